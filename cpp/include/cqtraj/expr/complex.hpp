@@ -1,0 +1,95 @@
+// Complex expressions, as pairs of real ones.
+#pragma once
+
+#include <complex>
+#include <concepts>
+#include <numbers>
+#include <string>
+#include <utility>
+
+#include "cqtraj/expr/expr.hpp"
+
+namespace cqtraj {
+
+/// A complex function of time and the classical variables: what a model's description is written in.
+struct ComplexExpr {
+  Expr re;
+  Expr im;
+  std::string source;  ///< how the user wrote it, for messages; may be empty
+
+  ComplexExpr(Expr real = 0, Expr imaginary = 0) : re(std::move(real)), im(std::move(imaginary)) {}
+  ComplexExpr(double value) : re(value) {}
+  template <std::floating_point Real>
+  ComplexExpr(std::complex<Real> value) : re(value.real()), im(value.imag()) {}
+
+  [[nodiscard]] bool is_real() const { return im.is(0); }
+  [[nodiscard]] bool is_constant() const { return re.is_constant() && im.is_constant(); }
+
+  // A friend, so that where(condition, 1, 0) means the real one.
+  friend ComplexExpr where(const Expr& condition, const ComplexExpr& yes, const ComplexExpr& no) {
+    return {where(condition, yes.re, no.re), where(condition, yes.im, no.im)};
+  }
+};
+
+inline ComplexExpr operator+(const ComplexExpr& a, const ComplexExpr& b) { return {a.re + b.re, a.im + b.im}; }
+inline ComplexExpr operator-(const ComplexExpr& a, const ComplexExpr& b) { return {a.re - b.re, a.im - b.im}; }
+inline ComplexExpr operator-(const ComplexExpr& a) { return {-a.re, -a.im}; }
+inline ComplexExpr conj(const ComplexExpr& a) { return {a.re, -a.im}; }
+/// |a|^2.
+inline Expr norm(const ComplexExpr& a) { return (a.re * a.re) + (a.im * a.im); }
+
+[[gnu::noinline]] inline ComplexExpr operator*(const ComplexExpr& a, const ComplexExpr& b) {
+  if (a.is_real() && b.is_real()) return a.re * b.re;
+  return {(a.re * b.re) - (a.im * b.im), (a.re * b.im) + (a.im * b.re)};
+}
+
+[[gnu::noinline]] inline ComplexExpr operator/(const ComplexExpr& a, const ComplexExpr& b) {
+  if (b.is_real()) return {a.re / b.re, a.is_real() ? 0 : a.im / b.re};
+  return a * conj(b) / ComplexExpr(norm(b));
+}
+
+inline ComplexExpr abs(const ComplexExpr& a) { return a.is_real() ? abs(a.re) : sqrt(norm(a)); }
+
+inline ComplexExpr exp(const ComplexExpr& a) { return ComplexExpr(exp(a.re)) * ComplexExpr(cos(a.im), sin(a.im)); }
+
+inline ComplexExpr sin(const ComplexExpr& a) { return {sin(a.re) * cosh(a.im), cos(a.re) * sinh(a.im)}; }
+inline ComplexExpr cos(const ComplexExpr& a) { return {cos(a.re) * cosh(a.im), -sin(a.re) * sinh(a.im)}; }
+inline ComplexExpr sinh(const ComplexExpr& a) { return {sinh(a.re) * cos(a.im), cosh(a.re) * sin(a.im)}; }
+inline ComplexExpr cosh(const ComplexExpr& a) { return {cosh(a.re) * cos(a.im), sinh(a.re) * sin(a.im)}; }
+inline ComplexExpr tan(const ComplexExpr& a) { return a.is_real() ? tan(a.re) : sin(a) / cos(a); }
+inline ComplexExpr tanh(const ComplexExpr& a) { return a.is_real() ? tanh(a.re) : sinh(a) / cosh(a); }
+
+namespace detail {
+
+/// A real variable keeps its real roots and logarithms, which fail below zero. A negative constant does not.
+inline bool takes_real_branch(const ComplexExpr& a) { return a.is_real() && (!a.is_constant() || !(a.re.value() < 0)); }
+
+}  // namespace detail
+
+/// The principal branch.
+inline ComplexExpr log(const ComplexExpr& a) {
+  if (detail::takes_real_branch(a)) return log(a.re);
+  const Expr half_turn = where(a.im < 0, -std::numbers::pi, std::numbers::pi);
+  const Expr steep = (0.5 * half_turn) - atan(a.re / a.im);
+  const Expr shallow = atan(a.im / a.re) + where(a.re < 0, half_turn, 0);
+  return {0.5 * log(norm(a)), where(abs(a.re) < abs(a.im), steep, shallow)};
+}
+
+inline ComplexExpr pow(const ComplexExpr& base, const ComplexExpr& exponent) {
+  if (exponent.is_real()) {
+    const bool whole = exponent.is_constant() && std::fmod(exponent.re.value(), 1) == 0;
+    if (detail::takes_real_branch(base) || (base.is_real() && whole)) return pow(base.re, exponent.re);
+    if (detail::is_small_multiple(exponent.re, 1))
+      return detail::whole_power(base, static_cast<int>(exponent.re.value()));
+  }
+  const ComplexExpr power = exp(exponent * log(base));
+  const Expr at_origin = equal(norm(base), 0) * (exponent.re > 0);
+  return {where(at_origin, 0, power.re), where(at_origin, 0, power.im)};
+}
+
+inline ComplexExpr sqrt(const ComplexExpr& a) {
+  if (detail::takes_real_branch(a)) return sqrt(a.re);
+  return a.is_real() ? ComplexExpr(0, sqrt(-a.re)) : pow(a, ComplexExpr(0.5));
+}
+
+}  // namespace cqtraj

@@ -1,0 +1,155 @@
+// The immutable graph behind an expression.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <bit>
+#include <cstdint>
+#include <memory>
+#include <unordered_map>
+#include <unordered_set>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/expr/operation.hpp"
+
+namespace cqtraj {
+namespace detail {
+
+/// The passes over a graph recurse, and this keeps them within a thread's stack.
+inline constexpr int kMaxDepth = 2000;
+
+/// A 128-bit hash of an expression's structure. Equal fingerprints stand for equal expressions.
+struct Fingerprint {
+  std::uint64_t low = 0x243F6A8885A308D3;
+  std::uint64_t high = 0x13198A2E03707344;
+
+  void absorb(std::uint64_t word) {
+    low = scramble(low ^ word) + high;
+    high = scramble(high + std::rotl(word, 29)) ^ low;
+  }
+  void absorb(double number) { absorb(std::bit_cast<std::uint64_t>(number)); }
+  auto operator<=>(const Fingerprint&) const = default;
+
+  struct Hash {
+    std::size_t operator()(const Fingerprint& print) const { return print.low; }
+  };
+
+ private:
+  static std::uint64_t scramble(std::uint64_t x) {
+    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9;
+    x = (x ^ (x >> 27)) * 0x94D049BB133111EB;
+    return x ^ (x >> 31);
+  }
+};
+
+template <class Value>
+using ByFingerprint = std::unordered_map<Fingerprint, Value, Fingerprint::Hash>;
+
+/// What occurs somewhere in an expression.
+enum Uses : std::uint8_t { kUsesTime = 1, kUsesVariable = 2, kUsesExtra = 4, kUsesNonFinite = 8 };
+
+struct Node {
+  Op op = Op::kConstant;
+  double value = 0;  ///< of a constant, or the index of a variable or extra input
+  std::array<std::shared_ptr<const Node>, 3> arguments;
+  std::shared_ptr<const Table> table;
+  Fingerprint print;
+  int depth = 0;
+  unsigned uses = 0;
+};
+
+}  // namespace detail
+
+/// A real function of time and the classical variables. Copies share their graph.
+class Expr {
+ public:
+  using Op = detail::Op;
+
+  Expr(double value = 0) : Expr(Op::kConstant, value == 0 ? 0.0 : value) {}
+  static Expr time() { return {Op::kTime, 0}; }
+  static Expr variable(int index) { return {Op::kVariable, static_cast<double>(index)}; }
+  /// The index-th random number of a jump.
+  static Expr draw(int index) { return {Op::kExtra, static_cast<double>(index)}; }
+
+  /// An operation as it stands, or its value if every argument is constant.
+  [[gnu::noinline]] static Expr make(Op op, const std::vector<Expr>& arguments,
+                                     std::shared_ptr<const Table> table = {}) {
+    detail::Node node;
+    node.op = op;
+    node.table = std::move(table);
+    node.print.absorb(static_cast<std::uint64_t>(op));
+    std::array<double, 3> values{};
+    for (std::size_t i = 0; i < arguments.size(); ++i) {
+      const detail::Node& argument = *arguments[i].node_;
+      node.arguments.at(i) = arguments[i].node_;
+      node.print.absorb(argument.print.low);
+      node.print.absorb(argument.print.high);
+      node.depth = std::max(node.depth, argument.depth + 1);
+      node.uses |= argument.uses;
+      values.at(i) = argument.value;
+    }
+    if (node.depth == 1 && (node.uses & ~detail::kUsesNonFinite) == 0) {
+      double value = 0;
+      detail::compute(op, value, values[0], values[1], values[2], node.table.get());
+      return value;
+    }
+    if (node.depth > detail::kMaxDepth) {
+      throw InputError(
+          detail::text("an expression or its derivative nests more than ", detail::kMaxDepth, " operations deep"));
+    }
+    if (node.table) {
+      for (const double number : node.table->numbers()) node.print.absorb(number);
+    }
+    return Expr(std::make_shared<const detail::Node>(std::move(node)));
+  }
+
+  [[nodiscard]] Op op() const { return node_->op; }
+  [[nodiscard]] double value() const { return node_->value; }
+  [[nodiscard]] int index() const { return static_cast<int>(node_->value); }
+  [[nodiscard]] int arity() const { return detail::arity(op()); }
+  [[nodiscard]] int depth() const { return node_->depth; }
+  [[nodiscard]] Expr operator[](int argument) const { return Expr(node_->arguments.at(argument)); }
+  [[nodiscard]] const std::shared_ptr<const Table>& table() const { return node_->table; }
+  [[nodiscard]] const detail::Fingerprint& print() const { return node_->print; }
+  [[nodiscard]] bool uses(unsigned what) const { return (node_->uses & what) != 0; }
+  [[nodiscard]] bool is_constant() const { return op() == Op::kConstant; }
+  [[nodiscard]] bool is(double number) const { return is_constant() && value() == number; }
+  [[nodiscard]] bool same_as(const Expr& other) const { return print() == other.print(); }
+
+ private:
+  explicit Expr(std::shared_ptr<const detail::Node> node) : node_(std::move(node)) {}
+
+  [[gnu::noinline]] Expr(Op leaf, double value) {
+    detail::Node node;
+    node.op = leaf;
+    node.value = value;
+    node.print.absorb(static_cast<std::uint64_t>(leaf));
+    node.print.absorb(value);
+    if (leaf == Op::kTime) node.uses = detail::kUsesTime;
+    if (leaf == Op::kVariable) node.uses = detail::kUsesVariable;
+    if (leaf == Op::kExtra) node.uses = detail::kUsesExtra;
+    if (!std::isfinite(value)) node.uses = detail::kUsesNonFinite;
+    node_ = std::make_shared<const detail::Node>(std::move(node));
+  }
+
+  std::shared_ptr<const detail::Node> node_;
+};
+
+namespace detail {
+
+/// Every distinct subexpression of the roots, each after its arguments.
+inline std::vector<Expr> subexpressions(const std::vector<Expr>& roots) {
+  std::vector<Expr> order;
+  std::unordered_set<Fingerprint, Fingerprint::Hash> seen;
+  const auto visit = [&](const auto& self, const Expr& e) -> void {
+    if (!seen.insert(e.print()).second) return;
+    for (int i = 0; i < e.arity(); ++i) self(self, e[i]);
+    order.push_back(e);
+  };
+  for (const Expr& root : roots) visit(visit, root);
+  return order;
+}
+
+}  // namespace detail
+}  // namespace cqtraj

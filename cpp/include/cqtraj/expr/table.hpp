@@ -1,0 +1,163 @@
+// A function given by measured points.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <cstdint>
+#include <limits>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/error.hpp"
+
+namespace cqtraj {
+
+/// What a table gives outside the range of its points.
+enum class Outside : std::uint8_t {
+  kError,  ///< no value: a trajectory that gets there fails
+  kHold,   ///< the value at the nearer end
+  kZero
+};
+
+/// The not-a-knot cubic spline through some points, or one of its derivatives.
+class Table {
+ public:
+  Table(std::vector<double> x, const std::vector<double>& y, Outside outside = Outside::kError) : knots_(std::move(x)) {
+    check(y);
+    const std::vector<double> slopes = knot_slopes(y);
+    for (std::size_t i = 0; i + 1 < knots_.size(); ++i) {
+      const double width = knots_[i + 1] - knots_[i];
+      const double chord = (y[i + 1] - y[i]) / width;
+      const double bend = (slopes[i] + slopes[i + 1] - 2 * chord) / width;
+      pieces_.push_back({y[i], slopes[i], ((chord - slopes[i]) / width) - bend, bend / width});
+    }
+    if (outside == Outside::kHold) beyond_ = {y.front(), y.back()};
+    if (outside == Outside::kZero) beyond_ = {0, 0};
+  }
+
+  [[nodiscard]] double operator()(double x) const {
+    // Rounding may carry an argument just past an end.
+    const double slack = 1e-12 * (knots_.back() - knots_.front());
+    if (x < knots_.front() - slack) return beyond_[0];
+    if (x > knots_.back() + slack) return beyond_[1];
+    const std::size_t piece = piece_at(x);
+    const auto& c = pieces_[piece];
+    const double offset = x - knots_[piece];
+    return c[0] + (offset * (c[1] + (offset * (c[2] + (offset * c[3])))));
+  }
+
+  [[nodiscard]] Table derivative() const {
+    Table out = *this;
+    for (auto& c : out.pieces_) c = {c[1], 2 * c[2], 3 * c[3], 0};
+    for (double& value : out.beyond_) value *= 0;
+    return out;
+  }
+
+  /// The least and greatest value between two arguments.
+  [[nodiscard]] std::pair<double, double> range(double from, double to) const {
+    double low = std::numeric_limits<double>::infinity();
+    double high = -low;
+    const auto include = [&](double x) {
+      const double value = (*this)(std::clamp(x, from, to));
+      low = std::fmin(low, value);
+      high = std::fmax(high, value);
+    };
+    include(from);
+    include(to);
+    for (std::size_t i = piece_at(from), last = piece_at(to); i <= last; ++i) {
+      const auto& c = pieces_[i];
+      include(knots_[i]);
+      include(knots_[i + 1]);
+      const double q = -(c[2] + std::copysign(std::sqrt((c[2] * c[2]) - (3 * c[3] * c[1])), c[2]));
+      for (const double turn : {q / (3 * c[3]), c[1] / q}) {
+        if (turn > 0 && turn < knots_[i + 1] - knots_[i]) include(knots_[i] + turn);
+      }
+    }
+    return {low, high};
+  }
+
+  /// The shortest distance over which the function could cross its whole range.
+  [[nodiscard]] double feature_width() const {
+    const auto [low, high] = range(knots_.front(), knots_.back());
+    const auto [falling, rising] = derivative().range(knots_.front(), knots_.back());
+    const double whole = knots_.back() - knots_.front();
+    return high > low ? std::min(whole, (high - low) / std::max(-falling, rising)) : whole;
+  }
+
+  /// Every number that defines the function.
+  [[nodiscard]] std::vector<double> numbers() const {
+    std::vector<double> out = knots_;
+    for (const auto& piece : pieces_) out.insert(out.end(), piece.begin(), piece.end());
+    out.insert(out.end(), beyond_.begin(), beyond_.end());
+    return out;
+  }
+
+ private:
+  void check(const std::vector<double>& y) const {
+    if (knots_.size() != y.size()) {
+      throw InputError(detail::text("Table: x has ", knots_.size(), " points, but y has ", y.size()));
+    }
+    if (knots_.size() < 2) throw InputError("Table: x and y need at least 2 points");
+    for (std::size_t i = 0; i < y.size(); ++i) {
+      if (!std::isfinite(knots_[i]) || !std::isfinite(y[i])) {
+        throw InputError(detail::text("Table: point ", i, " is not finite (NaN or infinite)"));
+      }
+      if (i > 0 && knots_[i] <= knots_[i - 1]) {
+        throw InputError(
+            detail::text("Table: x must increase, but x[", i, "] = ", knots_[i], " follows ", knots_[i - 1]));
+      }
+    }
+  }
+
+  [[nodiscard]] std::size_t piece_at(double x) const {
+    return std::upper_bound(knots_.begin() + 1, knots_.end() - 1, x) - knots_.begin() - 1;
+  }
+
+  [[nodiscard]] std::vector<double> knot_slopes(const std::vector<double>& y) const {
+    const std::size_t last = y.size() - 1;
+    const auto width = [&](std::size_t i) { return knots_[i + 1] - knots_[i]; };
+    const auto chord = [&](std::size_t i) { return (y[i + 1] - y[i]) / width(i); };
+    if (last == 1) return {chord(0), chord(0)};
+    if (last == 2) {
+      const double curve = (chord(1) - chord(0)) / (width(0) + width(1));
+      return {chord(0) - (curve * width(0)), chord(0) + (curve * width(0)), chord(1) + (curve * width(1))};
+    }
+    // A tridiagonal system: continuous second derivatives, and continuous third ones next to the ends.
+    std::vector<double> below(last + 1);
+    std::vector<double> middle(last + 1);
+    std::vector<double> above(last + 1);
+    std::vector<double> slopes(last + 1);
+    for (std::size_t i = 1; i < last; ++i) {
+      below[i] = width(i);
+      middle[i] = 2 * (width(i - 1) + width(i));
+      above[i] = width(i - 1);
+      slopes[i] = 3 * ((width(i) * chord(i - 1)) + (width(i - 1) * chord(i)));
+    }
+    const auto close_end = [&](std::size_t row, std::size_t outer, std::size_t inner, double& neighbour) {
+      const double both = width(outer) + width(inner);
+      middle[row] = width(inner);
+      neighbour = both;
+      slopes[row] =
+          (((width(outer) + (2 * both)) * width(inner) * chord(outer)) + (width(outer) * width(outer) * chord(inner))) /
+          both;
+    };
+    close_end(0, 0, 1, above[0]);
+    close_end(last, last - 1, last - 2, below[last]);
+    for (std::size_t i = 1; i <= last; ++i) {
+      const double factor = below[i] / middle[i - 1];
+      middle[i] -= factor * above[i - 1];
+      slopes[i] -= factor * slopes[i - 1];
+    }
+    slopes[last] /= middle[last];
+    for (std::size_t i = last; i-- > 0;) slopes[i] = (slopes[i] - (above[i] * slopes[i + 1])) / middle[i];
+    return slopes;
+  }
+
+  std::vector<double> knots_;
+  std::vector<std::array<double, 4>> pieces_;  ///< powers of the distance from each piece's left knot
+  /// The values to the left and right of the range.
+  std::array<double, 2> beyond_ = {std::numeric_limits<double>::quiet_NaN(), std::numeric_limits<double>::quiet_NaN()};
+};
+
+}  // namespace cqtraj

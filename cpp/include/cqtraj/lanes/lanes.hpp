@@ -1,0 +1,132 @@
+// One number for each trajectory of a batch, with the arithmetic of a plain double.
+#pragma once
+
+#include <bit>
+#include <cstddef>
+#include <limits>
+
+#include "cqtraj/lanes/pack.hpp"
+
+#define CQTRAJ_EACH_PACK(i) _Pragma("GCC unroll 4") for (int i = 0; i < P; ++i)  // NOLINT(*-parentheses)
+
+namespace cqtraj::detail {
+
+inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
+inline constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
+inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+
+/// Packs in a batch of small systems: enough to hide latency and the cost of interpreting a tape.
+inline constexpr int kWide = 4;
+/// Packs in a batch of large systems, whose kets have to stay in cache.
+inline constexpr int kNarrow = 1;
+
+/// P packs side by side. A comparison gives a Mask.
+template <int P>
+struct Lanes {
+  static constexpr int kCount = P * kWidth;
+  static constexpr Mask kAll = static_cast<Mask>((std::uint64_t{1} << kCount) - 1);
+
+  Pack packs[P];
+
+  Lanes() = default;
+  CQTRAJ_INLINE Lanes(double value) {
+    CQTRAJ_EACH_PACK(i) packs[i] = pack::broadcast(value);
+  }
+
+  double& operator[](int lane) { return reinterpret_cast<double*>(packs)[lane]; }
+  double operator[](int lane) const { return reinterpret_cast<const double*>(packs)[lane]; }
+
+#define CQTRAJ_LANEWISE(signature, value) \
+  CQTRAJ_INLINE friend Lanes signature {  \
+    Lanes out;                            \
+    CQTRAJ_EACH_PACK(i) {                 \
+      out.packs[i] = value;               \
+    }                                     \
+    return out;                           \
+  }
+  CQTRAJ_LANEWISE(operator+(const Lanes & a, const Lanes & b), a.packs[i] + b.packs[i])
+  CQTRAJ_LANEWISE(operator-(const Lanes & a, const Lanes & b), a.packs[i] - b.packs[i])
+  CQTRAJ_LANEWISE(operator*(const Lanes & a, const Lanes & b), a.packs[i] * b.packs[i])
+  CQTRAJ_LANEWISE(operator/(const Lanes & a, const Lanes & b), a.packs[i] / b.packs[i])
+  CQTRAJ_LANEWISE(operator-(const Lanes & a), -a.packs[i])
+  CQTRAJ_LANEWISE(fma(const Lanes& a, const Lanes& b, const Lanes& c), pack::fma(a.packs[i], b.packs[i], c.packs[i]))
+  CQTRAJ_LANEWISE(min(const Lanes& a, const Lanes& b), pack::min(a.packs[i], b.packs[i]))
+  CQTRAJ_LANEWISE(max(const Lanes& a, const Lanes& b), pack::max(a.packs[i], b.packs[i]))
+  CQTRAJ_LANEWISE(abs(const Lanes& a), pack::abs(a.packs[i]))
+  CQTRAJ_LANEWISE(sqrt(const Lanes& a), pack::sqrt(a.packs[i]))
+  CQTRAJ_LANEWISE(select(Mask mask, const Lanes& yes, const Lanes& no),
+                  pack::select(mask >> (i * kWidth), yes.packs[i], no.packs[i]))
+  CQTRAJ_LANEWISE(gather(const double* table, const Lanes& index),
+                  pack::gather(table, pack::to_integer(index.packs[i])))
+#undef CQTRAJ_LANEWISE
+
+#define CQTRAJ_COMPARISON(symbol, test, left, right)                          \
+  CQTRAJ_INLINE friend Mask operator symbol(const Lanes& a, const Lanes& b) { \
+    Mask out = 0;                                                             \
+    CQTRAJ_EACH_PACK(i) {                                                     \
+      out |= pack::test((left).packs[i], (right).packs[i]) << (i * kWidth);   \
+    }                                                                         \
+    return out;                                                               \
+  }
+  CQTRAJ_COMPARISON(<, less, a, b)
+  CQTRAJ_COMPARISON(>, less, b, a)
+  CQTRAJ_COMPARISON(<=, less_equal, a, b)
+  CQTRAJ_COMPARISON(>=, less_equal, b, a)
+  CQTRAJ_COMPARISON(==, equal, a, b)
+#undef CQTRAJ_COMPARISON
+
+  CQTRAJ_INLINE Lanes& operator+=(const Lanes& other) { return *this = *this + other; }
+  CQTRAJ_INLINE Lanes& operator-=(const Lanes& other) { return *this = *this - other; }
+  CQTRAJ_INLINE Lanes& operator*=(const Lanes& other) { return *this = *this * other; }
+  CQTRAJ_INLINE void set(Mask mask, const Lanes& value) { *this = select(mask, value, *this); }
+  CQTRAJ_INLINE friend Mask is_finite(const Lanes& a) { return abs(a) < kInfinity; }
+};
+
+/// One complex number for each trajectory.
+template <int P>
+struct ComplexLanes {
+  Lanes<P> re;
+  Lanes<P> im;
+
+  CQTRAJ_INLINE friend ComplexLanes operator+(const ComplexLanes& a, const ComplexLanes& b) {
+    return {a.re + b.re, a.im + b.im};
+  }
+  CQTRAJ_INLINE friend ComplexLanes operator-(const ComplexLanes& a, const ComplexLanes& b) {
+    return {a.re - b.re, a.im - b.im};
+  }
+  CQTRAJ_INLINE friend ComplexLanes operator*(const Lanes<P>& a, const ComplexLanes& b) { return {a * b.re, a * b.im}; }
+  CQTRAJ_INLINE friend ComplexLanes operator*(const ComplexLanes& a, const ComplexLanes& b) {
+    return {fma(a.re, b.re, -(a.im * b.im)), fma(a.re, b.im, a.im * b.re)};
+  }
+  CQTRAJ_INLINE friend ComplexLanes fma(const Lanes<P>& a, const ComplexLanes& b, const ComplexLanes& c) {
+    return {fma(a, b.re, c.re), fma(a, b.im, c.im)};
+  }
+  /// Re(conj(a) b).
+  CQTRAJ_INLINE friend Lanes<P> dot(const ComplexLanes& a, const ComplexLanes& b) {
+    return fma(a.re, b.re, a.im * b.im);
+  }
+  CQTRAJ_INLINE friend Lanes<P> norm(const ComplexLanes& a) { return dot(a, a); }
+  CQTRAJ_INLINE void set(Mask mask, const ComplexLanes& value) {
+    re.set(mask, value.re);
+    im.set(mask, value.im);
+  }
+};
+
+constexpr Mask only(int lane) { return Mask{1} << lane; }
+constexpr int first_lane(Mask mask) { return std::countr_zero(mask); }
+
+/// The lanes of a mask, lowest first: `for (const int lane : LanesOf(mask))`.
+class LanesOf {
+ public:
+  explicit LanesOf(Mask mask) : rest_(mask) {}
+  [[nodiscard]] LanesOf begin() const { return *this; }
+  [[nodiscard]] static LanesOf end() { return LanesOf(0); }
+  int operator*() const { return first_lane(rest_); }
+  void operator++() { rest_ &= rest_ - 1; }
+  bool operator!=(const LanesOf& other) const { return rest_ != other.rest_; }
+
+ private:
+  Mask rest_;
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,202 @@
+// Elementary functions on lanes, good to a few units in the last place.
+// A lane's value never depends on the other lanes.
+#pragma once
+
+#include <array>
+#include <cmath>
+#include <numbers>
+
+#include "cqtraj/lanes/lanes.hpp"
+
+namespace cqtraj::detail {
+namespace pack {
+
+/// Adding this rounds to a whole number, and leaves that number in the low bits.
+inline constexpr double kRounder = 0x1.8p52;
+
+// Constants in parts. The leading parts are short, so their products with whole numbers are exact.
+inline constexpr double kLn2High = 0x1.62e42feep-1;
+inline constexpr double kLn2Low = 0x1.a39ef35793c76p-33;
+inline constexpr std::array<double, 3> kHalfPi = {0x1.921fb544p0, 0x1.0b4611a6p-34, 0x1.3198a2e037073p-69};
+/// The angle up to which those products are exact.
+inline constexpr double kLargestAngle = 1e6;
+
+/// sign^i / (first + stride i)! for i = 0, 1, ...
+template <int N>
+constexpr std::array<double, N> inverse_factorials(int first, int stride, double sign) {
+  std::array<double, N> out{};
+  double term_sign = 1;
+  for (int i = 0; i < N; ++i, term_sign *= sign) {
+    double factorial = 1;
+    for (int k = 2; k <= first + (stride * i); ++k) factorial *= k;
+    out[i] = term_sign / factorial;
+  }
+  return out;
+}
+
+/// Even and odd terms are summed apart, which halves the chain of dependent operations.
+template <std::size_t N>
+CQTRAJ_INLINE Pack polynomial(const std::array<double, N>& coefficients, Pack x) {
+  const Pack square = x * x;
+  Pack sums[2] = {};
+  sums[(N - 1) % 2] = broadcast(coefficients[N - 1]);
+  sums[N % 2] = broadcast(coefficients[N - 2]);
+#pragma GCC unroll 16
+  for (int i = static_cast<int>(N) - 3; i >= 0; --i) sums[i % 2] = fma(sums[i % 2], square, broadcast(coefficients[i]));
+  return fma(sums[1], x, sums[0]);
+}
+
+/// e^r - 1 for |r| <= ln(2)/2.
+CQTRAJ_INLINE Pack expm1_reduced(Pack r) {
+  static constexpr auto kSeries = inverse_factorials<12>(2, 1, 1);
+  return fma(r * r, polynomial(kSeries, r), r);
+}
+
+CQTRAJ_INLINE Pack exp(Pack x) {
+  x = max(broadcast(-750), min(broadcast(750), x));
+  const Pack k = fma(x, broadcast(std::numbers::log2e), broadcast(kRounder)) - kRounder;
+  const Pack r = fma(k, broadcast(-kLn2Low), fma(k, broadcast(-kLn2High), x));
+  // 2^k in two factors, because it may lie outside the range of a double.
+  const Pack half = fma(k, broadcast(0.5), broadcast(kRounder));
+  const Pack rest = (k - (half - kRounder)) + kRounder;
+  const auto power = [](Pack rounded) { return from_bits((to_bits(rounded) + 1023) << 52); };
+  return (expm1_reduced(r) + 1) * power(half) * power(rest);
+}
+
+CQTRAJ_INLINE Pack expm1(Pack x) { return select(less(abs(x), broadcast(0.34)), expm1_reduced(x), exp(x) - 1); }
+
+CQTRAJ_INLINE Pack log(Pack x) {
+  static constexpr std::array<double, 10> kAtanh = {2. / 3,  2. / 5,  2. / 7,  2. / 9,  2. / 11,
+                                                    2. / 13, 2. / 15, 2. / 17, 2. / 19, 2. / 21};
+  // x = 2^k m, with m between the square roots of 1/2 and 2.
+  const Bits one = to_bits(broadcast(1));
+  const Bits biased = (to_bits(x) + (one - to_bits(broadcast(std::numbers::sqrt2 / 2)))) >> 52;
+  const Pack m = from_bits(to_bits(x) + one - (biased << 52));
+  const Pack k = from_bits(biased | to_bits(broadcast(0x1p52))) - (0x1p52 + 1023);
+  const Pack s = (m - 1) / (m + 1);
+  const Pack square = s * s;
+  const Pack log_m = fma(s * square, polynomial(kAtanh, square), s + s);
+  Pack out = fma(k, broadcast(kLn2High), fma(k, broadcast(kLn2Low), log_m));
+  const Mask usual = less_equal(broadcast(std::numeric_limits<double>::min()), x) & less(x, broadcast(kInfinity));
+  if (usual != kWholePack) [[unlikely]] {
+    for (const int lane : LanesOf(~usual & kWholePack)) out[lane] = std::log(x[lane]);
+  }
+  return out;
+}
+
+CQTRAJ_INLINE void sincos(Pack x, Pack& sine, Pack& cosine) {
+  static constexpr auto kSine = inverse_factorials<7>(3, 2, -1);
+  static constexpr auto kCosine = inverse_factorials<8>(2, 2, -1);
+  const Pack rounded = fma(x, broadcast(2 / std::numbers::pi), broadcast(kRounder));
+  const Pack k = rounded - kRounder;
+  Pack r = x;
+#pragma GCC unroll 3
+  for (const double part : kHalfPi) r = fma(k, broadcast(-part), r);
+  const Pack square = r * r;
+  const Bits s = to_bits(fma(-(r * square), polynomial(kSine, square), r));
+  const Bits c = to_bits(fma(-square, polynomial(kCosine, square), broadcast(1)));
+  const Bits quadrant = to_bits(rounded);
+  const Bits swap = (s ^ c) & (Bits{} - (quadrant & 1));
+  sine = from_bits(s ^ swap ^ ((quadrant & 2) << 62));
+  cosine = from_bits(c ^ swap ^ (((quadrant + 1) & 2) << 62));
+  if (const Mask large = less(broadcast(kLargestAngle), abs(x))) [[unlikely]] {
+    for (const int lane : LanesOf(large)) {
+      sine[lane] = std::sin(x[lane]);
+      cosine[lane] = std::cos(x[lane]);
+    }
+  }
+}
+
+}  // namespace pack
+
+template <int P>
+[[gnu::noinline]] Lanes<P> exp(const Lanes<P>& x) {
+  Lanes<P> out;
+  CQTRAJ_EACH_PACK(i) out.packs[i] = pack::exp(x.packs[i]);
+  return out;
+}
+
+template <int P>
+[[gnu::noinline]] Lanes<P> expm1(const Lanes<P>& x) {
+  Lanes<P> out;
+  CQTRAJ_EACH_PACK(i) out.packs[i] = pack::expm1(x.packs[i]);
+  return out;
+}
+
+template <int P>
+[[gnu::noinline]] Lanes<P> log(const Lanes<P>& x) {
+  Lanes<P> out;
+  CQTRAJ_EACH_PACK(i) out.packs[i] = pack::log(x.packs[i]);
+  return out;
+}
+
+/// e^{ix}.
+template <int P>
+[[gnu::noinline]] ComplexLanes<P> cis(const Lanes<P>& x) {
+  ComplexLanes<P> out;
+  CQTRAJ_EACH_PACK(i) pack::sincos(x.packs[i], out.im.packs[i], out.re.packs[i]);
+  return out;
+}
+
+template <int P>
+Lanes<P> sin(const Lanes<P>& x) {
+  return cis(x).im;
+}
+
+template <int P>
+Lanes<P> cos(const Lanes<P>& x) {
+  return cis(x).re;
+}
+
+template <int P>
+Lanes<P> tan(const Lanes<P>& x) {
+  const ComplexLanes<P> point = cis(x);
+  return point.im / point.re;
+}
+
+template <int P>
+Lanes<P> sinh(const Lanes<P>& x) {
+  return 0.5 * (expm1(x) - expm1(-x));
+}
+
+template <int P>
+Lanes<P> cosh(const Lanes<P>& x) {
+  const Lanes<P> grown = exp(abs(x));
+  return fma(0.5, grown, 0.5 / grown);
+}
+
+template <int P>
+Lanes<P> tanh(const Lanes<P>& x) {
+  const Lanes<P> decayed = expm1(-2 * abs(x));
+  return select(x < 0, decayed, -decayed) / (decayed + 2);
+}
+
+template <int P>
+Lanes<P> atan(const Lanes<P>& x) {
+  Lanes<P> out;
+  for (int lane = 0; lane < Lanes<P>::kCount; ++lane) out[lane] = std::atan(x[lane]);
+  return out;
+}
+
+template <int P>
+Lanes<P> pow(const Lanes<P>& base, const Lanes<P>& exponent) {
+  Lanes<P> out;
+  for (int lane = 0; lane < Lanes<P>::kCount; ++lane) out[lane] = std::pow(base[lane], exponent[lane]);
+  return out;
+}
+
+/// x^power to within about 6%, for positive x and |power| < 1: a double's bits are nearly its logarithm.
+template <int P>
+CQTRAJ_INLINE Lanes<P> rough_power(const Lanes<P>& x, double power) {
+  constexpr double kBitsOfOne = 0x3FF00000;
+  Lanes<P> out;
+  CQTRAJ_EACH_PACK(i) {
+    const Bits high = pack::to_bits(x.packs[i]) >> 32;
+    const Pack logarithm = pack::from_bits(high | pack::to_bits(pack::broadcast(0x1p52))) - (0x1p52 + kBitsOfOne);
+    const Pack scaled = pack::fma(logarithm, pack::broadcast(power), pack::broadcast(0x1p52 + kBitsOfOne));
+    out.packs[i] = pack::from_bits(pack::to_bits(scaled) << 32);
+  }
+  return out;
+}
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,86 @@
+// Counter-based random numbers: each is a function of (seed, trajectory, event, stream) alone.
+// Stored runs are replayed and extended through this layout, so it must never change.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "cqtraj/lanes/math.hpp"
+
+namespace cqtraj::detail {
+
+/// Philox4x32-10 (Salmon et al., 2011) on N packs at once. Each word is the low half of a 64-bit lane.
+template <int P>
+CQTRAJ_INLINE void philox(std::array<Bits, 4> (&words)[P], std::uint64_t key) {
+  auto key_low = static_cast<std::uint32_t>(key);
+  auto key_high = static_cast<std::uint32_t>(key >> 32);
+  for (int round = 0; round < 10; ++round) {
+    CQTRAJ_EACH_PACK(i) {
+      const Bits first = pack::multiply_low(words[i][0], 0xD2511F53);
+      const Bits second = pack::multiply_low(words[i][2], 0xCD9E8D57);
+      words[i] = {(second >> 32) ^ words[i][1] ^ key_low, second, (first >> 32) ^ words[i][3] ^ key_high, first};
+    }
+    key_low += 0x9E3779B9;
+    key_high += 0xBB67AE85;
+  }
+}
+
+/// Two independent numbers in each lane.
+template <int P>
+struct RandomPair {
+  Lanes<P> first;
+  Lanes<P> second;
+};
+
+/// The streams of one event. Event 0 is the start of a trajectory, and event n its n-th jump.
+enum Stream : std::uint16_t {
+  kChoiceStream = 0,     ///< which ket or channel, and how long until the next jump
+  kRowStream = 1,        ///< which row of the initial samples
+  kFirstDrawStream = 2,  ///< one for each initial variable, or each draw of a jump
+  kNoiseStream = 0xFFFF  ///< the monitors' noise, which counts events of its own
+};
+
+/// The generator of one thread, with a trajectory in each lane.
+template <int P>
+class Generator {
+ public:
+  explicit Generator(std::uint64_t seed) : seed_(seed) {}
+
+  void assign(int lane, std::uint64_t trajectory) { trajectory_[lane] = trajectory; }
+  [[nodiscard]] std::uint64_t trajectory(int lane) const { return trajectory_[lane]; }
+
+  /// Strictly between 0 and 1. Events are whole numbers below 2^48.
+  [[nodiscard, gnu::noinline]] RandomPair<P> uniform(const Lanes<P>& event, int stream) const {
+    std::array<Bits, 4> words[P];
+    CQTRAJ_EACH_PACK(i) {
+      Bits index;
+      std::memcpy(&index, &trajectory_[i * kWidth], sizeof index);
+      const Bits count = pack::to_integer(event.packs[i]);
+      words[i] = {index, index >> 32, count, (count >> 32) | (static_cast<std::uint64_t>(stream) << 16)};
+    }
+    philox(words, seed_);
+    RandomPair<P> out;
+    CQTRAJ_EACH_PACK(i) {
+      out.first.packs[i] = to_unit_interval(words[i][0], words[i][1]);
+      out.second.packs[i] = to_unit_interval(words[i][2], words[i][3]);
+    }
+    return out;
+  }
+
+  [[nodiscard]] RandomPair<P> normal(const Lanes<P>& event, int stream) const {
+    const RandomPair<P> unit = uniform(event, stream);
+    const ComplexLanes<P> point = sqrt(-2 * log(unit.first)) * cis(2 * std::numbers::pi * unit.second);
+    return {point.re, point.im};
+  }
+
+ private:
+  CQTRAJ_INLINE static Pack to_unit_interval(Bits high, Bits low) {
+    const Bits fraction = ((high << 32) | (low & 0xFFFFFFFF)) >> 12;
+    return pack::from_bits(fraction | pack::to_bits(pack::broadcast(1))) - (1 - 0x1p-53);
+  }
+
+  std::uint64_t seed_;
+  std::array<std::uint64_t, Lanes<P>::kCount> trajectory_{};
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,296 @@
+// Checks a description, and reduces its channels to plain jumps and monitors.
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <string>
+#include <utility>
+#include <variant>
+#include <vector>
+
+#include "cqtraj/expr/interval.hpp"
+#include "cqtraj/model/checks.hpp"
+#include "cqtraj/model/hermitian.hpp"
+#include "cqtraj/model/rate_matrix.hpp"
+
+namespace cqtraj::detail {
+
+/// Everything that was told to a builder.
+struct Description {
+  std::vector<std::string> variables;
+  std::vector<std::pair<int, int>> pairs;
+  ComplexExpr classical_hamiltonian;
+  Components drift;
+  Operator hamiltonian;
+  std::vector<std::variant<Jump, Coupling, CorrelatedJumps, Monitor, Diffusion>> channels;
+  std::optional<int> dim;
+  std::vector<int> top_levels;
+};
+
+/// Checks a description and reduces it to a model.
+class Assembly {
+ public:
+  explicit Assembly(const Description& description) : pairs_(description.pairs) {
+    model_.variables = description.variables;
+    model_.dim = dimension_of(description);
+    model_.decay = OperatorSum(model_.dim);
+    model_.velocity = hamiltonian_flow(description.classical_hamiltonian, "classical_hamiltonian", model_.written);
+    const std::vector<Expr> drift = check_.components(description.drift, "drift");
+    for (int i = 0; i < model_.size(); ++i) model_.velocity[i] += drift[i];
+    model_.hamiltonian = check_.op(description.hamiltonian, "hamiltonian");
+    for (const Residual& residual : hermiticity_residuals(model_.hamiltonian)) {
+      require_zero(residual, "hamiltonian is not Hermitian: its terms must add up to their own adjoint");
+    }
+    for (const auto& channel : description.channels) {
+      std::visit([this](const auto& kind) { add(kind, text("channels[", source_, "]")); }, channel);
+      ++source_;
+    }
+    model_.hamiltonian = model_.hamiltonian.transformed(hermitian_part);
+    model_.decay = model_.decay.transformed(hermitian_part);
+    Checker::check_finite(model_.hamiltonian, "the Hamiltonian with its couplings");
+    Checker::check_finite(model_.decay, "the total jump rate");
+    set_top_levels(description.top_levels);
+  }
+
+  Model take() { return std::move(model_); }
+
+ private:
+  static int dimension_of(const Description& description) {
+    std::optional<Eigen::Index> dim = description.dim;
+    const auto look_at = [&](const Operator& op) {
+      for (const Term& term : op) {
+        if (!dim && term.matrix.rows() > 0) dim = term.matrix.rows();
+      }
+    };
+    look_at(description.hamiltonian);
+    for (const auto& channel : description.channels) {
+      std::visit(
+          [&](const auto& kind) {
+            if constexpr (requires { kind.ops; }) {
+              std::for_each(kind.ops.begin(), kind.ops.end(), look_at);
+            } else {
+              look_at(kind.op);
+            }
+          },
+          channel);
+    }
+    const Eigen::Index found = dim.value_or(1);
+    if (found < 1 || found > kMaxDimension)
+      throw InputError(text("dim is ", found, ", but must be from 1 to ", kMaxDimension));
+    return static_cast<int>(found);
+  }
+
+  void set_top_levels(std::vector<int> levels) {
+    for (int& level : levels) {
+      if (level < -model_.dim || level >= model_.dim) {
+        throw InputError(text("truncated names level ", level, ", but the model's dimension is ", model_.dim));
+      }
+      level = (level + model_.dim) % model_.dim;
+    }
+    std::sort(levels.begin(), levels.end());
+    levels.erase(std::unique(levels.begin(), levels.end()), levels.end());
+    model_.top_levels = std::move(levels);
+  }
+
+  void require(const Expr& margin, const std::string& complaint) {
+    if (margin.is_constant() && margin.value() < 0) throw InputError(complaint);
+    if (global_bounds(margin, model_.size()).low < 0) model_.requirements.push_back({complaint, margin});
+  }
+
+  void require_zero(const Residual& residual, const std::string& complaint) {
+    if (residual.value.is(0)) return;
+    if (probe(residual, model_.size()) == Verdict::kDiffers) throw InputError(complaint);
+    require(residual.margin(), complaint);
+  }
+
+  std::vector<Expr> hamiltonian_flow(const ComplexExpr& energy, const std::string& label,
+                                     std::vector<Labelled>& written) {
+    const Expr h = Checker(model_, written).real(energy, label);
+    std::vector<bool> paired(model_.size());
+    std::vector<Expr> velocity(model_.size(), Expr());
+    for (const auto& [q, p] : pairs_) {
+      paired[q] = paired[p] = true;
+      velocity[q] = derivative(h, p);
+      velocity[p] = -derivative(h, q);
+      for (const int i : {q, p}) written.push_back({text("a derivative of ", quote(label, energy)), velocity[i]});
+    }
+    if (has_step(h, paired)) {
+      throw InputError(text(quote(label, energy),
+                            " has a step, where its force would be infinite; smooth it, for example with tanh"));
+    }
+    return velocity;
+  }
+
+  Move move_of(const Kick& kick, const std::string& label) const {
+    Move move{.shift = {}, .velocity = {}, .duration = 0, .draws = kick.draws, .written = {}};
+    if (kick.draws.size() > kMaxVariables)
+      throw InputError(text(label, " has ", kick.draws.size(), " draws; the limit is ", kMaxVariables));
+    if (!kick.flow.empty() && !kick.shift.empty())
+      throw InputError(text(label, " has both a shift and a flow; give one"));
+    if (kick.flow.empty() == kick.duration.has_value())
+      throw InputError(text(label, ": flow and duration go together"));
+    Checker check(model_, move.written, static_cast<int>(kick.draws.size()));
+    if (kick.duration) {
+      move.velocity = check.components(kick.flow, label + ".flow");
+      move.duration = check.real(*kick.duration, label + ".duration");
+    } else {
+      move.shift = check.components(kick.shift, label + ".shift");
+    }
+    return move;
+  }
+
+  void add(const Jump& jump, const std::string& label) {
+    const OperatorSum op = check_.op(jump.op, label + ".operator");
+    const Expr rate = check_.real(jump.rate, label + ".rate");
+    require(rate + (16 * kEpsilon * rounding_scale(rate)), text(quote(label + ".rate", jump.rate), " is negative"));
+    model_.decay.add(rate, op.adjoint_times(op));
+    model_.jumps.push_back({source_, op, rate, move_of(jump.kick, label)});
+  }
+
+  /// Zero for a rate that cannot be negative, so that nothing is checked as it runs.
+  [[nodiscard]] Expr rounding_scale(const Expr& rate) const {
+    return global_bounds(rate, model_.size()).low < 0 ? magnitude(rate) : 0;
+  }
+
+  void add(const Coupling& coupling, const std::string& label) {
+    if (pairs_.empty())
+      throw InputError(text(label, " is a Coupling, which needs a pair of classical variables to act on"));
+    const OperatorSum op = check_.op(coupling.op, label + ".operator");
+    const OperatorSum square = op.adjoint_times(op);
+    const Expr tau = check_.real(coupling.tau, label + ".tau");
+    require(tau.is(0) ? -1 : tau, text(quote(label + ".tau", coupling.tau), " is not positive"));
+    if (!tau.is_constant())
+      model_.written.push_back({text("the reciprocal of ", quote(label + ".tau", coupling.tau)), 1 / tau});
+    Move move{.shift = {}, .velocity = {}, .duration = tau, .draws = {}, .written = {}};
+    move.velocity = hamiltonian_flow(coupling.h, label + ".h", move.written);
+    model_.hamiltonian.add(check_.real(coupling.h, label + ".h"), square);
+    model_.decay.add(1 / tau, square);
+    model_.jumps.push_back({source_, op, 1 / tau, std::move(move)});
+  }
+
+  void add(const CorrelatedJumps& jumps, const std::string& label) {
+    const std::vector<OperatorSum> ops = operators_of(jumps.ops, label);
+    const std::vector<RateMode> modes =
+        check_hermitian_coefficients(jumps.rates, ops.size(), label + ".rates")
+            ? constant_modes(jumps.rates, label + ".rates")
+            : positive_modes(jumps.rates, label + ".rates is not positive semidefinite");
+    for (std::size_t a = 0; a < ops.size(); ++a) {
+      for (std::size_t b = 0; b < ops.size(); ++b) {
+        const ComplexExpr& rate = jumps.rates[a][b];
+        if (!rate.re.is(0) || !rate.is_real()) model_.decay.add(rate, ops[b].adjoint_times(ops[a]));
+      }
+    }
+    const Move move = move_of(jumps.kick, label);
+    for (const RateMode& mode : modes) {
+      OperatorSum mixed(model_.dim);
+      for (std::size_t a = 0; a < ops.size(); ++a) mixed.add(mode.mix[a], ops[a]);
+      model_.jumps.push_back({source_, mixed, mode.rate, move});
+    }
+  }
+
+  std::vector<OperatorSum> operators_of(const std::vector<Operator>& given, const std::string& label) {
+    if (given.empty()) throw InputError(label + ".operators is empty");
+    std::vector<OperatorSum> ops;
+    ops.reserve(given.size());
+    for (const Operator& op : given) ops.push_back(check_.op(op, text(label, ".operators[", ops.size(), "]")));
+    return ops;
+  }
+
+  /// Checks the shape and the entries of a matrix, and returns whether it is constant.
+  bool check_coefficients(const RateMatrix& matrix, std::size_t rows, std::size_t columns, const std::string& label) {
+    if (matrix.size() != rows ||
+        std::any_of(matrix.begin(), matrix.end(), [&](const auto& row) { return row.size() != columns; })) {
+      throw InputError(text(label, " must have shape (", rows, ", ", columns, "), but has shape (", matrix.size(), ", ",
+                            matrix.empty() ? 0 : matrix.back().size(), ")"));
+    }
+    bool constant = true;
+    for (std::size_t a = 0; a < rows; ++a) {
+      for (std::size_t b = 0; b < columns; ++b)
+        constant &= check_.complex(matrix[a][b], text(label, "[", a, "][", b, "]")).is_constant();
+    }
+    return constant;
+  }
+
+  bool check_hermitian_coefficients(const RateMatrix& matrix, std::size_t size, const std::string& label) {
+    const bool constant = check_coefficients(matrix, size, size, label);
+    for (std::size_t a = 0; a < size; ++a) {
+      for (std::size_t b = 0; b <= a; ++b) {
+        const ComplexExpr difference = matrix[a][b] - conj(matrix[b][a]);
+        const Expr scale = magnitude(matrix[a][b].re) + magnitude(matrix[a][b].im) +
+                           (1e-4 * sqrt(abs(matrix[a][a].re * matrix[b][b].re)));
+        for (const Expr& part : {difference.re, difference.im}) {
+          require_zero({part, scale}, text(label, " is not Hermitian: entry [", a, "][", b,
+                                           "] is not the conjugate of [", b, "][", a, "]"));
+        }
+      }
+    }
+    return constant;
+  }
+
+  std::vector<RateMode> positive_modes(const RateMatrix& matrix, const std::string& complaint) {
+    std::vector<Expr> margins;
+    std::vector<RateMode> modes = varying_modes(matrix, margins);
+    for (const Expr& margin : margins) require(margin, complaint);
+    return modes;
+  }
+
+  /// The equation is completely positive where [[2 D2, D1], [D1†, D0 transposed]] is positive semidefinite.
+  /// Each column of that matrix's Cholesky factor holds the gains and the operator of one perfect monitor.
+  void add(const Diffusion& diffusion, const std::string& label) {
+    const std::vector<OperatorSum> ops = operators_of(diffusion.ops, label);
+    const std::size_t driven = diffusion.variables.size();
+    bool constant = check_hermitian_coefficients(diffusion.d0, ops.size(), label + ".D0");
+    constant &= check_coefficients(diffusion.d1, driven, ops.size(), label + ".D1");
+    constant &= check_hermitian_coefficients(diffusion.d2, driven, label + ".D2");
+    positive_modes(diffusion.d0, label + ".D0 is not positive semidefinite");
+    positive_modes(diffusion.d2, label + ".D2 is not positive semidefinite");
+    RateMatrix block(driven + ops.size(), std::vector<ComplexExpr>(driven + ops.size()));
+    for (std::size_t a = 0; a < ops.size(); ++a) {
+      for (std::size_t i = 0; i < driven; ++i) block[driven + a][i] = conj(diffusion.d1[i][a]);
+      for (std::size_t b = 0; b < ops.size(); ++b) block[driven + a][driven + b] = diffusion.d0[b][a];
+    }
+    for (std::size_t i = 0; i < driven; ++i) {
+      for (std::size_t j = 0; j < driven; ++j) block[i][j] = 2 * check_.real(diffusion.d2[i][j], label + ".D2");
+    }
+    std::string complaint = label + " breaks the decoherence-diffusion trade-off, 2 D2 >= D1 D0^-1 D1†";
+    if (constant) {
+      const double factor = least_factor(block, driven);
+      complaint += std::isinf(factor) ? ", by an infinite factor: D1 acts where D0 or D2 is zero"
+                                      : text(": D2, or else D0, must be at least ", factor, " times as large");
+    }
+    const std::vector<RateMode> modes = positive_modes(block, complaint);
+    for (std::size_t k = 0; k < modes.size(); ++k) {
+      // A trade-off that is just met leaves only rounding for the last modes.
+      if (modes[k].rate.is_constant() && modes[k].rate.value() <= 1e-10 * block[k][k].re.value()) continue;
+      const Expr root = sqrt(max(modes[k].rate, 0));
+      MonitorChannel channel{source_, OperatorSum(model_.dim), std::vector<Expr>(model_.size(), Expr()), 1,
+                             model_.written};
+      for (std::size_t i = 0; i < driven; ++i)
+        channel.gain[check_.variable_index(diffusion.variables[i], label + ".variables")] += root * modes[k].mix[i].re;
+      for (std::size_t a = 0; a < ops.size(); ++a)
+        channel.op.add(ComplexExpr(root) * conj(modes[k].mix[driven + a]), ops[a]);
+      model_.monitors.push_back(std::move(channel));
+    }
+  }
+
+  void add(const Monitor& monitor, const std::string& label) {
+    MonitorChannel channel;
+    Checker check(model_, channel.written);
+    const Expr efficiency = check.real(monitor.efficiency, label + ".efficiency");
+    if (!efficiency.is_constant() || efficiency.value() < 0 || efficiency.value() > 1) {
+      throw InputError(text(quote(label + ".efficiency", monitor.efficiency), " must be a constant from 0 to 1"));
+    }
+    channel.source = source_;
+    channel.op = check.op(monitor.op, label + ".operator");
+    channel.gain = check.components(monitor.gain, label + ".gain");
+    channel.efficiency = efficiency.value();
+    model_.monitors.push_back(std::move(channel));
+  }
+
+  Model model_;
+  Checker check_{model_, model_.written};
+  std::vector<std::pair<int, int>> pairs_;
+  int source_ = 0;
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,57 @@
+// The one way to make a Model, for C++ and Python alike.
+#pragma once
+
+#include <algorithm>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/model/assembly.hpp"
+
+namespace cqtraj {
+
+/// Collects the parts of a model. `build` checks them, and throws InputError.
+class ModelBuilder {
+ public:
+  /// Declares a classical variable that has no partner.
+  Expr variable(const std::string& name) {
+    std::vector<std::string>& names = description_.variables;
+    if (std::find(names.begin(), names.end(), name) != names.end())
+      throw InputError(detail::text("the variable '", name, "' is declared twice"));
+    if (names.size() == kMaxVariables)
+      throw InputError(detail::text("a model may have at most ", kMaxVariables, " classical variables"));
+    names.push_back(name);
+    return Expr::variable(static_cast<int>(names.size()) - 1);
+  }
+
+  /// Declares a coordinate and its momentum.
+  std::pair<Expr, Expr> pair(const std::string& coordinate, const std::string& momentum) {
+    const Expr q = variable(coordinate);
+    const Expr p = variable(momentum);
+    description_.pairs.emplace_back(q.index(), p.index());
+    return {q, p};
+  }
+
+  void classical_hamiltonian(ComplexExpr energy) { description_.classical_hamiltonian = std::move(energy); }
+  void drift(Components velocity) { description_.drift = std::move(velocity); }
+  void hamiltonian(Operator op) { description_.hamiltonian = std::move(op); }
+
+  /// Needed only if the model has no matrix.
+  void dim(int dimension) { description_.dim = dimension; }
+
+  /// The levels at which the space is cut off. Negative ones count from the end.
+  void truncated(std::vector<int> levels) { description_.top_levels = std::move(levels); }
+
+  /// Adds a Jump, Coupling, CorrelatedJumps, Monitor or Diffusion.
+  template <class Channel>
+  void add(Channel channel) {
+    description_.channels.emplace_back(std::move(channel));
+  }
+
+  [[nodiscard]] Model build() const { return detail::Assembly(description_).take(); }
+
+ private:
+  detail::Description description_;
+};
+
+}  // namespace cqtraj

@@ -1,0 +1,202 @@
+// The state that trajectories start from.
+#pragma once
+
+#include <Eigen/Eigenvalues>
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <string>
+#include <utility>
+#include <variant>
+#include <vector>
+
+#include "cqtraj/model/hermitian.hpp"
+#include "cqtraj/model/model.hpp"
+
+namespace cqtraj {
+
+struct Normal {
+  double mean;
+  double std;
+};
+
+struct Uniform {
+  double low;
+  double high;
+};
+
+/// Equally likely values. All the samples of one state are drawn by the same row.
+struct Samples {
+  std::vector<double> values;
+};
+
+using Distribution = std::variant<double, Normal, Uniform, Samples>;
+
+/// A density matrix that is not diagonal may span at most so many levels.
+inline constexpr int kMaxMixedLevels = 4096;
+
+/// A ket, or a density matrix as a mixture of its eigenvectors. Either is normalised.
+class QuantumState {
+ public:
+  /// The levels that are occupied, with their amplitudes.
+  using Ket = std::vector<std::pair<int, Complex>>;
+
+  /// A column is a ket, and a square matrix a density matrix.
+  QuantumState(const Matrix& given) : dim_(static_cast<int>(given.rows())) {
+    if (given.rows() < 1 || given.rows() > kMaxDimension || (given.cols() != 1 && given.cols() != given.rows())) {
+      throw InputError(detail::text("the quantum state must be a ket or a square density matrix of dimension 1 to ",
+                                    kMaxDimension, ", but has shape (", given.rows(), ", ", given.cols(), ")"));
+    }
+    detail::for_each_entry(given, [](int row, int, Complex value) {
+      if (!std::isfinite(std::abs(value)))
+        throw InputError(detail::text("the quantum state is not finite: row ", row, " has a NaN or an infinity"));
+    });
+    const double largest = detail::largest_entry(given);
+    if (!std::isnormal(largest)) throw InputError("the quantum state is zero, and cannot be normalised");
+    const Matrix state = detail::scaled(1 / largest, given);
+    if (state.cols() == 1) {
+      Ket ket;
+      detail::for_each_entry(state, [&](int row, int, Complex value) { ket.emplace_back(row, value); });
+      add(1, std::move(ket));
+    } else {
+      decompose(state);
+    }
+    std::partial_sum(cumulative_.begin(), cumulative_.end(), cumulative_.begin());
+    const double total = cumulative_.back();
+    for (double& weight : cumulative_) weight /= total;
+  }
+
+  template <class Dense>
+  QuantumState(const Eigen::MatrixBase<Dense>& given) : QuantumState(Term(1, given).matrix) {}
+
+  [[nodiscard]] int dim() const { return dim_; }
+  [[nodiscard]] const std::vector<Ket>& kets() const { return kets_; }
+  [[nodiscard]] double weight(std::size_t ket) const {
+    return cumulative_[ket] - (ket == 0 ? 0 : cumulative_[ket - 1]);
+  }
+
+  /// The ket that a uniform random number picks.
+  [[nodiscard]] const Ket& pick(double unit) const {
+    return kets_[std::lower_bound(cumulative_.begin(), cumulative_.end() - 1, unit) - cumulative_.begin()];
+  }
+
+  /// The most levels that any one ket occupies.
+  [[nodiscard]] int occupied() const {
+    std::size_t most = 0;
+    for (const Ket& ket : kets_) most = std::max(most, ket.size());
+    return static_cast<int>(most);
+  }
+
+ private:
+  /// Keeps a ket of a density matrix whose largest entry is 1.
+  void add(double weight, Ket ket) {
+    if (weight < -1e-7)
+      throw InputError("the density matrix is not positive semidefinite: it has a negative eigenvalue");
+    if (weight <= 0) return;
+    double square = 0;
+    for (const auto& [level, amplitude] : ket) square += std::norm(amplitude);
+    for (auto& [level, amplitude] : ket) amplitude /= std::sqrt(square);
+    cumulative_.push_back(weight);
+    kets_.push_back(std::move(ket));
+  }
+
+  void decompose(const Matrix& rho) {
+    // The bound admits matrices that were computed in single precision.
+    if (detail::largest_entry(detail::skew_part(rho)) > 1e-6) throw InputError("the density matrix is not Hermitian");
+    std::vector<int> place(dim_, -1);
+    std::vector<int> coherent;
+    detail::for_each_entry(rho, [&](int row, int column, Complex) {
+      for (const int level : {row, column}) {
+        if (row == column || place[level] >= 0) continue;
+        place[level] = static_cast<int>(coherent.size());
+        coherent.push_back(level);
+      }
+    });
+    const int size = static_cast<int>(coherent.size());
+    if (size > kMaxMixedLevels) {
+      throw InputError(
+          detail::text("the density matrix has coherences among ", size, " levels; the limit is ", kMaxMixedLevels));
+    }
+    Eigen::MatrixXcd block = Eigen::MatrixXcd::Zero(size, size);
+    detail::for_each_entry(rho, [&](int row, int column, Complex value) {
+      if (place[row] < 0) {
+        add(value.real(), {{row, 1}});
+      } else {
+        block(place[row], place[column]) = value;
+      }
+    });
+    if (size == 0) return;
+    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXcd> solver(block);
+    for (int k = 0; k < size; ++k) {
+      if (std::abs(solver.eigenvalues()[k]) < 4 * size * detail::kEpsilon) continue;
+      Ket ket;
+      for (int i = 0; i < size; ++i) {
+        if (solver.eigenvectors()(i, k) != 0.0) ket.emplace_back(coherent[i], solver.eigenvectors()(i, k));
+      }
+      add(solver.eigenvalues()[k], std::move(ket));
+    }
+  }
+
+  int dim_;
+  std::vector<Ket> kets_;
+  std::vector<double> cumulative_;  ///< the probability of each ket and all before it
+};
+
+/// A quantum state, and a distribution for each classical variable in the order of their declaration.
+struct State {
+  QuantumState quantum;
+  std::vector<Distribution> classical = {};
+};
+
+namespace detail {
+
+inline void check_distribution(const Distribution& distribution, const std::string& label) {
+  std::vector<double> numbers;
+  if (const auto* fixed = std::get_if<double>(&distribution)) numbers = {*fixed};
+  if (const auto* normal = std::get_if<Normal>(&distribution)) {
+    numbers = {normal->mean, normal->std};
+    if (normal->std < 0)
+      throw InputError(text(label, ": the std of a Normal must not be negative, but is ", normal->std));
+  }
+  if (const auto* uniform = std::get_if<Uniform>(&distribution)) {
+    numbers = {uniform->low, uniform->high - uniform->low};
+    if (uniform->low > uniform->high)
+      throw InputError(text(label, ": a Uniform has low = ", uniform->low, " above high = ", uniform->high));
+  }
+  if (const auto* samples = std::get_if<Samples>(&distribution)) numbers = samples->values;
+  if (numbers.empty()) throw InputError(text(label, ": Samples needs at least one value"));
+  if (!std::all_of(numbers.begin(), numbers.end(), [](double x) { return std::isfinite(x); })) {
+    throw InputError(text(label, " is not finite: it holds a NaN or an infinity"));
+  }
+}
+
+/// Checks the classical distributions, which have the given names.
+inline void check_classical(const std::vector<Distribution>& classical, const std::vector<std::string>& names) {
+  if (classical.size() != names.size()) {
+    throw InputError(text("the initial state has ", classical.size(), " classical values, but the model has ",
+                          names.size(), " variables"));
+  }
+  std::size_t rows = 0;
+  for (std::size_t i = 0; i < names.size(); ++i) {
+    const std::string label = text("the initial value of '", names[i], "'");
+    check_distribution(classical[i], label);
+    const auto* samples = std::get_if<Samples>(&classical[i]);
+    if (samples == nullptr) continue;
+    if (rows != 0 && rows != samples->values.size()) {
+      throw InputError(text(label, " has ", samples->values.size(), " Samples, but an earlier variable has ", rows,
+                            "; they are drawn by the same row"));
+    }
+    rows = samples->values.size();
+  }
+}
+
+inline void check_state(const State& state, const Model& model) {
+  if (state.quantum.dim() != model.dim) {
+    throw InputError(text("the initial state has dimension ", state.quantum.dim(), ", but the model's dimension is ",
+                          model.dim, model.dim == 1 ? "; a model without matrices takes its dimension from dim" : ""));
+  }
+  check_classical(state.classical, model.variables);
+}
+
+}  // namespace detail
+}  // namespace cqtraj

@@ -1,0 +1,73 @@
+// Expectation values in a sample.
+#pragma once
+
+#include <Eigen/Core>
+#include <vector>
+
+#include "cqtraj/observe/readout.hpp"
+
+namespace cqtraj::detail {
+
+/// The ket of one lane of a sample, as an ordinary vector.
+class LaneKet {
+ public:
+  explicit LaneKet(int dim) : ket_(Eigen::VectorXcd::Zero(dim)) {}
+
+  template <int P>
+  void load(const Sample<P>& sample, int lane) {
+    for (const int level : occupied_) ket_[level] = 0;
+    occupied_.clear();
+    for (int slot = 0; slot < std::ssize(sample.amplitude); ++slot) {
+      const Complex amplitude(sample.amplitude[slot].re[lane], sample.amplitude[slot].im[lane]);
+      // An empty slot may name the level of a full one.
+      if (amplitude == 0.0) continue;
+      occupied_.push_back(sample.level.empty() ? slot : static_cast<int>(sample.level[slot][lane]));
+      ket_[occupied_.back()] = amplitude;
+    }
+  }
+
+  [[nodiscard]] const Eigen::VectorXcd& vector() const { return ket_; }
+  [[nodiscard]] const std::vector<int>& occupied() const { return occupied_; }
+
+  /// The part of <ψ|M|ψ> that lies off the diagonal.
+  [[nodiscard]] double coherences(const Matrix& hermitian) const {
+    double total = 0;
+    for (const int row : occupied_) {
+      for (Matrix::InnerIterator entry(hermitian, row); entry; ++entry) {
+        if (entry.col() > row) total += (std::conj(ket_[row]) * entry.value() * ket_[entry.col()]).real();
+      }
+    }
+    return 2 * total;
+  }
+
+ private:
+  Eigen::VectorXcd ket_;
+  std::vector<int> occupied_;
+};
+
+template <int P>
+Lanes<P> expectation(const Form& form, const Sample<P>& sample, LaneKet& scratch) {
+  Lanes<P> total = 0;
+  if (sample.level.empty()) {
+    for (const int level : form.on_diagonal) total = fma(form.diagonal[level], sample.population[level], total);
+    for (const Form::Entry& entry : form.above) {
+      const ComplexLanes<P>& left = sample.amplitude[entry.row];
+      const ComplexLanes<P>& right = sample.amplitude[entry.column];
+      if (entry.value.real() != 0) total = fma(2 * entry.value.real(), dot(left, right), total);
+      if (entry.value.imag() != 0)
+        total = fma(2 * entry.value.imag(), fma(left.im, right.re, -(left.re * right.im)), total);
+    }
+    return total;
+  }
+  for (std::size_t slot = 0; slot < sample.level.size(); ++slot) {
+    total = fma(gather(form.diagonal.data(), sample.level[slot]), sample.population[slot], total);
+  }
+  if (form.above.empty()) return total;
+  for (const int lane : LanesOf(sample.valid)) {
+    scratch.load(sample, lane);
+    total[lane] += scratch.coherences(form.matrix);
+  }
+  return total;
+}
+
+}  // namespace cqtraj::detail

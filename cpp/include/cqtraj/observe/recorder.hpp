@@ -1,0 +1,189 @@
+// Adds up what the trajectories of one block do.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cstdint>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/observe/column_sums.hpp"
+#include "cqtraj/observe/forms.hpp"
+#include "cqtraj/observe/result.hpp"
+#include "cqtraj/step/diagnosis.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class Recorder final : public Listener<P> {
+ public:
+  using Real = Lanes<P>;
+
+  /// `event_bytes` counts the memory that all threads have used for kept events.
+  Recorder(const Plan& plan, const Readout& readout, std::atomic<std::uint64_t>& event_bytes)
+      : plan_(plan),
+        readout_(readout),
+        event_bytes_(event_bytes),
+        tape_(readout.tape),
+        ket_(plan.model.dim),
+        columns_(plan.times.size(), readout.columns),
+        rho_(readout.store_rho ? 2 * plan.times.size() * plan.model.dim * plan.model.dim : 0) {
+    for (const Histogram& histogram : readout.histograms)
+      tallies_.emplace_back(plan.times.size() * histogram.size_per_time());
+  }
+
+  void begin(std::uint64_t first, std::uint64_t count) {
+    columns_.clear();
+    block_ = {};
+    block_.count = count;
+    block_.conditionals.resize(plan_.times.size() * readout_.conditionals.size());
+    const auto times = static_cast<Eigen::Index>(plan_.times.size());
+    const std::uint64_t kept_end = std::min(first + count, readout_.keep_from + readout_.keep);
+    for (std::uint64_t index = std::max(first, readout_.keep_from); index < kept_end; ++index) {
+      Trajectory& kept = block_.kept.emplace_back();
+      kept.index = index;
+      kept.z.resize(times, plan_.model.size());
+      kept.psi.resize(times, plan_.model.dim);
+    }
+  }
+
+  BlockSums end() {
+    block_.moments = columns_.moments(static_cast<double>(block_.count));
+    for (Tally& tally : tallies_) block_.histograms.push_back(tally.take());
+    block_.rho = rho_.take();
+    return std::move(block_);
+  }
+
+  [[nodiscard]] Detail detail() const override { return readout_.detail; }
+
+  void on_output(Batch<P>& batch, const Sample<P>& sample) override {
+    for (int i = 0; i < std::ssize(readout_.forms); ++i) tape_.extra(i) = expectation(readout_.forms[i], sample, ket_);
+    tape_.run(sample.time, sample.z.data());
+    for (int output = 0; output < readout_.tape.outputs(); ++output) {
+      if (const Mask broken = sample.valid & ~(abs(tape_[output]) < kLargestValue))
+        fail(batch, sample, broken, output, " blows up or is not finite");
+    }
+    columns_.add(sample, tape_);
+    for (std::size_t i = 0; i < readout_.conditionals.size(); ++i) add_conditional(batch, sample, i);
+    for (std::size_t i = 0; i < tallies_.size(); ++i) add_to_histogram(sample, readout_.histograms[i], tallies_[i]);
+    if (readout_.store_rho || !block_.kept.empty()) add_kets(batch, sample);
+  }
+
+  void on_jumps(Batch<P>& batch, const Jumps<P>& jumps) override {
+    if (block_.kept.empty()) return;
+    for (const int lane : LanesOf(jumps.lanes)) {
+      Trajectory* const kept = find_kept(batch, lane);
+      if (kept == nullptr) continue;
+      const std::uint64_t bytes = 2 * sizeof(double) * (jumps.before.size() + 1);
+      if (static_cast<double>(event_bytes_.fetch_add(bytes, std::memory_order_relaxed)) > readout_.memory_limit) {
+        batch.fail(lane, text("the events of the kept trajectories need more than the limit of ", readout_.memory_limit,
+                              " bytes; keep fewer"));
+      }
+      kept->event_times.push_back(batch.time[lane]);
+      kept->event_channels.push_back(static_cast<int>(jumps.source[lane]));
+      for (std::size_t i = 0; i < jumps.before.size(); ++i) {
+        kept->before.push_back(jumps.before[i][lane]);
+        kept->after.push_back(batch.z()[i][lane]);
+      }
+    }
+  }
+
+  void on_finish(Batch<P>& batch, Mask lanes) override {
+    if (plan_.is_top_level.empty()) return;
+    for (const int lane : LanesOf(lanes)) block_.top_population += batch.top_population[lane];
+  }
+
+ private:
+  [[noreturn, gnu::cold]] void fail(const Batch<P>& batch, const Sample<P>& sample, Mask lanes, int output,
+                                    const char* complaint) const {
+    const int lane = first_lane(lanes);
+    fail_at(plan_.model, batch.random.trajectory(static_cast<int>(sample.source[lane])), sample.time[lane],
+            sample.z.data(), lane, text(readout_.labels[output], complaint, ": it is ", tape_[output][lane]));
+  }
+
+  Trajectory* find_kept(const Batch<P>& batch, int lane) {
+    if (block_.kept.empty()) return nullptr;
+    const std::uint64_t place = batch.random.trajectory(lane) - block_.kept.front().index;
+    return place < block_.kept.size() ? &block_.kept[place] : nullptr;
+  }
+
+  void add_conditional(const Batch<P>& batch, const Sample<P>& sample, std::size_t index) {
+    const int output = readout_.conditionals[index].output;
+    const Real& weight = tape_[output];
+    const Real& value = tape_[output + 1];
+    if (const Mask negative = sample.valid & (weight < -1e-9))
+      fail(batch, sample, negative, output, " must be positive");
+    if (const Mask huge = sample.valid & ((abs(value) > 1e60) | (weight > 1e20)))
+      fail(batch, sample, huge, output + 1, " or its weight is too large for fourth moments");
+    for (const int lane : LanesOf(sample.valid & (weight > 0))) {
+      block_.conditionals[(sample.output[lane] * readout_.conditionals.size()) + index].add(weight[lane], value[lane]);
+    }
+  }
+
+  void add_to_histogram(const Sample<P>& sample, const Histogram& histogram, Tally& tally) {
+    Mask inside = sample.valid;
+    for (const Axis& axis : histogram.axes) {
+      inside &= (sample.z[axis.variable] >= axis.edges.front()) & (sample.z[axis.variable] <= axis.edges.back());
+    }
+    const int parts = histogram.weight.parts;
+    for (const int lane : LanesOf(sample.valid)) {
+      std::size_t bin = histogram.bins;
+      if ((inside & only(lane)) != 0) {
+        bin = 0;
+        for (const Axis& axis : histogram.axes) bin = (bin * axis.bins()) + axis.find(sample.z[axis.variable][lane]);
+      }
+      double* const cell = tally.at((sample.output[lane] * histogram.size_per_time()) + (bin * histogram.cell_size()),
+                                    histogram.cell_size());
+      for (int part = 0; part < parts; ++part) {
+        const double weight = tape_[histogram.weight.output + part][lane];
+        cell[part] += weight;
+        cell[parts] += weight * weight;
+      }
+    }
+  }
+
+  void add_kets(Batch<P>& batch, const Sample<P>& sample) {
+    for (const int lane : LanesOf(sample.valid)) {
+      Trajectory* const kept = find_kept(batch, static_cast<int>(sample.source[lane]));
+      if (kept == nullptr && !readout_.store_rho) continue;
+      ket_.load(sample, lane);
+      if (!std::isfinite(std::norm(ket_.occupied().empty() ? kNaN : ket_.vector()[ket_.occupied().back()]))) {
+        batch.fail(static_cast<int>(sample.source[lane]), "the ket is not finite");
+      }
+      if (readout_.store_rho) add_to_rho(sample.output[lane]);
+      if (kept == nullptr) continue;
+      const auto time = static_cast<Eigen::Index>(sample.output[lane]);
+      kept->psi.row(time) = ket_.vector();
+      for (int i = 0; i < plan_.model.size(); ++i) kept->z(time, i) = sample.z[i][lane];
+    }
+  }
+
+  void add_to_rho(std::size_t time) {
+    const std::size_t dim = plan_.model.dim;
+    const Eigen::VectorXcd& ket = ket_.vector();
+    for (const int row : ket_.occupied()) {
+      const std::size_t start = 2 * ((time * dim) + row) * dim;
+      if (2 * ket_.occupied().size() > dim) {
+        Eigen::Map<Eigen::VectorXcd>(reinterpret_cast<Complex*>(rho_.at(start, 2 * dim)), ket.size()) +=
+            ket[row] * ket.conjugate();
+        continue;
+      }
+      for (const std::size_t column : ket_.occupied()) {
+        *reinterpret_cast<Complex*>(rho_.at(start + (2 * column), 2)) +=
+            ket[row] * std::conj(ket[static_cast<Eigen::Index>(column)]);
+      }
+    }
+  }
+
+  const Plan& plan_;
+  const Readout& readout_;
+  std::atomic<std::uint64_t>& event_bytes_;
+  Evaluator<Real> tape_;
+  LaneKet ket_;
+  ColumnSums<P> columns_;
+  std::vector<Tally> tallies_;
+  Tally rho_;
+  BlockSums block_;
+};
+
+}  // namespace cqtraj::detail

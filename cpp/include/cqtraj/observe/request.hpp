@@ -1,0 +1,43 @@
+// What a run is asked to report, beside the moments of the classical variables.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/model/description.hpp"
+
+namespace cqtraj {
+
+struct Observable {
+  std::string name;
+  Operator op;
+};
+
+/// The integral of Tr[op ρ] over each bin. A bin holds its lower edge, and the last one both.
+struct Density {
+  std::string name;
+  Operator op;
+  std::vector<std::pair<Expr, std::vector<double>>> edges;  ///< for one or more variables
+};
+
+/// The moments of a classical quantity, with each trajectory weighted by the expectation of a positive operator.
+struct Conditional {
+  std::string name;
+  ComplexExpr value;
+  Operator on;
+};
+
+struct Request {
+  std::vector<Observable> observables = {};
+  std::vector<Density> densities = {};
+  std::vector<Conditional> conditionals = {};
+  bool store_rho = false;
+  std::uint64_t keep_from = 0;  ///< the trajectories from this index,
+  std::uint64_t keep = 0;       ///< and so many of them, are kept whole
+  /// In bytes, for the result and also for the working arrays of each thread.
+  double memory_limit = 4.0 * (1 << 30);
+};
+
+}  // namespace cqtraj

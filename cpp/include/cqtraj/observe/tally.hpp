@@ -1,0 +1,62 @@
+// A large array of sums, of which one block of trajectories may touch only a little.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <vector>
+
+namespace cqtraj::detail {
+
+/// What a block added to an array, by pages.
+struct Increments {
+  static constexpr std::size_t kPage = 8;
+
+  std::vector<std::size_t> pages;
+  std::vector<double> values;
+
+  void add_to(std::vector<double>& total) const {
+    for (std::size_t i = 0; i < pages.size(); ++i) {
+      const std::size_t start = pages[i] * kPage;
+      for (std::size_t k = 0; k < std::min(kPage, total.size() - start); ++k)
+        total[start + k] += values[(i * kPage) + k];
+    }
+  }
+};
+
+/// Remembers the pages that were touched, so that emptying it costs no more than filling it did.
+class Tally {
+ public:
+  explicit Tally(std::size_t size) : touched_((size + kPage - 1) / kPage), sums_(touched_.size() * kPage) {}
+
+  /// `count` consecutive sums, to add to.
+  double* at(std::size_t first, std::size_t count) {
+    for (std::size_t page = first / kPage; page * kPage < first + count; ++page) {
+      if (touched_[page] == 0) pages_.push_back(page);
+      touched_[page] = 1;
+    }
+    return sums_.data() + first;
+  }
+
+  Increments take() {
+    Increments out;
+    out.pages.swap(pages_);
+    out.values.reserve(out.pages.size() * kPage);
+    for (const std::size_t page : out.pages) {
+      double* const start = sums_.data() + (page * kPage);
+      out.values.insert(out.values.end(), start, start + kPage);
+      std::fill_n(start, kPage, 0.0);
+      touched_[page] = 0;
+    }
+    return out;
+  }
+
+ private:
+  static constexpr std::size_t kPage = Increments::kPage;
+
+  std::vector<std::uint8_t> touched_;
+  std::vector<double> sums_;
+  std::vector<std::size_t> pages_;
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,96 @@
+// The equations that hold between jumps, or along a kick, compiled.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "cqtraj/expr/tape.hpp"
+#include "cqtraj/plan/guards.hpp"
+#include "cqtraj/plan/layout.hpp"
+
+namespace cqtraj::detail {
+
+template <class T>
+void append(std::vector<T>& to, const std::vector<T>& more) {
+  to.insert(to.end(), more.begin(), more.end());
+}
+
+/// dy/dt for y = (variables, integrals, ket), before it is compiled.
+struct Equations {
+  std::vector<Expr> velocity;
+  std::vector<Expr> integrands = {};
+  std::vector<Expr> margins = {};  ///< of the requirements
+  /// dψ/dt = generator ψ. If there is one, the hazard is the only integral, and follows from it.
+  std::optional<OperatorSum> generator = {};
+  int extras = 0;
+
+  /// 0 where every requirement holds, and NaN elsewhere.
+  [[nodiscard]] Expr health() const {
+    std::vector<Expr> flags;
+    flags.reserve(margins.size());
+    for (const Expr& margin : margins) flags.push_back(where(margin >= 0, 0, kNaN));
+    return sum(flags);
+  }
+
+  [[nodiscard]] std::vector<Expr> rates() const {
+    std::vector<Expr> out = velocity;
+    append(out, integrands);
+    return out;
+  }
+
+  [[nodiscard]] std::vector<Expr> expressions() const {
+    std::vector<Expr> out = rates();
+    if (generator) append(out, generator->varying_coefficients());
+    return out;
+  }
+};
+
+/// The tape gives the velocities, the integrands, the generator's coefficients, the health, and then the guards.
+struct FieldPlan {
+  Tape tape;
+  int variables = 0;
+  int integrals = 0;
+  int levels = 0;  ///< of the ket; 0 if the field has none
+  RowOperator generator;
+  int health = 0;  ///< its place among the outputs
+  std::vector<double> guard_reach;
+
+  FieldPlan() = default;
+
+  FieldPlan(const Equations& equations, const std::vector<Guard>& guards)
+      : variables(static_cast<int>(equations.velocity.size())),
+        integrals(static_cast<int>(equations.integrands.size())) {
+    if (equations.generator) {
+      integrals = 1;
+      levels = equations.generator->dim();
+      generator = RowOperator(*equations.generator, RowOperator::Rows::kAll);
+    }
+    std::vector<Expr> outputs = equations.expressions();
+    health = static_cast<int>(outputs.size());
+    outputs.push_back(equations.health());
+    for (const Guard& guard : guards) {
+      outputs.push_back(guard.value);
+      guard_reach.push_back(guard.reach);
+    }
+    tape = Tape(outputs, variables, equations.extras);
+  }
+
+  /// The real components of y.
+  [[nodiscard]] int size() const { return variables + integrals + (2 * levels); }
+};
+
+/// A flow that is a polynomial in time. The tape gives the coefficients of s, of s^2, ..., and then the health.
+struct PolynomialPlan {
+  Tape tape;
+  int degree = 0;
+
+  PolynomialPlan(const Equations& equations, const std::vector<std::vector<Expr>>& coefficients)
+      : degree(static_cast<int>(coefficients.size())) {
+    std::vector<Expr> outputs;
+    for (const std::vector<Expr>& power : coefficients) append(outputs, power);
+    outputs.push_back(equations.health());
+    tape = Tape(outputs, static_cast<int>(equations.velocity.size()));
+  }
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,60 @@
+// The ways to advance a trajectory.
+#pragma once
+
+#include <cmath>
+#include <variant>
+#include <vector>
+
+#include "cqtraj/error.hpp"
+#include "cqtraj/lanes/lanes.hpp"
+
+namespace cqtraj {
+
+/// Continuous jump times, with error control between the jumps.
+struct Adaptive {
+  double rtol = 1e-7;                   ///< the error of one step, relative to how far each quantity moves
+  std::vector<double> atol = {};        ///< a further error that is always allowed, for each variable
+  double max_step = detail::kInfinity;  ///< the longest step
+  double max_steps = 1e10;              ///< a trajectory fails if its pace would need more steps and jumps
+  bool shortcuts = true;                ///< false forces the general path
+};
+
+/// The first-order rule of arXiv:2011.06009, Appendix B.
+struct Euler {
+  double dt;
+};
+
+/// Strang splitting: the monitors act once in the middle of each step dt, and all else as in `between`.
+struct Splitting {
+  double dt;
+  Adaptive between = {};
+};
+
+using Method = std::variant<Adaptive, Euler, Splitting>;
+
+namespace detail {
+
+inline void check_step(double dt) {
+  if (!(dt > 0) || !std::isfinite(dt)) throw InputError(text("dt must be positive and finite, but is ", dt));
+}
+
+inline void check_method(const Adaptive& method) {
+  if (!(method.rtol >= 1e-13) || method.rtol > 0.1)
+    throw InputError(text("rtol must be from 1e-13 to 0.1, but is ", method.rtol));
+  if (!(method.max_step > 0)) throw InputError(text("max_step must be positive, but is ", method.max_step));
+  if (!(method.max_steps >= 1)) throw InputError(text("max_steps must be at least 1, but is ", method.max_steps));
+  for (const double atol : method.atol) {
+    if (!(atol >= 0) || !std::isfinite(atol))
+      throw InputError(text("atol must be finite and not negative, but is ", atol));
+  }
+}
+
+inline void check_method(const Euler& method) { check_step(method.dt); }
+
+inline void check_method(const Splitting& method) {
+  check_step(method.dt);
+  check_method(method.between);
+}
+
+}  // namespace detail
+}  // namespace cqtraj

@@ -1,0 +1,119 @@
+// Hands out blocks of trajectories and merges them in order, so that a result never depends on the threads.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <cstdint>
+#include <exception>
+#include <map>
+#include <mutex>
+#include <optional>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/observe/result.hpp"
+
+namespace cqtraj::detail {
+
+/// A range of trajectories, counted from the first of the run.
+struct Block {
+  std::uint64_t offset;
+  std::uint64_t count;
+};
+
+/// Blocks start small, so that a run that stops early has something to show, and grow to where idle lanes
+/// at their ends no longer matter. There are always enough of them to share among threads.
+inline Block block_at(std::uint64_t offset, std::uint64_t total, std::uint64_t lanes) {
+  constexpr std::uint64_t kLargest = 4096;
+  const std::uint64_t wanted = std::min({offset / 16, total / 96, kLargest});
+  return {offset, std::min(total - offset, lanes * std::max<std::uint64_t>(1, wanted / lanes))};
+}
+
+/// The state that the threads of a run share. The result always holds a whole prefix of the run.
+class Ledger {
+ public:
+  Ledger(Result empty, std::uint64_t total, int lanes, int threads)
+      : total_(total), lanes_(lanes), wanted_(total), result_(std::move(empty)), threads_(threads) {}
+
+  [[nodiscard]] const std::atomic<bool>& cancelled(int thread) const { return threads_[thread].cancelled; }
+
+  /// The next block, once few enough finished ones are waiting for their turn.
+  std::optional<Block> take(int thread) {
+    std::unique_lock lock(mutex_);
+    room_.wait(lock, [&] { return next_ >= wanted_ || waiting_.size() < 4 * threads_.size(); });
+    if (next_ >= wanted_) return std::nullopt;
+    const Block block = block_at(next_, total_, lanes_);
+    next_ += block.count;
+    threads_[thread].offset = block.offset;
+    return block;
+  }
+
+  void finish(const Block& block, BlockSums sums) {
+    const std::scoped_lock lock(mutex_);
+    waiting_.emplace(block.offset, std::move(sums));
+    while (!waiting_.empty() && waiting_.begin()->first == result_.ntraj()) {
+      result_.add(std::move(waiting_.begin()->second));
+      waiting_.erase(waiting_.begin());
+    }
+    room_.notify_all();
+  }
+
+  /// Gives up everything from `offset` on. Earlier blocks go on, so the error that stands is always the first.
+  void stop_at(std::uint64_t offset, std::exception_ptr error) {
+    const std::scoped_lock lock(mutex_);
+    if (offset < wanted_ && error) error_ = std::move(error);
+    wanted_ = std::min(wanted_, offset);
+    for (Thread& thread : threads_) {
+      if (thread.offset >= offset) thread.cancelled = true;
+    }
+    room_.notify_all();
+  }
+
+  void close() {
+    const std::scoped_lock lock(mutex_);
+    closed_ = true;
+    closing_.notify_all();
+  }
+
+  /// Whether every thread has ended, after waiting at most so long.
+  bool wait(double seconds) {
+    std::unique_lock lock(mutex_);
+    return closing_.wait_for(lock, std::chrono::duration<double>(seconds), [&] { return closed_; });
+  }
+
+  /// Calls `read` with the result so far, which holds still meanwhile.
+  template <class Read>
+  auto with_result(Read read) {
+    const std::scoped_lock lock(mutex_);
+    return read(result_);
+  }
+
+  void rethrow() {
+    const std::scoped_lock lock(mutex_);
+    if (error_) std::rethrow_exception(error_);
+  }
+
+ private:
+  /// A cache line each: the flag is read at every step.
+  struct alignas(64) Thread {
+    std::atomic<bool> cancelled = false;
+    std::uint64_t offset = 0;  ///< of its block
+  };
+
+  std::uint64_t total_;
+  std::uint64_t lanes_;
+  std::uint64_t next_ = 0;
+  std::uint64_t wanted_;  ///< no block at or after this offset is needed
+  bool closed_ = false;
+  Result result_;
+  std::map<std::uint64_t, BlockSums> waiting_;
+  std::exception_ptr error_;
+  std::vector<Thread> threads_;
+  std::mutex mutex_;
+  std::condition_variable room_;
+  std::condition_variable closing_;
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,161 @@
+// Runs ranges of trajectories on OpenMP threads.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <limits>
+#include <memory>
+#include <optional>
+#include <string>
+#include <thread>
+#include <utility>
+#include <vector>
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+#include "cqtraj/run/blocks.hpp"
+#include "cqtraj/run/worker.hpp"
+
+namespace cqtraj {
+
+#ifdef _OPENMP
+inline constexpr bool kHasOpenMP = true;
+#else
+inline constexpr bool kHasOpenMP = false;
+#endif
+
+inline constexpr int kMaxThreads = 1024;
+
+/// The trajectories first, first + 1, ... of one seed.
+struct Ensemble {
+  std::uint64_t ntraj;
+  std::uint64_t seed = 0;
+  std::uint64_t first = 0;
+  int threads = 0;  ///< 0 for OpenMP's default
+};
+
+/// A model, a state, times, a method and a request, checked and compiled. It can be shared between threads.
+class Simulation {
+ public:
+  Simulation(Model model, State initial, std::vector<double> times, const Request& request = {},
+             const Method& method = Adaptive{})
+      : plan_(std::make_shared<const detail::Plan>(std::move(model), std::move(initial), std::move(times), method)),
+        readout_(std::make_shared<const detail::Readout>(*plan_, request)) {}
+
+  /// Which path runs, and what stands in the way of a faster one.
+  [[nodiscard]] std::string explain() const { return detail::explain(*plan_); }
+
+  /// Throws SimulationError. Use a Run to watch, to stop early, or to have the result up to a failure.
+  [[nodiscard]] Result run(const Ensemble& ensemble) const;
+
+  // For the engine and its bindings.
+  [[nodiscard]] const detail::Plan& plan() const { return *plan_; }
+  [[nodiscard]] const std::shared_ptr<const detail::Readout>& readout() const { return readout_; }
+
+ private:
+  std::shared_ptr<const detail::Plan> plan_;
+  std::shared_ptr<const detail::Readout> readout_;
+};
+
+/// An ensemble that runs in the background. Destroying it stops it.
+class Run {
+ public:
+  Run(Simulation simulation, const Ensemble& ensemble)
+      : simulation_(std::move(simulation)),
+        ensemble_(checked(ensemble, simulation_.plan().lanes())),
+        ledger_(Result(simulation_.plan(), simulation_.readout()), ensemble_.ntraj, simulation_.plan().lanes(),
+                ensemble_.threads),
+        // GNU OpenMP hangs in a forked child if the forking thread has ever led a team, so a new thread leads.
+        leader_([this] { lead(); }) {}
+
+  Run(const Run&) = delete;
+  Run& operator=(const Run&) = delete;
+
+  ~Run() {
+    stop();
+    leader_.join();
+  }
+
+  /// Whether the run has ended, after waiting at most so long.
+  bool wait(double seconds) { return ledger_.wait(seconds); }
+
+  /// Abandons the blocks that are under way.
+  void stop() { ledger_.stop_at(0, nullptr); }
+
+  [[nodiscard]] std::uint64_t done() {
+    return ledger_.with_result([](const Result& result) { return result.ntraj(); });
+  }
+
+  /// The result of the first `done()` trajectories.
+  [[nodiscard]] Result snapshot() {
+    return ledger_.with_result([](const Result& result) { return result; });
+  }
+
+  /// Throws the error that ended the run, if one did.
+  void rethrow() { ledger_.rethrow(); }
+
+ private:
+  static Ensemble checked(Ensemble ensemble, int lanes) {
+    if (ensemble.ntraj > std::numeric_limits<std::uint64_t>::max() - ensemble.first)
+      throw InputError("first + ntraj must be below 2^64");
+    if (ensemble.threads < 0 || ensemble.threads > kMaxThreads) {
+      throw InputError(detail::text("threads is ", ensemble.threads, ", but the limit is ", kMaxThreads));
+    }
+#ifdef _OPENMP
+    if (ensemble.threads == 0) ensemble.threads = omp_get_max_threads();
+#endif
+    const std::uint64_t useful = kHasOpenMP ? 1 + (ensemble.ntraj / lanes) : 1;
+    ensemble.threads = static_cast<int>(std::clamp<std::uint64_t>(ensemble.threads, 1, useful));
+    return ensemble;
+  }
+
+  void lead() {
+    std::atomic<int> joined = 0;
+#ifdef _OPENMP
+#pragma omp parallel num_threads(ensemble_.threads)
+#endif
+    if (simulation_.plan().is_wide()) {
+      work<detail::kWide>(joined++);
+    } else {
+      work<detail::kNarrow>(joined++);
+    }
+    ledger_.close();
+  }
+
+  template <int P>
+  void work(int thread) {
+    std::unique_ptr<detail::Worker<P>> worker;
+    while (const std::optional<detail::Block> block = ledger_.take(thread)) {
+      try {
+        if (!worker) {
+          worker = std::make_unique<detail::Worker<P>>(simulation_.plan(), *simulation_.readout(), ensemble_.seed,
+                                                       ledger_.cancelled(thread), event_bytes_);
+        }
+        ledger_.finish(*block, worker->run(ensemble_.first + block->offset, block->count));
+      } catch (const detail::Cancelled&) {
+        return;
+      } catch (...) {
+        ledger_.stop_at(block->offset, std::current_exception());
+        return;
+      }
+    }
+  }
+
+  Simulation simulation_;
+  Ensemble ensemble_;
+  detail::Ledger ledger_;
+  std::atomic<std::uint64_t> event_bytes_ = 0;
+  std::thread leader_;
+};
+
+inline Result Simulation::run(const Ensemble& ensemble) const {
+  Run run(*this, ensemble);
+  while (!run.wait(60)) {
+  }
+  run.rethrow();
+  return run.snapshot();
+}
+
+}  // namespace cqtraj

@@ -1,0 +1,44 @@
+// The right-hand side of the equations between jumps.
+#pragma once
+
+#include <vector>
+
+#include "cqtraj/plan/field_plan.hpp"
+#include "cqtraj/step/kets.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class Field {
+ public:
+  using Real = Lanes<P>;
+
+  explicit Field(const FieldPlan& plan) : plan_(plan), tape_(plan.tape) {}
+
+  /// Writes dy/dt.
+  void evaluate(const Real& time, const Real* y, Real* rate) {
+    tape_.run(time, y);
+    const int from_tape = plan_.variables + (plan_.levels == 0 ? plan_.integrals : 0);
+    for (int i = 0; i < from_tape; ++i) rate[i] = tape_[i];
+    if (plan_.levels == 0) return;
+    const auto* ket = reinterpret_cast<const ComplexLanes<P>*>(y + from_tape + 1);
+    const Real* coefficients = collect(tape_, from_tape, plan_.generator.coefficients, coefficients_);
+    const Real overlap =
+        apply(plan_.generator, coefficients, ket, reinterpret_cast<ComplexLanes<P>*>(rate + from_tape + 1));
+    // The hazard has an equation of its own. Read off the norm, it would count the steps' errors as jumps.
+    rate[from_tape] = -2 * overlap / squared_norm(ket, plan_.levels);
+  }
+
+  /// These two are of the last point evaluated.
+  [[nodiscard]] const Real& health() const { return tape_[plan_.health]; }
+  [[nodiscard]] const Real& guard(int index) const { return tape_[plan_.health + 1 + index]; }
+
+  Real& extra(int index) { return tape_.extra(index); }
+
+ private:
+  const FieldPlan& plan_;
+  Evaluator<Real> tape_;
+  std::vector<Real> coefficients_;
+};
+
+}  // namespace cqtraj::detail

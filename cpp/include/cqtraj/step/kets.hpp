@@ -1,0 +1,70 @@
+// Kernels on the kets of a batch.
+#pragma once
+
+#include <vector>
+
+#include "cqtraj/expr/tape.hpp"
+#include "cqtraj/plan/layout.hpp"
+
+namespace cqtraj::detail {
+
+/// Calls `take(row, value)` with each row of op * ket that the operator stores.
+template <int P, class Take>
+CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficients, const ComplexLanes<P>* ket,
+                                Take take) {
+  const RowOperator::Entry* const entries = op.entries.data();
+  const RowOperator::Entry* entry = entries;
+  for (const RowOperator::Row& row : op.rows) {
+    ComplexLanes<P> real{0, 0};
+    ComplexLanes<P> imaginary{0, 0};
+    for (; entry != entries + row.end[RowOperator::kReal]; ++entry)
+      real = fma(Lanes<P>(entry->value), ket[entry->column], real);
+    for (; entry != entries + row.end[RowOperator::kImaginary]; ++entry)
+      imaginary = fma(Lanes<P>(entry->value), ket[entry->column], imaginary);
+    if (op.coefficients != 0) {
+      for (; entry != entries + row.end[RowOperator::kVaryingReal]; ++entry) {
+        real = fma(entry->value * coefficients[entry->coefficient], ket[entry->column], real);
+      }
+      for (; entry != entries + row.end[RowOperator::kVaryingImaginary]; ++entry) {
+        imaginary = fma(entry->value * coefficients[entry->coefficient], ket[entry->column], imaginary);
+      }
+    }
+    take(row.index, ComplexLanes<P>{real.re - imaginary.im, real.im + imaginary.re});
+  }
+}
+
+/// out = op * ket, for an operator that stores all its rows. Returns Re <ket|out>.
+template <int P>
+[[gnu::noinline]] Lanes<P> apply(const RowOperator& op, const Lanes<P>* coefficients, const ComplexLanes<P>* ket,
+                                 ComplexLanes<P>* out) {
+  Lanes<P> overlap = 0;
+  for_each_row(op, coefficients, ket, [&](int row, const ComplexLanes<P>& value) {
+    overlap += dot(ket[row], value);
+    out[row] = value;
+  });
+  return overlap;
+}
+
+template <int P>
+Lanes<P> squared_norm(const ComplexLanes<P>* ket, int slots) {
+  Lanes<P> total = 0;
+  for (int slot = 0; slot < slots; ++slot) total += norm(ket[slot]);
+  return total;
+}
+
+/// Sets the given lanes of `to` to `from`, normalised. The two may be the same.
+template <int P>
+[[gnu::noinline]] void assign_normalised(Mask lanes, const ComplexLanes<P>* from, ComplexLanes<P>* to, int slots) {
+  const Lanes<P> scale = 1 / sqrt(squared_norm(from, slots));
+  for (int slot = 0; slot < slots; ++slot) to[slot].set(lanes, scale * from[slot]);
+}
+
+/// Copies consecutive outputs of a tape to where a kernel can index them.
+template <int P>
+const Lanes<P>* collect(const Evaluator<Lanes<P>>& tape, int first, int count, std::vector<Lanes<P>>& into) {
+  if (std::ssize(into) < count) into.resize(count);
+  for (int i = 0; i < count; ++i) into[i] = tape[first + i];
+  return into.data();
+}
+
+}  // namespace cqtraj::detail

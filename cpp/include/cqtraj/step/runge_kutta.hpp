@@ -1,0 +1,221 @@
+// The Dormand-Prince 5(4) pair with dense output, and error control that does not depend on units.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <vector>
+
+#include "cqtraj/lanes/math.hpp"
+#include "cqtraj/plan/method.hpp"
+#include "cqtraj/step/field.hpp"
+#include "cqtraj/step/segment.hpp"
+
+namespace cqtraj::detail {
+namespace dormand_prince {
+
+inline constexpr int kStages = 7;
+using Weights = std::array<double, kStages>;
+
+inline constexpr Weights kNodes = {0, 1. / 5, 3. / 10, 4. / 5, 8. / 9, 1, 1};
+/// The last stage is evaluated at the solution.
+inline constexpr std::array<Weights, kStages> kStageWeights = {{
+    {},
+    {1. / 5},
+    {3. / 40, 9. / 40},
+    {44. / 45, -56. / 15, 32. / 9},
+    {19372. / 6561, -25360. / 2187, 64448. / 6561, -212. / 729},
+    {9017. / 3168, -355. / 33, 46732. / 5247, 49. / 176, -5103. / 18656},
+    {35. / 384, 0, 500. / 1113, 125. / 192, -2187. / 6784, 11. / 84},
+}};
+inline constexpr Weights kError = {71. / 57600, 0, -71. / 16695, 71. / 1920, -17253. / 339200, 22. / 525, -1. / 40};
+/// The quartic term of the interpolant. The others follow from the values and slopes at the ends.
+inline constexpr Weights kQuartic = {-12715105075. / 11282082432,  0,
+                                     87487479700. / 32700410799,   -10690763975. / 1880347072,
+                                     701980252875. / 199316789632, -1453857185. / 822651844,
+                                     69997945. / 29380423};
+
+}  // namespace dormand_prince
+
+/// The range of the independent variable.
+struct Extent {
+  double span;
+  double largest;    ///< its greatest absolute value, which sets its resolution
+  double time_rate;  ///< 1 between jumps, and 0 along a kick, where time stands still
+};
+
+template <int P>
+class RungeKutta final : public Flow<P> {
+ public:
+  using Real = Lanes<P>;
+
+  RungeKutta(const FieldPlan& plan, const Real* state, const Adaptive& accuracy, Extent extent)
+      : Flow<P>(state, plan.size(), 4),
+        plan_(plan),
+        field_(plan),
+        y_(state),
+        size_(plan.size()),
+        rtol_(accuracy.rtol),
+        atol_(accuracy.atol),
+        extent_(extent),
+        shortest_(4 * kEpsilon * std::max(extent.largest, extent.span)),
+        trial_(size_, Real(0)),
+        rates_(static_cast<std::size_t>(size_) * dormand_prince::kStages, Real(0)),
+        history_(plan.variables),
+        guards_(plan.guard_reach.size(), Real(0)) {}
+
+  Field<P>& field() { return field_; }
+
+  void restart(Mask lanes) override {
+    proposal_.set(lanes, extent_.span * (extent_.time_rate == 0 ? 0.5 : 0.02));
+    cut_.set(lanes, kInfinity);
+    for (int i = 0; i < plan_.variables; ++i) {
+      history_[i].origin.set(lanes, y_[i]);
+      history_[i].excursion.set(lanes, 0);
+      history_[i].magnitude.set(lanes, 0);
+    }
+  }
+
+  Step<P> attempt(const Window<P>& window, const Real* weights) override {
+    Real h = min(min(proposal_, cut_), window.limit);
+    // A step that time can take exactly, so that the two never drift apart.
+    if (extent_.time_rate != 0) h.set(h < window.limit, min((window.time + h) - window.time, window.limit));
+    field_.evaluate(window.time, y_, rate(0));
+    health_ = field_.health();
+    for (std::size_t i = 0; i < guards_.size(); ++i) guards_[i] = field_.guard(static_cast<int>(i));
+    stages(window, h, std::make_integer_sequence<int, dormand_prince::kStages - 1>());
+    const Real error = finish(h, weights) + health_;
+    const Mask accurate = window.lanes & (error <= 1);
+    const Mask accepted = accurate & ~cut_at_guards(window.lanes, h);
+    remember(accepted);
+
+    // `error` is a square, and goes as h^10.
+    Real factor = min(5, max(0.1, 0.85 * rough_power(error + 1e-30, -0.1)));
+    factor.set(~is_finite(error), 0.25);
+    const Mask was_held_back = accurate & (factor >= 1);
+    proposal_.set(window.lanes,
+                  max(shortest_, min(extent_.span, max(h * factor, select(was_held_back, proposal_, 0)))));
+    this->writable_segment().scale = select(h > 0, 1 / h, 0);
+    return {.length = h, .accepted = accepted, .stalled = window.lanes & ~accurate & (h <= 2 * shortest_), .jumps = 0};
+  }
+
+ private:
+  /// What a variable has done so far. Its tolerance scales with the smaller of the last two.
+  struct History {
+    Real origin = 0;
+    Real excursion = 0;  ///< the furthest that it has been from its origin
+    Real magnitude = 0;  ///< its recent size
+  };
+
+  Real* rate(int stage) { return rates_.data() + (static_cast<std::size_t>(stage) * size_); }
+
+  template <int Stages>
+  CQTRAJ_INLINE Real weighted(const dormand_prince::Weights& weights, int component) {
+    Real total = weights[0] * rate(0)[component];
+#pragma GCC unroll 6
+    for (int stage = 1; stage < Stages; ++stage) {
+      if (weights[stage] != 0) total = fma(weights[stage], rate(stage)[component], total);
+    }
+    return total;
+  }
+
+  template <int... Before>
+  void stages(const Window<P>& window, const Real& h, std::integer_sequence<int, Before...> /*unused*/) {
+    (stage<Before + 1>(window, h), ...);
+  }
+
+  template <int Stage>
+  void stage(const Window<P>& window, const Real& step) {
+    const Real h = step;
+    for (int j = 0; j < size_; ++j) trial_[j] = fma(h, weighted<Stage>(dormand_prince::kStageWeights[Stage], j), y_[j]);
+    const Real time = min(fma(dormand_prince::kNodes[Stage] * extent_.time_rate, h, window.time), window.stop);
+    field_.evaluate(time, trial_.data(), rate(Stage));
+    health_ += field_.health();
+  }
+
+  /// Writes the interpolant, and returns the squared error in units of the tolerance.
+  Real finish(const Real& step, const Real* weights) {
+    using dormand_prince::kStages;
+    const Real h = step;
+    Segment<P>& segment = this->writable_segment();
+    Real of_variables = 0;
+    Real of_rest = 0;
+    for (int j = 0; j < size_; ++j) {
+      const Real change = trial_[j] - y_[j];
+      const Real first = h * rate(0)[j];
+      const Real last = h * rate(kStages - 1)[j];
+      const Real quartic = h * weighted<kStages>(dormand_prince::kQuartic, j);
+      const Real cubic = fma(-2, change + quartic, first + last);
+      segment.term(1, j) = first;
+      segment.term(2, j) = (change - first) - (cubic + quartic);
+      segment.term(3, j) = cubic;
+      segment.term(4, j) = quartic;
+      Real error = h * weighted<kStages>(dormand_prince::kError, j);
+      if (j < plan_.variables) {
+        error = error / tolerance(j);
+        // An infinite variable has an infinite tolerance, so make it NaN.
+        of_variables = fma(error, error, fma(0, trial_[j], of_variables));
+      } else {
+        if (j < plan_.variables + plan_.integrals) error *= weights[j - plan_.variables];
+        of_rest = fma(error, error, of_rest);
+      }
+    }
+    return fma(1 / (rtol_ * rtol_), of_rest, of_variables);
+  }
+
+  CQTRAJ_INLINE Real tolerance(int i) {
+    const History& past = history_[i];
+    const Real size = max(abs(y_[i]), abs(trial_[i]));
+    const Real moved = max(past.excursion, max(abs(y_[i] - past.origin), abs(trial_[i] - past.origin)));
+    const Real scale = min(moved, max(size, past.magnitude));
+    // A variable that sets off from rest has no scale yet. It may be off by what a tiny shift in time would do.
+    const Real speed = abs(rate(dormand_prince::kStages - 1)[i]);
+    const Real onset = select(speed > 1e3 * abs(rate(0)[i]), (1e3 * shortest_) * speed, 0);
+    return fma(rtol_, scale, fma(4 * kEpsilon, size, onset + (atol_[i] + 1e-290)));
+  }
+
+  void remember(Mask lanes) {
+    for (int i = 0; i < plan_.variables; ++i) {
+      History& past = history_[i];
+      past.excursion.set(lanes, max(past.excursion, abs(y_[i] - past.origin)));
+      past.magnitude.set(lanes, max(0.9 * past.magnitude, abs(y_[i])));
+    }
+  }
+
+  /// The lanes whose step passes over a guard. Their next attempt ends about there.
+  Mask cut_at_guards(Mask lanes, const Real& h) {
+    if (guards_.empty()) return 0;
+    const double resolution = std::max(1e-11 * extent_.span, 4 * shortest_);
+    Real cut = kInfinity;
+    for (std::size_t i = 0; i < guards_.size(); ++i) {
+      const Real& before = guards_[i];
+      const Real& after = field_.guard(static_cast<int>(i));
+      if (const double reach = plan_.guard_reach[i]; reach > 0) {
+        const Real travel = abs(after - before);
+        cut.set((travel > reach) & (h > resolution), min(cut, max(0.1 * h, (0.8 * reach) * h / travel)));
+      } else if (const Mask crossed = ((before < 0) & (after > 0)) | ((before > 0) & (after < 0))) {
+        const Real crossing = h * before / (before - after);
+        cut.set(crossed & (min(crossing, h - crossing) > resolution), min(cut, crossing));
+      }
+    }
+    cut_.set(lanes, cut);
+    return cut < kInfinity;
+  }
+
+  const FieldPlan& plan_;
+  Field<P> field_;
+  const Real* y_;
+  int size_;
+  double rtol_;
+  std::vector<double> atol_;
+  Extent extent_;
+  double shortest_;
+  Real proposal_ = 0;
+  Real cut_ = kInfinity;  ///< bounds the next attempt alone
+  Real health_ = 0;
+  std::vector<Real> trial_;
+  std::vector<Real> rates_;
+  std::vector<History> history_;
+  std::vector<Real> guards_;  ///< at the start of the step
+};
+
+}  // namespace cqtraj::detail
