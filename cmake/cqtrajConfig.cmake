@@ -1,0 +1,12 @@
+include(CMakeFindDependencyMacro)
+find_dependency(Threads)
+
+if(NOT TARGET cqtraj::cqtraj)
+  include("${CMAKE_CURRENT_LIST_DIR}/cqtrajTargets.cmake")
+  find_package(OpenMP QUIET COMPONENTS CXX)
+  if(TARGET OpenMP::OpenMP_CXX)
+    target_link_libraries(cqtraj::cqtraj INTERFACE OpenMP::OpenMP_CXX)
+  else()
+    message(STATUS "cqtraj: OpenMP was not found, so runs will use one thread.")
+  endif()
+endif()

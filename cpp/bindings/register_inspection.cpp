@@ -1,0 +1,143 @@
+// A checked model's parts, for the analysis that Python does.
+#include <algorithm>
+#include <atomic>
+#include <memory>
+#include <utility>
+
+#include "bindings.hpp"
+#include "cqtraj/step/kicker.hpp"
+
+namespace cqtraj::bindings {
+namespace {
+
+std::vector<ComplexExpr> as_complex(const std::vector<Expr>& expressions) {
+  return {expressions.begin(), expressions.end()};
+}
+
+std::vector<std::pair<ComplexExpr, Matrix>> parts_of(const detail::OperatorSum& op) {
+  std::vector<std::pair<ComplexExpr, Matrix>> out;
+  for (const detail::OperatorSum::Part& part : op.parts()) out.emplace_back(part.coefficient, part.matrix);
+  return out;
+}
+
+void require_size(const Array<double>& array, py::ssize_t size) {
+  if (array.size() != size) throw InputError(detail::text("expected ", size, " numbers, but got ", array.size()));
+}
+
+/// The real parts of some expressions, as a function of t and z.
+class Function {
+ public:
+  Function(const std::vector<ComplexExpr>& expressions, int variables) : tape_(real_parts(expressions), variables) {}
+
+  [[nodiscard]] Array<double> at(double time, const Array<double>& z) const {
+    require_size(z, tape_.variables());
+    detail::Evaluator<double> evaluator(tape_);
+    evaluator.run(time, z.data());
+    Array<double> out(tape_.outputs());
+    for (int i = 0; i < tape_.outputs(); ++i) out.mutable_at(i) = evaluator[i];
+    return out;
+  }
+
+ private:
+  static std::vector<Expr> real_parts(const std::vector<ComplexExpr>& expressions) {
+    std::vector<Expr> out;
+    out.reserve(expressions.size());
+    for (const ComplexExpr& e : expressions) out.push_back(e.re);
+    return out;
+  }
+
+  detail::Tape tape_;
+};
+
+/// The shift that a channel makes from one point, for each row of draws; NaN where it has none.
+class ShiftFunction {
+ public:
+  ShiftFunction(const detail::JumpChannel& channel, int variables) : plan_(channel.move, variables, true) {}
+
+  [[nodiscard]] Array<double> at(double time, const Array<double>& z, const Array<double>& draws) const {
+    using Real = detail::Lanes<detail::kNarrow>;
+    const int variables = plan_.tape.variables();
+    const py::ssize_t rows = draws.shape(0);
+    require_size(z, variables);
+    require_size(draws, rows * plan_.tape.extras());
+    const std::atomic<bool> cancelled = false;
+    detail::Kicker<detail::kNarrow> kicker(plan_, Adaptive().rtol, cancelled);
+    Array<double> out({rows, static_cast<py::ssize_t>(variables)});
+    for (py::ssize_t first = 0; first < rows; first += Real::kCount) {
+      for (int i = 0; i < plan_.tape.extras(); ++i) {
+        for (int lane = 0; lane < Real::kCount; ++lane)
+          kicker.draw(i)[lane] = draws.at(std::min(first + lane, rows - 1), i);
+      }
+      std::vector<Real> after(z.data(), z.data() + variables);
+      const detail::Mask failed = kicker.kick(Real::kAll, time, after.data());
+      for (int lane = 0; lane < std::min<py::ssize_t>(Real::kCount, rows - first); ++lane) {
+        for (int i = 0; i < variables; ++i)
+          out.mutable_at(first + lane, i) =
+              (failed & detail::only(lane)) != 0 ? detail::kNaN : after[i][lane] - z.at(i);
+      }
+    }
+    return out;
+  }
+
+ private:
+  detail::KickPlan plan_;
+};
+
+}  // namespace
+
+void register_inspection(py::module_& module) {
+  using detail::JumpChannel;
+  using detail::MonitorChannel;
+
+  py::class_<JumpChannel>(module, "JumpChannel")
+      .def_readonly("source", &JumpChannel::source)
+      .def_property_readonly("operator", [](const JumpChannel& channel) { return parts_of(channel.op); })
+      .def_property_readonly("rate", [](const JumpChannel& channel) { return ComplexExpr(channel.rate); })
+      .def_property_readonly("draws",
+                             [](const JumpChannel& channel) {
+                               std::vector<int> laws;
+                               laws.reserve(channel.move.draws.size());
+                               for (const Draw law : channel.move.draws) laws.push_back(static_cast<int>(law));
+                               return laws;
+                             })
+      .def_property_readonly("always_moves", [](const JumpChannel& channel) {
+        const std::vector<Expr> shift = detail::closed_shift(channel.move).value_or(std::vector<Expr>());
+        return std::any_of(shift.begin(), shift.end(), [](const Expr& e) { return e.is_constant() && !e.is(0); });
+      });
+
+  py::class_<MonitorChannel>(module, "MonitorChannel")
+      .def_readonly("source", &MonitorChannel::source)
+      .def_readonly("efficiency", &MonitorChannel::efficiency)
+      .def_property_readonly("operator", [](const MonitorChannel& channel) { return parts_of(channel.op); })
+      .def_property_readonly("gain", [](const MonitorChannel& channel) { return as_complex(channel.gain); });
+
+  py::class_<Model>(module, "Model")
+      .def_readonly("dim", &Model::dim)
+      .def_readonly("jumps", &Model::jumps)
+      .def_readonly("monitors", &Model::monitors)
+      .def_property_readonly("velocity", [](const Model& model) { return as_complex(model.velocity); })
+      .def_property_readonly("hamiltonian",
+                             [](const Model& model) { return parts_of(detail::without_offsets(model.hamiltonian)); })
+      .def_property_readonly("decay", [](const Model& model) { return parts_of(model.decay); })
+      .def("fault_at", [](const Model& model, double time, const Array<double>& z) {
+        require_size(z, model.size());
+        return detail::find_fault(model, time, to_vector(z));
+      });
+
+  py::class_<Function>(module, "Function")
+      .def(py::init<const std::vector<ComplexExpr>&, int>())
+      .def("__call__", &Function::at);
+  py::class_<ShiftFunction>(module, "ShiftFunction")
+      .def(py::init<const JumpChannel&, int>())
+      .def("__call__", &ShiftFunction::at);
+
+  module.def("landmarks", [](const std::vector<ComplexExpr>& expressions, double from, double to) {
+    std::vector<Expr> parts;
+    parts.reserve(expressions.size());
+    for (const ComplexExpr& e : expressions) parts.push_back(e.re);
+    const detail::Landmarks landmarks = detail::find_landmarks(parts, from, to);
+    return std::pair(landmarks.turns, landmarks.edges);
+  });
+}
+
+}  // namespace cqtraj::bindings

@@ -1,0 +1,91 @@
+#include <optional>
+#include <utility>
+
+#include "bindings.hpp"
+#include "cqtraj/model/builder.hpp"
+
+namespace cqtraj::bindings {
+namespace {
+
+using IndexedValues = std::vector<std::pair<int, ComplexExpr>>;
+using Coefficients = std::vector<std::vector<ComplexExpr>>;
+
+Components to_components(const IndexedValues& values) {
+  Components out;
+  for (const auto& [index, value] : values) out.emplace_back(Expr::variable(index), value);
+  return out;
+}
+
+/// From entries in row-major order, with no repeats.
+Matrix from_entries(int rows, int columns, const Array<int>& row, const Array<int>& column,
+                    const Array<Complex>& value) {
+  Matrix out(rows, columns);
+  out.reserve(value.size());
+  py::ssize_t entry = 0;
+  for (int r = 0; r < rows; ++r) {
+    out.startVec(r);
+    for (; entry < value.size() && row.at(entry) == r; ++entry) out.insertBack(r, column.at(entry)) = value.at(entry);
+  }
+  out.finalize();
+  return out;
+}
+
+}  // namespace
+
+void register_models(py::module_& module) {
+  module.attr("MAX_DIMENSION") = kMaxDimension;
+
+  py::class_<Matrix>(module, "Matrix").def(py::init(&from_entries)).def("entries", [](const Matrix& matrix) {
+    std::vector<int> rows;
+    std::vector<int> columns;
+    std::vector<Complex> values;
+    detail::for_each_entry(matrix, [&](int row, int column, Complex value) {
+      rows.push_back(row);
+      columns.push_back(column);
+      values.push_back(value);
+    });
+    return py::make_tuple(to_array<int>(rows), to_array<int>(columns), to_array<Complex>(values));
+  });
+
+  py::class_<Term>(module, "Term").def(py::init<ComplexExpr>()).def(py::init<ComplexExpr, const Matrix&>());
+
+  py::class_<Kick>(module, "Kick")
+      .def(py::init([](const IndexedValues& shift, const IndexedValues& flow, std::optional<ComplexExpr> duration,
+                       const std::vector<int>& draws) {
+        Kick kick{to_components(shift), to_components(flow), std::move(duration), {}};
+        for (const int law : draws) kick.draws.push_back(static_cast<Draw>(law));
+        return kick;
+      }));
+
+  py::class_<ModelBuilder>(module, "ModelBuilder")
+      .def(py::init())
+      .def("variable", [](ModelBuilder& builder, const std::string& name) { builder.variable(name); })
+      .def("pair", [](ModelBuilder& builder, const std::string& q, const std::string& p) { builder.pair(q, p); })
+      .def("classical_hamiltonian", &ModelBuilder::classical_hamiltonian)
+      .def("drift", [](ModelBuilder& builder, const IndexedValues& values) { builder.drift(to_components(values)); })
+      .def("hamiltonian", &ModelBuilder::hamiltonian)
+      .def("dim", &ModelBuilder::dim)
+      .def("truncated", &ModelBuilder::truncated)
+      .def("jump", [](ModelBuilder& builder, Operator op, ComplexExpr rate,
+                      Kick kick) { builder.add(Jump{std::move(op), std::move(rate), std::move(kick)}); })
+      .def("coupling", [](ModelBuilder& builder, Operator op, ComplexExpr h,
+                          ComplexExpr tau) { builder.add(Coupling{std::move(op), std::move(h), std::move(tau)}); })
+      .def("correlated_jumps",
+           [](ModelBuilder& builder, std::vector<Operator> ops, Coefficients rates, Kick kick) {
+             builder.add(CorrelatedJumps{std::move(ops), std::move(rates), std::move(kick)});
+           })
+      .def("monitor",
+           [](ModelBuilder& builder, Operator op, const IndexedValues& gain, ComplexExpr efficiency) {
+             builder.add(Monitor{std::move(op), to_components(gain), std::move(efficiency)});
+           })
+      .def("diffusion",
+           [](ModelBuilder& builder, std::vector<Operator> ops, const std::vector<int>& variables, Coefficients d0,
+              Coefficients d1, Coefficients d2) {
+             Diffusion diffusion{std::move(ops), {}, std::move(d0), std::move(d1), std::move(d2)};
+             for (const int index : variables) diffusion.variables.push_back(Expr::variable(index));
+             builder.add(std::move(diffusion));
+           })
+      .def("build", &ModelBuilder::build, py::call_guard<py::gil_scoped_release>());
+}
+
+}  // namespace cqtraj::bindings

@@ -1,0 +1,1 @@
+"""Questions about a model or a record, answered without an ensemble."""

@@ -1,0 +1,26 @@
+"""Loads the extension module for the best instruction set, or for the one that CQTRAJ_ISA names."""
+
+import importlib
+import importlib.util
+import os
+from types import ModuleType
+
+from ._cpu import instruction_sets as _supported
+
+
+def instruction_sets() -> list[str]:
+    """The sets that both this processor and this installation have, best first."""
+    return [name for name in _supported() if importlib.util.find_spec(f"cqtraj._core_{name}")]
+
+
+def _load() -> ModuleType:
+    available = instruction_sets()
+    if not available:
+        raise ImportError("cqtraj was built without any instruction set that this processor has")
+    wanted = os.environ.get("CQTRAJ_ISA", "").strip().lower() or available[0]
+    if wanted not in available:
+        raise ImportError(f"CQTRAJ_ISA is {wanted!r}, but the instruction sets here are {', '.join(available)}")
+    return importlib.import_module(f"cqtraj._core_{wanted}")
+
+
+globals().update({name: value for name, value in vars(_load()).items() if not name.startswith("_")})

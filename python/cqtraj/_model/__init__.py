@@ -1,0 +1,1 @@
+"""Descriptions of models and states: checked, immutable, and converted for the core."""

@@ -1,0 +1,85 @@
+"""Matrices from any library, in one sparse form."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _core
+from .._checks import Complexes, as_count, as_numeric_array, as_sequence, frozen
+from .._errors import InputError
+from .value import Value
+
+#: A NumPy array, a nested list, a SciPy sparse matrix or a qutip.Qobj.
+MatrixLike: TypeAlias = Any
+
+
+class Matrix(Value):
+    """The entries that are not zero, by rows. `numpy.asarray` gives the dense matrix."""
+
+    shape: tuple[int, int]
+    rows: NDArray[np.int32]
+    columns: NDArray[np.int32]
+    values: Complexes
+
+    def __init__(self, shape: tuple[int, ...], rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
+        height, width = (
+            as_count(size, "a matrix's dimension", 1, _core.MAX_DIMENSION) for size in as_sequence(shape, "shape")
+        )
+        row, column = np.asarray(rows, dtype=np.int64), np.asarray(columns, dtype=np.int64)
+        if ((row < 0) | (row >= height) | (column < 0) | (column >= width)).any():
+            raise InputError(f"a matrix of shape {(height, width)} has an entry outside it")
+        places, slots = np.unique(row * width + column, return_inverse=True)
+        # Starting from +0 also removes negative zeros, so that equal matrices have equal bytes.
+        sums = np.zeros(len(places), dtype=complex)
+        with np.errstate(invalid="ignore", over="ignore"):
+            np.add.at(sums, slots, np.asarray(values, dtype=complex))
+        row, column = np.divmod(places[sums != 0], width)
+        self._set(
+            shape=(height, width),
+            rows=frozen(row.astype(np.int32)),
+            columns=frozen(column.astype(np.int32)),
+            values=frozen(sums[sums != 0]),
+        )
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Complexes:
+        dense = np.zeros(self.shape, dtype=complex)
+        dense[self.rows, self.columns] = self.values
+        return dense
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]}x{self.shape[1]} matrix with {len(self.values)} entries>"
+
+    def _compile(self) -> _core.Matrix:
+        return _core.Matrix(*self.shape, self.rows, self.columns, self.values)
+
+
+def is_qobj(value: object) -> bool:
+    return hasattr(value, "dims") and hasattr(value, "data_as")
+
+
+def as_matrix(value: MatrixLike, label: str) -> Matrix:
+    """A copy. A vector becomes a column."""
+    if isinstance(value, Matrix):
+        return value
+    if is_qobj(value):
+        if value.type not in ("oper", "ket", "scalar"):
+            raise InputError(f"{label} is a Qobj of type {value.type!r}, but must be an operator or a ket")
+        value = value.to("csr").data_as("csr_matrix")
+    sparse = hasattr(value, "tocoo")
+    array = value if sparse else as_numeric_array(value, label)
+    if array.ndim not in (1, 2) or 0 in array.shape:
+        raise InputError(f"{label} must be a matrix or a vector with at least one entry, but has shape {array.shape}")
+    if max(array.shape) > _core.MAX_DIMENSION:
+        raise InputError(f"{label} has shape {array.shape}; the limit on the dimension is {_core.MAX_DIMENSION}")
+    array = array.reshape((-1, 1)) if array.ndim == 1 else array
+    if sparse:
+        entries = array.tocoo()
+        rows, columns, values = entries.row, entries.col, entries.data
+    else:
+        rows, columns = np.divmod(np.flatnonzero(array != 0), array.shape[1])
+        values = array[rows, columns]
+    broken = np.flatnonzero(~np.isfinite(values))
+    if broken.size:
+        raise InputError(f"{label} is not finite: entry ({rows[broken[0]]}, {columns[broken[0]]}) is NaN or infinite")
+    return Matrix(array.shape, rows, columns, values)

@@ -1,0 +1,109 @@
+"""The ways to advance a trajectory."""
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+from .. import _core
+from .._checks import as_flag, as_instance, as_mapping, as_positive, as_real, choice, shown
+from .._errors import InputError
+from .value import Value
+
+
+class Adaptive(Value):
+    """Continuous jump times, with error control between the jumps. There is no time step to choose.
+
+    Parameters
+    ----------
+    rtol : the error of one step, relative to the ket's norm and to how far each variable moves.
+    atol : `{variable: error}` that is always allowed, for a variable that is mostly rounding noise.
+    max_step : the longest step.
+    max_steps : a trajectory fails if its pace would need more steps and jumps than this.
+    shortcuts : False forces the general path, whatever structure the model has.
+    """
+
+    rtol: float
+    atol: Mapping[str, float]
+    max_step: float | None
+    max_steps: float
+    shortcuts: bool
+
+    def __init__(
+        self,
+        rtol: float = 1e-7,
+        *,
+        atol: Mapping[str, float] | None = None,
+        max_step: float | None = None,
+        max_steps: float = 1e10,
+        shortcuts: bool = True,
+    ) -> None:
+        self._set(
+            rtol=as_real(rtol, "rtol"),
+            atol=as_mapping(atol, "atol", as_real),
+            max_step=None if max_step is None else as_positive(max_step, "max_step"),
+            max_steps=as_positive(max_steps, "max_steps"),
+            shortcuts=as_flag(shortcuts, "shortcuts"),
+        )
+        _core.check_method(self._compile(list(self.atol)))
+
+    def _compile(self, names: Sequence[str]) -> _core.Adaptive:
+        given = {choice(name, names, "atol", "variable"): value for name, value in self.atol.items()}
+        atol = [given.get(name, 0.0) for name in names]
+        return _core.Adaptive(self.rtol, atol, self.max_step or math.inf, self.max_steps, self.shortcuts)
+
+    def __repr__(self) -> str:
+        defaults = Adaptive()._fields()
+        changed = [
+            f"{name}={dict(value) if name == 'atol' else value!r}"
+            for name, value in self._fields().items()
+            if name == "rtol" or value != defaults[name]
+        ]
+        return f"Adaptive({', '.join(changed)})"
+
+
+class Euler(Value):
+    """The first-order rule of arXiv:2011.06009, Appendix B: each step either jumps or moves.
+
+    Each interval between output times is cut into the fewest equal steps that are no longer than dt.
+    """
+
+    dt: float
+
+    def __init__(self, dt: float) -> None:
+        self._set(dt=as_positive(dt, "dt"))
+
+    def _compile(self, names: Sequence[str]) -> _core.Euler:
+        return _core.Euler(self.dt)
+
+
+class Splitting(Value):
+    """Strang splitting, of weak order two, for models with monitors.
+
+    The monitors act once in the middle of each step, which is cut as for `Euler`. Everything else, jumps included,
+    runs as `between` says. Without dt, a step is chosen from the model's rates, and `result.method.dt` reports it.
+    """
+
+    dt: float | None
+    between: Adaptive
+
+    def __init__(self, dt: float | None = None, *, between: Adaptive | None = None) -> None:
+        self._set(
+            dt=None if dt is None else as_positive(dt, "dt"),
+            between=Adaptive() if between is None else as_instance(between, Adaptive, "between"),
+        )
+
+    def _compile(self, names: Sequence[str]) -> _core.Splitting:
+        return _core.Splitting(self.dt or sys.float_info.max, self.between._compile(names))
+
+    def __repr__(self) -> str:
+        return f"Splitting(dt={self.dt!r}{'' if self.between == Adaptive() else f', between={self.between!r}'})"
+
+
+Method: TypeAlias = Adaptive | Euler | Splitting
+
+
+def as_method(value: object) -> Method:
+    if not isinstance(value, Method):
+        raise InputError(f"method must be Adaptive(), Euler(dt) or Splitting(dt), but is {shown(value)}")
+    return value

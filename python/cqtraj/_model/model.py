@@ -1,0 +1,181 @@
+"""A hybrid model."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _core
+from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as_sequence, choice, shown
+from .._errors import InputError
+from .channels import Channel, Components, ComponentsLike, compile_components
+from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
+from .methods import Adaptive, Method, Splitting, as_method
+from .operator import Operator, OperatorLike, as_operator, compile_operator
+from .parser import Scope
+from .state import State
+from .table import Table
+from .value import Value
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+def _as_pair(value: object, label: str) -> tuple[str, str]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"{label} must be two names, as in pairs=[('q', 'p')], but is {shown(value)}")
+    return as_name(value[0], label), as_name(value[1], label)
+
+
+def _as_channel(value: object, label: str) -> Channel:
+    if not isinstance(value, Channel):
+        raise InputError(f"{label} must be a channel, such as Jump(operator), but is {shown(value)}")
+    return value
+
+
+def _as_levels(value: object) -> tuple[int, ...]:
+    if isinstance(value, bool | np.bool_):
+        return (-1,) if value else ()
+    limit = _core.MAX_DIMENSION
+    return tuple(as_count(level, "truncated", -limit, limit) for level in as_sequence(value, "truncated"))
+
+
+class Model(Value):
+    """∂ρ/∂t = −i[H, ρ] − ∂·(vρ) + the terms of its channels, for a hybrid state ρ(z, t) and ħ = 1.
+
+    Parameters
+    ----------
+    pairs : canonical pairs of classical variables, such as `[("q", "p")]`.
+    variables : classical variables without a partner, such as a counter.
+    params : the numbers that expressions may name.
+    classical_hamiltonian : H_C, whose Hamiltonian flow is part of v.
+    drift : the rest of v, as `{variable: expression}`.
+    hamiltonian : the operator H(z, t). It must be Hermitian as a whole.
+    channels : any of Jump, Coupling, CorrelatedJumps, Monitor, Noise and Diffusion.
+    functions : `{name: Table}`, for expressions to call.
+    dim : the dimension, which is needed only if the model has no matrix.
+    truncated : True if the space is cut off at its last level, or the levels at which it is.
+        Population there gives a TruncationWarning.
+    observables : named operators to keep with the model, for `simulate(..., observables=model.observables)`.
+    """
+
+    pairs: tuple[tuple[str, str], ...]
+    variables: tuple[str, ...]
+    params: Mapping[str, float | complex]
+    classical_hamiltonian: Expression
+    drift: Components
+    hamiltonian: Operator
+    channels: tuple[Channel, ...]
+    functions: Mapping[str, Table]
+    dim: int
+    truncated: tuple[int, ...]
+    observables: Mapping[str, Operator]
+    #: Every classical variable: the pairs, and then the others.
+    names: tuple[str, ...]
+    _scope: Scope
+    _compiled: _core.Model
+
+    def __init__(
+        self,
+        *,
+        pairs: Sequence[Sequence[Any]] = (),
+        variables: Sequence[Any] = (),
+        params: Mapping[Any, complex] | None = None,
+        classical_hamiltonian: ExpressionLike = 0,
+        drift: ComponentsLike = None,
+        hamiltonian: OperatorLike = (),
+        channels: Sequence[Channel] = (),
+        functions: Mapping[str, Table] | None = None,
+        dim: int | None = None,
+        truncated: bool | Sequence[int] = False,
+        observables: Mapping[str, OperatorLike] | None = None,
+    ) -> None:
+        self._set(
+            pairs=tuple(_as_pair(pair, f"pairs[{i}]") for i, pair in enumerate(as_sequence(pairs, "pairs"))),
+            variables=tuple(as_name(name, "variables") for name in as_sequence(variables, "variables")),
+            params=as_mapping(params, "params", as_number),
+            classical_hamiltonian=as_expression(
+                0 if classical_hamiltonian is None else classical_hamiltonian, "classical_hamiltonian"
+            ),
+            drift=as_mapping(drift, "drift", as_expression),
+            hamiltonian=as_operator(() if hamiltonian is None else hamiltonian, "hamiltonian"),
+            channels=tuple(
+                _as_channel(item, f"channels[{i}]") for i, item in enumerate(as_sequence(channels, "channels"))
+            ),
+            functions=as_mapping(functions, "functions", lambda table, label: as_instance(table, Table, label)),
+            truncated=_as_levels(truncated),
+            observables=as_mapping(observables, "observables", as_operator),
+        )
+        self._set(names=(*(name for pair in self.pairs for name in pair), *self.variables))
+        self._set(_scope=self._declare())
+        self._set(_compiled=self._build(None if dim is None else as_count(dim, "dim", 1, _core.MAX_DIMENSION)))
+        self._set(dim=self._compiled.dim)
+
+    def with_params(self, /, **values: complex) -> Model:
+        """The same model, with new values for some of its parameters."""
+        changed = {choice(name, self.params, "with_params", "parameter"): value for name, value in values.items()}
+        return Model(**{**self._fields(), "params": {**self.params, **changed}})
+
+    def explain(self, initial: State | None = None, times: ArrayLike = (0.0, 1.0), method: Method | None = None) -> str:
+        """Which path the engine takes for this model, and what stands in the way of a faster one.
+
+        Some shortcuts depend on the initial state and the times. The default state is the first level.
+        """
+        if initial is None:
+            initial = State(np.eye(1, self.dim)[0], dict.fromkeys(self.names, 0))
+        if method is None:
+            method = Splitting() if self._compiled.monitors else Adaptive()
+        return self._plan(
+            initial, as_reals(times, "times"), as_method(method), _core.Request(False, 0, 0, np.inf)
+        ).explain()
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(type(c).__name__ for c in self.channels).items())
+        params = ", ".join(f"{name}={value:g}" for name, value in self.params.items())
+        parts = [
+            f"dimension {self.dim}",
+            f"variables: {', '.join(self.names) or 'none'}",
+            f"channels: {kinds or 'none'}",
+        ]
+        return f"<Model: {'; '.join([*parts, params] if params else parts)}>"
+
+    def _declare(self) -> Scope:
+        declared = [
+            *self.names,
+            *(as_name(name, "params") for name in self.params),
+            *(as_name(name, "functions") for name in self.functions),
+        ]
+        if twice := [name for name, count in Counter(declared).items() if count > 1]:
+            raise InputError(f"the name {twice[0]!r} is declared twice among pairs, variables, params and functions")
+        values = {name: _core.Expr.variable(index) for index, name in enumerate(self.names)}
+        values |= {name: _core.Expr(value) for name, value in self.params.items()}
+        return Scope(
+            {**values, "t": _core.Expr.time()}, {name: table._compiled for name, table in self.functions.items()}
+        )
+
+    def _build(self, dim: int | None) -> _core.Model:
+        builder = _core.ModelBuilder()
+        for q, p in self.pairs:
+            builder.pair(q, p)
+        for name in self.variables:
+            builder.variable(name)
+        if dim is not None:
+            builder.dim(dim)
+        builder.truncated(self.truncated)
+        builder.classical_hamiltonian(
+            compile_expression(self.classical_hamiltonian, self._scope, "classical_hamiltonian")
+        )
+        builder.drift(compile_components(self.drift, self.names, self._scope, "drift"))
+        builder.hamiltonian(compile_operator(self.hamiltonian, self._scope, "hamiltonian"))
+        for index, channel in enumerate(self.channels):
+            channel._add_to(builder, self.names, self._scope, f"channels[{index}]")
+        return builder.build()
+
+    def _plan(self, initial: State, times: ArrayLike, method: Method, request: _core.Request) -> _core.Simulation:
+        classical = as_instance(initial, State, "initial")._distributions(self.names)
+        return _core.Simulation(
+            self._compiled, initial._compiled, classical, times, request, method._compile(self.names)
+        )

@@ -1,0 +1,228 @@
+"""Reads the text of an expression into the core's graph. Nothing is ever executed.
+
+Python's own parser is not used: it refuses names such as `lambda`, folds Unicode names together,
+and limits the length of a sum differently in each version.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple, NoReturn
+
+from .. import _core
+from .._checks import resolve, shown, suggestion
+from .._errors import InputError
+
+MAX_LENGTH = 100_000
+MAX_NESTING = 100
+
+NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
+_TOKEN = re.compile(
+    rf"""\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+\-−]?[0-9]+)?[jJ]?)
+            |(?:(?:np|numpy|math|cmath|sp|sympy)\.)?(?P<name>{NAME.pattern})
+            |(?P<symbol>\*\*|[<>=!]=|\S))""",
+    re.VERBOSE,
+)
+
+_ONE_ARGUMENT = (
+    "sqrt",
+    "exp",
+    "log",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "atan",
+    "abs",
+    "sign",
+    "conj",
+    "real",
+    "imag",
+)
+FUNCTIONS = {**dict.fromkeys(_ONE_ARGUMENT, 1), "min": 2, "max": 2, "where": 3, "diff": 2}
+_NUMPY_NAMES = {"arctan": "atan", "minimum": "min", "maximum": "max"}
+_CONSTANTS = {"pi": math.pi, "π": math.pi}
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_SPELLINGS = {"^": "**", "−": "-"}
+_LOGIC = "multiply comparisons for 'and', as in (t > 1)*(t < 2), and use max() for 'or'"
+_HINTS = {
+    **dict.fromkeys(("and", "or", "not", "&", "|"), _LOGIC),
+    **dict.fromkeys(("if", "else", "?"), "write where(condition, a, b)"),
+    **dict.fromkeys(("i", "j", "I"), "the imaginary unit is 1j"),
+    **dict.fromkeys(("e", "E"), "write exp(x) for a power of e"),
+    "=": "compare with ==",
+    "lambda": "write the formula alone, as in 'cos(q)'",
+}
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names in an expression mean."""
+
+    values: Mapping[str, _core.Expr]
+    tables: Mapping[str, _core.Table] = field(default_factory=dict)
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+
+
+def _add_up(terms: list[_core.Expr]) -> _core.Expr:
+    """In pairs, so that a long sum stays shallow."""
+    if len(terms) <= 8:
+        return reduce(lambda total, term: _core.apply("+", [total, term]), terms)
+    half = len(terms) // 2
+    return _core.apply("+", [_add_up(terms[:half]), _add_up(terms[half:])])
+
+
+class _Parser:
+    """Recursive descent, with Python's precedence."""
+
+    def __init__(self, text: str, scope: Scope) -> None:
+        self.text, self.scope = text, scope
+        found = [(match.lastgroup or "", match) for match in _TOKEN.finditer(text.rstrip())]
+        self.tokens = [
+            _Token(kind, _SPELLINGS.get(match[kind], match[kind]), match.start(kind)) for kind, match in found
+        ]
+        self.tokens.append(_Token("end", "", len(text)))
+        self.position = self.depth = 0
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[self.position]
+
+    def accept(self, *symbols: str) -> str | None:
+        if self.next.kind != "symbol" or self.next.text not in symbols:
+            return None
+        self.position += 1
+        return self.tokens[self.position - 1].text
+
+    def refuse_next(self, expected: str) -> NoReturn:
+        token = self.next
+        if token.kind == "end":
+            raise InputError(f"it ends where {expected} should come")
+        declared = token.text in self.scope.values
+        hint = f"expected {expected}" if declared else _HINTS.get(token.text, f"expected {expected}")
+        if self.position and (declared or token.text not in _HINTS) and (token.kind != "symbol" or token.text == "("):
+            hint = "a product needs '*', and a divisor its brackets, as in p**2/(2*m)"
+        raise InputError(f"unexpected {token.text!r} at character {token.start + 1}; {hint}")
+
+    def whole(self) -> _core.Expr:
+        value = self.comparison()
+        if self.next.kind != "end":
+            self.refuse_next("an operator")
+        return value
+
+    def comparison(self) -> _core.Expr:
+        left, outcomes = self.sum(), []
+        while symbol := self.accept(*_COMPARISONS):
+            right = self.sum()
+            outcomes.append(_apply(symbol, left, right))
+            left = right
+        return reduce(lambda a, b: _apply("*", a, b), outcomes) if outcomes else left
+
+    def sum(self) -> _core.Expr:
+        terms = [self.product()]
+        while symbol := self.accept("+", "-"):
+            terms.append(self.product() if symbol == "+" else _apply("negate", self.product()))
+        return _add_up(terms)
+
+    def product(self) -> _core.Expr:
+        value = self.factor()
+        while symbol := self.accept("*", "/"):
+            value = _apply(symbol, value, self.factor())
+        return value
+
+    def factor(self) -> _core.Expr:
+        if self.depth > MAX_NESTING:
+            raise InputError(f"it nests more than {MAX_NESTING} levels deep")
+        self.depth += 1
+        start = self.next.start
+        if symbol := self.accept("+", "-"):
+            value = self.factor() if symbol == "+" else _apply("negate", self.factor())
+        else:
+            value = self.atom()
+            if self.accept("**"):
+                value = _apply("**", value, self.factor())
+        self.depth -= 1
+        if value.constant is not None and math.isinf(value.constant.real) and self.next.start > start:
+            written = self.text[start : self.next.start].strip()
+            if not any(token.kind == "name" for token in self.tokens if start <= token.start < self.next.start):
+                raise InputError(f"{shown(written)} is not finite: the largest number is 1.8e308")
+        return value
+
+    def atom(self) -> _core.Expr:
+        token = self.next
+        if self.accept("("):
+            value = self.comparison()
+            if not self.accept(")"):
+                self.refuse_next("')'")
+            return value
+        if token.kind not in ("number", "name"):
+            self.refuse_next("a number, a name or '('")
+        self.position += 1
+        if token.kind == "number":
+            return _core.Expr(complex(token.text.replace("−", "-")))
+        return self.call(token.text) if self.accept("(") else self.value_of(token.text)
+
+    def value_of(self, name: str) -> _core.Expr:
+        if found := resolve(name, self.scope.values):
+            return self.scope.values[found]
+        if name in _CONSTANTS:
+            return _core.Expr(_CONSTANTS[name])
+        if name in FUNCTIONS or name in self.scope.tables:
+            raise InputError(f"{name!r} is a function, and needs an argument, as in {name}(q)")
+        hint = (
+            f"; declare it in params, or {_HINTS[name]}"
+            if name in _HINTS
+            else suggestion(name, [*self.scope.values, "pi"])
+        )
+        raise InputError(f"unknown name {shown(name)}{hint}")
+
+    def call(self, name: str) -> _core.Expr:
+        table = resolve(name, self.scope.tables)
+        function = _NUMPY_NAMES.get(name, name)
+        if table is None and function not in FUNCTIONS:
+            hint = (
+                f"; a product needs '*', as in {name}*(...)"
+                if name in self.scope.values
+                else suggestion(name, [*FUNCTIONS, *self.scope.tables])
+            )
+            raise InputError(f"unknown function {shown(name)}{hint}")
+        arguments = [self.comparison()]
+        while self.accept(","):
+            arguments.append(self.comparison())
+        if not self.accept(")"):
+            self.refuse_next("')'")
+        if table is None and function in ("min", "max") and len(arguments) > 2:
+            return reduce(lambda a, b: _apply(function, a, b), arguments)
+        wanted = FUNCTIONS[function] if table is None else 1
+        if len(arguments) != wanted:
+            raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, but has {len(arguments)}")
+        if table is None and function == "diff":
+            if arguments[1].variable_index is None:
+                raise InputError("the second argument of diff() must be a classical variable")
+            return arguments[0].derivative(arguments[1].variable_index)
+        return _apply(function, *arguments) if table is None else self.scope.tables[table].of(arguments[0])
+
+
+def _apply(operation: str, *arguments: _core.Expr) -> _core.Expr:
+    try:
+        return _core.apply(operation, arguments)
+    except InputError as error:
+        raise InputError(f"at {operation!r}, {error}") from None
+
+
+def parse(text: str, scope: Scope, label: str) -> _core.Expr:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"{label} has {len(text)} characters; the limit is {MAX_LENGTH}")
+    try:
+        return _Parser(text, scope).whole().written_as(shown(" ".join(text.split()))[1:-1])
+    except InputError as error:
+        raise InputError(f"{label} {shown(text)}: {error}") from None

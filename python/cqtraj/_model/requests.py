@@ -1,0 +1,56 @@
+"""What a run can report, beside plain observables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Reals, as_count, as_mapping, as_reals
+from .._errors import InputError
+from .expression import Expression, ExpressionLike, as_expression
+from .operator import Operator, OperatorLike, as_operator
+from .value import Value
+
+
+def _as_bins(value: Any, label: str) -> Reals | int:
+    return as_count(value, label, 1, 10**6) if isinstance(value, int | float | np.number) else as_reals(value, label)
+
+
+class Density(Value):
+    """∫ Tr[operator ρ(z)] dz over each bin of one or more classical variables.
+
+    `bins` gives each variable its edges, or a number: then `fit_bins` chooses about so many to fit the run.
+    A bin holds its lower edge, and the last one both. The operator 1 gives the classical distribution.
+    """
+
+    operator: Operator
+    bins: Mapping[str, Reals | int]
+
+    def __init__(self, operator: OperatorLike, bins: Mapping[Any, ArrayLike | int]) -> None:
+        self._set(operator=as_operator(operator, "operator"), bins=as_mapping(bins, "bins", _as_bins))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Density) and list(self.bins) == list(other.bins) and super().__eq__(other)
+
+    __hash__ = Value.__hash__
+
+
+class Conditional(Value):
+    """The moments of a classical expression, given a quantum `level` or any positive operator `on`.
+
+    The mean is ∫ value(z) Tr[on ρ(z)] dz / ∫ Tr[on ρ(z)] dz.
+    """
+
+    value: Expression
+    level: int | None
+    on: Operator | None
+
+    def __init__(self, value: ExpressionLike, *, level: int | None = None, on: OperatorLike = None) -> None:
+        if (level is None) == (on is None):
+            raise InputError("a Conditional needs either level or on")
+        self._set(
+            value=as_expression(value, "value"),
+            level=None if level is None else as_count(level, "level"),
+            on=None if on is None else as_operator(on, "on"),
+        )

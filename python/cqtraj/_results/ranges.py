@@ -1,0 +1,52 @@
+"""Which trajectories a result holds."""
+
+import numbers
+import secrets
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import as_count, shown
+from .._errors import InputError
+
+
+class Range(NamedTuple):
+    """The trajectories start, ..., stop - 1 of one seed."""
+
+    seed: int
+    start: int
+    stop: int
+
+
+def as_seed(seed: Any) -> int:
+    """The integer that stands for a seed. None draws one."""
+    if seed is None:
+        return secrets.randbits(63)
+    if isinstance(seed, numbers.Real) and seed >= 0:
+        return as_count(seed, "seed", 0, 2**1024)
+    if isinstance(seed, np.random.SeedSequence):
+        return int(seed.generate_state(1, np.uint64)[0])
+    raise InputError(f"seed must be a non-negative integer or a numpy.random.SeedSequence, but is {shown(seed)}")
+
+
+def key_of(seed: int) -> int:
+    """The generator's 64-bit key. A seed that fits is the key itself, as it is in C++."""
+    return seed if seed < 2**64 else as_seed(np.random.SeedSequence(seed))
+
+
+def union(ranges: Iterable[Range]) -> tuple[Range, ...]:
+    """Sorted, with neighbours joined. Ranges that share a trajectory are refused."""
+    joined: list[Range] = []
+    for item in sorted((item for item in ranges if item.stop > item.start), key=lambda r: (key_of(r.seed), r.start)):
+        last = joined[-1] if joined and key_of(joined[-1].seed) == key_of(item.seed) else None
+        if last and item.start < last.stop:
+            raise InputError(
+                f"the runs share trajectories {item.start} to {min(item.stop, last.stop) - 1} of seed {item.seed}, "
+                "which would count twice; give each run its own first or seed"
+            )
+        if last and item.start == last.stop:
+            joined[-1] = last._replace(stop=item.stop)
+        else:
+            joined.append(item)
+    return tuple(joined)

@@ -1,0 +1,124 @@
+"""Single trajectories, and the part of them that a classical observer sees."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._checks import Complexes, Reals, as_mapping, as_real, as_reals, as_sequence, shown
+from .._errors import InputError
+from .._model.job import as_times
+
+
+class Event(NamedTuple):
+    """A jump. `channel` is an index into the model's channels."""
+
+    time: float
+    channel: int
+    before: dict[str, float]
+    after: dict[str, float]
+
+
+class RecordedJump(NamedTuple):
+    """A jump as it is seen from outside: z before and after it."""
+
+    time: float
+    before: dict[str, float]
+    after: dict[str, float]
+
+
+class RecordedShift(NamedTuple):
+    """A jump of which only the change in z is known."""
+
+    time: float
+    shift: dict[str, float]
+
+
+def _as_recorded(entry: Any, label: str) -> RecordedJump | RecordedShift:
+    parts = as_sequence(entry, label)
+    if len(parts) not in (2, 3):
+        raise InputError(f"{label} must be (time, shift) or (time, before, after), but is {shown(entry)}")
+    time, points = (
+        as_real(parts[0], f"the time of {label}"),
+        [dict(as_mapping(part, label, as_real)) for part in parts[1:]],
+    )
+    if len(points) == 1:
+        return RecordedShift(time, points[0])
+    if points[0].keys() != points[1].keys():
+        raise InputError(f"{label} must have the same variables before and after")
+    return RecordedJump(time, points[0], points[1])
+
+
+class Record:
+    """A classical path, without channel labels.
+
+    Parameters
+    ----------
+    times : when the state is wanted. The path starts at `times[0]`.
+    z : for each variable, its value at the start, or its values at all the times.
+    events : the jumps in order, each as `(time, {variable: shift})` or `(time, before, after)`.
+        A variable that is left out does not move.
+    """
+
+    def __init__(self, times: ArrayLike, z: Mapping[str, ArrayLike], events: Sequence[Any] = ()) -> None:
+        self.times = as_times(times)
+        self.z = dict(
+            as_mapping(z, "z", lambda values, label: as_reals([values] if np.isscalar(values) else values, label))
+        )
+        self.events = tuple(_as_recorded(entry, f"event {i}") for i, entry in enumerate(as_sequence(events, "events")))
+        for name, values in self.z.items():
+            if len(values) not in (1, len(self.times)) or not np.isfinite(values).all():
+                raise InputError(
+                    f"z[{name!r}] must be finite, with one value or one for each of the {len(self.times)} times"
+                )
+        earliest = self.times[0]
+        for index, event in enumerate(self.events):
+            if not earliest <= event.time <= self.times[-1]:
+                raise InputError(f"event {index} at t = {event.time:g} is out of order, or outside the times")
+            earliest = event.time
+
+    def __repr__(self) -> str:
+        return f"<Record of {', '.join(self.z)} from t = {self.times[0]:g} to {self.times[-1]:g}, with {len(self.events)} events>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """One trajectory: `z[name]` over time, the normalised `psi[time, level]`, and its `events`.
+
+    The ket is defined up to a global phase at each time.
+    """
+
+    seed: int
+    index: int
+    times: Reals
+    z: dict[str, Reals]
+    psi: Complexes
+    _event_times: Reals
+    _event_channels: NDArray[np.int32]
+    _before: Reals  #: [event, variable]
+    _after: Reals
+
+    @cached_property
+    def events(self) -> list[Event]:
+        """Every jump, in order."""
+        columns = (
+            self._event_times.tolist(),
+            self._event_channels.tolist(),
+            self._before.tolist(),
+            self._after.tolist(),
+        )
+        return [
+            Event(time, channel, dict(zip(self.z, before, strict=True)), dict(zip(self.z, after, strict=True)))
+            for time, channel, before, after in zip(*columns, strict=True)
+        ]
+
+    @cached_property
+    def record(self) -> Record:
+        """The classical part: no channel labels, and no jumps that left z where it was."""
+        return Record(self.times, self.z, [(e.time, e.before, e.after) for e in self.events if e.before != e.after])
+
+    def __repr__(self) -> str:
+        return f"<Trajectory {self.index} of seed {self.seed}: {len(self.times)} times, {len(self._event_times)} jumps>"

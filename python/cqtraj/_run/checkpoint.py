@@ -1,0 +1,74 @@
+"""A result file that is rewritten as the run goes, and from which the same call resumes."""
+
+import math
+import time
+from pathlib import Path
+
+from .. import _core
+from .._errors import InputError
+from .._model.encoding import differences
+from .._model.job import Job
+from .._results.atomic import check_writable
+from .._results.file import load, save, to_bytes
+from .._results.ranges import Range
+from .._results.result import Result
+from .._results.sums import read_sums
+
+
+class DifferentRun(InputError):
+    """The file is not a checkpoint of this run, and has been left as it is."""
+
+
+class Checkpoint:
+    def __init__(self, path: Path, overwrite: bool = False) -> None:
+        self.path, self._overwrite = path, overwrite
+        self._saved_count = 0
+        self._started = time.monotonic()
+        self._due = self._started + 1
+
+    def resume(self, job: Job, seed: int | None, first: int, ntraj: int) -> Result | None:
+        """What the file holds, if there is one. With no seed given, the file's is taken."""
+        if self._overwrite or not self.path.is_file() or not self.path.stat().st_size:
+            return None
+        try:
+            stored = load(self.path)
+        except InputError as error:
+            raise DifferentRun(str(error)) from None
+        # `keep` may change as long as the file has just those trajectories that it now asks for.
+        comparable = stored._job
+        if len(stored.trajectories) == max(0, min(job.keep_from + job.keep - first, stored.ntraj)):
+            comparable = comparable.replace(keep=job.keep, keep_from=job.keep_from)
+        found = list(differences(comparable, job))
+        if len(stored.ranges) > 1:
+            found.append("its trajectories, which are merged from separate ranges")
+        elif seed is not None and seed != stored.seed:
+            found.append(f"seed ({stored.seed} against {seed})")
+        elif stored.ranges[0].start != first:
+            found.append(f"first ({stored.ranges[0].start} against {first})")
+        elif stored.ntraj > ntraj:
+            found.append(f"ntraj (it has {stored.ntraj} already, and {ntraj} are asked for)")
+        if found:
+            raise DifferentRun(f"{self.path} holds a different run: they differ in {', '.join(found[:5])}")
+        self._saved_count = stored.ntraj
+        return stored
+
+    def check_room(self, job: Job) -> None:
+        """Fails now, and not after the long run, if the file cannot be written."""
+        blank = _core.Run(job.simulation, 0, 0, 0, 1).snapshot()
+        size = len(to_bytes(Result(job, read_sums(job, 0, blank, blank=True), [Range(0, 0, 1)])))
+        kept = job.keep * len(job.times) * (16 * job.model.dim + 8 * len(job.model.names))
+        check_writable(self.path, size + kept)
+        self._due = time.monotonic() + 1
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def write(self, result: Result, since: float = math.inf) -> None:
+        """`since` is when the work of gathering the result began."""
+        began = min(since, time.monotonic())
+        if result.ntraj > self._saved_count:
+            save(result, self.path)
+            self._saved_count = result.ntraj
+        now = time.monotonic()
+        # Often at first, then about once a minute, and never for more than a fiftieth of the time.
+        self._due = now + max(min(max(1, (now - self._started) / 5), 60), 50 * (now - began))

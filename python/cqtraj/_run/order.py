@@ -1,0 +1,166 @@
+"""Carries out a checked call of `simulate`: resumes, runs until done or stopped, saves, and reports."""
+
+import math
+import signal
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from .. import _core
+from .._errors import InputError, Interrupted, SimulationError, TruncationWarning
+from .._model.encoding import differences
+from .._model.job import Job
+from .._results.ranges import as_seed
+from .._results.result import Result
+from .checkpoint import Checkpoint
+from .local import default_threads, run_here
+from .progress import Progress
+from .signals import Signals
+from .tracker import Tracker
+
+#: The mean population of the top levels above which a run warns.
+TRUNCATION_THRESHOLD = 1e-6
+
+#: Adds so many more trajectories to a tracker, unless it is stopped.
+Runner = Callable[[Tracker, int], None]
+
+
+@dataclass(frozen=True)
+class Order:
+    job: Job
+    ntraj: int
+    seed: int | None
+    first: int
+    target_stderr: Mapping[str, float]
+    timeout: float | None
+    threads: int | None
+    progress: bool | None
+    checkpoint: Checkpoint | None
+    executor: Any
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    result: Result | None
+    error: BaseException | None
+    signal: int | None
+
+
+def _milestones(order: Order) -> Iterator[int]:
+    """The counts at which the target is tested. They are fixed, so every way of running stops at the same one."""
+    count = 1000
+    while order.target_stderr and count < order.ntraj:
+        yield count
+        count = math.ceil(count * 1.2)
+    yield order.ntraj
+
+
+def _open(order: Order, signals: Signals) -> Tracker:
+    stored = order.checkpoint.resume(order.job, order.seed, order.first, order.ntraj) if order.checkpoint else None
+    tracker = Tracker(
+        order.job,
+        as_seed(stored.seed if stored else order.seed),
+        order.first,
+        signals,
+        stored._sums if stored else None,
+    )
+    if order.timeout is not None:
+        tracker.set_timeout(order.timeout)
+    if order.checkpoint and tracker.sums.count < order.ntraj:
+        order.checkpoint.check_room(order.job)
+    tracker.checkpoint = order.checkpoint
+    tracker.progress = Progress(order.progress, order.ntraj, tracker.sums.count)
+    return tracker
+
+
+def _advance(order: Order, tracker: Tracker, runner: Runner) -> None:
+    for milestone in _milestones(order):
+        if milestone > tracker.sums.count and not tracker.should_stop():
+            runner(tracker, milestone - tracker.sums.count)
+        if milestone > tracker.sums.count:
+            return
+        errors = tracker.result().stderr if order.target_stderr and milestone == tracker.sums.count else None
+        if errors and all(errors[name].max() <= target for name, target in order.target_stderr.items()):
+            return
+
+
+def _lead(order: Order, runner: Runner, signals: Signals) -> _Outcome:
+    tracker: Tracker | None = None
+    try:
+        tracker = _open(order, signals)
+        try:
+            _advance(order, tracker, runner)
+        finally:
+            tracker.progress.close()
+            if order.checkpoint:
+                order.checkpoint.write(tracker.result())
+    except KeyboardInterrupt:
+        return _Outcome(tracker and tracker.result(), None, signals.received or signal.SIGINT)
+    except Exception as error:
+        return _Outcome(tracker and tracker.result(), error, signals.received)
+    return _Outcome(tracker.result(), None, signals.received)
+
+
+def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
+    from . import mpi
+
+    def check_agreement(job: Job) -> None:
+        if found := list(differences(job, order.job)):
+            raise InputError(
+                f"ranks 0 and {comm.Get_rank()} were given different runs: they differ in {', '.join(found[:5])}"
+            )
+
+    mpi.on_every_rank(comm, partial(check_agreement, comm.bcast(order.job)))
+    fair_share = mpi.threads_for_rank(comm)
+    outcome = None
+    if comm.Get_rank() == 0:
+        leader = mpi.Leader(comm, order.threads or fair_share)
+        outcome = _lead(order, leader, signals)
+        leader.dismiss()
+    else:
+        mpi.follow(comm, order.job, order.threads or fair_share, signals)
+    shared: _Outcome = comm.bcast(outcome)
+    return shared
+
+
+def _runner(order: Order) -> Runner:
+    if order.executor is None:
+        return partial(run_here, threads=order.threads or default_threads())
+    from .executor import ExecutorRunner
+
+    return ExecutorRunner(order.executor, order.job, order.threads or 1)
+
+
+def _warn(order: Order, result: Result) -> None:
+    if result.truncation > TRUNCATION_THRESHOLD:
+        message = (
+            f"population reached the top level of the truncated space (on average {result.truncation:.2g} at its peak), "
+            f"so the result may be wrong; use more than {result.model.dim} levels"
+        )
+        warnings.warn(message, TruncationWarning, stacklevel=4)
+    if not result.ntraj:
+        warnings.warn("no trajectory finished before the timeout, so the result is empty", RuntimeWarning, stacklevel=4)
+    if (order.threads or 1) > 1 and not _core.HAS_OPENMP:
+        warnings.warn("cqtraj was built without OpenMP, and ran on one thread", RuntimeWarning, stacklevel=4)
+
+
+def carry_out(order: Order, comm: Any) -> Result:
+    with Signals(catch_termination=order.checkpoint is not None) as signals:
+        outcome = _lead(order, _runner(order), signals) if comm is None else _run_on_ranks(order, comm, signals)
+    if outcome.signal == signal.SIGTERM and not isinstance(outcome.error, OSError):
+        # All is saved, so let the signal do what it would have done. No rank goes before that is true of all.
+        signal.raise_signal(signal.SIGTERM)
+    error = outcome.error
+    if outcome.signal and not isinstance(error, SimulationError | OSError):
+        error = Interrupted(
+            f"stopped after {outcome.result.ntraj if outcome.result else 0:,} of {order.ntraj:,} trajectories"
+        )
+    if error is not None:
+        # Whatever went wrong, such as a full disk or a broken pool, the finished trajectories are not lost.
+        error.result = outcome.result  # type: ignore[attr-defined]
+        raise error
+    assert outcome.result is not None
+    _warn(order, outcome.result)
+    return outcome.result

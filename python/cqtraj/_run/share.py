@@ -1,0 +1,52 @@
+"""One worker's part of a run, and what it sends back."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+from .._model.job import Job
+from .._results.sums import Sums
+from .local import run_here
+from .signals import Signals
+from .tracker import Tracker
+
+
+@dataclass(frozen=True)
+class Share:
+    """The sums of a range that was asked for, or of its beginning if something stopped it."""
+
+    wanted: int
+    sums: Sums
+    seconds: tuple[float, ...]  #: that each worker took
+    error: Exception | None = None
+    signal: int | None = None
+
+    def __add__(self, following: Share) -> Share:
+        """Joins the range that comes next. Nothing after a gap is counted."""
+        return Share(
+            self.wanted + following.wanted,
+            self.sums + following.sums if self.sums.count == self.wanted else self.sums,
+            self.seconds + following.seconds,
+            self.error or following.error,
+            self.signal or following.signal,
+        )
+
+    def deliver(self, tracker: Tracker) -> None:
+        tracker.add(self.sums)
+        tracker.signals.received = tracker.signals.received or self.signal
+        if self.error:
+            raise self.error
+
+
+def run_share(
+    job: Job, seed: int, first: int, count: int, threads: int, signals: Signals, timeout: float | None = None
+) -> Share:
+    began, tracker, failure = time.monotonic(), Tracker(job, seed, first, signals), None
+    if timeout is not None:
+        tracker.set_timeout(timeout)
+    try:
+        run_here(tracker, count, threads)
+    except Exception as error:
+        failure = error
+    return Share(count, tracker.sums, (time.monotonic() - began,), failure, signals.received)

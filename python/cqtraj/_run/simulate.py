@@ -1,0 +1,151 @@
+"""The functions that run trajectories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from .. import _core
+from .._checks import as_count, as_flag, as_mapping, as_positive, choice
+from .._errors import InputError
+from .._model.methods import Method
+from .._model.model import Model
+from .._model.operator import OperatorLike
+from .._model.requests import Conditional, Density
+from .._model.state import State
+from .._results.atomic import as_path
+from .._results.ranges import as_seed
+from .._results.result import Result
+from .._results.trajectory import Trajectory
+from .checkpoint import Checkpoint
+from .mpi import as_communicator, on_every_rank
+from .order import Order, carry_out
+from .prepare import prepare
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from numpy.random import SeedSequence
+    from numpy.typing import ArrayLike
+
+
+def make_order(
+    model: Model,
+    initial: State,
+    times: ArrayLike,
+    *,
+    ntraj: object,
+    method: Method | None = None,
+    seed: object = None,
+    first: object = 0,
+    keep: object = 0,
+    keep_from: int | None = None,
+    target_stderr: object = None,
+    timeout: object = None,
+    threads: object = None,
+    progress: object = None,
+    checkpoint: object = None,
+    overwrite: bool = False,
+    executor: object = None,
+    **requests: Any,
+) -> Order:
+    """Checks everything. `keep` counts from `keep_from`, which is `first` unless this is a shard of a larger run."""
+    count, start = as_count(ntraj, "ntraj", 1), as_count(first, "first")
+    keep_from = start if keep_from is None else keep_from
+    kept = max(0, min(keep_from + as_count(keep, "keep") - start, count))
+    targets = as_mapping(target_stderr, "target_stderr", as_positive)
+    if executor is not None:
+        from .executor import as_executor
+
+        executor = as_executor(executor)
+    settings: dict[str, Any] = {
+        "seed": None if seed is None else as_seed(seed),
+        "timeout": None if timeout is None else as_positive(timeout, "timeout"),
+        "threads": None if threads is None else as_count(threads, "threads", 1, _core.MAX_THREADS),
+        "progress": None if progress is None else as_flag(progress, "progress"),
+        "checkpoint": None if checkpoint is None else Checkpoint(as_path(checkpoint, "checkpoint"), overwrite),
+    }
+    job = prepare(model, initial, times, method, keep=kept, keep_from=start, **requests)
+    targets = {
+        choice(name, job.simulation.parts, "target_stderr", "observable"): value for name, value in targets.items()
+    }
+    return Order(job, count, first=start, target_stderr=targets, executor=executor, **settings)
+
+
+def simulate(
+    model: Model,
+    initial: State,
+    times: ArrayLike,
+    *,
+    ntraj: float,
+    observables: Mapping[str, OperatorLike] | None = None,
+    densities: Mapping[str, Density] | None = None,
+    conditionals: Mapping[str, Conditional] | None = None,
+    store_rho: bool = False,
+    keep: int = 0,
+    method: Method | None = None,
+    seed: int | SeedSequence | None = None,
+    first: int = 0,
+    target_stderr: Mapping[str, float] | None = None,
+    timeout: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    comm: Any = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Solves the model's master equation from `times[0]`, by averaging `ntraj` trajectories.
+
+    Trajectory i depends on the model, the initial state, the times, the method, the seed and i alone.
+
+    Parameters
+    ----------
+    observables : `{name: operator}`, reported beside every classical variable.
+    densities : `{name: Density}`.
+    conditionals : `{name: Conditional}`.
+    store_rho : also report the quantum state, as [time, d, d].
+    keep : keep the first so many trajectories whole.
+    method : `Adaptive()` by default, or `Splitting()` for a model with monitors.
+    seed : an integer or a SeedSequence. Without one, a seed is drawn, and recorded in the result.
+    first : the index of the first trajectory.
+    target_stderr : `{name: value}`; stop once each standard error is below its value at all times.
+    timeout : stop after about so many seconds.
+    threads : in each process. The default follows OMP_NUM_THREADS and the CPU affinity; with an executor it is 1.
+    progress : show a bar. By default there is one in a terminal or a notebook.
+    checkpoint : a file that is saved as the run goes. The same call resumes, and a larger `ntraj` extends.
+    comm : an mpi4py communicator. Every rank makes the same call, and gets the result.
+    executor : a `concurrent.futures.Executor`, or a Dask client.
+
+    Raises
+    ------
+    InputError, before any trajectory runs; SimulationError and Interrupted, which have the `result` so far.
+    """
+
+    def check() -> Order:
+        if comm is not None and executor is not None:
+            raise InputError("give comm or executor, not both")
+        return make_order(
+            model, initial, times, ntraj=ntraj, observables=observables, densities=densities, conditionals=conditionals,
+            store_rho=store_rho, keep=keep, method=method, seed=seed, first=first, target_stderr=target_stderr,
+            timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint, executor=executor,
+        )  # fmt: skip
+
+    return carry_out(check() if comm is None else on_every_rank(as_communicator(comm), check), comm)
+
+
+def trajectory(
+    model: Model,
+    initial: State,
+    times: ArrayLike,
+    *,
+    seed: int | SeedSequence,
+    index: int = 0,
+    method: Method | None = None,
+) -> Trajectory:
+    """Replays one trajectory of any run. Give the run's method if it was not the default."""
+    if seed is None:
+        raise InputError("seed is None; a replay needs the seed of the run, which result.seed records")
+    start = as_count(index, "index")
+    order = make_order(model, initial, times, ntraj=1, keep=1, first=start, seed=seed, method=method, progress=False)
+    return carry_out(order, None).trajectories[0]

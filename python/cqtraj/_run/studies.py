@@ -1,0 +1,141 @@
+"""Several runs in one call: over parameters, or over step sizes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import as_count, as_instance, as_mapping, as_number, as_sequence, choice
+from .._errors import InputError
+from .._model.methods import Euler, Method, Splitting
+from .._model.model import Model
+from .._model.state import State
+from .._results.labelled import import_xarray
+from .._results.ranges import as_seed
+from .._results.result import Result
+from .prepare import choose_method
+from .progress import Progress
+from .simulate import simulate
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def _refuse_checkpoint(options: Mapping[str, Any]) -> None:
+    if options.get("checkpoint") is not None:
+        raise InputError("checkpoint holds a single run; call simulate for each, with a file of its own")
+
+
+def _shared_seed(options: dict[str, Any]) -> int:
+    seed = as_seed(options.pop("seed", None))
+    return seed if options.get("comm") is None else int(options["comm"].bcast(seed))
+
+
+def sweep(
+    model: Model, initial: State, times: ArrayLike, params: Mapping[str, ArrayLike], **options: Any
+) -> xarray.Dataset:
+    """Simulates every combination of the values in `params`. Other keywords are those of `simulate`.
+
+    The dataset is that of `Result.to_xarray`, with a dimension for each parameter. All points use the same
+    seed, so curves are smooth, and the errors of neighbouring points are correlated.
+    """
+    xarray = import_xarray()
+    _refuse_checkpoint(options)
+    grid = as_mapping(
+        params, "params", lambda values, label: [as_number(value, label) for value in as_sequence(values, label)]
+    )
+    grid = {
+        choice(name, as_instance(model, Model, "model").params, "params", "parameter"): values
+        for name, values in grid.items()
+    }
+    if not grid or not all(values and len(set(values)) == len(values) for values in grid.values()):
+        raise InputError("params needs at least one parameter, each with one or more values that all differ")
+    if taken := [name for name in grid if name in ("time", "row", "column", "rho", "ntraj")]:
+        raise InputError(f"params: the dataset has its own {taken[0]!r}; give the parameter another name")
+    for name, density in (options.get("densities") or {}).items():
+        if any(isinstance(edges, int) for edges in getattr(density, "bins", {}).values()):
+            raise InputError(
+                f"densities[{name!r}] needs explicit edges, which all points of a sweep share; fit_bins gives some"
+            )
+    models = [model.with_params(**dict(zip(grid, point, strict=True))) for point in itertools.product(*grid.values())]
+    seed, points = _shared_seed(options), []
+    progress = Progress(options.pop("progress", None), len(models), unit=" runs")
+    try:
+        for variant in models:
+            result = simulate(variant, initial, times, seed=seed, progress=False, **options)
+            points.append(result.to_xarray().assign(ntraj=result.ntraj))
+            progress.show(len(points))
+    finally:
+        progress.close()
+    for name, values in reversed(list(grid.items())):
+        groups = [points[start : start + len(values)] for start in range(0, len(points), len(values))]
+        points = [
+            xarray.concat(group, name, data_vars="all", combine_attrs="drop_conflicts").assign_coords({name: values})
+            for group in groups
+        ]
+    return points[0]
+
+
+@dataclass(frozen=True, repr=False)
+class Convergence:
+    """Independent runs whose steps halve from one to the next."""
+
+    results: tuple[Result, ...]
+    #: For each name, the largest difference between the first run and the last, in standard errors of that difference.
+    deviation: dict[str, float]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the first step's bias is lost in the noise of this many trajectories: no deviation is above 5."""
+        return all(value <= 5 for value in self.deviation.values())
+
+    def __repr__(self) -> str:
+        first, last = self.results[0], self.results[-1]
+        lines = [
+            f"{first.method!r} {'agrees' if self.converged else 'DOES NOT agree'} with {last.method!r} at {first.ntraj:,} trajectories"
+        ]
+        for name, deviation in self.deviation.items():
+            lines.append(
+                f"  {name}: differs by up to {abs(first.mean[name] - last.mean[name]).max():.2g}, or {deviation:.1f} standard errors"
+            )
+        return "\n".join(lines)
+
+
+def convergence(
+    model: Model,
+    initial: State,
+    times: ArrayLike,
+    *,
+    ntraj: float,
+    method: Method | None = None,
+    halvings: int = 1,
+    **options: Any,
+) -> Convergence:
+    """Runs a fixed-step method at its step and at halves of it, and compares. Other keywords are those of `simulate`."""
+    _refuse_checkpoint(options)
+    chosen = choose_method(model, initial, times, method)
+    if not isinstance(chosen, Euler | Splitting) or chosen.dt is None:
+        raise InputError("method must be Euler or Splitting; Adaptive has no step, so compare two values of rtol")
+    seed, first, count = _shared_seed(options), as_count(options.pop("first", 0), "first"), as_count(ntraj, "ntraj", 2)
+    # The step in use is never longer than the gaps between the times, so halve that one.
+    longest = min(chosen.dt, float(np.diff(np.asarray(times, dtype=float)).max(initial=0)) or chosen.dt)
+    results = []
+    for level in range(as_count(halvings, "halvings", 1, 20) + 1):
+        dt = longest / 2**level if level else chosen.dt
+        finer = Euler(dt) if isinstance(chosen, Euler) else Splitting(dt, between=chosen.between)
+        results.append(
+            simulate(
+                model, initial, times, ntraj=count, method=finer, seed=seed, first=first + level * count, **options
+            )
+        )
+    coarse, fine = results[0], results[-1]
+    deviation = {}
+    for name, mean in coarse.mean.items():
+        allowed = np.hypot(coarse.stderr[name], fine.stderr[name]) + 1e-6 * abs(mean).max() + 1e-300
+        deviation[name] = float((abs(mean - fine.mean[name]) / allowed).max())
+    return Convergence(tuple(results), deviation)

@@ -1,0 +1,56 @@
+"""The running total of one call of `simulate`, and all that watches it."""
+
+import math
+import time
+from collections.abc import Callable
+
+from .._model.job import Job
+from .._results.ranges import Range
+from .._results.result import Result
+from .._results.sums import Sums
+from .checkpoint import Checkpoint
+from .progress import Progress
+from .signals import Signals
+
+
+class Tracker:
+    """Holds the sums of the trajectories first, first + 1, ... without a gap."""
+
+    def __init__(self, job: Job, seed: int, first: int, signals: Signals, sums: Sums | None = None) -> None:
+        self.job, self.seed, self.first, self.signals = job, seed, first, signals
+        self.sums = sums or Sums()
+        self.checkpoint: Checkpoint | None = None
+        self.progress = Progress(False, 0)
+        self._deadline = self._last_chance = math.inf
+        self._done = self.sums.count
+
+    @property
+    def next_index(self) -> int:
+        return self.first + self.sums.count
+
+    def set_timeout(self, seconds: float) -> None:
+        self._deadline = time.monotonic() + seconds
+        # A result with nothing in it is of no use, so the first trajectories get a little longer.
+        self._last_chance = self._deadline + max(1, seconds)
+
+    def seconds_left(self) -> float:
+        return (self._deadline if self._done else self._last_chance) - time.monotonic()
+
+    def should_stop(self) -> bool:
+        return self.signals.received is not None or self.seconds_left() <= 0
+
+    def add(self, sums: Sums) -> None:
+        self.sums += sums
+        self.report()
+
+    def report(self, pending: int = 0, read_pending: Callable[[], Sums] = Sums) -> None:
+        """Shows progress, and saves if it is time to. `pending` trajectories follow the sums, but are not yet in them."""
+        self._done = self.sums.count + pending
+        self.progress.show(self._done)
+        if self.checkpoint and self.checkpoint.is_due():
+            since = time.monotonic()
+            self.checkpoint.write(self.result(read_pending()), since)
+
+    def result(self, pending: Sums | None = None) -> Result:
+        sums = self.sums + (pending or Sums())
+        return Result(self.job, sums, [Range(self.seed, self.first, self.first + sums.count)])

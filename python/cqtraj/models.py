@@ -1,0 +1,210 @@
+"""The models of arXiv:2011.06009, as ordinary `Model`s.
+
+Each has its energy terms in `model.observables`, and its numbers in `model.params`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from . import _core
+from ._checks import as_count, as_number, as_positive, as_real, as_sequence
+from ._errors import InputError
+from ._model.channels import Channel, Coupling, Jump, Monitor
+from ._model.expression import ExpressionLike, as_expression
+from ._model.matrix import Matrix
+from ._model.model import Model
+
+__all__ = ["continuous_stern_gerlach", "coupled_oscillators", "oscillator", "spin_flip", "stern_gerlach"]
+
+_PAIRS = [("q", "p")]
+_KINETIC = "p**2/(2*m)"
+_LEVEL_0, _LEVEL_1 = np.diag([1, 0]), np.diag([0, 1])
+_RAISE = np.array([[0, 0], [1, 0]])
+
+
+def _band(values: Any, offset: int) -> Matrix:
+    """A matrix with one diagonal, which lies above the main one if the offset is positive."""
+    index, dim = np.arange(len(values)), len(values) + abs(offset)
+    return Matrix((dim, dim), index + max(-offset, 0), index + max(offset, 0), values)
+
+
+def _qubit_in_field(B: float, omega: Sequence[float], m: float, tau: float, friction: float) -> dict[str, Any]:
+    """What the qubit models share."""
+    if len(as_sequence(omega, "omega")) != 2:
+        raise InputError(f"omega must be two frequencies, one for each level, but is {omega!r}")
+    interaction = [("B*omega0*q", _LEVEL_0), ("B*omega1*q", _LEVEL_1)]
+    return {
+        "pairs": _PAIRS,
+        "params": {
+            "B": B,
+            "omega0": omega[0],
+            "omega1": omega[1],
+            "m": as_positive(m, "m"),
+            "tau": as_positive(tau, "tau"),
+            "friction": friction,
+        },
+        "drift": {"p": "-friction*p/m"},
+        "observables": {
+            "u0": _LEVEL_0,
+            "u1": _LEVEL_1,
+            "H_C": _KINETIC,
+            "H_I": interaction,
+            "energy": [(_KINETIC, None), *interaction],
+        },
+    }
+
+
+def _jumping_qubit(operators: Sequence[Any], shared: dict[str, Any], tau0: float) -> Model:
+    channels: list[Channel] = [
+        Coupling(operator, h=f"B*omega{level}*q", tau="tau") for level, operator in enumerate(operators)
+    ]
+    if as_real(tau0, "tau0") == 0:
+        return Model(**shared, classical_hamiltonian=_KINETIC, channels=channels)
+    shared["params"]["tau0"] = as_positive(tau0, "tau0")
+    return Model(**shared, channels=[*channels, Coupling(1, h=_KINETIC, tau="tau0")])
+
+
+def stern_gerlach(
+    *,
+    B: float = 1,
+    omega: Sequence[float] = (1, -1),
+    m: float = 1,
+    tau: float = 0.01,
+    tau0: float = 0,
+    friction: float = 0,
+) -> Model:
+    """A free particle whose spin is projected at the rate 1/τ. Level i kicks p by −B ω_i τ.
+
+    With `tau0` above 0, the free motion comes in jumps too. Friction is ṗ = −friction p/m.
+    Observables: u0, u1, H_C, H_I and energy. The frequencies are the parameters omega0 and omega1.
+    """
+    return _jumping_qubit([_LEVEL_0, _LEVEL_1], _qubit_in_field(B, omega, m, tau, friction), tau0)
+
+
+def spin_flip(
+    *,
+    B: float = 1,
+    omega: Sequence[float] = (1, -1),
+    m: float = 1,
+    tau: float = 0.01,
+    tau0: float = 0,
+    friction: float = 0,
+) -> Model:
+    """As `stern_gerlach`, but each jump flips the spin. Leaving level i kicks p by −B ω_i τ."""
+    return _jumping_qubit([_RAISE, _RAISE.T], _qubit_in_field(B, omega, m, tau, friction), tau0)
+
+
+def continuous_stern_gerlach(
+    *,
+    B: float = 1,
+    omega: Sequence[float] = (1, -1),
+    m: float = 1,
+    tau: float = 0.01,
+    friction: float = 0,
+    efficiency: float = 1,
+) -> Model:
+    """`stern_gerlach` in the continuous class: p is the record of a weak measurement of the spin.
+
+    The mean force on level i is −B ω_i, and coherence decays at the rate 1/τ, as in the jump model.
+    Var p grows by (B (ω₀ − ω₁))² τ / (8 η) in unit time, which at efficiency η = 1 is the least that the trade-off allows.
+    """
+    shared = _qubit_in_field(B, omega, m, tau, friction)
+    shared["params"]["efficiency"] = as_positive(efficiency, "efficiency")
+    shared["drift"]["p"] += " - B*(omega0 + omega1)/2"
+    spin = Monitor(
+        [("1/sqrt(2*tau)", _LEVEL_0 - _LEVEL_1)], {"p": "-B*(omega0 - omega1)*sqrt(tau/(8*efficiency))"}, "efficiency"
+    )
+    return Model(**shared, classical_hamiltonian=_KINETIC, hamiltonian=shared["observables"]["H_I"], channels=[spin])
+
+
+def _ladder(dim: int) -> tuple[Matrix, Matrix, Matrix]:
+    """a, a† and a†a."""
+    levels = np.arange(as_count(dim, "dim", 2, _core.MAX_DIMENSION))
+    return _band(np.sqrt(levels[1:]), 1), _band(np.sqrt(levels[1:]), -1), _band(levels, 0)
+
+
+def oscillator(
+    *, dim: int = 256, B: float = 1, m: float = 1, tau: float = 0.1, up: float = 1, down: float = 1
+) -> Model:
+    """A free particle that carries an oscillator. a† fires at up/τ and kicks p by +Bτ; a fires at down/τ and kicks by −Bτ.
+
+    The master equation has no commutator. Observables: n, H_C, H_I = Bq (down a†a − up aa†), and energy.
+    """
+    lower, higher, number = _ladder(dim)
+    interaction = [("B*q*(down - up)", number), ("-B*q*up", None)]
+    return Model(
+        pairs=_PAIRS,
+        params={"B": B, "m": as_positive(m, "m"), "tau": as_positive(tau, "tau"), "up": up, "down": down},
+        classical_hamiltonian=_KINETIC,
+        channels=[
+            Jump(lower, "down/tau", {"p": "-B*tau"}, name="down"),
+            Jump(higher, "up/tau", {"p": "B*tau"}, name="up"),
+        ],
+        truncated=True,
+        observables={"n": number, "H_C": _KINETIC, "H_I": interaction, "energy": [(_KINETIC, None), *interaction]},
+    )
+
+
+def coupled_oscillators(
+    *,
+    dim: int = 48,
+    omega_c: float = 1,
+    omega_q: float = 1,
+    omega: float = 1,
+    kappa: float = 1,
+    tau: float = 0.2,
+    B: ExpressionLike = "0.6*q",
+    up: ExpressionLike = 0.5,
+    down: ExpressionLike = 1,
+    friction: ExpressionLike = 0,
+    hybrid_friction: ExpressionLike = 0,
+    params: dict[str, float] | None = None,
+) -> Model:
+    """A classical oscillator coupled to a quantum one, which the paper proposes in its Discussion.
+
+    H_C = ω_c (p² + q²)/2, and H = ω_q a†a + (ω/2) B (Q² + κP²). a† and a fire at h/τ, with h = `up` and `down`.
+    Each moves p along dp/ds = −(ω B′/(2h) + hybrid_friction ∂H_C/∂p) for a time τ. Between jumps there is
+    the classical friction ṗ = −friction ∂H_C/∂p.
+
+    B, up, down and the two frictions are expressions in q and in any further `params`.
+    Observables: n, H_C, H_Q, H_I and energy.
+    """
+    values = {"omega_c": omega_c, "omega_q": omega_q, "omega": omega, "kappa": kappa, "tau": as_positive(tau, "tau")}
+    given = {"B": B, "up": up, "down": down, "friction": friction, "hybrid_friction": hybrid_friction}
+    if taken := sorted((values.keys() | given.keys()) & set(params or {})):
+        raise InputError(f"params has {taken[0]!r}, which is an argument of its own")
+    # A number becomes a parameter, so that with_params can change it.
+    formulas = {name: as_expression(value, name) for name, value in given.items()}
+    values |= {name: as_number(value, name) for name, value in formulas.items() if not isinstance(value, str)}  # type: ignore[misc]
+    text = {name: f"({value})" if isinstance(value, str) else name for name, value in formulas.items()}
+    lower, higher, number = _ladder(dim)
+    squeeze = np.sqrt(np.arange(1, dim - 1) * np.arange(2, dim))
+    coupling = f"omega*{text['B']}/4"
+    interaction = [(f"{coupling}*(1 + kappa)", _band(2 * np.arange(dim) + 1, 0))]
+    interaction += [(f"{coupling}*(1 - kappa)", _band(squeeze, offset)) for offset in (2, -2)]
+    classical, quantum = "omega_c*(p**2 + q**2)/2", [("omega_q", number)]
+
+    def channel(operator: Matrix, name: str) -> Jump:
+        force = f"where({text[name]} == 0, 0, omega*diff({text['B']}, q)/(2*{text[name]}))"
+        flow = {"p": f"-({force} + {text['hybrid_friction']}*omega_c*p)"}
+        return Jump(operator, f"{text[name]}/tau", flow=flow, duration="tau", name=name)
+
+    return Model(
+        pairs=_PAIRS,
+        params=values | (params or {}),
+        classical_hamiltonian=classical,
+        drift={"p": f"-{text['friction']}*omega_c*p"},
+        hamiltonian=quantum + interaction,
+        channels=[channel(higher, "up"), channel(lower, "down")],
+        # Squeezing moves in steps of two, and may skip the last level.
+        truncated=[-2, -1],
+        observables={
+            "n": number,
+            "H_C": classical,
+            "H_Q": quantum,
+            "H_I": interaction,
+            "energy": [(classical, None), *quantum, *interaction],
+        },
+    )
