@@ -31,7 +31,8 @@ target_compile_options(cqtraj INTERFACE -ffp-contract=off -fno-math-errno)
 target_compile_definitions(cqtraj INTERFACE EIGEN_DONT_PARALLELIZE EIGEN_MPL2_ONLY)
 target_link_libraries(cqtraj INTERFACE Threads::Threads $<BUILD_INTERFACE:$<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>>)
 
-add_compile_options(-Wall -Wextra $<$<CXX_COMPILER_ID:GNU>:-Wno-psabi>)
+# GCC 12 takes the undefined values that its own AVX-512 intrinsics start from for mistakes.
+add_compile_options(-Wall -Wextra "$<$<CXX_COMPILER_ID:GNU>:-Wno-psabi;-Wno-maybe-uninitialized>")
 if(CQTRAJ_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer)
   add_link_options(-fsanitize=address,undefined)

@@ -1,18 +1,31 @@
 find_package(pybind11 CONFIG REQUIRED)
 
-# One module for each instruction set: Eigen's inline functions would clash between sets inside one library.
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+# Objects for different instruction sets share Eigen's containers, so all must align them alike.
+add_compile_definitions(EIGEN_MAX_ALIGN_BYTES=64)
+
+# The bindings, the builder and the planner are most of the code and none of the time, so they compile once.
+add_library(bindings OBJECT
+  module.cpp
+  register_expressions.cpp
+  register_inspection.cpp
+  register_models.cpp
+  register_results.cpp
+  register_runs.cpp
+  register_states.cpp)
+cqtraj_build_for(bindings baseline)
+target_link_libraries(bindings PRIVATE pybind11::module)
+target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:-Os>)
+
+# One module for each instruction set, since the linker keeps any one copy of an inline function.
+# Each is called _core, in a folder named after its set.
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
-  pybind11_add_module(_core_${isa} NO_EXTRAS
-    module.cpp
-    register_expressions.cpp
-    register_inspection.cpp
-    register_models.cpp
-    register_results.cpp
-    register_runs.cpp
-    register_states.cpp)
-  cqtraj_build_for(_core_${isa} ${isa})
-  target_compile_definitions(_core_${isa} PRIVATE CQTRAJ_MODULE=_core_${isa})
-  install(TARGETS _core_${isa} DESTINATION .)
+  pybind11_add_module(${isa} NO_EXTRAS kernels.cpp $<TARGET_OBJECTS:bindings>)
+  cqtraj_build_for(${isa} ${isa})
+  set_target_properties(${isa} PROPERTIES OUTPUT_NAME _core LIBRARY_OUTPUT_DIRECTORY _${isa})
+  install(TARGETS ${isa} DESTINATION _${isa})
 endforeach()
 
 pybind11_add_module(_cpu NO_EXTRAS cpu.cpp)

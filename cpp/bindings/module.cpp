@@ -1,4 +1,4 @@
-// The extension module. It is built once for each instruction set, under the name CQTRAJ_MODULE.
+// The extension module, which is linked once with the kernels of each instruction set.
 #include "bindings.hpp"
 #include "cqtraj/error.hpp"
 
@@ -19,7 +19,7 @@ void translate(std::exception_ptr thrown) {  // NOLINT(performance-unnecessary-v
 
 }  // namespace
 
-PYBIND11_MODULE(CQTRAJ_MODULE, module) {
+PYBIND11_MODULE(_core, module) {
   pybind11::register_local_exception_translator(translate);
   cqtraj::bindings::register_expressions(module);
   cqtraj::bindings::register_models(module);

@@ -1,11 +1,11 @@
 // A checked model's parts, for the analysis that Python does.
 #include <algorithm>
-#include <atomic>
-#include <memory>
 #include <utility>
 
 #include "bindings.hpp"
-#include "cqtraj/step/kicker.hpp"
+#include "cqtraj/model/checks.hpp"
+#include "cqtraj/step/diagnosis.hpp"
+#include "kernels.hpp"
 
 namespace cqtraj::bindings {
 namespace {
@@ -22,6 +22,27 @@ std::vector<std::pair<ComplexExpr, Matrix>> parts_of(const detail::OperatorSum& 
 
 void require_size(const Array<double>& array, py::ssize_t size) {
   if (array.size() != size) throw InputError(detail::text("expected ", size, " numbers, but got ", array.size()));
+}
+
+/// 1 where a move without draws leaves z as it is, and 0 elsewhere.
+ComplexExpr stays(const detail::Move& move) {
+  Expr still = 1;
+  for (const Expr& change : move.velocity.empty() ? move.shift : move.velocity) still = still * equal(change, 0);
+  return move.velocity.empty() ? still : max(still, equal(move.duration, 0));
+}
+
+/// The same classical motion, with no jumps, and a vector that follows dv/dt = generator v.
+Model with_generator(const Model& model, const Operator& generator, int dim) {
+  Model derived = model;
+  derived.dim = dim;
+  derived.jumps.clear();
+  derived.top_levels.clear();
+  std::vector<detail::Labelled> unused;
+  const detail::OperatorSum op = detail::Checker(derived, unused).op(generator, "the generator");
+  derived.hamiltonian =
+      op.transformed([](const Matrix& a) { return detail::combine({0, 0.5}, a, {0, -0.5}, detail::adjoint(a)); });
+  derived.decay = op.transformed([](const Matrix& a) { return detail::combine(-1, a, -1, detail::adjoint(a)); });
+  return derived;
 }
 
 /// The real parts of some expressions, as a function of t and z.
@@ -55,28 +76,10 @@ class ShiftFunction {
   ShiftFunction(const detail::JumpChannel& channel, int variables) : plan_(channel.move, variables, true) {}
 
   [[nodiscard]] Array<double> at(double time, const Array<double>& z, const Array<double>& draws) const {
-    using Real = detail::Lanes<detail::kNarrow>;
-    const int variables = plan_.tape.variables();
-    const py::ssize_t rows = draws.shape(0);
-    require_size(z, variables);
-    require_size(draws, rows * plan_.tape.extras());
-    const std::atomic<bool> cancelled = false;
-    detail::Kicker<detail::kNarrow> kicker(plan_, Adaptive().rtol, cancelled);
-    Array<double> out({rows, static_cast<py::ssize_t>(variables)});
-    for (py::ssize_t first = 0; first < rows; first += Real::kCount) {
-      for (int i = 0; i < plan_.tape.extras(); ++i) {
-        for (int lane = 0; lane < Real::kCount; ++lane)
-          kicker.draw(i)[lane] = draws.at(std::min(first + lane, rows - 1), i);
-      }
-      std::vector<Real> after(z.data(), z.data() + variables);
-      const detail::Mask failed = kicker.kick(Real::kAll, time, after.data());
-      for (int lane = 0; lane < std::min<py::ssize_t>(Real::kCount, rows - first); ++lane) {
-        for (int i = 0; i < variables; ++i)
-          out.mutable_at(first + lane, i) =
-              (failed & detail::only(lane)) != 0 ? detail::kNaN : after[i][lane] - z.at(i);
-      }
-    }
-    return out;
+    require_size(z, plan_.tape.variables());
+    require_size(draws, draws.shape(0) * plan_.tape.extras());
+    return to_array(shifts_from(plan_, time, to_vector(z), to_vector(draws), draws.shape(0)))
+        .reshape({draws.shape(0), z.size()});
   }
 
  private:
@@ -100,6 +103,7 @@ void register_inspection(py::module_& module) {
                                for (const Draw law : channel.move.draws) laws.push_back(static_cast<int>(law));
                                return laws;
                              })
+      .def_property_readonly("stays", [](const JumpChannel& channel) { return stays(channel.move); })
       .def_property_readonly("always_moves", [](const JumpChannel& channel) {
         const std::vector<Expr> shift = detail::closed_shift(channel.move).value_or(std::vector<Expr>());
         return std::any_of(shift.begin(), shift.end(), [](const Expr& e) { return e.is_constant() && !e.is(0); });
@@ -119,6 +123,7 @@ void register_inspection(py::module_& module) {
       .def_property_readonly("hamiltonian",
                              [](const Model& model) { return parts_of(detail::without_offsets(model.hamiltonian)); })
       .def_property_readonly("decay", [](const Model& model) { return parts_of(model.decay); })
+      .def("with_generator", &with_generator)
       .def("fault_at", [](const Model& model, double time, const Array<double>& z) {
         require_size(z, model.size());
         return detail::find_fault(model, time, to_vector(z));

@@ -3,12 +3,13 @@
 
 #include "bindings.hpp"
 #include "cqtraj/run/simulation.hpp"
+#include "kernels.hpp"
 
 namespace cqtraj::bindings {
 
 void register_runs(py::module_& module) {
   using Released = py::call_guard<py::gil_scoped_release>;
-  module.attr("INSTRUCTION_SET") = detail::kInstructionSet;
+  module.attr("INSTRUCTION_SET") = module_kernels().target.name;
   module.attr("HAS_OPENMP") = kHasOpenMP;
   module.attr("MAX_THREADS") = kMaxThreads;
 
@@ -42,7 +43,8 @@ void register_runs(py::module_& module) {
                        const Array<double>& times, const Request& request, const Method& method) {
         std::vector<double> output_times = to_vector(times);
         const py::gil_scoped_release released;
-        return Simulation(model, {quantum, std::move(classical)}, std::move(output_times), request, method);
+        return Simulation(model, {quantum, std::move(classical)}, std::move(output_times), request, method,
+                          module_kernels());
       }))
       .def("explain", &Simulation::explain)
       .def_property_readonly("parts", [](const Simulation& simulation) {

@@ -10,7 +10,7 @@ from ._cpu import instruction_sets as _supported
 
 def instruction_sets() -> list[str]:
     """The sets that both this processor and this installation have, best first."""
-    return [name for name in _supported() if importlib.util.find_spec(f"cqtraj._core_{name}")]
+    return [name for name in _supported() if importlib.util.find_spec(f"cqtraj._{name}")]
 
 
 def _load() -> ModuleType:
@@ -20,7 +20,7 @@ def _load() -> ModuleType:
     wanted = os.environ.get("CQTRAJ_ISA", "").strip().lower() or available[0]
     if wanted not in available:
         raise ImportError(f"CQTRAJ_ISA is {wanted!r}, but the instruction sets here are {', '.join(available)}")
-    return importlib.import_module(f"cqtraj._core_{wanted}")
+    return importlib.import_module(f"cqtraj._{wanted}._core")
 
 
 globals().update({name: value for name, value in vars(_load()).items() if not name.startswith("_")})

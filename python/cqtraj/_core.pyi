@@ -103,6 +103,7 @@ class JumpChannel:
     rate: Expr
     draws: list[int]
     always_moves: bool
+    stays: Expr
 
 class MonitorChannel:
     source: int
@@ -117,6 +118,7 @@ class Model:
     velocity: list[Expr]
     hamiltonian: list[tuple[Expr, Matrix]]
     decay: list[tuple[Expr, Matrix]]
+    def with_generator(self, generator: _Operator, dim: int, /) -> Model: ...
     def fault_at(self, time: float, z: ArrayLike, /) -> str | None: ...
 
 class Function:

@@ -3,3 +3,4 @@
 
 #include "cqtraj/model/builder.hpp"   // IWYU pragma: export
 #include "cqtraj/run/simulation.hpp"  // IWYU pragma: export
+#include "cqtraj/run/worker.hpp"      // IWYU pragma: export

@@ -1,9 +1,11 @@
 // One number for each trajectory of a batch, with the arithmetic of a plain double.
 #pragma once
 
+#include <array>
 #include <bit>
 #include <cstddef>
 #include <limits>
+#include <vector>
 
 #include "cqtraj/lanes/pack.hpp"
 
@@ -54,10 +56,10 @@ struct Lanes {
   CQTRAJ_LANEWISE(max(const Lanes& a, const Lanes& b), pack::max(a.packs[i], b.packs[i]))
   CQTRAJ_LANEWISE(abs(const Lanes& a), pack::abs(a.packs[i]))
   CQTRAJ_LANEWISE(sqrt(const Lanes& a), pack::sqrt(a.packs[i]))
+  CQTRAJ_LANEWISE(reciprocal(const Lanes& a), pack::reciprocal(a.packs[i]))
+  CQTRAJ_LANEWISE(inverse_sqrt(const Lanes& a), pack::inverse_sqrt(a.packs[i]))
   CQTRAJ_LANEWISE(select(Mask mask, const Lanes& yes, const Lanes& no),
                   pack::select(mask >> (i * kWidth), yes.packs[i], no.packs[i]))
-  CQTRAJ_LANEWISE(gather(const double* table, const Lanes& index),
-                  pack::gather(table, pack::to_integer(index.packs[i])))
 #undef CQTRAJ_LANEWISE
 
 #define CQTRAJ_COMPARISON(symbol, test, left, right)                          \
@@ -80,6 +82,16 @@ struct Lanes {
   CQTRAJ_INLINE Lanes& operator*=(const Lanes& other) { return *this = *this * other; }
   CQTRAJ_INLINE void set(Mask mask, const Lanes& value) { *this = select(mask, value, *this); }
   CQTRAJ_INLINE friend Mask is_finite(const Lanes& a) { return abs(a) < kInfinity; }
+};
+
+/// One index for each trajectory.
+template <int P>
+struct IndexLanes : std::array<std::uint32_t, Lanes<P>::kCount> {
+  CQTRAJ_INLINE friend Lanes<P> gather(const std::vector<double>& table, const IndexLanes& index) {
+    Lanes<P> out;
+    CQTRAJ_EACH_PACK(i) out.packs[i] = pack::gather(table.data(), &index[i * kWidth]);
+    return out;
+  }
 };
 
 /// One complex number for each trajectory.

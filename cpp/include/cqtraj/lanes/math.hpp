@@ -11,9 +11,6 @@
 namespace cqtraj::detail {
 namespace pack {
 
-/// Adding this rounds to a whole number, and leaves that number in the low bits.
-inline constexpr double kRounder = 0x1.8p52;
-
 // Constants in parts. The leading parts are short, so their products with whole numbers are exact.
 inline constexpr double kLn2High = 0x1.62e42feep-1;
 inline constexpr double kLn2Low = 0x1.a39ef35793c76p-33;
@@ -56,11 +53,7 @@ CQTRAJ_INLINE Pack exp(Pack x) {
   x = max(broadcast(-750), min(broadcast(750), x));
   const Pack k = fma(x, broadcast(std::numbers::log2e), broadcast(kRounder)) - kRounder;
   const Pack r = fma(k, broadcast(-kLn2Low), fma(k, broadcast(-kLn2High), x));
-  // 2^k in two factors, because it may lie outside the range of a double.
-  const Pack half = fma(k, broadcast(0.5), broadcast(kRounder));
-  const Pack rest = (k - (half - kRounder)) + kRounder;
-  const auto power = [](Pack rounded) { return from_bits((to_bits(rounded) + 1023) << 52); };
-  return (expm1_reduced(r) + 1) * power(half) * power(rest);
+  return times_power_of_two(expm1_reduced(r) + 1, k);
 }
 
 CQTRAJ_INLINE Pack expm1(Pack x) { return select(less(abs(x), broadcast(0.34)), expm1_reduced(x), exp(x) - 1); }
@@ -73,7 +66,7 @@ CQTRAJ_INLINE Pack log(Pack x) {
   const Bits biased = (to_bits(x) + (one - to_bits(broadcast(std::numbers::sqrt2 / 2)))) >> 52;
   const Pack m = from_bits(to_bits(x) + one - (biased << 52));
   const Pack k = from_bits(biased | to_bits(broadcast(0x1p52))) - (0x1p52 + 1023);
-  const Pack s = (m - 1) / (m + 1);
+  const Pack s = (m - 1) * reciprocal(m + 1);
   const Pack square = s * s;
   const Pack log_m = fma(s * square, polynomial(kAtanh, square), s + s);
   Pack out = fma(k, broadcast(kLn2High), fma(k, broadcast(kLn2Low), log_m));

@@ -6,14 +6,7 @@
 #include <cstring>
 
 #ifdef __SSE2__
-// GCC 12 warns of the undefined values that its own AVX-512 intrinsics start from.
-#pragma GCC diagnostic push
-#ifndef __clang__
-#pragma GCC diagnostic ignored "-Wuninitialized"
-#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
-#endif
 #include <immintrin.h>
-#pragma GCC diagnostic pop
 #elif defined(__aarch64__)
 #include <arm_neon.h>
 #endif
@@ -25,6 +18,8 @@
 #endif
 
 #define CQTRAJ_INLINE [[gnu::always_inline]] inline
+/// A function that is compiled whole and on its own, so that its lanes stay in registers.
+#define CQTRAJ_KERNEL [[gnu::flatten, gnu::noinline]]
 
 namespace cqtraj::detail {
 
@@ -42,11 +37,16 @@ inline constexpr const char* kInstructionSet = "baseline";
 using Pack = double __attribute__((vector_size(8 * kWidth)));
 using Bits = std::uint64_t __attribute__((vector_size(8 * kWidth)));
 
+using Indices = std::uint32_t __attribute__((vector_size(4 * kWidth)));
+
 /// One bit for each lane, with lane 0 lowest.
 using Mask = std::uint32_t;
 inline constexpr Mask kWholePack = (Mask{1} << kWidth) - 1;
 
 namespace pack {
+
+/// Adding this rounds to a whole number, and leaves that number in the low bits.
+inline constexpr double kRounder = 0x1.8p52;
 
 CQTRAJ_INLINE Pack broadcast(double value) { return value - Pack{}; }
 CQTRAJ_INLINE Bits to_bits(Pack value) { return reinterpret_cast<Bits>(value); }
@@ -59,6 +59,15 @@ CQTRAJ_INLINE Pack load(const double* from) {
 }
 
 CQTRAJ_INLINE void store(double* to, Pack value) { std::memcpy(to, &value, sizeof value); }
+CQTRAJ_INLINE void store(std::uint32_t* to, Indices value) { std::memcpy(to, &value, sizeof value); }
+
+/// 0, 1, 2, ...
+CQTRAJ_INLINE Indices ascending() {
+  static constexpr std::uint32_t kNumbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
+  Indices out;
+  std::memcpy(&out, kNumbers, sizeof out);
+  return out;
+}
 
 /// a * b + c. The compiler fuses nothing itself, so that every lane rounds in the same way.
 CQTRAJ_INLINE Pack fma(Pack a, Pack b, Pack c) {
@@ -73,6 +82,15 @@ CQTRAJ_INLINE Pack fma(Pack a, Pack b, Pack c) {
 #endif
 }
 
+/// Rounds as the lanes do.
+CQTRAJ_INLINE double fma(double a, double b, double c) {
+#if defined(CQTRAJ_AVX512) || defined(CQTRAJ_AVX2) || defined(__aarch64__)
+  return std::fma(a, b, c);
+#else
+  return (a * b) + c;
+#endif
+}
+
 CQTRAJ_INLINE Pack sqrt(Pack x) {
 #ifdef CQTRAJ_AVX512
   return _mm512_maskz_sqrt_pd(kWholePack, x);
@@ -82,6 +100,41 @@ CQTRAJ_INLINE Pack sqrt(Pack x) {
   return _mm_sqrt_pd(x);
 #else
   return Pack{std::sqrt(x[0]), std::sqrt(x[1])};
+#endif
+}
+
+// The next two are for finite x that is not zero, and good to a unit or two in the last place.
+// With AVX-512, refining an estimate is several times faster than the divider.
+CQTRAJ_INLINE Pack reciprocal(Pack x) {
+#ifdef CQTRAJ_AVX512
+  const Pack guess = _mm512_maskz_rcp14_pd(kWholePack, x);
+  const Pack miss = _mm512_fnmadd_pd(x, guess, broadcast(1));
+  const Pack better = fma(guess, miss, guess);
+  return fma(better, miss * miss, better);
+#else
+  return 1 / x;
+#endif
+}
+
+CQTRAJ_INLINE Pack inverse_sqrt(Pack x) {
+#ifdef CQTRAJ_AVX512
+  const Pack guess = _mm512_maskz_rsqrt14_pd(kWholePack, x);
+  const Pack miss = _mm512_fnmadd_pd(x * guess, guess, broadcast(1));
+  return fma(guess * miss, fma(fma(miss, broadcast(5. / 16), broadcast(3. / 8)), miss, broadcast(0.5)), guess);
+#else
+  return 1 / sqrt(x);
+#endif
+}
+
+/// x 2^k, for whole k up to 2000 in size.
+CQTRAJ_INLINE Pack times_power_of_two(Pack x, Pack k) {
+#ifdef CQTRAJ_AVX512
+  return _mm512_maskz_scalef_pd(kWholePack, x, k);
+#else
+  // In two factors, because 2^k may lie outside the range of a double.
+  const Pack half = fma(k, broadcast(0.5), broadcast(kRounder));
+  const Pack rest = (k - (half - kRounder)) + kRounder;
+  return x * from_bits((to_bits(half) + 1023) << 52) * from_bits((to_bits(rest) + 1023) << 52);
 #endif
 }
 
@@ -142,10 +195,11 @@ CQTRAJ_INLINE Bits multiply_low(Bits a, std::uint32_t factor) {
 /// Whole numbers below 2^52, as integers.
 CQTRAJ_INLINE Bits to_integer(Pack whole) { return to_bits(whole + 0x1p52) ^ to_bits(broadcast(0x1p52)); }
 
-/// table[index] in each lane.
-CQTRAJ_INLINE Pack gather(const double* table, Bits index) {
+/// table[index] in each lane. Plain loads beat the gather instructions on most processors.
+CQTRAJ_INLINE Pack gather(const double* table, const std::uint32_t* index) {
 #ifdef CQTRAJ_AVX512
-  return _mm512_mask_i64gather_pd(Pack{}, kWholePack, reinterpret_cast<__m512i>(index), table, 8);
+  return Pack{table[index[0]], table[index[1]], table[index[2]], table[index[3]],
+              table[index[4]], table[index[5]], table[index[6]], table[index[7]]};
 #elif defined(CQTRAJ_AVX2)
   return Pack{table[index[0]], table[index[1]], table[index[2]], table[index[3]]};
 #else
@@ -153,14 +207,17 @@ CQTRAJ_INLINE Pack gather(const double* table, Bits index) {
 #endif
 }
 
-/// Turns lane numbers into the form that `permute` takes.
-CQTRAJ_INLINE Bits permutation(Bits lane) {
-#ifdef CQTRAJ_AVX2
+/// Turns lane numbers, taken modulo kWidth, into the form that `permute` takes.
+CQTRAJ_INLINE Bits permutation(const std::uint32_t* lanes) {
+  Indices narrow;
+  std::memcpy(&narrow, lanes, sizeof narrow);
+#ifdef CQTRAJ_AVX512
+  return reinterpret_cast<Bits>(_mm512_maskz_cvtepu32_epi64(kWholePack, reinterpret_cast<__m256i>(narrow)));
+#elif defined(CQTRAJ_AVX2)
+  const auto lane = reinterpret_cast<Bits>(_mm256_cvtepu32_epi64(reinterpret_cast<__m128i>(narrow)));
   return (lane << 1) | (lane << 33) | (std::uint64_t{1} << 32);
-#elif defined(CQTRAJ_AVX512)
-  return lane;
 #else
-  return Bits{} - lane;
+  return Bits{} - (Bits{narrow[0], narrow[1]} & 1);
 #endif
 }
 
@@ -172,37 +229,6 @@ CQTRAJ_INLINE Pack permute(Pack value, Bits order) {
   return _mm256_castps_pd(_mm256_permutevar8x32_ps(_mm256_castpd_ps(value), reinterpret_cast<__m256i>(order)));
 #else
   return from_bits((to_bits(broadcast(value[1])) & order) | (to_bits(broadcast(value[0])) & ~order));
-#endif
-}
-
-/// The values that one lane has in a few packs.
-inline constexpr int kRowWidth = kWidth == 2 ? 2 : 4;
-using Row = double __attribute__((vector_size(8 * kRowWidth)));
-
-/// rows[lane][i] = columns[i][lane].
-CQTRAJ_INLINE void transpose(const Pack (&columns)[kRowWidth], Row* rows) {
-#ifdef CQTRAJ_AVX512
-  const auto mix = [](Pack a, Bits order, Pack b) {
-    return _mm512_permutex2var_pd(a, reinterpret_cast<__m512i>(order), b);
-  };
-  auto* const out = reinterpret_cast<double*>(rows);
-  for (std::uint64_t half = 0; half < 2; ++half) {
-    const Bits zip = Bits{0, 8, 1, 9, 2, 10, 3, 11} + (4 * half);
-    const Pack left = mix(columns[0], zip, columns[1]);
-    const Pack right = mix(columns[2], zip, columns[3]);
-    store(out + (16 * half), mix(left, Bits{0, 1, 8, 9, 2, 3, 10, 11}, right));
-    store(out + (16 * half) + 8, mix(left, Bits{4, 5, 12, 13, 6, 7, 14, 15}, right));
-  }
-#elif defined(CQTRAJ_AVX2)
-  const Pack even[] = {_mm256_unpacklo_pd(columns[0], columns[1]), _mm256_unpacklo_pd(columns[2], columns[3])};
-  const Pack odd[] = {_mm256_unpackhi_pd(columns[0], columns[1]), _mm256_unpackhi_pd(columns[2], columns[3])};
-  rows[0] = _mm256_permute2f128_pd(even[0], even[1], 0x20);
-  rows[1] = _mm256_permute2f128_pd(odd[0], odd[1], 0x20);
-  rows[2] = _mm256_permute2f128_pd(even[0], even[1], 0x31);
-  rows[3] = _mm256_permute2f128_pd(odd[0], odd[1], 0x31);
-#else
-  rows[0] = Row{columns[0][0], columns[1][0]};
-  rows[1] = Row{columns[0][1], columns[1][1]};
 #endif
 }
 

@@ -69,7 +69,8 @@ class Generator {
 
   [[nodiscard]] RandomPair<P> normal(const Lanes<P>& event, int stream) const {
     const RandomPair<P> unit = uniform(event, stream);
-    const ComplexLanes<P> point = sqrt(-2 * log(unit.first)) * cis(2 * std::numbers::pi * unit.second);
+    const Lanes<P> square = -2 * log(unit.first);
+    const ComplexLanes<P> point = square * inverse_sqrt(square) * cis(2 * std::numbers::pi * unit.second);
     return {point.re, point.im};
   }
 

@@ -11,84 +11,109 @@
 
 namespace cqtraj::detail {
 
-/// The lanes of a sample belong to different times, so the vectors here run along the columns.
+/// The lanes of its vectors are consecutive output times.
 template <int P>
 class ColumnSums {
  public:
   ColumnSums(std::size_t times, int columns)
-      : columns_(columns), groups_((columns + kGroup - 1) / kGroup), cells_(times * groups_), started_(times) {}
+      : times_(times),
+        columns_(columns),
+        uncentred_((times + kWidth - 1) / kWidth),
+        cells_(uncentred_.size() * columns),
+        values_(columns) {}
 
   void clear() {
     std::fill(cells_.begin(), cells_.end(), Cell{});
-    std::fill(started_.begin(), started_.end(), 0);
-    unstarted_ = started_.size();
+    std::fill(uncentred_.begin(), uncentred_.end(), kWholePack);
+    uncentred_times_ = times_;
   }
 
-  /// Adds the first outputs of a tape.
-  void add(const Sample<P>& sample, const Evaluator<Lanes<P>>& values) {
-    for (int group = 0; group < groups_; ++group) {
-      transpose(values, group);
-      Cell* const cells = cells_.data() + (group * started_.size());
-      if (unstarted_ != 0) centre(sample, cells, group);
-      for (const int lane : LanesOf(sample.valid)) {
-        Cell& cell = cells[sample.output[lane]];
-        const Group distance = rows_[lane] - cell.centre;
-        cell.sum += distance;
-        cell.squares += distance * distance;
-      }
+  /// The columns are the first outputs of this tape.
+  void read_from(const Evaluator<Lanes<P>>& tape) {
+    for (int column = 0; column < columns_; ++column) values_[column] = &tape[column];
+  }
+
+  void add(const Sample<P>& sample) {
+    if (uncentred_times_ != 0) centre(sample);
+    if (sample.in_runs) {
+      add_runs(sample);
+    } else {
+      add_each(sample);
     }
   }
 
   [[nodiscard]] std::vector<Moment> moments(double count) const {
     std::vector<Moment> out;
-    out.reserve(started_.size() * columns_);
-    for (std::size_t time = 0; time < started_.size(); ++time) {
+    out.reserve(times_ * columns_);
+    for (std::size_t time = 0; time < times_; ++time) {
       for (int column = 0; column < columns_; ++column) {
-        const Cell& cell = cells_[((column / kGroup) * started_.size()) + time];
-        const int i = column % kGroup;
+        const Cell& cell = cells_[((time / kWidth) * columns_) + column];
+        const std::size_t i = time % kWidth;
         const double offset = cell.sum[i] / count;
-        out.push_back({cell.centre[i], offset, std::max(0.0, cell.squares[i] - (offset * cell.sum[i]))});
+        out.push_back({cell.centre[i], offset, std::max(cell.squares[i] - (offset * cell.sum[i]), 0.0)});
       }
     }
     return out;
   }
 
  private:
-  using Group = pack::Row;
-  static constexpr int kGroup = pack::kRowWidth;
-
   struct Cell {
-    Group centre;
-    Group sum;
-    Group squares;
+    Pack centre;
+    Pack sum;
+    Pack squares;
   };
 
-  void transpose(const Evaluator<Lanes<P>>& values, int group) {
-    const Lanes<P>* sources[kGroup];
-    for (int i = 0; i < kGroup; ++i) sources[i] = &values[std::min((group * kGroup) + i, columns_ - 1)];
-    CQTRAJ_EACH_PACK(p) {
-      Pack columns[kGroup];
-      for (int i = 0; i < kGroup; ++i) columns[i] = sources[i]->packs[p];
-      pack::transpose(columns, &rows_[p * kWidth]);
+  Cell* cells_at(std::size_t time) { return cells_.data() + ((time / kWidth) * columns_); }
+
+  void add_runs(const Sample<P>& sample) {
+    Cell* cells[P];
+    CQTRAJ_EACH_PACK(i)
+      cells[i] = cells_at(((sample.valid >> (i * kWidth)) & kWholePack) != 0 ? sample.output[i * kWidth] : 0);
+    const Mask valid = sample.valid;
+    const int columns = columns_;
+    for (int column = 0; column < columns; ++column) {
+      const Lanes<P>& value = *values_[column];
+      CQTRAJ_EACH_PACK(i) {
+        Cell& cell = cells[i][column];
+        const Pack distance = pack::select(valid >> (i * kWidth), value.packs[i] - cell.centre, Pack{});
+        cell.sum += distance;
+        cell.squares = pack::fma(distance, distance, cell.squares);
+      }
+    }
+  }
+
+  void add_each(const Sample<P>& sample) {
+    const int columns = columns_;
+    for (const int lane : LanesOf(sample.valid)) {
+      Cell* const cells = cells_at(sample.output[lane]);
+      const std::size_t i = sample.output[lane] % kWidth;
+      for (int column = 0; column < columns; ++column) {
+        Cell& cell = cells[column];
+        const double distance = (*values_[column])[lane] - cell.centre[i];
+        cell.sum[i] += distance;
+        cell.squares[i] = pack::fma(distance, distance, cell.squares[i]);
+      }
     }
   }
 
   /// The first value at each time becomes its centre.
-  void centre(const Sample<P>& sample, Cell* cells, int group) {
+  void centre(const Sample<P>& sample) {
     for (const int lane : LanesOf(sample.valid)) {
-      int& groups_started = started_[sample.output[lane]];
-      if (groups_started > group) continue;
-      cells[sample.output[lane]].centre = rows_[lane];
-      if (++groups_started == groups_) --unstarted_;
+      const std::size_t time = sample.output[lane];
+      const int i = static_cast<int>(time % kWidth);
+      if ((uncentred_[time / kWidth] & only(i)) == 0) continue;
+      for (int column = 0; column < columns_; ++column) cells_at(time)[column].centre[i] = (*values_[column])[lane];
+      uncentred_[time / kWidth] &= ~only(i);
+      --uncentred_times_;
     }
   }
 
+  std::size_t times_;
   int columns_;
-  int groups_;
-  std::vector<Cell> cells_;   ///< [group, time]
-  std::vector<int> started_;  ///< for each time, the groups that have a centre
-  std::size_t unstarted_ = 0;
-  Group rows_[Lanes<P>::kCount] = {};
+  std::vector<Mask> uncentred_;
+  std::size_t uncentred_times_ = 0;
+  std::vector<Cell> cells_;  ///< [pack of times, column]
+  std::vector<const Lanes<P>*> values_;
 };
 
 }  // namespace cqtraj::detail

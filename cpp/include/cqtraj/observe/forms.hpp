@@ -60,7 +60,7 @@ Lanes<P> expectation(const Form& form, const Sample<P>& sample, LaneKet& scratch
     return total;
   }
   for (std::size_t slot = 0; slot < sample.level.size(); ++slot) {
-    total = fma(gather(form.diagonal.data(), sample.level[slot]), sample.population[slot], total);
+    total = fma(gather(form.diagonal, sample.level[slot]), sample.population[slot], total);
   }
   if (form.above.empty()) return total;
   for (const int lane : LanesOf(sample.valid)) {

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <set>
 #include <string>
 #include <vector>
@@ -11,6 +12,7 @@
 #include "cqtraj/model/hermitian.hpp"
 #include "cqtraj/observe/moments.hpp"
 #include "cqtraj/observe/request.hpp"
+#include "cqtraj/plan/grid.hpp"
 #include "cqtraj/step/batch.hpp"
 
 namespace cqtraj::detail {
@@ -45,18 +47,12 @@ struct Quantity {
 
 struct Axis {
   int variable;
-  std::vector<double> edges;
-  double per_unit = 0;  ///< bins in a unit of the variable, if they are even
+  Grid edges;
 
-  [[nodiscard]] std::size_t bins() const { return edges.size() - 1; }
+  [[nodiscard]] std::size_t bins() const { return edges.points().size() - 1; }
 
   /// The bin of a value between the outer edges.
-  [[nodiscard]] std::size_t find(double x) const {
-    if (per_unit == 0) return std::upper_bound(edges.begin() + 1, edges.end() - 1, x) - edges.begin() - 1;
-    const std::size_t guess = std::min(bins() - 1, static_cast<std::size_t>((x - edges.front()) * per_unit));
-    if (x < edges[guess]) return guess - 1;
-    return guess + 1 < bins() && x >= edges[guess + 1] ? guess + 1 : guess;
-  }
+  [[nodiscard]] std::size_t find(double x) const { return std::min<std::size_t>(edges.count_up_to(x), bins()) - 1; }
 };
 
 /// Its sums have the shape [time, bin or outside, parts and then the squared modulus].
@@ -69,6 +65,13 @@ struct Histogram {
   [[nodiscard]] std::size_t size_per_time() const { return (bins + 1) * cell_size(); }
 };
 
+/// Columns that are polynomials in time between jumps. The tape gives each one's coefficients, from the constant on.
+struct PiecewisePlan {
+  Tape tape;
+  std::vector<int> degrees;
+  std::vector<int> forms;  ///< those that it reads
+};
+
 class Readout {
  public:
   Tape tape;
@@ -78,6 +81,7 @@ class Readout {
   std::vector<Histogram> histograms;
   std::vector<Quantity> conditionals;  ///< the weight, and then the value
   std::vector<std::string> labels;     ///< of each output, for messages
+  std::optional<PiecewisePlan> piecewise;
   Detail detail = Detail::kNothing;
   bool store_rho;
   std::uint64_t keep_from;
@@ -114,6 +118,7 @@ class Readout {
       detail = Detail::kAmplitudes;
     }
     check_memory(plan);
+    plan_piecewise(plan);
   }
 
  private:
@@ -156,16 +161,11 @@ class Readout {
 
   static Axis make_axis(int variable, const std::vector<double>& edges, const std::string& label) {
     if (edges.size() < 2) throw InputError(label + " needs at least two edges");
-    Axis axis{variable, edges};
-    const double width = (edges.back() - edges.front()) / static_cast<double>(axis.bins());
-    bool even = std::isnormal(width);
     for (std::size_t i = 1; i < edges.size(); ++i) {
       if (!(edges[i] > edges[i - 1]))
         throw InputError(text(label, " must increase and hold no NaN, but ", edges[i], " follows ", edges[i - 1]));
-      even = even && std::abs(edges[i] - edges.front() - (static_cast<double>(i) * width)) < width / 4;
     }
-    if (even) axis.per_unit = 1 / width;
-    return axis;
+    return {variable, Grid(edges)};
   }
 
   void add_density(const Model& model, const Density& density) {
@@ -192,6 +192,34 @@ class Readout {
     add_output(Checker(model, written).real(conditional.value, label + ".value"),
                quote(label + ".value", conditional.value));
     conditionals.push_back({conditional.name, weight.output, 2});
+  }
+
+  void plan_piecewise(const Plan& plan) {
+    constexpr std::size_t kFewestTimes = 8;
+    if (plan.path != Path::kDiagonal || !plan.polynomial || !plan.monitors.turns.empty() ||
+        plan.times.size() < kFewestTimes || columns == 0)
+      return;
+    const std::vector<Expr> values(outputs_.begin(), outputs_.begin() + columns);
+    PiecewisePlan shape;
+    for (const Expr& e : subexpressions(values)) {
+      if (e.op() != Op::kExtra) continue;
+      // Only populations hold still, and only if all levels decay alike.
+      if (!plan.diagonal.uniform_decay || !forms[e.index()].above.empty()) return;
+      shape.forms.push_back(e.index());
+    }
+    const Motion motion{plan.model.velocity};
+    const auto powers =
+        motion.keeps_branches(values) ? motion.polynomial_integrals(motion.rates_of(values)) : std::nullopt;
+    if (!powers) return;
+    std::vector<Expr> coefficients;
+    for (int column = 0; column < columns; ++column) {
+      const std::vector<Expr> rising = coefficients_of(*powers, column);
+      coefficients.push_back(values[column]);
+      append(coefficients, rising);
+      shape.degrees.push_back(static_cast<int>(rising.size()));
+    }
+    shape.tape = Tape(coefficients, plan.model.size(), static_cast<int>(forms.size()));
+    piecewise = std::move(shape);
   }
 
   void require_memory(double bytes, const std::string& what) const {

@@ -4,15 +4,24 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <optional>
 #include <utility>
 #include <vector>
 
 #include "cqtraj/observe/column_sums.hpp"
 #include "cqtraj/observe/forms.hpp"
+#include "cqtraj/observe/piecewise_sums.hpp"
 #include "cqtraj/observe/result.hpp"
 #include "cqtraj/step/diagnosis.hpp"
 
 namespace cqtraj::detail {
+
+/// How the moments are added up, quickest first. Each way can tell afterwards whether it was enough.
+enum class Care : std::uint8_t {
+  kPiecewise,  ///< from polynomials, if the columns are such
+  kSampled,    ///< from the values at the output times
+  kChecked     ///< and with each value checked, to find the one that spoilt the sums
+};
 
 template <int P>
 class Recorder final : public Listener<P> {
@@ -28,12 +37,19 @@ class Recorder final : public Listener<P> {
         ket_(plan.model.dim),
         columns_(plan.times.size(), readout.columns),
         rho_(readout.store_rho ? 2 * plan.times.size() * plan.model.dim * plan.model.dim : 0) {
+    columns_.read_from(tape_);
+    if (readout.piecewise) piecewise_.emplace(plan, readout, *readout.piecewise);
     for (const Histogram& histogram : readout.histograms)
       tallies_.emplace_back(plan.times.size() * histogram.size_per_time());
   }
 
-  void begin(std::uint64_t first, std::uint64_t count) {
-    columns_.clear();
+  void begin(std::uint64_t first, std::uint64_t count, Care care) {
+    care_ = care == Care::kPiecewise && !piecewise_ ? Care::kSampled : care;
+    if (care_ == Care::kPiecewise) {
+      piecewise_->clear();
+    } else {
+      columns_.clear();
+    }
     block_ = {};
     block_.count = count;
     block_.conditionals.resize(plan_.times.size() * readout_.conditionals.size());
@@ -47,11 +63,25 @@ class Recorder final : public Listener<P> {
     }
   }
 
-  BlockSums end() {
-    block_.moments = columns_.moments(static_cast<double>(block_.count));
+  /// Nothing, if the block has to be run again with more care.
+  std::optional<BlockSums> end() {
     for (Tally& tally : tallies_) block_.histograms.push_back(tally.take());
     block_.rho = rho_.take();
+    const auto count = static_cast<double>(block_.count);
+    auto moments = care_ == Care::kPiecewise ? piecewise_->moments(count) : columns_.moments(count);
+    const auto is_sound = [](const Moment& moment) {
+      return std::abs(moment.mean()) + std::sqrt(moment.squares) < kLargestValue;
+    };
+    if (!moments || (care_ != Care::kChecked && !std::all_of(moments->begin(), moments->end(), is_sound)))
+      return std::nullopt;
+    block_.moments = std::move(*moments);
     return std::move(block_);
+  }
+
+  bool on_steps(Batch<P>& batch, Mask lanes, const IndexLanes<P>& first) override {
+    if (care_ != Care::kPiecewise) return true;
+    piecewise_->add(batch, lanes, first, ket_);
+    return readout_.tape.outputs() > readout_.columns || readout_.store_rho || !block_.kept.empty();
   }
 
   [[nodiscard]] Detail detail() const override { return readout_.detail; }
@@ -59,11 +89,11 @@ class Recorder final : public Listener<P> {
   void on_output(Batch<P>& batch, const Sample<P>& sample) override {
     for (int i = 0; i < std::ssize(readout_.forms); ++i) tape_.extra(i) = expectation(readout_.forms[i], sample, ket_);
     tape_.run(sample.time, sample.z.data());
-    for (int output = 0; output < readout_.tape.outputs(); ++output) {
+    for (int output = care_ == Care::kChecked ? 0 : readout_.columns; output < readout_.tape.outputs(); ++output) {
       if (const Mask broken = sample.valid & ~(abs(tape_[output]) < kLargestValue))
         fail(batch, sample, broken, output, " blows up or is not finite");
     }
-    columns_.add(sample, tape_);
+    if (care_ != Care::kPiecewise) columns_.add(sample);
     for (std::size_t i = 0; i < readout_.conditionals.size(); ++i) add_conditional(batch, sample, i);
     for (std::size_t i = 0; i < tallies_.size(); ++i) add_to_histogram(sample, readout_.histograms[i], tallies_[i]);
     if (readout_.store_rho || !block_.kept.empty()) add_kets(batch, sample);
@@ -89,6 +119,7 @@ class Recorder final : public Listener<P> {
   }
 
   void on_finish(Batch<P>& batch, Mask lanes) override {
+    if (piecewise_) piecewise_->finish(lanes);
     if (plan_.is_top_level.empty()) return;
     for (const int lane : LanesOf(lanes)) block_.top_population += batch.top_population[lane];
   }
@@ -123,7 +154,8 @@ class Recorder final : public Listener<P> {
   void add_to_histogram(const Sample<P>& sample, const Histogram& histogram, Tally& tally) {
     Mask inside = sample.valid;
     for (const Axis& axis : histogram.axes) {
-      inside &= (sample.z[axis.variable] >= axis.edges.front()) & (sample.z[axis.variable] <= axis.edges.back());
+      inside &= (sample.z[axis.variable] >= axis.edges.points().front()) &
+                (sample.z[axis.variable] <= axis.edges.points().back());
     }
     const int parts = histogram.weight.parts;
     for (const int lane : LanesOf(sample.valid)) {
@@ -181,9 +213,11 @@ class Recorder final : public Listener<P> {
   Evaluator<Real> tape_;
   LaneKet ket_;
   ColumnSums<P> columns_;
+  std::optional<PiecewiseSums<P>> piecewise_;
   std::vector<Tally> tallies_;
   Tally rho_;
   BlockSums block_;
+  Care care_ = Care::kSampled;
 };
 
 }  // namespace cqtraj::detail

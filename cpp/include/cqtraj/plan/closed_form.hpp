@@ -55,6 +55,15 @@ struct Motion {
   }
 };
 
+/// The coefficients of one of several polynomials, up to its own degree.
+inline std::vector<Expr> coefficients_of(const std::vector<std::vector<Expr>>& powers, std::size_t component) {
+  std::vector<Expr> out;
+  out.reserve(powers.size());
+  for (const std::vector<Expr>& power : powers) out.push_back(power[component]);
+  while (!out.empty() && out.back().is(0)) out.pop_back();
+  return out;
+}
+
 /// The shift made by a flow whose Jacobian stays the same along it, if that is diagonal or a constant.
 inline std::optional<std::vector<Expr>> linear_shift(const Motion& motion, const Expr& duration) {
   constexpr int kMostVariables = 32;

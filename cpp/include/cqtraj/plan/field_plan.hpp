@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "cqtraj/expr/tape.hpp"
+#include "cqtraj/plan/closed_form.hpp"
 #include "cqtraj/plan/guards.hpp"
 #include "cqtraj/plan/layout.hpp"
 
@@ -79,15 +80,20 @@ struct FieldPlan {
   [[nodiscard]] int size() const { return variables + integrals + (2 * levels); }
 };
 
-/// A flow that is a polynomial in time. The tape gives the coefficients of s, of s^2, ..., and then the health.
+/// A flow that is a polynomial in time. The tape gives each component's coefficients of s, s^2, ..., and then the
+/// health.
 struct PolynomialPlan {
   Tape tape;
-  int degree = 0;
+  std::vector<int> degrees;
 
   PolynomialPlan(const Equations& equations, const std::vector<std::vector<Expr>>& coefficients)
-      : degree(static_cast<int>(coefficients.size())) {
+      : degrees(equations.rates().size()) {
     std::vector<Expr> outputs;
-    for (const std::vector<Expr>& power : coefficients) append(outputs, power);
+    for (std::size_t j = 0; j < degrees.size(); ++j) {
+      const std::vector<Expr> rising = coefficients_of(coefficients, j);
+      degrees[j] = static_cast<int>(rising.size());
+      append(outputs, rising);
+    }
     outputs.push_back(equations.health());
     tape = Tape(outputs, static_cast<int>(equations.velocity.size()));
   }

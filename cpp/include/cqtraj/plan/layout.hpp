@@ -66,7 +66,7 @@ struct LevelMap {
     std::vector<double> of;  ///< the factor for each level
   };
 
-  std::vector<double> target;  ///< of each level; doubles, because lanes hold levels as doubles
+  std::vector<int> target;  ///< of each level
   std::vector<Part> parts;
 
   LevelMap() = default;

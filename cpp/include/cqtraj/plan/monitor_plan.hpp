@@ -16,7 +16,10 @@ struct NoisePlan {
   Tape tape;
   std::vector<int> driven;  ///< the variables that have a gain
   bool is_quantum = false;
+  bool is_complex = false;
   bool is_steady = false;  ///< whether its own noise leaves c and the gains as they are
+  /// Whether it is steady and c is diagonal, so that the step has an exact solution.
+  bool is_solvable = false;
   RowOperator op;
   RowOperator square;
   std::vector<Labelled> written;
@@ -34,7 +37,7 @@ struct MonitorPlan {
 
   MonitorPlan() = default;
 
-  explicit MonitorPlan(const Model& model) {
+  MonitorPlan(const Model& model, bool shortcuts) {
     // With efficiency η the record is √η times a perfect one plus √(1 - η) times independent noise.
     std::vector<MonitorChannel> parts;
     for (const MonitorChannel& monitor : model.monitors) {
@@ -53,7 +56,7 @@ struct MonitorPlan {
     std::vector<int> ordered;
     for (const MonitorChannel& part : parts) {
       const int index = static_cast<int>(noises.size());
-      noises.push_back(compile(part));
+      noises.push_back(compile(part, shortcuts));
       const bool commutes =
           part.op.empty() && Motion{part.gain, 0}.conserves(expressions) &&
           std::none_of(part.gain.begin(), part.gain.end(), [](const Expr& gain) { return gain.uses(kUsesVariable); });
@@ -68,7 +71,7 @@ struct MonitorPlan {
   }
 
  private:
-  static NoisePlan compile(const MonitorChannel& part) {
+  static NoisePlan compile(const MonitorChannel& part, bool shortcuts) {
     NoisePlan noise;
     std::vector<Expr> outputs;
     for (int i = 0; i < std::ssize(part.gain); ++i) {
@@ -83,9 +86,13 @@ struct MonitorPlan {
     outputs.push_back(square.norm_bound());
     noise.tape = Tape(outputs, static_cast<int>(part.gain.size()));
     noise.is_quantum = !part.op.empty();
+    noise.is_solvable = shortcuts && noise.is_quantum && noise.is_steady && part.op.all_of(is_diagonal);
     if (noise.is_quantum) {
       noise.op = RowOperator(part.op, RowOperator::Rows::kAll);
       noise.square = RowOperator(square, RowOperator::Rows::kAll);
+      for (const OperatorSum::Part& term : part.op.parts()) {
+        for_each_entry(term.matrix, [&](int, int, Complex value) { noise.is_complex |= value.imag() != 0; });
+      }
     }
     noise.written = part.written;
     return noise;

@@ -23,10 +23,17 @@ struct DiagonalPlan {
   bool uniform_decay = true;  ///< whether all levels decay alike, so that populations hold between jumps
 };
 
+/// The instruction set that will run a plan.
+struct Target {
+  const char* name;
+  int width;  ///< doubles in a vector register
+};
+
 struct Plan {
   /// Kets with more slots than this run in narrow batches.
   static constexpr int kLargestWideKet = 12;
 
+  Target target;
   Model model;
   State initial;
   std::vector<double> times;
@@ -42,12 +49,12 @@ struct Plan {
   SeriesPlan series;
   JumpPlan jumps;
   MonitorPlan monitors;
-  Stops stops;
+  std::vector<Stop> stops;
   std::vector<double> is_top_level;  ///< 1 or 0 for each level; empty unless the space is truncated
   std::vector<std::string> obstacles;
 
-  Plan(Model checked, State start, std::vector<double> output_times, const Method& method)
-      : model(std::move(checked)), initial(std::move(start)), times(std::move(output_times)) {
+  Plan(Model checked, State start, std::vector<double> output_times, const Method& method, Target processor)
+      : target(processor), model(std::move(checked)), initial(std::move(start)), times(std::move(output_times)) {
     check_state(initial, model);
     check_times(times);
     read_method(method);
@@ -57,7 +64,7 @@ struct Plan {
     slots = few_levels ? initial.quantum.occupied() : model.dim;
     obstacles = std::move(structure.obstacles);
     jumps = JumpPlan(model, few_levels, accuracy.shortcuts);
-    monitors = MonitorPlan(model);
+    monitors = MonitorPlan(model, accuracy.shortcuts);
     compile_flow(structure);
     if (path == Path::kDiagonal) compile_diagonal(structure.hamiltonian);
     if (path == Path::kSeries) compile_series(structure.hamiltonian);
@@ -66,7 +73,7 @@ struct Plan {
   }
 
   [[nodiscard]] bool is_wide() const { return slots <= kLargestWideKet; }
-  [[nodiscard]] int lanes() const { return (is_wide() ? kWide : kNarrow) * kWidth; }
+  [[nodiscard]] int lanes() const { return (is_wide() ? kWide : kNarrow) * target.width; }
   [[nodiscard]] double span() const { return times.back() - times.front(); }
 
   /// Roughly what one thread allocates.
@@ -110,7 +117,8 @@ struct Plan {
       for (const Labelled& written : model.written) expressions.push_back(written.value);
     }
     append(expressions, monitors.expressions);
-    stops = Stops(times, find_landmarks(expressions, times.front(), times.back()), monitors.turns.empty() ? 0 : dt);
+    stops =
+        make_stops(times, find_landmarks(expressions, times.front(), times.back()), monitors.turns.empty() ? 0 : dt);
   }
 
   void compile_diagonal(const OperatorSum& hamiltonian) {
@@ -151,7 +159,7 @@ inline std::string explain(const Plan& plan) {
   }
   out += plan.few_levels ? text("ket: only the ", plan.slots, " occupied of ", plan.model.dim, " levels.\n")
                          : text("ket: all ", plan.model.dim, " levels.\n");
-  out += text("batch: ", plan.lanes(), " trajectories side by side (", kInstructionSet, ").\n");
+  out += text("batch: ", plan.lanes(), " trajectories side by side (", plan.target.name, ").\n");
   std::vector<std::string> obstacles = plan.obstacles;
   for (const JumpPlan::Channel& channel : plan.jumps.channels) {
     if (channel.kick.flow && plan.accuracy.shortcuts)

@@ -16,7 +16,7 @@
 #endif
 
 #include "cqtraj/run/blocks.hpp"
-#include "cqtraj/run/worker.hpp"
+#include "cqtraj/run/kernels.hpp"
 
 namespace cqtraj {
 
@@ -40,8 +40,10 @@ struct Ensemble {
 class Simulation {
  public:
   Simulation(Model model, State initial, std::vector<double> times, const Request& request = {},
-             const Method& method = Adaptive{})
-      : plan_(std::make_shared<const detail::Plan>(std::move(model), std::move(initial), std::move(times), method)),
+             const Method& method = Adaptive{}, const detail::Kernels& kernels = detail::native_kernels())
+      : kernels_(kernels),
+        plan_(std::make_shared<const detail::Plan>(std::move(model), std::move(initial), std::move(times), method,
+                                                   kernels.target)),
         readout_(std::make_shared<const detail::Readout>(*plan_, request)) {}
 
   /// Which path runs, and what stands in the way of a faster one.
@@ -55,6 +57,9 @@ class Simulation {
   [[nodiscard]] const std::shared_ptr<const detail::Readout>& readout() const { return readout_; }
 
  private:
+  friend class Run;
+
+  detail::Kernels kernels_;
   std::shared_ptr<const detail::Plan> plan_;
   std::shared_ptr<const detail::Readout> readout_;
 };
@@ -116,22 +121,17 @@ class Run {
 #ifdef _OPENMP
 #pragma omp parallel num_threads(ensemble_.threads)
 #endif
-    if (simulation_.plan().is_wide()) {
-      work<detail::kWide>(joined++);
-    } else {
-      work<detail::kNarrow>(joined++);
-    }
+    work(joined++);
     ledger_.close();
   }
 
-  template <int P>
   void work(int thread) {
-    std::unique_ptr<detail::Worker<P>> worker;
+    std::unique_ptr<detail::Worker> worker;
     while (const std::optional<detail::Block> block = ledger_.take(thread)) {
       try {
         if (!worker) {
-          worker = std::make_unique<detail::Worker<P>>(simulation_.plan(), *simulation_.readout(), ensemble_.seed,
-                                                       ledger_.cancelled(thread), event_bytes_);
+          worker = simulation_.kernels_.make_worker(
+              {simulation_.plan(), *simulation_.readout(), ensemble_.seed, ledger_.cancelled(thread), event_bytes_});
         }
         ledger_.finish(*block, worker->run(ensemble_.first + block->offset, block->count));
       } catch (const detail::Cancelled&) {

@@ -1,35 +1,38 @@
 // All that one thread needs to run blocks of trajectories.
 #pragma once
 
-#include <atomic>
 #include <cstdint>
 #include <memory>
+#include <optional>
+#include <utility>
 
 #include "cqtraj/observe/recorder.hpp"
+#include "cqtraj/run/kernels.hpp"
 #include "cqtraj/step/adaptive.hpp"
 #include "cqtraj/step/euler.hpp"
 
 namespace cqtraj::detail {
 
 template <int P>
-class Worker {
+class LaneWorker final : public Worker {
  public:
-  Worker(const Plan& plan, const Readout& readout, std::uint64_t seed, const std::atomic<bool>& cancelled,
-         std::atomic<std::uint64_t>& event_bytes)
-      : batch_(plan, seed, cancelled), recorder_(plan, readout, event_bytes) {
-    if (plan.path == Path::kEuler) {
+  explicit LaneWorker(const Workplace& place)
+      : batch_(place.plan, place.seed, place.cancelled), recorder_(place.plan, place.readout, place.event_bytes) {
+    if (place.plan.path == Path::kEuler) {
       stepper_ = std::make_unique<EulerStepper<P>>(batch_, recorder_);
     } else {
       stepper_ = std::make_unique<AdaptiveStepper<P>>(batch_, recorder_);
     }
   }
 
-  /// Throws SimulationError or Cancelled, and is of no further use after that.
-  BlockSums run(std::uint64_t first, std::uint64_t count) {
+  BlockSums run(std::uint64_t first, std::uint64_t count) override {
     const FlushSubnormals guard;
-    recorder_.begin(first, count);
-    stepper_->run(first, count);
-    return recorder_.end();
+    for (const Care care : {Care::kPiecewise, Care::kSampled, Care::kChecked}) {
+      recorder_.begin(first, count, care);
+      stepper_->run(first, count);
+      if (std::optional<BlockSums> sums = recorder_.end()) return std::move(*sums);
+    }
+    throw SimulationError("the moments could not be added up");
   }
 
  private:
@@ -37,5 +40,13 @@ class Worker {
   Recorder<P> recorder_;
   std::unique_ptr<Stepper<P>> stepper_;
 };
+
+template <class>
+Kernels native_kernels() {
+  return {{kInstructionSet, kWidth}, [](const Workplace& place) -> std::unique_ptr<Worker> {
+            if (place.plan.is_wide()) return std::make_unique<LaneWorker<kWide>>(place);
+            return std::make_unique<LaneWorker<kNarrow>>(place);
+          }};
+}
 
 }  // namespace cqtraj::detail

@@ -59,7 +59,7 @@ class AdaptiveStepper final : public Stepper<P> {
     monitors_.restart(lanes);
     budget_.set(lanes, -log(batch_.threshold));
     stop_index_.set(lanes, 0);
-    stop_.set(lanes, plan_.stops.time.front());
+    stop_.set(lanes, plan_.stops.front().time);
     steps_.set(lanes, 0);
     marked_time_.set(lanes, batch_.time);
     marked_events_.set(lanes, 0);
@@ -90,14 +90,24 @@ class AdaptiveStepper final : public Stepper<P> {
   }
 
   void pass_stops(Mask lanes) {
-    const Stops& stops = plan_.stops;
-    const Mask finished = lanes & (stop_index_ == static_cast<double>(stops.time.size() - 1));
+    const std::vector<Stop>& stops = plan_.stops;
+    const Mask finished = lanes & (stop_index_ == static_cast<double>(stops.size() - 1));
     if (const Mask going_on = lanes & ~finished) {
-      const Real duration = gather(stops.monitored.data(), stop_index_);
-      if (const Mask monitored = going_on & (duration > 0)) monitors_.act(monitored, duration);
-      batch_.time.set(going_on, gather(stops.resume.data(), stop_index_));
+      // Lanes that never jump keep in step, and are then done as one.
+      const double common = stop_index_[first_lane(going_on)];
+      const Mask together = going_on & (stop_index_ == common);
+      const Stop* const stop = &stops[static_cast<std::size_t>(common)];
+      Real monitored_time = stop->monitored;
+      batch_.time.set(together, stop->resume);
+      stop_.set(together, stop[1].time);
+      for (const int lane : LanesOf(going_on & ~together)) {
+        const Stop* const own = &stops[static_cast<std::size_t>(stop_index_[lane])];
+        monitored_time[lane] = own->monitored;
+        batch_.time[lane] = own->resume;
+        stop_[lane] = own[1].time;
+      }
       stop_index_.set(going_on, stop_index_ + 1);
-      stop_ = gather(stops.time.data(), stop_index_);
+      if (const Mask monitored = going_on & (monitored_time > 0)) monitors_.act(monitored, monitored_time);
     }
     if (finished == 0) return;
     batch_.note_top_population();
@@ -136,6 +146,7 @@ class AdaptiveStepper final : public Stepper<P> {
   double patience_;
   Real budget_ = 1;  ///< the hazard that is left before the next jump
   Real stop_index_ = 0;
+
   Real stop_ = 0;
   Real steps_ = 0;  ///< since the marks
   Real marked_time_ = 0;

@@ -1,7 +1,6 @@
 // The trajectories that one thread advances together, and what it shows of them.
 #pragma once
 
-#include <array>
 #include <atomic>
 #include <cstdint>
 #include <exception>
@@ -36,12 +35,12 @@ struct Batch {
   Mask active = 0;
   Real time = 0;
   Real events = 0;          ///< jumps so far
-  Real noise_events = 0;    ///< normal numbers drawn by the monitors so far
+  Real noise_events = 0;    ///< pairs of random numbers drawn by the monitors so far
   Real threshold = 0.5;     ///< uniform; the next jump comes when the chance of having had none falls to it
   Real top_population = 0;  ///< the most that the top levels have held
   /// The classical variables, the integrals over a step (zero between steps), and the normalised ket.
   std::vector<Real> y;
-  std::vector<Real> level;  ///< of each slot of the ket; empty if the slots are the levels
+  std::vector<IndexLanes<P>> level;  ///< of each slot of the ket; empty if the slots are the levels
 
   Batch(const Plan& shared, std::uint64_t seed, const std::atomic<bool>& flag)
       : plan(shared),
@@ -49,7 +48,7 @@ struct Batch {
         random(seed),
         time(plan.times.front()),
         y(plan.field.variables + plan.field.integrals + (2 * plan.slots), Real(0)),
-        level(plan.few_levels ? plan.slots : 0, Real(0)) {}
+        level(plan.few_levels ? plan.slots : 0) {}
 
   Real* z() { return y.data(); }
   ComplexLanes<P>* ket() {
@@ -61,7 +60,7 @@ struct Batch {
     if (cancelled.load(std::memory_order_relaxed)) throw Cancelled();
   }
 
-  [[noreturn]] void fail(int lane, const std::string& cause) {
+  [[noreturn, gnu::noinline]] void fail(int lane, const std::string& cause) {
     fail_at(plan.model, random.trajectory(lane), time[lane], z(), lane, cause);
   }
 
@@ -78,7 +77,7 @@ struct Batch {
       for (const int top : plan.model.top_levels) population += norm(ket()[top]);
     } else {
       for (int slot = 0; slot < plan.slots; ++slot)
-        population += gather(plan.is_top_level.data(), level[slot]) * norm(ket()[slot]);
+        population += gather(plan.is_top_level, level[slot]) * norm(ket()[slot]);
     }
     top_population = max(population, top_population);
   }
@@ -90,24 +89,24 @@ enum class Detail : std::uint8_t { kNothing, kPopulations, kAmplitudes };
 /// States at output times. A lane here holds any trajectory of the batch, at any of those times.
 template <int P>
 struct Sample {
-  static constexpr int kCount = Lanes<P>::kCount;
-
   Detail detail;
+  /// Whether each pack holds the outputs from a multiple of kWidth on, all of one trajectory.
+  bool in_runs = false;
   Mask valid = 0;
   Lanes<P> time = 0;
-  std::array<std::uint64_t, kCount> output{};  ///< the index of that time
-  std::array<std::uint64_t, kCount> source{};  ///< the lane of the batch
+  const std::uint32_t* output = nullptr;  ///< the index of that time
+  const std::uint32_t* source = nullptr;  ///< the lane of the batch
   std::vector<Lanes<P>> z;
   std::vector<Lanes<P>> population;        ///< of each slot
   std::vector<ComplexLanes<P>> amplitude;  ///< normalised; meaningful only with kAmplitudes
-  std::vector<Lanes<P>> level;
+  std::vector<IndexLanes<P>> level;
 
   Sample(const Plan& plan, Detail wanted)
       : detail(wanted),
         z(plan.model.size(), Lanes<P>(0)),
         population(plan.slots, Lanes<P>(0)),
         amplitude(plan.slots, {0, 0}),
-        level(plan.few_levels ? plan.slots : 0, Lanes<P>(0)) {}
+        level(plan.few_levels ? plan.slots : 0) {}
 
   /// Fills in the populations and amplitudes from `ket(slot)`, which need not be normalised.
   template <class Ket>
@@ -121,10 +120,10 @@ struct Sample {
       population[slot] = norm(value);
       total += population[slot];
     }
-    const Lanes<P> inverse = 1 / total;
+    const Lanes<P> inverse = reciprocal(total);
     for (Lanes<P>& share : population) share *= inverse;
     if (detail != Detail::kAmplitudes) return;
-    const Lanes<P> scale = sqrt(inverse);
+    const Lanes<P> scale = inverse_sqrt(total);
     for (ComplexLanes<P>& value : amplitude) value = scale * value;
   }
 };
@@ -147,6 +146,8 @@ class Listener {
   virtual ~Listener() = default;
 
   [[nodiscard]] virtual Detail detail() const = 0;
+  /// Steps are about to pass outputs, from the index `first` on. Returns whether those are wanted as samples.
+  virtual bool on_steps(Batch<P>& batch, Mask lanes, const IndexLanes<P>& first) = 0;
   virtual void on_output(Batch<P>& batch, const Sample<P>& sample) = 0;
   virtual void on_jumps(Batch<P>& batch, const Jumps<P>& jumps) = 0;
   virtual void on_finish(Batch<P>& batch, Mask lanes) = 0;

@@ -33,36 +33,29 @@ class DiagonalPropagator final : public Propagator<P> {
     for (int slot = 0; slot < slots_; ++slot) population_[slot] = norm(this->batch().ket()[slot]);
     Step<P> step = this->flow().attempt(window, weights_.data());
     if (this->plan().jumps.channels.empty()) return step;
-    const Hazard<P> whole = hazard_at(step.length);
-    if (const Mask overflowed = step.accepted & ~is_finite(whole.total)) {
-      step.stalled |= overflowed;
-      return step;
-    }
-    this->spend(step, whole.total, budget, [this](const Real& s) { return hazard_at(s); });
+    this->spend(step, budget, budget * reciprocal(initial_rate()), [this](const Real& s) { return hazard_at(s); });
     return step;
   }
 
  protected:
-  void sample_ket(const Picks<P>& picks, const Real& /*offset*/, const Real& x, Sample<P>& out) override {
-    for (int slot = 0; slot < std::ssize(out.level); ++slot) out.level[slot] = picks(this->batch().level[slot]);
+  CQTRAJ_KERNEL void sample_ket(const Picks<P>& picks, const Real& /*offset*/, const Real& x, Sample<P>& out) override {
+    for (std::size_t slot = 0; slot < out.level.size(); ++slot) {
+      const IndexLanes<P>& level = this->batch().level[slot];
+      for (int lane = 0; lane < Real::kCount; ++lane) out.level[slot][lane] = level[out.source[lane]];
+    }
     if (shape_.uniform_decay) {
       for (int slot = 0; slot < slots_; ++slot) out.population[slot] = picks(population_[slot]);
     } else {
-      const Real inverse = 1 / decay(x, picks).surviving;
-      for (int slot = 0; slot < slots_; ++slot) {
-        loss_[slot] *= inverse;
-        out.population[slot] = picks(population_[slot]) * loss_[slot];
-      }
+      normalised_decay(x, picks);
+      for (int slot = 0; slot < slots_; ++slot)
+        out.population[slot] = picks(population_[slot]) * loss_[slot] * loss_[slot];
     }
     if (out.detail == Detail::kAmplitudes)
       turn(x, picks, [&](int slot, const ComplexLanes<P>& value) { out.amplitude[slot] = value; });
   }
 
-  void commit_ket(const Step<P>& step, const Real& x) override {
-    if (!shape_.uniform_decay) {
-      const Real inverse = 1 / decay(x, InPlace()).surviving;
-      for (Real& factor : loss_) factor *= inverse;
-    }
+  CQTRAJ_KERNEL void commit_ket(const Step<P>& step, const Real& x) override {
+    if (!shape_.uniform_decay) normalised_decay(x, InPlace());
     ComplexLanes<P>* const ket = this->batch().ket();
     turn(x, InPlace(), [&](int slot, const ComplexLanes<P>& value) { ket[slot].set(step.accepted, value); });
   }
@@ -82,7 +75,7 @@ class DiagonalPropagator final : public Propagator<P> {
       weights_[term] = 0;
       for (int slot = 0; slot < slots_; ++slot) {
         entry(term, slot) =
-            this->plan().few_levels ? gather(diagonal.data(), this->batch().level[slot]) : Real(diagonal[slot]);
+            this->plan().few_levels ? gather(diagonal, this->batch().level[slot]) : Real(diagonal[slot]);
         // Only differences of phase matter.
         weights_[term] =
             max(weights_[term], abs(term < shape_.decays ? entry(term, slot) : entry(term, slot) - entry(term, 0)));
@@ -97,7 +90,7 @@ class DiagonalPropagator final : public Propagator<P> {
     return total;
   }
 
-  /// Leaves in `loss_` the factor on each population, relative to the occupied slot that decays least.
+  /// Leaves in `loss_` the factor on each amplitude, relative to the occupied slot that decays least.
   template <class Read>
   Decay decay(const Real& x, const Read& read) {
     for (int term = 0; term < shape_.decays; ++term) integrals_[term] = this->segment().value(first_ + term, x, read);
@@ -107,13 +100,35 @@ class DiagonalPropagator final : public Propagator<P> {
       out.least.set(read(population_[slot]) > 0, min(out.least, loss_[slot]));
     }
     for (int slot = 0; slot < slots_; ++slot) {
-      loss_[slot] = exp(min(0, out.least - loss_[slot]));
-      out.surviving = fma(read(population_[slot]), loss_[slot], out.surviving);
+      loss_[slot] = 0.5 * min(0, out.least - loss_[slot]);
     }
+    if (slots_ == 2) {
+      // One of the two exponents is zero, which saves an exponential in the commonest case.
+      const Real factor = exp(loss_[0] + loss_[1]);
+      for (Real& loss : loss_) loss = select(loss < 0, factor, 1);
+    } else {
+      for (Real& loss : loss_) loss = exp(loss);
+    }
+    for (int slot = 0; slot < slots_; ++slot)
+      out.surviving = fma(read(population_[slot]) * loss_[slot], loss_[slot], out.surviving);
     return out;
   }
 
-  Hazard<P> hazard_at(const Real& s) {
+  template <class Read>
+  void normalised_decay(const Real& x, const Read& read) {
+    const Real scale = inverse_sqrt(decay(x, read).surviving);
+    for (Real& loss : loss_) loss *= scale;
+  }
+
+  Real initial_rate() {
+    for (int term = 0; term < shape_.decays; ++term) slopes_[term] = this->segment().slope(first_ + term, 0);
+    Real rate = 0;
+    for (int slot = 0; slot < slots_; ++slot)
+      rate = fma(population_[slot], combined(slopes_, 0, shape_.decays, slot, InPlace()), rate);
+    return rate;
+  }
+
+  CQTRAJ_KERNEL Hazard<P> hazard_at(const Real& s) {
     const Segment<P>& segment = this->segment();
     const Real x = s * segment.scale;
     for (int term = 0; term < shape_.decays; ++term) slopes_[term] = segment.slope(first_ + term, x);
@@ -124,11 +139,12 @@ class DiagonalPropagator final : public Propagator<P> {
     const Decay left = decay(x, InPlace());
     Real rate = 0;
     for (int slot = 0; slot < slots_; ++slot)
-      rate = fma(population_[slot] * loss_[slot], combined(slopes_, 0, shape_.decays, slot, InPlace()), rate);
-    return {left.least - log(left.surviving), rate / left.surviving};
+      rate = fma(population_[slot] * loss_[slot] * loss_[slot], combined(slopes_, 0, shape_.decays, slot, InPlace()),
+                 rate);
+    return {left.least - log(left.surviving), rate * reciprocal(left.surviving)};
   }
 
-  /// Gives each amplitude its phase relative to the first slot, and the factor that `loss_` holds for its population.
+  /// Gives each amplitude its phase relative to the first slot, and its factor from `loss_`.
   template <class Read, class Take>
   void turn(const Real& x, const Read& read, Take take) {
     const bool has_phases = terms_ > shape_.decays && slots_ > 1;
@@ -140,7 +156,7 @@ class DiagonalPropagator final : public Propagator<P> {
     }
     for (int slot = 0; slot < slots_; ++slot) {
       ComplexLanes<P> value = read(this->batch().ket()[slot]);
-      if (!shape_.uniform_decay) value = sqrt(loss_[slot]) * value;
+      if (!shape_.uniform_decay) value = loss_[slot] * value;
       if (has_phases && slot > 0)
         value = cis(reference - combined(integrals_, shape_.decays, terms_, slot, read)) * value;
       take(slot, value);

@@ -25,7 +25,9 @@ class EulerStepper final : public Stepper<P> {
         jumper_(batch, listener),
         sample_(plan_, listener.detail()),
         rate_(batch.y.size(), Real(0)) {
-    std::iota(sample_.source.begin(), sample_.source.end(), 0);
+    std::iota(source_.begin(), source_.end(), 0);
+    sample_.source = source_.data();
+    sample_.output = output_.data();
   }
 
   void run(std::uint64_t first, std::uint64_t count) override {
@@ -94,7 +96,7 @@ class EulerStepper final : public Stepper<P> {
     batch_.note_top_population();
     sample_.valid = batch_.active;
     sample_.time = plan_.times[output];
-    sample_.output.fill(output);
+    output_.fill(output);
     std::copy_n(batch_.z(), sample_.z.size(), sample_.z.begin());
     sample_.set_ket([this](int level) { return batch_.ket()[level]; });
     listener_.on_output(batch_, sample_);
@@ -106,6 +108,8 @@ class EulerStepper final : public Stepper<P> {
   Field<P> field_;
   Jumper<P> jumper_;
   Sample<P> sample_;
+  IndexLanes<P> source_{};
+  IndexLanes<P> output_{};
   Real survival_ = 1;  ///< the chance of no jump since the last one
   std::vector<Real> rate_;
 };

@@ -16,7 +16,7 @@ class Field {
   explicit Field(const FieldPlan& plan) : plan_(plan), tape_(plan.tape) {}
 
   /// Writes dy/dt.
-  void evaluate(const Real& time, const Real* y, Real* rate) {
+  CQTRAJ_KERNEL void evaluate(const Real& time, const Real* y, Real* rate) {
     tape_.run(time, y);
     const int from_tape = plan_.variables + (plan_.levels == 0 ? plan_.integrals : 0);
     for (int i = 0; i < from_tape; ++i) rate[i] = tape_[i];
@@ -26,7 +26,7 @@ class Field {
     const Real overlap =
         apply(plan_.generator, coefficients, ket, reinterpret_cast<ComplexLanes<P>*>(rate + from_tape + 1));
     // The hazard has an equation of its own. Read off the norm, it would count the steps' errors as jumps.
-    rate[from_tape] = -2 * overlap / squared_norm(ket, plan_.levels);
+    rate[from_tape] = -2 * overlap * reciprocal(squared_norm(ket, plan_.levels));
   }
 
   /// These two are of the last point evaluated.

@@ -17,7 +17,9 @@ class GeneralPropagator final : public Propagator<P> {
     if (this->plan().jumps.channels.empty()) return step;
     const Segment<P>& segment = this->segment();
     const int hazard = this->plan().field.variables;
-    this->spend(step, segment.value(hazard, step.length * segment.scale), budget, [&](const Real& s) {
+    // The guess is where an even rate would reach the budget.
+    const Real guess = step.length * budget * reciprocal(segment.value(hazard, 1));
+    this->spend(step, budget, guess, [&](const Real& s) {
       const Real x = s * segment.scale;
       return Hazard<P>{segment.value(hazard, x), segment.slope(hazard, x)};
     });
@@ -25,7 +27,7 @@ class GeneralPropagator final : public Propagator<P> {
   }
 
  protected:
-  void sample_ket(const Picks<P>& picks, const Real& /*offset*/, const Real& x, Sample<P>& out) override {
+  CQTRAJ_KERNEL void sample_ket(const Picks<P>& picks, const Real& /*offset*/, const Real& x, Sample<P>& out) override {
     out.set_ket([&](int level) { return amplitude(level, x, picks); });
   }
 

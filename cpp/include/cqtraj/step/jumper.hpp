@@ -23,6 +23,7 @@ class Jumper {
         cumulative_(channels_.size(), Real(0)),
         after_(slots_, {0, 0}) {
     jumps_.before.resize(batch.plan.model.size());
+    if (channels_.size() * slots_ <= kMostImages) images_.resize(channels_.size() * slots_, {0, 0});
     kickers_.reserve(channels_.size());
     for (const JumpPlan::Channel& channel : channels_)
       kickers_.emplace_back(channel.kick, batch.plan.accuracy.rtol, batch.cancelled);
@@ -42,7 +43,7 @@ class Jumper {
     // Rounding can reach a threshold where nothing is able to fire.
     jumps_.lanes = lanes & (total > 1e-280);
     std::copy_n(batch_.z(), jumps_.before.size(), jumps_.before.begin());
-    std::fill(after_.begin(), after_.end(), Amplitude{0, 0});
+    if (images_.empty()) std::fill(after_.begin(), after_.end(), Amplitude{0, 0});
     const Real chosen = unit.first * total;
     Mask undecided = jumps_.lanes;
     for (std::size_t index = 0; undecided != 0; ++index) {
@@ -55,6 +56,8 @@ class Jumper {
   }
 
  private:
+  static constexpr std::size_t kMostImages = 16;
+
   /// Calls `take(slot, value)` for the slots of L ψ that can be occupied.
   template <class Take>
   CQTRAJ_INLINE void for_each_image(const JumpPlan::Channel& channel, Take take) {
@@ -66,7 +69,7 @@ class Jumper {
     for (int slot = 0; slot < slots_; ++slot) {
       Amplitude factor{0, 0};
       for (const LevelMap::Part& part : channel.map.parts) {
-        Real value = gather(part.of.data(), batch_.level[slot]);
+        Real value = gather(part.of, batch_.level[slot]);
         if (part.coefficient >= 0) value *= tape_[channel.rate + 1 + part.coefficient];
         if (part.imaginary) {
           factor.im += value;
@@ -78,23 +81,37 @@ class Jumper {
     }
   }
 
-  Real weigh_channels() {
+  CQTRAJ_KERNEL Real weigh_channels() {
     tape_.run(batch_.time, batch_.z());
     Real total = 0;
     for (std::size_t index = 0; index < channels_.size(); ++index) {
       Real square = 0;
-      for_each_image(channels_[index], [&](int, const Amplitude& value) { square += norm(value); });
+      Amplitude* const image = images_.empty() ? nullptr : &images_[index * slots_];
+      for_each_image(channels_[index], [&](int slot, const Amplitude& value) {
+        square += norm(value);
+        if (image != nullptr) image[slot] = value;
+      });
       total = fma(max(0, tape_[channels_[index].rate]), square, total);
       cumulative_[index] = total;
     }
     return total;
   }
 
+  CQTRAJ_KERNEL void copy_image(const JumpPlan::Channel& channel, Mask lanes) {
+    for_each_image(channel, [&](int slot, const Amplitude& value) { after_[slot].set(lanes, value); });
+  }
+
   void fire(std::size_t index, Mask lanes) {
     const JumpPlan::Channel& channel = channels_[index];
     jumps_.source.set(lanes, channel.source);
-    for_each_image(channel, [&](int slot, const Amplitude& value) { after_[slot].set(lanes, value); });
-    for (Real& level : batch_.level) level.set(lanes, gather(channel.map.target.data(), level));
+    if (images_.empty()) {
+      copy_image(channel, lanes);
+    } else {
+      for (int slot = 0; slot < slots_; ++slot) after_[slot].set(lanes, images_[(index * slots_) + slot]);
+    }
+    for (IndexLanes<P>& level : batch_.level) {
+      for (const int lane : LanesOf(lanes)) level[lane] = channel.map.target[level[lane]];
+    }
     Kicker<P>& kicker = kickers_[index];
     for (int i = 0; i < std::ssize(channel.kick.draws); ++i)
       kicker.draw(i) = draw(channel.kick.draws[i], kFirstDrawStream + i);
@@ -117,7 +134,8 @@ class Jumper {
   int slots_;
   Jumps<P> jumps_;
   std::vector<Real> coefficients_;
-  std::vector<Real> cumulative_;  ///< the rate of each channel and all before it
+  std::vector<Real> cumulative_;   ///< the rate of each channel and all before it
+  std::vector<Amplitude> images_;  ///< L ψ for every channel, if they are few enough to keep
   std::vector<Amplitude> after_;
   std::vector<Kicker<P>> kickers_;
 };

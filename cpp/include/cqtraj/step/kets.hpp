@@ -35,8 +35,8 @@ CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficie
 
 /// out = op * ket, for an operator that stores all its rows. Returns Re <ket|out>.
 template <int P>
-[[gnu::noinline]] Lanes<P> apply(const RowOperator& op, const Lanes<P>* coefficients, const ComplexLanes<P>* ket,
-                                 ComplexLanes<P>* out) {
+CQTRAJ_KERNEL Lanes<P> apply(const RowOperator& op, const Lanes<P>* coefficients, const ComplexLanes<P>* ket,
+                             ComplexLanes<P>* out) {
   Lanes<P> overlap = 0;
   for_each_row(op, coefficients, ket, [&](int row, const ComplexLanes<P>& value) {
     overlap += dot(ket[row], value);
@@ -54,15 +54,22 @@ Lanes<P> squared_norm(const ComplexLanes<P>* ket, int slots) {
 
 /// Sets the given lanes of `to` to `from`, normalised. The two may be the same.
 template <int P>
-[[gnu::noinline]] void assign_normalised(Mask lanes, const ComplexLanes<P>* from, ComplexLanes<P>* to, int slots) {
-  const Lanes<P> scale = 1 / sqrt(squared_norm(from, slots));
+CQTRAJ_KERNEL void assign_normalised(Mask lanes, const ComplexLanes<P>* from, ComplexLanes<P>* to, int slots) {
+  const Lanes<P> scale = inverse_sqrt(squared_norm(from, slots));
   for (int slot = 0; slot < slots; ++slot) to[slot].set(lanes, scale * from[slot]);
+}
+
+template <class T>
+[[gnu::noinline]] void grow(std::vector<T>& items, int count) {
+  items.resize(count);
 }
 
 /// Copies consecutive outputs of a tape to where a kernel can index them.
 template <int P>
-const Lanes<P>* collect(const Evaluator<Lanes<P>>& tape, int first, int count, std::vector<Lanes<P>>& into) {
-  if (std::ssize(into) < count) into.resize(count);
+CQTRAJ_INLINE const Lanes<P>* collect(const Evaluator<Lanes<P>>& tape, int first, int count,
+                                      std::vector<Lanes<P>>& into) {
+  if (std::ssize(into) < count) [[unlikely]]
+    grow(into, count);
   for (int i = 0; i < count; ++i) into[i] = tape[first + i];
   return into.data();
 }

@@ -1,6 +1,7 @@
 // The monitors' part of one splitting step. Each has one noise, and with x = Re<c> the Itô equations
 //   dψ = (-c†c/2 + x c - x²/2) ψ dt + (c - x) ψ dW,    dz = G (2x dt + dW).
-// They are solved with Platen's explicit scheme of weak order two (Kloeden and Platen, 1992, section 15.1).
+// They are solved with Platen's explicit scheme of weak order two (Kloeden and Platen, 1992, section 15.1),
+// or exactly where c is diagonal and its own noise does not change it.
 #pragma once
 
 #include <algorithm>
@@ -21,13 +22,17 @@ class Monitors {
   explicit Monitors(Batch<P>& batch) : batch_(batch), plan_(batch.plan.monitors), levels_(batch.plan.slots) {
     for (const NoisePlan& noise : plan_.noises) tapes_.emplace_back(noise.tape);
     if (plan_.noises.empty()) return;
+    ones_.resize(levels_, {1, 0});
     for (Vector* vector : {&support_, &drift_, &spread_, &result_, &other_drift_, &other_spread_}) {
       vector->z.resize(batch.plan.model.size(), Real(0));
       vector->ket.resize(levels_, {0, 0});
     }
   }
 
-  void restart(Mask lanes) { has_spare_ &= ~lanes; }
+  void restart(Mask lanes) {
+    normals_.held &= ~lanes;
+    uniforms_.held &= ~lanes;
+  }
 
   /// Lets every monitor act for the given time, in the given lanes.
   void act(Mask lanes, const Real& duration) {
@@ -35,6 +40,10 @@ class Monitors {
       const NoisePlan& noise = plan_.noises[turn.noise];
       Evaluator<Real>& tape = tapes_[turn.noise];
       Real remaining = turn.share * duration;
+      if (noise.is_solvable) {
+        solve_diagonal(noise, tape, lanes, remaining);
+        continue;
+      }
       for (Mask moving = lanes; moving != 0; moving &= remaining > 0) {
         tape.run(batch_.time, batch_.z());
         // A measurement too strong for one step takes several, so that the scheme is stable for any dt.
@@ -63,8 +72,10 @@ class Monitors {
   };
 
   void check(const NoisePlan& noise, Mask lanes, Mask sound) {
-    if ((lanes & ~sound) == 0) return;
-    const int lane = first_lane(lanes & ~sound);
+    if ((lanes & ~sound) != 0) fail(noise, first_lane(lanes & ~sound));
+  }
+
+  [[noreturn, gnu::cold, gnu::noinline]] void fail(const NoisePlan& noise, int lane) {
     std::string written;
     for (const Labelled& item : noise.written) written += (written.empty() ? ": " : ", ") + item.label;
     batch_.fail(lane,
@@ -73,28 +84,63 @@ class Monitors {
                               written));
   }
 
-  /// A normal number in the given lanes. They come in pairs, and each lane keeps its spare.
-  Real next_normal(Mask lanes) {
-    Real out = spare_;
-    if (const Mask fresh = lanes & ~has_spare_) {
-      const RandomPair<P> pair = batch_.random.normal(batch_.noise_events, kNoiseStream);
+  /// Random numbers come in pairs, and each lane keeps its spare.
+  struct Spare {
+    Real value = 0;
+    Mask held = 0;
+  };
+
+  /// A normal or a uniform number in the given lanes.
+  Real draw(Spare& spare, Mask lanes) {
+    Real out = spare.value;
+    if (const Mask fresh = lanes & ~spare.held) {
+      const RandomPair<P> pair = &spare == &normals_ ? batch_.random.normal(batch_.noise_events, kNoiseStream)
+                                                     : batch_.random.uniform(batch_.noise_events, kNoiseStream);
       batch_.noise_events.set(fresh, batch_.noise_events + 1);
       out.set(fresh, pair.first);
-      spare_.set(fresh, pair.second);
+      spare.value.set(fresh, pair.second);
     }
-    has_spare_ ^= lanes;
+    spare.held ^= lanes;
     return out;
   }
 
+  /// The record y is that of one level, picked by its population. Then ψ_n gains exp(c_n (y - h Re c_n)).
+  CQTRAJ_KERNEL void solve_diagonal(const NoisePlan& noise, Evaluator<Real>& tape, Mask lanes, const Real& h) {
+    tape.run(batch_.time, batch_.z());
+    const int driven = static_cast<int>(noise.driven.size());
+    Amplitude* const ket = batch_.ket();
+    Amplitude* const entry = spread_.ket.data();
+    const Real* coefficients = collect(tape, driven, noise.op.coefficients, coefficients_);
+    Real unpicked = draw(uniforms_, lanes);
+    Real picked = 0;
+    for_each_row(noise.op, coefficients, ones_.data(), [&](int level, const Amplitude& value) {
+      entry[level] = value;
+      const Real population = norm(ket[level]);
+      picked.set((unpicked > 0) & (population > 0), value.re);
+      unpicked -= population;
+    });
+    const Real dw = h * inverse_sqrt(h) * draw(normals_, lanes);
+    const Real y = fma(2 * h, picked, dw);
+    Amplitude* const result = result_.ket.data();
+    for (int level = 0; level < levels_; ++level) {
+      // Relative to the picked level, so that nothing overflows however strong the measurement is.
+      const Real gap = entry[level].re - picked;
+      result[level] = exp(gap * fma(-h, gap, dw)) * ket[level];
+      if (noise.is_complex) result[level] = cis(entry[level].im * fma(-h, entry[level].re, y)) * result[level];
+    }
+    for (int k = 0; k < driven; ++k) result_.z[k] = fma(tape[k], y, batch_.z()[noise.driven[k]]);
+    adopt_result(noise, lanes);
+  }
+
   /// The factor of dW at a point where the tape has run, and that of dt if it is wanted.
-  void evaluate(const NoisePlan& noise, const Evaluator<Real>& tape, const Amplitude* ket, Vector& spread,
-                Vector* drift) {
+  CQTRAJ_KERNEL void evaluate(const NoisePlan& noise, const Evaluator<Real>& tape, const Amplitude* ket, Vector& spread,
+                              Vector* drift) {
     const int driven = static_cast<int>(noise.driven.size());
     Real x = 0;
     if (noise.is_quantum) {
       const Real* coefficients =
           collect(tape, driven, noise.op.coefficients + noise.square.coefficients, coefficients_);
-      x = apply(noise.op, coefficients, ket, spread.ket.data()) / squared_norm(ket, levels_);
+      x = apply(noise.op, coefficients, ket, spread.ket.data()) * reciprocal(squared_norm(ket, levels_));
       if (drift != nullptr) {
         for_each_row(noise.square, coefficients + noise.op.coefficients, ket, [&](int row, const Amplitude& square) {
           drift->ket[row] = fma(x, fma(-0.5 * x, ket[row], spread.ket[row]), Real(-0.5) * square);
@@ -134,7 +180,7 @@ class Monitors {
 
   void take_step(const NoisePlan& noise, Evaluator<Real>& tape, Mask lanes, const Real& h) {
     const Real root = sqrt(h);
-    const Real normal = next_normal(lanes);
+    const Real normal = draw(normals_, lanes);
     const Real dw = root * normal;
     evaluate(noise, tape, batch_.ket(), spread_, &drift_);
     if (noise.is_steady && !noise.is_quantum) {
@@ -147,18 +193,25 @@ class Monitors {
       add_support(noise, tape, h, root, false, 0.25 * (dw + correction));
       add_support(noise, tape, h, -root, false, 0.25 * (dw - correction));
     }
-    Mask sound = noise.is_quantum ? is_finite(squared_norm(result_.ket.data(), levels_)) : lanes;
+    adopt_result(noise, lanes);
+  }
+
+  void adopt_result(const NoisePlan& noise, Mask lanes) {
+    const Real scale = noise.is_quantum ? inverse_sqrt(squared_norm(result_.ket.data(), levels_)) : Real(1);
+    Mask sound = (scale > 0) & is_finite(scale);
     for (std::size_t k = 0; k < noise.driven.size(); ++k) sound &= abs(result_.z[k]) < kLargestValue;
     check(noise, lanes, sound);
     for (std::size_t k = 0; k < noise.driven.size(); ++k) batch_.z()[noise.driven[k]].set(lanes, result_.z[k]);
-    if (noise.is_quantum) assign_normalised(lanes, result_.ket.data(), batch_.ket(), levels_);
+    for (int level = 0; level < (noise.is_quantum ? levels_ : 0); ++level)
+      batch_.ket()[level].set(lanes, scale * result_.ket[level]);
   }
 
   Batch<P>& batch_;
   const MonitorPlan& plan_;
   int levels_;
-  Mask has_spare_ = 0;
-  Real spare_ = 0;
+  Spare normals_;
+  Spare uniforms_;
+  std::vector<Amplitude> ones_;  ///< what a diagonal operator turns into its entries
   std::vector<Evaluator<Real>> tapes_;
   std::vector<Real> coefficients_;
   Vector drift_;   ///< at the start

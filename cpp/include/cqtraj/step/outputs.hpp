@@ -1,16 +1,20 @@
-// Reads the output times off each step, packed into full lanes.
+// Reads the output times off each step, in lanes of their own.
 #pragma once
 
 #include <algorithm>
 #include <array>
 #include <bit>
-#include <cstring>
+#include <cstdint>
 #include <vector>
 
+#include "cqtraj/plan/grid.hpp"
 #include "cqtraj/step/propagator.hpp"
 
 namespace cqtraj::detail {
 
+/// Where a step spans many outputs, each pack of a sample holds consecutive times of one trajectory, which can be
+/// added up as vectors. Where it spans few, the packs are filled with the outputs of several.
+/// Every number comes out the same either way.
 template <int P>
 class Outputs {
  public:
@@ -20,6 +24,7 @@ class Outputs {
       : batch_(batch),
         propagator_(propagator),
         listener_(listener),
+        grid_(batch.plan.times),
         times_(batch.plan.times),
         sample_(batch.plan, listener.detail()) {
     times_.resize(times_.size() + kWidth, kInfinity);
@@ -36,74 +41,125 @@ class Outputs {
   void emit(Mask lanes, const Real& end) {
     const Mask due = lanes & (next_time_ <= end);
     if (due == 0) return;
-    queued_ = 0;
-    valid_ = 0;
-    for (int source = 0; source < P; ++source) {
-      for (const int lane : LanesOf(due & (kWholePack << (source * kWidth)))) enqueue(lane, end[lane]);
-      // What is left of this pack already names lanes of the same source, and is not valid.
-      queued_ = (queued_ + kWidth - 1) & ~(kWidth - 1);
-      if (queued_ == kCount) flush();
+    if (!listener_.on_steps(batch_, due, next_)) {
+      for (const int lane : LanesOf(due)) move_on(lane, grid_.count_up_to(end[lane]));
+      return;
     }
-    if (queued_ > 0) flush();
+    sample_.in_runs = surplus_ > 0;
+    const std::int64_t outputs = sample_.in_runs ? emit_runs(due, end) : emit_packed(due, end);
+    // Runs leave lanes empty, which costs more as the kets grow.
+    const std::int64_t break_even = std::popcount(due) * (P == kWide ? (kWidth + 2) / 3 : 4 * kWidth);
+    surplus_ = (surplus_ / 2) + outputs - break_even;
   }
 
  private:
   static constexpr int kCount = Real::kCount;
+  static constexpr int kCapacity = 8 * P;  ///< packs in the queue
 
-  /// Writes a whole pack of requests at a time, and keeps those that are due.
-  void enqueue(int lane, double end) {
-    Bits ascending;
-    for (int i = 0; i < kWidth; ++i) ascending[i] = i;
-    const Bits source = Bits{} + static_cast<std::uint64_t>(lane);
-    std::uint64_t next = next_[lane];
-    for (int count = kWidth; count == kWidth;) {
-      const Pack times = pack::load(&times_[next]);
-      const Bits output = ascending + next;
-      count = std::countr_one(pack::less_equal(times, pack::broadcast(end)));
-      pack::store(&time_[queued_], times);
-      std::memcpy(&output_[queued_], &output, sizeof output);
-      std::memcpy(&source_[queued_], &source, sizeof source);
-      valid_ |= ((std::uint64_t{1} << count) - 1) << queued_;
-      next += count;
-      queued_ += count;
-      if (queued_ >= kCount) flush();
+  struct Request {
+    int source;  ///< a lane of the batch, in the pack that all of this request's lanes are read from
+    Mask valid;
+  };
+
+  /// Each pack covers the outputs from a multiple of kWidth.
+  std::int64_t emit_runs(Mask due, const Real& end) {
+    std::int64_t outputs = 0;
+    int queued = 0;
+    for (const int lane : LanesOf(due)) {
+      const std::uint32_t stop = grid_.count_up_to(end[lane]);
+      std::uint32_t first = next_[lane] & ~(kWidth - 1);
+      for (Mask valid = kWholePack << (next_[lane] - first); first < stop; first += kWidth, valid = kWholePack) {
+        requests_[queued] = {lane, valid & (kWholePack >> (std::max(first + kWidth, stop) - stop))};
+        write(queued * kWidth, pack::load(&times_[first]), first, lane);
+        if (++queued == kCapacity) queued = flush(queued);
+      }
+      outputs += move_on(lane, stop);
     }
-    next_[lane] = next;
-    next_time_[lane] = times_[next];
+    flush(queued);
+    return outputs;
   }
 
-  [[gnu::noinline]] void flush() {
+  /// Writes a whole pack of requests at a time, and keeps those that are due.
+  std::int64_t emit_packed(Mask due, const Real& end) {
+    std::int64_t outputs = 0;
+    int queued = 0;
+    for (int source = 0; source < kCount; source += kWidth) {
+      int filled = queued * kWidth;
+      const auto close = [&] {
+        for (; queued * kWidth < filled; ++queued)
+          requests_[queued] = {source, kWholePack >> std::max(0, ((queued + 1) * kWidth) - filled)};
+        if (queued > kCapacity - 2) queued = flush(queued);
+        filled = queued * kWidth;
+      };
+      for (const int lane : LanesOf(due & (kWholePack << source))) {
+        std::uint32_t next = next_[lane];
+        for (int count = kWidth; count == kWidth;) {
+          const Pack times = pack::load(&times_[next]);
+          count = std::popcount(pack::less_equal(times, pack::broadcast(end[lane])));
+          write(filled, times, next, lane);
+          next += count;
+          filled += count;
+          if (filled > (kCapacity - 1) * kWidth) close();
+        }
+        outputs += move_on(lane, next);
+      }
+      close();
+    }
+    flush(queued);
+    return outputs;
+  }
+
+  CQTRAJ_INLINE void write(int place, Pack times, std::uint32_t first, int lane) {
+    pack::store(&time_[place], times);
+    pack::store(&output_[place], pack::ascending() + first);
+    pack::store(&source_[place], Indices{} + static_cast<std::uint32_t>(lane));
+  }
+
+  std::uint32_t move_on(int lane, std::uint32_t next) {
+    const std::uint32_t reported = next - next_[lane];
+    next_[lane] = next;
+    next_time_[lane] = times_[next];
+    return reported;
+  }
+
+  /// Samples and reports the queue, and returns its new length.
+  [[gnu::noinline]] int flush(int queued) {
     batch_.poll();
-    sample_.valid = static_cast<Mask>(valid_) & Real::kAll;
-    std::memcpy(&sample_.time, time_.data(), sizeof(Real));
-    std::copy_n(output_.begin(), kCount, sample_.output.begin());
-    std::copy_n(source_.begin(), kCount, sample_.source.begin());
-    const Picks<P> picks(sample_.source.data());
-    // Lanes that are not valid read the start of the step, where all is finite and quick.
-    const Real start = picks(batch_.time);
-    sample_.time.set(~sample_.valid, start);
-    propagator_.sample(picks, max(sample_.time - start, 0), sample_);
-    listener_.on_output(batch_, sample_);
-    std::copy_n(&time_[kCount], kWidth, time_.begin());
-    std::copy_n(&output_[kCount], kWidth, output_.begin());
-    std::copy_n(&source_[kCount], kWidth, source_.begin());
-    valid_ >>= kCount;
-    queued_ = std::max(0, queued_ - kCount);
+    for (int first = 0; first < queued; first += P) {
+      Picks<P> picks;
+      Real offset;
+      sample_.valid = 0;
+      CQTRAJ_EACH_PACK(i) {
+        const Request request = first + i < queued ? requests_[first + i] : Request{0, 0};
+        picks.set(i, request.source / kWidth, &source_[(first + i) * kWidth]);
+        // Lanes that are not valid read the start of a step, where all is finite and quick.
+        const Pack start = picks.read(i, batch_.time);
+        sample_.time.packs[i] = pack::select(request.valid, pack::load(&time_[(first + i) * kWidth]), start);
+        offset.packs[i] = sample_.time.packs[i] - start;
+        sample_.valid |= request.valid << (i * kWidth);
+      }
+      sample_.output = &output_[first * kWidth];
+      sample_.source = &source_[first * kWidth];
+      propagator_.sample(picks, offset, sample_);
+      listener_.on_output(batch_, sample_);
+    }
+    return 0;
   }
 
   Batch<P>& batch_;
   Propagator<P>& propagator_;
   Listener<P>& listener_;
+  Grid grid_;
   std::vector<double> times_;  ///< padded, so that a pack can be read from any index
   Sample<P> sample_;
   Real next_time_ = kInfinity;
-  std::array<std::uint64_t, kCount> next_{};
-  // The queue of requests.
-  alignas(Pack) std::array<double, kCount + kWidth> time_{};
-  alignas(Pack) std::array<std::uint64_t, kCount + kWidth> output_{};
-  alignas(Pack) std::array<std::uint64_t, kCount + kWidth> source_{};
-  std::uint64_t valid_ = 0;
-  int queued_ = 0;
+  IndexLanes<P> next_{};
+  std::int64_t surplus_ = 0;  ///< recent outputs, beyond the number at which runs pay
+  // The queue.
+  alignas(Pack) std::array<double, kCapacity * kWidth> time_{};
+  alignas(Pack) std::array<std::uint32_t, kCapacity * kWidth> output_{};
+  alignas(Pack) std::array<std::uint32_t, kCapacity * kWidth> source_{};
+  std::array<Request, kCapacity> requests_{};
 };
 
 }  // namespace cqtraj::detail

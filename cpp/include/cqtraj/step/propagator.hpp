@@ -14,26 +14,48 @@ struct Hazard {
   Lanes<P> rate;
 };
 
-/// The time s in (0, length] at which `hazard_at(s)` reaches the target, by Newton's method inside a bracket.
+template <int P>
+struct Crossing {
+  Mask lanes;       ///< those whose hazard reaches its target
+  Lanes<P> time;    ///< when it does, or else the whole length
+  Lanes<P> hazard;  ///< over the whole length, in the others
+};
+
+/// Finds where `hazard_at(s)` reaches the target, if it does by `length`, with Newton's method inside a bracket.
+/// It stops after a relative change below `tolerance`, which leaves an error of about its square.
 /// Each lane stops on its own, so its answer does not depend on the others.
 template <int P, class HazardAt>
-Lanes<P> find_crossing(Mask lanes, const Lanes<P>& length, const Lanes<P>& total, const Lanes<P>& target,
-                       HazardAt hazard_at) {
+Crossing<P> find_crossing(Mask lanes, const Lanes<P>& length, const Lanes<P>& target, const Lanes<P>& guess,
+                          double tolerance, HazardAt hazard_at) {
+  Crossing<P> out{lanes, select(lanes & (guess >= 0), min(guess, length), length), 0};
+  Lanes<P>& s = out.time;
   Lanes<P> low = 0;
   Lanes<P> high = length;
-  Lanes<P> s = select(lanes, length * (target / total), length);
-  for (int round = 0; round < 400 && lanes != 0; ++round) {
+  Mask bracketed = 0;
+  for (int round = 0; round < 400; ++round) {
     const Hazard<P> hazard = hazard_at(s);
-    const Mask early = hazard.total < target;
-    low.set(early, s);
-    high.set(~early, s);
-    const Lanes<P> newton = s + ((target - hazard.total) / hazard.rate);
+    const Mask late = (hazard.total >= target) & (hazard.total > 0);
+    const Mask never = lanes & ~late & (s >= length);
+    out.hazard.set(never, hazard.total);
+    out.lanes &= ~never;
+    lanes &= ~never;
+    if (lanes == 0) break;
+    bracketed |= late;
+    low.set(~late, s);
+    high.set(late, s);
+    const Lanes<P> change = (target - hazard.total) * reciprocal(hazard.rate);
+    const Lanes<P> newton = s + change;
     const Mask inside = (newton >= low) & (newton <= high);
-    const Mask done = (inside & (abs(newton - s) <= 1e-6 * s)) | (high - low <= 1e-13 * high);
-    s.set(lanes, select(inside, newton, select(low > 0, 0.5, 0.125) * (low + high)));
+    Mask done = inside & (abs(change) <= tolerance * s);
+    s.set(lanes & inside, newton);
+    if (const Mask outside = lanes & ~inside) {
+      s.set(outside, select(bracketed, select(low > 0, 0.5, 0.125) * (low + high), length));
+      done |= outside & bracketed & (high - low <= 1e-13 * high);
+    }
     lanes &= ~done;
+    if (lanes == 0) break;
   }
-  return s;
+  return out;
 }
 
 /// Moves z and the ket of a batch to the next jump, or as far towards it as one step goes.
@@ -42,7 +64,8 @@ class Propagator {
  public:
   using Real = Lanes<P>;
 
-  explicit Propagator(Batch<P>& batch) : batch_(batch), flow_(make_flow(batch)) {}
+  explicit Propagator(Batch<P>& batch)
+      : batch_(batch), flow_(make_flow(batch)), tolerance_(0.1 * std::sqrt(batch.plan.accuracy.rtol)) {}
   Propagator(const Propagator&) = delete;
   Propagator& operator=(const Propagator&) = delete;
   virtual ~Propagator() = default;
@@ -76,20 +99,22 @@ class Propagator {
   Flow<P>& flow() { return *flow_; }
   [[nodiscard]] const Segment<P>& segment() const { return flow_->segment(); }
 
-  /// Ends the steps whose `total` hazard reaches the budget at their jumps, which come after `start`.
+  /// Ends at their jumps the steps whose hazard reaches the budget, and reduces it in the others.
   template <class HazardAt>
-  static void spend(Step<P>& step, const Real& total, Real& budget, HazardAt hazard_at, const Real& start = 0) {
-    step.jumps = step.accepted & (total >= budget) & (total > 0);
-    if (step.jumps != 0) {
-      step.length.set(step.jumps, min(step.length, start + find_crossing(step.jumps, step.length - start, total, budget,
-                                                                         hazard_at)));
-    }
-    budget.set(step.accepted, max(budget - total, 0));
+  void spend(Step<P>& step, Real& budget, const Real& guess, HazardAt hazard_at) const {
+    const Crossing<P> crossing = find_crossing(step.accepted, step.length, budget, guess, tolerance(), hazard_at);
+    step.length = crossing.time;
+    step.jumps = crossing.lanes;
+    step.stalled |= step.accepted & ~is_finite(crossing.hazard);
+    budget = max(budget - crossing.hazard, 0);
   }
+
+  [[nodiscard]] double tolerance() const { return tolerance_; }
 
  private:
   Batch<P>& batch_;
   std::unique_ptr<Flow<P>> flow_;
+  double tolerance_;  ///< of find_crossing
 };
 
 }  // namespace cqtraj::detail

@@ -49,7 +49,7 @@ class RungeKutta final : public Flow<P> {
   using Real = Lanes<P>;
 
   RungeKutta(const FieldPlan& plan, const Real* state, const Adaptive& accuracy, Extent extent)
-      : Flow<P>(state, plan.size(), 4),
+      : Flow<P>(state, std::vector<int>(plan.size(), 4)),
         plan_(plan),
         field_(plan),
         y_(state),
@@ -94,7 +94,7 @@ class RungeKutta final : public Flow<P> {
     const Mask was_held_back = accurate & (factor >= 1);
     proposal_.set(window.lanes,
                   max(shortest_, min(extent_.span, max(h * factor, select(was_held_back, proposal_, 0)))));
-    this->writable_segment().scale = select(h > 0, 1 / h, 0);
+    this->writable_segment().scale = select(h > 0, reciprocal(h), 0);
     return {.length = h, .accepted = accepted, .stalled = window.lanes & ~accurate & (h <= 2 * shortest_), .jumps = 0};
   }
 
@@ -136,7 +136,7 @@ class RungeKutta final : public Flow<P> {
   Real finish(const Real& step, const Real* weights) {
     using dormand_prince::kStages;
     const Real h = step;
-    Segment<P>& segment = this->writable_segment();
+    Real* terms = this->writable_segment().terms();
     Real of_variables = 0;
     Real of_rest = 0;
     for (int j = 0; j < size_; ++j) {
@@ -145,14 +145,14 @@ class RungeKutta final : public Flow<P> {
       const Real last = h * rate(kStages - 1)[j];
       const Real quartic = h * weighted<kStages>(dormand_prince::kQuartic, j);
       const Real cubic = fma(-2, change + quartic, first + last);
-      segment.term(1, j) = first;
-      segment.term(2, j) = (change - first) - (cubic + quartic);
-      segment.term(3, j) = cubic;
-      segment.term(4, j) = quartic;
+      *terms++ = first;
+      *terms++ = (change - first) - (cubic + quartic);
+      *terms++ = cubic;
+      *terms++ = quartic;
       Real error = h * weighted<kStages>(dormand_prince::kError, j);
       if (j < plan_.variables) {
-        error = error / tolerance(j);
-        // An infinite variable has an infinite tolerance, so make it NaN.
+        error = error * reciprocal(tolerance(j));
+        // An infinite variable may have no error, so make it NaN.
         of_variables = fma(error, error, fma(0, trial_[j], of_variables));
       } else {
         if (j < plan_.variables + plan_.integrals) error *= weights[j - plan_.variables];

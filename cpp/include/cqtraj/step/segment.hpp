@@ -2,7 +2,7 @@
 #pragma once
 
 #include <cstdint>
-#include <cstring>
+#include <numeric>
 #include <vector>
 
 #include "cqtraj/lanes/lanes.hpp"
@@ -22,18 +22,20 @@ struct InPlace {
 template <int P>
 class Picks {
  public:
-  explicit Picks(const std::uint64_t* lanes) {
-    CQTRAJ_EACH_PACK(i) {
-      Bits chosen;
-      std::memcpy(&chosen, lanes + (static_cast<std::ptrdiff_t>(i) * kWidth), sizeof chosen);
-      source_[i] = static_cast<int>(chosen[0] / kWidth);
-      order_[i] = pack::permutation(chosen & (kWidth - 1));
-    }
+  /// Pack i reads the given lanes, which all lie in the pack `source`.
+  CQTRAJ_INLINE void set(int i, int source, const std::uint32_t* lanes) {
+    source_[i] = source;
+
+    order_[i] = pack::permutation(lanes);
+  }
+
+  [[nodiscard]] CQTRAJ_INLINE Pack read(int i, const Lanes<P>& lanes) const {
+    return pack::permute(lanes.packs[P == 1 ? 0 : source_[i]], order_[i]);
   }
 
   CQTRAJ_INLINE Lanes<P> operator()(const Lanes<P>& lanes) const {
     Lanes<P> out;
-    CQTRAJ_EACH_PACK(i) out.packs[i] = pack::permute(lanes.packs[P == 1 ? 0 : source_[i]], order_[i]);
+    CQTRAJ_EACH_PACK(i) out.packs[i] = read(i, lanes);
     return out;
   }
 
@@ -46,31 +48,37 @@ class Picks {
   int source_[P];
 };
 
-/// Component j, a time s into the step, is start[j] + sum of term(m, j) x^m, with x = s * scale.
+/// Component j, a time s into the step, is start[j] + a polynomial in x, with x = s * scale.
 template <int P>
 class Segment {
  public:
   using Real = Lanes<P>;
 
-  Segment(const Real* start, int size, int degree)
-      : start_(start), degree_(degree), terms_(static_cast<std::size_t>(size) * degree, Real(0)) {}
+  /// `degrees` has one entry for each component.
+  Segment(const Real* start, const std::vector<int>& degrees) : start_(start), first_(degrees.size() + 1) {
+    std::partial_sum(degrees.begin(), degrees.end(), first_.begin() + 1);
+    terms_.resize(first_.back(), Real(0));
+  }
 
-  Real& term(int power, int component) { return terms_[(static_cast<std::size_t>(component) * degree_) + power - 1]; }
+  /// All the terms, by component and then by power.
+  Real* terms() { return terms_.data(); }
 
   template <class Read = InPlace>
   [[nodiscard]] CQTRAJ_INLINE Real value(int component, const Real& x, const Read& read = {}) const {
-    if (degree_ == 0) return read(start_[component]);
-    const Real* const terms = terms_.data() + (static_cast<std::size_t>(component) * degree_);
-    Real out = read(terms[degree_ - 1]);
-    for (int m = degree_ - 2; m >= 0; --m) out = fma(out, x, read(terms[m]));
+    const Real* const first = terms_.data() + first_[component];
+    const Real* term = terms_.data() + first_[component + 1];
+    if (term == first) return read(start_[component]);
+    Real out = read(*--term);
+    while (term != first) out = fma(out, x, read(*--term));
     return fma(out, x, read(start_[component]));
   }
 
   /// The derivative in s.
   [[nodiscard]] CQTRAJ_INLINE Real slope(int component, const Real& x) const {
-    const Real* const terms = terms_.data() + (static_cast<std::size_t>(component) * degree_);
+    const Real* const terms = terms_.data() + first_[component];
     Real out = 0;
-    for (int m = degree_ - 1; m >= 0; --m) out = fma(out, x, (m + 1.0) * terms[m]);
+    for (int m = first_[component + 1] - first_[component]; m > 0; --m)
+      out = fma(out, x, static_cast<double>(m) * terms[m - 1]);
     return out * scale;
   }
 
@@ -78,7 +86,7 @@ class Segment {
 
  private:
   const Real* start_;
-  int degree_;
+  std::vector<int> first_;  ///< where each component's terms begin
   std::vector<Real> terms_;
 };
 
@@ -104,7 +112,7 @@ struct Window {
 template <int P>
 class Flow {
  public:
-  Flow(const Lanes<P>* state, int size, int degree) : segment_(state, size, degree) {}
+  Flow(const Lanes<P>* state, const std::vector<int>& degrees) : segment_(state, degrees) {}
   Flow(const Flow&) = delete;
   Flow& operator=(const Flow&) = delete;
   virtual ~Flow() = default;

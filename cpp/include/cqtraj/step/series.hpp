@@ -34,13 +34,21 @@ class SeriesPropagator final : public Propagator<P> {
     const Real survival = evaluate_end(step.length);
     if (this->plan().jumps.channels.empty()) return step;
     budget -= leapt;
-    this->spend(step, -log(survival), budget, [this](const Real& s) { return hazard_at(s); }, leap_);
-    if (step.jumps != 0) evaluate_end(step.length);
+    const Real total = -log(survival);
+    if (const Mask ending = step.accepted & (total >= budget) & (total > 0)) {
+      const Real length = step.length - leap_;
+      const Crossing<P> crossing = find_crossing(ending, length, budget, length * budget / total, this->tolerance(),
+                                                 [this](const Real& s) { return hazard_at(s); });
+      step.jumps = ending;
+      step.length.set(ending, min(step.length, leap_ + crossing.time));
+      evaluate_end(step.length);
+    }
+    budget.set(step.accepted, max(budget - total, 0));
     return step;
   }
 
  protected:
-  void sample_ket(const Picks<P>& picks, const Real& offset, const Real& /*x*/, Sample<P>& out) override {
+  CQTRAJ_KERNEL void sample_ket(const Picks<P>& picks, const Real& offset, const Real& /*x*/, Sample<P>& out) override {
     const Real x = (offset - picks(leap_)) * picks(norm_);
     out.set_ket([&](int level) { return value(level, x, picks); });
   }
@@ -54,7 +62,8 @@ class SeriesPropagator final : public Propagator<P> {
 
   /// Takes the longest leaps that reach neither `limit` nor the jump. Returns the hazard that they used.
   Real leap(Mask lanes, const Real& limit, const Real& budget) {
-    const Real threshold = this->plan().jumps.channels.empty() ? Real(0) : exp(-budget);
+    // A stored propagator is only as accurate as the ket that it starts from is long.
+    const Real threshold = this->plan().jumps.channels.empty() ? Real(1e-8) : exp(-budget);
     Amplitude* const ket = term(0);
     Amplitude* const trial = term(1);
     leap_ = 0;
@@ -77,7 +86,7 @@ class SeriesPropagator final : public Propagator<P> {
     tape_.run(window.time, this->batch().z());
     const Real* coefficients = collect(tape_, 0, series_.generator.coefficients, coefficients_);
     norm_ = tape_[series_.generator.coefficients] + 1e-280;
-    const Real unit = 1 / norm_;
+    const Real unit = reciprocal(norm_);
     for (int power = 1; power <= series_.order; ++power) {
       if (levels_ > 1000) this->batch().poll();
       multiply(coefficients, unit * (1.0 / power), term(power - 1), term(power));
@@ -92,8 +101,7 @@ class SeriesPropagator final : public Propagator<P> {
     return reach;
   }
 
-  [[gnu::noinline]] void multiply(const Real* coefficients, const Real& scale, const Amplitude* from,
-                                  Amplitude* to) const {
+  CQTRAJ_KERNEL void multiply(const Real* coefficients, const Real& scale, const Amplitude* from, Amplitude* to) const {
     const Real factor = scale;
     for_each_row(series_.generator, coefficients, from,
                  [&](int row, const Amplitude& value) { to[row] = factor * value; });
@@ -136,7 +144,7 @@ class SeriesPropagator final : public Propagator<P> {
       survival += norm(amplitude);
       change += dot(amplitude, slope);
     }
-    return {-log(survival), -2 * norm_ * change / survival};
+    return {-log(survival), -2 * norm_ * change * reciprocal(survival)};
   }
 
   const SeriesPlan& series_;

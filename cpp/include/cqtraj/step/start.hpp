@@ -46,9 +46,10 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end)
   }
   ComplexLanes<P>* const ket = batch.ket();
   for (int slot = 0; slot < plan.slots; ++slot) ket[slot].set(lanes, {0, 0});
-  for (Lanes<P>& level : batch.level) level.set(lanes, 0);
+
   for (const int lane : LanesOf(lanes)) {
     int occupied = 0;
+    for (IndexLanes<P>& level : batch.level) level[lane] = 0;
     for (const auto& [level, amplitude] : plan.initial.quantum.pick(unit.first[lane])) {
       const int slot = plan.few_levels ? occupied++ : level;
       if (plan.few_levels) batch.level[slot][lane] = level;

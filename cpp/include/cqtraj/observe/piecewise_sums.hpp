@@ -1,0 +1,129 @@
+// Moments without visiting the output times, for columns that are polynomials in time between jumps.
+// A trajectory then only adds, at the first output after each jump, the change in its polynomial and in the square
+// of it. Running sums of those changes give the moments at every time, once for the whole block.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <optional>
+#include <vector>
+
+#include "cqtraj/observe/forms.hpp"
+#include "cqtraj/observe/moments.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class PiecewiseSums {
+ public:
+  using Real = Lanes<P>;
+
+  PiecewiseSums(const Plan& plan, const Readout& readout, const PiecewisePlan& shape)
+      : times_(plan.times),
+        forms_(readout.forms),
+        shape_(shape),
+        tape_(shape.tape),
+        start_(plan, Detail::kPopulations),
+        centres_(shape.tape.outputs()) {
+    for (const int degree : shape.degrees) width_ += (3 * degree) + 2;
+    current_.resize(width_, Real(0));
+    change_.resize(width_, Real(0));
+    changes_.resize(times_.size() * width_);
+  }
+
+  void clear() {
+    std::fill(changes_.begin(), changes_.end(), 0.0);
+    is_centred_ = false;
+  }
+
+  /// Takes the steps that start at the batch's state, in the lanes that have an output, which is `output` or later.
+  CQTRAJ_KERNEL void add(Batch<P>& batch, Mask lanes, const IndexLanes<P>& output, LaneKet& scratch) {
+    for (int slot = 0; slot < std::ssize(start_.population); ++slot) start_.population[slot] = norm(batch.ket()[slot]);
+    std::copy(batch.level.begin(), batch.level.end(), start_.level.begin());
+    for (const int form : shape_.forms) tape_.extra(form) = expectation(forms_[form], start_, scratch);
+    tape_.run(batch.time, batch.z());
+    const Real back = times_.front() - batch.time;
+    const Mask continuing = lanes & ~fresh_;
+    fresh_ &= ~lanes;
+    int place = 0;
+    const auto replace = [&](const Real& value) {
+      change_[place] = value - select(continuing, current_[place], 0);
+      current_[place++].set(lanes, value);
+    };
+    int first = 0;
+    for (const int degree : shape_.degrees) {
+      // In powers of the time since the start of the run, and less the block's first polynomial.
+      Real c[kMaxFlowDegree + 1];
+      for (int m = 0; m <= degree; ++m) c[m] = tape_[first + m];
+      for (int low = 0; low < degree; ++low) {
+        for (int m = degree - 1; m >= low; --m) c[m] = fma(back, c[m + 1], c[m]);
+      }
+      for (int m = 0; m <= degree; ++m, ++first) {
+        if (!is_centred_) centres_[first] = c[m][first_lane(lanes)];
+        c[m] -= centres_[first];
+        replace(c[m]);
+      }
+      for (int power = 0; power <= 2 * degree; ++power) {
+        Real square = 0;
+        for (int m = std::max(0, power - degree); m <= std::min(degree, power); ++m)
+          square = fma(c[m], c[power - m], square);
+        replace(square);
+      }
+    }
+    is_centred_ = true;
+    const int width = width_;
+    for (const int lane : LanesOf(lanes)) {
+      double* const sums = &changes_[static_cast<std::size_t>(output[lane]) * width];
+      for (int i = 0; i < width; ++i) sums[i] += change_[i][lane];
+    }
+  }
+
+  void finish(Mask lanes) { fresh_ |= lanes; }
+
+  /// Nothing, if the terms of a variance cancel so far that it would lose digits.
+  [[nodiscard]] std::optional<std::vector<Moment>> moments(double count) const {
+    std::vector<Moment> out;
+    std::vector<double> sums(width_);
+    std::vector<double> largest(width_);
+    for (std::size_t time = 0; time < times_.size(); ++time) {
+      for (int i = 0; i < width_; ++i) {
+        sums[i] += changes_[(time * width_) + i];
+        largest[i] = std::max(largest[i], std::abs(sums[i]));
+      }
+      const auto value = [elapsed = times_[time] - times_.front()](const double* coefficients, int degree) {
+        double total = 0;
+        for (int m = degree; m >= 0; --m) total = (total * elapsed) + coefficients[m];
+        return total;
+      };
+      int first = 0;
+      int place = 0;
+      for (const int degree : shape_.degrees) {
+        const double total = value(&sums[place], degree);
+        const double squares = value(&sums[place + degree + 1], 2 * degree) - (total * total / count);
+        if (!(squares * kMostCancellation >= value(&largest[place + degree + 1], 2 * degree))) return std::nullopt;
+        out.push_back({value(&centres_[first], degree), total / count, squares});
+        first += degree + 1;
+        place += (3 * degree) + 2;
+      }
+    }
+    return out;
+  }
+
+ private:
+  static constexpr double kMostCancellation = 1000;
+
+  const std::vector<double>& times_;
+  const std::vector<Form>& forms_;
+  const PiecewisePlan& shape_;
+  Evaluator<Real> tape_;
+  Sample<P> start_;
+  std::vector<double> centres_;
+  bool is_centred_ = false;
+  Mask fresh_ = Real::kAll;  ///< lanes whose trajectory has added nothing yet
+  int width_ = 0;            ///< the coefficients of every column and its square
+  std::vector<Real> current_;
+  std::vector<Real> change_;
+  std::vector<double> changes_;  ///< [time, coefficient]
+};
+
+}  // namespace cqtraj::detail
