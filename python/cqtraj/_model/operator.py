@@ -23,11 +23,20 @@ OperatorLike: TypeAlias = Any
 
 
 def rank(value: Any) -> int:
-    """0 for an expression, 1 for a row, 2 for a matrix."""
+    """0 for an expression, 1 for a row, 2 for a matrix or for an operator that a model holds."""
+    
     depth = 0
-    while isinstance(value, list | tuple) and depth < 4:
+    while isinstance(value, list | tuple) and not _is_standard(value) and depth < 4:
         depth, value = depth + 1, value[0] if value else 0
-    return depth + len(getattr(value, "shape", ()))
+    return depth + (2 if _is_standard(value) else len(getattr(value, "shape", ())))
+
+
+def _is_standard(value: object) -> bool:
+    return isinstance(value, tuple) and bool(value) and all(isinstance(item, Term) for item in value)
+
+
+def _times(left: Expression, right: Expression) -> Expression:
+    return f"({left})*({right})" if isinstance(left, str) or isinstance(right, str) else left * right
 
 
 def _is_term(value: Any) -> bool:
@@ -65,10 +74,14 @@ def _matrix_terms(value: Any, label: str) -> list[Term]:
 def _term(value: Any, label: str) -> list[Term]:
     if rank(value) == 0:
         return [Term(as_expression(value, label), None)]
+    if _is_standard(value):
+        return list(value)
     if not _is_term(value):
         return _matrix_terms(value, label)
     coefficient, matrix = value if rank(value[0]) == 0 else reversed(value)
-    return [Term(as_expression(coefficient, label), None if matrix is None else _square(matrix, label))]
+    factor = as_expression(coefficient, label)
+    terms = [Term(1.0, None)] if matrix is None else _term(matrix, label)
+    return [Term(factor if inner == 1 else _times(factor, inner), part) for inner, part in terms]
 
 
 def as_operator(value: OperatorLike, label: str) -> Operator:

@@ -54,6 +54,8 @@ class Table {
     return out;
   }
 
+  [[nodiscard]] std::pair<double, double> domain() const { return {knots_.front(), knots_.back()}; }
+
   /// The least and greatest value between two arguments.
   [[nodiscard]] std::pair<double, double> range(double from, double to) const {
     double low = std::numeric_limits<double>::infinity();

@@ -192,17 +192,18 @@ class Recorder final : public Listener<P> {
 
   void add_to_rho(std::size_t time) {
     const std::size_t dim = plan_.model.dim;
-    const Eigen::VectorXcd& ket = ket_.vector();
+    const Complex* const ket = ket_.vector().data();
+    const bool is_dense = 2 * ket_.occupied().size() > dim;
     for (const int row : ket_.occupied()) {
       const std::size_t start = 2 * ((time * dim) + row) * dim;
-      if (2 * ket_.occupied().size() > dim) {
-        Eigen::Map<Eigen::VectorXcd>(reinterpret_cast<Complex*>(rho_.at(start, 2 * dim)), ket.size()) +=
-            ket[row] * ket.conjugate();
-        continue;
-      }
+      double* const whole_row = is_dense ? rho_.at(start, 2 * dim) : nullptr;
+      const Complex a = ket[row];
+      // Written out, because Eigen's rounding would depend on the alignment of each thread's array.
       for (const std::size_t column : ket_.occupied()) {
-        *reinterpret_cast<Complex*>(rho_.at(start + (2 * column), 2)) +=
-            ket[row] * std::conj(ket[static_cast<Eigen::Index>(column)]);
+        double* const entry = is_dense ? whole_row + (2 * column) : rho_.at(start + (2 * column), 2);
+        const Complex b = ket[column];
+        entry[0] += (a.real() * b.real()) + (a.imag() * b.imag());
+        entry[1] += (a.imag() * b.real()) - (a.real() * b.imag());
       }
     }
   }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/expr/tape.hpp"
@@ -54,13 +55,14 @@ struct FieldPlan {
   int levels = 0;  ///< of the ket; 0 if the field has none
   RowOperator generator;
   int health = 0;  ///< its place among the outputs
-  std::vector<double> guard_reach;
+  std::vector<Guard> guards;
 
   FieldPlan() = default;
 
-  FieldPlan(const Equations& equations, const std::vector<Guard>& guards)
+  FieldPlan(const Equations& equations, std::vector<Guard> watched)
       : variables(static_cast<int>(equations.velocity.size())),
-        integrals(static_cast<int>(equations.integrands.size())) {
+        integrals(static_cast<int>(equations.integrands.size())),
+        guards(std::move(watched)) {
     if (equations.generator) {
       integrals = 1;
       levels = equations.generator->dim();
@@ -69,10 +71,7 @@ struct FieldPlan {
     std::vector<Expr> outputs = equations.expressions();
     health = static_cast<int>(outputs.size());
     outputs.push_back(equations.health());
-    for (const Guard& guard : guards) {
-      outputs.push_back(guard.value);
-      guard_reach.push_back(guard.reach);
-    }
+    for (const Guard& guard : guards) outputs.push_back(guard.value);
     tape = Tape(outputs, variables, equations.extras);
   }
 

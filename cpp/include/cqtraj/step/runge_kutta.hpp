@@ -9,6 +9,7 @@
 #include "cqtraj/plan/method.hpp"
 #include "cqtraj/step/field.hpp"
 #include "cqtraj/step/segment.hpp"
+#include "cqtraj/step/step_guards.hpp"
 
 namespace cqtraj::detail {
 namespace dormand_prince {
@@ -61,13 +62,13 @@ class RungeKutta final : public Flow<P> {
         trial_(size_, Real(0)),
         rates_(static_cast<std::size_t>(size_) * dormand_prince::kStages, Real(0)),
         history_(plan.variables),
-        guards_(plan.guard_reach.size(), Real(0)) {}
+        guards_(plan.guards, extent.span, shortest_) {}
 
   Field<P>& field() { return field_; }
 
   void restart(Mask lanes) override {
     proposal_.set(lanes, extent_.span * (extent_.time_rate == 0 ? 0.5 : 0.02));
-    cut_.set(lanes, kInfinity);
+    guards_.restart(lanes);
     for (int i = 0; i < plan_.variables; ++i) {
       history_[i].origin.set(lanes, y_[i]);
       history_[i].excursion.set(lanes, 0);
@@ -76,16 +77,16 @@ class RungeKutta final : public Flow<P> {
   }
 
   Step<P> attempt(const Window<P>& window, const Real* weights) override {
-    Real h = min(min(proposal_, cut_), window.limit);
+    Real h = min(min(proposal_, guards_.limit()), window.limit);
     // A step that time can take exactly, so that the two never drift apart.
     if (extent_.time_rate != 0) h.set(h < window.limit, min((window.time + h) - window.time, window.limit));
     field_.evaluate(window.time, y_, rate(0));
     health_ = field_.health();
-    for (std::size_t i = 0; i < guards_.size(); ++i) guards_[i] = field_.guard(static_cast<int>(i));
+    guards_.note_start(field_);
     stages(window, h, std::make_integer_sequence<int, dormand_prince::kStages - 1>());
     const Real error = finish(h, weights) + health_;
     const Mask accurate = window.lanes & (error <= 1);
-    const Mask accepted = accurate & ~cut_at_guards(window.lanes, h);
+    const Mask accepted = accurate & ~guards_.cut(field_, window.lanes, h);
     remember(accepted);
 
     // `error` is a square, and goes as h^10.
@@ -181,26 +182,6 @@ class RungeKutta final : public Flow<P> {
     }
   }
 
-  /// The lanes whose step passes over a guard. Their next attempt ends about there.
-  Mask cut_at_guards(Mask lanes, const Real& h) {
-    if (guards_.empty()) return 0;
-    const double resolution = std::max(1e-11 * extent_.span, 4 * shortest_);
-    Real cut = kInfinity;
-    for (std::size_t i = 0; i < guards_.size(); ++i) {
-      const Real& before = guards_[i];
-      const Real& after = field_.guard(static_cast<int>(i));
-      if (const double reach = plan_.guard_reach[i]; reach > 0) {
-        const Real travel = abs(after - before);
-        cut.set((travel > reach) & (h > resolution), min(cut, max(0.1 * h, (0.8 * reach) * h / travel)));
-      } else if (const Mask crossed = ((before < 0) & (after > 0)) | ((before > 0) & (after < 0))) {
-        const Real crossing = h * before / (before - after);
-        cut.set(crossed & (min(crossing, h - crossing) > resolution), min(cut, crossing));
-      }
-    }
-    cut_.set(lanes, cut);
-    return cut < kInfinity;
-  }
-
   const FieldPlan& plan_;
   Field<P> field_;
   const Real* y_;
@@ -210,12 +191,12 @@ class RungeKutta final : public Flow<P> {
   Extent extent_;
   double shortest_;
   Real proposal_ = 0;
-  Real cut_ = kInfinity;  ///< bounds the next attempt alone
+
   Real health_ = 0;
   std::vector<Real> trial_;
   std::vector<Real> rates_;
   std::vector<History> history_;
-  std::vector<Real> guards_;  ///< at the start of the step
+  StepGuards<P> guards_;
 };
 
 }  // namespace cqtraj::detail

@@ -1,0 +1,189 @@
+"""The same workloads for other solvers. Each peer maps a number of trajectories to the means at the last time.
+
+The Numba loops follow the paper's fixed-step rule, and are specialised by hand to one model each.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+
+import workloads
+
+Peer = Callable[[int], dict[str, float]]
+compiled = numba.njit(fastmath=True)
+# Numba compiles only NumPy's older random functions without the cost of passing a generator.
+uniform, normal = np.random.random, np.random.standard_normal
+
+
+@compiled
+def weight(amplitude: complex) -> float:
+    return amplitude.real * amplitude.real + amplitude.imag * amplitude.imag
+
+
+@compiled
+def stern_gerlach(ntraj: int) -> np.ndarray:
+    step, tau, per_output = 1e-4, 0.01, 10
+    chance, totals = step / tau, np.zeros((101, 3))
+    for _ in range(ntraj):
+        up = down = complex(np.sqrt(0.5))
+        q = p = 0.0
+        for row in totals[1:]:
+            for _ in range(per_output):
+                luck = uniform()
+                if luck >= chance:
+                    turn = complex(1 - chance / 2, step * q)
+                    up, down, q = up * turn.conjugate(), down * turn, q + step * p
+                    shrink = 1 / np.sqrt(weight(up) + weight(down))
+                    up, down = shrink * up, shrink * down
+                elif luck < chance * weight(up):
+                    up, down, p = up / np.sqrt(weight(up)), 0j, p - tau
+                else:
+                    up, down, p = 0j, down / np.sqrt(weight(down)), p + tau
+            row[0], row[1], row[2] = row[0] + q, row[1] + p, row[2] + weight(up)
+    return totals / ntraj
+
+
+@compiled
+def oscillator(ntraj: int) -> np.ndarray:
+    step, tau, per_output, size = 2.5e-5, 0.1, 400, 256
+    chance, totals, n = step / tau, np.zeros((51, 3)), np.arange(size).astype(np.float64)
+    roots, survival = np.sqrt(n), 1 - chance * (n + 0.5)
+    for _ in range(ntraj):
+        ket, occupation = np.zeros(size), 14.0
+        ket[12] = ket[16] = np.sqrt(0.5)
+        q = p = 0.0
+        for row in totals[1:]:
+            for _ in range(per_output):
+                luck = uniform() / chance
+                if luck >= 2 * occupation + 1:
+                    for k in range(size):
+                        ket[k] *= survival[k]
+                    q += step * p
+                elif luck < occupation:
+                    ket[:-1], ket[-1], p = roots[1:] * ket[1:], 0, p - tau
+                else:
+                    ket[1:], ket[0], p = roots[1:] * ket[:-1], 0, p + tau
+                total = first_moment = 0.0
+                for k in range(size):
+                    total, first_moment = total + ket[k] * ket[k], first_moment + n[k] * ket[k] * ket[k]
+                occupation, shrink = first_moment / total, 1 / np.sqrt(total)
+                for k in range(size):
+                    ket[k] *= shrink
+            row[0], row[1], row[2] = row[0] + q, row[1] + p, row[2] + occupation
+    return totals / ntraj
+
+
+@compiled
+def anharmonic(ntraj: int) -> np.ndarray:
+    step, per_output, totals = 1e-3, 100, np.zeros((41, 3))
+    for _ in range(ntraj):
+        low, high, q, p = 1 + 0j, 0j, normal() / 2, normal() / 2
+        for row in totals[1:]:
+            for _ in range(per_output):
+                pump, luck = step * (1 + np.cos(q) / 2), uniform()
+                rising = pump * weight(low)
+                if luck >= rising + 0.4 * step * weight(high):
+                    drive = -0.75j * step
+                    low, high = (
+                        complex(1 - pump / 2, -step * q) * low + drive * high,
+                        complex(1 - 0.2 * step, step * q) * high + drive * low,
+                    )
+                    shrink = 1 / np.sqrt(weight(low) + weight(high))
+                    low, high, q, p = shrink * low, shrink * high, q + step * p, p - step * q * (1 + q * q / 5)
+                elif luck < rising:
+                    low, high, p = 0j, low / np.sqrt(weight(low)), p - 0.3
+                else:
+                    low, high, p = high / np.sqrt(weight(high)), 0j, p + 0.3
+            row[0], row[1], row[2] = row[0] + q, row[1] + p, row[2] + weight(low)
+    return totals / ntraj
+
+
+def from_loop(loop: Callable[[int], np.ndarray], observable: str) -> dict[str, Peer]:
+    return {"Numba": lambda ntraj: dict(zip(("q", "p", observable), loop(ntraj)[-1], strict=True))}
+
+
+def qutip_jumps(problem: workloads.Lindblad, integrator: str) -> Peer:
+    import qutip
+
+    hamiltonian, observable, *jumps = (
+        qutip.Qobj(m).to("csr") for m in (problem.hamiltonian, problem.observable, *problem.jumps)
+    )
+    solver = qutip.MCSolver(hamiltonian, jumps, options={"method": integrator, "progress_bar": False})
+    start = qutip.basis(hamiltonian.shape[0], 0)
+    return lambda ntraj: {problem.name: solver.run(start, problem.times, ntraj, e_ops=[observable]).expect[0][-1]}
+
+
+def dynamiqs_peer(solve: Callable[..., Any], name: str, batch: int) -> Peer:
+    """JAX compiles anew for each batch size, so runs are whole batches of one size."""
+    import jax
+
+    def run(ntraj: int) -> dict[str, float]:
+        keys = jax.random.split(jax.random.key(ntraj), (-(-ntraj // batch), batch))
+        return {name: float(np.mean([np.asarray(solve(keys=row).expects)[:, 0, -1].real for row in keys]))}
+
+    run.batch = batch
+    return run
+
+
+def dynamiqs_jumps(problem: workloads.Lindblad, batch: int) -> Peer:
+    import dynamiqs as dq
+
+    hamiltonian, observable, *jumps = (
+        dq.asqarray(m.toarray(), layout=dq.dia) for m in (problem.hamiltonian, problem.observable, *problem.jumps)
+    )
+    start, method = dq.basis(hamiltonian.shape[0], 0), dq.method.Event(dtmax=0.05)
+    return dynamiqs_peer(
+        partial(
+            dq.jssesolve,
+            hamiltonian,
+            jumps,
+            start,
+            problem.times,
+            exp_ops=[observable],
+            method=method,
+            save_states=False,
+        ),
+        problem.name,
+        batch,
+    )
+
+
+def from_solvers(problem: workloads.Lindblad, batch: int) -> dict[str, Peer]:
+    by_qutip = {f"QuTiP {integrator}": qutip_jumps(problem, integrator) for integrator in ("adams", "vern7", "tsit5")}
+    return by_qutip | {"Dynamiqs": dynamiqs_jumps(problem, batch)}
+
+
+def monitored() -> dict[str, Peer]:
+    import dynamiqs as dq
+    import qutip
+
+    times, options = workloads.monitored().times, {"dt": 0.01, "progress_bar": False}
+    solver = qutip.SSESolver(qutip.sigmax() / 2, [0.6 * qutip.sigmaz()], heterodyne=False, options=options)
+    solve = partial(
+        dq.dssesolve,
+        dq.sigmax() / 2,
+        [0.6 * dq.sigmaz()],
+        dq.basis(2, 0),
+        tuple(times),
+        exp_ops=[dq.sigmaz()],
+        save_states=False,
+    )
+    return {
+        "QuTiP": lambda ntraj: {"z": solver.run(qutip.basis(2, 0), times, ntraj, e_ops=[qutip.sigmaz()]).expect[0][-1]},
+        "Dynamiqs": dynamiqs_peer(partial(solve, method=dq.method.EulerMaruyama(dt=0.01)), "z", 4096),
+    }
+
+
+PEERS: dict[str, Callable[[], dict[str, Peer]]] = {
+    "stern-gerlach": lambda: from_loop(stern_gerlach, "u0"),
+    "oscillator": lambda: from_loop(oscillator, "n"),
+    "anharmonic": lambda: from_loop(anharmonic, "u0"),
+    "cavity": lambda: from_solvers(workloads.cavity(), 32),
+    "chain": lambda: from_solvers(workloads.chain(), 4),
+    "euler-stern-gerlach": lambda: from_loop(stern_gerlach, "u0"),
+    "euler-anharmonic": lambda: from_loop(anharmonic, "u0"),
+    "monitored": monitored,
+}

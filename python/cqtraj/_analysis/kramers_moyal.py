@@ -1,0 +1,95 @@
+"""Decoherence, back-reaction and diffusion coefficients."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _core
+from .._checks import Reals
+from .._model.channels import Channel, Coefficients, CorrelatedJumps, Diffusion, Noise
+from .._model.expression import compile_expression
+from .._model.model import Model
+from .point import as_point, values_at
+from .shifts import ShiftLaw, even_draws, gauss_draws
+
+
+class KramersMoyal(NamedTuple):
+    """The coefficients of one channel. Classical axes follow `model.names`.
+
+    For a channel with one operator, D0 is a number, D1 is [variable] and D2 is [variable, variable].
+    CorrelatedJumps has two leading axes over its operators on all three. Diffusion has the shapes that it was
+    given, with every variable included.
+    """
+
+    D0: Any
+    D1: NDArray[Any]
+    D2: NDArray[Any]
+
+
+def _raw_moments(shifts: Reals, weights: Reals) -> tuple[Reals, Reals]:
+    return weights @ shifts, np.einsum("s,si,sj->ij", weights, shifts, shifts)
+
+
+def _shift_moments(law: ShiftLaw) -> tuple[Reals, Reals]:
+    """E[Δ] and E[ΔΔᵀ]: by Gauss rules where the shift is smooth in its draws, and else by quasi-random samples."""
+    if not law.laws:
+        return _raw_moments(law.samples, np.ones(1))
+    sampled = _raw_moments(law.checked_shifts(even_draws(law.laws, 17)), np.full(2**17, 0.5**17))
+    order = min(40, int(2 ** (17 / len(law.laws))))
+    if order < 3:
+        return sampled
+    coarse, fine = (
+        _raw_moments(law.shifts(draws), weights)
+        for draws, weights in (gauss_draws(law.laws, n) for n in (order - 1, order))
+    )
+    scale = np.sqrt(np.diag(sampled[1]))
+    bounds = (scale, np.outer(scale, scale))
+    agree = all(
+        (abs(b - a) <= 1e-7 * bound).all() and (abs(b - c) <= 1e-2 * bound).all()
+        for a, b, c, bound in zip(coarse, fine, sampled, bounds, strict=True)
+    )
+    return fine if agree else sampled
+
+
+def _matrix_at(model: Model, matrix: Coefficients, time: float, z: Reals, label: str) -> NDArray[Any]:
+    entries = [compile_expression(entry, model._scope, label) for row in matrix for entry in row]
+    real, imaginary = (
+        values_at(parts, time, z, label) for parts in (entries, [_core.apply("imag", [e]) for e in entries])
+    )
+    return (real + 1j * imaginary if imaginary.any() else real).reshape(len(matrix), -1 if matrix else 0)
+
+
+def _of_channel(model: Model, source: int, channel: Channel, time: float, z: Reals) -> KramersMoyal:
+    label, size = f"channels[{source}]", len(z)
+    if isinstance(channel, Diffusion):
+        d0, d1, d2 = (_matrix_at(model, matrix, time, z, label) for matrix in (channel.D0, channel.D1, channel.D2))
+        embedding = np.eye(size)[:, [model.names.index(name) for name in channel.variables]]
+        return KramersMoyal(d0, embedding @ d1.reshape(-1, len(d0)), embedding @ d2 @ embedding.T)
+    for monitor in model._compiled.monitors:
+        if monitor.source == source:
+            gain, measures = (
+                values_at(monitor.gain, time, z, f"{label}.gain"),
+                float(not isinstance(channel, Noise) and bool(monitor.operator)),
+            )
+            return KramersMoyal(measures, measures * np.sqrt(monitor.efficiency) * gain, np.outer(gain, gain) / 2)
+    modes = [jump for jump in model._compiled.jumps if jump.source == source]
+    rate = (
+        _matrix_at(model, channel.rates, time, z, label)
+        if isinstance(channel, CorrelatedJumps)
+        else float(values_at([modes[0].rate], time, z, label)[0])
+    )
+    first, second = np.zeros(size), np.zeros((size, size))
+    if modes and np.any(rate):
+        first, second = _shift_moments(ShiftLaw(_core.ShiftFunction(modes[0], size), modes[0].draws, time, z, label))
+    return KramersMoyal(rate, np.multiply.outer(rate, first), np.multiply.outer(rate, second) / 2)
+
+
+def kramers_moyal(model: Model, at: Mapping[str, float] | None = None) -> list[KramersMoyal]:
+    """D0 = W, D1 = W E[Δ] and D2 = W E[ΔΔᵀ]/2 of each channel, at a classical point that may include "t".
+
+    A monitor has D0 = 1, D1 = √η G and D2 = GGᵀ/2. For every channel, 2 D2 D0 − D1 D1ᵀ is positive semidefinite.
+    """
+    time, z = as_point(model, at)
+    return [_of_channel(model, source, channel, time, z) for source, channel in enumerate(model.channels)]

@@ -1,0 +1,128 @@
+"""The law of the shift that one channel makes from one point."""
+
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .. import _core
+from .._checks import Reals
+from .._errors import InputError
+from .._model.channels import LAWS
+
+_UNIFORM, _NORMAL, _EXPONENTIAL = (LAWS.index(name) for name in ("uniform", "normal", "exponential"))
+
+
+@cache
+def even_draws(laws: tuple[int, ...], power: int) -> Reals:
+    """2**power equally likely rows of draws, spread as evenly as a Sobol sequence is."""
+    from scipy.stats import qmc
+
+    unit = qmc.Sobol(len(laws), scramble=False).random_base2(power) + 0.5 ** (power + 1)
+    quantiles = {_UNIFORM: lambda u: u, _NORMAL: special.ndtri, _EXPONENTIAL: lambda u: -np.log1p(-u)}
+    return np.column_stack([quantiles[law](column) for law, column in zip(laws, unit.T, strict=True)])  # type: ignore[no-untyped-call]
+
+
+def gauss_draws(laws: Sequence[int], order: int) -> tuple[Reals, Reals]:
+    """The rows and weights of a product of Gauss rules."""
+    rules = {
+        _UNIFORM: special.roots_sh_legendre,
+        _NORMAL: special.roots_hermitenorm,
+        _EXPONENTIAL: special.roots_laguerre,
+    }
+    nodes, weights = (
+        np.stack(np.meshgrid(*part), axis=-1).reshape(-1, len(laws))
+        for part in zip(*(rules[law](order) for law in laws), strict=True)
+    )
+    return nodes, weights.prod(axis=1) / weights.prod(axis=1).sum()
+
+
+class Likelihood(NamedTuple):
+    """How likely a shift is. Any likelihood on fewer dimensions outweighs every one on more."""
+
+    dimensions: int  #: of the set that the channel's shifts fill near this one; 0 if this very shift has a probability
+    value: float  #: that probability, or a density on the set; NaN if there are more draws than dimensions
+
+
+class ShiftLaw:
+    def __init__(self, function: _core.ShiftFunction, laws: Sequence[int], time: float, z: Reals, label: str) -> None:
+        self._function, self.laws, self._time, self._z, self._label = function, tuple(laws), time, z, label
+
+    def shifts(self, draws: Reals) -> Reals:
+        return self._function(self._time, self._z, draws)
+
+    def checked_shifts(self, draws: Reals) -> Reals:
+        shifts = self.shifts(draws)
+        if not np.isfinite(shifts).all():
+            raise InputError(f"the shift of {self._label} is not finite at t = {self._time:g}, z = {self._z}")
+        return shifts
+
+    @cached_property
+    def draws(self) -> Reals:
+        return even_draws(self.laws, 12) if self.laws else np.empty((1, 0))
+
+    @cached_property
+    def samples(self) -> Reals:
+        """Equally likely shifts, as [sample, variable]."""
+        return self.checked_shifts(self.draws)
+
+    def likelihood(self, shift: Reals, tolerance: Reals) -> Likelihood | None:
+        """None if the channel cannot make this shift. Densities are in units of the tolerance of each variable."""
+        misses = abs((self.samples - shift) / tolerance).max(axis=1, initial=0)
+        hits = self.samples[misses <= 1]
+        if len(hits) == len(self.samples):
+            return Likelihood(0, 1.0)
+        if (
+            len(hits) > 1
+            and np.unique(hits, axis=0, return_counts=True)[1].max() > 1
+            and not self._slopes(self.draws[misses <= 1][:8], tolerance).any()
+        ):
+            return Likelihood(0, len(hits) / len(self.samples))
+        if not self.laws:
+            return None
+        roots = self._solve(np.vstack([self.draws[np.argsort(misses)[:8]], self.draws[:56]]), shift, tolerance)
+        if not len(roots):
+            return None
+        singular = np.linalg.svd(self._slopes(roots, tolerance), compute_uv=False)
+        ranks = (singular > 1e-5 * singular[:, :1]).sum(axis=1)
+        if ranks.min() < len(self.laws):
+            return Likelihood(int(ranks.min()), np.nan)
+        return Likelihood(len(self.laws), float((self._density(roots) / singular.prod(axis=1)).sum()))
+
+    def _slopes(self, draws: Reals, tolerance: Reals) -> Reals:
+        """[row, variable, draw], by differences that stay inside each draw's range."""
+        columns = []
+        for step in 1e-5 * np.eye(len(self.laws)):
+            ahead, behind = self._clipped(draws + step), self._clipped(draws - step)
+            columns.append(
+                (self.shifts(ahead) - self.shifts(behind)) / tolerance / (ahead - behind).sum(axis=1, keepdims=True)
+            )
+        return np.nan_to_num(np.stack(columns, axis=-1))
+
+    def _clipped(self, draws: Reals) -> Reals:
+        bounds = np.array(
+            [{_UNIFORM: (1e-16, 1 - 1e-16), _NORMAL: (-9, 9), _EXPONENTIAL: (1e-16, 40)}[law] for law in self.laws]
+        )
+        return np.asarray(np.clip(draws, *bounds.T))
+
+    def _density(self, draws: Reals) -> Reals:
+        laws = np.array(self.laws)
+        logarithm = np.where(
+            laws == _NORMAL, -(draws**2 + np.log(2 * np.pi)) / 2, np.where(laws == _EXPONENTIAL, -draws, 0)
+        )
+        return np.asarray(np.exp(logarithm.sum(axis=1)))
+
+    def _solve(self, draws: Reals, shift: Reals, tolerance: Reals) -> Reals:
+        """The distinct draws that give the shift, by the Gauss-Newton method from many starts."""
+        for _ in range(40):
+            residuals = np.nan_to_num((shift - self.shifts(draws)) / tolerance)
+            steps = np.einsum("rdv,rv->rd", np.linalg.pinv(self._slopes(draws, tolerance), 1e-7), residuals)
+            previous, draws = draws, self._clipped(draws + steps / np.maximum(1, abs(steps).max(axis=1, keepdims=True)))
+            if abs(draws - previous).max() < 1e-10:
+                break
+        settled = abs(draws - previous).max(axis=1) < 1e-6
+        roots = draws[settled & (abs((self.shifts(draws) - shift) / tolerance).max(axis=1) <= 1)]
+        repeats = np.tril(abs(roots[:, None] - roots[None]).max(axis=-1, initial=0) < 1e-5, -1).any(axis=1)
+        return np.asarray(roots[~repeats])

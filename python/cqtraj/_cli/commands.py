@@ -1,0 +1,155 @@
+"""The commands other than run."""
+
+import contextlib
+import csv
+import importlib
+import io
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._checks import as_count, choice
+from .._errors import InputError
+from .._results.atomic import as_path, check_writable, write_atomically
+from .._results.file import load
+from .._results.labelled import labelled_arrays
+from .._results.result import Result, merge
+from .._run.progress import Progress
+
+_HDF5_SIGNATURE = b"\x89HDF"
+
+
+def example(options: Namespace) -> None:
+    folder = resources.files(__package__) / "examples"
+    texts = {item.name.removesuffix(".toml"): item.read_text("utf-8") for item in sorted(folder.iterdir(), key=str)}
+    if options.name is not None:
+        print(texts[choice(options.name.replace("_", "-"), texts, "example", "name")], end="")
+        return
+    for name, text in texts.items():
+        print(f"{name:26}{text.splitlines()[0].removeprefix('# ')}")
+
+
+def _holds_all_of(result: Result, path: Path) -> bool:
+    with contextlib.suppress(InputError):
+        old = load(path)
+        same_job = old._job.replace(keep=0, keep_from=0) == result._job.replace(keep=0, keep_from=0)
+        return (
+            same_job
+            and len(old.trajectories) <= len(result.trajectories)
+            and all(
+                any(
+                    new.seed == item.seed and new.start <= item.start and item.stop <= new.stop for new in result.ranges
+                )
+                for item in old.ranges
+            )
+        )
+    return False
+
+
+def merge_files(options: Namespace) -> None:
+    total, output = load(options.files[0]), as_path(options.output, "-o")
+    for name in options.files[1:]:
+        part = load(name)
+        try:
+            total = merge([total, part])
+        except InputError as error:
+            raise InputError(
+                f"{name} cannot be merged with the files before it: {str(error).removeprefix('results 0 and 1 cannot be merged: ')}"
+            ) from None
+    if output.is_file() and output.stat().st_size and not options.force and not _holds_all_of(total, output):
+        raise InputError(f"{output} exists, and holds what the merged result does not; use --force to overwrite it")
+    total.save(output)
+    print(f"{total}\n{_describe_ranges(total)}\nSaved in {output}.")
+
+
+def _describe_ranges(result: Result) -> str:
+    return "\n".join(f"  trajectories {item.start} to {item.stop - 1} of seed {item.seed}" for item in result.ranges)
+
+
+def info(options: Namespace) -> None:
+    result = load(options.file)
+    print(f"{result}\n{_describe_ranges(result)}")
+
+
+def _derived_output(name: str) -> Path:
+    """A picture or a table never replaces a result."""
+    path = as_path(name, "-o")
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(4) == _HDF5_SIGNATURE:
+                raise InputError(f"-o {path} is a result file, which would be lost")
+    return path
+
+
+def _save_figure(figure: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    picture = io.BytesIO()
+    kind = choice(
+        path.suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes(), f"-o {path}", "kind of picture"
+    )
+    figure.savefig(picture, format=kind, dpi=200)
+    plt.close(figure)
+    write_atomically(path, picture.getbuffer())
+
+
+def _use_no_screen() -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
+def plot(options: Namespace) -> None:
+    result, output = load(options.file), _derived_output(options.output)
+    _use_no_screen()
+    _save_figure(result.plot(options.names or None)[0].figure, output)
+
+
+def _density_columns(result: Result, wanted: str) -> dict[str, Any]:
+    name = choice(wanted, result.density, "--density", "density")
+    edges = result.edges[name]
+    time, *bins = np.indices(result.density[name].shape).reshape(1 + len(edges), -1)
+    columns = {"time": result.times[time]}
+    for (variable, values), index in zip(edges.items(), bins, strict=True):
+        columns |= {f"from_{variable}": values[index], f"to_{variable}": values[index + 1]}
+    return columns | {"weight": result.density[name].ravel(), "stderr": result.density_stderr[name].ravel()}
+
+
+def export(options: Namespace) -> None:
+    result, output = load(options.file), _derived_output(options.output)
+    if options.density is None:
+        series = {name: values for name, (axes, values) in labelled_arrays(result).items() if axes == ("time",)}
+    else:
+        series = _density_columns(result, options.density)
+    # Every heading starts with a word of ours, so no name can make a spreadsheet take it for a formula.
+    columns = {}
+    for name, values in series.items():
+        columns |= {f"re_{name}": values.real, f"im_{name}": values.imag} if np.iscomplexobj(values) else {name: values}
+    text = io.StringIO()
+    csv.writer(text).writerows([list(columns), *zip(*(values.tolist() for values in columns.values()), strict=True)])
+    # Spreadsheets need the byte-order mark to read UTF-8.
+    write_atomically(output, text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
+
+
+def figures(options: Namespace) -> None:
+    folder = as_path(options.folder, "FOLDER")
+    arguments = {} if options.ntraj is None else {"ntraj": as_count(options.ntraj, "--ntraj", 2)}
+    scripts = sorted(
+        (item for item in resources.files("cqtraj._figures").iterdir() if item.name.startswith("fig")), key=str
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / "figure.png", 2**20)
+    _use_no_screen()
+    progress = Progress(True, len(scripts), unit=" figures")
+    for done, script in enumerate(scripts, 1):
+        name = script.name.removesuffix(".py")
+        _save_figure(importlib.import_module(f"cqtraj._figures.{name}").draw(**arguments), folder / f"{name}.png")
+        # A script that is there already may have been edited.
+        if not (folder / script.name).exists():
+            write_atomically(folder / script.name, script.read_bytes())
+        progress.show(done)
+    progress.close()
+    print(f"Wrote {len(scripts)} figures to {folder}, each beside the script that draws it.")

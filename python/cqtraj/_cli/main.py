@@ -1,0 +1,124 @@
+"""The `cqtraj` command: its arguments, and how it reports failure."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
+from decimal import Decimal, InvalidOperation
+from typing import NoReturn
+
+from .. import build_info
+from .._errors import InputError, SimulationError
+from . import commands
+from .run import run
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _count(text: str) -> int:
+    """Through Decimal, so that 1e6 is accepted and a long seed stays exact."""
+    try:
+        number = Decimal(text)
+        if number.is_finite() and number.adjusted() < 400 and number == int(number):
+            return int(number)
+    except InvalidOperation:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def _parser() -> argparse.ArgumentParser:
+    info = build_info()
+    threads = "OpenMP" if info["openmp"] else "built without OpenMP: one thread"
+    parser = _Parser(
+        prog="cqtraj", description="Hybrid classical-quantum dynamics by stochastic trajectories.", allow_abbrev=False
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"cqtraj {info['version']} ({info['instruction_set']}, {threads})"
+    )
+    parser.set_defaults(silent=False, stopped_by=signal.SIGINT)
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        name: str, action: Callable[[argparse.Namespace], None], summary: str, output: str | None = None
+    ) -> argparse.ArgumentParser:
+        added = choices.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(action=action)
+        if output:
+            added.add_argument("-o", "--output", required=True, metavar=output)
+        return added
+
+    command("example", commands.example, "print a commented run file, or list them").add_argument("name", nargs="?")
+
+    running = command("run", run, "run a TOML file; the output is also the checkpoint", "OUT.h5")
+    running.add_argument("file", metavar="FILE.toml")
+    running.add_argument("--ntraj", type=_count, metavar="N", help="the number of trajectories, such as 1e6")
+    running.add_argument("--seed", type=_count, metavar="S")
+    running.add_argument("--threads", type=_count, metavar="T", help="in each process")
+    running.add_argument("--timeout", type=float, metavar="SECONDS", help="save and stop after about so long")
+    running.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter of the model"
+    )
+    running.add_argument("--shard", metavar="I/N", help="run part I of N, counted from 0")
+    cluster = running.add_mutually_exclusive_group()
+    cluster.add_argument("--mpi", action="store_true", help="share the run among the ranks of mpiexec")
+    cluster.add_argument("--dask", metavar="ADDRESS", help="run on the workers of a Dask scheduler")
+    running.add_argument("--force", action="store_true", help="start again, and overwrite the output whatever it holds")
+
+    merging = command("merge", commands.merge_files, "pool result files that share no trajectory", "OUT.h5")
+    merging.add_argument("files", nargs="+", metavar="IN.h5")
+    merging.add_argument("--force", action="store_true", help="overwrite the output whatever it holds")
+
+    command("info", commands.info, "summarise a result file").add_argument("file", metavar="OUT.h5")
+
+    plotting = command("plot", commands.plot, "draw the means and densities of a result file", "PICTURE")
+    plotting.add_argument("file", metavar="OUT.h5")
+    plotting.add_argument("--names", nargs="+", metavar="NAME", help="draw only these")
+
+    exporting = command("export", commands.export, "write the statistics over time as CSV", "TABLE.csv")
+    exporting.add_argument("file", metavar="OUT.h5")
+    exporting.add_argument("--density", metavar="NAME", help="write this density instead, a row for each time and bin")
+
+    drawing = command("figures", commands.figures, "draw the figures of arXiv:2011.06009, and three more")
+    drawing.add_argument("folder", metavar="FOLDER")
+    drawing.add_argument("--ntraj", type=_count, metavar="N", help="for each run, in place of each figure's own number")
+    return parser
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return "out of memory" if isinstance(error, MemoryError) else str(error) or type(error).__name__
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0, or 1 after a failure, or 128 plus the number of the signal that stopped it."""
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+    def say(kind: str, message: object) -> None:
+        if not options.silent:
+            print(f"cqtraj: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        try:
+            options.action(options)
+            sys.stdout.flush()
+        except KeyboardInterrupt as error:
+            say("interrupted", str(error) or "stopped")
+            return 128 + int(options.stopped_by)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (InputError, SimulationError, OSError, MemoryError, BrokenExecutor, CancelledError) as error:
+            say("error", _describe(error))
+            return 1
+    return 0

@@ -1,0 +1,127 @@
+"""cqtraj run."""
+
+import contextlib
+import os
+import re
+import signal
+import time
+import tomllib
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .._checks import as_count, shown
+from .._errors import InputError, Interrupted
+from .._run.checkpoint import DifferentRun
+from .._run.mpi import on_every_rank
+from .._run.order import Order, carry_out
+from .._run.simulate import make_order
+from .run_file import simulate_arguments
+from .text import read_toml
+
+
+def _changes(settings: list[str]) -> dict[str, Any]:
+    changes = {}
+    for setting in settings:
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        if not (name and equals and text):
+            raise InputError(f"--set needs NAME=VALUE, but has {shown(setting)}")
+        try:
+            changes[name] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            changes[name] = text
+    return changes
+
+
+def _cut_to_shard(arguments: dict[str, Any], shard: str) -> None:
+    match = re.fullmatch(r"\s*([0-9]{1,18})\s*/\s*([0-9]{1,18})\s*", shard)
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"--shard needs I/N, with I from 0 to N - 1, but has {shown(shard)}")
+    if arguments.get("seed") is None:
+        raise InputError(
+            "--shard needs a seed, in the run file or from --seed, so that all shards are parts of one run"
+        )
+    if arguments.get("target_stderr"):
+        raise InputError("--shard cannot be used with target_stderr: a shard does not know the error of the whole run")
+    index, shards = int(match[1]), int(match[2])
+    first, ntraj = as_count(arguments.get("first", 0), "first"), as_count(arguments["ntraj"], "ntraj", 1)
+    if ntraj < shards:
+        raise InputError(f"--shard cannot cut {ntraj} trajectories into {shards} shards")
+    start, stop = (first + ntraj * bound // shards for bound in (index, index + 1))
+    arguments.update(first=start, ntraj=stop - start, keep_from=first)
+
+
+def _order(options: Namespace, executor: Any) -> Order:
+    path = Path(options.file)
+    if Path(options.output).exists() and path.exists() and path.samefile(options.output):
+        raise InputError(f"-o {options.output} is the run file itself")
+    try:
+        arguments = simulate_arguments(read_toml(path), path.parent, _changes(options.set))
+        arguments |= {
+            name: value
+            for name in ("ntraj", "seed", "threads", "timeout")
+            if (value := getattr(options, name)) is not None
+        }
+        if "ntraj" not in arguments:
+            raise InputError("ntraj is missing; give it in the file, or with --ntraj")
+        if options.shard is not None:
+            _cut_to_shard(arguments, options.shard)
+        return make_order(**arguments, checkpoint=options.output, overwrite=options.force, executor=executor)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _world(options: Namespace) -> Any:
+    if not options.mpi:
+        ranks = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("MPI_LOCALNRANKS") or "1"
+        if ranks != "1" and options.shard is None:
+            raise InputError("this is one of several MPI ranks, which would all run the same trajectories; add --mpi")
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"--mpi needs mpi4py and an MPI library (pip install mpi4py): {error}") from None
+    options.silent = MPI.COMM_WORLD.Get_rank() != 0
+    return MPI.COMM_WORLD
+
+
+def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--dask needs Dask: pip install 'dask[distributed]'") from None
+    try:
+        return Client(address, set_as_default=False)  # type: ignore[no-any-return]
+    except (OSError, ValueError) as error:
+        raise InputError(f"--dask: cannot reach a scheduler at {address}: {error}") from None
+
+
+def run(options: Namespace) -> None:
+    comm, began = _world(options), time.monotonic()
+
+    def note_termination(*_: object) -> None:
+        options.stopped_by = signal.SIGTERM
+        if not running:
+            raise Interrupted("stopped before the run began")
+
+    running = False
+    previous = signal.signal(signal.SIGTERM, note_termination)
+    try:
+        with _cluster(options.dask) as client:
+            order = _order(options, client) if comm is None else on_every_rank(comm, lambda: _order(options, None))
+            running = True
+            result = carry_out(order, comm)
+    except DifferentRun as error:
+        raise InputError(f"{error}; use --force to overwrite it, or another -o") from None
+    except Interrupted as error:
+        if error.result and error.result.ntraj:
+            error.args = (f"{error}, which are saved in {options.output}; the same command resumes",)
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    if not result.ntraj:
+        raise InputError(f"no trajectory finished before the timeout, so {options.output} was not written")
+    if not options.silent:
+        print(f"{result}\nSaved in {options.output}, after {time.monotonic() - began:.2f} s.")

@@ -1,0 +1,1 @@
+"""The scripts behind `cqtraj figures`. Each stands alone, and uses only the public interface."""

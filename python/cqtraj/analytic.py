@@ -1,0 +1,280 @@
+"""Exact results for the models in `cqtraj.models`, from arXiv:2011.06009 with its misprints corrected.
+
+Parameters have the names and defaults of the models. Every start is at the origin of phase space.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import linalg, stats
+
+from ._checks import Reals, as_count, as_positive, as_real
+from ._errors import InputError
+
+__all__ = [
+    "Lattice",
+    "coupled_force",
+    "coupled_occupation",
+    "coupled_temperature",
+    "euler_stern_gerlach",
+    "oscillator_diagonal",
+    "oscillator_momentum",
+    "oscillator_occupation",
+    "oscillator_toeplitz",
+    "spin_flip",
+    "spin_flip_lattice",
+    "stern_gerlach",
+    "stern_gerlach_coherence",
+    "stern_gerlach_lattice",
+    "stern_gerlach_momentum",
+    "stern_gerlach_rates",
+    "stochastic_flow",
+]
+
+#: The Poisson sums leave out less than this probability.
+_TAIL = 1e-13
+
+
+class Lattice(NamedTuple):
+    """A distribution on points: `weight[i, j]` lies at `(q[i], p[j])`."""
+
+    q: Reals
+    p: Reals
+    weight: Reals
+
+
+def _times(t: ArrayLike) -> Reals:
+    times = np.asarray(t, dtype=float)
+    if not (np.isfinite(times) & (times >= 0)).all():
+        raise InputError("t must be finite and not negative")
+    return times
+
+
+def _poisson(t: float, tau: float) -> Reals:
+    """The chances of 0, 1, 2, ... jumps."""
+    mean = float(_times(t)) / as_positive(tau, "tau")
+    return np.asarray(stats.poisson.pmf(np.arange(stats.poisson.isf(_TAIL, mean) + 2 if mean else 1), mean))
+
+
+def stern_gerlach(
+    t: ArrayLike, *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01, tau0: float = 0
+) -> dict[str, Reals]:
+    """Moments in the level with frequency `omega`: q, p, var_q, var_p, H_C, H_I and energy."""
+    t, force = _times(t), B * omega
+    moments = {
+        "q": -force * t**2 / (2 * m),
+        "p": -force * t,
+        "var_q": (force * t / m) ** 2 * ((tau + tau0) * t + 1.5 * tau * tau0) / 3,
+        "var_p": force**2 * tau * t,
+    }
+    energies = {"H_C": (moments["var_p"] + moments["p"] ** 2) / (2 * m), "H_I": force * moments["q"]}
+    return moments | energies | {"energy": force**2 * tau * t / (2 * m)}
+
+
+def stern_gerlach_rates(
+    *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01, friction: float = 0
+) -> dict[str, float]:
+    """The rate of `decoherence`, the coefficient of ∂²ρ/∂p² (`diffusion`), and the stationary m/Var p (`beta`)."""
+    diffusion = (B * omega) ** 2 * tau / 2
+    return {"decoherence": 1 / tau, "diffusion": diffusion, "beta": friction / diffusion if diffusion else math.inf}
+
+
+def stern_gerlach_momentum(t: float, *, B: float = 1, omega: float = 1, tau: float = 0.01) -> tuple[Reals, Reals]:
+    """The momenta after 0, 1, 2, ... jumps in one level, and their Poisson weights."""
+    weights = _poisson(t, tau)
+    return -B * omega * tau * np.arange(len(weights), dtype=float), weights
+
+
+def stern_gerlach_coherence(
+    q: ArrayLike,
+    p: ArrayLike,
+    t: ArrayLike,
+    initial: Callable[[Reals, Reals], ArrayLike],
+    *,
+    B: float = 1,
+    omega: Sequence[float] = (1, -1),
+    m: float = 1,
+    tau: float = 0.01,
+) -> NDArray[np.complex128]:
+    """c(q, p, t) = ⟨0|ρ|1⟩, from `initial(q, p)` at t = 0. It holds for the spin-flip model too."""
+    q, p, t = np.asarray(q, dtype=float), np.asarray(p, dtype=float), _times(t)
+    phase = B * (omega[0] - omega[1]) * (q - p * t / (2 * m)) * t
+    return np.asarray(np.asarray(initial(q - p * t / m, p)) * np.exp(-1j * phase - t / tau))
+
+
+def euler_stern_gerlach(
+    steps: ArrayLike, dt: float, *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
+) -> dict[str, Reals]:
+    """What `Euler(dt)` gives in one level after so many steps, with its bias: q, p and var_p."""
+    count, force, chance = _times(steps), B * omega, dt / tau
+    return {
+        "q": -(1 - chance) * force * dt**2 * count * (count - 1) / (2 * m),
+        "p": -force * count * dt,
+        "var_p": force**2 * tau * count * dt * (1 - chance),
+    }
+
+
+def stochastic_flow(t: float, tau0: float) -> tuple[Reals, Reals]:
+    """With finite τ₀ and no coupling, the state is a mixture of the smooth flow's: at these times, with these weights."""
+    weights = _poisson(t, tau0)
+    return tau0 * np.arange(len(weights), dtype=float), weights
+
+
+def _poisson_sum(t: float, tau: float, tau0: float, speed_after: Callable[[NDArray[Any]], NDArray[Any]]) -> Reals:
+    """The weights of [position in units, number of kicks], summed over every order of drifts and kicks."""
+    kicks, drifts = len(_poisson(t, tau)), len(_poisson(t, as_positive(tau0, "tau0")))
+    speeds, kick_share = speed_after(np.arange(kicks)), tau0 / (tau + tau0)
+    shape, jumps = (int(speeds.max()) * drifts + 1, kicks), _poisson(t, tau * kick_share)
+    if math.prod(shape) * len(jumps) > 2e9:
+        raise InputError(
+            f"the lattice has {math.prod(shape)} points and takes {len(jumps)} jumps, which is too large to sum"
+        )
+    after, total = np.zeros(shape), np.zeros(shape)
+    after[0, 0] = 1
+    for chance in jumps:
+        total += chance * after
+        before, after = after, np.zeros(shape)
+        after[:, 1:] = kick_share * before[:, :-1]
+        for count, speed in enumerate(speeds):
+            after[speed:, count] += (1 - kick_share) * before[: shape[0] - speed, count]
+    return total
+
+
+def stern_gerlach_lattice(
+    t: float, *, tau0: float, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
+) -> Lattice:
+    """The whole phase-space distribution in one level, for finite τ₀."""
+    weight, kick = _poisson_sum(t, tau, tau0, lambda kicks: kicks), -B * omega * tau
+    return Lattice(
+        kick * tau0 / m * np.arange(weight.shape[0], dtype=float),
+        kick * np.arange(weight.shape[1], dtype=float),
+        weight,
+    )
+
+
+def spin_flip_lattice(
+    t: float, *, tau0: float, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
+) -> Lattice:
+    """The whole distribution from level 0, for finite τ₀ and frequencies (ω, −ω). Column i of the weights is level i."""
+    by_kicks, kick = _poisson_sum(t, tau, tau0, lambda kicks: kicks % 2), -B * omega * tau
+    weight = np.column_stack([by_kicks[:, 0::2].sum(axis=1), by_kicks[:, 1::2].sum(axis=1)])
+    return Lattice(kick * tau0 / m * np.arange(len(weight), dtype=float), np.array([0, kick]), weight)
+
+
+def spin_flip(t: ArrayLike, *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01) -> dict[str, Reals]:
+    """Moments from level 0, for frequencies (ω, −ω): u0, u1, q, p, var_q, var_p, H_C, H_I and energy.
+
+    q0, q1, var_q0 and var_q1 are conditioned on the level; at t = 0 they are their limits, 0.
+    """
+    t, force = _times(t), B * omega
+    speed, x = force * tau / m, t / tau
+    e, u1 = np.exp(-2 * x), -np.expm1(-2 * x) / 2
+    # Given n flips, the share of the time spent in level 1 has a beta distribution. These are its sums over n.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = [np.where(x > 1e-4, (1 - np.tanh(x) / x) / 2, x**2 / 6), np.full_like(x, 0.5)]
+        squares = [
+            np.where(x > 1e-4, (1 - np.tanh(x) / x) / 4, x**2 / 12),
+            np.where(x > 1e-3, (1 + (1 / np.tanh(x) - 1 / x) / x) / 4, 1 / 3),
+        ]
+    moments = {
+        "u0": 1 - u1,
+        "u1": u1,
+        "q": -speed / 2 * (t - tau * u1),
+        "p": -force * tau * u1,
+        "var_q": speed**2 * tau / 4 * (t - tau * u1 * (3 - e) / 2),
+        "var_p": (force * tau) ** 2 * u1 * (1 - u1),
+        "H_C": (force * tau) ** 2 * u1 / (2 * m),
+        "energy": (force * tau) ** 2 / (2 * m) * (1 - e * (1 + x)),
+    }
+    for level in (0, 1):
+        moments[f"q{level}"] = -speed * t * shares[level]
+        moments[f"var_q{level}"] = (speed * t) ** 2 * (squares[level] - shares[level] ** 2)
+    return moments | {"H_I": moments["energy"] - moments["H_C"]}
+
+
+def oscillator_occupation(t: ArrayLike, n: float, *, tau: float = 0.1, up: float = 1, down: float = 1) -> Reals:
+    """⟨n⟩, from a mean occupation n: the solution of d⟨n⟩/dt = [up (⟨n⟩ + 1) − down ⟨n⟩]/τ."""
+    x, growth = _times(t) / tau, up - down
+    return np.asarray(n + (up + growth * n) * (np.expm1(growth * x) / growth if growth else x))
+
+
+def oscillator_diagonal(
+    t: ArrayLike,
+    n1: int,
+    n2: int,
+    *,
+    dim: int = 256,
+    tau: float = 0.1,
+    up: float = 1,
+    down: float = 1,
+    phase: float = 0,
+) -> NDArray[Any]:
+    """What |n1⟩⟨n2| becomes, with z traced out: `out[..., n]` is u[n, n + n2 − n1], and 0 where there is none.
+
+    This is the exponential of the tridiagonal system along one diagonal. With `phase` = Bτx it is the Fourier
+    transform in p, ∫ e^{ipx} u dp.
+    """
+    offset = as_count(n2, "n2", 0, dim - 1) - as_count(n1, "n1", 0, dim - 1)
+    rows = np.arange(max(0, -offset), dim - max(0, offset))
+    columns = rows + offset
+    # In the truncated space, aa† is zero at the top level.
+    loss = down * (rows + columns) + up * ((rows + 1) % dim + (columns + 1) % dim)
+    links = np.sqrt(rows[1:] * columns[1:])
+    system = (np.diag(-loss / 2) + np.diag(up * links, -1) + np.diag(down * links, 1)) / as_positive(tau, "tau")
+    times = _times(t)
+    out = np.zeros((times.size, dim))
+    out[:, rows] = [linalg.expm(system * time)[:, n1 - rows[0]] for time in times.flat]
+    # Each raising carries e^{i phase}, and each lowering takes one away.
+    return (out * np.exp(1j * phase * (np.arange(dim) - n1)) if phase else out).reshape(*times.shape, dim)
+
+
+def oscillator_momentum(
+    t: ArrayLike, n1: int, n2: int, *, dim: int = 256, B: float = 1, tau: float = 0.1, up: float = 1, down: float = 1
+) -> tuple[Reals, Reals]:
+    """`oscillator_diagonal` resolved in p: the momentum Bτ(n − n1) at which all of element n lies, and the elements."""
+    return B * tau * (np.arange(dim, dtype=float) - n1), oscillator_diagonal(
+        t, n1, n2, dim=dim, tau=tau, up=up, down=down
+    )
+
+
+def oscillator_toeplitz(t: ArrayLike, n1: int, n2: int, *, k: int = 0, N: int = 10, tau: float = 0.1) -> Reals:
+    """The paper's approximation, for large n, to the element u[n1 + k, n2 + k] of what |n1⟩⟨n2| becomes."""
+    if as_count(N, "N", 2) % 2 or not -N // 2 < k <= N // 2:
+        raise InputError(f"N must be even, and k above -N/2 and at most N/2, but N is {N} and k is {k}")
+    angles = np.pi * np.arange(1, N + 1) / (N + 1)
+    rates = (2 * np.sqrt(n1 * n2) * np.cos(angles) - n1 - n2) / tau
+    overlaps = 2 / (N + 1) * np.sin(angles * (N // 2)) * np.sin(angles * (N // 2 + k))
+    return np.asarray(np.exp(np.multiply.outer(_times(t), rates)) @ overlaps)
+
+
+def coupled_occupation(t: ArrayLike, n: float, *, tau: float = 0.2, up: float = 0.5, down: float = 1) -> Reals:
+    """⟨n⟩ of the coupled oscillators, for κ = 1 and constant rates. It settles at up/(down − up)."""
+    return oscillator_occupation(t, n, tau=tau, up=up, down=down)
+
+
+def coupled_force(n: ArrayLike, *, omega: float = 1, slope: float = 0.6) -> Reals:
+    """The mean force of the jumps at occupation n, for κ = 1, B′ = `slope` and no friction."""
+    return -omega * slope * (np.asarray(n, dtype=float) + 0.5)
+
+
+def coupled_temperature(
+    n: float,
+    *,
+    omega: float = 1,
+    slope: float = 0.6,
+    tau: float = 0.2,
+    up: float = 0.5,
+    down: float = 1,
+    friction: float = 0,
+    hybrid_friction: float = 0,
+) -> float:
+    """An estimate of the classical oscillator's temperature, ω_c Var p: diffusion over friction at a frozen n.
+
+    It is first order in τ, and leaves out the force's fluctuations with n, which also heat.
+    """
+    diffusion = tau * (omega * slope / 2) ** 2 * ((as_real(n, "n") + 1) / up + n / down) / 2
+    damping = friction + hybrid_friction * (up * (n + 1) + down * n)
+    return diffusion / damping if damping else math.inf

@@ -1,0 +1,225 @@
+"""What trajectory solvers are known to get wrong."""
+
+import numpy as np
+import pytest
+
+import cqtraj as cq
+from support import LOWER, ORIGIN, P0, P1, QP, RAISE, SX, SZ, assert_means
+
+pytestmark = pytest.mark.engine
+
+METHODS = pytest.mark.parametrize(
+    "method", [cq.Adaptive(), cq.Adaptive(shortcuts=False), cq.Euler(0.001), cq.Splitting(0.1)], ids=repr
+)
+ADAPTIVE = pytest.mark.parametrize(
+    "method", [cq.Adaptive(), cq.Adaptive(shortcuts=False)], ids=["shortcuts", "general"]
+)
+
+#: Each has area 1, is centred on x = 0, and has a width of about w.
+PULSES = {
+    "square": "where(x > -w/2, 1, 0)*where(x < w/2, 1/w, 0)",
+    "window": "(abs(x) < w/2)/w",
+    "signs": "(sign(x + w/2) - sign(x - w/2))/(2*w)",
+    "triangle": "max(0, 1 - abs(x)/w)/w",
+    "gaussian": "exp(-(x/w)**2)/(w*sqrt(pi))",
+    "supergaussian": "exp(-(x/w)**4)/(w*1.812804954110954)",
+    "sech": "1/(pi*w*cosh(x/w))",
+    "slopes": "(tanh((x + w)*4/w) - tanh((x - w)*4/w))/(4*w)",
+    "logistic": "(1/(1 + exp(-(x + w)*4/w)) - 1/(1 + exp(-(x - w)*4/w)))/(2*w)",
+    "rational": "2/(pi*w*(1 + (x/w)**2)**2)",
+    "table": "f(x/w)/w",
+}
+GRID = np.linspace(-8, 8, 321)
+FUNCTIONS = {"f": cq.Table(GRID, np.exp(-(GRID**2)) / np.sqrt(np.pi), outside="zero")}
+
+
+def pulse(shape, position):
+    return (
+        PULSES[shape]
+        .replace("exp", "EXP")
+        .replace("max", "MAX")
+        .replace("x", f"({position})")
+        .replace("EXP", "exp")
+        .replace("MAX", "max")
+    )
+
+
+@pytest.mark.parametrize("shape", PULSES)
+@pytest.mark.parametrize("position", ["t - 731.7", "q - 731.7"], ids=["in time", "in space"])
+@pytest.mark.parametrize("width", [1e-1, 1e-4])
+def test_a_short_pulse_after_a_long_rest_turns_the_spin(shape, position, width):
+    drive = [(f"0.6*({pulse(shape, position)})", SX)]
+    model = cq.Model(
+        pairs=QP, params={"w": width}, classical_hamiltonian="p**2/2", hamiltonian=drive, functions=FUNCTIONS
+    )
+    kept = cq.trajectory(model, cq.State([1, 0], {"q": 0, "p": 1}), [0, 500, 1000], seed=1)
+    assert abs(kept.psi[:, 1]) == pytest.approx([0, 0, np.sin(0.6)], abs=1e-5)
+
+
+@ADAPTIVE
+@pytest.mark.parametrize("shape", ["square", "gaussian", "table"])
+def test_a_short_pulse_in_a_force_and_in_a_rate(method, shape):
+    kick = pulse(shape, "t - 7.31")
+    model = cq.Model(
+        variables=["v", "n"],
+        params={"w": 1e-4},
+        drift={"v": kick},
+        channels=[cq.Jump(1, f"2*abs({kick})", {"n": 1})],
+        functions=FUNCTIONS,
+    )
+    result = cq.simulate(model, cq.State([1], {"v": 0, "n": 0}), [0, 5, 10], ntraj=2000, method=method, seed=1)
+    assert_means(result, {"v": [0, 0, 1], "n": [0, 0, 2]}, floor=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("comb", "area"),
+    [("sin(2*pi*t) > 0.9999", np.arccos(0.9999) / np.pi), ("exp(1e5*(sin(2*pi*t) - 1))", 1 / np.sqrt(2e5 * np.pi))],
+)
+@pytest.mark.parametrize("clock", ["t", "x"])
+def test_every_pulse_of_a_train_counts(comb, area, clock):
+    model = cq.Model(variables=["x", "y"], drift={"x": 1, "y": comb.replace("*t", f"*{clock}")})
+    assert cq.trajectory(model, cq.State([1], {"x": 0, "y": 0}), [0, 40], seed=1).z["y"][1] == pytest.approx(
+        40 * area, rel=1e-4
+    )
+
+
+@METHODS
+@pytest.mark.parametrize(
+    "channels",
+    [[], [cq.Jump(0 * SX, 3)], [cq.Jump(LOWER, 0)], [cq.Jump(0)], [cq.CorrelatedJumps([SX, SZ], np.zeros((2, 2)))]],
+)
+def test_channels_that_never_fire(method, channels):
+    times = np.linspace(0, 2, 5)
+    result = cq.simulate(
+        cq.Model(hamiltonian=SX, channels=channels),
+        cq.State([1, 0]),
+        times,
+        ntraj=40,
+        keep=40,
+        observables={"u1": P1},
+        method=method,
+    )
+    np.testing.assert_allclose(result.mean["u1"], np.sin(times) ** 2, atol=2e-6)
+    assert not result.var["u1"].any()
+    assert not any(item.events for item in result.trajectories)
+
+
+@METHODS
+def test_dimension_one(method):
+    model = cq.Model(variables=["n"], hamiltonian="n", channels=[cq.Jump([[2]], 0.5, {"n": 1})])
+    result = cq.simulate(model, cq.State([3j], {"n": 0}), [0, 1], ntraj=10_000, store_rho=True, method=method, seed=1)
+    assert_means(result, {"n": [0, 2]})
+    np.testing.assert_allclose(result.rho, 1)
+
+
+def test_a_model_with_nothing_in_it():
+    result = cq.simulate(cq.Model(), cq.State([1]), [0, 1], ntraj=5, keep=1)
+    assert (result.ntraj, result.mean, result.trajectories[0].psi.tolist()) == (5, {}, [[1], [1]])
+
+
+@METHODS
+def test_one_trajectory_at_one_time(method):
+    result = cq.simulate(
+        cq.models.spin_flip(), cq.State([3, 4], {"q": 2, "p": 1}), [5.0], ntraj=1, observables={"u0": P0}, method=method
+    )
+    assert {name: mean.tolist() for name, mean in result.mean.items()} == {
+        "q": [2],
+        "p": [1],
+        "u0": [pytest.approx(0.36)],
+    }
+    assert (result.var["q"][0], result.stderr["q"][0]) == (0, np.inf)
+
+
+@ADAPTIVE
+def test_a_dark_state_stays_dark(method):
+    hamiltonian, decay = 3 * np.array([[0, 0, 1], [0, 0, 1], [1, 1, 0]]), np.outer([1, 0, 0], [0, 0, 1])
+    model = cq.Model(variables=["n"], hamiltonian=hamiltonian, channels=[cq.Jump(decay, 5, {"n": 1})])
+    dark = cq.simulate(model, cq.State([1, -1, 0], {"n": 0}), [0, 1000], ntraj=200, method=method, seed=1)
+    assert dark.mean["n"][1] == 0
+    # From level 0, each round ends in the dark state or in a jump, with equal chances.
+    pumped = cq.simulate(
+        model,
+        cq.State([1, 0, 0], {"n": 0}),
+        [0, 60],
+        ntraj=4000,
+        observables={"c": np.outer([0, 1, 0], [1, 0, 0])},
+        method=method,
+        seed=1,
+    )
+    assert_means(pumped, {"n": [0, 1], "c": [0, -0.5]})
+
+
+def test_rates_a_million_apart_in_a_cascade():
+    channels = [cq.Jump(np.outer([0, 1, 0], [0, 0, 1]), 1e6), cq.Jump(np.outer([1, 0, 0], [0, 1, 0]), 1)]
+    times = np.array([0, 1e-6, 3e-6, 0.5, 2])
+    result = cq.simulate(
+        cq.Model(channels=channels),
+        cq.State([0, 1, 1]),
+        times,
+        ntraj=50_000,
+        observables={"u1": np.diag([0, 1, 0]), "u2": np.diag([0, 0, 1])},
+        seed=1,
+    )
+    assert_means(
+        result,
+        {
+            "u2": np.exp(-1e6 * times) / 2,
+            "u1": np.exp(-times) / 2 + (np.exp(-times) - np.exp(-1e6 * times)) / 2 / (1 - 1e-6),
+        },
+    )
+
+
+def test_rates_a_million_apart_under_a_drive():
+    # The fast level is hardly occupied, and scatters at the rate 4 * 500**2 / 1e6.
+    model = cq.Model(
+        variables=["n", "m"], hamiltonian=500 * SX, channels=[cq.Jump(LOWER, 1e6, {"n": 1}), cq.Jump(P0, 1, {"m": 1})]
+    )
+    assert_means(
+        cq.simulate(model, cq.State([1, 0], {"n": 0, "m": 0}), [0, 1, 3], ntraj=30_000, seed=1),
+        {"n": [0, 1, 3], "m": [0, 1, 3]},
+    )
+
+
+@pytest.mark.parametrize("method", [cq.Adaptive(), cq.Adaptive(1e-3, shortcuts=False)], ids=repr)
+def test_the_errors_of_many_steps_do_not_count_as_jumps(method):
+    model = cq.Model(variables=["n"], hamiltonian=100 * SX, channels=[cq.Jump(SZ, 0.02, {"n": 1})])
+    assert_means(
+        cq.simulate(model, cq.State([1, 0], {"n": 0}), [0, 2], ntraj=10_000, method=method, seed=1), {"n": [0, 0.04]}
+    )
+
+
+@METHODS
+def test_the_variance_when_the_mean_is_1e8_times_the_spread(method):
+    def run(offset):
+        model = cq.Model(variables=["x"], channels=[cq.Jump(1, 2, {"x": 0.5})])
+        return cq.simulate(
+            model, cq.State([1], {"x": cq.Normal(offset, 1)}), np.linspace(0, 1, 9), ntraj=20_000, method=method, seed=1
+        )
+
+    far, near = run(1e8), run(0)
+    np.testing.assert_allclose(far.var["x"], near.var["x"], rtol=1e-8)
+    np.testing.assert_allclose(far.mean["x"] - 1e8, near.mean["x"], atol=1e-7)
+    assert near.var["x"][-1] == pytest.approx(1.5, rel=0.05)
+
+
+def test_a_run_that_starts_late():
+    model = cq.Model(hamiltonian=[("cos(t - 1e6)", SX)], channels=[cq.Jump(RAISE, 0)])
+    assert abs(cq.trajectory(model, cq.State([1, 0]), [1e6, 1e6 + 2], seed=1).psi[1, 1]) == pytest.approx(
+        np.sin(np.sin(2)), abs=1e-6
+    )
+
+
+def test_variables_that_set_off_from_rest():
+    names = [f"x{k}" for k in range(9)]
+    model = cq.Model(
+        variables=[*names, "late"],
+        drift={**dict(zip(names, ["1", *names], strict=False)), "late": "where(x0 > 0.3, 1, 0)"},
+    )
+    kept = cq.trajectory(model, cq.State([1], dict.fromkeys(model.names, 0)), [0, 1], seed=1)
+    assert (kept.z["x8"][1] * 362880, kept.z["late"][1]) == pytest.approx((1, 0.7), rel=1e-5)
+
+
+def test_a_wall_is_neither_missed_nor_crossed():
+    model = cq.Model(pairs=QP, classical_hamiltonian="p**2/2 + where(q > 1, 5e5*(q - 1)**2, 0)")
+    kept = cq.trajectory(model, cq.State([1], ORIGIN | {"p": 1}), [0, 3], seed=1)
+    assert (kept.z["q"][1], kept.z["p"][1]) == pytest.approx((-1 + np.pi / 1e3, -1), abs=1e-5)
