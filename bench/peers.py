@@ -3,6 +3,7 @@
 The Numba loops follow the paper's fixed-step rule, and are specialised by hand to one model each.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -120,8 +121,10 @@ def dynamiqs_peer(solve: Callable[..., Any], name: str, batch: int) -> Peer:
     """JAX compiles anew for each batch size, so runs are whole batches of one size."""
     import jax
 
+    seeds = itertools.count()
+
     def run(ntraj: int) -> dict[str, float]:
-        keys = jax.random.split(jax.random.key(ntraj), (-(-ntraj // batch), batch))
+        keys = jax.random.split(jax.random.key(next(seeds)), (ntraj // batch, batch))
         return {name: float(np.mean([np.asarray(solve(keys=row).expects)[:, 0, -1].real for row in keys]))}
 
     run.batch = batch

@@ -1,4 +1,4 @@
-"""A deterministic solution of the hybrid master equation on a periodic grid in (q, p). It shares no code with cqtraj."""
+"""A deterministic solution of the hybrid master equation on a periodic grid in (q, p). It uses none of cqtraj."""
 
 import numpy as np
 
@@ -22,7 +22,10 @@ def solve(grid, rho, velocity, hamiltonian, channels, times, step):
     """
     slope, size = derivative_matrix(grid), len(grid)
     effective = hamiltonian - 0.5j * sum(rate[:, None, None] * (op.conj().T @ op) for op, rate, *_ in channels)
-    kicks = [(op, (rate / scale)[:, None, None] * interpolation_matrix(grid, (grid - offset[:, None]) / scale[:, None])) for op, rate, scale, offset in channels]
+    kicks = [
+        (op, (rate / scale)[:, None, None] * interpolation_matrix(grid, (grid - offset[:, None]) / scale[:, None]))
+        for op, rate, scale, offset in channels
+    ]
 
     def along_p(matrix, state):
         return (matrix @ state.reshape(size, size, -1).view(float)).view(complex).reshape(state.shape)
@@ -35,8 +38,15 @@ def solve(grid, rho, velocity, hamiltonian, channels, times, step):
 
     def change(state):
         half = 1j * times_right(state, adjoint(effective))
-        total = half + adjoint(half) - np.tensordot(slope, velocity[0][..., None, None] * state, 1) - along_p(slope, velocity[1][..., None, None] * state)
-        return total + sum(along_p(kick, times_right(adjoint(times_right(state, op.conj().T)), op.conj().T)) for op, kick in kicks)
+        total = (
+            half
+            + adjoint(half)
+            - np.tensordot(slope, velocity[0][..., None, None] * state, 1)
+            - along_p(slope, velocity[1][..., None, None] * state)
+        )
+        return total + sum(
+            along_p(kick, times_right(adjoint(times_right(state, op.conj().T)), op.conj().T)) for op, kick in kicks
+        )
 
     states = [rho]
     for gap in np.diff(times):

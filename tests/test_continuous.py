@@ -6,7 +6,21 @@ import qutip
 from scipy import linalg
 
 import cqtraj as cq
-from support import LOWER, ONE, ORIGIN, P0, QP, RAISE, SX, SY, SZ, TRAP, annihilation, assert_means, assert_within_errors
+from support import (
+    LOWER,
+    ONE,
+    ORIGIN,
+    P0,
+    QP,
+    RAISE,
+    SX,
+    SY,
+    SZ,
+    TRAP,
+    annihilation,
+    assert_means,
+    assert_within_errors,
+)
 
 pytestmark = pytest.mark.engine
 
@@ -16,9 +30,12 @@ def lindblad(operator):
     return np.kron(operator, operator.conj()) - (np.kron(square, ONE) + np.kron(ONE, square.T)) / 2
 
 
-@pytest.mark.parametrize(("operator", "ntraj"), [(0.7 * SZ, 2_000_000), (0.5 * (LOWER + 0.3 * SZ), 3_000_000)], ids=["exact step", "Platen's step"])
-def test_the_weak_order_is_two(operator, ntraj):
-    hamiltonian, end = 1.5 * SX, 1.6
+@pytest.mark.parametrize(
+    ("operator", "hamiltonian", "end", "step", "ntraj"),
+    [(0.7 * SZ, 1.5 * SX, 1.6, 0.4, 3_000_000), (SX, 0.5 * SZ, 0.5, 0.25, 2_000_000)],
+    ids=["exact step", "Platen's step"],
+)
+def test_the_weak_order_is_two(operator, hamiltonian, end, step, ntraj):
     model = cq.Model(variables=["y"], hamiltonian=hamiltonian, channels=[cq.Monitor(operator, {"y": 1})])
     # ρ and the first moment of y over it obey a closed linear system.
     master = -1j * (np.kron(hamiltonian, ONE) - np.kron(ONE, hamiltonian)) + lindblad(operator)
@@ -27,20 +44,38 @@ def test_the_weak_order_is_two(operator, ntraj):
     observables = {"x": SX, "s": SY, "z": SZ, "yx": [("y", SX)], "ys": [("y", SY)], "yz": [("y", SZ)]}
     exact = np.array([np.trace(pauli @ part).real for part in (rho, first) for pauli in (SX, SY, SZ)])
     errors = []
-    for dt in (0.8, 0.4):
-        result = cq.simulate(model, cq.State([1, 0], {"y": 0}), [0, end], ntraj=ntraj, observables=observables, method=cq.Splitting(dt), seed=1)
+    for dt in (step, step / 2):
+        result = cq.simulate(
+            model,
+            cq.State([1, 0], {"y": 0}),
+            [0, end],
+            ntraj=ntraj,
+            observables=observables,
+            method=cq.Splitting(dt),
+            seed=1,
+        )
         errors.append(np.linalg.norm([result.mean[name][1] for name in observables] - exact))
         assert errors[-1] > 10 * max(result.stderr[name][1] for name in observables)
     assert 1.7 < np.log2(errors[0] / errors[1]) < 2.6
 
 
 def test_the_weak_order_is_two_for_noises_that_do_not_commute():
-    model = cq.Model(variables=["a", "b"], drift={"a": "-b"}, channels=[cq.Noise({"a": "0.8*b"}), cq.Noise({"b": "0.8*a"})])
+    model = cq.Model(
+        variables=["a", "b"], drift={"a": "-b"}, channels=[cq.Noise({"a": "0.8*b"}), cq.Noise({"b": "0.8*a"})]
+    )
     # The moments of a², ab and b².
     exact = (linalg.expm(np.array([[0, -2, 0.64], [0, 0, -1], [0.64, 0, 0]]) * 2) @ [1, 0, 0])[0]
     errors = []
     for dt in (1, 0.5):
-        result = cq.simulate(model, cq.State([1], {"a": 1, "b": 0}), [0, 2], ntraj=4_000_000, observables={"aa": "a*a"}, method=cq.Splitting(dt), seed=1)
+        result = cq.simulate(
+            model,
+            cq.State([1], {"a": 1, "b": 0}),
+            [0, 2],
+            ntraj=4_000_000,
+            observables={"aa": "a*a"},
+            method=cq.Splitting(dt),
+            seed=1,
+        )
         errors.append(abs(result.mean["aa"][1] - exact))
         assert errors[-1] > 10 * result.stderr["aa"][1]
     assert 1.6 < np.log2(errors[0] / errors[1]) < 2.6
@@ -49,11 +84,29 @@ def test_the_weak_order_is_two_for_noises_that_do_not_commute():
 def test_against_mesolve_when_z_does_not_act_back():
     a, times = annihilation(6), np.linspace(0, 1.5, 4)
     number, hamiltonian = a.T @ a, 0.5 * (a + a.T)
-    channels = [cq.Monitor([("0.6*cos(t)", a)], {"x": 1}, 0.6), cq.Jump(a.T, 0.1, {"n": 1}), cq.Monitor(0.2j * number + 0.1 * a.T, {"x": "1 + 0*n"}), cq.Noise({"x": 2})]
+    channels = [
+        cq.Monitor([("0.6*cos(t)", a)], {"x": 1}, 0.6),
+        cq.Jump(a.T, 0.1, {"n": 1}),
+        cq.Monitor(0.2j * number + 0.1 * a.T, {"x": "1 + 0*n"}),
+        cq.Noise({"x": 2}),
+    ]
     model = cq.Model(variables=["x", "n"], hamiltonian=hamiltonian, channels=channels)
-    result = cq.simulate(model, cq.State(np.eye(6)[2], {"x": 0, "n": 0}), times, ntraj=20_000, observables={"a": a, "number": number}, seed=1)
-    collapse = [[qutip.Qobj(a), lambda t: 0.6 * np.cos(t)], qutip.Qobj(np.sqrt(0.1) * a.T), qutip.Qobj(0.2j * number + 0.1 * a.T)]
-    exact = qutip.mesolve(qutip.Qobj(hamiltonian), qutip.basis(6, 2), times, collapse, e_ops=[qutip.Qobj(a), qutip.Qobj(number)]).expect
+    result = cq.simulate(
+        model,
+        cq.State(np.eye(6)[2], {"x": 0, "n": 0}),
+        times,
+        ntraj=20_000,
+        observables={"a": a, "number": number},
+        seed=1,
+    )
+    collapse = [
+        [qutip.Qobj(a), lambda t: 0.6 * np.cos(t)],
+        qutip.Qobj(np.sqrt(0.1) * a.T),
+        qutip.Qobj(0.2j * number + 0.1 * a.T),
+    ]
+    exact = qutip.mesolve(
+        qutip.Qobj(hamiltonian), qutip.basis(6, 2), times, collapse, e_ops=[qutip.Qobj(a), qutip.Qobj(number)]
+    ).expect
     assert_means(result, {"a": exact[0], "number": exact[1]}, floor=1e-5)
 
 
@@ -69,28 +122,61 @@ def test_itos_convention_for_a_gain_that_depends_on_z(efficiency):
 def test_an_operator_that_depends_on_what_it_drives():
     # In level 0, dx = -2 * 0.6 x dt + dW; in level 1 the sign is reversed.
     model = cq.Model(variables=["x"], channels=[cq.Monitor([("-0.6*x", SZ)], {"x": 1})])
-    result = cq.simulate(model, cq.State([2, 1], {"x": 0.5}), [0, 1], ntraj=40_000, conditionals={str(n): cq.Conditional("x", level=n) for n in (0, 1)}, seed=1)
+    result = cq.simulate(
+        model,
+        cq.State([2, 1], {"x": 0.5}),
+        [0, 1],
+        ntraj=40_000,
+        conditionals={str(n): cq.Conditional("x", level=n) for n in (0, 1)},
+        seed=1,
+    )
     for moments, rate in zip(result.conditional.values(), (-1.2, 1.2), strict=True):
-        assert_within_errors([moments.mean[1], moments.var[1]], [moments.stderr[1], moments.var_stderr[1]], [0.5 * np.exp(rate), np.expm1(2 * rate) / (2 * rate)])
+        assert_within_errors(
+            [moments.mean[1], moments.var[1]],
+            [moments.stderr[1], moments.var_stderr[1]],
+            [0.5 * np.exp(rate), np.expm1(2 * rate) / (2 * rate)],
+        )
 
 
 def test_plain_noise_thermalises_an_oscillator():
-    model = cq.Model(pairs=QP, classical_hamiltonian=TRAP, drift={"p": "-1.5*p"}, channels=[cq.Noise({"p": "sqrt(2*1.5*0.7)"})])
-    result = cq.simulate(model, cq.State([1], ORIGIN), [0, 8], ntraj=20_000, observables={"qq": "q*q", "pp": "p*p", "qp": "q*p"}, seed=1)
+    model = cq.Model(
+        pairs=QP, classical_hamiltonian=TRAP, drift={"p": "-1.5*p"}, channels=[cq.Noise({"p": "sqrt(2*1.5*0.7)"})]
+    )
+    result = cq.simulate(
+        model, cq.State([1], ORIGIN), [0, 8], ntraj=20_000, observables={"qq": "q*q", "pp": "p*p", "qp": "q*p"}, seed=1
+    )
     assert_means(result, {"qq": [0, 0.7], "pp": [0, 0.7], "qp": 0})
 
 
 @pytest.mark.parametrize("operator", [SZ, SX, LOWER])
 def test_the_state_stays_normalised_and_positive_at_any_step(operator):
     model = cq.Model(variables=["y"], hamiltonian=SY, channels=[cq.Monitor(8 * operator, {"y": 1}, 0.5)])
-    result = cq.simulate(model, cq.State([1, 1j], {"y": 0}), [0, 1, 2], ntraj=200, keep=200, store_rho=True, method=cq.Splitting(1), seed=1)
+    result = cq.simulate(
+        model,
+        cq.State([1, 1j], {"y": 0}),
+        [0, 1, 2],
+        ntraj=200,
+        keep=200,
+        store_rho=True,
+        method=cq.Splitting(1),
+        seed=1,
+    )
     np.testing.assert_allclose([np.linalg.norm(item.psi, axis=1) for item in result.trajectories], 1, atol=1e-14)
     assert np.linalg.eigvalsh(result.rho).min() > -1e-14
 
 
-@pytest.mark.parametrize("shape", ["(abs(t - 7.3) < 0.001)*sqrt(500)", "exp(-((t - 7.3)/0.02)**2/2)/sqrt(0.02*sqrt(pi))"])
+@pytest.mark.parametrize(
+    "shape", ["(abs(t - 7.3) < 0.001)*sqrt(500)", "exp(-((t - 7.3)/0.02)**2/2)/sqrt(0.02*sqrt(pi))"]
+)
 def test_a_short_measurement_is_not_stepped_over(shape):
-    result = cq.simulate(cq.Model(channels=[cq.Monitor([(f"0.5*{shape}", SZ)])]), cq.State([1, 1]), [0, 10], ntraj=2000, observables={"x": SX}, seed=1)
+    result = cq.simulate(
+        cq.Model(channels=[cq.Monitor([(f"0.5*{shape}", SZ)])]),
+        cq.State([1, 1]),
+        [0, 10],
+        ntraj=2000,
+        observables={"x": SX},
+        seed=1,
+    )
     assert_means(result, {"x": [1, np.exp(-0.5)]})
 
 
@@ -103,12 +189,17 @@ def test_the_default_step_follows_the_rates_and_is_reported():
     assert slow.method == cq.Splitting(0.02) == run(1, first=9, method=cq.Splitting())[1].method
     assert run(100)[1].method.dt == 0.0002
     assert "Splitting(dt=0.02)" in repr(slow)
-    np.testing.assert_array_equal(cq.trajectory(model, slow.initial, slow.times, seed=slow.seed).psi, slow.trajectories[0].psi)
+    np.testing.assert_array_equal(
+        cq.trajectory(model, slow.initial, slow.times, seed=slow.seed).psi, slow.trajectories[0].psi
+    )
 
 
 def test_convergence_tells_a_step_that_is_too_long():
     arguments = cq.Model(hamiltonian=2 * SX, channels=[cq.Monitor(SZ)]), cq.State([1, 0]), [0, 1, 2]
-    good, bad = (cq.convergence(*arguments, ntraj=20_000, observables={"z": SZ}, method=method, halvings=2, seed=1) for method in (None, cq.Splitting(0.5)))
+    good, bad = (
+        cq.convergence(*arguments, ntraj=20_000, observables={"z": SZ}, method=method, halvings=2, seed=1)
+        for method in (None, cq.Splitting(0.5))
+    )
     assert (good.converged, bad.converged) == (True, False)
     assert [result.method.dt for result in bad.results] == [0.5, 0.25, 0.125]
     assert "DOES NOT agree" in repr(bad)
@@ -116,7 +207,11 @@ def test_convergence_tells_a_step_that_is_too_long():
 
 def test_diffusion_coefficients_mean_what_they_say():
     operators, times = [SZ, LOWER], np.array([0, 0.5, 1])
-    d0, d1, d2 = np.array([[0.5, 0.1 + 0.2j], [0.1 - 0.2j, 0.8]]), np.array([[0.3, 0.2j], [-0.1, 0.4]]), np.array([[0.6, 0.1], [0.1, 0.4]])
+    d0, d1, d2 = (
+        np.array([[0.5, 0.1 + 0.2j], [0.1 - 0.2j, 0.8]]),
+        np.array([[0.3, 0.2j], [-0.1, 0.4]]),
+        np.array([[0.6, 0.1], [0.1, 0.4]]),
+    )
     model = cq.Model(pairs=QP, hamiltonian=SX, channels=[cq.Diffusion(operators, ["q", "p"], d0, d1, d2)])
     master = -1j * (np.kron(SX, ONE) - np.kron(ONE, SX))
     for (a, b), rate in np.ndenumerate(d0):
@@ -125,12 +220,31 @@ def test_diffusion_coefficients_mean_what_they_say():
     push_q, push_p = (np.kron(c, ONE) + np.kron(ONE, c.conj()) for c in np.tensordot(d1, operators, 1))
     # The moments 1, q, p and qp of ρ.
     zero = 0 * master
-    system = np.block([[master, zero, zero, zero], [push_q, master, zero, zero], [push_p, zero, master, zero], [2 * d2[0, 1] * np.eye(4), push_p, push_q, master]])
-    moments = np.array([linalg.expm(system * t) @ np.r_[np.full(4, 0.5), np.zeros(12)] for t in times]).reshape(3, 4, 2, 2)
+    system = np.block(
+        [
+            [master, zero, zero, zero],
+            [push_q, master, zero, zero],
+            [push_p, zero, master, zero],
+            [2 * d2[0, 1] * np.eye(4), push_p, push_q, master],
+        ]
+    )
+    moments = np.array([linalg.expm(system * t) @ np.r_[np.full(4, 0.5), np.zeros(12)] for t in times]).reshape(
+        3, 4, 2, 2
+    )
     observables = {"c": RAISE, "qc": [("q", RAISE)], "pc": [("p", RAISE)], "qp": "q*p"}
     result = cq.simulate(model, cq.State([1, 1], ORIGIN), times, ntraj=40_000, observables=observables, seed=1)
     traces = np.trace(moments, axis1=2, axis2=3)
-    assert_means(result, {"c": moments[:, 0, 0, 1], "qc": moments[:, 1, 0, 1], "pc": moments[:, 2, 0, 1], "q": traces[:, 1], "p": traces[:, 2], "qp": traces[:, 3]})
+    assert_means(
+        result,
+        {
+            "c": moments[:, 0, 0, 1],
+            "qc": moments[:, 1, 0, 1],
+            "pc": moments[:, 2, 0, 1],
+            "q": traces[:, 1],
+            "p": traces[:, 2],
+            "qp": traces[:, 3],
+        },
+    )
 
 
 @pytest.mark.parametrize(
@@ -157,13 +271,24 @@ def test_coefficients_that_break_it_only_in_places():
 
 @pytest.mark.parametrize("efficiency", [1, 0.4])
 def test_continuous_stern_gerlach(efficiency):
-    model, times = cq.models.continuous_stern_gerlach(B=1.3, omega=(0.8, -1.7), m=0.7, tau=0.2, efficiency=efficiency), np.linspace(0, 0.5, 6)
+    model, times = (
+        cq.models.continuous_stern_gerlach(B=1.3, omega=(0.8, -1.7), m=0.7, tau=0.2, efficiency=efficiency),
+        np.linspace(0, 0.5, 6),
+    )
     conditionals = {"p": cq.Conditional("p", level=0), "q": cq.Conditional("q", level=1)}
     densities = {"side": cq.Density(1, {"p": [-np.inf, np.inf]})}
-    result = cq.simulate(model, cq.State([1, 1], ORIGIN), times, ntraj=50_000, conditionals=conditionals, densities=densities, seed=1)
+    result = cq.simulate(
+        model, cq.State([1, 1], ORIGIN), times, ntraj=50_000, conditionals=conditionals, densities=densities, seed=1
+    )
     p, q = result.conditional.values()
     growth = (1.3 * 2.5) ** 2 * 0.2 / (8 * efficiency)
-    assert_within_errors([p.mean, p.var, q.mean], [p.stderr, p.var_stderr, q.stderr], [-1.04 * times, growth * times, 1.3 * 1.7 * times**2 / 1.4])
+    assert_within_errors(
+        [p.mean, p.var, q.mean],
+        [p.stderr, p.var_stderr, q.stderr],
+        [-1.04 * times, growth * times, 1.3 * 1.7 * times**2 / 1.4],
+    )
     np.testing.assert_allclose(result.density["side"], 1)
-    heavy = cq.simulate(model.with_params(m=1e12), cq.State([1, 1], ORIGIN), times, ntraj=20_000, observables={"x": SX}, seed=1)
+    heavy = cq.simulate(
+        model.with_params(m=1e12), cq.State([1, 1], ORIGIN), times, ntraj=20_000, observables={"x": SX}, seed=1
+    )
     assert_means(heavy, {"x": np.exp(-times / 0.2)})

@@ -54,7 +54,9 @@ def test_meaning(text, expected):
 @pytest.mark.parametrize("x", [-1.3, -0.2, 0.4, 2.9])
 def test_functions_of_complex_arguments(name, x):
     for imaginary in (0.6, -0.6):
-        assert value(f"{name}(x + {imaginary}j)", x) == pytest.approx(getattr(cmath, name)(complex(x, imaginary)), rel=1e-13)
+        assert value(f"{name}(x + {imaginary}j)", x) == pytest.approx(
+            getattr(cmath, name)(complex(x, imaginary)), rel=1e-13
+        )
 
 
 @pytest.mark.parametrize("name", ["gamma", "E", "I", "N", "lambda", "ω", "ω₀", "pi", "e", "None", "sin", "_", "γ̃"])
@@ -113,7 +115,9 @@ def test_text_is_never_run(tmp_path):
 
 
 def test_the_longest_and_deepest_expressions_work():
-    assert value("+".join(f"{k}*sin({k}*x)" for k in range(5000))) == pytest.approx(sum(k * math.sin(0.7 * k) for k in range(5000)))
+    assert value("+".join(f"{k}*sin({k}*x)" for k in range(5000))) == pytest.approx(
+        sum(k * math.sin(0.7 * k) for k in range(5000))
+    )
     assert value("abs(" * 100 + "x" + ")" * 100) == 0.7
 
 
@@ -122,37 +126,105 @@ X, T = sympy.symbols("x t", real=True)
 
 def test_sympy_keeps_its_constants_apart_from_declared_names():
     declared = sympy.Symbol("E") + sympy.Symbol("I") + sympy.Symbol("lambda") + sympy.Symbol("pi")
-    assert value(declared + sympy.E * X + sympy.I * sympy.pi, **{"E": 1, "I": 2, "lambda": 3, "pi": 4}) == pytest.approx(10 + 0.7 * math.e + 1j * math.pi)
+    assert value(
+        declared + sympy.E * X + sympy.I * sympy.pi, **{"E": 1, "I": 2, "lambda": 3, "pi": 4}
+    ) == pytest.approx(10 + 0.7 * math.e + 1j * math.pi)
 
 
 @pytest.mark.parametrize("x", [-1, 0, 0.1, 0.7])
 def test_sympy_conditions(x):
-    pieces = sympy.Piecewise((X**2, (X > 0) & (X < T)), (-1 / sympy.sqrt(2 - X), (X < 0) | (X > 3)), (sympy.Rational(-1, 3) ** 3, True))
+    pieces = sympy.Piecewise(
+        (X**2, (X > 0) & (X < T)), (-1 / sympy.sqrt(2 - X), (X < 0) | (X > 3)), (sympy.Rational(-1, 3) ** 3, True)
+    )
     expression = pieces + sympy.Heaviside(X) + sympy.Max(X, T, 0.5) + (-2) ** sympy.Integer(2) * sympy.Abs(X)
     assert value(expression, x) == pytest.approx(float(expression.subs({X: x, T: 0.25})))
 
 
 def extend(inner):
-    functions = [sympy.sin, sympy.cos, sympy.tanh, sympy.atan, lambda a: sympy.exp(-(a**2)), lambda a: sympy.log(2 + a**2), lambda a: (1 + a**2) ** -1.5]
-    functions += [lambda a: sympy.sinh(sympy.sin(a)), lambda a: sympy.cosh(sympy.sin(a)), lambda a: sympy.tan(sympy.sin(a)), lambda a: (1 + a**2) ** sympy.sin(X)]
+    functions = [
+        sympy.sin,
+        sympy.cos,
+        sympy.tanh,
+        sympy.atan,
+        lambda a: sympy.exp(-(a**2)),
+        lambda a: sympy.log(2 + a**2),
+        lambda a: (1 + a**2) ** -1.5,
+    ]
+    functions += [
+        lambda a: sympy.sinh(sympy.sin(a)),
+        lambda a: sympy.cosh(sympy.sin(a)),
+        lambda a: sympy.tan(sympy.sin(a)),
+        lambda a: (1 + a**2) ** sympy.sin(X),
+    ]
     operations = [lambda a, b: a + b, lambda a, b: a - b, lambda a, b: a * b, lambda a, b: a / (1 + b**2)]
-    return st.builds(lambda f, a: f(a), st.sampled_from(functions), inner) | st.builds(lambda f, a, b: f(a, b), st.sampled_from(operations), inner, inner)
+    return st.builds(lambda f, a: f(a), st.sampled_from(functions), inner) | st.builds(
+        lambda f, a, b: f(a, b), st.sampled_from(operations), inner, inner
+    )
 
 
 @pytest.mark.engine
-@given(st.recursive(st.sampled_from([X, X, T, sympy.Float(-1.7), sympy.Rational(2, 3)]), extend, max_leaves=6), st.floats(-3, 3))
+@given(
+    st.recursive(st.sampled_from([X, X, T, sympy.Float(-1.7), sympy.Rational(2, 3)]), extend, max_leaves=6),
+    st.floats(-3, 3),
+)
 def test_values_and_derivatives_agree_with_sympy(expression, x):
     point = {X: x, T: 0.25}
     assert value(expression, x) == pytest.approx(float(expression.subs(point)), rel=1e-10, abs=1e-10)
-    assert value(f"diff({expression}, x)", x) == pytest.approx(float(expression.diff(X).subs(point)), rel=1e-9, abs=1e-9)
+    assert value(f"diff({expression}, x)", x) == pytest.approx(
+        float(expression.diff(X).subs(point)), rel=1e-9, abs=1e-9
+    )
 
 
-PIECES = [*"x t pi 0 1 2.5 1e308 1e-320 1j 9 + - * / ** ^ ( ) ( ) , < == sqrt( log( exp( tan( where( min( abs( sign( diff( f( . e _ ω".split(), " ", "\n"]
+PIECES = [
+    *[
+        "x",
+        "t",
+        "pi",
+        "0",
+        "1",
+        "2.5",
+        "1e308",
+        "1e-320",
+        "1j",
+        "9",
+        "+",
+        "-",
+        "*",
+        "/",
+        "**",
+        "^",
+        "(",
+        ")",
+        "(",
+        ")",
+        ",",
+        "<",
+        "==",
+        "sqrt(",
+        "log(",
+        "exp(",
+        "tan(",
+        "where(",
+        "min(",
+        "abs(",
+        "sign(",
+        "diff(",
+        "f(",
+        ".",
+        "e",
+        "_",
+        "ω",
+    ],
+    " ",
+    "\n",
+]
 FORMULAS = st.recursive(
     st.sampled_from(PIECES[:10]),
-    lambda inner: st.builds("({}{}{})".format, inner, st.sampled_from(["+", "-", "*", "/", "**", "<"]), inner)
-    | st.builds("{}({})".format, st.sampled_from(["sqrt", "log", "exp", "tan", "abs", "sign", "cosh", "f"]), inner)
-    | st.builds("where({},{},{})".format, inner, inner, inner),
+    lambda inner: (
+        st.builds("({}{}{})".format, inner, st.sampled_from(["+", "-", "*", "/", "**", "<"]), inner)
+        | st.builds("{}({})".format, st.sampled_from(["sqrt", "log", "exp", "tan", "abs", "sign", "cosh", "f"]), inner)
+        | st.builds("where({},{},{})".format, inner, inner, inner)
+    ),
     max_leaves=6,
 )
 
@@ -161,5 +233,13 @@ FORMULAS = st.recursive(
 def test_any_text_gives_finite_numbers_or_a_clear_error(text):
     with contextlib.suppress(cq.InputError, cq.SimulationError):
         model = cq.Model(variables=["x"], drift={"x": text}, functions={"f": cq.Table([0, 1, 2], [1, 0, 3])})
-        result = cq.simulate(model, cq.State([1], {"x": 0.3}), np.linspace(0, 1, 9), ntraj=2, observables={"f": text}, method=cq.Adaptive(max_steps=1e4), seed=1)
+        result = cq.simulate(
+            model,
+            cq.State([1], {"x": 0.3}),
+            np.linspace(0, 1, 9),
+            ntraj=2,
+            observables={"f": text},
+            method=cq.Adaptive(max_steps=1e4),
+            seed=1,
+        )
         assert np.isfinite([*result.mean.values(), *result.stderr.values()]).all()

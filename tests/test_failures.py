@@ -25,7 +25,7 @@ def failure(model, **options):
 
 FAULTS = {
     "channels[0].rate 'q' is negative": moving(channels=[cq.Jump(SX, "q")]),
-    "channels[0].rate 'p' is negative": moving(channels=[cq.Jump(SX, "p")]),
+    "channels[0].rate 'p' is negative (channels[0] is 'flip')": moving(channels=[cq.Jump(SX, "p", name="flip")]),
     "channels[0].rate '(q - 0.2)**2 - 0.01' is negative": moving(channels=[cq.Jump(SX, "(q - 0.2)**2 - 0.01")]),
     "channels[0].rate 'sqrt(q)' is not finite": moving(channels=[cq.Jump(LOWER, "sqrt(q)")]),
     "channels[0].rate '1/(p + 1)**2' is not finite": moving(channels=[cq.Jump(LOWER, "1/(p + 1)**2")]),

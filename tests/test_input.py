@@ -22,7 +22,10 @@ def run(initial=None, times=(0, 1), **options):
 
 
 MISTAKES = [
-    (lambda: model(hamiltonian=np.eye(3), channels=[cq.Jump(SX)]), r"channels\[0\].operator has shape \(2, 2\), but the model's dimension is 3"),
+    (
+        lambda: model(hamiltonian=np.eye(3), channels=[cq.Jump(SX)]),
+        r"channels\[0\].operator has shape \(2, 2\), but the model's dimension is 3",
+    ),
     (lambda: model(hamiltonian=[("q", SZ), (1, np.eye(3))]), r"hamiltonian\[1\] has shape \(3, 3\)"),
     (lambda: model(hamiltonian=SX, dim=3), "dimension is 3"),
     (lambda: model(hamiltonian=np.ones((2, 3))), r"hamiltonian must be a square matrix, but has shape \(2, 3\)"),
@@ -38,7 +41,10 @@ MISTAKES = [
     (lambda: model(hamiltonian="1j*t"), "hamiltonian is not Hermitian"),
     (lambda: model(hamiltonian=[[0, np.nan], [0, 0]]), r"hamiltonian is not finite: entry \(0, 1\)"),
     (lambda: model(hamiltonian=qutip.spre(qutip.sigmax())), "hamiltonian is a Qobj of type 'super'"),
-    (lambda: model(params={"mass": 1}, classical_hamiltonian="p**2/mas"), "classical_hamiltonian.*unknown name 'mas'; did you mean 'mass'"),
+    (
+        lambda: model(params={"mass": 1}, classical_hamiltonian="p**2/mas"),
+        "classical_hamiltonian.*unknown name 'mas'; did you mean 'mass'",
+    ),
     (lambda: model(params={"m": 0}, classical_hamiltonian="p**2/m"), "classical_hamiltonian.* is not finite"),
     (lambda: model(params={"m": np.nan}), r"params\['m'\] is not finite"),
     (lambda: model(params={"m": "1"}), r"params\['m'\] must be a number"),
@@ -57,6 +63,8 @@ MISTAKES = [
     (lambda: model(functions={"f": np.cos}), r"functions\['f'\] must be a Table"),
     (lambda: kicked_qubit().with_params(G=1), "unknown parameter 'G'; did you mean 'g'"),
     (lambda: channel(cq.Jump, SX, -1), r"channels\[1\].rate is negative"),
+    (lambda: channel(cq.Jump, SX, -1, name="flip"), r"is negative \(channels\[1\] is 'flip'\)"),
+    (lambda: model(hamiltonian=np.ma.masked_equal(SZ, 1)), "hamiltonian has masked entries"),
     (lambda: channel(cq.Jump, SX, 1j), r"channels\[1\].rate must be real"),
     (lambda: channel(cq.Jump, SX, np.inf), "rate is not finite"),
     (lambda: channel(cq.Jump, 1e200 * SX), "the total jump rate is not finite"),
@@ -68,7 +76,10 @@ MISTAKES = [
     (lambda: channel(cq.Jump, SX, "u", draws={"u": "uniform"}), r"rate 'u': unknown name 'u'"),
     (lambda: channel(cq.Coupling, SX, "q", 0), r"channels\[1\].tau is not positive"),
     (lambda: cq.Model(channels=[cq.Coupling(SX, 1, 1)]), "needs a pair"),
-    (lambda: channel(cq.CorrelatedJumps, [SX, SZ], [[1, 2], [2, 1]]), "rates is not positive semidefinite: it has the eigenvalue -1"),
+    (
+        lambda: channel(cq.CorrelatedJumps, [SX, SZ], [[1, 2], [2, 1]]),
+        "rates is not positive semidefinite: it has the eigenvalue -1",
+    ),
     (lambda: channel(cq.CorrelatedJumps, [SX, SZ], [[1, 0.5j], [0.5j, 1]]), "rates is not Hermitian"),
     (lambda: channel(cq.CorrelatedJumps, [SX, SZ], [[1, "q"], ["p", 1]]), "rates is not Hermitian"),
     (lambda: channel(cq.CorrelatedJumps, [SX, SZ], [[1]]), r"rates must have shape \(2, 2\)"),
@@ -84,7 +95,10 @@ MISTAKES = [
     (lambda: cq.State(qutip.basis(2, 0).dag()), "Qobj of type 'bra'"),
     (lambda: cq.State([1], {"q": np.nan}), r"classical\['q'\] is not finite"),
     (lambda: cq.State([1], {"q": [1, 2]}), r"write Samples\(values\)"),
-    (lambda: cq.State([1], {"q": cq.Samples([1, 2]), "p": cq.Samples([1])}), "'p' has 1 Samples, but an earlier variable has 2"),
+    (
+        lambda: cq.State([1], {"q": cq.Samples([1, 2]), "p": cq.Samples([1])}),
+        "'p' has 1 Samples, but an earlier variable has 2",
+    ),
     (lambda: cq.Normal(0, -1), "std of a Normal must not be negative"),
     (lambda: cq.Uniform(2, 1), "low = 2 above high = 1"),
     (lambda: cq.Samples([]), "at least one value"),
@@ -123,16 +137,35 @@ MISTAKES = [
     (lambda: run(conditionals={"c": cq.Conditional("q", on=RAISE)}), "must be Hermitian and positive"),
     (lambda: run(executor=4), "executor must be"),
     (lambda: run(comm=4), "comm must be"),
-    (lambda: cq.simulate(channel(cq.Monitor, SX), cq.State([1, 0], ORIGIN), [0, 1], ntraj=1, method=cq.Adaptive()), "method must be Splitting"),
+    (
+        lambda: cq.simulate(channel(cq.Monitor, SX), cq.State([1, 0], ORIGIN), [0, 1], ntraj=1, method=cq.Adaptive()),
+        "method must be Splitting",
+    ),
     (lambda: cq.trajectory(kicked_qubit(), cq.State([1, 0], ORIGIN), [0, 1], seed=None), "a replay needs the seed"),
     # Past the limits, with the size named.
     (lambda: model(dim=10**9), "dim is 1000000000, but must be from 1 to 4194304"),
-    (lambda: model(hamiltonian=sparse.coo_array((10**9, 10**9))), r"shape \(1000000000, 1000000000\); the limit on the dimension is 4194304"),
-    (lambda: model(channels=[cq.Jump(sparse.coo_array((np.ones(10**5), (np.zeros(10**5, int), np.arange(10**5))), (10**5, 10**5)))]), "1e.10 entries"),
+    (
+        lambda: model(hamiltonian=sparse.coo_array((10**9, 10**9))),
+        r"shape \(1000000000, 1000000000\); the limit on the dimension is 4194304",
+    ),
+    (
+        lambda: model(
+            channels=[
+                cq.Jump(sparse.coo_array((np.ones(10**5), (np.zeros(10**5, int), np.arange(10**5))), (10**5, 10**5)))
+            ]
+        ),
+        "1e.10 entries",
+    ),
     (lambda: model(variables=[f"x{i}" for i in range(5000)]), "at most 4096 classical variables"),
     (lambda: run(keep=10**9), r"keep = 1000000000 .* needs [\d.]+ GiB of memory; the limit is 4 GiB"),
-    (lambda: run(densities={"d": cq.Density(1, dict.fromkeys("qp", np.arange(10**5 + 1)))}), r"densities\['d'\] with 1e.10 bins needs [\d.]+ GiB"),
-    (lambda: cq.simulate(cq.Model(dim=10**5), cq.State(np.eye(1, 10**5)), [0, 1], ntraj=1, store_rho=True), r"store_rho with dimension 100000 .* needs 298\S* GiB"),
+    (
+        lambda: run(densities={"d": cq.Density(1, dict.fromkeys("qp", np.arange(10**5 + 1)))}),
+        r"densities\['d'\] with 1e.10 bins needs [\d.]+ GiB",
+    ),
+    (
+        lambda: cq.simulate(cq.Model(dim=10**5), cq.State(np.eye(1, 10**5)), [0, 1], ntraj=1, store_rho=True),
+        r"store_rho with dimension 100000 .* needs 298\S* GiB",
+    ),
 ]
 
 

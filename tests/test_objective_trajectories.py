@@ -5,7 +5,22 @@ import pytest
 from scipy import linalg, stats
 
 import cqtraj as cq
-from support import CLOUD, LOWER, ONE, ORIGIN, P0, P1, QP, RAISE, SX, SY, SZ, assert_within_errors, fidelity, kicked_qubit
+from support import (
+    CLOUD,
+    LOWER,
+    ONE,
+    ORIGIN,
+    P0,
+    P1,
+    QP,
+    RAISE,
+    SX,
+    SY,
+    SZ,
+    assert_within_errors,
+    fidelity,
+    kicked_qubit,
+)
 
 UNIFORM, NORMAL = {"u": "uniform"}, {"u": "normal"}
 
@@ -21,9 +36,20 @@ def with_channels(*channels):
         (cq.models.stern_gerlach(tau=0.2, tau0=0.1, friction=0.3), cq.State([1, 1], ORIGIN), 1),
         (cq.models.spin_flip(B=1.3, tau=0.2), cq.State([1, 2j], CLOUD), 1),
         (cq.models.oscillator(B=1.3, up=0.8), cq.State(np.isin(range(256), [12, 16]), ORIGIN), 0.1),
-        (cq.models.coupled_oscillators(dim=20, kappa=0.5, up="0.2 + 0.1*cos(q)", hybrid_friction=0.2), cq.State(np.eye(20)[1], CLOUD), 1),
+        (
+            cq.models.coupled_oscillators(dim=20, kappa=0.5, up="0.2 + 0.1*cos(q)", hybrid_friction=0.2),
+            cq.State(np.eye(20)[1], CLOUD),
+            1,
+        ),
         (kicked_qubit(), cq.State([1, 1], CLOUD), 8),
-        (with_channels(cq.Jump(LOWER, 2, {"p": "0.2 + u"}, draws=UNIFORM), cq.Jump(SX, 1, {"p": "-u**2", "q": "sin(v)"}, draws={"u": "normal", "v": "uniform"})), cq.State([1, 1], CLOUD), 3),
+        (
+            with_channels(
+                cq.Jump(LOWER, 2, {"p": "0.2 + u"}, draws=UNIFORM),
+                cq.Jump(SX, 1, {"p": "-u**2", "q": "sin(v)"}, draws={"u": "normal", "v": "uniform"}),
+            ),
+            cq.State([1, 1], CLOUD),
+            3,
+        ),
         (kicked_qubit(hamiltonian=[("900*(1.3 < t < 1.301)", SX)]), cq.State([1, 0], CLOUD), 4),
     ],
 )
@@ -61,7 +87,9 @@ def test_mixed_reconstructions_average_to_the_ensemble(channels):
 
 
 def test_a_record_from_ones_own_data():
-    model = cq.Model(variables=["clicks"], hamiltonian=0.7 * SX, channels=[cq.Jump(LOWER, 0.6, {"clicks": 1}), cq.Jump(LOWER, 0.4)])
+    model = cq.Model(
+        variables=["clicks"], hamiltonian=0.7 * SX, channels=[cq.Jump(LOWER, 0.6, {"clicks": 1}), cq.Jump(LOWER, 0.4)]
+    )
     states = cq.reconstruct(model, cq.State([0, 1], {"clicks": 0}), cq.Record([0, 1, 2.5], {}, [(1, {"clicks": 1})]))
     generator = -0.7j * SX - P1 / 2
     unseen = np.kron(generator, ONE) + np.kron(ONE, generator.conj()) + 0.4 * np.kron(LOWER, LOWER)
@@ -80,17 +108,32 @@ def test_a_record_from_ones_own_data():
     ],
 )
 def test_random_shifts_are_weighed_by_their_likelihood(first, second, shift, weights):
-    channels = [cq.Jump(operator, shift={"x": written}, draws=draws) for operator, (written, draws) in [(P0, first), (P1, second)]]
-    states = cq.reconstruct(cq.Model(variables=["x"], channels=channels), cq.State([1, 1], {"x": 0}), cq.Record([0, 1], {"x": 0}, [(0.5, {"x": shift})]))
+    channels = [
+        cq.Jump(operator, shift={"x": written}, draws=draws)
+        for operator, (written, draws) in [(P0, first), (P1, second)]
+    ]
+    states = cq.reconstruct(
+        cq.Model(variables=["x"], channels=channels),
+        cq.State([1, 1], {"x": 0}),
+        cq.Record([0, 1], {"x": 0}, [(0.5, {"x": shift})]),
+    )
     np.testing.assert_allclose(states[1], np.diag(weights) / sum(weights), atol=1e-6)
 
 
 @pytest.mark.parametrize(
     ("z", "events", "message"),
     [
-        ({}, [(0.1, {"p": -0.2}), (0.3, {"p": 0.1})], "event 1 at t = 0.3: it moves p by 0.1, and no channel does that"),
+        (
+            {},
+            [(0.1, {"p": -0.2}), (0.3, {"p": 0.1})],
+            "event 1 at t = 0.3: it moves p by 0.1, and no channel does that",
+        ),
         ({}, [(0.1, {"p": -0.2}), (0.3, {"p": 0.2})], r"event 1 at t = 0.3: .* channels\[1\] cannot fire"),
-        ({}, [(0.1, {"q": 1, "p": 0}, {"q": 1, "p": -0.2})], "up to event 0, at t = 0.1, it has q = 1, but the flow gives 0"),
+        (
+            {},
+            [(0.1, {"q": 1, "p": 0}, {"q": 1, "p": -0.2})],
+            "up to event 0, at t = 0.1, it has q = 1, but the flow gives 0",
+        ),
         ({"p": [0, -0.4]}, [(0.1, {"p": -0.2})], "after event 0, at t = 1, it has p = -0.4, but the flow gives -0.2"),
         ({"q": 1}, [], "the record starts at q = 1, but the initial state has 0"),
         ({}, [(0.3, {"p": -0.2}), (0.1, {"p": -0.2})], "event 1 at t = 0.1 is out of order"),
@@ -122,7 +165,11 @@ def test_monitors_are_refused_by_reconstruct():
         ([cq.Jump(RAISE, 1, {"p": 1}), cq.Jump(2j * RAISE, 1, {"p": 1}), cq.Jump(1), cq.Jump(SX, 0)], (), ()),
         ([cq.Jump(RAISE, 1, {"p": "q - 0.5"})], (), (0,)),
         ([cq.Jump(RAISE, 1, {"p": "u"}, draws=NORMAL), cq.Jump(LOWER, 1, {"p": 1})], (), ()),
-        ([cq.Jump(RAISE, 1, {"p": "u"}, draws=UNIFORM), cq.Jump(LOWER, 1, {"p": "u + 0.99"}, draws=UNIFORM)], ((0, 1),), ()),
+        (
+            [cq.Jump(RAISE, 1, {"p": "u"}, draws=UNIFORM), cq.Jump(LOWER, 1, {"p": "u + 0.99"}, draws=UNIFORM)],
+            ((0, 1),),
+            (),
+        ),
         ([cq.CorrelatedJumps([SX, SZ], np.eye(2), {"p": 1})], ((0,),), ()),
         ([cq.CorrelatedJumps([SX, SZ], [[1, "q"], ["q", "q**2"]], {"p": 1})], (), ()),
         ([cq.Monitor(SZ, {"p": 1e-20}), cq.Monitor(SX, {"q": 1, "p": 1e-20}), cq.Jump(RAISE, 1, {"p": 1})], (), ()),
@@ -139,7 +186,10 @@ def test_objectivity(channels, ambiguous, unseen):
 
 
 def test_a_model_without_variables_is_not_objective():
-    assert repr(cq.objectivity(cq.Model(channels=[cq.Jump(LOWER), cq.Jump(SZ)]))) == "<Not objective: channel 0 cannot be seen in full; channel 1 cannot be seen in full>"
+    assert (
+        repr(cq.objectivity(cq.Model(channels=[cq.Jump(LOWER), cq.Jump(SZ)])))
+        == "<Not objective: channel 0 cannot be seen in full; channel 1 cannot be seen in full>"
+    )
 
 
 @pytest.mark.parametrize("tau", [1e-3, 0.4])
@@ -161,9 +211,13 @@ def test_kramers_moyal_of_every_kind_of_channel():
     ]
     at = {"q": 0.5, "p": 0, "t": 1.5}
     smooth, stepped, correlated, monitor, noise, diffusion = cq.kramers_moyal(cq.Model(pairs=QP, channels=channels), at)
-    np.testing.assert_allclose([smooth.D0, *smooth.D1, *smooth.D2.ravel()], [3, 4.5, 0, 1.5 * (1 / 3 + 1 + 2), 0, 0, 1.5 * 0.25], atol=1e-10)
+    np.testing.assert_allclose(
+        [smooth.D0, *smooth.D1, *smooth.D2.ravel()], [3, 4.5, 0, 1.5 * (1 / 3 + 1 + 2), 0, 0, 1.5 * 0.25], atol=1e-10
+    )
     assert (stepped.D1[1], stepped.D2[1, 1]) == pytest.approx((0.3, 0.15), abs=1e-4)
-    np.testing.assert_allclose([correlated.D0, correlated.D1[..., 1], correlated.D2[..., 1, 1]], [rates, 2 * rates, 2 * rates])
+    np.testing.assert_allclose(
+        [correlated.D0, correlated.D1[..., 1], correlated.D2[..., 1, 1]], [rates, 2 * rates, 2 * rates]
+    )
     assert (monitor.D0, monitor.D1[1], monitor.D2[1, 1], noise.D0, noise.D1[0], noise.D2[0, 0]) == (1, 1, 2, 0, 0, 4.5)
     assert [part.tolist() for part in diffusion] == [[[2]], [[0], [0.5]], [[0, 0], [0, 0.3]]]
 

@@ -20,12 +20,14 @@ target_link_libraries(bindings PRIVATE pybind11::module)
 target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:-Os>)
 
 # One module for each instruction set, since the linker keeps any one copy of an inline function.
-# Each is called _core, in a folder named after its set.
+# Each is called _core, in a package named after its set.
+file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   pybind11_add_module(${isa} NO_EXTRAS kernels.cpp $<TARGET_OBJECTS:bindings>)
   cqtraj_build_for(${isa} ${isa})
   set_target_properties(${isa} PROPERTIES OUTPUT_NAME _core LIBRARY_OUTPUT_DIRECTORY _${isa})
   install(TARGETS ${isa} DESTINATION _${isa})
+  install(FILES "${CMAKE_CURRENT_BINARY_DIR}/__init__.py" DESTINATION _${isa})
 endforeach()
 
 pybind11_add_module(_cpu NO_EXTRAS cpu.cpp)

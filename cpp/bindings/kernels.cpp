@@ -17,14 +17,16 @@ std::vector<double> shifts_from(const detail::KickPlan& plan, double time, std::
   std::vector<double> out;
   for (std::size_t first = 0; first < rows; first += Real::kCount) {
     for (int i = 0; i < plan.tape.extras(); ++i) {
-      for (int lane = 0; lane < Real::kCount; ++lane)
+      for (int lane = 0; lane < Real::kCount; ++lane) {
         kicker.draw(i)[lane] = draws[(std::min(first + lane, rows - 1) * plan.draws.size()) + i];
+      }
     }
     std::vector<Real> after(z.begin(), z.end());
     const detail::Mask failed = kicker.kick(Real::kAll, time, after.data());
     for (int lane = 0; lane < Real::kCount && first + lane < rows; ++lane) {
-      for (std::size_t i = 0; i < z.size(); ++i)
+      for (std::size_t i = 0; i < z.size(); ++i) {
         out.push_back((failed & detail::only(lane)) != 0 ? detail::kNaN : after[i][lane] - z[i]);
+      }
     }
   }
   return out;

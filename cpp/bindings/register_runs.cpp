@@ -30,8 +30,9 @@ void register_runs(py::module_& module) {
           "density",
           [](Request& request, std::string name, Operator op, const std::vector<std::pair<int, Array<double>>>& edges) {
             Density density{std::move(name), std::move(op), {}};
-            for (const auto& [index, values] : edges)
+            for (const auto& [index, values] : edges) {
               density.edges.emplace_back(Expr::variable(index), to_vector(values));
+            }
             request.densities.push_back(std::move(density));
           })
       .def("conditional", [](Request& request, std::string name, ComplexExpr value, Operator on) {
@@ -49,8 +50,9 @@ void register_runs(py::module_& module) {
       .def("explain", &Simulation::explain)
       .def_property_readonly("parts", [](const Simulation& simulation) {
         py::dict parts;
-        for (const detail::Quantity& quantity : simulation.readout()->quantities)
+        for (const detail::Quantity& quantity : simulation.readout()->quantities) {
           parts[py::str(quantity.name)] = quantity.parts;
+        }
         return parts;
       });
 

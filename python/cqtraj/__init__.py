@@ -73,7 +73,7 @@ __all__ = [
 
 
 def build_info() -> dict[str, Any]:
-    """The version, the instruction set in use and those available, whether there is OpenMP, and the prefix for CMake."""
+    """The version, the instruction sets in use and available, whether there is OpenMP, and the prefix for CMake."""
     return {
         "version": __version__,
         "instruction_set": _core.INSTRUCTION_SET,

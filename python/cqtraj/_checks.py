@@ -113,7 +113,7 @@ def as_instance(value: object, kind: type[T], label: str) -> T:
 
 def as_numeric_array(value: Any, label: str) -> NDArray[Any]:
     """An array of numbers, which may share memory with `value`."""
-    if np.ma.is_masked(value) if isinstance(value, np.ndarray) and type(value) is not np.ndarray else False:
+    if np.any(getattr(value, "_mask", False)):
         raise InputError(f"{label} has masked entries")
     try:
         array = np.asarray(value)

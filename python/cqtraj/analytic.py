@@ -118,7 +118,7 @@ def euler_stern_gerlach(
 
 
 def stochastic_flow(t: float, tau0: float) -> tuple[Reals, Reals]:
-    """With finite τ₀ and no coupling, the state is a mixture of the smooth flow's: at these times, with these weights."""
+    """With finite τ₀ and no coupling, the state mixes the smooth flow's at these times, with these weights."""
     weights = _poisson(t, tau0)
     return tau0 * np.arange(len(weights), dtype=float), weights
 
@@ -158,7 +158,7 @@ def stern_gerlach_lattice(
 def spin_flip_lattice(
     t: float, *, tau0: float, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
 ) -> Lattice:
-    """The whole distribution from level 0, for finite τ₀ and frequencies (ω, −ω). Column i of the weights is level i."""
+    """The whole distribution from level 0, for finite τ₀ and frequencies (ω, −ω). Column i is level i."""
     by_kicks, kick = _poisson_sum(t, tau, tau0, lambda kicks: kicks % 2), -B * omega * tau
     weight = np.column_stack([by_kicks[:, 0::2].sum(axis=1), by_kicks[:, 1::2].sum(axis=1)])
     return Lattice(kick * tau0 / m * np.arange(len(weight), dtype=float), np.array([0, kick]), weight)
@@ -257,7 +257,7 @@ def coupled_occupation(t: ArrayLike, n: float, *, tau: float = 0.2, up: float = 
 
 def coupled_force(n: ArrayLike, *, omega: float = 1, slope: float = 0.6) -> Reals:
     """The mean force of the jumps at occupation n, for κ = 1, B′ = `slope` and no friction."""
-    return -omega * slope * (np.asarray(n, dtype=float) + 0.5)
+    return np.asarray(-omega * slope * (np.asarray(n, dtype=float) + 0.5))
 
 
 def coupled_temperature(

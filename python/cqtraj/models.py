@@ -108,7 +108,7 @@ def continuous_stern_gerlach(
     """`stern_gerlach` in the continuous class: p is the record of a weak measurement of the spin.
 
     The mean force on level i is −B ω_i, and coherence decays at the rate 1/τ, as in the jump model.
-    Var p grows by (B (ω₀ − ω₁))² τ / (8 η) in unit time, which at efficiency η = 1 is the least that the trade-off allows.
+    Var p grows by (B (ω₀ − ω₁))² τ / (8 η) in unit time, at efficiency η = 1 the least that the trade-off allows.
     """
     shared = _qubit_in_field(B, omega, m, tau, friction)
     shared["params"]["efficiency"] = as_positive(efficiency, "efficiency")
@@ -128,7 +128,7 @@ def _ladder(dim: int) -> tuple[Matrix, Matrix, Matrix]:
 def oscillator(
     *, dim: int = 256, B: float = 1, m: float = 1, tau: float = 0.1, up: float = 1, down: float = 1
 ) -> Model:
-    """A free particle that carries an oscillator. a† fires at up/τ and kicks p by +Bτ; a fires at down/τ and kicks by −Bτ.
+    """A free particle that carries an oscillator: a† fires at up/τ and kicks p by +Bτ, and a at down/τ by −Bτ.
 
     The master equation has no commutator. Observables: n, H_C, H_I = Bq (down a†a − up aa†), and energy.
     """

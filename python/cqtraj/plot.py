@@ -71,7 +71,9 @@ def band(
 ) -> Axes:
     """A line, with a band of so many standard errors on either side. Other keywords go to `ax.plot`."""
     ax, middle, width = _axes(ax), np.asarray(mean), sigmas * np.asarray(stderr)
-    (drawn,) = ax.plot(x, middle, **({"marker": "o"} if middle.size == 1 else {}) | line)
+    if middle.size == 1:
+        line.setdefault("marker", "o")
+    (drawn,) = ax.plot(x, middle, **line)
     ax.fill_between(x, middle - width, middle + width, color=drawn.get_color(), alpha=0.25, linewidth=0)
     return ax
 
@@ -116,7 +118,7 @@ def _draw_frame(
         ax.set(xlabel=names[0], ylabel=label)
         return ax.stairs(frame, *edges.values(), **options)
     signed = frame.min() < -1e-9 * abs(frame).max()
-    colours: dict[str, Any] = {"cmap": "RdBu_r" if signed else "viridis", "rasterized": True}
+    colours: dict[str, Any] = {"cmap": "RdBu_r" if signed else "Blues", "rasterized": True}
     if signed and not {"norm", "vmin", "vmax"} & options.keys():
         colours |= {"vmin": -abs(frame).max(), "vmax": abs(frame).max()}
     mesh = ax.pcolormesh(*edges.values(), frame.T, **colours | options)

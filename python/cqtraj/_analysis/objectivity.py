@@ -20,7 +20,7 @@ from .shifts import ShiftLaw
 class Objectivity:
     """Channels are indices into `model.channels`. Those that cannot change the state are left out."""
 
-    #: Groups that move z alike but act differently. A group of one is a channel whose own operators cannot be told apart.
+    #: Groups that move z alike but act differently. A group of one is a channel whose own operators do.
     ambiguous: tuple[tuple[int, ...], ...]
     #: Jumps that may leave z where it is, and monitors whose record is missing or incomplete.
     unseen: tuple[int, ...]
@@ -99,6 +99,11 @@ def _judge_jumps(model: Model, time: float, z: Reals) -> tuple[list[tuple[int, i
     return pairs, unseen
 
 
+def _largest_entry(weights: Reals, operators: Sequence[Any]) -> float:
+    total: Any = sum(weight * operator for weight, operator in zip(weights, operators, strict=True))
+    return float(abs(total).max())
+
+
 def _judge_monitors(model: Model, time: float, z: Reals) -> tuple[list[tuple[int, int]], set[int]]:
     """z shows only those combinations of the noises that lie in the row space of the gains."""
     monitors = model._compiled.monitors
@@ -119,8 +124,7 @@ def _judge_monitors(model: Model, time: float, z: Reals) -> tuple[list[tuple[int
     pairs = [
         (monitors[k].source, monitors[other].source)
         for k, row in enumerate(hidden)
-        if abs(sum(weight * operator for weight, operator in zip(row, operators, strict=True))).max()
-        > 1e-9 * (abs(row) @ sizes)
+        if _largest_entry(row, operators) > 1e-9 * (abs(row) @ sizes)
         for other in np.flatnonzero(abs(row) > 1e-9)
         if other != k
     ]

@@ -84,7 +84,8 @@ class _Replay:
             if len(strays) and (reached < 1 or np.isnan(expected[reached]).all()):
                 k, i = strays[0]
                 raise InputError(
-                    f"the model cannot have produced this record: {place}, at t = {times[k]:g}, it has {self.names[i]} = {expected[k, i]:.9g}, "
+                    f"the model cannot have produced this record: {place}, at t = {times[k]:g}, "
+                    f"it has {self.names[i]} = {expected[k, i]:.9g}, "
                     f"but the flow gives {path[k, i]:.9g}. Is an event missing? For noisy data, raise rtol or atol"
                 )
             self.states += [_as_matrix(state) for state in states[1 : 1 + min(reached, len(due))]]
@@ -126,7 +127,8 @@ class _Replay:
         labels = sorted({outcome[1] for outcome in outcomes})
         if len(labels) > 1 and any(np.isnan(likelihood.value) for likelihood, *_ in outcomes):
             raise InputError(
-                f"{label} fits {' and '.join(labels)}, whose likelihoods cannot be compared: a shift has more draws than it needs"
+                f"{label} fits {' and '.join(labels)}, whose likelihoods cannot be compared: "
+                "a shift has more draws than it needs"
             )
         if len(outcomes) == 1 and self.state.ndim == 1:
             self.state = outcomes[0][3] / np.linalg.norm(outcomes[0][3])
@@ -168,7 +170,8 @@ def reconstruct(
     size = 16 * len(as_instance(record, Record, "record").times) * model.dim**2
     if size > memory_limit():
         raise InputError(
-            f"the states at {len(record.times)} times need {size / 2**30:.3g} GiB of memory; the limit is {memory_limit() / 2**30:g} GiB"
+            f"the states at {len(record.times)} times need {size / 2**30:.3g} GiB of memory; "
+            f"the limit is {memory_limit() / 2**30:g} GiB"
         )
     replay = _Replay(
         model,

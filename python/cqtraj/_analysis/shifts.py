@@ -22,7 +22,7 @@ def even_draws(laws: tuple[int, ...], power: int) -> Reals:
 
     unit = qmc.Sobol(len(laws), scramble=False).random_base2(power) + 0.5 ** (power + 1)
     quantiles = {_UNIFORM: lambda u: u, _NORMAL: special.ndtri, _EXPONENTIAL: lambda u: -np.log1p(-u)}
-    return np.column_stack([quantiles[law](column) for law, column in zip(laws, unit.T, strict=True)])  # type: ignore[no-untyped-call]
+    return np.column_stack([quantiles[law](column) for law, column in zip(laws, unit.T, strict=True)])
 
 
 def gauss_draws(laws: Sequence[int], order: int) -> tuple[Reals, Reals]:
@@ -99,7 +99,7 @@ class ShiftLaw:
             columns.append(
                 (self.shifts(ahead) - self.shifts(behind)) / tolerance / (ahead - behind).sum(axis=1, keepdims=True)
             )
-        return np.nan_to_num(np.stack(columns, axis=-1))
+        return np.asarray(np.nan_to_num(np.stack(columns, axis=-1)))
 
     def _clipped(self, draws: Reals) -> Reals:
         bounds = np.array(

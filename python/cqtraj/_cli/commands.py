@@ -57,7 +57,8 @@ def merge_files(options: Namespace) -> None:
             total = merge([total, part])
         except InputError as error:
             raise InputError(
-                f"{name} cannot be merged with the files before it: {str(error).removeprefix('results 0 and 1 cannot be merged: ')}"
+                f"{name} cannot be merged with the files before it: "
+                f"{str(error).removeprefix('results 0 and 1 cannot be merged: ')}"
             ) from None
     if output.is_file() and output.stat().st_size and not options.force and not _holds_all_of(total, output):
         raise InputError(f"{output} exists, and holds what the merged result does not; use --force to overwrite it")
@@ -125,7 +126,7 @@ def export(options: Namespace) -> None:
     else:
         series = _density_columns(result, options.density)
     # Every heading starts with a word of ours, so no name can make a spreadsheet take it for a formula.
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in series.items():
         columns |= {f"re_{name}": values.real, f"im_{name}": values.imag} if np.iscomplexobj(values) else {name: values}
     text = io.StringIO()

@@ -67,7 +67,8 @@ def _join(left: Matrix, right: Matrix, tensor: bool, label: str) -> Matrix:
         left.shape[0] * right.shape[0] > _core.MAX_DIMENSION or len(left.values) * len(right.values) > MAX_ENTRIES
     ):
         raise InputError(
-            f"{label} has dimension {left.shape[0] * right.shape[0]} or more; the limit is {_core.MAX_DIMENSION}, with {MAX_ENTRIES} entries"
+            f"{label} has dimension {left.shape[0] * right.shape[0]} or more; the limit is {_core.MAX_DIMENSION}, "
+            f"with {MAX_ENTRIES} entries"
         )
     if not tensor and left.shape[1] != right.shape[0]:
         raise InputError(f"{label} multiplies matrices of shapes {left.shape} and {right.shape}")

@@ -60,7 +60,7 @@ def decode(data: Any, array: Callable[[str], NDArray[Any]]) -> Any:
 def differences(left: Any, right: Any, path: str = "") -> Iterator[str]:
     """Where two descriptions differ, each as a path and the two values."""
     if isinstance(left, Value) and type(left) is type(right) and not isinstance(left, Matrix | Table):
-        if isinstance(left, Density) and list(left.bins) != list(right.bins):
+        if isinstance(left, Density) and isinstance(right, Density) and list(left.bins) != list(right.bins):
             yield f"{path}.bins ({list(left.bins)} against {list(right.bins)})"
             return
         for name, item in left._fields().items():

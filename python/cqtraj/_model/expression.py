@@ -67,7 +67,8 @@ def as_expression(value: ExpressionLike, label: str) -> Expression:
         return _sympy_text(value, label)
     if callable(value) and not hasattr(value, "shape"):
         raise InputError(
-            f"{label} is the Python function {getattr(value, '__name__', shown(value))}, which the compiled loop cannot call. "
+            f"{label} is the Python function {getattr(value, '__name__', shown(value))}, "
+            "which the compiled loop cannot call. "
             "Write its formula as a string, such as 'B*cos(q)' in place of lambda q: B*np.cos(q), "
             "or sample it and give functions={'f': cq.Table(x, y)} with 'f(q)'"
         )

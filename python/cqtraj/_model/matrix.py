@@ -67,7 +67,7 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
             raise InputError(f"{label} is a Qobj of type {value.type!r}, but must be an operator or a ket")
         value = value.to("csr").data_as("csr_matrix")
     sparse = hasattr(value, "tocoo")
-    array = value if sparse else as_numeric_array(value, label)
+    array: Any = value if sparse else as_numeric_array(value, label)
     if array.ndim not in (1, 2) or 0 in array.shape:
         raise InputError(f"{label} must be a matrix or a vector with at least one entry, but has shape {array.shape}")
     if max(array.shape) > _core.MAX_DIMENSION:

@@ -111,7 +111,10 @@ class Model(Value):
         )
         self._set(names=(*(name for pair in self.pairs for name in pair), *self.variables))
         self._set(_scope=self._declare())
-        self._set(_compiled=self._build(None if dim is None else as_count(dim, "dim", 1, _core.MAX_DIMENSION)))
+        try:
+            self._set(_compiled=self._build(None if dim is None else as_count(dim, "dim", 1, _core.MAX_DIMENSION)))
+        except InputError as error:
+            raise InputError(self._with_channel_name(str(error))) from None
         self._set(dim=self._compiled.dim)
 
     def with_params(self, /, **values: complex) -> Model:
@@ -141,6 +144,11 @@ class Model(Value):
             f"channels: {kinds or 'none'}",
         ]
         return f"<Model: {'; '.join([*parts, params] if params else parts)}>"
+
+    def _with_channel_name(self, message: str) -> str:
+        """The core knows channels by their indices alone."""
+        named = [(f"channels[{index}]", channel.name) for index, channel in enumerate(self.channels) if channel.name]
+        return message + "".join(f" ({label} is {name!r})" for label, name in named if label in message)
 
     def _declare(self) -> Scope:
         declared = [

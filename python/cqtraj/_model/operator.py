@@ -24,7 +24,7 @@ OperatorLike: TypeAlias = Any
 
 def rank(value: Any) -> int:
     """0 for an expression, 1 for a row, 2 for a matrix or for an operator that a model holds."""
-    
+
     depth = 0
     while isinstance(value, list | tuple) and not _is_standard(value) and depth < 4:
         depth, value = depth + 1, value[0] if value else 0
@@ -68,7 +68,10 @@ def _matrix_terms(value: Any, label: str) -> list[Term]:
         for j, entry in enumerate(row):
             places.setdefault(as_expression(entry, f"{label}[{i}][{j}]"), []).append((i, j))
     shape = (len(rows), len(rows))
-    return [Term(entry, Matrix(shape, *np.transpose(where), np.ones(len(where)))) for entry, where in places.items()]
+    return [
+        Term(entry, Matrix(shape, [i for i, _ in at], [j for _, j in at], np.ones(len(at))))
+        for entry, at in places.items()
+    ]
 
 
 def _term(value: Any, label: str) -> list[Term]:

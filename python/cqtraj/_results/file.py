@@ -142,11 +142,12 @@ def _read_arrays(path: Path) -> dict[str, NDArray[Any]]:
             version = int(np.ravel(file.attrs["format_version"])[0])
             if version > FORMAT_VERSION:
                 raise _Refused(
-                    f"has format version {version}, which is newer than the {FORMAT_VERSION} that this cqtraj reads; upgrade cqtraj"
+                    f"has format version {version}, "
+                    f"which is newer than the {FORMAT_VERSION} that this cqtraj reads; upgrade cqtraj"
                 )
             arrays = {}
             for folder in ("", "run/", "sums/", "trajectories/"):
-                group = file[folder or "/"] if not folder or folder in file else {}
+                group: Any = file[folder or "/"] if not folder or folder in file else {}
                 for name in group:
                     item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
                     if not isinstance(item, h5py.Dataset) or bytes(item.attrs.get("NAME", b"")).startswith(

@@ -23,7 +23,7 @@ def as_seed(seed: Any) -> int:
     """The integer that stands for a seed. None draws one."""
     if seed is None:
         return secrets.randbits(63)
-    if isinstance(seed, numbers.Real) and seed >= 0:
+    if isinstance(seed, numbers.Real) and not seed < 0:
         return as_count(seed, "seed", 0, 2**1024)
     if isinstance(seed, np.random.SeedSequence):
         return int(seed.generate_state(1, np.uint64)[0])

@@ -81,7 +81,7 @@ class Record:
             earliest = event.time
 
     def __repr__(self) -> str:
-        return f"<Record of {', '.join(self.z)} from t = {self.times[0]:g} to {self.times[-1]:g}, with {len(self.events)} events>"
+        return f"<Record from t = {self.times[0]:g} to {self.times[-1]:g}, with {len(self.events)} events>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -31,7 +31,7 @@ def fit_edges(samples: Reals, bins: int) -> Reals:
     values = np.unique(samples)
     low, high = float(values[0]), float(values[-1])
     if high - low <= 1e-12 * abs(high):
-        return low + np.array([-0.5, 0.5]) * (abs(low) or 1)
+        return np.array([low - (abs(low) or 1) / 2, low + (abs(low) or 1) / 2])
     # The sample ends at the same value each time where a variable has a hard limit, and needs no room there.
     room = [
         0 if np.isclose(samples, end, rtol=0, atol=1e-9 * (high - low)).sum() > 20 else (high - low) / 3

@@ -13,7 +13,7 @@ from .._model.model import Model
 from .._model.state import State
 from .pilot import visited_points
 
-#: The step times the sum of the rates. The error of a mean is then about 10⁻⁴ of its scale.
+#: The step times the sum of the rates. The error of a mean is then a few times 10⁻⁴ of its scale, or less.
 _FRACTION = 0.1
 _FEWEST_STEPS = 50
 _MOST_STEPS = 2e7
@@ -31,9 +31,8 @@ def _values(expressions: Sequence[_core.Expr], times: Reals, points: Reals) -> R
 
 
 def _norms(operator: list[tuple[_core.Expr, _core.Matrix]], times: Reals, points: Reals) -> Reals:
-    return abs(_values([coefficient for coefficient, _ in operator], times, points)) @ np.array(
-        [_norm_bound(matrix) for _, matrix in operator]
-    )
+    sizes = abs(_values([coefficient for coefficient, _ in operator], times, points))
+    return np.asarray(sizes @ np.array([_norm_bound(matrix) for _, matrix in operator]))
 
 
 def _gradients(expressions: Sequence[_core.Expr], times: Reals, points: Reals) -> Reals:
@@ -72,7 +71,7 @@ def _state_rate(model: _core.Model, times: Reals, points: Reals) -> float:
         axis=1, initial=0
     )
     for monitor in model.monitors:
-        rates += 2 * _norms(monitor.operator, times, points) ** 2 + _stretching(monitor.gain, times, points) ** 2
+        rates += 4 * _norms(monitor.operator, times, points) ** 2 + _stretching(monitor.gain, times, points) ** 2
         rates += (np.einsum("pfi,pi->pf", slopes, _values(monitor.gain, times, points)) ** 2).max(axis=1, initial=0)
     return float(np.sqrt(np.mean(rates**2)))
 
@@ -119,7 +118,8 @@ def with_default_step(method: Splitting, model: Model, initial: State, times: Re
         )
         if not rate * span < _FRACTION * _MOST_STEPS:
             raise InputError(
-                f"the model's rates, {rate:.3g}, would need more than {_MOST_STEPS:g} splitting steps; give method=Splitting(dt)"
+                f"the model's rates, {rate:.3g}, would need more than {_MOST_STEPS:g} splitting steps; "
+                "give method=Splitting(dt)"
             )
         # A pilot with far too long a step may have gone to the wrong places.
         trusted = rate * step <= 10 * _FRACTION

@@ -3,6 +3,7 @@
 import os
 
 from .. import _core
+from .._errors import SimulationError
 from .._results.ranges import key_of
 from .._results.sums import Sums, read_sums
 from .tracker import Tracker
@@ -37,4 +38,7 @@ def run_here(tracker: Tracker, count: int, threads: int) -> None:
             pass
         tracker.sums += read()
     tracker.report()
-    run.rethrow()
+    try:
+        run.rethrow()
+    except SimulationError as error:
+        raise SimulationError(tracker.job.model._with_channel_name(str(error))) from None

@@ -97,9 +97,9 @@ def _lead(order: Order, runner: Runner, signals: Signals) -> _Outcome:
             if order.checkpoint:
                 order.checkpoint.write(tracker.result())
     except KeyboardInterrupt:
-        return _Outcome(tracker and tracker.result(), None, signals.received or signal.SIGINT)
+        return _Outcome(tracker.result() if tracker else None, None, signals.received or signal.SIGINT)
     except Exception as error:
-        return _Outcome(tracker and tracker.result(), error, signals.received)
+        return _Outcome(tracker.result() if tracker else None, error, signals.received)
     return _Outcome(tracker.result(), None, signals.received)
 
 
@@ -136,7 +136,8 @@ def _runner(order: Order) -> Runner:
 def _warn(order: Order, result: Result) -> None:
     if result.truncation > TRUNCATION_THRESHOLD:
         message = (
-            f"population reached the top level of the truncated space (on average {result.truncation:.2g} at its peak), "
+            f"population reached the top level of the truncated space (on average {result.truncation:.2g} at its "
+            "peak), "
             f"so the result may be wrong; use more than {result.model.dim} levels"
         )
         warnings.warn(message, TruncationWarning, stacklevel=4)
@@ -150,7 +151,7 @@ def carry_out(order: Order, comm: Any) -> Result:
     with Signals(catch_termination=order.checkpoint is not None) as signals:
         outcome = _lead(order, _runner(order), signals) if comm is None else _run_on_ranks(order, comm, signals)
     if outcome.signal == signal.SIGTERM and not isinstance(outcome.error, OSError):
-        # All is saved, so let the signal do what it would have done. No rank goes before that is true of all.
+        # All is saved, so let the signal do what it would have done.
         signal.raise_signal(signal.SIGTERM)
     error = outcome.error
     if outcome.signal and not isinstance(error, SimulationError | OSError):

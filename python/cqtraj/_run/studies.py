@@ -86,7 +86,7 @@ class Convergence:
     """Independent runs whose steps halve from one to the next."""
 
     results: tuple[Result, ...]
-    #: For each name, the largest difference between the first run and the last, in standard errors of that difference.
+    #: For each name, the largest difference between the first run and the last, in standard errors.
     deviation: dict[str, float]
 
     @property
@@ -97,11 +97,13 @@ class Convergence:
     def __repr__(self) -> str:
         first, last = self.results[0], self.results[-1]
         lines = [
-            f"{first.method!r} {'agrees' if self.converged else 'DOES NOT agree'} with {last.method!r} at {first.ntraj:,} trajectories"
+            f"{first.method!r} {'agrees' if self.converged else 'DOES NOT agree'} with {last.method!r} at "
+            f"{first.ntraj:,} trajectories"
         ]
         for name, deviation in self.deviation.items():
             lines.append(
-                f"  {name}: differs by up to {abs(first.mean[name] - last.mean[name]).max():.2g}, or {deviation:.1f} standard errors"
+                f"  {name}: differs by up to {abs(first.mean[name] - last.mean[name]).max():.2g}, "
+                f"or {deviation:.1f} standard errors"
             )
         return "\n".join(lines)
 
@@ -116,7 +118,7 @@ def convergence(
     halvings: int = 1,
     **options: Any,
 ) -> Convergence:
-    """Runs a fixed-step method at its step and at halves of it, and compares. Other keywords are those of `simulate`."""
+    """Runs a fixed-step method at its step and at halves of it, and compares. Other keywords go to `simulate`."""
     _refuse_checkpoint(options)
     chosen = choose_method(model, initial, times, method)
     if not isinstance(chosen, Euler | Splitting) or chosen.dt is None:

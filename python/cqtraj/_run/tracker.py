@@ -44,7 +44,7 @@ class Tracker:
         self.report()
 
     def report(self, pending: int = 0, read_pending: Callable[[], Sums] = Sums) -> None:
-        """Shows progress, and saves if it is time to. `pending` trajectories follow the sums, but are not yet in them."""
+        """Shows progress, and saves if it is time to. `pending` more are finished, but not yet in the sums."""
         self._done = self.sums.count + pending
         self.progress.show(self._done)
         if self.checkpoint and self.checkpoint.is_due():

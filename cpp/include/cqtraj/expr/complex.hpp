@@ -79,8 +79,9 @@ inline ComplexExpr pow(const ComplexExpr& base, const ComplexExpr& exponent) {
   if (exponent.is_real()) {
     const bool whole = exponent.is_constant() && std::fmod(exponent.re.value(), 1) == 0;
     if (detail::takes_real_branch(base) || (base.is_real() && whole)) return pow(base.re, exponent.re);
-    if (detail::is_small_multiple(exponent.re, 1))
+    if (detail::is_small_multiple(exponent.re, 1)) {
       return detail::whole_power(base, static_cast<int>(exponent.re.value()));
+    }
   }
   const ComplexExpr power = exp(exponent * log(base));
   const Expr at_origin = equal(norm(base), 0) * (exponent.re > 0);

@@ -136,8 +136,9 @@ Number whole_power(const Number& base, int exponent) {
 }  // namespace detail
 
 inline Expr pow(const Expr& base, const Expr& exponent) {
-  if (base.is_constant() || !detail::is_small_multiple(exponent, 0.5))
+  if (base.is_constant() || !detail::is_small_multiple(exponent, 0.5)) {
     return Expr::make(detail::Op::kPow, {base, exponent});
+  }
   const double whole = std::floor(exponent.value());
   const Expr power = detail::whole_power(base, static_cast<int>(whole));
   return whole == exponent.value() ? power : power * sqrt(base);

@@ -75,8 +75,9 @@ class Assembly {
           channel);
     }
     const Eigen::Index found = dim.value_or(1);
-    if (found < 1 || found > kMaxDimension)
+    if (found < 1 || found > kMaxDimension) {
       throw InputError(text("dim is ", found, ", but must be from 1 to ", kMaxDimension));
+    }
     return static_cast<int>(found);
   }
 
@@ -123,12 +124,15 @@ class Assembly {
 
   Move move_of(const Kick& kick, const std::string& label) const {
     Move move{.shift = {}, .velocity = {}, .duration = 0, .draws = kick.draws, .written = {}};
-    if (kick.draws.size() > kMaxVariables)
+    if (kick.draws.size() > kMaxVariables) {
       throw InputError(text(label, " has ", kick.draws.size(), " draws; the limit is ", kMaxVariables));
-    if (!kick.flow.empty() && !kick.shift.empty())
+    }
+    if (!kick.flow.empty() && !kick.shift.empty()) {
       throw InputError(text(label, " has both a shift and a flow; give one"));
-    if (kick.flow.empty() == kick.duration.has_value())
+    }
+    if (kick.flow.empty() == kick.duration.has_value()) {
       throw InputError(text(label, ": flow and duration go together"));
+    }
     Checker check(model_, move.written, static_cast<int>(kick.draws.size()));
     if (kick.duration) {
       move.velocity = check.components(kick.flow, label + ".flow");
@@ -153,14 +157,16 @@ class Assembly {
   }
 
   void add(const Coupling& coupling, const std::string& label) {
-    if (pairs_.empty())
+    if (pairs_.empty()) {
       throw InputError(text(label, " is a Coupling, which needs a pair of classical variables to act on"));
+    }
     const OperatorSum op = check_.op(coupling.op, label + ".operator");
     const OperatorSum square = op.adjoint_times(op);
     const Expr tau = check_.real(coupling.tau, label + ".tau");
     require(tau.is(0) ? -1 : tau, text(quote(label + ".tau", coupling.tau), " is not positive"));
-    if (!tau.is_constant())
+    if (!tau.is_constant()) {
       model_.written.push_back({text("the reciprocal of ", quote(label + ".tau", coupling.tau)), 1 / tau});
+    }
     Move move{.shift = {}, .velocity = {}, .duration = tau, .draws = {}, .written = {}};
     move.velocity = hamiltonian_flow(coupling.h, label + ".h", move.written);
     model_.hamiltonian.add(check_.real(coupling.h, label + ".h"), square);
@@ -205,8 +211,9 @@ class Assembly {
     }
     bool constant = true;
     for (std::size_t a = 0; a < rows; ++a) {
-      for (std::size_t b = 0; b < columns; ++b)
+      for (std::size_t b = 0; b < columns; ++b) {
         constant &= check_.complex(matrix[a][b], text(label, "[", a, "][", b, "]")).is_constant();
+      }
     }
     return constant;
   }
@@ -265,10 +272,12 @@ class Assembly {
       const Expr root = sqrt(max(modes[k].rate, 0));
       MonitorChannel channel{source_, OperatorSum(model_.dim), std::vector<Expr>(model_.size(), Expr()), 1,
                              model_.written};
-      for (std::size_t i = 0; i < driven; ++i)
+      for (std::size_t i = 0; i < driven; ++i) {
         channel.gain[check_.variable_index(diffusion.variables[i], label + ".variables")] += root * modes[k].mix[i].re;
-      for (std::size_t a = 0; a < ops.size(); ++a)
+      }
+      for (std::size_t a = 0; a < ops.size(); ++a) {
         channel.op.add(ComplexExpr(root) * conj(modes[k].mix[driven + a]), ops[a]);
+      }
       model_.monitors.push_back(std::move(channel));
     }
   }

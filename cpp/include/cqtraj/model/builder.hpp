@@ -16,10 +16,12 @@ class ModelBuilder {
   /// Declares a classical variable that has no partner.
   Expr variable(const std::string& name) {
     std::vector<std::string>& names = description_.variables;
-    if (std::find(names.begin(), names.end(), name) != names.end())
+    if (std::find(names.begin(), names.end(), name) != names.end()) {
       throw InputError(detail::text("the variable '", name, "' is declared twice"));
-    if (names.size() == kMaxVariables)
+    }
+    if (names.size() == kMaxVariables) {
       throw InputError(detail::text("a model may have at most ", kMaxVariables, " classical variables"));
+    }
     names.push_back(name);
     return Expr::variable(static_cast<int>(names.size()) - 1);
   }

@@ -19,10 +19,11 @@ class Checker {
   Checker(const Model& model, std::vector<Labelled>& written, int draws = 0)
       : model_(model), written_(written), draws_(draws) {}
 
-  const ComplexExpr& complex(const ComplexExpr& e, const std::string& label) {
+  ComplexExpr complex(const ComplexExpr& e, const std::string& label) {
     for (const Expr& part : {e.re, e.im}) {
-      if (part.uses(kUsesNonFinite))
+      if (part.uses(kUsesNonFinite)) {
         throw InputError(text(quote(label, e), " is not finite: it holds a NaN, an infinity or a division by zero"));
+      }
       if (part.is_constant()) continue;
       try {
         const Tape resolves_every_name({part}, model_.size(), draws_);

@@ -15,8 +15,9 @@ inline constexpr double kMaxProductEntries = 2e8;
 template <class Visitor>
 void for_each_entry(const Matrix& matrix, Visitor visit) {
   for (int row = 0; row < matrix.outerSize(); ++row) {
-    for (Matrix::InnerIterator entry(matrix, row); entry; ++entry)
+    for (Matrix::InnerIterator entry(matrix, row); entry; ++entry) {
       visit(row, static_cast<int>(entry.col()), entry.value());
+    }
   }
 }
 
@@ -43,8 +44,9 @@ inline Matrix scaled(Complex factor, const Matrix& matrix) {
   double entries = 0;
   for (int row = 0; row < left.outerSize(); ++row) {
     double in_row = 0;
-    for (Matrix::InnerIterator entry(left, row); entry; ++entry)
+    for (Matrix::InnerIterator entry(left, row); entry; ++entry) {
       in_row += static_cast<double>(right.row(entry.col()).nonZeros());
+    }
     entries += std::min(in_row, static_cast<double>(right.cols()));
   }
   if (entries > kMaxProductEntries) {

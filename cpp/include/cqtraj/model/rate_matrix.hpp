@@ -29,8 +29,9 @@ inline std::vector<RateMode> constant_modes(const RateMatrix& rates, const std::
   std::vector<RateMode> modes;
   for (int k = 0; k < size; ++k) {
     const double rate = solver.eigenvalues()[k];
-    if (rate < -100 * rounding)
+    if (rate < -100 * rounding) {
       throw InputError(text(label, " is not positive semidefinite: it has the eigenvalue ", rate));
+    }
     if (rate <= 0) continue;
     RateMode& mode = modes.emplace_back(RateMode{rate, {}});
     for (int a = 0; a < size; ++a) mode.mix.emplace_back(solver.eigenvectors()(a, k));

@@ -48,8 +48,9 @@ class QuantumState {
                                     kMaxDimension, ", but has shape (", given.rows(), ", ", given.cols(), ")"));
     }
     detail::for_each_entry(given, [](int row, int, Complex value) {
-      if (!std::isfinite(std::abs(value)))
+      if (!std::isfinite(std::abs(value))) {
         throw InputError(detail::text("the quantum state is not finite: row ", row, " has a NaN or an infinity"));
+      }
     });
     const double largest = detail::largest_entry(given);
     if (!std::isnormal(largest)) throw InputError("the quantum state is zero, and cannot be normalised");
@@ -90,8 +91,9 @@ class QuantumState {
  private:
   /// Keeps a ket of a density matrix whose largest entry is 1.
   void add(double weight, Ket ket) {
-    if (weight < -1e-7)
+    if (weight < -1e-7) {
       throw InputError("the density matrix is not positive semidefinite: it has a negative eigenvalue");
+    }
     if (weight <= 0) return;
     double square = 0;
     for (const auto& [level, amplitude] : ket) square += std::norm(amplitude);
@@ -155,13 +157,15 @@ inline void check_distribution(const Distribution& distribution, const std::stri
   if (const auto* fixed = std::get_if<double>(&distribution)) numbers = {*fixed};
   if (const auto* normal = std::get_if<Normal>(&distribution)) {
     numbers = {normal->mean, normal->std};
-    if (normal->std < 0)
+    if (normal->std < 0) {
       throw InputError(text(label, ": the std of a Normal must not be negative, but is ", normal->std));
+    }
   }
   if (const auto* uniform = std::get_if<Uniform>(&distribution)) {
     numbers = {uniform->low, uniform->high - uniform->low};
-    if (uniform->low > uniform->high)
+    if (uniform->low > uniform->high) {
       throw InputError(text(label, ": a Uniform has low = ", uniform->low, " above high = ", uniform->high));
+    }
   }
   if (const auto* samples = std::get_if<Samples>(&distribution)) numbers = samples->values;
   if (numbers.empty()) throw InputError(text(label, ": Samples needs at least one value"));

@@ -54,8 +54,9 @@ Lanes<P> expectation(const Form& form, const Sample<P>& sample, LaneKet& scratch
       const ComplexLanes<P>& left = sample.amplitude[entry.row];
       const ComplexLanes<P>& right = sample.amplitude[entry.column];
       if (entry.value.real() != 0) total = fma(2 * entry.value.real(), dot(left, right), total);
-      if (entry.value.imag() != 0)
+      if (entry.value.imag() != 0) {
         total = fma(2 * entry.value.imag(), fma(left.im, right.re, -(left.re * right.im)), total);
+      }
     }
     return total;
   }

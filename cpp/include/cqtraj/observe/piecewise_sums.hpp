@@ -65,8 +65,9 @@ class PiecewiseSums {
       }
       for (int power = 0; power <= 2 * degree; ++power) {
         Real square = 0;
-        for (int m = std::max(0, power - degree); m <= std::min(degree, power); ++m)
+        for (int m = std::max(0, power - degree); m <= std::min(degree, power); ++m) {
           square = fma(c[m], c[power - m], square);
+        }
         replace(square);
       }
     }

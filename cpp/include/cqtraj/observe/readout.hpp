@@ -105,9 +105,10 @@ class Readout {
     columns = static_cast<int>(outputs_.size());
     std::set<std::string> names;
     for (const Quantity& quantity : quantities) {
-      if (!names.insert(quantity.name).second)
+      if (!names.insert(quantity.name).second) {
         throw InputError(
             text("observables['", quantity.name, "'] has the name of a classical variable or another observable"));
+      }
     }
     for (const Density& density : request.densities) add_density(model, density);
     for (const Conditional& conditional : request.conditionals) add_conditional(model, conditional);
@@ -148,8 +149,9 @@ class Readout {
   Quantity add_operator(const Model& model, const std::string& name, const Operator& terms, std::string label) {
     std::vector<Labelled> written;
     const OperatorSum op = Checker(model, written).op(terms, label);
-    for (const Term& term : terms)
+    for (const Term& term : terms) {
       label = quote(label, term.coefficient.is_constant() ? ComplexExpr() : term.coefficient);
+    }
     const std::vector<Residual> residuals = hermiticity_residuals(op);
     const bool is_real = std::all_of(residuals.begin(), residuals.end(), [&](const Residual& residual) {
       return probe(residual, model.size()) == Verdict::kVanishes;
@@ -162,8 +164,9 @@ class Readout {
   static Axis make_axis(int variable, const std::vector<double>& edges, const std::string& label) {
     if (edges.size() < 2) throw InputError(label + " needs at least two edges");
     for (std::size_t i = 1; i < edges.size(); ++i) {
-      if (!(edges[i] > edges[i - 1]))
+      if (!(edges[i] > edges[i - 1])) {
         throw InputError(text(label, " must increase and hold no NaN, but ", edges[i], " follows ", edges[i - 1]));
+      }
     }
     return {variable, Grid(edges)};
   }
@@ -197,8 +200,9 @@ class Readout {
   void plan_piecewise(const Plan& plan) {
     constexpr std::size_t kFewestTimes = 8;
     if (plan.path != Path::kDiagonal || !plan.polynomial || !plan.monitors.turns.empty() ||
-        plan.times.size() < kFewestTimes || columns == 0)
+        plan.times.size() < kFewestTimes || columns == 0) {
       return;
+    }
     const std::vector<Expr> values(outputs_.begin(), outputs_.begin() + columns);
     PiecewisePlan shape;
     for (const Expr& e : subexpressions(values)) {
@@ -224,9 +228,10 @@ class Readout {
 
   void require_memory(double bytes, const std::string& what) const {
     constexpr double kGibibyte = 1 << 30;
-    if (bytes > memory_limit)
+    if (bytes > memory_limit) {
       throw InputError(
           text(what, " needs ", bytes / kGibibyte, " GiB of memory; the limit is ", memory_limit / kGibibyte, " GiB"));
+    }
   }
 
   void check_memory(const Plan& plan) const {

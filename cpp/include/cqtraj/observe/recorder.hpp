@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <utility>
 #include <vector>
@@ -38,9 +39,10 @@ class Recorder final : public Listener<P> {
         columns_(plan.times.size(), readout.columns),
         rho_(readout.store_rho ? 2 * plan.times.size() * plan.model.dim * plan.model.dim : 0) {
     columns_.read_from(tape_);
-    if (readout.piecewise) piecewise_.emplace(plan, readout, *readout.piecewise);
-    for (const Histogram& histogram : readout.histograms)
+    if (readout.piecewise) piecewise_ = std::make_unique<PiecewiseSums<P>>(plan, readout, *readout.piecewise);
+    for (const Histogram& histogram : readout.histograms) {
       tallies_.emplace_back(plan.times.size() * histogram.size_per_time());
+    }
   }
 
   void begin(std::uint64_t first, std::uint64_t count, Care care) {
@@ -72,8 +74,9 @@ class Recorder final : public Listener<P> {
     const auto is_sound = [](const Moment& moment) {
       return std::abs(moment.mean()) + std::sqrt(moment.squares) < kLargestValue;
     };
-    if (!moments || (care_ != Care::kChecked && !std::all_of(moments->begin(), moments->end(), is_sound)))
+    if (!moments || (care_ != Care::kChecked && !std::all_of(moments->begin(), moments->end(), is_sound))) {
       return std::nullopt;
+    }
     block_.moments = std::move(*moments);
     return std::move(block_);
   }
@@ -90,8 +93,9 @@ class Recorder final : public Listener<P> {
     for (int i = 0; i < std::ssize(readout_.forms); ++i) tape_.extra(i) = expectation(readout_.forms[i], sample, ket_);
     tape_.run(sample.time, sample.z.data());
     for (int output = care_ == Care::kChecked ? 0 : readout_.columns; output < readout_.tape.outputs(); ++output) {
-      if (const Mask broken = sample.valid & ~(abs(tape_[output]) < kLargestValue))
+      if (const Mask broken = sample.valid & ~(abs(tape_[output]) < kLargestValue)) {
         fail(batch, sample, broken, output, " blows up or is not finite");
+      }
     }
     if (care_ != Care::kPiecewise) columns_.add(sample);
     for (std::size_t i = 0; i < readout_.conditionals.size(); ++i) add_conditional(batch, sample, i);
@@ -142,10 +146,12 @@ class Recorder final : public Listener<P> {
     const int output = readout_.conditionals[index].output;
     const Real& weight = tape_[output];
     const Real& value = tape_[output + 1];
-    if (const Mask negative = sample.valid & (weight < -1e-9))
+    if (const Mask negative = sample.valid & (weight < -1e-9)) {
       fail(batch, sample, negative, output, " must be positive");
-    if (const Mask huge = sample.valid & ((abs(value) > 1e60) | (weight > 1e20)))
+    }
+    if (const Mask huge = sample.valid & ((abs(value) > 1e60) | (weight > 1e20))) {
       fail(batch, sample, huge, output + 1, " or its weight is too large for fourth moments");
+    }
     for (const int lane : LanesOf(sample.valid & (weight > 0))) {
       block_.conditionals[(sample.output[lane] * readout_.conditionals.size()) + index].add(weight[lane], value[lane]);
     }
@@ -214,7 +220,7 @@ class Recorder final : public Listener<P> {
   Evaluator<Real> tape_;
   LaneKet ket_;
   ColumnSums<P> columns_;
-  std::optional<PiecewiseSums<P>> piecewise_;
+  std::unique_ptr<PiecewiseSums<P>> piecewise_;
   std::vector<Tally> tallies_;
   Tally rho_;
   BlockSums block_;

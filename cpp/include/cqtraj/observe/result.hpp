@@ -54,8 +54,9 @@ class Result {
       : readout_(std::move(readout)), times_(plan.times.size()), dim_(plan.model.dim) {
     sums_.moments.resize(times_ * readout_->columns);
     sums_.conditionals.resize(times_ * readout_->conditionals.size());
-    for (const detail::Histogram& histogram : readout_->histograms)
+    for (const detail::Histogram& histogram : readout_->histograms) {
       sums_.histograms.emplace_back(times_ * histogram.size_per_time());
+    }
     if (readout_->store_rho) sums_.rho.resize(2 * times_ * dim_ * dim_);
   }
 
@@ -113,8 +114,9 @@ class Result {
 
   void add(detail::BlockSums block) {
     const auto block_count = static_cast<double>(block.count);
-    for (std::size_t i = 0; i < block.moments.size(); ++i)
+    for (std::size_t i = 0; i < block.moments.size(); ++i) {
       sums_.moments[i].merge(count(), block.moments[i], block_count);
+    }
     for (std::size_t i = 0; i < block.conditionals.size(); ++i) sums_.conditionals[i].merge(block.conditionals[i]);
     for (std::size_t i = 0; i < block.histograms.size(); ++i) block.histograms[i].add_to(sums_.histograms[i]);
     block.rho.add_to(sums_.rho);
@@ -128,8 +130,9 @@ class Result {
 
   [[nodiscard]] std::pair<const Moment*, int> find(const std::string& name, std::size_t time) const {
     for (const detail::Quantity& quantity : readout_->quantities) {
-      if (quantity.name == name)
+      if (quantity.name == name) {
         return {&sums_.moments.at((time * readout_->columns) + quantity.output), quantity.parts};
+      }
     }
     throw InputError(detail::text("the result has no variable or observable '", name, "'"));
   }

@@ -18,8 +18,9 @@ struct Increments {
   void add_to(std::vector<double>& total) const {
     for (std::size_t i = 0; i < pages.size(); ++i) {
       const std::size_t start = pages[i] * kPage;
-      for (std::size_t k = 0; k < std::min(kPage, total.size() - start); ++k)
+      for (std::size_t k = 0; k < std::min(kPage, total.size() - start); ++k) {
         total[start + k] += values[(i * kPage) + k];
+      }
     }
   }
 };

@@ -45,8 +45,9 @@ struct Motion {
       const std::vector<Expr> parts = subexpressions(rates);
       const bool too_deep =
           std::any_of(parts.begin(), parts.end(), [](const Expr& e) { return e.depth() > kMaxDepth / 8; });
-      if (coefficients.size() == kMaxFlowDegree || parts.size() > budget || too_deep || !keeps_branches(rates))
+      if (coefficients.size() == kMaxFlowDegree || parts.size() > budget || too_deep || !keeps_branches(rates)) {
         return std::nullopt;
+      }
       coefficients.push_back(rates);
       rates = rates_of(rates);
       for (Expr& rate : rates) rate = (1.0 / static_cast<double>(coefficients.size() + 1)) * rate;

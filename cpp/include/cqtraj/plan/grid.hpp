@@ -14,8 +14,9 @@ class Grid {
   explicit Grid(std::vector<double> points) : points_(std::move(points)) {
     const double spacing = (points_.back() - points_.front()) / static_cast<double>(points_.size() - 1);
     bool even = std::isnormal(spacing);
-    for (std::size_t i = 1; even && i < points_.size(); ++i)
+    for (std::size_t i = 1; even && i < points_.size(); ++i) {
       even = std::abs(points_[i] - points_.front() - (static_cast<double>(i) * spacing)) < spacing / 4;
+    }
     if (even) per_unit_ = 1 / spacing;
   }
 
@@ -24,8 +25,8 @@ class Grid {
   /// How many points are at or below x, which must lie between the first and the last.
   [[nodiscard]] std::uint32_t count_up_to(double x) const {
     if (per_unit_ == 0) return std::upper_bound(points_.begin(), points_.end(), x) - points_.begin();
-    const auto nearest = static_cast<std::uint32_t>(((x - points_.front()) * per_unit_) +
-                                                    0.5);  // NOLINT(*-roundings): x is not below the first
+    const double place = ((x - points_.front()) * per_unit_) + 0.5;
+    const auto nearest = static_cast<std::uint32_t>(place);
     return nearest + (points_[nearest] <= x ? 1 : 0);
   }
 

@@ -39,13 +39,15 @@ inline void check_step(double dt) {
 }
 
 inline void check_method(const Adaptive& method) {
-  if (!(method.rtol >= 1e-13) || method.rtol > 0.1)
+  if (!(method.rtol >= 1e-13) || method.rtol > 0.1) {
     throw InputError(text("rtol must be from 1e-13 to 0.1, but is ", method.rtol));
+  }
   if (!(method.max_step > 0)) throw InputError(text("max_step must be positive, but is ", method.max_step));
   if (!(method.max_steps >= 1)) throw InputError(text("max_steps must be at least 1, but is ", method.max_steps));
   for (const double atol : method.atol) {
-    if (!(atol >= 0) || !std::isfinite(atol))
+    if (!(atol >= 0) || !std::isfinite(atol)) {
       throw InputError(text("atol must be finite and not negative, but is ", atol));
+    }
   }
 }
 

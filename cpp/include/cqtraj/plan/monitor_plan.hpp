@@ -48,11 +48,10 @@ struct MonitorPlan {
         if (part.op.empty() && all_zero(part.gain)) continue;
         append(expressions, part.gain);
         append(expressions, part.op.varying_coefficients());
-        parts.push_back(std::move(part));
+        // The last takes one whole turn where the others take two halves, so it should be a costly one.
+        parts.insert(part.op.empty() ? parts.begin() : parts.end(), part);
       }
     }
-    // The last takes one whole turn where the others take two halves, so it should be a costly one.
-    std::stable_partition(parts.begin(), parts.end(), [](const MonitorChannel& part) { return part.op.empty(); });
     std::vector<int> ordered;
     for (const MonitorChannel& part : parts) {
       const int index = static_cast<int>(noises.size());

@@ -162,9 +162,10 @@ inline std::string explain(const Plan& plan) {
   out += text("batch: ", plan.lanes(), " trajectories side by side (", plan.target.name, ").\n");
   std::vector<std::string> obstacles = plan.obstacles;
   for (const JumpPlan::Channel& channel : plan.jumps.channels) {
-    if (channel.kick.flow && plan.accuracy.shortcuts)
+    if (channel.kick.flow && plan.accuracy.shortcuts) {
       obstacles.push_back(
           text("the kick of channels[", channel.source, "] has no closed form, and is integrated at each jump"));
+    }
   }
   obstacles.erase(std::unique(obstacles.begin(), obstacles.end()), obstacles.end());
   out += obstacles.empty() ? "in the way of a faster path: nothing." : "in the way of a faster path:";

@@ -104,8 +104,9 @@ struct Structure {
       const bool is_flow =
           written.label.find("classical_hamiltonian") != std::string::npos || written.label.starts_with("drift");
       if (is_flow || motion.conserves({value})) continue;
-      if (std::any_of(parts.begin(), parts.end(), [&](const Expr& part) { return part.same_as(value); }))
+      if (std::any_of(parts.begin(), parts.end(), [&](const Expr& part) { return part.same_as(value); })) {
         return ", through " + written.label;
+      }
     }
     return "";
   }
@@ -117,12 +118,14 @@ struct Structure {
     }
     const std::size_t before = obstacles.size();
     for (const JumpChannel& jump : model.jumps) {
-      if (!LevelMap::fits(jump.op))
+      if (!LevelMap::fits(jump.op)) {
         obstacles.push_back(text("channels[", jump.source, "] has more than one entry in a row or column"));
+      }
     }
     for (const MonitorChannel& monitor : model.monitors) {
-      if (!monitor.op.empty())
+      if (!monitor.op.empty()) {
         obstacles.push_back(text("channels[", monitor.source, "] is a monitor, which needs the whole ket"));
+      }
     }
     return obstacles.size() == before;
   }

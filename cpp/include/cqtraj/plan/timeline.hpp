@@ -15,8 +15,9 @@ inline constexpr double kMaxSplittingSteps = 2e7;
 inline constexpr double kMaxEulerSteps = 1e12;
 
 inline void check_times(const std::vector<double>& times) {
-  if (times.size() > kMaxTimes)
+  if (times.size() > kMaxTimes) {
     throw InputError(text("times has ", times.size(), " entries; the limit is ", kMaxTimes));
+  }
   if (times.empty()) throw InputError("times is empty; give at least the starting time");
   for (std::size_t i = 0; i < times.size(); ++i) {
     if (!std::isfinite(times[i] - times[0])) throw InputError(text("times[", i, "] is not finite (NaN or infinite)"));

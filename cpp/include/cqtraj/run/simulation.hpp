@@ -103,8 +103,9 @@ class Run {
 
  private:
   static Ensemble checked(Ensemble ensemble, int lanes) {
-    if (ensemble.ntraj > std::numeric_limits<std::uint64_t>::max() - ensemble.first)
+    if (ensemble.ntraj > std::numeric_limits<std::uint64_t>::max() - ensemble.first) {
       throw InputError("first + ntraj must be below 2^64");
+    }
     if (ensemble.threads < 0 || ensemble.threads > kMaxThreads) {
       throw InputError(detail::text("threads is ", ensemble.threads, ", but the limit is ", kMaxThreads));
     }

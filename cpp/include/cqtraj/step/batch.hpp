@@ -76,8 +76,9 @@ struct Batch {
     if (level.empty()) {
       for (const int top : plan.model.top_levels) population += norm(ket()[top]);
     } else {
-      for (int slot = 0; slot < plan.slots; ++slot)
+      for (int slot = 0; slot < plan.slots; ++slot) {
         population += gather(plan.is_top_level, level[slot]) * norm(ket()[slot]);
+      }
     }
     top_population = max(population, top_population);
   }

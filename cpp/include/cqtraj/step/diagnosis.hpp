@@ -24,8 +24,9 @@ inline std::optional<std::string> find_undefined(const std::vector<Labelled>& wr
     for (const Expr& part : subexpressions({item.value})) {
       if (part.op() != Op::kTable) continue;
       const std::vector<double> table = evaluate({part, part[0]}, time, z, draws);
-      if (std::isnan(table[0]) && std::isfinite(table[1]))
+      if (std::isnan(table[0]) && std::isfinite(table[1])) {
         return text(item.label, " reads a Table at ", table[1], ", outside its range");
+      }
     }
     return text(item.label, " is not finite: it is ", std::isnan(value) ? "NaN" : "infinite");
   }

@@ -31,6 +31,7 @@ class DiagonalPropagator final : public Propagator<P> {
   Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& budget) override {
     if (this->plan().few_levels) load_entries();
     for (int slot = 0; slot < slots_; ++slot) population_[slot] = norm(this->batch().ket()[slot]);
+    if (!this->plan().polynomial) weigh_integrals();
     Step<P> step = this->flow().attempt(window, weights_.data());
     if (this->plan().jumps.channels.empty()) return step;
     this->spend(step, budget, budget * reciprocal(initial_rate()), [this](const Real& s) { return hazard_at(s); });
@@ -47,11 +48,13 @@ class DiagonalPropagator final : public Propagator<P> {
       for (int slot = 0; slot < slots_; ++slot) out.population[slot] = picks(population_[slot]);
     } else {
       normalised_decay(x, picks);
-      for (int slot = 0; slot < slots_; ++slot)
+      for (int slot = 0; slot < slots_; ++slot) {
         out.population[slot] = picks(population_[slot]) * loss_[slot] * loss_[slot];
+      }
     }
-    if (out.detail == Detail::kAmplitudes)
+    if (out.detail == Detail::kAmplitudes) {
       turn(x, picks, [&](int slot, const ComplexLanes<P>& value) { out.amplitude[slot] = value; });
+    }
   }
 
   CQTRAJ_KERNEL void commit_ket(const Step<P>& step, const Real& x) override {
@@ -72,14 +75,24 @@ class DiagonalPropagator final : public Propagator<P> {
   void load_entries() {
     for (int term = 0; term < terms_; ++term) {
       const std::vector<double>& diagonal = shape_.diagonals[term];
-      weights_[term] = 0;
       for (int slot = 0; slot < slots_; ++slot) {
         entry(term, slot) =
             this->plan().few_levels ? gather(diagonal, this->batch().level[slot]) : Real(diagonal[slot]);
-        // Only differences of phase matter.
-        weights_[term] =
-            max(weights_[term], abs(term < shape_.decays ? entry(term, slot) : entry(term, slot) - entry(term, 0)));
       }
+    }
+  }
+
+  /// An error in an integral matters by its entries in the occupied slots, and in a phase by their differences.
+  void weigh_integrals() {
+    for (int term = 0; term < terms_; ++term) {
+      Real lowest = term < shape_.decays ? 0 : kInfinity;
+      Real highest = -lowest;
+      for (int slot = 0; slot < slots_; ++slot) {
+        const Mask occupied = population_[slot] > 0;
+        lowest.set(occupied, min(lowest, entry(term, slot)));
+        highest.set(occupied, max(highest, entry(term, slot)));
+      }
+      weights_[term] = highest - lowest;
     }
   }
 
@@ -109,8 +122,9 @@ class DiagonalPropagator final : public Propagator<P> {
     } else {
       for (Real& loss : loss_) loss = exp(loss);
     }
-    for (int slot = 0; slot < slots_; ++slot)
+    for (int slot = 0; slot < slots_; ++slot) {
       out.surviving = fma(read(population_[slot]) * loss_[slot], loss_[slot], out.surviving);
+    }
     return out;
   }
 
@@ -123,8 +137,9 @@ class DiagonalPropagator final : public Propagator<P> {
   Real initial_rate() {
     for (int term = 0; term < shape_.decays; ++term) slopes_[term] = this->segment().slope(first_ + term, 0);
     Real rate = 0;
-    for (int slot = 0; slot < slots_; ++slot)
+    for (int slot = 0; slot < slots_; ++slot) {
       rate = fma(population_[slot], combined(slopes_, 0, shape_.decays, slot, InPlace()), rate);
+    }
     return rate;
   }
 
@@ -138,9 +153,10 @@ class DiagonalPropagator final : public Propagator<P> {
     }
     const Decay left = decay(x, InPlace());
     Real rate = 0;
-    for (int slot = 0; slot < slots_; ++slot)
+    for (int slot = 0; slot < slots_; ++slot) {
       rate = fma(population_[slot] * loss_[slot] * loss_[slot], combined(slopes_, 0, shape_.decays, slot, InPlace()),
                  rate);
+    }
     return {left.least - log(left.surviving), rate * reciprocal(left.surviving)};
   }
 
@@ -150,15 +166,17 @@ class DiagonalPropagator final : public Propagator<P> {
     const bool has_phases = terms_ > shape_.decays && slots_ > 1;
     Real reference = 0;
     if (has_phases) {
-      for (int term = shape_.decays; term < terms_; ++term)
+      for (int term = shape_.decays; term < terms_; ++term) {
         integrals_[term] = this->segment().value(first_ + term, x, read);
+      }
       reference = combined(integrals_, shape_.decays, terms_, 0, read);
     }
     for (int slot = 0; slot < slots_; ++slot) {
       ComplexLanes<P> value = read(this->batch().ket()[slot]);
       if (!shape_.uniform_decay) value = loss_[slot] * value;
-      if (has_phases && slot > 0)
+      if (has_phases && slot > 0) {
         value = cis(reference - combined(integrals_, shape_.decays, terms_, slot, read)) * value;
+      }
       take(slot, value);
     }
   }

@@ -25,8 +25,9 @@ class Jumper {
     jumps_.before.resize(batch.plan.model.size());
     if (channels_.size() * slots_ <= kMostImages) images_.resize(channels_.size() * slots_, {0, 0});
     kickers_.reserve(channels_.size());
-    for (const JumpPlan::Channel& channel : channels_)
+    for (const JumpPlan::Channel& channel : channels_) {
       kickers_.emplace_back(channel.kick, batch.plan.accuracy.rtol, batch.cancelled);
+    }
   }
 
   /// Jumps in the given lanes, at the batch's time, and draws their next thresholds.
@@ -113,8 +114,9 @@ class Jumper {
       for (const int lane : LanesOf(lanes)) level[lane] = channel.map.target[level[lane]];
     }
     Kicker<P>& kicker = kickers_[index];
-    for (int i = 0; i < std::ssize(channel.kick.draws); ++i)
+    for (int i = 0; i < std::ssize(channel.kick.draws); ++i) {
       kicker.draw(i) = draw(channel.kick.draws[i], kFirstDrawStream + i);
+    }
     if (const Mask failed = kicker.kick(lanes, batch_.time, batch_.z())) {
       const int lane = first_lane(failed);
       batch_.fail(lane, kicker.explain_failure(lane, channel.source, batch_.time[lane], batch_.point(lane)));

@@ -17,10 +17,12 @@ CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficie
   for (const RowOperator::Row& row : op.rows) {
     ComplexLanes<P> real{0, 0};
     ComplexLanes<P> imaginary{0, 0};
-    for (; entry != entries + row.end[RowOperator::kReal]; ++entry)
+    for (; entry != entries + row.end[RowOperator::kReal]; ++entry) {
       real = fma(Lanes<P>(entry->value), ket[entry->column], real);
-    for (; entry != entries + row.end[RowOperator::kImaginary]; ++entry)
+    }
+    for (; entry != entries + row.end[RowOperator::kImaginary]; ++entry) {
       imaginary = fma(Lanes<P>(entry->value), ket[entry->column], imaginary);
+    }
     if (op.coefficients != 0) {
       for (; entry != entries + row.end[RowOperator::kVaryingReal]; ++entry) {
         real = fma(entry->value * coefficients[entry->coefficient], ket[entry->column], real);
@@ -68,8 +70,9 @@ template <class T>
 template <int P>
 CQTRAJ_INLINE const Lanes<P>* collect(const Evaluator<Lanes<P>>& tape, int first, int count,
                                       std::vector<Lanes<P>>& into) {
-  if (std::ssize(into) < count) [[unlikely]]
+  if (std::ssize(into) < count) [[unlikely]] {
     grow(into, count);
+  }
   for (int i = 0; i < count; ++i) into[i] = tape[first + i];
   return into.data();
 }

@@ -1,10 +1,11 @@
-// The monitors' part of one splitting step. Each has one noise, and with x = Re<c> the Itô equations
-//   dψ = (-c†c/2 + x c - x²/2) ψ dt + (c - x) ψ dW,    dz = G (2x dt + dW).
-// They are solved with Platen's explicit scheme of weak order two (Kloeden and Platen, 1992, section 15.1),
-// or exactly where c is diagonal and its own noise does not change it.
+// The monitors' part of one splitting step. Each has one record y, and is linear in the unnormalised ket:
+//   dψ = -c†c ψ dt / 2 + c ψ dy,    dz = G dy    (Itô),
+// where the law of y is that of a Wiener process, weighted by |ψ|². A step is thus a Kraus map.
 #pragma once
 
 #include <algorithm>
+#include <array>
+#include <string>
 #include <vector>
 
 #include "cqtraj/step/batch.hpp"
@@ -23,7 +24,7 @@ class Monitors {
     for (const NoisePlan& noise : plan_.noises) tapes_.emplace_back(noise.tape);
     if (plan_.noises.empty()) return;
     ones_.resize(levels_, {1, 0});
-    for (Vector* vector : {&support_, &drift_, &spread_, &result_, &other_drift_, &other_spread_}) {
+    for (Vector* vector : {&result_, &linear_, &quadratic_, &centre_, &spread_, &support_}) {
       vector->z.resize(batch.plan.model.size(), Real(0));
       vector->ket.resize(levels_, {0, 0});
     }
@@ -40,21 +41,15 @@ class Monitors {
       const NoisePlan& noise = plan_.noises[turn.noise];
       Evaluator<Real>& tape = tapes_[turn.noise];
       Real remaining = turn.share * duration;
-      if (noise.is_solvable) {
-        solve_diagonal(noise, tape, lanes, remaining);
-        continue;
-      }
       for (Mask moving = lanes; moving != 0; moving &= remaining > 0) {
         tape.run(batch_.time, batch_.z());
-        // A measurement too strong for one step takes several, so that the scheme is stable for any dt.
-        const Real strength = remaining * tape[noise.tape.outputs() - 1];
-        check(noise, moving, strength < kMostStrength);
-        Real h = remaining;
-        if (const Mask strong = moving & (strength > kStrengthOfOneStep)) {
-          batch_.poll();
-          h.set(strong, remaining * min(0.5, kStrengthOfOneStep / strength));
+        const Real h = noise.is_solvable ? remaining : stable_step(noise, tape, moving, remaining);
+        if (noise.is_solvable) {
+          solve_diagonal(noise, tape, moving, h);
+        } else {
+          take_step(noise, tape, moving, h);
         }
-        take_step(noise, tape, moving, h);
+        adopt_result(noise, moving);
         remaining -= h;
       }
     }
@@ -65,10 +60,16 @@ class Monitors {
   static constexpr double kStrengthOfOneStep = 0.25;
   static constexpr double kMostStrength = 1e6;
 
-  /// z is indexed as the noise's driven variables are, except in the support point.
+  /// z holds the noise's driven variables, except in the support point, where it holds all.
   struct Vector {
     std::vector<Real> z;
     std::vector<Amplitude> ket;
+  };
+
+  /// Random numbers come in pairs, and each lane keeps its spare.
+  struct Spare {
+    Real value = 0;
+    Mask held = 0;
   };
 
   void check(const NoisePlan& noise, Mask lanes, Mask sound) {
@@ -84,12 +85,6 @@ class Monitors {
                               written));
   }
 
-  /// Random numbers come in pairs, and each lane keeps its spare.
-  struct Spare {
-    Real value = 0;
-    Mask held = 0;
-  };
-
   /// A normal or a uniform number in the given lanes.
   Real draw(Spare& spare, Mask lanes) {
     Real out = spare.value;
@@ -104,21 +99,30 @@ class Monitors {
     return out;
   }
 
-  /// The record y is that of one level, picked by its population. Then ψ_n gains exp(c_n (y - h Re c_n)).
-  CQTRAJ_KERNEL void solve_diagonal(const NoisePlan& noise, Evaluator<Real>& tape, Mask lanes, const Real& h) {
-    tape.run(batch_.time, batch_.z());
+  /// A measurement that is too strong for one step takes several, so that any dt is stable.
+  Real stable_step(const NoisePlan& noise, const Evaluator<Real>& tape, Mask lanes, const Real& remaining) {
+    const Real strength = remaining * tape[noise.tape.outputs() - 1];
+    check(noise, lanes, strength < kMostStrength);
+    const Mask strong = lanes & (strength > kStrengthOfOneStep);
+    if (strong == 0) return remaining;
+    batch_.poll();
+    return select(strong, remaining * min(0.5, kStrengthOfOneStep / strength), remaining);
+  }
+
+  /// Exact. The record y is that of one level, picked by its population, and ψ_n gains exp(c_n (y - h Re c_n)).
+  CQTRAJ_KERNEL void solve_diagonal(const NoisePlan& noise, const Evaluator<Real>& tape, Mask lanes, const Real& h) {
     const int driven = static_cast<int>(noise.driven.size());
-    Amplitude* const ket = batch_.ket();
+    const Amplitude* const ket = batch_.ket();
     Amplitude* const entry = spread_.ket.data();
-    const Real* coefficients = collect(tape, driven, noise.op.coefficients, coefficients_);
     Real unpicked = draw(uniforms_, lanes);
     Real picked = 0;
-    for_each_row(noise.op, coefficients, ones_.data(), [&](int level, const Amplitude& value) {
-      entry[level] = value;
-      const Real population = norm(ket[level]);
-      picked.set((unpicked > 0) & (population > 0), value.re);
-      unpicked -= population;
-    });
+    for_each_row(noise.op, collect(tape, driven, noise.op.coefficients, coefficients_), ones_.data(),
+                 [&](int level, const Amplitude& value) {
+                   entry[level] = value;
+                   const Real population = norm(ket[level]);
+                   picked.set((unpicked > 0) & (population > 0), value.re);
+                   unpicked -= population;
+                 });
     const Real dw = h * inverse_sqrt(h) * draw(normals_, lanes);
     const Real y = fma(2 * h, picked, dw);
     Amplitude* const result = result_.ket.data();
@@ -129,71 +133,104 @@ class Monitors {
       if (noise.is_complex) result[level] = cis(entry[level].im * fma(-h, entry[level].re, y)) * result[level];
     }
     for (int k = 0; k < driven; ++k) result_.z[k] = fma(tape[k], y, batch_.z()[noise.driven[k]]);
-    adopt_result(noise, lanes);
   }
 
-  /// The factor of dW at a point where the tape has run, and that of dt if it is wanted.
-  CQTRAJ_KERNEL void evaluate(const NoisePlan& noise, const Evaluator<Real>& tape, const Amplitude* ket, Vector& spread,
-                              Vector* drift) {
-    const int driven = static_cast<int>(noise.driven.size());
-    Real x = 0;
-    if (noise.is_quantum) {
-      const Real* coefficients =
-          collect(tape, driven, noise.op.coefficients + noise.square.coefficients, coefficients_);
-      x = apply(noise.op, coefficients, ket, spread.ket.data()) * reciprocal(squared_norm(ket, levels_));
-      if (drift != nullptr) {
-        for_each_row(noise.square, coefficients + noise.op.coefficients, ket, [&](int row, const Amplitude& square) {
-          drift->ket[row] = fma(x, fma(-0.5 * x, ket[row], spread.ket[row]), Real(-0.5) * square);
-        });
-      }
-      for (int level = 0; level < levels_; ++level) spread.ket[level] = fma(-x, ket[level], spread.ket[level]);
-    }
-    for (int k = 0; k < driven; ++k) {
-      spread.z[k] = tape[k];
-      if (drift != nullptr) drift->z[k] = 2 * x * tape[k];
-    }
-  }
-
-  /// to = the batch's state + of_drift * drift + of_spread * spread, in the components that the noise changes.
-  void displace(const NoisePlan& noise, const Real& of_drift, const Real& of_spread, Vector& to, bool by_variable) {
-    for (int k = 0; k < std::ssize(noise.driven); ++k) {
-      const int variable = noise.driven[k];
-      to.z[by_variable ? variable : k] = fma(of_drift, drift_.z[k], fma(of_spread, spread_.z[k], batch_.z()[variable]));
-    }
-    if (!noise.is_quantum) return;
-    const Amplitude* const ket = batch_.ket();
-    for (int level = 0; level < levels_; ++level)
-      to.ket[level] = fma(of_drift, drift_.ket[level], fma(of_spread, spread_.ket[level], ket[level]));
-  }
-
-  /// Adds to the result `weight` times the drift or the spread at a support point.
-  void add_support(const NoisePlan& noise, Evaluator<Real>& tape, const Real& h, const Real& offset, bool of_drift,
-                   const Real& weight) {
-    displace(noise, h, offset, support_, true);
-    if (!noise.is_steady) tape.run(batch_.time, support_.z.data());
-    evaluate(noise, tape, support_.ket.data(), other_spread_, of_drift ? &other_drift_ : nullptr);
-    const Vector& term = of_drift ? other_drift_ : other_spread_;
-    for (std::size_t k = 0; k < noise.driven.size(); ++k) result_.z[k] = fma(weight, term.z[k], result_.z[k]);
-    if (!noise.is_quantum) return;
-    for (int level = 0; level < levels_; ++level) result_.ket[level] = fma(weight, term.ket[level], result_.ket[level]);
-  }
-
+  /// Platen's explicit scheme of weak order two (Kloeden and Platen, 1992, section 15.1). With ξ = y / √h it gives
+  /// result + ξ linear + (ξ² - 1) quadratic, from the equations at the start and at a support point on either side.
   void take_step(const NoisePlan& noise, Evaluator<Real>& tape, Mask lanes, const Real& h) {
-    const Real root = sqrt(h);
+    const Real root = h * inverse_sqrt(h);
+    begin_step(noise, tape, h, root);
+    for (const double side : {1.0, -1.0}) add_support(noise, tape, side, h, root);
     const Real normal = draw(normals_, lanes);
-    const Real dw = root * normal;
-    evaluate(noise, tape, batch_.ket(), spread_, &drift_);
-    if (noise.is_steady && !noise.is_quantum) {
-      displace(noise, 0, dw, result_, false);
-    } else {
-      if (!noise.is_steady) std::copy_n(batch_.z(), support_.z.size(), support_.z.begin());
-      const Real correction = root * fma(normal, normal, -1);
-      displace(noise, 0.5 * h, 0.5 * dw, result_, false);
-      if (noise.is_quantum) add_support(noise, tape, h, dw, true, 0.5 * h);
-      add_support(noise, tape, h, root, false, 0.25 * (dw + correction));
-      add_support(noise, tape, h, -root, false, 0.25 * (dw - correction));
+    const Real xi = noise.is_quantum ? weighted(normal) : normal;
+    const Real square = fma(xi, xi, -1);
+    for (std::size_t k = 0; k < noise.driven.size(); ++k) {
+      result_.z[k] = fma(xi, linear_.z[k], fma(square, quadratic_.z[k], batch_.z()[noise.driven[k]]));
     }
-    adopt_result(noise, lanes);
+    for (int level = 0; level < (noise.is_quantum ? levels_ : 0); ++level) {
+      result_.ket[level] = fma(xi, linear_.ket[level], fma(square, quadratic_.ket[level], result_.ket[level]));
+    }
+  }
+
+  const Real* coefficients_of(const NoisePlan& noise, const Evaluator<Real>& tape) {
+    return collect(tape, static_cast<int>(noise.driven.size()), noise.op.coefficients + noise.square.coefficients,
+                   coefficients_);
+  }
+
+  CQTRAJ_KERNEL void begin_step(const NoisePlan& noise, const Evaluator<Real>& tape, const Real& h, const Real& root) {
+    if (!noise.is_steady) std::copy_n(batch_.z(), support_.z.size(), support_.z.begin());
+    for (int k = 0; k < std::ssize(noise.driven); ++k) {
+      spread_.z[k] = root * tape[k];
+      linear_.z[k] = noise.is_steady ? spread_.z[k] : 0.5 * spread_.z[k];
+      quadratic_.z[k] = 0;
+    }
+    if (!noise.is_quantum) return;
+    const Real* const coefficients = coefficients_of(noise, tape);
+    const Amplitude* const ket = batch_.ket();
+    for_each_row(noise.op, coefficients, ket, [&](int row, const Amplitude& value) {
+      spread_.ket[row] = root * value;
+      linear_.ket[row] = Real(0.5) * spread_.ket[row];
+      quadratic_.ket[row] = {0, 0};
+    });
+    for_each_row(noise.square, coefficients + noise.op.coefficients, ket, [&](int row, const Amplitude& value) {
+      centre_.ket[row] = fma(-0.5 * h, value, ket[row]);
+      result_.ket[row] = fma(-0.25 * h, value, ket[row]);
+    });
+  }
+
+  CQTRAJ_KERNEL void add_support(const NoisePlan& noise, Evaluator<Real>& tape, double side, const Real& h,
+                                 const Real& root) {
+    const Real of_spread = 0.25 * root;
+    if (!noise.is_steady) {
+      for (std::size_t k = 0; k < noise.driven.size(); ++k) {
+        support_.z[noise.driven[k]] = fma(side, spread_.z[k], batch_.z()[noise.driven[k]]);
+      }
+      tape.run(batch_.time, support_.z.data());
+      for (int k = 0; k < std::ssize(noise.driven); ++k) {
+        linear_.z[k] = fma(of_spread, tape[k], linear_.z[k]);
+        quadratic_.z[k] = fma(side * of_spread, tape[k], quadratic_.z[k]);
+      }
+    }
+    if (!noise.is_quantum) return;
+    for (int level = 0; level < levels_; ++level) {
+      support_.ket[level] = fma(Real(side), spread_.ket[level], centre_.ket[level]);
+    }
+    const Real* const coefficients = coefficients_of(noise, tape);
+    const auto add_to = [side](Vector& even, Vector& odd, const Real& weight) {
+      return [&even, &odd, weight, side](int row, const Amplitude& value) {
+        const Amplitude term = weight * value;
+        even.ket[row] = even.ket[row] + term;
+        odd.ket[row] = fma(Real(side), term, odd.ket[row]);
+      };
+    };
+    for_each_row(noise.op, coefficients, support_.ket.data(), add_to(linear_, quadratic_, of_spread));
+    for_each_row(noise.square, coefficients + noise.op.coefficients, support_.ket.data(),
+                 add_to(result_, linear_, -0.125 * h));
+  }
+
+  /// Turns a normal number into one with the first three cumulants of ξ, whose density is the normal one times
+  /// the squared norm of the outcome. The fourth differs only at an order beyond that of the scheme.
+  CQTRAJ_KERNEL Real weighted(const Real& normal) {
+    // The sums of the outcome's overlaps that make E[|ψ|² He_n(ξ)], for the Hermite polynomials He_0 to He_3.
+    std::array<Real, 4> hermite = {0, 0, 0, 0};
+    for (int level = 0; level < levels_; ++level) {
+      const Amplitude& a = result_.ket[level];
+      const Amplitude& b = linear_.ket[level];
+      const Amplitude& c = quadratic_.ket[level];
+      const Real even = fma(2, norm(c), norm(b));
+      hermite[0] += norm(a) + even;
+      hermite[1] += dot(a, b);
+      hermite[2] += fma(2, dot(a + c, c), even);
+      hermite[3] += dot(b, c);
+    }
+    const Real twice = 2 * reciprocal(hermite[0]);
+    const Real mean = twice * fma(2, hermite[3], hermite[1]);
+    const Real excess = twice * hermite[2];
+    const Real variance = fma(-mean, mean, 1 + excess);
+    const Real third = fma(6 * twice, hermite[3], mean * fma(2 * mean, mean, -3 * excess));
+    const Real skew = third * reciprocal(6 * variance);
+    const Real rest = max(0.1, fma(-2 * skew, skew, variance));
+    return fma(skew, fma(normal, normal, -1), fma(rest * inverse_sqrt(rest), normal, mean));
   }
 
   void adopt_result(const NoisePlan& noise, Mask lanes) {
@@ -202,8 +239,9 @@ class Monitors {
     for (std::size_t k = 0; k < noise.driven.size(); ++k) sound &= abs(result_.z[k]) < kLargestValue;
     check(noise, lanes, sound);
     for (std::size_t k = 0; k < noise.driven.size(); ++k) batch_.z()[noise.driven[k]].set(lanes, result_.z[k]);
-    for (int level = 0; level < (noise.is_quantum ? levels_ : 0); ++level)
+    for (int level = 0; level < (noise.is_quantum ? levels_ : 0); ++level) {
       batch_.ket()[level].set(lanes, scale * result_.ket[level]);
+    }
   }
 
   Batch<P>& batch_;
@@ -211,15 +249,15 @@ class Monitors {
   int levels_;
   Spare normals_;
   Spare uniforms_;
-  std::vector<Amplitude> ones_;  ///< what a diagonal operator turns into its entries
   std::vector<Evaluator<Real>> tapes_;
   std::vector<Real> coefficients_;
-  Vector drift_;   ///< at the start
-  Vector spread_;  ///< at the start
-  Vector support_;
-  Vector other_drift_;
-  Vector other_spread_;
+  std::vector<Amplitude> ones_;  ///< what a diagonal operator turns into its entries
   Vector result_;
+  Vector linear_;
+  Vector quadratic_;
+  Vector centre_;  ///< the support points are centre ± spread
+  Vector spread_;
+  Vector support_;
 };
 
 }  // namespace cqtraj::detail

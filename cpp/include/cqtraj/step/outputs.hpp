@@ -86,8 +86,9 @@ class Outputs {
     for (int source = 0; source < kCount; source += kWidth) {
       int filled = queued * kWidth;
       const auto close = [&] {
-        for (; queued * kWidth < filled; ++queued)
+        for (; queued * kWidth < filled; ++queued) {
           requests_[queued] = {source, kWholePack >> std::max(0, ((queued + 1) * kWidth) - filled)};
+        }
         if (queued > kCapacity - 2) queued = flush(queued);
         filled = queued * kWidth;
       };

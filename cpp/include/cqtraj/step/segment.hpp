@@ -13,7 +13,7 @@ namespace cqtraj::detail {
 struct InPlace {
   template <class T>
   CQTRAJ_INLINE const T& operator()(const T& lanes) const {
-    return lanes;
+    return lanes;  // NOLINT(bugprone-return-const-ref-from-parameter): it is only given stored lanes
   }
 };
 
@@ -77,8 +77,9 @@ class Segment {
   [[nodiscard]] CQTRAJ_INLINE Real slope(int component, const Real& x) const {
     const Real* const terms = terms_.data() + first_[component];
     Real out = 0;
-    for (int m = first_[component + 1] - first_[component]; m > 0; --m)
+    for (int m = first_[component + 1] - first_[component]; m > 0; --m) {
       out = fma(out, x, static_cast<double>(m) * terms[m - 1]);
+    }
     return out * scale;
   }
 

@@ -11,16 +11,18 @@ namespace cqtraj::detail {
 template <int P>
 Lanes<P> draw_initial(const Distribution& distribution, const Generator<P>& random, int stream, Mask lanes) {
   const Lanes<P> event = 0;
-  if (const auto* normal = std::get_if<Normal>(&distribution))
+  if (const auto* normal = std::get_if<Normal>(&distribution)) {
     return fma(normal->std, random.normal(event, stream).first, normal->mean);
+  }
   if (const auto* uniform = std::get_if<Uniform>(&distribution)) {
     return fma(uniform->high - uniform->low, random.uniform(event, stream).first, uniform->low);
   }
   if (const auto* samples = std::get_if<Samples>(&distribution)) {
     const std::size_t rows = samples->values.size();
     Lanes<P> out = random.uniform(event, kRowStream).first * static_cast<double>(rows);
-    for (const int lane : LanesOf(lanes))
+    for (const int lane : LanesOf(lanes)) {
       out[lane] = samples->values[std::min(rows - 1, static_cast<std::size_t>(out[lane]))];
+    }
     return out;
   }
   return *std::get_if<double>(&distribution);

@@ -1,0 +1,77 @@
+# Each target makes the virtual environment that it needs, under build/. They share one wheel.
+PYTHON ?= python3
+SOURCES := pyproject.toml CMakeLists.txt $(shell find cmake cpp/include cpp/bindings python -type f -not -name '*.pyc')
+CXX_FILES = $(shell find cpp bench examples -name '*.cpp' -o -name '*.hpp')
+DEMO := build/env-demo/bin
+TEST := build/env-test/bin
+BENCH := build/env-bench/bin
+TOOLS := $(CURDIR)/build/env-tools/bin
+CMAKE := PATH="$(TOOLS):$$PATH" cmake
+WHEEL = $$(ls build/dist/*.whl)
+
+.PHONY: demo test test-cpp test-library bench lint format clean
+.PRECIOUS: build/env-%/ready
+
+demo: build/env-demo/ready
+	mkdir -p build/demo
+	$(DEMO)/cqtraj example stern-gerlach > build/demo/stern-gerlach.toml
+	$(DEMO)/cqtraj run build/demo/stern-gerlach.toml -o build/demo/stern-gerlach.h5 --force
+	$(DEMO)/python examples/check_stern_gerlach.py build/demo/stern-gerlach.h5 build/demo/stern-gerlach.png
+
+# Everything on the best instruction set, and then the engine's tests on each of the others.
+test: build/env-test/ready
+	$(TEST)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+	for isa in $$($(TEST)/python -c "import cqtraj; print(*cqtraj.build_info()['instruction_sets'][1:])"); do \
+	  echo "Instruction set: $$isa"; CQTRAJ_ISA=$$isa $(TEST)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m engine || exit 1; \
+	done
+
+# Under the address and undefined-behaviour sanitizers. Needs GoogleTest.
+test-cpp: build/env-tools/ready
+	$(CMAKE) -S . -B build/sanitized -G Ninja -DCQTRAJ_TESTS=ON -DCQTRAJ_SANITIZE=ON -DCMAKE_BUILD_TYPE=None -DCMAKE_CXX_FLAGS=-Og
+	$(CMAKE) --build build/sanitized
+	$(TOOLS)/ctest --test-dir build/sanitized --output-on-failure
+
+# Installs the core as a C++ library, and builds and runs the example against it.
+test-library: build/env-tools/ready
+	$(CMAKE) -S . -B build/library -G Ninja
+	$(CMAKE) --install build/library --prefix build/prefix > /dev/null
+	$(CMAKE) -S examples/cpp -B build/example -G Ninja -DCMAKE_PREFIX_PATH=$(CURDIR)/build/prefix
+	$(CMAKE) --build build/example
+	build/example/stern_gerlach
+
+bench: build/env-bench/ready
+	$(BENCH)/python bench/compare.py
+
+# clang-tidy needs GoogleTest and Google Benchmark, and reads one instruction set.
+lint: build/env-tools/ready
+	$(TOOLS)/ruff check
+	$(TOOLS)/ruff format --check
+	$(TOOLS)/mypy
+	$(TOOLS)/clang-format --dry-run --Werror $(CXX_FILES)
+	PATH="$(TOOLS):$$PATH" .ci/tidy
+
+format: build/env-tools/ready
+	$(TOOLS)/ruff format
+	$(TOOLS)/clang-format -i $(CXX_FILES)
+
+clean:
+	rm -rf build
+
+# The wheel is built from the sdist, which checks that as well.
+build/dist/ready: $(SOURCES)
+	rm -rf build/dist
+	$(PYTHON) -m venv build/env-wheel
+	build/env-wheel/bin/pip install -q build
+	build/env-wheel/bin/python -m build --outdir build/dist
+	touch $@
+
+build/env-tools/ready: .ci/tools.txt
+	$(PYTHON) -m venv build/env-tools
+	$(TOOLS)/pip install -q --no-compile -r $<
+	touch $@
+
+build/env-%/ready: build/dist/ready
+	$(PYTHON) -m venv build/env-$*
+	build/env-$*/bin/pip install -q "$(WHEEL)$(if $(filter-out demo,$*),[$*])"
+	build/env-$*/bin/pip install -q --force-reinstall --no-deps "$(WHEEL)"
+	touch $@

@@ -1,0 +1,157 @@
+"""How time and memory grow with threads, ranks, trajectories and levels.
+
+    python bench/growth.py [PART ...]
+
+Without arguments it runs every part but `billion`, which takes about ten minutes.
+"""
+
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import cqtraj as cq
+import timing
+import workloads
+
+ROUNDS = 5
+ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+
+
+def in_process(function: str, *arguments: object, ranks: int = 0) -> list[float]:
+    """The numbers that a function of this file returns, in a process of its own."""
+    mpiexec = [
+        str(shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")),
+        "-n",
+        str(ranks),
+    ]
+    command = [
+        *(mpiexec if ranks else []),
+        sys.executable,
+        "-c",
+        f"import growth; print(*growth.{function}(*{arguments!r}))",
+    ]
+    return [float(word) for word in subprocess.check_output(command, cwd=Path(__file__).parent, env=ONE_THREAD).split()]
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():
+        return float(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def stern_gerlach_cost(ntraj: int, threads: int) -> tuple[float, ...]:
+    """Seconds, megabytes, and the largest deviation of a second moment from the exact one, in standard errors."""
+    base, began = workloads.stern_gerlach(), time.perf_counter()
+    result = base.run(ntraj, threads=threads)
+    took = time.perf_counter() - began
+    exact = cq.analytic.stern_gerlach(base.times[1:])
+    sigmas = [
+        abs(result.mean[name][1:] - value) / result.stderr[name][1:]
+        for name, value in {"q": 0, "p": 0, "u0": 0.5}.items()
+    ]
+    # From |+⟩, p is ±τN with N Poisson, which gives the exact error of its variance.
+    n = base.times[1:] / 0.01
+    fourth = n**4 + 6 * n**3 + 7 * n**2 + n
+    sigmas.append(
+        abs(result.var["p"][1:] - exact["var_p"] - exact["p"] ** 2)
+        / (0.01**2 * np.sqrt((fourth - (n**2 + n) ** 2) / ntraj))
+    )
+    return took, np.max(sigmas), abs(result.var["q"][-1] / (exact["var_q"] + exact["q"] ** 2)[-1] - 1)
+
+
+def measured_stern_gerlach(ntraj: int, threads: int) -> tuple[float, ...]:
+    return (*stern_gerlach_cost(ntraj, threads), peak_megabytes())
+
+
+def measured_chain(sites: int) -> tuple[float, ...]:
+    return timing.seconds(partial(workloads.chain(sites).workload().run, threads=2), 16), peak_megabytes()
+
+
+def timed_on_ranks(ntraj: int) -> tuple[float, ...]:
+    from mpi4py import MPI
+
+    MPI.COMM_WORLD.barrier()
+    took = timing.seconds(partial(workloads.stern_gerlach().run, comm=MPI.COMM_WORLD), ntraj)
+    return (took,) if MPI.COMM_WORLD.rank == 0 else ()
+
+
+def threads() -> None:
+    for name, make in workloads.MAIN.items():
+        speeds = timing.take_turns({str(count): partial(make().run, threads=count) for count in (1, 2)}, ROUNDS)
+        print(f"two threads over one, {name}: {timing.ratio(speeds['2'], speeds['1'])}")
+
+
+def ranks() -> None:
+    speeds = [
+        [1 / in_process("timed_on_ranks", 6_000_000 * count, ranks=count)[0] * count for count in (2, 1)]
+        for _ in range(ROUNDS)
+    ]
+    print(f"two ranks over one: {timing.ratio(*map(list, zip(*speeds, strict=True)))}")
+
+
+def trajectories(counts: tuple[int, ...] = (10**6, 10**7, 10**8), threads: int = 1) -> None:
+    for ntraj in counts:
+        took, sigmas, error, megabytes = in_process("measured_stern_gerlach", ntraj, threads)
+        print(
+            f"stern-gerlach, {ntraj:.0e} trajectories: {took:.1f} s, {megabytes:.0f} MB, "
+            f"within {sigmas:.1f} standard errors, Var q off by {error:.0e}"
+        )
+
+
+def levels() -> None:
+    speeds = timing.take_turns({str(dim): workloads.oscillator(dim).run for dim in (256, 2560)}, ROUNDS)
+    print(f"time with 2,560 levels over 256: {timing.ratio(speeds['256'], speeds['2560'])}")
+    print("14 spins, 16 trajectories on two threads: {:.1f} s, {:.0f} MB".format(*in_process("measured_chain", 14)))
+
+
+def checkpoints() -> None:
+    run = workloads.stern_gerlach().run
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "run.h5"
+
+        def saving(ntraj: int) -> None:
+            run(ntraj, checkpoint=path, threads=None)
+            path.unlink()
+
+        saving(1)
+        speeds = timing.take_turns(
+            {"plain": partial(run, threads=None), "saving": saving},
+            ROUNDS,
+            dict.fromkeys(("plain", "saving"), 15_000_000),
+        )
+    print(f"time with checkpoints over without, on every CPU: {timing.ratio(speeds['plain'], speeds['saving'])}")
+
+
+def start() -> None:
+    ours = (
+        "import cqtraj as cq, numpy as np; start = cq.State([1, 1], dict(q=0, p=0)); "
+        "cq.simulate(cq.models.stern_gerlach(), start, np.linspace(0, 0.1, 101), ntraj=1e4)"
+    )
+    runs = {
+        name: lambda _, code=code: subprocess.check_call([sys.executable, "-c", code])
+        for name, code in {"ours": ours, "qutip": "import qutip"}.items()
+    }
+    speeds = timing.take_turns(runs, ROUNDS, dict.fromkeys(runs, 1))
+    print(
+        "a whole process with 1e4 trajectories: {:.2f} s; import qutip: {:.2f} s".format(
+            *(1 / statistics.median(values) for values in speeds.values())
+        )
+    )
+
+
+PARTS = {part.__name__: part for part in (threads, ranks, trajectories, levels, checkpoints, start)}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        (PARTS | {"billion": partial(trajectories, (10**9,), 2)})[part]()
+        sys.stdout.flush()

@@ -1,0 +1,57 @@
+#include <array>
+
+#include "support.hpp"
+
+namespace cqtraj::test {
+namespace {
+
+TEST(Landmarks, EdgesAreExactAndPeaksAreFound) {
+  const Expr t = Expr::time();
+  const detail::Landmarks found =
+      detail::find_landmarks({(t > 7.3) * (t <= 7.31), exp(-pow((t - 123.456) * 1e5, 2))}, 0, 1000);
+  EXPECT_EQ(found.edges, (std::vector{7.3, 7.31}));
+  EXPECT_TRUE(
+      std::any_of(found.turns.begin(), found.turns.end(), [](double turn) { return std::abs(turn - 123.456) < 1e-9; }));
+  EXPECT_LT(found.turns.size(), 10);
+  EXPECT_TRUE(detail::find_landmarks({exp(-t) + (3 * t)}, 0, 2).turns.empty());
+}
+
+TEST(ClosedForm, ARotationIsSolvedAndAPendulumIsNot) {
+  const Expr q = Expr::variable(0);
+  const Expr p = Expr::variable(1);
+  detail::Move move{.shift = {}, .velocity = {1e20 * p, -1e-20 * q}, .duration = 2, .draws = {}, .written = {}};
+  const std::vector<double> shift =
+      detail::evaluate(detail::closed_shift(move).value_or(std::vector<Expr>(2)), 0, std::array{1.0, 0.0});
+  EXPECT_NEAR(shift[0], std::cos(2) - 1, 1e-14);
+  EXPECT_NEAR(shift[1] * 1e20, -std::sin(2), 1e-14);
+  move.velocity = {p, -sin(q)};
+  EXPECT_FALSE(detail::closed_shift(move));
+  move.velocity = {p, sign(q)};
+  EXPECT_FALSE(detail::closed_shift(move));
+}
+
+TEST(Grid, CountsAsASearchDoes) {
+  for (const std::vector<double>& points : {even_times(0.7, 8), std::vector{0.0, 0.1, 0.11, 0.7}}) {
+    const detail::Grid grid(points);
+    for (std::size_t i = 0; i < points.size(); ++i) {
+      EXPECT_EQ(grid.count_up_to(points[i]), i + 1);
+      EXPECT_EQ(grid.count_up_to(std::nextafter(points[i], 0)), std::max<std::size_t>(i, 1));
+    }
+  }
+}
+
+TEST(Blocks, CoverARangeAndGrow) {
+  std::uint64_t offset = 0;
+  std::uint64_t largest = 0;
+  while (offset < 1'000'003) {
+    const detail::Block block = detail::block_at(offset, 1'000'003, 32);
+    offset += block.count;
+    largest = std::max(largest, block.count);
+  }
+  EXPECT_EQ(offset, 1'000'003);
+  EXPECT_EQ(largest, 4096);
+  EXPECT_EQ(detail::block_at(0, 1'000'003, 32).count, 32);
+}
+
+}  // namespace
+}  // namespace cqtraj::test

@@ -1,0 +1,237 @@
+"""Shards, MPI ranks, Dask and pools all give what one process gives. The ranks and workers are real, on loopback."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+
+import cqtraj as cq
+from cqtraj._cli.main import main
+from support import assert_same_result, full_request, kicked_qubit
+
+RUN_FILE = """
+ntraj = 30000
+seed = 11
+first = 4294960000
+keep = 12000
+store_rho = true
+times = [0, 0.3, 1]
+[model]
+pairs = [["q", "p"]]
+params = { edge = 100 }
+classical_hamiltonian = "(q**2 + p**2)/2"
+hamiltonian = [["q", "sigma_z"], [0.7, "sigma_x"]]
+channels = [
+  { kind = "jump", operator = "sigma_minus", rate = "where(q < edge, 1, -1)", shift = { p = 0.3 } },
+  { kind = "monitor", operator = [0.4, "sigma_z"], gain = { p = 0.2 } },
+]
+[initial]
+quantum = [1, 0]
+classical = { q = { kind = "normal", mean = 0, std = 1 }, p = 0 }
+[densities.all]
+operator = "sigma_plus"
+bins = { q = 10 }
+[conditionals.p]
+value = "p"
+level = 1
+"""
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.fixture(scope="module")
+def run_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("run") / "run.toml"
+    path.write_text(RUN_FILE.replace("12000", "3"))
+    return str(path)
+
+
+def run(run_file, output, *flags):
+    assert main(["run", run_file, "-o", str(output), *flags]) == 0
+    return cq.load(output)
+
+
+@pytest.fixture(scope="module")
+def alone(run_file, tmp_path_factory):
+    return run(run_file, tmp_path_factory.mktemp("alone") / "out.h5")
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=50,
+        ) as cluster,
+        Client(cluster) as connected,
+    ):
+        yield connected
+
+
+def on_ranks(ranks, *arguments):
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False, cwd=Path(__file__).parent)
+
+
+def run_on_ranks(ranks, run_file, output, *flags):
+    return on_ranks(ranks, "-m", "cqtraj", "run", run_file, "-o", output, "--mpi", *flags)
+
+
+def test_merged_shards(tmp_path):
+    (tmp_path / "run.toml").write_text(RUN_FILE.replace("12000", "250"))
+    arguments = str(tmp_path / "run.toml"), "--ntraj", "601"
+    shards = [str(tmp_path / f"{index}.h5") for index in range(3)]
+    counts = [
+        run(arguments[0], shard, *arguments[1:], "--shard", f"{index}/3").ntraj for index, shard in enumerate(shards)
+    ]
+    assert counts == [200, 200, 201]
+    assert main(["merge", *shards, "-o", str(tmp_path / "all.h5")]) == 0
+    assert_same_result(cq.load(tmp_path / "all.h5"), run(arguments[0], tmp_path / "one.h5", *arguments[1:]), 1e-12)
+
+
+def test_two_ranks(run_file, alone, tmp_path):
+    ran = run_on_ranks(2, run_file, tmp_path / "out.h5")
+    assert (ran.returncode, ran.stdout.count("Result of 30,000")) == (0, 1), ran.stderr
+    assert_same_result(cq.load(tmp_path / "out.h5"), alone, 1e-12)
+    assert alone.ranges[0].start < 2**32 < alone.ranges[0].stop
+
+
+def test_a_checkpoint_moves_between_ranks_workers_and_threads(run_file, alone, client, tmp_path):
+    output = tmp_path / "out.h5"
+    assert run_on_ranks(3, run_file, output, "--ntraj", "2").returncode == 0
+    assert run(run_file, output, "--ntraj", "9000", "--dask", client.scheduler.address).ntraj == 9000
+    assert run_on_ranks(2, run_file, output, "--ntraj", "2e4").returncode == 0
+    assert_same_result(run(run_file, output), alone, 1e-12)
+
+
+def test_a_failure_on_one_rank_ends_all(run_file, tmp_path):
+    ran = run_on_ranks(2, run_file, tmp_path / "out.h5", "--set", "edge=3.5")
+    assert (ran.returncode, ran.stderr.count("is negative"), ran.stderr.count("\n")) == (1, 1, 1), ran.stderr
+
+
+def test_ranks_without_the_flag_are_refused(run_file, tmp_path):
+    assert "add --mpi" in on_ranks(2, "-m", "cqtraj", "run", run_file, "-o", tmp_path / "out.h5").stderr
+
+
+RANK_SCRIPT = """
+import os, sys, cqtraj as cq
+from mpi4py import MPI
+from cqtraj._run.mpi import threads_for_rank
+comm, report = MPI.COMM_WORLD, []
+arguments = cq.State([1], {"x": 0}), [0, 1]
+def model(rate): return cq.Model(variables=["x"], channels=[cq.Jump(1, rate, {"x": 1})])
+def attempt(*arguments, **options):
+    try:
+        return cq.simulate(*arguments, comm=comm, **options)
+    except (cq.InputError, cq.SimulationError) as error:
+        return str(error)
+drawn = attempt(model(2), *arguments, ntraj=10**9, target_stderr={"x": 0.01})
+single = cq.simulate(model(2), *arguments, ntraj=10**9, target_stderr={"x": 0.01}, seed=drawn.seed)
+assert drawn.ntraj == single.ntraj and abs(drawn.mean["x"] - single.mean["x"]).max() < 1e-12
+assert len(set(comm.allgather(drawn.seed))) == 1
+assert 0 < attempt(model(2), *arguments, ntraj=10**12, timeout=0.2).ntraj < 10**12
+assert "ntraj is 0" in attempt(model(2), *arguments, ntraj=1 - comm.rank)
+assert "ranks 0 and 1 were given different runs" in attempt(model(2 + comm.rank), *arguments, ntraj=10)
+assert "is negative" in attempt(model("3.5 - x"), *arguments, ntraj=10**6, seed=1)
+assert comm.allreduce(threads_for_rank(comm)) <= max(2, len(os.sched_getaffinity(0)))
+print("ok")
+"""
+
+
+def test_every_rank_gets_the_same_result_or_error():
+    ran = on_ranks(2, "-m", "mpi4py", "-c", RANK_SCRIPT)
+    assert (ran.returncode, ran.stdout.count("ok")) == (0, 2), ran.stderr
+
+
+def test_ranks_save_when_the_scheduler_ends_them(run_file, tmp_path):
+    output = tmp_path / "out.h5"
+    command = [
+        MPIEXEC,
+        "-n",
+        "2",
+        sys.executable,
+        "-m",
+        "cqtraj",
+        "run",
+        run_file,
+        "-o",
+        output,
+        "--mpi",
+        "--ntraj",
+        "1e12",
+    ]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not output.exists():
+            time.sleep(0.02)
+        process.send_signal(signal.SIGTERM)
+        errors = process.communicate(timeout=60)[1]
+    saved = cq.load(output)
+    assert f"stopped after {saved.ntraj:,} of" in errors
+    assert_same_result(saved, run(run_file, tmp_path / "alone.h5", "--ntraj", str(saved.ntraj)), 1e-12)
+
+
+def test_dask(run_file, alone, client, tmp_path):
+    assert_same_result(run(run_file, tmp_path / "out.h5", "--dask", client.scheduler.address), alone, 1e-12)
+
+
+def simulate(**options):
+    return cq.simulate(
+        kicked_qubit(),
+        cq.State([1, 0], {"q": 0, "p": 1}),
+        [0, 1, 2],
+        **{"seed": 1, "keep": 40, **full_request(), **options},
+    )
+
+
+class Watched:
+    """An executor that counts its tasks, and calls `on_task` with that count."""
+
+    def __init__(self, executor, on_task):
+        self.executor, self.on_task, self.futures, self._max_workers = executor, on_task, [], 2
+
+    def submit(self, *arguments):
+        self.futures.append(self.executor.submit(*arguments))
+        self.on_task(self.futures)
+        return self.futures[-1]
+
+
+def test_a_dask_run_that_loses_a_worker(client):
+    victim = next(iter(client.run(os.getpid).values()))
+    executor = Watched(client.get_executor(), lambda futures: len(futures) == 14 and os.kill(victim, signal.SIGKILL))
+    result = simulate(ntraj=200_000, executor=executor)
+    assert len(executor.futures) > 14
+    assert_same_result(result, simulate(ntraj=200_000), 1e-12)
+    client.wait_for_workers(2, timeout=60)
+    assert victim not in client.run(os.getpid).values()
+
+
+def test_the_tasks_in_flight_are_bounded():
+    in_flight = []
+    with ThreadPoolExecutor(2) as pool:
+        executor = Watched(pool, lambda futures: in_flight.append(sum(not future.done() for future in futures)))
+        result = simulate(ntraj=10**12, timeout=0.5, executor=executor)
+    assert 1 < max(in_flight) <= 6
+    assert_same_result(result, simulate(ntraj=result.ntraj), 1e-12)
+
+
+def test_a_workers_failure_arrives_with_its_message(client):
+    with pytest.raises(cq.SimulationError, match="is negative") as caught:
+        cq.simulate(
+            cq.Model(variables=["x"], channels=[cq.Jump(1, "3.5 - x")]),
+            cq.State([1], {"x": cq.Normal(0, 1)}),
+            [0, 1],
+            ntraj=10**6,
+            seed=1,
+            executor=client,
+        )
+    assert caught.value.result.ntraj > 0

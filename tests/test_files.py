@@ -1,0 +1,203 @@
+"""Result files, and merging."""
+
+import json
+import pickle
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+
+import cqtraj as cq
+from support import (
+    CLOUD,
+    LOWER,
+    P0,
+    QP,
+    RAISE,
+    SX,
+    SZ,
+    assert_same_result,
+    assert_same_trajectory,
+    full_request,
+    kicked_qubit,
+    python,
+)
+
+VERSION_1 = Path(__file__).parent / "data" / "format-1.h5"
+START, TIMES = cq.State([1, 1j], CLOUD), np.linspace(0, 1, 4)
+
+
+def run(model=None, start=START, times=TIMES, **options):
+    return cq.simulate(model or kicked_qubit(), start, times, **{"ntraj": 300, "seed": 1, **full_request(), **options})
+
+
+def model_with_everything():
+    """The model of the stored file. It uses every part of a description."""
+    return cq.Model(
+        pairs=QP,
+        variables=["ν"],
+        params={"lambda": 0.5, "Ω": 0.3 + 0.1j},
+        classical_hamiltonian="p**2/2 + V(q)",
+        drift={"p": "-0.1*p"},
+        hamiltonian=[("Ω", RAISE), ("conj(Ω)", LOWER), ("q", SZ)],
+        channels=[
+            cq.Jump(LOWER, "lambda", {"p": "u", "ν": 1}, draws={"u": "normal"}, name="emit"),
+            cq.Jump(1, 0.5, flow={"p": "-p"}, duration=0.1),
+            cq.Coupling(P0, "q", 0.7),
+            cq.CorrelatedJumps([RAISE, SZ], [[1, 0.2j], [-0.2j, 0.5]], {"q": 0.1}),
+            cq.Monitor(0.3 * SX, {"p": 0.2}, 0.5),
+            cq.Noise({"q": 0.1}),
+            cq.Diffusion([SZ], ["p"], 0.2, 0.1, 0.3),
+        ],
+        functions={"V": cq.Table([-9, 0, 9], [9, 0, 9], outside="hold")},
+        observables={"spin": SZ},
+    )
+
+
+def run_of_everything(**options):
+    start = cq.State([[2, 1j], [-1j, 1]], {"q": cq.Normal(0, 0.5), "p": cq.Uniform(-1, 1), "ν": cq.Samples([0, 1])})
+    method = cq.Splitting(0.1, between=cq.Adaptive(1e-8, atol={"ν": 1e-12}, max_step=0.5))
+    return run(
+        model_with_everything(), start, **{"method": method, "keep": 2, "first": 2**33, "seed": 2**70, **options}
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        run_of_everything,
+        lambda: run(method=cq.Euler(0.01), keep=5, ntraj=1),
+        lambda: run(observables={"a/b %": P0, "=1+1": RAISE, "time": SX, "trailing ": SZ, "line\nbreak": "q"}),
+        lambda: cq.simulate(cq.Model(), cq.State([1]), [0], ntraj=2, keep=2),
+        lambda: cq.merge([run(keep=1), run(seed=2, keep=2), run(first=1000)]),
+    ],
+)
+def test_a_result_comes_back_whole(make, tmp_path):
+    result = make()
+    result.save(tmp_path / "out.h5")
+    for copy in (cq.load(tmp_path / "out.h5"), pickle.loads(pickle.dumps(result))):
+        assert_same_result(result, copy)
+        assert (copy.model, copy.initial, copy.seed) == (result.model, result.initial, result.seed)
+    with xarray.open_dataset(tmp_path / "out.h5") as data:
+        np.testing.assert_array_equal(data["time"], result.times)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.h5"]
+
+
+def test_a_file_of_format_version_1_opens_replays_and_extends():
+    stored = cq.load(VERSION_1)
+    assert (stored.model, stored.ranges) == (model_with_everything(), ((2**70, 2**33, 2**33 + 300),))
+    fresh = run_of_everything()
+    for name, mean in stored.mean.items():
+        np.testing.assert_allclose([mean, stored.var[name]], [fresh.mean[name], fresh.var[name]], atol=1e-7)
+    np.testing.assert_allclose(stored.density["u1"], fresh.density["u1"], atol=1e-7)
+    np.testing.assert_allclose(stored.conditional["q1"], fresh.conditional["q1"], atol=1e-7)
+    np.testing.assert_allclose(stored.rho, fresh.rho, atol=1e-7)
+    replayed = cq.trajectory(
+        stored.model, stored.initial, stored.times, seed=stored.seed, index=2**33 + 1, method=stored.method
+    )
+    np.testing.assert_allclose(replayed.z["p"], stored.trajectories[1].z["p"], atol=1e-7)
+    assert [event.channel for event in replayed.events] == [event.channel for event in stored.trajectories[1].events]
+    assert cq.merge([stored, run_of_everything(first=2**33 + 300)]).ranges == ((2**70, 2**33, 2**33 + 600),)
+
+
+def test_files_open_without_the_package(tmp_path):
+    result = run()
+    result.save(tmp_path / "out.h5")
+    code = """
+        import json, sys, h5py, xarray
+        data, file = xarray.open_dataset(sys.argv[1]), h5py.File(sys.argv[1])
+        job = json.loads(file["run/json"][...].tobytes())["job"]["fields"]
+        print(json.dumps([
+            data["mean_q"].values.tolist(), file["mean_c"][-1].tolist(), data["density_u1"].dims,
+            int(data.attrs["ntraj"]), int(data.attrs["format_version"]),
+            job["model"]["fields"]["classical_hamiltonian"], "cqtraj" in sys.modules,
+        ]))
+    """
+    last = result.mean["c"][-1]
+    expected = [
+        result.mean["q"].tolist(),
+        [last.real, last.imag],
+        ["time", "bin_u1.q", "bin_u1.p"],
+        300,
+        1,
+        result.model.classical_hamiltonian,
+        False,
+    ]
+    assert json.loads(python(code, tmp_path / "out.h5").stdout) == expected
+
+
+def test_to_xarray():
+    result = run()
+    data = result.to_xarray()
+    assert data["mean_c"].sel(time=1).item() == result.mean["c"][-1]
+    assert (
+        data["density_u1"].sel({"time": 1, "bin_u1.q": -0.75, "bin_u1.p": 1}).item() == result.density["u1"][-1, 0, 1]
+    )
+    np.testing.assert_array_equal(
+        [data["cond_varerr_q1"], data["stderr_p"]], [result.conditional["q1"].var_stderr, result.stderr["p"]]
+    )
+
+
+def test_damage_is_noticed_or_harmless(tmp_path):
+    data, original, path, refused = VERSION_1.read_bytes(), cq.load(VERSION_1), tmp_path / "damaged.h5", 0
+    for place in np.random.default_rng(1).integers(len(data), size=60):
+        for damaged in (data[:place], data[:place] + bytes([data[place] ^ 0x55]) + data[place + 1 :]):
+            path.write_bytes(damaged)
+            try:
+                assert_same_result(cq.load(path), original)
+            except cq.InputError:
+                refused += 1
+    assert refused > 70
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda file: file.attrs.modify("format_version", 2), "format version 2, which is newer.*upgrade"),
+        (lambda file: file.attrs.pop("format"), "is not a cqtraj result file"),
+        (lambda file: file["sums/moments_q"].write_direct(np.zeros((4, 1, 3))), "do not match their checksum"),
+    ],
+)
+def test_files_that_are_refused(change, message, tmp_path):
+    run().save(tmp_path / "out.h5")
+    with h5py.File(tmp_path / "out.h5", "r+") as file:
+        change(file)
+    with pytest.raises(cq.InputError, match=message):
+        cq.load(tmp_path / "out.h5")
+
+
+def test_merging_pools_exactly():
+    parts = [run(first=first, ntraj=stop - first, keep=stop - first) for first, stop in [(700, 1000), (0, 1), (1, 700)]]
+    merged = cq.merge(iter(parts))
+    assert_same_result(merged, run(ntraj=1000, keep=1000), 1e-12)
+    assert_same_result(merged, cq.merge(parts[::-1]))
+
+
+def test_merging_runs_of_different_seeds():
+    one, other = run(keep=1), run(seed=2, ntraj=100, keep=1)
+    merged = cq.merge([one, other])
+    assert (merged.seed, merged.ranges) == (None, ((1, 0, 300), (2, 0, 100)))
+    np.testing.assert_allclose(merged.mean["q"], 0.75 * one.mean["q"] + 0.25 * other.mean["q"])
+    assert_same_trajectory(merged.trajectories[1], other.trajectories[0])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"first": 299}, "share trajectories 299 to 299 of seed 1"),
+        ({"model": kicked_qubit().with_params(g=2)}, r"model.params\['g'\] \(0.8 against 2.0\)"),
+        ({"model": kicked_qubit(hamiltonian=[("g*q", SZ), (0.6, -SX)])}, r"model.hamiltonian\[1\]"),
+        ({"start": cq.State([1, 0], CLOUD)}, "initial.quantum"),
+        ({"start": cq.State([1, 1j], CLOUD | {"q": 0})}, r"initial.classical\['q'\]"),
+        ({"times": TIMES * 2}, "differ in times"),
+        ({"method": cq.Adaptive(1e-6)}, r"method.rtol \(1e-07 against 1e-06\)"),
+        ({"method": cq.Euler(0.01)}, "differ in method"),
+        ({"observables": {"u0": P0}}, r"observables\['c'\] \(only one has it\)"),
+        ({"store_rho": False}, "store_rho"),
+    ],
+)
+def test_merging_says_what_differs(change, message):
+    with pytest.raises(cq.InputError, match=message):
+        cq.merge([run(), run(**{"first": 300} | change)])

@@ -1,0 +1,75 @@
+"""The examples, and the code in the manual, run as they stand."""
+
+import re
+import runpy
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import cqtraj as cq
+from cqtraj._cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_of_a_page_runs_in_order(page):
+    Path("page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
+    ran = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True, timeout=200, check=False)
+    assert ran.returncode == 0, ran.stderr
+
+
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")], ids=len)
+def test_the_run_files_run(text):
+    Path("run.toml").write_text(text, "utf-8")
+    assert main(["run", "run.toml", "-o", "out.h5", "--ntraj", "100"]) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(
+        r"\]\((?!https?:|#)([^)#]+)", re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    )
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    names = [*cq.__all__, *cq.models.__all__, *cq.analytic.__all__, *cq.plot.__all__]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def test_the_version_is_that_of_the_project():
+    assert cq.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+
+
+@pytest.mark.parametrize("name", ["quick_start", "doppler_cooling", "counter_feedback", "jumps_and_diffusion"])
+def test_an_example_runs_and_passes_its_own_check(name):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert Path(f"{name}.png").exists()
+
+
+def test_the_demo_agrees_with_the_exact_moments(capsys, monkeypatch):
+    main(["example", "stern-gerlach"])
+    Path("run.toml").write_text(capsys.readouterr().out)
+    main(["run", "run.toml", "-o", "out.h5", "--ntraj", "1e5"])
+    monkeypatch.setattr(sys, "argv", ["", "out.h5", "out.png"])
+    runpy.run_path(str(ROOT / "examples" / "check_stern_gerlach.py"))
+    assert "5.00000e-04" in capsys.readouterr().out

@@ -1,0 +1,58 @@
+"""The plots show the result's numbers, on the axes that they are given."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from PIL import Image
+
+import cqtraj as cq
+from support import CLOUD, LOWER, SX, full_request, kicked_qubit
+
+
+@pytest.fixture(scope="module")
+def result():
+    yield cq.simulate(
+        kicked_qubit(), cq.State([1, 1], CLOUD), np.linspace(0, 4, 5), ntraj=500, keep=1, seed=1, **full_request()
+    )
+    plt.close("all")
+
+
+def test_moments_have_error_bands(result):
+    ax = plt.subplots()[1]
+    assert cq.plot.moments(result, ["q", "c", "q1"], ax=ax, sigmas=3) is ax
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["q", "Re c", "Im c", "q1"]
+    np.testing.assert_array_equal(ax.lines[2].get_ydata(), result.mean["c"].imag)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        (result.mean["q"] + 3 * result.stderr["q"]).max()
+    )
+    with pytest.raises(cq.InputError, match="did you mean 'u0'"):
+        cq.plot.moments(result, "U0")
+
+
+def test_densities_are_per_unit_size(result):
+    ax = cq.plot.density(result, "u1", 2.1)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("q", "p", "$t$ = 2")
+    np.testing.assert_allclose(ax.collections[0].get_array(), (result.density["u1"][2] / [0.5, 1]).T)
+    np.testing.assert_allclose(
+        cq.plot.density(result, "c", part="imag").patches[0].get_data().values, result.density["c"][-1].imag
+    )
+
+
+def test_a_trajectory_shows_its_jumps(result):
+    kept = result.trajectories[0]
+    line, ticks = cq.plot.trajectory(kept, "p").lines
+    assert list(ticks.get_xdata()) == [event.time for event in kept.events] != []
+    assert (kept.events[0].time, kept.events[0].after["p"]) in zip(*line.get_data(), strict=True)
+    quantum = cq.trajectory(cq.Model(hamiltonian=SX, channels=[cq.Jump(LOWER)]), cq.State([0, 1]), [0, 1], seed=1)
+    assert cq.plot.trajectory(quantum).lines[1].get_ydata()[0] == 1
+
+
+@pytest.mark.parametrize("name", ["u1", "c"])
+def test_an_animation_has_a_frame_for_each_time(result, name, tmp_path):
+    cq.plot.animate(result, name).save(tmp_path / "film.gif", writer="pillow", dpi=30)
+    with Image.open(tmp_path / "film.gif") as film:
+        assert film.n_frames == 5
+
+
+def test_a_result_plots_all_that_it_has(result):
+    assert [ax.get_ylabel() for ax in result.plot()] == ["q", "p", "u0", "c", "q1", "p", "density of |c|"]
