@@ -4,7 +4,7 @@ file(STRINGS "${CMAKE_CURRENT_LIST_DIR}/pyproject.toml" version_line REGEX "^ver
 string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
 project(cqtraj VERSION ${version} LANGUAGES CXX)
 
-option(CQTRAJ_PYTHON "Build the Python extension modules" ${SKBUILD})
+option(CQTRAJ_PYTHON "Build the Python extension modules" OFF)
 option(CQTRAJ_TESTS "Build the C++ tests (needs GoogleTest)" OFF)
 option(CQTRAJ_BENCHMARKS "Build the benchmarks (needs Google Benchmark)" OFF)
 option(CQTRAJ_OPENMP "Run trajectories on OpenMP threads" ON)

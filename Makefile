@@ -27,7 +27,7 @@ test: build/env-test/ready
 
 # Under the address and undefined-behaviour sanitizers. Needs GoogleTest.
 test-cpp: build/env-tools/ready
-	$(CMAKE) -S . -B build/sanitized -G Ninja -DCQTRAJ_TESTS=ON -DCQTRAJ_SANITIZE=ON -DCMAKE_BUILD_TYPE=None -DCMAKE_CXX_FLAGS=-Og
+	$(CMAKE) -S . -B build/sanitized -G Ninja -DCQTRAJ_TESTS=ON -DCQTRAJ_SANITIZE=ON -DCMAKE_BUILD_TYPE=Debug -DCMAKE_CXX_FLAGS_DEBUG=-g1
 	$(CMAKE) --build build/sanitized
 	$(TOOLS)/ctest --test-dir build/sanitized --output-on-failure
 

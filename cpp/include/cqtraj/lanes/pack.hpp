@@ -17,9 +17,14 @@
 #define CQTRAJ_AVX2
 #endif
 
+#ifdef __OPTIMIZE__
 #define CQTRAJ_INLINE [[gnu::always_inline]] inline
 /// A function that is compiled whole and on its own, so that its lanes stay in registers.
 #define CQTRAJ_KERNEL [[gnu::flatten, gnu::noinline]]
+#else
+#define CQTRAJ_INLINE inline
+#define CQTRAJ_KERNEL
+#endif
 
 namespace cqtraj::detail {
 
