@@ -157,6 +157,7 @@ def test_set_changes_parameters_and_keywords():
         (MINIMAL + "hamiltonian = “sigma_x”", 'line 6.*write " for “'),
         (MINIMAL + 'builtin = "stern-gerlak"', "did you mean 'stern-gerlach'"),
         (MINIMAL + 'builtin = "oscillator"\ntau0 = 1', "did you mean 'tau'"),
+        (MINIMAL + 'builtin = "coupled-oscillators"\nparams = 1', "params must be a dict"),
         (
             MINIMAL + 'channels = [{ kind = "jump", operator = 1, rates = 1 }]',
             r"model.channels\[0\]: unknown key 'rates'; did you mean 'rate'",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import _core
-from ._checks import as_count, as_number, as_positive, as_real, as_sequence
+from ._checks import as_count, as_mapping, as_number, as_positive, as_real, as_sequence
 from ._errors import InputError
 from ._model.channels import Channel, Coupling, Jump, Monitor
 from ._model.expression import ExpressionLike, as_expression
@@ -173,7 +173,8 @@ def coupled_oscillators(
     """
     values = {"omega_c": omega_c, "omega_q": omega_q, "omega": omega, "kappa": kappa, "tau": as_positive(tau, "tau")}
     given = {"B": B, "up": up, "down": down, "friction": friction, "hybrid_friction": hybrid_friction}
-    if taken := sorted((values.keys() | given.keys()) & set(params or {})):
+    further = as_mapping(params, "params", as_number)
+    if taken := sorted((values.keys() | given.keys()) & further.keys()):
         raise InputError(f"params has {taken[0]!r}, which is an argument of its own")
     # A number becomes a parameter, so that with_params can change it.
     formulas = {name: as_expression(value, name) for name, value in given.items()}
@@ -193,7 +194,7 @@ def coupled_oscillators(
 
     return Model(
         pairs=_PAIRS,
-        params=values | (params or {}),
+        params={**values, **further},
         classical_hamiltonian=classical,
         drift={"p": f"-{text['friction']}*omega_c*p"},
         hamiltonian=quantum + interaction,
