@@ -60,24 +60,19 @@ def test_the_weak_order_is_two(operator, hamiltonian, end, step, ntraj):
 
 
 def test_the_weak_order_is_two_for_noises_that_do_not_commute():
+    # Rotations about two axes. The second moments obey a closed linear system.
     model = cq.Model(
-        variables=["a", "b"], drift={"a": "-b"}, channels=[cq.Noise({"a": "0.8*b"}), cq.Noise({"b": "0.8*a"})]
+        variables=["a", "b", "c"], channels=[cq.Noise({"a": "b", "b": "-a"}), cq.Noise({"b": "c", "c": "-b"})]
     )
-    # The moments of a², ab and b².
-    exact = (linalg.expm(np.array([[0, -2, 0.64], [0, 0, -1], [0.64, 0, 0]]) * 2) @ [1, 0, 0])[0]
-    errors = []
-    for dt in (1, 0.5):
+    turns = np.array([[[0, 1, 0], [-1, 0, 0], [0, 0, 0]], [[0, 0, 0], [0, 0, 1], [0, -1, 0]]])
+    exact = linalg.expm(sum(np.kron(turn, turn) for turn in turns))[[0, 4, 8], 0]
+    start, observables, errors = cq.State([1], {"a": 1, "b": 0, "c": 0}), {name * 2: f"{name}**2" for name in "abc"}, []
+    for dt in (0.5, 0.25):
         result = cq.simulate(
-            model,
-            cq.State([1], {"a": 1, "b": 0}),
-            [0, 2],
-            ntraj=4_000_000,
-            observables={"aa": "a*a"},
-            method=cq.Splitting(dt),
-            seed=1,
+            model, start, [0, 1], ntraj=4_000_000, observables=observables, method=cq.Splitting(dt), seed=1
         )
-        errors.append(abs(result.mean["aa"][1] - exact))
-        assert errors[-1] > 10 * result.stderr["aa"][1]
+        errors.append(np.linalg.norm([result.mean[name][1] for name in observables] - exact))
+        assert errors[-1] > 10 * max(result.stderr[name][1] for name in observables)
     assert 1.6 < np.log2(errors[0] / errors[1]) < 2.6
 
 
@@ -292,3 +287,26 @@ def test_continuous_stern_gerlach(efficiency):
         model.with_params(m=1e12), cq.State([1, 1], ORIGIN), times, ntraj=20_000, observables={"x": SX}, seed=1
     )
     assert_means(heavy, {"x": np.exp(-times / 0.2)})
+
+
+def damped_noise(rate):
+    return cq.Model(variables=["x"], drift={"x": f"-{rate}*x"}, channels=[cq.Noise({"x": 1})]), cq.State([1], {"x": 0})
+
+
+def test_the_default_step_over_many_damping_times():
+    assert 2e-5 <= cq.simulate(*damped_noise(1000), [0, 1], ntraj=2).method.dt <= 1e-4
+
+
+def test_convergence_sees_variances_densities_and_rho():
+    options = {
+        "ntraj": 5000,
+        "seed": 1,
+        "method": cq.Splitting(2),
+        "densities": {"d": cq.Density(1, {"x": [-0.5, 0.5]})},
+    }
+    deviation = cq.convergence(*damped_noise(1), [0, 10], **options).deviation
+    assert deviation["mean of x"] < 5 < min(deviation["variance of x"], deviation["density d"])
+    arguments = cq.Model(hamiltonian=SX), cq.State([1, 0]), [0, 3]
+    assert not cq.convergence(*arguments, ntraj=5000, method=cq.Euler(0.5), store_rho=True).converged
+    with pytest.raises(cq.InputError, match="nothing to compare"):
+        cq.convergence(*arguments, ntraj=20, method=cq.Euler(0.5))

@@ -93,3 +93,13 @@ def test_the_errors_of_conditioned_moments_match_their_scatter():
     # The scatter of 300 runs is itself known to 4%.
     assert (mean.std() / stderr.mean(), var.std() / var_stderr.mean()) == pytest.approx((1, 1), abs=0.2)
     assert mean.mean() - 1e8 > 5 * stderr.mean()
+
+
+def test_a_value_need_not_exist_where_its_condition_fails():
+    start, conditionals = cq.State([1], {"x": cq.Samples([0, 4])}), {"c": cq.Conditional("1/x", on="x > 0")}
+    assert (
+        cq.simulate(cq.Model(variables=["x"]), start, [0], ntraj=50, conditionals=conditionals, seed=1)
+        .conditional["c"]
+        .mean
+        == 0.25
+    )

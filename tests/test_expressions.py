@@ -64,6 +64,10 @@ def test_a_declared_name_means_what_was_declared(name):
     assert value(f"2*{name} + sin(0)", **{name: 1.25}) == 2.5
 
 
+def test_a_librarys_constants_are_not_the_declared_ones():
+    assert value("np.pi + math.e + pi + e", pi=1, e=2) == pytest.approx(math.pi + math.e + 3)
+
+
 def test_names_that_python_would_fold_together_stay_apart():
     assert value("ϕ - φ", **{"ϕ": 3, "φ": 1}) == 2
     assert cq.Model(params={"µ": 1}).with_params(**{"μ": 2}).params == {"µ": 2}

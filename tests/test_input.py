@@ -65,6 +65,19 @@ MISTAKES = [
     (lambda: channel(cq.Jump, SX, -1), r"channels\[1\].rate is negative"),
     (lambda: channel(cq.Jump, SX, -1, name="flip"), r"is negative \(channels\[1\] is 'flip'\)"),
     (lambda: model(hamiltonian=np.ma.masked_equal(SZ, 1)), "hamiltonian has masked entries"),
+    (
+        lambda: model(hamiltonian=qutip.qeye([2, 3]), channels=[cq.Jump(qutip.qeye([3, 2]))]),
+        r"hamiltonian has the Qobj dims \[2, 3\], but channels\[0\].operator has \[3, 2\]",
+    ),
+    (
+        lambda: cq.simulate(cq.Model(hamiltonian=qutip.qeye([2, 3])), cq.State(qutip.basis([3, 2])), [0], ntraj=1),
+        r"initial.quantum has \[3, 2\]",
+    ),
+    (lambda: model(hamiltonian=qutip.QobjEvo([qutip.sigmax(), lambda t: t])), "only QuTiP can evaluate"),
+    (
+        lambda: model(hamiltonian=[qutip.sigmaz(), [qutip.sigmax(), np.ones(5)]]),
+        r"hamiltonian\[1\] depends on time.*Table",
+    ),
     (lambda: channel(cq.Jump, SX, 1j), r"channels\[1\].rate must be real"),
     (lambda: channel(cq.Jump, SX, np.inf), "rate is not finite"),
     (lambda: channel(cq.Jump, 1e200 * SX), "the total jump rate is not finite"),

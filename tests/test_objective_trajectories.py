@@ -228,3 +228,9 @@ def test_the_point_is_checked(tool):
         tool(kicked_qubit(), at={"q": 0})
     with pytest.raises(cq.InputError, match="rate 'q' is negative"):
         tool(with_channels(cq.Jump(SX, "q")), at={"q": -1, "p": 0})
+
+
+@pytest.mark.parametrize(("shift", "law"), [("tan(pi*(u - 0.5))", "uniform"), ("1000*(u > 12)", "exponential")])
+def test_moments_that_do_not_converge_are_refused(shift, law):
+    with pytest.raises(cq.InputError, match="do not converge"):
+        cq.kramers_moyal(with_channels(cq.Jump(SX, 1, {"p": shift}, draws={"u": law})), at=ORIGIN)

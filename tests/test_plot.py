@@ -38,6 +38,11 @@ def test_densities_are_per_unit_size(result):
     )
 
 
+def test_a_time_outside_the_run_is_refused(result):
+    with pytest.raises(cq.InputError, match="the run goes from 0 to 4"):
+        cq.plot.density(result, "u1", 5)
+
+
 def test_a_trajectory_shows_its_jumps(result):
     kept = result.trajectories[0]
     line, ticks = cq.plot.trajectory(kept, "p").lines

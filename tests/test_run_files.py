@@ -19,7 +19,7 @@ from test_files import model_with_everything
 
 EVERYTHING = """
 # Größen: a comment that is not ASCII.
-ntraj = 1e3
+ntraj = "1e3"
 times = { start = 0, stop = "pi/pi", count = 4e0 }
 [model]
 pairs = [["q", "p"]]

@@ -219,7 +219,49 @@ def test_variables_that_set_off_from_rest():
     assert (kept.z["x8"][1] * 362880, kept.z["late"][1]) == pytest.approx((1, 0.7), rel=1e-5)
 
 
+@pytest.mark.parametrize("condition", ["x**40 > 2**40", "x**-40 < 2**-40", "abs(x**40 - 2**40) == x**40 - 2**40"])
+def test_an_edge_in_a_steep_function(condition):
+    model = cq.Model(variables=["x", "y"], drift={"x": 1, "y": condition})
+    assert cq.trajectory(model, cq.State([1], {"x": 0.1, "y": 0}), [0, 1000], seed=1).z["y"][1] == pytest.approx(
+        998.1, abs=1e-3
+    )
+
+
 def test_a_wall_is_neither_missed_nor_crossed():
     model = cq.Model(pairs=QP, classical_hamiltonian="p**2/2 + where(q > 1, 5e5*(q - 1)**2, 0)")
     kept = cq.trajectory(model, cq.State([1], ORIGIN | {"p": 1}), [0, 3], seed=1)
     assert (kept.z["q"][1], kept.z["p"][1]) == pytest.approx((-1 + np.pi / 1e3, -1), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "barrier",
+    [
+        "(w/q)**12",
+        "(w/q)**13",
+        "(q/w)**-2.7",
+        "exp(-(q/w)**2)",
+        "exp(-(q/w)**8)",
+        "1/(1 + (q/w)**4)",
+        "1/cosh(q/w)**2",
+        "1/(1 + exp(q/w))",
+        "1 - tanh(q/w)**2",
+        "(pi/2 - atan(q/w))/2",
+    ],
+)
+@pytest.mark.parametrize("width", [1e-2, 1e-5])
+def test_a_narrow_barrier_far_away_reflects(barrier, width):
+    # A kick has given p a scale before it arrives, so a slight force is no longer noticed.
+    model = cq.Model(
+        pairs=QP, params={"w": width}, classical_hamiltonian=f"p**2/2 + {barrier}", drift={"p": "-(t < 1)"}
+    )
+    kept = cq.trajectory(model, cq.State([1], {"q": 300, "p": 0}), [0, 600], seed=1)
+    assert (kept.z["q"][1], kept.z["p"][1]) == pytest.approx((299.5, 1), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("drift", "end"),
+    [("sign(sin(2*pi*t)) + 1", 1), ("sign(t) + 1", 2), ("where(x > 0, 2, 1)", 2), ("where(t > 0, 2, -5)", 2)],
+)
+def test_a_discontinuity_at_the_very_start(drift, end):
+    model = cq.Model(variables=["x"], drift={"x": drift})
+    assert cq.trajectory(model, cq.State([1], {"x": 0}), [0, 1], seed=1).z["x"][1] == pytest.approx(end, rel=1e-6)

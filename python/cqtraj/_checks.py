@@ -32,7 +32,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name."""
     names = list(known)
     nearest = [other for other in names if other.lower() == name.lower()] or difflib.get_close_matches(
-        name, names, 1, 0.5
+        name, names, 1, 0.6
     )
     if nearest:
         return f"; did you mean {nearest[0]!r}?"

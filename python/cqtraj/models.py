@@ -13,7 +13,7 @@ from ._checks import as_count, as_mapping, as_number, as_positive, as_real, as_s
 from ._errors import InputError
 from ._model.channels import Channel, Coupling, Jump, Monitor
 from ._model.expression import ExpressionLike, as_expression
-from ._model.matrix import Matrix
+from ._model.matrix import Matrix, band_matrix
 from ._model.model import Model
 
 __all__ = ["continuous_stern_gerlach", "coupled_oscillators", "oscillator", "spin_flip", "stern_gerlach"]
@@ -22,12 +22,6 @@ _PAIRS = [("q", "p")]
 _KINETIC = "p**2/(2*m)"
 _LEVEL_0, _LEVEL_1 = np.diag([1, 0]), np.diag([0, 1])
 _RAISE = np.array([[0, 0], [1, 0]])
-
-
-def _band(values: Any, offset: int) -> Matrix:
-    """A matrix with one diagonal, which lies above the main one if the offset is positive."""
-    index, dim = np.arange(len(values)), len(values) + abs(offset)
-    return Matrix((dim, dim), index + max(-offset, 0), index + max(offset, 0), values)
 
 
 def _qubit_in_field(B: float, omega: Sequence[float], m: float, tau: float, friction: float) -> dict[str, Any]:
@@ -122,7 +116,7 @@ def continuous_stern_gerlach(
 def _ladder(dim: int) -> tuple[Matrix, Matrix, Matrix]:
     """a, a† and a†a."""
     levels = np.arange(as_count(dim, "dim", 2, _core.MAX_DIMENSION))
-    return _band(np.sqrt(levels[1:]), 1), _band(np.sqrt(levels[1:]), -1), _band(levels, 0)
+    return band_matrix(np.sqrt(levels[1:]), 1), band_matrix(np.sqrt(levels[1:]), -1), band_matrix(levels, 0)
 
 
 def oscillator(
@@ -183,8 +177,8 @@ def coupled_oscillators(
     lower, higher, number = _ladder(dim)
     squeeze = np.sqrt(np.arange(1, dim - 1) * np.arange(2, dim))
     coupling = f"omega*{text['B']}/4"
-    interaction = [(f"{coupling}*(1 + kappa)", _band(2 * np.arange(dim) + 1, 0))]
-    interaction += [(f"{coupling}*(1 - kappa)", _band(squeeze, offset)) for offset in (2, -2)]
+    interaction = [(f"{coupling}*(1 + kappa)", band_matrix(2 * np.arange(dim) + 1, 0))]
+    interaction += [(f"{coupling}*(1 - kappa)", band_matrix(squeeze, offset)) for offset in (2, -2)]
     classical, quantum = "omega_c*(p**2 + q**2)/2", [("omega_q", number)]
 
     def channel(operator: Matrix, name: str) -> Jump:

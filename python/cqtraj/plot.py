@@ -144,7 +144,10 @@ def density(
     Other keywords go to `ax.stairs` or `ax.pcolormesh`.
     """
     frames, edges, label = _frames(result, name, part)
-    index, ax = -1 if time is None else int(abs(result.times - as_real(time, "time")).argmin()), _axes(ax)
+    times, wanted = result.times, result.times[-1] if time is None else as_real(time, "time")
+    if abs(wanted - np.clip(wanted, times[0], times[-1])) > 1e-6 * abs(times).max():
+        raise InputError(f"time is {wanted:g}, but the run goes from {times[0]:g} to {times[-1]:g}")
+    index, ax = int(abs(times - wanted).argmin()), _axes(ax)
     _draw_frame(ax, frames[index], edges, label, colorbar, options)
     ax.set_title(f"$t$ = {result.times[index]:g}")
     return ax

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._checks import Reals
+from .._errors import InputError
 from .._model.channels import Channel, Coefficients, CorrelatedJumps, Diffusion, Noise
 from .._model.expression import compile_expression
 from .._model.model import Model
@@ -32,25 +33,34 @@ def _raw_moments(shifts: Reals, weights: Reals) -> tuple[Reals, Reals]:
     return weights @ shifts, np.einsum("s,si,sj->ij", weights, shifts, shifts)
 
 
-def _shift_moments(law: ShiftLaw) -> tuple[Reals, Reals]:
+def _shift_moments(law: ShiftLaw, label: str) -> tuple[Reals, Reals]:
     """E[Δ] and E[ΔΔᵀ]: by Gauss rules where the shift is smooth in its draws, and else by quasi-random samples."""
     if not law.laws:
         return _raw_moments(law.samples, np.ones(1))
-    sampled = _raw_moments(law.checked_shifts(even_draws(law.laws, 17)), np.full(2**17, 0.5**17))
+    fewer, sampled = (
+        _raw_moments(law.checked_shifts(even_draws(law.laws, n)), np.full(2**n, 0.5**n)) for n in (15, 17)
+    )
+    scale = np.sqrt(np.diag(sampled[1])) + 1e-150
+
+    def distance(one: tuple[Reals, Reals], other: tuple[Reals, Reals]) -> float:
+        return float(
+            np.max(
+                np.r_[abs(one[0] - other[0]) / scale, (abs(one[1] - other[1]) / np.outer(scale, scale)).ravel()],
+                initial=0,
+            )
+        )
+
     order = min(40, int(2 ** (17 / len(law.laws))))
-    if order < 3:
-        return sampled
-    coarse, fine = (
-        _raw_moments(law.shifts(draws), weights)
-        for draws, weights in (gauss_draws(law.laws, n) for n in (order - 1, order))
-    )
-    scale = np.sqrt(np.diag(sampled[1]))
-    bounds = (scale, np.outer(scale, scale))
-    agree = all(
-        (abs(b - a) <= 1e-7 * bound).all() and (abs(b - c) <= 1e-2 * bound).all()
-        for a, b, c, bound in zip(coarse, fine, sampled, bounds, strict=True)
-    )
-    return fine if agree else sampled
+    if order >= 3:
+        rules = [gauss_draws(law.laws, n) for n in (order - 1, order)]
+        coarse, fine = (_raw_moments(law.shifts(draws), weights) for draws, weights in rules)
+        if distance(coarse, fine) <= 1e-7 and distance(fine, sampled) <= min(0.5, 1e-3 + 3 * distance(fewer, sampled)):
+            return fine
+    if distance(fewer, sampled) > 1e-2:
+        raise InputError(
+            f"the moments of the shift of {label} do not converge: it has heavy tails, or rare large values"
+        )
+    return sampled
 
 
 def _matrix_at(model: Model, matrix: Coefficients, time: float, z: Reals, label: str) -> NDArray[Any]:
@@ -82,7 +92,9 @@ def _of_channel(model: Model, source: int, channel: Channel, time: float, z: Rea
     )
     first, second = np.zeros(size), np.zeros((size, size))
     if modes and np.any(rate):
-        first, second = _shift_moments(ShiftLaw(_core.ShiftFunction(modes[0], size), modes[0].draws, time, z, label))
+        first, second = _shift_moments(
+            ShiftLaw(_core.ShiftFunction(modes[0], size), modes[0].draws, time, z, label), label
+        )
     return KramersMoyal(rate, np.multiply.outer(rate, first), np.multiply.outer(rate, second) / 2)
 
 

@@ -11,14 +11,9 @@ import numpy as np
 from .. import _core
 from .._checks import as_count, choice, shown
 from .._errors import InputError
-from .._model.matrix import Matrix, as_matrix
+from .._model.matrix import Matrix, as_matrix, band_matrix
 
 MAX_ENTRIES = 10**8
-
-
-def _band(size: int, offset: int, values: Any) -> Matrix:
-    index = np.arange(size - abs(offset))
-    return Matrix((size, size), index + max(-offset, 0), index + max(offset, 0), values)
 
 
 #: Each name's number of arguments, and its builder. The first argument is always the dimension.
@@ -28,10 +23,10 @@ _NAMED: dict[str, tuple[int, Callable[..., Any]]] = {
     "sigma_z": (0, lambda: [[1, 0], [0, -1]]),
     "sigma_plus": (0, lambda: [[0, 1], [0, 0]]),
     "sigma_minus": (0, lambda: [[0, 0], [1, 0]]),
-    "identity": (1, lambda n: _band(n, 0, np.ones(n))),
-    "destroy": (1, lambda n: _band(n, 1, np.sqrt(np.arange(1, n)))),
-    "create": (1, lambda n: _band(n, -1, np.sqrt(np.arange(1, n)))),
-    "number": (1, lambda n: _band(n, 0, np.arange(n))),
+    "identity": (1, lambda n: band_matrix(np.ones(n), 0)),
+    "destroy": (1, lambda n: band_matrix(np.sqrt(np.arange(1, n)), 1)),
+    "create": (1, lambda n: band_matrix(np.sqrt(np.arange(1, n)), -1)),
+    "number": (1, lambda n: band_matrix(np.arange(n), 0)),
     "basis": (2, lambda n, i: Matrix((n, 1), [i], [0], [1])),
     "projector": (2, lambda n, i: Matrix((n, n), [i], [i], [1])),
     "transition": (3, lambda n, i, j: Matrix((n, n), [i], [j], [1])),

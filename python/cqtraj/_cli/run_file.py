@@ -111,7 +111,7 @@ class _RunFile:
         _table(value, label, ("start", "stop", "count", "file"), ("start", "stop", "count"))
         start, stop = (as_real(_numbers(value[key], label), f"{label}.{key}") for key in ("start", "stop"))
         as_real(stop - start, f"the range of {label}")
-        return np.linspace(start, stop, as_count(value["count"], f"{label}.count", 1, _MOST_POINTS))
+        return np.linspace(start, stop, as_count(_numbers(value["count"], label), f"{label}.count", 1, _MOST_POINTS))
 
     def operator(self, value: Any, label: str, depth: int = 0) -> Any:
         """Replaces names and files by their matrices. `Model` makes sense of the lists around them."""
@@ -204,6 +204,7 @@ class _RunFile:
             "initial": lambda item, label: _build(
                 State, item, label, quantum=self.quantum, classical=_each(self.distribution)
             ),
+            "ntraj": _numbers,
             "times": self.array,
             "method": self.method,
             "observables": _each(self.operator),
@@ -214,7 +215,7 @@ class _RunFile:
         }
         arguments = {key: reader(table[key], key) for key, reader in readers.items() if key in table}
         arguments["observables"] = {name: model.observables[name] for name in ready} | arguments.get("observables", {})
-        return arguments | {key: table[key] for key in _PLAIN_OPTIONS if key in table} | {"model": model}
+        return {key: table[key] for key in _PLAIN_OPTIONS if key in table} | arguments | {"model": model}
 
 
 def simulate_arguments(table: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> dict[str, Any]:

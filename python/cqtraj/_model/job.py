@@ -10,7 +10,7 @@ from .. import _core
 from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals, choice
 from .._errors import InputError
 from .expression import compile_expression
-from .matrix import Matrix
+from .matrix import Matrix, check_subsystems
 from .methods import Method, as_method
 from .model import Model
 from .operator import Operator, OperatorLike, Term, as_operator, compile_operator
@@ -86,6 +86,7 @@ class Job(Value):
 
     @cached_property
     def simulation(self) -> _core.Simulation:
+        check_subsystems(self)
         model, scope = self.model, self.model._scope
         request = _core.Request(self.store_rho, self.keep_from, self.keep, memory_limit())
         for name, operator in self.observables.items():

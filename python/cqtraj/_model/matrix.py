@@ -1,5 +1,6 @@
 """Matrices from any library, in one sparse form."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +22,8 @@ class Matrix(Value):
     rows: NDArray[np.int32]
     columns: NDArray[np.int32]
     values: Complexes
+    #: The dimensions of the subsystems, if it came from a Qobj that had several. They are checked, but not stored.
+    _factors: tuple[int, ...] = ()
 
     def __init__(self, shape: tuple[int, ...], rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
         height, width = (
@@ -54,6 +57,12 @@ class Matrix(Value):
         return _core.Matrix(*self.shape, self.rows, self.columns, self.values)
 
 
+def band_matrix(values: NDArray[Any], offset: int) -> Matrix:
+    """A matrix with one diagonal, which lies above the main one if the offset is positive."""
+    index, dim = np.arange(len(values)), len(values) + abs(offset)
+    return Matrix((dim, dim), index + max(-offset, 0), index + max(offset, 0), values)
+
+
 def is_qobj(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "data_as")
 
@@ -65,7 +74,9 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
     if is_qobj(value):
         if value.type not in ("oper", "ket", "scalar"):
             raise InputError(f"{label} is a Qobj of type {value.type!r}, but must be an operator or a ket")
-        value = value.to("csr").data_as("csr_matrix")
+        matrix = as_matrix(value.to("csr").data_as("csr_matrix"), label)
+        matrix._set(_factors=tuple(value.dims[0]) if len(value.dims[0]) > 1 else ())
+        return matrix
     sparse = hasattr(value, "tocoo")
     array: Any = value if sparse else as_numeric_array(value, label)
     if array.ndim not in (1, 2) or 0 in array.shape:
@@ -83,3 +94,24 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
     if broken.size:
         raise InputError(f"{label} is not finite: entry ({rows[broken[0]]}, {columns[broken[0]]}) is NaN or infinite")
     return Matrix(array.shape, rows, columns, values)
+
+
+def _matrices_in(value: object, path: str) -> Iterator[tuple[str, Matrix]]:
+    if isinstance(value, Matrix):
+        yield path, value
+    elif isinstance(value, Value | Mapping):
+        for name, item in (value._fields() if isinstance(value, Value) else value).items():
+            yield from _matrices_in(item, f"{path}.{name}" if isinstance(value, Value) else f"{path}[{name!r}]")
+    elif isinstance(value, tuple):
+        for index, item in enumerate(value):
+            yield from _matrices_in(
+                item, f"{path}[{index}]" if isinstance(item, Value) and not isinstance(item, Matrix) else path
+            )
+
+
+def check_subsystems(description: Value) -> None:
+    """Refuses Qobjs of one size whose subsystems come in different orders, as QuTiP does."""
+    found = {matrix._factors: path[1:] for path, matrix in _matrices_in(description, "") if matrix._factors}
+    if len(found) > 1:
+        (one, here), (other, there) = list(found.items())[:2]
+        raise InputError(f"{here} has the Qobj dims {list(one)}, but {there} has {list(other)}")

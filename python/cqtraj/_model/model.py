@@ -13,6 +13,7 @@ from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as
 from .._errors import InputError
 from .channels import Channel, Components, ComponentsLike, compile_components
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
+from .matrix import check_subsystems
 from .methods import Adaptive, Method, Splitting, as_method
 from .operator import Operator, OperatorLike, as_operator, compile_operator
 from .parser import Scope
@@ -116,6 +117,7 @@ class Model(Value):
         except InputError as error:
             raise InputError(self._with_channel_name(str(error))) from None
         self._set(dim=self._compiled.dim)
+        check_subsystems(self)
 
     def with_params(self, /, **values: complex) -> Model:
         """The same model, with new values for some of its parameters."""

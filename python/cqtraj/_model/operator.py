@@ -8,7 +8,7 @@ from .. import _core
 from .._checks import shown
 from .._errors import InputError
 from .expression import Expression, as_expression, compile_expression, is_sympy
-from .matrix import Matrix, as_matrix
+from .matrix import Matrix, as_matrix, is_qobj
 from .parser import Scope
 
 
@@ -75,6 +75,12 @@ def _matrix_terms(value: Any, label: str) -> list[Term]:
 
 
 def _term(value: Any, label: str) -> list[Term]:
+    is_sampled = isinstance(value, list | tuple) and len(value) == 2 and is_qobj(value[0]) and rank(value[1]) == 1
+    if is_sampled or type(value).__name__ == "QobjEvo":
+        raise InputError(
+            f"{label} depends on time in a way that only QuTiP can evaluate; write terms such as [H0, [H1, 'cos(t)']], "
+            "or give sampled values as functions={'f': cq.Table(times, values)} with 'f(t)'"
+        )
     if rank(value) == 0:
         return [Term(as_expression(value, label), None)]
     if _is_standard(value):

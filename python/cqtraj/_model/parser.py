@@ -12,7 +12,7 @@ from functools import reduce
 from typing import NamedTuple, NoReturn
 
 from .. import _core
-from .._checks import resolve, shown, suggestion
+from .._checks import choice, resolve, shown, suggestion
 from .._errors import InputError
 
 MAX_LENGTH = 100_000
@@ -21,7 +21,8 @@ MAX_NESTING = 100
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+\-−]?[0-9]+)?[jJ]?)
-            |(?:(?:np|numpy|math|cmath|sp|sympy)\.)?(?P<name>{NAME.pattern})
+            |(?:np|numpy|math|cmath|sp|sympy)\.(?P<library>{NAME.pattern})
+            |(?P<name>{NAME.pattern})
             |(?P<symbol>\*\*|[<>=!]=|\S))""",
     re.VERBOSE,
 )
@@ -46,6 +47,7 @@ _ONE_ARGUMENT = (
 FUNCTIONS = {**dict.fromkeys(_ONE_ARGUMENT, 1), "min": 2, "max": 2, "where": 3, "diff": 2}
 _NUMPY_NAMES = {"arctan": "atan", "minimum": "min", "maximum": "max"}
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
+_LIBRARY_CONSTANTS = {"pi": math.pi, "e": math.e}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _SPELLINGS = {"^": "**", "−": "-"}
 _LOGIC = "multiply comparisons for 'and', as in (t > 1)*(t < 2), and use max() for 'or'"
@@ -164,12 +166,17 @@ class _Parser:
             if not self.accept(")"):
                 self.refuse_next("')'")
             return value
-        if token.kind not in ("number", "name"):
+        if token.kind not in ("number", "name", "library"):
             self.refuse_next("a number, a name or '('")
         self.position += 1
         if token.kind == "number":
             return _core.Expr(complex(token.text.replace("−", "-")))
-        return self.call(token.text) if self.accept("(") else self.value_of(token.text)
+        if token.kind == "name":
+            return self.call(token.text, self.scope.tables) if self.accept("(") else self.value_of(token.text)
+        # A library's name, such as np.pi, never means what the user declared.
+        if self.accept("("):
+            return self.call(token.text, {})
+        return _core.Expr(_LIBRARY_CONSTANTS[choice(token.text, _LIBRARY_CONSTANTS, "after the dot", "constant")])
 
     def value_of(self, name: str) -> _core.Expr:
         if found := resolve(name, self.scope.values):
@@ -185,8 +192,8 @@ class _Parser:
         )
         raise InputError(f"unknown name {shown(name)}{hint}")
 
-    def call(self, name: str) -> _core.Expr:
-        table = resolve(name, self.scope.tables)
+    def call(self, name: str, tables: Mapping[str, _core.Table]) -> _core.Expr:
+        table = resolve(name, tables)
         function = _NUMPY_NAMES.get(name, name)
         if table is None and function not in FUNCTIONS:
             hint = (

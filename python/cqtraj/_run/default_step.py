@@ -109,21 +109,18 @@ def with_default_step(method: Splitting, model: Model, initial: State, times: Re
         return Splitting(step, between=method.between)
     # Uneven, so that they do not keep in step with a periodic drive.
     visits = np.unique(times[0] + span * np.r_[0, (np.arange(1, 17) - np.sqrt(np.arange(2, 18) + 0.5) % 1) / 16])
-    for _ in range(3):
-        points = visited_points(model, initial, visits, Splitting(step, between=method.between), 16).reshape(
-            16 * len(visits), len(model.names)
-        )
-        rate = _state_rate(model._compiled, np.tile(visits, 16), points) + _pulse_rate(
-            model._compiled, times[0], times[-1], points[-1]
-        )
-        if not rate * span < _FRACTION * _MOST_STEPS:
-            raise InputError(
-                f"the model's rates, {rate:.3g}, would need more than {_MOST_STEPS:g} splitting steps; "
-                "give method=Splitting(dt)"
-            )
-        # A pilot with far too long a step may have gone to the wrong places.
-        trusted = rate * step <= 10 * _FRACTION
-        step = min(step, _round_down(_FRACTION / rate)) if rate else step
-        if trusted:
+    pilot_step = step
+    while span <= _MOST_STEPS * pilot_step:
+        visited = visited_points(model, initial, visits, Splitting(pilot_step, between=method.between), 16)
+        points = visited.reshape(16 * len(visits), len(model.names))
+        rate = _state_rate(model._compiled, np.tile(visits, 16), points)
+        # A pilot with far too long a step goes to the wrong places, and the rates there mean little.
+        if rate * pilot_step <= 10 * _FRACTION:
+            rate += _pulse_rate(model._compiled, times[0], times[-1], points[-1])
+            if rate * span <= _FRACTION * _MOST_STEPS:
+                return Splitting(min(step, _round_down(_FRACTION / rate)) if rate else step, between=method.between)
             break
-    return Splitting(step, between=method.between)
+        pilot_step /= 8
+    raise InputError(
+        f"the model's rates would need more than {_MOST_STEPS:g} splitting steps; give method=Splitting(dt)"
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from .._checks import as_count, as_instance, as_mapping, as_number, as_sequence,
 from .._errors import InputError
 from .._model.methods import Euler, Method, Splitting
 from .._model.model import Model
+from .._model.requests import Conditional
 from .._model.state import State
 from .._results.labelled import import_xarray
 from .._results.ranges import as_seed
@@ -86,26 +88,49 @@ class Convergence:
     """Independent runs whose steps halve from one to the next."""
 
     results: tuple[Result, ...]
-    #: For each name, the largest difference between the first run and the last, in standard errors.
+    #: For each statistic, the largest difference between the first run and the last, in standard errors.
     deviation: dict[str, float]
+    #: The deviation that chance alone hardly reaches: 5, or more if very many numbers were compared.
+    limit: float
 
     @property
     def converged(self) -> bool:
-        """Whether the first step's bias is lost in the noise of this many trajectories: no deviation is above 5."""
-        return all(value <= 5 for value in self.deviation.values())
+        """Whether the first step's bias is lost in the noise of this many trajectories."""
+        return max(self.deviation.values()) <= self.limit
 
     def __repr__(self) -> str:
-        first, last = self.results[0], self.results[-1]
-        lines = [
-            f"{first.method!r} {'agrees' if self.converged else 'DOES NOT agree'} with {last.method!r} at "
-            f"{first.ntraj:,} trajectories"
-        ]
-        for name, deviation in self.deviation.items():
-            lines.append(
-                f"  {name}: differs by up to {abs(first.mean[name] - last.mean[name]).max():.2g}, "
-                f"or {deviation:.1f} standard errors"
-            )
-        return "\n".join(lines)
+        first, last, verdict = self.results[0], self.results[-1], "agrees" if self.converged else "DOES NOT agree"
+        lines = [f"{first.method!r} {verdict} with {last.method!r} at {first.ntraj:,} trajectories"]
+        return "\n".join(lines + [f"  {name}: {value:.1f} standard errors" for name, value in self.deviation.items()])
+
+
+def _estimates(result: Result) -> dict[str, tuple[Any, Any]]:
+    """Every statistic of a result, with its standard error."""
+    found = {f"mean of {name}": (mean, result.stderr[name]) for name, mean in result.mean.items()}
+    for name, moments in result.conditional.items():
+        found.setdefault(f"mean of {name}", (moments.mean, moments.stderr))
+        found[f"variance of {name}"] = moments.var, moments.var_stderr
+    for name, density in result.density.items():
+        # A bin that few trajectories reach has too small an error bar.
+        found[f"density {name}"] = (
+            density,
+            result.density_stderr[name] + abs(density).sum() / len(density) / result.ntraj,
+        )
+    if result.rho is not None:
+        # An element's mean square is at most the smaller of its two populations.
+        populations = np.einsum("tii->ti", result.rho).real
+        spread = np.maximum(np.minimum(populations[:, None], populations[:, :, None]) - abs(result.rho) ** 2, 0)
+        found["rho"] = result.rho, np.sqrt(spread / result.ntraj) + 1 / result.ntraj
+    return found
+
+
+def _compare(results: list[Result]) -> Convergence:
+    coarse, fine, deviation = _estimates(results[0]), _estimates(results[-1]), {}
+    for name, (values, errors) in coarse.items():
+        allowed = np.hypot(errors, fine[name][1]) + 1e-6 * np.nanmax(abs(values), initial=0) + 1e-300
+        deviation[name] = float(np.nanmax(abs(values - fine[name][0]) / allowed, initial=0))
+    compared = sum(values.size for values, _ in coarse.values())
+    return Convergence(tuple(results), deviation, max(5.0, math.sqrt(2 * math.log(1000 * compared))))
 
 
 def convergence(
@@ -124,6 +149,13 @@ def convergence(
     if not isinstance(chosen, Euler | Splitting) or chosen.dt is None:
         raise InputError("method must be Euler or Splitting; Adaptive has no step, so compare two values of rtol")
     seed, first, count = _shared_seed(options), as_count(options.pop("first", 0), "first"), as_count(ntraj, "ntraj", 2)
+    # Noise shows in variances, whose errors only a conditional has.
+    variances = {name: Conditional(name, on=1) for name in model.names}
+    options["conditionals"] = variances | dict(
+        as_mapping(options.get("conditionals"), "conditionals", lambda item, _: item)
+    )
+    if not any(options.get(name) for name in ("observables", "conditionals", "densities", "store_rho")):
+        raise InputError("there is nothing to compare: give observables, or store_rho=True")
     # The step in use is never longer than the gaps between the times, so halve that one.
     longest = min(chosen.dt, float(np.diff(np.asarray(times, dtype=float)).max(initial=0)) or chosen.dt)
     results = []
@@ -135,9 +167,4 @@ def convergence(
                 model, initial, times, ntraj=count, method=finer, seed=seed, first=first + level * count, **options
             )
         )
-    coarse, fine = results[0], results[-1]
-    deviation = {}
-    for name, mean in coarse.mean.items():
-        allowed = np.hypot(coarse.stderr[name], fine.stderr[name]) + 1e-6 * abs(mean).max() + 1e-300
-        deviation[name] = float((abs(mean - fine.mean[name]) / allowed).max())
-    return Convergence(tuple(results), deviation)
+    return _compare(results)

@@ -1,6 +1,7 @@
 // Sums and derivatives of expressions.
 #pragma once
 
+#include <algorithm>
 #include <span>
 #include <vector>
 
@@ -28,6 +29,21 @@ inline Expr magnitude(const Expr& root) {
     }
   }
   return known.at(root.print());
+}
+
+inline bool grows_exponentially(const Expr& e) {
+  const std::vector<Expr> parts = subexpressions({e});
+  return std::any_of(parts.begin(), parts.end(), [](const Expr& part) {
+    return part.op() == Op::kExp || part.op() == Op::kCosh || part.op() == Op::kSinh;
+  });
+}
+
+/// The change of a quotient e = a / b.
+inline Expr quotient_rule(const Expr& e, const Expr& da, const Expr& db) {
+  if (e[1].is_constant()) return (1 / e[1]) * da;
+  const Expr change = (da - (e * db)) / e[1];
+  // Far out in the tail of 1 / cosh(x), db overflows, and 0 * infinity would be NaN.
+  return grows_exponentially(e[1]) ? where(abs(e[1]) > 1e250, 0, change) : change;
 }
 
 /// The derivative of a function of one argument, at that argument.
@@ -66,7 +82,7 @@ inline Expr chain_rule(const Expr& e, const std::array<Expr, 3>& change) {
       if (b.op() == Op::kSqrt && b[0].same_as(a)) return 1.5 * b * da;
       if (a.op() == Op::kSqrt && a[0].same_as(b)) return 1.5 * a * db;
       return (da * b) + (a * db);
-    case Op::kDiv: return b.is_constant() ? (1 / b) * da : (da - (e * db)) / b;
+    case Op::kDiv: return quotient_rule(e, da, db);
     case Op::kPow: return (b * pow(a, b - 1) * da) + (db.is(0) ? 0 : e * log(a) * db);
     case Op::kMin: return where(a <= b, da, db);
     case Op::kMax: return where(a >= b, da, db);

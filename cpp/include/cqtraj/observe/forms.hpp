@@ -4,9 +4,30 @@
 #include <Eigen/Core>
 #include <vector>
 
-#include "cqtraj/observe/readout.hpp"
+#include "cqtraj/step/batch.hpp"
 
 namespace cqtraj::detail {
+
+/// A Hermitian matrix, laid out for <ψ|M|ψ>.
+struct Form {
+  struct Entry {
+    int row;
+    int column;
+    Complex value;
+  };
+
+  Matrix matrix;
+  std::vector<double> diagonal;
+  std::vector<int> on_diagonal;  ///< the levels where it is not zero
+  std::vector<Entry> above;
+
+  explicit Form(const Matrix& hermitian) : matrix(hermitian), diagonal(real_diagonal(hermitian)) {
+    for_each_entry(matrix, [&](int row, int column, Complex value) {
+      if (row == column) on_diagonal.push_back(row);
+      if (row < column) above.push_back({row, column, value});
+    });
+  }
+};
 
 /// The ket of one lane of a sample, as an ordinary vector.
 class LaneKet {

@@ -8,8 +8,7 @@
 #include <optional>
 #include <vector>
 
-#include "cqtraj/observe/forms.hpp"
-#include "cqtraj/observe/moments.hpp"
+#include "cqtraj/observe/readout.hpp"
 
 namespace cqtraj::detail {
 

@@ -11,32 +11,12 @@
 #include "cqtraj/model/checks.hpp"
 #include "cqtraj/model/hermitian.hpp"
 #include "cqtraj/observe/moments.hpp"
+#include "cqtraj/observe/piecewise_plan.hpp"
 #include "cqtraj/observe/request.hpp"
 #include "cqtraj/plan/grid.hpp"
 #include "cqtraj/step/batch.hpp"
 
 namespace cqtraj::detail {
-
-/// A Hermitian matrix, laid out for <ψ|M|ψ>.
-struct Form {
-  struct Entry {
-    int row;
-    int column;
-    Complex value;
-  };
-
-  Matrix matrix;
-  std::vector<double> diagonal;
-  std::vector<int> on_diagonal;  ///< the levels where it is not zero
-  std::vector<Entry> above;
-
-  explicit Form(const Matrix& hermitian) : matrix(hermitian), diagonal(real_diagonal(hermitian)) {
-    for_each_entry(matrix, [&](int row, int column, Complex value) {
-      if (row == column) on_diagonal.push_back(row);
-      if (row < column) above.push_back({row, column, value});
-    });
-  }
-};
 
 /// One or two consecutive outputs of the tape: a real value, or a real and an imaginary part.
 struct Quantity {
@@ -63,13 +43,6 @@ struct Histogram {
 
   [[nodiscard]] std::size_t cell_size() const { return weight.parts + 1; }
   [[nodiscard]] std::size_t size_per_time() const { return (bins + 1) * cell_size(); }
-};
-
-/// Columns that are polynomials in time between jumps. The tape gives each one's coefficients, from the constant on.
-struct PiecewisePlan {
-  Tape tape;
-  std::vector<int> degrees;
-  std::vector<int> forms;  ///< those that it reads
 };
 
 class Readout {
@@ -119,7 +92,7 @@ class Readout {
       detail = Detail::kAmplitudes;
     }
     check_memory(plan);
-    plan_piecewise(plan);
+    piecewise = plan_piecewise(plan, {outputs_.begin(), outputs_.begin() + columns}, forms);
   }
 
  private:
@@ -192,38 +165,9 @@ class Readout {
     const Quantity weight = add_operator(model, conditional.name, conditional.on, label + ".on");
     if (weight.parts != 1) throw InputError(label + ".on must be Hermitian and positive, such as a projector");
     std::vector<Labelled> written;
-    add_output(Checker(model, written).real(conditional.value, label + ".value"),
+    add_output(where(outputs_.back() > 0, Checker(model, written).real(conditional.value, label + ".value"), 0),
                quote(label + ".value", conditional.value));
     conditionals.push_back({conditional.name, weight.output, 2});
-  }
-
-  void plan_piecewise(const Plan& plan) {
-    constexpr std::size_t kFewestTimes = 8;
-    if (plan.path != Path::kDiagonal || !plan.polynomial || !plan.monitors.turns.empty() ||
-        plan.times.size() < kFewestTimes || columns == 0) {
-      return;
-    }
-    const std::vector<Expr> values(outputs_.begin(), outputs_.begin() + columns);
-    PiecewisePlan shape;
-    for (const Expr& e : subexpressions(values)) {
-      if (e.op() != Op::kExtra) continue;
-      // Only populations hold still, and only if all levels decay alike.
-      if (!plan.diagonal.uniform_decay || !forms[e.index()].above.empty()) return;
-      shape.forms.push_back(e.index());
-    }
-    const Motion motion{plan.model.velocity};
-    const auto powers =
-        motion.keeps_branches(values) ? motion.polynomial_integrals(motion.rates_of(values)) : std::nullopt;
-    if (!powers) return;
-    std::vector<Expr> coefficients;
-    for (int column = 0; column < columns; ++column) {
-      const std::vector<Expr> rising = coefficients_of(*powers, column);
-      coefficients.push_back(values[column]);
-      append(coefficients, rising);
-      shape.degrees.push_back(static_cast<int>(rising.size()));
-    }
-    shape.tape = Tape(coefficients, plan.model.size(), static_cast<int>(forms.size()));
-    piecewise = std::move(shape);
   }
 
   void require_memory(double bytes, const std::string& what) const {

@@ -47,7 +47,7 @@ struct Equations {
   }
 };
 
-/// The tape gives the velocities, the integrands, the generator's coefficients, the health, and then the guards.
+/// The tape gives the velocities, the integrands, the generator's coefficients, and then the health.
 struct FieldPlan {
   Tape tape;
   int variables = 0;
@@ -56,6 +56,7 @@ struct FieldPlan {
   RowOperator generator;
   int health = 0;  ///< its place among the outputs
   std::vector<Guard> guards;
+  Tape guard_tape;
 
   FieldPlan() = default;
 
@@ -71,8 +72,10 @@ struct FieldPlan {
     std::vector<Expr> outputs = equations.expressions();
     health = static_cast<int>(outputs.size());
     outputs.push_back(equations.health());
-    for (const Guard& guard : guards) outputs.push_back(guard.value);
     tape = Tape(outputs, variables, equations.extras);
+    outputs.clear();
+    for (const Guard& guard : guards) outputs.push_back(guard.value);
+    guard_tape = Tape(outputs, variables, equations.extras);
   }
 
   /// The real components of y.

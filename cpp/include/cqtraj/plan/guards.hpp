@@ -29,6 +29,27 @@ inline bool localises(const Expr& e, int i) {
          e.op() == Op::kTable || !switch_of(e).is(0);
 }
 
+/// What e divides by, or 1.
+inline Expr pole_of(const Expr& e) {
+  if (e.op() == Op::kPow && !(e[1].is_constant() && e[1].value() > 0)) return e[0];
+  return e.op() == Op::kDiv ? e[1] : 1;
+}
+
+/// Ending a step at the centre of a barrier is not enough, because its force vanishes there.
+/// So a step may cross only part of the range in which a function's argument matters.
+inline Guard travel_guard(const Expr& e) {
+  const auto within = [&](double low, double high, double reach) {
+    return Guard{Guard::kTravel, min(max(e[0], low), high), reach};
+  };
+  if (e.op() == Op::kTable)
+    return within(e.table()->domain().first, e.table()->domain().second, e.table()->feature_width());
+  if (e.op() == Op::kExp) return within(-30, 30, 4);
+  if (e.op() == Op::kTanh || e.op() == Op::kCosh) return within(-20, 20, 2);
+  const Expr divisor = e.op() == Op::kAtan ? 1 + (e[0] * e[0]) : pole_of(e);
+  // An exponential in a divisor has a guard of its own.
+  return {Guard::kTravel, grows_exponentially(divisor) ? 0 : log(abs(divisor)), 2};
+}
+
 /// The places where the expressions switch branches, and the centres of their bumps and slopes.
 inline std::vector<Guard> find_guards(const std::vector<Expr>& expressions) {
   std::vector<Guard> guards;
@@ -55,15 +76,12 @@ inline std::vector<Guard> find_guards(const std::vector<Expr>& expressions) {
     const bool is_slope =
         e.op() == Op::kTanh || e.op() == Op::kAtan || (inside && (e.op() == Op::kExp || e.op() == Op::kCosh));
     if ((inside && is_square) || is_slope) guard_sign(e[0]);
-    if (e.op() == Op::kTable) {
-      const auto [first, last] = e.table()->domain();
-      guards.push_back({Guard::kTravel, min(max(e[0], first), last), e.table()->feature_width()});
-    }
+    if (const Expr pole = pole_of(e); pole.uses(kUsesVariable)) guard_sign(pole);
     // A wave inside a localising function is a comb, and a step must not skip a whole tooth.
-    if (inside && (e.op() == Op::kSin || e.op() == Op::kCos)) {
-      guards.push_back({Guard::kTravel, e[0], 1});
-      guard_sign(e.op() == Op::kSin ? cos(e[0]) : sin(e[0]));
-    }
+    const bool is_comb = inside && (e.op() == Op::kSin || e.op() == Op::kCos);
+    if (is_comb) guard_sign(e.op() == Op::kSin ? cos(e[0]) : sin(e[0]));
+    const Guard travel = is_comb ? Guard{Guard::kTravel, e[0], 1} : travel_guard(e);
+    if (travel.value.uses(kUsesVariable)) guards.push_back(travel);
   }
   return guards;
 }

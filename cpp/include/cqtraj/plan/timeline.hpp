@@ -51,7 +51,12 @@ inline std::vector<Stop> make_stops(const std::vector<double>& times, const Land
   std::vector<Stop> stops;
   stops.reserve(landmarks.turns.size() + landmarks.edges.size());
   for (const double turn : landmarks.turns) stops.push_back({turn, turn, 0});
-  for (const double edge : landmarks.edges) stops.push_back({edge, std::nextafter(edge, kInfinity), 0});
+  for (const double edge : landmarks.edges) {
+    // The doubles next to zero are subnormal, and lanes take those for zero.
+    constexpr double kPastSubnormal = 1e-290;
+    stops.push_back({std::max(edge - kPastSubnormal, times.front()),
+                     std::min(std::nextafter(edge, kInfinity) + kPastSubnormal, times.back()), 0});
+  }
   if (dt > 0) {
     check_step_count(times, dt, kMaxSplittingSteps);
     std::vector<double> bounds(times.size() + landmarks.edges.size());

@@ -26,7 +26,7 @@ class LaneWorker final : public Worker {
   }
 
   BlockSums run(std::uint64_t first, std::uint64_t count) override {
-    const FlushSubnormals guard;
+    [[maybe_unused]] const FlushSubnormals guard;
     for (const Care care : {Care::kPiecewise, Care::kSampled, Care::kChecked}) {
       recorder_.begin(first, count, care);
       stepper_->run(first, count);

@@ -29,9 +29,8 @@ class Field {
     rate[from_tape] = -2 * overlap * reciprocal(squared_norm(ket, plan_.levels));
   }
 
-  /// These two are of the last point evaluated.
+  /// Of the last point evaluated.
   [[nodiscard]] const Real& health() const { return tape_[plan_.health]; }
-  [[nodiscard]] const Real& guard(int index) const { return tape_[plan_.health + 1 + index]; }
 
   Real& extra(int index) { return tape_.extra(index); }
 

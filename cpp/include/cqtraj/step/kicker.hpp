@@ -54,7 +54,7 @@ class Kicker {
 
   Mask follow_flow(Mask lanes, const Real& time, Real* z) {
     const int draws = static_cast<int>(plan_.draws.size());
-    for (int i = 0; i <= draws; ++i) flow_->field().extra(i) = i < draws ? draw(i) : tape_[0];
+    for (int i = 0; i <= draws; ++i) flow_->set_extra(i, i < draws ? draw(i) : tape_[0]);
     std::copy_n(z, point_.size(), point_.begin());
     flow_->restart(lanes);
     Real remaining = 1;

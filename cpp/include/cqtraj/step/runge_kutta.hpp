@@ -62,9 +62,12 @@ class RungeKutta final : public Flow<P> {
         trial_(size_, Real(0)),
         rates_(static_cast<std::size_t>(size_) * dormand_prince::kStages, Real(0)),
         history_(plan.variables),
-        guards_(plan.guards, extent.span, shortest_) {}
+        guards_(plan, extent.span, shortest_) {}
 
-  Field<P>& field() { return field_; }
+  void set_extra(int index, const Real& value) {
+    field_.extra(index) = value;
+    guards_.set_extra(index, value);
+  }
 
   void restart(Mask lanes) override {
     proposal_.set(lanes, extent_.span * (extent_.time_rate == 0 ? 0.5 : 0.02));
@@ -82,11 +85,11 @@ class RungeKutta final : public Flow<P> {
     if (extent_.time_rate != 0) h.set(h < window.limit, min((window.time + h) - window.time, window.limit));
     field_.evaluate(window.time, y_, rate(0));
     health_ = field_.health();
-    guards_.note_start(field_);
+
     stages(window, h, std::make_integer_sequence<int, dormand_prince::kStages - 1>());
     const Real error = finish(h, weights) + health_;
     const Mask accurate = window.lanes & (error <= 1);
-    const Mask accepted = accurate & ~guards_.cut(field_, window.lanes, h);
+    const Mask accepted = accurate & ~guards_.cut(window.lanes, h, window.time, y_, time_at(window, h), trial_.data());
     remember(accepted);
 
     // `error` is a square, and goes as h^10.
@@ -119,6 +122,10 @@ class RungeKutta final : public Flow<P> {
     return total;
   }
 
+  [[nodiscard]] CQTRAJ_INLINE Real time_at(const Window<P>& window, const Real& offset) const {
+    return min(fma(extent_.time_rate, offset, window.time), window.stop);
+  }
+
   template <int... Before>
   void stages(const Window<P>& window, const Real& h, std::integer_sequence<int, Before...> /*unused*/) {
     (stage<Before + 1>(window, h), ...);
@@ -128,8 +135,7 @@ class RungeKutta final : public Flow<P> {
   void stage(const Window<P>& window, const Real& step) {
     const Real h = step;
     for (int j = 0; j < size_; ++j) trial_[j] = fma(h, weighted<Stage>(dormand_prince::kStageWeights[Stage], j), y_[j]);
-    const Real time = min(fma(dormand_prince::kNodes[Stage] * extent_.time_rate, h, window.time), window.stop);
-    field_.evaluate(time, trial_.data(), rate(Stage));
+    field_.evaluate(time_at(window, dormand_prince::kNodes[Stage] * h), trial_.data(), rate(Stage));
     health_ += field_.health();
   }
 
@@ -170,7 +176,8 @@ class RungeKutta final : public Flow<P> {
     const Real scale = min(moved, max(size, past.magnitude));
     // A variable that sets off from rest has no scale yet. It may be off by what a tiny shift in time would do.
     const Real speed = abs(rate(dormand_prince::kStages - 1)[i]);
-    const Real onset = select(speed > 1e3 * abs(rate(0)[i]), (1e3 * shortest_) * speed, 0);
+    const Mask sets_off = (speed > 1e3 * abs(rate(0)[i])) | ((past.excursion == 0) & (y_[i] == past.origin));
+    const Real onset = select(sets_off, (1e3 * shortest_) * speed, 0);
     return fma(rtol_, scale, fma(4 * kEpsilon, size, onset + (atol_[i] + 1e-290)));
   }
 
