@@ -51,6 +51,13 @@ RUNS = {
         START,
         None,
     ),
+    "strides": (
+        cq.Model(
+            pairs=QP, drift={"q": "p"}, hamiltonian=SX, channels=[cq.Monitor(SZ, {"p": 1}), cq.Jump(LOWER, 2, {"p": 1})]
+        ),
+        START,
+        cq.Splitting(0.02),
+    ),
     "monitors": (
         kicked_qubit(
             channels=[cq.Monitor([("3*cos(q)", SX)], {"q": 0.3}, 0.6), cq.Monitor(SZ, {"p": 1}), cq.Jump(RAISE)]

@@ -42,7 +42,7 @@ def random_kick(rng):
     ][rng.integers(6)]
 
 
-def assert_paths_agree(model, ket, expected, rng):
+def assert_paths_agree(model, ket, expected, rng, wrap=lambda method: method):
     start = cq.State(ket, {"q": cq.Normal(0.3, 0.3), "p": cq.Uniform(-0.5, 0.5)})
     times = np.linspace(0.2, 2, 19) if rng.random() < 0.5 else np.cumsum(rng.uniform(0.001, 0.3, 10))
     explanation = model.explain(start, times)
@@ -57,7 +57,7 @@ def assert_paths_agree(model, ket, expected, rng):
             ntraj=12,
             keep=12,
             observables=observables,
-            method=cq.Adaptive(1e-11, shortcuts=shortcuts),
+            method=wrap(cq.Adaptive(1e-11, shortcuts=shortcuts)),
             seed=1,
         )
         for shortcuts in (True, False)
@@ -202,6 +202,26 @@ def test_moments_from_polynomials_equal_those_from_samples(kick):
     for name, values in {"q": q, "p": p, "qp": q * p * result.times}.items():
         np.testing.assert_allclose(result.mean[name], values.mean(axis=0), rtol=1e-11, atol=1e-13)
         np.testing.assert_allclose(result.var[name], values.var(axis=0, ddof=1), rtol=1e-11 * kick**0.6)
+
+
+@given(generators, st.sampled_from([2, 3, 8]), st.sampled_from(FREE_FLIGHT), st.booleans())
+def test_strides_between_monitors(rng, dim, energy, jumps):
+    channels = [cq.Monitor(0.5 * random_matrix(rng, dim, dim), {"p": 0.3}, 0.8)] + [
+        cq.Jump(random_matrix(rng, dim, dim), **random_kick(rng))
+    ] * jumps
+    model = cq.Model(pairs=QP, classical_hamiltonian=energy, hamiltonian=random_hermitian(rng, dim), channels=channels)
+    assert_paths_agree(
+        model, random_matrix(rng, dim), ["path: series"], rng, lambda between: cq.Splitting(0.025, between=between)
+    )
+
+
+@given(generators, dimensions)
+def test_a_hazard_that_does_not_depend_on_the_ket(rng, dim):
+    channels = [cq.Jump(np.eye(dim)[rng.permutation(dim)], rate, **random_kick(rng)) for rate in (0.7, "1 + sin(q)")]
+    model = cq.Model(
+        pairs=QP, classical_hamiltonian=TRAP, hamiltonian=[("q", random_hermitian(rng, dim))], channels=channels
+    )
+    assert_paths_agree(model, random_matrix(rng, dim), ["path: general"], rng)
 
 
 def test_the_exact_monitor_step_agrees_with_the_general_one():

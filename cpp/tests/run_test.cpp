@@ -89,6 +89,7 @@ TEST(Run, AStiffModelLeapsAndAMonitorDephases) {
 
   ModelBuilder watched;
   watched.add(Monitor{{{Complex(0.3, 0.4), sigma_z()}}});
+  watched.hamiltonian({{1e-3, sigma_x()}});
   const Simulation simulation(watched.build(), {Eigen::Vector2d(1, 1)}, {0, 2},
                               {.observables = {{"x", {{1, sigma_x()}}}}}, Splitting{0.5});
   expect_mean(simulation.run({.ntraj = 20000}), "x", 1, 1 / std::numbers::e);

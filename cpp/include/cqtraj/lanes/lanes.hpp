@@ -81,6 +81,14 @@ struct Lanes {
   CQTRAJ_INLINE Lanes& operator-=(const Lanes& other) { return *this = *this - other; }
   CQTRAJ_INLINE Lanes& operator*=(const Lanes& other) { return *this = *this * other; }
   CQTRAJ_INLINE void set(Mask mask, const Lanes& value) { *this = select(mask, value, *this); }
+  /// The sum over the lanes.
+  CQTRAJ_INLINE friend double total(const Lanes& a) {
+    Pack folded{};
+    CQTRAJ_EACH_PACK(i) folded += a.packs[i];
+    double out = 0;
+    for (int lane = 0; lane < kWidth; ++lane) out += folded[lane];
+    return out;
+  }
   CQTRAJ_INLINE friend Mask is_finite(const Lanes& a) { return abs(a) < kInfinity; }
 };
 

@@ -14,6 +14,7 @@ template <int P>
 CQTRAJ_INLINE void philox(std::array<Bits, 4> (&words)[P], std::uint64_t key) {
   auto key_low = static_cast<std::uint32_t>(key);
   auto key_high = static_cast<std::uint32_t>(key >> 32);
+#pragma GCC unroll 10
   for (int round = 0; round < 10; ++round) {
     CQTRAJ_EACH_PACK(i) {
       const Bits first = pack::multiply_low(words[i][0], 0xD2511F53);
@@ -50,15 +51,9 @@ class Generator {
   [[nodiscard]] std::uint64_t trajectory(int lane) const { return trajectory_[lane]; }
 
   /// Strictly between 0 and 1. Events are whole numbers below 2^48.
-  [[nodiscard, gnu::noinline]] RandomPair<P> uniform(const Lanes<P>& event, int stream) const {
+  [[nodiscard]] CQTRAJ_KERNEL RandomPair<P> uniform(const Lanes<P>& event, int stream) const {
     std::array<Bits, 4> words[P];
-    CQTRAJ_EACH_PACK(i) {
-      Bits index;
-      std::memcpy(&index, &trajectory_[i * kWidth], sizeof index);
-      const Bits count = pack::to_integer(event.packs[i]);
-      words[i] = {index, index >> 32, count, (count >> 32) | (static_cast<std::uint64_t>(stream) << 16)};
-    }
-    philox(words, seed_);
+    draw_words(event, stream, words);
     RandomPair<P> out;
     CQTRAJ_EACH_PACK(i) {
       out.first.packs[i] = to_unit_interval(words[i][0], words[i][1]);
@@ -68,13 +63,45 @@ class Generator {
   }
 
   [[nodiscard]] RandomPair<P> normal(const Lanes<P>& event, int stream) const {
-    const RandomPair<P> unit = uniform(event, stream);
+    return to_normal(uniform(event, stream));
+  }
+
+  /// Two normal and two uniform numbers of 32 bits each, which is plenty for the steps of a weak scheme.
+  CQTRAJ_KERNEL void noise(const Lanes<P>& event, RandomPair<P>& normals, RandomPair<P>& uniforms) const {
+    std::array<Bits, 4> words[P];
+    draw_words(event, kNoiseStream, words);
+    CQTRAJ_EACH_PACK(i) {
+      normals.first.packs[i] = to_unit_interval(words[i][0]);
+      normals.second.packs[i] = to_unit_interval(words[i][1]);
+      uniforms.first.packs[i] = to_unit_interval(words[i][2]);
+      uniforms.second.packs[i] = to_unit_interval(words[i][3]);
+    }
+    normals = to_normal(normals);
+  }
+
+ private:
+  CQTRAJ_INLINE void draw_words(const Lanes<P>& event, int stream, std::array<Bits, 4> (&words)[P]) const {
+    CQTRAJ_EACH_PACK(i) {
+      Bits index;
+      std::memcpy(&index, &trajectory_[i * kWidth], sizeof index);
+      const Bits count = pack::to_integer(event.packs[i]);
+      words[i] = {index, index >> 32, count, (count >> 32) | (static_cast<std::uint64_t>(stream) << 16)};
+    }
+    philox(words, seed_);
+  }
+
+  /// Box and Muller's method.
+  static RandomPair<P> to_normal(const RandomPair<P>& unit) {
     const Lanes<P> square = -2 * log(unit.first);
     const ComplexLanes<P> point = square * inverse_sqrt(square) * cis(2 * std::numbers::pi * unit.second);
     return {point.re, point.im};
   }
 
- private:
+  CQTRAJ_INLINE static Pack to_unit_interval(Bits word) {
+    const Pack whole = pack::from_bits((word & 0xFFFFFFFF) | pack::to_bits(pack::broadcast(0x1p20)));
+    return whole - (0x1p20 - 0x1p-33);
+  }
+
   CQTRAJ_INLINE static Pack to_unit_interval(Bits high, Bits low) {
     const Bits fraction = ((high << 32) | (low & 0xFFFFFFFF)) >> 12;
     return pack::from_bits(fraction | pack::to_bits(pack::broadcast(1))) - (1 - 0x1p-53);

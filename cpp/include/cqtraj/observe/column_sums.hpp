@@ -35,8 +35,10 @@ class ColumnSums {
 
   void add(const Sample<P>& sample) {
     if (uncentred_times_ != 0) centre(sample);
-    if (sample.in_runs) {
+    if (sample.layout == Layout::kRuns) {
       add_runs(sample);
+    } else if (sample.layout == Layout::kOneTime) {
+      add_at_one_time(sample);
     } else {
       add_each(sample);
     }
@@ -79,6 +81,16 @@ class ColumnSums {
         cell.sum += distance;
         cell.squares = pack::fma(distance, distance, cell.squares);
       }
+    }
+  }
+
+  void add_at_one_time(const Sample<P>& sample) {
+    const std::size_t i = sample.output[0] % kWidth;
+    for (int column = 0; column < columns_; ++column) {
+      Cell& cell = cells_at(sample.output[0])[column];
+      const Lanes<P> distance = select(sample.valid, *values_[column] - cell.centre[i], 0);
+      cell.sum[i] += total(distance);
+      cell.squares[i] += total(distance * distance);
     }
   }
 

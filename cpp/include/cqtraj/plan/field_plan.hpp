@@ -22,7 +22,8 @@ struct Equations {
   std::vector<Expr> velocity;
   std::vector<Expr> integrands = {};
   std::vector<Expr> margins = {};  ///< of the requirements
-  /// dψ/dt = generator ψ. If there is one, the hazard is the only integral, and follows from it.
+  /// dψ/dt = generator ψ. If there is one, the hazard is the only integral, and follows from the ket
+  /// unless it is given as an integrand.
   std::optional<OperatorSum> generator = {};
   int extras = 0;
 
@@ -52,7 +53,8 @@ struct FieldPlan {
   Tape tape;
   int variables = 0;
   int integrals = 0;
-  int levels = 0;  ///< of the ket; 0 if the field has none
+  int integrands = 0;  ///< on the tape
+  int levels = 0;      ///< of the ket; 0 if the field has none
   RowOperator generator;
   int health = 0;  ///< its place among the outputs
   std::vector<Guard> guards;
@@ -63,6 +65,7 @@ struct FieldPlan {
   FieldPlan(const Equations& equations, std::vector<Guard> watched)
       : variables(static_cast<int>(equations.velocity.size())),
         integrals(static_cast<int>(equations.integrands.size())),
+        integrands(integrals),
         guards(std::move(watched)) {
     if (equations.generator) {
       integrals = 1;

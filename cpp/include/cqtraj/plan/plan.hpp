@@ -47,6 +47,7 @@ struct Plan {
   std::optional<PolynomialPlan> polynomial;
   DiagonalPlan diagonal;
   SeriesPlan series;
+  StridePlan stride;
   JumpPlan jumps;
   MonitorPlan monitors;
   std::vector<Stop> stops;
@@ -75,6 +76,9 @@ struct Plan {
   [[nodiscard]] bool is_wide() const { return slots <= kLargestWideKet; }
   [[nodiscard]] int lanes() const { return (is_wide() ? kWide : kNarrow) * target.width; }
   [[nodiscard]] double span() const { return times.back() - times.front(); }
+
+  /// The largest time in absolute value, which sets how finely time is resolved.
+  [[nodiscard]] double latest_time() const { return std::max(std::abs(times.front()), std::abs(times.back())); }
 
   /// Roughly what one thread allocates.
   [[nodiscard]] double workspace_bytes() const {
@@ -132,8 +136,13 @@ struct Plan {
     double widest_gap = 0;
     for (std::size_t i = 1; i < times.size(); ++i) widest_gap = std::max(widest_gap, times[i] - times[i - 1]);
     const double longest_step = std::min(accuracy.max_step, monitors.turns.empty() ? span() : dt);
-    series = SeriesPlan(generator_of(hamiltonian, model.decay), model.size(), accuracy.rtol, longest_step,
-                        polynomial ? widest_gap : 0);
+    const OperatorSum generator = generator_of(hamiltonian, model.decay);
+    series = SeriesPlan(generator, model.size(), accuracy.rtol, longest_step, polynomial ? widest_gap : 0);
+    const double usual_step = stops[stops.size() / 2].monitored;
+    if (polynomial && usual_step > 0 && usual_step <= accuracy.max_step) {
+      stride = StridePlan(generator, usual_step, latest_time(),
+                          polynomial->tape.outputs() > 1 || !model.requirements.empty());
+    }
   }
 };
 

@@ -10,6 +10,31 @@
 
 namespace cqtraj::detail {
 
+/// The propagator over the usual distance between two monitor stops, for a small and constant generator.
+struct StridePlan {
+  static constexpr int kLargestDimension = 8;
+
+  double length = 0;  ///< 0 if there is none
+  double slack = 0;   ///< by which rounding makes that distance vary
+  bool moves_z = false;
+  RowOperator propagator;
+
+  StridePlan() = default;
+
+  StridePlan(const OperatorSum& generator, double step, double latest_time, bool has_flow) {
+    if (generator.dim() > kLargestDimension || !generator.varying_coefficients().empty()) return;
+    const Matrix& matrix = generator.parts().front().matrix;
+    if (norm_bound(matrix) * step > 10) return;
+    OperatorSum stored(generator.dim());
+    stored.add(1, Term(1, exp_minus_one(Eigen::MatrixXcd(matrix) * step)).matrix);
+    stored.add(1, identity(generator.dim()));
+    propagator = RowOperator(stored, RowOperator::Rows::kAll);
+    length = step;
+    slack = 4 * kEpsilon * latest_time;
+    moves_z = has_flow;
+  }
+};
+
 struct SeriesPlan {
   static constexpr int kHighestOrder = 16;
   /// Stored propagators are dense, so only small systems get them.

@@ -60,7 +60,13 @@ struct Structure {
     } else {
       obstacles.emplace_back("shortcuts are switched off");
     }
-    if (path == Path::kGeneral || path == Path::kEuler) equations.generator = generator_of(hamiltonian, model.decay);
+    if (path != Path::kGeneral && path != Path::kEuler) return;
+    equations.generator = generator_of(hamiltonian, model.decay);
+    if (shortcuts && model.decay.all_of(is_uniform)) {
+      equations.integrands.emplace_back();
+      for (const OperatorSum::Part& part : model.decay.parts())
+        equations.integrands[0] += part.matrix.coeff(0, 0).real() * part.coefficient;
+    }
   }
 
  private:

@@ -12,6 +12,7 @@
 #include "cqtraj/step/outputs.hpp"
 #include "cqtraj/step/series.hpp"
 #include "cqtraj/step/start.hpp"
+#include "cqtraj/step/stride.hpp"
 
 namespace cqtraj::detail {
 
@@ -28,6 +29,7 @@ class AdaptiveStepper final : public Stepper<P> {
         outputs_(batch, *propagator_, listener),
         jumper_(batch, listener),
         monitors_(batch),
+        stride_(batch),
         patience_(std::min(kPatience, plan_.accuracy.max_steps)) {}
 
   void run(std::uint64_t first, std::uint64_t count) override {
@@ -39,7 +41,8 @@ class AdaptiveStepper final : public Stepper<P> {
         restart(start_trajectories(batch_, first, end));
       }
       batch_.poll();
-      advance();
+      const Mask waiting = stride_.exists() ? take_strides() : batch_.active;
+      if (waiting != 0) advance(waiting);
     }
   }
 
@@ -65,10 +68,26 @@ class AdaptiveStepper final : public Stepper<P> {
     marked_events_.set(lanes, 0);
   }
 
-  void advance() {
+  /// A lane takes every stride that it can. Returns the lanes that need a full step, once there are enough of them.
+  Mask take_strides() {
+    Mask waiting = 0;
+    while (2 * std::popcount(waiting) < std::popcount(batch_.active)) {
+      batch_.poll();
+      const Mask able = batch_.active & ~waiting & stride_.fits(stop_ - batch_.time) & (outputs_.next_time() > stop_);
+      const Mask moved = able == 0 ? 0 : stride_.take(able, budget_);
+      waiting = batch_.active & ~moved;
+      if (moved == 0) break;
+      batch_.time.set(moved, stop_);
+      batch_.note_top_population();
+      pass_stops(moved);
+    }
+    return waiting;
+  }
+
+  void advance(Mask lanes) {
     batch_.note_top_population();
-    const Real until_stop = select(batch_.active, stop_ - batch_.time, 0);
-    const Window<P> window{batch_.active, batch_.time, stop_, min(until_stop, plan_.accuracy.max_step)};
+    const Real until_stop = select(lanes, stop_ - batch_.time, 0);
+    const Window<P> window{lanes, batch_.time, stop_, min(until_stop, plan_.accuracy.max_step)};
     const Step<P> step = propagator_->attempt(window, outputs_.next_time() - batch_.time, budget_);
     if (step.stalled != 0) {
       const int lane = first_lane(step.stalled);
@@ -85,7 +104,7 @@ class AdaptiveStepper final : public Stepper<P> {
       budget_.set(step.jumps, -log(batch_.threshold));
     }
     if (arrived != 0) pass_stops(arrived);
-    steps_ += 1;
+    steps_.set(lanes, steps_ + 1);
     if (const Mask slow = batch_.active & (steps_ >= patience_)) judge_pace(slow, step);
   }
 
@@ -143,6 +162,7 @@ class AdaptiveStepper final : public Stepper<P> {
   Outputs<P> outputs_;
   Jumper<P> jumper_;
   Monitors<P> monitors_;
+  Stride<P> stride_;
   double patience_;
   Real budget_ = 1;  ///< the hazard that is left before the next jump
   Real stop_index_ = 0;

@@ -33,9 +33,10 @@ struct Batch {
   const std::atomic<bool>& cancelled;
   Generator<P> random;
   Mask active = 0;
+  Mask has_choice = 0;  ///< the lanes whose next jump has its random numbers ready
   Real time = 0;
   Real events = 0;          ///< jumps so far
-  Real noise_events = 0;    ///< pairs of random numbers drawn by the monitors so far
+  Real noise_events = 0;    ///< times that the monitors have drawn random numbers
   Real threshold = 0.5;     ///< uniform; the next jump comes when the chance of having had none falls to it
   Real top_population = 0;  ///< the most that the top levels have held
   /// The classical variables, the integrals over a step (zero between steps), and the normalised ket.
@@ -87,12 +88,18 @@ struct Batch {
 /// How much of the ket the outputs need.
 enum class Detail : std::uint8_t { kNothing, kPopulations, kAmplitudes };
 
+/// Which outputs the lanes of a sample hold.
+enum class Layout : std::uint8_t {
+  kAny,
+  kRuns,    ///< each pack has those of one trajectory, from a multiple of kWidth on
+  kOneTime  ///< all have the same
+};
+
 /// States at output times. A lane here holds any trajectory of the batch, at any of those times.
 template <int P>
 struct Sample {
   Detail detail;
-  /// Whether each pack holds the outputs from a multiple of kWidth on, all of one trajectory.
-  bool in_runs = false;
+  Layout layout = Layout::kAny;
   Mask valid = 0;
   Lanes<P> time = 0;
   const std::uint32_t* output = nullptr;  ///< the index of that time

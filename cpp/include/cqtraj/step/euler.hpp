@@ -26,6 +26,7 @@ class EulerStepper final : public Stepper<P> {
         sample_(plan_, listener.detail()),
         rate_(batch.y.size(), Real(0)) {
     std::iota(source_.begin(), source_.end(), 0);
+    sample_.layout = Layout::kOneTime;
     sample_.source = source_.data();
     sample_.output = output_.data();
   }
@@ -36,6 +37,7 @@ class EulerStepper final : public Stepper<P> {
       batch_.active = 0;
       start_trajectories(batch_, first, end);
       survival_ = 1;
+      std::int64_t steps_taken = 0;
       report(0);
       for (std::size_t output = 1; output < times.size(); ++output) {
         const auto steps = static_cast<std::int64_t>(steps_in(times[output - 1], times[output], plan_.dt));
@@ -43,7 +45,7 @@ class EulerStepper final : public Stepper<P> {
         for (std::int64_t k = 0; k < steps; ++k) {
           batch_.time = times[output - 1] + (static_cast<double>(k) * dt);
           take_step(dt);
-          if (k % kStepsPerNormalisation == 0) normalise();
+          if (++steps_taken % kStepsPerNormalisation == 0) normalise();
         }
         report(output);
       }
@@ -53,7 +55,7 @@ class EulerStepper final : public Stepper<P> {
 
  private:
   /// Nothing in a step depends on the ket's norm, which only has to stay within range.
-  static constexpr int kStepsPerNormalisation = 8;
+  static constexpr int kStepsPerNormalisation = 16;
 
   void normalise() { assign_normalised(Real::kAll, batch_.ket(), batch_.ket(), plan_.slots); }
 
@@ -68,9 +70,9 @@ class EulerStepper final : public Stepper<P> {
     survival_ *= 1 - chance;
     const Mask jumps = batch_.active & (survival_ <= batch_.threshold);
     const Real h = select(jumps, 0, Real(dt));
-    for (int j = 0; j < std::ssize(rate_); ++j) {
-      if (j != hazard) y[j] = fma(h, rate_[j], y[j]);
-    }
+    const Real* const rate = rate_.data();
+    for (int j = 0; j < hazard; ++j) y[j] = fma(h, rate[j], y[j]);
+    for (int j = hazard + 1, size = static_cast<int>(rate_.size()); j < size; ++j) y[j] = fma(h, rate[j], y[j]);
     if (jumps != 0) {
       jumper_.jump(jumps);
       survival_.set(jumps, 1);

@@ -18,13 +18,18 @@ class Field {
   /// Writes dy/dt.
   CQTRAJ_KERNEL void evaluate(const Real& time, const Real* y, Real* rate) {
     tape_.run(time, y);
-    const int from_tape = plan_.variables + (plan_.levels == 0 ? plan_.integrals : 0);
+    const int from_tape = plan_.variables + plan_.integrands;
     for (int i = 0; i < from_tape; ++i) rate[i] = tape_[i];
     if (plan_.levels == 0) return;
-    const auto* ket = reinterpret_cast<const ComplexLanes<P>*>(y + from_tape + 1);
+    const auto* ket = reinterpret_cast<const ComplexLanes<P>*>(y + plan_.variables + 1);
+    auto* const change = reinterpret_cast<ComplexLanes<P>*>(rate + plan_.variables + 1);
     const Real* coefficients = collect(tape_, from_tape, plan_.generator.coefficients, coefficients_);
-    const Real overlap =
-        apply(plan_.generator, coefficients, ket, reinterpret_cast<ComplexLanes<P>*>(rate + from_tape + 1));
+    if (plan_.integrands != 0) {
+      for_each_row(plan_.generator, coefficients, ket,
+                   [&](int row, const ComplexLanes<P>& value) { change[row] = value; });
+      return;
+    }
+    const Real overlap = apply(plan_.generator, coefficients, ket, change);
     // The hazard has an equation of its own. Read off the norm, it would count the steps' errors as jumps.
     rate[from_tape] = -2 * overlap * reciprocal(squared_norm(ket, plan_.levels));
   }

@@ -33,7 +33,7 @@ class Jumper {
   /// Jumps in the given lanes, at the batch's time, and draws their next thresholds.
   void jump(Mask lanes) {
     batch_.events.set(lanes, batch_.events + 1);
-    const RandomPair<P> unit = batch_.random.uniform(batch_.events, kChoiceStream);
+    const RandomPair<P>& unit = choice_for(lanes);
     batch_.threshold.set(lanes, unit.second);
     const Real total = weigh_channels();
     if (const Mask broken = lanes & ~is_finite(total)) {
@@ -58,6 +58,16 @@ class Jumper {
 
  private:
   static constexpr std::size_t kMostImages = 16;
+
+  /// The random numbers of these lanes' jumps. One call of the generator also serves the next jump of every other lane.
+  const RandomPair<P>& choice_for(Mask lanes) {
+    if ((lanes & ~batch_.has_choice) != 0) {
+      choice_ = batch_.random.uniform(select(lanes, batch_.events, batch_.events + 1), kChoiceStream);
+      batch_.has_choice = Real::kAll;
+    }
+    batch_.has_choice &= ~lanes;
+    return choice_;
+  }
 
   /// Calls `take(slot, value)` for the slots of L ψ that can be occupied.
   template <class Take>
@@ -135,6 +145,7 @@ class Jumper {
   Evaluator<Real> tape_;
   int slots_;
   Jumps<P> jumps_;
+  RandomPair<P> choice_{0, 0};
   std::vector<Real> coefficients_;
   std::vector<Real> cumulative_;   ///< the rate of each channel and all before it
   std::vector<Amplitude> images_;  ///< L ψ for every channel, if they are few enough to keep

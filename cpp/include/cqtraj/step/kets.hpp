@@ -15,23 +15,22 @@ CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficie
   const RowOperator::Entry* const entries = op.entries.data();
   const RowOperator::Entry* entry = entries;
   for (const RowOperator::Row& row : op.rows) {
-    ComplexLanes<P> real{0, 0};
-    ComplexLanes<P> imaginary{0, 0};
-    for (; entry != entries + row.end[RowOperator::kReal]; ++entry) {
-      real = fma(Lanes<P>(entry->value), ket[entry->column], real);
-    }
-    for (; entry != entries + row.end[RowOperator::kImaginary]; ++entry) {
-      imaginary = fma(Lanes<P>(entry->value), ket[entry->column], imaginary);
-    }
+    ComplexLanes<P> sum{0, 0};
+    const auto add_imaginary = [&](const Lanes<P>& factor) {
+      sum = {fma(-factor, ket[entry->column].im, sum.re), fma(factor, ket[entry->column].re, sum.im)};
+    };
+    for (; entry != entries + row.end[RowOperator::kReal]; ++entry)
+      sum = fma(Lanes<P>(entry->value), ket[entry->column], sum);
+    for (; entry != entries + row.end[RowOperator::kImaginary]; ++entry) add_imaginary(entry->value);
     if (op.coefficients != 0) {
       for (; entry != entries + row.end[RowOperator::kVaryingReal]; ++entry) {
-        real = fma(entry->value * coefficients[entry->coefficient], ket[entry->column], real);
+        sum = fma(entry->value * coefficients[entry->coefficient], ket[entry->column], sum);
       }
       for (; entry != entries + row.end[RowOperator::kVaryingImaginary]; ++entry) {
-        imaginary = fma(entry->value * coefficients[entry->coefficient], ket[entry->column], imaginary);
+        add_imaginary(entry->value * coefficients[entry->coefficient]);
       }
     }
-    take(row.index, ComplexLanes<P>{real.re - imaginary.im, real.im + imaginary.re});
+    take(row.index, sum);
   }
 }
 

@@ -24,31 +24,35 @@ class Monitors {
     for (const NoisePlan& noise : plan_.noises) tapes_.emplace_back(noise.tape);
     if (plan_.noises.empty()) return;
     ones_.resize(levels_, {1, 0});
+    for (const NoisePlan& noise : plan_.noises) {
+      coefficients_.assign(noise.op.coefficients, Real(0));
+      diagonals_.emplace_back();
+      if (noise.is_solvable) load_diagonal(noise, coefficients_.data(), diagonals_.back());
+    }
     for (Vector* vector : {&result_, &linear_, &quadratic_, &centre_, &spread_, &support_}) {
       vector->z.resize(batch.plan.model.size(), Real(0));
       vector->ket.resize(levels_, {0, 0});
     }
   }
 
-  void restart(Mask lanes) {
-    normals_.held &= ~lanes;
-    uniforms_.held &= ~lanes;
-  }
+  void restart(Mask lanes) { has_spare_ &= ~lanes; }
 
   /// Lets every monitor act for the given time, in the given lanes.
   void act(Mask lanes, const Real& duration) {
     for (const MonitorPlan::Turn& turn : plan_.turns) {
       const NoisePlan& noise = plan_.noises[turn.noise];
       Evaluator<Real>& tape = tapes_[turn.noise];
+      if (noise.is_solvable) {
+        if (!noise.is_constant) tape.run(batch_.time, batch_.z());
+        solve_diagonal(noise, tape, diagonals_[turn.noise], lanes, turn.share * duration);
+        adopt_result(noise, lanes);
+        continue;
+      }
       Real remaining = turn.share * duration;
       for (Mask moving = lanes; moving != 0; moving &= remaining > 0) {
-        tape.run(batch_.time, batch_.z());
-        const Real h = noise.is_solvable ? remaining : stable_step(noise, tape, moving, remaining);
-        if (noise.is_solvable) {
-          solve_diagonal(noise, tape, moving, h);
-        } else {
-          take_step(noise, tape, moving, h);
-        }
+        if (!noise.is_constant) tape.run(batch_.time, batch_.z());
+        const Real h = stable_step(noise, tape, moving, remaining);
+        take_step(noise, tape, moving, h);
         adopt_result(noise, moving);
         remaining -= h;
       }
@@ -66,10 +70,10 @@ class Monitors {
     std::vector<Amplitude> ket;
   };
 
-  /// Random numbers come in pairs, and each lane keeps its spare.
-  struct Spare {
-    Real value = 0;
-    Mask held = 0;
+  /// The random numbers of one step.
+  struct Luck {
+    Real normal;
+    Real uniform;
   };
 
   void check(const NoisePlan& noise, Mask lanes, Mask sound) {
@@ -85,17 +89,18 @@ class Monitors {
                               written));
   }
 
-  /// A normal or a uniform number in the given lanes.
-  Real draw(Spare& spare, Mask lanes) {
-    Real out = spare.value;
-    if (const Mask fresh = lanes & ~spare.held) {
-      const RandomPair<P> pair = &spare == &normals_ ? batch_.random.normal(batch_.noise_events, kNoiseStream)
-                                                     : batch_.random.uniform(batch_.noise_events, kNoiseStream);
-      batch_.noise_events.set(fresh, batch_.noise_events + 1);
-      out.set(fresh, pair.first);
-      spare.value.set(fresh, pair.second);
-    }
-    spare.held ^= lanes;
+  /// They come for two steps at a time, and each lane keeps its spare.
+  CQTRAJ_INLINE Luck draw(Mask lanes) {
+    const Mask fresh = lanes & ~has_spare_;
+    has_spare_ ^= lanes;
+    if (fresh == 0) return spare_;
+    RandomPair<P> normals;
+    RandomPair<P> uniforms;
+    batch_.random.noise(batch_.noise_events, normals, uniforms);
+    batch_.noise_events.set(fresh, batch_.noise_events + 1);
+    const Luck out{select(fresh, normals.first, spare_.normal), select(fresh, uniforms.first, spare_.uniform)};
+    spare_.normal.set(fresh, normals.second);
+    spare_.uniform.set(fresh, uniforms.second);
     return out;
   }
 
@@ -109,28 +114,43 @@ class Monitors {
     return select(strong, remaining * min(0.5, kStrengthOfOneStep / strength), remaining);
   }
 
+  [[gnu::noinline]] void load_diagonal(const NoisePlan& noise, const Real* coefficients,
+                                       std::vector<Amplitude>& diagonal) {
+    diagonal.resize(levels_);
+    apply(noise.op, coefficients, ones_.data(), diagonal.data());
+  }
+
   /// Exact. The record y is that of one level, picked by its population, and ψ_n gains exp(c_n (y - h Re c_n)).
-  CQTRAJ_KERNEL void solve_diagonal(const NoisePlan& noise, const Evaluator<Real>& tape, Mask lanes, const Real& h) {
+  CQTRAJ_KERNEL void solve_diagonal(const NoisePlan& noise, const Evaluator<Real>& tape,
+                                    std::vector<Amplitude>& diagonal, Mask lanes, const Real& h) {
     const int driven = static_cast<int>(noise.driven.size());
     const Amplitude* const ket = batch_.ket();
-    Amplitude* const entry = spread_.ket.data();
-    Real unpicked = draw(uniforms_, lanes);
-    Real picked = 0;
-    for_each_row(noise.op, collect(tape, driven, noise.op.coefficients, coefficients_), ones_.data(),
-                 [&](int level, const Amplitude& value) {
-                   entry[level] = value;
-                   const Real population = norm(ket[level]);
-                   picked.set((unpicked > 0) & (population > 0), value.re);
-                   unpicked -= population;
-                 });
-    const Real dw = h * inverse_sqrt(h) * draw(normals_, lanes);
+    Amplitude* const entry = diagonal.data();
+    if (noise.op.coefficients != 0)
+      load_diagonal(noise, collect(tape, driven, noise.op.coefficients, coefficients_), diagonal);
+    const Luck luck = draw(lanes);
+    Real unpicked = luck.uniform;
+    Real picked = entry[0].re;
+    for (int level = 1; level < levels_; ++level) {
+      unpicked -= norm(ket[level - 1]);
+      picked.set(unpicked > 0, entry[level].re);
+    }
+    const Real dw = h * inverse_sqrt(h) * luck.normal;
     const Real y = fma(2 * h, picked, dw);
+    // Relative to the picked level, so that nothing overflows however strong the measurement is.
+    const auto factor = [&](const Real& gap) { return exp(gap * fma(-h, gap, dw)); };
     Amplitude* const result = result_.ket.data();
-    for (int level = 0; level < levels_; ++level) {
-      // Relative to the picked level, so that nothing overflows however strong the measurement is.
-      const Real gap = entry[level].re - picked;
-      result[level] = exp(gap * fma(-h, gap, dw)) * ket[level];
-      if (noise.is_complex) result[level] = cis(entry[level].im * fma(-h, entry[level].re, y)) * result[level];
+    if (levels_ == 2) {
+      // One of the two factors is 1.
+      const Mask first_is_picked = entry[0].re == picked;
+      const Real other = factor(select(first_is_picked, entry[1].re, entry[0].re) - picked);
+      result[0] = select(first_is_picked, 1, other) * ket[0];
+      result[1] = select(first_is_picked, other, 1) * ket[1];
+    } else {
+      for (int level = 0; level < levels_; ++level) result[level] = factor(entry[level].re - picked) * ket[level];
+    }
+    for (int level = 0; level < (noise.is_complex ? levels_ : 0); ++level) {
+      result[level] = cis(entry[level].im * fma(-h, entry[level].re, y)) * result[level];
     }
     for (int k = 0; k < driven; ++k) result_.z[k] = fma(tape[k], y, batch_.z()[noise.driven[k]]);
   }
@@ -141,7 +161,7 @@ class Monitors {
     const Real root = h * inverse_sqrt(h);
     begin_step(noise, tape, h, root);
     for (const double side : {1.0, -1.0}) add_support(noise, tape, side, h, root);
-    const Real normal = draw(normals_, lanes);
+    const Real normal = draw(lanes).normal;
     const Real xi = noise.is_quantum ? weighted(normal) : normal;
     const Real square = fma(xi, xi, -1);
     for (std::size_t k = 0; k < noise.driven.size(); ++k) {
@@ -233,7 +253,7 @@ class Monitors {
     return fma(skew, fma(normal, normal, -1), fma(rest * inverse_sqrt(rest), normal, mean));
   }
 
-  void adopt_result(const NoisePlan& noise, Mask lanes) {
+  CQTRAJ_KERNEL void adopt_result(const NoisePlan& noise, Mask lanes) {
     const Real scale = noise.is_quantum ? inverse_sqrt(squared_norm(result_.ket.data(), levels_)) : Real(1);
     Mask sound = (scale > 0) & is_finite(scale);
     for (std::size_t k = 0; k < noise.driven.size(); ++k) sound &= abs(result_.z[k]) < kLargestValue;
@@ -247,8 +267,9 @@ class Monitors {
   Batch<P>& batch_;
   const MonitorPlan& plan_;
   int levels_;
-  Spare normals_;
-  Spare uniforms_;
+  Mask has_spare_ = 0;
+  Luck spare_{0, 0};
+  std::vector<std::vector<Amplitude>> diagonals_;  ///< of each solvable noise
   std::vector<Evaluator<Real>> tapes_;
   std::vector<Real> coefficients_;
   std::vector<Amplitude> ones_;  ///< what a diagonal operator turns into its entries

@@ -45,8 +45,8 @@ class Outputs {
       for (const int lane : LanesOf(due)) move_on(lane, grid_.count_up_to(end[lane]));
       return;
     }
-    sample_.in_runs = surplus_ > 0;
-    const std::int64_t outputs = sample_.in_runs ? emit_runs(due, end) : emit_packed(due, end);
+    sample_.layout = surplus_ > 0 ? Layout::kRuns : Layout::kAny;
+    const std::int64_t outputs = surplus_ > 0 ? emit_runs(due, end) : emit_packed(due, end);
     // Runs leave lanes empty, which costs more as the kets grow.
     const std::int64_t break_even = std::popcount(due) * (P == kWide ? (kWidth + 2) / 3 : 4 * kWidth);
     surplus_ = (surplus_ / 2) + outputs - break_even;

@@ -33,7 +33,7 @@ class SeriesPropagator final : public Propagator<P> {
     step.stalled |= window.lanes & ~(reach > 0);
     const Real survival = evaluate_end(step.length);
     if (this->plan().jumps.channels.empty()) return step;
-    budget -= leapt;
+    budget.set(step.accepted, budget - leapt);
     const Real total = -log(survival);
     if (const Mask ending = step.accepted & (total >= budget) & (total > 0)) {
       const Real length = step.length - leap_;

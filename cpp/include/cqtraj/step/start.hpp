@@ -40,6 +40,7 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end)
   const Plan& plan = batch.plan;
   const RandomPair<P> unit = batch.random.uniform(0, kChoiceStream);
   batch.active |= lanes;
+  batch.has_choice &= ~lanes;
   batch.time.set(lanes, plan.times.front());
   batch.threshold.set(lanes, unit.second);
   for (Lanes<P>* counter : {&batch.events, &batch.noise_events, &batch.top_population}) counter->set(lanes, 0);
