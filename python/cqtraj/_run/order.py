@@ -136,8 +136,7 @@ def _runner(order: Order) -> Runner:
 def _warn(order: Order, result: Result) -> None:
     if result.truncation > TRUNCATION_THRESHOLD:
         message = (
-            f"population reached the top level of the truncated space (on average {result.truncation:.2g} at its "
-            "peak), "
+            f"population reached the top level of the truncated space ({result.truncation:.2g} at its peak), "
             f"so the result may be wrong; use more than {result.model.dim} levels"
         )
         warnings.warn(message, TruncationWarning, stacklevel=4)

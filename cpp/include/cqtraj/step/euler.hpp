@@ -65,7 +65,9 @@ class EulerStepper final : public Stepper<P> {
     Real* const y = batch_.y.data();
     field_.evaluate(batch_.time, y, rate_.data());
     Real chance = fma(dt, rate_[hazard], field_.health());
+    // Whatever is not finite makes the chance NaN.
     for (int i = 0; i < hazard; ++i) chance = fma(0, rate_[i], chance);
+    for (int i = 0; i < plan_.field.generator.coefficients; ++i) chance = fma(0, field_.coefficient(i), chance);
     if (const Mask broken = batch_.active & ~(chance <= 1 + 1e-12)) fail(first_lane(broken), chance);
     survival_ *= 1 - chance;
     const Mask jumps = batch_.active & (survival_ <= batch_.threshold);

@@ -34,8 +34,10 @@ class Field {
     rate[from_tape] = -2 * overlap * reciprocal(squared_norm(ket, plan_.levels));
   }
 
-  /// Of the last point evaluated.
+  /// These two are of the last point evaluated.
   [[nodiscard]] const Real& health() const { return tape_[plan_.health]; }
+
+  [[nodiscard]] const Real& coefficient(int index) const { return coefficients_[index]; }
 
   Real& extra(int index) { return tape_.extra(index); }
 
