@@ -6,7 +6,8 @@ DEMO := build/env-demo/bin
 TEST := build/env-test/bin
 BENCH := build/env-bench/bin
 TOOLS := $(CURDIR)/build/env-tools/bin
-CMAKE := PATH="$(TOOLS):$$PATH" cmake
+# Ninja cannot use the job server of make before 4.4, and complains if it is offered.
+CMAKE := MAKEFLAGS= PATH="$(TOOLS):$$PATH" cmake
 WHEEL = $$(ls build/dist/*.whl)
 
 .PHONY: demo test test-cpp test-library bench lint format clean
