@@ -84,7 +84,8 @@ def assert_same_result(one, other, tolerance=0.0):
     theirs = statistics_of(other)
     assert statistics_of(one).keys() == theirs.keys()
     for name, values in statistics_of(one).items():
-        np.testing.assert_allclose(values, theirs[name], rtol=0, atol=tolerance * np.nanmax(abs(values)), err_msg=name)
+        scale = np.max(abs(values), where=np.isfinite(values), initial=0)
+        np.testing.assert_allclose(values, theirs[name], rtol=0, atol=tolerance * scale, err_msg=name)
     for pair in zip(one.trajectories, other.trajectories, strict=True):
         assert_same_trajectory(*pair)
 

@@ -83,7 +83,7 @@ def test_merge_guards_its_inputs_and_its_output(shell):
         ("run unseeded.toml -o out.h5 --shard 0/2", "--shard needs a seed"),
         ("run run.toml -o out.h5 --shard 2/2", "I from 0 to N - 1"),
         ("run run.toml -o out.h5 --set B", "NAME=VALUE"),
-        ("run run.toml -o out.h5 --set friction=-1e5 --ntraj 1", "blows up"),
+        ("run run.toml -o out.h5 --set friction=-1e5 --ntraj 1", "trajectory 0 failed at t = "),
         ("info notes.txt", "is damaged, or is not"),
         ("example stern", "did you mean 'stern-gerlach'"),
     ],

@@ -31,8 +31,10 @@ def shown(value: object) -> str:
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name."""
     names = list(known)
-    nearest = [other for other in names if other.lower() == name.lower()] or difflib.get_close_matches(
-        name, names, 1, 0.6
+    nearest = (
+        [other for other in names if other.lower() == name.lower()]
+        or difflib.get_close_matches(name, names, 1, 0.6)
+        or [other for other in names if len(name) >= 3 and other.startswith(name)]
     )
     if nearest:
         return f"; did you mean {nearest[0]!r}?"
