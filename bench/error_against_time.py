@@ -9,6 +9,7 @@ import sys
 import time
 
 import matplotlib.pyplot as plt
+from matplotlib import ticker
 
 import cqtraj as cq
 import workloads
@@ -24,7 +25,7 @@ METHODS = {
 def main(picture: str) -> None:
     workload = workloads.anharmonic()
     exact = workload.run(NTRAJ, method=cq.Adaptive(1e-11))
-    figure, ax = plt.subplots(figsize=(5, 3.4))
+    figure, ax = plt.subplots(figsize=(5.6, 3.8), layout="constrained")
     for (label, methods), marker in zip(METHODS.items(), "os", strict=True):
         points = []
         for setting, method in methods.items():
@@ -46,7 +47,10 @@ def main(picture: str) -> None:
     )
     ax.set(xlabel="time for one trajectory (µs)", ylabel="largest error in the means of $q$, $p$, $u_0$")
     ax.margins(x=0.1)
-    ax.legend(loc="lower right")
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    figure.legend(loc="outside upper center", ncols=3, columnspacing=1)
     figure.savefig(picture, dpi=130)
 
 
