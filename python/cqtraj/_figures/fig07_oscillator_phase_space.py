@@ -37,6 +37,7 @@ def draw(ntraj: int = 200_000) -> Figure:
                 ylim=(-0.55, 0.6),
             )
         axes[2, column].ticklabel_format(axis="x", style="plain")
+        axes[2, column].locator_params(axis="x", nbins=3)
         figure.colorbar(
             axes[0, column].collections[0], ax=axes[:, column], location="bottom", label="density $u_n(q, p)$", pad=0.02
         )
