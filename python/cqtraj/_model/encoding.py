@@ -83,3 +83,8 @@ def differences(left: Any, right: Any, path: str = "") -> Iterator[str]:
             yield path
     elif left != right:
         yield f"{path} ({shown(left)} against {shown(right)})"
+
+
+def describe_differences(found: list[str]) -> str:
+    """The end of a message about two runs that should have been the same."""
+    return f"they differ in {', '.join(found[:5])}"

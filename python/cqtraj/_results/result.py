@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .._checks import Complexes, Reals, as_instance, as_sequence, suggestion
 from .._errors import InputError
-from .._model.encoding import differences
+from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._model.methods import Method
 from .._model.model import Model
@@ -212,7 +212,7 @@ def merge(results: Iterable[Result]) -> Result:
     job = runs[0]._job
     for index, run in enumerate(runs[1:], 1):
         if found := list(differences(job, run._job.replace(keep=job.keep, keep_from=job.keep_from))):
-            raise InputError(f"results 0 and {index} cannot be merged: they differ in {', '.join(found[:5])}")
+            raise InputError(f"results 0 and {index} cannot be merged: {describe_differences(found)}")
     ranges = union(item for run in runs for item in run.ranges) or runs[0].ranges
     # One order, whichever the caller chose, so that the rounding is the same.
     runs.sort(key=lambda run: run.ranges)

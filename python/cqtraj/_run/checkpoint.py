@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .. import _core
 from .._errors import InputError
-from .._model.encoding import differences
+from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._results.atomic import check_writable
 from .._results.file import load, save, to_bytes
@@ -48,7 +48,7 @@ class Checkpoint:
         elif stored.ntraj > ntraj:
             found.append(f"ntraj (it has {stored.ntraj} already, and {ntraj} are asked for)")
         if found:
-            raise DifferentRun(f"{self.path} holds a different run: they differ in {', '.join(found[:5])}")
+            raise DifferentRun(f"{self.path} holds a different run: {describe_differences(found)}")
         self._saved_count = stored.ntraj
         return stored
 

@@ -72,7 +72,7 @@ class Leader:
         self._comm, self._threads = comm, threads
         self._speeds = [0.0] * comm.Get_size()
         self._sizes = [32] * comm.Get_size()
-        self._began, self._overhead = time.monotonic(), 0.0
+        self._began = time.monotonic()
 
     def __call__(self, tracker: Tracker, count: int) -> None:
         end = tracker.next_index + count
@@ -86,18 +86,21 @@ class Leader:
             order = self._comm.bcast((tracker.seed, bounds, max(left, 0) + 0.5 if math.isfinite(left) else None))
             share = _take_part(self._comm, order, tracker.job, self._threads, tracker.signals)
             assert share is not None
-            self._overhead = time.monotonic() - began - max(share.seconds)
+            overhead = time.monotonic() - began - max(share.seconds)
             share.deliver(tracker)
             self._resize(
-                [stop - start for start, stop in itertools.pairwise(bounds)], share.seconds, tracker.seconds_left()
+                [stop - start for start, stop in itertools.pairwise(bounds)],
+                share.seconds,
+                overhead,
+                tracker.seconds_left(),
             )
 
     def dismiss(self) -> None:
         self._comm.bcast(None)
 
-    def _resize(self, counts: list[int], seconds: tuple[float, ...], left: float) -> None:
+    def _resize(self, counts: list[int], seconds: tuple[float, ...], overhead: float, left: float) -> None:
         # A stop loses the round under way, so rounds are as short as their overhead allows.
-        length = min(max(1.0, min((time.monotonic() - self._began) / 20, 10), 30 * self._overhead), max(left, 0.01))
+        length = min(max(1.0, min((time.monotonic() - self._began) / 20, 10), 30 * overhead), max(left, 0.01))
         for rank, (count, took) in enumerate(zip(counts, seconds, strict=True)):
             trust = min(0.5, took) if self._speeds[rank] * took > count / 2 else 1
             self._speeds[rank] += trust * (count / max(took, 1e-6) - self._speeds[rank])

@@ -10,7 +10,7 @@ from typing import Any
 
 from .. import _core
 from .._errors import InputError, Interrupted, SimulationError, TruncationWarning
-from .._model.encoding import differences
+from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._results.ranges import as_seed
 from .._results.result import Result
@@ -108,9 +108,7 @@ def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
 
     def check_agreement(job: Job) -> None:
         if found := list(differences(job, order.job)):
-            raise InputError(
-                f"ranks 0 and {comm.Get_rank()} were given different runs: they differ in {', '.join(found[:5])}"
-            )
+            raise InputError(f"ranks 0 and {comm.Get_rank()} were given different runs: {describe_differences(found)}")
 
     mpi.on_every_rank(comm, partial(check_agreement, comm.bcast(order.job)))
     fair_share = mpi.threads_for_rank(comm)
