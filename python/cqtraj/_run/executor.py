@@ -10,7 +10,7 @@ from typing import Any
 from .._checks import shown
 from .._errors import InputError
 from .._model.job import Job
-from .share import Share, run_share
+from .share import LEAST_PER_THREAD, Share, run_share
 from .signals import Signals
 from .tracker import Tracker
 
@@ -27,7 +27,7 @@ def _unpack(packed: bytes) -> Job:
 
 def _task(packed: bytes, seed: int, first: int, count: int, threads: int) -> Share:
     with Signals(catch_termination=False) as signals:
-        return run_share(_unpack(packed), seed, first, count, threads, signals)
+        return run_share(Tracker(_unpack(packed), seed, first, signals), count, threads)
 
 
 def as_executor(value: Any) -> Executor:
@@ -50,7 +50,7 @@ class ExecutorRunner:
 
     def __init__(self, executor: Executor, job: Job, threads: int) -> None:
         self._executor, self._packed, self._threads = executor, pickle.dumps(job), threads
-        self._task_size = 32
+        self._task_size = self._least = LEAST_PER_THREAD * threads
 
     def __call__(self, tracker: Tracker, count: int) -> None:
         following, end = tracker.next_index, tracker.next_index + count
@@ -59,7 +59,7 @@ class ExecutorRunner:
         try:
             while tracker.next_index < end and not tracker.should_stop():
                 while following < end and len(tasks) < _TASKS_PER_WORKER * workers:
-                    size = min(self._task_size, end - following, max(32, count // (2 * workers)))
+                    size = min(self._task_size, end - following, max(self._least, count // (2 * workers)))
                     tasks.append(
                         self._executor.submit(_task, self._packed, tracker.seed, following, size, self._threads)
                     )
@@ -75,5 +75,5 @@ class ExecutorRunner:
                 task.cancel()
 
     def _take(self, share: Share, tracker: Tracker) -> None:
-        self._task_size = max(32, int(share.wanted * min(32, _SECONDS_PER_TASK / max(share.seconds[0], 1e-6))))
+        self._task_size = max(self._least, int(share.wanted * min(32, _SECONDS_PER_TASK / max(share.seconds[0], 1e-6))))
         share.deliver(tracker)

@@ -1,20 +1,21 @@
 """Runs ranges of trajectories on the ranks of an MPI communicator, in rounds of a few seconds.
 
-Rank 0 holds the total and decides; the others only run what they are told to.
+Rank 0 holds the total and decides. Each rank has its part of the next round in hand, so none waits for a slower one.
 """
 
-import itertools
-import math
+import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from operator import add
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from .._checks import shown
 from .._errors import InputError
 from .._model.job import Job
 from .local import available_cpus, default_threads
+from .rounds import Rounds
 from .share import Share, run_share
 from .signals import Signals
 from .tracker import Tracker
@@ -52,57 +53,79 @@ def threads_for_rank(comm: Any) -> int:
     return default_threads(max(1, int(sum(1 / users[cpu] for cpu in mine) + 1e-9)))
 
 
-def _take_part(comm: Any, order: tuple[Any, ...], job: Job, threads: int, signals: Signals) -> Share | None:
-    seed, bounds, timeout = order
-    start, stop = bounds[comm.Get_rank()], bounds[comm.Get_rank() + 1]
-    total: Share | None = comm.reduce(run_share(job, seed, start, stop - start, threads, signals, timeout), op=add)
-    return total
+class _Round(NamedTuple):
+    seed: int
+    bounds: list[int]  #: of the ranks' parts
+    timeout: float
 
 
-def follow(comm: Any, job: Job, threads: int, signals: Signals) -> None:
-    """What the ranks other than 0 do, until it dismisses them."""
-    while (order := comm.bcast(None)) is not None:
-        _take_part(comm, order, job, threads, signals)
+class Rank:
+    """Runs its parts one after another on a thread of their own, while the calling thread talks to the other ranks.
 
+    Rank 0 calls `lead`, as often as it likes, and then `dismiss`. The others call `follow`.
+    """
 
-class Leader:
-    """Each rank's part of a round is in proportion to its speed so far."""
+    def __init__(self, comm: Any, job: Job, threads: int, signals: Signals) -> None:
+        self._comm, self._job, self._threads, self._signals = comm, job, threads, signals
+        self._rounds = Rounds(comm.allgather(threads), time.monotonic())
+        self._runner, self._dismissed = ThreadPoolExecutor(1), threading.Event()
+        self._parts: deque[Future[Share]] = deque()
 
-    def __init__(self, comm: Any, threads: int) -> None:
-        self._comm, self._threads = comm, threads
-        self._speeds = [0.0] * comm.Get_size()
-        self._sizes = [32] * comm.Get_size()
-        self._began = time.monotonic()
+    def __enter__(self) -> Self:
+        return self
 
-    def __call__(self, tracker: Tracker, count: int) -> None:
-        end = tracker.next_index + count
+    def __exit__(self, *_: object) -> None:
+        self._dismissed.set()
+        self._runner.shutdown(cancel_futures=True)
+
+    def lead(self, tracker: Tracker, count: int) -> None:
+        following, end = tracker.next_index, tracker.next_index + count
         while tracker.next_index < end and not tracker.should_stop():
-            total = min(sum(self._sizes), end - tracker.next_index)
-            bounds = [
-                tracker.next_index + total * size // sum(self._sizes)
-                for size in itertools.accumulate(self._sizes, initial=0)
-            ]
-            left, began = tracker.seconds_left(), time.monotonic()
-            order = self._comm.bcast((tracker.seed, bounds, max(left, 0) + 0.5 if math.isfinite(left) else None))
-            share = _take_part(self._comm, order, tracker.job, self._threads, tracker.signals)
-            assert share is not None
-            overhead = time.monotonic() - began - max(share.seconds)
+            fresh = []
+            while following < end and len(self._rounds.under_way) < 2:
+                left = tracker.seconds_left(strict=bool(self._rounds.under_way))
+                bounds = [following + bound for bound in self._rounds.cut(end - following, time.monotonic(), left)]
+                fresh.append(_Round(tracker.seed, bounds, max(left, 0) + 0.5))
+                following = bounds[-1]
+            self._broadcast(fresh)
+            share, overhead = self._take_part(fresh)
+            self._rounds.note(share.seconds, overhead)
             share.deliver(tracker)
-            self._resize(
-                [stop - start for start, stop in itertools.pairwise(bounds)],
-                share.seconds,
-                overhead,
-                tracker.seconds_left(),
-            )
+            if share.sums.count < share.wanted:
+                # The round that is under way would leave a gap.
+                return
 
     def dismiss(self) -> None:
-        self._comm.bcast(None)
+        self._broadcast(None)
 
-    def _resize(self, counts: list[int], seconds: tuple[float, ...], overhead: float, left: float) -> None:
-        # A stop loses the round under way, so rounds are as short as their overhead allows.
-        length = min(max(1.0, min((time.monotonic() - self._began) / 20, 10), 30 * overhead), max(left, 0.01))
-        for rank, (count, took) in enumerate(zip(counts, seconds, strict=True)):
-            trust = min(0.5, took) if self._speeds[rank] * took > count / 2 else 1
-            self._speeds[rank] += trust * (count / max(took, 1e-6) - self._speeds[rank])
-        growth = 32 * sum(self._sizes) / max(sum(self._speeds), 1e-9)
-        self._sizes = [max(8, int(speed * min(length, growth))) for speed in self._speeds]
+    def follow(self) -> None:
+        while (fresh := self._broadcast(None)) is not None:
+            self._take_part(fresh)
+
+    def _take_part(self, fresh: list[_Round]) -> tuple[Share, float]:
+        """Queues the fresh rounds. Then adds up the oldest on rank 0, and also returns how long the adding took."""
+        for item in fresh:
+            start, stop = item.bounds[self._comm.Get_rank() :][:2]
+            deadline = time.monotonic() + item.timeout
+            self._parts.append(self._runner.submit(self._run, item.seed, start, stop - start, deadline))
+        share = self._parts.popleft().result()
+        self._meet()
+        began = time.monotonic()
+        return self._comm.reduce(share, op=add), time.monotonic() - began
+
+    def _run(self, seed: int, first: int, count: int, deadline: float) -> Share:
+        tracker = Tracker(self._job, seed, first, self._signals)
+        tracker.set_timeout(deadline - time.monotonic(), strict=True)
+        tracker.abandoned = self._dismissed
+        return run_share(tracker, count, self._threads)
+
+    def _broadcast(self, fresh: list[_Round] | None) -> list[_Round] | None:
+        self._meet()
+        received: list[_Round] | None = self._comm.bcast(fresh)
+        return received
+
+    def _meet(self) -> None:
+        """Sleeps until all ranks are here. MPI's own waits spin, which would take a CPU from the trajectories."""
+        request, began = self._comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            time.sleep(min(0.1 * (time.monotonic() - began), 0.005))

@@ -113,12 +113,12 @@ def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
     mpi.on_every_rank(comm, partial(check_agreement, comm.bcast(order.job)))
     fair_share = mpi.threads_for_rank(comm)
     outcome = None
-    if comm.Get_rank() == 0:
-        leader = mpi.Leader(comm, order.threads or fair_share)
-        outcome = _lead(order, leader, signals)
-        leader.dismiss()
-    else:
-        mpi.follow(comm, order.job, order.threads or fair_share, signals)
+    with mpi.Rank(comm, order.job, order.threads or fair_share, signals) as rank:
+        if comm.Get_rank() == 0:
+            outcome = _lead(order, rank.lead, signals)
+            rank.dismiss()
+        else:
+            rank.follow()
     shared: _Outcome = comm.bcast(outcome)
     return shared
 

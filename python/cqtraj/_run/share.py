@@ -5,11 +5,12 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
-from .._model.job import Job
 from .._results.sums import Sums
 from .local import run_here
-from .signals import Signals
 from .tracker import Tracker
+
+#: Trajectories that fill the lanes of a thread. A smaller share would take no less time.
+LEAST_PER_THREAD = 32
 
 
 @dataclass(frozen=True)
@@ -39,14 +40,11 @@ class Share:
             raise self.error
 
 
-def run_share(
-    job: Job, seed: int, first: int, count: int, threads: int, signals: Signals, timeout: float | None = None
-) -> Share:
-    began, tracker, failure = time.monotonic(), Tracker(job, seed, first, signals), None
-    if timeout is not None:
-        tracker.set_timeout(timeout)
+def run_share(tracker: Tracker, count: int, threads: int) -> Share:
+    """`tracker` is a new one, which says where the range starts and what may stop it."""
+    began, failure = time.monotonic(), None
     try:
         run_here(tracker, count, threads)
     except Exception as error:
         failure = error
-    return Share(count, tracker.sums, (time.monotonic() - began,), failure, signals.received)
+    return Share(count, tracker.sums, (time.monotonic() - began,), failure, tracker.signals.received)

@@ -1,6 +1,7 @@
 """The running total of one call of `simulate`, and all that watches it."""
 
 import math
+import threading
 import time
 from collections.abc import Callable
 
@@ -21,6 +22,7 @@ class Tracker:
         self.sums = sums or Sums()
         self.checkpoint: Checkpoint | None = None
         self.progress = Progress(False, 0)
+        self.abandoned = threading.Event()
         self._deadline = self._last_chance = math.inf
         self._done = self.sums.count
 
@@ -28,16 +30,16 @@ class Tracker:
     def next_index(self) -> int:
         return self.first + self.sums.count
 
-    def set_timeout(self, seconds: float) -> None:
+    def set_timeout(self, seconds: float, strict: bool = False) -> None:
         self._deadline = time.monotonic() + seconds
         # A result with nothing in it is of no use, so the first trajectories get a little longer.
-        self._last_chance = self._deadline + max(1, seconds)
+        self._last_chance = self._deadline + (0 if strict else max(1, seconds))
 
-    def seconds_left(self) -> float:
-        return (self._deadline if self._done else self._last_chance) - time.monotonic()
+    def seconds_left(self, strict: bool = False) -> float:
+        return (self._deadline if self._done or strict else self._last_chance) - time.monotonic()
 
     def should_stop(self) -> bool:
-        return self.signals.received is not None or self.seconds_left() <= 0
+        return self.signals.received is not None or self.abandoned.is_set() or self.seconds_left() <= 0
 
     def add(self, sums: Sums) -> None:
         self.sums += sums
