@@ -40,7 +40,7 @@ TEST(Grid, CountsAsASearchDoes) {
   }
 }
 
-TEST(Blocks, CoverARangeAndGrow) {
+TEST(Blocks, CoverARangeAndAreSmallAtBothEnds) {
   std::uint64_t offset = 0;
   std::uint64_t largest = 0;
   while (offset < 1'000'003) {
@@ -51,6 +51,7 @@ TEST(Blocks, CoverARangeAndGrow) {
   EXPECT_EQ(offset, 1'000'003);
   EXPECT_EQ(largest, 4096);
   EXPECT_EQ(detail::block_at(0, 1'000'003, 32).count, 32);
+  EXPECT_EQ(detail::block_at(999'000, 1'000'003, 32).count, 32);
 }
 
 }  // namespace

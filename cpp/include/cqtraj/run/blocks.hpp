@@ -24,10 +24,10 @@ struct Block {
 };
 
 /// Blocks start small, so that a run that stops early has something to show, and grow to where idle lanes
-/// at their ends no longer matter. There are always enough of them to share among threads.
+/// at their ends no longer matter. They shrink again at the end, so that many threads finish together.
 inline Block block_at(std::uint64_t offset, std::uint64_t total, std::uint64_t lanes) {
   constexpr std::uint64_t kLargest = 4096;
-  const std::uint64_t wanted = std::min({offset / 16, total / 96, kLargest});
+  const std::uint64_t wanted = std::min({offset / 16, total / 96, (total - offset) / 32, kLargest});
   return {offset, std::min(total - offset, lanes * std::max<std::uint64_t>(1, wanted / lanes))};
 }
 
