@@ -1,8 +1,10 @@
 // Expressions compiled to a list of instructions, and the interpreter that runs it.
 #pragma once
 
+#include <array>
 #include <memory>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/expr/expr.hpp"
@@ -10,7 +12,7 @@
 namespace cqtraj::detail {
 
 /// A straight-line program that computes shared subexpressions once.
-/// Its registers hold time, the variables, the extra inputs, the constants, and then intermediate values.
+/// Its first registers hold the outputs, in order, so that a kernel can index them where they are.
 class Tape {
  public:
   struct Instruction {
@@ -23,13 +25,15 @@ class Tape {
   Tape() = default;
 
   Tape(const std::vector<Expr>& outputs, int variables, int extras = 0)
-      : variables_(variables), inputs_(1 + variables + extras), registers_(inputs_) {
+      : variables_(variables), outputs_(static_cast<int>(outputs.size())), registers_(outputs_), extras_(extras, -1) {
     const std::vector<Expr> order = subexpressions(outputs);
     ByFingerprint<Value> values;
+    place_outputs(outputs, values);
     for (const Expr& e : order) {
-      values[e.print()].location = e.arity() == 0 ? place_leaf(e) : -1;
+      if (e.arity() == 0 && values[e.print()].location < 0) place_leaf(e, values[e.print()].location = registers_++);
       for (int i = 0; i < e.arity(); ++i) ++values[e[i].print()].readers;
     }
+    for (int& location : extras_) location = location < 0 ? registers_++ : location;
     // An output has a reader that never comes, and so keeps its register.
     for (const Expr& e : outputs) ++values[e.print()].readers;
     fuse_products(order, values);
@@ -45,18 +49,20 @@ class Tape {
         instruction.in.at(i) = operand.location;
         if (--operand.readers == 0 && operand.location >= first_temporary) unused.push_back(operand.location);
       }
-      if (unused.empty()) unused.push_back(registers_++);
-      instruction.out = value.location = unused.back();
-      unused.pop_back();
+      if (value.location < 0) {
+        if (unused.empty()) unused.push_back(registers_++);
+        value.location = unused.back();
+        unused.pop_back();
+      }
+      instruction.out = value.location;
       if (e.table()) tables_.push_back(e.table());
       code_.push_back(instruction);
     }
-    for (const Expr& e : outputs) outputs_.push_back(values[e.print()].location);
   }
 
   [[nodiscard]] int variables() const { return variables_; }
-  [[nodiscard]] int extras() const { return inputs_ - 1 - variables_; }
-  [[nodiscard]] int outputs() const { return static_cast<int>(outputs_.size()); }
+  [[nodiscard]] int extras() const { return static_cast<int>(extras_.size()); }
+  [[nodiscard]] int outputs() const { return outputs_; }
   [[nodiscard]] std::size_t size() const { return code_.size(); }
 
  private:
@@ -70,18 +76,37 @@ class Tape {
     bool fused = false;  ///< for such a product
   };
 
-  int place_leaf(const Expr& e) {
-    if (e.op() == Op::kTime) return 0;
-    if (e.is_constant()) {
-      constants_.push_back(e.value());
-      return registers_++;
+  struct Copy {
+    int from;
+    int to;
+  };
+
+  void place_outputs(const std::vector<Expr>& outputs, ByFingerprint<Value>& values) {
+    for (int i = 0; i < outputs_; ++i) {
+      int& location = values[outputs[i].print()].location;
+      if (location >= 0 && !outputs[i].is_constant()) {
+        repeats_.push_back({location, i});
+        continue;
+      }
+      location = i;
+      if (outputs[i].arity() == 0) place_leaf(outputs[i], i);
     }
+  }
+
+  void place_leaf(const Expr& e, int location) {
     const bool is_variable = e.op() == Op::kVariable;
-    if (e.index() < 0 || e.index() >= (is_variable ? variables_ : extras())) {
+    if (e.op() == Op::kTime) {
+      time_ = location;
+    } else if (e.is_constant()) {
+      constants_.emplace_back(location, e.value());
+    } else if (e.index() < 0 || e.index() >= (is_variable ? variables_ : extras())) {
       throw InputError(
           text("an expression uses ", is_variable ? "variable " : "draw ", e.index(), ", which is not declared"));
+    } else if (is_variable) {
+      loads_.push_back({e.index(), location});
+    } else {
+      extras_[e.index()] = location;
     }
-    return 1 + e.index() + (is_variable ? 0 : variables_);
   }
 
   static void fuse_products(const std::vector<Expr>& order, ByFingerprint<Value>& values) {
@@ -105,11 +130,14 @@ class Tape {
   }
 
   int variables_ = 0;
-  int inputs_ = 1;
-  int registers_ = 1;
-  std::vector<double> constants_;
+  int outputs_ = 0;
+  int registers_ = 0;
+  int time_ = -1;            ///< its register, if it is read
+  std::vector<int> extras_;  ///< the register of each
+  std::vector<std::pair<int, double>> constants_;
+  std::vector<Copy> loads_;  ///< from the variables that are read
   std::vector<Instruction> code_;
-  std::vector<int> outputs_;  ///< the register of each
+  std::vector<Copy> repeats_;  ///< to the outputs that equal an earlier one
   std::vector<std::shared_ptr<const Table>> tables_;
 };
 
@@ -118,26 +146,51 @@ template <class T>
 class Evaluator {
  public:
   explicit Evaluator(const Tape& tape) : tape_(&tape), registers_(tape.registers_, T(0.0)) {
-    for (std::size_t i = 0; i < tape.constants_.size(); ++i) registers_[tape.inputs_ + i] = T(tape.constants_[i]);
+    T* const r = registers_.data();
+    for (const auto& [location, value] : tape.constants_) r[location] = T(value);
+    code_.reserve(tape.code_.size());
+    for (const auto& [op, out, in, table] : tape.code_)
+      code_.push_back({op, r + out, r + in[0], r + in[1], r + in[2], table});
   }
+  Evaluator(const Evaluator&) = delete;
+  Evaluator(Evaluator&&) noexcept = default;
+  Evaluator& operator=(const Evaluator&) = delete;
+  Evaluator& operator=(Evaluator&&) = delete;
+  ~Evaluator() = default;
 
   /// Set these before `run`; they keep their values.
-  T& extra(int index) { return registers_[1 + tape_->variables_ + index]; }
+  T& extra(int index) { return registers_[tape_->extras_[index]]; }
 
-  [[gnu::noinline]] void run(const T& time, const T* variables) {
+  CQTRAJ_INLINE void run(const T& time, const T* variables) {
     T* const r = registers_.data();
-    r[0] = time;
-    for (int i = 0; i < tape_->variables_; ++i) r[1 + i] = variables[i];
-    for (const Tape::Instruction& step : tape_->code_) {
-      compute(step.op, r[step.out], r[step.in[0]], r[step.in[1]], r[step.in[2]], step.table);
-    }
+    if (tape_->time_ >= 0) r[tape_->time_] = time;
+    for (const Tape::Copy& load : tape_->loads_) r[load.to] = variables[load.from];
+    if (!code_.empty()) interpret();
+    for (const Tape::Copy& repeat : tape_->repeats_) r[repeat.to] = r[repeat.from];
   }
 
-  const T& operator[](int output) const { return registers_[tape_->outputs_[output]]; }
+  const T& operator[](int output) const { return registers_[output]; }
+  /// The outputs from the given one on.
+  [[nodiscard]] const T* from(int output) const { return registers_.data() + output; }
 
  private:
+  /// An instruction, with the addresses of its registers.
+  struct Bound {
+    Op op;
+    T* out;
+    const T* a;
+    const T* b;
+    const T* c;
+    const Table* table;
+  };
+
+  [[gnu::noinline]] void interpret() {
+    for (const Bound& step : code_) compute(step.op, *step.out, *step.a, *step.b, *step.c, step.table);
+  }
+
   const Tape* tape_;
   std::vector<T> registers_;
+  std::vector<Bound> code_;
 };
 
 /// The values of some expressions at one point.

@@ -52,6 +52,7 @@ struct Lanes {
   CQTRAJ_LANEWISE(operator/(const Lanes & a, const Lanes & b), a.packs[i] / b.packs[i])
   CQTRAJ_LANEWISE(operator-(const Lanes & a), -a.packs[i])
   CQTRAJ_LANEWISE(fma(const Lanes& a, const Lanes& b, const Lanes& c), pack::fma(a.packs[i], b.packs[i], c.packs[i]))
+  CQTRAJ_LANEWISE(fnma(const Lanes& a, const Lanes& b, const Lanes& c), pack::fnma(a.packs[i], b.packs[i], c.packs[i]))
   CQTRAJ_LANEWISE(min(const Lanes& a, const Lanes& b), pack::min(a.packs[i], b.packs[i]))
   CQTRAJ_LANEWISE(max(const Lanes& a, const Lanes& b), pack::max(a.packs[i], b.packs[i]))
   CQTRAJ_LANEWISE(abs(const Lanes& a), pack::abs(a.packs[i]))

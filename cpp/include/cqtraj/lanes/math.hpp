@@ -132,13 +132,19 @@ template <int P>
 }
 
 template <int P>
-Lanes<P> sin(const Lanes<P>& x) {
-  return cis(x).im;
+[[gnu::noinline]] Lanes<P> sin(const Lanes<P>& x) {
+  Lanes<P> out;
+  Pack unused;
+  CQTRAJ_EACH_PACK(i) pack::sincos(x.packs[i], out.packs[i], unused);
+  return out;
 }
 
 template <int P>
-Lanes<P> cos(const Lanes<P>& x) {
-  return cis(x).re;
+[[gnu::noinline]] Lanes<P> cos(const Lanes<P>& x) {
+  Lanes<P> out;
+  Pack unused;
+  CQTRAJ_EACH_PACK(i) pack::sincos(x.packs[i], unused, out.packs[i]);
+  return out;
 }
 
 template <int P>

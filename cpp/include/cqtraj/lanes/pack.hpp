@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <utility>
 
 #ifdef __SSE2__
 #include <immintrin.h>
@@ -87,6 +88,19 @@ CQTRAJ_INLINE Pack fma(Pack a, Pack b, Pack c) {
 #endif
 }
 
+/// c - a * b. Left to itself, the compiler negates a constant factor in three instructions of its own.
+CQTRAJ_INLINE Pack fnma(Pack a, Pack b, Pack c) {
+#ifdef CQTRAJ_AVX512
+  return _mm512_fnmadd_pd(a, b, c);
+#elif defined(CQTRAJ_AVX2)
+  return _mm256_fnmadd_pd(a, b, c);
+#elif defined(__aarch64__)
+  return vfmsq_f64(c, a, b);
+#else
+  return c - a * b;
+#endif
+}
+
 /// Rounds as the lanes do.
 CQTRAJ_INLINE double fma(double a, double b, double c) {
 #if defined(CQTRAJ_AVX512) || defined(CQTRAJ_AVX2) || defined(__aarch64__)
@@ -113,7 +127,7 @@ CQTRAJ_INLINE Pack sqrt(Pack x) {
 CQTRAJ_INLINE Pack reciprocal(Pack x) {
 #ifdef CQTRAJ_AVX512
   const Pack guess = _mm512_maskz_rcp14_pd(kWholePack, x);
-  const Pack miss = _mm512_fnmadd_pd(x, guess, broadcast(1));
+  const Pack miss = fnma(x, guess, broadcast(1));
   const Pack better = fma(guess, miss, guess);
   return fma(better, miss * miss, better);
 #else
@@ -124,7 +138,7 @@ CQTRAJ_INLINE Pack reciprocal(Pack x) {
 CQTRAJ_INLINE Pack inverse_sqrt(Pack x) {
 #ifdef CQTRAJ_AVX512
   const Pack guess = _mm512_maskz_rsqrt14_pd(kWholePack, x);
-  const Pack miss = _mm512_fnmadd_pd(x * guess, guess, broadcast(1));
+  const Pack miss = fnma(x * guess, guess, broadcast(1));
   return fma(guess * miss, fma(fma(miss, broadcast(5. / 16), broadcast(3. / 8)), miss, broadcast(0.5)), guess);
 #else
   return 1 / sqrt(x);
@@ -235,6 +249,33 @@ CQTRAJ_INLINE Pack permute(Pack value, Bits order) {
 #else
   return from_bits((to_bits(broadcast(value[1])) & order) | (to_bits(broadcast(value[0])) & ~order));
 #endif
+}
+
+/// The given lanes of a and b, with those of b counted from kWidth.
+template <int... Lane>
+CQTRAJ_INLINE Pack shuffle(Pack a, Pack b) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Lane...);
+#else
+  return __builtin_shuffle(a, b, Bits{Lane...});
+#endif
+}
+
+/// Swaps the blocks of `Size` lanes that lie off the diagonal of the matrix with rows a and b.
+template <int Size, int... Lane>
+CQTRAJ_INLINE void swap_blocks(Pack& a, Pack& b, std::integer_sequence<int, Lane...> /*unused*/) {
+  const Pack upper = shuffle<((Lane & Size) != 0 ? kWidth + Lane - Size : Lane)...>(a, b);
+  b = shuffle<((Lane & Size) != 0 ? kWidth + Lane : Lane + Size)...>(a, b);
+  a = upper;
+}
+
+template <int Size = 1>
+CQTRAJ_INLINE void transpose(Pack (&rows)[kWidth]) {
+#pragma GCC unroll 8
+  for (int i = 0; i < kWidth; ++i) {
+    if ((i & Size) == 0) swap_blocks<Size>(rows[i], rows[i | Size], std::make_integer_sequence<int, kWidth>());
+  }
+  if constexpr (2 * Size < kWidth) transpose<2 * Size>(rows);
 }
 
 }  // namespace pack

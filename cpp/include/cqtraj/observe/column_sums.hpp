@@ -5,7 +5,6 @@
 #include <cstdint>
 #include <vector>
 
-#include "cqtraj/expr/tape.hpp"
 #include "cqtraj/observe/moments.hpp"
 #include "cqtraj/step/batch.hpp"
 
@@ -15,22 +14,18 @@ namespace cqtraj::detail {
 template <int P>
 class ColumnSums {
  public:
-  ColumnSums(std::size_t times, int columns)
+  /// `values` is where each sample's columns will be.
+  ColumnSums(std::size_t times, int columns, const Lanes<P>* values)
       : times_(times),
         columns_(columns),
         uncentred_((times + kWidth - 1) / kWidth),
         cells_(uncentred_.size() * columns),
-        values_(columns) {}
+        values_(values) {}
 
   void clear() {
     std::fill(cells_.begin(), cells_.end(), Cell{});
     std::fill(uncentred_.begin(), uncentred_.end(), kWholePack);
     uncentred_times_ = times_;
-  }
-
-  /// The columns are the first outputs of this tape.
-  void read_from(const Evaluator<Lanes<P>>& tape) {
-    for (int column = 0; column < columns_; ++column) values_[column] = &tape[column];
   }
 
   void add(const Sample<P>& sample) {
@@ -74,7 +69,7 @@ class ColumnSums {
     const Mask valid = sample.valid;
     const int columns = columns_;
     for (int column = 0; column < columns; ++column) {
-      const Lanes<P>& value = *values_[column];
+      const Lanes<P>& value = values_[column];
       CQTRAJ_EACH_PACK(i) {
         Cell& cell = cells[i][column];
         const Pack distance = pack::select(valid >> (i * kWidth), value.packs[i] - cell.centre, Pack{});
@@ -88,7 +83,7 @@ class ColumnSums {
     const std::size_t i = sample.output[0] % kWidth;
     for (int column = 0; column < columns_; ++column) {
       Cell& cell = cells_at(sample.output[0])[column];
-      const Lanes<P> distance = select(sample.valid, *values_[column] - cell.centre[i], 0);
+      const Lanes<P> distance = select(sample.valid, values_[column] - cell.centre[i], 0);
       cell.sum[i] += total(distance);
       cell.squares[i] += total(distance * distance);
     }
@@ -101,7 +96,7 @@ class ColumnSums {
       const std::size_t i = sample.output[lane] % kWidth;
       for (int column = 0; column < columns; ++column) {
         Cell& cell = cells[column];
-        const double distance = (*values_[column])[lane] - cell.centre[i];
+        const double distance = values_[column][lane] - cell.centre[i];
         cell.sum[i] += distance;
         cell.squares[i] = pack::fma(distance, distance, cell.squares[i]);
       }
@@ -114,7 +109,7 @@ class ColumnSums {
       const std::size_t time = sample.output[lane];
       const int i = static_cast<int>(time % kWidth);
       if ((uncentred_[time / kWidth] & only(i)) == 0) continue;
-      for (int column = 0; column < columns_; ++column) cells_at(time)[column].centre[i] = (*values_[column])[lane];
+      for (int column = 0; column < columns_; ++column) cells_at(time)[column].centre[i] = values_[column][lane];
       uncentred_[time / kWidth] &= ~only(i);
       --uncentred_times_;
     }
@@ -125,7 +120,7 @@ class ColumnSums {
   std::vector<Mask> uncentred_;
   std::size_t uncentred_times_ = 0;
   std::vector<Cell> cells_;  ///< [pack of times, column]
-  std::vector<const Lanes<P>*> values_;
+  const Lanes<P>* values_;
 };
 
 }  // namespace cqtraj::detail

@@ -26,12 +26,13 @@ class PiecewiseSums {
         centres_(shape.tape.outputs()) {
     for (const int degree : shape.degrees) width_ += (3 * degree) + 2;
     current_.resize(width_, Real(0));
-    change_.resize(width_, Real(0));
-    changes_.resize(times_.size() * width_);
+    packs_ = (width_ + kWidth - 1) / kWidth;
+    change_.resize(static_cast<std::size_t>(packs_) * kWidth, Real(0));
+    changes_.resize((times_.size() + 1) * packs_);
   }
 
   void clear() {
-    std::fill(changes_.begin(), changes_.end(), 0.0);
+    std::fill(changes_.begin(), changes_.end(), Pack{});
     is_centred_ = false;
   }
 
@@ -71,11 +72,7 @@ class PiecewiseSums {
       }
     }
     is_centred_ = true;
-    const int width = width_;
-    for (const int lane : LanesOf(lanes)) {
-      double* const sums = &changes_[static_cast<std::size_t>(output[lane]) * width];
-      for (int i = 0; i < width; ++i) sums[i] += change_[i][lane];
-    }
+    add_changes(lanes, output);
   }
 
   void finish(Mask lanes) { fresh_ |= lanes; }
@@ -87,7 +84,7 @@ class PiecewiseSums {
     std::vector<double> largest(width_);
     for (std::size_t time = 0; time < times_.size(); ++time) {
       for (int i = 0; i < width_; ++i) {
-        sums[i] += changes_[(time * width_) + i];
+        sums[i] += changes_[(time * packs_) + (i / kWidth)][i % kWidth];
         largest[i] = std::max(largest[i], std::abs(sums[i]));
       }
       const auto value = [elapsed = times_[time] - times_.front()](const double* coefficients, int degree) {
@@ -112,6 +109,28 @@ class PiecewiseSums {
  private:
   static constexpr double kMostCancellation = 1000;
 
+  /// Transposed, so that a lane adds a whole pack of its coefficients at a time.
+  CQTRAJ_INLINE void add_changes(Mask lanes, const IndexLanes<P>& output) {
+    const std::size_t packs = packs_;
+    const std::size_t spare_row = times_.size();
+    for (int source = 0; source < P; ++source) {
+      Pack* sums[kWidth];
+#pragma GCC unroll 8
+      for (int i = 0; i < kWidth; ++i) {
+        const int lane = (source * kWidth) + i;
+        sums[i] = &changes_[((lanes & only(lane)) != 0 ? output[lane] : spare_row) * packs];
+      }
+      for (std::size_t part = 0; part < packs; ++part) {
+        Pack rows[kWidth];
+#pragma GCC unroll 8
+        for (int i = 0; i < kWidth; ++i) rows[i] = change_[(part * kWidth) + i].packs[source];
+        pack::transpose(rows);
+#pragma GCC unroll 8
+        for (int i = 0; i < kWidth; ++i) sums[i][part] += rows[i];
+      }
+    }
+  }
+
   const std::vector<double>& times_;
   const std::vector<Form>& forms_;
   const PiecewisePlan& shape_;
@@ -121,9 +140,10 @@ class PiecewiseSums {
   bool is_centred_ = false;
   Mask fresh_ = Real::kAll;  ///< lanes whose trajectory has added nothing yet
   int width_ = 0;            ///< the coefficients of every column and its square
+  int packs_ = 0;            ///< that hold so many
   std::vector<Real> current_;
   std::vector<Real> change_;
-  std::vector<double> changes_;  ///< [time, coefficient]
+  std::vector<Pack> changes_;  ///< [time, coefficient], and a spare row for the lanes that have no output
 };
 
 }  // namespace cqtraj::detail

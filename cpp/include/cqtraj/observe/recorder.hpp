@@ -36,9 +36,8 @@ class Recorder final : public Listener<P> {
         event_bytes_(event_bytes),
         tape_(readout.tape),
         ket_(plan.model.dim),
-        columns_(plan.times.size(), readout.columns),
+        columns_(plan.times.size(), readout.columns, tape_.from(0)),
         rho_(readout.store_rho ? 2 * plan.times.size() * plan.model.dim * plan.model.dim : 0) {
-    columns_.read_from(tape_);
     if (readout.piecewise) piecewise_ = std::make_unique<PiecewiseSums<P>>(plan, readout, *readout.piecewise);
     for (const Histogram& histogram : readout.histograms) {
       tallies_.emplace_back(plan.times.size() * histogram.size_per_time());

@@ -116,18 +116,16 @@ struct Sample {
         amplitude(plan.slots, {0, 0}),
         level(plan.few_levels ? plan.slots : 0) {}
 
-  /// Fills in the populations and amplitudes from `ket(slot)`, which need not be normalised.
+  /// Fills in the populations and amplitudes. `ket(take)` calls `take(slot, value)` with each, normalised or not.
   template <class Ket>
   void set_ket(Ket ket) {
     if (detail == Detail::kNothing) return;
-    const int slots = static_cast<int>(population.size());
     Lanes<P> total = 0;
-    for (int slot = 0; slot < slots; ++slot) {
-      const ComplexLanes<P> value = ket(slot);
+    ket([&](int slot, const ComplexLanes<P>& value) {
       if (detail == Detail::kAmplitudes) amplitude[slot] = value;
       population[slot] = norm(value);
       total += population[slot];
-    }
+    });
     const Lanes<P> inverse = reciprocal(total);
     for (Lanes<P>& share : population) share *= inverse;
     if (detail != Detail::kAmplitudes) return;

@@ -102,7 +102,9 @@ class EulerStepper final : public Stepper<P> {
     sample_.time = plan_.times[output];
     output_.fill(output);
     std::copy_n(batch_.z(), sample_.z.size(), sample_.z.begin());
-    sample_.set_ket([this](int level) { return batch_.ket()[level]; });
+    sample_.set_ket([this](auto take) {
+      for (int level = 0; level < plan_.slots; ++level) take(level, batch_.ket()[level]);
+    });
     listener_.on_output(batch_, sample_);
   }
 

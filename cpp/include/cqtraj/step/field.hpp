@@ -1,8 +1,6 @@
 // The right-hand side of the equations between jumps.
 #pragma once
 
-#include <vector>
-
 #include "cqtraj/plan/field_plan.hpp"
 #include "cqtraj/step/kets.hpp"
 
@@ -23,7 +21,7 @@ class Field {
     if (plan_.levels == 0) return;
     const auto* ket = reinterpret_cast<const ComplexLanes<P>*>(y + plan_.variables + 1);
     auto* const change = reinterpret_cast<ComplexLanes<P>*>(rate + plan_.variables + 1);
-    const Real* coefficients = collect(tape_, from_tape, plan_.generator.coefficients, coefficients_);
+    const Real* coefficients = tape_.from(from_tape);
     if (plan_.integrands != 0) {
       for_each_row(plan_.generator, coefficients, ket,
                    [&](int row, const ComplexLanes<P>& value) { change[row] = value; });
@@ -37,14 +35,13 @@ class Field {
   /// These two are of the last point evaluated.
   [[nodiscard]] const Real& health() const { return tape_[plan_.health]; }
 
-  [[nodiscard]] const Real& coefficient(int index) const { return coefficients_[index]; }
+  [[nodiscard]] const Real& coefficient(int index) const { return tape_[plan_.variables + plan_.integrands + index]; }
 
   Real& extra(int index) { return tape_.extra(index); }
 
  private:
   const FieldPlan& plan_;
   Evaluator<Real> tape_;
-  std::vector<Real> coefficients_;
 };
 
 }  // namespace cqtraj::detail

@@ -28,7 +28,9 @@ class GeneralPropagator final : public Propagator<P> {
 
  protected:
   CQTRAJ_KERNEL void sample_ket(const Picks<P>& picks, const Real& /*offset*/, const Real& x, Sample<P>& out) override {
-    out.set_ket([&](int level) { return amplitude(level, x, picks); });
+    out.set_ket([&](auto take) {
+      for (int level = 0; level < this->plan().slots; ++level) take(level, amplitude(level, x, picks));
+    });
   }
 
   void commit_ket(const Step<P>& step, const Real& x) override {

@@ -74,7 +74,7 @@ class Jumper {
   CQTRAJ_INLINE void for_each_image(const JumpPlan::Channel& channel, Take take) {
     const Amplitude* const ket = batch_.ket();
     if (batch_.level.empty()) {
-      for_each_row(channel.op, collect(tape_, channel.rate + 1, channel.op.coefficients, coefficients_), ket, take);
+      for_each_row(channel.op, tape_.from(channel.rate + 1), ket, take);
       return;
     }
     for (int slot = 0; slot < slots_; ++slot) {
@@ -146,7 +146,6 @@ class Jumper {
   int slots_;
   Jumps<P> jumps_;
   RandomPair<P> choice_{0, 0};
-  std::vector<Real> coefficients_;
   std::vector<Real> cumulative_;   ///< the rate of each channel and all before it
   std::vector<Amplitude> images_;  ///< L ψ for every channel, if they are few enough to keep
   std::vector<Amplitude> after_;

@@ -1,9 +1,7 @@
 // Kernels on the kets of a batch.
 #pragma once
 
-#include <vector>
-
-#include "cqtraj/expr/tape.hpp"
+#include "cqtraj/lanes/lanes.hpp"
 #include "cqtraj/plan/layout.hpp"
 
 namespace cqtraj::detail {
@@ -17,7 +15,7 @@ CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficie
   for (const RowOperator::Row& row : op.rows) {
     ComplexLanes<P> sum{0, 0};
     const auto add_imaginary = [&](const Lanes<P>& factor) {
-      sum = {fma(-factor, ket[entry->column].im, sum.re), fma(factor, ket[entry->column].re, sum.im)};
+      sum = {fnma(factor, ket[entry->column].im, sum.re), fma(factor, ket[entry->column].re, sum.im)};
     };
     for (; entry != entries + row.end[RowOperator::kReal]; ++entry)
       sum = fma(Lanes<P>(entry->value), ket[entry->column], sum);
@@ -58,22 +56,6 @@ template <int P>
 CQTRAJ_KERNEL void assign_normalised(Mask lanes, const ComplexLanes<P>* from, ComplexLanes<P>* to, int slots) {
   const Lanes<P> scale = inverse_sqrt(squared_norm(from, slots));
   for (int slot = 0; slot < slots; ++slot) to[slot].set(lanes, scale * from[slot]);
-}
-
-template <class T>
-[[gnu::noinline]] void grow(std::vector<T>& items, int count) {
-  items.resize(count);
-}
-
-/// Copies consecutive outputs of a tape to where a kernel can index them.
-template <int P>
-CQTRAJ_INLINE const Lanes<P>* collect(const Evaluator<Lanes<P>>& tape, int first, int count,
-                                      std::vector<Lanes<P>>& into) {
-  if (std::ssize(into) < count) [[unlikely]] {
-    grow(into, count);
-  }
-  for (int i = 0; i < count; ++i) into[i] = tape[first + i];
-  return into.data();
 }
 
 }  // namespace cqtraj::detail

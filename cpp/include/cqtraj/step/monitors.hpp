@@ -21,13 +21,12 @@ class Monitors {
   using Amplitude = ComplexLanes<P>;
 
   explicit Monitors(Batch<P>& batch) : batch_(batch), plan_(batch.plan.monitors), levels_(batch.plan.slots) {
-    for (const NoisePlan& noise : plan_.noises) tapes_.emplace_back(noise.tape);
     if (plan_.noises.empty()) return;
     ones_.resize(levels_, {1, 0});
     for (const NoisePlan& noise : plan_.noises) {
-      coefficients_.assign(noise.op.coefficients, Real(0));
+      tapes_.emplace_back(noise.tape);
       diagonals_.emplace_back();
-      if (noise.is_solvable) load_diagonal(noise, coefficients_.data(), diagonals_.back());
+      if (noise.is_solvable) load_diagonal(noise, coefficients_of(noise, tapes_.back()), diagonals_.back());
     }
     for (Vector* vector : {&result_, &linear_, &quadratic_, &centre_, &spread_, &support_}) {
       vector->z.resize(batch.plan.model.size(), Real(0));
@@ -126,8 +125,7 @@ class Monitors {
     const int driven = static_cast<int>(noise.driven.size());
     const Amplitude* const ket = batch_.ket();
     Amplitude* const entry = diagonal.data();
-    if (noise.op.coefficients != 0)
-      load_diagonal(noise, collect(tape, driven, noise.op.coefficients, coefficients_), diagonal);
+    if (noise.op.coefficients != 0) load_diagonal(noise, coefficients_of(noise, tape), diagonal);
     const Luck luck = draw(lanes);
     Real unpicked = luck.uniform;
     Real picked = entry[0].re;
@@ -172,9 +170,8 @@ class Monitors {
     }
   }
 
-  const Real* coefficients_of(const NoisePlan& noise, const Evaluator<Real>& tape) {
-    return collect(tape, static_cast<int>(noise.driven.size()), noise.op.coefficients + noise.square.coefficients,
-                   coefficients_);
+  static const Real* coefficients_of(const NoisePlan& noise, const Evaluator<Real>& tape) {
+    return tape.from(static_cast<int>(noise.driven.size()));
   }
 
   CQTRAJ_KERNEL void begin_step(const NoisePlan& noise, const Evaluator<Real>& tape, const Real& h, const Real& root) {
@@ -271,7 +268,6 @@ class Monitors {
   Luck spare_{0, 0};
   std::vector<std::vector<Amplitude>> diagonals_;  ///< of each solvable noise
   std::vector<Evaluator<Real>> tapes_;
-  std::vector<Real> coefficients_;
   std::vector<Amplitude> ones_;  ///< what a diagonal operator turns into its entries
   Vector result_;
   Vector linear_;

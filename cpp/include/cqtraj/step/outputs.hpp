@@ -45,6 +45,7 @@ class Outputs {
       for (const int lane : LanesOf(due)) move_on(lane, grid_.count_up_to(end[lane]));
       return;
     }
+    if (emit_together(due, end)) return;
     sample_.layout = surplus_ > 0 ? Layout::kRuns : Layout::kAny;
     const std::int64_t outputs = surplus_ > 0 ? emit_runs(due, end) : emit_packed(due, end);
     // Runs leave lanes empty, which costs more as the kets grow.
@@ -60,6 +61,23 @@ class Outputs {
     int source;  ///< a lane of the batch, in the pack that all of this request's lanes are read from
     Mask valid;
   };
+
+  /// Lanes that keep in step, as they do under monitors without jumps, share one output and stay where they are.
+  bool emit_together(Mask due, const Real& end) {
+    const std::uint32_t next = next_[first_lane(due)];
+    if (due != Real::kAll || (next_time_ == times_[next]) != due || (end >= times_[next + 1]) != 0) return false;
+    CQTRAJ_EACH_PACK(i) {
+      requests_[i] = {i * kWidth, kWholePack};
+      pack::store(&time_[i * kWidth], next_time_.packs[i]);
+      pack::store(&output_[i * kWidth], Indices{} + next);
+      pack::store(&source_[i * kWidth], pack::ascending() + static_cast<std::uint32_t>(i * kWidth));
+    }
+    sample_.layout = Layout::kOneTime;
+    flush(P);
+    next_.fill(next + 1);
+    next_time_ = times_[next + 1];
+    return true;
+  }
 
   /// Each pack covers the outputs from a multiple of kWidth.
   std::int64_t emit_runs(Mask due, const Real& end) {

@@ -50,7 +50,9 @@ class SeriesPropagator final : public Propagator<P> {
  protected:
   CQTRAJ_KERNEL void sample_ket(const Picks<P>& picks, const Real& offset, const Real& /*x*/, Sample<P>& out) override {
     const Real x = (offset - picks(leap_)) * picks(norm_);
-    out.set_ket([&](int level) { return value(level, x, picks); });
+    out.set_ket([&](auto take) {
+      for_each_level(x, picks, [&](int level, const Amplitude& value, const Amplitude&) { take(level, value); });
+    });
   }
 
   void commit_ket(const Step<P>& step, const Real& /*x*/) override {
@@ -58,6 +60,12 @@ class SeriesPropagator final : public Propagator<P> {
   }
 
  private:
+  struct Horner {
+    int level;
+    Amplitude value{0, 0};
+    Amplitude slope{0, 0};
+  };
+
   Amplitude* term(int power) { return terms_.data() + (static_cast<std::size_t>(power) * stride_); }
 
   /// Takes the longest leaps that reach neither `limit` nor the jump. Returns the hazard that they used.
@@ -84,7 +92,7 @@ class SeriesPropagator final : public Propagator<P> {
   /// Computes the terms (A / |A|)^m ψ / m!, and returns the longest step for which they suffice.
   Real expand(const Window<P>& window) {
     tape_.run(window.time, this->batch().z());
-    const Real* coefficients = collect(tape_, 0, series_.generator.coefficients, coefficients_);
+    const Real* coefficients = tape_.from(0);
     norm_ = tape_[series_.generator.coefficients] + 1e-280;
     const Real unit = reciprocal(norm_);
     for (int power = 1; power <= series_.order; ++power) {
@@ -107,43 +115,49 @@ class SeriesPropagator final : public Propagator<P> {
                  [&](int row, const Amplitude& value) { to[row] = factor * value; });
   }
 
-  template <class Read>
-  CQTRAJ_INLINE Amplitude value(int level, const Real& x, const Read& read) {
-    const Amplitude* coefficient = term(series_.order) + level;
-    Amplitude out = read(*coefficient);
-    for (int power = series_.order; power > 0; --power) {
-      coefficient -= stride_;
-      out = fma(x, out, read(*coefficient));
+  /// Calls `take(level, value, slope)` with the series and its derivative at x. What `take` ignores is not computed.
+  template <class Read, class Take>
+  CQTRAJ_INLINE void for_each_level(const Real& x, const Read& read, Take take) {
+    int level = 0;
+    // A narrow batch sums several levels at once, so as not to wait on one chain of operations.
+    for (; P == kNarrow && level + 3 <= levels_; level += 3) {
+      sum_series(x, read, take, Horner{level}, Horner{level + 1}, Horner{level + 2});
     }
-    return out;
+    for (; level < levels_; ++level) sum_series(x, read, take, Horner{level});
+  }
+
+  template <class Read, class Take, class... Sums>
+  CQTRAJ_INLINE void sum_series(const Real& at, const Read& read, Take take, Sums... sums) {
+    const Real x = at;
+    const Amplitude* const lowest = term(0);
+    const Amplitude* coefficients = term(series_.order);
+    ((sums.value = read(coefficients[sums.level])), ...);
+    do {
+      coefficients -= stride_;
+      ((sums.slope = fma(x, sums.slope, sums.value), sums.value = fma(x, sums.value, read(coefficients[sums.level]))),
+       ...);
+    } while (coefficients != lowest);
+    (take(sums.level, sums.value, sums.slope), ...);
   }
 
   /// Leaves the ket at the end of the step in `end_`, and returns its squared norm.
-  Real evaluate_end(const Real& length) {
-    const Real x = (length - leap_) * norm_;
+  CQTRAJ_KERNEL Real evaluate_end(const Real& length) {
+    Amplitude* const end = end_.data();
     Real total = 0;
-    for (int level = 0; level < levels_; ++level) {
-      const Amplitude amplitude = value(level, x, InPlace());
-      end_[level] = amplitude;
-      total += norm(amplitude);
-    }
+    for_each_level((length - leap_) * norm_, InPlace(), [&](int level, const Amplitude& value, const Amplitude&) {
+      end[level] = value;
+      total += norm(value);
+    });
     return total;
   }
 
-  Hazard<P> hazard_at(const Real& s) {
-    const Real x = s * norm_;
+  CQTRAJ_KERNEL Hazard<P> hazard_at(const Real& s) {
     Real survival = 0;
     Real change = 0;
-    for (int level = 0; level < levels_; ++level) {
-      Amplitude amplitude = term(series_.order)[level];
-      Amplitude slope{0, 0};
-      for (int power = series_.order - 1; power >= 0; --power) {
-        slope = fma(x, slope, amplitude);
-        amplitude = fma(x, amplitude, term(power)[level]);
-      }
-      survival += norm(amplitude);
-      change += dot(amplitude, slope);
-    }
+    for_each_level(s * norm_, InPlace(), [&](int, const Amplitude& value, const Amplitude& slope) {
+      survival += norm(value);
+      change += dot(value, slope);
+    });
     return {-log(survival), -2 * norm_ * change * reciprocal(survival)};
   }
 
@@ -153,7 +167,6 @@ class SeriesPropagator final : public Propagator<P> {
   int stride_;
   Real norm_ = 1;  ///< a bound on the generator's norm
   Real leap_ = 0;  ///< how far into the step the series starts
-  std::vector<Real> coefficients_;
   std::vector<Amplitude> terms_;
   std::vector<Amplitude> end_;
 };
