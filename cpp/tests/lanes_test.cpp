@@ -36,6 +36,8 @@ constexpr std::array kCases = {
     CQTRAJ_CASE(sinh, -30, 30),
     CQTRAJ_CASE(cosh, -30, 30),
     CQTRAJ_CASE(tanh, -30, 30),
+    CQTRAJ_CASE(atan, -5, 5),
+    CQTRAJ_CASE(atan, -1e9, 1e9),
     Case{"reciprocal", [](const Real& x) { return reciprocal(x); }, [](double x) { return 1 / x; }, -1e9, 1e9},
     Case{"inverse_sqrt", [](const Real& x) { return inverse_sqrt(x); }, [](double x) { return 1 / std::sqrt(x); }, 0,
          1e9},
@@ -61,7 +63,7 @@ TEST(Math, AgreesWithTheStandardLibrary) {
 }
 
 TEST(Math, SpecialValuesStayInTheirLane) {
-  for (const Case& test : std::span(kCases).first(10)) {
+  for (const Case& test : std::span(kCases).first(12)) {
     for (const double special : {0.0, -1.0, 800.0, -800.0, 1e300, kInfinity, -kInfinity, kNaN}) {
       Real x = 0.5;
       x[1] = special;
@@ -72,6 +74,28 @@ TEST(Math, SpecialValuesStayInTheirLane) {
       } else {
         EXPECT_DOUBLE_EQ(found[1], test.exact(special)) << test.name << " of " << special;
       }
+    }
+  }
+}
+
+TEST(Math, PowersAreAccurateAndWholeOnesExact) {
+  const Generator<kWide> random = numbered_generator(2);
+  for (int round = 0; round < 2000; ++round) {
+    const auto [first, second] = random.normal(round, 0);
+    const Real base = exp(5 * first);
+    const Real found = pow(base, second);
+    for (int lane = 0; lane < Real::kCount; ++lane) {
+      const double exact = std::pow(base[lane], second[lane]);
+      ASSERT_NEAR(found[lane] / exact, 1, 3 * kEpsilon * (1 + std::abs(std::log(exact))));
+    }
+  }
+  const std::array special = {0.0, 1.0, -1.0, -2.0, 3.0, 0.5, -0.5, 1e300, kInfinity, -kInfinity, kNaN};
+  for (const double base : special) {
+    for (const double exponent : special) {
+      const double found = pow(Real(base), Real(exponent))[1];
+      const double exact = std::pow(base, exponent);
+      const bool is_close = exponent != std::round(exponent) && std::abs(found / exact - 1) < 1e-12;
+      EXPECT_TRUE(found == exact || is_close || (std::isnan(found) && std::isnan(exact))) << base << "^" << exponent;
     }
   }
 }

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "cqtraj/error.hpp"
+#include "cqtraj/lanes/grid.hpp"
 
 namespace cqtraj {
 
@@ -23,10 +24,10 @@ enum class Outside : std::uint8_t {
 /// The not-a-knot cubic spline through some points, or one of its derivatives.
 class Table {
  public:
-  Table(std::vector<double> x, const std::vector<double>& y, Outside outside = Outside::kError) : knots_(std::move(x)) {
-    check(y);
+  Table(std::vector<double> x, const std::vector<double>& y, Outside outside = Outside::kError)
+      : knots_(checked(std::move(x), y)) {
     const std::vector<double> slopes = knot_slopes(y);
-    for (std::size_t i = 0; i + 1 < knots_.size(); ++i) {
+    for (std::size_t i = 0; i + 1 < y.size(); ++i) {
       const double width = knots_[i + 1] - knots_[i];
       const double chord = (y[i + 1] - y[i]) / width;
       const double bend = (slopes[i] + slopes[i + 1] - 2 * chord) / width;
@@ -89,31 +90,31 @@ class Table {
 
   /// Every number that defines the function.
   [[nodiscard]] std::vector<double> numbers() const {
-    std::vector<double> out = knots_;
+    std::vector<double> out = knots_.points();
     for (const auto& piece : pieces_) out.insert(out.end(), piece.begin(), piece.end());
     out.insert(out.end(), beyond_.begin(), beyond_.end());
     return out;
   }
 
  private:
-  void check(const std::vector<double>& y) const {
-    if (knots_.size() != y.size()) {
-      throw InputError(detail::text("Table: x has ", knots_.size(), " points, but y has ", y.size()));
-    }
-    if (knots_.size() < 2) throw InputError("Table: x and y need at least 2 points");
+  static std::vector<double> checked(std::vector<double> x, const std::vector<double>& y) {
+    if (x.size() != y.size())
+      throw InputError(detail::text("Table: x has ", x.size(), " points, but y has ", y.size()));
+    if (x.size() < 2) throw InputError("Table: x and y need at least 2 points");
     for (std::size_t i = 0; i < y.size(); ++i) {
-      if (!std::isfinite(knots_[i]) || !std::isfinite(y[i])) {
+      if (!std::isfinite(x[i]) || !std::isfinite(y[i])) {
         throw InputError(detail::text("Table: point ", i, " is not finite (NaN or infinite)"));
       }
-      if (i > 0 && knots_[i] <= knots_[i - 1]) {
-        throw InputError(
-            detail::text("Table: x must increase, but x[", i, "] = ", knots_[i], " follows ", knots_[i - 1]));
+      if (i > 0 && x[i] <= x[i - 1]) {
+        throw InputError(detail::text("Table: x must increase, but x[", i, "] = ", x[i], " follows ", x[i - 1]));
       }
     }
+    return x;
   }
 
   [[nodiscard]] std::size_t piece_at(double x) const {
-    return std::upper_bound(knots_.begin() + 1, knots_.end() - 1, x) - knots_.begin() - 1;
+    if (!(x > knots_.front())) return 0;
+    return x < knots_.back() ? knots_.count_up_to(x) - 1 : pieces_.size() - 1;
   }
 
   [[nodiscard]] std::vector<double> knot_slopes(const std::vector<double>& y) const {
@@ -156,7 +157,7 @@ class Table {
     return slopes;
   }
 
-  std::vector<double> knots_;
+  detail::Grid knots_;
   std::vector<std::array<double, 4>> pieces_;  ///< powers of the distance from each piece's left knot
   /// The values to the left and right of the range.
   std::array<double, 2> beyond_ = {std::numeric_limits<double>::quiet_NaN(), std::numeric_limits<double>::quiet_NaN()};

@@ -96,6 +96,12 @@ struct Lanes {
 /// One index for each trajectory.
 template <int P>
 struct IndexLanes : std::array<std::uint32_t, Lanes<P>::kCount> {
+  CQTRAJ_INLINE static IndexLanes of(const Lanes<P>& whole) {
+    IndexLanes out;
+    CQTRAJ_EACH_PACK(i) pack::store(&out[i * kWidth], pack::to_indices(whole.packs[i]));
+    return out;
+  }
+
   CQTRAJ_INLINE friend Lanes<P> gather(const std::vector<double>& table, const IndexLanes& index) {
     Lanes<P> out;
     CQTRAJ_EACH_PACK(i) out.packs[i] = pack::gather(table.data(), &index[i * kWidth]);

@@ -38,7 +38,7 @@ CQTRAJ_INLINE Pack polynomial(const std::array<double, N>& coefficients, Pack x)
   Pack sums[2] = {};
   sums[(N - 1) % 2] = broadcast(coefficients[N - 1]);
   sums[N % 2] = broadcast(coefficients[N - 2]);
-#pragma GCC unroll 16
+#pragma GCC unroll 20
   for (int i = static_cast<int>(N) - 3; i >= 0; --i) sums[i % 2] = fma(sums[i % 2], square, broadcast(coefficients[i]));
   return fma(sums[1], x, sums[0]);
 }
@@ -98,6 +98,22 @@ CQTRAJ_INLINE void sincos(Pack x, Pack& sine, Pack& cosine) {
       cosine[lane] = std::cos(x[lane]);
     }
   }
+}
+
+CQTRAJ_INLINE Pack atan(Pack x) {
+  static constexpr auto kSeries = [] {
+    std::array<double, 20> out{};
+    for (int i = 0; i < 20; ++i) out[i] = (i % 2 == 0 ? -1.0 : 1.0) / ((2 * i) + 3);
+    return out;
+  }();
+  // Turned back by the nearest of 0, 45 and 90 degrees.
+  const Pack size = abs(x);
+  const Mask low = less(size, broadcast(std::numbers::sqrt2 - 1));
+  const Mask high = less(broadcast(std::numbers::sqrt2 + 1), size);
+  const Pack r = select(low, size, select(high, broadcast(-1), size - 1) / select(high, size, size + 1));
+  const Pack turn = select(low, Pack{}, select(high, broadcast(std::numbers::pi / 2), broadcast(std::numbers::pi / 4)));
+  const Pack angle = turn + fma(r * (r * r), polynomial(kSeries, r * r), r);
+  return from_bits(to_bits(angle) ^ to_bits(size) ^ to_bits(x));
 }
 
 }  // namespace pack
@@ -171,16 +187,21 @@ Lanes<P> tanh(const Lanes<P>& x) {
 }
 
 template <int P>
-Lanes<P> atan(const Lanes<P>& x) {
+[[gnu::noinline]] Lanes<P> atan(const Lanes<P>& x) {
   Lanes<P> out;
-  for (int lane = 0; lane < Lanes<P>::kCount; ++lane) out[lane] = std::atan(x[lane]);
+  CQTRAJ_EACH_PACK(i) out.packs[i] = pack::atan(x.packs[i]);
   return out;
 }
 
+/// Its error grows with the logarithm of the value. Whole exponents, such as a counter's, are left to the library,
+/// which is exact where it can be.
 template <int P>
-Lanes<P> pow(const Lanes<P>& base, const Lanes<P>& exponent) {
-  Lanes<P> out;
-  for (int lane = 0; lane < Lanes<P>::kCount; ++lane) out[lane] = std::pow(base[lane], exponent[lane]);
+[[gnu::noinline]] Lanes<P> pow(const Lanes<P>& base, const Lanes<P>& exponent) {
+  const Lanes<P> logarithm = exponent * log(base);
+  const Lanes<P> size = abs(exponent);
+  const Mask usual = (abs(logarithm) < 700) & (size < 0x1p51) & ~((size + 0x1p52) - 0x1p52 == size);
+  Lanes<P> out = exp(logarithm);
+  for (const int lane : LanesOf(~usual & Lanes<P>::kAll)) out[lane] = std::pow(base[lane], exponent[lane]);
   return out;
 }
 

@@ -8,12 +8,12 @@
 #include <string>
 #include <vector>
 
+#include "cqtraj/lanes/grid.hpp"
 #include "cqtraj/model/checks.hpp"
 #include "cqtraj/model/hermitian.hpp"
 #include "cqtraj/observe/moments.hpp"
 #include "cqtraj/observe/piecewise_plan.hpp"
 #include "cqtraj/observe/request.hpp"
-#include "cqtraj/plan/grid.hpp"
 #include "cqtraj/step/batch.hpp"
 
 namespace cqtraj::detail {
@@ -31,8 +31,11 @@ struct Axis {
 
   [[nodiscard]] std::size_t bins() const { return edges.points().size() - 1; }
 
-  /// The bin of a value between the outer edges.
-  [[nodiscard]] std::size_t find(double x) const { return std::min<std::size_t>(edges.count_up_to(x), bins()) - 1; }
+  /// The bins of values between the outer edges.
+  template <int P>
+  [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Lanes<P>& x) const {
+    return min(edges.count_up_to(x), static_cast<double>(bins())) - 1;
+  }
 };
 
 /// Its sums have the shape [time, bin or outside, parts and then the squared modulus].

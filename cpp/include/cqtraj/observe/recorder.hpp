@@ -13,7 +13,9 @@
 #include "cqtraj/observe/forms.hpp"
 #include "cqtraj/observe/piecewise_sums.hpp"
 #include "cqtraj/observe/result.hpp"
+#include "cqtraj/observe/rho_sums.hpp"
 #include "cqtraj/step/diagnosis.hpp"
+#include "cqtraj/step/kets.hpp"
 
 namespace cqtraj::detail {
 
@@ -37,7 +39,7 @@ class Recorder final : public Listener<P> {
         tape_(readout.tape),
         ket_(plan.model.dim),
         columns_(plan.times.size(), readout.columns, tape_.from(0)),
-        rho_(readout.store_rho ? 2 * plan.times.size() * plan.model.dim * plan.model.dim : 0) {
+        rho_(plan, readout.store_rho) {
     if (readout.piecewise) piecewise_ = std::make_unique<PiecewiseSums<P>>(plan, readout, *readout.piecewise);
     for (const Histogram& histogram : readout.histograms) {
       tallies_.emplace_back(plan.times.size() * histogram.size_per_time());
@@ -156,60 +158,43 @@ class Recorder final : public Listener<P> {
     }
   }
 
-  void add_to_histogram(const Sample<P>& sample, const Histogram& histogram, Tally& tally) {
+  CQTRAJ_KERNEL void add_to_histogram(const Sample<P>& sample, const Histogram& histogram, Tally& tally) {
     Mask inside = sample.valid;
+    Real bin = 0;
     for (const Axis& axis : histogram.axes) {
-      inside &= (sample.z[axis.variable] >= axis.edges.points().front()) &
-                (sample.z[axis.variable] <= axis.edges.points().back());
+      const Real& x = sample.z[axis.variable];
+      inside &= (x >= axis.edges.front()) & (x <= axis.edges.back());
+      bin = fma(bin, static_cast<double>(axis.bins()), axis.find(x));
     }
-    const int parts = histogram.weight.parts;
+    const std::size_t size = histogram.cell_size();
+    const std::size_t size_per_time = histogram.size_per_time();
+    const Real offset = static_cast<double>(size) * select(inside, bin, static_cast<double>(histogram.bins));
+    const Real* const weight = tape_.from(histogram.weight.output);
     for (const int lane : LanesOf(sample.valid)) {
-      std::size_t bin = histogram.bins;
-      if ((inside & only(lane)) != 0) {
-        bin = 0;
-        for (const Axis& axis : histogram.axes) bin = (bin * axis.bins()) + axis.find(sample.z[axis.variable][lane]);
+      double* const cell =
+          tally.at((sample.output[lane] * size_per_time) + static_cast<std::int64_t>(offset[lane]), size);
+      double square = 0;
+      for (std::size_t part = 0; part + 1 < size; ++part) {
+        cell[part] += weight[part][lane];
+        square += weight[part][lane] * weight[part][lane];
       }
-      double* const cell = tally.at((sample.output[lane] * histogram.size_per_time()) + (bin * histogram.cell_size()),
-                                    histogram.cell_size());
-      for (int part = 0; part < parts; ++part) {
-        const double weight = tape_[histogram.weight.output + part][lane];
-        cell[part] += weight;
-        cell[parts] += weight * weight;
-      }
+      cell[size - 1] += square;
     }
   }
 
   void add_kets(Batch<P>& batch, const Sample<P>& sample) {
-    for (const int lane : LanesOf(sample.valid)) {
+    const Real square = squared_norm(sample.amplitude.data(), plan_.slots);
+    if (const Mask broken = sample.valid & ~(is_finite(square) & (square > 0))) {
+      batch.fail(static_cast<int>(sample.source[first_lane(broken)]), "the ket is not finite");
+    }
+    if (readout_.store_rho) rho_.add(sample, ket_);
+    for (const int lane : LanesOf(block_.kept.empty() ? 0 : sample.valid)) {
       Trajectory* const kept = find_kept(batch, static_cast<int>(sample.source[lane]));
-      if (kept == nullptr && !readout_.store_rho) continue;
-      ket_.load(sample, lane);
-      if (!std::isfinite(std::norm(ket_.occupied().empty() ? kNaN : ket_.vector()[ket_.occupied().back()]))) {
-        batch.fail(static_cast<int>(sample.source[lane]), "the ket is not finite");
-      }
-      if (readout_.store_rho) add_to_rho(sample.output[lane]);
       if (kept == nullptr) continue;
+      ket_.load(sample, lane);
       const auto time = static_cast<Eigen::Index>(sample.output[lane]);
       kept->psi.row(time) = ket_.vector();
       for (int i = 0; i < plan_.model.size(); ++i) kept->z(time, i) = sample.z[i][lane];
-    }
-  }
-
-  void add_to_rho(std::size_t time) {
-    const std::size_t dim = plan_.model.dim;
-    const Complex* const ket = ket_.vector().data();
-    const bool is_dense = 2 * ket_.occupied().size() > dim;
-    for (const int row : ket_.occupied()) {
-      const std::size_t start = 2 * ((time * dim) + row) * dim;
-      double* const whole_row = is_dense ? rho_.at(start, 2 * dim) : nullptr;
-      const Complex a = ket[row];
-      // Written out, because Eigen's rounding would depend on the alignment of each thread's array.
-      for (const std::size_t column : ket_.occupied()) {
-        double* const entry = is_dense ? whole_row + (2 * column) : rho_.at(start + (2 * column), 2);
-        const Complex b = ket[column];
-        entry[0] += (a.real() * b.real()) + (a.imag() * b.imag());
-        entry[1] += (a.imag() * b.real()) - (a.real() * b.imag());
-      }
     }
   }
 
@@ -221,7 +206,7 @@ class Recorder final : public Listener<P> {
   ColumnSums<P> columns_;
   std::unique_ptr<PiecewiseSums<P>> piecewise_;
   std::vector<Tally> tallies_;
-  Tally rho_;
+  RhoSums<P> rho_;
   BlockSums block_;
   Care care_ = Care::kSampled;
 };

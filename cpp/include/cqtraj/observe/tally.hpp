@@ -33,8 +33,7 @@ class Tally {
   /// `count` consecutive sums, to add to.
   double* at(std::size_t first, std::size_t count) {
     for (std::size_t page = first / kPage; page * kPage < first + count; ++page) {
-      if (touched_[page] == 0) pages_.push_back(page);
-      touched_[page] = 1;
+      if (touched_[page] == 0) touch(page);
     }
     return sums_.data() + first;
   }
@@ -54,6 +53,11 @@ class Tally {
 
  private:
   static constexpr std::size_t kPage = Increments::kPage;
+
+  [[gnu::noinline]] void touch(std::size_t page) {
+    pages_.push_back(page);
+    touched_[page] = 1;
+  }
 
   std::vector<std::uint8_t> touched_;
   std::vector<double> sums_;

@@ -7,7 +7,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "cqtraj/plan/grid.hpp"
+#include "cqtraj/lanes/grid.hpp"
 #include "cqtraj/step/propagator.hpp"
 
 namespace cqtraj::detail {
@@ -42,7 +42,8 @@ class Outputs {
     const Mask due = lanes & (next_time_ <= end);
     if (due == 0) return;
     if (!listener_.on_steps(batch_, due, next_)) {
-      for (const int lane : LanesOf(due)) move_on(lane, grid_.count_up_to(end[lane]));
+      const IndexLanes<P> stops = IndexLanes<P>::of(grid_.count_up_to(end));
+      for (const int lane : LanesOf(due)) move_on(lane, stops[lane]);
       return;
     }
     if (emit_together(due, end)) return;
@@ -83,8 +84,9 @@ class Outputs {
   std::int64_t emit_runs(Mask due, const Real& end) {
     std::int64_t outputs = 0;
     int queued = 0;
+    const IndexLanes<P> stops = IndexLanes<P>::of(grid_.count_up_to(end));
     for (const int lane : LanesOf(due)) {
-      const std::uint32_t stop = grid_.count_up_to(end[lane]);
+      const std::uint32_t stop = stops[lane];
       std::uint32_t first = next_[lane] & ~(kWidth - 1);
       for (Mask valid = kWholePack << (next_[lane] - first); first < stop; first += kWidth, valid = kWholePack) {
         requests_[queued] = {lane, valid & (kWholePack >> (std::max(first + kWidth, stop) - stop))};

@@ -1,4 +1,4 @@
-// Increasing points, such as output times or the edges of bins, that are searched without a loop if they are even.
+// Increasing points, such as output times, knots or edges of bins, searched without a loop if they are even.
 #pragma once
 
 #include <algorithm>
@@ -6,6 +6,8 @@
 #include <cstdint>
 #include <utility>
 #include <vector>
+
+#include "cqtraj/lanes/lanes.hpp"
 
 namespace cqtraj::detail {
 
@@ -21,6 +23,9 @@ class Grid {
   }
 
   [[nodiscard]] const std::vector<double>& points() const { return points_; }
+  [[nodiscard]] double front() const { return points_.front(); }
+  [[nodiscard]] double back() const { return points_.back(); }
+  double operator[](std::size_t index) const { return points_[index]; }
 
   /// How many points are at or below x, which must lie between the first and the last.
   [[nodiscard]] std::uint32_t count_up_to(double x) const {
@@ -28,6 +33,18 @@ class Grid {
     const double place = ((x - points_.front()) * per_unit_) + 0.5;
     const auto nearest = static_cast<std::uint32_t>(place);
     return nearest + (points_[nearest] <= x ? 1 : 0);
+  }
+
+  /// The same in each lane. What lies outside the points counts as the nearer end, and NaN as the first.
+  template <int P>
+  [[nodiscard]] CQTRAJ_INLINE Lanes<P> count_up_to(const Lanes<P>& anywhere) const {
+    Lanes<P> x = min(max(anywhere, points_.front()), points_.back());
+    if (per_unit_ == 0) {
+      for (int lane = 0; lane < Lanes<P>::kCount; ++lane) x[lane] = count_up_to(x[lane]);
+      return x;
+    }
+    const Lanes<P> nearest = fma(x - points_.front(), per_unit_, pack::kRounder) - pack::kRounder;
+    return select(gather(points_, IndexLanes<P>::of(nearest)) <= x, nearest + 1, nearest);
   }
 
  private:
