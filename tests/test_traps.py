@@ -227,6 +227,33 @@ def test_an_edge_in_a_steep_function(condition):
     )
 
 
+@pytest.mark.parametrize(
+    ("condition", "steps"),
+    [
+        ("x > 1.7", 100),
+        ("(x - 1.7)**3 > 0", 200),
+        ("(x - 1.7)**9 > 0", 600),
+        ("exp(40*(x - 1.7)) > 1", 300),
+        ("tanh(300*(x - 1.7) + 4) > tanh(4)", 400),
+        ("x + 1e6 > 1e6 + 1.7", 400),
+    ],
+)
+def test_an_edge_is_found_in_few_steps_however_flat_its_condition(condition, steps):
+    model = cq.Model(variables=["x", "y"], drift={"x": "x", "y": f"where({condition}, 2, 1)"})
+    start = cq.State([1], {"x": cq.Uniform(0.5, 1.5), "y": 0})
+    result = cq.simulate(model, start, [0, 2], ntraj=200, keep=200, seed=1, method=cq.Adaptive(max_steps=steps))
+    for trajectory in result.trajectories:
+        assert trajectory.z["y"][-1] == pytest.approx(4 - np.log(1.7 / trajectory.z["x"][0]), abs=1e-6)
+
+
+def test_a_visit_too_brief_to_give_a_variable_a_scale():
+    # One trajectory in a billion starts this near an edge, and would end the whole run.
+    model = cq.Model(variables=["x", "y"], drift={"x": "-x", "y": "x > 1"})
+    start = cq.State([1], {"x": cq.Samples(1 + np.logspace(-15, -6, 100)), "y": 0})
+    for trajectory in cq.simulate(model, start, [0, 1], ntraj=500, keep=500, seed=1).trajectories:
+        assert trajectory.z["y"][-1] == pytest.approx(np.log(trajectory.z["x"][0]), abs=1e-13)
+
+
 def test_a_wall_is_neither_missed_nor_crossed():
     model = cq.Model(pairs=QP, classical_hamiltonian="p**2/2 + where(q > 1, 5e5*(q - 1)**2, 0)")
     kept = cq.trajectory(model, cq.State([1], ORIGIN | {"p": 1}), [0, 3], seed=1)

@@ -87,9 +87,12 @@ class RungeKutta final : public Flow<P> {
     health_ = field_.health();
 
     stages(window, h, std::make_integer_sequence<int, dormand_prince::kStages - 1>());
-    const Real error = finish(h, weights) + health_;
+    Real error = finish(h, weights) + health_;
+    const Mask cut = guards_.cut(window.lanes, h, window.time, y_, time_at(window, h), trial_.data());
+    // No shorter step would do better, even for a variable that has hardly moved and so tolerates nothing.
+    error.set(guards_.hopped() & is_finite(error), 0);
     const Mask accurate = window.lanes & (error <= 1);
-    const Mask accepted = accurate & ~guards_.cut(window.lanes, h, window.time, y_, time_at(window, h), trial_.data());
+    const Mask accepted = accurate & ~cut;
     remember(accepted);
 
     // `error` is a square, and goes as h^10.

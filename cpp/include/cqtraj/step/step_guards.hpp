@@ -1,5 +1,8 @@
 // Cuts the steps that pass over a guard. Error control cannot do that: it misses a feature that lies between
 // its stages, and underrates a discontinuity a hundredfold.
+//
+// A step that crosses is aimed again by linear interpolation. If it then lands short, the next one probes just past
+// the place, but at most halfway to where the crossing step ended. So the bracket shrinks however curved the value is.
 #pragma once
 
 #include <algorithm>
@@ -24,13 +27,17 @@ class StepGuards {
 
   void restart(Mask lanes) {
     limit_.set(lanes, kInfinity);
+    was_cut_ &= ~lanes;
     hop_.set(lanes, finest_);
     margin_.set(lanes, 0);
-    landed_.set(lanes, 0);
+    bracket_.set(lanes, kInfinity);
   }
 
   /// Bounds the next attempt alone.
   [[nodiscard]] const Real& limit() const { return limit_; }
+
+  /// The lanes whose last attempt crossed an edge in as short a step as time resolves.
+  [[nodiscard]] Mask hopped() const { return hopped_; }
 
   void set_extra(int index, const Real& value) { at_start_.extra(index) = at_end_.extra(index) = value; }
 
@@ -40,11 +47,12 @@ class StepGuards {
     if (guards_.empty()) return 0;
     at_start_.run(start_time, start);
     at_end_.run(end_time, end);
-    const Mask was_cut = limit_ < kInfinity;
     const Mask is_hop = h <= 1.5 * hop_;
     Real limit = kInfinity;
-    Mask hopped = 0;
+    Real ahead = kInfinity;
     Real widest_margin = 0;
+    Mask any_crossed = 0;
+    hopped_ = 0;
     for (int i = 0; i < std::ssize(guards_); ++i) {
       const Real& before = at_start_[i];
       const Real& after = at_end_[i];
@@ -55,28 +63,34 @@ class StepGuards {
       }
       const Mask crossed =
           lanes & is_finite(after - before) & (((before < 0) ^ (after < 0)) | ((before > 0) ^ (after > 0)));
-      if (crossed == 0) continue;
+      if ((crossed | was_cut_) == 0) continue;
       const Real crossing = h * (before / (before - after));
-      // Interpolation crawls where the value is far from linear. So aim further after landing well short,
-      // and ever shorter while overshooting.
-      const Real aim = select(crossing > 0.5 * landed_, max(crossing, min(0.5 * h, 8 * landed_)), crossing);
-      const Real margin = select(was_cut, max(h - aim, 30 * margin_), 1e-6 * aim);
+      ahead.set(crossing > h, min(ahead, crossing - h));
+      const Real margin = select(was_cut_, max(h - crossing, 30 * margin_), 1e-6 * crossing);
       widest_margin.set(crossed, max(widest_margin, margin));
+      any_crossed |= crossed;
       if (guards_[i].kind == Guard::kCentre) {
         limit.set(crossed & (min(crossing, h - crossing) > near_enough_),
-                  min(limit, aim - min(0.5 * aim, select(was_cut, margin, 0))));
+                  min(limit, crossing - min(0.5 * crossing, select(was_cut_, margin, 0))));
       } else {
-        limit.set(crossed & ~is_hop,
-                  min(limit, select(aim < hop_, hop_, aim - min(0.5 * aim, max(0.5 * hop_, margin)))));
-        hopped |= crossed & is_hop;
+        hopped_ |= crossed & (h <= 1.5 * finest_);
+        const Real aim = crossing - min(0.5 * crossing, max(0.5 * hop_, margin));
+        limit.set(crossed & ~is_hop, min(limit, select(crossing < hop_, hop_, aim)));
       }
     }
-    // A hop that is too short to change z has to grow.
-    hop_.set(lanes & was_cut & is_hop, select(hopped, finest_, 2 * hop_));
+    const Mask is_cut = lanes & (limit < kInfinity);
+    // A hop that is too short to bring the edge any nearer has to grow.
+    hop_.set(lanes & was_cut_ & is_hop & ~(ahead < bracket_), 2 * hop_);
+    hop_.set(any_crossed & ~is_cut, finest_);
     margin_.set(lanes, widest_margin);
-    landed_.set(lanes, select(was_cut & ~(limit < kInfinity) & ~hopped, h, 0));
-    limit_.set(lanes, limit);
-    return limit < kInfinity;
+    const Real rest = select(is_cut, bracket_, bracket_ - h);
+    const Mask is_open = ~any_crossed & (rest > 4 * hop_);
+    bracket_.set(lanes, select(any_crossed & is_cut, h, select(is_open, rest, kInfinity)));
+    const Real probe =
+        select(was_cut_ & (bracket_ < kInfinity), max(2 * hop_, min(3 * ahead, 0.5 * bracket_)), bracket_);
+    limit_.set(lanes, select(is_cut, limit, probe));
+    was_cut_ = (was_cut_ & ~lanes) | is_cut;
+    return is_cut;
   }
 
  private:
@@ -85,10 +99,12 @@ class StepGuards {
   Evaluator<Real> at_end_;
   double near_enough_;
   double finest_;
+  Mask was_cut_ = 0;
+  Mask hopped_ = 0;
   Real limit_ = kInfinity;
-  Real margin_ = 0;  ///< by which the last attempt aimed short
-  Real landed_ = 0;  ///< the length of the last attempt, if that was cut and got through
-  Real hop_ = 0;     ///< the length of a step that may cross an edge
+  Real margin_ = 0;           ///< by which the last attempt aimed short
+  Real bracket_ = kInfinity;  ///< the time from here to the end of the last step that crossed
+  Real hop_ = 0;              ///< the length of a step that may cross an edge
 };
 
 }  // namespace cqtraj::detail
