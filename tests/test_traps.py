@@ -254,6 +254,29 @@ def test_a_visit_too_brief_to_give_a_variable_a_scale():
         assert trajectory.z["y"][-1] == pytest.approx(np.log(trajectory.z["x"][0]), abs=1e-13)
 
 
+def test_a_start_from_rest_within_rounding_of_an_edge():
+    model = cq.Model(variables=["x", "v", "y"], drift={"x": "v", "v": -1, "y": "x > 0.3"})
+    for start in 0.3 + np.arange(-2, 6) * np.spacing(0.3):
+        y = cq.trajectory(model, cq.State([1], {"x": start, "v": 0, "y": 0}), [0, 1], seed=1).z["y"][-1]
+        assert 0 <= y < 1e-6
+
+
+@pytest.mark.parametrize(("speed", "began"), [(0.003, 0), (1, 50)])
+def test_a_variable_that_sets_off_by_a_threshold_law(speed, began):
+    model = cq.Model(variables=["x", "y"], drift={"x": speed, "y": "sqrt(max(x - 1, 0))"})
+    start = cq.State([1], {"x": cq.Uniform(0.998, 1), "y": 0})
+    for trajectory in cq.simulate(model, start, [began, began + 1], ntraj=2000, keep=2000, seed=1).trajectories:
+        beyond = trajectory.z["x"][0] + speed - 1
+        assert trajectory.z["y"][-1] == pytest.approx(beyond**1.5 / (1.5 * speed), rel=2e-6)
+
+
+def test_the_ends_of_a_table_are_edges():
+    table = cq.Table([1, 2], [3, 3], outside="zero")
+    model = cq.Model(variables=["x", "y"], drift={"x": 1, "y": "1 + f(x)"}, functions={"f": table})
+    start = cq.State([1], {"x": cq.Uniform(0, 1), "y": 0})
+    assert cq.simulate(model, start, [0, 3], ntraj=500, seed=1).mean["y"][-1] == pytest.approx(6, abs=1e-9)
+
+
 def test_a_wall_is_neither_missed_nor_crossed():
     model = cq.Model(pairs=QP, classical_hamiltonian="p**2/2 + where(q > 1, 5e5*(q - 1)**2, 0)")
     kept = cq.trajectory(model, cq.State([1], ORIGIN | {"p": 1}), [0, 3], seed=1)

@@ -38,10 +38,8 @@ class Table {
   }
 
   [[nodiscard]] double operator()(double x) const {
-    // Rounding may carry an argument just past an end.
-    const double slack = 1e-12 * (knots_.back() - knots_.front());
-    if (x < knots_.front() - slack) return beyond_[0];
-    if (x > knots_.back() + slack) return beyond_[1];
+    if (x < knots_.front() - slack()) return beyond_[0];
+    if (x > knots_.back() + slack()) return beyond_[1];
     const std::size_t piece = piece_at(x);
     const auto& c = pieces_[piece];
     const double offset = x - knots_[piece];
@@ -56,6 +54,14 @@ class Table {
   }
 
   [[nodiscard]] std::pair<double, double> domain() const { return {knots_.front(), knots_.back()}; }
+
+  /// The ends of the range at which the function jumps to its value outside.
+  [[nodiscard]] std::vector<double> steps() const {
+    std::vector<double> out;
+    if (std::abs((*this)(knots_.front()) - beyond_[0]) > 0) out.push_back(knots_.front() - slack());
+    if (std::abs((*this)(knots_.back()) - beyond_[1]) > 0) out.push_back(knots_.back() + slack());
+    return out;
+  }
 
   /// The least and greatest value between two arguments.
   [[nodiscard]] std::pair<double, double> range(double from, double to) const {
@@ -111,6 +117,9 @@ class Table {
     }
     return x;
   }
+
+  /// Rounding may carry an argument so far past an end.
+  [[nodiscard]] double slack() const { return 1e-12 * (knots_.back() - knots_.front()); }
 
   [[nodiscard]] std::size_t piece_at(double x) const {
     if (!(x > knots_.front())) return 0;

@@ -19,6 +19,7 @@ struct Guard {
   Kind kind;
   Expr value;
   double reach = 0;
+  std::vector<int> variables = {};  ///< that the value reads
 };
 
 /// Whether argument i of e can turn a small range of values into a bump or a step.
@@ -76,12 +77,19 @@ inline std::vector<Guard> find_guards(const std::vector<Expr>& expressions) {
     const bool is_slope =
         e.op() == Op::kTanh || e.op() == Op::kAtan || (inside && (e.op() == Op::kExp || e.op() == Op::kCosh));
     if ((inside && is_square) || is_slope) guard_sign(e[0]);
+    for (const double step : e.op() == Op::kTable ? e.table()->steps() : std::vector<double>())
+      guard_sign(e[0] - step, Guard::kEdge);
     if (const Expr pole = pole_of(e); pole.uses(kUsesVariable)) guard_sign(pole);
     // A wave inside a localising function is a comb, and a step must not skip a whole tooth.
     const bool is_comb = inside && (e.op() == Op::kSin || e.op() == Op::kCos);
     if (is_comb) guard_sign(e.op() == Op::kSin ? cos(e[0]) : sin(e[0]));
     const Guard travel = is_comb ? Guard{Guard::kTravel, e[0], 1} : travel_guard(e);
     if (travel.value.uses(kUsesVariable)) guards.push_back(travel);
+  }
+  for (Guard& guard : guards) {
+    for (const Expr& part : subexpressions({guard.value})) {
+      if (part.op() == Op::kVariable) guard.variables.push_back(part.index());
+    }
   }
   return guards;
 }

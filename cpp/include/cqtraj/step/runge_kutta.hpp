@@ -76,6 +76,7 @@ class RungeKutta final : public Flow<P> {
       history_[i].origin.set(lanes, y_[i]);
       history_[i].excursion.set(lanes, 0);
       history_[i].magnitude.set(lanes, 0);
+      history_[i].age.set(lanes, 0);
     }
   }
 
@@ -88,12 +89,13 @@ class RungeKutta final : public Flow<P> {
 
     stages(window, h, std::make_integer_sequence<int, dormand_prince::kStages - 1>());
     Real error = finish(h, weights) + health_;
-    const Mask cut = guards_.cut(window.lanes, h, window.time, y_, time_at(window, h), trial_.data());
+    const auto [cut, hopped] = guards_.judge(window.lanes, h, {window.time, y_}, {time_at(window, h), trial_.data()},
+                                             rate(dormand_prince::kStages - 1));
     // No shorter step would do better, even for a variable that has hardly moved and so tolerates nothing.
-    error.set(guards_.hopped() & is_finite(error), 0);
+    error.set(hopped & is_finite(error), 0);
     const Mask accurate = window.lanes & (error <= 1);
     const Mask accepted = accurate & ~cut;
-    remember(accepted);
+    remember(accepted, h);
 
     // `error` is a square, and goes as h^10.
     Real factor = min(5, max(0.1, 0.85 * rough_power(error + 1e-30, -0.1)));
@@ -106,11 +108,12 @@ class RungeKutta final : public Flow<P> {
   }
 
  private:
-  /// What a variable has done so far. Its tolerance scales with the smaller of the last two.
+  /// What a variable has done so far. Its tolerance scales with the smaller of its excursion and its magnitude.
   struct History {
     Real origin = 0;
     Real excursion = 0;  ///< the furthest that it has been from its origin
     Real magnitude = 0;  ///< its recent size
+    Real age = 0;        ///< the time since it set off from rest; infinite if it was moving at the start
   };
 
   Real* rate(int stage) { return rates_.data() + (static_cast<std::size_t>(stage) * size_); }
@@ -180,13 +183,17 @@ class RungeKutta final : public Flow<P> {
     // A variable that sets off from rest has no scale yet. It may be off by what a tiny shift in time would do.
     const Real speed = abs(rate(dormand_prince::kStages - 1)[i]);
     const Mask sets_off = (speed > 1e3 * abs(rate(0)[i])) | ((past.excursion == 0) & (y_[i] == past.origin));
-    const Real onset = select(sets_off, (1e3 * shortest_) * speed, 0);
+    // For a while, its rate may then be mostly the rounding of z.
+    const Real onset = (1e3 * shortest_) *
+                       select(sets_off, speed, select(past.age < 1e-4 * extent_.span, min(speed, abs(rate(0)[i])), 0));
     return fma(rtol_, scale, fma(4 * kEpsilon, size, onset + (atol_[i] + 1e-290)));
   }
 
-  void remember(Mask lanes) {
+  void remember(Mask lanes, const Real& h) {
     for (int i = 0; i < plan_.variables; ++i) {
       History& past = history_[i];
+      const Mask has_rested = (past.excursion == 0) & (y_[i] == past.origin) & (past.age < kInfinity);
+      past.age.set(lanes, select(has_rested, select(rate(0)[i] == 0, h, kInfinity), past.age + h));
       past.excursion.set(lanes, max(past.excursion, abs(y_[i] - past.origin)));
       past.magnitude.set(lanes, max(0.9 * past.magnitude, abs(y_[i])));
     }
