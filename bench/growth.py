@@ -115,21 +115,22 @@ def levels() -> None:
 
 
 def checkpoints() -> None:
-    run = workloads.stern_gerlach().run
+    """The wall times drift by more than saving costs, so this also gives the time of the thread that saves."""
+    run, shares = partial(workloads.stern_gerlach().run, threads=None), []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "run.h5"
 
         def saving(ntraj: int) -> None:
-            run(ntraj, checkpoint=path, threads=None)
+            began, used = time.perf_counter(), time.thread_time()
+            run(ntraj, checkpoint=path)
+            shares.append((time.thread_time() - used) / (time.perf_counter() - began))
             path.unlink()
 
         saving(1)
-        speeds = timing.take_turns(
-            {"plain": partial(run, threads=None), "saving": saving},
-            ROUNDS,
-            dict.fromkeys(("plain", "saving"), 15_000_000),
-        )
+        runs = {"plain": run, "saving": saving}
+        speeds = timing.take_turns(runs, ROUNDS, dict.fromkeys(runs, 15_000_000))
     print(f"time with checkpoints over without, on every CPU: {timing.ratio(speeds['plain'], speeds['saving'])}")
+    print(f"the thread that watches and saves is busy for {statistics.median(shares[1:]):.1%} of the run")
 
 
 def start() -> None:
