@@ -2,7 +2,7 @@
 
     python bench/growth.py [PART ...]
 
-Without arguments it runs every part but `billion`, which takes about ten minutes.
+Without arguments it runs every part but `billion`, which takes about eight minutes.
 """
 
 import os
@@ -22,7 +22,7 @@ import cqtraj as cq
 import timing
 import workloads
 
-ROUNDS = 5
+ROUNDS = 11
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 
 
@@ -77,12 +77,15 @@ def measured_chain(sites: int) -> tuple[float, ...]:
     return timing.seconds(partial(workloads.chain(sites).workload().run, threads=2), 16), peak_megabytes()
 
 
-def timed_on_ranks(ntraj: int) -> tuple[float, ...]:
+def speed_on_ranks(ntraj: int, together: bool) -> tuple[float, ...]:
+    """With `ntraj` for each rank, in one run or in a separate run on each."""
     from mpi4py import MPI
 
-    MPI.COMM_WORLD.barrier()
-    took = timing.seconds(partial(workloads.stern_gerlach().run, comm=MPI.COMM_WORLD), ntraj)
-    return (took,) if MPI.COMM_WORLD.rank == 0 else ()
+    world = MPI.COMM_WORLD
+    run = partial(workloads.stern_gerlach().run, comm=world if together else None)
+    world.barrier()
+    speeds = world.gather(ntraj / timing.seconds(run, ntraj * (world.size if together else 1)))
+    return (sum(speeds),) if world.rank == 0 else ()
 
 
 def threads() -> None:
@@ -92,11 +95,14 @@ def threads() -> None:
 
 
 def ranks() -> None:
-    speeds = [
-        [1 / in_process("timed_on_ranks", 6_000_000 * count, ranks=count)[0] * count for count in (2, 1)]
-        for _ in range(ROUNDS)
-    ]
-    print(f"two ranks over one: {timing.ratio(*map(list, zip(*speeds, strict=True)))}")
+    """Two separate runs at once show what the machine itself can give."""
+    runs = {"one": (1, True), "two": (2, True), "separate": (2, False)}
+    speeds: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(ROUNDS):
+        for name, (count, together) in runs.items():
+            speeds[name] += in_process("speed_on_ranks", 4_000_000, together, ranks=count)
+    print(f"two ranks over one: {timing.ratio(speeds['two'], speeds['one'])}")
+    print(f"two separate runs over one: {timing.ratio(speeds['separate'], speeds['one'])}")
 
 
 def trajectories(counts: tuple[int, ...] = (10**6, 10**7, 10**8), threads: int = 1) -> None:
@@ -115,22 +121,21 @@ def levels() -> None:
 
 
 def checkpoints() -> None:
-    """The wall times drift by more than saving costs, so this also gives the time of the thread that saves."""
-    run, shares = partial(workloads.stern_gerlach().run, threads=None), []
+    """Wall times drift by more than saving costs, so this also gives the CPU time of the thread that saves."""
+    busy: dict[bool, list[float]] = {False: [], True: []}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "run.h5"
 
-        def saving(ntraj: int) -> None:
+        def run(ntraj: int, saving: bool) -> None:
             began, used = time.perf_counter(), time.thread_time()
-            run(ntraj, checkpoint=path)
-            shares.append((time.thread_time() - used) / (time.perf_counter() - began))
-            path.unlink()
+            workloads.stern_gerlach().run(ntraj, threads=None, checkpoint=path if saving else None)
+            busy[saving].append((time.thread_time() - used) / (time.perf_counter() - began))
+            path.unlink(missing_ok=True)
 
-        saving(1)
-        runs = {"plain": run, "saving": saving}
-        speeds = timing.take_turns(runs, ROUNDS, dict.fromkeys(runs, 15_000_000))
+        runs = {"plain": partial(run, saving=False), "saving": partial(run, saving=True)}
+        speeds = timing.take_turns(runs, 5, dict.fromkeys(runs, 25_000_000))
     print(f"time with checkpoints over without, on every CPU: {timing.ratio(speeds['plain'], speeds['saving'])}")
-    print(f"the thread that watches and saves is busy for {statistics.median(shares[1:]):.1%} of the run")
+    print(f"saving takes {statistics.median(busy[True]) - statistics.median(busy[False]):.1%} of one CPU")
 
 
 def start() -> None:

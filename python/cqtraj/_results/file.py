@@ -93,7 +93,12 @@ def _digest(arrays: Mapping[str, NDArray[Any]]) -> str:
     return digest.hexdigest()
 
 
-def to_bytes(result: Result) -> memoryview:
+def size_of(result: Result) -> int:
+    """A little more than the bytes of its file, without the cost of building that."""
+    return 2**13 + sum(array.values.nbytes + 2**10 for array in _contents(result).values())
+
+
+def _to_bytes(result: Result) -> memoryview:
     """The file is built in memory, because HDF5 does not recover from a write that fails."""
     import h5netcdf
 
@@ -123,7 +128,7 @@ def to_bytes(result: Result) -> memoryview:
 def save(result: Result, path: str | PathLike[str]) -> None:
     if not result.ntraj:
         raise InputError("the result has no trajectories, so there is nothing to save")
-    write_atomically(as_path(path, "path"), to_bytes(result))
+    write_atomically(as_path(path, "path"), _to_bytes(result))
 
 
 class _Refused(Exception):
