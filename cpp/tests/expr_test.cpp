@@ -82,7 +82,10 @@ TEST(Tape, LanesAgreeWithNumbersAndIntervalsEncloseThem) {
       ASSERT_EQ(std::isnan(lanes[0][lane]), std::isnan(exact)) << round;
       if (!std::isfinite(exact)) continue;
       const double slack = 1e-9 * (1 + std::abs(exact));
-      ASSERT_NEAR(lanes[0][lane], exact, slack) << round;
+      // An expression such as sin(2^35 x) is only defined as far as the rounding of x allows.
+      const double conditioning =
+          std::fmax(0, std::abs(value_at(e, 0.37, x[lane] * (1 + (8 * detail::kEpsilon))) - exact));
+      ASSERT_NEAR(lanes[0][lane], exact, slack + conditioning) << round;
       ASSERT_TRUE(bounds[0].low - slack <= exact && exact <= bounds[0].high + slack) << round;
     }
   }
