@@ -33,7 +33,7 @@ def _raw_moments(shifts: Reals, weights: Reals) -> tuple[Reals, Reals]:
     return weights @ shifts, np.einsum("s,si,sj->ij", weights, shifts, shifts)
 
 
-def _shift_moments(law: ShiftLaw, label: str) -> tuple[Reals, Reals]:
+def _shift_moments(law: ShiftLaw) -> tuple[Reals, Reals]:
     """E[Δ] and E[ΔΔᵀ]: by Gauss rules where the shift is smooth in its draws, and else by quasi-random samples."""
     if not law.laws:
         return _raw_moments(law.samples, np.ones(1))
@@ -58,7 +58,7 @@ def _shift_moments(law: ShiftLaw, label: str) -> tuple[Reals, Reals]:
             return fine
     if distance(fewer, sampled) > 1e-2:
         raise InputError(
-            f"the moments of the shift of {label} do not converge: it has heavy tails, or rare large values"
+            f"the moments of the shift of {law.label} do not converge: it has heavy tails, or rare large values"
         )
     return sampled
 
@@ -92,9 +92,7 @@ def _of_channel(model: Model, source: int, channel: Channel, time: float, z: Rea
     )
     first, second = np.zeros(size), np.zeros((size, size))
     if modes and np.any(rate):
-        first, second = _shift_moments(
-            ShiftLaw(_core.ShiftFunction(modes[0], size), modes[0].draws, time, z, label), label
-        )
+        first, second = _shift_moments(ShiftLaw(_core.ShiftFunction(modes[0], size), modes[0].draws, time, z, label))
     return KramersMoyal(rate, np.multiply.outer(rate, first), np.multiply.outer(rate, second) / 2)
 
 

@@ -48,7 +48,7 @@ class Likelihood(NamedTuple):
 
 class ShiftLaw:
     def __init__(self, function: _core.ShiftFunction, laws: Sequence[int], time: float, z: Reals, label: str) -> None:
-        self._function, self.laws, self._time, self._z, self._label = function, tuple(laws), time, z, label
+        self._function, self.laws, self._time, self._z, self.label = function, tuple(laws), time, z, label
 
     def shifts(self, draws: Reals) -> Reals:
         return self._function(self._time, self._z, draws)
@@ -56,7 +56,7 @@ class ShiftLaw:
     def checked_shifts(self, draws: Reals) -> Reals:
         shifts = self.shifts(draws)
         if not np.isfinite(shifts).all():
-            raise InputError(f"the shift of {self._label} is not finite at t = {self._time:g}, z = {self._z}")
+            raise InputError(f"the shift of {self.label} is not finite at t = {self._time:g}, z = {self._z}")
         return shifts
 
     @cached_property

@@ -215,7 +215,7 @@ CQTRAJ_INLINE Bits multiply_low(Bits a, std::uint32_t factor) {
 CQTRAJ_INLINE Bits to_integer(Pack whole) { return to_bits(whole + 0x1p52) ^ to_bits(broadcast(0x1p52)); }
 
 /// Whole numbers below 2^32, as indices.
-CQTRAJ_INLINE Indices to_indices(Pack whole) { return __builtin_convertvector(to_bits(whole + 0x1p52), Indices); }
+CQTRAJ_INLINE Indices to_indices(Pack whole) { return __builtin_convertvector(to_integer(whole), Indices); }
 
 /// table[index] in each lane. Plain loads beat the gather instructions on most processors.
 CQTRAJ_INLINE Pack gather(const double* table, const std::uint32_t* index) {

@@ -17,8 +17,7 @@ struct NoisePlan {
   std::vector<int> driven;  ///< the variables that have a gain
   bool is_quantum = false;
   bool is_complex = false;
-  bool is_constant = false;  ///< whether the tape has nothing to compute
-  bool is_steady = false;    ///< whether its own noise leaves c and the gains as they are
+  bool is_steady = false;  ///< whether its own noise leaves c and the gains as they are
   /// Whether it is steady and c is diagonal, so that the step has an exact solution.
   bool is_solvable = false;
   RowOperator op;
@@ -85,7 +84,6 @@ struct MonitorPlan {
     append(outputs, square.varying_coefficients());
     outputs.push_back(square.norm_bound());
     noise.tape = Tape(outputs, static_cast<int>(part.gain.size()));
-    noise.is_constant = std::all_of(outputs.begin(), outputs.end(), [](const Expr& e) { return e.is_constant(); });
     noise.is_quantum = !part.op.empty();
     noise.is_solvable = shortcuts && noise.is_quantum && noise.is_steady && part.op.all_of(is_diagonal);
     if (noise.is_quantum) {

@@ -42,14 +42,14 @@ class Monitors {
       const NoisePlan& noise = plan_.noises[turn.noise];
       Evaluator<Real>& tape = tapes_[turn.noise];
       if (noise.is_solvable) {
-        if (!noise.is_constant) tape.run(batch_.time, batch_.z());
+        tape.run(batch_.time, batch_.z());
         solve_diagonal(noise, tape, diagonals_[turn.noise], lanes, turn.share * duration);
         adopt_result(noise, lanes);
         continue;
       }
       Real remaining = turn.share * duration;
       for (Mask moving = lanes; moving != 0; moving &= remaining > 0) {
-        if (!noise.is_constant) tape.run(batch_.time, batch_.z());
+        tape.run(batch_.time, batch_.z());
         const Real h = stable_step(noise, tape, moving, remaining);
         take_step(noise, tape, moving, h);
         adopt_result(noise, moving);

@@ -175,6 +175,10 @@ class RungeKutta final : public Flow<P> {
     return fma(1 / (rtol_ * rtol_), of_rest, of_variables);
   }
 
+  [[nodiscard]] CQTRAJ_INLINE Mask has_not_moved(int i) const {
+    return (history_[i].excursion == 0) & (y_[i] == history_[i].origin);
+  }
+
   CQTRAJ_INLINE Real tolerance(int i) {
     const History& past = history_[i];
     const Real size = max(abs(y_[i]), abs(trial_[i]));
@@ -182,7 +186,7 @@ class RungeKutta final : public Flow<P> {
     const Real scale = min(moved, max(size, past.magnitude));
     // A variable that sets off from rest has no scale yet. It may be off by what a tiny shift in time would do.
     const Real speed = abs(rate(dormand_prince::kStages - 1)[i]);
-    const Mask sets_off = (speed > 1e3 * abs(rate(0)[i])) | ((past.excursion == 0) & (y_[i] == past.origin));
+    const Mask sets_off = (speed > 1e3 * abs(rate(0)[i])) | has_not_moved(i);
     // For a while, its rate may then be mostly the rounding of z.
     const Real onset = (1e3 * shortest_) *
                        select(sets_off, speed, select(past.age < 1e-4 * extent_.span, min(speed, abs(rate(0)[i])), 0));
@@ -192,7 +196,7 @@ class RungeKutta final : public Flow<P> {
   void remember(Mask lanes, const Real& h) {
     for (int i = 0; i < plan_.variables; ++i) {
       History& past = history_[i];
-      const Mask has_rested = (past.excursion == 0) & (y_[i] == past.origin) & (past.age < kInfinity);
+      const Mask has_rested = has_not_moved(i) & (past.age < kInfinity);
       past.age.set(lanes, select(has_rested, select(rate(0)[i] == 0, h, kInfinity), past.age + h));
       past.excursion.set(lanes, max(past.excursion, abs(y_[i] - past.origin)));
       past.magnitude.set(lanes, max(0.9 * past.magnitude, abs(y_[i])));
