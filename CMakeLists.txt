@@ -9,7 +9,8 @@ option(CQTRAJ_TESTS "Build the C++ tests (needs GoogleTest)" OFF)
 option(CQTRAJ_BENCHMARKS "Build the benchmarks (needs Google Benchmark)" OFF)
 option(CQTRAJ_OPENMP "Run trajectories on OpenMP threads" ON)
 option(CQTRAJ_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
-set(CQTRAJ_ISA "" CACHE STRING "Instruction sets to build for: avx512, avx2, baseline. Empty for all that the target has.")
+option(CQTRAJ_DEVELOP "Favour quick rebuilds: use ccache if it is there, and optimise the bindings less" OFF)
+set(CQTRAJ_ISA "" CACHE STRING "Instruction sets to build for: avx512, avx2, baseline, or native for this machine's best. Empty for all that the target has.")
 
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release)
@@ -17,6 +18,14 @@ endif()
 # The vector code is explicit, so -O3 would only lengthen the build.
 string(REPLACE "-O3" "-O2" CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+
+if(CQTRAJ_DEVELOP)
+  find_program(CQTRAJ_CCACHE ccache)
+  if(CQTRAJ_CCACHE)
+    # Relative paths, so that all checkouts share one cache.
+    set(CMAKE_CXX_COMPILER_LAUNCHER ${CMAKE_COMMAND} -E env CCACHE_BASEDIR=${PROJECT_SOURCE_DIR} ${CQTRAJ_CCACHE})
+  endif()
+endif()
 
 include(cmake/dependencies.cmake)
 include(cmake/instruction_sets.cmake)

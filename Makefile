@@ -5,12 +5,13 @@ CXX_FILES = $(shell find cpp bench examples -name '*.cpp' -o -name '*.hpp')
 DEMO := build/env-demo/bin
 TEST := build/env-test/bin
 BENCH := build/env-bench/bin
+DEV := $(CURDIR)/build/env-dev/bin
 TOOLS := $(CURDIR)/build/env-tools/bin
 # Ninja cannot use the job server of make before 4.4, and complains if it is offered.
 CMAKE := MAKEFLAGS= PATH="$(TOOLS):$$PATH" cmake
 WHEEL = $$(ls build/dist/*.whl)
 
-.PHONY: demo test test-cpp test-library bench lint format clean
+.PHONY: dev demo test test-cpp test-library bench lint format clean
 .PRECIOUS: build/env-%/ready
 
 demo: build/env-demo/ready
@@ -18,6 +19,11 @@ demo: build/env-demo/ready
 	$(DEMO)/cqtraj example stern-gerlach > build/demo/stern-gerlach.toml
 	$(DEMO)/cqtraj run build/demo/stern-gerlach.toml -o build/demo/stern-gerlach.h5 --force
 	$(DEMO)/python examples/check_stern_gerlach.py build/demo/stern-gerlach.h5 build/demo/stern-gerlach.png
+
+# An editable install for one instruction set. Run it again after a C++ edit; a Python edit needs nothing.
+dev: build/env-dev/ready
+	MAKEFLAGS= PATH="$(DEV):$$PATH" cmake --build build/dev
+	@$(DEV)/cmake --install build/dev --prefix $$(echo $(DEV)/../lib/python*/site-packages)/cqtraj > /dev/null
 
 # Everything on the best instruction set, and then the engine's tests on each of the others.
 test: build/env-test/ready
@@ -64,6 +70,15 @@ build/dist/ready: $(SOURCES)
 	$(PYTHON) -m venv build/env-wheel
 	build/env-wheel/bin/pip install -q build
 	build/env-wheel/bin/python -m build --outdir build/dist
+	touch $@
+
+# Make this again, by deleting build/env-dev, to change DEV_ISA.
+DEV_ISA ?= native
+build/env-dev/ready: pyproject.toml
+	$(PYTHON) -m venv build/env-dev
+	$(DEV)/pip install -q --no-compile cmake ninja scikit-build-core pybind11 cmeel-eigen==3.4.1
+	MAKEFLAGS= PATH="$(DEV):$$PATH" pip install -q --no-compile --no-build-isolation -e ".[test]" -C build-dir=build/dev \
+	  -C install.strip=false -C cmake.define.CQTRAJ_ISA=$(DEV_ISA) -C cmake.define.CQTRAJ_DEVELOP=ON
 	touch $@
 
 build/env-tools/ready: .ci/tools.txt

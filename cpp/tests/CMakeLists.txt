@@ -1,15 +1,8 @@
 find_package(GTest REQUIRED)
-include(CheckCXXSourceRuns)
 
 # The lanes are tested on every instruction set that this machine has, and the engine on the best of them.
-foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
-  string(REPLACE "avx512" "avx512dq" feature ${isa})
-  if(NOT isa STREQUAL "baseline")
-    check_cxx_source_runs("int main() { return !__builtin_cpu_supports(\"${feature}\"); }" CQTRAJ_RUNS_${isa})
-    if(NOT CQTRAJ_RUNS_${isa})
-      continue()
-    endif()
-  endif()
+cqtraj_runnable(runnable ${CQTRAJ_BUILT_ISAS})
+foreach(isa IN LISTS runnable)
   add_executable(lanes_${isa} lanes_test.cpp)
   set(programs lanes_${isa})
   if(NOT TARGET engine)

@@ -17,17 +17,16 @@ from ._model.table import Table
 from ._results.file import load
 from ._results.result import Result, merge
 from ._results.trajectory import Event, Record, Trajectory
-from ._run.prepare import fit_bins
+from ._defaults.prepare import fit_bins
 from ._run.simulate import simulate, trajectory
 from ._run.studies import convergence, sweep
+from ._version import __version__
 
 if TYPE_CHECKING:
     from . import analytic, plot
     from ._analysis.kramers_moyal import kramers_moyal
     from ._analysis.objectivity import objectivity
     from ._analysis.reconstruct import reconstruct
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Adaptive",

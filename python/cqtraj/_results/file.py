@@ -1,12 +1,8 @@
 """Result files. docs/files.md describes the format."""
 
-import hashlib
-import io
 import json
-import re
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,21 +12,13 @@ from .._checks import as_instance
 from .._errors import InputError
 from .._model.encoding import decode, encode
 from .._model.job import Job
-from .atomic import as_path, write_atomically
+from .atomic import as_path
 from .labelled import Labelled, labelled_arrays
+from .netcdf import escaped, read_arrays, write_arrays
 from .ranges import Range
 from .result import Result
 from .sums import Sums, make_trajectory
 from .trajectory import Trajectory
-
-FORMAT = "cqtraj-result"
-FORMAT_VERSION = 1
-
-
-def _escaped(name: str) -> str:
-    """netCDF names cannot hold a slash or a control character, nor end in a space."""
-    return re.sub(r"[%/\x00-\x1f\x7f]|\s$", lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name)
-
 
 def _split_complex(array: Labelled) -> Labelled:
     if not np.iscomplexobj(array.values):
@@ -68,29 +56,20 @@ def _contents(result: Result) -> dict[str, Labelled]:
     }
     text = np.frombuffer(json.dumps(run, allow_nan=False).encode(), dtype=np.uint8)
     contents = {
-        _escaped(name): Labelled(tuple(map(_escaped, axes)), values)
+        escaped(name): Labelled(tuple(map(escaped, axes)), values)
         for name, (axes, values) in labelled_arrays(result).items()
     }
     contents["run/json"] = Labelled(("byte",), text)
     contents |= {f"run/{name}": Labelled((f"length_{len(values)}",), values) for name, values in described.items()}
     for name, moments in sums.moments.items():
-        contents[f"sums/moments_{_escaped(name)}"] = Labelled(("time", f"parts_{moments.shape[1]}", "moment"), moments)
+        contents[f"sums/moments_{escaped(name)}"] = Labelled(("time", f"parts_{moments.shape[1]}", "moment"), moments)
     for name, powers in sums.conditionals.items():
-        contents[f"sums/weighted_{_escaped(name)}"] = Labelled(("time", "power"), powers)
+        contents[f"sums/weighted_{escaped(name)}"] = Labelled(("time", "power"), powers)
     for name, cells in sums.histograms.items():
-        contents[f"sums/squares_{_escaped(name)}"] = Labelled(("time", f"cells_{cells.shape[1]}"), cells[..., -1])
+        contents[f"sums/squares_{escaped(name)}"] = Labelled(("time", f"cells_{cells.shape[1]}"), cells[..., -1])
     if sums.kept:
         contents |= {f"trajectories/{name}": array for name, array in _trajectory_arrays(sums.kept).items()}
     return {path: _split_complex(array) for path, array in contents.items()}
-
-
-def _digest(arrays: Mapping[str, NDArray[Any]]) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(arrays):
-        values = np.ascontiguousarray(arrays[path], dtype=arrays[path].dtype.newbyteorder("<"))
-        digest.update(f"{path} {values.dtype.str} {list(values.shape)}\n".encode())
-        digest.update(values.reshape(-1).data)
-    return digest.hexdigest()
 
 
 def size_of(result: Result) -> int:
@@ -98,77 +77,10 @@ def size_of(result: Result) -> int:
     return 2**13 + sum(array.values.nbytes + 2**10 for array in _contents(result).values())
 
 
-def _to_bytes(result: Result) -> memoryview:
-    """The file is built in memory, because HDF5 does not recover from a write that fails."""
-    import h5netcdf
-
-    from .. import __version__
-
-    contents, buffer = _contents(result), io.BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
-        text = {
-            "format": FORMAT,
-            "cqtraj_version": __version__,
-            "sha256": _digest({path: array.values for path, array in contents.items()}),
-        }
-        file.attrs.update({"format_version": np.int32(FORMAT_VERSION), "ntraj": np.uint64(result.ntraj)})
-        file.attrs.update({name: np.bytes_(value) for name, value in text.items()})
-        for path, (axes, values) in contents.items():
-            folder, _, name = path.rpartition("/")
-            if folder and folder not in file.groups:
-                file.create_group(folder)
-            group = file[folder] if folder else file
-            for axis, size in zip(axes, values.shape, strict=True):
-                if axis not in group.dimensions:
-                    group.dimensions[axis] = size
-            group.create_variable(name, axes, data=values)
-    return buffer.getbuffer()
-
-
 def save(result: Result, path: str | PathLike[str]) -> None:
     if not result.ntraj:
         raise InputError("the result has no trajectories, so there is nothing to save")
-    write_atomically(as_path(path, "path"), _to_bytes(result))
-
-
-class _Refused(Exception):
-    """The file is sound, but not one that this version reads."""
-
-
-def _read_arrays(path: Path) -> dict[str, NDArray[Any]]:
-    """Only through h5py's plain datasets: the lists that tie netCDF's dimensions together have no checksums."""
-    import h5py
-
-    data = path.read_bytes()
-    try:
-        with h5py.File(io.BytesIO(data), "r") as file:
-            if np.bytes_(file.attrs.get("format", "")) != FORMAT.encode():
-                raise _Refused("is not a cqtraj result file")
-            version = int(np.ravel(file.attrs["format_version"])[0])
-            if version > FORMAT_VERSION:
-                raise _Refused(
-                    f"has format version {version}, "
-                    f"which is newer than the {FORMAT_VERSION} that this cqtraj reads; upgrade cqtraj"
-                )
-            arrays = {}
-            for folder in ("", "run/", "sums/", "trajectories/"):
-                group: Any = file[folder or "/"] if not folder or folder in file else {}
-                for name in group:
-                    item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
-                    if not isinstance(item, h5py.Dataset) or bytes(item.attrs.get("NAME", b"")).startswith(
-                        b"This is a netCDF dimension"
-                    ):
-                        continue
-                    if item.nbytes > len(data) or item.external or item.is_virtual:
-                        raise ValueError(f"{name} is not stored as cqtraj stores it")
-                    arrays[folder + name] = item[...]
-            if np.bytes_(file.attrs["sha256"]) != _digest(arrays).encode():
-                raise ValueError("its contents do not match their checksum")
-            return arrays
-    except _Refused as refusal:
-        raise InputError(f"{path} {refusal}") from None
-    except Exception as error:
-        raise InputError(f"{path} is damaged, or is not a cqtraj result file: {' '.join(str(error).split())}") from None
+    write_arrays(as_path(path, "path"), _contents(result), result.ntraj)
 
 
 def _read_trajectories(job: Job, seeds: list[int], arrays: Mapping[str, NDArray[Any]]) -> tuple[Trajectory, ...]:
@@ -200,9 +112,9 @@ def _assemble(arrays: Mapping[str, NDArray[Any]]) -> Result:
     ranges = [Range(*item) for item in run["ranges"]]
     sums = Sums(
         sum(item.stop - item.start for item in ranges),
-        {name: arrays[f"sums/moments_{_escaped(name)}"] for name in (*job.model.names, *job.observables)},
-        {name: arrays[f"sums/weighted_{_escaped(name)}"] for name in job.conditionals},
-        {name: histogram(_escaped(name)) for name in job.densities},
+        {name: arrays[f"sums/moments_{escaped(name)}"] for name in (*job.model.names, *job.observables)},
+        {name: arrays[f"sums/weighted_{escaped(name)}"] for name in job.conditionals},
+        {name: histogram(escaped(name)) for name in job.densities},
         _join_complex(arrays["rho"]) if job.store_rho else None,
         run["truncation"],
         _read_trajectories(job, run["kept_seeds"], arrays),
@@ -213,7 +125,7 @@ def _assemble(arrays: Mapping[str, NDArray[Any]]) -> Result:
 def load(path: str | PathLike[str]) -> Result:
     """Reads a result file. A damaged or newer one raises InputError. Nothing in it is executed."""
     checked = as_path(path, "path")
-    arrays = _read_arrays(checked)
+    arrays = read_arrays(checked)
     try:
         return _assemble(arrays)
     except (KeyError, TypeError, ValueError, IndexError, RecursionError) as error:

@@ -21,7 +21,7 @@ from .._results.trajectory import Trajectory
 from .checkpoint import Checkpoint
 from .mpi import as_communicator, on_every_rank
 from .order import Order, carry_out
-from .prepare import prepare
+from .._defaults.prepare import prepare
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

@@ -20,7 +20,7 @@ from .._model.state import State
 from .._results.labelled import import_xarray
 from .._results.ranges import as_seed
 from .._results.result import Result
-from .prepare import choose_method
+from .._defaults.prepare import choose_method
 from .progress import Progress
 from .simulate import simulate
 

@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from .. import _core
 from .._checks import Reals
+from .._errors import SimulationError
 from .._model.job import Job
 from .._model.methods import Method
 from .._model.model import Model
 from .._model.state import State
-from .local import default_threads, run_here
-from .signals import Signals
-from .tracker import Tracker
 
 _SEED = 0x70696C6F74
 _BYTES_AT_ONCE = 2**26
@@ -21,11 +20,14 @@ def visited_points(model: Model, initial: State, times: Reals, method: Method, n
     points = []
     for first in range(0, ntraj, batch):
         count = min(batch, ntraj - first)
-        tracker = Tracker(Job(model, initial, times, method, keep=count, keep_from=first), _SEED, first, Signals(False))
+        job = Job(model, initial, times, method, keep=count, keep_from=first)
+        # One thread, because the pilot of every rank and worker runs before they have shared out the CPUs.
+        run = _core.Run(job.simulation, _SEED, first, count, 1)
+        while not run.wait(0.05):
+            pass
         try:
-            run_here(tracker, count, default_threads())
-        except RuntimeError as error:
-            error.args = (f"in the pilot run that chooses the step or the bins, {error}",)
-            raise
-        points += [[kept.z[name] for name in model.names] for kept in tracker.sums.kept]
-    return np.array(points).reshape(ntraj, len(model.names), len(times)).transpose(0, 2, 1)
+            run.rethrow()
+        except SimulationError as error:
+            raise SimulationError(f"in the pilot run that chooses the step or the bins, {error}") from None
+        points += [kept.z for kept in run.snapshot().trajectories]
+    return np.array(points).reshape(ntraj, len(times), len(model.names))
