@@ -1,4 +1,4 @@
-"""How time and memory grow with threads, ranks, trajectories and levels.
+"""How time and memory grow with threads, ranks, trajectories, levels and the size of a model.
 
     python bench/growth.py [PART ...]
 
@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import cqtraj as cq
+import setup_growth
 import timing
 import workloads
 
@@ -155,7 +156,24 @@ def start() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (threads, ranks, trajectories, levels, checkpoints, start)}
+def size() -> None:
+    """From `Model` to the result. Ten times the size should take about ten times as long."""
+    fixed = partial(setup_growth.ring, method=cq.Splitting(0.02))
+    cases = {
+        "sites of a ring": (fixed, 300),
+        "constant pieces": (setup_growth.pieces, 1000),
+        "channels": (setup_growth.channels, 600),
+        "saved observables": (setup_growth.saved_observables, 200),
+    }
+    for name, (run, large) in cases.items():
+        took = [[timing.seconds(run, count) for count in (large, large // 10)] for _ in range(5)]
+        longer, shorter = map(list, zip(*took, strict=True))
+        print(f"{large} {name} over {large // 10}: {timing.ratio(longer, shorter)}, {statistics.median(longer):.2f} s")
+    print(f"500 sites at Splitting(0.02): {timing.seconds(fixed, 500):.2f} s")
+    print(f"50 sites at the default method: {timing.seconds(partial(setup_growth.ring, method=None), 50):.2f} s")
+
+
+PARTS = {part.__name__: part for part in (threads, ranks, trajectories, levels, size, checkpoints, start)}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

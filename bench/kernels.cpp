@@ -51,7 +51,7 @@ struct Started : Listener<P> {
   }
 
   [[nodiscard]] Detail detail() const override { return Detail::kNothing; }
-  bool on_steps(Batch<P>& /*batch*/, Mask /*lanes*/, const IndexLanes<P>& /*first*/) override { return false; }
+  Mask on_steps(Batch<P>& /*batch*/, Mask /*lanes*/, const IndexLanes<P>& /*first*/) override { return 0; }
   void on_output(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) override {}
   void on_jumps(Batch<P>& /*batch*/, const Jumps<P>& /*jumps*/) override {}
   void on_finish(Batch<P>& /*batch*/, Mask /*lanes*/) override {}
@@ -70,7 +70,7 @@ BENCHMARK(anharmonic_tape);
 void sparse_product(benchmark::State& state) {
   Started<kNarrow> started(workloads::chain(static_cast<int>(state.range(0))));
   const Plan& plan = started.batch.plan;
-  std::vector<ComplexLanes<kNarrow>> out(plan.slots);
+  std::vector<ComplexLanes<kNarrow>> out(plan.layout.slots);
   repeat<kNarrow>(state,
                   [&] { return apply<kNarrow>(plan.series.generator, nullptr, started.batch.ket(), out.data()); });
 }

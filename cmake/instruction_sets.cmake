@@ -36,9 +36,13 @@ foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   endif()
 endforeach()
 
-# Links a target to the core for one instruction set. Its sources are one unit, so that Eigen compiles once.
+# Links a target to the core for one instruction set. Its sources are one unit, so that Eigen compiles once,
+# unless they are being edited.
 function(cqtraj_build_for target isa)
   target_link_libraries(${target} PRIVATE cqtraj::cqtraj)
   target_compile_options(${target} PRIVATE ${CQTRAJ_FLAGS_${isa}})
-  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0 CXX_EXTENSIONS OFF)
+  set_target_properties(${target} PROPERTIES CXX_EXTENSIONS OFF)
+  if(NOT CQTRAJ_DEVELOP)
+    set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  endif()
 endfunction()

@@ -155,7 +155,7 @@ def test_damage_is_noticed_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda file: file.attrs.modify("format_version", 2), "format version 2, which is newer.*upgrade"),
+        (lambda file: file.attrs.modify("format_version", 3), "format version 3, which is newer.*upgrade"),
         (lambda file: file.attrs.pop("format"), "is not a cqtraj result file"),
         (lambda file: file["sums/moments_q"].write_direct(np.zeros((4, 1, 3))), "do not match their checksum"),
     ],

@@ -45,8 +45,9 @@ def random_kick(rng):
 def assert_paths_agree(model, ket, expected, rng, wrap=lambda method: method):
     start = cq.State(ket, {"q": cq.Normal(0.3, 0.3), "p": cq.Uniform(-0.5, 0.5)})
     times = np.linspace(0.2, 2, 19) if rng.random() < 0.5 else np.cumsum(rng.uniform(0.001, 0.3, 10))
-    explanation = model.explain(start, times)
+    explanation, without = (model.explain(start, times, wrap(cq.Adaptive(1e-11, shortcuts=on))) for on in (True, False))
     assert all(phrase in explanation for phrase in expected), explanation
+    assert expected == ["path: general"] or not all(phrase in without for phrase in expected), without
     observables = {"any": [("q", random_matrix(rng, model.dim, model.dim))]} if rng.random() < 0.5 else {}
     observables["level"] = [("q*p", np.diag(rng.normal(size=model.dim)))]
     fast, general = (
@@ -198,6 +199,7 @@ def test_moments_from_polynomials_equal_those_from_samples(kick):
     result = cq.simulate(
         model, cq.State([1, 0], ORIGIN), np.linspace(3, 4, 30), ntraj=500, keep=500, observables={"qp": "q*p*t"}, seed=1
     )
+    assert "moments: from polynomials" in result._job.simulation.explain()
     q, p = (np.array([item.z[name] for item in result.trajectories]) for name in "qp")
     for name, values in {"q": q, "p": p, "qp": q * p * result.times}.items():
         np.testing.assert_allclose(result.mean[name], values.mean(axis=0), rtol=1e-11, atol=1e-13)
@@ -205,13 +207,14 @@ def test_moments_from_polynomials_equal_those_from_samples(kick):
 
 
 @given(generators, st.sampled_from([2, 3, 8]), st.sampled_from(FREE_FLIGHT), st.booleans())
-def test_strides_between_monitors(rng, dim, energy, jumps):
+def test_stored_steps_between_monitors(rng, dim, energy, jumps):
     channels = [cq.Monitor(0.5 * random_matrix(rng, dim, dim), {"p": 0.3}, 0.8)] + [
         cq.Jump(random_matrix(rng, dim, dim), **random_kick(rng))
     ] * jumps
     model = cq.Model(pairs=QP, classical_hamiltonian=energy, hamiltonian=random_hermitian(rng, dim), channels=channels)
+    expected = ["path: series", "one stored propagator"]
     assert_paths_agree(
-        model, random_matrix(rng, dim), ["path: series"], rng, lambda between: cq.Splitting(0.025, between=between)
+        model, random_matrix(rng, dim), expected, rng, lambda between: cq.Splitting(0.025, between=between)
     )
 
 
@@ -221,7 +224,7 @@ def test_a_hazard_that_does_not_depend_on_the_ket(rng, dim):
     model = cq.Model(
         pairs=QP, classical_hamiltonian=TRAP, hamiltonian=[("q", random_hermitian(rng, dim))], channels=channels
     )
-    assert_paths_agree(model, random_matrix(rng, dim), ["path: general"], rng)
+    assert_paths_agree(model, random_matrix(rng, dim), ["path: general", "rate does not depend on the ket"], rng)
 
 
 def test_the_exact_monitor_step_agrees_with_the_general_one():
@@ -231,6 +234,7 @@ def test_the_exact_monitor_step_agrees_with_the_general_one():
         hamiltonian=SX,
         channels=[cq.Monitor([("0.8 + 0.2*q", SZ), (0.5j, P0)], {"p": "1 + q/4"}, 0.7)],
     )
+    assert "monitors: exact steps" in model.explain()
     observables = {"c": RAISE, "pz": [("p", SZ)], "pp": "p**2", "pc": [("p", RAISE)]}
     exact, general = (
         cq.simulate(

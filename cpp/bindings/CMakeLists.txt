@@ -4,9 +4,13 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 # Objects for different instruction sets share Eigen's containers, so all must align them alike.
-add_compile_definitions(EIGEN_MAX_ALIGN_BYTES=64)
+add_compile_definitions(EIGEN_MAX_ALIGN_BYTES=64 CQTRAJ_SEPARATE_UNITS)
 
-# The bindings, the builder and the planner are most of the code and none of the time, so they compile once.
+# The builder, the planner and the bindings are most of the code and little of the time, so they compile once.
+add_library(core OBJECT core_builder.cpp core_linalg.cpp core_planner.cpp core_readout.cpp)
+cqtraj_build_for(core baseline)
+target_compile_options(core PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O1,-Os>>)
+
 add_library(bindings OBJECT
   module.cpp
   register_expressions.cpp
@@ -17,13 +21,14 @@ add_library(bindings OBJECT
   register_states.cpp)
 cqtraj_build_for(bindings baseline)
 target_link_libraries(bindings PRIVATE pybind11::module)
-target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:-Os>)
+target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O0,-Os>>)
 
 # One module for each instruction set, since the linker keeps any one copy of an inline function.
 # Each is called _core, in a package named after its set.
 file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
-  pybind11_add_module(${isa} NO_EXTRAS kernels.cpp $<TARGET_OBJECTS:bindings>)
+  pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_flows.cpp kernels_outputs.cpp kernels_propagators.cpp
+    $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:bindings>)
   cqtraj_build_for(${isa} ${isa})
   set_target_properties(${isa} PROPERTIES OUTPUT_NAME _core LIBRARY_OUTPUT_DIRECTORY _${isa})
   install(TARGETS ${isa} DESTINATION _${isa})

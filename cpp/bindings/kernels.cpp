@@ -1,8 +1,10 @@
+// The vector code that drives a batch, and all that acts at an instant.
 #include "kernels.hpp"
 
 #include <algorithm>
 #include <atomic>
 
+#include "cqtraj/drive/steppers.hpp"
 #include "cqtraj/run/worker.hpp"
 
 namespace cqtraj::bindings {

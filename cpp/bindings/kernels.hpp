@@ -1,4 +1,4 @@
-// What kernels.cpp gives the bindings. That file alone is compiled for each instruction set.
+// What the kernels give the bindings. Their files alone are compiled for each instruction set.
 #pragma once
 
 #include <span>

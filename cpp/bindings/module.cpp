@@ -5,15 +5,22 @@
 namespace {
 
 void translate(std::exception_ptr thrown) {  // NOLINT(performance-unnecessary-value-param): pybind11's signature
-  const auto raise = [](const char* name, const std::exception& error) {
-    pybind11::set_error(pybind11::module_::import("cqtraj._errors").attr(name), error.what());
+  namespace py = pybind11;
+  const auto raise = [](const char* name, const auto& error, const py::dict& more) {
+    const py::object kind = py::module_::import("cqtraj._errors").attr(name);
+    const py::object instance = kind(error.what());
+    instance.attr("_channel") = error.channel;
+    for (const auto& [key, value] : more) instance.attr(key) = value;
+    py::set_error(kind, instance);
   };
   try {
     if (thrown) std::rethrow_exception(thrown);
+  } catch (const cqtraj::MemoryLimitError& error) {
+    raise("MemoryLimitError", error, {});
   } catch (const cqtraj::InputError& error) {
-    raise("InputError", error);
+    raise("InputError", error, {});
   } catch (const cqtraj::SimulationError& error) {
-    raise("SimulationError", error);
+    raise("SimulationError", error, py::dict(py::arg("_failure") = error.failure));
   }
 }
 

@@ -3,8 +3,10 @@
 #include <utility>
 
 #include "bindings.hpp"
+#include "cqtraj/batch/diagnosis.hpp"
 #include "cqtraj/model/checks.hpp"
-#include "cqtraj/step/diagnosis.hpp"
+#include "cqtraj/planner/interface.hpp"
+#include "cqtraj/planner/landmarks.hpp"
 #include "kernels.hpp"
 
 namespace cqtraj::bindings {
@@ -27,8 +29,8 @@ void require_size(const Array<double>& array, py::ssize_t size) {
 /// 1 where a move without draws leaves z as it is, and 0 elsewhere.
 ComplexExpr stays(const detail::Move& move) {
   Expr still = 1;
-  for (const Expr& change : move.velocity.empty() ? move.shift : move.velocity) still = still * equal(change, 0);
-  return move.velocity.empty() ? still : max(still, equal(move.duration, 0));
+  for (const auto& [variable, change] : move.change) still = still * equal(change, 0);
+  return move.duration ? max(still, equal(*move.duration, 0)) : still;
 }
 
 /// The same classical motion, with no jumps, and a vector that follows dv/dt = generator v.
@@ -73,7 +75,8 @@ class Function {
 /// The shift that a channel makes from one point, for each row of draws; NaN where it has none.
 class ShiftFunction {
  public:
-  ShiftFunction(const detail::JumpChannel& channel, int variables) : plan_(channel.move, variables, true) {}
+  ShiftFunction(const detail::JumpChannel& channel, int variables)
+      : plan_(detail::plan_kick(channel.move, variables, true)) {}
 
   [[nodiscard]] Array<double> at(double time, const Array<double>& z, const Array<double>& draws) const {
     require_size(z, plan_.tape.variables());
@@ -105,15 +108,16 @@ void register_inspection(py::module_& module) {
                              })
       .def_property_readonly("stays", [](const JumpChannel& channel) { return stays(channel.move); })
       .def_property_readonly("always_moves", [](const JumpChannel& channel) {
-        const std::vector<Expr> shift = detail::closed_shift(channel.move).value_or(std::vector<Expr>());
-        return std::any_of(shift.begin(), shift.end(), [](const Expr& e) { return e.is_constant() && !e.is(0); });
+        return detail::plan_kick(channel.move, kMaxVariables, true).always_moves;
       });
 
   py::class_<MonitorChannel>(module, "MonitorChannel")
       .def_readonly("source", &MonitorChannel::source)
       .def_readonly("efficiency", &MonitorChannel::efficiency)
       .def_property_readonly("operator", [](const MonitorChannel& channel) { return parts_of(channel.op); })
-      .def_property_readonly("gain", [](const MonitorChannel& channel) { return as_complex(channel.gain); });
+      .def("gain", [](const MonitorChannel& channel, int variables) {
+        return as_complex(detail::dense(channel.gain, variables));
+      });
 
   py::class_<Model>(module, "Model")
       .def_readonly("dim", &Model::dim)
@@ -126,7 +130,8 @@ void register_inspection(py::module_& module) {
       .def("with_generator", &with_generator)
       .def("fault_at", [](const Model& model, double time, const Array<double>& z) {
         require_size(z, model.size());
-        return detail::find_fault(model, time, to_vector(z));
+        const auto fault = detail::find_fault(model, time, to_vector(z));
+        return fault ? std::optional(fault->cause) : std::nullopt;
       });
 
   py::class_<Function>(module, "Function")

@@ -1,4 +1,4 @@
-#include <cstring>
+#include <span>
 
 #include "bindings.hpp"
 #include "cqtraj/observe/result.hpp"
@@ -6,21 +6,69 @@
 namespace cqtraj::bindings {
 namespace {
 
-template <class Item>
-std::vector<Item> from_array(const Array<double>& array) {
-  std::vector<Item> items(array.nbytes() / sizeof(Item));
-  if (!items.empty()) std::memcpy(static_cast<void*>(items.data()), array.data(), items.size() * sizeof(Item));
-  return items;
+using detail::Merge;
+
+std::span<const double> numbers_of(const Array<double>& array) {
+  return {array.data(), static_cast<std::size_t>(array.size())};
 }
 
-/// Merges two arrays of accumulators, item by item.
-template <class Item, class Merge>
-Array<double> merge_arrays(const Array<double>& left, const Array<double>& right, Merge merge) {
+/// As (kind, name, array). Python holds plain sums as means, which is how files show them.
+py::list arrays_of(const Result& result) {
+  py::list out;
+  for (std::size_t i = 0; i < result.array_plans().size(); ++i) {
+    const detail::ArrayPlan& plan = result.array_plans()[i];
+    Array<double> array(plan.shape, result.array(i).data());
+    if (plan.merge == Merge::kSum && result.ntraj() > 0) {
+      for (double& value : std::span(array.mutable_data(), plan.size())) value /= static_cast<double>(result.ntraj());
+    }
+    out.append(py::make_tuple(std::string(plan.kind), plan.name, array));
+  }
+  return out;
+}
+
+Array<double> merged(int rule, const Array<double>& left, double count, const Array<double>& right,
+                     double other_count) {
   if (left.size() != right.size()) throw InputError("the sums to merge differ in size");
-  std::vector<Item> merged = from_array<Item>(left);
-  const std::vector<Item> others = from_array<Item>(right);
-  for (std::size_t i = 0; i < merged.size(); ++i) merge(merged[i], others[i]);
-  return to_array(merged);
+  Array<double> out(std::vector<py::ssize_t>(left.shape(), left.shape() + left.ndim()), left.data());
+  const std::span total(out.mutable_data(), static_cast<std::size_t>(out.size()));
+  if (static_cast<Merge>(rule) == Merge::kSum) {
+    detail::merge_means(total, count, numbers_of(right), other_count);
+  } else {
+    detail::merge(static_cast<Merge>(rule), total, count, numbers_of(right), other_count);
+  }
+  return out;
+}
+
+/// `statistic` of each row of `length` numbers, as one flat array.
+template <class Statistic>
+Array<double> by_rows(const Array<double>& array, std::size_t length, Statistic statistic) {
+  const std::span<const double> numbers = numbers_of(array);
+  std::vector<decltype(statistic(numbers))> out;
+  for (std::size_t first = 0; length > 0 && first + length <= numbers.size(); first += length) {
+    out.push_back(statistic(numbers.subspan(first, length)));
+  }
+  return to_array(out);
+}
+
+void register_statistics(py::module_& module) {
+  using Row = std::span<const double>;
+  module.def("means", [](const Array<double>& moments) {
+    return by_rows(moments, 3, [](Row row) { return detail::item_at<Moment>(row, 0).mean(); });
+  });
+  module.def("variances", [](const Array<double>& moments, double count) {
+    return by_rows(moments, 3 * moments.shape(1), [&](Row row) { return detail::variance_of(row, count); });
+  });
+  module.def("standard_errors", [](const Array<double>& variances, double count) {
+    return by_rows(variances, 1, [&](Row row) { return detail::standard_error_of(row[0], count); });
+  });
+  module.def("cell_errors", [](const Array<double>& cells, double count) {
+    return by_rows(cells, cells.shape(cells.ndim() - 1),
+                   [&](Row row) { return detail::standard_error_of_cell(row, count); });
+  });
+  module.def("weighted_statistics", [](const Array<double>& sums, double count) {
+    return by_rows(sums, 9,
+                   [&](Row row) { return detail::statistics_of(detail::item_at<WeightedMoment>(row, 0), count); });
+  });
 }
 
 }  // namespace
@@ -38,21 +86,14 @@ void register_results(py::module_& module) {
 
   py::class_<Result>(module, "Result")
       .def_property_readonly("ntraj", &Result::ntraj)
-      .def_property_readonly("moments", [](const Result& result) { return to_array(result.sums().moments); })
-      .def_property_readonly("conditionals", [](const Result& result) { return to_array(result.sums().conditionals); })
-      .def("histogram",
-           [](const Result& result, std::size_t index) { return to_array(result.sums().histograms.at(index)); })
-      .def_property_readonly("rho", [](const Result& result) { return to_array<Complex>(result.sums().rho); })
-      .def_property_readonly("top_population", [](const Result& result) { return result.sums().top_population; })
+      .def("arrays", arrays_of)
       .def_property_readonly("trajectories", &Result::trajectories);
 
-  module.def(
-      "merge_moments", [](double count, const Array<double>& left, double other_count, const Array<double>& right) {
-        return merge_arrays<Moment>(left, right, [&](Moment& a, const Moment& b) { a.merge(count, b, other_count); });
-      });
-  module.def("merge_conditionals", [](const Array<double>& left, const Array<double>& right) {
-    return merge_arrays<WeightedMoment>(left, right, [](WeightedMoment& a, const WeightedMoment& b) { a.merge(b); });
-  });
+  module.def("merge", merged);
+  module.attr("SUM") = static_cast<int>(Merge::kSum);
+  module.attr("MOMENTS") = static_cast<int>(Merge::kMoments);
+  module.attr("WEIGHTED") = static_cast<int>(Merge::kWeighted);
+  register_statistics(module);
 }
 
 }  // namespace cqtraj::bindings

@@ -47,14 +47,7 @@ void register_runs(py::module_& module) {
         return Simulation(model, {quantum, std::move(classical)}, std::move(output_times), request, method,
                           module_kernels());
       }))
-      .def("explain", &Simulation::explain)
-      .def_property_readonly("parts", [](const Simulation& simulation) {
-        py::dict parts;
-        for (const detail::Quantity& quantity : simulation.readout()->quantities) {
-          parts[py::str(quantity.name)] = quantity.parts;
-        }
-        return parts;
-      });
+      .def("explain", &Simulation::explain);
 
   py::class_<Run>(module, "Run")
       .def(py::init(

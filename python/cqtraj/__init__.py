@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import _core, models
+from ._defaults.prepare import fit_bins
 from ._errors import InputError, Interrupted, SimulationError, TruncationWarning
 from ._model.channels import CorrelatedJumps, Coupling, Diffusion, Jump, Monitor, Noise
 from ._model.methods import Adaptive, Euler, Splitting
@@ -14,10 +15,8 @@ from ._model.model import Model
 from ._model.requests import Conditional, Density
 from ._model.state import Normal, Samples, State, Uniform
 from ._model.table import Table
-from ._results.file import load
-from ._results.result import Result, merge
+from ._results.result import Result, load, merge
 from ._results.trajectory import Event, Record, Trajectory
-from ._defaults.prepare import fit_bins
 from ._run.simulate import simulate, trajectory
 from ._run.studies import convergence, sweep
 from ._version import __version__

@@ -28,16 +28,22 @@ def shown(value: object) -> str:
     return " ".join(reprlib.repr(value).split())
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name."""
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that an unknown one may be a slip for."""
     names = list(known)
-    nearest = (
+    found = (
         [other for other in names if other.lower() == name.lower()]
         or difflib.get_close_matches(name, names, 1, 0.6)
         or [other for other in names if len(name) >= 3 and other.startswith(name)]
     )
-    if nearest:
-        return f"; did you mean {nearest[0]!r}?"
+    return found[0] if found else None
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name."""
+    names = list(known)
+    if meant := nearest(name, names):
+        return f"; did you mean {meant!r}?"
     return (
         f"; the choices are {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}"
         if names
@@ -60,12 +66,12 @@ def choice(name: object, known: Collection[str], label: str, kind: str) -> str:
     return found
 
 
-def as_number(value: Any, label: str) -> float | complex:
+def as_number(value: Any, label: str, wanted: str = "a number") -> float | complex:
     """A finite number, which is a float if it is real."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Number | np.bool_) and getattr(value, "is_number", False) is not True:
-        raise InputError(f"{label} must be a number, but is {shown(value)}")
+        raise InputError(f"{label} must be {wanted}, but is {shown(value)}")
     try:
         number = complex(value)
     except (OverflowError, TypeError, ValueError):

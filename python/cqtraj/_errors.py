@@ -1,27 +1,32 @@
 """The package's errors and warnings."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from ._results.result import Result
+from typing import Any
 
 
 class InputError(ValueError):
     """Bad input, found before any trajectory ran."""
 
+    #: The index of the channel at fault, if one is.
+    _channel: int | None = None
+
+
+class MemoryLimitError(InputError):
+    """The run would need more memory than is allowed."""
+
 
 class SimulationError(RuntimeError):
-    """A trajectory failed. `result` holds a whole range of trajectories before it, and may be empty."""
+    """A trajectory failed. `result` is the Result of a whole range of trajectories before it, and may be empty."""
 
-    result: Result | None = None
+    result: Any = None
+    _channel: int | None = None
+    #: The message without the trajectory's index.
+    _failure = ""
 
 
 class Interrupted(KeyboardInterrupt):
-    """The run was stopped from outside. `result` holds a whole range of trajectories, and may be empty."""
+    """The run was stopped from outside. `result` is the Result of a whole range of trajectories, and may be empty."""
 
-    result: Result | None = None
+    result: Any = None
 
 
 class TruncationWarning(UserWarning):

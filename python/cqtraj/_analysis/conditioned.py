@@ -128,8 +128,6 @@ class Conditioned:
         try:
             run.rethrow()
         except SimulationError as error:
-            raise InputError(
-                f"the model cannot follow this record: it {str(error).removeprefix('trajectory 0 ')}"
-            ) from None
+            raise InputError(f"the model cannot follow this record: it {error._failure}") from None
         kept = run.snapshot().trajectories[0]
         return kept.z.reshape(len(times), len(z)), kept.psi.reshape(len(times), -1)

@@ -80,7 +80,7 @@ def _of_channel(model: Model, source: int, channel: Channel, time: float, z: Rea
     for monitor in model._compiled.monitors:
         if monitor.source == source:
             gain, measures = (
-                values_at(monitor.gain, time, z, f"{label}.gain"),
+                values_at(monitor.gain(len(z)), time, z, f"{label}.gain"),
                 float(not isinstance(channel, Noise) and bool(monitor.operator)),
             )
             return KramersMoyal(measures, measures * np.sqrt(monitor.efficiency) * gain, np.outer(gain, gain) / 2)

@@ -108,7 +108,7 @@ def _judge_monitors(model: Model, time: float, z: Reals) -> tuple[list[tuple[int
     """z shows only those combinations of the noises that lie in the row space of the gains."""
     monitors = model._compiled.monitors
     gains = np.array(
-        [values_at(monitor.gain, time, z, f"channels[{monitor.source}].gain") for monitor in monitors]
+        [values_at(monitor.gain(len(z)), time, z, f"channels[{monitor.source}].gain") for monitor in monitors]
     ).reshape(len(monitors), len(z))
     scaled = gains / np.maximum(abs(gains).max(axis=0, initial=0), 1e-300)
     hidden = np.eye(len(monitors)) - scaled @ np.linalg.pinv(scaled, 1e-10) if gains.size else np.eye(len(monitors))

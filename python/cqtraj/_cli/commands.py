@@ -14,9 +14,7 @@ import numpy as np
 from .._checks import as_count, choice
 from .._errors import InputError
 from .._results.atomic import as_path, check_writable, write_atomically
-from .._results.file import load
-from .._results.labelled import labelled_arrays
-from .._results.result import Result, merge
+from .._results.result import Result, Unmergeable, load, merge
 from .._run.progress import Progress
 
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -56,10 +54,8 @@ def merge_files(options: Namespace) -> None:
         try:
             total = merge([total, part])
         except InputError as error:
-            raise InputError(
-                f"{name} cannot be merged with the files before it: "
-                f"{str(error).removeprefix('results 0 and 1 cannot be merged: ')}"
-            ) from None
+            reason = error.reason if isinstance(error, Unmergeable) else error
+            raise InputError(f"{name} cannot be merged with the files before it: {reason}") from None
     if output.is_file() and output.stat().st_size and not options.force and not _holds_all_of(total, output):
         raise InputError(f"{output} exists, and holds what the merged result does not; use --force to overwrite it")
     total.save(output)
@@ -122,7 +118,7 @@ def _density_columns(result: Result, wanted: str) -> dict[str, Any]:
 def export(options: Namespace) -> None:
     result, output = load(options.file), _derived_output(options.output)
     if options.density is None:
-        series = {name: values for name, (axes, values) in labelled_arrays(result).items() if axes == ("time",)}
+        series = {name: values for name, (axes, values) in result._variables().items() if axes == ("time",)}
     else:
         series = _density_columns(result, options.density)
     # Every heading starts with a word of ours, so no name can make a spreadsheet take it for a formula.

@@ -104,9 +104,5 @@ def stored_array(path: Path, key: object, label: str) -> Any:
     except OSError as error:
         raise InputError(f"{label}: cannot read {path}: {error.strerror or error}") from None
     except Exception as error:
-        cause = (
-            "it holds Python objects, or is not a NumPy file"
-            if "pickle" in str(error).lower()
-            else " ".join(str(error).split())
-        )
+        cause = f"it holds Python objects, is damaged, or is not a NumPy file ({type(error).__name__})"
         raise InputError(f"{label}: cannot read {path} as .npy or .npz: {cause}") from None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from .._checks import as_count, as_mapping, as_real, as_sequence, choice, resolve, shown, suggestion
+from .._checks import as_count, as_mapping, as_real, as_sequence, choice, nearest, resolve, shown, suggestion
 from .._errors import InputError
 from .._model.channels import CorrelatedJumps, Coupling, Diffusion, Jump, Monitor, Noise
 from .._model.methods import Adaptive, Euler, Splitting
@@ -127,12 +127,7 @@ class _RunFile:
             if not resolve(word, self.declared) and word not in FUNCTIONS
         ]
         is_matrix = any(
-            word in NAMES
-            or (
-                len(word) > 3
-                and "did you" in suggestion(word, NAMES)
-                and "did you" not in suggestion(word, self.declared)
-            )
+            word in NAMES or (len(word) > 3 and nearest(word, NAMES) and not nearest(word, self.declared))
             for word in unknown[:100]
         )
         return named_matrix(value, label) if is_matrix else value

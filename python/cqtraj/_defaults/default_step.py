@@ -19,11 +19,6 @@ _FEWEST_STEPS = 50
 _MOST_STEPS = 2e7
 
 
-def _norm_bound(matrix: _core.Matrix) -> float:
-    rows, columns, values = matrix.entries()
-    return math.sqrt(np.bincount(rows, abs(values)).max() * np.bincount(columns, abs(values)).max())
-
-
 def _values(expressions: Sequence[_core.Expr], times: Reals, points: Reals) -> Reals:
     """[point, expression]"""
     function = _core.Function(expressions, points.shape[1])
@@ -32,7 +27,7 @@ def _values(expressions: Sequence[_core.Expr], times: Reals, points: Reals) -> R
 
 def _norms(operator: list[tuple[_core.Expr, _core.Matrix]], times: Reals, points: Reals) -> Reals:
     sizes = abs(_values([coefficient for coefficient, _ in operator], times, points))
-    return np.asarray(sizes @ np.array([_norm_bound(matrix) for _, matrix in operator]))
+    return np.asarray(sizes @ np.array([matrix.norm_bound() for _, matrix in operator]))
 
 
 def _gradients(expressions: Sequence[_core.Expr], times: Reals, points: Reals) -> Reals:
@@ -50,7 +45,9 @@ def _stretching(field: Sequence[_core.Expr], times: Reals, points: Reals) -> Rea
 
 def _monitor_expressions(model: _core.Model) -> list[_core.Expr]:
     return [
-        e for monitor in model.monitors for e in (*monitor.gain, *(coefficient for coefficient, _ in monitor.operator))
+        e
+        for monitor in model.monitors
+        for e in (*monitor.gain(len(model.velocity)), *(coefficient for coefficient, _ in monitor.operator))
     ]
 
 
@@ -71,8 +68,13 @@ def _state_rate(model: _core.Model, times: Reals, points: Reals) -> float:
         axis=1, initial=0
     )
     for monitor in model.monitors:
-        rates += 4 * _norms(monitor.operator, times, points) ** 2 + _stretching(monitor.gain, times, points) ** 2
-        rates += (np.einsum("pfi,pi->pf", slopes, _values(monitor.gain, times, points)) ** 2).max(axis=1, initial=0)
+        rates += (
+            4 * _norms(monitor.operator, times, points) ** 2
+            + _stretching(monitor.gain(points.shape[1]), times, points) ** 2
+        )
+        rates += (np.einsum("pfi,pi->pf", slopes, _values(monitor.gain(points.shape[1]), times, points)) ** 2).max(
+            axis=1, initial=0
+        )
     return float(np.sqrt(np.mean(rates**2)))
 
 

@@ -1,5 +1,6 @@
 """The ways in which the quantum system and the classical variables act on each other."""
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -17,13 +18,13 @@ LAWS = ("uniform", "normal", "exponential")
 Components: TypeAlias = Mapping[str, Expression]
 ComponentsLike: TypeAlias = Mapping[Any, ExpressionLike] | None
 Coefficients: TypeAlias = tuple[tuple[Expression, ...], ...]
+#: The index of each classical variable.
+Places: TypeAlias = Mapping[str, int]
 
 
-def compile_components(
-    components: Components, names: Sequence[str], scope: Scope, label: str
-) -> list[tuple[int, _core.Expr]]:
+def compile_components(components: Components, names: Places, scope: Scope, label: str) -> list[tuple[int, _core.Expr]]:
     return [
-        (names.index(choice(name, names, label, "variable")), compile_expression(value, scope, f"{label}[{name!r}]"))
+        (names[choice(name, names, label, "variable")], compile_expression(value, scope, f"{label}[{name!r}]"))
         for name, value in components.items()
     ]
 
@@ -65,7 +66,7 @@ class Channel(Value):
     def _set_name(self, name: str | None) -> None:
         self._set(name=None if name is None else as_text(name, "name"))
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Sequence[str], scope: Scope, label: str) -> None:
+    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         raise NotImplementedError
 
 
@@ -83,12 +84,13 @@ class _Kicking(Channel):
             draws=as_mapping(draws, "draws", lambda law, label: choice(law, LAWS, label, "distribution")),
         )
 
-    def _compile_kick(self, names: Sequence[str], scope: Scope, label: str) -> _core.Kick:
+    def _compile_kick(self, names: Places, scope: Scope, label: str) -> _core.Kick:
         # Sorted, so that the order in which the draws were written does not change a trajectory.
         draws = sorted(as_name(name, f"{label}.draws") for name in self.draws)
         if taken := [name for name in draws if name in scope.values or name in scope.tables]:
             raise InputError(f"{label}.draws: the name {taken[0]!r} is declared twice")
-        scope = replace(scope, values={**scope.values, **{name: _core.Expr.draw(i) for i, name in enumerate(draws)}})
+        own = {name: _core.Expr.draw(i) for i, name in enumerate(draws)}
+        scope = replace(scope, values=ChainMap(own, scope.values))  # type: ignore[arg-type]
         return _core.Kick(
             compile_components(self.shift, names, scope, f"{label}.shift"),
             compile_components(self.flow, names, scope, f"{label}.flow"),
@@ -123,7 +125,7 @@ class Jump(_Kicking):
         self._set_kick(shift, flow, duration, draws)
         self._set_name(name)
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Sequence[str], scope: Scope, label: str) -> None:
+    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         builder.jump(
             compile_operator(self.operator, scope, f"{label}.operator"),
             compile_expression(self.rate, scope, f"{label}.rate"),
@@ -144,7 +146,7 @@ class Coupling(Channel):
         self._set(operator=as_operator(operator, "operator"), h=as_expression(h, "h"), tau=as_expression(tau, "tau"))
         self._set_name(name)
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Sequence[str], scope: Scope, label: str) -> None:
+    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         builder.coupling(
             compile_operator(self.operator, scope, f"{label}.operator"),
             compile_expression(self.h, scope, f"{label}.h"),
@@ -173,7 +175,7 @@ class CorrelatedJumps(_Kicking):
         self._set_kick(shift, flow, duration, draws)
         self._set_name(name)
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Sequence[str], scope: Scope, label: str) -> None:
+    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         builder.correlated_jumps(
             _compile_operators(self.operators, scope, label),
             _compile_coefficients(self.rates, scope, f"{label}.rates"),
@@ -206,7 +208,7 @@ class Monitor(Channel):
         )
         self._set_name(name)
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Sequence[str], scope: Scope, label: str) -> None:
+    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         builder.monitor(
             compile_operator(self.operator, scope, f"{label}.operator"),
             compile_components(self.gain, names, scope, f"{label}.gain"),
@@ -223,7 +225,7 @@ class Noise(Channel):
         self._set(gain=as_mapping(gain, "gain", as_expression))
         self._set_name(name)
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Sequence[str], scope: Scope, label: str) -> None:
+    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         Monitor(0, self.gain)._add_to(builder, names, scope, label)
 
 
@@ -263,9 +265,9 @@ class Diffusion(Channel):
             raise InputError("variables has a name twice")
         self._set_name(name)
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Sequence[str], scope: Scope, label: str) -> None:
+    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         builder.diffusion(
             _compile_operators(self.operators, scope, label),
-            [names.index(choice(name, names, f"{label}.variables", "variable")) for name in self.variables],
+            [names[choice(name, names, f"{label}.variables", "variable")] for name in self.variables],
             *(_compile_coefficients(getattr(self, key), scope, f"{label}.{key}") for key in ("D0", "D1", "D2")),
         )

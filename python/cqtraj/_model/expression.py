@@ -72,12 +72,7 @@ def as_expression(value: ExpressionLike, label: str) -> Expression:
             "Write its formula as a string, such as 'B*cos(q)' in place of lambda q: B*np.cos(q), "
             "or sample it and give functions={'f': cq.Table(x, y)} with 'f(q)'"
         )
-    try:
-        return as_number(value, label)
-    except InputError as error:
-        raise InputError(
-            str(error).replace("must be a number", "must be a number, a string or a SymPy expression")
-        ) from None
+    return as_number(value, label, "a number, a string or a SymPy expression")
 
 
 def as_name(value: object, label: str, allow_time: bool = False) -> str:

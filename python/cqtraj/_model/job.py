@@ -7,13 +7,12 @@ from functools import cached_property
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals, choice
-from .._errors import InputError
-from .expression import compile_expression
-from .matrix import Matrix, check_subsystems
+from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals
+from .._errors import InputError, MemoryLimitError
+from .matrix import check_subsystems
 from .methods import Method, as_method
 from .model import Model
-from .operator import Operator, OperatorLike, Term, as_operator, compile_operator
+from .operator import Operator, OperatorLike, as_operator, compile_operator
 from .requests import Conditional, Density
 from .state import State
 from .value import Value
@@ -81,8 +80,10 @@ class Job(Value):
     def replace(self, **changes: object) -> "Job":
         return Job(**{**self._fields(), **changes})
 
-    def edges(self, density: str) -> dict[str, Reals]:
-        return {name: as_reals(edges, "bins") for name, edges in self.densities[density].bins.items()}
+    @cached_property
+    def _longest_name(self) -> int:
+        """Among the variables and the observables, for lining up a summary."""
+        return max(map(len, [*self.model.names, *self.observables]), default=0)
 
     @cached_property
     def simulation(self) -> _core.Simulation:
@@ -91,27 +92,10 @@ class Job(Value):
         request = _core.Request(self.store_rho, self.keep_from, self.keep, memory_limit())
         for name, operator in self.observables.items():
             request.observable(name, compile_operator(operator, scope, f"observables[{name!r}]"))
-        for name, density in self.densities.items():
-            label = f"densities[{name!r}]"
-            axes = [
-                (model.names.index(choice(variable, model.names, f"{label}.bins", "variable")), edges)
-                for variable, edges in self.edges(name).items()
-            ]
-            request.density(name, compile_operator(density.operator, scope, f"{label}.operator"), axes)
-        for name, conditional in self.conditionals.items():
-            label = f"conditionals[{name!r}]"
-            on = compile_operator(self._weight_of(conditional, label), scope, f"{label}.on")
-            request.conditional(name, compile_expression(conditional.value, scope, f"{label}.value"), on)
+        for requests in (self.densities, self.conditionals):
+            for name, item in requests.items():
+                item._add_to(request, name, model)
         try:
             return model._plan(self.initial, self.times, self.method, request)
-        except InputError as error:
-            raise InputError(
-                f"{error} (set by {_MEMORY_VARIABLE})" if "GiB of memory" in str(error) else str(error)
-            ) from None
-
-    def _weight_of(self, conditional: Conditional, label: str) -> Operator:
-        if conditional.on is not None:
-            return conditional.on
-        dim = self.model.dim
-        level = as_count(conditional.level, f"{label}.level", 0, dim - 1)
-        return (Term(1.0, Matrix((dim, dim), [level], [level], [1])),)
+        except MemoryLimitError as error:
+            raise InputError(f"{error} (set by {_MEMORY_VARIABLE})") from None

@@ -10,8 +10,8 @@ import numpy as np
 
 from .. import _core
 from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as_sequence, choice, shown
-from .._errors import InputError
-from .channels import Channel, Components, ComponentsLike, compile_components
+from .._errors import InputError, SimulationError
+from .channels import Channel, Components, ComponentsLike, Places, compile_components
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
 from .matrix import check_subsystems
 from .methods import Adaptive, Method, Splitting, as_method
@@ -76,6 +76,7 @@ class Model(Value):
     observables: Mapping[str, Operator]
     #: Every classical variable: the pairs, and then the others.
     names: tuple[str, ...]
+    _places: Places
     _scope: Scope
     _compiled: _core.Model
 
@@ -111,11 +112,12 @@ class Model(Value):
             observables=as_mapping(observables, "observables", as_operator),
         )
         self._set(names=(*(name for pair in self.pairs for name in pair), *self.variables))
-        self._set(_scope=self._declare())
+        self._set(_places={name: index for index, name in enumerate(self.names)}, _scope=self._declare())
         try:
             self._set(_compiled=self._build(None if dim is None else as_count(dim, "dim", 1, _core.MAX_DIMENSION)))
         except InputError as error:
-            raise InputError(self._with_channel_name(str(error))) from None
+            self._name_channel(error)
+            raise
         self._set(dim=self._compiled.dim)
         check_subsystems(self)
 
@@ -147,10 +149,10 @@ class Model(Value):
         ]
         return f"<Model: {'; '.join([*parts, params] if params else parts)}>"
 
-    def _with_channel_name(self, message: str) -> str:
-        """The core knows channels by their indices alone."""
-        named = [(f"channels[{index}]", channel.name) for index, channel in enumerate(self.channels) if channel.name]
-        return message + "".join(f" ({label} is {name!r})" for label, name in named if label in message)
+    def _name_channel(self, error: InputError | SimulationError) -> None:
+        """Adds the name of the channel at fault to the message. The core knows channels by their indices alone."""
+        if error._channel is not None and (name := self.channels[error._channel].name):
+            error.args = (f"{error} (channels[{error._channel}] is {name!r})",)
 
     def _declare(self) -> Scope:
         declared = [
@@ -178,14 +180,18 @@ class Model(Value):
         builder.classical_hamiltonian(
             compile_expression(self.classical_hamiltonian, self._scope, "classical_hamiltonian")
         )
-        builder.drift(compile_components(self.drift, self.names, self._scope, "drift"))
+        builder.drift(compile_components(self.drift, self._places, self._scope, "drift"))
         builder.hamiltonian(compile_operator(self.hamiltonian, self._scope, "hamiltonian"))
         for index, channel in enumerate(self.channels):
-            channel._add_to(builder, self.names, self._scope, f"channels[{index}]")
+            try:
+                channel._add_to(builder, self._places, self._scope, f"channels[{index}]")
+            except InputError as error:
+                error._channel = index
+                raise
         return builder.build()
 
     def _plan(self, initial: State, times: ArrayLike, method: Method, request: _core.Request) -> _core.Simulation:
-        classical = as_instance(initial, State, "initial")._distributions(self.names)
+        classical = as_instance(initial, State, "initial")._distributions(self._places)
         return _core.Simulation(
             self._compiled, initial._compiled, classical, times, request, method._compile(self.names)
         )

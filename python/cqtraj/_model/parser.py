@@ -27,24 +27,8 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 
-_ONE_ARGUMENT = (
-    "sqrt",
-    "exp",
-    "log",
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "atan",
-    "abs",
-    "sign",
-    "conj",
-    "real",
-    "imag",
-)
-FUNCTIONS = {**dict.fromkeys(_ONE_ARGUMENT, 1), "min": 2, "max": 2, "where": 3, "diff": 2}
+#: Each function's number of arguments.
+FUNCTIONS = {name: arity for name, arity in _core.ARITIES.items() if name.isidentifier()} | {"diff": 2}
 _NUMPY_NAMES = {"arctan": "atan", "minimum": "min", "maximum": "max"}
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 _LIBRARY_CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -132,7 +116,7 @@ class _Parser:
     def sum(self) -> _core.Expr:
         terms = [self.product()]
         while symbol := self.accept("+", "-"):
-            terms.append(self.product() if symbol == "+" else _apply("negate", self.product()))
+            terms.append(self.product() if symbol == "+" else -self.product())
         return _add_up(terms)
 
     def product(self) -> _core.Expr:
@@ -147,7 +131,7 @@ class _Parser:
         self.depth += 1
         start = self.next.start
         if symbol := self.accept("+", "-"):
-            value = self.factor() if symbol == "+" else _apply("negate", self.factor())
+            value = self.factor() if symbol == "+" else -self.factor()
         else:
             value = self.atom()
             if self.accept("**"):

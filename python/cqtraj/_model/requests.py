@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Reals, as_count, as_mapping, as_reals
+from .. import _core
+from .._checks import Reals, as_count, as_mapping, as_reals, choice
 from .._errors import InputError
-from .expression import Expression, ExpressionLike, as_expression
-from .operator import Operator, OperatorLike, as_operator
+from .expression import Expression, ExpressionLike, as_expression, compile_expression
+from .matrix import Matrix
+from .model import Model
+from .operator import Operator, OperatorLike, Term, as_operator, compile_operator
 from .value import Value
 
 
@@ -35,6 +38,18 @@ class Density(Value):
 
     __hash__ = Value.__hash__
 
+    def _edges(self) -> dict[str, Reals]:
+        """Once they have been fitted."""
+        return {name: as_reals(edges, "bins") for name, edges in self.bins.items()}
+
+    def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
+        label = f"densities[{name!r}]"
+        axes = [
+            (model._places[choice(variable, model._places, f"{label}.bins", "variable")], edges)
+            for variable, edges in self._edges().items()
+        ]
+        request.density(name, compile_operator(self.operator, model._scope, f"{label}.operator"), axes)
+
 
 class Conditional(Value):
     """The moments of a classical expression, given a quantum `level` or any positive operator `on`.
@@ -54,3 +69,11 @@ class Conditional(Value):
             level=None if level is None else as_count(level, "level"),
             on=None if on is None else as_operator(on, "on"),
         )
+
+    def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
+        label, on = f"conditionals[{name!r}]", self.on
+        if on is None:
+            level = as_count(self.level, f"{label}.level", 0, model.dim - 1)
+            on = (Term(1.0, Matrix((model.dim, model.dim), [level], [level], [1])),)
+        weight = compile_operator(on, model._scope, f"{label}.on")
+        request.conditional(name, compile_expression(self.value, model._scope, f"{label}.value"), weight)

@@ -1,6 +1,6 @@
 """The state that trajectories start from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -96,7 +96,7 @@ class State(Value):
         self._set(_compiled=_core.QuantumState(matrix._compile()))
         _core.check_classical([_compile(value) for value in self.classical.values()], list(self.classical))
 
-    def _distributions(self, names: Sequence[str]) -> list[_Compiled]:
+    def _distributions(self, names: Collection[str]) -> list[_Compiled]:
         given = {choice(name, names, "the initial state", "variable"): value for name, value in self.classical.items()}
         if missing := [name for name in names if name not in given]:
             raise InputError(f"the initial state is missing a value for {', '.join(map(repr, missing))}")

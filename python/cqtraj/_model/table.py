@@ -29,7 +29,7 @@ class Table(Value):
         self._set(
             x=as_reals(x, "Table x"), y=as_reals(y, "Table y"), outside=choice(outside, _OUTSIDE, "Table", "outside")
         )
-        self._set(_compiled=_core.Table(self.x, self.y, _OUTSIDE.index(self.outside)))
+        self._set(_compiled=_core.Table(self.x, self.y, _OUTSIDE.index(self.outside), 0))
 
     def __call__(self, x: ArrayLike) -> Reals:
         """The values that the engine uses; NaN where it would fail."""

@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Mapping
-from os import PathLike
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +12,19 @@ from .._checks import as_instance
 from .._errors import InputError
 from .._model.encoding import decode, encode
 from .._model.job import Job
-from .atomic import as_path
-from .labelled import Labelled, labelled_arrays
+from .labelled import Labelled
 from .netcdf import escaped, read_arrays, write_arrays
+from .outputs import KINDS
 from .ranges import Range
-from .result import Result
-from .sums import Sums, make_trajectory
+from .sums import Sums, make_trajectory, variables_of
 from .trajectory import Trajectory
+
+
+class StoredRun(NamedTuple):
+    job: Job
+    sums: Sums
+    ranges: tuple[Range, ...]
+
 
 def _split_complex(array: Labelled) -> Labelled:
     if not np.iscomplexobj(array.values):
@@ -44,43 +50,34 @@ def _trajectory_arrays(kept: tuple[Trajectory, ...]) -> dict[str, Labelled]:
     }
 
 
-def _contents(result: Result) -> dict[str, Labelled]:
+def _contents(run: StoredRun) -> dict[str, Labelled]:
     """Every variable of the file, by its path."""
-    sums = result._sums
+    job, sums, ranges = run
     described: dict[str, NDArray[Any]] = {}
-    run = {
-        "job": encode(result._job, described),
-        "ranges": result.ranges,
-        "truncation": result.truncation,
-        "kept_seeds": [item.seed for item in sums.kept],
-    }
-    text = np.frombuffer(json.dumps(run, allow_nan=False).encode(), dtype=np.uint8)
+    facts = {"job": encode(job, described), "ranges": ranges, "kept_seeds": [item.seed for item in sums.kept]}
+    outputs = sums.outputs(job)
     contents = {
         escaped(name): Labelled(tuple(map(escaped, axes)), values)
-        for name, (axes, values) in labelled_arrays(result).items()
+        for name, (axes, values) in variables_of(job, outputs).items()
     }
+    text = np.frombuffer(json.dumps(facts, allow_nan=False).encode(), dtype=np.uint8)
     contents["run/json"] = Labelled(("byte",), text)
     contents |= {f"run/{name}": Labelled((f"length_{len(values)}",), values) for name, values in described.items()}
-    for name, moments in sums.moments.items():
-        contents[f"sums/moments_{escaped(name)}"] = Labelled(("time", f"parts_{moments.shape[1]}", "moment"), moments)
-    for name, powers in sums.conditionals.items():
-        contents[f"sums/weighted_{escaped(name)}"] = Labelled(("time", "power"), powers)
-    for name, cells in sums.histograms.items():
-        contents[f"sums/squares_{escaped(name)}"] = Labelled(("time", f"cells_{cells.shape[1]}"), cells[..., -1])
+    contents |= {f"sums/{escaped(name)}": array for output in outputs for name, array in output.stored().items()}
     if sums.kept:
         contents |= {f"trajectories/{name}": array for name, array in _trajectory_arrays(sums.kept).items()}
     return {path: _split_complex(array) for path, array in contents.items()}
 
 
-def size_of(result: Result) -> int:
+def size_of(run: StoredRun) -> int:
     """A little more than the bytes of its file, without the cost of building that."""
-    return 2**13 + sum(array.values.nbytes + 2**10 for array in _contents(result).values())
+    return 2**13 + sum(array.values.nbytes + 2**10 for array in _contents(run).values())
 
 
-def save(result: Result, path: str | PathLike[str]) -> None:
-    if not result.ntraj:
+def write_run(run: StoredRun, path: Path) -> None:
+    if not run.sums.count:
         raise InputError("the result has no trajectories, so there is nothing to save")
-    write_arrays(as_path(path, "path"), _contents(result), result.ntraj)
+    write_arrays(path, _contents(run), run.sums.count)
 
 
 def _read_trajectories(job: Job, seeds: list[int], arrays: Mapping[str, NDArray[Any]]) -> tuple[Trajectory, ...]:
@@ -95,38 +92,30 @@ def _read_trajectories(job: Job, seeds: list[int], arrays: Mapping[str, NDArray[
     return tuple(make_trajectory(job, *column) for column in columns)
 
 
-def _assemble(arrays: Mapping[str, NDArray[Any]]) -> Result:
-    run = json.loads(arrays["run/json"].tobytes())
+def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun:
+    facts = json.loads(arrays["run/json"].tobytes())
+    if "truncation" in facts:
+        # Where format 1 has it.
+        arrays["sums/truncation"] = np.array([facts["truncation"]], dtype=float)
 
     def described(name: str) -> NDArray[Any]:
         values = arrays[f"run/{name}"]
         return _join_complex(values) if values.ndim == 2 else values
 
-    def histogram(name: str) -> NDArray[Any]:
-        squares = arrays[f"sums/squares_{name}"]
-        outside = arrays[f"outside_{name}"].reshape(len(squares), 1, -1)
-        inside = arrays[f"density_{name}"].reshape(len(squares), -1, outside.shape[-1])
-        return np.concatenate([np.concatenate([inside, outside], axis=1), squares[..., None]], axis=2)
-
-    job = as_instance(decode(run["job"], described), Job, "the run")
-    ranges = [Range(*item) for item in run["ranges"]]
-    sums = Sums(
-        sum(item.stop - item.start for item in ranges),
-        {name: arrays[f"sums/moments_{escaped(name)}"] for name in (*job.model.names, *job.observables)},
-        {name: arrays[f"sums/weighted_{escaped(name)}"] for name in job.conditionals},
-        {name: histogram(escaped(name)) for name in job.densities},
-        _join_complex(arrays["rho"]) if job.store_rho else None,
-        run["truncation"],
-        _read_trajectories(job, run["kept_seeds"], arrays),
-    )
-    return Result(job, sums, ranges)
+    job = as_instance(decode(facts["job"], described), Job, "the run")
+    ranges = tuple(Range(*item) for item in facts["ranges"])
+    sums = {
+        (key, name): kind.restore(escaped(name), arrays.__getitem__)
+        for key, kind in KINDS.items()
+        for name in kind.names(job)
+    }
+    count = sum(item.stop - item.start for item in ranges)
+    return StoredRun(job, Sums(count, sums, _read_trajectories(job, facts["kept_seeds"], arrays)), ranges)
 
 
-def load(path: str | PathLike[str]) -> Result:
-    """Reads a result file. A damaged or newer one raises InputError. Nothing in it is executed."""
-    checked = as_path(path, "path")
-    arrays = read_arrays(checked)
+def read_run(path: Path) -> StoredRun:
+    arrays = read_arrays(path)
     try:
         return _assemble(arrays)
     except (KeyError, TypeError, ValueError, IndexError, RecursionError) as error:
-        raise InputError(f"{checked} is damaged: its description of the run cannot be read ({error!r})") from None
+        raise InputError(f"{path} is damaged: its description of the run cannot be read ({error!r})") from None

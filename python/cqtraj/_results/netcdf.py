@@ -16,7 +16,7 @@ from .atomic import write_atomically
 from .labelled import Labelled
 
 FORMAT = "cqtraj-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def escaped(name: str) -> str:

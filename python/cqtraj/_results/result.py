@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
@@ -18,15 +18,24 @@ from .._model.job import Job
 from .._model.methods import Method
 from .._model.model import Model
 from .._model.state import State
-from . import statistics
+from .atomic import as_path
+from .file import StoredRun, read_run, write_run
+from .labelled import Labelled, import_xarray
+from .outputs.conditional import ConditionalMoments, ConditionalOutput
+from .outputs.density import DensityOutput
+from .outputs.moments import MomentsOutput
+from .outputs.output import Output
+from .outputs.rho import RhoOutput
+from .outputs.truncation import TruncationOutput
 from .ranges import Range, union
-from .sums import Sums
+from .sums import Sums, variables_of
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:
     import xarray
 
 T = TypeVar("T")
+Kind = TypeVar("Kind", bound=Output)
 
 
 class _ByName(dict[str, T]):
@@ -89,61 +98,51 @@ class Result:
     @cached_property
     def mean(self) -> dict[str, NDArray[Any]]:
         """Of each classical variable and observable; complex where the operator is not Hermitian."""
-        return self._by_name({name: statistics.mean(moments) for name, moments in self._sums.moments.items()})
+        return self._each(MomentsOutput, lambda output: output.mean)
 
     @cached_property
     def var(self) -> dict[str, Reals]:
         """The variance between trajectories; of a complex value, that of its two parts together."""
-        return self._by_name(
-            {name: statistics.variance(moments, self.ntraj) for name, moments in self._sums.moments.items()}
-        )
+        return self._each(MomentsOutput, lambda output: output.var)
 
     @cached_property
     def stderr(self) -> dict[str, Reals]:
         """The standard error of `mean`. It is infinite for a single trajectory."""
-        return self._by_name({name: statistics.standard_error(var, self.ntraj) for name, var in self.var.items()})
+        return self._each(MomentsOutput, lambda output: output.stderr)
 
     @cached_property
-    def conditional(self) -> dict[str, statistics.ConditionalMoments]:
+    def conditional(self) -> dict[str, ConditionalMoments]:
         """The `mean`, `stderr`, `var`, `var_stderr` and `weight` of each Conditional."""
-        return self._by_name(
-            {name: statistics.conditional_moments(sums, self.ntraj) for name, sums in self._sums.conditionals.items()}
-        )
+        return self._each(ConditionalOutput, lambda output: output.moments)
 
     @cached_property
     def edges(self) -> dict[str, dict[str, Reals]]:
         """For each density, the edges of each of its variables."""
-        return _ByName({name: self._job.edges(name) for name in self._job.densities}, 1)
+        return _ByName({name: density._edges() for name, density in self._job.densities.items()}, 1)
 
     @cached_property
     def density(self) -> dict[str, NDArray[Any]]:
         """The weight in each bin, as [time, *bins]. It is not divided by the bin's size."""
-        return self._binned(
-            {name: statistics.join_parts(cells[..., :-1]) for name, cells in self._sums.histograms.items()}
-        )
+        return self._each(DensityOutput, lambda output: output.weights)
 
     @cached_property
     def density_stderr(self) -> dict[str, Reals]:
-        return self._binned(
-            {name: statistics.histogram_error(cells, self.ntraj) for name, cells in self._sums.histograms.items()}
-        )
+        return self._each(DensityOutput, lambda output: output.stderr)
 
     @cached_property
     def outside(self) -> dict[str, NDArray[Any]]:
         """The weight that fell in no bin."""
-        return self._by_name(
-            {name: statistics.join_parts(cells[:, -1, :-1]) for name, cells in self._sums.histograms.items()}
-        )
+        return self._each(DensityOutput, lambda output: output.outside)
 
     @cached_property
     def rho(self) -> Complexes | None:
         """The quantum state with z traced out, as [time, row, column]; None without `store_rho`."""
-        return None if self._sums.rho is None else self._sums.rho.copy()
+        return self._each(RhoOutput, lambda output: output.rho).get("")
 
     @property
     def truncation(self) -> float:
         """The most that a trajectory had in the top levels of a truncated space, averaged over trajectories."""
-        return self._sums.truncation
+        return self._each(TruncationOutput, lambda output: float(output.sums[0])).get("", 0.0)
 
     @property
     def trajectories(self) -> list[Trajectory]:
@@ -152,21 +151,19 @@ class Result:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes a netCDF-4 file, which `cqtraj.load` and `xarray.open_dataset` read. It replaces `path` atomically."""
-        from .file import save
-
-        save(self, path)
+        write_run(self._stored, as_path(path, "path"))
 
     def to_xarray(self) -> xarray.Dataset:
         """The statistics, under the names that files use: mean_q, var_q, stderr_q and so on."""
-        from .labelled import to_xarray
-
-        return to_xarray(self)
+        attributes = {"ntraj": self.ntraj, "seed": str(self.seed), "method": repr(self.method)}
+        arrays = {name: (array.axes, array.values.copy()) for name, array in self._variables().items()}
+        return import_xarray().Dataset(arrays, attrs=attributes)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
         """Draws the means with their error bands, one panel for each name. Returns the Matplotlib axes."""
-        from ..plot import _overview
+        from .._drawing import overview
 
-        return _overview(self, names)
+        return overview([(output.name, output.draw) for output in self._outputs if output.draw], names)
 
     def __repr__(self) -> str:
         seeds = ", ".join(dict.fromkeys(str(item.seed) for item in self._ranges))
@@ -176,32 +173,34 @@ class Result:
             f"  {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"
             + ("; at the last:" if self.mean else ""),
         ]
-        width = max(map(len, self.mean), default=0)
-        lines += [
-            f"    {name:{width}} = {mean[-1]:.6g} ± {self.stderr[name][-1]:.2g}  (variance {self.var[name][-1]:.6g})"
-            for name, mean in self.mean.items()
-        ]
-        lines += [
-            f"  conditional {name}: {moments.mean[-1]:.6g} ± {moments.stderr[-1]:.2g}"
-            for name, moments in self.conditional.items()
-        ]
-        lines += [
-            f"  density {name} over {', '.join(self.edges[name])}: at most {abs(outside).max():.2g} outside the bins"
-            for name, outside in self.outside.items()
-        ]
-        lines += ["  rho is stored"] * (self._sums.rho is not None)
+        lines += [f"  {line}" for output in self._outputs if (line := output.summary())]
         lines += [f"  {len(self._sums.kept)} trajectories are kept"] * bool(self._sums.kept)
-        lines += [f"  population at the top of the truncated space: {self.truncation:.2g}"] * bool(self.model.truncated)
         return "\n".join(lines)
 
-    def _by_name(self, items: Mapping[str, T]) -> dict[str, T]:
-        return _ByName(items, self.ntraj)
+    @property
+    def _stored(self) -> StoredRun:
+        return StoredRun(self._job, self._sums, self._ranges)
 
-    def _binned(self, cells: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-        shapes = {name: [len(edges) - 1 for edges in axes.values()] for name, axes in self.edges.items()}
-        return self._by_name(
-            {name: values[:, :-1].reshape(len(self.times), *shapes[name]) for name, values in cells.items()}
-        )
+    @cached_property
+    def _outputs(self) -> list[Output]:
+        return self._sums.outputs(self._job)
+
+    def _each(self, kind: type[Kind], read: Callable[[Kind], T]) -> dict[str, T]:
+        return _ByName({item.name: read(item) for item in self._outputs if isinstance(item, kind)}, self.ntraj)
+
+    def _variables(self) -> dict[str, Labelled]:
+        return variables_of(self._job, self._outputs)
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Reads a result file. A damaged or newer one raises InputError. Nothing in it is executed."""
+    return Result(*read_run(as_path(path, "path")))
+
+
+class Unmergeable(InputError):
+    """`reason` says why, without naming the two runs."""
+
+    reason = ""
 
 
 def merge(results: Iterable[Result]) -> Result:
@@ -212,7 +211,9 @@ def merge(results: Iterable[Result]) -> Result:
     job = runs[0]._job
     for index, run in enumerate(runs[1:], 1):
         if found := list(differences(job, run._job.replace(keep=job.keep, keep_from=job.keep_from))):
-            raise InputError(f"results 0 and {index} cannot be merged: {describe_differences(found)}")
+            error = Unmergeable(f"results 0 and {index} cannot be merged: {describe_differences(found)}")
+            error.reason = describe_differences(found)
+            raise error
     ranges = union(item for run in runs for item in run.ranges) or runs[0].ranges
     # One order, whichever the caller chose, so that the rounding is the same.
     runs.sort(key=lambda run: run.ranges)

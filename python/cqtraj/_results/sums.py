@@ -11,45 +11,52 @@ from numpy.typing import NDArray
 from .. import _core
 from .._checks import Complexes, Reals
 from .._model.job import Job
+from .labelled import Labelled
+from .outputs import KINDS
+from .outputs.output import Output
 from .trajectory import Trajectory
 
 
 @dataclass(frozen=True)
 class Sums:
     count: int = 0
-    #: [time, real or imaginary part, (centre, mean less the centre, sum of squared deviations)]
-    moments: dict[str, Reals] = field(default_factory=dict)
-    #: [time, (centre, 3 sums of w d^k, 5 sums of w² d^k)], for weights w and distances d from the centre
-    conditionals: dict[str, Reals] = field(default_factory=dict)
-    #: Means over the trajectories: [time, bin and then outside, parts and then the squared modulus]
-    histograms: dict[str, Reals] = field(default_factory=dict)
-    rho: Complexes | None = None
-    truncation: float = 0.0
+    #: By the kind and the name of each output.
+    arrays: dict[tuple[str, str], Reals] = field(default_factory=dict)
     kept: tuple[Trajectory, ...] = ()
 
     def __add__(self, other: Sums) -> Sums:
         if not (self.count and other.count):
             return self if self.count else other
-        share = other.count / (self.count + other.count)
+        arrays = {
+            (kind, name): _core.merge(KINDS[kind].rule, mine, self.count, other.arrays[kind, name], other.count)
+            for (kind, name), mine in self.arrays.items()
+        }
+        return Sums(self.count + other.count, arrays, self.kept + other.kept)
 
-        def average(mine: Any, theirs: Any) -> Any:
-            return mine + share * (theirs - mine)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 pickled a field for each kind."""
+        if "arrays" not in state:
+            fields = {"moments": "moments", "conditional": "conditionals", "density": "histograms"}
+            arrays = {(kind, name): sums for kind, old in fields.items() for name, sums in state[old].items()}
+            arrays["truncation", ""] = np.array([state["truncation"]])
+            if state["rho"] is not None:
+                arrays["rho", ""] = np.stack([state["rho"].real, state["rho"].imag], axis=-1)
+            state = {"count": state["count"], "arrays": arrays, "kept": state["kept"]}
+        vars(self).update(state)
 
-        return Sums(
-            self.count + other.count,
-            {
-                name: _core.merge_moments(self.count, mine, other.count, other.moments[name]).reshape(mine.shape)
-                for name, mine in self.moments.items()
-            },
-            {
-                name: _core.merge_conditionals(mine, other.conditionals[name]).reshape(mine.shape)
-                for name, mine in self.conditionals.items()
-            },
-            {name: average(mine, other.histograms[name]) for name, mine in self.histograms.items()},
-            None if self.rho is None else average(self.rho, other.rho),
-            average(self.truncation, other.truncation),
-            self.kept + other.kept,
-        )
+    def outputs(self, job: Job) -> list[Output]:
+        """There are none without trajectories."""
+        return [
+            kind(job, name, self.arrays[key, name], self.count)
+            for key, kind in KINDS.items()
+            for name in (kind.names(job) if self.count else ())
+        ]
+
+
+def variables_of(job: Job, outputs: list[Output]) -> dict[str, Labelled]:
+    """The times, and the statistics of every output."""
+    found = {name: array for output in outputs for name, array in output.variables().items()}
+    return {"time": Labelled(("time",), job.times)} | found
 
 
 def make_trajectory(
@@ -75,34 +82,11 @@ def make_trajectory(
 
 def read_sums(job: Job, seed: int, result: _core.Result, blank: bool = False) -> Sums:
     """`blank` reads a result without trajectories as arrays of zeros, for their sizes."""
-    count, length, parts = result.ntraj or int(blank), len(job.times), job.simulation.parts
+    count = result.ntraj or int(blank)
     if not count:
         return Sums()
-    columns = result.moments.reshape(length, sum(parts.values()), 3)
-    conditionals = result.conditionals.reshape(length, len(job.conditionals), 9)
-    bins = {name: int(np.prod([len(edges) - 1 for edges in job.edges(name).values()])) for name in job.densities}
-    return Sums(
-        count,
-        {
-            name: columns[:, end - size : end].copy()
-            for (name, size), end in zip(parts.items(), np.cumsum(list(parts.values())), strict=True)
-        },
-        {name: conditionals[:, index].copy() for index, name in enumerate(job.conditionals)},
-        {
-            name: result.histogram(index).reshape(length, bins[name] + 1, -1) / count
-            for index, name in enumerate(job.densities)
-        },
-        result.rho.reshape(length, job.model.dim, job.model.dim) / count if job.store_rho else None,
-        result.top_population / count,
-        tuple(
-            make_trajectory(
-                job,
-                seed,
-                kept.index,
-                kept.z,
-                kept.psi,
-                (kept.event_times, kept.event_channels, kept.before, kept.after),
-            )
-            for kept in result.trajectories
-        ),
+    kept = (
+        make_trajectory(job, seed, t.index, t.z, t.psi, (t.event_times, t.event_channels, t.before, t.after))
+        for t in result.trajectories
     )
+    return Sums(count, {(kind, name): sums for kind, name, sums in result.arrays()}, tuple(kept))

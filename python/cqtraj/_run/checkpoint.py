@@ -9,9 +9,9 @@ from .._errors import InputError
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._results.atomic import check_writable
-from .._results.file import load, save, size_of
+from .._results.file import StoredRun, size_of
 from .._results.ranges import Range
-from .._results.result import Result
+from .._results.result import Result, load
 from .._results.sums import read_sums
 
 
@@ -55,7 +55,7 @@ class Checkpoint:
     def check_room(self, job: Job) -> None:
         """Fails now, and not after the long run, if the file cannot be written."""
         blank = _core.Run(job.simulation, 0, 0, 0, 1).snapshot()
-        size = size_of(Result(job, read_sums(job, 0, blank, blank=True), [Range(0, 0, 1)]))
+        size = size_of(StoredRun(job, read_sums(job, 0, blank, blank=True), (Range(0, 0, 1),)))
         kept = job.keep * len(job.times) * (16 * job.model.dim + 8 * len(job.model.names))
         check_writable(self.path, size + kept)
         self._due = time.monotonic() + 1
@@ -67,7 +67,7 @@ class Checkpoint:
         """`since` is when the work of gathering the result began."""
         began = min(since, time.monotonic())
         if result.ntraj > self._saved_count:
-            save(result, self.path)
+            result.save(self.path)
             self._saved_count = result.ntraj
         now = time.monotonic()
         # Often at first, then about once a minute, and never for more than a fiftieth of the time.

@@ -41,4 +41,5 @@ def run_here(tracker: Tracker, count: int, threads: int) -> None:
     try:
         run.rethrow()
     except SimulationError as error:
-        raise SimulationError(tracker.job.model._with_channel_name(str(error))) from None
+        tracker.job.model._name_channel(error)
+        raise

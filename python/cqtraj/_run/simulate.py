@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import _core
 from .._checks import as_count, as_flag, as_mapping, as_positive, choice
+from .._defaults.prepare import prepare
 from .._errors import InputError
 from .._model.methods import Method
 from .._model.model import Model
@@ -21,7 +22,6 @@ from .._results.trajectory import Trajectory
 from .checkpoint import Checkpoint
 from .mpi import as_communicator, on_every_rank
 from .order import Order, carry_out
-from .._defaults.prepare import prepare
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -67,9 +67,8 @@ def make_order(
         "checkpoint": None if checkpoint is None else Checkpoint(as_path(checkpoint, "checkpoint"), overwrite),
     }
     job = prepare(model, initial, times, method, keep=kept, keep_from=start, **requests)
-    targets = {
-        choice(name, job.simulation.parts, "target_stderr", "observable"): value for name, value in targets.items()
-    }
+    reported = dict.fromkeys([*model.names, *job.observables])
+    targets = {choice(name, reported, "target_stderr", "observable"): value for name, value in targets.items()}
     return Order(job, count, first=start, target_stderr=targets, executor=executor, **settings)
 
 

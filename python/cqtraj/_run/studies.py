@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import as_count, as_instance, as_mapping, as_number, as_sequence, choice
+from .._defaults.prepare import choose_method
 from .._errors import InputError
 from .._model.methods import Euler, Method, Splitting
 from .._model.model import Model
@@ -20,7 +21,6 @@ from .._model.state import State
 from .._results.labelled import import_xarray
 from .._results.ranges import as_seed
 from .._results.result import Result
-from .._defaults.prepare import choose_method
 from .progress import Progress
 from .simulate import simulate
 
@@ -106,21 +106,10 @@ class Convergence:
 
 def _estimates(result: Result) -> dict[str, tuple[Any, Any]]:
     """Every statistic of a result, with its standard error."""
-    found = {f"mean of {name}": (mean, result.stderr[name]) for name, mean in result.mean.items()}
-    for name, moments in result.conditional.items():
-        found.setdefault(f"mean of {name}", (moments.mean, moments.stderr))
-        found[f"variance of {name}"] = moments.var, moments.var_stderr
-    for name, density in result.density.items():
-        # A bin that few trajectories reach has too small an error bar.
-        found[f"density {name}"] = (
-            density,
-            result.density_stderr[name] + abs(density).sum() / len(density) / result.ntraj,
-        )
-    if result.rho is not None:
-        # An element's mean square is at most the smaller of its two populations.
-        populations = np.einsum("tii->ti", result.rho).real
-        spread = np.maximum(np.minimum(populations[:, None], populations[:, :, None]) - abs(result.rho) ** 2, 0)
-        found["rho"] = result.rho, np.sqrt(spread / result.ntraj) + 1 / result.ntraj
+    found: dict[str, tuple[Any, Any]] = {}
+    for output in result._outputs:
+        for name, estimate in output.estimates().items():
+            found.setdefault(name, estimate)
     return found
 
 

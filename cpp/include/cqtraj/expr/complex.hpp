@@ -7,7 +7,7 @@
 #include <string>
 #include <utility>
 
-#include "cqtraj/expr/expr.hpp"
+#include "cqtraj/expr/operations.hpp"
 
 namespace cqtraj {
 
@@ -24,6 +24,12 @@ struct ComplexExpr {
 
   [[nodiscard]] bool is_real() const { return im.is(0); }
   [[nodiscard]] bool is_constant() const { return re.is_constant() && im.is_constant(); }
+
+  /// The argument of a function that takes only real ones.
+  friend const Expr& real_argument(const ComplexExpr& x) {
+    if (!x.is_real()) throw InputError("it needs real arguments");
+    return x.re;
+  }
 
   // A friend, so that where(condition, 1, 0) means the real one.
   friend ComplexExpr where(const Expr& condition, const ComplexExpr& yes, const ComplexExpr& no) {

@@ -1,126 +1,85 @@
-// Bounds on an expression over a range of its inputs.
+// Interval arithmetic (Moore, 1966), on doubles or on lanes.
 #pragma once
 
-#include <algorithm>
 #include <cmath>
-#include <initializer_list>
+#include <limits>
 #include <numbers>
 
-#include "cqtraj/expr/tape.hpp"
+#include "cqtraj/lanes/math.hpp"
 
 namespace cqtraj::detail {
 
+// The functions of lanes, for plain numbers, so that one template serves both.
+using std::abs, std::atan, std::cos, std::cosh, std::exp, std::expm1, std::log, std::pow, std::sin, std::sinh,
+    std::sqrt, std::tan, std::tanh;
+inline double select(bool test, double yes, double no) { return test ? yes : no; }
+inline double min(double a, double b) { return a < b ? a : b; }
+inline double max(double a, double b) { return a > b ? a : b; }
+
+/// Stands for an unbounded end. Unlike infinity, it gives no NaN when it is multiplied by zero.
+inline constexpr double kHuge = std::numeric_limits<double>::max();
+
 /// Holds every value that a quantity takes where it is defined, up to rounding.
+template <class T>
 struct Interval {
-  double low;
-  double high;
+  T low;
+  T high;
 
-  Interval(double point = 0) : low(point), high(point) {}
-  Interval(double from, double to) : low(from), high(to) {
-    if (std::isnan(low)) low = -kInfinity;
-    if (std::isnan(high)) high = kInfinity;
+  Interval() = default;
+  CQTRAJ_INLINE Interval(double point) : low(point), high(point) {}
+  /// An end that is NaN becomes unbounded.
+  CQTRAJ_INLINE Interval(const T& from, const T& to)
+      : low(min(max(from, T(-kHuge)), T(kHuge))), high(max(min(to, T(kHuge)), T(-kHuge))) {}
+
+  static Interval everything() { return {T(-kHuge), T(kHuge)}; }
+  CQTRAJ_INLINE static Interval between(const T& a, const T& b) { return {min(a, b), max(b, a)}; }
+  CQTRAJ_INLINE static Interval around(const T& centre, const T& radius) { return {centre - radius, centre + radius}; }
+
+  [[nodiscard]] CQTRAJ_INLINE T width() const { return min(high - low, T(kHuge)); }
+  [[nodiscard]] CQTRAJ_INLINE T magnitude() const { return max(-low, high); }
+  [[nodiscard]] CQTRAJ_INLINE Interval absolute() const { return {max(max(low, -high), T(0.0)), magnitude()}; }
+  [[nodiscard]] CQTRAJ_INLINE auto has_zero() const { return (low <= 0.0) & (high >= 0.0); }
+  [[nodiscard]] CQTRAJ_INLINE auto leaves(const Interval& other) const {
+    return (low < other.low) | (high > other.high);
   }
 
-  static Interval everything() { return {-kInfinity, kInfinity}; }
-
-  /// The smallest interval around the values that are not NaN.
-  static Interval hull(std::initializer_list<double> values) {
-    double from = kNaN;
-    double to = kNaN;
-    for (const double value : values) {
-      from = std::fmin(from, value);
-      to = std::fmax(to, value);
-    }
-    return {from, to};
+  /// Whether it holds any of first + k period.
+  [[nodiscard]] auto has_one_of(double first, double period) const {
+    const T turns = (((0.5 * low) + (0.5 * high)) - first) * (1 / period);
+    const T nearest = (turns + pack::kRounder) - pack::kRounder;
+    return abs(turns - nearest) * period <= 0.5 * width();
   }
 
-  [[nodiscard]] bool contains(double value) const { return low <= value && value <= high; }
-  [[nodiscard]] bool contains_one_of(double first, double period) const {
-    return std::ceil((low - first) / period) <= std::floor((high - first) / period);
+  template <class Test>
+  CQTRAJ_INLINE static Interval choose(Test test, const Interval& yes, const Interval& no) {
+    Interval out;
+    out.low = select(test, yes.low, no.low);
+    out.high = select(test, yes.high, no.high);
+    return out;
   }
-  [[nodiscard]] Interval absolute() const {
-    return {contains(0) ? 0 : std::min(std::abs(low), std::abs(high)), std::max(std::abs(low), std::abs(high))};
+
+  CQTRAJ_INLINE friend Interval hull(const Interval& a, const Interval& b) {
+    return {min(a.low, b.low), max(a.high, b.high)};
   }
+  CQTRAJ_INLINE friend Interval operator-(const Interval& a) { return {-a.high, -a.low}; }
+  CQTRAJ_INLINE friend Interval operator+(const Interval& a, const Interval& b) {
+    return {a.low + b.low, a.high + b.high};
+  }
+  CQTRAJ_INLINE friend Interval operator-(const Interval& a, const Interval& b) {
+    return {a.low - b.high, a.high - b.low};
+  }
+  [[gnu::noinline]] friend Interval operator*(const Interval& a, const Interval& b) {
+    // One quantity on both sides is a square.
+    const Interval left = &a == &b ? a.absolute() : a;
+    const Interval right = &a == &b ? left : b;
+    const T ends[] = {left.low * right.low, left.low * right.high, left.high * right.low, left.high * right.high};
+    return {min(min(ends[0], ends[1]), min(ends[2], ends[3])), max(max(ends[0], ends[1]), max(ends[2], ends[3]))};
+  }
+  [[gnu::noinline]] friend Interval inverse(const Interval& a) {
+    return {select((a.low >= 0.0) | (a.high < 0.0), 1.0 / a.high, T(-kHuge)),
+            select((a.low > 0.0) | (a.high <= 0.0), 1.0 / a.low, T(kHuge))};
+  }
+  friend Interval operator/(const Interval& a, const Interval& b) { return a * inverse(b); }
 };
-
-inline Interval truth(bool always, bool ever) { return {always ? 1.0 : 0.0, ever ? 1.0 : 0.0}; }
-
-inline Interval product(const Interval& a, const Interval& b) {
-  // The same register on both sides is a square.
-  if (&a == &b) return {a.absolute().low * a.absolute().low, a.absolute().high * a.absolute().high};
-  const auto times = [](double x, double y) { return x == 0 || y == 0 ? 0 : x * y; };
-  return Interval::hull({times(a.low, b.low), times(a.low, b.high), times(a.high, b.low), times(a.high, b.high)});
-}
-
-inline Interval reciprocal(const Interval& a) {
-  if (a.low == 0 && a.high > 0) return {1 / a.high, kInfinity};
-  return a.contains(0) ? Interval::everything() : Interval(1 / a.high, 1 / a.low);
-}
-
-/// Sine or cosine, given its values at the ends and the place of one maximum.
-inline Interval wave(const Interval& x, const Interval& ends, double peak) {
-  constexpr double kPi = std::numbers::pi;
-  return {x.contains_one_of(peak + kPi, 2 * kPi) ? -1 : ends.low, x.contains_one_of(peak, 2 * kPi) ? 1 : ends.high};
-}
-
-inline Interval power(const Interval& a, const Interval& b) {
-  const bool whole = b.low == b.high && std::fmod(b.low, 1) == 0;
-  if (a.low < 0 && !whole && b.low != b.high) return Interval::everything();
-  const double from = whole ? a.low : std::max(a.low, 0.0);
-  if (from < 0 && a.high >= 0 && b.low < 0) return Interval::everything();
-  const double nearest_zero = std::clamp(0.0, from, std::max(from, a.high));
-  return Interval::hull({std::pow(from, b.low), std::pow(from, b.high), std::pow(a.high, b.low),
-                         std::pow(a.high, b.high), std::pow(nearest_zero, b.low)});
-}
-
-inline Interval bound(Op op, const Interval& a, const Interval& b, const Interval& c, const Table* table) {
-  constexpr double kPi = std::numbers::pi;
-  const auto at_ends = [&](const Interval& x) {
-    double low = 0;
-    double high = 0;
-    compute(op, low, x.low, b.low, 0.0, table);
-    compute(op, high, x.high, b.high, 0.0, table);
-    return Interval::hull({low, high});
-  };
-  switch (op) {
-    case Op::kAdd: return {a.low + b.low, a.high + b.high};
-    case Op::kSub: return {a.low - b.high, a.high - b.low};
-    case Op::kMul: return product(a, b);
-    case Op::kMulAdd: return bound(Op::kAdd, product(a, b), c, c, table);
-    case Op::kDiv: return product(a, reciprocal(b));
-    case Op::kPow: return power(a, b);
-    case Op::kSqrt:
-    case Op::kLog: return at_ends({std::max(a.low, 0.0), std::max(a.high, 0.0)});
-    case Op::kAbs:
-    case Op::kCosh: return at_ends(a.absolute());
-    case Op::kSin: return wave(a, at_ends(a), kPi / 2);
-    case Op::kCos: return wave(a, at_ends(a), 0);
-    case Op::kTan: return a.contains_one_of(kPi / 2, kPi) ? Interval::everything() : at_ends(a);
-    case Op::kLess: return truth(a.high < b.low, a.low < b.high);
-    case Op::kLessEqual: return truth(a.high <= b.low, a.low <= b.high);
-    case Op::kEqual: return truth(a.low == b.high && a.high == b.low, a.low <= b.high && b.low <= a.high);
-    case Op::kWhere:
-      if (!a.contains(0)) return b;
-      return a.low == a.high ? c : Interval::hull({b.low, b.high, c.low, c.high});
-    case Op::kTable: {
-      const auto [low, high] = table->range(a.low, a.high);
-      return low <= high ? Interval(low, high) : Interval::everything();
-    }
-    default: return at_ends(a);  // the rest never decrease
-  }
-}
-
-inline void compute(Op op, Interval& out, const Interval& a, const Interval& b, const Interval& c, const Table* table) {
-  out = bound(op, a, b, c, table);
-}
-
-/// Bounds that hold at every time and every classical point.
-inline Interval global_bounds(const Expr& e, int variables) {
-  const Tape tape({e}, variables);
-  Evaluator<Interval> evaluator(tape);
-  const std::vector<Interval> anywhere(variables, Interval::everything());
-  evaluator.run(Interval::everything(), anywhere.data());
-  return evaluator[0];
-}
 
 }  // namespace cqtraj::detail

@@ -11,7 +11,8 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/expr/operation.hpp"
+#include "cqtraj/expr/op.hpp"
+#include "cqtraj/expr/table.hpp"
 
 namespace cqtraj {
 namespace detail {
@@ -32,7 +33,7 @@ struct Fingerprint {
   auto operator<=>(const Fingerprint&) const = default;
 
   struct Hash {
-    std::size_t operator()(const Fingerprint& print) const { return print.low; }
+    std::size_t operator()(const Fingerprint& key) const { return key.low; }
   };
 
  private:
@@ -46,6 +47,8 @@ struct Fingerprint {
 template <class Value>
 using ByFingerprint = std::unordered_map<Fingerprint, Value, Fingerprint::Hash>;
 
+using Fingerprints = std::unordered_set<Fingerprint, Fingerprint::Hash>;
+
 /// What occurs somewhere in an expression.
 enum Uses : std::uint8_t { kUsesTime = 1, kUsesVariable = 2, kUsesExtra = 4, kUsesNonFinite = 8 };
 
@@ -54,10 +57,14 @@ struct Node {
   double value = 0;  ///< of a constant, or the index of a variable or extra input
   std::array<std::shared_ptr<const Node>, 3> arguments;
   std::shared_ptr<const Table> table;
-  Fingerprint print;
+  Fingerprint fingerprint;
+  int arity = 0;
   int depth = 0;
   unsigned uses = 0;
 };
+
+/// The value of an operation on constants. Defined with the table, in operations.hpp.
+inline double fold(Op op, const std::array<double, 3>& arguments, const Table* table);
 
 }  // namespace detail
 
@@ -77,29 +84,28 @@ class Expr {
                                      std::shared_ptr<const Table> table = {}) {
     detail::Node node;
     node.op = op;
+    node.arity = static_cast<int>(arguments.size());
     node.table = std::move(table);
-    node.print.absorb(static_cast<std::uint64_t>(op));
+    node.fingerprint.absorb(static_cast<std::uint64_t>(op));
     std::array<double, 3> values{};
     for (std::size_t i = 0; i < arguments.size(); ++i) {
       const detail::Node& argument = *arguments[i].node_;
       node.arguments.at(i) = arguments[i].node_;
-      node.print.absorb(argument.print.low);
-      node.print.absorb(argument.print.high);
+      node.fingerprint.absorb(argument.fingerprint.low);
+      node.fingerprint.absorb(argument.fingerprint.high);
       node.depth = std::max(node.depth, argument.depth + 1);
       node.uses |= argument.uses;
       values.at(i) = argument.value;
     }
     if (node.depth == 1 && (node.uses & ~detail::kUsesNonFinite) == 0) {
-      double value = 0;
-      detail::compute(op, value, values[0], values[1], values[2], node.table.get());
-      return value;
+      return detail::fold(op, values, node.table.get());
     }
     if (node.depth > detail::kMaxDepth) {
       throw InputError(
           detail::text("an expression or its derivative nests more than ", detail::kMaxDepth, " operations deep"));
     }
     if (node.table) {
-      for (const double number : node.table->numbers()) node.print.absorb(number);
+      for (const double number : node.table->numbers()) node.fingerprint.absorb(number);
     }
     return Expr(std::make_shared<const detail::Node>(std::move(node)));
   }
@@ -107,15 +113,15 @@ class Expr {
   [[nodiscard]] Op op() const { return node_->op; }
   [[nodiscard]] double value() const { return node_->value; }
   [[nodiscard]] int index() const { return static_cast<int>(node_->value); }
-  [[nodiscard]] int arity() const { return detail::arity(op()); }
+  [[nodiscard]] int arity() const { return node_->arity; }
   [[nodiscard]] int depth() const { return node_->depth; }
   [[nodiscard]] Expr operator[](int argument) const { return Expr(node_->arguments.at(argument)); }
   [[nodiscard]] const std::shared_ptr<const Table>& table() const { return node_->table; }
-  [[nodiscard]] const detail::Fingerprint& print() const { return node_->print; }
+  [[nodiscard]] const detail::Fingerprint& fingerprint() const { return node_->fingerprint; }
   [[nodiscard]] bool uses(unsigned what) const { return (node_->uses & what) != 0; }
   [[nodiscard]] bool is_constant() const { return op() == Op::kConstant; }
   [[nodiscard]] bool is(double number) const { return is_constant() && value() == number; }
-  [[nodiscard]] bool same_as(const Expr& other) const { return print() == other.print(); }
+  [[nodiscard]] bool same_as(const Expr& other) const { return fingerprint() == other.fingerprint(); }
 
  private:
   explicit Expr(std::shared_ptr<const detail::Node> node) : node_(std::move(node)) {}
@@ -124,8 +130,8 @@ class Expr {
     detail::Node node;
     node.op = leaf;
     node.value = value;
-    node.print.absorb(static_cast<std::uint64_t>(leaf));
-    node.print.absorb(value);
+    node.fingerprint.absorb(static_cast<std::uint64_t>(leaf));
+    node.fingerprint.absorb(value);
     if (leaf == Op::kTime) node.uses = detail::kUsesTime;
     if (leaf == Op::kVariable) node.uses = detail::kUsesVariable;
     if (leaf == Op::kExtra) node.uses = detail::kUsesExtra;
@@ -141,14 +147,49 @@ namespace detail {
 /// Every distinct subexpression of the roots, each after its arguments.
 inline std::vector<Expr> subexpressions(const std::vector<Expr>& roots) {
   std::vector<Expr> order;
-  std::unordered_set<Fingerprint, Fingerprint::Hash> seen;
+  Fingerprints seen;
   const auto visit = [&](const auto& self, const Expr& e) -> void {
-    if (!seen.insert(e.print()).second) return;
+    if (!seen.insert(e.fingerprint()).second) return;
     for (int i = 0; i < e.arity(); ++i) self(self, e[i]);
     order.push_back(e);
   };
   for (const Expr& root : roots) visit(visit, root);
   return order;
+}
+
+/// The indices of the variables that the roots read, in increasing order.
+inline std::vector<int> variables_in(const std::vector<Expr>& roots) {
+  std::vector<int> found;
+  for (const Expr& e : subexpressions(roots)) {
+    if (e.op() == Op::kVariable) found.push_back(e.index());
+  }
+  std::sort(found.begin(), found.end());
+  return found;
+}
+
+/// The roots, built again from the leaves up. `replace(e, arguments)` gives what stands for e, whose arguments have
+/// been replaced already.
+template <class Replace>
+std::vector<Expr> rewritten(const std::vector<Expr>& roots, Replace replace) {
+  ByFingerprint<Expr> known;
+  std::vector<Expr> arguments;
+  for (const Expr& e : subexpressions(roots)) {
+    arguments.clear();
+    for (int i = 0; i < e.arity(); ++i) arguments.push_back(known.at(e[i].fingerprint()));
+    known.emplace(e.fingerprint(), replace(e, arguments));
+  }
+  std::vector<Expr> out;
+  out.reserve(roots.size());
+  for (const Expr& root : roots) out.push_back(known.at(root.fingerprint()));
+  return out;
+}
+
+/// The operation of e, on other arguments.
+inline Expr with_arguments(const Expr& e, const std::vector<Expr>& arguments) {
+  for (int i = 0; i < e.arity(); ++i) {
+    if (!arguments[i].same_as(e[i])) return Expr::make(e.op(), arguments, e.table());
+  }
+  return e;
 }
 
 }  // namespace detail

@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/expr/expr.hpp"
+#include "cqtraj/expr/operations.hpp"
 
 namespace cqtraj::detail {
 
@@ -30,22 +30,23 @@ class Tape {
     ByFingerprint<Value> values;
     place_outputs(outputs, values);
     for (const Expr& e : order) {
-      if (e.arity() == 0 && values[e.print()].location < 0) place_leaf(e, values[e.print()].location = registers_++);
-      for (int i = 0; i < e.arity(); ++i) ++values[e[i].print()].readers;
+      if (e.arity() == 0 && values[e.fingerprint()].location < 0)
+        place_leaf(e, values[e.fingerprint()].location = registers_++);
+      for (int i = 0; i < e.arity(); ++i) ++values[e[i].fingerprint()].readers;
     }
     for (int& location : extras_) location = location < 0 ? registers_++ : location;
     // An output has a reader that never comes, and so keeps its register.
-    for (const Expr& e : outputs) ++values[e.print()].readers;
+    for (const Expr& e : outputs) ++values[e.fingerprint()].readers;
     fuse_products(order, values);
     const int first_temporary = registers_;
     std::vector<int> unused;
     for (const Expr& e : order) {
-      Value& value = values[e.print()];
+      Value& value = values[e.fingerprint()];
       if (e.arity() == 0 || value.fused) continue;
       Instruction instruction{value.product < 0 ? e.op() : Op::kMulAdd, 0, {0, 0, 0}, e.table().get()};
       const std::vector<Expr> operands = operands_of(e, value.product);
       for (std::size_t i = 0; i < operands.size(); ++i) {
-        Value& operand = values[operands[i].print()];
+        Value& operand = values[operands[i].fingerprint()];
         instruction.in.at(i) = operand.location;
         if (--operand.readers == 0 && operand.location >= first_temporary) unused.push_back(operand.location);
       }
@@ -83,7 +84,7 @@ class Tape {
 
   void place_outputs(const std::vector<Expr>& outputs, ByFingerprint<Value>& values) {
     for (int i = 0; i < outputs_; ++i) {
-      int& location = values[outputs[i].print()].location;
+      int& location = values[outputs[i].fingerprint()].location;
       if (location >= 0 && !outputs[i].is_constant()) {
         repeats_.push_back({location, i});
         continue;
@@ -112,10 +113,10 @@ class Tape {
   static void fuse_products(const std::vector<Expr>& order, ByFingerprint<Value>& values) {
     for (const Expr& e : order) {
       for (int i = 0; i < 2 && e.op() == Op::kAdd; ++i) {
-        Value& term = values[e[i].print()];
+        Value& term = values[e[i].fingerprint()];
         if (e[i].op() != Op::kMul || term.readers != 1) continue;
         term.fused = true;
-        values[e.print()].product = i;
+        values[e.fingerprint()].product = i;
         break;
       }
     }
@@ -141,7 +142,7 @@ class Tape {
   std::vector<std::shared_ptr<const Table>> tables_;
 };
 
-/// Registers for one tape, of doubles, lanes or intervals. The tape must outlive it.
+/// Registers for one tape, of doubles, lanes or enclosures. The tape must outlive it.
 template <class T>
 class Evaluator {
  public:

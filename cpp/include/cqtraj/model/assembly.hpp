@@ -2,47 +2,45 @@
 #pragma once
 
 #include <algorithm>
+#include <map>
 #include <optional>
+#include <span>
 #include <string>
 #include <utility>
 #include <variant>
 #include <vector>
 
-#include "cqtraj/expr/interval.hpp"
+#include "cqtraj/expr/bounds.hpp"
+#include "cqtraj/model/builder.hpp"
 #include "cqtraj/model/checks.hpp"
 #include "cqtraj/model/hermitian.hpp"
 #include "cqtraj/model/rate_matrix.hpp"
 
 namespace cqtraj::detail {
 
-/// Everything that was told to a builder.
-struct Description {
-  std::vector<std::string> variables;
-  std::vector<std::pair<int, int>> pairs;
-  ComplexExpr classical_hamiltonian;
-  Components drift;
-  Operator hamiltonian;
-  std::vector<std::variant<Jump, Coupling, CorrelatedJumps, Monitor, Diffusion>> channels;
-  std::optional<int> dim;
-  std::vector<int> top_levels;
-};
-
 /// Checks a description and reduces it to a model.
 class Assembly {
  public:
-  explicit Assembly(const Description& description) : pairs_(description.pairs) {
+  explicit Assembly(const Description& description) {
     model_.variables = description.variables;
     model_.dim = dimension_of(description);
     model_.decay = OperatorSum(model_.dim);
-    model_.velocity = hamiltonian_flow(description.classical_hamiltonian, "classical_hamiltonian", model_.written);
-    const std::vector<Expr> drift = check_.components(description.drift, "drift");
-    for (int i = 0; i < model_.size(); ++i) model_.velocity[i] += drift[i];
+    is_paired_.resize(model_.size());
+    for (const auto& [q, p] : description.pairs) {
+      partners_[q] = {p, -1};
+      partners_[p] = {q, 1};
+      is_paired_[q] = is_paired_[p] = true;
+    }
+    model_.velocity = dense(
+        hamiltonian_flow(description.classical_hamiltonian, "classical_hamiltonian", model_.written), model_.size());
+    for (const auto& [i, drift] : check_.components(description.drift, "drift")) model_.velocity[i] += drift;
+    for (Labelled& written : model_.written) written.is_flow = true;
     model_.hamiltonian = check_.op(description.hamiltonian, "hamiltonian");
     for (const Residual& residual : hermiticity_residuals(model_.hamiltonian)) {
       require_zero(residual, "hamiltonian is not Hermitian: its terms must add up to their own adjoint");
     }
     for (const auto& channel : description.channels) {
-      std::visit([this](const auto& kind) { add(kind, text("channels[", source_, "]")); }, channel);
+      add_channel(channel);
       ++source_;
     }
     model_.hamiltonian = model_.hamiltonian.transformed(hermitian_part);
@@ -81,6 +79,27 @@ class Assembly {
     return static_cast<int>(found);
   }
 
+  /// Marks all that comes of the channel, errors too, with its index.
+  void add_channel(const Channel& channel) {
+    const std::size_t written = model_.written.size();
+    const std::size_t requirements = model_.requirements.size();
+    const std::size_t jumps = model_.jumps.size();
+    const std::size_t monitors = model_.monitors.size();
+    try {
+      std::visit([this](const auto& kind) { add(kind, text("channels[", source_, "]")); }, channel);
+    } catch (InputError& error) {
+      error.channel = source_;
+      throw;
+    }
+    const auto mark = [this](std::span<Labelled> items) {
+      for (Labelled& item : items) item.channel = source_;
+    };
+    mark(std::span(model_.written).subspan(written));
+    for (JumpChannel& jump : std::span(model_.jumps).subspan(jumps)) mark(jump.move.written);
+    for (MonitorChannel& monitor : std::span(model_.monitors).subspan(monitors)) mark(monitor.written);
+    for (Requirement& item : std::span(model_.requirements).subspan(requirements)) item.complaint.channel = source_;
+  }
+
   void set_top_levels(std::vector<int> levels) {
     for (int& level : levels) {
       if (level < -model_.dim || level >= model_.dim) {
@@ -95,7 +114,7 @@ class Assembly {
 
   void require(const Expr& margin, const std::string& complaint) {
     if (margin.is_constant() && margin.value() < 0) throw InputError(complaint);
-    if (global_bounds(margin, model_.size()).low < 0) model_.requirements.push_back({complaint, margin});
+    if (global_bounds(margin).low < 0) model_.requirements.push_back({complaint, margin});
   }
 
   void require_zero(const Residual& residual, const std::string& complaint) {
@@ -104,18 +123,17 @@ class Assembly {
     require(residual.margin(), complaint);
   }
 
-  std::vector<Expr> hamiltonian_flow(const ComplexExpr& energy, const std::string& label,
-                                     std::vector<Labelled>& written) {
+  SparseVector hamiltonian_flow(const ComplexExpr& energy, const std::string& label, std::vector<Labelled>& written) {
     const Expr h = Checker(model_, written).real(energy, label);
-    std::vector<bool> paired(model_.size());
-    std::vector<Expr> velocity(model_.size(), Expr());
-    for (const auto& [q, p] : pairs_) {
-      paired[q] = paired[p] = true;
-      velocity[q] = derivative(h, p);
-      velocity[p] = -derivative(h, q);
-      for (const int i : {q, p}) written.push_back({text("a derivative of ", quote(label, energy)), velocity[i]});
+    SparseVector velocity;
+    for (const auto& [variable, slope] : gradient(h)) {
+      if (!is_paired_[variable]) continue;
+      const auto [partner, sign] = partners_.at(variable);
+      velocity[partner] = sign > 0 ? slope : -slope;
     }
-    if (has_step(h, paired)) {
+    const std::string name = text("a derivative of ", quote(label, energy));
+    for (const auto& [variable, value] : velocity) written.push_back({name, value});
+    if (has_step(h, is_paired_)) {
       throw InputError(text(quote(label, energy),
                             " has a step, where its force would be infinite; smooth it, for example with tanh"));
     }
@@ -123,7 +141,7 @@ class Assembly {
   }
 
   Move move_of(const Kick& kick, const std::string& label) const {
-    Move move{.shift = {}, .velocity = {}, .duration = 0, .draws = kick.draws, .written = {}};
+    Move move{.change = {}, .duration = {}, .draws = kick.draws, .written = {}};
     if (kick.draws.size() > kMaxVariables) {
       throw InputError(text(label, " has ", kick.draws.size(), " draws; the limit is ", kMaxVariables));
     }
@@ -135,10 +153,10 @@ class Assembly {
     }
     Checker check(model_, move.written, static_cast<int>(kick.draws.size()));
     if (kick.duration) {
-      move.velocity = check.components(kick.flow, label + ".flow");
+      move.change = check.components(kick.flow, label + ".flow");
       move.duration = check.real(*kick.duration, label + ".duration");
     } else {
-      move.shift = check.components(kick.shift, label + ".shift");
+      move.change = check.components(kick.shift, label + ".shift");
     }
     return move;
   }
@@ -153,11 +171,11 @@ class Assembly {
 
   /// Zero for a rate that cannot be negative, so that nothing is checked as it runs.
   [[nodiscard]] Expr rounding_scale(const Expr& rate) const {
-    return global_bounds(rate, model_.size()).low < 0 ? magnitude(rate) : 0;
+    return global_bounds(rate).low < 0 ? magnitude(rate) : 0;
   }
 
   void add(const Coupling& coupling, const std::string& label) {
-    if (pairs_.empty()) {
+    if (partners_.empty()) {
       throw InputError(text(label, " is a Coupling, which needs a pair of classical variables to act on"));
     }
     const OperatorSum op = check_.op(coupling.op, label + ".operator");
@@ -167,8 +185,8 @@ class Assembly {
     if (!tau.is_constant()) {
       model_.written.push_back({text("the reciprocal of ", quote(label + ".tau", coupling.tau)), 1 / tau});
     }
-    Move move{.shift = {}, .velocity = {}, .duration = tau, .draws = {}, .written = {}};
-    move.velocity = hamiltonian_flow(coupling.h, label + ".h", move.written);
+    Move move{.change = {}, .duration = tau, .draws = {}, .written = {}};
+    move.change = hamiltonian_flow(coupling.h, label + ".h", move.written);
     model_.hamiltonian.add(check_.real(coupling.h, label + ".h"), square);
     model_.decay.add(1 / tau, square);
     model_.jumps.push_back({source_, op, 1 / tau, std::move(move)});
@@ -244,6 +262,7 @@ class Assembly {
   /// The equation is completely positive where [[2 D2, D1], [D1†, D0 transposed]] is positive semidefinite.
   /// Each column of that matrix's Cholesky factor holds the gains and the operator of one perfect monitor.
   void add(const Diffusion& diffusion, const std::string& label) {
+    const auto earlier = std::ssize(model_.written);
     const std::vector<OperatorSum> ops = operators_of(diffusion.ops, label);
     const std::size_t driven = diffusion.variables.size();
     bool constant = check_hermitian_coefficients(diffusion.d0, ops.size(), label + ".D0");
@@ -266,14 +285,15 @@ class Assembly {
                                       : text(": D2, or else D0, must be at least ", factor, " times as large");
     }
     const std::vector<RateMode> modes = positive_modes(block, complaint);
+    const std::vector<Labelled> written(model_.written.begin() + earlier, model_.written.end());
     for (std::size_t k = 0; k < modes.size(); ++k) {
       // A trade-off that is just met leaves only rounding for the last modes.
       if (modes[k].rate.is_constant() && modes[k].rate.value() <= 1e-10 * block[k][k].re.value()) continue;
       const Expr root = sqrt(max(modes[k].rate, 0));
-      MonitorChannel channel{source_, OperatorSum(model_.dim), std::vector<Expr>(model_.size(), Expr()), 1,
-                             model_.written};
+      MonitorChannel channel{source_, OperatorSum(model_.dim), {}, 1, written};
       for (std::size_t i = 0; i < driven; ++i) {
-        channel.gain[check_.variable_index(diffusion.variables[i], label + ".variables")] += root * modes[k].mix[i].re;
+        add_to(channel.gain, check_.variable_index(diffusion.variables[i], label + ".variables"),
+               root * modes[k].mix[i].re);
       }
       for (std::size_t a = 0; a < ops.size(); ++a) {
         channel.op.add(ComplexExpr(root) * conj(modes[k].mix[driven + a]), ops[a]);
@@ -298,8 +318,13 @@ class Assembly {
 
   Model model_;
   Checker check_{model_, model_.written};
-  std::vector<std::pair<int, int>> pairs_;
+  /// For each variable of a pair: the one that a slope in it drives, and the sign in Hamilton's equation.
+  std::map<int, std::pair<int, int>> partners_;
+  std::vector<bool> is_paired_;
   int source_ = 0;
 };
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED Model assemble(const Description& description) { return Assembly(description).take(); }
 
 }  // namespace cqtraj::detail

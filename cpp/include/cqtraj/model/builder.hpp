@@ -1,14 +1,36 @@
 // The one way to make a Model, for C++ and Python alike.
 #pragma once
 
-#include <algorithm>
+#include <set>
 #include <string>
 #include <utility>
+#include <variant>
 #include <vector>
 
-#include "cqtraj/model/assembly.hpp"
+#include "cqtraj/model/description.hpp"
+#include "cqtraj/model/model.hpp"
 
 namespace cqtraj {
+namespace detail {
+
+using Channel = std::variant<Jump, Coupling, CorrelatedJumps, Monitor, Diffusion>;
+
+/// Everything that was told to a builder.
+struct Description {
+  std::vector<std::string> variables;
+  std::vector<std::pair<int, int>> pairs;
+  ComplexExpr classical_hamiltonian;
+  Components drift;
+  Operator hamiltonian;
+  std::vector<Channel> channels;
+  std::optional<int> dim;
+  std::vector<int> top_levels;
+};
+
+/// Defined in assembly.hpp.
+CQTRAJ_LINKED Model assemble(const Description& description);
+
+}  // namespace detail
 
 /// Collects the parts of a model. `build` checks them, and throws InputError.
 class ModelBuilder {
@@ -16,7 +38,7 @@ class ModelBuilder {
   /// Declares a classical variable that has no partner.
   Expr variable(const std::string& name) {
     std::vector<std::string>& names = description_.variables;
-    if (std::find(names.begin(), names.end(), name) != names.end()) {
+    if (!declared_.insert(name).second) {
       throw InputError(detail::text("the variable '", name, "' is declared twice"));
     }
     if (names.size() == kMaxVariables) {
@@ -50,10 +72,11 @@ class ModelBuilder {
     description_.channels.emplace_back(std::move(channel));
   }
 
-  [[nodiscard]] Model build() const { return detail::Assembly(description_).take(); }
+  [[nodiscard]] Model build() const { return detail::assemble(description_); }
 
  private:
   detail::Description description_;
+  std::set<std::string> declared_;
 };
 
 }  // namespace cqtraj

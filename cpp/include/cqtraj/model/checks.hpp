@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "cqtraj/model/description.hpp"
 #include "cqtraj/model/model.hpp"
 #include "cqtraj/model/probe.hpp"
 
@@ -37,18 +38,18 @@ class Checker {
 
   Expr real(const ComplexExpr& e, const std::string& label) {
     complex(e, label);
-    if (probe({e.im, magnitude(e.im) + (1e-4 * abs(e.re))}, model_.size(), draws_) != Verdict::kVanishes) {
+    if (!e.is_real() &&
+        probe({e.im, magnitude(e.im) + (1e-4 * abs(e.re))}, model_.size(), draws_) != Verdict::kVanishes) {
       throw InputError(text(quote(label, e), " must be real, but has an imaginary part"));
     }
     return e.re;
   }
 
-  /// A value for every variable, with 0 for those that are left out.
-  std::vector<Expr> components(const Components& given, const std::string& label) {
-    std::vector<Expr> out(model_.size(), Expr());
+  SparseVector components(const Components& given, const std::string& label) {
+    SparseVector out;
     for (const auto& [variable, value] : given) {
       const int index = variable_index(variable, label);
-      out[index] += real(value, text(label, "['", model_.variables[index], "']"));
+      add_to(out, index, real(value, text(label, "['", model_.variables[index], "']")));
     }
     return out;
   }

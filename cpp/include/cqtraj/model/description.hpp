@@ -1,23 +1,15 @@
 // The parts that a user writes a model in.
 #pragma once
 
-#include <Eigen/SparseCore>
-#include <complex>
-#include <cstdint>
 #include <optional>
 #include <string>
 #include <utility>
 #include <vector>
 
 #include "cqtraj/expr/complex.hpp"
+#include "cqtraj/linalg/matrix.hpp"
 
 namespace cqtraj {
-
-using Complex = std::complex<double>;
-using Matrix = Eigen::SparseMatrix<Complex, Eigen::RowMajor>;
-
-inline constexpr int kMaxDimension = 1 << 22;
-inline constexpr int kMaxVariables = 4096;
 
 /// coefficient * matrix.
 struct Term {
@@ -36,8 +28,6 @@ using Operator = std::vector<Term>;
 
 /// A value for some of the classical variables, such as {{p, -0.3}}.
 using Components = std::vector<std::pair<Expr, ComplexExpr>>;
-
-enum class Draw : std::uint8_t { kUniform, kNormal, kExponential };
 
 /// What a jump does to the classical point: a shift, or a flow for some duration.
 struct Kick {

@@ -1,6 +1,7 @@
 // A checked model: every kind of channel is reduced to plain jumps and plain monitors.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -13,19 +14,20 @@ namespace detail {
 struct Labelled {
   std::string label;
   Expr value;
+  std::optional<int> channel = {};
+  bool is_flow = false;  ///< whether it is part of the classical velocity
 };
 
 /// Something that has to hold wherever a trajectory goes, and that could not be proved beforehand.
 struct Requirement {
-  std::string complaint;
+  Fault complaint;
   Expr margin;  ///< negative where it fails
 };
 
 /// The classical part of a jump.
 struct Move {
-  std::vector<Expr> shift;     ///< of each variable; empty for a flow
-  std::vector<Expr> velocity;  ///< of each variable; empty for a shift
-  Expr duration;
+  SparseVector change;           ///< the shift, or the velocity of a flow
+  std::optional<Expr> duration;  ///< of a flow
   std::vector<Draw> draws;
   std::vector<Labelled> written;
 };
@@ -40,7 +42,7 @@ struct JumpChannel {
 struct MonitorChannel {
   int source = 0;
   OperatorSum op;
-  std::vector<Expr> gain;  ///< for each variable
+  SparseVector gain;
   double efficiency = 1;
   std::vector<Labelled> written;
 };

@@ -5,99 +5,11 @@
 #include <cmath>
 #include <vector>
 
-#include "cqtraj/model/description.hpp"
+#include "cqtraj/expr/calculus.hpp"
+#include "cqtraj/expr/complex.hpp"
+#include "cqtraj/linalg/sparse.hpp"
 
 namespace cqtraj::detail {
-
-/// The most entries that a product of two operators may have.
-inline constexpr double kMaxProductEntries = 2e8;
-
-template <class Visitor>
-void for_each_entry(const Matrix& matrix, Visitor visit) {
-  for (int row = 0; row < matrix.outerSize(); ++row) {
-    for (Matrix::InnerIterator entry(matrix, row); entry; ++entry) {
-      visit(row, static_cast<int>(entry.col()), entry.value());
-    }
-  }
-}
-
-inline Matrix identity(int dim) {
-  Matrix out(dim, dim);
-  out.setIdentity();
-  return out;
-}
-
-inline Matrix adjoint(const Matrix& matrix) { return matrix.adjoint(); }
-
-/// a * left + b * right, without stored zeros.
-[[gnu::noinline]] inline Matrix combine(Complex a, const Matrix& left, Complex b, const Matrix& right) {
-  Matrix out = a * left + b * right;
-  out.prune([](Eigen::Index, Eigen::Index, const Complex& value) { return value != 0.0; });
-  return out;
-}
-
-inline Matrix scaled(Complex factor, const Matrix& matrix) {
-  return combine(factor, matrix, 0, Matrix(matrix.rows(), matrix.cols()));
-}
-
-[[gnu::noinline]] inline Matrix multiply(const Matrix& left, const Matrix& right) {
-  double entries = 0;
-  for (int row = 0; row < left.outerSize(); ++row) {
-    double in_row = 0;
-    for (Matrix::InnerIterator entry(left, row); entry; ++entry) {
-      in_row += static_cast<double>(right.row(entry.col()).nonZeros());
-    }
-    entries += std::min(in_row, static_cast<double>(right.cols()));
-  }
-  if (entries > kMaxProductEntries) {
-    throw InputError(
-        text("the product L†L of an operator would have ", entries, " entries; the limit is ", kMaxProductEntries));
-  }
-  return left * right;
-}
-
-inline double largest_entry(const Matrix& matrix) {
-  double largest = 0;
-  for_each_entry(matrix, [&](int, int, Complex value) { largest = std::max(largest, std::abs(value)); });
-  return largest;
-}
-
-/// An upper bound on the spectral norm, from the largest sums over a row and a column.
-inline double norm_bound(const Matrix& matrix) {
-  std::vector<double> rows(matrix.rows());
-  std::vector<double> columns(matrix.cols());
-  for_each_entry(matrix, [&](int row, int column, Complex value) {
-    rows[row] += std::abs(value);
-    columns[column] += std::abs(value);
-  });
-  return std::sqrt(*std::max_element(rows.begin(), rows.end())) *
-         std::sqrt(*std::max_element(columns.begin(), columns.end()));
-}
-
-inline bool is_diagonal(const Matrix& matrix) {
-  bool diagonal = true;
-  for_each_entry(matrix, [&](int row, int column, Complex) { diagonal = diagonal && row == column; });
-  return diagonal;
-}
-
-inline std::vector<double> real_diagonal(const Matrix& matrix) {
-  std::vector<double> out(matrix.rows());
-  for_each_entry(matrix, [&](int row, int column, Complex value) {
-    if (row == column) out[row] = value.real();
-  });
-  return out;
-}
-
-/// Whether the matrix is a number times the identity, up to rounding.
-inline bool is_uniform(const Matrix& matrix) {
-  if (matrix.nonZeros() != matrix.rows() || !is_diagonal(matrix)) return false;
-  const Complex first = matrix.coeff(0, 0);
-  bool uniform = true;
-  for_each_entry(matrix, [&](int, int, Complex value) {
-    uniform = uniform && std::abs(value - first) <= 4 * kEpsilon * std::abs(first);
-  });
-  return uniform;
-}
 
 /// The sum of coefficient(z, t) * matrix, with real coefficients that all differ, and no zero matrix.
 class OperatorSum {
@@ -112,11 +24,16 @@ class OperatorSum {
   /// Adds factor * coefficient * matrix.
   [[gnu::noinline]] void add(const Expr& coefficient, const Matrix& matrix, Complex factor = 1) {
     const Scaled split = split_factor(coefficient);
-    auto part =
-        std::find_if(parts_.begin(), parts_.end(), [&](const Part& p) { return p.coefficient.same_as(split.rest); });
-    if (part == parts_.end()) part = parts_.insert(part, {split.rest, Matrix(dim_, dim_)});
-    part->matrix = combine(1, part->matrix, factor * split.factor, matrix);
-    if (part->matrix.nonZeros() == 0) parts_.erase(part);
+    const auto [place, is_new] = places_.try_emplace(split.rest.fingerprint(), parts_.size());
+    if (is_new) parts_.push_back({split.rest, Matrix(dim_, dim_)});
+    const std::size_t index = place->second;
+    parts_[index].matrix = combine(1, parts_[index].matrix, factor * split.factor, matrix);
+    if (parts_[index].matrix.nonZeros() != 0) return;
+    places_.erase(place);
+    parts_.erase(parts_.begin() + static_cast<std::ptrdiff_t>(index));
+    for (std::size_t later = index; later < parts_.size(); ++later) {
+      places_[parts_[later].coefficient.fingerprint()] = later;
+    }
   }
 
   void add(const ComplexExpr& coefficient, const OperatorSum& other) {
@@ -163,14 +80,16 @@ class OperatorSum {
 
   /// An upper bound on the spectral norm at each point.
   [[nodiscard]] Expr norm_bound() const {
-    Expr total;
-    for (const Part& part : parts_) total += detail::norm_bound(part.matrix) * abs(part.coefficient);
-    return total;
+    std::vector<Expr> terms;
+    terms.reserve(parts_.size());
+    for (const Part& part : parts_) terms.push_back(detail::norm_bound(part.matrix) * abs(part.coefficient));
+    return sum_in_order(terms);
   }
 
  private:
   int dim_;
   std::vector<Part> parts_;
+  ByFingerprint<std::size_t> places_;  ///< of each coefficient among the parts
 };
 
 }  // namespace cqtraj::detail

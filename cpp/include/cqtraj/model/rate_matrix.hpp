@@ -1,12 +1,12 @@
 // Splits a rate matrix W into independent channels: W = sum of rate * mix * mix†.
 #pragma once
 
-#include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <string>
 #include <vector>
 
 #include "cqtraj/expr/complex.hpp"
+#include "cqtraj/linalg/dense.hpp"
 
 namespace cqtraj::detail {
 
@@ -24,17 +24,17 @@ inline std::vector<RateMode> constant_modes(const RateMatrix& rates, const std::
   for (int a = 0; a < size; ++a) {
     for (int b = 0; b < size; ++b) matrix(a, b) = {rates[a][b].re.value(), rates[a][b].im.value()};
   }
-  const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXcd> solver(matrix);
-  const double rounding = 8 * size * kEpsilon * solver.eigenvalues().cwiseAbs().maxCoeff();
+  const HermitianEigensystem system = hermitian_eigensystem(matrix);
+  const double rounding = 8 * size * kEpsilon * system.values.cwiseAbs().maxCoeff();
   std::vector<RateMode> modes;
   for (int k = 0; k < size; ++k) {
-    const double rate = solver.eigenvalues()[k];
+    const double rate = system.values[k];
     if (rate < -100 * rounding) {
       throw InputError(text(label, " is not positive semidefinite: it has the eigenvalue ", rate));
     }
     if (rate <= 0) continue;
     RateMode& mode = modes.emplace_back(RateMode{rate, {}});
-    for (int a = 0; a < size; ++a) mode.mix.emplace_back(solver.eigenvectors()(a, k));
+    for (int a = 0; a < size; ++a) mode.mix.emplace_back(system.vectors(a, k));
   }
   return modes;
 }

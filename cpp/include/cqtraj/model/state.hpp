@@ -1,7 +1,6 @@
 // The state that trajectories start from.
 #pragma once
 
-#include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
 #include <numeric>
@@ -10,27 +9,13 @@
 #include <variant>
 #include <vector>
 
+#include "cqtraj/linalg/dense.hpp"
+#include "cqtraj/model/description.hpp"
+#include "cqtraj/model/distribution.hpp"
 #include "cqtraj/model/hermitian.hpp"
 #include "cqtraj/model/model.hpp"
 
 namespace cqtraj {
-
-struct Normal {
-  double mean;
-  double std;
-};
-
-struct Uniform {
-  double low;
-  double high;
-};
-
-/// Equally likely values. All the samples of one state are drawn by the same row.
-struct Samples {
-  std::vector<double> values;
-};
-
-using Distribution = std::variant<double, Normal, Uniform, Samples>;
 
 /// A density matrix that is not diagonal may span at most so many levels.
 inline constexpr int kMaxMixedLevels = 4096;
@@ -81,6 +66,9 @@ class QuantumState {
     return kets_[std::lower_bound(cumulative_.begin(), cumulative_.end() - 1, unit) - cumulative_.begin()];
   }
 
+  /// The probability of each ket and all before it.
+  [[nodiscard]] const std::vector<double>& cumulative() const { return cumulative_; }
+
   /// The most levels that any one ket occupies.
   [[nodiscard]] int occupied() const {
     std::size_t most = 0;
@@ -128,14 +116,14 @@ class QuantumState {
       }
     });
     if (size == 0) return;
-    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXcd> solver(block);
+    const detail::HermitianEigensystem system = detail::hermitian_eigensystem(block);
     for (int k = 0; k < size; ++k) {
-      if (std::abs(solver.eigenvalues()[k]) < 4 * size * detail::kEpsilon) continue;
+      if (std::abs(system.values[k]) < 4 * size * detail::kEpsilon) continue;
       Ket ket;
       for (int i = 0; i < size; ++i) {
-        if (solver.eigenvectors()(i, k) != 0.0) ket.emplace_back(coherent[i], solver.eigenvectors()(i, k));
+        if (system.vectors(i, k) != 0.0) ket.emplace_back(coherent[i], system.vectors(i, k));
       }
-      add(solver.eigenvalues()[k], std::move(ket));
+      add(system.values[k], std::move(ket));
     }
   }
 

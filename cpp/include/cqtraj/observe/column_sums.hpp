@@ -5,8 +5,8 @@
 #include <cstdint>
 #include <vector>
 
+#include "cqtraj/batch/sample.hpp"
 #include "cqtraj/observe/moments.hpp"
-#include "cqtraj/step/batch.hpp"
 
 namespace cqtraj::detail {
 

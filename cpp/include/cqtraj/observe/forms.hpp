@@ -4,7 +4,7 @@
 #include <Eigen/Core>
 #include <vector>
 
-#include "cqtraj/step/batch.hpp"
+#include "cqtraj/batch/sample.hpp"
 
 namespace cqtraj::detail {
 

@@ -35,18 +35,20 @@ struct WeightedMoment {
   std::array<double, 5> second{};  ///< of w^2 (x - centre)^k
 
   void add(double weight, double value) {
-    if (first[0] == 0) centre = value;
+    if (is_empty()) centre = value;
     add_powers(first, weight, value - centre);
     add_powers(second, weight * weight, value - centre);
   }
 
   void merge(const WeightedMoment& other) {
-    if (first[0] == 0) centre = other.centre;
+    if (is_empty()) centre = other.centre;
     add_shifted(first, other.first, other.centre - centre);
     add_shifted(second, other.second, other.centre - centre);
   }
 
  private:
+  [[nodiscard]] bool is_empty() const { return first[0] == 0 && second[0] == 0; }
+
   template <std::size_t N>
   static void add_powers(std::array<double, N>& sums, double term, double distance) {
     for (double& sum : sums) {

@@ -8,18 +8,25 @@
 #include <optional>
 #include <vector>
 
-#include "cqtraj/observe/readout.hpp"
+#include "cqtraj/observe/accumulator.hpp"
 
 namespace cqtraj::detail {
+
+/// The tape gives each column's coefficients, from the constant on.
+struct PiecewisePlan {
+  Tape tape;
+  std::vector<int> degrees;
+  std::vector<int> forms;  ///< those that it reads
+};
 
 template <int P>
 class PiecewiseSums {
  public:
   using Real = Lanes<P>;
 
-  PiecewiseSums(const Plan& plan, const Readout& readout, const PiecewisePlan& shape)
+  PiecewiseSums(const Plan& plan, const std::vector<Form>& forms, const PiecewisePlan& shape)
       : times_(plan.times),
-        forms_(readout.forms),
+        forms_(forms),
         shape_(shape),
         tape_(shape.tape),
         start_(plan, Detail::kPopulations),

@@ -3,144 +3,125 @@
 
 #include <Eigen/Core>
 #include <algorithm>
-#include <cmath>
 #include <cstdint>
 #include <iterator>
 #include <memory>
+#include <span>
 #include <string>
 #include <utility>
 #include <vector>
 
 #include "cqtraj/observe/readout.hpp"
-#include "cqtraj/observe/tally.hpp"
+#include "cqtraj/observe/statistics.hpp"
 
 namespace cqtraj {
 
-/// One trajectory, whole.
-struct Trajectory {
-  template <class Scalar>
-  using ByTime = Eigen::Matrix<Scalar, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
-
-  std::uint64_t index = 0;
-  ByTime<double> z;
-  ByTime<Complex> psi;  ///< normalised, and defined up to a global phase
-  std::vector<double> event_times;
-  std::vector<int> event_channels;
-  std::vector<double> before;  ///< z before each event, one after the other
-  std::vector<double> after;
-};
-
-namespace detail {
-
-/// The sums over some trajectories. The large arrays are whole in a result, and increments in a block.
-template <class Array>
-struct Sums {
-  std::uint64_t count = 0;
-  std::vector<Moment> moments;               ///< [time, column]
-  std::vector<WeightedMoment> conditionals;  ///< [time, conditional]
-  std::vector<Array> histograms;
-  Array rho;  ///< [time, row, column, real or imaginary]
-  double top_population = 0;
-  std::vector<Trajectory> kept;
-};
-
-using BlockSums = Sums<Increments>;
-
-}  // namespace detail
-
 class Result {
  public:
-  Result(const detail::Plan& plan, std::shared_ptr<const detail::Readout> readout)
-      : readout_(std::move(readout)), times_(plan.times.size()), dim_(plan.model.dim) {
-    sums_.moments.resize(times_ * readout_->columns);
-    sums_.conditionals.resize(times_ * readout_->conditionals.size());
-    for (const detail::Histogram& histogram : readout_->histograms) {
-      sums_.histograms.emplace_back(times_ * histogram.size_per_time());
-    }
-    if (readout_->store_rho) sums_.rho.resize(2 * times_ * dim_ * dim_);
+  explicit Result(std::shared_ptr<const detail::Readout> readout) : readout_(std::move(readout)) {
+    for (const detail::ArrayPlan& array : readout_->arrays) arrays_.emplace_back(array.size());
   }
 
-  [[nodiscard]] std::uint64_t ntraj() const { return sums_.count; }
+  [[nodiscard]] std::uint64_t ntraj() const { return count_; }
 
   /// Of a classical variable or an observable, at the output time with the given index.
   [[nodiscard]] Complex mean(const std::string& name, std::size_t time) const {
-    const auto [moment, parts] = find(name, time);
-    return {moment[0].mean(), parts == 2 ? moment[1].mean() : 0};
+    const std::span<const double> parts = row(named<detail::MomentsOutput>(name), time);
+    return {detail::item_at<Moment>(parts, 0).mean(), parts.size() > 3 ? detail::item_at<Moment>(parts, 1).mean() : 0};
   }
 
   /// The variance between trajectories.
   [[nodiscard]] double variance(const std::string& name, std::size_t time) const {
-    const auto [moment, parts] = find(name, time);
-    return (moment[0].squares + (parts == 2 ? moment[1].squares : 0)) / std::max(1.0, count() - 1);
+    return detail::variance_of(row(named<detail::MomentsOutput>(name), time), count());
   }
 
   /// Infinite for a single trajectory, which says nothing of the spread.
   [[nodiscard]] double standard_error(const std::string& name, std::size_t time) const {
-    return ntraj() < 2 ? detail::kInfinity : std::sqrt(variance(name, time) / count());
+    return detail::standard_error_of(variance(name, time), count());
   }
 
   /// The weighted mean of the Conditional with the given index.
   [[nodiscard]] double conditional_mean(std::size_t index, std::size_t time) const {
-    const WeightedMoment& sums = sums_.conditionals.at((time * readout_->conditionals.size()) + index);
-    return sums.centre + (sums.first[1] / sums.first[0]);
+    const std::span<const double> sums = row(numbered<detail::ConditionalOutput>(index), time);
+    return detail::statistics_of(detail::item_at<WeightedMoment>(sums, 0), count()).mean;
   }
 
   /// The weight in each bin of the Density with the given index, last variable fastest, and then the weight outside.
   [[nodiscard]] Eigen::VectorXcd density(std::size_t index, std::size_t time) const {
-    const detail::Histogram& histogram = readout_->histograms.at(index);
-    const double* cell = &sums_.histograms[index].at(time * histogram.size_per_time());
-    Eigen::VectorXcd out(histogram.bins + 1);
+    const std::size_t array = numbered<detail::DensityOutput>(index);
+    const std::vector<std::size_t>& shape = readout_->arrays[array].shape;
+    const double* cell = row(array, time).data();
+    Eigen::VectorXcd out(shape[1]);
     for (Complex& weight : out) {
-      weight = Complex(cell[0], histogram.weight.parts == 2 ? cell[1] : 0) / count();
-      cell += histogram.cell_size();
+      weight = Complex(cell[0], shape[2] == 3 ? cell[1] : 0) / count();
+      cell += shape[2];
     }
     return out;
   }
 
   [[nodiscard]] Eigen::MatrixXcd rho(std::size_t time) const {
-    const auto* const first = reinterpret_cast<const Complex*>(&sums_.rho.at(2 * time * dim_ * dim_));
-    const auto dim = static_cast<Eigen::Index>(dim_);
+    const std::size_t array = numbered<detail::RhoOutput>(0);
+    const auto dim = static_cast<Eigen::Index>(readout_->arrays[array].shape[1]);
+    const auto* const first = reinterpret_cast<const Complex*>(row(array, time).data());
     return Eigen::Map<const Trajectory::ByTime<Complex>>(first, dim, dim) / count();
   }
 
   /// The mean over trajectories of the most that the top levels of a truncated space held.
-  [[nodiscard]] double truncation() const { return sums_.top_population / count(); }
+  [[nodiscard]] double truncation() const {
+    const std::vector<std::size_t> arrays = of_kind<detail::TruncationOutput>();
+    return arrays.empty() ? 0 : arrays_[arrays[0]][0] / count();
+  }
 
-  [[nodiscard]] const std::vector<Trajectory>& trajectories() const { return sums_.kept; }
+  [[nodiscard]] const std::vector<Trajectory>& trajectories() const { return kept_; }
 
   // The rest is for the engine and its bindings.
 
-  [[nodiscard]] const detail::Sums<std::vector<double>>& sums() const { return sums_; }
+  [[nodiscard]] const std::vector<detail::ArrayPlan>& array_plans() const { return readout_->arrays; }
+  [[nodiscard]] const std::vector<double>& array(std::size_t index) const { return arrays_[index]; }
 
   void add(detail::BlockSums block) {
-    const auto block_count = static_cast<double>(block.count);
-    for (std::size_t i = 0; i < block.moments.size(); ++i) {
-      sums_.moments[i].merge(count(), block.moments[i], block_count);
+    for (std::size_t i = 0; i < arrays_.size(); ++i) {
+      block.arrays[i].add_to(readout_->arrays[i].merge, arrays_[i], count(), static_cast<double>(block.count));
     }
-    for (std::size_t i = 0; i < block.conditionals.size(); ++i) sums_.conditionals[i].merge(block.conditionals[i]);
-    for (std::size_t i = 0; i < block.histograms.size(); ++i) block.histograms[i].add_to(sums_.histograms[i]);
-    block.rho.add_to(sums_.rho);
-    std::move(block.kept.begin(), block.kept.end(), std::back_inserter(sums_.kept));
-    sums_.top_population += block.top_population;
-    sums_.count += block.count;
+    std::move(block.kept.begin(), block.kept.end(), std::back_inserter(kept_));
+    count_ += block.count;
   }
 
  private:
-  [[nodiscard]] double count() const { return static_cast<double>(sums_.count); }
+  [[nodiscard]] double count() const { return static_cast<double>(count_); }
 
-  [[nodiscard]] std::pair<const Moment*, int> find(const std::string& name, std::size_t time) const {
-    for (const detail::Quantity& quantity : readout_->quantities) {
-      if (quantity.name == name) {
-        return {&sums_.moments.at((time * readout_->columns) + quantity.output), quantity.parts};
-      }
+  template <class Kind>
+  [[nodiscard]] std::vector<std::size_t> of_kind() const {
+    std::vector<std::size_t> found;
+    for (std::size_t i = 0; i < arrays_.size(); ++i) {
+      if (readout_->arrays[i].kind == Kind::kKind) found.push_back(i);
+    }
+    return found;
+  }
+
+  template <class Kind>
+  [[nodiscard]] std::size_t numbered(std::size_t index) const {
+    return of_kind<Kind>().at(index);
+  }
+
+  template <class Kind>
+  [[nodiscard]] std::size_t named(const std::string& name) const {
+    for (const std::size_t array : of_kind<Kind>()) {
+      if (readout_->arrays[array].name == name) return array;
     }
     throw InputError(detail::text("the result has no variable or observable '", name, "'"));
   }
 
+  /// The numbers of an array at one time.
+  [[nodiscard]] std::span<const double> row(std::size_t array, std::size_t time) const {
+    const std::size_t length = arrays_[array].size() / readout_->arrays[array].shape[0];
+    return {&arrays_[array].at(time * length), length};
+  }
+
   std::shared_ptr<const detail::Readout> readout_;
-  std::size_t times_;
-  std::size_t dim_;
-  detail::Sums<std::vector<double>> sums_;
+  std::uint64_t count_ = 0;
+  std::vector<std::vector<double>> arrays_;
+  std::vector<Trajectory> kept_;
 };
 
 }  // namespace cqtraj

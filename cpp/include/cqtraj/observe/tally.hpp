@@ -6,24 +6,9 @@
 #include <cstdint>
 #include <vector>
 
+#include "cqtraj/observe/sums.hpp"
+
 namespace cqtraj::detail {
-
-/// What a block added to an array, by pages.
-struct Increments {
-  static constexpr std::size_t kPage = 8;
-
-  std::vector<std::size_t> pages;
-  std::vector<double> values;
-
-  void add_to(std::vector<double>& total) const {
-    for (std::size_t i = 0; i < pages.size(); ++i) {
-      const std::size_t start = pages[i] * kPage;
-      for (std::size_t k = 0; k < std::min(kPage, total.size() - start); ++k) {
-        total[start + k] += values[(i * kPage) + k];
-      }
-    }
-  }
-};
 
 /// Remembers the pages that were touched, so that emptying it costs no more than filling it did.
 class Tally {
@@ -39,7 +24,7 @@ class Tally {
   }
 
   Increments take() {
-    Increments out;
+    Increments out{.is_paged = true};
     out.pages.swap(pages_);
     out.values.reserve(out.pages.size() * kPage);
     for (const std::size_t page : out.pages) {

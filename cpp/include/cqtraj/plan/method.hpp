@@ -1,6 +1,7 @@
 // The ways to advance a trajectory.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <variant>
 #include <vector>
@@ -33,6 +34,12 @@ struct Splitting {
 using Method = std::variant<Adaptive, Euler, Splitting>;
 
 namespace detail {
+
+/// The fewest equal steps, none longer than dt, that fill an interval.
+inline double steps_in(double from, double to, double dt) {
+  const double rounding = 4 * kEpsilon * std::max(std::abs(from), std::abs(to));
+  return std::max(1.0, std::ceil((to - from - rounding) / dt * (1 - 1e-9)));
+}
 
 inline void check_step(double dt) {
   if (!(dt > 0) || !std::isfinite(dt)) throw InputError(text("dt must be positive and finite, but is ", dt));

@@ -6,9 +6,12 @@
 #include <cstdint>
 #include <memory>
 
-#include "cqtraj/observe/result.hpp"
+#include "cqtraj/observe/sums.hpp"
+#include "cqtraj/plan/plan.hpp"
 
 namespace cqtraj::detail {
+
+struct Readout;
 
 /// What a worker shares with its run.
 struct Workplace {

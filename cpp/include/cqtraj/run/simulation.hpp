@@ -15,6 +15,7 @@
 #include <omp.h>
 #endif
 
+#include "cqtraj/planner/interface.hpp"
 #include "cqtraj/run/blocks.hpp"
 #include "cqtraj/run/kernels.hpp"
 
@@ -39,15 +40,15 @@ struct Ensemble {
 /// A model, a state, times, a method and a request, checked and compiled. It can be shared between threads.
 class Simulation {
  public:
-  Simulation(Model model, State initial, std::vector<double> times, const Request& request = {},
+  Simulation(Model model, const State& initial, std::vector<double> times, const Request& request = {},
              const Method& method = Adaptive{}, const detail::Kernels& kernels = detail::native_kernels())
       : kernels_(kernels),
-        plan_(std::make_shared<const detail::Plan>(std::move(model), std::move(initial), std::move(times), method,
-                                                   kernels.target)),
-        readout_(std::make_shared<const detail::Readout>(*plan_, request)) {}
+        plan_(std::make_shared<const detail::Plan>(
+            detail::make_plan(std::move(model), initial, std::move(times), method, kernels.target))),
+        readout_(std::make_shared<const detail::Readout>(detail::make_readout(*plan_, request))) {}
 
   /// Which path runs, and what stands in the way of a faster one.
-  [[nodiscard]] std::string explain() const { return detail::explain(*plan_); }
+  [[nodiscard]] std::string explain() const { return detail::explain(*plan_, *readout_); }
 
   /// Throws SimulationError. Use a Run to watch, to stop early, or to have the result up to a failure.
   [[nodiscard]] Result run(const Ensemble& ensemble) const;
@@ -70,8 +71,7 @@ class Run {
   Run(Simulation simulation, const Ensemble& ensemble)
       : simulation_(std::move(simulation)),
         ensemble_(checked(ensemble, simulation_.plan().lanes())),
-        ledger_(Result(simulation_.plan(), simulation_.readout()), ensemble_.ntraj, simulation_.plan().lanes(),
-                ensemble_.threads),
+        ledger_(Result(simulation_.readout()), ensemble_.ntraj, simulation_.plan().lanes(), ensemble_.threads),
         // GNU OpenMP hangs in a forked child if the forking thread has ever led a team, so a new thread leads.
         leader_([this] { lead(); }) {}
 

@@ -1,0 +1,1 @@
+#include "cqtraj/model/assembly.hpp"  // IWYU pragma: keep

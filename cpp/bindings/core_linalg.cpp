@@ -1,0 +1,1 @@
+#include "cqtraj/linalg/definitions.hpp"  // IWYU pragma: keep

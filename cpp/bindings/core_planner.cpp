@@ -1,0 +1,1 @@
+#include "cqtraj/planner/planner.hpp"  // IWYU pragma: keep

@@ -1,0 +1,88 @@
+// The trajectories that one thread advances together.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <exception>
+#include <string>
+#include <vector>
+
+#include "cqtraj/lanes/random.hpp"
+#include "cqtraj/plan/plan.hpp"
+
+namespace cqtraj::detail {
+
+/// Thrown inside a thread when its block is no longer wanted.
+struct Cancelled : std::exception {};
+
+/// Throws the error of one trajectory at one point.
+template <int P>
+[[noreturn, gnu::cold]] void fail_at(const Model& model, std::uint64_t trajectory, double time, const Lanes<P>* z,
+                                     int lane, const Fault& fault) {
+  std::string point;
+  for (int i = 0; i < model.size(); ++i) point += text(", ", model.variables[i], " = ", z[i][lane]);
+  const std::string failure = text("failed at t = ", time, point, ": ", fault.cause);
+  SimulationError error(text("trajectory ", trajectory, " ", failure));
+  error.channel = fault.channel;
+  error.failure = failure;
+  throw std::move(error);
+}
+
+/// One trajectory in each lane. Every lane has its own time.
+template <int P>
+struct Batch {
+  using Real = Lanes<P>;
+
+  const Plan& plan;
+  const std::atomic<bool>& cancelled;
+  Generator<P> random;
+  Mask active = 0;
+  Mask has_choice = 0;  ///< the lanes whose next jump has its random numbers ready
+  Real time = 0;
+  Real threshold = 0.5;              ///< uniform; the next jump comes when the chance of having had none falls to it
+  std::vector<Real> y;               ///< as the plan's layout says
+  std::vector<IndexLanes<P>> level;  ///< of each slot of the ket; empty if the slots are the levels
+
+  Batch(const Plan& shared, std::uint64_t seed, const std::atomic<bool>& flag)
+      : plan(shared),
+        cancelled(flag),
+        random(seed),
+        time(plan.times.front()),
+        y(plan.layout.size(), Real(0)),
+        level(plan.few_levels ? plan.layout.slots : 0) {}
+
+  Real* z() { return y.data(); }
+  ComplexLanes<P>* ket(int index = 0) { return reinterpret_cast<ComplexLanes<P>*>(&y[plan.layout.ket(index)]); }
+  Real& operator[](Scalar which) { return y[plan.layout.scalar(which)]; }
+
+  /// Every loop without a small bound calls this.
+  void poll() const {
+    if (cancelled.load(std::memory_order_relaxed)) throw Cancelled();
+  }
+
+  [[noreturn, gnu::noinline]] void fail(int lane, const Fault& fault) {
+    fail_at(plan.model, random.trajectory(lane), time[lane], z(), lane, fault);
+  }
+
+  [[nodiscard]] std::vector<double> point(int lane) const {
+    std::vector<double> out(plan.model.size());
+    for (std::size_t i = 0; i < out.size(); ++i) out[i] = y[i][lane];
+    return out;
+  }
+
+  void note_top_population() {
+    if (plan.is_top_level.empty()) return;
+    Real population = 0;
+    if (level.empty()) {
+      for (const int top : plan.model.top_levels) population += norm(ket()[top]);
+    } else {
+      for (int slot = 0; slot < plan.layout.slots; ++slot) {
+        population += gather(plan.is_top_level, level[slot]) * norm(ket()[slot]);
+      }
+    }
+    Real& most = (*this)[Scalar::kTopPopulation];
+    most = max(population, most);
+  }
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,59 @@
+// Finds the time of a jump within a step.
+#pragma once
+
+#include "cqtraj/lanes/lanes.hpp"
+
+namespace cqtraj::detail {
+
+/// The hazard, -log of the chance that no jump has come, and its rate, some time into a step.
+template <int P>
+struct Hazard {
+  Lanes<P> total;
+  Lanes<P> rate;
+};
+
+template <int P>
+struct Crossing {
+  Mask lanes;       ///< those whose hazard reaches its target
+  Lanes<P> time;    ///< when it does, or else the whole length
+  Lanes<P> hazard;  ///< over the whole length, in the others
+};
+
+/// Finds where `hazard_at(s)` reaches the target, if it does by `length`, with Newton's method inside a bracket.
+/// It stops after a relative change below `tolerance`, which leaves an error of about its square.
+/// Each lane stops on its own, so its answer does not depend on the others.
+template <int P, class HazardAt>
+Crossing<P> find_crossing(Mask lanes, const Lanes<P>& length, const Lanes<P>& target, const Lanes<P>& guess,
+                          double tolerance, HazardAt hazard_at) {
+  Crossing<P> out{lanes, select(lanes & (guess >= 0), min(guess, length), length), 0};
+  Lanes<P>& s = out.time;
+  Lanes<P> low = 0;
+  Lanes<P> high = length;
+  Mask bracketed = 0;
+  for (int round = 0; round < 400; ++round) {
+    const Hazard<P> hazard = hazard_at(s);
+    const Mask late = (hazard.total >= target) & (hazard.total > 0);
+    const Mask never = lanes & ~late & (s >= length);
+    out.hazard.set(never, hazard.total);
+    out.lanes &= ~never;
+    lanes &= ~never;
+    if (lanes == 0) break;
+    bracketed |= late;
+    low.set(~late, s);
+    high.set(late, s);
+    const Lanes<P> change = (target - hazard.total) * reciprocal(hazard.rate);
+    const Lanes<P> newton = s + change;
+    const Mask inside = (newton >= low) & (newton <= high);
+    Mask done = inside & (abs(change) <= tolerance * s);
+    s.set(lanes & inside, newton);
+    if (const Mask outside = lanes & ~inside) {
+      s.set(outside, select(bracketed, select(low > 0, 0.5, 0.125) * (low + high), length));
+      done |= outside & bracketed & (high - low <= 1e-13 * high);
+    }
+    lanes &= ~done;
+    if (lanes == 0) break;
+  }
+  return out;
+}
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,124 @@
+// The first-order rule of arXiv:2011.06009, Appendix B. A step either jumps or moves, never both.
+// In place of a random number at every step, the product of the chances not to jump is held against one
+// threshold. The law of the trajectories is the same.
+#pragma once
+
+#include <numeric>
+#include <vector>
+
+#include "cqtraj/act/jumper.hpp"
+#include "cqtraj/drive/start.hpp"
+#include "cqtraj/drive/stepper.hpp"
+#include "cqtraj/move/field.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class EulerStepper final : public Stepper<P> {
+ public:
+  using Real = Lanes<P>;
+
+  EulerStepper(Batch<P>& batch, Listener<P>& listener)
+      : batch_(batch),
+        plan_(batch.plan),
+        listener_(listener),
+        field_(plan_.field),
+        jumper_(batch, listener),
+        sample_(plan_, listener.detail()),
+        rate_(plan_.layout.moving(), Real(0)) {
+    std::iota(source_.begin(), source_.end(), 0);
+    sample_.layout = Layout::kOneTime;
+    sample_.source = source_.data();
+    sample_.output = output_.data();
+  }
+
+  void run(std::uint64_t first, std::uint64_t count) override {
+    const std::vector<double>& times = plan_.times;
+    for (const std::uint64_t end = first + count; first != end;) {
+      batch_.active = 0;
+      start_trajectories(batch_, first, end);
+      survival_ = 1;
+      std::int64_t steps_taken = 0;
+      report(0);
+      for (std::size_t output = 1; output < times.size(); ++output) {
+        const auto steps = static_cast<std::int64_t>(steps_in(times[output - 1], times[output], plan_.dt));
+        const double dt = (times[output] - times[output - 1]) / static_cast<double>(steps);
+        for (std::int64_t k = 0; k < steps; ++k) {
+          batch_.time = times[output - 1] + (static_cast<double>(k) * dt);
+          take_step(dt);
+          if (++steps_taken % kStepsPerNormalisation == 0) normalise();
+        }
+        report(output);
+      }
+      listener_.on_finish(batch_, batch_.active);
+    }
+  }
+
+ private:
+  /// Nothing in a step depends on the ket's norm, which only has to stay within range.
+  static constexpr int kStepsPerNormalisation = 16;
+
+  void normalise() { assign_normalised(Real::kAll, batch_.ket(), batch_.ket(), plan_.layout.slots); }
+
+  void take_step(double dt) {
+    batch_.poll();
+    const int hazard = plan_.layout.integral(0);
+    Real* const y = batch_.y.data();
+    field_.evaluate(batch_.time, y, rate_.data());
+    Real chance = fma(dt, rate_[hazard], field_.health());
+    // Whatever is not finite makes the chance NaN.
+    for (int i = 0; i < hazard; ++i) chance = fma(0, rate_[i], chance);
+    for (int i = 0; i < plan_.field.generator.coefficients; ++i) chance = fma(0, field_.coefficient(i), chance);
+    if (const Mask broken = batch_.active & ~(chance <= 1 + 1e-12)) fail(first_lane(broken), chance);
+    survival_ *= 1 - chance;
+    const Mask jumps = batch_.active & (survival_ <= batch_.threshold);
+    const Real h = select(jumps, 0, Real(dt));
+    const Real* const rate = rate_.data();
+    for (int j = 0; j < hazard; ++j) y[j] = fma(h, rate[j], y[j]);
+    for (int j = hazard + 1, size = static_cast<int>(rate_.size()); j < size; ++j) y[j] = fma(h, rate[j], y[j]);
+    if (jumps != 0) {
+      jumper_.jump(jumps);
+      survival_.set(jumps, 1);
+    }
+    if (!plan_.is_top_level.empty()) {
+      normalise();
+      batch_.note_top_population();
+    }
+  }
+
+  [[noreturn, gnu::cold]] void fail(int lane, const Real& chance) {
+    const std::vector<double> z = batch_.point(lane);
+    const std::string too_likely =
+        std::isnan(chance[lane])
+            ? "the Euler steps blow up"
+            : text("the jump probabilities of one Euler step add up to ", chance[lane], ", which is above one");
+    batch_.fail(lane, find_fault(plan_.model, batch_.time[lane], z)
+                          .value_or(blame_largest(too_likely + "; use a smaller dt, or Adaptive", plan_.model,
+                                                  batch_.time[lane], z)));
+  }
+
+  void report(std::size_t output) {
+    batch_.note_top_population();
+    sample_.valid = batch_.active;
+    sample_.time = plan_.times[output];
+    output_.fill(output);
+    std::copy_n(batch_.z(), sample_.z.size(), sample_.z.begin());
+    sample_.set_ket([this](auto take) {
+      for (int level = 0; level < plan_.layout.slots; ++level) take(level, batch_.ket()[level]);
+    });
+    listener_.on_output(batch_, sample_);
+  }
+
+  Batch<P>& batch_;
+  const Plan& plan_;
+  Listener<P>& listener_;
+  Field<P> field_;
+  Jumper<P> jumper_;
+  Sample<P> sample_;
+  IndexLanes<P> source_{};
+  IndexLanes<P> output_{};
+  Real survival_ = 1;  ///< the chance of no jump since the last one
+  std::vector<Real> rate_;
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,27 @@
+// What drives a batch from the start of its trajectories to their end.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+
+#include "cqtraj/batch/listener.hpp"
+
+namespace cqtraj::detail {
+
+/// Runs whole trajectories.
+template <int P>
+class Stepper {
+ public:
+  Stepper() = default;
+  Stepper(const Stepper&) = delete;
+  Stepper& operator=(const Stepper&) = delete;
+  virtual ~Stepper() = default;
+
+  virtual void run(std::uint64_t first, std::uint64_t count) = 0;
+};
+
+/// Defined in steppers.hpp.
+template <int P>
+std::unique_ptr<Stepper<P>> make_stepper(Batch<P>& batch, Listener<P>& listener);
+
+}  // namespace cqtraj::detail

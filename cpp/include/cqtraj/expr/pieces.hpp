@@ -1,0 +1,174 @@
+// A piecewise cubic, with bounds over any stretch of it in logarithmic time.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <tuple>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/lanes/grid.hpp"
+
+namespace cqtraj::detail {
+
+/// What a piecewise function does between two arguments.
+template <class T>
+struct Stretch {
+  T low;
+  T high;
+  T least_slope;
+  T most_slope;
+  T window_low;  ///< the arguments about the start within which it is as good as one polynomial
+  T window_high;
+  T detail;      ///< the most by which it differs from one cubic
+  T has_corner;  ///< 1 if the window ends at a kink or a jump
+};
+
+class Pieces {
+ public:
+  using Cubic = std::array<double, 4>;  ///< powers of the distance from a piece's left knot
+
+  /// `beyond` has the values to the left and right of the knots. `smoothness` is the number of derivatives that are
+  /// continuous at them, or -1 if the function jumps. A last piece beyond the number of gaps holds at the last knot.
+  Pieces(Grid knots, std::vector<Cubic> cubics, std::array<double, 2> beyond, int smoothness)
+      : knots_(std::move(knots)), cubics_(std::move(cubics)), beyond_(beyond), smoothness_(smoothness) {
+    const std::size_t count = cubics_.size();
+    tree_.resize(2 * count);
+    for (std::size_t i = 0; i < count; ++i) tree_[count + i] = extremes(i, knots_[i], end_of(i));
+    for (std::size_t i = count - 1; i > 0; --i) tree_[i] = tree_[2 * i].joined(tree_[(2 * i) + 1]);
+  }
+
+  [[nodiscard]] double operator()(double x) const {
+    if (x < first()) return beyond_[0];
+    if (x > last()) return beyond_[1];
+    const std::size_t piece = piece_at(x);
+    return horner(cubics_[piece], x - knots_[piece]);
+  }
+
+  [[nodiscard]] Pieces derivative() const {
+    std::vector<Cubic> cubics = cubics_;
+    for (Cubic& cubic : cubics) cubic = differentiated(cubic);
+    return {knots_, std::move(cubics), {0 * beyond_[0], 0 * beyond_[1]}, std::max(-1, smoothness_ - 1)};
+  }
+
+  [[nodiscard]] const Grid& knots() const { return knots_; }
+  [[nodiscard]] const std::vector<Cubic>& cubics() const { return cubics_; }
+  [[nodiscard]] const std::array<double, 2>& beyond() const { return beyond_; }
+  [[nodiscard]] int smoothness() const { return smoothness_; }
+
+  // Rounding may carry an argument a little past an end.
+  [[nodiscard]] double first() const { return knots_.front() - slack(); }
+  [[nodiscard]] double last() const { return knots_.back() + slack(); }
+
+  /// Over the arguments from `low` to `high`, for a step that begins at `start`.
+  [[nodiscard]] Stretch<double> survey(double start, double low, double high) const {
+    Extremes found;
+    if (low <= last() && high >= first()) found = extremes(std::max(low, first()), std::min(high, last()));
+    int smoothness = piece_at(low) == piece_at(high) ? 2 : smoothness_;
+    for (const bool right : {false, true}) {
+      if (right ? high <= last() : low >= first()) continue;
+      found.include(0, beyond_.at(right ? 1 : 0));
+      found.include(1, 0);
+      if (right ? low <= last() : high >= first()) smoothness = -1;
+    }
+    // The best polynomial of degree k misses by at most half the range of the k-th derivative, times this.
+    const double length = high - low;
+    const std::array<double, 4> factors = {1, length / 2, length * length / 8, length * length * length / 48};
+    double detail = found.width(0);
+    for (int k = 1; k <= smoothness + 1; ++k) detail = std::fmin(detail, factors.at(k) * found.width(k));
+    const bool jumps = smoothness < 0 && found.width(0) > 0;
+    Stretch<double> out{found.low[0],
+                        found.high[0],
+                        jumps ? -kInfinity : found.low[1],
+                        jumps ? kInfinity : found.high[1],
+                        0,
+                        0,
+                        detail,
+                        smoothness < 1 ? 1.0 : 0.0};
+    if (!(out.low <= out.high)) out.low = out.high = kNaN;
+    std::tie(out.window_low, out.window_high) = window(start);
+    return out;
+  }
+
+ private:
+  /// Of the function and its three derivatives.
+  struct Extremes {
+    std::array<double, 4> low = {kInfinity, kInfinity, kInfinity, kInfinity};
+    std::array<double, 4> high = {-kInfinity, -kInfinity, -kInfinity, -kInfinity};
+
+    void include(int order, double value) {
+      low.at(order) = std::min(low.at(order), value);
+      high.at(order) = std::max(high.at(order), value);
+    }
+    [[nodiscard]] double width(int order) const { return std::max(0.0, high.at(order) - low.at(order)); }
+    [[nodiscard]] Extremes joined(const Extremes& other) const {
+      Extremes out;
+      for (int k = 0; k < 4; ++k) {
+        out.low[k] = std::min(low[k], other.low[k]);
+        out.high[k] = std::max(high[k], other.high[k]);
+      }
+      return out;
+    }
+  };
+
+  static double horner(const Cubic& c, double x) { return c[0] + (x * (c[1] + (x * (c[2] + (x * c[3]))))); }
+  static Cubic differentiated(const Cubic& c) { return {c[1], 2 * c[2], 3 * c[3], 0}; }
+
+  [[nodiscard]] double slack() const { return 1e-12 * (knots_.back() - knots_.front()); }
+  [[nodiscard]] double end_of(std::size_t piece) const {
+    return knots_[std::min(piece + 1, knots_.points().size() - 1)];
+  }
+
+  [[nodiscard]] std::size_t piece_at(double x) const {
+    if (!(x > knots_.front())) return 0;
+    return x < knots_.back() ? knots_.count_up_to(x) - 1 : cubics_.size() - 1;
+  }
+
+  /// A step may cross one smooth knot, but no corner.
+  [[nodiscard]] std::pair<double, double> window(double x) const {
+    if (x < first()) return {-kInfinity, std::nextafter(first(), -kInfinity)};
+    if (x > last()) return {std::nextafter(last(), kInfinity), kInfinity};
+    const std::size_t piece = piece_at(x);
+    const std::size_t reach = smoothness_ >= 1 ? 1 : 0;
+    return {piece <= reach ? first() : knots_[piece - reach],
+            piece + reach + 1 >= cubics_.size() ? last() : std::nextafter(end_of(piece + reach), -kInfinity)};
+  }
+
+  [[nodiscard]] Extremes extremes(std::size_t piece, double from, double to) const {
+    Extremes out;
+    from -= knots_[piece];
+    to -= knots_[piece];
+    Cubic c = cubics_[piece];
+    // The zeros of the first derivative, in the form that does not cancel, and that of the second.
+    const double q = -(c[2] + std::copysign(std::sqrt((c[2] * c[2]) - (3 * c[3] * c[1])), c[2]));
+    const std::array<double, 5> places = {from, to, q / (3 * c[3]), c[1] / q, -c[2] / (3 * c[3])};
+    for (int order = 0; order < 4; ++order, c = differentiated(c)) {
+      for (const double x : places) {
+        if (x >= from && x <= to) out.include(order, horner(c, x));
+      }
+    }
+    return out;
+  }
+
+  [[nodiscard]] Extremes extremes(double from, double to) const {
+    const std::size_t left = piece_at(from);
+    const std::size_t right = piece_at(to);
+    if (left == right) return extremes(left, from, to);
+    Extremes out = extremes(left, from, end_of(left)).joined(extremes(right, knots_[right], to));
+    // The whole pieces between, from a segment tree.
+    for (std::size_t a = cubics_.size() + left + 1, b = cubics_.size() + right; a < b; a /= 2, b /= 2) {
+      if (a % 2 == 1) out = out.joined(tree_[a++]);
+      if (b % 2 == 1) out = out.joined(tree_[--b]);
+    }
+    return out;
+  }
+
+  Grid knots_;
+  std::vector<Cubic> cubics_;
+  std::array<double, 2> beyond_;
+  int smoothness_;
+  std::vector<Extremes> tree_;  ///< the second half has the pieces, and entry i joins 2i and 2i + 1
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,84 @@
+// What sparse.hpp and dense.hpp declare. Eigen's templates for it take long to compile.
+#pragma once
+
+#include <Eigen/Eigenvalues>
+#include <algorithm>
+#include <cmath>
+
+#include "cqtraj/error.hpp"
+#include "cqtraj/linalg/dense.hpp"
+#include "cqtraj/linalg/sparse.hpp"
+
+namespace cqtraj::detail {
+
+/// The most entries that a product of two operators may have.
+inline constexpr double kMaxProductEntries = 2e8;
+
+// NOLINTBEGIN(misc-definitions-in-headers)
+CQTRAJ_LINKED Matrix identity(int dim) {
+  Matrix out(dim, dim);
+  out.setIdentity();
+  return out;
+}
+
+CQTRAJ_LINKED Matrix adjoint(const Matrix& matrix) { return matrix.adjoint(); }
+
+CQTRAJ_LINKED Matrix combine(Complex a, const Matrix& left, Complex b, const Matrix& right) {
+  Matrix out = a * left + b * right;
+  out.prune([](Eigen::Index, Eigen::Index, const Complex& value) { return value != 0.0; });
+  return out;
+}
+
+CQTRAJ_LINKED Matrix scaled(Complex factor, const Matrix& matrix) {
+  return combine(factor, matrix, 0, Matrix(matrix.rows(), matrix.cols()));
+}
+
+CQTRAJ_LINKED Matrix multiply(const Matrix& left, const Matrix& right) {
+  double entries = 0;
+  for (int row = 0; row < left.outerSize(); ++row) {
+    double in_row = 0;
+    for (Matrix::InnerIterator entry(left, row); entry; ++entry) {
+      in_row += static_cast<double>(right.row(entry.col()).nonZeros());
+    }
+    entries += std::min(in_row, static_cast<double>(right.cols()));
+  }
+  if (entries > kMaxProductEntries) {
+    throw InputError(
+        text("the product L†L of an operator would have ", entries, " entries; the limit is ", kMaxProductEntries));
+  }
+  return left * right;
+}
+
+CQTRAJ_LINKED Eigen::MatrixXcd doubled(const Eigen::MatrixXcd& change) {
+  Eigen::MatrixXcd out = change.lazyProduct(change);
+  out += change + change;
+  return out;
+}
+
+CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix) {
+  int exponent = 0;
+  std::frexp(matrix.cwiseAbs().rowwise().sum().maxCoeff(), &exponent);
+  const int halvings = std::max(0, exponent + 3);
+  const Eigen::MatrixXcd small = matrix * std::ldexp(1.0, -halvings);
+  Eigen::MatrixXcd term = small;
+  Eigen::MatrixXcd out = small;
+  for (int order = 2; order <= 11; ++order) {
+    term = Eigen::MatrixXcd(term.lazyProduct(small)) * (1.0 / order);
+    out += term;
+  }
+  for (int i = 0; i < halvings; ++i) out = doubled(out);
+  return out;
+}
+
+CQTRAJ_LINKED HermitianEigensystem hermitian_eigensystem(const Eigen::MatrixXcd& matrix) {
+  const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXcd> solver(matrix);
+  return {solver.eigenvalues(), solver.eigenvectors()};
+}
+
+CQTRAJ_LINKED Eigen::MatrixXcd to_dense(const Matrix& matrix, double factor) {
+  return Eigen::MatrixXcd(matrix) * factor;
+}
+CQTRAJ_LINKED Matrix to_sparse(const Eigen::MatrixXcd& matrix) { return matrix.sparseView(); }
+// NOLINTEND(misc-definitions-in-headers)
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,29 @@
+// Functions of small dense matrices. Defined in definitions.hpp.
+#pragma once
+
+#include <Eigen/Core>
+
+#include "cqtraj/linalg/matrix.hpp"
+#include "cqtraj/linked.hpp"
+
+namespace cqtraj::detail {
+
+struct HermitianEigensystem {
+  Eigen::VectorXd values;    ///< in increasing order
+  Eigen::MatrixXcd vectors;  ///< as columns
+};
+
+/// It reads the lower triangle alone.
+CQTRAJ_LINKED HermitianEigensystem hermitian_eigensystem(const Eigen::MatrixXcd& matrix);
+
+CQTRAJ_LINKED Eigen::MatrixXcd to_dense(const Matrix& matrix, double factor = 1);
+CQTRAJ_LINKED Matrix to_sparse(const Eigen::MatrixXcd& matrix);
+
+// Exponentials are held as e^A - 1, which keeps slow rates beside fast ones.
+
+/// e^A - 1, by scaling and squaring. It needs no eigenvectors, so A may be defective.
+CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix);
+/// e^{2A} - 1, from e^A - 1.
+CQTRAJ_LINKED Eigen::MatrixXcd doubled(const Eigen::MatrixXcd& change);
+
+}  // namespace cqtraj::detail

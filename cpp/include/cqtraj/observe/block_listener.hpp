@@ -1,0 +1,28 @@
+// A listener that adds up blocks of trajectories.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <memory>
+#include <optional>
+
+#include "cqtraj/observe/accumulator.hpp"
+
+namespace cqtraj::detail {
+
+struct Readout;
+
+template <int P>
+class BlockListener : public Listener<P> {
+ public:
+  virtual void begin(const BlockStart& block) = 0;
+  /// Nothing, if the block has to be run again with more care.
+  virtual std::optional<BlockSums> end() = 0;
+};
+
+/// Defined in recorder.hpp. `event_bytes` counts the memory that all threads have used for kept events.
+template <int P>
+std::unique_ptr<BlockListener<P>> make_recorder(const Plan& plan, const Readout& readout,
+                                                std::atomic<std::uint64_t>& event_bytes);
+
+}  // namespace cqtraj::detail

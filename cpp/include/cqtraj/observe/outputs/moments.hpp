@@ -1,0 +1,115 @@
+// The mean and spread of every classical variable and observable.
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <set>
+#include <vector>
+
+#include "cqtraj/batch/diagnosis.hpp"
+#include "cqtraj/observe/accumulator.hpp"
+#include "cqtraj/observe/column_sums.hpp"
+#include "cqtraj/observe/piecewise_sums.hpp"
+#include "cqtraj/observe/request.hpp"
+
+namespace cqtraj::detail {
+
+/// Its values are the first of the readout's tape, and are called the columns.
+struct MomentsOutput {
+  static constexpr std::string_view kKind = "moments";
+
+  std::vector<Quantity> quantities;
+  int columns = 0;
+  int first_array = 0;  ///< each quantity has one, of [time, part, Moment]
+  std::optional<PiecewisePlan> piecewise;
+
+  template <class Compiler>
+  static std::vector<MomentsOutput> plan(const Request& request, Compiler& compiler) {
+    MomentsOutput out;
+    const std::vector<std::string>& variables = compiler.model().variables;
+    std::set<std::string> names(variables.begin(), variables.end());
+    for (int i = 0; i < std::ssize(variables); ++i) {
+      out.quantities.push_back({variables[i], compiler.value(Expr::variable(i), "the variable " + variables[i]), 1});
+    }
+    for (const Observable& observable : request.observables) {
+      const std::string label = text("observables['", observable.name, "']");
+      out.quantities.push_back(compiler.expectation(observable.name, observable.op, label));
+      if (!names.insert(observable.name).second) {
+        throw InputError(label + " has the name of a classical variable or another observable");
+      }
+    }
+    out.first_array = compiler.arrays();
+    for (const Quantity& quantity : out.quantities) {
+      out.columns += quantity.parts;
+      compiler.array(
+          {kKind, quantity.name, Merge::kMoments, {compiler.times(), static_cast<std::size_t>(quantity.parts), 3}});
+    }
+    compiler.reserve(static_cast<double>(out.columns * sizeof(Moment)),
+                     text("the moments of ", out.quantities.size(), " observables"));
+    out.piecewise = compiler.piecewise();
+    return {out};
+  }
+
+  template <int P>
+  class Accumulator;
+};
+
+template <int P>
+class MomentsOutput::Accumulator final : public detail::Accumulator<P> {
+ public:
+  Accumulator(const MomentsOutput& output, const Station<P>& station)
+      : output_(output), station_(station), columns_(station.plan.times.size(), output.columns, station.values) {
+    if (output.piecewise)
+      piecewise_ = std::make_unique<PiecewiseSums<P>>(station.plan, station.forms, *output.piecewise);
+  }
+
+  bool begin(const BlockStart& block) override {
+    care_ = block.care == Care::kPiecewise && !piecewise_ ? Care::kSampled : block.care;
+    if (care_ == Care::kPiecewise) {
+      piecewise_->clear();
+    } else {
+      columns_.clear();
+    }
+    return care_ != Care::kPiecewise;
+  }
+
+  Mask on_steps(Batch<P>& batch, Mask lanes, const IndexLanes<P>& first) override {
+    if (care_ != Care::kPiecewise) return lanes;
+    piecewise_->add(batch, lanes, first, station_.ket);
+    return 0;
+  }
+
+  void on_output(Batch<P>& /*batch*/, const Sample<P>& sample) override { columns_.add(sample); }
+
+  void on_finish(Batch<P>& /*batch*/, Mask lanes) override {
+    if (piecewise_) piecewise_->finish(lanes);
+  }
+
+  bool end(BlockSums& sums) override {
+    const auto count = static_cast<double>(sums.count);
+    const auto moments = care_ == Care::kPiecewise ? piecewise_->moments(count) : columns_.moments(count);
+    const auto is_sound = [](const Moment& moment) {
+      return std::abs(moment.mean()) + std::sqrt(moment.squares) < kLargestValue;
+    };
+    if (!moments || (care_ != Care::kChecked && !std::all_of(moments->begin(), moments->end(), is_sound))) return false;
+    int array = output_.first_array;
+    std::vector<Moment> own;
+    for (const Quantity& quantity : output_.quantities) {
+      own.clear();
+      for (std::size_t row = quantity.output; row < moments->size(); row += output_.columns) {
+        for (int part = 0; part < quantity.parts; ++part) own.push_back((*moments)[row + part]);
+      }
+      sums.arrays[array++] = Increments::of(own);
+    }
+    return true;
+  }
+
+ private:
+  const MomentsOutput& output_;
+  const Station<P>& station_;
+  ColumnSums<P> columns_;
+  std::unique_ptr<PiecewiseSums<P>> piecewise_;
+  Care care_ = Care::kSampled;
+};
+
+}  // namespace cqtraj::detail

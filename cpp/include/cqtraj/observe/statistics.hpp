@@ -1,0 +1,60 @@
+// Means, variances and standard errors from sums.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <span>
+
+#include "cqtraj/lanes/lanes.hpp"
+#include "cqtraj/observe/sums.hpp"
+
+namespace cqtraj::detail {
+
+/// The variance between trajectories, from the Moment of a real value or those of a complex one's two parts.
+inline double variance_of(std::span<const double> moments, double count) {
+  double squares = 0;
+  for (std::size_t part = 0; part < moments.size() / 3; ++part) squares += item_at<Moment>(moments, part).squares;
+  return squares / std::max(1.0, count - 1);
+}
+
+/// One trajectory says nothing of the spread, so its error is infinite.
+inline double standard_error_of(double variance, double count) {
+  return count < 2 ? kInfinity : std::sqrt(variance / count);
+}
+
+/// From the means of a value's parts, followed by the mean of its squared modulus.
+inline double standard_error_of_cell(std::span<const double> cell, double count) {
+  double square = 0;
+  for (const double part : cell.first(cell.size() - 1)) square += part * part;
+  return standard_error_of(std::max(cell.back() - square, 0.0) * count / std::max(1.0, count - 1), count);
+}
+
+struct WeightedStatistics {
+  double mean;
+  double mean_error;
+  double variance;
+  double variance_error;
+  double weight;
+};
+
+/// Both moments are ratios of sums, so their errors include that of the weight (the delta method).
+inline WeightedStatistics statistics_of(const WeightedMoment& sums, double count) {
+  const auto& w = sums.first;
+  const auto& s = sums.second;
+  const double m = w[1] / w[0];
+  const double spread = (w[2] / w[0]) - (m * m);
+  const double variance = spread < 0 ? 0 : spread;
+  const double second = s[2] - (2 * m * s[1]) + (m * m * s[0]);
+  const double fourth = s[4] - (4 * m * s[3]) + (6 * m * m * s[2]) - (4 * m * m * m * s[1]) + (m * m * m * m * s[0]);
+  // Bessel's correction, for the effective number of trajectories. One alone has an infinite error.
+  const double freedom = (w[0] * w[0]) - s[0];
+  const auto error = [&](double squares) {
+    if (freedom > 1e-12 * sums.second[0]) return std::sqrt(std::max(squares, 0.0) / freedom);
+    return sums.first[0] > 0 ? kInfinity : kNaN;
+  };
+  return {sums.centre + m, error(second), variance,
+          error(fourth - (2 * variance * second) + (variance * variance * s[0])), w[0] / count};
+}
+
+}  // namespace cqtraj::detail

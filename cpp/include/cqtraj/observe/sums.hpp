@@ -1,0 +1,108 @@
+// What trajectories add up to: arrays of doubles, each with a rule for merging.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "cqtraj/observe/moments.hpp"
+#include "cqtraj/observe/trajectory.hpp"
+
+namespace cqtraj::detail {
+
+enum class Merge : std::uint8_t {
+  kSum,
+  kMoments,  ///< every three numbers are a Moment
+  kWeighted  ///< every nine are a WeightedMoment
+};
+
+/// One array of a result.
+struct ArrayPlan {
+  std::string_view kind;  ///< of the output that fills it
+  std::string name;
+  Merge merge;
+  std::vector<std::size_t> shape;
+
+  [[nodiscard]] std::size_t size() const {
+    std::size_t out = 1;
+    for (const std::size_t length : shape) out *= length;
+    return out;
+  }
+};
+
+/// The item with the given index, in an array that holds Moments or WeightedMoments.
+template <class Item>
+Item item_at(std::span<const double> array, std::size_t index) {
+  Item item;
+  std::memcpy(static_cast<void*>(&item), &array[index * (sizeof(Item) / sizeof(double))], sizeof item);
+  return item;
+}
+
+template <class Item, class Join>
+void merge_items(std::span<double> total, std::span<const double> other, Join join) {
+  constexpr std::size_t kNumbers = sizeof(Item) / sizeof(double);
+  for (std::size_t i = 0; i < other.size() / kNumbers; ++i) {
+    Item item = item_at<Item>(total, i);
+    join(item, item_at<Item>(other, i));
+    std::memcpy(&total[i * kNumbers], &item, sizeof item);
+  }
+}
+
+/// Adds the array of `other_count` trajectories to that of `count`.
+inline void merge(Merge rule, std::span<double> total, double count, std::span<const double> other,
+                  double other_count) {
+  switch (rule) {
+    case Merge::kSum:
+      for (std::size_t i = 0; i < other.size(); ++i) total[i] += other[i];
+      return;
+    case Merge::kMoments:
+      merge_items<Moment>(total, other, [&](Moment& a, const Moment& b) { a.merge(count, b, other_count); });
+      return;
+    case Merge::kWeighted:
+      merge_items<WeightedMoment>(total, other, [](WeightedMoment& a, const WeightedMoment& b) { a.merge(b); });
+      return;
+  }
+}
+
+/// The same for sums that have been divided by their counts, as files hold them.
+inline void merge_means(std::span<double> mean, double count, std::span<const double> other, double other_count) {
+  const double share = other_count / (count + other_count);
+  for (std::size_t i = 0; i < other.size(); ++i) mean[i] += share * (other[i] - mean[i]);
+}
+
+/// What a block of trajectories adds to an array: the whole of it, nothing, or some pages of sums.
+struct Increments {
+  static constexpr std::size_t kPage = 8;
+
+  bool is_paged = false;
+  std::vector<std::size_t> pages = {};
+  std::vector<double> values = {};
+
+  template <class Item>
+  static Increments of(const std::vector<Item>& items) {
+    Increments out{.values = std::vector<double>(items.size() * (sizeof(Item) / sizeof(double)))};
+    if (!items.empty()) std::memcpy(out.values.data(), items.data(), items.size() * sizeof(Item));
+    return out;
+  }
+
+  void add_to(Merge rule, std::vector<double>& total, double count, double own_count) const {
+    if (!is_paged) merge(rule, total, count, values, own_count);
+    for (std::size_t i = 0; i < pages.size(); ++i) {
+      const std::size_t start = pages[i] * kPage;
+      merge(Merge::kSum, std::span(total).subspan(start), count,
+            std::span(values).subspan(i * kPage, std::min(kPage, total.size() - start)), own_count);
+    }
+  }
+};
+
+struct BlockSums {
+  std::uint64_t count = 0;
+  std::vector<Increments> arrays;
+  std::vector<Trajectory> kept;
+};
+
+}  // namespace cqtraj::detail

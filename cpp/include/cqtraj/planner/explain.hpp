@@ -1,0 +1,72 @@
+// Puts a plan into words.
+#pragma once
+
+#include <algorithm>
+#include <string>
+
+#include "cqtraj/observe/readout.hpp"
+#include "cqtraj/plan/plan.hpp"
+#include "cqtraj/planner/interface.hpp"
+
+namespace cqtraj::detail {
+
+inline std::string describe(const Obstacle& obstacle) {
+  const std::string channel = text("channels[", obstacle.channel, "]");
+  switch (obstacle.kind) {
+    case Obstacle::kSwitchedOff: return "shortcuts are switched off";
+    case Obstacle::kHamiltonianNotDiagonal: return "the Hamiltonian is not diagonal";
+    case Obstacle::kDecayNotDiagonal: return "the sum of W L†L over the jumps is not diagonal";
+    case Obstacle::kGeneratorVaries:
+      return "H_eff changes between jumps" + (obstacle.through.empty() ? "" : ", through " + obstacle.through);
+    case Obstacle::kRequirementVaries: return "a rate changes between jumps, and has to be checked as it does";
+    case Obstacle::kCoefficientsNotPolynomial:
+      return "the coefficients of H_eff are not polynomials in time along the classical flow";
+    case Obstacle::kFlowNotPolynomial: return "the classical flow is not a polynomial in time";
+    case Obstacle::kManyLevelsOccupied: return "the initial state occupies more than half of the levels";
+    case Obstacle::kJumpSpreadsLevels: return channel + " has more than one entry in a row or column";
+    case Obstacle::kMonitorNeedsWholeKet: return channel + " is a monitor, which needs the whole ket";
+    case Obstacle::kKickIsIntegrated:
+      return "the kick of " + channel + " has no closed form, and is integrated at each jump";
+  }
+  return {};
+}
+
+inline std::string describe_path(const Plan& plan) {
+  switch (plan.path) {
+    case Path::kDiagonal:
+      return "diagonal. H_eff is diagonal, so the ket follows from the time integrals of its coefficients.";
+    case Path::kSeries:
+      return text("series. H_eff is constant between jumps, so the ket follows its Taylor series of order ",
+                  plan.series.order, plan.series.ladder.empty() ? "." : ", after leaps with stored propagators.");
+    case Path::kGeneral: return "general. z and the ket take Runge-Kutta steps together, with error control.";
+    case Path::kEuler: return "euler. z and the ket take first-order steps of fixed length.";
+  }
+  return {};
+}
+
+/// Which path runs, with which shortcuts, and what stands in the way of a faster one.
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
+  std::string out = "path: " + describe_path(plan) + "\n";
+  if (plan.model.size() > 0 && (plan.path == Path::kDiagonal || plan.path == Path::kSeries)) {
+    out += plan.polynomial ? "flow: closed form, from one jump to the next.\n"
+                           : "flow: Runge-Kutta steps, with error control.\n";
+  }
+  if (plan.field.layout.slots > 0 && plan.field.integrands > 0 && !plan.jumps.channels.empty()) {
+    out += "jumps: their total rate does not depend on the ket.\n";
+  }
+  if (plan.stored_step.length > 0) out += "splitting: one stored propagator from each step to the next.\n";
+  const auto& noises = plan.monitors.noises;
+  if (std::any_of(noises.begin(), noises.end(), [](const NoisePlan& noise) { return noise.is_solvable; })) {
+    out += "monitors: exact steps where the operator is diagonal.\n";
+  }
+  if (readout.moments().piecewise) out += "moments: from polynomials, without visiting the output times.\n";
+  out += plan.few_levels ? text("ket: only the ", plan.layout.slots, " occupied of ", plan.model.dim, " levels.\n")
+                         : text("ket: all ", plan.model.dim, " levels.\n");
+  out += text("batch: ", plan.lanes(), " trajectories side by side (", plan.target.name, ").\n");
+  out += plan.obstacles.empty() ? "in the way of a faster path: nothing." : "in the way of a faster path:";
+  for (const Obstacle& obstacle : plan.obstacles) out += "\n  - " + describe(obstacle);
+  return out;
+}
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,78 @@
+// Compiles the equations that hold between jumps, or along a kick.
+#pragma once
+
+#include <optional>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/plan/field_plan.hpp"
+#include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/planner/guards.hpp"
+
+namespace cqtraj::detail {
+
+/// dy/dt for y = (variables, integrals, ket), before it is compiled.
+struct Equations {
+  std::vector<Expr> velocity;
+  std::vector<Expr> integrands = {};
+  std::vector<Expr> margins = {};  ///< of the requirements
+  /// dψ/dt = generator ψ. If there is one, the hazard is the only integral, and follows from the ket
+  /// unless it is given as an integrand.
+  std::optional<OperatorSum> generator = {};
+  int extras = 0;
+
+  /// 0 where every requirement holds, and NaN elsewhere.
+  [[nodiscard]] Expr health() const {
+    std::vector<Expr> flags;
+    flags.reserve(margins.size());
+    for (const Expr& margin : margins) flags.push_back(where(margin >= 0, 0, kNaN));
+    return sum(flags);
+  }
+
+  [[nodiscard]] std::vector<Expr> rates() const {
+    std::vector<Expr> out = velocity;
+    append(out, integrands);
+    return out;
+  }
+
+  [[nodiscard]] std::vector<Expr> expressions() const {
+    std::vector<Expr> out = rates();
+    if (generator) append(out, generator->varying_coefficients());
+    return out;
+  }
+};
+
+inline FieldPlan plan_field(const Equations& equations, std::vector<Guard> guards) {
+  FieldPlan plan;
+  plan.integrands = static_cast<int>(equations.integrands.size());
+  plan.layout = {.variables = static_cast<int>(equations.velocity.size()), .integrals = plan.integrands};
+  if (equations.generator) {
+    plan.layout.integrals = 1;
+    plan.layout.slots = equations.generator->dim();
+    plan.generator = RowOperator(*equations.generator, RowOperator::Rows::kAll);
+  }
+  std::vector<Expr> outputs = equations.expressions();
+  plan.health = static_cast<int>(outputs.size());
+  outputs.push_back(equations.health());
+  plan.tape = Tape(outputs, plan.layout.variables, equations.extras);
+  outputs.clear();
+  for (const Guard& guard : guards) outputs.push_back(guard.value);
+  plan.guards = std::move(guards);
+  plan.guard_tape = Tape(outputs, plan.layout.variables, equations.extras);
+  return plan;
+}
+
+inline PolynomialPlan plan_polynomial(const Equations& equations, const std::vector<std::vector<Expr>>& coefficients) {
+  PolynomialPlan plan;
+  std::vector<Expr> outputs;
+  for (std::size_t j = 0; j < equations.velocity.size() + equations.integrands.size(); ++j) {
+    const std::vector<Expr> rising = coefficients_of(coefficients, j);
+    plan.degrees.push_back(static_cast<int>(rising.size()));
+    append(outputs, rising);
+  }
+  outputs.push_back(equations.health());
+  plan.tape = Tape(outputs, static_cast<int>(equations.velocity.size()));
+  return plan;
+}
+
+}  // namespace cqtraj::detail

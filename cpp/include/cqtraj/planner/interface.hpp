@@ -1,0 +1,28 @@
+// What the planner offers to runs and to analysis. Each part is defined in the header that it names.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "cqtraj/linked.hpp"
+#include "cqtraj/model/state.hpp"
+#include "cqtraj/observe/readout.hpp"
+#include "cqtraj/plan/plan.hpp"
+
+namespace cqtraj::detail {
+
+/// planner.hpp
+CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
+                             Target target);
+/// jumps.hpp
+CQTRAJ_LINKED KickPlan plan_kick(const Move& move, int variables, bool shortcuts);
+/// timeline.hpp
+CQTRAJ_LINKED void check_times(const std::vector<double>& times);
+/// structure.hpp
+CQTRAJ_LINKED OperatorSum without_offsets(const OperatorSum& hamiltonian);
+/// readout.hpp
+CQTRAJ_LINKED Readout make_readout(const Plan& plan, const Request& request);
+/// explain.hpp
+CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout);
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,64 @@
+// Compiles the jump channels.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "cqtraj/plan/jump_plan.hpp"
+#include "cqtraj/planner/field.hpp"
+#include "cqtraj/planner/interface.hpp"
+
+namespace cqtraj::detail {
+
+/// A flow is compiled for the few variables that it touches, however many the model has.
+inline void plan_kick_flow(const SparseVector& velocity, KickPlan& plan) {
+  std::vector<Expr> touched = values_of(velocity);
+  for (const auto& [variable, value] : velocity) touched.push_back(Expr::variable(variable));
+  plan.shifted = variables_in(touched);
+  std::vector<Expr> local;
+  local.reserve(plan.shifted.size());
+  for (const int variable : plan.shifted) local.push_back(component(velocity, variable));
+  local = rewritten(local, [&](const Expr& e, const std::vector<Expr>& arguments) {
+    if (e.op() != Op::kVariable) return with_arguments(e, arguments);
+    const auto place = std::lower_bound(plan.shifted.begin(), plan.shifted.end(), e.index());
+    return Expr::variable(static_cast<int>(place - plan.shifted.begin()));
+  });
+  const int draws = static_cast<int>(plan.draws.size());
+  Equations equations{.velocity = local, .extras = draws + 1};
+  for (Expr& rate : equations.velocity) rate = rate * Expr::draw(draws);
+  plan.flow = plan_field(equations, find_guards(local));
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED KickPlan plan_kick(const Move& move, int variables, bool shortcuts) {
+  KickPlan plan{.draws = move.draws, .shifted = {}, .tape = {}, .flow = {}, .written = move.written};
+  std::vector<Expr> outputs;
+  if (const auto shift = shortcuts || !move.duration ? closed_shift(move) : std::nullopt) {
+    for (const auto& [variable, value] : *shift) plan.shifted.push_back(variable);
+    outputs = values_of(*shift);
+    plan.always_moves = std::any_of(outputs.begin(), outputs.end(), [](const Expr& e) { return e.is_constant(); });
+  } else {
+    plan_kick_flow(move.change, plan);
+    outputs.push_back(move.duration.value_or(0));
+  }
+  plan.tape = Tape(outputs, variables, static_cast<int>(plan.draws.size()));
+  return plan;
+}
+
+inline JumpPlan plan_jumps(const Model& model, bool few_levels, bool shortcuts) {
+  JumpPlan plan;
+  std::vector<Expr> outputs;
+  for (const JumpChannel& jump : model.jumps) {
+    if (jump.op.empty() || jump.rate.is(0)) continue;
+    plan.channels.push_back({jump.source, static_cast<int>(outputs.size()),
+                             few_levels ? RowOperator() : RowOperator(jump.op, RowOperator::Rows::kNonEmpty),
+                             few_levels ? LevelMap(jump.op) : LevelMap(),
+                             plan_kick(jump.move, model.size(), shortcuts)});
+    outputs.push_back(jump.rate);
+    append(outputs, jump.op.varying_coefficients());
+  }
+  plan.tape = Tape(outputs, model.size());
+  return plan;
+}
+
+}  // namespace cqtraj::detail

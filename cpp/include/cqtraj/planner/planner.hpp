@@ -1,0 +1,115 @@
+// Makes the plan of a run.
+#pragma once
+
+#include <algorithm>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/planner/interface.hpp"
+#include "cqtraj/planner/jumps.hpp"
+#include "cqtraj/planner/monitors.hpp"
+#include "cqtraj/planner/series.hpp"
+#include "cqtraj/planner/structure.hpp"
+#include "cqtraj/planner/timeline.hpp"
+
+namespace cqtraj::detail {
+
+inline void read_method(const Method& method, Plan& plan) {
+  Adaptive& accuracy = plan.accuracy;
+  const Model& model = plan.model;
+  std::visit([](const auto& kind) { check_method(kind); }, method);
+  if (const auto* splitting = std::get_if<Splitting>(&method)) {
+    accuracy = splitting->between;
+    plan.dt = splitting->dt;
+  } else if (!model.monitors.empty()) {
+    throw InputError(
+        text("method must be Splitting, because channels[", model.monitors.front().source, "] is a monitor"));
+  } else if (const auto* euler = std::get_if<Euler>(&method)) {
+    plan.dt = euler->dt;
+    check_step_count(plan.times, plan.dt, kMaxEulerSteps);
+  } else {
+    accuracy = std::get<Adaptive>(method);
+  }
+  if (accuracy.atol.empty()) accuracy.atol.resize(model.size());
+  if (std::ssize(accuracy.atol) != model.size()) throw InputError("atol needs one value for each classical variable");
+  if (plan.span() / accuracy.max_step > accuracy.max_steps) {
+    throw InputError(text("max_step = ", accuracy.max_step, " makes ", plan.span() / accuracy.max_step,
+                          " steps, and max_steps is ", accuracy.max_steps));
+  }
+}
+
+inline void plan_flow(const Structure& structure, Plan& plan) {
+  std::vector<Expr> expressions = structure.equations.expressions();
+  plan.field =
+      plan_field(structure.equations, plan.path == Path::kEuler ? std::vector<Guard>() : find_guards(expressions));
+  if (plan.path == Path::kEuler) return;
+  if (structure.polynomial) {
+    plan.polynomial = plan_polynomial(structure.equations, *structure.polynomial);
+    expressions.clear();
+  } else if (!plan.model.requirements.empty()) {
+    // A term that breaks a requirement may have no part in the equations.
+    for (const Labelled& written : plan.model.written) expressions.push_back(written.value);
+  }
+  append(expressions, plan.monitors.expressions);
+  plan.stops = make_stops(plan.times, find_landmarks(expressions, plan.times.front(), plan.times.back()),
+                          plan.monitors.turns.empty() ? 0 : plan.dt);
+}
+
+inline DiagonalPlan plan_diagonal(const OperatorSum& hamiltonian, const OperatorSum& decay, int slots) {
+  DiagonalPlan plan;
+  plan.decays = static_cast<int>(decay.parts().size());
+  plan.uniform_decay = slots == 1 || decay.all_of(is_uniform);
+  for (const OperatorSum::Part& part : decay.parts()) plan.diagonals.push_back(real_diagonal(part.matrix));
+  for (const OperatorSum::Part& part : hamiltonian.parts()) plan.diagonals.push_back(real_diagonal(part.matrix));
+  return plan;
+}
+
+inline void plan_constant_generator(const OperatorSum& generator, Plan& plan) {
+  double widest_gap = 0;
+  for (std::size_t i = 1; i < plan.times.size(); ++i)
+    widest_gap = std::max(widest_gap, plan.times[i] - plan.times[i - 1]);
+  const double longest_step = std::min(plan.accuracy.max_step, plan.monitors.turns.empty() ? plan.span() : plan.dt);
+  plan.series =
+      plan_series(generator, plan.model.size(), plan.accuracy.rtol, longest_step, plan.polynomial ? widest_gap : 0);
+  const double usual_step = plan.stops[plan.stops.size() / 2].monitored;
+  if (plan.polynomial && usual_step > 0 && usual_step <= plan.accuracy.max_step) {
+    plan.stored_step = plan_stored_step(generator, usual_step, plan.latest_time(),
+                                        plan.polynomial->tape.outputs() > 1 || !plan.model.requirements.empty());
+  }
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
+                             Target target) {
+  Plan plan;
+  plan.target = target;
+  plan.model = std::move(checked);
+  plan.times = std::move(times);
+  const Model& model = plan.model;
+  check_state(initial, model);
+  check_times(plan.times);
+  read_method(method, plan);
+  plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical};
+  const bool shortcuts = plan.accuracy.shortcuts;
+  const Structure structure(model, initial.quantum, std::holds_alternative<Euler>(method), shortcuts);
+  plan.path = structure.path;
+  plan.few_levels = structure.few_levels;
+  plan.obstacles = structure.obstacles;
+  plan.jumps = plan_jumps(model, plan.few_levels, shortcuts);
+  for (const JumpPlan::Channel& channel : plan.jumps.channels) {
+    if (channel.kick.flow && shortcuts) plan.obstacles.push_back({Obstacle::kKickIsIntegrated, channel.source});
+  }
+  plan.obstacles.erase(std::unique(plan.obstacles.begin(), plan.obstacles.end()), plan.obstacles.end());
+  plan.monitors = plan_monitors(model, shortcuts);
+  plan_flow(structure, plan);
+  plan.layout = plan.field.layout;
+  plan.layout.slots = plan.few_levels ? initial.quantum.occupied() : model.dim;
+  if (plan.path == Path::kDiagonal)
+    plan.diagonal = plan_diagonal(structure.hamiltonian, model.decay, plan.layout.slots);
+  if (plan.path == Path::kSeries) plan_constant_generator(generator_of(structure.hamiltonian, model.decay), plan);
+  if (!model.top_levels.empty()) plan.is_top_level.resize(model.dim);
+  for (const int level : model.top_levels) plan.is_top_level[level] = 1;
+  return plan;
+}
+
+}  // namespace cqtraj::detail

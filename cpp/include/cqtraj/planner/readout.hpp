@@ -1,0 +1,155 @@
+// Checks a request, and compiles it.
+#pragma once
+
+#include <algorithm>
+#include <string>
+#include <utility>
+#include <variant>
+#include <vector>
+
+#include "cqtraj/model/checks.hpp"
+#include "cqtraj/model/hermitian.hpp"
+#include "cqtraj/observe/readout.hpp"
+#include "cqtraj/planner/interface.hpp"
+#include "cqtraj/planner/piecewise.hpp"
+
+namespace cqtraj::detail {
+
+/// What each kind of output plans itself with.
+class ReadoutCompiler {
+ public:
+  static Readout compile(const Plan& plan, const Request& request) {
+    ReadoutCompiler compiler(plan, request.memory_limit);
+    compiler.plan_outputs(request, std::make_index_sequence<std::variant_size_v<Output>>());
+    return compiler.finish();
+  }
+
+  [[nodiscard]] const Model& model() const { return plan_.model; }
+  [[nodiscard]] std::size_t times() const { return plan_.times.size(); }
+  [[nodiscard]] int arrays() const { return static_cast<int>(readout_.arrays.size()); }
+
+  /// Adds a value to the tape, and returns its place.
+  int value(const Expr& e, const std::string& label) {
+    values_.push_back(e);
+    readout_.labels.push_back(label);
+    return static_cast<int>(values_.size()) - 1;
+  }
+
+  /// Adds a real value that need only exist where a weight is positive.
+  int value_where(const Quantity& weight, const ComplexExpr& e, const std::string& label) {
+    std::vector<Labelled> written;
+    return value(where(values_[weight.output] > 0, Checker(model(), written).real(e, label), 0), quote(label, e));
+  }
+
+  /// Adds <op> to the tape.
+  Quantity expectation(const std::string& name, const Operator& terms, std::string label) {
+    std::vector<Labelled> written;
+    const OperatorSum op = Checker(model(), written).op(terms, label);
+    for (const Term& term : terms) {
+      label = quote(label, term.coefficient.is_constant() ? ComplexExpr() : term.coefficient);
+    }
+    const std::vector<Residual> residuals = hermiticity_residuals(op);
+    const bool is_real = std::all_of(residuals.begin(), residuals.end(), [&](const Residual& residual) {
+      return probe(residual, model().size()) == Verdict::kVanishes;
+    });
+    const Quantity quantity{name, value(hermitian_expectation(op.transformed(hermitian_part)), label), is_real ? 1 : 2};
+    if (!is_real) value(hermitian_expectation(op.transformed(skew_part)), label);
+    return quantity;
+  }
+
+  [[nodiscard]] int variable(const Expr& e, const std::string& label) const {
+    std::vector<Labelled> unused;
+    return Checker(model(), unused).variable_index(e, label);
+  }
+
+  /// Adds an array to the result, and returns its index.
+  int array(ArrayPlan plan) {
+    readout_.arrays.push_back(std::move(plan));
+    return arrays() - 1;
+  }
+
+  /// Counts memory against the limit.
+  void reserve(double bytes_per_time, const std::string& what) {
+    const double bytes = static_cast<double>(times()) * bytes_per_time;
+    require_memory(bytes, text(what, " at ", times(), " times"));
+    bytes_ += bytes;
+  }
+
+  void need_kets() { readout_.needs_kets = true; }
+
+  /// The values so far as polynomials between jumps, if they are such.
+  [[nodiscard]] std::optional<PiecewisePlan> piecewise() const {
+    return plan_piecewise(plan_, values_, readout_.forms);
+  }
+
+ private:
+  ReadoutCompiler(const Plan& plan, double memory_limit) : plan_(plan), memory_limit_(memory_limit) {}
+
+  template <std::size_t... Index>
+  void plan_outputs(const Request& request, std::index_sequence<Index...> /*unused*/) {
+    const auto add = [this](auto outputs) {
+      for (auto& output : outputs) readout_.outputs.emplace_back(std::move(output));
+    };
+    (add(std::variant_alternative_t<Index, Output>::plan(request, *this)), ...);
+  }
+
+  Readout finish() {
+    const std::vector<Form>& forms = readout_.forms;
+    readout_.tape = Tape(values_, model().size(), static_cast<int>(forms.size()));
+    if (!forms.empty()) readout_.detail = Detail::kPopulations;
+    if (readout_.needs_kets ||
+        std::any_of(forms.begin(), forms.end(), [](const Form& form) { return !form.above.empty(); })) {
+      readout_.detail = Detail::kAmplitudes;
+    }
+    require_memory(bytes_, "the result as a whole");
+    require_memory(plan_.workspace_bytes(), text("each thread, for kets of dimension ", model().dim, ","));
+    return std::move(readout_);
+  }
+
+  void require_memory(double bytes, const std::string& what) const {
+    constexpr double kGibibyte = 1 << 30;
+    if (bytes > memory_limit_) {
+      throw MemoryLimitError(
+          text(what, " needs ", bytes / kGibibyte, " GiB of memory; the limit is ", memory_limit_ / kGibibyte, " GiB"));
+    }
+  }
+
+  Expr hermitian_expectation(const OperatorSum& hermitian) {
+    std::vector<Expr> terms;
+    for (const OperatorSum::Part& part : hermitian.parts()) {
+      if (is_uniform(part.matrix)) {
+        terms.push_back(part.matrix.coeff(0, 0).real() * part.coefficient);
+        continue;
+      }
+      terms.push_back(part.coefficient * Expr::draw(form_of(part.matrix)));
+    }
+    return sum(terms);
+  }
+
+  /// Equal matrices share one form.
+  int form_of(const Matrix& matrix) {
+    Fingerprint key;
+    for_each_entry(matrix, [&](std::uint64_t row, std::uint64_t column, Complex entry) {
+      key.absorb((row << 32) | column);
+      key.absorb(entry.real() + 0.0);
+      key.absorb(entry.imag() + 0.0);
+    });
+    const auto [place, is_new] = forms_.try_emplace(key, static_cast<int>(readout_.forms.size()));
+    if (is_new) readout_.forms.emplace_back(matrix);
+    return place->second;
+  }
+
+  const Plan& plan_;
+  double memory_limit_;
+  double bytes_ = 0;
+  Readout readout_;
+  std::vector<Expr> values_;
+  ByFingerprint<int> forms_;
+};
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED Readout make_readout(const Plan& plan, const Request& request) {
+  return ReadoutCompiler::compile(plan, request);
+}
+
+}  // namespace cqtraj::detail

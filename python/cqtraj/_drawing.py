@@ -1,0 +1,133 @@
+"""Draws arrays with Matplotlib. It knows nothing of results, so that outputs and `plot` can both use it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike, NDArray
+
+from ._checks import Reals, choice
+from ._errors import InputError
+
+#: Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+Part = Literal["real", "imag", "abs"]
+_PARTS: dict[str, Any] = {"real": np.real, "imag": np.imag, "abs": np.abs}
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    """Settings for print, to use as `with cq.plot.style():` or as a decorator."""
+    settings: Any = {
+        "axes.prop_cycle": mpl.cycler(color=COLORS),  # type: ignore[attr-defined]
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.formatter.limits": (-3, 4),
+        "axes.formatter.use_mathtext": True,
+        "axes.titlesize": "medium",
+        "figure.constrained_layout.use": True,
+        "font.size": 9,
+        "legend.frameon": False,
+        "savefig.dpi": 200,
+    }
+    with mpl.rc_context(settings):
+        yield
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return ax if ax is not None else plt.subplots(layout="constrained")[1]
+
+
+def plain(name: str) -> str:
+    """A user's name as it stands: Matplotlib would read $ as mathematics, and hide a label that starts with _."""
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def chosen_names(names: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
+    wanted = known if names is None else [names] if isinstance(names, str) else names
+    if not wanted:
+        raise InputError("there is nothing to plot: no classical variable and no observable")
+    return [choice(name, known, "names", "name") for name in wanted]
+
+
+def name_lines(ax: Axes, names: Sequence[str], quantity: str) -> None:
+    ax.set(xlabel="time $t$", ylabel=plain(names[0]) if len(names) == 1 else quantity)
+    if len(ax.get_legend_handles_labels()[0]) > 1:
+        ax.legend()
+
+
+def band(
+    x: ArrayLike, mean: ArrayLike, stderr: ArrayLike, *, ax: Axes | None = None, sigmas: float = 2, **line: Any
+) -> Axes:
+    """A line, with a band of so many standard errors on either side. Other keywords go to `ax.plot`."""
+    ax, middle, width = axes_or_new(ax), np.asarray(mean), sigmas * np.asarray(stderr)
+    if middle.size == 1:
+        line.setdefault("marker", "o")
+    (drawn,) = ax.plot(x, middle, **line)
+    ax.fill_between(x, middle - width, middle + width, color=drawn.get_color(), alpha=0.25, linewidth=0)
+    return ax
+
+
+def draw_series(ax: Axes, times: Reals, series: Mapping[str, tuple[NDArray[Any], Reals]], sigmas: float = 2) -> None:
+    """Means with their standard errors. A complex one gives two lines."""
+    for name, (mean, stderr) in series.items():
+        for prefix, part in (("Re ", mean.real), ("Im ", mean.imag)) if np.iscomplexobj(mean) else (("", mean),):
+            band(times, part, stderr, ax=ax, sigmas=sigmas, label=plain(prefix + name))
+    name_lines(ax, list(series), "mean")
+
+
+class Frames:
+    """A density at each time, per unit of its first two variables, with any others summed over."""
+
+    def __init__(
+        self, name: str, times: Reals, weights: NDArray[Any], edges: Mapping[str, Reals], part: Part | None = None
+    ) -> None:
+        self.times, self.edges = times, dict(list(edges.items())[:2])
+        if not all(np.isfinite(values).all() for values in self.edges.values()):
+            raise InputError(f"the density {name!r} has a bin without end, which cannot be drawn")
+        weights = weights.sum(axis=tuple(range(3, weights.ndim)))
+        chosen = choice(part or ("abs" if np.iscomplexobj(weights) else "real"), _PARTS, "part", "part")
+        sizes = np.prod(np.meshgrid(*map(np.diff, self.edges.values()), indexing="ij"), axis=0)
+        label = {"real": "Re {}" if np.iscomplexobj(weights) else "{}", "imag": "Im {}", "abs": "|{}|"}[chosen]
+        self.values, self.label = _PARTS[chosen](weights) / sizes, plain(f"density of {label.format(name)}")
+
+    def draw(self, ax: Axes, index: int, colorbar: bool = True, options: Mapping[str, Any] = {}) -> Any:
+        """Returns the artist of one frame."""
+        frame, names = self.values[index], [plain(name) for name in self.edges]
+        ax.set_title(f"$t$ = {self.times[index]:g}")
+        if frame.ndim == 1:
+            ax.set(xlabel=names[0], ylabel=self.label)
+            return ax.stairs(frame, *self.edges.values(), **options)
+        signed = frame.min() < -1e-9 * abs(frame).max()
+        colours: dict[str, Any] = {"cmap": "RdBu_r" if signed else "Blues", "rasterized": True}
+        if signed and not {"norm", "vmin", "vmax"} & options.keys():
+            colours |= {"vmin": -abs(frame).max(), "vmax": abs(frame).max()}
+        mesh = ax.pcolormesh(*self.edges.values(), frame.T, **{**colours, **options})
+        ax.set(xlabel=names[0], ylabel=names[1])
+        if colorbar:
+            ax.figure.colorbar(mesh, ax=ax, label=self.label)
+        return mesh
+
+
+def overview(panels: Sequence[tuple[str, Callable[[Axes], object]]], names: str | Sequence[str] | None) -> NDArray[Any]:
+    """Draws the named panels, or the first 36. A name may have several, as an observable and its density do."""
+    known = [name for name, _ in panels]
+    wanted = chosen_names(names, known)
+    chosen = (
+        panels[:36]
+        if names is None
+        else [panel for name in dict.fromkeys(wanted) for panel in panels if panel[0] == name]
+    )
+    with style():
+        columns = 2 if len(chosen) == 4 else min(3, len(chosen))
+        rows = -(-len(chosen) // columns)
+        figure = plt.figure(figsize=(3.4 * columns, 2.6 * rows))
+        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(chosen))]
+        for (_, draw), ax in zip(chosen, axes, strict=True):
+            draw(ax)
+    return np.array(axes, dtype=object)

@@ -1,0 +1,60 @@
+"""The moments of a classical expression, given a quantum condition."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from ... import _core
+from ..._checks import Reals
+from ..._model.job import Job
+from ..labelled import Labelled
+from .output import Output, Reader
+
+
+class ConditionalMoments(NamedTuple):
+    """Arrays over time. Where `weight` is zero the condition never held, and the others are NaN."""
+
+    mean: Reals
+    stderr: Reals
+    var: Reals
+    var_stderr: Reals
+    weight: Reals  #: the probability of the condition
+
+
+class ConditionalOutput(Output):
+    """Its sums are [time, (centre, 3 sums of w dᵏ, 5 sums of w² dᵏ)], for weights w and distances d from the centre."""
+
+    kind, rule = "conditional", _core.WEIGHTED
+
+    @staticmethod
+    def names(job: Job) -> Iterable[str]:
+        return job.conditionals
+
+    @staticmethod
+    def restore(name: str, read: Reader) -> Reals:
+        return read(f"sums/weighted_{name}")
+
+    @cached_property
+    def moments(self) -> ConditionalMoments:
+        return ConditionalMoments(*_core.weighted_statistics(self.sums, self.count).reshape(-1, 5).T.copy())
+
+    def variables(self) -> dict[str, Labelled]:
+        series = zip(("mean", "stderr", "var", "varerr", "weight"), self.moments, strict=True)
+        return {f"cond_{key}_{self.name}": Labelled(("time",), values) for key, values in series}
+
+    def stored(self) -> dict[str, Labelled]:
+        return {f"weighted_{self.name}": Labelled(("time", "power"), self.sums)}
+
+    def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
+        mean, stderr, var, var_stderr, _ = self.moments
+        return {f"mean of {self.name}": (mean, stderr), f"variance of {self.name}": (var, var_stderr)}
+
+    def summary(self) -> str:
+        return f"conditional {self.name}: {self.moments.mean[-1]:.6g} ± {self.moments.stderr[-1]:.2g}"
+
+    def draw(self, ax: Any) -> None:
+        from ..._drawing import draw_series
+
+        draw_series(ax, self.job.times, {self.name: (self.moments.mean, self.moments.stderr)})

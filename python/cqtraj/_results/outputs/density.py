@@ -1,0 +1,83 @@
+"""The weight of an operator in each bin of some classical variables."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import _core
+from ..._checks import Reals
+from ..._model.job import Job
+from ..labelled import Labelled
+from .output import Output, Reader, join_parts
+
+
+class DensityOutput(Output):
+    """Its sums are [time, bin and then outside, parts and then the squared modulus]."""
+
+    kind = "density"
+
+    @staticmethod
+    def names(job: Job) -> Iterable[str]:
+        return job.densities
+
+    @staticmethod
+    def restore(name: str, read: Reader) -> Reals:
+        squares = read(f"sums/squares_{name}")
+        outside = read(f"outside_{name}").reshape(len(squares), 1, -1)
+        inside = read(f"density_{name}").reshape(len(squares), -1, outside.shape[-1])
+        return np.concatenate([np.concatenate([inside, outside], axis=1), squares[..., None]], axis=2)
+
+    @cached_property
+    def edges(self) -> dict[str, Reals]:
+        return self.job.densities[self.name]._edges()
+
+    @cached_property
+    def weights(self) -> NDArray[Any]:
+        return self._in_bins(join_parts(self.sums[:, :-1, :-1]))
+
+    @cached_property
+    def stderr(self) -> Reals:
+        return self._in_bins(_core.cell_errors(self.sums[:, :-1], self.count))
+
+    @cached_property
+    def outside(self) -> NDArray[Any]:
+        return join_parts(self.sums[:, -1, :-1])
+
+    def variables(self) -> dict[str, Labelled]:
+        """An array that is named as its axis is a coordinate."""
+        arrays, axes = {}, ["time"]
+        for variable, edges in self.edges.items():
+            centres, ends = f"bin_{self.name}.{variable}", f"edge_{self.name}.{variable}"
+            with np.errstate(invalid="ignore"):
+                arrays[centres] = Labelled((centres,), (edges[:-1] + edges[1:]) / 2)
+            arrays[ends] = Labelled((ends,), edges)
+            axes.append(centres)
+        return arrays | {
+            f"density_{self.name}": Labelled(tuple(axes), self.weights),
+            f"binerr_{self.name}": Labelled(tuple(axes), self.stderr),
+            f"outside_{self.name}": Labelled(("time",), self.outside),
+        }
+
+    def stored(self) -> dict[str, Labelled]:
+        return {f"squares_{self.name}": Labelled(("time", f"cells_{self.sums.shape[1]}"), self.sums[..., -1])}
+
+    def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
+        # A bin that few trajectories reach has too small an error bar.
+        one_trajectory = abs(self.weights).sum() / len(self.weights) / self.count
+        return {f"density {self.name}": (self.weights, self.stderr + one_trajectory)}
+
+    def summary(self) -> str:
+        return (
+            f"density {self.name} over {', '.join(self.edges)}: at most {abs(self.outside).max():.2g} outside the bins"
+        )
+
+    def draw(self, ax: Any) -> None:
+        from ..._drawing import Frames
+
+        Frames(self.name, self.job.times, self.weights, self.edges).draw(ax, -1)
+
+    def _in_bins(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values.reshape(len(self.sums), *(len(edges) - 1 for edges in self.edges.values()))

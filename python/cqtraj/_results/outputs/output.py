@@ -1,0 +1,64 @@
+"""What every kind of output knows about itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+
+from numpy.typing import NDArray
+
+from ... import _core
+from ..._checks import Reals
+from ..._model.job import Job
+from ..labelled import Labelled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Gives a variable of a file by its path. A complex one has its parts along the last axis.
+Reader: TypeAlias = Callable[[str], Reals]
+
+
+def join_parts(parts: Reals) -> NDArray[Any]:
+    """The last axis holds a real value, or a real and an imaginary part."""
+    return parts[..., 0].copy() if parts.shape[-1] == 1 else parts[..., 0] + 1j * parts[..., 1]
+
+
+class Output:
+    """One array of sums from the core, and the statistics, file variables, words and picture that come of it."""
+
+    #: As the core's accumulator names it.
+    kind: ClassVar[str]
+    #: How two of its arrays merge. Plain sums are held divided by their count.
+    rule: ClassVar[int] = _core.SUM
+    #: Draws it on the axes, for a kind that has a picture.
+    draw: Callable[[Axes], object] | None = None
+
+    def __init__(self, job: Job, name: str, sums: Reals, count: int) -> None:
+        self.job, self.name, self.sums, self.count = job, name, sums, count
+
+    @staticmethod
+    def names(job: Job) -> Iterable[str]:
+        """Of the outputs of this kind that a job has."""
+        raise NotImplementedError
+
+    @staticmethod
+    def restore(name: str, read: Reader) -> Reals:
+        """The sums, from what `variables` and `stored` gave to a file."""
+        raise NotImplementedError
+
+    def variables(self) -> dict[str, Labelled]:
+        """Its statistics. No prefix of any kind starts another, so names cannot collide."""
+        return {}
+
+    def stored(self) -> dict[str, Labelled]:
+        """What merging needs besides, for the file's group `sums`."""
+        return {}
+
+    def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
+        """Each statistic that can be compared between runs, with its standard error."""
+        return {}
+
+    def summary(self) -> str | None:
+        """Its line in the printed result."""
+        return None
