@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import cqtraj as cq
-import phase_space_solver
+from exact import phase_space_solver
 from support import ORIGIN, P0, P1, RAISE, annihilation, assert_means, assert_within_errors
 
 FIELD = {"B": 1.3, "m": 0.7, "tau": 0.2}
