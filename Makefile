@@ -76,8 +76,8 @@ build/dist/ready: $(SOURCES)
 DEV_ISA ?= native
 build/env-dev/ready: pyproject.toml
 	$(PYTHON) -m venv build/env-dev
-	$(DEV)/pip install -q --no-compile cmake ninja scikit-build-core pybind11 cmeel-eigen==3.4.1
-	MAKEFLAGS= PATH="$(DEV):$$PATH" pip install -q --no-compile --no-build-isolation -e ".[test]" -C build-dir=build/dev \
+	$(DEV)/pip install -q cmake ninja scikit-build-core pybind11 cmeel-eigen==3.4.1
+	MAKEFLAGS= PATH="$(DEV):$$PATH" pip install -q --no-build-isolation -e ".[test]" -C build-dir=build/dev \
 	  -C install.strip=false -C cmake.define.CQTRAJ_ISA=$(DEV_ISA) -C cmake.define.CQTRAJ_DEVELOP=ON
 	touch $@
 

@@ -28,7 +28,7 @@ target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ
 file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_flows.cpp kernels_outputs.cpp kernels_propagators.cpp
-    $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:bindings>)
+    kernels_splitting.cpp $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:bindings>)
   cqtraj_build_for(${isa} ${isa})
   set_target_properties(${isa} PROPERTIES OUTPUT_NAME _core LIBRARY_OUTPUT_DIRECTORY _${isa})
   install(TARGETS ${isa} DESTINATION _${isa})

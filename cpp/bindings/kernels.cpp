@@ -1,4 +1,4 @@
-// The vector code that drives a batch, and all that acts at an instant.
+// The vector code that drives a batch, and makes its jumps.
 #include "kernels.hpp"
 
 #include <algorithm>

@@ -6,7 +6,6 @@
 #include "cqtraj/batch/diagnosis.hpp"
 #include "cqtraj/model/checks.hpp"
 #include "cqtraj/planner/interface.hpp"
-#include "cqtraj/planner/landmarks.hpp"
 #include "kernels.hpp"
 
 namespace cqtraj::bindings {
@@ -140,14 +139,6 @@ void register_inspection(py::module_& module) {
   py::class_<ShiftFunction>(module, "ShiftFunction")
       .def(py::init<const JumpChannel&, int>())
       .def("__call__", &ShiftFunction::at);
-
-  module.def("landmarks", [](const std::vector<ComplexExpr>& expressions, double from, double to) {
-    std::vector<Expr> parts;
-    parts.reserve(expressions.size());
-    for (const ComplexExpr& e : expressions) parts.push_back(e.re);
-    const detail::Landmarks landmarks = detail::find_landmarks(parts, from, to);
-    return std::pair(landmarks.turns, landmarks.edges);
-  });
 }
 
 }  // namespace cqtraj::bindings

@@ -35,20 +35,17 @@ Matrix from_entries(int rows, int columns, const Array<int>& row, const Array<in
 void register_models(py::module_& module) {
   module.attr("MAX_DIMENSION") = kMaxDimension;
 
-  py::class_<Matrix>(module, "Matrix")
-      .def(py::init(&from_entries))
-      .def("norm_bound", [](const Matrix& matrix) { return detail::norm_bound(matrix); })
-      .def("entries", [](const Matrix& matrix) {
-        std::vector<int> rows;
-        std::vector<int> columns;
-        std::vector<Complex> values;
-        detail::for_each_entry(matrix, [&](int row, int column, Complex value) {
-          rows.push_back(row);
-          columns.push_back(column);
-          values.push_back(value);
-        });
-        return py::make_tuple(to_array<int>(rows), to_array<int>(columns), to_array<Complex>(values));
-      });
+  py::class_<Matrix>(module, "Matrix").def(py::init(&from_entries)).def("entries", [](const Matrix& matrix) {
+    std::vector<int> rows;
+    std::vector<int> columns;
+    std::vector<Complex> values;
+    detail::for_each_entry(matrix, [&](int row, int column, Complex value) {
+      rows.push_back(row);
+      columns.push_back(column);
+      values.push_back(value);
+    });
+    return py::make_tuple(to_array<int>(rows), to_array<int>(columns), to_array<Complex>(values));
+  });
 
   py::class_<Term>(module, "Term").def(py::init<ComplexExpr>()).def(py::init<ComplexExpr, const Matrix&>());
 

@@ -65,6 +65,7 @@ void register_statistics(py::module_& module) {
     return by_rows(cells, cells.shape(cells.ndim() - 1),
                    [&](Row row) { return detail::standard_error_of_cell(row, count); });
   });
+  module.def("bias_statistics", [](const Array<double>& sums) { return by_rows(sums, 18, detail::bias_of); });
   module.def("weighted_statistics", [](const Array<double>& sums, double count) {
     return by_rows(sums, 9,
                    [&](Row row) { return detail::statistics_of(detail::item_at<WeightedMoment>(row, 0), count); });

@@ -15,14 +15,16 @@ void register_runs(py::module_& module) {
 
   py::class_<Adaptive>(module, "Adaptive").def(py::init<double, std::vector<double>, double, double, bool>());
   py::class_<Euler>(module, "Euler").def(py::init<double>());
-  py::class_<Splitting>(module, "Splitting").def(py::init<double, Adaptive>());
+  py::class_<Splitting>(module, "Splitting").def(py::init<double, Adaptive, std::optional<double>>());
+  module.attr("SPLITTING_TOLERANCE") = Splitting::kDefaultTolerance;
   module.def("check_method",
              [](const Method& method) { std::visit([](const auto& kind) { detail::check_method(kind); }, method); });
   module.def("check_times", [](const Array<double>& times) { detail::check_times(to_vector(times)); });
 
   py::class_<Request>(module, "Request")
-      .def(py::init([](bool store_rho, std::uint64_t keep_from, std::uint64_t keep, double memory_limit) {
-        return Request{.store_rho = store_rho, .keep_from = keep_from, .keep = keep, .memory_limit = memory_limit};
+      .def(py::init([](bool store_rho, std::uint64_t keep_from, std::uint64_t keep, double memory_limit, bool check) {
+        return Request{
+            .store_rho = store_rho, .keep_from = keep_from, .keep = keep, .memory_limit = memory_limit, .check = check};
       }))
       .def("observable", [](Request& request, std::string name,
                             Operator op) { request.observables.push_back({std::move(name), std::move(op)}); })
@@ -47,7 +49,9 @@ void register_runs(py::module_& module) {
         return Simulation(model, {quantum, std::move(classical)}, std::move(output_times), request, method,
                           module_kernels());
       }))
-      .def("explain", &Simulation::explain);
+      .def("explain", &Simulation::explain)
+      .def_property_readonly("event_sizes",
+                             [](const Simulation& simulation) { return simulation.readout()->event_sizes; });
 
   py::class_<Run>(module, "Run")
       .def(py::init(

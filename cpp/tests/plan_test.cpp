@@ -20,8 +20,8 @@ TEST(ClosedForm, ARotationIsSolvedAndAPendulumIsNot) {
   const Expr q = Expr::variable(0);
   const Expr p = Expr::variable(1);
   detail::Move move{.change = detail::sparse({1e20 * p, -1e-20 * q}), .duration = 2, .draws = {}, .written = {}};
-  const std::vector<double> shift =
-      detail::evaluate(detail::dense(detail::closed_shift(move).value_or(detail::SparseVector()), 2), 0, std::array{1.0, 0.0});
+  const std::vector<double> shift = detail::evaluate(
+      detail::dense(detail::closed_shift(move).value_or(detail::SparseVector()), 2), 0, std::array{1.0, 0.0});
   EXPECT_NEAR(shift[0], std::cos(2) - 1, 1e-14);
   EXPECT_NEAR(shift[1] * 1e20, -std::sin(2), 1e-14);
   move.change = detail::sparse({p, -sin(q)});

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import _core, models
 from ._defaults.prepare import fit_bins
-from ._errors import InputError, Interrupted, SimulationError, TruncationWarning
+from ._errors import AccuracyWarning, InputError, Interrupted, SimulationError, TruncationWarning
 from ._model.channels import CorrelatedJumps, Coupling, Diffusion, Jump, Monitor, Noise
 from ._model.methods import Adaptive, Euler, Splitting
 from ._model.model import Model
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ._analysis.reconstruct import reconstruct
 
 __all__ = [
+    "AccuracyWarning",
     "Adaptive",
     "Conditional",
     "CorrelatedJumps",

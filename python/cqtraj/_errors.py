@@ -31,3 +31,7 @@ class Interrupted(KeyboardInterrupt):
 
 class TruncationWarning(UserWarning):
     """Population reached the top level of a truncated space, so the result may be wrong."""
+
+
+class AccuracyWarning(UserWarning):
+    """The run's check on itself found an error of the method, or of rounding, that its error bars do not cover."""

@@ -115,7 +115,7 @@ class Conditioned:
 
     def _run(self, derived: _core.Model, times: Reals, z: Reals, vector: Complexes) -> tuple[Reals, Complexes]:
         start = _core.QuantumState(as_matrix(vector, "the conditioned state")._compile())
-        request = _core.Request(False, 0, 1, memory_limit())
+        request = _core.Request(False, 0, 1, memory_limit(), False)
         run = _core.Run(
             _core.Simulation(derived, start, z.tolist(), times, request, _ACCURACY._compile(self._model.names)),
             0,

@@ -28,6 +28,6 @@ def visited_points(model: Model, initial: State, times: Reals, method: Method, n
         try:
             run.rethrow()
         except SimulationError as error:
-            raise SimulationError(f"in the pilot run that chooses the step or the bins, {error}") from None
+            raise SimulationError(f"in the pilot run that chooses the bins, {error}") from None
         points += [kept.z for kept in run.snapshot().trajectories]
     return np.array(points).reshape(ntraj, len(times), len(model.names))

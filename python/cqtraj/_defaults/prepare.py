@@ -1,4 +1,4 @@
-"""Makes the choices that a caller left open: the method, its step, and the edges of bins."""
+"""Makes the choices that a caller left open: the method, its longest step, and the edges of bins."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,23 +8,23 @@ from numpy.typing import ArrayLike
 
 from .._checks import Reals, as_count, as_instance, as_mapping, choice
 from .._model.job import Job, as_times
-from .._model.methods import Adaptive, Method, Splitting, as_method
+from .._model.methods import Adaptive, Euler, Method, Splitting, as_method
 from .._model.model import Model
 from .._model.requests import Density
 from .._model.state import State
 from .bins import fit_edges
-from .default_step import with_default_step
 from .pilot import visited_points
 
 _PILOT_TRAJECTORIES = 1000
 _PILOT_TIMES = 33
 
 
-def choose_method(model: Model, initial: State, times: ArrayLike, method: Method | None) -> Method:
+def choose_method(model: Model, times: ArrayLike, method: Method | None) -> Method:
     monitored = bool(as_instance(model, Model, "model")._compiled.monitors)
     chosen = as_method(method) if method is not None else Splitting() if monitored else Adaptive()
     if isinstance(chosen, Splitting) and chosen.dt is None:
-        return with_default_step(chosen, model, initial, as_times(times))
+        widest = float(np.diff(as_times(times)).max(initial=0))
+        return Splitting(widest or 1.0, between=chosen.between, rtol=chosen.rtol)
     return chosen
 
 
@@ -42,32 +42,32 @@ def fit_bins(
     If a variable keeps to a lattice, every edge lies halfway between two of its points, and every bin holds
     equally many. `result.outside` shows what the bins still miss.
     """
-    chosen = choose_method(model, initial, times, method)
+    chosen = choose_method(model, times, method)
     counts = as_mapping(bins, "bins", lambda count, label: as_count(count, label, 1, 10**6))
     names = [choice(name, model.names, "bins", "variable") for name in counts]
     samples = _pilot(model, initial, as_times(times), chosen)
     return {name: fit_edges(samples[name], count) for name, count in zip(names, counts.values(), strict=True)}
 
 
-def prepare(model: Model, initial: State, times: ArrayLike, method: Method | None, **requests: Any) -> Job:
+def prepare(
+    model: Model, initial: State, times: ArrayLike, method: Method | None, check: bool | None = None, **requests: Any
+) -> Job:
     """A job that has been compiled, and so has passed every check."""
-    job = Job(model, initial, times, method if method is not None else Adaptive(), **requests)
+    chosen = choose_method(model, times, method)
+    job = Job(model, initial, times, chosen, check=not isinstance(chosen, Euler) if check is None else check, **requests)
     open_bins = {
         name
         for name, density in job.densities.items()
         if any(isinstance(edges, int) for edges in density.bins.values())
     }
-    if model._compiled.monitors or open_bins:
+    if open_bins:
         # Find what is wrong with the input before a pilot runs.
         stand_ins = {
             name: Density(item.operator, dict.fromkeys(item.bins, (0, 1)))
             for name, item in job.densities.items()
             if name in open_bins
         }
-        stand_in = Splitting() if method is None else method
-        _ = job.replace(method=stand_in, densities={**job.densities, **stand_ins}).simulation
-    job = job.replace(method=choose_method(model, initial, times, method))
-    if open_bins:
+        _ = job.replace(densities={**job.densities, **stand_ins}).simulation
         samples = _pilot(model, initial, job.times, job.method)
 
         def fitted(density: Density) -> Density:

@@ -64,6 +64,9 @@ def differences(left: Any, right: Any, path: str = "") -> Iterator[str]:
             yield f"{path}.bins ({list(left.bins)} against {list(right.bins)})"
             return
         for name, item in left._fields().items():
+            # The check changes no trajectory, and counts its own.
+            if isinstance(left, Job) and name == "check":
+                continue
             yield from differences(item, getattr(right, name), f"{path}.{name}" if path else name)
     elif isinstance(left, Mapping) and isinstance(right, Mapping):
         for name in {**left, **right}:

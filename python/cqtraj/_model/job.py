@@ -36,7 +36,7 @@ def as_times(times: ArrayLike) -> Reals:
 
 
 class Job(Value):
-    """Its method has its step, and its densities their edges."""
+    """Its method has its longest step, and its densities their edges."""
 
     model: Model
     initial: State
@@ -48,6 +48,7 @@ class Job(Value):
     store_rho: bool
     keep: int
     keep_from: int
+    check: bool
 
     def __init__(
         self,
@@ -61,6 +62,7 @@ class Job(Value):
         store_rho: bool = False,
         keep: int = 0,
         keep_from: int = 0,
+        check: bool = False,
     ) -> None:
         self._set(
             model=as_instance(model, Model, "model"),
@@ -75,6 +77,7 @@ class Job(Value):
             store_rho=as_flag(store_rho, "store_rho"),
             keep=as_count(keep, "keep"),
             keep_from=as_count(keep_from, "first"),
+            check=as_flag(check, "check"),
         )
 
     def replace(self, **changes: object) -> "Job":
@@ -89,7 +92,7 @@ class Job(Value):
     def simulation(self) -> _core.Simulation:
         check_subsystems(self)
         model, scope = self.model, self.model._scope
-        request = _core.Request(self.store_rho, self.keep_from, self.keep, memory_limit())
+        request = _core.Request(self.store_rho, self.keep_from, self.keep, memory_limit(), self.check)
         for name, operator in self.observables.items():
             request.observable(name, compile_operator(operator, scope, f"observables[{name!r}]"))
         for requests in (self.densities, self.conditionals):

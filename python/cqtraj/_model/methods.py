@@ -1,7 +1,6 @@
 """The ways to advance a trajectory."""
 
 import math
-import sys
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -78,26 +77,37 @@ class Euler(Value):
 
 
 class Splitting(Value):
-    """Strang splitting, of weak order two, for models with monitors.
+    """Strang splitting, of weak order two, for models with monitors or noise.
 
-    The monitors act once in the middle of each step, which is cut as for `Euler`. Everything else, jumps included,
-    runs as `between` says. Without dt, a step is chosen from the model's rates, and `result.method.dt` reports it.
+    The monitors act once in the middle of each step. Everything else, jumps included, runs as `between` says.
+
+    Parameters
+    ----------
+    dt : alone, the step, which is cut as for `Euler`. With `rtol`, the longest step.
+    rtol : lets each trajectory choose its own steps, for a bias of about this share of the spread between
+        trajectories. It is 0.001 if neither is given, which suits a million of them.
     """
 
     dt: float | None
     between: Adaptive
+    rtol: float | None
 
-    def __init__(self, dt: float | None = None, *, between: Adaptive | None = None) -> None:
+    def __init__(self, dt: float | None = None, *, between: Adaptive | None = None, rtol: float | None = None) -> None:
+        if dt is None and rtol is None:
+            rtol = _core.SPLITTING_TOLERANCE
         self._set(
             dt=None if dt is None else as_positive(dt, "dt"),
             between=Adaptive() if between is None else as_instance(between, Adaptive, "between"),
+            rtol=None if rtol is None else as_real(rtol, "rtol"),
         )
+        _core.check_method(self._compile(list(self.between.atol)))
 
     def _compile(self, names: Sequence[str]) -> _core.Splitting:
-        return _core.Splitting(self.dt or sys.float_info.max, self.between._compile(names))
+        return _core.Splitting(self.dt or math.inf, self.between._compile(names), self.rtol)
 
     def __repr__(self) -> str:
-        return f"Splitting(dt={self.dt!r}{'' if self.between == Adaptive() else f', between={self.between!r}'})"
+        parts = [f"dt={self.dt!r}"] * (self.dt is not None) + [f"rtol={self.rtol!r}"] * (self.rtol is not None)
+        return f"Splitting({', '.join(parts + [f'between={self.between!r}'] * (self.between != Adaptive()))})"
 
 
 Method: TypeAlias = Adaptive | Euler | Splitting

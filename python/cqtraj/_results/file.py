@@ -104,11 +104,14 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun:
 
     job = as_instance(decode(facts["job"], described), Job, "the run")
     ranges = tuple(Range(*item) for item in facts["ranges"])
-    sums = {
-        (key, name): kind.restore(escaped(name), arrays.__getitem__)
-        for key, kind in KINDS.items()
-        for name in kind.names(job)
-    }
+    sums = {}
+    for key, kind in KINDS.items():
+        for name in kind.names(job):
+            try:
+                sums[key, name] = kind.restore(escaped(name), arrays.__getitem__)
+            except KeyError:
+                if not kind.is_optional:
+                    raise
     count = sum(item.stop - item.start for item in ranges)
     return StoredRun(job, Sums(count, sums, _read_trajectories(job, facts["kept_seeds"], arrays)), ranges)
 

@@ -18,9 +18,11 @@ from .._model.job import Job
 from .._model.methods import Method
 from .._model.model import Model
 from .._model.state import State
+from .accuracy import complaints
 from .atomic import as_path
 from .file import StoredRun, read_run, write_run
 from .labelled import Labelled, import_xarray
+from .outputs.bias import BiasOutput
 from .outputs.conditional import ConditionalMoments, ConditionalOutput
 from .outputs.density import DensityOutput
 from .outputs.moments import MomentsOutput
@@ -77,7 +79,7 @@ class Result:
 
     @property
     def method(self) -> Method:
-        """With the step that was chosen, if one was."""
+        """A Splitting that chose its own steps has the longest that it allowed as `dt`."""
         return self._job.method
 
     @property
@@ -109,6 +111,26 @@ class Result:
     def stderr(self) -> dict[str, Reals]:
         """The standard error of `mean`. It is infinite for a single trajectory."""
         return self._each(MomentsOutput, lambda output: output.stderr)
+
+    @cached_property
+    def bias(self) -> dict[str, NDArray[Any]]:
+        """The method's error in `mean`, as the run measured it. It is empty for a run without `check`."""
+        return self._each(BiasOutput, lambda output: output.bias.mean)
+
+    @cached_property
+    def bias_stderr(self) -> dict[str, Reals]:
+        """The standard error of `bias`."""
+        return self._each(BiasOutput, lambda output: output.bias.mean_stderr)
+
+    @cached_property
+    def var_bias(self) -> dict[str, Reals]:
+        """The method's error in `var`."""
+        return self._each(BiasOutput, lambda output: output.bias.var)
+
+    @cached_property
+    def var_bias_stderr(self) -> dict[str, Reals]:
+        """The standard error of `var_bias`."""
+        return self._each(BiasOutput, lambda output: output.bias.var_stderr)
 
     @cached_property
     def conditional(self) -> dict[str, ConditionalMoments]:
@@ -174,6 +196,7 @@ class Result:
             + ("; at the last:" if self.mean else ""),
         ]
         lines += [f"  {line}" for output in self._outputs if (line := output.summary())]
+        lines += [f"  WARNING: {words}" for words in complaints(self._job, self._outputs)]
         lines += [f"  {len(self._sums.kept)} trajectories are kept"] * bool(self._sums.kept)
         return "\n".join(lines)
 

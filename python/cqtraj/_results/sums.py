@@ -27,10 +27,10 @@ class Sums:
     def __add__(self, other: Sums) -> Sums:
         if not (self.count and other.count):
             return self if self.count else other
-        arrays = {
-            (kind, name): _core.merge(KINDS[kind].rule, mine, self.count, other.arrays[kind, name], other.count)
-            for (kind, name), mine in self.arrays.items()
-        }
+        arrays = {}
+        for key, known in (self.arrays | other.arrays).items():
+            mine, theirs = (side.arrays[key] if key in side.arrays else np.zeros_like(known) for side in (self, other))
+            arrays[key] = _core.merge(KINDS[key[0]].rule, mine, self.count, theirs, other.count)
         return Sums(self.count + other.count, arrays, self.kept + other.kept)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -49,7 +49,8 @@ class Sums:
         return [
             kind(job, name, self.arrays[key, name], self.count)
             for key, kind in KINDS.items()
-            for name in (kind.names(job) if self.count else ())
+            for name in kind.names(job)
+            if (key, name) in self.arrays
         ]
 
 

@@ -9,9 +9,11 @@ from functools import partial
 from typing import Any
 
 from .. import _core
-from .._errors import InputError, Interrupted, SimulationError, TruncationWarning
+from .._defaults.target import meets
+from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError, TruncationWarning
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
+from .._results.accuracy import complaints
 from .._results.ranges import as_seed
 from .._results.result import Result
 from .checkpoint import Checkpoint
@@ -81,8 +83,7 @@ def _advance(order: Order, tracker: Tracker, runner: Runner) -> None:
             runner(tracker, milestone - tracker.sums.count)
         if milestone > tracker.sums.count:
             return
-        errors = tracker.result().stderr if order.target_stderr and milestone == tracker.sums.count else None
-        if errors and all(errors[name].max() <= target for name, target in order.target_stderr.items()):
+        if order.target_stderr and milestone == tracker.sums.count and meets(tracker.result(), order.target_stderr):
             return
 
 
@@ -138,6 +139,8 @@ def _warn(order: Order, result: Result) -> None:
             f"so the result may be wrong; use more than {result.model.dim} levels"
         )
         warnings.warn(message, TruncationWarning, stacklevel=4)
+    for words in complaints(result._job, result._outputs):
+        warnings.warn(words, AccuracyWarning, stacklevel=4)
     if not result.ntraj:
         warnings.warn("no trajectory finished before the timeout, so the result is empty", RuntimeWarning, stacklevel=4)
     if (order.threads or 1) > 1 and not _core.HAS_OPENMP:

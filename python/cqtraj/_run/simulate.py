@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .. import _core
 from .._checks import as_count, as_flag, as_mapping, as_positive, choice
 from .._defaults.prepare import prepare
+from .._defaults.resume import method_to_resume
 from .._errors import InputError
 from .._model.methods import Method
 from .._model.model import Model
@@ -84,6 +85,7 @@ def simulate(
     store_rho: bool = False,
     keep: int = 0,
     method: Method | None = None,
+    check: bool | None = None,
     seed: int | SeedSequence | None = None,
     first: int = 0,
     target_stderr: Mapping[str, float] | None = None,
@@ -106,6 +108,8 @@ def simulate(
     store_rho : also report the quantum state, as [time, d, d].
     keep : keep the first so many trajectories whole.
     method : `Adaptive()` by default, or `Splitting()` for a model with monitors.
+    check : run one trajectory in 128 again with finer steps, for `result.bias` and an AccuracyWarning.
+        It is on by default, except for `Euler`, and changes no mean.
     seed : an integer or a SeedSequence. Without one, a seed is drawn, and recorded in the result.
     first : the index of the first trajectory.
     target_stderr : `{name: value}`; stop once each standard error is below its value at all times.
@@ -121,16 +125,20 @@ def simulate(
     InputError, before any trajectory runs; SimulationError and Interrupted, which have the `result` so far.
     """
 
-    def check() -> Order:
+    comm = None if comm is None else as_communicator(comm)
+    method = method_to_resume(method, checkpoint, comm)
+
+    def checked() -> Order:
         if comm is not None and executor is not None:
             raise InputError("give comm or executor, not both")
         return make_order(
             model, initial, times, ntraj=ntraj, observables=observables, densities=densities, conditionals=conditionals,
-            store_rho=store_rho, keep=keep, method=method, seed=seed, first=first, target_stderr=target_stderr,
+            store_rho=store_rho, keep=keep, method=method, check=check, seed=seed, first=first,
+            target_stderr=target_stderr,
             timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint, executor=executor,
         )  # fmt: skip
 
-    return carry_out(check() if comm is None else on_every_rank(as_communicator(comm), check), comm)
+    return carry_out(checked() if comm is None else on_every_rank(comm, checked), comm)
 
 
 def trajectory(
@@ -146,5 +154,5 @@ def trajectory(
     if seed is None:
         raise InputError("seed is None; a replay needs the seed of the run, which result.seed records")
     start = as_count(index, "index")
-    order = make_order(model, initial, times, ntraj=1, keep=1, first=start, seed=seed, method=method, progress=False)
+    order = make_order(model, initial, times, ntraj=1, keep=1, first=start, seed=seed, method=method, check=False, progress=False)
     return carry_out(order, None).trajectories[0]

@@ -122,6 +122,13 @@ def _compare(results: list[Result]) -> Convergence:
     return Convergence(tuple(results), deviation, max(5.0, math.sqrt(2 * math.log(1000 * compared))))
 
 
+def _halved(method: Euler | Splitting, longest: float, halvings: int) -> Method:
+    if isinstance(method, Euler):
+        return Euler(longest / 2**halvings)
+    # Steps go as the root of the tolerance.
+    return Splitting(longest / 2**halvings, between=method.between, rtol=method.rtol and method.rtol / 4**halvings)
+
+
 def convergence(
     model: Model,
     initial: State,
@@ -132,12 +139,13 @@ def convergence(
     halvings: int = 1,
     **options: Any,
 ) -> Convergence:
-    """Runs a fixed-step method at its step and at halves of it, and compares. Other keywords go to `simulate`."""
+    """Runs Euler or Splitting with its steps and with halves of them, and compares. Other keywords go to `simulate`."""
     _refuse_checkpoint(options)
-    chosen = choose_method(model, initial, times, method)
+    chosen = choose_method(model, times, method)
     if not isinstance(chosen, Euler | Splitting) or chosen.dt is None:
         raise InputError("method must be Euler or Splitting; Adaptive has no step, so compare two values of rtol")
     seed, first, count = _shared_seed(options), as_count(options.pop("first", 0), "first"), as_count(ntraj, "ntraj", 2)
+    options.setdefault("check", False)
     # Noise shows in variances, whose errors only a conditional has.
     variances = {name: Conditional(name, on=1) for name in model.names}
     options["conditionals"] = variances | dict(
@@ -149,11 +157,9 @@ def convergence(
     longest = min(chosen.dt, float(np.diff(np.asarray(times, dtype=float)).max(initial=0)) or chosen.dt)
     results = []
     for level in range(as_count(halvings, "halvings", 1, 20) + 1):
-        dt = longest / 2**level if level else chosen.dt
-        finer = Euler(dt) if isinstance(chosen, Euler) else Splitting(dt, between=chosen.between)
         results.append(
             simulate(
-                model, initial, times, ntraj=count, method=finer, seed=seed, first=first + level * count, **options
+                model, initial, times, ntraj=count, method=_halved(chosen, longest, level) if level else chosen, seed=seed, first=first + level * count, **options
             )
         )
     return _compare(results)

@@ -6,8 +6,8 @@
 #include <memory>
 
 #include "cqtraj/act/jumper.hpp"
-#include "cqtraj/act/monitors.hpp"
 #include "cqtraj/drive/outputs.hpp"
+#include "cqtraj/drive/splitter.hpp"
 #include "cqtraj/drive/start.hpp"
 #include "cqtraj/drive/stepper.hpp"
 #include "cqtraj/move/stored_step.hpp"
@@ -26,7 +26,7 @@ class AdaptiveStepper final : public Stepper<P> {
         propagator_(make_propagator(batch)),
         outputs_(batch, *propagator_, listener),
         jumper_(batch, listener),
-        monitors_(batch),
+        splitter_(plan_.monitors.turns.empty() ? nullptr : make_splitter(batch, budget_)),
         stored_step_(batch),
         patience_(std::min(kPatience, plan_.accuracy.max_steps)) {}
 
@@ -51,10 +51,9 @@ class AdaptiveStepper final : public Stepper<P> {
   void restart(Mask lanes) {
     propagator_->restart(lanes);
     outputs_.restart(lanes);
-    monitors_.restart(lanes);
     budget_.set(lanes, -log(batch_.threshold));
-    stop_index_.set(lanes, 0);
-    stop_.set(lanes, plan_.stops.front().time);
+    stop_.set(lanes, plan_.times.back());
+    if (splitter_) splitter_->restart(lanes, stop_);
     steps_.set(lanes, 0);
     marked_time_.set(lanes, batch_.time);
     marked_events_.set(lanes, 0);
@@ -66,9 +65,8 @@ class AdaptiveStepper final : public Stepper<P> {
     Mask waiting = 0;
     while (2 * std::popcount(waiting) < std::popcount(batch_.active)) {
       batch_.poll();
-      const Mask able =
-          batch_.active & ~waiting & stored_step_.fits(stop_ - batch_.time) & (outputs_.next_time() > stop_);
-      const Mask moved = able == 0 ? 0 : stored_step_.take(able, budget_);
+      const Mask able = batch_.active & ~waiting & (outputs_.next_time() > stop_);
+      const Mask moved = stored_step_.take(able, stop_ - batch_.time, budget_);
       waiting = batch_.active & ~moved;
       if (moved == 0) break;
       batch_.time.set(moved, stop_);
@@ -96,6 +94,8 @@ class AdaptiveStepper final : public Stepper<P> {
       batch_.note_top_population();
       jumper_.jump(step.jumps);
       budget_.set(step.jumps, -log(batch_.threshold));
+      propagator_->disturb(step.jumps);
+      if (splitter_) splitter_->after_jump(step.jumps & ~arrived, stop_);
     }
     if (arrived != 0) pass_stops(arrived);
     steps_.set(lanes, steps_ + 1);
@@ -103,25 +103,8 @@ class AdaptiveStepper final : public Stepper<P> {
   }
 
   void pass_stops(Mask lanes) {
-    const std::vector<Stop>& stops = plan_.stops;
-    const Mask finished = lanes & (stop_index_ == static_cast<double>(stops.size() - 1));
-    if (const Mask going_on = lanes & ~finished) {
-      // Lanes that never jump keep in step, and are then done as one.
-      const double common = stop_index_[first_lane(going_on)];
-      const Mask together = going_on & (stop_index_ == common);
-      const Stop* const stop = &stops[static_cast<std::size_t>(common)];
-      Real monitored_time = stop->monitored;
-      batch_.time.set(together, stop->resume);
-      stop_.set(together, stop[1].time);
-      for (const int lane : LanesOf(going_on & ~together)) {
-        const Stop* const own = &stops[static_cast<std::size_t>(stop_index_[lane])];
-        monitored_time[lane] = own->monitored;
-        batch_.time[lane] = own->resume;
-        stop_[lane] = own[1].time;
-      }
-      stop_index_.set(going_on, stop_index_ + 1);
-      if (const Mask monitored = going_on & (monitored_time > 0)) monitors_.act(monitored, monitored_time);
-    }
+    const Mask finished = splitter_ ? splitter_->act(lanes, stop_) : lanes;
+    propagator_->disturb(lanes);
     if (finished == 0) return;
     batch_.note_top_population();
     listener_.on_finish(batch_, finished);
@@ -156,14 +139,12 @@ class AdaptiveStepper final : public Stepper<P> {
   std::unique_ptr<Propagator<P>> propagator_;
   Outputs<P> outputs_;
   Jumper<P> jumper_;
-  Monitors<P> monitors_;
+  std::unique_ptr<Splitter<P>> splitter_;
   StoredStep<P> stored_step_;
   double patience_;
   Real budget_ = 1;  ///< the hazard that is left before the next jump
-  Real stop_index_ = 0;
-
-  Real stop_ = 0;
-  Real steps_ = 0;  ///< since the marks
+  Real stop_ = 0;    ///< where the monitors act next, or the end of the run
+  Real steps_ = 0;   ///< since the marks
   Real marked_time_ = 0;
   Real marked_events_ = 0;
 };

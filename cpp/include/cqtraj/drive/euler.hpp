@@ -41,7 +41,8 @@ class EulerStepper final : public Stepper<P> {
       std::int64_t steps_taken = 0;
       report(0);
       for (std::size_t output = 1; output < times.size(); ++output) {
-        const auto steps = static_cast<std::int64_t>(steps_in(times[output - 1], times[output], plan_.dt));
+        const auto steps = static_cast<std::int64_t>(steps_in(times[output - 1], times[output], plan_.dt)) *
+                           (plan_.is_refined ? 2 : 1);
         const double dt = (times[output] - times[output - 1]) / static_cast<double>(steps);
         for (std::int64_t k = 0; k < steps; ++k) {
           batch_.time = times[output - 1] + (static_cast<double>(k) * dt);

@@ -70,6 +70,10 @@ inline const std::array<double, 3>* sides_of(Op op) {
   return out;
 }
 
+/// Whether an entry is a function of one argument that is resolved wherever that stays in a window.
+template <class Entry>
+concept HasWindow = requires { Entry::window(0.0); };
+
 template <class Entry>
 concept IsNamed = requires {
   { Entry::kName } -> std::convertible_to<std::string_view>;

@@ -128,6 +128,7 @@ struct ComplexLanes {
   CQTRAJ_INLINE friend ComplexLanes fma(const Lanes<P>& a, const ComplexLanes& b, const ComplexLanes& c) {
     return {fma(a, b.re, c.re), fma(a, b.im, c.im)};
   }
+  CQTRAJ_INLINE friend ComplexLanes conj(const ComplexLanes& a) { return {a.re, -a.im}; }
   /// Re(conj(a) b).
   CQTRAJ_INLINE friend Lanes<P> dot(const ComplexLanes& a, const ComplexLanes& b) {
     return fma(a.re, b.re, a.im * b.im);

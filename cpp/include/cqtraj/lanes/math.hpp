@@ -205,6 +205,26 @@ template <int P>
   return out;
 }
 
+/// The largest power of two that is not above x, for positive x.
+template <int P>
+CQTRAJ_INLINE Lanes<P> power_of_two_below(const Lanes<P>& x) {
+  Lanes<P> out;
+  CQTRAJ_EACH_PACK(i) out.packs[i] = pack::from_bits(pack::to_bits(x.packs[i]) & (std::uint64_t{0x7FF} << 52));
+  return out;
+}
+
+/// The largest power of two that x is a multiple of, for a multiple of 2^-52 from 0 to 1. It is 1 for 0.
+template <int P>
+CQTRAJ_INLINE Lanes<P> power_of_two_dividing(const Lanes<P>& x) {
+  Lanes<P> out;
+  const Bits one = pack::to_bits(pack::broadcast(1));
+  CQTRAJ_EACH_PACK(i) {
+    const Bits digits = pack::to_bits(x.packs[i] + 1) ^ one;
+    out.packs[i] = pack::from_bits((digits & (Bits{} - digits)) | one) - 1;
+  }
+  return select(out == 0, 1, out);
+}
+
 /// x^power to within about 6%, for positive x and |power| < 1: a double's bits are nearly its logarithm.
 template <int P>
 CQTRAJ_INLINE Lanes<P> rough_power(const Lanes<P>& x, double power) {

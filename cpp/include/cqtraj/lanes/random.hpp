@@ -50,6 +50,17 @@ class Generator {
   void assign(int lane, std::uint64_t trajectory) { trajectory_[lane] = trajectory; }
   [[nodiscard]] std::uint64_t trajectory(int lane) const { return trajectory_[lane]; }
 
+  /// The lanes whose trajectory's index has none of the given bits, which lie below 2^52.
+  [[nodiscard]] CQTRAJ_INLINE Mask lanes_without(std::uint64_t bits) const {
+    Lanes<P> rest;
+    CQTRAJ_EACH_PACK(i) {
+      Bits index;
+      std::memcpy(&index, &trajectory_[i * kWidth], sizeof index);
+      rest.packs[i] = pack::from_bits((index & bits) | pack::to_bits(pack::broadcast(1)));
+    }
+    return rest == 1;
+  }
+
   /// Strictly between 0 and 1. Events are whole numbers below 2^48.
   [[nodiscard]] CQTRAJ_KERNEL RandomPair<P> uniform(const Lanes<P>& event, int stream) const {
     std::array<Bits, 4> words[P];
@@ -79,6 +90,34 @@ class Generator {
     normals = to_normal(normals);
   }
 
+  /// Four uniform numbers of 32 bits that belong to a moment of each trajectory, whichever steps lead there.
+  /// Each purpose has a key of its own, since the time fills the counter.
+  [[nodiscard]] CQTRAJ_KERNEL std::array<RandomPair<P>, 2> at_time(const Lanes<P>& time, std::uint64_t purpose) const {
+    std::array<Bits, 4> words[P];
+    CQTRAJ_EACH_PACK(i) {
+      Bits index;
+      std::memcpy(&index, &trajectory_[i * kWidth], sizeof index);
+      const Bits moment = pack::to_bits(time.packs[i] + 0.0);
+      words[i] = {index, index >> 32, moment, moment >> 32};
+    }
+    philox(words, seed_ + ((purpose + 1) * 0x9E3779B97F4A7C15));
+    std::array<RandomPair<P>, 2> out;
+    CQTRAJ_EACH_PACK(i) {
+      out[0].first.packs[i] = to_unit_interval(words[i][0]);
+      out[0].second.packs[i] = to_unit_interval(words[i][1]);
+      out[1].first.packs[i] = to_unit_interval(words[i][2]);
+      out[1].second.packs[i] = to_unit_interval(words[i][3]);
+    }
+    return out;
+  }
+
+  /// Box and Muller's method.
+  static RandomPair<P> to_normal(const RandomPair<P>& unit) {
+    const Lanes<P> square = -2 * log(unit.first);
+    const ComplexLanes<P> point = square * inverse_sqrt(square) * cis(2 * std::numbers::pi * unit.second);
+    return {point.re, point.im};
+  }
+
  private:
   CQTRAJ_INLINE void draw_words(const Lanes<P>& event, int stream, std::array<Bits, 4> (&words)[P]) const {
     CQTRAJ_EACH_PACK(i) {
@@ -88,13 +127,6 @@ class Generator {
       words[i] = {index, index >> 32, count, (count >> 32) | (static_cast<std::uint64_t>(stream) << 16)};
     }
     philox(words, seed_);
-  }
-
-  /// Box and Muller's method.
-  static RandomPair<P> to_normal(const RandomPair<P>& unit) {
-    const Lanes<P> square = -2 * log(unit.first);
-    const ComplexLanes<P> point = square * inverse_sqrt(square) * cis(2 * std::numbers::pi * unit.second);
-    return {point.re, point.im};
   }
 
   CQTRAJ_INLINE static Pack to_unit_interval(Bits word) {

@@ -21,6 +21,12 @@ CQTRAJ_LINKED Matrix identity(int dim) {
   return out;
 }
 
+CQTRAJ_LINKED Matrix from_triplets(int dim, const std::vector<Eigen::Triplet<Complex>>& entries) {
+  Matrix out(dim, dim);
+  out.setFromTriplets(entries.begin(), entries.end());
+  return out;
+}
+
 CQTRAJ_LINKED Matrix adjoint(const Matrix& matrix) { return matrix.adjoint(); }
 
 CQTRAJ_LINKED Matrix combine(Complex a, const Matrix& left, Complex b, const Matrix& right) {

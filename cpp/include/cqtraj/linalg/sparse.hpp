@@ -13,6 +13,8 @@ namespace cqtraj::detail {
 
 // Defined in definitions.hpp.
 CQTRAJ_LINKED Matrix identity(int dim);
+/// Entries at one place add up.
+CQTRAJ_LINKED Matrix from_triplets(int dim, const std::vector<Eigen::Triplet<Complex>>& entries);
 CQTRAJ_LINKED Matrix adjoint(const Matrix& matrix);
 /// a * left + b * right, without stored zeros.
 CQTRAJ_LINKED Matrix combine(Complex a, const Matrix& left, Complex b, const Matrix& right);

@@ -160,6 +160,10 @@ class DiagonalPropagator final : public Propagator<P> {
     return {left.least - log(left.surviving), rate * reciprocal(left.surviving)};
   }
 
+  /// The run that checks another errs in each phase, on purpose, by about what rounding may. Whatever is sensitive to
+  /// that then shows as a bias.
+  static double rounding_of(int slot) { return kEpsilon * (slot % 2 == 0 ? 1 : -1) * (0.25 + (0.5 / slot)); }
+
   /// Gives each amplitude its phase relative to the first slot, and its factor from `loss_`.
   template <class Read, class Take>
   void turn(const Real& x, const Read& read, Take take) {
@@ -175,7 +179,9 @@ class DiagonalPropagator final : public Propagator<P> {
       ComplexLanes<P> value = read(this->batch().ket()[slot]);
       if (!shape_.uniform_decay) value = loss_[slot] * value;
       if (has_phases && slot > 0) {
-        value = cis(reference - combined(integrals_, shape_.decays, terms_, slot, read)) * value;
+        const Real phase = combined(integrals_, shape_.decays, terms_, slot, read);
+        value = cis(reference - phase) * value;
+        if (this->plan().is_refined) value = cis(rounding_of(slot) * (abs(reference) + abs(phase))) * value;
       }
       take(slot, value);
     }

@@ -45,6 +45,8 @@ class Flow {
 
   /// Forgets the past of lanes that have a new state.
   virtual void restart(Mask lanes) = 0;
+  /// Notes that a jump or noise has moved z in these lanes.
+  virtual void disturb(Mask /*lanes*/) {}
   virtual void set_extra(int /*index*/, const Lanes<P>& /*value*/) {}
   /// `weights` says how much an error in each integral matters.
   virtual Step<P> attempt(const Window<P>& window, const Lanes<P>* weights) = 0;

@@ -24,6 +24,8 @@ class Propagator {
 
   void restart(Mask lanes) { flow_->restart(lanes); }
 
+  void disturb(Mask lanes) { flow_->disturb(lanes); }
+
   /// Takes a step, which ends in a jump if it uses up `budget`, the hazard still to come. Reduces the budget.
   virtual Step<P> attempt(const Window<P>& window, const Real& until_output, Real& budget) = 0;
 

@@ -1,41 +1,17 @@
-// The Dormand-Prince 5(4) pair with dense output, and error control that does not depend on units.
+// Runge-Kutta steps of order five, with dense output. Each is accurate, and resolves every function that it uses.
 #pragma once
 
 #include <algorithm>
-#include <array>
 #include <vector>
 
-#include "cqtraj/control/step_guards.hpp"
-#include "cqtraj/lanes/math.hpp"
+#include "cqtraj/control/approach.hpp"
+#include "cqtraj/control/resolution.hpp"
+#include "cqtraj/control/tolerance.hpp"
+#include "cqtraj/move/dormand_prince.hpp"
 #include "cqtraj/move/field.hpp"
 #include "cqtraj/move/flow.hpp"
-#include "cqtraj/plan/method.hpp"
 
 namespace cqtraj::detail {
-namespace dormand_prince {
-
-inline constexpr int kStages = 7;
-using Weights = std::array<double, kStages>;
-
-inline constexpr Weights kNodes = {0, 1. / 5, 3. / 10, 4. / 5, 8. / 9, 1, 1};
-/// The last stage is evaluated at the solution.
-inline constexpr std::array<Weights, kStages> kStageWeights = {{
-    {},
-    {1. / 5},
-    {3. / 40, 9. / 40},
-    {44. / 45, -56. / 15, 32. / 9},
-    {19372. / 6561, -25360. / 2187, 64448. / 6561, -212. / 729},
-    {9017. / 3168, -355. / 33, 46732. / 5247, 49. / 176, -5103. / 18656},
-    {35. / 384, 0, 500. / 1113, 125. / 192, -2187. / 6784, 11. / 84},
-}};
-inline constexpr Weights kError = {71. / 57600, 0, -71. / 16695, 71. / 1920, -17253. / 339200, 22. / 525, -1. / 40};
-/// The quartic term of the interpolant. The others follow from the values and slopes at the ends.
-inline constexpr Weights kQuartic = {-12715105075. / 11282082432,  0,
-                                     87487479700. / 32700410799,   -10690763975. / 1880347072,
-                                     701980252875. / 199316789632, -1453857185. / 822651844,
-                                     69997945. / 29380423};
-
-}  // namespace dormand_prince
 
 template <int P>
 class RungeKutta final : public Flow<P> {
@@ -46,70 +22,126 @@ class RungeKutta final : public Flow<P> {
       : Flow<P>(state, std::vector<int>(plan.layout.moving(), 4)),
         plan_(plan),
         field_(plan),
+        surfaces_(plan.surfaces),
         y_(state),
         size_(plan.layout.moving()),
         rtol_(accuracy.rtol),
-        atol_(accuracy.atol),
         extent_(extent),
         shortest_(4 * kEpsilon * std::max(extent.largest, extent.span)),
         trial_(size_, Real(0)),
-        rates_(static_cast<std::size_t>(size_) * dormand_prince::kStages, Real(0)),
-        history_(plan.layout.variables),
-        guards_(plan, extent.span, shortest_) {}
+        rates_(static_cast<std::size_t>(size_) * kStages, Real(0)),
+        per_tolerance_(plan.layout.variables, Real(0)),
+        sliding_(plan.surfaces.outputs()),
+        tolerance_(accuracy, extent.span, shortest_),
+        resolution_(plan.resolution),
+        approach_(kCrossing * shortest_, extent.span) {}
 
   void set_extra(int index, const Real& value) override {
-    field_.extra(index) = value;
-    guards_.set_extra(index, value);
+    field_.extra(index) = surfaces_.extra(index) = value;
+    resolution_.set_extra(index, value);
   }
 
   void restart(Mask lanes) override {
     proposal_.set(lanes, extent_.span * (extent_.time_rate == 0 ? 0.5 : 0.02));
-    guards_.restart(lanes);
-    for (int i = 0; i < plan_.layout.variables; ++i) {
-      history_[i].origin.set(lanes, y_[i]);
-      history_[i].excursion.set(lanes, 0);
-      history_[i].magnitude.set(lanes, 0);
-      history_[i].age.set(lanes, 0);
-    }
+    tolerance_.restart(lanes, y_);
+    approach_.restart(lanes);
+    disturb(lanes);
+  }
+
+  void disturb(Mask lanes) override {
+    for (Mask& on_surface : sliding_) on_surface &= ~lanes;
   }
 
   Step<P> attempt(const Window<P>& window, const Real* weights) override {
-    Real h = min(min(proposal_, guards_.limit()), window.limit);
+    Real h = min(min(proposal_, approach_.limit()), window.limit);
     // A step that time can take exactly, so that the two never drift apart.
     if (extent_.time_rate != 0) h.set(h < window.limit, min((window.time + h) - window.time, window.limit));
-    field_.evaluate(window.time, y_, rate(0));
-    health_ = field_.health();
+    if (!sliding_.empty()) find_surfaces(window);
+    const Mask is_tiny = window.lanes & approach_.must_cross(h);
+    Real error = take_stages(window, h, is_tiny, weights);
 
-    stages(window, h, std::make_integer_sequence<int, dormand_prince::kStages - 1>());
-    Real error = finish(h, weights) + health_;
-    const auto [cut, hopped] = guards_.judge(window.lanes, h, {window.time, y_}, {time_at(window, h), trial_.data()},
-                                             rate(dormand_prince::kStages - 1));
-    // No shorter step would do better, even for a variable that has hardly moved and so tolerates nothing.
-    error.set(hopped & is_finite(error), 0);
+    const auto weight = [&](const ResolutionPlan::Term& term) { return weight_of(term, weights); };
+    const Unresolved<Real> missed =
+        resolution_.judge(window.lanes, window.time, extent_.time_rate * h, h, y_, this->segment(), weight);
+    const Real finest = finest_step(window.time);
+    const Mask has_feature = window.lanes & is_finite(error) & (missed.size > 0);
+    Mask cut = 0;
+    Mask forced = 0;
+    if (has_feature != 0) {
+      cut = has_feature & ~is_tiny & (missed.size > 1);
+      forced = has_feature & is_tiny;
+      if (forced != 0) forced = cross(forced, h, error);
+      if (cut != 0) approach_.cut(cut, h, missed);
+    }
     const Mask accurate = window.lanes & (error <= 1);
     const Mask accepted = accurate & ~cut;
-    remember(accepted, h);
+    const Mask crossed = accepted & (forced | (has_feature & (missed.to <= 1)));
+    tolerance_.remember(accepted, h, y_, rate(0));
+    approach_.advance(accepted, h, crossed, forced, kCrossing * finest);
 
     // `error` is a square, and goes as h^10.
     Real factor = min(5, max(0.1, 0.85 * rough_power(error + 1e-30, -0.1)));
     factor.set(~is_finite(error), 0.25);
     const Mask was_held_back = accurate & (factor >= 1);
-    proposal_.set(window.lanes,
-                  max(shortest_, min(extent_.span, max(h * factor, select(was_held_back, proposal_, 0)))));
+    // The error of a step across an edge says nothing of the steps on either side.
+    const Mask informative = window.lanes & ~crossed & ~(cut == 0 ? 0 : cut & Approach<P>::is_aimed(missed));
+    proposal_.set(informative, max(finest, min(extent_.span, max(h * factor, select(was_held_back, proposal_, 0)))));
     this->writable_segment().scale = select(h > 0, reciprocal(h), 0);
-    return {.length = h, .accepted = accepted, .stalled = window.lanes & ~accurate & (h <= 2 * shortest_), .jumps = 0};
+    const Mask stalled = window.lanes & ~accurate & ~cut & (h <= 2 * select(is_finite(error), finest, shortest_));
+    return {.length = h, .accepted = accepted, .stalled = stalled, .jumps = 0};
   }
 
  private:
-  /// What a variable has done so far. Its tolerance scales with the smaller of its excursion and its magnitude.
-  struct History {
-    Real origin = 0;
-    Real excursion = 0;  ///< the furthest that it has been from its origin
-    Real magnitude = 0;  ///< its recent size
-    Real age = 0;        ///< the time since it set off from rest; infinite if it was moving at the start
-  };
+  static constexpr int kStages = dormand_prince::kStages;
+  /// A step across an edge spans so many of the shortest, which keeps its stages apart.
+  static constexpr double kCrossing = 8;
 
   Real* rate(int stage) { return rates_.data() + (static_cast<std::size_t>(stage) * size_); }
+
+  /// Time is resolved far more finely near zero, which a rate such as t^-0.9 needs.
+  [[nodiscard]] CQTRAJ_INLINE Real finest_step(const Real& time) const {
+    return extent_.time_rate == 0 ? Real(shortest_) : fma(4 * kEpsilon, abs(time), 1e-120 * extent_.span);
+  }
+
+  /// A motion joins a surface once it is a negligible time away, and stays for as long as that attracts it.
+  void find_surfaces(const Window<P>& window) {
+    const int first_flag = plan_.surfaces.extras() - plan_.surfaces.outputs();
+    const auto set_flags = [&] {
+      for (int k = 0; k < std::ssize(sliding_); ++k) set_extra(first_flag + k, select(sliding_[k], Real(1), 0));
+    };
+    set_flags();
+    surfaces_.run(window.time, y_);
+    const double negligible = std::max(1e-11 * extent_.span, 8 * kCrossing * shortest_);
+    for (int k = 0; k < std::ssize(sliding_); ++k) {
+      const Mask on_surface = (surfaces_[k] <= negligible) | (sliding_[k] & is_finite(surfaces_[k]));
+      sliding_[k] = (sliding_[k] & ~window.lanes) | (on_surface & window.lanes);
+    }
+    set_flags();
+  }
+
+  [[nodiscard]] Real weight_of(const ResolutionPlan::Term& term, const Real* weights) const {
+    if (term.kind == ResolutionPlan::kVelocity) return per_tolerance_[term.index];
+    return (term.kind == ResolutionPlan::kIntegrand ? weights[term.index] : Real(term.norm)) * (1 / rtol_);
+  }
+
+  /// Forgives the error of steps that cannot be shorter, even in a variable that has hardly moved and so tolerates
+  /// nothing. At a pole that holds only if the error is small all the same. Returns the lanes that cross.
+  [[gnu::cold]] Mask cross(Mask lanes, const Real& h, Real& error) {
+    constexpr double kAtPoles = 100 * 100;  // squared tolerances
+    const Mask refused = lanes & resolution_.unbounded() & ((error > kAtPoles) | diverges_);
+    approach_.refuse(refused, h);
+    error.set(refused, max(error, kAtPoles));
+    error.set(lanes & ~refused, 0);
+    return lanes & ~refused;
+  }
+
+  /// Returns the squared error in units of the tolerance.
+  Real take_stages(const Window<P>& window, const Real& h, Mask is_tiny, const Real* weights) {
+    health_ = 0;
+    diverges_ = 0;
+    stages(window, h, is_tiny, std::make_integer_sequence<int, kStages>());
+    return finish(h, weights) + health_;
+  }
 
   template <int Stages>
   CQTRAJ_INLINE Real weighted(const dormand_prince::Weights& weights, int component) {
@@ -121,27 +153,50 @@ class RungeKutta final : public Flow<P> {
     return total;
   }
 
-  [[nodiscard]] CQTRAJ_INLINE Real time_at(const Window<P>& window, const Real& offset) const {
-    return min(fma(extent_.time_rate, offset, window.time), window.stop);
-  }
-
-  template <int... Before>
-  void stages(const Window<P>& window, const Real& h, std::integer_sequence<int, Before...> /*unused*/) {
-    (stage<Before + 1>(window, h), ...);
+  template <int... Stage>
+  void stages(const Window<P>& window, const Real& h, Mask is_tiny, std::integer_sequence<int, Stage...> /*unused*/) {
+    (stage<Stage>(window, h, is_tiny), ...);
   }
 
   template <int Stage>
-  void stage(const Window<P>& window, const Real& step) {
+  void stage(const Window<P>& window, const Real& step, Mask is_tiny) {
+    constexpr double kNode = dormand_prince::kNodes[Stage];
     const Real h = step;
-    for (int j = 0; j < size_; ++j) trial_[j] = fma(h, weighted<Stage>(dormand_prince::kStageWeights[Stage], j), y_[j]);
-    field_.evaluate(time_at(window, dormand_prince::kNodes[Stage] * h), trial_.data(), rate(Stage));
-    health_ += field_.health();
+    if constexpr (Stage == 0) {
+      field_.evaluate(window.time, y_, rate(0));
+    } else {
+      for (int j = 0; j < size_; ++j)
+        trial_[j] = fma(h, weighted<Stage>(dormand_prince::kStageWeights[Stage], j), y_[j]);
+      field_.evaluate(min(fma(extent_.time_rate, kNode * h, window.time), window.stop), trial_.data(), rate(Stage));
+    }
+    if ((kNode == 0 || kNode == 1) && is_tiny != 0) [[unlikely]] {
+      skip_singular_end(Stage, is_tiny);
+    } else {
+      health_ += field_.health();
+    }
+  }
+
+  /// An end of the shortest step may lie on a pole whose integral is finite, as that of 1 / sqrt(t) is.
+  [[gnu::cold]] void skip_singular_end(int stage, Mask is_tiny) {
+    Mask singular = 0;
+    for (int j = 0; j < size_; ++j) {
+      const Mask undefined = is_tiny & ~is_finite(rate(stage)[j]);
+      rate(stage)[j].set(undefined, 0);
+      singular |= undefined;
+    }
+    health_ += select(singular, 0, field_.health());
+    if (stage == 0) singular_ = singular;
+    // A variable at rest has no scale to judge such a start by. So its rate may rise no faster than t^-0.7,
+    // which is a factor of three from the end of the step back to the first stage, at a fifth.
+    for (int j = 0; stage == kStages - 1 && j < plan_.layout.variables; ++j) {
+      diverges_ |= singular_ & (abs(rate(1)[j]) > 3 * abs(rate(stage)[j]));
+    }
   }
 
   /// Writes the interpolant, and returns the squared error in units of the tolerance.
   Real finish(const Real& step, const Real* weights) {
-    using dormand_prince::kStages;
     const Real h = step;
+    const StateLayout& layout = plan_.layout;
     Real* terms = this->writable_segment().terms();
     Real of_variables = 0;
     Real of_rest = 0;
@@ -156,61 +211,39 @@ class RungeKutta final : public Flow<P> {
       *terms++ = cubic;
       *terms++ = quartic;
       Real error = h * weighted<kStages>(dormand_prince::kError, j);
-      if (j < plan_.layout.variables) {
-        error = error * reciprocal(tolerance(j));
-        // An infinite variable may have no error, so make it NaN.
+      if (j < layout.variables) {
+        per_tolerance_[j] = reciprocal(tolerance_.of(j, y_[j], trial_[j], rate(0)[j], rate(kStages - 1)[j]));
+        // Capped, so that its square stays finite. An infinite variable may have no error, so make it NaN.
+        error = min(1e100, abs(error * per_tolerance_[j]));
         of_variables = fma(error, error, fma(0, trial_[j], of_variables));
       } else {
-        if (j < plan_.layout.ket()) error *= weights[j - plan_.layout.variables];
+        if (j < layout.ket()) error *= weights[j - layout.variables];
         of_rest = fma(error, error, of_rest);
       }
     }
     return fma(1 / (rtol_ * rtol_), of_rest, of_variables);
   }
 
-  [[nodiscard]] CQTRAJ_INLINE Mask has_not_moved(int i) const {
-    return (history_[i].excursion == 0) & (y_[i] == history_[i].origin);
-  }
-
-  CQTRAJ_INLINE Real tolerance(int i) {
-    const History& past = history_[i];
-    const Real size = max(abs(y_[i]), abs(trial_[i]));
-    const Real moved = max(past.excursion, max(abs(y_[i] - past.origin), abs(trial_[i] - past.origin)));
-    const Real scale = min(moved, max(size, past.magnitude));
-    // A variable that sets off from rest has no scale yet. It may be off by what a tiny shift in time would do.
-    const Real speed = abs(rate(dormand_prince::kStages - 1)[i]);
-    const Mask sets_off = (speed > 1e3 * abs(rate(0)[i])) | has_not_moved(i);
-    // For a while, its rate may then be mostly the rounding of z.
-    const Real onset = (1e3 * shortest_) *
-                       select(sets_off, speed, select(past.age < 1e-4 * extent_.span, min(speed, abs(rate(0)[i])), 0));
-    return fma(rtol_, scale, fma(4 * kEpsilon, size, onset + (atol_[i] + 1e-290)));
-  }
-
-  void remember(Mask lanes, const Real& h) {
-    for (int i = 0; i < plan_.layout.variables; ++i) {
-      History& past = history_[i];
-      const Mask has_rested = has_not_moved(i) & (past.age < kInfinity);
-      past.age.set(lanes, select(has_rested, select(rate(0)[i] == 0, h, kInfinity), past.age + h));
-      past.excursion.set(lanes, max(past.excursion, abs(y_[i] - past.origin)));
-      past.magnitude.set(lanes, max(0.9 * past.magnitude, abs(y_[i])));
-    }
-  }
-
   const FieldPlan& plan_;
   Field<P> field_;
+  Evaluator<Real> surfaces_;
   const Real* y_;
   int size_;
   double rtol_;
-  std::vector<double> atol_;
   Extent extent_;
-  double shortest_;
+  double shortest_;  ///< that time resolves throughout the run
   Real proposal_ = 0;
 
   Real health_ = 0;
+  Mask singular_ = 0;  ///< lanes whose step starts on a pole
+  Mask diverges_ = 0;  ///< and on one that may have no integral
   std::vector<Real> trial_;
   std::vector<Real> rates_;
-  std::vector<History> history_;
-  StepGuards<P> guards_;
+  std::vector<Real> per_tolerance_;  ///< of each variable, in the last step
+  std::vector<Mask> sliding_;        ///< the lanes on each surface
+  Tolerance<P> tolerance_;
+  Resolution<P> resolution_;
+  Approach<P> approach_;
 };
 
 }  // namespace cqtraj::detail

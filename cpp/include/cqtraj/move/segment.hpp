@@ -63,6 +63,8 @@ class Segment {
   /// All the terms, by component and then by power.
   Real* terms() { return terms_.data(); }
 
+  [[nodiscard]] const Real* terms_of(int component) const { return terms_.data() + first_[component]; }
+
   template <class Read = InPlace>
   [[nodiscard]] CQTRAJ_INLINE Real value(int component, const Real& x, const Read& read = {}) const {
     const Real* const first = terms_.data() + first_[component];

@@ -15,22 +15,32 @@ class StoredStep {
   using Real = Lanes<P>;
 
   explicit StoredStep(Batch<P>& batch)
-      : batch_(batch), plan_(batch.plan.stored_step), after_(plan_.length > 0 ? batch.plan.layout.slots : 0, {0, 0}) {
-    if (plan_.length > 0 && plan_.moves_z) flow_ = make_flow(batch);
+      : batch_(batch), plan_(batch.plan.stored_step), after_(exists() ? batch.plan.layout.slots : 0, {0, 0}) {
+    if (exists() && plan_.moves_z) flow_ = make_flow(batch);
   }
 
-  [[nodiscard]] bool exists() const { return plan_.length > 0; }
+  [[nodiscard]] bool exists() const { return !plan_.steps.empty(); }
 
-  /// The lanes whose next stop lies one such step ahead, up to the rounding of time.
-  [[nodiscard]] Mask fits(const Real& until_stop) const { return abs(until_stop - plan_.length) <= plan_.slack; }
+  /// Moves z and the ket, but not the time, in the lanes that have a stored distance to go and no jump on the way.
+  /// Returns them.
+  Mask take(Mask lanes, const Real& distance, Real& budget) {
+    Mask moved = 0;
+    for (auto stored = plan_.steps.begin(); stored != plan_.steps.end() && lanes != 0; ++stored) {
+      const Mask fitting = lanes & (abs(distance - stored->length) <= plan_.slack);
+      if (fitting != 0) moved |= take(*stored, fitting, budget);
+      lanes &= ~fitting;
+    }
+    return moved;
+  }
 
-  /// Moves z and the ket, but not the time, in those of the lanes that do not jump on the way. Returns them.
-  CQTRAJ_KERNEL Mask take(Mask lanes, Real& budget) {
+ private:
+  CQTRAJ_KERNEL Mask take(const StoredStepPlan::Stored& stored, Mask lanes, Real& budget) {
     ComplexLanes<P>* const ket = batch_.ket();
     ComplexLanes<P>* const after = after_.data();
     const int levels = batch_.plan.layout.slots;
-    for_each_row<P>(plan_.propagator, nullptr, ket, [&](int row, const ComplexLanes<P>& value) { after[row] = value; });
-    if (flow_) lanes = flow_->attempt({lanes, batch_.time, batch_.time, plan_.length}, nullptr).accepted;
+    for_each_row<P>(stored.propagator, nullptr, ket,
+                    [&](int row, const ComplexLanes<P>& value) { after[row] = value; });
+    if (flow_) lanes = flow_->attempt({lanes, batch_.time, batch_.time, stored.length}, nullptr).accepted;
     if (batch_.plan.jumps.channels.empty()) {
       for (int level = 0; level < levels; ++level) ket[level].set(lanes, after[level]);
     } else {
@@ -40,11 +50,10 @@ class StoredStep {
       assign_normalised(lanes, after, ket, levels);
     }
     for (int i = 0; flow_ && i < batch_.plan.model.size(); ++i)
-      batch_.z()[i].set(lanes, flow_->segment().value(i, plan_.length));
+      batch_.z()[i].set(lanes, flow_->segment().value(i, stored.length));
     return lanes;
   }
 
- private:
   Batch<P>& batch_;
   const StoredStepPlan& plan_;
   std::vector<ComplexLanes<P>> after_;

@@ -69,6 +69,9 @@ class Accumulator {
 
   /// Returns whether it takes samples and jumps in this block.
   virtual bool begin(const BlockStart& /*block*/) { return true; }
+  /// Returns whether it watches the trajectories that now run again, with finer steps.
+  virtual bool begin_refined() { return false; }
+  virtual void on_refined_failure(std::uint64_t /*count*/) {}
   /// As for a Listener. Only one that takes samples may ask for them.
   virtual Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const IndexLanes<P>& /*first*/) { return lanes; }
   virtual void on_output(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) {}

@@ -5,6 +5,7 @@
 #include <variant>
 #include <vector>
 
+#include "cqtraj/observe/outputs/bias.hpp"
 #include "cqtraj/observe/outputs/conditional.hpp"
 #include "cqtraj/observe/outputs/density.hpp"
 #include "cqtraj/observe/outputs/kept.hpp"
@@ -14,8 +15,9 @@
 
 namespace cqtraj::detail {
 
-/// Every kind of output. The moments come first.
-using Output = std::variant<MomentsOutput, DensityOutput, ConditionalOutput, RhoOutput, TruncationOutput, KeptOutput>;
+/// Every kind of output. The moments come first, and the check last.
+using Output =
+    std::variant<MomentsOutput, DensityOutput, ConditionalOutput, RhoOutput, TruncationOutput, KeptOutput, BiasOutput>;
 
 struct Readout {
   Tape tape;
@@ -25,7 +27,10 @@ struct Readout {
   bool needs_kets = false;  ///< whether an output reads the amplitudes themselves
   std::vector<Output> outputs;
   std::vector<ArrayPlan> arrays;
+  /// For each quantity, the most that one rare event could change it in a trajectory; 0 if that is not known.
+  std::vector<double> event_sizes;
 
+  [[nodiscard]] bool has_check() const { return std::holds_alternative<BiasOutput>(outputs.back()); }
   [[nodiscard]] const MomentsOutput& moments() const { return std::get<MomentsOutput>(outputs.front()); }
 };
 

@@ -36,17 +36,29 @@ class Recorder final : public BlockListener<P> {
   }
 
   void begin(const BlockStart& block) override {
-    count_ = block.count;
+    block_ = block;
     // The columns are many, and a value that is not finite shows in their sums.
     first_checked_ = block.care == Care::kChecked ? 0 : readout_.moments().columns;
     sampling_.clear();
+    watching_.clear();
     for (const auto& accumulator : accumulators_) {
+      watching_.push_back(accumulator.get());
       if (accumulator->begin(block)) sampling_.push_back(accumulator.get());
     }
   }
 
+  std::vector<std::pair<std::uint64_t, std::uint64_t>> begin_refined() override {
+    std::erase_if(watching_, [](Accumulator<P>* accumulator) { return !accumulator->begin_refined(); });
+    sampling_ = watching_;
+    return CheckedShare(station_.plan).within(block_.first, watching_.empty() ? 0 : block_.count);
+  }
+
+  void on_refined_failure(std::uint64_t count) override {
+    for (Accumulator<P>* const accumulator : watching_) accumulator->on_refined_failure(count);
+  }
+
   std::optional<BlockSums> end() override {
-    BlockSums sums{count_, std::vector<Increments>(readout_.arrays.size()), {}};
+    BlockSums sums{block_.count, std::vector<Increments>(readout_.arrays.size()), {}};
     bool is_enough = true;
     for (const auto& accumulator : accumulators_) is_enough &= accumulator->end(sums);
     return is_enough ? std::optional(std::move(sums)) : std::nullopt;
@@ -56,7 +68,7 @@ class Recorder final : public BlockListener<P> {
 
   Mask on_steps(Batch<P>& batch, Mask lanes, const IndexLanes<P>& first) override {
     Mask wanted = 0;
-    for (const auto& accumulator : accumulators_) wanted |= accumulator->on_steps(batch, lanes, first);
+    for (Accumulator<P>* const accumulator : watching_) wanted |= accumulator->on_steps(batch, lanes, first);
     return wanted;
   }
 
@@ -77,7 +89,7 @@ class Recorder final : public BlockListener<P> {
   }
 
   void on_finish(Batch<P>& batch, Mask lanes) override {
-    for (const auto& accumulator : accumulators_) accumulator->on_finish(batch, lanes);
+    for (Accumulator<P>* const accumulator : watching_) accumulator->on_finish(batch, lanes);
   }
 
  private:
@@ -93,8 +105,9 @@ class Recorder final : public BlockListener<P> {
   LaneKet ket_;
   Station<P> station_;
   std::vector<std::unique_ptr<Accumulator<P>>> accumulators_;
+  std::vector<Accumulator<P>*> watching_;  ///< all, or those of the finer run
   std::vector<Accumulator<P>*> sampling_;  ///< those that take samples and jumps in this block
-  std::uint64_t count_ = 0;
+  BlockStart block_{};
   int first_checked_ = 0;
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -38,6 +39,8 @@ struct Request {
   std::uint64_t keep = 0;       ///< and so many of them, are kept whole
   /// In bytes, for the result and also for the working arrays of each thread.
   double memory_limit = 4.0 * (1 << 30);
+  /// Whether the run measures its own bias. It does unless the method is Euler, which is meant to have one.
+  std::optional<bool> check = {};
 };
 
 }  // namespace cqtraj

@@ -40,6 +40,20 @@ class Result {
     return detail::standard_error_of(variance(name, time), count());
   }
 
+  /// The method's error in `mean`, as the run measured it, and the standard error of that. It is NaN if no trajectory
+  /// was checked at that time. Throws InputError for a run without the check.
+  [[nodiscard]] std::pair<Complex, double> bias(const std::string& name, std::size_t time) const {
+    if (!readout_->has_check()) throw InputError("the run did not check its bias");
+    const auto& check = std::get<detail::BiasOutput>(readout_->outputs.back());
+    const std::size_t back = readout_->arrays.front().shape[0] - 1 - time;
+    if (back % check.stride != 0) return {detail::kNaN, detail::kInfinity};
+    const std::span<const double> parts = row(named<detail::BiasOutput>(name), check.times - 1 - (back / check.stride));
+    const detail::BiasStatistics real = detail::bias_of(parts);
+    const detail::BiasStatistics imaginary =
+        parts.size() > 18 ? detail::bias_of(parts.subspan(18)) : detail::BiasStatistics{};
+    return {{real.bias, imaginary.bias}, std::hypot(real.bias_error, imaginary.bias_error)};
+  }
+
   /// The weighted mean of the Conditional with the given index.
   [[nodiscard]] double conditional_mean(std::size_t index, std::size_t time) const {
     const std::span<const double> sums = row(numbered<detail::ConditionalOutput>(index), time);

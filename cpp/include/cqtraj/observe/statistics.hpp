@@ -57,4 +57,36 @@ inline WeightedStatistics statistics_of(const WeightedMoment& sums, double count
           error(fourth - (2 * variance * second) + (variance * variance * s[0])), w[0] / count};
 }
 
+/// Of one real quantity at one time.
+struct BiasStatistics {
+  double pairs;
+  double bias;
+  double bias_error;
+  double variance_bias;
+  double variance_bias_error;
+  double variance_spread;  ///< the standard error of the variance, times the root of the number of trajectories
+};
+
+/// From the two WeightedMoments that BiasOutput describes. With differences d and means m of the pairs, the bias of
+/// the variance is 2 Cov(d, m).
+inline BiasStatistics bias_of(std::span<const double> sums) {
+  const auto weighted = item_at<WeightedMoment>(sums, 0);
+  const auto plain = item_at<WeightedMoment>(sums, 1);
+  const double pairs = plain.first[0];
+  const WeightedStatistics of_means = statistics_of(plain, pairs);
+  const auto error = [&](double total, double squares) {
+    return standard_error_of(std::max(squares - (total * total / pairs), 0.0) / (pairs - 1), pairs);
+  };
+  const double shift = (plain.centre - weighted.centre) + (plain.first[1] / pairs);
+  const auto& w = weighted.first;
+  const auto& s = weighted.second;
+  const double cross = w[1] - (shift * w[0]);
+  return {pairs,
+          w[0] / pairs,
+          error(w[0], s[0]),
+          2 * cross / std::max(pairs - 1, std::min(pairs, 1.0)),
+          2 * error(cross, s[2] - (2 * shift * s[1]) + (shift * shift * s[0])),
+          of_means.variance_error * std::sqrt(pairs)};
+}
+
 }  // namespace cqtraj::detail

@@ -9,17 +9,25 @@
 
 namespace cqtraj::detail {
 
-struct Guard {
-  enum Kind : std::uint8_t {
-    kEdge,    ///< a discontinuity where the value changes sign: it is crossed in one tiny step
-    kCentre,  ///< the middle of a feature, where the value changes sign: a step ends there
-    kTravel   ///< the value may change by at most `reach` in one step
+/// The functions in which a step could miss something.
+struct ResolutionPlan {
+  enum Kind : std::uint8_t { kVelocity, kIntegrand, kCoefficient, kMargin };
+
+  struct Term {
+    Kind kind;
+    int index;        ///< among those of its kind
+    double norm = 1;  ///< of the matrix that a coefficient multiplies
   };
 
-  Kind kind;
-  Expr value;
-  double reach = 0;
-  std::vector<int> variables = {};  ///< that the value reads
+  std::vector<Term> terms;
+  std::vector<int> variables;  ///< that they read, in order
+  Tape whole;                  ///< gives the terms
+  /// For a quicker test: each outermost operation that has a window, and on the tape its argument.
+  /// Any other stands here as kConstant, and on the tape as itself. It is empty if that would save nothing.
+  std::vector<Op> outermost;
+  Tape arguments;
+
+  [[nodiscard]] int span_of_variables() const { return variables.empty() ? 0 : variables.back() + 1; }
 };
 
 /// The tape gives the velocities, the integrands, the generator's coefficients, and then the health.
@@ -29,8 +37,10 @@ struct FieldPlan {
   int integrands = 0;  ///< on the tape
   RowOperator generator;
   int health = 0;  ///< its place among the outputs
-  std::vector<Guard> guards;
-  Tape guard_tape;
+  ResolutionPlan resolution;
+  /// For each surface that the motion can slide along, the time in which it would get there.
+  /// The flags that say so are the last extra inputs.
+  Tape surfaces;
 };
 
 inline constexpr int kMaxFlowDegree = 6;

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <variant>
 #include <vector>
 
@@ -25,10 +26,16 @@ struct Euler {
   double dt;
 };
 
-/// Strang splitting: the monitors act once in the middle of each step dt, and all else as in `between`.
+/// Strang splitting: the monitors act once in the middle of each step, and all else as in `between`.
+/// With a step dt and no rtol, all steps are that long, but for those that have to resolve a pulse or an edge.
+/// Otherwise each trajectory chooses its own, of at most dt.
 struct Splitting {
-  double dt;
+  static constexpr double kDefaultTolerance = 1e-3;
+
+  double dt = detail::kInfinity;
   Adaptive between = {};
+  /// The bias to aim at, relative to the spread between trajectories.
+  std::optional<double> rtol = {};
 };
 
 using Method = std::variant<Adaptive, Euler, Splitting>;
@@ -61,7 +68,10 @@ inline void check_method(const Adaptive& method) {
 inline void check_method(const Euler& method) { check_step(method.dt); }
 
 inline void check_method(const Splitting& method) {
-  check_step(method.dt);
+  if (method.dt != kInfinity) check_step(method.dt);
+  if (method.rtol && !(*method.rtol >= 1e-8 && *method.rtol <= 0.1)) {
+    throw InputError(text("the rtol of Splitting must be from 1e-8 to 0.1, but is ", *method.rtol));
+  }
   check_method(method.between);
 }
 

@@ -31,8 +31,7 @@ struct MonitorPlan {
   };
 
   std::vector<NoisePlan> noises;
-  std::vector<Turn> turns;        ///< symmetric, which makes the composition second order
-  std::vector<Expr> expressions;  ///< all that the monitors evaluate
+  std::vector<Turn> turns;  ///< symmetric, which makes the composition second order
 };
 
 }  // namespace cqtraj::detail

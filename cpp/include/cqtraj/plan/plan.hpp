@@ -12,6 +12,7 @@
 #include "cqtraj/plan/method.hpp"
 #include "cqtraj/plan/monitor_plan.hpp"
 #include "cqtraj/plan/series_plan.hpp"
+#include "cqtraj/plan/splitting_plan.hpp"
 
 namespace cqtraj::detail {
 
@@ -34,13 +35,6 @@ struct DiagonalPlan {
 struct Target {
   const char* name;
   int width;  ///< doubles in a vector register
-};
-
-/// A time at which every step ends.
-struct Stop {
-  double time;
-  double resume;     ///< the time on leaving: one double later at a discontinuity
-  double monitored;  ///< the length of the step whose monitors act here, or 0
 };
 
 /// The initial state, as a mixture of kets that each list their occupied levels.
@@ -87,7 +81,8 @@ struct Plan {
   StartPlan start;
   std::vector<double> times;
   Adaptive accuracy;
-  double dt = 0;  ///< of Euler or Splitting
+  double dt = 0;            ///< of Euler, or the longest of Splitting
+  bool is_refined = false;  ///< whether its steps are the halves of another plan's, on the same noise
 
   Path path = Path::kGeneral;
   bool few_levels = false;  ///< whether a ket is held as its occupied levels alone
@@ -99,7 +94,7 @@ struct Plan {
   StoredStepPlan stored_step;
   JumpPlan jumps;
   MonitorPlan monitors;
-  std::vector<Stop> stops;
+  SplittingPlan splitting;
   std::vector<double> is_top_level;  ///< 1 or 0 for each level; empty unless the space is truncated
   std::vector<Obstacle> obstacles;
 

@@ -7,12 +7,16 @@
 
 namespace cqtraj::detail {
 
-/// The propagator over the usual distance between two splitting steps, for a small and constant generator.
+/// The propagators over the usual distances between two splitting steps, for a small and constant generator.
 struct StoredStepPlan {
-  double length = 0;  ///< 0 if there is none
-  double slack = 0;   ///< by which rounding makes that distance vary
+  struct Stored {
+    double length;
+    RowOperator propagator;
+  };
+
+  std::vector<Stored> steps;
+  double slack = 0;  ///< by which rounding makes those distances vary
   bool moves_z = false;
-  RowOperator propagator;
 };
 
 /// The Taylor series of e^{As} ψ.

@@ -55,7 +55,10 @@ CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
   if (plan.field.layout.slots > 0 && plan.field.integrands > 0 && !plan.jumps.channels.empty()) {
     out += "jumps: their total rate does not depend on the ket.\n";
   }
-  if (plan.stored_step.length > 0) out += "splitting: one stored propagator from each step to the next.\n";
+  if (!plan.stored_step.steps.empty()) out += "splitting: one stored propagator from each step to the next.\n";
+  if (const int surfaces = plan.field.surfaces.outputs(); surfaces > 0) {
+    out += text("switches: the motion may slide along ", surfaces, " of them.\n");
+  }
   const auto& noises = plan.monitors.noises;
   if (std::any_of(noises.begin(), noises.end(), [](const NoisePlan& noise) { return noise.is_solvable; })) {
     out += "monitors: exact steps where the operator is diagonal.\n";

@@ -7,7 +7,8 @@
 
 #include "cqtraj/plan/field_plan.hpp"
 #include "cqtraj/planner/closed_form.hpp"
-#include "cqtraj/planner/guards.hpp"
+#include "cqtraj/planner/resolution.hpp"
+#include "cqtraj/planner/sliding.hpp"
 
 namespace cqtraj::detail {
 
@@ -20,6 +21,7 @@ struct Equations {
   /// unless it is given as an integrand.
   std::optional<OperatorSum> generator = {};
   int extras = 0;
+  double time_rate = 1;  ///< 0 along a kick
 
   /// 0 where every requirement holds, and NaN elsewhere.
   [[nodiscard]] Expr health() const {
@@ -42,7 +44,24 @@ struct Equations {
   }
 };
 
-inline FieldPlan plan_field(const Equations& equations, std::vector<Guard> guards) {
+inline std::vector<ResolutionPlan::Term> terms_of(const Equations& equations) {
+  std::vector<ResolutionPlan::Term> terms;
+  const auto add = [&](ResolutionPlan::Kind kind, std::ptrdiff_t count) {
+    for (int i = 0; i < count; ++i) terms.push_back({kind, i});
+  };
+  add(ResolutionPlan::kVelocity, std::ssize(equations.velocity));
+  add(ResolutionPlan::kIntegrand, std::ssize(equations.integrands));
+  if (equations.generator) {
+    for (const OperatorSum::Part& part : equations.generator->parts()) {
+      if (!part.coefficient.is_constant()) terms.push_back({ResolutionPlan::kCoefficient, 0, norm_bound(part.matrix)});
+    }
+  }
+  add(ResolutionPlan::kMargin, std::ssize(equations.margins));
+  return terms;
+}
+
+/// `has_control` says whether steps with error control will solve them.
+inline FieldPlan plan_field(const Equations& equations, bool has_control) {
   FieldPlan plan;
   plan.integrands = static_cast<int>(equations.integrands.size());
   plan.layout = {.variables = static_cast<int>(equations.velocity.size()), .integrals = plan.integrands};
@@ -52,13 +71,20 @@ inline FieldPlan plan_field(const Equations& equations, std::vector<Guard> guard
     plan.generator = RowOperator(*equations.generator, RowOperator::Rows::kAll);
   }
   std::vector<Expr> outputs = equations.expressions();
+  const int variables = plan.layout.variables;
+  int extras = equations.extras;
+  if (has_control) {
+    const SlidingPlanner sliding(outputs, variables, extras, equations.time_rate);
+    outputs = sliding.expressions();
+    extras += static_cast<int>(sliding.tests().size());
+    plan.surfaces = Tape(sliding.tests(), variables, extras);
+    std::vector<Expr> watched = outputs;
+    append(watched, equations.margins);
+    plan.resolution = plan_resolution(watched, terms_of(equations), variables, extras);
+  }
   plan.health = static_cast<int>(outputs.size());
   outputs.push_back(equations.health());
-  plan.tape = Tape(outputs, plan.layout.variables, equations.extras);
-  outputs.clear();
-  for (const Guard& guard : guards) outputs.push_back(guard.value);
-  plan.guards = std::move(guards);
-  plan.guard_tape = Tape(outputs, plan.layout.variables, equations.extras);
+  plan.tape = Tape(outputs, variables, extras);
   return plan;
 }
 

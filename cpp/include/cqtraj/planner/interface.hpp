@@ -14,6 +14,8 @@ namespace cqtraj::detail {
 /// planner.hpp
 CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
                              Target target);
+/// planner.hpp: the same trajectories, with steps half as long.
+CQTRAJ_LINKED Plan refine(Plan plan);
 /// jumps.hpp
 CQTRAJ_LINKED KickPlan plan_kick(const Move& move, int variables, bool shortcuts);
 /// timeline.hpp

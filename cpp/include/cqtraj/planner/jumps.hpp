@@ -24,9 +24,9 @@ inline void plan_kick_flow(const SparseVector& velocity, KickPlan& plan) {
     return Expr::variable(static_cast<int>(place - plan.shifted.begin()));
   });
   const int draws = static_cast<int>(plan.draws.size());
-  Equations equations{.velocity = local, .extras = draws + 1};
+  Equations equations{.velocity = local, .extras = draws + 1, .time_rate = 0};
   for (Expr& rate : equations.velocity) rate = rate * Expr::draw(draws);
-  plan.flow = plan_field(equations, find_guards(local));
+  plan.flow = plan_field(equations, true);
 }
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)

@@ -56,11 +56,12 @@ inline std::vector<MonitorChannel> perfect_parts(const Model& model) {
 inline MonitorPlan plan_monitors(const Model& model, bool shortcuts) {
   MonitorPlan plan;
   const std::vector<MonitorChannel> parts = perfect_parts(model);
+  std::vector<Expr> expressions;
   for (const MonitorChannel& part : parts) {
-    append(plan.expressions, values_of(part.gain));
-    append(plan.expressions, part.op.varying_coefficients());
+    append(expressions, values_of(part.gain));
+    append(expressions, part.op.varying_coefficients());
   }
-  const std::vector<int> read = variables_in(plan.expressions);
+  const std::vector<int> read = variables_in(expressions);
   std::vector<int> ordered;
   for (const MonitorChannel& part : parts) {
     const int index = static_cast<int>(plan.noises.size());

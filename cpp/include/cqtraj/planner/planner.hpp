@@ -9,6 +9,8 @@
 #include "cqtraj/planner/jumps.hpp"
 #include "cqtraj/planner/monitors.hpp"
 #include "cqtraj/planner/series.hpp"
+#include "cqtraj/planner/splitting.hpp"
+#include "cqtraj/planner/step_functions.hpp"
 #include "cqtraj/planner/structure.hpp"
 #include "cqtraj/planner/timeline.hpp"
 
@@ -38,23 +40,6 @@ inline void read_method(const Method& method, Plan& plan) {
   }
 }
 
-inline void plan_flow(const Structure& structure, Plan& plan) {
-  std::vector<Expr> expressions = structure.equations.expressions();
-  plan.field =
-      plan_field(structure.equations, plan.path == Path::kEuler ? std::vector<Guard>() : find_guards(expressions));
-  if (plan.path == Path::kEuler) return;
-  if (structure.polynomial) {
-    plan.polynomial = plan_polynomial(structure.equations, *structure.polynomial);
-    expressions.clear();
-  } else if (!plan.model.requirements.empty()) {
-    // A term that breaks a requirement may have no part in the equations.
-    for (const Labelled& written : plan.model.written) expressions.push_back(written.value);
-  }
-  append(expressions, plan.monitors.expressions);
-  plan.stops = make_stops(plan.times, find_landmarks(expressions, plan.times.front(), plan.times.back()),
-                          plan.monitors.turns.empty() ? 0 : plan.dt);
-}
-
 inline DiagonalPlan plan_diagonal(const OperatorSum& hamiltonian, const OperatorSum& decay, int slots) {
   DiagonalPlan plan;
   plan.decays = static_cast<int>(decay.parts().size());
@@ -68,14 +53,21 @@ inline void plan_constant_generator(const OperatorSum& generator, Plan& plan) {
   double widest_gap = 0;
   for (std::size_t i = 1; i < plan.times.size(); ++i)
     widest_gap = std::max(widest_gap, plan.times[i] - plan.times[i - 1]);
-  const double longest_step = std::min(plan.accuracy.max_step, plan.monitors.turns.empty() ? plan.span() : plan.dt);
+  const double longest_step =
+      std::min(plan.accuracy.max_step, plan.monitors.turns.empty() ? plan.span() : std::min(plan.dt, widest_gap));
   plan.series =
       plan_series(generator, plan.model.size(), plan.accuracy.rtol, longest_step, plan.polynomial ? widest_gap : 0);
-  const double usual_step = plan.stops[plan.stops.size() / 2].monitored;
-  if (plan.polynomial && usual_step > 0 && usual_step <= plan.accuracy.max_step) {
-    plan.stored_step = plan_stored_step(generator, usual_step, plan.latest_time(),
-                                        plan.polynomial->tape.outputs() > 1 || !plan.model.requirements.empty());
+  if (!plan.polynomial || plan.monitors.turns.empty()) return;
+  // From the middle of one step to that of the next, which may be as long, or twice or half as long.
+  constexpr int kHalvings = 10;
+  const std::vector<SplittingPlan::Interval>& intervals = plan.splitting.intervals;
+  std::vector<double> lengths;
+  double length = intervals[(intervals.size() - 1) / 2].length;
+  for (int halving = 0; halving <= (plan.splitting.is_adaptive ? kHalvings : 1); ++halving, length /= 2) {
+    if (length > 0 && length <= plan.accuracy.max_step) append(lengths, {length, 0.75 * length});
   }
+  plan.stored_step = plan_stored_steps(generator, lengths, plan.latest_time(),
+                                       plan.polynomial->tape.outputs() > 1 || !plan.model.requirements.empty());
 }
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
@@ -89,6 +81,7 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   check_state(initial, model);
   check_times(plan.times);
   read_method(method, plan);
+  tabulate_step_functions(plan.model, plan.times.front(), plan.times.back());
   plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical};
   const bool shortcuts = plan.accuracy.shortcuts;
   const Structure structure(model, initial.quantum, std::holds_alternative<Euler>(method), shortcuts);
@@ -101,14 +94,30 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   }
   plan.obstacles.erase(std::unique(plan.obstacles.begin(), plan.obstacles.end()), plan.obstacles.end());
   plan.monitors = plan_monitors(model, shortcuts);
-  plan_flow(structure, plan);
+  plan.field = plan_field(structure.equations, plan.path != Path::kEuler && !structure.polynomial);
+  if (structure.polynomial) plan.polynomial = plan_polynomial(structure.equations, *structure.polynomial);
+  const OperatorSum generator = generator_of(structure.hamiltonian, model.decay);
+  if (!plan.monitors.turns.empty())
+    plan.splitting = SplittingPlanner(plan, generator).plan(std::get<Splitting>(method));
   plan.layout = plan.field.layout;
   plan.layout.slots = plan.few_levels ? initial.quantum.occupied() : model.dim;
   if (plan.path == Path::kDiagonal)
     plan.diagonal = plan_diagonal(structure.hamiltonian, model.decay, plan.layout.slots);
-  if (plan.path == Path::kSeries) plan_constant_generator(generator_of(structure.hamiltonian, model.decay), plan);
+  if (plan.path == Path::kSeries) plan_constant_generator(generator, plan);
   if (!model.top_levels.empty()) plan.is_top_level.resize(model.dim);
   for (const int level : model.top_levels) plan.is_top_level[level] = 1;
+  return plan;
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED Plan refine(Plan plan) {
+  plan.is_refined = true;
+  // Halving a step of order five divides its error by 32.
+  plan.accuracy.rtol = std::max(plan.accuracy.rtol / 32, 1e-14);
+  for (double& atol : plan.accuracy.atol) atol /= 32;
+  plan.accuracy.max_step /= 2;
+  plan.accuracy.max_steps *= 4;
+  set_tolerance(plan.series, plan.accuracy.rtol);
   return plan;
 }
 

@@ -10,6 +10,7 @@
 #include "cqtraj/model/checks.hpp"
 #include "cqtraj/model/hermitian.hpp"
 #include "cqtraj/observe/readout.hpp"
+#include "cqtraj/planner/event_sizes.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "cqtraj/planner/piecewise.hpp"
 
@@ -26,6 +27,8 @@ class ReadoutCompiler {
 
   [[nodiscard]] const Model& model() const { return plan_.model; }
   [[nodiscard]] std::size_t times() const { return plan_.times.size(); }
+  [[nodiscard]] bool is_euler() const { return plan_.path == Path::kEuler; }
+  [[nodiscard]] const MomentsOutput& moments() const { return readout_.moments(); }
   [[nodiscard]] int arrays() const { return static_cast<int>(readout_.arrays.size()); }
 
   /// Adds a value to the tape, and returns its place.
@@ -101,6 +104,7 @@ class ReadoutCompiler {
         std::any_of(forms.begin(), forms.end(), [](const Form& form) { return !form.above.empty(); })) {
       readout_.detail = Detail::kAmplitudes;
     }
+    readout_.event_sizes = event_sizes(model(), readout_.moments().quantities, values_, forms);
     require_memory(bytes_, "the result as a whole");
     require_memory(plan_.workspace_bytes(), text("each thread, for kets of dimension ", model().dim, ","));
     return std::move(readout_);

@@ -16,14 +16,19 @@ inline RowOperator by_rows(const Eigen::MatrixXcd& matrix) {
   return {stored, RowOperator::Rows::kAll};
 }
 
-inline StoredStepPlan plan_stored_step(const OperatorSum& generator, double step, double latest_time, bool moves_z) {
+inline StoredStepPlan plan_stored_steps(const OperatorSum& generator, const std::vector<double>& lengths,
+                                        double latest_time, bool moves_z) {
   constexpr int kLargestDimension = 8;  // beyond it, a dense product costs more than the series
-  if (generator.dim() > kLargestDimension || !generator.varying_coefficients().empty()) return {};
+  StoredStepPlan plan{{}, 4 * kEpsilon * latest_time, moves_z};
+  if (generator.dim() > kLargestDimension || !generator.varying_coefficients().empty()) return plan;
   const Matrix& matrix = generator.parts().front().matrix;
-  if (norm_bound(matrix) * step > 10) return {};
-  const Eigen::MatrixXcd change = exp_minus_one(to_dense(matrix, step));
-  return {step, 4 * kEpsilon * latest_time, moves_z,
-          by_rows(change + Eigen::MatrixXcd::Identity(matrix.rows(), matrix.rows()))};
+  for (const double length : lengths) {
+    // Over a longer one the ket may decay so far that the product is mostly rounding.
+    if (norm_bound(matrix) * length > 10) continue;
+    const Eigen::MatrixXcd change = exp_minus_one(to_dense(matrix, length));
+    plan.steps.push_back({length, by_rows(change + Eigen::MatrixXcd::Identity(matrix.rows(), matrix.rows()))});
+  }
+  return plan;
 }
 
 inline void build_ladder(SeriesPlan& plan, const OperatorSum& op, double norm, double longest) {
@@ -41,23 +46,32 @@ inline void build_ladder(SeriesPlan& plan, const OperatorSum& op, double norm, d
   }
 }
 
+/// The norm times the step up to which so many terms suffice for any ket.
+inline double reach_of(const SeriesPlan& plan, int terms) {
+  return std::pow(plan.tolerance * std::tgamma(terms + 1.0), 1.0 / terms);
+}
+
+inline void set_tolerance(SeriesPlan& plan, double rtol) {
+  // The norm doubles as the clock of the jumps, and its error must stay far below the slowest rate.
+  plan.tolerance = std::max(rtol / 10, 1e-15);
+  plan.safe_reach = reach_of(plan, plan.order);
+}
+
 /// `longest_step` bounds the steps. `longest_leap` is the widest gap between outputs, or 0 to rule out a ladder.
 inline SeriesPlan plan_series(const OperatorSum& op, int variables, double rtol, double longest_step,
                               double longest_leap) {
   SeriesPlan plan;
   plan.generator = RowOperator(op, RowOperator::Rows::kAll);
-  // The norm doubles as the clock of the jumps, and its error must stay far below the slowest rate.
-  plan.tolerance = std::max(rtol / 10, 1e-15);
+  set_tolerance(plan, rtol);
   std::vector<Expr> outputs = op.varying_coefficients();
   const Expr norm = op.norm_bound();
   outputs.push_back(norm);
   plan.tape = Tape(outputs, variables);
-  const auto reach = [&](int terms) { return std::pow(plan.tolerance * std::tgamma(terms + 1.0), 1.0 / terms); };
   if (norm.is_constant()) {
-    while (plan.order > 2 && reach(plan.order - 1) >= norm.value() * longest_step) --plan.order;
+    while (plan.order > 2 && reach_of(plan, plan.order - 1) >= norm.value() * longest_step) --plan.order;
     build_ladder(plan, op, norm.value(), std::min(longest_leap, longest_step));
   }
-  plan.safe_reach = reach(plan.order);
+  plan.safe_reach = reach_of(plan, plan.order);
   return plan;
 }
 

@@ -16,6 +16,7 @@ struct Readout;
 /// What a worker shares with its run.
 struct Workplace {
   const Plan& plan;
+  const Plan* refined;  ///< for the run's check on itself, if it has one
   const Readout& readout;
   std::uint64_t seed;
   const std::atomic<bool>& cancelled;

@@ -45,7 +45,8 @@ class Simulation {
       : kernels_(kernels),
         plan_(std::make_shared<const detail::Plan>(
             detail::make_plan(std::move(model), initial, std::move(times), method, kernels.target))),
-        readout_(std::make_shared<const detail::Readout>(detail::make_readout(*plan_, request))) {}
+        readout_(std::make_shared<const detail::Readout>(detail::make_readout(*plan_, request))),
+        refined_(readout_->has_check() ? std::make_shared<const detail::Plan>(detail::refine(*plan_)) : nullptr) {}
 
   /// Which path runs, and what stands in the way of a faster one.
   [[nodiscard]] std::string explain() const { return detail::explain(*plan_, *readout_); }
@@ -63,6 +64,7 @@ class Simulation {
   detail::Kernels kernels_;
   std::shared_ptr<const detail::Plan> plan_;
   std::shared_ptr<const detail::Readout> readout_;
+  std::shared_ptr<const detail::Plan> refined_;
 };
 
 /// An ensemble that runs in the background. Destroying it stops it.
@@ -131,8 +133,9 @@ class Run {
     while (const std::optional<detail::Block> block = ledger_.take(thread)) {
       try {
         if (!worker) {
-          worker = simulation_.kernels_.make_worker(
-              {simulation_.plan(), *simulation_.readout(), ensemble_.seed, ledger_.cancelled(thread), event_bytes_});
+          worker =
+              simulation_.kernels_.make_worker({simulation_.plan(), simulation_.refined_.get(), *simulation_.readout(),
+                                                ensemble_.seed, ledger_.cancelled(thread), event_bytes_});
         }
         ledger_.finish(*block, worker->run(ensemble_.first + block->offset, block->count));
       } catch (const detail::Cancelled&) {

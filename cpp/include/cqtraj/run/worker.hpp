@@ -16,7 +16,8 @@ template <int P>
 class LaneWorker final : public Worker {
  public:
   explicit LaneWorker(const Workplace& place)
-      : batch_(place.plan, place.seed, place.cancelled),
+      : place_(place),
+        batch_(place.plan, place.seed, place.cancelled),
         recorder_(make_recorder<P>(place.plan, place.readout, place.event_bytes)),
         stepper_(make_stepper(batch_, *recorder_)) {}
 
@@ -25,15 +26,37 @@ class LaneWorker final : public Worker {
     for (const Care care : {Care::kPiecewise, Care::kSampled, Care::kChecked}) {
       recorder_->begin({first, count, care});
       stepper_->run(first, count);
+      for (const auto& [from, checked] : recorder_->begin_refined()) run_refined(from, checked);
       if (std::optional<BlockSums> sums = recorder_->end()) return std::move(*sums);
     }
     throw SimulationError("the moments could not be added up");
   }
 
  private:
+  struct Refined {
+    Batch<P> batch;
+    std::unique_ptr<Stepper<P>> stepper;
+
+    Refined(const Workplace& place, Listener<P>& listener)
+        : batch(*place.refined, place.seed, place.cancelled), stepper(make_stepper(batch, listener)) {}
+  };
+
+  /// A failure here is a finding of the check, and does not end the run.
+  void run_refined(std::uint64_t first, std::uint64_t count) {
+    if (!refined_) refined_ = std::make_unique<Refined>(place_, *recorder_);
+    try {
+      refined_->stepper->run(first, count);
+    } catch (const SimulationError&) {
+      recorder_->on_refined_failure(count);
+      refined_.reset();
+    }
+  }
+
+  Workplace place_;
   Batch<P> batch_;
   std::unique_ptr<BlockListener<P>> recorder_;
   std::unique_ptr<Stepper<P>> stepper_;
+  std::unique_ptr<Refined> refined_;
 };
 
 template <class>

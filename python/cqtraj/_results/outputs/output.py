@@ -31,6 +31,8 @@ class Output:
     kind: ClassVar[str]
     #: How two of its arrays merge. Plain sums are held divided by their count.
     rule: ClassVar[int] = _core.SUM
+    #: Whether a run may lack it, and still merge with one that has it.
+    is_optional: ClassVar[bool] = False
     #: Draws it on the axes, for a kind that has a picture.
     draw: Callable[[Axes], object] | None = None
 

@@ -1,0 +1,82 @@
+// Leads steps up to a feature that a longer one did not resolve, and across it.
+//
+// The bounds of the rejected step bracket the feature, as in the interval Newton method. Where the bracket is narrow,
+// as at an edge, the next step ends just before it and the one after spans it, which narrows it quadratically.
+// Elsewhere steps are halved or quartered. An edge is at last crossed in a step that is negligible, or as short as time
+// resolves.
+#pragma once
+
+#include "cqtraj/expr/enclosure.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class Approach {
+ public:
+  using Real = Lanes<P>;
+
+  /// `resolution` is the shortest step that is worth taking anywhere in the run.
+  Approach(double resolution, double span) : resolution_(resolution), longest_crossing_(1e-8 * span) {}
+
+  void restart(Mask lanes) {
+    limit_.set(lanes, kInfinity);
+    following_.set(lanes, 0);
+    crossing_.set(lanes, resolution_);
+    travelled_.set(lanes, 0);
+    last_gap_.set(lanes, 0);
+    is_idle_ |= lanes;
+  }
+
+  /// Bounds the next attempt.
+  [[nodiscard]] const Real& limit() const { return limit_; }
+
+  /// The lanes whose step is so short that it has to cross whatever lies in it.
+  [[nodiscard]] Mask must_cross(const Real& h) const { return h <= 2 * crossing_; }
+
+  /// Whether the bracket says where to end the next attempt, which error control then need not guess.
+  static Mask is_aimed(const Unresolved<Real>& missed) { return (missed.to <= 1) & (missed.from >= 0.25 * missed.to); }
+
+  /// After a step that missed too much.
+  void cut(Mask lanes, const Real& h, const Unresolved<Real>& missed) {
+    const Real safe = fma(h, missed.from, -0.5 * crossing_);
+    const Mask aimed = is_aimed(missed);
+    Real next = select(aimed, safe, min(max(0.9 * safe, 0.25 * h * min(missed.to, 1)), 0.9 * h));
+    // What is missed shrinks at least as fast as the step, so this one would be negligible.
+    next.set(~aimed | (safe < crossing_), max(max(next, 0.5 * h / missed.size), crossing_));
+    limit_.set(lanes, next);
+    following_.set(lanes,
+                   select(aimed, max(fma(1.01, fma(h, missed.to, -next), 0.5 * crossing_), crossing_), 2 * next));
+    is_idle_ &= ~lanes;
+  }
+
+  /// After a step that was accepted, and that in the lanes of `crossed` held a feature.
+  void advance(Mask lanes, const Real& h, Mask crossed, Mask forced, const Real& finest) {
+    if ((lanes & (~is_idle_ | crossed)) == 0) return;
+    travelled_.set(lanes, travelled_ + h);
+    // Growing by degrees spares a long attempt, and its rejection, at every other step.
+    Real next = select(following_ > 0, following_, 4 * limit_);
+    // Beyond an edge, expect the next at about the distance of the last two.
+    next.set(crossed, max(next, 2 * max(travelled_, last_gap_)));
+    last_gap_.set(crossed & (travelled_ > longest_crossing_), travelled_);
+    travelled_.set(crossed, 0);
+    limit_.set(lanes, next);
+    following_.set(lanes, 0);
+    // Rounding may swallow the move of z in so short a step, and the edge then stays where it is.
+    crossing_.set(lanes, select(forced, min(2 * crossing_, max(longest_crossing_, resolution_)), finest));
+  }
+
+  /// At a pole, a step that has to cross is only as short as can be.
+  void refuse(Mask lanes, const Real& h) { crossing_.set(lanes, 0.125 * h); }
+
+ private:
+  double resolution_;
+  double longest_crossing_;
+  Mask is_idle_ = 0;  ///< lanes that have met no feature yet
+  Real limit_ = kInfinity;
+  Real following_ = 0;  ///< the limit once the next attempt is accepted, or 0
+  Real crossing_ = 0;   ///< the length of a step that has to cross
+  Real travelled_ = 0;  ///< since the last edge
+  Real last_gap_ = 0;   ///< between the two edges before that
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,142 @@
+// Judges a splitting step before its noise is drawn, from bounds on the functions over all that the step may reach.
+// Rejecting a step by its noise would bias the law of the trajectories.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "cqtraj/batch/batch.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class LookAhead {
+ public:
+  using Real = Lanes<P>;
+  using Bounds = Enclosure<Real>;
+  using Range = Interval<Real>;
+
+  explicit LookAhead(Batch<P>& batch)
+      : batch_(batch),
+        splitting_(batch.plan.splitting),
+        plan_(splitting_.look_ahead),
+        functions_(plan_.functions),
+        of_monitors_(plan_.of_monitors),
+        velocities_(plan_.velocities),
+        motion_(plan_.motion),
+        z_(plan_.upstream.empty() ? 0 : plan_.upstream.back() + 1, Bounds(0.0)),
+        spread_(z_.size(), Real(0)),
+        past_(plan_.terms.size()) {}
+
+  [[nodiscard]] bool exists() const { return !plan_.terms.empty(); }
+
+  void restart(Mask lanes) {
+    for (std::size_t k = 0; k < past_.size(); ++k) {
+      past_[k].scale.set(lanes, 0);
+      if (plan_.terms[k].kind == LookAheadPlan::kVelocity)
+        past_[k].origin.set(lanes, batch_.z()[plan_.terms[k].variable]);
+    }
+  }
+
+  /// Reads the state that the next steps are judged from.
+  void prepare() { motion_.run(batch_.time, batch_.z()); }
+
+  /// How far a step is from acceptable: above 1 it is too long. `horizon` is the time over which errors count.
+  Real excess(const Real& begin, const Real& h, const Real& horizon) {
+    const Real lead = max(begin - batch_.time, 0);
+    // An edge at either end of the step is no concern of it.
+    const Real inset = min(4 * kEpsilon * (abs(begin) + h), 0.25 * h);
+    const Bounds clock = Bounds::along(begin + inset, Range(h - (2 * inset), h - (2 * inset)));
+    const auto run = [&](Evaluator<Bounds>& tape, double deviations) {
+      for (std::size_t k = 0; k < plan_.upstream.size(); ++k) {
+        const Real& velocity = motion_[static_cast<int>(2 * k)];
+        spread_[plan_.upstream[k]] = sqrt(motion_[static_cast<int>((2 * k) + 1)] * h);
+        place(plan_.upstream[k], lead * velocity, Range(h * velocity, h * velocity), deviations);
+      }
+      // One Picard iteration, which makes the straight line a tube around the curved path.
+      velocities_.run(clock, z_.data());
+      for (int k = 0; k < std::ssize(plan_.variables); ++k) {
+        const Range& velocity = velocities_[k].range;
+        const int i = plan_.variables[k];
+        place(i, z_[i].start - batch_.z()[i], Range(h * velocity.low, h * velocity.high), deviations);
+      }
+      tape.run(clock, z_.data());
+    };
+    if (splitting_.is_adaptive && plan_.of_monitors.outputs() > 0) run(of_monitors_, 0);
+    run(functions_, splitting_.is_adaptive ? kDeviations : 0);
+    Real worst = 0;
+    for (int k = 0; k < std::ssize(plan_.terms); ++k) worst = max(excess_of(k, h, begin, horizon), worst);
+    return worst;
+  }
+
+  /// Notes the step that was judged last.
+  void accept(Mask lanes, const Real& h) {
+    for (int k = 0; k < std::ssize(plan_.terms); ++k) {
+      Past& past = past_[k];
+      if (plan_.terms[k].kind == LookAheadPlan::kVelocity) {
+        past.scale.set(lanes, max(abs(batch_.z()[plan_.terms[k].variable] - past.origin), past.scale));
+      } else {
+        past.scale.set(lanes, max(fma(functions_[k].start * functions_[k].start, h, past.scale), past.scale));
+      }
+    }
+  }
+
+ private:
+  /// The noise goes further than this within one step in 16,000.
+  static constexpr double kDeviations = 4;
+
+  struct Past {
+    Real scale = 0;  ///< the integral of a function's square, or the furthest that a variable has moved
+    Real origin = 0;
+  };
+
+  void place(int variable, const Real& shift, const Range& drift, double deviations) {
+    const Real reach = deviations * spread_[variable];
+    z_[variable] = Bounds::along(batch_.z()[variable] + shift, Range(drift.low - reach, drift.high + reach));
+  }
+
+  [[nodiscard]] Real excess_of(int k, const Real& h, const Real& begin, const Real& horizon) const {
+    const LookAheadPlan::Term& term = plan_.terms[k];
+    const Bounds& f = functions_[k];
+    const double angle = splitting_.angle;
+    // What is not resolved makes an error of first order, which therefore gets the square of the angle.
+    const double small = angle * angle;
+    if (term.kind == LookAheadPlan::kCoefficient) {
+      const Real turn = splitting_.is_adaptive ? f.range.width() * (0.5 / angle) : Real(0);
+      return max(turn, f.unresolved.size * (1 / small)) * (term.size * h);
+    }
+    if (term.kind == LookAheadPlan::kVelocity) {
+      const Real allowed = fma(kDeviations * angle, spread_[term.variable], small * past_[k].scale);
+      // A variable that has not moved yet allows nothing, and the floor then stands in for its scale.
+      return min(f.unresolved.size * h / (allowed + 1e-300), h / (0.25 * small * angle * horizon));
+    }
+    // The effect of a monitor or a gain is the integral of its square.
+    const Real size = f.range.magnitude();
+    const Real whole = term.kind == LookAheadPlan::kGain
+                           ? past_[k].scale + (small * small * term.size * term.size * horizon)
+                           : Real(1 / (term.size * term.size));
+    const Real per_change = 2 * size * h / fma(0.1 * small * small, whole, 1e-300);
+    const Real unresolved = select(f.unresolved.size > 0, f.unresolved.size * per_change, 0);
+    if (!splitting_.is_adaptive) return unresolved;
+    const Real age = begin - batch_.plan.times.front();
+    const Real typical = max(sqrt(past_[k].scale / age), size) + 1e-300;
+    const Real relative =
+        max(of_monitors_[k].range.width() * (0.5 / angle), f.range.width() * (0.5 / (kDeviations * std::sqrt(angle)))) /
+        typical;
+    const Real floor = term.kind == LookAheadPlan::kGain ? h / (small * small * horizon) : Real(kHuge);
+    return max(unresolved, min(min(relative, f.range.width() * per_change), floor));
+  }
+
+  Batch<P>& batch_;
+  const SplittingPlan& splitting_;
+  const LookAheadPlan& plan_;
+  Evaluator<Bounds> functions_;
+  Evaluator<Bounds> of_monitors_;
+  Evaluator<Bounds> velocities_;
+  Evaluator<Real> motion_;
+  std::vector<Bounds> z_;
+  std::vector<Real> spread_;  ///< the standard deviation that the step's noise gives each variable
+  std::vector<Past> past_;
+};
+
+}  // namespace cqtraj::detail

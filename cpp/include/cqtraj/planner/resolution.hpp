@@ -1,0 +1,77 @@
+// Compiles the functions that a step has to resolve.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "cqtraj/plan/field_plan.hpp"
+#include "cqtraj/planner/closed_form.hpp"
+
+namespace cqtraj::detail {
+
+/// The expressions with each product of many varying factors marked as such.
+inline std::vector<Expr> with_high_powers_marked(const std::vector<Expr>& expressions) {
+  // Up to this degree, a peak is no narrower than a third of what the windows of its factors allow.
+  constexpr int kHighDegree = 8;
+  ByFingerprint<int> degrees;
+  return rewritten(expressions, [&](const Expr& e, const std::vector<Expr>& arguments) {
+    int degree = e.uses(kUsesTime | kUsesVariable) ? 1 : 0;
+    const auto of = [&](int i) { return degrees.at(e[i].fingerprint()); };
+    if (e.op() == Op::kAdd || e.op() == Op::kSub) degree = std::max(of(0), of(1));
+    if (e.op() == Op::kMul || e.op() == Op::kDiv) degree = std::min(of(0) + of(1), kHighDegree);
+    degrees.emplace(e.fingerprint(), degree);
+    const Expr same = with_arguments(e, arguments);
+    const bool is_high = e.op() == Op::kMul && degree == kHighDegree && of(0) > 0 && of(1) > 0;
+    return is_high ? Expr::make(Op::kHighPower, {same}) : same;
+  });
+}
+
+/// Whether the operation itself can hide something between samples, as opposed to its arguments.
+inline bool can_hide(const Expr& e) {
+  if (e.arity() == 0 || !e.uses(kUsesTime | kUsesVariable)) return false;
+  if (e.op() == Op::kDiv) return e[1].uses(kUsesTime | kUsesVariable);
+  return e.op() != Op::kAdd && e.op() != Op::kSub && e.op() != Op::kMul;
+}
+
+/// The operations that can hide something, and that lie within no other such.
+inline std::vector<Expr> outermost_hiding(const std::vector<Expr>& roots) {
+  std::vector<Expr> found;
+  Fingerprints seen;
+  for (std::vector<Expr> pending = roots; !pending.empty();) {
+    const Expr e = pending.back();
+    pending.pop_back();
+    if (!seen.insert(e.fingerprint()).second) continue;
+    if (can_hide(e)) found.push_back(e);
+    for (int i = 0; i < e.arity() && !can_hide(e); ++i) pending.push_back(e[i]);
+  }
+  return found;
+}
+
+/// `terms` says what each of the expressions is.
+inline ResolutionPlan plan_resolution(const std::vector<Expr>& expressions,
+                                      const std::vector<ResolutionPlan::Term>& terms, int variables, int extras) {
+  ResolutionPlan plan;
+  std::vector<Expr> watched;
+  const std::vector<Expr> marked = with_high_powers_marked(expressions);
+  for (std::size_t k = 0; k < marked.size(); ++k) {
+    if (outermost_hiding({marked[k]}).empty()) continue;
+    watched.push_back(marked[k]);
+    plan.terms.push_back(terms[k]);
+  }
+  plan.variables = variables_in(watched);
+  plan.whole = Tape(watched, variables, extras);
+  std::vector<Expr> arguments;
+  bool saves_work = false;
+  for (const Expr& e : outermost_hiding(watched)) {
+    bool has_window = false;
+    visit(e.op(), [&]<class Entry>(Entry) { has_window = HasWindow<Entry>; });
+    arguments.push_back(has_window ? e[0] : e);
+    plan.outermost.push_back(has_window ? e.op() : Op::kConstant);
+    saves_work |= has_window;
+  }
+  if (!saves_work) plan.outermost.clear();
+  plan.arguments = Tape(saves_work ? arguments : std::vector<Expr>(), variables, extras);
+  return plan;
+}
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,196 @@
+// Finds out where the noise reaches, and so what the splitting steps have to follow.
+#pragma once
+
+#include <algorithm>
+#include <numbers>
+#include <set>
+#include <vector>
+
+#include "cqtraj/expr/bounds.hpp"
+#include "cqtraj/planner/resolution.hpp"
+#include "cqtraj/planner/timeline.hpp"
+
+namespace cqtraj::detail {
+
+class SplittingPlanner {
+ public:
+  /// `generator` is -i H_eff.
+  SplittingPlanner(const Plan& plan, const OperatorSum& generator)
+      : plan_(plan), model_(plan.model), generator_(generator), readers_(model_.size()), variance_(model_.size()) {
+    for (int i = 0; i < model_.size(); ++i) {
+      for (const int read : variables_in({model_.velocity[i]})) readers_[read].push_back(i);
+    }
+    std::vector<int> driven;
+    for (const MonitorChannel& monitor : model_.monitors) {
+      for (const auto& [variable, gain] : monitor.gain) {
+        driven.push_back(variable);
+        variance_[variable].push_back(gain * gain);
+      }
+      for (const OperatorSum::Part& part : monitor.op.parts()) probes_.push_back(&part.matrix);
+    }
+    is_noisy_ = downstream_of(driven);
+    for (const OperatorSum::Part& part : generator.parts()) {
+      if (reads(part.coefficient, is_noisy_)) probes_.push_back(&part.matrix);
+    }
+  }
+
+  SplittingPlan plan(const Splitting& method) {
+    SplittingPlan out;
+    out.intervals = cut_into_intervals(plan_.times, method.dt);
+    out.first_gap = plan_.times.size() > 1 ? plan_.times[1] - plan_.times[0] : 0;
+    out.is_adaptive = method.rtol || method.dt == kInfinity;
+    // The relative bias of Strang splitting is about the square of this over 24 to 40.
+    out.angle = std::sqrt(kSquaredAnglePerTolerance * method.rtol.value_or(Splitting::kDefaultTolerance));
+    std::vector<Expr> watched = plan_look_ahead(out.look_ahead);
+    if (!out.is_adaptive) return out;
+    std::vector<Expr> rates = {flow_rate()};
+    const bool has_ket_rates = plan_probes(out);
+    if (has_ket_rates) append(rates, generator_.varying_coefficients());
+    rates.push_back(has_ket_rates ? generator_.norm_bound() : 0);
+    out.rates = Tape(rates, model_.size());
+    std::vector<int> kicked;
+    for (const JumpChannel& jump : model_.jumps) {
+      for (const auto& [variable, change] : jump.move.change) kicked.push_back(variable);
+    }
+    watched.push_back(rates[0]);
+    const std::vector<bool> is_kicked = downstream_of(kicked);
+    out.kicks_matter = std::any_of(watched.begin(), watched.end(), [&](const Expr& e) { return reads(e, is_kicked); });
+    out.jumps_matter = !plan_.jumps.channels.empty() && (out.kicks_matter || !probes_.empty());
+    return out;
+  }
+
+ private:
+  static constexpr double kSquaredAnglePerTolerance = 16;
+
+  static bool reads(const Expr& e, const std::vector<bool>& marked) {
+    const std::vector<int> read = variables_in({e});
+    return std::any_of(read.begin(), read.end(), [&](int variable) { return marked[variable]; });
+  }
+
+  /// The given variables, and all whose velocities depend on them, however indirectly.
+  [[nodiscard]] std::vector<bool> downstream_of(std::vector<int> pending) const {
+    std::vector<bool> reached(model_.size());
+    while (!pending.empty()) {
+      const int variable = pending.back();
+      pending.pop_back();
+      if (!reached[variable]) append(pending, readers_[variable]);
+      reached[variable] = true;
+    }
+    return reached;
+  }
+
+  /// Two matrices that are not both diagonal are taken not to, which at worst costs steps.
+  static bool surely_commute(const Matrix& a, const Matrix& b) {
+    return &a == &b || (is_diagonal(a) && is_diagonal(b));
+  }
+
+  [[nodiscard]] bool commutes_with_probes(const Matrix& matrix) const {
+    return std::all_of(probes_.begin(), probes_.end(),
+                       [&](const Matrix* probe) { return surely_commute(matrix, *probe); });
+  }
+
+  /// Returns the functions.
+  std::vector<Expr> plan_look_ahead(LookAheadPlan& out) const {
+    std::vector<Expr> functions;
+    const auto watch = [&](const Expr& e, const LookAheadPlan::Term& term) {
+      if (e.is_constant()) return;
+      functions.push_back(e);
+      out.terms.push_back(term);
+    };
+    for (const MonitorChannel& monitor : model_.monitors) {
+      for (const auto& [variable, gain] : monitor.gain) {
+        const double bound = global_bounds(gain).magnitude();
+        watch(gain, {LookAheadPlan::kGain, bound < 1e100 ? bound : 0});
+      }
+      for (const OperatorSum::Part& part : monitor.op.parts()) {
+        watch(part.coefficient, {LookAheadPlan::kMonitorCoefficient, norm_bound(part.matrix)});
+      }
+    }
+    const auto of_monitors = std::ssize(functions);
+    for (const OperatorSum::Part& part : generator_.parts()) {
+      if (reads(part.coefficient, is_noisy_) || !commutes_with_probes(part.matrix)) {
+        watch(part.coefficient, {LookAheadPlan::kCoefficient, norm_bound(part.matrix)});
+      }
+    }
+    std::vector<Expr> moved;
+    for (int i = 0; i < model_.size(); ++i) {
+      const Expr& velocity = model_.velocity[i];
+      if (!reads(velocity, is_noisy_) || outermost_hiding(with_high_powers_marked({velocity})).empty()) continue;
+      watch(velocity, {LookAheadPlan::kVelocity, 0, i});
+      moved.push_back(Expr::variable(i));
+    }
+    functions = with_high_powers_marked(functions);
+    out.functions = Tape(functions, model_.size());
+    out.of_monitors = Tape({functions.begin(), functions.begin() + of_monitors}, model_.size());
+    append(moved, functions);
+    plan_motion(variables_in(moved), out);
+    return functions;
+  }
+
+  void plan_motion(const std::vector<int>& variables, LookAheadPlan& out) const {
+    out.variables = variables;
+    std::vector<Expr> velocities;
+    std::vector<Expr> read;
+    for (const int variable : variables) {
+      velocities.push_back(model_.velocity[variable]);
+      read.push_back(Expr::variable(variable));
+    }
+    out.velocities = Tape(velocities, model_.size());
+    append(read, velocities);
+    out.upstream = variables_in(read);
+    std::vector<Expr> motion;
+    for (const int variable : out.upstream) append(motion, {model_.velocity[variable], sum(variance_[variable])});
+    out.motion = Tape(motion, model_.size());
+  }
+
+  /// An estimate of the largest eigenvalue of the flow's Jacobian J among the noisy variables, from its cycles of one
+  /// and two entries: the largest |J_ii| + sqrt(Σ |J_ij J_ji|). Unlike a norm, it does not depend on units.
+  [[nodiscard]] Expr flow_rate() const {
+    std::vector<SparseVector> jacobian(model_.size());
+    for (int i = 0; i < model_.size(); ++i) {
+      if (is_noisy_[i]) jacobian[i] = gradient(model_.velocity[i]);
+    }
+    std::vector<Expr> rates;
+    for (int i = 0; i < model_.size(); ++i) {
+      std::vector<Expr> cycles;
+      for (const auto& [j, entry] : jacobian[i]) {
+        if (j != i) cycles.push_back(abs(entry * component(jacobian[j], i)));
+      }
+      const Expr rate = abs(component(jacobian[i], i)) + sqrt(sum(cycles));
+      // Where a derivative does not exist, the look-ahead has a feature to resolve.
+      rates.push_back(where(rate.is_constant() ? Expr(1) : rate < kHuge, rate, 0));
+    }
+    for (std::size_t size = rates.size(); size > 1; size = (size + 1) / 2) {
+      for (std::size_t k = 0; k < size / 2; ++k) rates[k] = max(rates[k], rates[size - 1 - k]);
+    }
+    return rates.empty() ? 0 : rates[0];
+  }
+
+  /// Returns whether the ket has to be followed.
+  bool plan_probes(SplittingPlan& out) const {
+    const std::vector<OperatorSum::Part>& parts = generator_.parts();
+    if (std::all_of(parts.begin(), parts.end(), [&](const auto& part) { return commutes_with_probes(part.matrix); })) {
+      return false;
+    }
+    out.generator = RowOperator(generator_, RowOperator::Rows::kAll);
+    OperatorSum felt(model_.dim);
+    double phase = 0;
+    for (const OperatorSum::Part& part : parts) {
+      // Phases in the golden ratio, so that no symmetry of the state makes the terms cancel.
+      phase += 2 * std::numbers::pi * std::numbers::phi;
+      if (reads(part.coefficient, is_noisy_)) felt.add(1, part.matrix, std::polar(1 / norm_bound(part.matrix), phase));
+    }
+    if (!felt.empty()) out.felt = RowOperator(felt, RowOperator::Rows::kAll);
+    return true;
+  }
+
+  const Plan& plan_;
+  const Model& model_;
+  const OperatorSum& generator_;
+  std::vector<std::vector<int>> readers_;    ///< of each variable, among the velocities
+  std::vector<std::vector<Expr>> variance_;  ///< the squared gains of each variable
+  std::vector<bool> is_noisy_;
+  std::vector<const Matrix*> probes_;  ///< through which noise acts on the ket
+};
+
+}  // namespace cqtraj::detail

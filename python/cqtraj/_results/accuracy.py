@@ -1,0 +1,112 @@
+"""Judges what a run's check on itself has found."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Reals
+from .._model.job import Job
+from .._model.methods import Adaptive, Euler, Splitting
+from .._model.operator import Operator
+from .outputs.bias import BiasOutput, FailedChecksOutput
+from .outputs.moments import MomentsOutput
+from .outputs.output import Output
+
+#: The chance that noise alone makes any of a run's estimates look significant, if they are Gaussian.
+_FALSE_ALARMS = 2e-4
+#: A bias below this share of a quantity's size is let pass, even where all trajectories agree and so have no error bar.
+_NEGLIGIBLE = 1e-5
+#: And so is one below this share of an operator's largest entry, for a mean that ought to vanish.
+_NEGLIGIBLE_OF_OPERATOR = 1e-7
+
+
+class Finding(NamedTuple):
+    what: str
+    time: float
+    bias: complex
+    bias_stderr: float
+    stderr: float
+    excess: float  #: the bias over what would pass
+
+
+def _significance(bias: NDArray[Any], error: Reals, pairs: Reals) -> Reals:
+    """Student's t as a standard normal deviate (Wallace, 1959), since a small run has few pairs."""
+    freedom = np.maximum(pairs - 1, 1)
+    deviate = np.sqrt(freedom * np.log1p((abs(bias) / error) ** 2 / freedom)) * (8 * freedom + 1) / (8 * freedom + 3)
+    return np.asarray(deviate)
+
+
+def _largest_entry(operator: Operator) -> float:
+    """Among the terms with a constant coefficient."""
+    sizes = (abs(c) * abs(m.values).max(initial=0) for c, m in operator if m is not None and not isinstance(c, str))
+    return float(max(sizes, default=0))
+
+
+def _findings(moments: MomentsOutput, check: BiasOutput, threshold: float) -> Iterator[Finding]:
+    found, spread = check.bias, np.sqrt(moments.var)
+    floor = max(
+        _NEGLIGIBLE * float(np.max(abs(moments.mean) + spread)),
+        _NEGLIGIBLE_OF_OPERATOR * _largest_entry(moments.job.observables.get(moments.name, ())),
+    )
+    # The error of a variance is at least about that of a Gaussian's, which few pairs may understate.
+    var_stderr = np.fmax(found.var_spread, math.sqrt(2) * moments.var) / math.sqrt(moments.count)
+    for what, bias, error, stderr, negligible in (
+        ("mean", found.mean, found.mean_stderr, moments.stderr, floor),
+        ("variance", found.var, found.var_stderr, var_stderr, floor * (2 * spread + floor)),
+    ):
+        excess = abs(bias) / np.maximum(stderr, negligible)
+        excess = np.where((_significance(bias, error, found.pairs) > threshold) & (excess > 1), excess, 0)
+        if excess[k := excess.argmax()]:
+            yield Finding(f"{what} of {moments.name}", moments.job.times[k], bias[k], error[k], stderr[k], excess[k])
+
+
+def worst_finding(outputs: Sequence[Output]) -> Finding | None:
+    """Among the biases that are significant and larger than their standard errors."""
+    moments = {output.name: output for output in outputs if isinstance(output, MomentsOutput)}
+    checks = [output for output in outputs if isinstance(output, BiasOutput)]
+    estimates = sum(2 * len(check.sums) for check in checks)
+    threshold = math.sqrt(2 * math.log(max(estimates, 1) / _FALSE_ALARMS))
+    with np.errstate(all="ignore"):
+        findings = [finding for check in checks for finding in _findings(moments[check.name], check, threshold)]
+    return max(findings, key=lambda finding: finding.excess, default=None)
+
+
+def _advice(job: Job, excess: float) -> str:
+    """The setting that would bring the bias to a half of what passes."""
+    method, factor = job.method, 0.5 / min(excess, 1e6)
+    between = method.between if isinstance(method, Splitting) else method
+    tighter = f"Adaptive(rtol={max(between.rtol * factor, 1e-13):.0e})" if isinstance(between, Adaptive) else ""
+    if isinstance(method, Euler):
+        advice = f"use Euler({method.dt * factor:.1e}), or Adaptive()"
+    elif isinstance(method, Adaptive) or not job.model._compiled.monitors:
+        advice = f"use {tighter}"
+    elif method.rtol is not None:
+        advice = f"use Splitting(rtol={max(method.rtol * factor, 1e-8):.0e}), and if that does not help between={tighter}"
+    else:
+        advice = f"use a smaller dt, such as Splitting({(method.dt or 0) * math.sqrt(factor):.1e}), or Splitting()"
+    phase = _largest_entry(job.model.hamiltonian) * float(job.times[-1] - job.times[0])
+    if phase * np.finfo(float).eps > _NEGLIGIBLE / 100:
+        advice += (
+            f". But the hamiltonian turns phases by up to {phase:.1e}, so rounding may be the cause, "
+            "which no setting cures: write the model in a rotating frame"
+        )
+    return advice
+
+
+def complaints(job: Job, outputs: Sequence[Output]) -> list[str]:
+    """What a user has to be told."""
+    said = []
+    if finding := worst_finding(outputs):
+        said.append(
+            f"the {finding.what} at t = {finding.time:g} has a bias of {finding.bias:.2g} ± {finding.bias_stderr:.1g}, "
+            f"which is more than its standard error of {finding.stderr:.2g}; {_advice(job, finding.excess)}"
+        )
+    if any(isinstance(output, FailedChecksOutput) and output.sums[0] for output in outputs):
+        said.append(
+            "some trajectories failed when they ran again with finer steps, so the steps may have passed over a fault; "
+            "run with a smaller rtol or dt to see it"
+        )
+    return said
