@@ -3,6 +3,7 @@
 #include "bindings.hpp"
 #include "cqtraj/expr/calculus.hpp"
 #include "cqtraj/expr/names.hpp"
+#include "cqtraj/expr/tape.hpp"
 
 namespace cqtraj::bindings {
 namespace {
@@ -31,6 +32,11 @@ void register_expressions(py::module_& module) {
       .def("derivative",
            [](const ComplexExpr& e, int variable) {
              return ComplexExpr(detail::derivative(e.re, variable), detail::derivative(e.im, variable));
+           })
+      .def("limit_at",
+           [](const ComplexExpr& e, const Array<double>& z) {
+             const std::vector<double> parts = detail::evaluate({e.re, e.im}, 0, to_vector(z));
+             return ComplexExpr(parts[0], parts[1]);
            })
       .def_property_readonly("variable_index",
                              [](const ComplexExpr& e) -> std::optional<int> {

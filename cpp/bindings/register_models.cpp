@@ -65,6 +65,7 @@ void register_models(py::module_& module) {
       .def("drift", [](ModelBuilder& builder, const IndexedValues& values) { builder.drift(to_components(values)); })
       .def("hamiltonian", &ModelBuilder::hamiltonian)
       .def("dim", &ModelBuilder::dim)
+      .def("dims", &ModelBuilder::dims)
       .def("truncated", &ModelBuilder::truncated)
       .def("jump", [](ModelBuilder& builder, Operator op, ComplexExpr rate,
                       Kick kick) { builder.add(Jump{std::move(op), std::move(rate), std::move(kick)}); })

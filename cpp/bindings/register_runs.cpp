@@ -50,6 +50,7 @@ void register_runs(py::module_& module) {
                           module_kernels());
       }))
       .def("explain", &Simulation::explain)
+      .def_property_readonly("warnings", &Simulation::warnings)
       .def_property_readonly("event_sizes",
                              [](const Simulation& simulation) { return simulation.readout()->event_sizes; });
 

@@ -3,6 +3,7 @@
 
 #include "cqtraj/drive/steppers.hpp"      // IWYU pragma: keep
 #include "cqtraj/drive/strang.hpp"        // IWYU pragma: keep
+#include "cqtraj/expr/limits.hpp"  // IWYU pragma: keep
 #include "cqtraj/linalg/definitions.hpp"  // IWYU pragma: keep
 #include "cqtraj/model/assembly.hpp"      // IWYU pragma: keep
 #include "cqtraj/model/builder.hpp"       // IWYU pragma: export

@@ -68,7 +68,9 @@ def _join(left: Matrix, right: Matrix, tensor: bool, label: str) -> Matrix:
     if not tensor and left.shape[1] != right.shape[0]:
         raise InputError(f"{label} multiplies matrices of shapes {left.shape} and {right.shape}")
     a, b = (sparse.csr_array((matrix.values, (matrix.rows, matrix.columns)), matrix.shape) for matrix in (left, right))
-    return as_matrix(sparse.kron(a, b, format="coo") if tensor else a @ b, label)
+    joined = as_matrix(sparse.kron(a, b, format="coo") if tensor else a @ b, label)
+    joined._set(_factors=(*(left._factors or left.shape[:1]), right.shape[0]) if tensor else ())
+    return joined
 
 
 def named_matrix(text: str, label: str) -> Matrix:

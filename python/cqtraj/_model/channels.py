@@ -9,6 +9,7 @@ from .. import _core
 from .._checks import as_mapping, as_sequence, as_text, choice
 from .._errors import InputError
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression, is_sympy
+from .matrix import written_out
 from .operator import Operator, OperatorLike, as_operator, compile_operator, rank
 from .parser import Scope
 from .value import Value
@@ -33,6 +34,7 @@ def _as_coefficients(value: Any, label: str) -> Coefficients:
     """A single expression is a matrix with one entry."""
     if rank(value) == 0:
         value = [[value]]
+    value = written_out(value)
     value = value.toarray() if hasattr(value, "toarray") else value.full() if hasattr(value, "full") else value
     rows = as_sequence(value.tolist() if is_sympy(value) or hasattr(value, "dtype") else value, label)
     return tuple(

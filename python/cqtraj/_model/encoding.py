@@ -63,10 +63,7 @@ def differences(left: Any, right: Any, path: str = "") -> Iterator[str]:
         if isinstance(left, Density) and isinstance(right, Density) and list(left.bins) != list(right.bins):
             yield f"{path}.bins ({list(left.bins)} against {list(right.bins)})"
             return
-        for name, item in left._fields().items():
-            # The check changes no trajectory, and counts its own.
-            if isinstance(left, Job) and name == "check":
-                continue
+        for name, item in left._essentials().items():
             yield from differences(item, getattr(right, name), f"{path}.{name}" if path else name)
     elif isinstance(left, Mapping) and isinstance(right, Mapping):
         for name in {**left, **right}:

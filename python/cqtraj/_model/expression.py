@@ -11,7 +11,7 @@ Expression: TypeAlias = float | complex | str
 #: A number, text, or a SymPy expression.
 ExpressionLike: TypeAlias = Any
 
-_SYMPY_FUNCTIONS = {"Abs": "abs", "Min": "min", "Max": "max", "conjugate": "conj", "re": "real", "im": "imag"}
+_SYMPY_FUNCTIONS = {"Abs": "abs", "Min": "min", "Max": "max", "conjugate": "conj", "re": "real", "im": "imag", "ceiling": "ceil", "Mod": "mod"}
 _SYMPY_JOINS = {"Add": " + ", "Mul": "*", "And": "*", "Pow": "**"}
 
 
@@ -51,6 +51,9 @@ def _sympy_text(node: Any, label: str, depth: int = 0) -> str:
         return f"max({', '.join(parts)})"
     if kind == "Not":
         return f"(1 - {parts[0]})"
+    if kind == "sinc":
+        # SymPy's is sin(x)/x, and ours is NumPy's.
+        return f"sinc({parts[0]}/np.pi)"
     if kind == "Heaviside":
         return f"where({parts[0]} == 0, {parts[1]}, {parts[0]} > 0)"
     if kind in _SYMPY_FUNCTIONS or kind in FUNCTIONS or type(type(node)).__name__ == "UndefinedFunction":

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals
 from .._errors import InputError, MemoryLimitError
-from .matrix import check_subsystems
+from .matrix import subsystems_of
 from .methods import Method, as_method
 from .model import Model
 from .operator import Operator, OperatorLike, as_operator, compile_operator
@@ -49,6 +49,7 @@ class Job(Value):
     keep: int
     keep_from: int
     check: bool
+    _incidental = ("check",)
 
     def __init__(
         self,
@@ -90,7 +91,7 @@ class Job(Value):
 
     @cached_property
     def simulation(self) -> _core.Simulation:
-        check_subsystems(self)
+        subsystems_of(self, self.model.dims)
         model, scope = self.model, self.model._scope
         request = _core.Request(self.store_rho, self.keep_from, self.keep, memory_limit(), self.check)
         for name, operator in self.observables.items():

@@ -1,6 +1,8 @@
 """Matrices from any library, in one sparse form."""
 
 from collections.abc import Iterator, Mapping
+from itertools import accumulate, pairwise
+from operator import mul
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,8 +24,10 @@ class Matrix(Value):
     rows: NDArray[np.int32]
     columns: NDArray[np.int32]
     values: Complexes
-    #: The dimensions of the subsystems, if it came from a Qobj that had several. They are checked, but not stored.
+    #: The dimensions of the subsystems, if it was made as a tensor product. They are not stored with it.
     _factors: tuple[int, ...] = ()
+    #: Whether those are all the subsystems, as in a Qobj. In a mere product, a factor may hold several.
+    _has_all_factors = False
 
     def __init__(self, shape: tuple[int, ...], rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
         height, width = (
@@ -67,6 +71,11 @@ def is_qobj(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "data_as")
 
 
+def written_out(value: Any) -> Any:
+    """A SymPy expression of matrices, such as a KroneckerProduct, with its entries. Anything else stays as it is."""
+    return value.doit().as_explicit() if hasattr(value, "as_explicit") and not hasattr(value, "tolist") else value
+
+
 def as_matrix(value: MatrixLike, label: str) -> Matrix:
     """A copy. A vector becomes a column."""
     if isinstance(value, Matrix):
@@ -74,9 +83,11 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
     if is_qobj(value):
         if value.type not in ("oper", "ket", "scalar"):
             raise InputError(f"{label} is a Qobj of type {value.type!r}, but must be an operator or a ket")
-        matrix = as_matrix(value.to("csr").data_as("csr_matrix"), label)
-        matrix._set(_factors=tuple(value.dims[0]) if len(value.dims[0]) > 1 else ())
+        # QuTiP's own conversions drop entries below 1e-14.
+        matrix = as_matrix(value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full(), label)
+        matrix._set(_factors=tuple(value.dims[0]) if len(value.dims[0]) > 1 else (), _has_all_factors=True)
         return matrix
+    value = written_out(value)
     sparse = hasattr(value, "tocoo")
     array: Any = value if sparse else as_numeric_array(value, label)
     if array.ndim not in (1, 2) or 0 in array.shape:
@@ -109,9 +120,23 @@ def _matrices_in(value: object, path: str) -> Iterator[tuple[str, Matrix]]:
             )
 
 
-def check_subsystems(description: Value) -> None:
-    """Refuses Qobjs of one size whose subsystems come in different orders, as QuTiP does."""
-    found = {matrix._factors: path[1:] for path, matrix in _matrices_in(description, "") if matrix._factors}
+def subsystems_of(description: Value, given: tuple[int, ...]) -> tuple[int, ...]:
+    """Those given, or else the finest that its tensor products agree on; none if they do not.
+
+    It refuses Qobjs of one size whose subsystems come in different orders, as QuTiP does.
+    """
+    products = [(path[1:], matrix) for path, matrix in _matrices_in(description, "") if matrix._factors]
+    found = {matrix._factors: path for path, matrix in products if matrix._has_all_factors}
     if len(found) > 1:
         (one, here), (other, there) = list(found.items())[:2]
         raise InputError(f"{here} has the Qobj dims {list(one)}, but {there} has {list(other)}")
+    for factors, path in found.items():
+        if len(given) > 1 and not _finest([given, factors]):
+            raise InputError(f"{path} has the Qobj dims {list(factors)}, but the model's dims are {list(given)}")
+    return given or _finest([matrix._factors for _, matrix in products])
+
+
+def _finest(factorings: list[tuple[int, ...]]) -> tuple[int, ...]:
+    cuts = sorted({1, *(cut for factors in factorings for cut in accumulate(factors, mul))})
+    steps = [divmod(later, earlier) for earlier, later in pairwise(cuts)]
+    return () if any(rest for _, rest in steps) else tuple(size for size, _ in steps)

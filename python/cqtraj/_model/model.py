@@ -13,7 +13,7 @@ from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as
 from .._errors import InputError, SimulationError
 from .channels import Channel, Components, ComponentsLike, Places, compile_components
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
-from .matrix import check_subsystems
+from .matrix import subsystems_of
 from .methods import Adaptive, Method, Splitting, as_method
 from .operator import Operator, OperatorLike, as_operator, compile_operator
 from .parser import Scope
@@ -44,6 +44,14 @@ def _as_levels(value: object) -> tuple[int, ...]:
     return tuple(as_count(level, "truncated", -limit, limit) for level in as_sequence(value, "truncated"))
 
 
+def _as_dims(value: object) -> tuple[int, ...]:
+    sizes = as_sequence(() if value is None else value, "dims")
+    # QuTiP gives the dimensions of the rows and of the columns.
+    if len(sizes) == 2 and isinstance(sizes[0], list | tuple) and sizes[0] == sizes[1]:
+        sizes = tuple(sizes[0])
+    return tuple(as_count(size, "dims", 1, _core.MAX_DIMENSION) for size in sizes)
+
+
 class Model(Value):
     """∂ρ/∂t = −i[H, ρ] − ∂·(vρ) + the terms of its channels, for a hybrid state ρ(z, t) and ħ = 1.
 
@@ -58,8 +66,9 @@ class Model(Value):
     channels : any of Jump, Coupling, CorrelatedJumps, Monitor, Noise and Diffusion.
     functions : `{name: Table}`, for expressions to call.
     dim : the dimension, which is needed only if the model has no matrix.
-    truncated : True if the space is cut off at its last level, or the levels at which it is.
-        Population there gives a TruncationWarning.
+    dims : the dimension of each subsystem, such as `(20, 2)`. Tensor products and Qobjs bring their own.
+    truncated : True if each subsystem that is larger than a qubit is cut off at its top, or else the levels at which
+        the space is. Population there gives a TruncationWarning.
     observables : named operators to keep with the model, for `simulate(..., observables=model.observables)`.
     """
 
@@ -72,6 +81,7 @@ class Model(Value):
     channels: tuple[Channel, ...]
     functions: Mapping[str, Table]
     dim: int
+    dims: tuple[int, ...]
     truncated: tuple[int, ...]
     observables: Mapping[str, Operator]
     #: Every classical variable: the pairs, and then the others.
@@ -79,6 +89,7 @@ class Model(Value):
     _places: Places
     _scope: Scope
     _compiled: _core.Model
+    _incidental = ("dims",)
 
     def __init__(
         self,
@@ -92,6 +103,7 @@ class Model(Value):
         channels: Sequence[Channel] = (),
         functions: Mapping[str, Table] | None = None,
         dim: int | None = None,
+        dims: Sequence[int] = (),
         truncated: bool | Sequence[int] = False,
         observables: Mapping[str, OperatorLike] | None = None,
     ) -> None:
@@ -113,13 +125,14 @@ class Model(Value):
         )
         self._set(names=(*(name for pair in self.pairs for name in pair), *self.variables))
         self._set(_places={name: index for index, name in enumerate(self.names)}, _scope=self._declare())
+        self._set(dim=None if dim is None else as_count(dim, "dim", 1, _core.MAX_DIMENSION), dims=_as_dims(dims))
+        self._set(dims=subsystems_of(self, self.dims))
         try:
-            self._set(_compiled=self._build(None if dim is None else as_count(dim, "dim", 1, _core.MAX_DIMENSION)))
+            self._set(_compiled=self._build())
         except InputError as error:
             self._name_channel(error)
             raise
-        self._set(dim=self._compiled.dim)
-        check_subsystems(self)
+        self._set(dim=self._compiled.dim, dims=self.dims or (self._compiled.dim,))
 
     def with_params(self, /, **values: complex) -> Model:
         """The same model, with new values for some of its parameters."""
@@ -164,18 +177,17 @@ class Model(Value):
             raise InputError(f"the name {twice[0]!r} is declared twice among pairs, variables, params and functions")
         values = {name: _core.Expr.variable(index) for index, name in enumerate(self.names)}
         values |= {name: _core.Expr(value) for name, value in self.params.items()}
-        return Scope(
-            {**values, "t": _core.Expr.time()}, {name: table._compiled for name, table in self.functions.items()}
-        )
+        return Scope({**values, "t": _core.Expr.time()}, {name: table._of for name, table in self.functions.items()})
 
-    def _build(self, dim: int | None) -> _core.Model:
+    def _build(self) -> _core.Model:
         builder = _core.ModelBuilder()
         for q, p in self.pairs:
             builder.pair(q, p)
         for name in self.variables:
             builder.variable(name)
-        if dim is not None:
-            builder.dim(dim)
+        if self.dim is not None:
+            builder.dim(self.dim)
+        builder.dims(self.dims)
         builder.truncated(self.truncated)
         builder.classical_hamiltonian(
             compile_expression(self.classical_hamiltonian, self._scope, "classical_hamiltonian")

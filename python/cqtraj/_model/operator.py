@@ -8,7 +8,7 @@ from .. import _core
 from .._checks import shown
 from .._errors import InputError
 from .expression import Expression, as_expression, compile_expression, is_sympy
-from .matrix import Matrix, as_matrix, is_qobj
+from .matrix import Matrix, as_matrix, is_qobj, written_out
 from .parser import Scope
 
 
@@ -54,6 +54,7 @@ def _square(value: Any, label: str) -> Matrix:
 
 def _matrix_terms(value: Any, label: str) -> list[Term]:
     """A matrix may have expressions among its entries, and each of those is a term."""
+    value = written_out(value)
     if is_sympy(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "OU"):
         value = value.tolist()
     rows = value if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value) else []

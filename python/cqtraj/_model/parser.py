@@ -6,7 +6,8 @@ and limits the length of a sum differently in each version.
 
 import math
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple, NoReturn
@@ -21,7 +22,7 @@ MAX_NESTING = 100
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+\-−]?[0-9]+)?[jJ]?)
-            |(?:np|numpy|math|cmath|sp|sympy)\.(?P<library>{NAME.pattern})
+            |(?:np|numpy|math|cmath|sp|sympy|scipy\.special|special)\.(?P<library>{NAME.pattern})
             |(?P<name>{NAME.pattern})
             |(?P<symbol>\*\*|[<>=!]=|\S))""",
     re.VERBOSE,
@@ -29,7 +30,12 @@ _TOKEN = re.compile(
 
 #: Each function's number of arguments.
 FUNCTIONS = {name: arity for name, arity in _core.ARITIES.items() if name.isidentifier()} | {"diff": 2}
-_NUMPY_NAMES = {"arctan": "atan", "minimum": "min", "maximum": "max"}
+#: What NumPy and others call them.
+OTHER_NAMES = {
+    **{f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
+    **{"minimum": "min", "maximum": "max", "absolute": "abs", "fabs": "abs", "conjugate": "conj", "angle": "arg"},
+    **{"remainder": "mod", "phase": "arg"},
+}
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 _LIBRARY_CONSTANTS = {"pi": math.pi, "e": math.e}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -45,12 +51,31 @@ _HINTS = {
 }
 
 
+_REWRITES = {
+    "sec": "1/cos(x)",
+    "csc": "1/sin(x)",
+    "cot": "cos(x)/sin(x)",
+    "sech": "1/cosh(x)",
+    "csch": "1/sinh(x)",
+    "coth": "1/tanh(x)",
+    "ln": "log(x)",
+    "log2": "log(x)/log(2)",
+    "exp2": "2**x",
+    "pow": "x**y",
+    "power": "x**y",
+    "square": "x**2",
+    "round": "floor(x + 0.5)",
+    "sgn": "sign(x)",
+    "clip": "min(max(x, low), high)",
+}
+
+
 @dataclass(frozen=True)
 class Scope:
     """What the names in an expression mean."""
 
     values: Mapping[str, _core.Expr]
-    tables: Mapping[str, _core.Table] = field(default_factory=dict)
+    tables: Mapping[str, Callable[[_core.Expr], _core.Expr]] = field(default_factory=dict)
 
 
 class _Token(NamedTuple):
@@ -59,12 +84,28 @@ class _Token(NamedTuple):
     start: int
 
 
+def _superscripts(name: str) -> str:
+    """Unicode folds k² into k2, as it folds ϕ into φ. But those two never mean the same."""
+    return "".join(letter for letter in name if unicodedata.decomposition(letter).startswith("<super>"))
+
+
 def _add_up(terms: list[_core.Expr]) -> _core.Expr:
     """In pairs, so that a long sum stays shallow."""
     if len(terms) <= 8:
         return reduce(lambda total, term: _core.apply("+", [total, term]), terms)
     half = len(terms) // 2
     return _core.apply("+", [_add_up(terms[:half]), _add_up(terms[half:])])
+
+
+def _function_hint(name: str, known: list[str]) -> str:
+    """A similar name is often another function, as sech is to sinh. So only a slip of case or order is corrected."""
+    if name.lower() in _REWRITES:
+        return f"; write {_REWRITES[name.lower()]}"
+    for other in (*known, *OTHER_NAMES):
+        swaps = {other[:i] + other[i + 1] + other[i] + other[i + 2 :] for i in range(len(other) - 1)}
+        if name.lower() == other.lower() or name in swaps:
+            return f"; did you mean {other!r}?"
+    return f"; the functions are {', '.join(known)}"
 
 
 class _Parser:
@@ -120,10 +161,28 @@ class _Parser:
         return _add_up(terms)
 
     def product(self) -> _core.Expr:
-        value = self.factor()
-        while symbol := self.accept("*", "/"):
-            value = _apply(symbol, value, self.factor())
+        start, value = self.next.start, self.factor()
+        while symbol := self.accept("*", "/", "%"):
+            value = _apply("mod" if symbol == "%" else symbol, value, self.factor())
+        if value.constant is not None and math.isnan(abs(value.constant)):
+            return self.limit_in_parameters(self.text[start : self.next.start], value)
         return value
+
+    def limit_in_parameters(self, text: str, otherwise: _core.Expr) -> _core.Expr:
+        """A constant that is 0/0 at these values of the parameters, such as w/(exp(w) - 1) at w = 0."""
+        real = {
+            name: number.real
+            for name, value in self.scope.values.items()
+            if name in text and (number := value.constant) is not None and not number.imag
+        }
+        if not real:
+            return otherwise
+        # Any other name is unknown here, since the limit would be a function of it.
+        scope = Scope({name: _core.Expr.variable(index) for index, name in enumerate(real)}, self.scope.tables)
+        try:
+            return _Parser(text, scope).whole().limit_at(list(real.values()))
+        except InputError:
+            return otherwise
 
     def factor(self) -> _core.Expr:
         if self.depth > MAX_NESTING:
@@ -163,8 +222,12 @@ class _Parser:
         return _core.Expr(_LIBRARY_CONSTANTS[choice(token.text, _LIBRARY_CONSTANTS, "after the dot", "constant")])
 
     def value_of(self, name: str) -> _core.Expr:
-        if found := resolve(name, self.scope.values):
+        found = resolve(name, self.scope.values)
+        if found and _superscripts(found) == _superscripts(name):
             return self.scope.values[found]
+        if raised := _superscripts(name):
+            power = unicodedata.normalize("NFKC", raised)
+            raise InputError(f"unknown name {shown(name)}; write a power as {name.partition(raised[0])[0]}**{power}")
         if name in _CONSTANTS:
             return _core.Expr(_CONSTANTS[name])
         if name in FUNCTIONS or name in self.scope.tables:
@@ -176,14 +239,14 @@ class _Parser:
         )
         raise InputError(f"unknown name {shown(name)}{hint}")
 
-    def call(self, name: str, tables: Mapping[str, _core.Table]) -> _core.Expr:
+    def call(self, name: str, tables: Collection[str]) -> _core.Expr:
         table = resolve(name, tables)
-        function = _NUMPY_NAMES.get(name, name)
+        function = OTHER_NAMES.get(name, name)
         if table is None and function not in FUNCTIONS:
             hint = (
                 f"; a product needs '*', as in {name}*(...)"
                 if name in self.scope.values
-                else suggestion(name, [*FUNCTIONS, *self.scope.tables])
+                else _function_hint(name, [*FUNCTIONS, *self.scope.tables])
             )
             raise InputError(f"unknown function {shown(name)}{hint}")
         arguments = [self.comparison()]
@@ -193,6 +256,8 @@ class _Parser:
             self.refuse_next("')'")
         if table is None and function in ("min", "max") and len(arguments) > 2:
             return reduce(lambda a, b: _apply(function, a, b), arguments)
+        if table is None and function == "heaviside" and len(arguments) == 1:
+            arguments.append(_core.Expr(0.5))
         wanted = FUNCTIONS[function] if table is None else 1
         if len(arguments) != wanted:
             raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, but has {len(arguments)}")
@@ -200,7 +265,7 @@ class _Parser:
             if arguments[1].variable_index is None:
                 raise InputError("the second argument of diff() must be a classical variable")
             return arguments[0].derivative(arguments[1].variable_index)
-        return _apply(function, *arguments) if table is None else self.scope.tables[table].of(arguments[0])
+        return _apply(function, *arguments) if table is None else self.scope.tables[table](arguments[0])
 
 
 def _apply(operation: str, *arguments: _core.Expr) -> _core.Expr:

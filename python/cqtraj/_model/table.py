@@ -1,39 +1,69 @@
 """Functions given by measured points."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .. import _core
-from .._checks import Reals, as_reals, choice
+from .._checks import Reals, as_numeric_array, as_reals, choice, frozen
 from .value import Value
 
 _OUTSIDE = ("error", "hold", "zero")
+_KINDS = ("cubic", "monotone", "linear", "step")
 
 
 class Table(Value):
-    """The not-a-knot cubic spline through the points (x, y), for `Model(functions={name: table})`.
+    """A function through the points (x, y), for `Model(functions={name: table})`.
 
     Expressions call it by that name, and it is differentiated like any other function.
-    `outside` says what it gives beyond the ends of x: with "error" a trajectory that gets there fails,
-    "hold" keeps the value at the nearer end, and "zero" gives 0.
+
+    Parameters
+    ----------
+    x : increasing numbers.
+    y : real or complex values.
+    outside : what it gives beyond the ends of x. With "error" a trajectory that gets there fails,
+        "hold" keeps the value at the nearer end, and "zero" gives 0.
+    kind : "cubic" is the not-a-knot spline, which rings beside a sharp edge. "monotone" has cubics that never overshoot
+        the points, "linear" has straight lines, and "step" holds y[i] from x[i] on.
     """
 
     x: Reals
-    y: Reals
+    y: NDArray[Any]
     outside: str
-    _compiled: _core.Table
+    kind: str
+    #: The real part, and the imaginary part if it has one.
+    _parts: tuple[_core.Table, ...]
 
-    def __init__(self, x: ArrayLike, y: ArrayLike, outside: Literal["error", "hold", "zero"] = "error") -> None:
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        outside: Literal["error", "hold", "zero"] = "error",
+        kind: Literal["cubic", "monotone", "linear", "step"] = "cubic",
+    ) -> None:
+        values = as_numeric_array(y, "Table y")
+        parts = [as_reals(part, "Table y") for part in ((values.real, values.imag) if values.imag.any() else (values,))]
         self._set(
-            x=as_reals(x, "Table x"), y=as_reals(y, "Table y"), outside=choice(outside, _OUTSIDE, "Table", "outside")
+            x=as_reals(x, "Table x"),
+            y=parts[0] if len(parts) == 1 else frozen(parts[0] + 1j * parts[1]),
+            outside=choice(outside, _OUTSIDE, "Table", "outside"),
+            kind=choice(kind, _KINDS, "Table", "kind"),
         )
-        self._set(_compiled=_core.Table(self.x, self.y, _OUTSIDE.index(self.outside), 0))
+        options = _OUTSIDE.index(self.outside), _KINDS.index(self.kind)
+        self._set(_parts=tuple(_core.Table(self.x, part, *options) for part in parts))
 
-    def __call__(self, x: ArrayLike) -> Reals:
+    def __call__(self, x: ArrayLike) -> NDArray[Any]:
         """The values that the engine uses; NaN where it would fail."""
-        return self._compiled.values(x).reshape(np.shape(x))
+        real, *imaginary = (part.values(x).reshape(np.shape(x)) for part in self._parts)
+        return real + 1j * imaginary[0] if imaginary else real
 
     def __repr__(self) -> str:
-        return f"<Table of {len(self.x)} points from {self.x[0]:g} to {self.x[-1]:g}, outside={self.outside!r}>"
+        return (
+            f"<Table of {len(self.x)} points from {self.x[0]:g} to {self.x[-1]:g}, "
+            f"outside={self.outside!r}, kind={self.kind!r}>"
+        )
+
+    def _of(self, argument: _core.Expr) -> _core.Expr:
+        real, *imaginary = (part.of(argument) for part in self._parts)
+        return _core.apply("+", [real, _core.apply("*", [_core.Expr(1j), *imaginary])]) if imaginary else real

@@ -29,6 +29,8 @@ class Value:
     """
 
     _arguments: ClassVar[tuple[str, ...]]
+    #: The arguments that change no trajectory and no mean, and that comparisons therefore pass over.
+    _incidental: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         code = cls.__init__.__code__ if "__init__" in vars(cls) else None
@@ -41,6 +43,9 @@ class Value:
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._arguments}
 
+    def _essentials(self) -> dict[str, Any]:
+        return {name: value for name, value in self._fields().items() if name not in self._incidental}
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} cannot be changed; make a new one")
 
@@ -48,10 +53,10 @@ class Value:
         self.__setattr__(name, None)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Value) and type(other) is type(self) and _equal(self._fields(), other._fields())
+        return isinstance(other, Value) and type(other) is type(self) and _equal(self._essentials(), other._essentials())
 
     def __hash__(self) -> int:
-        return hash((type(self), *(value for value in self._fields().values() if isinstance(value, int | float | str))))
+        return hash((type(self), *(value for value in self._essentials().values() if isinstance(value, int | float | str))))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (type(self), {name: _plain(value) for name, value in self._fields().items()})

@@ -136,10 +136,10 @@ def _warn(order: Order, result: Result) -> None:
     if result.truncation > TRUNCATION_THRESHOLD:
         message = (
             f"population reached the top level of the truncated space ({result.truncation:.2g} at its peak), "
-            f"so the result may be wrong; use more than {result.model.dim} levels"
+            f"so the result may be wrong; use more than {' × '.join(map(str, result.model.dims))} levels"
         )
         warnings.warn(message, TruncationWarning, stacklevel=4)
-    for words in complaints(result._job, result._outputs):
+    for words in (*order.job.simulation.warnings, *complaints(result._job, result._outputs)):
         warnings.warn(words, AccuracyWarning, stacklevel=4)
     if not result.ntraj:
         warnings.warn("no trajectory finished before the timeout, so the result is empty", RuntimeWarning, stacklevel=4)

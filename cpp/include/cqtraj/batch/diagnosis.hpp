@@ -73,7 +73,7 @@ inline Fault blame_largest(const std::string& cause, const Model& model, double 
 inline Fault explain_stall(const Model& model, double time, const std::vector<double>& z, double step) {
   return find_fault_ahead(model, time, z, step)
       .value_or(
-          blame_largest("the step size shrinks to nothing, because the motion blows up or sticks to a discontinuity",
+          blame_largest("the step size shrinks to nothing, because the motion blows up or switches without end",
                         model, time, z));
 }
 

@@ -1,6 +1,7 @@
 // Arithmetic on real expressions. Constants fold and move to the front, so that equal terms look equal.
 #pragma once
 
+#include <optional>
 #include <cmath>
 
 #include "cqtraj/expr/node.hpp"
@@ -43,6 +44,33 @@ inline Expr commuted(Op op, const Expr& a, const Expr& b) {
 
 inline Expr operator-(const Expr& a) { return -1 * a; }
 
+namespace detail {
+
+/// f(x) - 1 for a function with f(0) = 1, in a form that keeps its digits near zero, as a divisor needs.
+inline std::optional<Expr> less_one(const Expr& f) {
+  if (f.op() == Op::kExp) return Expr::make(Op::kExpm1, {f[0]});
+  if (f.op() != Op::kCos && f.op() != Op::kCosh) return std::nullopt;
+  const Expr half = Expr::make(f.op() == Op::kCos ? Op::kSin : Op::kSinh, {0.5 * f[0]});
+  return (f.op() == Op::kCos ? -2 : 2) * (half * half);
+}
+
+/// The same quantity, if it is such a difference or a product with one among its factors.
+inline std::optional<Expr> without_cancellation(const Expr& e) {
+  if (e.op() == Op::kMul) {
+    const std::optional<Expr> left = without_cancellation(e[0]);
+    const std::optional<Expr> right = e[1].same_as(e[0]) ? left : without_cancellation(e[1]);
+    return left || right ? std::optional(left.value_or(e[0]) * right.value_or(e[1])) : std::nullopt;
+  }
+  for (int i = 0; i < 2 && (e.op() == Op::kAdd || e.op() == Op::kSub); ++i) {
+    const auto [factor, function] = split_factor(e[i]);
+    if (!e[1 - i].is(e.op() == Op::kSub ? factor : -factor)) continue;
+    if (const auto rest = less_one(function)) return (e.op() == Op::kSub && i == 1 ? -factor : factor) * *rest;
+  }
+  return std::nullopt;
+}
+
+}  // namespace detail
+
 [[gnu::noinline]] inline Expr operator+(const Expr& a, const Expr& b) {
   if (a.is(0)) return b;
   if (b.is(0)) return a;
@@ -59,10 +87,14 @@ inline Expr operator-(const Expr& a, const Expr& b) { return a + -b; }
 [[gnu::noinline]] inline Expr operator/(const Expr& a, const Expr& b) {
   if (b.is(0)) return a.is_constant() ? a.value() * detail::kInfinity : detail::kNaN;
   if (a.is(0) && !b.uses(detail::kUsesNonFinite)) return 0;
+  if (const std::optional<Expr> exact = detail::without_cancellation(b)) {
+    return a / *exact;
+  }
   // A division stays unless the reciprocal is exact: n / 49 == 1 has to hold at n = 49.
   int exponent = 0;
   if (b.is_constant() && std::abs(std::frexp(b.value(), &exponent)) == 0.5) return (1 / b.value()) * a;
   const auto [factor, rest] = detail::split_factor(a);
+  if (const auto exact = b.is_constant() ? std::nullopt : detail::without_cancellation(a)) return *exact / b;
   if (factor < 0 && !a.is_constant()) return -Expr::make(detail::Op::kDiv, {detail::scale(-factor, rest), b});
   return Expr::make(detail::Op::kDiv, {a, b});
 }

@@ -75,10 +75,7 @@ inline bool takes_real_branch(const ComplexExpr& a) { return a.is_real() && (!a.
 /// The principal branch.
 inline ComplexExpr log(const ComplexExpr& a) {
   if (detail::takes_real_branch(a)) return log(a.re);
-  const Expr half_turn = where(a.im < 0, -std::numbers::pi, std::numbers::pi);
-  const Expr steep = (0.5 * half_turn) - atan(a.re / a.im);
-  const Expr shallow = atan(a.im / a.re) + where(a.re < 0, half_turn, 0);
-  return {0.5 * log(norm(a)), where(abs(a.re) < abs(a.im), steep, shallow)};
+  return {0.5 * log(norm(a)), atan2(a.im, a.re)};
 }
 
 inline ComplexExpr pow(const ComplexExpr& base, const ComplexExpr& exponent) {

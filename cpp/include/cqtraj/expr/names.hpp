@@ -27,6 +27,16 @@ ComplexExpr apply_entry(std::span<const ComplexExpr> x, std::index_sequence<Inde
   }
 }
 
+template <Expr (*Function)(const Expr&)>
+NamedOperation of_one_real() {
+  return {1, [](std::span<const ComplexExpr> x) { return ComplexExpr(Function(real_argument(x[0]))); }};
+}
+
+template <Expr (*Function)(const Expr&, const Expr&)>
+NamedOperation of_two_reals() {
+  return {2, [](std::span<const ComplexExpr> x) { return ComplexExpr(Function(real_argument(x[0]), real_argument(x[1]))); }};
+}
+
 /// Those of the table, and those that are written in terms of them.
 inline const std::map<std::string_view, NamedOperation>& named_operations() {
   using X = std::span<const ComplexExpr>;
@@ -35,8 +45,20 @@ inline const std::map<std::string_view, NamedOperation>& named_operations() {
         {"conj", {1, [](X x) { return conj(x[0]); }}},
         {"real", {1, [](X x) { return ComplexExpr(x[0].re); }}},
         {"imag", {1, [](X x) { return ComplexExpr(x[0].im); }}},
-        {">", {2, [](X x) { return ComplexExpr(real_argument(x[0]) > real_argument(x[1])); }}},
-        {">=", {2, [](X x) { return ComplexExpr(real_argument(x[0]) >= real_argument(x[1])); }}},
+        {"arg", {1, [](X x) { return ComplexExpr(cqtraj::atan2(x[0].im, x[0].re)); }}},
+        {">", of_two_reals<cqtraj::operator> >()},
+        {">=", of_two_reals<cqtraj::operator>= >()},
+        {"acos", of_one_real<cqtraj::acos>()},
+        {"acosh", of_one_real<cqtraj::acosh>()},
+        {"asin", of_one_real<cqtraj::asin>()},
+        {"atanh", of_one_real<cqtraj::atanh>()},
+        {"ceil", of_one_real<cqtraj::ceil>()},
+        {"log10", of_one_real<cqtraj::log10>()},
+        {"sinc", of_one_real<cqtraj::sinc>()},
+        {"atan2", of_two_reals<cqtraj::atan2>()},
+        {"heaviside", of_two_reals<cqtraj::heaviside>()},
+        {"hypot", of_two_reals<cqtraj::hypot>()},
+        {"mod", of_two_reals<cqtraj::mod>()},
         {"!=", {2, [](X x) { return ComplexExpr(1 - equal(real_argument(x[0]), real_argument(x[1]))); }}},
     };
     const auto add = [&]<Op Which>() {

@@ -97,6 +97,10 @@ class Expr {
       node.uses |= argument.uses;
       values.at(i) = argument.value;
     }
+    // A branch may be undefined, so long as it is not taken.
+    if (op == Op::kWhere && !arguments[0].uses(detail::kUsesNonFinite) && !arguments[0].is_constant()) {
+      node.uses &= ~detail::kUsesNonFinite;
+    }
     if (node.depth == 1 && (node.uses & ~detail::kUsesNonFinite) == 0) {
       return detail::fold(op, values, node.table.get());
     }

@@ -45,6 +45,11 @@ enum class Op : std::uint8_t {
   kMulAdd,
   kReciprocal,
   kHighPower,
+  kFloor,
+  kErf,
+  kErfc,
+  kLog1p,
+  kAsinh,
   kEnd
 };
 

@@ -6,6 +6,7 @@
 
 #include "cqtraj/expr/operations/arithmetic.hpp"  // IWYU pragma: export
 #include "cqtraj/expr/operations/lookup.hpp"      // IWYU pragma: export
+#include "cqtraj/expr/operations/special.hpp"  // IWYU pragma: export
 
 namespace cqtraj::detail {
 
@@ -68,6 +69,17 @@ inline const std::array<double, 3>* sides_of(Op op) {
     if constexpr (requires { Entry::kSides; }) out = &Entry::kSides;
   });
   return out;
+}
+
+/// Whether the operation can make an infinity of a zero, from which 0/0 and the like come.
+inline bool can_be_singular(const Expr& e) {
+  return (e.op() == Op::kDiv && !e[1].is_constant()) || e.op() == Op::kLog || e.op() == Op::kPow;
+}
+
+/// Whether the operation's value can jump while its arguments change continuously.
+inline bool can_jump(const Expr& e) {
+  if (e.op() == Op::kTable) return e.table()->pieces().smoothness() < 0 || !e.table()->steps().empty();
+  return sides_of(e.op()) != nullptr || e.op() == Op::kWhere || e.op() == Op::kFloor;
 }
 
 /// Whether an entry is a function of one argument that is resolved wherever that stays in a window.

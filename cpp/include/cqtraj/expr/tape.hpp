@@ -1,12 +1,14 @@
 // Expressions compiled to a list of instructions, and the interpreter that runs it.
 #pragma once
 
+#include <type_traits>
 #include <array>
 #include <memory>
 #include <span>
 #include <utility>
 #include <vector>
 
+#include "cqtraj/expr/limit_finder.hpp"
 #include "cqtraj/expr/operations.hpp"
 
 namespace cqtraj::detail {
@@ -59,6 +61,7 @@ class Tape {
       if (e.table()) tables_.push_back(e.table());
       code_.push_back(instruction);
     }
+    note_singular_outputs(outputs, order, values);
   }
 
   [[nodiscard]] int variables() const { return variables_; }
@@ -81,6 +84,28 @@ class Tape {
     int from;
     int to;
   };
+
+  /// An output that may be 0/0 at some point, and the registers of its inputs.
+  struct Singular {
+    Expr value;
+    int output;
+    std::vector<int> inputs;
+  };
+
+  void note_singular_outputs(const std::vector<Expr>& outputs, const std::vector<Expr>& order,
+                             ByFingerprint<Value>& values) {
+    Fingerprints found;
+    for (const Expr& e : order) {
+      bool is_singular = can_be_singular(e);
+      for (int i = 0; i < e.arity() && !found.empty(); ++i) is_singular |= found.contains(e[i].fingerprint());
+      if (is_singular) found.insert(e.fingerprint());
+    }
+    for (const Expr& e : outputs) {
+      if (found.erase(e.fingerprint()) == 0) continue;
+      Singular& singular = singular_.emplace_back(Singular{e, values[e.fingerprint()].location, {}});
+      for (const Expr& input : inputs_of(e)) singular.inputs.push_back(values[input.fingerprint()].location);
+    }
+  }
 
   void place_outputs(const std::vector<Expr>& outputs, ByFingerprint<Value>& values) {
     for (int i = 0; i < outputs_; ++i) {
@@ -139,6 +164,7 @@ class Tape {
   std::vector<Copy> loads_;  ///< from the variables that are read
   std::vector<Instruction> code_;
   std::vector<Copy> repeats_;  ///< to the outputs that equal an earlier one
+  std::vector<Singular> singular_;
   std::vector<std::shared_ptr<const Table>> tables_;
 };
 
@@ -187,11 +213,44 @@ class Evaluator {
 
   [[gnu::noinline]] void interpret() {
     for (const Bound& step : code_) compute(step.op, *step.out, *step.a, *step.b, *step.c, step.table);
+    if constexpr (requires(T x) { x == x; }) {
+      for (const Tape::Singular& singular : tape_->singular_) {
+        if (const Mask lanes = undefined_in(registers_[singular.output])) take_limits(singular, lanes);
+      }
+    }
+  }
+
+  CQTRAJ_INLINE static Mask undefined_in(const T& x) {
+    if constexpr (std::is_same_v<T, double>) {
+      return std::isnan(x) ? 1 : 0;
+    } else {
+      return ~(x == x) & T::kAll;  // NOLINT(misc-redundant-expression)
+    }
+  }
+
+  /// Lanes with the same inputs are done as one.
+  [[gnu::noinline, gnu::cold]] void take_limits(const Tape::Singular& singular, Mask lanes) {
+    finders_.resize(tape_->singular_.size());
+    std::unique_ptr<LimitFinder>& finder = finders_[&singular - tape_->singular_.data()];
+    if (!finder) finder = make_limit_finder(singular.value);
+    for (const int input : singular.inputs) lanes &= ~undefined_in(registers_[input]);
+    while (lanes != 0) {
+      Mask alike = lanes;
+      point_.clear();
+      for (const int input : singular.inputs) {
+        point_.push_back(reinterpret_cast<const double*>(&registers_[input])[first_lane(lanes)]);
+        alike &= static_cast<Mask>(registers_[input] == point_.back());
+      }
+      registers_[singular.output] = select(alike, T(finder->at(point_)), registers_[singular.output]);
+      lanes &= ~alike;
+    }
   }
 
   const Tape* tape_;
   std::vector<T> registers_;
   std::vector<Bound> code_;
+  std::vector<std::unique_ptr<LimitFinder>> finders_;  ///< of each singular output, once it needs one
+  std::vector<double> point_;
 };
 
 /// The values of some expressions at one point.

@@ -205,6 +205,49 @@ template <int P>
   return out;
 }
 
+/// Goldberg's form, in which the rounding of 1 + x cancels.
+template <int P>
+[[gnu::noinline]] Lanes<P> log1p(const Lanes<P>& x) {
+  const Lanes<P> sum = 1 + x;
+  return select(sum == 1, x, log(sum) * select(x > 0x1p60, 1, x / (sum - 1)));
+}
+
+template <int P>
+[[gnu::noinline]] Lanes<P> asinh(const Lanes<P>& x) {
+  // Beyond this, the root is the size itself, and its square might overflow.
+  const Mask is_large = abs(x) > 0x1p30;
+  const Lanes<P> size = log1p(abs(x) + select(is_large, -1, x * x / (1 + sqrt(fma(x, x, 1))))) +
+                        select(is_large, std::numbers::ln2, Lanes<P>(0));
+  return select(x < 0, -size, size);
+}
+
+template <int P>
+[[gnu::noinline]] Lanes<P> floor(const Lanes<P>& x) {
+  const Lanes<P> shift = select(x < 0, -0x1p52, Lanes<P>(0x1p52));
+  const Lanes<P> nearest = select(abs(x) < 0x1p52, (x + shift) - shift, x);
+  return select(nearest > x, nearest - 1, nearest);
+}
+
+/// A function of the library, lane by lane. Neighbours that are equal, as in a function of time, are done once.
+template <int P>
+[[gnu::noinline]] Lanes<P> each_lane(double (*function)(double), const Lanes<P>& x) {
+  Lanes<P> out;
+  for (int lane = 0; lane < Lanes<P>::kCount; ++lane) {
+    out[lane] = lane > 0 && x[lane] == x[lane - 1] ? out[lane - 1] : function(x[lane]);
+  }
+  return out;
+}
+
+template <int P>
+Lanes<P> erf(const Lanes<P>& x) {
+  return each_lane([](double value) { return std::erf(value); }, x);
+}
+
+template <int P>
+Lanes<P> erfc(const Lanes<P>& x) {
+  return each_lane([](double value) { return std::erfc(value); }, x);
+}
+
 /// The largest power of two that is not above x, for positive x.
 template <int P>
 CQTRAJ_INLINE Lanes<P> power_of_two_below(const Lanes<P>& x) {

@@ -84,7 +84,18 @@ CQTRAJ_LINKED HermitianEigensystem hermitian_eigensystem(const Eigen::MatrixXcd&
 CQTRAJ_LINKED Eigen::MatrixXcd to_dense(const Matrix& matrix, double factor) {
   return Eigen::MatrixXcd(matrix) * factor;
 }
-CQTRAJ_LINKED Matrix to_sparse(const Eigen::MatrixXcd& matrix) { return matrix.sparseView(); }
+CQTRAJ_LINKED Matrix to_sparse(const Eigen::MatrixXcd& matrix) {
+  // Eigen's own view squares the entries, and so loses the smallest.
+  Matrix out(matrix.rows(), matrix.cols());
+  for (Eigen::Index row = 0; row < matrix.rows(); ++row) {
+    out.startVec(row);
+    for (Eigen::Index column = 0; column < matrix.cols(); ++column) {
+      if (matrix(row, column) != 0.0) out.insertBack(row, column) = matrix(row, column);
+    }
+  }
+  out.finalize();
+  return out;
+}
 // NOLINTEND(misc-definitions-in-headers)
 
 }  // namespace cqtraj::detail

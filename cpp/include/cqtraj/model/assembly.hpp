@@ -10,6 +10,8 @@
 #include <variant>
 #include <vector>
 
+#include "cqtraj/model/truncation.hpp"
+#include "cqtraj/model/continuity.hpp"
 #include "cqtraj/expr/bounds.hpp"
 #include "cqtraj/model/builder.hpp"
 #include "cqtraj/model/checks.hpp"
@@ -36,7 +38,9 @@ class Assembly {
     for (const auto& [i, drift] : check_.components(description.drift, "drift")) model_.velocity[i] += drift;
     for (Labelled& written : model_.written) written.is_flow = true;
     model_.hamiltonian = check_.op(description.hamiltonian, "hamiltonian");
-    for (const Residual& residual : hermiticity_residuals(model_.hamiltonian)) {
+    const double rounding = rounding_of(description.hamiltonian);
+    neglect("a part of the hamiltonian that is not Hermitian", neglected_skew(model_.hamiltonian, rounding));
+    for (const Residual& residual : hermiticity_residuals(model_.hamiltonian, rounding)) {
       require_zero(residual, "hamiltonian is not Hermitian: its terms must add up to their own adjoint");
     }
     for (const auto& channel : description.channels) {
@@ -47,7 +51,8 @@ class Assembly {
     model_.decay = model_.decay.transformed(hermitian_part);
     Checker::check_finite(model_.hamiltonian, "the Hamiltonian with its couplings");
     Checker::check_finite(model_.decay, "the total jump rate");
-    set_top_levels(description.top_levels);
+    const std::vector<int> dims = description.dims.empty() ? std::vector{model_.dim} : description.dims;
+    set_top_levels(description.top_levels == std::vector{-1} ? top_of_subsystems(model_, dims) : description.top_levels);
   }
 
   Model take() { return std::move(model_); }
@@ -55,6 +60,15 @@ class Assembly {
  private:
   static int dimension_of(const Description& description) {
     std::optional<Eigen::Index> dim = description.dim;
+    double product = 1;
+    for (const int size : description.dims) product *= std::max(size, 0);
+    if (!description.dims.empty()) {
+      if (product < 1 || product > kMaxDimension || (dim && static_cast<double>(*dim) != product)) {
+        throw InputError(text("the product of dims is ", product, ", but must be ",
+                              dim ? text("dim, which is ", *dim) : text("from 1 to ", kMaxDimension)));
+      }
+      dim = static_cast<Eigen::Index>(product);
+    }
     const auto look_at = [&](const Operator& op) {
       for (const Term& term : op) {
         if (!dim && term.matrix.rows() > 0) dim = term.matrix.rows();
@@ -83,6 +97,7 @@ class Assembly {
   void add_channel(const Channel& channel) {
     const std::size_t written = model_.written.size();
     const std::size_t requirements = model_.requirements.size();
+    const std::size_t continuities = model_.continuities.size();
     const std::size_t jumps = model_.jumps.size();
     const std::size_t monitors = model_.monitors.size();
     try {
@@ -98,6 +113,7 @@ class Assembly {
     for (JumpChannel& jump : std::span(model_.jumps).subspan(jumps)) mark(jump.move.written);
     for (MonitorChannel& monitor : std::span(model_.monitors).subspan(monitors)) mark(monitor.written);
     for (Requirement& item : std::span(model_.requirements).subspan(requirements)) item.complaint.channel = source_;
+    for (Continuity& item : std::span(model_.continuities).subspan(continuities)) item.complaint.channel = source_;
   }
 
   void set_top_levels(std::vector<int> levels) {
@@ -112,9 +128,21 @@ class Assembly {
     model_.top_levels = std::move(levels);
   }
 
-  void require(const Expr& margin, const std::string& complaint) {
-    if (margin.is_constant() && margin.value() < 0) throw InputError(complaint);
-    if (global_bounds(margin).low < 0) model_.requirements.push_back({complaint, margin});
+  void require(const Expr& margin, const std::string& complaint, double weight = 0) {
+    // Whether so small a rate matters depends on the length of the run, so it is judged there.
+    const double undecided = weight > 0 ? 1e-12 / weight : 0;
+    if (margin.is_constant() && margin.value() < -undecided) throw InputError(complaint);
+    if (global_bounds(margin).low >= 0) return;
+    const std::vector<Expr> parts = subexpressions({margin});
+    const bool rings = std::any_of(parts.begin(), parts.end(), [](const Expr& e) {
+      return e.op() == Op::kTable && e.table()->pieces().smoothness() == 2;
+    });
+    model_.requirements.push_back(
+        {complaint + (rings ? "; a cubic Table overshoots its points, and one with kind='monotone' does not" : ""), margin, weight});
+  }
+
+  void neglect(const std::string& what, double size) {
+    if (size > 0) model_.neglected.push_back({what, size});
   }
 
   void require_zero(const Residual& residual, const std::string& complaint) {
@@ -133,9 +161,13 @@ class Assembly {
     }
     const std::string name = text("a derivative of ", quote(label, energy));
     for (const auto& [variable, value] : velocity) written.push_back({name, value});
-    if (has_step(h, is_paired_)) {
-      throw InputError(text(quote(label, energy),
-                            " has a step, where its force would be infinite; smooth it, for example with tanh"));
+    if (const Expr edged = part_that_can_jump(h, is_paired_); !edged.is(0)) {
+      const std::string complaint = quote(label, energy) + " has a step, where its force would be infinite; " +
+                                    "smooth it, for example with tanh";
+      if (shows_step(edged, is_paired_)) throw InputError(complaint);
+      std::vector<int> canonical = variables_in({edged});
+      std::erase_if(canonical, [this](int variable) { return !is_paired_[variable]; });
+      model_.continuities.push_back({complaint, edged, canonical});
     }
     return velocity;
   }
@@ -164,9 +196,17 @@ class Assembly {
   void add(const Jump& jump, const std::string& label) {
     const OperatorSum op = check_.op(jump.op, label + ".operator");
     const Expr rate = check_.real(jump.rate, label + ".rate");
-    require(rate + (16 * kEpsilon * rounding_scale(rate)), text(quote(label + ".rate", jump.rate), " is negative"));
-    model_.decay.add(rate, op.adjoint_times(op));
+    const OperatorSum square = op.adjoint_times(op);
+    require(rate + (16 * kEpsilon * rounding_scale(rate)), text(quote(label + ".rate", jump.rate), " is negative"),
+            weight_of(square));
+    model_.decay.add(rate, square);
     model_.jumps.push_back({source_, op, rate, move_of(jump.kick, label)});
+  }
+
+  /// A bound on the norm of L†L, or 1 if its coefficients have none.
+  static double weight_of(const OperatorSum& square) {
+    const double bound = global_bounds(square.norm_bound()).high;
+    return bound < kHuge ? bound : 1;
   }
 
   /// Zero for a rate that cannot be negative, so that nothing is checked as it runs.
@@ -194,10 +234,14 @@ class Assembly {
 
   void add(const CorrelatedJumps& jumps, const std::string& label) {
     const std::vector<OperatorSum> ops = operators_of(jumps.ops, label);
+    double weight = 0;
+    double neglected = 0;
+    for (const OperatorSum& op : ops) weight += weight_of(op.adjoint_times(op));
     const std::vector<RateMode> modes =
         check_hermitian_coefficients(jumps.rates, ops.size(), label + ".rates")
-            ? constant_modes(jumps.rates, label + ".rates")
-            : positive_modes(jumps.rates, label + ".rates is not positive semidefinite");
+            ? constant_modes(jumps.rates, label + ".rates", neglected)
+            : positive_modes(jumps.rates, label + ".rates is not positive semidefinite", rounding_of(jumps.rates), weight);
+    neglect(text("a negative eigenvalue of ", label, ".rates"), neglected * weight);
     for (std::size_t a = 0; a < ops.size(); ++a) {
       for (std::size_t b = 0; b < ops.size(); ++b) {
         const ComplexExpr& rate = jumps.rates[a][b];
@@ -238,13 +282,14 @@ class Assembly {
 
   bool check_hermitian_coefficients(const RateMatrix& matrix, std::size_t size, const std::string& label) {
     const bool constant = check_coefficients(matrix, size, size, label);
+    const double rounding = rounding_of(matrix);
     for (std::size_t a = 0; a < size; ++a) {
       for (std::size_t b = 0; b <= a; ++b) {
         const ComplexExpr difference = matrix[a][b] - conj(matrix[b][a]);
         const Expr scale = magnitude(matrix[a][b].re) + magnitude(matrix[a][b].im) +
-                           (1e-4 * sqrt(abs(matrix[a][a].re * matrix[b][b].re)));
+                           (std::min(1.0, 1e9 * rounding) * sqrt(abs(matrix[a][a].re * matrix[b][b].re)));
         for (const Expr& part : {difference.re, difference.im}) {
-          require_zero({part, scale}, text(label, " is not Hermitian: entry [", a, "][", b,
+          require_zero({part, scale, rounding}, text(label, " is not Hermitian: entry [", a, "][", b,
                                            "] is not the conjugate of [", b, "][", a, "]"));
         }
       }
@@ -252,10 +297,10 @@ class Assembly {
     return constant;
   }
 
-  std::vector<RateMode> positive_modes(const RateMatrix& matrix, const std::string& complaint) {
+  std::vector<RateMode> positive_modes(const RateMatrix& matrix, const std::string& complaint, double rounding, double weight = 0) {
     std::vector<Expr> margins;
-    std::vector<RateMode> modes = varying_modes(matrix, margins);
-    for (const Expr& margin : margins) require(margin, complaint);
+    std::vector<RateMode> modes = varying_modes(matrix, margins, rounding);
+    for (const Expr& margin : margins) require(margin, complaint, weight);
     return modes;
   }
 
@@ -268,8 +313,9 @@ class Assembly {
     bool constant = check_hermitian_coefficients(diffusion.d0, ops.size(), label + ".D0");
     constant &= check_coefficients(diffusion.d1, driven, ops.size(), label + ".D1");
     constant &= check_hermitian_coefficients(diffusion.d2, driven, label + ".D2");
-    positive_modes(diffusion.d0, label + ".D0 is not positive semidefinite");
-    positive_modes(diffusion.d2, label + ".D2 is not positive semidefinite");
+    const double rounding = std::max({rounding_of(diffusion.d0), rounding_of(diffusion.d1), rounding_of(diffusion.d2)});
+    positive_modes(diffusion.d0, label + ".D0 is not positive semidefinite", rounding);
+    positive_modes(diffusion.d2, label + ".D2 is not positive semidefinite", rounding);
     RateMatrix block(driven + ops.size(), std::vector<ComplexExpr>(driven + ops.size()));
     for (std::size_t a = 0; a < ops.size(); ++a) {
       for (std::size_t i = 0; i < driven; ++i) block[driven + a][i] = conj(diffusion.d1[i][a]);
@@ -284,7 +330,7 @@ class Assembly {
       complaint += std::isinf(factor) ? ", by an infinite factor: D1 acts where D0 or D2 is zero"
                                       : text(": D2, or else D0, must be at least ", factor, " times as large");
     }
-    const std::vector<RateMode> modes = positive_modes(block, complaint);
+    const std::vector<RateMode> modes = positive_modes(block, complaint, rounding);
     const std::vector<Labelled> written(model_.written.begin() + earlier, model_.written.end());
     for (std::size_t k = 0; k < modes.size(); ++k) {
       // A trade-off that is just met leaves only rounding for the last modes.

@@ -24,6 +24,7 @@ struct Description {
   Operator hamiltonian;
   std::vector<Channel> channels;
   std::optional<int> dim;
+  std::vector<int> dims;
   std::vector<int> top_levels;
 };
 
@@ -63,7 +64,9 @@ class ModelBuilder {
   /// Needed only if the model has no matrix.
   void dim(int dimension) { description_.dim = dimension; }
 
-  /// The levels at which the space is cut off. Negative ones count from the end.
+  /// The dimension of each subsystem. The last one's level changes fastest.
+  void dims(std::vector<int> sizes) { description_.dims = std::move(sizes); }
+  /// The levels at which the space is cut off. Negative ones count from the end, and {-1} is the top of each subsystem.
   void truncated(std::vector<int> levels) { description_.top_levels = std::move(levels); }
 
   /// Adds a Jump, Coupling, CorrelatedJumps, Monitor or Diffusion.

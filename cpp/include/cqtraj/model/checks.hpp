@@ -38,11 +38,16 @@ class Checker {
 
   Expr real(const ComplexExpr& e, const std::string& label) {
     complex(e, label);
-    if (!e.is_real() &&
-        probe({e.im, magnitude(e.im) + (1e-4 * abs(e.re))}, model_.size(), draws_) != Verdict::kVanishes) {
+    const Scaled imaginary = split_factor(e.im);
+    const Scaled real = split_factor(e.re);
+    if (e.is_real() || (imaginary.rest.same_as(real.rest) && std::abs(imaginary.factor / real.factor) < 1e-13)) return e.re;
+    const Residual residual{e.im, magnitude(e.im) + (1e-4 * abs(e.re))};
+    if (probe(residual, model_.size(), draws_) != Verdict::kVanishes) {
       throw InputError(text(quote(label, e), " must be real, but has an imaginary part"));
     }
-    return e.re;
+    written_.push_back({quote(label, e) + " has an imaginary part here, so its real value",
+                        e.re + where(residual.margin() >= 0, 0, kNaN)});
+    return written_.back().value;
   }
 
   SparseVector components(const Components& given, const std::string& label) {

@@ -6,6 +6,7 @@
 #include <utility>
 #include <vector>
 
+#include "cqtraj/linalg/dense.hpp"
 #include "cqtraj/expr/complex.hpp"
 #include "cqtraj/linalg/matrix.hpp"
 
@@ -20,7 +21,7 @@ struct Term {
   Term(ComplexExpr factor, const Matrix& sparse) : coefficient(std::move(factor)), matrix(sparse) {}
   template <class Dense>
   Term(ComplexExpr factor, const Eigen::MatrixBase<Dense>& dense)
-      : coefficient(std::move(factor)), matrix(dense.template cast<Complex>().eval().sparseView()) {}
+      : coefficient(std::move(factor)), matrix(detail::to_sparse(dense.template cast<Complex>())) {}
 };
 
 /// A sum of terms, such as {{q, sigma_z}, {0.75, sigma_x}}.

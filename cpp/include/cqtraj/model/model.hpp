@@ -22,6 +22,21 @@ struct Labelled {
 struct Requirement {
   Fault complaint;
   Expr margin;  ///< negative where it fails
+  /// If the margin is a rate: the norm of what it multiplies. It may then fall below zero by too little to matter.
+  double weight = 0;
+};
+
+/// A part of an energy that must not jump where a trajectory goes.
+struct Continuity {
+  Fault complaint;
+  Expr energy;
+  std::vector<int> variables;  ///< the canonical ones that it reads
+};
+
+/// A rate or a frequency that was taken for rounding, and left out. A run says so if it is long enough to feel it.
+struct Neglected {
+  std::string what;
+  double size;
 };
 
 /// The classical part of a jump.
@@ -60,6 +75,8 @@ struct Model {
   std::vector<detail::MonitorChannel> monitors;
   std::vector<int> top_levels;  ///< where a truncated space is cut off
   std::vector<detail::Requirement> requirements;
+  std::vector<detail::Continuity> continuities;
+  std::vector<detail::Neglected> neglected;
   std::vector<detail::Labelled> written;  ///< all that acts between jumps
 
   [[nodiscard]] int size() const { return static_cast<int>(variables.size()); }

@@ -1,4 +1,5 @@
-// Numerical tests of what cannot be read off an expression's structure.
+// Searches for a point that shows a model to be at fault, so that it is refused early. Finding none proves nothing,
+// so a run checks the same conditions wherever its trajectories go.
 #pragma once
 
 #include <array>
@@ -33,9 +34,10 @@ inline std::vector<std::vector<double>> probe_points(int size) {
 struct Residual {
   Expr value;
   Expr scale;
+  double rounding = 0;  ///< of the input, if that is more than an evaluation adds
 
   /// Negative where the residual does not vanish.
-  [[nodiscard]] Expr margin() const { return (1e-9 * scale) - abs(value); }
+  [[nodiscard]] Expr margin() const { return (std::max(1e-9, rounding) * scale) - abs(value); }
 };
 
 enum class Verdict : std::uint8_t {
@@ -57,52 +59,6 @@ inline Verdict probe(const Residual& residual, int variables, int draws = 0) {
     if (evaluator[1] > 0) verdict = Verdict::kVanishes;
   }
   return verdict;
-}
-
-/// Whether a function jumps where `edge` changes sign, on the line from one point to another.
-inline bool jumps_between(Evaluator<double>& function, Evaluator<double>& edge, const std::vector<double>& below,
-                          const std::vector<double>& above) {
-  std::vector<double> point(below.size());
-  const auto run_at = [&](Evaluator<double>& evaluator, double along) {
-    for (std::size_t i = 1; i < point.size(); ++i) point[i] = below[i] + (along * (above[i] - below[i]));
-    evaluator.run(below[0], point.data() + 1);
-    return evaluator[0];
-  };
-  double low = 0;
-  double high = 1;
-  if (!(run_at(edge, low) < 0) || !(run_at(edge, high) > 0)) return false;
-  for (int i = 0; i < 50; ++i) (run_at(edge, (low + high) / 2) < 0 ? low : high) = (low + high) / 2;
-  const auto change = [&](double gap) { return std::abs(run_at(function, high + gap) - run_at(function, low - gap)); };
-  const double wide = change(1e-10);
-  const double narrow = change(1e-13);
-  return narrow > 0.9 * wide && narrow > 1e-9 * function[1];
-}
-
-/// Whether the function has a step along the variables that `moves` marks. Its derivative would miss that step.
-inline bool has_step(const Expr& function, const std::vector<bool>& moves) {
-  const int variables = static_cast<int>(moves.size());
-  std::vector<Expr> edges;
-  for (const Expr& e : subexpressions({function})) {
-    const bool can_jump = e.op() == Op::kSign || e.op() == Op::kLess || e.op() == Op::kLessEqual;
-    if (can_jump && e.uses(kUsesVariable)) edges.push_back(switch_of(e));
-  }
-  if (edges.empty()) return false;
-  const Tape tape({function, magnitude(function)}, variables);
-  Evaluator<double> evaluator(tape);
-  const std::vector<std::vector<double>> points = probe_points(variables);
-  for (const Expr& edge : edges) {
-    const Tape edge_tape({edge}, variables);
-    Evaluator<double> edge_evaluator(edge_tape);
-    for (const std::vector<double>& point : points) {
-      std::vector<double> mirrored = point;
-      for (int i = 0; i < variables; ++i) mirrored[1 + i] *= moves[i] ? -0.7 : 1;
-      if (jumps_between(evaluator, edge_evaluator, point, mirrored) ||
-          jumps_between(evaluator, edge_evaluator, mirrored, point)) {
-        return true;
-      }
-    }
-  }
-  return false;
 }
 
 }  // namespace cqtraj::detail

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "cqtraj/model/precision.hpp"
 #include "cqtraj/expr/complex.hpp"
 #include "cqtraj/linalg/dense.hpp"
 
@@ -17,19 +18,20 @@ struct RateMode {
   std::vector<ComplexExpr> mix;  ///< the weight of each operator
 };
 
-/// The eigenvectors of a constant matrix.
-inline std::vector<RateMode> constant_modes(const RateMatrix& rates, const std::string& label) {
+/// The eigenvectors of a constant matrix. `neglected` gets the size of a negative eigenvalue that rounding explains.
+inline std::vector<RateMode> constant_modes(const RateMatrix& rates, const std::string& label, double& neglected) {
   const int size = static_cast<int>(rates.size());
   Eigen::MatrixXcd matrix(size, size);
   for (int a = 0; a < size; ++a) {
     for (int b = 0; b < size; ++b) matrix(a, b) = {rates[a][b].re.value(), rates[a][b].im.value()};
   }
   const HermitianEigensystem system = hermitian_eigensystem(matrix);
-  const double rounding = 8 * size * kEpsilon * system.values.cwiseAbs().maxCoeff();
+  neglected = std::max(0.0, -system.values[0]);
+  const double rounding = 2 * size * rounding_of(rates) * system.values.cwiseAbs().maxCoeff();
   std::vector<RateMode> modes;
   for (int k = 0; k < size; ++k) {
     const double rate = system.values[k];
-    if (rate < -100 * rounding) {
+    if (rate < -rounding) {
       throw InputError(text(label, " is not positive semidefinite: it has the eigenvalue ", rate));
     }
     if (rate <= 0) continue;
@@ -41,10 +43,10 @@ inline std::vector<RateMode> constant_modes(const RateMatrix& rates, const std::
 
 /// The columns of W = C D C†, for a matrix that varies. Any such split gives the same master equation.
 /// `margins` gets quantities that are all non-negative exactly where W is positive semidefinite.
-inline std::vector<RateMode> varying_modes(RateMatrix rest, std::vector<Expr>& margins) {
+inline std::vector<RateMode> varying_modes(RateMatrix rest, std::vector<Expr>& margins, double rounding = 0) {
   const std::size_t size = rest.size();
   // Raising the diagonal a little keeps the factorisation stable where W is singular.
-  for (std::size_t a = 0; a < size; ++a) rest[a][a] = (1 + 1e-11) * rest[a][a].re;
+  for (std::size_t a = 0; a < size; ++a) rest[a][a] = (1 + std::max(1e-11, rounding)) * rest[a][a].re;
   std::vector<RateMode> modes;
   for (std::size_t k = 0; k < size; ++k) {
     const Expr pivot = rest[k][k].re;
@@ -56,7 +58,7 @@ inline std::vector<RateMode> varying_modes(RateMatrix rest, std::vector<Expr>& m
       beside += norm(rest[a][k]);
       for (std::size_t b = k + 1; b <= a; ++b) rest[a][b] = rest[a][b] - (mode.mix[a] * conj(rest[b][k]));
     }
-    margins.push_back(where(equal(pivot, 0), -beside, pivot));
+    margins.push_back(where(pivot > 0, pivot, pivot - sqrt(beside)));
     modes.push_back(std::move(mode));
   }
   return modes;

@@ -46,6 +46,9 @@ class QuantumState {
       add(1, std::move(ket));
     } else {
       decompose(state);
+      if (!(negative_ < kTolerance * std::accumulate(cumulative_.begin(), cumulative_.end(), 0.0))) {
+        throw InputError("the density matrix is not positive semidefinite: it has a negative eigenvalue");
+      }
     }
     std::partial_sum(cumulative_.begin(), cumulative_.end(), cumulative_.begin());
     const double total = cumulative_.back();
@@ -77,11 +80,11 @@ class QuantumState {
   }
 
  private:
-  /// Keeps a ket of a density matrix whose largest entry is 1.
+  /// What an ODE solver at its usual tolerance, or single precision, leaves wrong in a density matrix, over its trace.
+  static constexpr double kTolerance = 3e-5;
+
   void add(double weight, Ket ket) {
-    if (weight < -1e-7) {
-      throw InputError("the density matrix is not positive semidefinite: it has a negative eigenvalue");
-    }
+    negative_ -= std::min(weight, 0.0);
     if (weight <= 0) return;
     double square = 0;
     for (const auto& [level, amplitude] : ket) square += std::norm(amplitude);
@@ -91,8 +94,11 @@ class QuantumState {
   }
 
   void decompose(const Matrix& rho) {
-    // The bound admits matrices that were computed in single precision.
-    if (detail::largest_entry(detail::skew_part(rho)) > 1e-6) throw InputError("the density matrix is not Hermitian");
+    double trace = 0;
+    double skew = 0;
+    for (const double population : detail::real_diagonal(rho)) trace += std::abs(population);
+    detail::for_each_entry(detail::skew_part(rho), [&](int, int, Complex value) { skew += std::norm(value); });
+    if (std::sqrt(skew) > kTolerance * std::max(trace, 1.0)) throw InputError("the density matrix is not Hermitian");
     std::vector<int> place(dim_, -1);
     std::vector<int> coherent;
     detail::for_each_entry(rho, [&](int row, int column, Complex) {
@@ -128,6 +134,7 @@ class QuantumState {
   }
 
   int dim_;
+  double negative_ = 0;  ///< the size of all negative eigenvalues together
   std::vector<Ket> kets_;
   std::vector<double> cumulative_;  ///< the probability of each ket and all before it
 };

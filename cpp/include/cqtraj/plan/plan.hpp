@@ -97,6 +97,8 @@ struct Plan {
   SplittingPlan splitting;
   std::vector<double> is_top_level;  ///< 1 or 0 for each level; empty unless the space is truncated
   std::vector<Obstacle> obstacles;
+  std::vector<std::string> warnings;  ///< about the accuracy, known before the run
+  int lookups = 0;  ///< functions of time whose many constant pieces became a table
 
   [[nodiscard]] bool is_wide() const { return layout.slots <= kLargestWideKet; }
   [[nodiscard]] int lanes() const { return (is_wide() ? kWide : kNarrow) * target.width; }

@@ -56,6 +56,7 @@ CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
     out += "jumps: their total rate does not depend on the ket.\n";
   }
   if (!plan.stored_step.steps.empty()) out += "splitting: one stored propagator from each step to the next.\n";
+  if (plan.lookups > 0) out += text("time: ", plan.lookups, " functions with many constant pieces are looked up.\n");
   if (const int surfaces = plan.field.surfaces.outputs(); surfaces > 0) {
     out += text("switches: the motion may slide along ", surfaces, " of them.\n");
   }

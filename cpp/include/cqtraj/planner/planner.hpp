@@ -5,6 +5,7 @@
 #include <utility>
 #include <vector>
 
+#include "cqtraj/planner/requirements.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "cqtraj/planner/jumps.hpp"
 #include "cqtraj/planner/monitors.hpp"
@@ -81,7 +82,8 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   check_state(initial, model);
   check_times(plan.times);
   read_method(method, plan);
-  tabulate_step_functions(plan.model, plan.times.front(), plan.times.back());
+  plan_requirements(plan);
+  plan.lookups = tabulate_step_functions(plan.model, plan.times.front(), plan.times.back());
   plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical};
   const bool shortcuts = plan.accuracy.shortcuts;
   const Structure structure(model, initial.quantum, std::holds_alternative<Euler>(method), shortcuts);

@@ -51,12 +51,16 @@ class ReadoutCompiler {
     for (const Term& term : terms) {
       label = quote(label, term.coefficient.is_constant() ? ComplexExpr() : term.coefficient);
     }
-    const std::vector<Residual> residuals = hermiticity_residuals(op);
+    const double rounding = rounding_of(terms);
+    const std::vector<Residual> residuals = hermiticity_residuals(op, rounding);
     const bool is_real = std::all_of(residuals.begin(), residuals.end(), [&](const Residual& residual) {
       return probe(residual, model().size()) == Verdict::kVanishes;
     });
     const Quantity quantity{name, value(hermitian_expectation(op.transformed(hermitian_part)), label), is_real ? 1 : 2};
-    if (!is_real) value(hermitian_expectation(op.transformed(skew_part)), label);
+    if (!is_real) {
+      const auto skew = [&](const Matrix& matrix) { return significant_skew_part(matrix, rounding); };
+      value(hermitian_expectation(op.transformed(skew)), label);
+    }
     return quantity;
   }
 

@@ -29,12 +29,15 @@ class StepTabulator {
  public:
   StepTabulator(double from, double to) : from_(from), to_(to) {}
 
+  [[nodiscard]] int tables() const { return static_cast<int>(tabulated_.size()); }
+
   std::vector<Expr> tabulated(const std::vector<Expr>& roots) {
     analyse(roots);
     return rewritten(roots, [&](const Expr& e, const std::vector<Expr>& arguments) {
       const std::optional<StepFunction>& steps = known_.at(e.fingerprint());
       // A part of a larger step function is replaced with it.
       const bool is_wanted = steps && steps->edges.size() >= kFewestEdges && outermost_.contains(e.fingerprint());
+      if (is_wanted) tabulated_.insert(e.fingerprint());
       return is_wanted ? as_table(*steps) : with_arguments(e, arguments);
     });
   }
@@ -176,12 +179,14 @@ class StepTabulator {
   double from_;
   double to_;
   ByFingerprint<std::optional<StepFunction>> known_;
+  Fingerprints tabulated_;
   Fingerprints outermost_;  ///< those that are a root, or an argument of something that is no step function
 };
 
 /// All that acts between jumps. The rates of the jumps themselves are read too rarely to matter.
-inline void tabulate_step_functions(Model& model, double from, double to) {
-  if (!(to > from)) return;
+/// Returns the number of tables that it made.
+inline int tabulate_step_functions(Model& model, double from, double to) {
+  if (!(to > from)) return 0;
   StepTabulator tabulator(from, to);
   model.velocity = tabulator.tabulated(model.velocity);
   model.hamiltonian = tabulator.tabulated(model.hamiltonian);
@@ -190,6 +195,7 @@ inline void tabulate_step_functions(Model& model, double from, double to) {
     monitor.op = tabulator.tabulated(monitor.op);
     for (auto& [variable, gain] : monitor.gain) gain = tabulator.tabulated({gain})[0];
   }
+  return tabulator.tables();
 }
 
 }  // namespace cqtraj::detail

@@ -16,12 +16,15 @@ namespace cqtraj::detail {
 /// The Hamiltonian without any offset that all levels share, which only turns the ket's global phase.
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED OperatorSum without_offsets(const OperatorSum& hamiltonian) {
-  return hamiltonian.transformed([](const Matrix& matrix) {
-    if (is_uniform(matrix)) return Matrix(matrix.rows(), matrix.cols());
+  OperatorSum out(hamiltonian.dim());
+  for (const auto& [coefficient, matrix] : hamiltonian.parts()) {
+    // What rounding leaves of such a term would rule out the faster paths, unless it is constant.
+    if (!coefficient.is_constant() && is_uniform(matrix)) continue;
     const std::vector<double> diagonal = real_diagonal(matrix);
     const auto [lowest, highest] = std::minmax_element(diagonal.begin(), diagonal.end());
-    return combine(1, matrix, -std::clamp(0.0, *lowest, *highest), identity(static_cast<int>(matrix.rows())));
-  });
+    out.add(coefficient, combine(1, matrix, -std::clamp(0.0, *lowest, *highest), identity(hamiltonian.dim())));
+  }
+  return out;
 }
 
 /// -i H_eff.

@@ -51,6 +51,9 @@ class Simulation {
   /// Which path runs, and what stands in the way of a faster one.
   [[nodiscard]] std::string explain() const { return detail::explain(*plan_, *readout_); }
 
+  /// What is known, before any run, to limit the accuracy.
+  [[nodiscard]] const std::vector<std::string>& warnings() const { return plan_->warnings; }
+
   /// Throws SimulationError. Use a Run to watch, to stop early, or to have the result up to a failure.
   [[nodiscard]] Result run(const Ensemble& ensemble) const;
 

@@ -138,7 +138,7 @@ struct Operation<Op::kReciprocal> : Function<Op::kReciprocal, Parity::kOdd> {
   static Enclosure<T> enclose(const Enclosure<T>& x) {
     Enclosure<T> out = Function::enclose(x);
     // Across its pole it falls everywhere, and yet ends higher.
-    const auto has_pole = x.range.has_zero();
+    const auto has_pole = x.range.has_zero() & (x.range.low < x.range.high);
     out.slope = Interval<T>::choose(has_pole, Interval<T>::everything(), out.slope);
     out.range = Interval<T>::choose(has_pole, inverse(x.range), out.range);
     out.unresolved.size = select(has_pole, T(kHuge), out.unresolved.size);

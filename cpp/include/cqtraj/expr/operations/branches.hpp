@@ -23,6 +23,7 @@ inline Expr where(const Expr& condition, const Expr& yes, const Expr& no) {
 }
 
 inline Expr sign(const Expr& x) { return detail::Function<detail::Op::kSign, detail::Parity::kOdd>::of(x); }
+inline Expr floor(const Expr& x) { return Expr::make(detail::Op::kFloor, {x}); }
 inline Expr abs(const Expr& x) { return detail::Function<detail::Op::kAbs, detail::Parity::kEven>::of(x); }
 
 namespace detail {
@@ -98,6 +99,28 @@ struct Operation<Op::kSign> {
   static Enclosure<T> enclose(const Enclosure<T>& x) {
     return enclose_step(x, -1, 0, 1);
   }
+  static Expr switch_of(const Expr& e) { return e[0]; }
+};
+
+template <>
+struct Operation<Op::kFloor> {
+  static constexpr std::string_view kName = "floor";
+  static constexpr int kArity = 1;
+  template <class T>
+  static T value(const T& x) {
+    return floor(x);
+  }
+  static Expr change(const Expr& /*e*/, const Changes& /*d*/) { return 0; }
+  template <class T>
+  [[gnu::noinline]] static Enclosure<T> enclose(const Enclosure<T>& x) {
+    using Range = Interval<T>;
+    const T start = floor(x.start);
+    const Range range(floor(x.range.low), floor(x.range.high));
+    Unresolved<T> own = x.leaving(Range(start, start + 1.0), range.width());
+    own.size = range.width();
+    return {start, Range::choose(range.low < range.high, Range::everything(), 0.0), range, own};
+  }
+  /// It changes its branch at every whole number.
   static Expr switch_of(const Expr& e) { return e[0]; }
 };
 

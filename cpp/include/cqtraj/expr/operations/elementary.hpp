@@ -71,7 +71,7 @@ struct Operation<Op::kExp> : Function<Op::kExp> {
 
 template <>
 struct Operation<Op::kExpm1> : Function<Op::kExpm1> {
-  static constexpr std::string_view kName = "";
+  static constexpr std::string_view kName = "expm1";
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return expm1(x);

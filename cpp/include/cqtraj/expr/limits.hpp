@@ -1,0 +1,141 @@
+// Limits of expressions, from their asymptotic series along several rays. All rays on which one exists must agree.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <memory>
+#include <vector>
+
+#include "cqtraj/expr/asymptotic.hpp"
+#include "cqtraj/expr/calculus.hpp"
+#include "cqtraj/expr/limit_finder.hpp"
+
+namespace cqtraj::detail {
+
+class SeriesLimitFinder final : public LimitFinder {
+ public:
+  explicit SeriesLimitFinder(const Expr& root) {
+    ByFingerprint<int> places;
+    int inputs = 0;
+    for (const Expr& e : subexpressions({root})) {
+      Part part{.e = e, .input = e.arity() == 0 && !e.is_constant() ? inputs++ : -1};
+      for (int i = 0; i < e.arity(); ++i) part.arguments.at(i) = places.at(e[i].fingerprint());
+      places.emplace(e.fingerprint(), static_cast<int>(parts_.size()));
+      parts_.push_back(part);
+    }
+  }
+
+  /// Each part is mended where it first has a limit, and keeps that for as long as its own inputs stay.
+  double at(std::span<const double> inputs) override {
+    for (Part& part : parts_) {
+      if (part.e.arity() == 0) {
+        const double value = part.input < 0 ? part.e.value() : inputs[part.input];
+        part.is_new = !(value == part.value);
+        part.value = value;
+        continue;
+      }
+      std::array<double, 3> values{};
+      part.is_new = part.is_singular = false;
+      for (int i = 0; i < part.e.arity(); ++i) {
+        const Part& argument = parts_[part.arguments.at(i)];
+        values.at(i) = argument.value;
+        part.is_new |= argument.is_new;
+        part.is_singular |= argument.is_singular;
+      }
+      part.is_singular |= can_be_singular(part.e) && values.at(part.e.op() == Op::kDiv ? 1 : 0) == 0;
+      if (!part.is_new) continue;
+      part.value = fold(part.e.op(), values, part.e.table().get());
+      if (std::isnan(part.value) && part.is_singular) part.value = limit_of(part);
+    }
+    return parts_.back().value;
+  }
+
+ private:
+  struct Part {
+    Expr e;
+    int input = -1;
+    std::array<int, 3> arguments = {};
+    double value = kNaN;
+    bool is_new = true;
+    bool is_singular = false;       ///< whether it holds a division by zero, or a logarithm or power of zero
+    std::vector<Expr> derivatives = {};  ///< of its operation, as far as they have been needed
+  };
+
+  double limit_of(Part& part) {
+    double found = kNaN;
+    for (int ray = 0; ray < 4; ++ray) {
+      ByFingerprint<Asymptotic> known;
+      const Asymptotic series = along(ray, part, known);
+      if (series.is_undefined()) continue;
+      const double limit = series.limit();
+      if (!std::isfinite(limit) || std::abs(limit - found) > 1e-9 * std::abs(limit)) return kNaN;
+      found = limit;
+    }
+    return found;
+  }
+
+  Asymptotic along(int ray, Part& part, ByFingerprint<Asymptotic>& known) {
+    if (part.e.is_constant()) return part.value;
+    if (part.input >= 0) {
+      // Two directions that no symmetry relates, and their opposites.
+      const double slope = ray < 2 ? 1 + std::fmod(0.618034 * part.input, 1) : std::cos(2.0 * part.input);
+      return part.value + Asymptotic::term(ray % 2 == 0 ? slope : -slope, 1);
+    }
+    if (const auto found = known.find(part.e.fingerprint()); found != known.end()) return found->second;
+    std::array<Asymptotic, 3> x;
+    for (int i = 0; i < part.e.arity(); ++i) x.at(i) = along(ray, parts_[part.arguments.at(i)], known);
+    return known.emplace(part.e.fingerprint(), operate(part, x)).first->second;
+  }
+
+  static Asymptotic operate(Part& part, const std::array<Asymptotic, 3>& x) {
+    const Op op = part.e.op();
+    const auto by_sign = [](const Asymptotic& test, const Asymptotic& below, const Asymptotic& at, const Asymptotic& above) {
+      return std::isnan(test.factor()) ? Asymptotic::undefined() : test.factor() < 0 ? below : test.factor() > 0 ? above : at;
+    };
+    const auto difference = [&] { return x[0] + (-1.0 * x[1]); };
+    if (op == Op::kAdd) return x[0] + x[1];
+    if (op == Op::kSub) return difference();
+    if (op == Op::kMul) return x[0] * x[1];
+    if (op == Op::kDiv) return x[0] * x[1].power(-1);
+    if (op == Op::kSqrt) return x[0].power(0.5);
+    if (op == Op::kLog) return x[0].logarithm();
+    if (op == Op::kPow && part.e[1].is_constant()) return x[0].power(part.e[1].value());
+    if (op == Op::kPow) return smooth(exp(Expr::variable(0)), part.derivatives, x[1] * x[0].logarithm());
+    if (op == Op::kAbs) return by_sign(x[0], -1.0 * x[0], x[0], x[0]);
+    if (op == Op::kMin) return by_sign(difference(), x[0], x[0], x[1]);
+    if (op == Op::kMax) return by_sign(difference(), x[1], x[0], x[0]);
+    if (op == Op::kWhere) return by_sign(x[0], x[1], x[2], x[1]);
+    if (const auto* sides = sides_of(op)) return by_sign(difference(), (*sides)[0], (*sides)[1], (*sides)[2]);
+    if (part.e.arity() > 1) return Asymptotic::undefined();
+    return smooth(Expr::make(op, {Expr::variable(0)}, part.e.table()), part.derivatives, x[0]);
+  }
+
+  /// A function of the variable 0, by its Taylor series about the limit of x.
+  static Asymptotic smooth(const Expr& function, std::vector<Expr>& derivatives, const Asymptotic& x) {
+    const double centre = x.limit();
+    const auto derivative_at = [&](int k, double point) {
+      while (std::ssize(derivatives) <= k) {
+        derivatives.push_back(derivatives.empty() ? function : derivative(derivatives.back(), 0));
+      }
+      return rewritten({derivatives[k]}, [&](const Expr& e, const std::vector<Expr>& arguments) {
+        return e.op() == Op::kVariable ? Expr(point) : with_arguments(e, arguments);
+      })[0].value();
+    };
+    if (std::isinf(centre)) {
+      // What has settled by 1000, as an exponential has, settles faster than any power.
+      const bool is_flat = x.lead() < -0.01 && derivative_at(1, std::copysign(1e3, centre)) == 0;
+      return Asymptotic::term(derivative_at(0, centre), 0, is_flat ? 100 : std::min(-x.lead(), 1e-5));
+    }
+    return (x + -centre).taylor_series([&](int k) { return derivative_at(k, centre) / std::tgamma(k + 1.0); });
+  }
+
+  std::vector<Part> parts_;  ///< each after its arguments
+};
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED std::unique_ptr<LimitFinder> make_limit_finder(const Expr& root) {
+  return std::make_unique<SeriesLimitFinder>(root);
+}
+
+}  // namespace cqtraj::detail

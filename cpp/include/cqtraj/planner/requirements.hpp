@@ -1,0 +1,43 @@
+// The checks on a model that depend on how long the run is.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "cqtraj/model/continuity.hpp"
+#include "cqtraj/plan/plan.hpp"
+
+namespace cqtraj::detail {
+
+/// Turns them into requirements, which hold wherever a trajectory goes, or into warnings.
+inline void plan_requirements(Plan& plan) {
+  Model& model = plan.model;
+  // A negative rate is taken for a rounded zero if the whole run of it adds up to less than this chance of a jump.
+  constexpr double kNegligibleChance = 1e-7;
+  for (Requirement& requirement : model.requirements) {
+    if (requirement.weight > 0) requirement.margin += std::min(kNegligibleChance / (requirement.weight * plan.span()), 1e100);
+    if (requirement.margin.is_constant() && requirement.margin.value() < 0) {
+      InputError error(requirement.complaint.cause);
+      error.channel = requirement.complaint.channel;
+      throw std::move(error);
+    }
+  }
+  std::erase_if(model.requirements, [](const Requirement& requirement) { return requirement.margin.is_constant(); });
+
+  // Far shorter than anything smooth, and yet long enough for a step to land within it.
+  const double instant = std::max(1e-11 * plan.span(), 1e3 * kEpsilon * plan.latest_time());
+  for (const Continuity& continuity : model.continuities) {
+    SparseVector offset;
+    for (const int variable : continuity.variables) add_to(offset, variable, instant * model.velocity[variable]);
+    if (!offset.empty()) model.requirements.push_back({continuity.complaint, continuity_margin(continuity.energy, offset)});
+  }
+
+  for (const auto& [what, size] : model.neglected) {
+    // A thousandth of the norm shows beside the error bars of a million trajectories.
+    if (size * plan.span() < 1e-3) continue;
+    plan.warnings.push_back(text(what, ", of size ", size, ", was left out as the rounding of far larger entries, but over a time of ",
+                                 plan.span(), " it would matter. Write a loss as a Jump, and large energies in a rotating frame"));
+  }
+}
+
+}  // namespace cqtraj::detail
