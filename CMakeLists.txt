@@ -23,7 +23,8 @@ if(CQTRAJ_DEVELOP)
   find_program(CQTRAJ_CCACHE ccache)
   if(CQTRAJ_CCACHE)
     # Relative paths, so that all checkouts share one cache.
-    set(CMAKE_CXX_COMPILER_LAUNCHER ${CMAKE_COMMAND} -E env CCACHE_BASEDIR=${PROJECT_SOURCE_DIR} ${CQTRAJ_CCACHE})
+    set(CMAKE_CXX_COMPILER_LAUNCHER ${CMAKE_COMMAND} -E env CCACHE_BASEDIR=${PROJECT_SOURCE_DIR}
+      CCACHE_SLOPPINESS=pch_defines,time_macros ${CQTRAJ_CCACHE})
   endif()
 endif()
 

@@ -94,7 +94,12 @@ def hide(rng, form, narrowest):
     passed = curve(np.linspace(0, end, 1001))
     a = passed.max() - 0.5 * w if rng.random() < 0.3 else passed[rng.integers(50, 950)]
     params = {"a": a, "w": w, "height": 1 / dose(form[1], curve, end, a, w)}
-    return parts | {"params": params, "functions": TABLES}, start, end, "height*" + written(form, "t" if in_time else "q")
+    return (
+        parts | {"params": params, "functions": TABLES},
+        start,
+        end,
+        "height*" + written(form, "t" if in_time else "q"),
+    )
 
 
 @settings(max_examples=250)
@@ -108,7 +113,9 @@ def test_a_hidden_feature_acts_in_full(rng, form, role):
     elif role == "rate":
         # Without a jump, the upper amplitude falls by the root of the chance of that. A trajectory that has none shows it.
         model = cq.Model(channels=[cq.Jump(LOWER, f"abs({feature})")], **parts)
-        kept = cq.simulate(model, cq.State([1, 1], start), [0, end], ntraj=16, keep=16, seed=1, check=False).trajectories
+        kept = cq.simulate(
+            model, cq.State([1, 1], start), [0, end], ntraj=16, keep=16, seed=1, check=False
+        ).trajectories
         psi = next(item.psi[1] for item in kept if not item.events)
         found = -2 * np.log(abs(psi[1] / psi[0]))
     else:
@@ -206,7 +213,10 @@ def test_a_pole_with_a_finite_integral(rate, integral):
 
 @pytest.mark.parametrize("rate", ["1/t", "1/(1 - t)", "1/abs(t - 0.36)", "t**-1.5"])
 def test_a_pole_without_one_is_an_error(rate):
-    for model in (cq.Model(variables=["y"], drift={"y": rate}, dim=2), cq.Model(variables=["y"], hamiltonian=[(rate, P1)])):
+    for model in (
+        cq.Model(variables=["y"], drift={"y": rate}, dim=2),
+        cq.Model(variables=["y"], hamiltonian=[(rate, P1)]),
+    ):
         with pytest.raises(cq.SimulationError):
             cq.trajectory(model, cq.State([1, 1], {"y": 0}), [0, 1], seed=1)
 

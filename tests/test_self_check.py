@@ -24,12 +24,16 @@ def test_the_bias_of_a_variance_is_the_known_one():
     # Noise in the middle of a step dt gives the stationary variance dt / (2 sinh dt) in place of 1/2.
     message = r"variance of x at t = \d+ has a bias of -0.0\d+ ± .*standard error of .*smaller dt"
     result = warned(*DAMPED, [0, 10, 20], ntraj=400_000, method=cq.Splitting(0.5), match=message)
-    assert_within_errors(result.var_bias["x"][1:], result.var_bias_stderr["x"][1:], 0.25 / np.sinh(0.5) - 0.5, floor=0.02)
+    assert_within_errors(
+        result.var_bias["x"][1:], result.var_bias_stderr["x"][1:], 0.25 / np.sinh(0.5) - 0.5, floor=0.02
+    )
     assert result.var_bias_stderr["x"][1] < 0.003
     assert "WARNING: the variance of x" in repr(result)
 
 
-@pytest.mark.parametrize("basis", [np.eye(2), np.array([[1, 1], [1, -1]]) / 2**0.5], ids=["exact step", "Platen's step"])
+@pytest.mark.parametrize(
+    "basis", [np.eye(2), np.array([[1, 1], [1, -1]]) / 2**0.5], ids=["exact step", "Platen's step"]
+)
 def test_the_bias_of_a_mean_is_its_distance_from_the_exact_one(basis):
     x, z = basis @ SX @ basis, basis @ SZ @ basis
     model, times = cq.Model(hamiltonian=1.5 * x, channels=[cq.Monitor(0.6 * z)]), np.array([0, 1.0, 2])
@@ -103,7 +107,11 @@ def test_of_very_many_times_some_are_checked():
 
 
 def test_false_alarms_are_rare():
-    arguments = cq.Model(hamiltonian=SX, channels=[cq.Monitor(0.5 * SZ), cq.Jump(RAISE, 0.5)]), cq.State([1, 0]), [0, 1, 2]
+    arguments = (
+        cq.Model(hamiltonian=SX, channels=[cq.Monitor(0.5 * SZ), cq.Jump(RAISE, 0.5)]),
+        cq.State([1, 0]),
+        [0, 1, 2],
+    )
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         for seed in range(200):

@@ -13,7 +13,9 @@ pytestmark = pytest.mark.engine
 def lindblad_means(hamiltonian, operators, ket, times, observables):
     one = np.eye(len(ket))
     effective = hamiltonian - 0.5j * sum(c.conj().T @ c for c in operators)
-    master = -1j * (np.kron(effective, one) - np.kron(one, effective.conj())) + sum(np.kron(c, c.conj()) for c in operators)
+    master = -1j * (np.kron(effective, one) - np.kron(one, effective.conj())) + sum(
+        np.kron(c, c.conj()) for c in operators
+    )
     states = [np.outer(ket, np.conj(ket)).ravel() / np.vdot(ket, ket)]
     step = linalg.expm(master * (times[1] - times[0]))
     for _ in times[1:]:

@@ -16,7 +16,15 @@ def path(model, start, times, ket=(1,)):
 
 @pytest.mark.parametrize(
     "friction",
-    ["sign(p)", "where(p > 0, 1, -1)", "(0 < p) - (p < 0)", "2*(p >= 0) - 1", "p/abs(p)", "p/sqrt(p**2)", "-sign(-3*p)"],
+    [
+        "sign(p)",
+        "where(p > 0, 1, -1)",
+        "(0 < p) - (p < 0)",
+        "2*(p >= 0) - 1",
+        "p/abs(p)",
+        "p/sqrt(p**2)",
+        "-sign(-3*p)",
+    ],
 )
 def test_a_block_on_a_spring_comes_to_rest(friction):
     model = cq.Model(pairs=QP, classical_hamiltonian="(q**2 + p**2)/2", drift={"p": f"-0.3*({friction})"})
@@ -59,7 +67,9 @@ def test_two_blocks_that_rub_on_each_other_and_on_the_floor():
 
 def test_kicks_against_dry_friction():
     # A kick from rest moves the block by 1/2. One that comes while it still moves adds the speed that it then has.
-    model = cq.Model(pairs=QP, classical_hamiltonian="p**2/2", drift={"p": "-sign(p)"}, channels=[cq.Jump(1, 0.5, {"p": 1})])
+    model = cq.Model(
+        pairs=QP, classical_hamiltonian="p**2/2", drift={"p": "-sign(p)"}, channels=[cq.Jump(1, 0.5, {"p": 1})]
+    )
     for kept in cq.simulate(model, cq.State([1], {"q": 0, "p": 0}), [0, 20], ntraj=20, keep=20, seed=1).trajectories:
         q = p = 0
         for length in np.diff([*(event.time for event in kept.events), 20]):

@@ -6,10 +6,24 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 # Objects for different instruction sets share Eigen's containers, so all must align them alike.
 add_compile_definitions(EIGEN_MAX_ALIGN_BYTES=64 CQTRAJ_SEPARATE_UNITS)
 
+# Reading other people's headers is half the time of a small edit.
+function(precompile_libraries target)
+  if(CQTRAJ_DEVELOP)
+    target_precompile_headers(${target} PRIVATE ${ARGN} <Eigen/SparseCore> <condition_variable> <map> <memory> <random> <set>
+      <span> <sstream> <thread> <unordered_map> <unordered_set> <variant>)
+  endif()
+endfunction()
+
 # The builder, the planner and the bindings are most of the code and little of the time, so they compile once.
-add_library(core OBJECT core_builder.cpp core_linalg.cpp core_planner.cpp core_readout.cpp)
+add_library(core OBJECT core_builder.cpp core_planner.cpp core_readout.cpp)
 cqtraj_build_for(core baseline)
+precompile_libraries(core)
 target_compile_options(core PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O1,-Os>>)
+
+# Diagonalising a large H_eff can take as long as a run.
+add_library(linalg OBJECT core_linalg.cpp)
+cqtraj_build_for(linalg baseline)
+target_compile_options(linalg PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 
 add_library(bindings OBJECT
   module.cpp
@@ -20,6 +34,7 @@ add_library(bindings OBJECT
   register_runs.cpp
   register_states.cpp)
 cqtraj_build_for(bindings baseline)
+precompile_libraries(bindings <pybind11/complex.h> <pybind11/numpy.h> <pybind11/stl.h>)
 target_link_libraries(bindings PRIVATE pybind11::module)
 target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O0,-Os>>)
 
@@ -28,8 +43,9 @@ target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ
 file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_flows.cpp kernels_outputs.cpp kernels_propagators.cpp
-    kernels_splitting.cpp $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:bindings>)
+    kernels_splitting.cpp $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg> $<TARGET_OBJECTS:bindings>)
   cqtraj_build_for(${isa} ${isa})
+  precompile_libraries(${isa})
   set_target_properties(${isa} PROPERTIES OUTPUT_NAME _core LIBRARY_OUTPUT_DIRECTORY _${isa})
   install(TARGETS ${isa} DESTINATION _${isa})
   install(FILES "${CMAKE_CURRENT_BINARY_DIR}/__init__.py" DESTINATION _${isa})

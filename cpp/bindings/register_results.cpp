@@ -17,6 +17,7 @@ py::list arrays_of(const Result& result) {
   py::list out;
   for (std::size_t i = 0; i < result.array_plans().size(); ++i) {
     const detail::ArrayPlan& plan = result.array_plans()[i];
+    if (result.array(i).empty()) continue;
     Array<double> array(plan.shape, result.array(i).data());
     if (plan.merge == Merge::kSum && result.ntraj() > 0) {
       for (double& value : std::span(array.mutable_data(), plan.size())) value /= static_cast<double>(result.ntraj());
@@ -65,6 +66,11 @@ void register_statistics(py::module_& module) {
     return by_rows(cells, cells.shape(cells.ndim() - 1),
                    [&](Row row) { return detail::standard_error_of_cell(row, count); });
   });
+  // Each row has the estimates and then their weights.
+  module.def("errors_between", [](const Array<double>& rows) {
+    return by_rows(rows, rows.shape(rows.ndim() - 1),
+                   [](Row row) { return detail::error_between(row.first(row.size() / 2), row.last(row.size() / 2)); });
+  });
   module.def("bias_statistics", [](const Array<double>& sums) { return by_rows(sums, 18, detail::bias_of); });
   module.def("weighted_statistics", [](const Array<double>& sums, double count) {
     return by_rows(sums, 9,
@@ -88,6 +94,7 @@ void register_results(py::module_& module) {
   py::class_<Result>(module, "Result")
       .def_property_readonly("ntraj", &Result::ntraj)
       .def("arrays", arrays_of)
+      .def_property_readonly("scrambles", &Result::scrambles)
       .def_property_readonly("trajectories", &Result::trajectories);
 
   module.def("merge", merged);

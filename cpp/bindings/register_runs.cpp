@@ -22,10 +22,15 @@ void register_runs(py::module_& module) {
   module.def("check_times", [](const Array<double>& times) { detail::check_times(to_vector(times)); });
 
   py::class_<Request>(module, "Request")
-      .def(py::init([](bool store_rho, std::uint64_t keep_from, std::uint64_t keep, double memory_limit, bool check) {
-        return Request{
-            .store_rho = store_rho, .keep_from = keep_from, .keep = keep, .memory_limit = memory_limit, .check = check};
-      }))
+      .def(py::init(
+          [](bool store_rho, std::uint64_t keep_from, std::uint64_t keep, double memory_limit, bool check, bool sobol) {
+            return Request{.store_rho = store_rho,
+                           .keep_from = keep_from,
+                           .keep = keep,
+                           .memory_limit = memory_limit,
+                           .check = check,
+                           .sampling = sobol ? Sampling::kSobol : Sampling::kRandom};
+          }))
       .def("observable", [](Request& request, std::string name,
                             Operator op) { request.observables.push_back({std::move(name), std::move(op)}); })
       .def(

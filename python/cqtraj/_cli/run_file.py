@@ -35,7 +35,18 @@ _CHANNELS = {
 }
 _METHODS = {"adaptive": Adaptive, "euler": Euler, "splitting": Splitting}
 _DISTRIBUTIONS = {"normal": Normal, "uniform": Uniform, "samples": Samples}
-_PLAIN_OPTIONS = ("ntraj", "seed", "first", "keep", "store_rho", "target_stderr", "timeout", "threads", "check")
+_PLAIN_OPTIONS = (
+    "ntraj",
+    "seed",
+    "first",
+    "keep",
+    "store_rho",
+    "target_stderr",
+    "timeout",
+    "threads",
+    "check",
+    "sampling",
+)
 _SECTIONS = ("model", "initial", "times", "method", "observables", "model_observables", "densities", "conditionals")
 
 
@@ -186,7 +197,9 @@ class _RunFile:
 
     def method(self, value: object, label: str) -> Any:
         kind, rest = _kind(value, label, _METHODS)
-        return _build(kind, rest, label, dt=_numbers, rtol=_numbers, between=lambda item, name: _build(Adaptive, item, name))
+        return _build(
+            kind, rest, label, dt=_numbers, rtol=_numbers, between=lambda item, name: _build(Adaptive, item, name)
+        )
 
     def arguments(self, table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
         _table(table, "the top level", (*_SECTIONS, *_PLAIN_OPTIONS), ("model", "initial", "times"))

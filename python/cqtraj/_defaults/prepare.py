@@ -54,7 +54,9 @@ def prepare(
 ) -> Job:
     """A job that has been compiled, and so has passed every check."""
     chosen = choose_method(model, times, method)
-    job = Job(model, initial, times, chosen, check=not isinstance(chosen, Euler) if check is None else check, **requests)
+    job = Job(
+        model, initial, times, chosen, check=not isinstance(chosen, Euler) if check is None else check, **requests
+    )
     open_bins = {
         name
         for name, density in job.densities.items()

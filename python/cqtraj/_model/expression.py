@@ -11,7 +11,16 @@ Expression: TypeAlias = float | complex | str
 #: A number, text, or a SymPy expression.
 ExpressionLike: TypeAlias = Any
 
-_SYMPY_FUNCTIONS = {"Abs": "abs", "Min": "min", "Max": "max", "conjugate": "conj", "re": "real", "im": "imag", "ceiling": "ceil", "Mod": "mod"}
+_SYMPY_FUNCTIONS = {
+    "Abs": "abs",
+    "Min": "min",
+    "Max": "max",
+    "conjugate": "conj",
+    "re": "real",
+    "im": "imag",
+    "ceiling": "ceil",
+    "Mod": "mod",
+}
 _SYMPY_JOINS = {"Add": " + ", "Mul": "*", "And": "*", "Pow": "**"}
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals
+from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals, choice
 from .._errors import InputError, MemoryLimitError
 from .matrix import subsystems_of
 from .methods import Method, as_method
@@ -49,6 +49,7 @@ class Job(Value):
     keep: int
     keep_from: int
     check: bool
+    sampling: str
     _incidental = ("check",)
 
     def __init__(
@@ -64,6 +65,7 @@ class Job(Value):
         keep: int = 0,
         keep_from: int = 0,
         check: bool = False,
+        sampling: str = "random",
     ) -> None:
         self._set(
             model=as_instance(model, Model, "model"),
@@ -79,6 +81,7 @@ class Job(Value):
             keep=as_count(keep, "keep"),
             keep_from=as_count(keep_from, "first"),
             check=as_flag(check, "check"),
+            sampling=choice(sampling, ("random", "sobol"), "sampling", "choice"),
         )
 
     def replace(self, **changes: object) -> "Job":
@@ -93,7 +96,9 @@ class Job(Value):
     def simulation(self) -> _core.Simulation:
         subsystems_of(self, self.model.dims)
         model, scope = self.model, self.model._scope
-        request = _core.Request(self.store_rho, self.keep_from, self.keep, memory_limit(), self.check)
+        request = _core.Request(
+            self.store_rho, self.keep_from, self.keep, memory_limit(), self.check, self.sampling == "sobol"
+        )
         for name, operator in self.observables.items():
             request.observable(name, compile_operator(operator, scope, f"observables[{name!r}]"))
         for requests in (self.densities, self.conditionals):

@@ -149,7 +149,7 @@ class Model(Value):
         if method is None:
             method = Splitting() if self._compiled.monitors else Adaptive()
         return self._plan(
-            initial, as_reals(times, "times"), as_method(method), _core.Request(False, 0, 0, np.inf, False)
+            initial, as_reals(times, "times"), as_method(method), _core.Request(False, 0, 0, np.inf, False, False)
         ).explain()
 
     def __repr__(self) -> str:

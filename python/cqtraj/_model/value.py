@@ -53,10 +53,14 @@ class Value:
         self.__setattr__(name, None)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Value) and type(other) is type(self) and _equal(self._essentials(), other._essentials())
+        return (
+            isinstance(other, Value) and type(other) is type(self) and _equal(self._essentials(), other._essentials())
+        )
 
     def __hash__(self) -> int:
-        return hash((type(self), *(value for value in self._essentials().values() if isinstance(value, int | float | str))))
+        return hash(
+            (type(self), *(value for value in self._essentials().values() if isinstance(value, int | float | str)))
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (type(self), {name: _plain(value) for name, value in self._fields().items()})

@@ -84,7 +84,9 @@ def _advice(job: Job, excess: float) -> str:
     elif isinstance(method, Adaptive) or not job.model._compiled.monitors:
         advice = f"use {tighter}"
     elif method.rtol is not None:
-        advice = f"use Splitting(rtol={max(method.rtol * factor, 1e-8):.0e}), and if that does not help between={tighter}"
+        advice = (
+            f"use Splitting(rtol={max(method.rtol * factor, 1e-8):.0e}), and if that does not help between={tighter}"
+        )
     else:
         advice = f"use a smaller dt, such as Splitting({(method.dt or 0) * math.sqrt(factor):.1e}), or Splitting()"
     phase = _largest_entry(job.model.hamiltonian) * float(job.times[-1] - job.times[0])

@@ -1,7 +1,7 @@
 """Result files. docs/files.md describes the format."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,6 +50,29 @@ def _trajectory_arrays(kept: tuple[Trajectory, ...]) -> dict[str, Labelled]:
     }
 
 
+def _scramble_path(kind: str, name: str) -> str:
+    return "scrambles/" + escaped(f"{kind}_{name}")
+
+
+def _scramble_arrays(scrambles: tuple[Sums, ...]) -> dict[str, Labelled]:
+    """The sums as the core has them, for each scramble that has trajectories."""
+    filled = [part.arrays for part in scrambles if part.count]
+    arrays = {"scrambles/count": Labelled(("scramble",), np.array([part.count for part in scrambles], dtype=np.int64))}
+    for key, first in filled[0].items():
+        axes = ("filled_scramble", *(f"axis_{axis}_of_{length}" for axis, length in enumerate(first.shape)))
+        arrays[_scramble_path(*key)] = Labelled(axes, np.array([part[key] for part in filled]))
+    return arrays
+
+
+def _read_scrambles(keys: Iterable[tuple[str, str]], arrays: Mapping[str, NDArray[Any]]) -> tuple[Sums, ...]:
+    stacks = {key: arrays[path] for key in keys if (path := _scramble_path(*key)) in arrays}
+    counts = arrays["scrambles/count"]
+    return tuple(
+        Sums(int(count), {key: stack[place] for key, stack in stacks.items()} if count else {})
+        for count, place in zip(counts, np.cumsum(counts > 0) - 1, strict=True)
+    )
+
+
 def _contents(run: StoredRun) -> dict[str, Labelled]:
     """Every variable of the file, by its path."""
     job, sums, ranges = run
@@ -64,6 +87,8 @@ def _contents(run: StoredRun) -> dict[str, Labelled]:
     contents["run/json"] = Labelled(("byte",), text)
     contents |= {f"run/{name}": Labelled((f"length_{len(values)}",), values) for name, values in described.items()}
     contents |= {f"sums/{escaped(name)}": array for output in outputs for name, array in output.stored().items()}
+    if sums.scrambles:
+        contents |= _scramble_arrays(sums.scrambles)
     if sums.kept:
         contents |= {f"trajectories/{name}": array for name, array in _trajectory_arrays(sums.kept).items()}
     return {path: _split_complex(array) for path, array in contents.items()}
@@ -113,7 +138,8 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun:
                 if not kind.is_optional:
                     raise
     count = sum(item.stop - item.start for item in ranges)
-    return StoredRun(job, Sums(count, sums, _read_trajectories(job, facts["kept_seeds"], arrays)), ranges)
+    scrambles = _read_scrambles(sums, arrays) if job.sampling == "sobol" else ()
+    return StoredRun(job, Sums(count, sums, _read_trajectories(job, facts["kept_seeds"], arrays), scrambles), ranges)
 
 
 def read_run(path: Path) -> StoredRun:

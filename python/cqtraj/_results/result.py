@@ -83,6 +83,11 @@ class Result:
         return self._job.method
 
     @property
+    def sampling(self) -> str:
+        """Either "random" or "sobol"."""
+        return self._job.sampling
+
+    @property
     def ntraj(self) -> int:
         return self._sums.count
 
@@ -190,7 +195,7 @@ class Result:
     def __repr__(self) -> str:
         seeds = ", ".join(dict.fromkeys(str(item.seed) for item in self._ranges))
         lines = [
-            f"Result of {self.ntraj:,} trajectories (seed {seeds}) with {self.method!r}",
+            f"Result of {self.ntraj:,} trajectories (seed {seeds}{', Sobol points' * (self.sampling == 'sobol')}) with {self.method!r}",
             f"  {self.model!r}",
             f"  {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"
             + ("; at the last:" if self.mean else ""),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ class Sums:
     #: By the kind and the name of each output.
     arrays: dict[tuple[str, str], Reals] = field(default_factory=dict)
     kept: tuple[Trajectory, ...] = ()
+    #: Under Sobol sampling, the share of each scramble in the arrays that error bars come of.
+    scrambles: tuple[Sums, ...] = ()
 
     def __add__(self, other: Sums) -> Sums:
         if not (self.count and other.count):
@@ -31,7 +34,9 @@ class Sums:
         for key, known in (self.arrays | other.arrays).items():
             mine, theirs = (side.arrays[key] if key in side.arrays else np.zeros_like(known) for side in (self, other))
             arrays[key] = _core.merge(KINDS[key[0]].rule, mine, self.count, theirs, other.count)
-        return Sums(self.count + other.count, arrays, self.kept + other.kept)
+        return Sums(
+            self.count + other.count, arrays, self.kept + other.kept, tuple(map(add, self.scrambles, other.scrambles))
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.1 pickled a field for each kind."""
@@ -47,11 +52,14 @@ class Sums:
     def outputs(self, job: Job) -> list[Output]:
         """There are none without trajectories."""
         return [
-            kind(job, name, self.arrays[key, name], self.count)
+            kind(job, name, self.arrays[key, name], self.count, self._by_scramble(key, name))
             for key, kind in KINDS.items()
             for name in kind.names(job)
             if (key, name) in self.arrays
         ]
+
+    def _by_scramble(self, kind: str, name: str) -> list[tuple[Reals, int]]:
+        return [(part.arrays[kind, name], part.count) for part in self.scrambles if (kind, name) in part.arrays]
 
 
 def variables_of(job: Job, outputs: list[Output]) -> dict[str, Labelled]:
@@ -90,4 +98,5 @@ def read_sums(job: Job, seed: int, result: _core.Result, blank: bool = False) ->
         make_trajectory(job, seed, t.index, t.z, t.psi, (t.event_times, t.event_channels, t.before, t.after))
         for t in result.trajectories
     )
-    return Sums(count, {(kind, name): sums for kind, name, sums in result.arrays()}, tuple(kept))
+    scrambles = tuple(read_sums(job, seed, part, blank) for part in result.scrambles)
+    return Sums(count, {(kind, name): sums for kind, name, sums in result.arrays()}, tuple(kept), scrambles)

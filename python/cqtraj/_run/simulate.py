@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from .. import _core
 from .._checks import as_count, as_flag, as_mapping, as_positive, choice
@@ -86,6 +86,7 @@ def simulate(
     keep: int = 0,
     method: Method | None = None,
     check: bool | None = None,
+    sampling: Literal["random", "sobol"] = "random",
     seed: int | SeedSequence | None = None,
     first: int = 0,
     target_stderr: Mapping[str, float] | None = None,
@@ -98,7 +99,7 @@ def simulate(
 ) -> Result:
     """Solves the model's master equation from `times[0]`, by averaging `ntraj` trajectories.
 
-    Trajectory i depends on the model, the initial state, the times, the method, the seed and i alone.
+    Trajectory i depends on the model, the initial state, the times, the method, the sampling, the seed and i alone.
 
     Parameters
     ----------
@@ -110,6 +111,8 @@ def simulate(
     method : `Adaptive()` by default, or `Splitting()` for a model with monitors.
     check : run one trajectory in 128 again with finer steps, for `result.bias` and an AccuracyWarning.
         It is on by default, except for `Euler`, and changes no mean.
+    sampling : "sobol" spreads the trajectories more evenly than chance does, by randomised quasi-Monte Carlo.
+        Its error bars come from 32 independent scrambles.
     seed : an integer or a SeedSequence. Without one, a seed is drawn, and recorded in the result.
     first : the index of the first trajectory.
     target_stderr : `{name: value}`; stop once each standard error is below its value at all times.
@@ -134,7 +137,7 @@ def simulate(
         return make_order(
             model, initial, times, ntraj=ntraj, observables=observables, densities=densities, conditionals=conditionals,
             store_rho=store_rho, keep=keep, method=method, check=check, seed=seed, first=first,
-            target_stderr=target_stderr,
+            sampling=sampling, target_stderr=target_stderr,
             timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint, executor=executor,
         )  # fmt: skip
 
@@ -149,10 +152,23 @@ def trajectory(
     seed: int | SeedSequence,
     index: int = 0,
     method: Method | None = None,
+    sampling: Literal["random", "sobol"] = "random",
 ) -> Trajectory:
-    """Replays one trajectory of any run. Give the run's method if it was not the default."""
+    """Replays one trajectory of any run. Give the run's method and sampling if they were not the defaults."""
     if seed is None:
         raise InputError("seed is None; a replay needs the seed of the run, which result.seed records")
     start = as_count(index, "index")
-    order = make_order(model, initial, times, ntraj=1, keep=1, first=start, seed=seed, method=method, check=False, progress=False)
+    order = make_order(
+        model,
+        initial,
+        times,
+        ntraj=1,
+        keep=1,
+        first=start,
+        seed=seed,
+        method=method,
+        sampling=sampling,
+        check=False,
+        progress=False,
+    )
     return carry_out(order, None).trajectories[0]

@@ -159,7 +159,14 @@ def convergence(
     for level in range(as_count(halvings, "halvings", 1, 20) + 1):
         results.append(
             simulate(
-                model, initial, times, ntraj=count, method=_halved(chosen, longest, level) if level else chosen, seed=seed, first=first + level * count, **options
+                model,
+                initial,
+                times,
+                ntraj=count,
+                method=_halved(chosen, longest, level) if level else chosen,
+                seed=seed,
+                first=first + level * count,
+                **options,
             )
         )
     return _compare(results)

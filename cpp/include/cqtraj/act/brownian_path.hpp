@@ -14,6 +14,7 @@ namespace cqtraj::detail {
 /// Where a splitting step lies.
 template <int P>
 struct SplittingStep {
+  Lanes<P> interval = 0;  ///< the index of the plan's interval that it is a part of
   Lanes<P> begin = 0;
   Lanes<P> duration = 0;
   Lanes<P> position = 0;  ///< of its beginning, as a share of its interval

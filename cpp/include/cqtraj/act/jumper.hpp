@@ -26,7 +26,9 @@ class Jumper {
         cumulative_(channels_.size(), Real(0)),
         after_(slots_, {0, 0}) {
     jumps_.before.resize(batch.plan.model.size());
-    if (channels_.size() * slots_ <= kMostImages) images_.resize(channels_.size() * slots_, {0, 0});
+    const bool is_costly =
+        std::any_of(channels_.begin(), channels_.end(), [](const auto& one) { return !one.op.dense.empty(); });
+    if (is_costly || channels_.size() * slots_ <= kMostImages) images_.resize(channels_.size() * slots_, {0, 0});
     kickers_.reserve(channels_.size());
     for (const JumpPlan::Channel& channel : channels_) {
       kickers_.emplace_back(channel.kick, batch.plan.accuracy.rtol, batch.cancelled);
@@ -137,7 +139,7 @@ class Jumper {
   }
 
   [[nodiscard]] Real draw(Draw law, int stream) const {
-    if (law == Draw::kNormal) return batch_.random.normal(events_, stream).first;
+    if (law == Draw::kNormal) return batch_.random.normal(events_, stream);
     const Real unit = batch_.random.uniform(events_, stream).first;
     return law == Draw::kUniform ? unit : -log(unit);
   }
@@ -151,7 +153,7 @@ class Jumper {
   Jumps<P> jumps_;
   RandomPair<P> choice_{0, 0};
   std::vector<Real> cumulative_;   ///< the rate of each channel and all before it
-  std::vector<Amplitude> images_;  ///< L ψ for every channel, if they are few enough to keep
+  std::vector<Amplitude> images_;  ///< L ψ for every channel, if they are few or costly
   std::vector<Amplitude> after_;
   std::vector<Kicker<P>> kickers_;
 };

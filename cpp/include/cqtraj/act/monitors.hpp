@@ -5,10 +5,12 @@
 
 #include <algorithm>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
 #include "cqtraj/act/diagonal_step.hpp"
+#include "cqtraj/act/noise_shape.hpp"
 #include "cqtraj/act/platen_step.hpp"
 #include "cqtraj/batch/diagnosis.hpp"
 
@@ -22,12 +24,13 @@ class Monitors {
   explicit Monitors(Batch<P>& batch)
       : batch_(batch),
         plan_(batch.plan.monitors),
-        is_adaptive_(batch.plan.splitting.is_adaptive),
+        is_smooth_(batch.plan.splitting.is_adaptive || batch.plan.sobol),
         levels_(any(&NoisePlan::is_quantum) ? batch.plan.layout.slots : 0),
         path_(batch),
         result_(batch.plan.model.size(), levels_),
         platen_(batch, result_.z.size(), levels_),
         picks_(any(&NoisePlan::is_solvable) ? plan_.turns.size() : 0, Real(0)) {
+    if (batch.plan.sobol) shape_.emplace(batch, *batch.plan.sobol);
     tapes_.reserve(plan_.noises.size());
     for (const NoisePlan& noise : plan_.noises) {
       tapes_.emplace_back(noise.tape);
@@ -36,12 +39,15 @@ class Monitors {
     }
   }
 
-  void restart(Mask lanes) { path_.restart(lanes); }
+  void restart(Mask lanes) {
+    path_.restart(lanes);
+    if (shape_) shape_->restart(lanes);
+  }
 
   /// Lets every monitor act over a step, in the given lanes.
   void act(Mask lanes, const SplittingStep<P>& step) {
     // A fixed step that fills its interval draws as it goes. Any other takes its share of the interval's noise.
-    const Mask shared = is_adaptive_ ? lanes : lanes & (step.fraction < 1);
+    const Mask shared = is_smooth_ ? lanes : lanes & (step.fraction < 1);
     for (int turn = 0; turn < std::ssize(plan_.turns); ++turn) {
       const NoisePlan& noise = plan_.noises[plan_.turns[turn].noise];
       Evaluator<Real>& tape = tapes_[plan_.turns[turn].noise];
@@ -85,7 +91,7 @@ class Monitors {
   /// A measurement that is too strong for one step takes it in parts, so that any dt is stable.
   Real next_part(int turn, Mask lanes, const Real& remaining) {
     const NoisePlan& noise = plan_.noises[plan_.turns[turn].noise];
-    const double limit = is_adaptive_ ? kStableStrength : kAccurateStrength;
+    const double limit = batch_.plan.splitting.is_adaptive ? kStableStrength : kAccurateStrength;
     const Real strength = remaining * tapes_[plan_.turns[turn].noise][noise.tape.outputs() - 1];
     check(noise, lanes, strength < kMostStrength);
     const Mask strong = lanes & (strength > limit);
@@ -99,9 +105,10 @@ class Monitors {
     const bool is_solvable = plan_.noises[plan_.turns[turn].noise].is_solvable;
     const Mask opening = lanes & (step.position == 0);
     Real whole = 0;
-    if (opening != 0 && (is_adaptive_ || is_solvable)) {
+    if (opening != 0 && (is_smooth_ || is_solvable)) {
       const Luck<P> luck = path_.next(opening);
-      whole = luck.normal;
+      whole = shape_ ? shape_->steer(plan_.turns[turn].noise, opening, step.interval, h / step.fraction, luck.normal)
+                     : luck.normal;
       if (is_solvable) picks_[turn].set(opening, luck.uniform);
     } else if (opening != 0) {
       const Real length = h / step.fraction;
@@ -118,7 +125,7 @@ class Monitors {
   void solve(int turn, Mask lanes, Mask shared, const SplittingStep<P>& step, const Real& h, const Real& normal) {
     DiagonalStep<P>& diagonal = *diagonals_[plan_.turns[turn].noise];
     diagonal.prepare();
-    if (is_adaptive_) {
+    if (is_smooth_) {
       diagonal.shape(lanes, h, normal, [&] { return path_.extra(turn, step, 0).uniform; }, result_);
     } else if (shared == 0) {
       diagonal.template pick<false>(h, path_.next(lanes), result_);
@@ -145,7 +152,7 @@ class Monitors {
         own.set(bridged, fma(now, normal, later * other));
         normal.set(bridged, fnma(now, other, later * normal));
       }
-      if (is_adaptive_) {
+      if (is_smooth_) {
         platen_.template take<true>(noise, tape, h, own, result_);
       } else {
         platen_.template take<false>(noise, tape, h, own, result_);
@@ -169,9 +176,10 @@ class Monitors {
 
   Batch<P>& batch_;
   const MonitorPlan& plan_;
-  bool is_adaptive_;
+  bool is_smooth_;  ///< whether steps take the forms that are smooth in one normal number
   int levels_;
   BrownianPath<P> path_;
+  std::optional<NoiseShape<P>> shape_;
   Outcome<P> result_;
   PlatenStep<P> platen_;
   std::vector<Real> picks_;  ///< for each turn, the uniform number that picks a level throughout an interval

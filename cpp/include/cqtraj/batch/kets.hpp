@@ -1,10 +1,29 @@
 // Kernels on the kets of a batch.
 #pragma once
 
+#include <vector>
+
+#include "cqtraj/batch/dense_product.hpp"
 #include "cqtraj/lanes/lanes.hpp"
 #include "cqtraj/plan/row_operator.hpp"
 
 namespace cqtraj::detail {
+
+/// The dense terms of op * ket. They stay until this thread's next call.
+template <int P>
+[[gnu::noinline]] const ComplexLanes<P>* dense_terms(const RowOperator& op, const Lanes<P>* coefficients,
+                                                     const ComplexLanes<P>* ket) {
+  thread_local std::vector<ComplexLanes<P>> scratch;
+  const std::size_t rows = op.rows.size();
+  scratch.resize(std::max(scratch.size(), 2 * rows));
+  std::fill_n(scratch.begin(), rows, ComplexLanes<P>{0, 0});
+  for (const RowOperator::Dense& term : op.dense) {
+    multiply_dense(term.matrix, ket, &scratch[rows]);
+    const Lanes<P> factor = term.coefficient < 0 ? Lanes<P>(1) : coefficients[term.coefficient];
+    for (std::size_t row = 0; row < rows; ++row) scratch[row] = fma(factor, scratch[rows + row], scratch[row]);
+  }
+  return scratch.data();
+}
 
 /// Calls `take(row, value)` with each row of op * ket that the operator stores.
 template <int P, class Take>
@@ -12,8 +31,10 @@ CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficie
                                 Take take) {
   const RowOperator::Entry* const entries = op.entries.data();
   const RowOperator::Entry* entry = entries;
+  // Only large kets have dense terms, and they run in narrow batches.
+  const ComplexLanes<P>* const dense = P == kNarrow && !op.dense.empty() ? dense_terms(op, coefficients, ket) : nullptr;
   for (const RowOperator::Row& row : op.rows) {
-    ComplexLanes<P> sum{0, 0};
+    ComplexLanes<P> sum = dense == nullptr ? ComplexLanes<P>{0, 0} : dense[row.index];
     const auto add_imaginary = [&](const Lanes<P>& factor) {
       sum = {fnma(factor, ket[entry->column].im, sum.re), fma(factor, ket[entry->column].re, sum.im)};
     };

@@ -34,7 +34,7 @@ class SplittingSteps {
   [[nodiscard]] Mask is_finished() const { return length_ == 0; }
 
   void restart(Mask lanes) {
-    index_.set(lanes, 0);
+    step_.interval.set(lanes, 0);
     step_.position.set(lanes, 0);
     step_.duration.set(lanes, 0);
     step_.fraction.set(lanes, 1);
@@ -52,7 +52,7 @@ class SplittingSteps {
     const Mask closed = lanes & (position >= 1);
     step_.position.set(lanes, select(closed, 0, position));
     if (closed != 0) {
-      index_.set(closed, index_ + 1);
+      step_.interval.set(closed, step_.interval + 1);
       load_intervals(closed);
     }
     if (plan_.jumps_matter) {
@@ -82,12 +82,12 @@ class SplittingSteps {
 
   void load_intervals(Mask lanes) {
     // Lanes that never jump keep in step, and are then done as one.
-    const double common = index_[first_lane(lanes)];
-    const Mask together = lanes & (index_ == common);
+    const double common = step_.interval[first_lane(lanes)];
+    const Mask together = lanes & (step_.interval == common);
     start_.set(together, plan_.intervals[static_cast<std::size_t>(common)].start);
     length_.set(together, plan_.intervals[static_cast<std::size_t>(common)].length);
     for (const int lane : LanesOf(lanes & ~together)) {
-      const SplittingPlan::Interval& own = plan_.intervals[static_cast<std::size_t>(index_[lane])];
+      const SplittingPlan::Interval& own = plan_.intervals[static_cast<std::size_t>(step_.interval[lane])];
       start_[lane] = own.start;
       length_[lane] = own.length;
     }
@@ -152,8 +152,7 @@ class SplittingSteps {
   double shortest_;
   SplittingStep<P> step_;
   Real stop_ = 0;
-  Real index_ = 0;  ///< of the interval, which has the following start and length
-  Real start_ = 0;
+  Real start_ = 0;  ///< of the step's interval
   Real length_ = 0;
   Real collapse_ = 0;   ///< the integral of Rates::collapse
   Real jump_rate_ = 0;  ///< as seen since the marks

@@ -31,7 +31,7 @@ class AdaptiveStepper final : public Stepper<P> {
         patience_(std::min(kPatience, plan_.accuracy.max_steps)) {}
 
   void run(std::uint64_t first, std::uint64_t count) override {
-    const std::uint64_t end = first + count;
+    const std::uint64_t end = first + (count * plan_.groups());
     batch_.active = 0;
     while (first != end || batch_.active != 0) {
       // Starting costs as much for one lane as for all, so wait for a few.
@@ -98,7 +98,7 @@ class AdaptiveStepper final : public Stepper<P> {
       if (splitter_) splitter_->after_jump(step.jumps & ~arrived, stop_);
     }
     if (arrived != 0) pass_stops(arrived);
-    steps_.set(lanes, steps_ + 1);
+    steps_.set(lanes & ~step.waiting, steps_ + 1);
     if (const Mask slow = batch_.active & (steps_ >= patience_)) judge_pace(slow, step);
   }
 

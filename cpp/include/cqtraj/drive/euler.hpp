@@ -34,7 +34,7 @@ class EulerStepper final : public Stepper<P> {
 
   void run(std::uint64_t first, std::uint64_t count) override {
     const std::vector<double>& times = plan_.times;
-    for (const std::uint64_t end = first + count; first != end;) {
+    for (const std::uint64_t end = first + (count * plan_.groups()); first != end;) {
       batch_.active = 0;
       start_trajectories(batch_, first, end);
       survival_ = 1;

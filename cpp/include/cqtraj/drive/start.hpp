@@ -12,7 +12,7 @@ template <int P>
 Lanes<P> draw_initial(const Distribution& distribution, const Generator<P>& random, int stream, Mask lanes) {
   const Lanes<P> event = 0;
   if (const auto* normal = std::get_if<Normal>(&distribution)) {
-    return fma(normal->std, random.normal(event, stream).first, normal->mean);
+    return fma(normal->std, random.normal(event, stream), normal->mean);
   }
   if (const auto* uniform = std::get_if<Uniform>(&distribution)) {
     return fma(uniform->high - uniform->low, random.uniform(event, stream).first, uniform->low);
@@ -28,13 +28,14 @@ Lanes<P> draw_initial(const Distribution& distribution, const Generator<P>& rand
   return *std::get_if<double>(&distribution);
 }
 
-/// Gives the idle lanes the trajectories from `next` up to `end`, and returns the lanes that it filled.
+/// Gives the idle lanes the trajectories of one group from `next` up to `end`, and returns the lanes that it filled.
 template <int P>
 Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end) {
   Mask lanes = 0;
   for (const int lane : LanesOf(~batch.active & Lanes<P>::kAll)) {
     if (next == end) break;
-    batch.random.assign(lane, next++);
+    batch.random.assign(lane, next);
+    next += batch.plan.groups();
     lanes |= only(lane);
   }
   const Plan& plan = batch.plan;

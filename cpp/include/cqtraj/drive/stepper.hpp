@@ -17,6 +17,7 @@ class Stepper {
   Stepper& operator=(const Stepper&) = delete;
   virtual ~Stepper() = default;
 
+  /// So many trajectories of the group that `first` is in.
   virtual void run(std::uint64_t first, std::uint64_t count) = 0;
 };
 

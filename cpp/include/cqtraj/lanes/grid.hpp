@@ -15,11 +15,11 @@ class Grid {
  public:
   explicit Grid(std::vector<double> points) : points_(std::move(points)) {
     const double spacing = (points_.back() - points_.front()) / static_cast<double>(points_.size() - 1);
-    bool even = std::isnormal(spacing);
-    for (std::size_t i = 1; even && i < points_.size(); ++i) {
-      even = std::abs(points_[i] - points_.front() - (static_cast<double>(i) * spacing)) < spacing / 4;
+    for (std::size_t i = 1; i < points_.size(); ++i) {
+      unevenness_ =
+          std::max(unevenness_, 1e-7 + std::abs(((points_[i] - points_.front()) / spacing) - static_cast<double>(i)));
     }
-    if (even) per_unit_ = 1 / spacing;
+    if (std::isnormal(spacing) && unevenness_ < 0.25) per_unit_ = 1 / spacing;
   }
 
   [[nodiscard]] const std::vector<double>& points() const { return points_; }
@@ -44,12 +44,18 @@ class Grid {
       return x;
     }
     const Lanes<P> nearest = fma(x - points_.front(), per_unit_, pack::kRounder) - pack::kRounder;
+    // Only next to a point does its exact value matter.
+    const Lanes<P> beyond = fma(x - points_.front(), per_unit_, -nearest);
+    const Mask is_outside = (x <= points_.front()) | (x >= points_.back());
+    if (((abs(beyond) <= unevenness_) & ~is_outside) == 0)
+      return select((beyond > 0) | is_outside, nearest + 1, nearest);
     return select(gather(points_, IndexLanes<P>::of(nearest)) <= x, nearest + 1, nearest);
   }
 
  private:
   std::vector<double> points_;
-  double per_unit_ = 0;  ///< the reciprocal of the spacing, or 0 if it is uneven
+  double unevenness_ = 0;  ///< the furthest that a point lies from its even place, in spacings and with rounding
+  double per_unit_ = 0;    ///< the reciprocal of the spacing, or 0 if it is uneven
 };
 
 }  // namespace cqtraj::detail

@@ -205,6 +205,17 @@ template <int P>
   return out;
 }
 
+/// e^{x + iy}, compiled into its loop so that neighbouring ones overlap.
+template <int P>
+CQTRAJ_INLINE ComplexLanes<P> exp_of(const Lanes<P>& x, const Lanes<P>& y) {
+  if constexpr (P != kNarrow) return exp(x) * cis(y);
+  ComplexLanes<P> out;
+  pack::sincos(y.packs[0], out.im.packs[0], out.re.packs[0]);
+  Lanes<P> size;
+  size.packs[0] = pack::exp(x.packs[0]);
+  return size * out;
+}
+
 /// Goldberg's form, in which the rounding of 1 + x cancels.
 template <int P>
 [[gnu::noinline]] Lanes<P> log1p(const Lanes<P>& x) {

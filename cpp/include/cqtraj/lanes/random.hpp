@@ -4,8 +4,10 @@
 
 #include <array>
 #include <cstdint>
+#include <optional>
 
 #include "cqtraj/lanes/math.hpp"
+#include "cqtraj/lanes/sobol.hpp"
 
 namespace cqtraj::detail {
 
@@ -35,17 +37,20 @@ struct RandomPair {
 
 /// The streams of one event. Event 0 is the start of a trajectory, and event n its n-th jump.
 enum Stream : std::uint16_t {
-  kChoiceStream = 0,     ///< which ket or channel, and how long until the next jump
-  kRowStream = 1,        ///< which row of the initial samples
-  kFirstDrawStream = 2,  ///< one for each initial variable, or each draw of a jump
-  kNoiseStream = 0xFFFF  ///< the monitors' noise, which counts events of its own
+  kChoiceStream = 0,           ///< which ket or channel, and how long until the next jump
+  kRowStream = 1,              ///< which row of the initial samples
+  kFirstDrawStream = 2,        ///< one for each initial variable, or each draw of a jump
+  kFirstShapeStream = 0x8000,  ///< under Sobol sampling, the coarse shape of each noise
+  kNoiseStream = 0xFFFF        ///< the monitors' noise, which counts events of its own
 };
 
 /// The generator of one thread, with a trajectory in each lane.
 template <int P>
 class Generator {
  public:
-  explicit Generator(std::uint64_t seed) : seed_(seed) {}
+  explicit Generator(std::uint64_t seed, const SobolPlan* sobol = nullptr) : seed_(seed) {
+    if (sobol != nullptr) points_.emplace(*sobol, seed);
+  }
 
   void assign(int lane, std::uint64_t trajectory) { trajectory_[lane] = trajectory; }
   [[nodiscard]] std::uint64_t trajectory(int lane) const { return trajectory_[lane]; }
@@ -70,11 +75,16 @@ class Generator {
       out.first.packs[i] = to_unit_interval(words[i][0], words[i][1]);
       out.second.packs[i] = to_unit_interval(words[i][2], words[i][3]);
     }
+    if (points_) {
+      points_->overlay(2 * stream, event, trajectory_.data(), out.first);
+      points_->overlay((2 * stream) + 1, event, trajectory_.data(), out.second);
+    }
     return out;
   }
 
-  [[nodiscard]] RandomPair<P> normal(const Lanes<P>& event, int stream) const {
-    return to_normal(uniform(event, stream));
+  [[nodiscard]] Lanes<P> normal(const Lanes<P>& event, int stream) const {
+    const RandomPair<P> unit = uniform(event, stream);
+    return points_ ? normal_quantile(unit.first) : to_normal(unit).first;
   }
 
   /// Two normal and two uniform numbers of 32 bits each, which is plenty for the steps of a weak scheme.
@@ -140,6 +150,7 @@ class Generator {
   }
 
   std::uint64_t seed_;
+  std::optional<SobolPoints> points_;
   std::array<std::uint64_t, Lanes<P>::kCount> trajectory_{};
 };
 

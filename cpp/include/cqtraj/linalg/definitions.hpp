@@ -4,6 +4,7 @@
 #include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "cqtraj/error.hpp"
 #include "cqtraj/linalg/dense.hpp"
@@ -56,7 +57,7 @@ CQTRAJ_LINKED Matrix multiply(const Matrix& left, const Matrix& right) {
 }
 
 CQTRAJ_LINKED Eigen::MatrixXcd doubled(const Eigen::MatrixXcd& change) {
-  Eigen::MatrixXcd out = change.lazyProduct(change);
+  Eigen::MatrixXcd out = change * change;
   out += change + change;
   return out;
 }
@@ -69,7 +70,7 @@ CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix) {
   Eigen::MatrixXcd term = small;
   Eigen::MatrixXcd out = small;
   for (int order = 2; order <= 11; ++order) {
-    term = Eigen::MatrixXcd(term.lazyProduct(small)) * (1.0 / order);
+    term = Eigen::MatrixXcd(term * small) * (1.0 / order);
     out += term;
   }
   for (int i = 0; i < halvings; ++i) out = doubled(out);
@@ -79,6 +80,63 @@ CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix) {
 CQTRAJ_LINKED HermitianEigensystem hermitian_eigensystem(const Eigen::MatrixXcd& matrix) {
   const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXcd> solver(matrix);
   return {solver.eigenvalues(), solver.eigenvectors()};
+}
+
+CQTRAJ_LINKED Eigensystem eigensystem(const Eigen::MatrixXcd& matrix) {
+  const Eigen::Index size = matrix.rows();
+  const double scale = std::max(matrix.cwiseAbs().maxCoeff(), 1e-300);
+  const Eigen::ComplexSchur<Eigen::MatrixXcd> schur(Eigen::MatrixXcd(matrix / scale));
+  const Eigen::MatrixXcd& upper = schur.matrixT();
+  Eigensystem out{scale * upper.diagonal(), {}, {}, Eigen::MatrixXcd::Zero(size, size)};
+  Eigen::MatrixXcd& triangle = out.triangle;
+  Eigen::MatrixXcd inverse = Eigen::MatrixXcd::Identity(size, size);
+  for (Eigen::Index k = 0; k < size; ++k) {
+    // Back substitution. Between equal eigenvalues, a coupling that is only rounding is none.
+    triangle.col(k).head(k) = upper.col(k).head(k);
+    triangle(k, k) = 1;
+    for (Eigen::Index i = k - 1; i >= 0; --i) {
+      const bool is_rounding = std::abs(triangle(i, k)) < 8 * kEpsilon;
+      triangle(i, k) = is_rounding ? 0 : triangle(i, k) / (upper(k, k) - upper(i, i));
+      triangle.col(k).head(i) += triangle(i, k) * upper.col(i).head(i);
+    }
+    triangle.col(k) /= triangle.col(k).norm();
+    for (Eigen::Index i = k; i >= 0; --i) {
+      inverse(i, k) /= triangle(i, i);
+      inverse.col(k).head(i) -= inverse(i, k) * triangle.col(i).head(i);
+    }
+  }
+  out.vectors = schur.matrixU() * triangle;
+  out.inverse = inverse * Eigen::MatrixXcd(schur.matrixU().adjoint());
+  out.condition = schur.info() == Eigen::Success ? inverse.norm() : kInfinity;
+  return out;
+}
+
+CQTRAJ_LINKED std::vector<std::vector<int>> connected_levels(const Matrix& matrix) {
+  std::vector<int> parent(matrix.rows());
+  std::iota(parent.begin(), parent.end(), 0);
+  const auto root = [&](int level) {
+    while (parent[level] != level) level = parent[level] = parent[parent[level]];
+    return level;
+  };
+  for_each_entry(matrix, [&](int row, int column, Complex) {
+    const int a = root(row);
+    const int b = root(column);
+    parent[std::max(a, b)] = std::min(a, b);
+  });
+  std::vector<std::vector<int>> sets(parent.size());
+  for (int level = 0; level < std::ssize(parent); ++level) sets[root(level)].push_back(level);
+  std::erase_if(sets, [](const std::vector<int>& set) { return set.empty(); });
+  return sets;
+}
+
+CQTRAJ_LINKED Eigen::MatrixXcd block_of(const Matrix& matrix, const std::vector<int>& levels) {
+  Eigen::MatrixXcd out = Eigen::MatrixXcd::Zero(std::ssize(levels), std::ssize(levels));
+  for (Eigen::Index row = 0; row < out.rows(); ++row) {
+    for (Matrix::InnerIterator entry(matrix, levels[row]); entry; ++entry) {
+      out(row, std::lower_bound(levels.begin(), levels.end(), entry.col()) - levels.begin()) = entry.value();
+    }
+  }
+  return out;
 }
 
 CQTRAJ_LINKED Eigen::MatrixXcd to_dense(const Matrix& matrix, double factor) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <Eigen/Core>
+#include <vector>
 
 #include "cqtraj/linalg/matrix.hpp"
 #include "cqtraj/linked.hpp"
@@ -16,7 +17,20 @@ struct HermitianEigensystem {
 /// It reads the lower triangle alone.
 CQTRAJ_LINKED HermitianEigensystem hermitian_eigensystem(const Eigen::MatrixXcd& matrix);
 
+/// A = V diag(values) V⁻¹, with columns of length 1.
+struct Eigensystem {
+  Eigen::VectorXcd values;
+  Eigen::MatrixXcd vectors;
+  Eigen::MatrixXcd inverse;
+  Eigen::MatrixXcd triangle;  ///< V in an orthonormal basis, in which it is upper triangular
+  double condition = 0;       ///< the factor by which V magnifies rounding; huge or NaN for a defective matrix
+};
+
+CQTRAJ_LINKED Eigensystem eigensystem(const Eigen::MatrixXcd& matrix);
+
 CQTRAJ_LINKED Eigen::MatrixXcd to_dense(const Matrix& matrix, double factor = 1);
+/// The block on one of the sets of `connected_levels`.
+CQTRAJ_LINKED Eigen::MatrixXcd block_of(const Matrix& matrix, const std::vector<int>& levels);
 CQTRAJ_LINKED Matrix to_sparse(const Eigen::MatrixXcd& matrix);
 
 // Exponentials are held as e^A - 1, which keeps slow rates beside fast ones.

@@ -21,6 +21,9 @@ CQTRAJ_LINKED Matrix combine(Complex a, const Matrix& left, Complex b, const Mat
 CQTRAJ_LINKED Matrix scaled(Complex factor, const Matrix& matrix);
 CQTRAJ_LINKED Matrix multiply(const Matrix& left, const Matrix& right);
 
+/// The sets of levels that the matrix connects, each in order.
+CQTRAJ_LINKED std::vector<std::vector<int>> connected_levels(const Matrix& matrix);
+
 template <class Visitor>
 void for_each_entry(const Matrix& matrix, Visitor visit) {
   for (int row = 0; row < matrix.outerSize(); ++row) {
@@ -46,6 +49,23 @@ inline double norm_bound(const Matrix& matrix) {
   });
   return std::sqrt(*std::max_element(rows.begin(), rows.end())) *
          std::sqrt(*std::max_element(columns.begin(), columns.end()));
+}
+
+/// By power iteration. A bound from the entries can be ten times too high for a dense matrix.
+inline double largest_rate(const Matrix& matrix) {
+  std::vector<Complex> vector(matrix.rows());
+  for (std::size_t i = 0; i < vector.size(); ++i) vector[i] = std::polar(1.0, static_cast<double>(i * i));
+  double length = std::sqrt(static_cast<double>(vector.size()));
+  for (int round = 0; round < 12 && length > 0; ++round) {
+    std::vector<Complex> image(vector.size());
+    for_each_entry(matrix,
+                   [&](int row, int column, Complex value) { image[row] += value * (vector[column] / length); });
+    vector = std::move(image);
+    length = 0;
+    for (const Complex value : vector) length += std::norm(value);
+    length = std::sqrt(length);
+  }
+  return length;
 }
 
 inline bool is_diagonal(const Matrix& matrix) {

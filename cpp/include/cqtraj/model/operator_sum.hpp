@@ -11,6 +11,17 @@
 
 namespace cqtraj::detail {
 
+inline Fingerprint fingerprint_of(const Matrix& matrix) {
+  Fingerprint key;
+  key.absorb(static_cast<std::uint64_t>(matrix.rows()));
+  for_each_entry(matrix, [&](std::uint64_t row, std::uint64_t column, Complex entry) {
+    key.absorb((row << 32) | column);
+    key.absorb(entry.real() + 0.0);
+    key.absorb(entry.imag() + 0.0);
+  });
+  return key;
+}
+
 /// The sum of coefficient(z, t) * matrix, with real coefficients that all differ, and no zero matrix.
 class OperatorSum {
  public:

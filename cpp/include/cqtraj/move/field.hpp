@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cqtraj/batch/kets.hpp"
+#include "cqtraj/move/frame.hpp"
 #include "cqtraj/plan/field_plan.hpp"
 
 namespace cqtraj::detail {
@@ -30,6 +31,17 @@ class Field {
     const Real overlap = apply(plan_.generator, coefficients, ket, change);
     // The hazard has an equation of its own. Read off the norm, it would count the steps' errors as jumps.
     rate[from_tape] = -2 * overlap * reciprocal(squared_norm(ket, plan_.layout.slots));
+  }
+
+  /// The same at one stage of a step, with the ket in the interaction picture.
+  void evaluate(const Real& time, const Real* y, Real* rate, Frame<P>& frame, int stage) {
+    tape_.run(time, y);
+    const int from_tape = plan_.layout.variables + plan_.integrands;
+    std::copy_n(tape_.from(0), from_tape, rate);
+    const Real hazard = frame.evaluate(stage, plan_.generator, tape_.from(from_tape),
+                                       reinterpret_cast<const ComplexLanes<P>*>(y + plan_.layout.ket()),
+                                       reinterpret_cast<ComplexLanes<P>*>(rate + plan_.layout.ket()));
+    if (plan_.integrands == 0) rate[from_tape] = hazard;
   }
 
   /// These two are of the last point evaluated.

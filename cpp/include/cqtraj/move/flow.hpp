@@ -22,6 +22,7 @@ struct Step {
   Lanes<P> length = 0;  ///< as tried, in lanes that were not accepted
   Mask accepted = 0;
   Mask stalled = 0;  ///< cannot go on
+  Mask waiting = 0;  ///< was not tried, so as to keep in step with the others
   Mask jumps = 0;    ///< the step ends in a jump
 };
 
@@ -33,6 +34,9 @@ struct Window {
   const Lanes<P>& stop;  ///< the latest time at which anything is evaluated
   Lanes<P> limit;        ///< the longest step
 };
+
+template <int P>
+class Frame;
 
 /// Solves the equations of a FieldPlan, one step at a time, from a state that its owner holds and updates.
 template <int P>
@@ -51,6 +55,8 @@ class Flow {
   /// `weights` says how much an error in each integral matters.
   virtual Step<P> attempt(const Window<P>& window, const Lanes<P>* weights) = 0;
   [[nodiscard]] const Segment<P>& segment() const { return segment_; }
+  /// The interaction picture in which the segment holds the ket, if it does.
+  virtual Frame<P>* frame() { return nullptr; }
 
  protected:
   Segment<P>& writable_segment() { return segment_; }

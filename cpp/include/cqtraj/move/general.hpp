@@ -6,7 +6,7 @@
 namespace cqtraj::detail {
 
 template <int P>
-class GeneralPropagator final : public Propagator<P> {
+class GeneralPropagator : public Propagator<P> {
  public:
   using Real = Lanes<P>;
   using Propagator<P>::Propagator;
@@ -40,7 +40,6 @@ class GeneralPropagator final : public Propagator<P> {
     assign_normalised(step.accepted, ket, ket, levels);
   }
 
- private:
   template <class Read>
   [[nodiscard]] CQTRAJ_INLINE ComplexLanes<P> amplitude(int level, const Real& x, const Read& read) const {
     const int component = this->plan().layout.ket() + (2 * level);

@@ -22,9 +22,13 @@ class Propagator {
   Propagator& operator=(const Propagator&) = delete;
   virtual ~Propagator() = default;
 
-  void restart(Mask lanes) { flow_->restart(lanes); }
+  void restart(Mask lanes) {
+    flow_->restart(lanes);
+    disturb(lanes);
+  }
 
-  void disturb(Mask lanes) { flow_->disturb(lanes); }
+  /// Notes that a jump or a monitor has changed the state of these lanes.
+  virtual void disturb(Mask lanes) { flow_->disturb(lanes); }
 
   /// Takes a step, which ends in a jump if it uses up `budget`, the hazard still to come. Reduces the budget.
   virtual Step<P> attempt(const Window<P>& window, const Real& until_output, Real& budget) = 0;

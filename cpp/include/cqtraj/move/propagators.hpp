@@ -5,13 +5,17 @@
 
 #include "cqtraj/move/diagonal.hpp"
 #include "cqtraj/move/general.hpp"
+#include "cqtraj/move/interaction.hpp"
 #include "cqtraj/move/series.hpp"
+#include "cqtraj/move/spectral.hpp"
 
 namespace cqtraj::detail {
 
 template <int P>
 std::unique_ptr<Propagator<P>> make_propagator(Batch<P>& batch) {
   if (batch.plan.path == Path::kDiagonal) return std::make_unique<DiagonalPropagator<P>>(batch);
+  if (batch.plan.path == Path::kSpectral) return std::make_unique<SpectralPropagator<P>>(batch);
+  if (batch.plan.field.frame) return std::make_unique<InteractionPropagator<P>>(batch, *batch.plan.field.frame);
   if (batch.plan.path == Path::kSeries) return std::make_unique<SeriesPropagator<P>>(batch);
   return std::make_unique<GeneralPropagator<P>>(batch);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <optional>
 #include <vector>
 
 #include "cqtraj/control/approach.hpp"
@@ -23,6 +24,7 @@ class RungeKutta final : public Flow<P> {
         plan_(plan),
         field_(plan),
         surfaces_(plan.surfaces),
+        state_(state),
         y_(state),
         size_(plan.layout.moving()),
         rtol_(accuracy.rtol),
@@ -34,7 +36,15 @@ class RungeKutta final : public Flow<P> {
         sliding_(plan.surfaces.outputs()),
         tolerance_(accuracy, extent.span, shortest_),
         resolution_(plan.resolution),
-        approach_(kCrossing * shortest_, extent.span) {}
+        approach_(kCrossing * shortest_, extent.span) {
+    if (plan.frame) frame_.emplace(*plan.frame, plan.layout.slots);
+    if (!plan.frame || !plan.frame->has_basis()) return;
+    turned_.resize(size_, Real(0));
+    y_ = turned_.data();
+    this->writable_segment().start_from(y_);
+  }
+
+  Frame<P>* frame() override { return frame_ ? &*frame_ : nullptr; }
 
   void set_extra(int index, const Real& value) override {
     field_.extra(index) = surfaces_.extra(index) = value;
@@ -43,7 +53,7 @@ class RungeKutta final : public Flow<P> {
 
   void restart(Mask lanes) override {
     proposal_.set(lanes, extent_.span * (extent_.time_rate == 0 ? 0.5 : 0.02));
-    tolerance_.restart(lanes, y_);
+    tolerance_.restart(lanes, state_);
     approach_.restart(lanes);
     disturb(lanes);
   }
@@ -54,8 +64,10 @@ class RungeKutta final : public Flow<P> {
 
   Step<P> attempt(const Window<P>& window, const Real* weights) override {
     Real h = min(min(proposal_, approach_.limit()), window.limit);
+    if (frame_) h = min(enter(*frame_, window), h);
     // A step that time can take exactly, so that the two never drift apart.
     if (extent_.time_rate != 0) h.set(h < window.limit, min((window.time + h) - window.time, window.limit));
+    if (frame_) frame_->set_step(h);
     if (!sliding_.empty()) find_surfaces(window);
     const Mask is_tiny = window.lanes & approach_.must_cross(h);
     Real error = take_stages(window, h, is_tiny, weights);
@@ -101,6 +113,27 @@ class RungeKutta final : public Flow<P> {
   /// Time is resolved far more finely near zero, which a rate such as t^-0.9 needs.
   [[nodiscard]] CQTRAJ_INLINE Real finest_step(const Real& time) const {
     return extent_.time_rate == 0 ? Real(shortest_) : fma(4 * kEpsilon, abs(time), 1e-120 * extent_.span);
+  }
+
+  /// Returns the longest step that the frame allows.
+  Real enter(Frame<P>& frame, const Window<P>& window) {
+    if (!turned_.empty()) {
+      const int ket = plan_.layout.ket();
+      std::copy_n(state_, ket, turned_.begin());
+      apply<P>(plan_.frame->into_basis, nullptr, reinterpret_cast<const ComplexLanes<P>*>(state_ + ket),
+               reinterpret_cast<ComplexLanes<P>*>(&turned_[ket]));
+    }
+    const Real longest = frame.begin(window.time, y_);
+    for (int k = 0; k < frame.coefficients(); ++k) set_extra(k, frame.coefficient(k));
+    return longest;
+  }
+
+  void evaluate(int stage, const Real& time, const Real* y) {
+    if (frame_) {
+      field_.evaluate(time, y, rate(stage), *frame_, stage);
+    } else {
+      field_.evaluate(time, y, rate(stage));
+    }
   }
 
   /// A motion joins a surface once it is a negligible time away, and stays for as long as that attracts it.
@@ -163,11 +196,11 @@ class RungeKutta final : public Flow<P> {
     constexpr double kNode = dormand_prince::kNodes[Stage];
     const Real h = step;
     if constexpr (Stage == 0) {
-      field_.evaluate(window.time, y_, rate(0));
+      evaluate(0, window.time, y_);
     } else {
       for (int j = 0; j < size_; ++j)
         trial_[j] = fma(h, weighted<Stage>(dormand_prince::kStageWeights[Stage], j), y_[j]);
-      field_.evaluate(min(fma(extent_.time_rate, kNode * h, window.time), window.stop), trial_.data(), rate(Stage));
+      evaluate(Stage, min(fma(extent_.time_rate, kNode * h, window.time), window.stop), trial_.data());
     }
     if ((kNode == 0 || kNode == 1) && is_tiny != 0) [[unlikely]] {
       skip_singular_end(Stage, is_tiny);
@@ -227,7 +260,8 @@ class RungeKutta final : public Flow<P> {
   const FieldPlan& plan_;
   Field<P> field_;
   Evaluator<Real> surfaces_;
-  const Real* y_;
+  const Real* state_;
+  const Real* y_;  ///< the same, or its copy in the frame's basis
   int size_;
   double rtol_;
   Extent extent_;
@@ -237,6 +271,8 @@ class RungeKutta final : public Flow<P> {
   Real health_ = 0;
   Mask singular_ = 0;  ///< lanes whose step starts on a pole
   Mask diverges_ = 0;  ///< and on one that may have no integral
+  std::optional<Frame<P>> frame_;
+  std::vector<Real> turned_;
   std::vector<Real> trial_;
   std::vector<Real> rates_;
   std::vector<Real> per_tolerance_;  ///< of each variable, in the last step

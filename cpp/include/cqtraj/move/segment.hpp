@@ -60,6 +60,8 @@ class Segment {
     terms_.resize(first_.back(), Real(0));
   }
 
+  void start_from(const Real* start) { start_ = start; }
+
   /// All the terms, by component and then by power.
   Real* terms() { return terms_.data(); }
 

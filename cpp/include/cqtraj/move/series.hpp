@@ -95,14 +95,23 @@ class SeriesPropagator final : public Propagator<P> {
     const Real* coefficients = tape_.from(0);
     norm_ = tape_[series_.generator.coefficients] + 1e-280;
     const Real unit = reciprocal(norm_);
-    for (int power = 1; power <= series_.order; ++power) {
+    // A step that is short anyway, as between two monitor steps, may need few terms. Each lane leaves out its own.
+    const Real span = (window.limit - leap_) * norm_;
+    const Mask open = window.lanes & (span < 4 * series_.safe_reach);
+    Mask closed = 0;
+    Real square = 1;
+    for (order_ = 1;; ++order_) {
       if (levels_ > 1000) this->batch().poll();
-      multiply(coefficients, unit * (1.0 / power), term(power - 1), term(power));
+      multiply(coefficients, select(closed, 0, unit * (1.0 / order_)), term(order_ - 1), term(order_));
+      square *= span * span;
+      if (open != 0 && order_ > 2)
+        closed |= open & (square * squared_norm(term(order_), levels_) <= series_.tolerance * series_.tolerance);
+      if (order_ == series_.order || (window.lanes & ~closed) == 0) break;
     }
-    Real reach = series_.safe_reach * unit;
+    Real reach = select(closed, fma(2, window.limit, unit), series_.safe_reach * unit);
     if (const Mask wants_more = window.lanes & (leap_ + reach < window.limit)) {
       // The evolution never increases a norm, so the last term bounds all that is left out.
-      const Real last = squared_norm(term(series_.order), levels_) + 1e-280;
+      const Real last = squared_norm(term(order_), levels_) + 1e-280;
       reach.set(wants_more,
                 unit * exp((-0.5 / series_.order) * log(last * (1 / (series_.tolerance * series_.tolerance)))));
     }
@@ -130,7 +139,7 @@ class SeriesPropagator final : public Propagator<P> {
   CQTRAJ_INLINE void sum_series(const Real& at, const Read& read, Take take, Sums... sums) {
     const Real x = at;
     const Amplitude* const lowest = term(0);
-    const Amplitude* coefficients = term(series_.order);
+    const Amplitude* coefficients = term(order_);
     ((sums.value = read(coefficients[sums.level])), ...);
     do {
       coefficients -= stride_;
@@ -165,6 +174,7 @@ class SeriesPropagator final : public Propagator<P> {
   Evaluator<Real> tape_;
   int levels_;
   int stride_;
+  int order_ = 1;  ///< of the last term that any lane needs
   Real norm_ = 1;  ///< a bound on the generator's norm
   Real leap_ = 0;  ///< how far into the step the series starts
   std::vector<Amplitude> terms_;

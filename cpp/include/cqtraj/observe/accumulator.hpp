@@ -32,7 +32,7 @@ enum class Care : std::uint8_t {
   kChecked     ///< and with each value checked, to find the one that spoilt the sums
 };
 
-/// The trajectories first, first + 1, ... that are about to run.
+/// The trajectories that are about to run: so many of one group, from the first on.
 struct BlockStart {
   std::uint64_t first;
   std::uint64_t count;

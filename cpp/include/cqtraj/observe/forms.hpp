@@ -4,6 +4,7 @@
 #include <Eigen/Core>
 #include <vector>
 
+#include "cqtraj/batch/kets.hpp"
 #include "cqtraj/batch/sample.hpp"
 
 namespace cqtraj::detail {
@@ -20,12 +21,19 @@ struct Form {
   std::vector<double> diagonal;
   std::vector<int> on_diagonal;  ///< the levels where it is not zero
   std::vector<Entry> above;
+  RowOperator upper;  ///< twice the same entries, if they are dense
 
   explicit Form(const Matrix& hermitian) : matrix(hermitian), diagonal(real_diagonal(hermitian)) {
     for_each_entry(matrix, [&](int row, int column, Complex value) {
       if (row == column) on_diagonal.push_back(row);
       if (row < column) above.push_back({row, column, value});
     });
+    if (!DenseMatrix::suits(matrix)) return;
+    Matrix triangle = matrix;
+    triangle.prune([](Eigen::Index row, Eigen::Index column, const Complex&) { return row < column; });
+    OperatorSum doubled(static_cast<int>(matrix.rows()));
+    doubled.add(2, triangle);
+    upper = RowOperator(doubled, RowOperator::Rows::kAll);
   }
 };
 
@@ -71,6 +79,11 @@ Lanes<P> expectation(const Form& form, const Sample<P>& sample, LaneKet& scratch
   Lanes<P> total = 0;
   if (sample.level.empty()) {
     for (const int level : form.on_diagonal) total = fma(form.diagonal[level], sample.population[level], total);
+    if (P == kNarrow && !form.upper.rows.empty()) {
+      for_each_row<P>(form.upper, nullptr, sample.amplitude.data(),
+                      [&](int row, const ComplexLanes<P>& value) { total += dot(sample.amplitude[row], value); });
+      return total;
+    }
     for (const Form::Entry& entry : form.above) {
       const ComplexLanes<P>& left = sample.amplitude[entry.row];
       const ComplexLanes<P>& right = sample.amplitude[entry.column];

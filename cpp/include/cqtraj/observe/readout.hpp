@@ -27,6 +27,7 @@ struct Readout {
   bool needs_kets = false;  ///< whether an output reads the amplitudes themselves
   std::vector<Output> outputs;
   std::vector<ArrayPlan> arrays;
+  std::size_t scrambles = 0;  ///< 0 for random sampling
   /// For each quantity, the most that one rare event could change it in a trajectory; 0 if that is not known.
   std::vector<double> event_sizes;
 

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "cqtraj/model/description.hpp"
+#include "cqtraj/plan/method.hpp"
 
 namespace cqtraj {
 
@@ -41,6 +42,7 @@ struct Request {
   double memory_limit = 4.0 * (1 << 30);
   /// Whether the run measures its own bias. It does unless the method is Euler, which is meant to have one.
   std::optional<bool> check = {};
+  Sampling sampling = Sampling::kRandom;
 };
 
 }  // namespace cqtraj

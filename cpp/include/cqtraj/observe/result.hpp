@@ -3,6 +3,7 @@
 
 #include <Eigen/Core>
 #include <algorithm>
+#include <array>
 #include <cstdint>
 #include <iterator>
 #include <memory>
@@ -18,8 +19,8 @@ namespace cqtraj {
 
 class Result {
  public:
-  explicit Result(std::shared_ptr<const detail::Readout> readout) : readout_(std::move(readout)) {
-    for (const detail::ArrayPlan& array : readout_->arrays) arrays_.emplace_back(array.size());
+  explicit Result(const std::shared_ptr<const detail::Readout>& readout) : Result(readout, false) {
+    if (readout_->scrambles > 0) scrambles_.resize(readout_->scrambles, Result(readout, true));
   }
 
   [[nodiscard]] std::uint64_t ntraj() const { return count_; }
@@ -37,7 +38,14 @@ class Result {
 
   /// Infinite for a single trajectory, which says nothing of the spread.
   [[nodiscard]] double standard_error(const std::string& name, std::size_t time) const {
-    return detail::standard_error_of(variance(name, time), count());
+    if (scrambles_.empty()) return detail::standard_error_of(variance(name, time), count());
+    std::array<std::vector<double>, 3> columns;
+    for (const Result& scramble : scrambles_) {
+      columns[0].push_back(scramble.mean(name, time).real());
+      columns[1].push_back(scramble.mean(name, time).imag());
+      columns[2].push_back(scramble.count());
+    }
+    return std::hypot(detail::error_between(columns[0], columns[2]), detail::error_between(columns[1], columns[2]));
   }
 
   /// The method's error in `mean`, as the run measured it, and the standard error of that. It is NaN if no trajectory
@@ -93,15 +101,34 @@ class Result {
   [[nodiscard]] const std::vector<detail::ArrayPlan>& array_plans() const { return readout_->arrays; }
   [[nodiscard]] const std::vector<double>& array(std::size_t index) const { return arrays_[index]; }
 
-  void add(detail::BlockSums block) {
-    for (std::size_t i = 0; i < arrays_.size(); ++i) {
-      block.arrays[i].add_to(readout_->arrays[i].merge, arrays_[i], count(), static_cast<double>(block.count));
+  /// Each has only the arrays that error bars come of.
+  [[nodiscard]] const std::vector<Result>& scrambles() const { return scrambles_; }
+
+  /// The groups of the next block.
+  void add(std::vector<detail::BlockSums> groups) {
+    const auto earlier = std::ssize(kept_);
+    for (detail::BlockSums& group : groups) {
+      add_arrays(group);
+      if (!scrambles_.empty()) scrambles_[group.group].add_arrays(group);
+      std::move(group.kept.begin(), group.kept.end(), std::back_inserter(kept_));
     }
-    std::move(block.kept.begin(), block.kept.end(), std::back_inserter(kept_));
-    count_ += block.count;
+    std::sort(kept_.begin() + earlier, kept_.end(), [](const auto& a, const auto& b) { return a.index < b.index; });
   }
 
  private:
+  Result(std::shared_ptr<const detail::Readout> readout, bool is_scramble) : readout_(std::move(readout)) {
+    for (const detail::ArrayPlan& array : readout_->arrays)
+      arrays_.emplace_back(is_scramble && !array.has_errors ? 0 : array.size());
+  }
+
+  void add_arrays(const detail::BlockSums& block) {
+    for (std::size_t i = 0; i < arrays_.size(); ++i) {
+      if (!arrays_[i].empty())
+        block.arrays[i].add_to(readout_->arrays[i].merge, arrays_[i], count(), static_cast<double>(block.count));
+    }
+    count_ += block.count;
+  }
+
   [[nodiscard]] double count() const { return static_cast<double>(count_); }
 
   template <class Kind>
@@ -136,6 +163,7 @@ class Result {
   std::uint64_t count_ = 0;
   std::vector<std::vector<double>> arrays_;
   std::vector<Trajectory> kept_;
+  std::vector<Result> scrambles_;
 };
 
 }  // namespace cqtraj

@@ -30,6 +30,24 @@ inline double standard_error_of_cell(std::span<const double> cell, double count)
   return standard_error_of(std::max(cell.back() - square, 0.0) * count / std::max(1.0, count - 1), count);
 }
 
+/// The standard error of a weighted mean of independent estimates, from their spread. Those of weight 0 do not count.
+inline double error_between(std::span<const double> estimates, std::span<const double> weights) {
+  double groups = 0;
+  double total = 0;
+  double mean = 0;
+  for (std::size_t k = 0; k < weights.size(); ++k) {
+    if (weights[k] == 0) continue;
+    ++groups;
+    total += weights[k];
+    mean += (estimates[k] - mean) * (weights[k] / total);
+  }
+  double squares = 0;
+  for (std::size_t k = 0; k < weights.size(); ++k) {
+    if (weights[k] != 0) squares += std::pow((estimates[k] - mean) * (weights[k] / total), 2);
+  }
+  return groups == 0 ? kNaN : groups == 1 ? kInfinity : std::sqrt(squares * groups / (groups - 1));
+}
+
 struct WeightedStatistics {
   double mean;
   double mean_error;

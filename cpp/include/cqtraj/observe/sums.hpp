@@ -26,6 +26,7 @@ struct ArrayPlan {
   std::string name;
   Merge merge;
   std::vector<std::size_t> shape;
+  bool has_errors = false;  ///< whether error bars come of it, for which Sobol sampling keeps each scramble apart
 
   [[nodiscard]] std::size_t size() const {
     std::size_t out = 1;
@@ -103,6 +104,7 @@ struct BlockSums {
   std::uint64_t count = 0;
   std::vector<Increments> arrays;
   std::vector<Trajectory> kept;
+  std::uint64_t group = 0;
 };
 
 }  // namespace cqtraj::detail

@@ -1,6 +1,7 @@
 // The equations that hold between jumps, or along a kick, compiled.
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "cqtraj/expr/tape.hpp"
@@ -30,12 +31,25 @@ struct ResolutionPlan {
   [[nodiscard]] int span_of_variables() const { return variables.empty() ? 0 : variables.back() + 1; }
 };
 
+/// The fast part D of a generator, which steps take exactly. It is diagonal, and keeps its value from a step's start.
+struct FramePlan {
+  RowOperator diagonal;
+  /// Gives its varying coefficients, which the field has as its first extra inputs, and then a bound on its decay.
+  Tape tape;
+  /// Between the levels and the basis in which it is diagonal, if those differ.
+  RowOperator into_basis = {};
+  RowOperator out_of_basis = {};
+
+  [[nodiscard]] bool has_basis() const { return !into_basis.rows.empty(); }
+};
+
 /// The tape gives the velocities, the integrands, the generator's coefficients, and then the health.
 struct FieldPlan {
   Tape tape;
-  StateLayout layout;  ///< it has no slots if the field leaves the kets to others
-  int integrands = 0;  ///< on the tape
-  RowOperator generator;
+  StateLayout layout;     ///< it has no slots if the field leaves the kets to others
+  int integrands = 0;     ///< on the tape
+  RowOperator generator;  ///< without the frame's part
+  std::optional<FramePlan> frame;
   int health = 0;  ///< its place among the outputs
   ResolutionPlan resolution;
   /// For each surface that the motion can slide along, the time in which it would get there.

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstdint>
 #include <optional>
 #include <variant>
 #include <vector>
@@ -36,6 +37,12 @@ struct Splitting {
   Adaptive between = {};
   /// The bias to aim at, relative to the spread between trajectories.
   std::optional<double> rtol = {};
+};
+
+/// Where the random numbers come from.
+enum class Sampling : std::uint8_t {
+  kRandom,
+  kSobol  ///< randomised quasi-Monte Carlo, over the start, the first jumps and the coarse shape of the noise
 };
 
 using Method = std::variant<Adaptive, Euler, Splitting>;

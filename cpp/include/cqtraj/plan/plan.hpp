@@ -2,16 +2,19 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <optional>
 #include <string>
 #include <utility>
 #include <vector>
 
+#include "cqtraj/lanes/sobol.hpp"
 #include "cqtraj/model/distribution.hpp"
 #include "cqtraj/plan/jump_plan.hpp"
 #include "cqtraj/plan/method.hpp"
 #include "cqtraj/plan/monitor_plan.hpp"
 #include "cqtraj/plan/series_plan.hpp"
+#include "cqtraj/plan/spectrum.hpp"
 #include "cqtraj/plan/splitting_plan.hpp"
 
 namespace cqtraj::detail {
@@ -19,6 +22,7 @@ namespace cqtraj::detail {
 /// How the ket moves between jumps.
 enum class Path : std::uint8_t {
   kDiagonal,  ///< from the time integrals of a diagonal H_eff's coefficients
+  kSpectral,  ///< from the eigenvectors of a constant H_eff
   kSeries,    ///< by the Taylor series of a constant H_eff
   kGeneral,   ///< by Runge-Kutta steps, together with z
   kEuler
@@ -62,7 +66,8 @@ struct Obstacle {
     kManyLevelsOccupied,
     kJumpSpreadsLevels,
     kMonitorNeedsWholeKet,
-    kKickIsIntegrated
+    kKickIsIntegrated,
+    kIllConditioned
   };
 
   Kind kind;
@@ -74,7 +79,7 @@ struct Obstacle {
 
 struct Plan {
   /// Kets with more slots than this run in narrow batches.
-  static constexpr int kLargestWideKet = 12;
+  static constexpr int kLargestWideKet = DenseMatrix::kShortestRows;
 
   Target target{};
   Model model;
@@ -90,18 +95,22 @@ struct Plan {
   FieldPlan field;
   std::optional<PolynomialPlan> polynomial;
   DiagonalPlan diagonal;
+  std::shared_ptr<const Spectrum> spectrum;
   SeriesPlan series;
   StoredStepPlan stored_step;
   JumpPlan jumps;
   MonitorPlan monitors;
   SplittingPlan splitting;
-  std::vector<double> is_top_level;  ///< 1 or 0 for each level; empty unless the space is truncated
+  std::shared_ptr<const SobolPlan> sobol;  ///< null for random sampling
+  std::vector<double> is_top_level;        ///< 1 or 0 for each level; empty unless the space is truncated
   std::vector<Obstacle> obstacles;
   std::vector<std::string> warnings;  ///< about the accuracy, known before the run
-  int lookups = 0;  ///< functions of time whose many constant pieces became a table
+  int lookups = 0;                    ///< functions of time whose many constant pieces became a table
 
   [[nodiscard]] bool is_wide() const { return layout.slots <= kLargestWideKet; }
   [[nodiscard]] int lanes() const { return (is_wide() ? kWide : kNarrow) * target.width; }
+  /// Trajectories run in this many groups, by the remainder of their index.
+  [[nodiscard]] std::uint64_t groups() const { return sobol ? kScrambles : 1; }
   [[nodiscard]] double span() const { return times.back() - times.front(); }
 
   /// The largest time in absolute value, which sets how finely time is resolved.

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "cqtraj/model/operator_sum.hpp"
+#include "cqtraj/plan/dense_matrix.hpp"
 
 namespace cqtraj::detail {
 
@@ -25,10 +26,16 @@ struct RowOperator {
     std::array<int, 4> end;  ///< where its entries of each kind end
   };
 
+  /// A term that is held whole.
+  struct Dense {
+    DenseMatrix matrix;
+    int coefficient;  ///< as for an entry, or -1 if it is constant
+  };
   enum class Rows : std::uint8_t { kAll, kNonEmpty };
 
   std::vector<Row> rows;
   std::vector<Entry> entries;
+  std::vector<Dense> dense;
   int coefficients = 0;
 
   RowOperator() = default;
@@ -40,6 +47,10 @@ struct RowOperator {
     for (const OperatorSum::Part& part : op.parts()) {
       const int kind = part.coefficient.is_constant() ? kReal : kVaryingReal;
       coefficient += kind == kReal ? 0 : 1;
+      if (DenseMatrix::suits(part.matrix)) {
+        dense.push_back({DenseMatrix(part.matrix), kind == kReal ? -1 : coefficient});
+        continue;
+      }
       for_each_entry(part.matrix, [&](std::int64_t row, int column, Complex value) {
         if (value.real() != 0) placed.push_back({(4 * row) + kind, {column, coefficient, value.real()}});
         if (value.imag() != 0) placed.push_back({(4 * row) + kind + 1, {column, coefficient, value.imag()}});
@@ -56,8 +67,15 @@ struct RowOperator {
         }
         row.end.at(kind) = static_cast<int>(entries.size());
       }
-      if (which == Rows::kAll || entries.size() > before) rows.push_back(row);
+      if (which == Rows::kAll || !dense.empty() || entries.size() > before) rows.push_back(row);
     }
+  }
+
+  /// Roughly the cycles that a product takes for one pack of lanes.
+  [[nodiscard]] double cost() const {
+    double total = (2.0 * static_cast<double>(entries.size())) + (8.0 * static_cast<double>(rows.size()));
+    for (const Dense& term : dense) total += 2.5 * static_cast<double>(term.matrix.values.size());
+    return total;
   }
 };
 

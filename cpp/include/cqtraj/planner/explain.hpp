@@ -27,6 +27,7 @@ inline std::string describe(const Obstacle& obstacle) {
     case Obstacle::kMonitorNeedsWholeKet: return channel + " is a monitor, which needs the whole ket";
     case Obstacle::kKickIsIntegrated:
       return "the kick of " + channel + " has no closed form, and is integrated at each jump";
+    case Obstacle::kIllConditioned: return "the eigenvectors of H_eff would magnify rounding too much";
   }
   return {};
 }
@@ -35,9 +36,12 @@ inline std::string describe_path(const Plan& plan) {
   switch (plan.path) {
     case Path::kDiagonal:
       return "diagonal. H_eff is diagonal, so the ket follows from the time integrals of its coefficients.";
+    case Path::kSpectral:
+      return text("spectral. H_eff is constant, so the ket follows from its eigenvectors, in ",
+                  plan.spectrum->blocks.size(), plan.spectrum->blocks.size() == 1 ? " block." : " blocks.");
     case Path::kSeries:
       return text("series. H_eff is constant between jumps, so the ket follows its Taylor series of order ",
-                  plan.series.order, plan.series.ladder.empty() ? "." : ", after leaps with stored propagators.");
+                  plan.series.order, plan.series.ladder.empty() ? "." : ", after long steps with stored propagators.");
     case Path::kGeneral: return "general. z and the ket take Runge-Kutta steps together, with error control.";
     case Path::kEuler: return "euler. z and the ket take first-order steps of fixed length.";
   }
@@ -48,10 +52,16 @@ inline std::string describe_path(const Plan& plan) {
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
   std::string out = "path: " + describe_path(plan) + "\n";
-  if (plan.model.size() > 0 && (plan.path == Path::kDiagonal || plan.path == Path::kSeries)) {
+  if (plan.model.size() > 0 && plan.field.layout.slots == 0) {
     out += plan.polynomial ? "flow: closed form, from one jump to the next.\n"
                            : "flow: Runge-Kutta steps, with error control.\n";
   }
+  if (plan.field.frame) {
+    out += text("steps: exponential, in the interaction picture of ",
+                plan.field.frame->has_basis() ? "the constant Hamiltonian.\n" : "the diagonal of H_eff.\n");
+  }
+  if (plan.sobol)
+    out += text("sampling: ", plan.sobol->coordinates, " Sobol coordinates, in ", kScrambles, " scrambles.\n");
   if (plan.field.layout.slots > 0 && plan.field.integrands > 0 && !plan.jumps.channels.empty()) {
     out += "jumps: their total rate does not depend on the ket.\n";
   }

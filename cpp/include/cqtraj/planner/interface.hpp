@@ -13,7 +13,7 @@ namespace cqtraj::detail {
 
 /// planner.hpp
 CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
-                             Target target);
+                             Target target, Sampling sampling = Sampling::kRandom);
 /// planner.hpp: the same trajectories, with steps half as long.
 CQTRAJ_LINKED Plan refine(Plan plan);
 /// jumps.hpp

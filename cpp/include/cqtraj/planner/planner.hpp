@@ -5,11 +5,14 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/planner/requirements.hpp"
+#include "cqtraj/planner/frame.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "cqtraj/planner/jumps.hpp"
 #include "cqtraj/planner/monitors.hpp"
+#include "cqtraj/planner/requirements.hpp"
 #include "cqtraj/planner/series.hpp"
+#include "cqtraj/planner/sobol.hpp"
+#include "cqtraj/planner/spectrum.hpp"
 #include "cqtraj/planner/splitting.hpp"
 #include "cqtraj/planner/step_functions.hpp"
 #include "cqtraj/planner/structure.hpp"
@@ -71,9 +74,30 @@ inline void plan_constant_generator(const OperatorSum& generator, Plan& plan) {
                                        plan.polynomial->tape.outputs() > 1 || !plan.model.requirements.empty());
 }
 
+/// Settles the path, and compiles its equations.
+inline void plan_motion(Structure& structure, const OperatorSum& generator, Plan& plan) {
+  plan.path = structure.path;
+  // Below this dimension, a series beside Runge-Kutta steps for z costs more than steps for both.
+  constexpr int kSmallestSeparateKet = 16;
+  if (plan.path == Path::kSeries) {
+    const bool has_short_steps = !structure.polynomial && plan.model.dim < kSmallestSeparateKet;
+    // Those steps follow a few periods at no further cost.
+    if (!has_short_steps || largest_rate(generator.parts().front().matrix) * plan.span() > 100) {
+      plan.spectrum = plan_spectrum(generator, plan);
+    }
+    if (plan.spectrum || has_short_steps) plan.path = plan.spectrum ? Path::kSpectral : Path::kGeneral;
+  }
+  if (plan.path == Path::kGeneral || plan.path == Path::kEuler) structure.add_ket(plan.model, plan.accuracy.shortcuts);
+  std::optional<FramePlan> frame;
+  if (plan.path == Path::kGeneral && plan.accuracy.shortcuts) frame = FramePlanner(plan).plan(structure.equations);
+  plan.field = plan_field(structure.equations, plan.path != Path::kEuler && !structure.polynomial);
+  plan.field.frame = std::move(frame);
+  if (structure.polynomial) plan.polynomial = plan_polynomial(structure.equations, *structure.polynomial);
+}
+
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
-                             Target target) {
+                             Target target, Sampling sampling) {
   Plan plan;
   plan.target = target;
   plan.model = std::move(checked);
@@ -86,8 +110,7 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   plan.lookups = tabulate_step_functions(plan.model, plan.times.front(), plan.times.back());
   plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical};
   const bool shortcuts = plan.accuracy.shortcuts;
-  const Structure structure(model, initial.quantum, std::holds_alternative<Euler>(method), shortcuts);
-  plan.path = structure.path;
+  Structure structure(model, initial.quantum, std::holds_alternative<Euler>(method), shortcuts);
   plan.few_levels = structure.few_levels;
   plan.obstacles = structure.obstacles;
   plan.jumps = plan_jumps(model, plan.few_levels, shortcuts);
@@ -96,19 +119,32 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   }
   plan.obstacles.erase(std::unique(plan.obstacles.begin(), plan.obstacles.end()), plan.obstacles.end());
   plan.monitors = plan_monitors(model, shortcuts);
-  plan.field = plan_field(structure.equations, plan.path != Path::kEuler && !structure.polynomial);
-  if (structure.polynomial) plan.polynomial = plan_polynomial(structure.equations, *structure.polynomial);
   const OperatorSum generator = generator_of(structure.hamiltonian, model.decay);
   if (!plan.monitors.turns.empty())
-    plan.splitting = SplittingPlanner(plan, generator).plan(std::get<Splitting>(method));
+    plan.splitting = SplittingPlanner(plan, generator).plan(std::get<Splitting>(method), sampling);
+  plan_motion(structure, generator, plan);
   plan.layout = plan.field.layout;
   plan.layout.slots = plan.few_levels ? initial.quantum.occupied() : model.dim;
   if (plan.path == Path::kDiagonal)
     plan.diagonal = plan_diagonal(structure.hamiltonian, model.decay, plan.layout.slots);
   if (plan.path == Path::kSeries) plan_constant_generator(generator, plan);
+  if (sampling == Sampling::kSobol) plan.sobol = std::make_shared<const SobolPlan>(plan_sobol(plan));
   if (!model.top_levels.empty()) plan.is_top_level.resize(model.dim);
   for (const int level : model.top_levels) plan.is_top_level[level] = 1;
   return plan;
+}
+
+/// Stored propagators round alike however fine the steps are. So where that could matter, the run that checks another
+/// errs in each energy on purpose, by about what rounding may. Whatever is sensitive to that shows as a bias.
+inline void err_by_rounding(Plan& plan) {
+  OperatorSum hamiltonian = without_offsets(plan.model.hamiltonian);
+  if (hamiltonian.empty() || kEpsilon * hamiltonian.norm_bound().value() * plan.span() < 1e-9) return;
+  std::vector<Eigen::Triplet<Complex>> errors;
+  for_each_entry(hamiltonian.parts().front().matrix, [&](int row, int column, Complex value) {
+    errors.emplace_back(row, row, 2 * kEpsilon * std::abs(value) * std::cos(row + (2.0 * column)));
+  });
+  hamiltonian.add(1, from_triplets(plan.model.dim, errors));
+  plan_constant_generator(generator_of(hamiltonian, plan.model.decay), plan);
 }
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
@@ -119,6 +155,7 @@ CQTRAJ_LINKED Plan refine(Plan plan) {
   for (double& atol : plan.accuracy.atol) atol /= 32;
   plan.accuracy.max_step /= 2;
   plan.accuracy.max_steps *= 4;
+  if (!plan.series.ladder.empty()) err_by_rounding(plan);
   set_tolerance(plan.series, plan.accuracy.rtol);
   return plan;
 }

@@ -109,7 +109,11 @@ class ReadoutCompiler {
       readout_.detail = Detail::kAmplitudes;
     }
     readout_.event_sizes = event_sizes(model(), readout_.moments().quantities, values_, forms);
-    require_memory(bytes_, "the result as a whole");
+    readout_.scrambles = plan_.sobol ? kScrambles : 0;
+    for (const ArrayPlan& array : readout_.arrays) {
+      if (array.has_errors) bytes_ += static_cast<double>(readout_.scrambles * array.size() * sizeof(double));
+    }
+    require_memory(bytes_, plan_.sobol ? "the result, with a copy for each scramble," : "the result as a whole");
     require_memory(plan_.workspace_bytes(), text("each thread, for kets of dimension ", model().dim, ","));
     return std::move(readout_);
   }
@@ -136,13 +140,7 @@ class ReadoutCompiler {
 
   /// Equal matrices share one form.
   int form_of(const Matrix& matrix) {
-    Fingerprint key;
-    for_each_entry(matrix, [&](std::uint64_t row, std::uint64_t column, Complex entry) {
-      key.absorb((row << 32) | column);
-      key.absorb(entry.real() + 0.0);
-      key.absorb(entry.imag() + 0.0);
-    });
-    const auto [place, is_new] = forms_.try_emplace(key, static_cast<int>(readout_.forms.size()));
+    const auto [place, is_new] = forms_.try_emplace(fingerprint_of(matrix), static_cast<int>(readout_.forms.size()));
     if (is_new) readout_.forms.emplace_back(matrix);
     return place->second;
   }

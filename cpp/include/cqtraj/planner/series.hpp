@@ -10,9 +10,9 @@
 
 namespace cqtraj::detail {
 
-inline RowOperator by_rows(const Eigen::MatrixXcd& matrix) {
+inline RowOperator by_rows(const Matrix& matrix) {
   OperatorSum stored(static_cast<int>(matrix.rows()));
-  stored.add(1, to_sparse(matrix));
+  stored.add(1, matrix);
   return {stored, RowOperator::Rows::kAll};
 }
 
@@ -26,22 +26,22 @@ inline StoredStepPlan plan_stored_steps(const OperatorSum& generator, const std:
     // Over a longer one the ket may decay so far that the product is mostly rounding.
     if (norm_bound(matrix) * length > 10) continue;
     const Eigen::MatrixXcd change = exp_minus_one(to_dense(matrix, length));
-    plan.steps.push_back({length, by_rows(change + Eigen::MatrixXcd::Identity(matrix.rows(), matrix.rows()))});
+    plan.steps.push_back({length, by_rows(combine(1, to_sparse(change), 1, identity(generator.dim())))});
   }
   return plan;
 }
 
 inline void build_ladder(SeriesPlan& plan, const OperatorSum& op, double norm, double longest) {
-  constexpr int kLargestDimension = 64;  // stored propagators are dense
+  constexpr int kLargestDimension = 512;  // stored propagators are dense
   const double reach = norm * longest;
   if (op.dim() > kLargestDimension || reach < 32) return;
   const int rungs = static_cast<int>(std::log2(reach)) + 1;
-  const double ladder_cost = 2.0 * rungs * op.dim() * op.dim();
-  const double series_cost = 4 * reach * static_cast<double>(plan.generator.entries.size());
-  if (4 * ladder_cost > series_cost) return;
+  // In cycles for one gap, with the set-up shared by a thousand gaps.
+  const double ladder_cost = rungs * (2.5 + (0.02 * op.dim())) * op.dim() * op.dim();
+  if (ladder_cost > reach * plan.generator.cost()) return;
   Eigen::MatrixXcd change = exp_minus_one(to_dense(op.parts().front().matrix, 1 / norm));
   for (int rung = 0; rung < rungs; ++rung) {
-    plan.ladder.insert(plan.ladder.begin(), {std::ldexp(1 / norm, rung), by_rows(change)});
+    plan.ladder.insert(plan.ladder.begin(), {std::ldexp(1 / norm, rung), by_rows(to_sparse(change))});
     change = doubled(change);
   }
 }

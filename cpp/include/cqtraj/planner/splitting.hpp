@@ -34,11 +34,13 @@ class SplittingPlanner {
     }
   }
 
-  SplittingPlan plan(const Splitting& method) {
+  SplittingPlan plan(const Splitting& method, Sampling sampling) {
     SplittingPlan out;
-    out.intervals = cut_into_intervals(plan_.times, method.dt);
     out.first_gap = plan_.times.size() > 1 ? plan_.times[1] - plan_.times[0] : 0;
     out.is_adaptive = method.rtol || method.dt == kInfinity;
+    // The points shape the noise of whole intervals, so there have to be several.
+    const bool needs_more = out.is_adaptive && sampling == Sampling::kSobol && plan_.span() > 0;
+    out.intervals = cut_into_intervals(plan_.times, needs_more ? std::min(method.dt, plan_.span() / 8) : method.dt);
     // The relative bias of Strang splitting is about the square of this over 24 to 40.
     out.angle = std::sqrt(kSquaredAnglePerTolerance * method.rtol.value_or(Splitting::kDefaultTolerance));
     std::vector<Expr> watched = plan_look_ahead(out.look_ahead);

@@ -36,9 +36,6 @@ inline OperatorSum generator_of(const OperatorSum& hamiltonian, const OperatorSu
 }
 
 struct Structure {
-  /// Below this dimension, a series beside Runge-Kutta steps for z costs more than steps for both.
-  static constexpr int kSmallestSeparateKet = 16;
-
   Path path = Path::kGeneral;
   OperatorSum hamiltonian;
   Equations
@@ -57,7 +54,10 @@ struct Structure {
     } else {
       obstacles.push_back({Obstacle::kSwitchedOff});
     }
-    if (path != Path::kGeneral && path != Path::kEuler) return;
+  }
+
+  /// For the paths on which the ket is among the equations.
+  void add_ket(const Model& model, bool shortcuts) {
     equations.generator = generator_of(hamiltonian, model.decay);
     if (shortcuts && model.decay.all_of(is_uniform)) {
       std::vector<Expr> rates;
@@ -85,7 +85,7 @@ struct Structure {
       return;
     }
     solve(motion);
-    if (polynomial || model.dim >= kSmallestSeparateKet) path = Path::kSeries;
+    path = Path::kSeries;
   }
 
   void solve(const Motion& motion) {

@@ -25,17 +25,26 @@ struct Block {
 
 /// Blocks start small, so that a run that stops early has something to show, and grow to where idle lanes
 /// at their ends no longer matter. They shrink again at the end, so that many threads finish together.
-inline Block block_at(std::uint64_t offset, std::uint64_t total, std::uint64_t lanes) {
+inline Block block_at(std::uint64_t offset, std::uint64_t total, std::uint64_t lanes, std::uint64_t groups = 1) {
   constexpr std::uint64_t kLargest = 4096;
-  const std::uint64_t wanted = std::min({offset / 16, total / 96, (total - offset) / 32, kLargest});
-  return {offset, std::min(total - offset, lanes * std::max<std::uint64_t>(1, wanted / lanes))};
+  // Each group ends with idle lanes of its own, so blocks of several groups grow and shrink more quickly.
+  const std::uint64_t wanted = groups == 1
+                                   ? std::min({offset / 16, total / 96, (total - offset) / 32, kLargest})
+                                   : std::min({offset / 2, total / 16, (total - offset) / 4, kLargest * groups});
+  const std::uint64_t unit = lanes * groups;
+  return {offset, std::min(total - offset, unit * std::max<std::uint64_t>(1, wanted / unit))};
 }
 
 /// The state that the threads of a run share. The result always holds a whole prefix of the run.
 class Ledger {
  public:
   Ledger(Result empty, std::uint64_t total, int lanes, int threads)
-      : total_(total), lanes_(lanes), wanted_(total), result_(std::move(empty)), threads_(threads) {}
+      : total_(total),
+        lanes_(lanes),
+        groups_(std::max<std::size_t>(1, empty.scrambles().size())),
+        wanted_(total),
+        result_(std::move(empty)),
+        threads_(threads) {}
 
   [[nodiscard]] const std::atomic<bool>& cancelled(int thread) const { return threads_[thread].cancelled; }
 
@@ -44,13 +53,13 @@ class Ledger {
     std::unique_lock lock(mutex_);
     room_.wait(lock, [&] { return next_ >= wanted_ || waiting_.size() < 4 * threads_.size(); });
     if (next_ >= wanted_) return std::nullopt;
-    const Block block = block_at(next_, total_, lanes_);
+    const Block block = block_at(next_, total_, lanes_, groups_);
     next_ += block.count;
     threads_[thread].offset = block.offset;
     return block;
   }
 
-  void finish(const Block& block, BlockSums sums) {
+  void finish(const Block& block, std::vector<BlockSums> sums) {
     const std::scoped_lock lock(mutex_);
     waiting_.emplace(block.offset, std::move(sums));
     while (!waiting_.empty() && waiting_.begin()->first == result_.ntraj()) {
@@ -104,11 +113,12 @@ class Ledger {
 
   std::uint64_t total_;
   std::uint64_t lanes_;
+  std::uint64_t groups_;
   std::uint64_t next_ = 0;
   std::uint64_t wanted_;  ///< no block at or after this offset is needed
   bool closed_ = false;
   Result result_;
-  std::map<std::uint64_t, BlockSums> waiting_;
+  std::map<std::uint64_t, std::vector<BlockSums>> waiting_;
   std::exception_ptr error_;
   std::vector<Thread> threads_;
   std::mutex mutex_;

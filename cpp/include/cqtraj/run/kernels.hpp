@@ -31,8 +31,8 @@ class Worker {
   Worker& operator=(const Worker&) = delete;
   virtual ~Worker() = default;
 
-  /// Throws SimulationError or Cancelled, and is of no further use after that.
-  virtual BlockSums run(std::uint64_t first, std::uint64_t count) = 0;
+  /// Returns the sums of each group. Throws SimulationError or Cancelled, and is of no further use after that.
+  virtual std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count) = 0;
 };
 
 struct Kernels {

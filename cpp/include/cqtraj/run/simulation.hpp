@@ -44,7 +44,7 @@ class Simulation {
              const Method& method = Adaptive{}, const detail::Kernels& kernels = detail::native_kernels())
       : kernels_(kernels),
         plan_(std::make_shared<const detail::Plan>(
-            detail::make_plan(std::move(model), initial, std::move(times), method, kernels.target))),
+            detail::make_plan(std::move(model), initial, std::move(times), method, kernels.target, request.sampling))),
         readout_(std::make_shared<const detail::Readout>(detail::make_readout(*plan_, request))),
         refined_(readout_->has_check() ? std::make_shared<const detail::Plan>(detail::refine(*plan_)) : nullptr) {}
 

@@ -21,8 +21,19 @@ class LaneWorker final : public Worker {
         recorder_(make_recorder<P>(place.plan, place.readout, place.event_bytes)),
         stepper_(make_stepper(batch_, *recorder_)) {}
 
-  BlockSums run(std::uint64_t first, std::uint64_t count) override {
+  std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count) override {
     [[maybe_unused]] const FlushSubnormals guard;
+    const std::uint64_t groups = place_.plan.groups();
+    std::vector<BlockSums> sums;
+    for (std::uint64_t k = 0; k < std::min(groups, count); ++k) {
+      sums.push_back(run_group(first + k, ((count - k - 1) / groups) + 1));
+      sums.back().group = (first + k) % groups;
+    }
+    return sums;
+  }
+
+ private:
+  BlockSums run_group(std::uint64_t first, std::uint64_t count) {
     for (const Care care : {Care::kPiecewise, Care::kSampled, Care::kChecked}) {
       recorder_->begin({first, count, care});
       stepper_->run(first, count);
@@ -32,7 +43,6 @@ class LaneWorker final : public Worker {
     throw SimulationError("the moments could not be added up");
   }
 
- private:
   struct Refined {
     Batch<P> batch;
     std::unique_ptr<Stepper<P>> stepper;

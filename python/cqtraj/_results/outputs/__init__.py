@@ -10,5 +10,14 @@ from .truncation import TruncationOutput
 
 #: In the order in which results show them.
 KINDS: dict[str, type[Output]] = {
-    kind.kind: kind for kind in (MomentsOutput, ConditionalOutput, DensityOutput, RhoOutput, TruncationOutput, BiasOutput, FailedChecksOutput)
+    kind.kind: kind
+    for kind in (
+        MomentsOutput,
+        ConditionalOutput,
+        DensityOutput,
+        RhoOutput,
+        TruncationOutput,
+        BiasOutput,
+        FailedChecksOutput,
+    )
 }

@@ -38,7 +38,17 @@ class ConditionalOutput(Output):
 
     @cached_property
     def moments(self) -> ConditionalMoments:
-        return ConditionalMoments(*_core.weighted_statistics(self.sums, self.count).reshape(-1, 5).T.copy())
+        whole = ConditionalMoments(*_core.weighted_statistics(self.sums, self.count).reshape(-1, 5).T.copy())
+        if not self.scrambles:
+            return whole
+        parts = [part.moments for part in self.scrambles]
+        weights = [part.moments.weight * part.count for part in self.scrambles]
+        return whole._replace(
+            stderr=self.error_between_scrambles([part.mean for part in parts], weights),
+            var_stderr=self.error_between_scrambles(
+                [part.var + (part.mean - whole.mean) ** 2 for part in parts], weights
+            ),
+        )
 
     def variables(self) -> dict[str, Labelled]:
         series = zip(("mean", "stderr", "var", "varerr", "weight"), self.moments, strict=True)

@@ -40,6 +40,8 @@ class DensityOutput(Output):
 
     @cached_property
     def stderr(self) -> Reals:
+        if self.scrambles:
+            return self.error_between_scrambles([part.weights for part in self.scrambles])
         return self._in_bins(_core.cell_errors(self.sums[:, :-1], self.count))
 
     @cached_property

@@ -36,6 +36,8 @@ class MomentsOutput(Output):
 
     @cached_property
     def stderr(self) -> Reals:
+        if self.scrambles:
+            return self.error_between_scrambles([part.mean for part in self.scrambles])
         return _core.standard_errors(self.var, self.count)
 
     def variables(self) -> dict[str, Labelled]:

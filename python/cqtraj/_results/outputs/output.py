@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ... import _core
@@ -36,8 +37,24 @@ class Output:
     #: Draws it on the axes, for a kind that has a picture.
     draw: Callable[[Axes], object] | None = None
 
-    def __init__(self, job: Job, name: str, sums: Reals, count: int) -> None:
+    def __init__(
+        self, job: Job, name: str, sums: Reals, count: int, scrambles: Iterable[tuple[Reals, int]] = ()
+    ) -> None:
         self.job, self.name, self.sums, self.count = job, name, sums, count
+        #: Under Sobol sampling, the same output of each scramble that has trajectories.
+        self.scrambles = [type(self)(job, name, *part) for part in scrambles]
+
+    def error_between_scrambles(
+        self, estimates: Sequence[NDArray[Any]], weights: Sequence[Reals] | None = None
+    ) -> Reals:
+        """Of the weighted mean of one estimate from each. The weights are their counts, unless others are given."""
+        values = np.stack(estimates, axis=-1)
+        shares = np.broadcast_to(
+            [part.count for part in self.scrambles] if weights is None else np.stack(weights, axis=-1), values.shape
+        )
+        parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+        errors = [_core.errors_between(np.concatenate([part, shares], axis=-1)) for part in parts]
+        return np.reshape(np.hypot.reduce(errors), values.shape[:-1])
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:

@@ -11,22 +11,26 @@
 
 namespace cqtraj::detail {
 
-/// Of every 128 runs of consecutive trajectories, the first is checked. A run fills the widest batch.
+/// One trajectory in 128 is checked, in runs that fill the widest batch. All are of the first group.
 struct CheckedShare {
-  static constexpr std::uint64_t kRuns = 128;
-
+  std::uint64_t groups;
   std::uint64_t run;
+  std::uint64_t period;  ///< from the start of one run to the next, in trajectories of that group
 
-  explicit CheckedShare(const Plan& plan) : run(plan.is_wide() ? 32 : 8) {}
+  explicit CheckedShare(const Plan& plan)
+      : groups(plan.groups()), run(plan.is_wide() ? 32 : 8), period(128 * run / groups) {}
 
-  /// As (first, count), among the given trajectories.
+  /// The bits that the index of a checked trajectory does not have.
+  [[nodiscard]] std::uint64_t other_bits() const { return ((period - run) * groups) + (groups - 1); }
+
+  /// As (first, count), among the given trajectories of one group.
   [[nodiscard]] std::vector<std::pair<std::uint64_t, std::uint64_t>> within(std::uint64_t first,
                                                                             std::uint64_t count) const {
     std::vector<std::pair<std::uint64_t, std::uint64_t>> found;
-    for (std::uint64_t done = 0; done < count;) {
-      const std::uint64_t place = (first + done) % (kRuns * run);
-      if (place < run) found.emplace_back(first + done, std::min(run - place, count - done));
-      done += (kRuns * run) - place;
+    for (std::uint64_t done = 0; done < count && first % groups == 0;) {
+      const std::uint64_t place = ((first / groups) + done) % period;
+      if (place < run) found.emplace_back(first + (done * groups), std::min(run - place, count - done));
+      done += period - place;
     }
     return found;
   }
@@ -134,13 +138,13 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
 
  private:
   [[nodiscard]] Mask checked_lanes(const Batch<P>& batch) const {
-    return batch.random.lanes_without((CheckedShare::kRuns - 1) * share_.run);
+    return batch.random.lanes_without(share_.other_bits());
   }
 
   /// Among the checked trajectories of the block.
   [[nodiscard]] std::size_t place_of(std::uint64_t trajectory) const {
-    const std::uint64_t period = CheckedShare::kRuns * share_.run;
-    return (((trajectory / period) - (runs_.front().first / period)) * share_.run) + (trajectory % period);
+    const std::uint64_t cycle = share_.period * share_.groups;
+    return (((trajectory / cycle) - (runs_.front().first / cycle)) * share_.run) + (trajectory % cycle / share_.groups);
   }
 
   const BiasOutput& output_;

@@ -50,7 +50,8 @@ struct DensityOutput {
       compiler.reserve((bins + 1) * static_cast<double>(out.cell_size() * sizeof(double)),
                        text(label, " with ", bins, " bins"));
       out.bins = static_cast<std::size_t>(bins);
-      out.array = compiler.array({kKind, density.name, Merge::kSum, {compiler.times(), out.bins + 1, out.cell_size()}});
+      out.array =
+          compiler.array({kKind, density.name, Merge::kSum, {compiler.times(), out.bins + 1, out.cell_size()}, true});
       outputs.push_back(std::move(out));
     }
     return outputs;
@@ -79,6 +80,13 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   Accumulator(const DensityOutput& output, const Station<P>& station)
       : output_(output), station_(station), tally_(station.plan.times.size() * output.size_per_time()) {}
 
+  bool begin(const BlockStart& block) override {
+    const std::size_t size = station_.plan.times.size() * output_.size_per_time();
+    const bool is_busy = output_.size_per_time() <= 2 * block.count && size < (std::size_t{1} << 31);
+    sums_ = is_busy && output_.weight.parts == 1 ? tally_.whole() : nullptr;
+    return true;
+  }
+
   CQTRAJ_KERNEL void on_output(Batch<P>& /*batch*/, const Sample<P>& sample) override {
     Mask inside = sample.valid;
     Real bin = 0;
@@ -91,6 +99,10 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     const std::size_t size_per_time = output_.size_per_time();
     const Real offset = static_cast<double>(size) * select(inside, bin, static_cast<double>(output_.bins));
     const Real* const weight = station_.values + output_.weight.output;
+    if (sums_ != nullptr) {
+      add_real(sample, IndexLanes<P>::of(offset), *weight);
+      return;
+    }
     for (const int lane : LanesOf(sample.valid)) {
       double* const cell =
           tally_.at((sample.output[lane] * size_per_time) + static_cast<std::int64_t>(offset[lane]), size);
@@ -109,9 +121,22 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
  private:
+  /// The commonest case, in one addition for each lane.
+  CQTRAJ_INLINE void add_real(const Sample<P>& sample, IndexLanes<P> place, const Real& weight) {
+    using Pair = double __attribute__((vector_size(16), aligned(8), may_alias));
+    const auto size_per_time = static_cast<std::uint32_t>(output_.size_per_time());
+    const std::uint32_t* const output = sample.output;
+    for (int lane = 0; lane < Real::kCount; ++lane) place[lane] += output[lane] * size_per_time;
+    const Real square = weight * weight;
+    double* const sums = sums_;
+    for (const int lane : LanesOf(sample.valid & ~(weight == 0)))
+      *reinterpret_cast<Pair*>(sums + place[lane]) += Pair{weight[lane], square[lane]};
+  }
+
   const DensityOutput& output_;
   const Station<P>& station_;
   Tally tally_;
+  double* sums_ = nullptr;  ///< the whole tally, if this block fills much of it
 };
 
 }  // namespace cqtraj::detail

@@ -42,8 +42,9 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
   bool begin(const BlockStart& block) override {
     const Plan& plan = station_.plan;
     const auto times = static_cast<Eigen::Index>(plan.times.size());
-    const std::uint64_t end = std::min(block.first + block.count, output_.from + output_.count);
-    for (std::uint64_t index = std::max(block.first, output_.from); index < end; ++index) {
+    const std::uint64_t end = std::min(block.first + (block.count * plan.groups()), output_.from + output_.count);
+    for (std::uint64_t index = block.first; index < end; index += plan.groups()) {
+      if (index < output_.from) continue;
       Trajectory& kept = kept_.emplace_back();
       kept.index = index;
       kept.z.resize(times, plan.model.size());
@@ -93,7 +94,7 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
 
  private:
   Trajectory* find(const Batch<P>& batch, int lane) {
-    const std::uint64_t place = batch.random.trajectory(lane) - kept_.front().index;
+    const std::uint64_t place = (batch.random.trajectory(lane) - kept_.front().index) / batch.plan.groups();
     return place < kept_.size() ? &kept_[place] : nullptr;
   }
 

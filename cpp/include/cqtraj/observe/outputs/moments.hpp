@@ -41,8 +41,11 @@ struct MomentsOutput {
     out.first_array = compiler.arrays();
     for (const Quantity& quantity : out.quantities) {
       out.columns += quantity.parts;
-      compiler.array(
-          {kKind, quantity.name, Merge::kMoments, {compiler.times(), static_cast<std::size_t>(quantity.parts), 3}});
+      compiler.array({kKind,
+                      quantity.name,
+                      Merge::kMoments,
+                      {compiler.times(), static_cast<std::size_t>(quantity.parts), 3},
+                      true});
     }
     compiler.reserve(static_cast<double>(out.columns * sizeof(Moment)),
                      text("the moments of ", out.quantities.size(), " observables"));

@@ -1,0 +1,173 @@
+// Looks for a fast part of the generator that is diagonal or constant, so that steps need only follow the rest.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "cqtraj/linalg/dense.hpp"
+#include "cqtraj/plan/plan.hpp"
+#include "cqtraj/planner/field.hpp"
+#include "cqtraj/planner/series.hpp"
+
+namespace cqtraj::detail {
+
+class FramePlanner {
+ public:
+  explicit FramePlanner(const Plan& plan) : plan_(plan), dim_(plan.model.dim) {}
+
+  /// If a frame saves time, it takes its part out of the equations.
+  std::optional<FramePlan> plan(Equations& equations) const {
+    const OperatorSum whole = equations.generator.value_or(OperatorSum());
+    const Split as_given = split(whole);
+    double least = (as_given.fast + as_given.slow) * step_cost(whole);
+    if (const char* force = std::getenv("CQ_FRAME")) {
+      fprintf(stderr, "plain %g frame %g fast %g slow %g freq %g\n", least, cost_of(as_given), as_given.fast,
+              as_given.slow, as_given.frequency);
+      if (force[0] == '0') return std::nullopt;
+      least = kInfinity;
+    }
+    std::optional<FramePlan> frame;
+    if (cost_of(as_given) < least) {
+      least = cost_of(as_given);
+      frame = adopt(as_given, equations);
+    }
+    if (const std::optional<Matrix> basis = eigenbasis(whole, as_given)) {
+      const Matrix inverse = adjoint(*basis);
+      const Split turned = split(whole.transformed([&](const Matrix& matrix) {
+        Matrix out = multiply(inverse, multiply(matrix, *basis));
+        const double rounding = 4 * kEpsilon * largest_entry(out);
+        out.prune([&](Eigen::Index, Eigen::Index, const Complex& value) { return std::abs(value) > rounding; });
+        return out;
+      }));
+      const RowOperator into_basis = by_rows(inverse);
+      if (cost_of(turned) + (2 * pace_of(turned) * into_basis.cost()) < least) {
+        frame = adopt(turned, equations);
+        frame->into_basis = into_basis;
+        frame->out_of_basis = by_rows(*basis);
+      }
+    }
+    return frame;
+  }
+
+ private:
+  /// A generator's diagonal and the rest, with their typical sizes.
+  struct Split {
+    OperatorSum diagonal;
+    OperatorSum rest;
+    double fast = 0;
+    double slow = 0;
+    double constant = 0;   ///< the part of `slow` that does not vary
+    double frequency = 0;  ///< at which the diagonal turns the rest's entries, as a root mean square
+  };
+
+  /// At a few times, near where the trajectories start. A poor guess costs time, but no accuracy.
+  [[nodiscard]] std::vector<double> typical_sizes(const OperatorSum& op) const {
+    std::vector<Expr> coefficients;
+    for (const OperatorSum::Part& part : op.parts()) coefficients.push_back(part.coefficient);
+    const Tape tape(coefficients, plan_.model.size());
+    Evaluator<double> values(tape);
+    std::vector<double> sizes(coefficients.size());
+    for (int k = 0; k < 16; ++k) {
+      std::vector<double> z;
+      const double share = std::fmod(k * std::numbers::phi, 1);
+      for (const Distribution& law : plan_.start.classical) z.push_back(typical_value(law, share));
+      values.run(plan_.times.front() + (share * plan_.span()), z.data());
+      for (int i = 0; i < tape.outputs(); ++i)
+        sizes[i] = std::isfinite(values[i]) ? std::max(sizes[i], std::abs(values[i])) : sizes[i];
+    }
+    return sizes;
+  }
+
+  static double typical_value(const Distribution& law, double share) {
+    if (const auto* normal = std::get_if<Normal>(&law)) return normal->mean + (normal->std * ((2 * share) - 1));
+    if (const auto* uniform = std::get_if<Uniform>(&law)) return std::lerp(uniform->low, uniform->high, share);
+    const auto* samples = std::get_if<Samples>(&law);
+    return samples != nullptr
+               ? samples->values[static_cast<std::size_t>(share * static_cast<double>(samples->values.size()))]
+               : std::get<double>(law);
+  }
+
+  [[nodiscard]] Split split(const OperatorSum& generator) const {
+    Split out{OperatorSum(dim_), OperatorSum(dim_)};
+    const std::vector<double> sizes = typical_sizes(generator);
+    std::vector<Complex> diagonal(dim_);
+    for (std::size_t k = 0; k < sizes.size(); ++k) {
+      const auto& [coefficient, matrix] = generator.parts()[k];
+      Matrix on = matrix;
+      on.prune([](Eigen::Index row, Eigen::Index column, const Complex&) { return row == column; });
+      const Matrix off = combine(1, matrix, -1, on);
+      out.diagonal.add(coefficient, on);
+      out.rest.add(coefficient, off);
+      for_each_entry(on, [&](int level, int, Complex value) { diagonal[level] += sizes[k] * value; });
+      out.slow += sizes[k] * largest_rate(off);
+      if (coefficient.is_constant()) out.constant = largest_rate(off);
+    }
+    for (const Complex value : diagonal) out.fast = std::max(out.fast, std::abs(value));
+    for (const OperatorSum::Part& part : out.rest.parts()) {
+      double weight = 0;
+      double square = 0;
+      for_each_entry(part.matrix, [&](int row, int column, Complex value) {
+        weight += std::norm(value);
+        square += std::norm(value * (diagonal[row] - diagonal[column]));
+      });
+      out.frequency = std::max(out.frequency, std::sqrt(square / weight));
+    }
+    // A coupling that starts at zero will not stay there, and z needs steps too.
+    out.slow = std::max({out.slow, 0.01 * out.frequency, 10 / plan_.span()});
+    return out;
+  }
+
+  /// In cycles for one pack: seven products, and the sums of the stages.
+  [[nodiscard]] double step_cost(const OperatorSum& op) const {
+    return (7 * RowOperator(op, RowOperator::Rows::kAll).cost()) + (100.0 * (dim_ + plan_.model.size()));
+  }
+
+  /// Steps in the frame follow the rest, and its turning to the extent that an error of fifth order in it matters.
+  static double pace_of(const Split& parts) {
+    return parts.slow + (2 * parts.frequency * std::pow(parts.slow / (parts.slow + parts.frequency), 0.2));
+  }
+
+  [[nodiscard]] double cost_of(const Split& parts) const {
+    return pace_of(parts) * (step_cost(parts.rest) + (150.0 * dim_));
+  }
+
+  /// That of the constant Hamiltonian, if it is mostly what keeps the steps short.
+  [[nodiscard]] std::optional<Matrix> eigenbasis(const OperatorSum& generator, const Split& as_given) const {
+    constexpr int kLargestDimension = 512;
+    if (dim_ > kLargestDimension || as_given.constant < 0.8 * as_given.slow) return std::nullopt;
+    const auto constant = std::find_if(generator.parts().begin(), generator.parts().end(),
+                                       [](const OperatorSum::Part& part) { return part.coefficient.is_constant(); });
+    const Matrix hamiltonian = combine({0, 0.5}, constant->matrix, {0, -0.5}, adjoint(constant->matrix));
+    std::vector<Eigen::Triplet<Complex>> entries;
+    for (const std::vector<int>& levels : connected_levels(hamiltonian)) {
+      const Eigen::MatrixXcd vectors = hermitian_eigensystem(block_of(hamiltonian, levels)).vectors;
+      for (Eigen::Index k = 0; k < vectors.size(); ++k)
+        entries.emplace_back(levels[k % vectors.rows()], levels[k / vectors.rows()], vectors(k));
+    }
+    return from_triplets(dim_, entries);
+  }
+
+  FramePlan adopt(const Split& parts, Equations& equations) const {
+    OperatorSum rest = parts.rest;
+    std::vector<Expr> outputs;
+    Expr decay;
+    for (const auto& [coefficient, matrix] : parts.diagonal.parts()) {
+      const std::vector<double> rates = real_diagonal(matrix);
+      decay += abs(coefficient) * std::abs(*std::max_element(rates.begin(), rates.end(), [](double a, double b) {
+                 return std::abs(a) < std::abs(b);
+               }));
+      if (coefficient.is_constant()) continue;
+      rest.add(coefficient - Expr::draw(static_cast<int>(outputs.size())), matrix);
+      outputs.push_back(coefficient);
+    }
+    equations.generator = rest;
+    equations.extras = static_cast<int>(outputs.size());
+    outputs.push_back(decay);
+    return {RowOperator(parts.diagonal, RowOperator::Rows::kAll), Tape(outputs, plan_.model.size())};
+  }
+
+  const Plan& plan_;
+  int dim_;
+};
+
+}  // namespace cqtraj::detail

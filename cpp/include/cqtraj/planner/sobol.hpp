@@ -1,0 +1,79 @@
+// Hands out the coordinates of the Sobol points. The first ones are the most even, and go to what happens first.
+#pragma once
+
+#include <bit>
+#include <vector>
+
+#include "cqtraj/lanes/random.hpp"
+#include "cqtraj/plan/direction_numbers.hpp"
+#include "cqtraj/plan/plan.hpp"
+
+namespace cqtraj::detail {
+
+inline constexpr int kMostCoordinates = 128;
+
+/// By Sobol's recurrence, for the first so many dimensions.
+inline std::vector<SobolPlan::ByBytes> sobol_digits(int dimensions) {
+  std::vector<SobolPlan::ByBytes> tables(dimensions);
+  const std::uint16_t* data = kDirectionNumbers;
+  for (int dimension = 0; dimension < dimensions; ++dimension) {
+    std::array<std::uint32_t, 32> m{};
+    const unsigned polynomial = dimension == 0 ? 0 : *data++;
+    const int degree = static_cast<int>(std::bit_width(polynomial)) - 1;
+    for (int k = 0; k < 32; ++k) {
+      m.at(k) = dimension == 0 ? 1 : k < degree ? *data++ : m.at(k - degree);
+      for (int j = 1; k >= degree && j <= degree; ++j)
+        m.at(k) ^= ((polynomial >> (degree - j)) & 1) * (m.at(k - j) << j);
+      // The direction number is m / 2^(k + 1).
+      std::uint32_t reversed = 0;
+      for (int bit = 0; bit <= k; ++bit) reversed |= ((m.at(k) >> bit) & 1) << (k - bit);
+      for (int byte = 0; byte < 256; ++byte) tables[dimension].at(k / 8).at(byte) ^= ((byte >> (k % 8)) & 1) * reversed;
+    }
+  }
+  return tables;
+}
+
+/// Whole intervals, in stretches of about equal length.
+inline void cut_into_stretches(const Plan& plan, SobolPlan& out) {
+  constexpr int kMostStretches = 16;
+  int last = -1;
+  for (const auto& [start, length] : plan.splitting.intervals) {
+    const auto place = static_cast<int>((start + (length / 2) - plan.times.front()) / plan.span() * kMostStretches);
+    if (length > 0 && place != std::exchange(last, place)) out.stretches.push_back(0);
+    if (length > 0) out.stretches.back() += length;
+    out.stretch_of_interval.push_back(static_cast<int>(out.stretches.size()) - 1);
+  }
+}
+
+inline SobolPlan plan_sobol(const Plan& plan) {
+  SobolPlan out;
+  const auto assign = [&](int stream, bool is_second, int event) {
+    if (out.coordinates == kMostCoordinates) return;
+    std::vector<int>& coordinates = out.of_stream[(2 * stream) + (is_second ? 1 : 0)];
+    coordinates.resize(event + 1, -1);
+    coordinates[event] = out.coordinates++;
+  };
+  if (plan.start.kets.size() > 1) assign(kChoiceStream, false, 0);
+  for (int i = 0; i < plan.model.size() && out.coordinates < kMostCoordinates / 2; ++i) {
+    const Distribution& law = plan.start.classical[i];
+    if (std::holds_alternative<Samples>(law) && !out.of_stream.contains(2 * kRowStream)) assign(kRowStream, false, 0);
+    if (std::holds_alternative<Normal>(law) || std::holds_alternative<Uniform>(law))
+      assign(kFirstDrawStream + i, false, 0);
+  }
+  std::size_t draws = 0;
+  for (const JumpPlan::Channel& channel : plan.jumps.channels) draws = std::max(draws, channel.kick.draws.size());
+  if (plan.span() > 0) cut_into_stretches(plan, out);
+  out.steered_noises = std::min(static_cast<int>(plan.monitors.noises.size()), kMostCoordinates / 4);
+  for (int event = 0; event < kMostCoordinates; ++event) {
+    for (int noise = 0; noise < out.steered_noises && event < std::ssize(out.stretches); ++noise) {
+      assign(kFirstShapeStream + noise, false, event);
+    }
+    if (!plan.jumps.channels.empty()) assign(kChoiceStream, true, event);
+    if (plan.jumps.channels.size() > 1) assign(kChoiceStream, false, event + 1);
+    for (int i = 0; std::cmp_less(i, draws); ++i) assign(kFirstDrawStream + i, false, event + 1);
+  }
+  out.digits = sobol_digits(out.coordinates);
+  return out;
+}
+
+}  // namespace cqtraj::detail
