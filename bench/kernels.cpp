@@ -33,7 +33,9 @@ BENCHMARK_CAPTURE(function, cos, cos<kWide>);
 void random_pairs(benchmark::State& state, bool normal) {
   const Generator<kWide> random(1);
   Real event = 0;
-  repeat<kWide>(state, [&] { return normal ? random.normal(event += 1, 0) : random.uniform(event += 1, 0); });
+  repeat<kWide>(state, [&] {
+    return normal ? Generator<kWide>::to_normal(random.uniform(event += 1, 0)) : random.uniform(event += 1, 0);
+  });
 }
 BENCHMARK_CAPTURE(random_pairs, uniform, false);
 BENCHMARK_CAPTURE(random_pairs, normal, true);
@@ -51,7 +53,7 @@ struct Started : Listener<P> {
   }
 
   [[nodiscard]] Detail detail() const override { return Detail::kNothing; }
-  Mask on_steps(Batch<P>& /*batch*/, Mask /*lanes*/, const IndexLanes<P>& /*first*/) override { return 0; }
+  Mask on_steps(Batch<P>& /*batch*/, Mask /*lanes*/, const Passed<P>& /*passed*/) override { return 0; }
   void on_output(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) override {}
   void on_jumps(Batch<P>& /*batch*/, const Jumps<P>& /*jumps*/) override {}
   void on_finish(Batch<P>& /*batch*/, Mask /*lanes*/) override {}
@@ -96,7 +98,7 @@ BENCHMARK(series_step);
 
 void jump(benchmark::State& state) {
   Started<kWide> started(workloads::anharmonic());
-  Jumper<kWide> jumper(started.batch, started);
+  Jumper<kWide> jumper(started.batch, started, started.batch.plan.jumps);
   repeat<kWide>(state, [&] {
     jumper.jump(Real::kAll);
     return started.batch.threshold;
@@ -108,7 +110,7 @@ void monitor_step(benchmark::State& state) {
   Started<kWide> started(workloads::monitored_qubit());
   Monitors<kWide> monitors(started.batch);
   repeat<kWide>(state, [&] {
-    monitors.act(Real::kAll, 0.01);
+    monitors.act(Real::kAll, {.duration = 0.01});
     return started.batch.z()[0];
   });
 }

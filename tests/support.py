@@ -5,6 +5,7 @@ import sys
 import textwrap
 
 import numpy as np
+from scipy import linalg
 
 import cqtraj as cq
 
@@ -16,10 +17,25 @@ QP = [("q", "p")]
 ORIGIN = {"q": 0, "p": 0}
 CLOUD = {"q": cq.Normal(0, 0.5), "p": cq.Normal(0, 0.5)}
 TRAP = "(q**2 + p**2)/2"
+TWO_TIMES = ("correlation", "correlation_stderr", "spectrum", "spectrum_stderr")
 
 
 def annihilation(dim):
     return np.diag(np.sqrt(np.arange(1.0, dim)), 1)
+
+
+def lindblad_means(hamiltonian, operators, state, times, observables):
+    """At evenly spaced times, from a ket."""
+    one = np.eye(len(state))
+    effective = hamiltonian - 0.5j * sum(c.conj().T @ c for c in operators)
+    master = -1j * (np.kron(effective, one) - np.kron(one, effective.conj())) + sum(
+        np.kron(c, c.conj()) for c in operators
+    )
+    states = [np.outer(state, np.conj(state)).ravel() / np.vdot(state, state)]
+    step = linalg.expm(master * (times[1] - times[0]))
+    for _ in times[1:]:
+        states.append(step @ states[-1])
+    return {name: (np.array(states) @ operator.T.ravel()).real for name, operator in observables.items()}
 
 
 def kicked_qubit(**changes):
@@ -63,7 +79,7 @@ def assert_means(result, exact, floor=2e-6):
 
 def statistics_of(result):
     found = {"rho": result.rho} if result.rho is not None else {}
-    for kind in ("mean", "var", "stderr", "density", "density_stderr", "outside"):
+    for kind in ("mean", "var", "stderr", "density", "density_stderr", "outside", *TWO_TIMES):
         found |= {f"{kind} {name}": values for name, values in getattr(result, kind).items()}
     return found | {
         f"{field} {name}": values

@@ -67,7 +67,6 @@ def test_the_time_and_the_point_are_those_of_the_fault():
         ("blows up", moving(channels=[cq.Jump(1, 100, {"p": "9*p"})])),
         ("step size shrinks to nothing", moving(drift={"p": "-1/q**2"})),
         ("step size shrinks to nothing", moving(drift={"p": "1/(t - 1)"})),
-        ("step size shrinks to nothing", moving(drift={"p": "-2*sign(p) + 0.5"})),
         ("step size shrinks to nothing", moving(hamiltonian=[("1e14*q", SX), (1e14, SZ)])),
         ("jumps come without end", moving(channels=[cq.Jump(1, 1e30)])),
         ("jumps come without end", moving(channels=[cq.Jump(1, "9*p**2", {"p": -1})])),

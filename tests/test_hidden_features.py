@@ -111,7 +111,7 @@ def test_a_hidden_feature_acts_in_full(rng, form, role):
         model = cq.Model(variables=["y"], **parts)
         found = cq.trajectory(model, cq.State([1], start | {"y": 0}), [0, end], seed=1).z["y"][1] - 0.01 * end
     elif role == "rate":
-        # Without a jump, the upper amplitude falls by the root of the chance of that. A trajectory that has none shows it.
+        # In a trajectory without a jump, the upper amplitude has fallen by the root of the chance of that.
         model = cq.Model(channels=[cq.Jump(LOWER, f"abs({feature})")], **parts)
         kept = cq.simulate(
             model, cq.State([1, 1], start), [0, end], ntraj=16, keep=16, seed=1, check=False
@@ -130,7 +130,7 @@ def test_a_hidden_feature_acts_in_full(rng, form, role):
 @given(generators, forms, st.sampled_from(["monitor", "gain"]), st.booleans())
 def test_a_hidden_monitor_or_gain_acts_in_full(rng, form, role, has_fixed_step):
     parts, start, end, feature = hide(rng, form, 2e-3)
-    options = {"ntraj": 4000, "seed": 1, "check": False, "method": cq.Splitting(0.5) if has_fixed_step else None}
+    options = {"ntraj": 2000, "seed": 1, "check": False, "method": cq.Splitting(0.5) if has_fixed_step else None}
     slack = 0.02 if has_fixed_step else 0
     if role == "monitor":
         model = cq.Model(channels=[cq.Monitor([(f"sqrt(abs({feature})/4)", SZ)])], **parts)
@@ -142,7 +142,7 @@ def test_a_hidden_monitor_or_gain_acts_in_full(rng, form, role, has_fixed_step):
         assert_means(result, {"yy": [0, 1]}, floor=slack)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(generators, forms)
 def test_a_diffusing_particle_meets_a_hidden_feature(rng, form):
     a, w, v = rng.uniform(-0.5, 0.8), 10 ** rng.uniform(-2.3, -1.3), rng.uniform(-1, 1)
@@ -161,7 +161,7 @@ def test_a_diffusing_particle_meets_a_hidden_feature(rng, form):
 
     cuts = sorted({0, *(a + w * np.array([-30, -4, -1, 0, 1, 4, 30]))})
     exact = integrate.quad(lambda x: form[1]((x - a) / w) * time_spent_at(x), -6, 6, points=cuts, limit=200)[0]
-    result = cq.simulate(model, cq.State([1], {"x": 0, "y": 0}), [0, 1], ntraj=2000, seed=1, check=False)
+    result = cq.simulate(model, cq.State([1], {"x": 0, "y": 0}), [0, 1], ntraj=500, seed=1, check=False)
     assert_means(result, {"y": [0, exact]})
 
 

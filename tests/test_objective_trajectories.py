@@ -152,11 +152,6 @@ def test_noisy_data_needs_a_tolerance():
     np.testing.assert_allclose(cq.reconstruct(*arguments, atol={"p": 0.05})[1], P1)
 
 
-def test_monitors_are_refused_by_reconstruct():
-    with pytest.raises(cq.InputError, match=r"channels\[0\] is a monitor"):
-        cq.reconstruct(cq.models.continuous_stern_gerlach(), cq.State([1, 1], ORIGIN), cq.Record([0, 1], {}))
-
-
 @pytest.mark.parametrize(
     ("channels", "ambiguous", "unseen"),
     [

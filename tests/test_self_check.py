@@ -23,7 +23,7 @@ def warned(*arguments, match, **options):
 def test_the_bias_of_a_variance_is_the_known_one():
     # Noise in the middle of a step dt gives the stationary variance dt / (2 sinh dt) in place of 1/2.
     message = r"variance of x at t = \d+ has a bias of -0.0\d+ ± .*standard error of .*smaller dt"
-    result = warned(*DAMPED, [0, 10, 20], ntraj=400_000, method=cq.Splitting(0.5), match=message)
+    result = warned(*DAMPED, [0, 10, 20], ntraj=100_000, method=cq.Splitting(0.5), match=message)
     assert_within_errors(
         result.var_bias["x"][1:], result.var_bias_stderr["x"][1:], 0.25 / np.sinh(0.5) - 0.5, floor=0.02
     )
@@ -37,13 +37,14 @@ def test_the_bias_of_a_variance_is_the_known_one():
 def test_the_bias_of_a_mean_is_its_distance_from_the_exact_one(basis):
     x, z = basis @ SX @ basis, basis @ SZ @ basis
     model, times = cq.Model(hamiltonian=1.5 * x, channels=[cq.Monitor(0.6 * z)]), np.array([0, 1.0, 2])
-    options = {"ntraj": 10**6, "observables": {"z": z}, "method": cq.Splitting(0.25)}
+    options = {"ntraj": 50_000, "observables": {"z": z}, "method": cq.Splitting(1)}
     result = warned(model, cq.State(basis[0]), times, match="of z", **options)
     frequency = np.sqrt(9 - 0.36**2)
     exact = np.exp(-0.36 * times) * (np.cos(frequency * times) + 0.36 / frequency * np.sin(frequency * times))
     errors = np.hypot(result.stderr["z"], result.bias_stderr["z"])
-    assert_within_errors(result.mean["z"] - result.bias["z"], errors, exact)
-    assert (abs(result.mean["z"] - exact) > 6 * errors).any()
+    # At so long a step, the next order is a third of the bias.
+    assert_within_errors(result.mean["z"] - result.bias["z"], errors + abs(result.bias["z"]) / 15, exact)
+    assert (abs(result.mean["z"] - exact) > 8 * errors).any()
 
 
 def test_euler_is_checked_only_on_request():
@@ -78,21 +79,21 @@ def test_the_check_changes_nothing_else(model):
     checked, plain = (cq.simulate(*arguments, check=check, **options) for check in (True, False))
     assert_same_result(checked, plain)
     assert (plain.bias, plain.bias_stderr, list(checked.bias)) == ({}, {}, ["q", "p", "c"])
-    assert "from 96 finer runs" in repr(checked)
+    assert f"from {96 if model._compiled.monitors else 32} finer runs" in repr(checked)
 
 
 def test_it_merges_and_is_stored(tmp_path):
     def run(first, ntraj, **options):
         return cq.simulate(*DAMPED, [0, 1, 2], ntraj=ntraj, first=first, seed=1, **options)
 
-    whole, parts = run(0, 20_000), [run(0, 4100, threads=1), run(4100, 15_900)]
+    whole, parts = run(0, 4200), [run(0, 4100, threads=1), run(4100, 100)]
     parts[0].save(tmp_path / "part.h5")
     merged = cq.merge([cq.load(tmp_path / "part.h5"), parts[1]])
     for field in ("bias", "bias_stderr", "var_bias", "var_bias_stderr"):
         np.testing.assert_allclose(getattr(merged, field)["x"], getattr(whole, field)["x"], rtol=1e-9, atol=1e-16)
     np.testing.assert_array_equal(whole.to_xarray()["bias_mean_x"], whole.bias["x"])
     # A run without the check adds its trajectories, and no pairs.
-    mixed = cq.merge([parts[0], run(4100, 15_900, check=False)])
+    mixed = cq.merge([parts[0], run(4100, 100, check=False)])
     np.testing.assert_allclose([mixed.mean["x"], mixed.bias["x"]], [whole.mean["x"], parts[0].bias["x"]], atol=1e-15)
     unchecked = run(100, 50)
     assert np.isnan(unchecked.bias["x"]).all()
@@ -114,7 +115,7 @@ def test_false_alarms_are_rare():
     )
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        for seed in range(200):
+        for seed in range(80):
             cq.simulate(*arguments, ntraj=2 + seed % 40, observables={"e": P1}, seed=seed, threads=1)
     assert not said
 

@@ -3,11 +3,25 @@ so single trajectories have to agree, and not only their averages."""
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cqtraj as cq
-from support import LOWER, ORIGIN, P0, P1, QP, RAISE, SX, SZ, TRAP, annihilation, assert_means, kicked_qubit
+from support import (
+    LOWER,
+    ORIGIN,
+    P0,
+    P1,
+    QP,
+    RAISE,
+    SX,
+    SZ,
+    TRAP,
+    annihilation,
+    assert_means,
+    kicked_qubit,
+    lindblad_means,
+)
 
 pytestmark = pytest.mark.engine
 
@@ -115,9 +129,52 @@ def test_constant_models(rng, dim, energy):
     ]
     model = cq.Model(pairs=QP, classical_hamiltonian=energy, hamiltonian=hamiltonian, channels=channels)
     state = random_matrix(rng, dim, 2)
-    assert_paths_agree(
-        model, state @ state.conj().T, ["path: general" if energy == TRAP and dim < 16 else "path: series"], rng
+    path = "series" if energy != TRAP else "general" if dim < 16 else "spectral"
+    assert_paths_agree(model, state @ state.conj().T, [f"path: {path}"], rng)
+
+
+@given(generators, dimensions, st.sampled_from([*FREE_FLIGHT, TRAP]), st.sampled_from([1, 2]))
+@settings(max_examples=30)
+def test_constant_models_with_many_periods(rng, dim, energy, blocks):
+    one, swap = np.eye(blocks), np.eye(blocks)[::-1]
+    jumps = [np.kron(random_matrix(rng, dim, dim, real=real), part) for real, part in ((True, one), (False, swap))]
+    hamiltonian = 60 * np.kron(random_hermitian(rng, dim), one)
+    channels = [cq.Jump(jump, 0.8, **random_kick(rng)) for jump in jumps]
+    model = cq.Model(pairs=QP, classical_hamiltonian=energy, hamiltonian=hamiltonian, channels=channels)
+    ket = np.kron(random_matrix(rng, dim), one[0])
+    assert_paths_agree(model, ket, ["path: spectral", f"in {blocks} block"], rng)
+
+
+@given(generators, st.sampled_from(["constant", "varying", "decay", "turned"]), st.sampled_from([8, 20]))
+@settings(max_examples=20)
+def test_a_fast_part_is_taken_exactly(rng, fast, dim):
+    a, levels = annihilation(dim), np.arange(dim)
+    stiff = np.diag(levels * (levels - 1.0) * (levels - 2)) * 400 / dim**2
+    turn = np.linalg.qr(random_matrix(rng, dim, dim))[0] if fast == "turned" else np.eye(dim)
+    terms = [
+        (f"{rng.normal()}*q + cos(3*t)", a + a.T),
+        ("1 + 0.01*sin(p)" if fast == "varying" else 1, stiff * (fast != "decay")),
+    ]
+    jumps = [0.6 * a, *[np.sqrt(stiff)] * (fast == "decay")]
+    model = cq.Model(
+        pairs=QP,
+        classical_hamiltonian=TRAP,
+        hamiltonian=[(coefficient, turn @ matrix @ turn.conj().T) for coefficient, matrix in terms],
+        channels=[cq.Jump(turn @ jump @ turn.conj().T, **random_kick(rng)) for jump in jumps],
     )
+    picture = "the constant Hamiltonian" if fast == "turned" else "the diagonal"
+    assert_paths_agree(model, turn[:, :2] @ random_matrix(rng, 2), [f"interaction picture of {picture}"], rng)
+
+
+@pytest.mark.parametrize("dim", [2, 12, 40])
+def test_a_model_far_from_normal_falls_back_and_stays_exact(dim):
+    # A chain that hops one way only is a single Jordan block, whatever the fast qubit beside it does.
+    hop, one = np.eye(dim, k=1), np.eye(dim)
+    decay = np.linalg.cholesky(2.2 * one + 1j * (hop - hop.T)).conj().T
+    hamiltonian = np.kron((hop + hop.T) / 2, np.eye(2)) + np.kron(one, 300 * SX)
+    model = cq.Model(pairs=QP, hamiltonian=hamiltonian, channels=[cq.Jump(np.kron(decay, np.eye(2)), shift={"p": 1})])
+    rng = np.random.default_rng(dim)
+    assert_paths_agree(model, random_matrix(rng, 2 * dim), ["path: series", "magnify rounding"], rng)
 
 
 @given(generators, st.floats(0.5, 8), st.sampled_from(["defective", "dark", "nearly dark"]))
@@ -134,11 +191,11 @@ def test_defective_and_dark_models(rng, rate, kind):
         hamiltonian=hamiltonian,
         channels=[cq.Jump(operator, rate, **random_kick(rng))],
     )
-    assert_paths_agree(model, ket, ["path: series"], rng)
+    assert_paths_agree(model, ket, ["path: series" if kind == "defective" else "path: s"], rng)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_stiff_models_leap(seed):
+def test_stiff_models(seed):
     rng = np.random.default_rng(seed)
     hamiltonian = random_hermitian(rng, 3) + np.diag([0, 0, 30 * seed])
     channels = [
@@ -146,7 +203,7 @@ def test_stiff_models_leap(seed):
         cq.Jump(random_matrix(rng, 3, 3), 1, {"p": -0.2}),
     ]
     model = cq.Model(pairs=QP, classical_hamiltonian="p**2/2", hamiltonian=hamiltonian, channels=channels)
-    assert_paths_agree(model, random_matrix(rng, 3), ["stored propagators"], rng)
+    assert_paths_agree(model, random_matrix(rng, 3), ["path: spectral"], rng)
 
 
 @pytest.mark.parametrize(
@@ -250,3 +307,29 @@ def test_the_exact_monitor_step_agrees_with_the_general_one():
     )
     exact.stderr.update({name: np.hypot(error, general.stderr[name]) for name, error in exact.stderr.items()})
     assert_means(exact, general.mean)
+
+
+@pytest.mark.parametrize("end", [3, 3000])
+def test_stored_propagators_serve_a_stiff_model_that_is_defective(end):
+    hamiltonian = np.kron(SX / 4, np.eye(2)) + np.kron(np.eye(2), 1e4 * SX)
+    model = cq.Model(hamiltonian=hamiltonian, channels=[cq.Jump(np.kron(LOWER, np.eye(2)))])
+    times, observables = np.linspace(0, end, 4), {"e": np.kron(P1, np.eye(2)), "z": np.kron(np.eye(2), SZ)}
+    assert "stored propagators" in model.explain(times=times)
+    result = cq.simulate(model, cq.State([1, 0, 0, 0]), times, ntraj=300, observables=observables, seed=1)
+    exact = lindblad_means(SX / 4, [LOWER], [1, 0], times, {"e": P1})
+    assert_means(result, exact | {"z": np.cos(2e4 * times)})
+
+
+def test_densities_and_conditionals_from_polynomials_equal_those_from_samples():
+    model, start, times = cq.models.stern_gerlach(), cq.State([1, 1], ORIGIN), np.linspace(0, 0.1, 43)
+    edges = {"q": np.linspace(-0.004, 0.005, 12), "p": np.arange(-8.5, 9) / 100}
+    options = {"densities": {"d": cq.Density(P0, edges)}, "conditionals": {"c": cq.Conditional("q*p", level=1)}}
+    result = cq.simulate(model, start, times, ntraj=500, keep=500, seed=1, **options)
+    assert "densities and conditionals: 2 from polynomials" in result._job.simulation.explain()
+    q, p = (np.array([item.z[name] for item in result.trajectories]).T for name in "qp")
+    weights = abs(np.array([item.psi for item in result.trajectories]).T) ** 2
+    for k in range(len(times)):
+        exact = np.histogram2d(q[k], p[k], list(edges.values()), weights=weights[0, k])[0] / 500
+        np.testing.assert_allclose(result.density["d"][k], exact, atol=1e-14)
+    exact = np.average(q * p, axis=1, weights=weights[1])
+    np.testing.assert_allclose(result.conditional["c"].mean, exact, rtol=1e-11, atol=1e-18)

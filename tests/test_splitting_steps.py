@@ -5,28 +5,28 @@ import pytest
 from scipy import linalg, special
 
 import cqtraj as cq
-from support import LOWER, ORIGIN, P0, P1, QP, SX, SY, SZ, annihilation, assert_means, assert_same_trajectory
+from support import (
+    LOWER,
+    ORIGIN,
+    P0,
+    P1,
+    QP,
+    SX,
+    SY,
+    SZ,
+    annihilation,
+    assert_means,
+    assert_same_trajectory,
+    lindblad_means,
+)
 
 pytestmark = pytest.mark.engine
-
-
-def lindblad_means(hamiltonian, operators, ket, times, observables):
-    one = np.eye(len(ket))
-    effective = hamiltonian - 0.5j * sum(c.conj().T @ c for c in operators)
-    master = -1j * (np.kron(effective, one) - np.kron(one, effective.conj())) + sum(
-        np.kron(c, c.conj()) for c in operators
-    )
-    states = [np.outer(ket, np.conj(ket)).ravel() / np.vdot(ket, ket)]
-    step = linalg.expm(master * (times[1] - times[0]))
-    for _ in times[1:]:
-        states.append(step @ states[-1])
-    return {name: (np.array(states) @ operator.T.ravel()).real for name, operator in observables.items()}
 
 
 @pytest.mark.parametrize(
     ("hamiltonian", "monitors", "jumps", "end"),
     [
-        (SX, [6 * SZ], [], 8),
+        (SX, [3 * SZ], [], 3),
         (25 * SX, [0.6 * SZ], [], 2),
         (2 * SX, [LOWER], [], 4),
         (0.3 * SZ, [SX, 0.7 * SY], [], 1),

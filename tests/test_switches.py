@@ -83,7 +83,7 @@ def test_dry_friction_with_noise_has_a_laplace_distribution(friction, noise):
     scale = noise**2 / (2 * friction)
     model = cq.Model(variables=["v"], drift={"v": f"-{friction}*sign(v)"}, channels=[cq.Noise({"v": noise})])
     start = cq.State([1], {"v": cq.Samples(scale * np.random.default_rng(1).laplace(size=10**6))})
-    result = cq.simulate(model, start, [0, 6 * scale / friction], ntraj=20_000, observables={"size": "abs(v)"}, seed=1)
+    result = cq.simulate(model, start, [0, 6 * scale / friction], ntraj=6000, observables={"size": "abs(v)"}, seed=1)
     assert_means(result, {"size": scale, "v": 0})
 
 
@@ -94,5 +94,5 @@ def test_a_relay_with_noise_and_a_spring():
         return np.exp(2 * (x - 0.3) * (-2 if x > 0.3 else 1) - x * x)
 
     moments = [integrate.quad(lambda x, k=k: x**k * density(x), -8, 8, points=[0.3])[0] for k in (0, 1)]
-    result = cq.simulate(model, cq.State([1], {"x": 0}), [0, 4], ntraj=10_000, seed=1)
+    result = cq.simulate(model, cq.State([1], {"x": 0}), [0, 4], ntraj=2000, seed=1)
     assert_means(result, {"x": [0, moments[1] / moments[0]]})

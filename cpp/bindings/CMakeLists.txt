@@ -20,8 +20,8 @@ cqtraj_build_for(core baseline)
 precompile_libraries(core)
 target_compile_options(core PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O1,-Os>>)
 
-# Diagonalising a large H_eff can take as long as a run.
-add_library(linalg OBJECT core_linalg.cpp)
+# Diagonalising a large H_eff, merging large densities and filtering a record can take as long as the trajectories.
+add_library(linalg OBJECT core_filter.cpp core_linalg.cpp)
 cqtraj_build_for(linalg baseline)
 target_compile_options(linalg PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 
@@ -43,7 +43,7 @@ target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ
 file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_flows.cpp kernels_outputs.cpp kernels_propagators.cpp
-    kernels_splitting.cpp $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg> $<TARGET_OBJECTS:bindings>)
+    kernels_splitting.cpp kernels_triggers.cpp $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg> $<TARGET_OBJECTS:bindings>)
   cqtraj_build_for(${isa} ${isa})
   precompile_libraries(${isa})
   set_target_properties(${isa} PROPERTIES OUTPUT_NAME _core LIBRARY_OUTPUT_DIRECTORY _${isa})

@@ -1,1 +1,2 @@
 #include "cqtraj/linalg/definitions.hpp"  // IWYU pragma: keep
+#include "cqtraj/observe/merging.hpp"     // IWYU pragma: keep

@@ -7,6 +7,13 @@
 #include "cqtraj/drive/steppers.hpp"
 #include "cqtraj/run/worker.hpp"
 
+namespace cqtraj::detail {
+
+template std::unique_ptr<Stepper<kWide>> make_stepper(Batch<kWide>&, Listener<kWide>&);
+template std::unique_ptr<Stepper<kNarrow>> make_stepper(Batch<kNarrow>&, Listener<kNarrow>&);
+
+}  // namespace cqtraj::detail
+
 namespace cqtraj::bindings {
 
 detail::Kernels module_kernels() { return detail::native_kernels(); }

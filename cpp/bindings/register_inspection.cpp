@@ -4,6 +4,7 @@
 
 #include "bindings.hpp"
 #include "cqtraj/batch/diagnosis.hpp"
+#include "cqtraj/filter/interface.hpp"
 #include "cqtraj/model/checks.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "kernels.hpp"
@@ -25,19 +26,19 @@ void require_size(const Array<double>& array, py::ssize_t size) {
   if (array.size() != size) throw InputError(detail::text("expected ", size, " numbers, but got ", array.size()));
 }
 
-/// 1 where a move without draws leaves z as it is, and 0 elsewhere.
-ComplexExpr stays(const detail::Move& move) {
-  Expr still = 1;
-  for (const auto& [variable, change] : move.change) still = still * equal(change, 0);
-  return move.duration ? max(still, equal(*move.duration, 0)) : still;
-}
-
 /// The same classical motion, with no jumps, and a vector that follows dv/dt = generator v.
 Model with_generator(const Model& model, const Operator& generator, int dim) {
   Model derived = model;
   derived.dim = dim;
   derived.jumps.clear();
   derived.top_levels.clear();
+  derived.neglected.clear();
+  // The triggers only tell when they would fire.
+  for (detail::TriggerChannel& trigger : derived.triggers) {
+    trigger.jumps = {{trigger.source, detail::OperatorSum(dim), 1, {}}};
+    trigger.jumps[0].op.add(1, detail::identity(dim));
+    trigger.stop = false;
+  }
   std::vector<detail::Labelled> unused;
   const detail::OperatorSum op = detail::Checker(derived, unused).op(generator, "the generator");
   derived.hamiltonian =
@@ -51,13 +52,23 @@ class Function {
  public:
   Function(const std::vector<ComplexExpr>& expressions, int variables) : tape_(real_parts(expressions), variables) {}
 
-  [[nodiscard]] Array<double> at(double time, const Array<double>& z) const {
-    require_size(z, tape_.variables());
+  /// As [point, expression].
+  [[nodiscard]] Array<double> along(const Array<double>& times, const Array<double>& z) const {
+    require_size(z, times.size() * tape_.variables());
     detail::Evaluator<double> evaluator(tape_);
-    evaluator.run(time, z.data());
-    Array<double> out(tape_.outputs());
-    for (int i = 0; i < tape_.outputs(); ++i) out.mutable_at(i) = evaluator[i];
+    Array<double> out({times.size(), static_cast<py::ssize_t>(tape_.outputs())});
+    double* next = out.mutable_data();
+    const double* point = z.data();
+    for (const double time : std::span(times.data(), times.size())) {
+      evaluator.run(time, point);
+      next = std::copy_n(evaluator.from(0), tape_.outputs(), next);
+      point += tape_.variables();
+    }
     return out;
+  }
+
+  [[nodiscard]] Array<double> at(double time, const Array<double>& z) const {
+    return along(Array<double>(1, &time), z).reshape({tape_.outputs()});
   }
 
  private:
@@ -105,7 +116,7 @@ void register_inspection(py::module_& module) {
                                for (const Draw law : channel.move.draws) laws.push_back(static_cast<int>(law));
                                return laws;
                              })
-      .def_property_readonly("stays", [](const JumpChannel& channel) { return stays(channel.move); })
+      .def_property_readonly("stays", [](const JumpChannel& channel) { return ComplexExpr(channel.move.stays()); })
       .def_property_readonly("always_moves", [](const JumpChannel& channel) {
         return detail::plan_kick(channel.move, kMaxVariables, true).always_moves;
       });
@@ -118,15 +129,33 @@ void register_inspection(py::module_& module) {
         return as_complex(detail::dense(channel.gain, variables));
       });
 
+  py::class_<detail::TriggerChannel>(module, "TriggerChannel")
+      .def_readonly("source", &detail::TriggerChannel::source)
+      .def_readonly("jumps", &detail::TriggerChannel::jumps)
+      .def_readonly("stop", &detail::TriggerChannel::stop)
+      .def_property_readonly("when", [](const detail::TriggerChannel& channel) { return ComplexExpr(channel.when); });
+
   py::class_<Model>(module, "Model")
       .def_readonly("dim", &Model::dim)
       .def_readonly("jumps", &Model::jumps)
       .def_readonly("monitors", &Model::monitors)
+      .def_readonly("triggers", &Model::triggers)
+      .def_property_readonly("is_linear", [](const Model& model) { return model.acting.empty(); })
       .def_property_readonly("velocity", [](const Model& model) { return as_complex(model.velocity); })
       .def_property_readonly("hamiltonian",
                              [](const Model& model) { return parts_of(detail::without_offsets(model.hamiltonian)); })
       .def_property_readonly("decay", [](const Model& model) { return parts_of(model.decay); })
       .def("with_generator", &with_generator)
+      .def("filter",
+           [](const Model& model, const Array<double>& times, const Array<double>& z, const Array<double>& whole_gaps,
+              const Array<Complex>& state, bool keeps_states) {
+             require_size(z, times.size() * model.size());
+             require_size(whole_gaps, times.size() - 1);
+             const auto span_of = [](const auto& array) { return std::span(array.data(), array.size()); };
+             const detail::Filtered out =
+                 detail::filter(model, {span_of(times), span_of(z), span_of(whole_gaps)}, span_of(state), keeps_states);
+             return py::make_tuple(to_array<Complex>(out.states), to_array(out.z), out.log_likelihood, out.coarseness);
+           })
       .def("fault_at", [](const Model& model, double time, const Array<double>& z) {
         require_size(z, model.size());
         const auto fault = detail::find_fault(model, time, to_vector(z));
@@ -135,7 +164,8 @@ void register_inspection(py::module_& module) {
 
   py::class_<Function>(module, "Function")
       .def(py::init<const std::vector<ComplexExpr>&, int>())
-      .def("__call__", &Function::at);
+      .def("__call__", &Function::at)
+      .def("along", &Function::along);
   py::class_<ShiftFunction>(module, "ShiftFunction")
       .def(py::init<const JumpChannel&, int>())
       .def("__call__", &ShiftFunction::at);

@@ -57,6 +57,8 @@ void register_models(py::module_& module) {
         return kick;
       }));
 
+  py::class_<Jump>(module, "Jump").def(py::init<Operator, ComplexExpr, Kick>());
+
   py::class_<ModelBuilder>(module, "ModelBuilder")
       .def(py::init())
       .def("variable", [](ModelBuilder& builder, const std::string& name) { builder.variable(name); })
@@ -67,18 +69,26 @@ void register_models(py::module_& module) {
       .def("dim", &ModelBuilder::dim)
       .def("dims", &ModelBuilder::dims)
       .def("truncated", &ModelBuilder::truncated)
-      .def("jump", [](ModelBuilder& builder, Operator op, ComplexExpr rate,
-                      Kick kick) { builder.add(Jump{std::move(op), std::move(rate), std::move(kick)}); })
+      .def("jump", &ModelBuilder::add<Jump>)
       .def("coupling", [](ModelBuilder& builder, Operator op, ComplexExpr h,
                           ComplexExpr tau) { builder.add(Coupling{std::move(op), std::move(h), std::move(tau)}); })
       .def("correlated_jumps",
            [](ModelBuilder& builder, std::vector<Operator> ops, Coefficients rates, Kick kick) {
              builder.add(CorrelatedJumps{std::move(ops), std::move(rates), std::move(kick)});
            })
-      .def("monitor",
-           [](ModelBuilder& builder, Operator op, const IndexedValues& gain, ComplexExpr efficiency) {
-             builder.add(Monitor{std::move(op), to_components(gain), std::move(efficiency)});
+      .def(
+          "monitor",
+          [](ModelBuilder& builder, Operator op, const IndexedValues& gain, ComplexExpr efficiency, Operator feedback) {
+            builder.add(Monitor{std::move(op), to_components(gain), std::move(efficiency), std::move(feedback)});
+          })
+      .def("back_reaction",
+           [](ModelBuilder& builder, Operator h, const IndexedValues& noise, ComplexExpr efficiency) {
+             builder.add(BackReaction{std::move(h), to_components(noise), std::move(efficiency)});
            })
+      .def("mean_field", [](ModelBuilder& builder, Operator h) { builder.add(MeanField{std::move(h)}); })
+      .def("trigger", [](ModelBuilder& builder, ComplexExpr when, std::vector<Jump> jumps,
+                         bool stop) { builder.add(Trigger{std::move(when), std::move(jumps), stop}); })
+      .def("expectation", &ModelBuilder::expectation)
       .def("diffusion",
            [](ModelBuilder& builder, std::vector<Operator> ops, const std::vector<int>& variables, Coefficients d0,
               Coefficients d1, Coefficients d2) {

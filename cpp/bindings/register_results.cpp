@@ -71,6 +71,12 @@ void register_statistics(py::module_& module) {
     return by_rows(rows, rows.shape(rows.ndim() - 1),
                    [](Row row) { return detail::error_between(row.first(row.size() / 2), row.last(row.size() / 2)); });
   });
+  module.def("classical_spectra", [](const Array<double>& sums, double count) {
+    return by_rows(sums, 36, [&](Row row) { return detail::classical_spectrum_of(row, count); });
+  });
+  module.def("operator_spectra", [](const Array<double>& means, double count) {
+    return by_rows(means, 30, [&](Row row) { return detail::operator_spectrum_of(row, count); });
+  });
   module.def("bias_statistics", [](const Array<double>& sums) { return by_rows(sums, 18, detail::bias_of); });
   module.def("weighted_statistics", [](const Array<double>& sums, double count) {
     return by_rows(sums, 9,

@@ -7,6 +7,18 @@
 
 namespace cqtraj::bindings {
 
+namespace {
+
+using Edges = std::vector<std::pair<int, Array<double>>>;
+
+std::vector<std::pair<Expr, std::vector<double>>> to_edges(const Edges& edges) {
+  std::vector<std::pair<Expr, std::vector<double>>> out;
+  for (const auto& [index, values] : edges) out.emplace_back(Expr::variable(index), to_vector(values));
+  return out;
+}
+
+}  // namespace
+
 void register_runs(py::module_& module) {
   using Released = py::call_guard<py::gil_scoped_release>;
   module.attr("INSTRUCTION_SET") = module_kernels().target.name;
@@ -33,15 +45,23 @@ void register_runs(py::module_& module) {
           }))
       .def("observable", [](Request& request, std::string name,
                             Operator op) { request.observables.push_back({std::move(name), std::move(op)}); })
-      .def(
-          "density",
-          [](Request& request, std::string name, Operator op, const std::vector<std::pair<int, Array<double>>>& edges) {
-            Density density{std::move(name), std::move(op), {}};
-            for (const auto& [index, values] : edges) {
-              density.edges.emplace_back(Expr::variable(index), to_vector(values));
-            }
-            request.densities.push_back(std::move(density));
-          })
+      .def("density",
+           [](Request& request, std::string name, Operator op, const Edges& edges) {
+             request.densities.push_back({std::move(name), std::move(op), to_edges(edges)});
+           })
+      .def("hybrid_state",
+           [](Request& request, std::string name, const Edges& edges) {
+             request.hybrid_states.push_back({std::move(name), to_edges(edges)});
+           })
+      .def("correlation",
+           [](Request& request, std::string name, Operator a, Operator b, std::optional<double> at) {
+             request.correlations.push_back({std::move(name), std::move(a), std::move(b), at});
+           })
+      .def("spectrum",
+           [](Request& request, std::string name, Operator value, const Array<double>& frequencies,
+              std::optional<double> at) {
+             request.spectra.push_back({std::move(name), std::move(value), to_vector(frequencies), at});
+           })
       .def("conditional", [](Request& request, std::string name, ComplexExpr value, Operator on) {
         request.conditionals.push_back({std::move(name), std::move(value), std::move(on)});
       });

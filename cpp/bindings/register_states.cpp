@@ -13,6 +13,7 @@ void register_states(py::module_& module) {
 
   py::class_<QuantumState>(module, "QuantumState")
       .def(py::init<const Matrix&>())
+      .def(py::init<const std::vector<ComplexExpr>&>())
       .def_property_readonly("kets", &QuantumState::kets)
       .def("weight", &QuantumState::weight);
 }

@@ -7,7 +7,6 @@ namespace cqtraj::test {
 namespace {
 
 using detail::Evaluator;
-using detail::Interval;
 using detail::Tape;
 
 /// Built from every operation, and smooth if asked.
@@ -31,6 +30,9 @@ Expr random_expression(std::mt19937& bits, int depth, bool smooth) {
                               tan(sin(a)),
                               sqrt(1 + (a * a)),
                               interpolate(kTable, sin(a)),
+                              erf(a) + erfc(b),
+                              asinh(a) + log1p(b * b),
+                              floor(a),
                               abs(a),
                               sign(a),
                               min(a, b),
@@ -41,7 +43,7 @@ Expr random_expression(std::mt19937& bits, int depth, bool smooth) {
                               sqrt(a),
                               tan(a),
                               pow(a, b)};
-  return choices.at(bits() % (smooth ? 13 : choices.size()));
+  return choices.at(bits() % (smooth ? 15 : choices.size()));
 }
 
 double value_at(const Expr& e, double time, double x) { return detail::evaluate({e}, time, std::array{x})[0]; }
@@ -74,8 +76,8 @@ TEST(Tape, LanesAgreeWithNumbersAndIntervalsEncloseThem) {
     for (int lane = 0; lane < Real::kCount; ++lane) x[lane] = -1.23 + (0.0517 * lane);
     Evaluator<Real> lanes(tape);
     lanes.run(0.37, &x);
-    Evaluator<Interval> bounds(tape);
-    const Interval range(x[0], x[Real::kCount - 1]);
+    Evaluator<detail::Enclosure<double>> bounds(tape);
+    const auto range = detail::Enclosure<double>::along(x[0], x[Real::kCount - 1] - x[0]);
     bounds.run(0.37, &range);
     for (int lane = 0; lane < Real::kCount; ++lane) {
       const double exact = value_at(e, 0.37, x[lane]);
@@ -86,7 +88,7 @@ TEST(Tape, LanesAgreeWithNumbersAndIntervalsEncloseThem) {
       const double conditioning =
           std::fmax(0, std::abs(value_at(e, 0.37, x[lane] * (1 + (8 * detail::kEpsilon))) - exact));
       ASSERT_NEAR(lanes[0][lane], exact, slack + conditioning) << round;
-      ASSERT_TRUE(bounds[0].low - slack <= exact && exact <= bounds[0].high + slack) << round;
+      ASSERT_TRUE(bounds[0].range.low - slack <= exact && exact <= bounds[0].range.high + slack) << round;
     }
   }
 }
@@ -97,7 +99,7 @@ TEST(Calculus, DerivativesAgreeWithDifferences) {
   for (int round = 0; round < 300; ++round) {
     const Expr e = random_expression(bits, 3, true);
     const double difference = (value_at(e, 0.3 + 1e-6, 0.7 + 2e-6) - value_at(e, 0.3 - 1e-6, 0.7 - 2e-6)) / 2e-6;
-    EXPECT_NEAR(value_at(detail::derivatives_along({e}, {2}, 1)[0], 0.3, 0.7), difference,
+    EXPECT_NEAR(value_at(detail::derivatives_along({e}, {{0, 2}}, 1)[0], 0.3, 0.7), difference,
                 1e-6 * (1 + std::abs(difference)))
         << round;
   }

@@ -5,15 +5,22 @@
 namespace cqtraj::test {
 namespace {
 
-TEST(Landmarks, EdgesAreExactAndPeaksAreFound) {
-  const Expr t = Expr::time();
-  const detail::Landmarks found =
-      detail::find_landmarks({(t > 7.3) * (t <= 7.31), exp(-pow((t - 123.456) * 1e5, 2))}, 0, 1000);
-  EXPECT_EQ(found.edges, (std::vector{7.3, 7.31}));
-  EXPECT_TRUE(
-      std::any_of(found.turns.begin(), found.turns.end(), [](double turn) { return std::abs(turn - 123.456) < 1e-9; }));
-  EXPECT_LT(found.turns.size(), 10);
-  EXPECT_TRUE(detail::find_landmarks({exp(-t) + (3 * t)}, 0, 2).turns.empty());
+TEST(Enclosure, SeesAPeakBetweenItsEndsButNotAFarTail) {
+  const detail::Tape tape({exp(-pow((Expr::time() - 123.456) * 1e3, 2))}, 0);
+  detail::Evaluator<detail::Enclosure<double>> bounds(tape);
+  bounds.run(detail::Enclosure<double>::along(0, 1000), nullptr);
+  EXPECT_EQ(bounds[0].unresolved.size, 1);
+  bounds.run(detail::Enclosure<double>::along(0, 123), nullptr);
+  EXPECT_EQ(bounds[0].unresolved.size, 0);
+}
+
+TEST(Eigensystem, FactorsAMatrixAndTellsWhenItIsDefective) {
+  const Eigen::MatrixXcd matrix = Eigen::MatrixXcd{{Complex(0, 1), 2, 0}, {0.5, -1, 3}, {1, 0, Complex(-2, 1)}};
+  const detail::Eigensystem system = detail::eigensystem(matrix);
+  const Eigen::MatrixXcd scaled = system.vectors * system.values.asDiagonal();
+  EXPECT_LT((Eigen::MatrixXcd(scaled * system.inverse) - matrix).norm(), 1e-13);
+  EXPECT_LT(system.condition, 10);
+  EXPECT_FALSE(detail::eigensystem(Eigen::MatrixXcd{{1, 1}, {0, 1}}).condition < 1e6);
 }
 
 TEST(ClosedForm, ARotationIsSolvedAndAPendulumIsNot) {

@@ -1,6 +1,6 @@
 """Hybrid classical-quantum dynamics by stochastic trajectories (arXiv:2011.06009).
 
-What is named in `__all__` is public, with the modules `models`, `analytic` and `plot`. The rest is private.
+What is named in `__all__` is public, with the modules `models`, `ops`, `analytic` and `plot`. The rest is private.
 """
 
 import importlib
@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 from . import _core, models
 from ._defaults.prepare import fit_bins
 from ._errors import AccuracyWarning, InputError, Interrupted, SimulationError, TruncationWarning
-from ._model.channels import CorrelatedJumps, Coupling, Diffusion, Jump, Monitor, Noise
+from ._model.channels import CorrelatedJumps, Coupling, Jump, Trigger
+from ._model.continuous import BackReaction, Diffusion, MeanField, Monitor, Noise
 from ._model.methods import Adaptive, Euler, Splitting
 from ._model.model import Model
-from ._model.requests import Conditional, Density
+from ._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
 from ._model.state import Normal, Samples, State, Uniform
 from ._model.table import Table
 from ._results.result import Result, load, merge
@@ -22,24 +23,29 @@ from ._run.studies import convergence, sweep
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from . import analytic, plot
+    from . import analytic, ops, plot
+    from ._analysis.entropy import entropy, purity
     from ._analysis.kramers_moyal import kramers_moyal
     from ._analysis.objectivity import objectivity
-    from ._analysis.reconstruct import reconstruct
+    from ._analysis.reconstruct import log_likelihood, reconstruct
 
 __all__ = [
     "AccuracyWarning",
     "Adaptive",
+    "BackReaction",
     "Conditional",
     "CorrelatedJumps",
+    "Correlation",
     "Coupling",
     "Density",
     "Diffusion",
     "Euler",
     "Event",
+    "HybridState",
     "InputError",
     "Interrupted",
     "Jump",
+    "MeanField",
     "Model",
     "Monitor",
     "Noise",
@@ -48,22 +54,28 @@ __all__ = [
     "Result",
     "Samples",
     "SimulationError",
+    "Spectrum",
     "Splitting",
     "State",
     "Table",
     "Trajectory",
+    "Trigger",
     "TruncationWarning",
     "Uniform",
     "analytic",
     "build_info",
     "convergence",
+    "entropy",
     "fit_bins",
     "kramers_moyal",
     "load",
+    "log_likelihood",
     "merge",
     "models",
     "objectivity",
+    "ops",
     "plot",
+    "purity",
     "reconstruct",
     "simulate",
     "sweep",
@@ -86,10 +98,11 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         # These need SciPy or Matplotlib, which take longer to import than most runs take.
-        if name in ("analytic", "plot"):
+        if name in ("analytic", "ops", "plot"):
             return importlib.import_module(f".{name}", __name__)
-        if name in ("kramers_moyal", "objectivity", "reconstruct"):
-            return getattr(importlib.import_module(f"._analysis.{name}", __name__), name)
+        if name in ("entropy", "kramers_moyal", "log_likelihood", "objectivity", "purity", "reconstruct"):
+            module = {"log_likelihood": "reconstruct", "purity": "entropy"}.get(name, name)
+            return getattr(importlib.import_module(f"._analysis.{module}", __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -1,6 +1,6 @@
 """Draws arrays with Matplotlib. It knows nothing of results, so that outputs and `plot` can both use it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
@@ -8,6 +8,8 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from numpy.typing import ArrayLike, NDArray
 
 from ._checks import Reals, choice
@@ -73,10 +75,15 @@ def band(
     return ax
 
 
+def parts_of(values: NDArray[Any]) -> list[tuple[str, Reals]]:
+    """With what goes before the name of each."""
+    return [("Re ", values.real), ("Im ", values.imag)] if np.iscomplexobj(values) else [("", values)]
+
+
 def draw_series(ax: Axes, times: Reals, series: Mapping[str, tuple[NDArray[Any], Reals]], sigmas: float = 2) -> None:
     """Means with their standard errors. A complex one gives two lines."""
     for name, (mean, stderr) in series.items():
-        for prefix, part in (("Re ", mean.real), ("Im ", mean.imag)) if np.iscomplexobj(mean) else (("", mean),):
+        for prefix, part in parts_of(mean):
             band(times, part, stderr, ax=ax, sigmas=sigmas, label=plain(prefix + name))
     name_lines(ax, list(series), "mean")
 
@@ -87,6 +94,9 @@ class Frames:
     def __init__(
         self, name: str, times: Reals, weights: NDArray[Any], edges: Mapping[str, Reals], part: Part | None = None
     ) -> None:
+        if weights.ndim > 1 + len(edges):
+            # Of a hybrid state, the classical distribution.
+            weights = np.trace(weights, axis1=-2, axis2=-1).real
         self.times, self.edges = times, dict(list(edges.items())[:2])
         if not all(np.isfinite(values).all() for values in self.edges.values()):
             raise InputError(f"the density {name!r} has a bin without end, which cannot be drawn")
@@ -114,20 +124,51 @@ class Frames:
         return mesh
 
 
-def overview(panels: Sequence[tuple[str, Callable[[Axes], object]]], names: str | Sequence[str] | None) -> NDArray[Any]:
-    """Draws the named panels, or the first 36. A name may have several, as an observable and its density do."""
-    known = [name for name, _ in panels]
-    wanted = chosen_names(names, known)
-    chosen = (
-        panels[:36]
-        if names is None
-        else [panel for name in dict.fromkeys(wanted) for panel in panels if panel[0] == name]
+def draw_populations(ax: Axes, times: Reals, populations: Reals) -> None:
+    """Of the six levels that get the fullest."""
+    for level in np.sort(np.argsort(-populations.max(axis=0))[:6]):
+        ax.plot(times, populations[:, level], label=f"level {level}")
+
+
+def draw_timed_path(ax: Any, points: Reals, times: Reals) -> LineCollection:
+    """A path in two or three dimensions, coloured by time, with a dot at its start."""
+    segments, is_flat = list(np.stack([points[:-1], points[1:]], axis=1)), points.shape[1] == 2
+    line: LineCollection = (LineCollection if is_flat else Line3DCollection)(
+        segments, array=times[:-1], cmap="viridis", linewidth=1
     )
-    with style():
-        columns = 2 if len(chosen) == 4 else min(3, len(chosen))
-        rows = -(-len(chosen) // columns)
-        figure = plt.figure(figsize=(3.4 * columns, 2.6 * rows))
-        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(chosen))]
-        for (_, draw), ax in zip(chosen, axes, strict=True):
-            draw(ax)
-    return np.array(axes, dtype=object)
+    line.set_clim(times[0], times[-1])
+    ax.add_collection(line)
+    ax.plot(*points[:1].T, "o", color="black", markersize=4)
+    if is_flat:
+        ax.autoscale_view()
+    return line
+
+
+def draw_sphere(ax: Any, vectors: Reals, times: Reals) -> LineCollection:
+    angle, zero = np.linspace(0, 2 * np.pi, 97), np.zeros(97)
+    circle = np.array([np.cos(angle), np.sin(angle), zero])
+    ax.plot_surface(
+        np.outer(circle[0], circle[1, :49]),
+        np.outer(circle[1], circle[1, :49]),
+        np.outer(1 + zero, circle[0, :49]),
+        color="0.85",
+        alpha=0.15,
+        linewidth=0,
+        shade=False,
+    )
+    for axis in range(3):
+        ax.plot(*np.roll(circle, axis, axis=0), color="0.75", linewidth=0.6)
+        ax.plot(*np.outer(np.eye(3)[axis], [-1, 1]), color="0.75", linewidth=0.6)
+    for label, place in {
+        "$x$": (1.3, 0, 0),
+        "$y$": (0, 1.2, 0),
+        r"$|0\rangle$": (0, 0, 1.2),
+        r"$|1\rangle$": (0, 0, -1.25),
+    }.items():
+        ax.text(*place, label, ha="center", va="center")
+    line = draw_timed_path(ax, vectors, times)
+    ax.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
+    ax.set_box_aspect((1, 1, 1), zoom=1.3)
+    ax.view_init(20, 30)
+    ax.set_axis_off()
+    return line

@@ -1,19 +1,55 @@
 """Pictures of results. Each function draws on the Matplotlib axes it is given, or on new ones."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
-from ._checks import as_instance, as_real, choice
-from ._drawing import COLORS, Frames, Part, axes_or_new, band, chosen_names, draw_series, name_lines, plain, style
+from ._analysis import entropy as _entropy
+from ._analysis.kets import bloch_vectors, expectation_along
+from ._checks import as_instance, as_mapping, as_real, choice
+from ._drawing import (
+    COLORS,
+    Frames,
+    Part,
+    axes_or_new,
+    band,
+    chosen_names,
+    draw_populations,
+    draw_series,
+    draw_sphere,
+    draw_timed_path,
+    name_lines,
+    parts_of,
+    plain,
+    style,
+)
 from ._errors import InputError
+from ._model.operator import OperatorLike, as_operator
+from ._results.outputs.correlation import CorrelationOutput
+from ._results.outputs.output import Output
+from ._results.outputs.spectrum import SpectrumOutput
 from ._results.result import Result
 from ._results.trajectory import Trajectory
 
-__all__ = ["COLORS", "animate", "band", "density", "moments", "style", "trajectory"]
+__all__ = [
+    "COLORS",
+    "animate",
+    "band",
+    "bloch",
+    "correlation",
+    "density",
+    "entropy",
+    "moments",
+    "spectrum",
+    "style",
+    "trajectory",
+]
+
+Kind = TypeVar("Kind", bound=Output)
 
 
 def moments(
@@ -83,23 +119,95 @@ def animate(
     return FuncAnimation(axes.get_figure(), show, frames=len(frames), interval=1000 / fps)  # type: ignore[arg-type]
 
 
-def trajectory(kept: Trajectory, names: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
-    """The classical variables of one trajectory, with a tick for each jump. Without any, the levels' populations."""
+def correlation(result: Result, name: str | None = None, *, ax: Axes | None = None, sigmas: float = 2) -> Axes:
+    """A correlation over time, with its error band. The name may be left out if the result has only one."""
+    output, ax = _only(result, CorrelationOutput, name), axes_or_new(ax)
+    output.draw(ax, sigmas)
+    return ax
+
+
+def spectrum(result: Result, name: str | None = None, *, ax: Axes | None = None, sigmas: float = 2) -> Axes:
+    """A spectrum over its frequencies, with its error band. The name may be left out if the result has only one."""
+    output, ax = _only(result, SpectrumOutput, name), axes_or_new(ax)
+    output.draw(ax, sigmas)
+    return ax
+
+
+def _only(result: Result, kind: type[Kind], name: str | None) -> Kind:
+    outputs = as_instance(result, Result, "result")._each(kind, lambda output: output)
+    return outputs[
+        choice(next(iter(outputs)) if name is None and len(outputs) == 1 else name, outputs, "name", kind.kind)
+    ]
+
+
+def entropy(result: Result, name: str, *, ax: Axes | None = None) -> Axes:
+    """The entropy and the purity of a HybridState, over time."""
     ax = axes_or_new(ax)
-    if as_instance(kept, Trajectory, "the trajectory").z or names is not None:
-        chosen = chosen_names(names, list(kept.z))
-        for name in chosen:
-            points = [
-                *zip(kept.times, kept.z[name], strict=True),
-                *((e.time, side[name]) for e in kept.events for side in (e.before, e.after)),
-            ]
-            ax.plot(*zip(*sorted(points, key=lambda point: point[0]), strict=True), label=plain(name))
+    ax.plot(result.times, _entropy.entropy(result, name), label="entropy")
+    ax.plot(result.times, _entropy.purity(result, name), label="purity")
+    name_lines(ax, [name], "")
+    return ax
+
+
+def trajectory(
+    kept: Trajectory,
+    names: str | Sequence[str] | None = None,
+    *,
+    observables: Mapping[str, OperatorLike] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One trajectory over time, with a tick for each jump.
+
+    A name may be that of a classical variable, or of an observable of its run or its model. `observables` gives further
+    ones. With neither, it draws every variable, or else the levels' populations.
+    """
+    ax, job = axes_or_new(ax), as_instance(kept, Trajectory, "the trajectory")._job
+    given = as_mapping(observables, "observables", as_operator)
+    known = {**(job.model.observables if job else {}), **(job.observables if job else {}), **given}
+    if names is None and not kept.z and not given:
+        chosen = ["population"]
+        draw_populations(ax, kept.times, abs(kept.psi) ** 2)
     else:
-        chosen, populations = ["population"], abs(kept.psi) ** 2
-        for level in np.sort(np.argsort(-populations.max(axis=0))[:6]):
-            ax.plot(kept.times, populations[:, level], label=f"level {level}")
+        chosen = list(
+            dict.fromkeys([*(chosen_names(names, [*kept.z, *known]) if names is not None else given or kept.z), *given])
+        )
+        for name in chosen:
+            if name in kept.z and name not in given:
+                ax.plot(*kept._path_of(name), label=plain(name))
+                continue
+            values = expectation_along(kept, known[name], f"observables[{name!r}]")
+            for prefix, part in parts_of(values):
+                ax.plot(kept.times, part, label=plain(prefix + name))
     if kept.events:
         ticks = [event.time for event in kept.events]
         ax.plot(ticks, [0.02] * len(ticks), "|", color="0.3", transform=ax.get_xaxis_transform(), label="jumps")
     name_lines(ax, chosen, "value")
+    return ax
+
+
+def bloch(kept: Trajectory, names: Sequence[str] | None = None, *, subsystem: int | None = None, ax: Any = None) -> Any:
+    """A qubit's path on the Bloch sphere, beside the path of z in phase space. Both are coloured by time.
+
+    Parameters
+    ----------
+    names : the two variables of the plane, by default the first two. A single one is drawn against time.
+    subsystem : which of the model's `dims` is the qubit, if it has several. Its path then lies inside the sphere.
+    ax : three-dimensional axes for the sphere alone, or a pair of axes. Returns what it drew on.
+    """
+    vectors = bloch_vectors(as_instance(kept, Trajectory, "the trajectory"), subsystem)
+    plane = chosen_names(names, list(kept.z))[:2] if kept.z or names is not None else []
+    if ax is None:
+        figure = plt.figure(figsize=(8.4 if plane else 4.6, 3.8), layout="constrained")
+        sphere = figure.add_subplot(1, 1 + bool(plane), 1, projection="3d")
+        ax = np.array([sphere, figure.add_subplot(1, 2, 2)], dtype=object) if plane else sphere
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if getattr(axes[0], "name", "") != "3d":
+        raise InputError("the sphere needs axes that were made with projection='3d'")
+    line = draw_sphere(axes[0], vectors, kept.times)
+    if len(axes) > 1 and plane:
+        columns = [kept.times, *(kept.z[name] for name in plane)][-2:]
+        draw_timed_path(axes[1], np.column_stack(columns), kept.times)
+        labels = ["time $t$", *map(plain, plane)][-2:]
+        axes[1].set(xlabel=labels[0], ylabel=labels[1])
+    axes[0].figure.colorbar(line, ax=axes[-1], label="time $t$", shrink=0.8)
     return ax

@@ -3,12 +3,14 @@
 
 #include "cqtraj/drive/steppers.hpp"      // IWYU pragma: keep
 #include "cqtraj/drive/strang.hpp"        // IWYU pragma: keep
-#include "cqtraj/expr/limits.hpp"  // IWYU pragma: keep
+#include "cqtraj/drive/triggers.hpp"      // IWYU pragma: keep
+#include "cqtraj/expr/limits.hpp"         // IWYU pragma: keep
 #include "cqtraj/linalg/definitions.hpp"  // IWYU pragma: keep
 #include "cqtraj/model/assembly.hpp"      // IWYU pragma: keep
 #include "cqtraj/model/builder.hpp"       // IWYU pragma: export
 #include "cqtraj/move/flows.hpp"          // IWYU pragma: keep
 #include "cqtraj/move/propagators.hpp"    // IWYU pragma: keep
+#include "cqtraj/observe/merging.hpp"     // IWYU pragma: keep
 #include "cqtraj/observe/recorder.hpp"    // IWYU pragma: keep
 #include "cqtraj/planner/explain.hpp"     // IWYU pragma: keep
 #include "cqtraj/planner/planner.hpp"     // IWYU pragma: keep

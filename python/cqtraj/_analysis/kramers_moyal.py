@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from .. import _core
 from .._checks import Reals
 from .._errors import InputError
-from .._model.channels import Channel, Coefficients, CorrelatedJumps, Diffusion, Noise
+from .._model.channels import Channel, Coefficients, CorrelatedJumps, Trigger
+from .._model.continuous import BackReaction, Diffusion, MeanField, Noise
 from .._model.expression import compile_expression
 from .._model.model import Model
 from .point import as_point, values_at
@@ -21,7 +22,8 @@ class KramersMoyal(NamedTuple):
 
     For a channel with one operator, D0 is a number, D1 is [variable] and D2 is [variable, variable].
     CorrelatedJumps has two leading axes over its operators on all three. Diffusion has the shapes that it was
-    given, with every variable included.
+    given, with every variable included. BackReaction has those of a Diffusion whose operators are its monitors', in
+    the order of the variables. A Trigger has no rate, and its coefficients are zero.
     """
 
     D0: Any
@@ -77,6 +79,15 @@ def _of_channel(model: Model, source: int, channel: Channel, time: float, z: Rea
         d0, d1, d2 = (_matrix_at(model, matrix, time, z, label) for matrix in (channel.D0, channel.D1, channel.D2))
         embedding = np.eye(size)[:, [model.names.index(name) for name in channel.variables]]
         return KramersMoyal(d0, embedding @ d1.reshape(-1, len(d0)), embedding @ d2 @ embedding.T)
+    if isinstance(channel, Trigger | MeanField):
+        return KramersMoyal(0.0, np.zeros(size), np.zeros((size, size)))
+    if isinstance(channel, BackReaction):
+        own = [monitor for monitor in model._compiled.monitors if monitor.source == source]
+        gains = np.array([values_at(monitor.gain(size), time, z, f"{label}.noise") for monitor in own]).reshape(
+            -1, size
+        )
+        reads = np.array([np.sqrt(monitor.efficiency) * bool(monitor.operator) for monitor in own])
+        return KramersMoyal(np.diag(1.0 * (reads > 0)), gains.T * reads, gains.T @ gains / 2)
     for monitor in model._compiled.monitors:
         if monitor.source == source:
             gain, measures = (

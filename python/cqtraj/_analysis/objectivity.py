@@ -66,9 +66,11 @@ def _groups(pairs: Sequence[tuple[int, int]], channels: int) -> tuple[tuple[int,
     return tuple(sorted({tuple(np.flatnonzero(labels == labels[a]).tolist()) for a, _ in pairs}))
 
 
-def _judge_jumps(model: Model, time: float, z: Reals) -> tuple[list[tuple[int, int]], set[int]]:
+def _judge_jumps(
+    model: Model, jumps: Sequence[_core.JumpChannel], time: float, z: Reals, is_firing_known: bool
+) -> tuple[list[tuple[int, int]], set[int]]:
     able = []
-    for jump in model._compiled.jumps:
+    for jump in jumps:
         label, operator = f"channels[{jump.source}]", OperatorFunction(model, jump.operator)(time, z)
         strength = values_at([jump.rate], time, z, label)[0] * abs(operator).max() ** 2
         if strength > 0:
@@ -92,9 +94,11 @@ def _judge_jumps(model: Model, time: float, z: Reals) -> tuple[list[tuple[int, i
     pairs = [
         (a, b)
         for (a, _, left, one), (b, _, right, other) in itertools.combinations(able, 2)
-        if len(z)
-        and not _proportional(left, right)
-        and (_overlap(one, other, tolerance) or _overlap(other, one, tolerance))
+        if not _proportional(left, right)
+        and (
+            (is_firing_known and not one.samples.any() and not other.samples.any())
+            or (len(z) and (_overlap(one, other, tolerance) or _overlap(other, one, tolerance)))
+        )
     ]
     return pairs, unseen
 
@@ -134,7 +138,10 @@ def _judge_monitors(model: Model, time: float, z: Reals) -> tuple[list[tuple[int
 def objectivity(model: Model, at: Mapping[str, float] | None = None) -> Objectivity:
     """Whether the classical path tells which operator acted and when, near a classical point that may include "t"."""
     time, z = as_point(model, at)
-    jump_pairs, unseen_jumps = _judge_jumps(model, time, z)
+    jump_pairs, unseen_jumps = _judge_jumps(model, model._compiled.jumps, time, z, False)
+    for trigger in model._compiled.triggers:
+        # That it fires shows in its condition, so only its outcomes can be mistaken for one another.
+        jump_pairs += _judge_jumps(model, trigger.jumps, time, z, True)[0]
     monitor_pairs, unseen_monitors = _judge_monitors(model, time, z)
     return Objectivity(
         _groups(jump_pairs + monitor_pairs, len(model.channels)), tuple(sorted(unseen_jumps | unseen_monitors))

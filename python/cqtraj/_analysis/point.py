@@ -36,9 +36,18 @@ class OperatorFunction:
         return sum(terms[1:], terms[0]) if terms else self._zero
 
 
+def as_linear(model: object) -> Model:
+    checked = as_instance(model, Model, "model")
+    if not checked._compiled.is_linear:
+        raise InputError(
+            "this needs dynamics that are linear in the state, but here an expectation value acts on the motion"
+        )
+    return checked
+
+
 def as_point(model: Model, at: Mapping[str, float] | None) -> tuple[float, Reals]:
     """The time, which is 0 unless `at` has "t", and z."""
-    names = [*as_instance(model, Model, "model").names, "t"]
+    names = [*as_linear(model).names, "t"]
     given = {choice(name, names, "at", "variable"): value for name, value in as_mapping(at, "at", as_real).items()}
     if missing := [name for name in model.names if name not in given]:
         raise InputError(f"at is missing a value for {', '.join(map(repr, missing))}")

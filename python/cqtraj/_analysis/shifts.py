@@ -44,6 +44,7 @@ class Likelihood(NamedTuple):
 
     dimensions: int  #: of the set that the channel's shifts fill near this one; 0 if this very shift has a probability
     value: float  #: that probability, or a density on the set; NaN if there are more draws than dimensions
+    plain: float  #: the same in the variables' own units, and not in those of the tolerance
 
 
 class ShiftLaw:
@@ -73,13 +74,13 @@ class ShiftLaw:
         misses = abs((self.samples - shift) / tolerance).max(axis=1, initial=0)
         hits = self.samples[misses <= 1]
         if len(hits) == len(self.samples):
-            return Likelihood(0, 1.0)
+            return Likelihood(0, 1.0, 1.0)
         if (
             len(hits) > 1
             and np.unique(hits, axis=0, return_counts=True)[1].max() > 1
             and not self._slopes(self.draws[misses <= 1][:8], tolerance).any()
         ):
-            return Likelihood(0, len(hits) / len(self.samples))
+            return Likelihood(0, len(hits) / len(self.samples), len(hits) / len(self.samples))
         if not self.laws:
             return None
         roots = self._solve(np.vstack([self.draws[np.argsort(misses)[:8]], self.draws[:56]]), shift, tolerance)
@@ -88,8 +89,10 @@ class ShiftLaw:
         singular = np.linalg.svd(self._slopes(roots, tolerance), compute_uv=False)
         ranks = (singular > 1e-5 * singular[:, :1]).sum(axis=1)
         if ranks.min() < len(self.laws):
-            return Likelihood(int(ranks.min()), np.nan)
-        return Likelihood(len(self.laws), float((self._density(roots) / singular.prod(axis=1)).sum()))
+            return Likelihood(int(ranks.min()), np.nan, np.nan)
+        plain = np.linalg.svd(self._slopes(roots, np.ones_like(tolerance)), compute_uv=False)
+        scaled, unscaled = (float((self._density(roots) / sizes.prod(axis=1)).sum()) for sizes in (singular, plain))
+        return Likelihood(len(self.laws), scaled, unscaled)
 
     def _slopes(self, draws: Reals, tolerance: Reals) -> Reals:
         """[row, variable, draw], by differences that stay inside each draw's range."""

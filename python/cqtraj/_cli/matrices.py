@@ -1,85 +1,57 @@
 """The matrices of a run file: by name, or from NumPy and SciPy files."""
 
+import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
+from operator import matmul
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._checks import as_count, choice, shown
+from .. import ops
+from .._checks import choice, shown
 from .._errors import InputError
-from .._model.matrix import Matrix, as_matrix, band_matrix
+from .._model.matrix import Matrix, as_matrix
+from .._model.parser import Scope, parse
 
-MAX_ENTRIES = 10**8
-
-
-#: Each name's number of arguments, and its builder. The first argument is always the dimension.
-_NAMED: dict[str, tuple[int, Callable[..., Any]]] = {
-    "sigma_x": (0, lambda: [[0, 1], [1, 0]]),
-    "sigma_y": (0, lambda: [[0, -1j], [1j, 0]]),
-    "sigma_z": (0, lambda: [[1, 0], [0, -1]]),
-    "sigma_plus": (0, lambda: [[0, 1], [0, 0]]),
-    "sigma_minus": (0, lambda: [[0, 0], [1, 0]]),
-    "identity": (1, lambda n: band_matrix(np.ones(n), 0)),
-    "destroy": (1, lambda n: band_matrix(np.sqrt(np.arange(1, n)), 1)),
-    "create": (1, lambda n: band_matrix(np.sqrt(np.arange(1, n)), -1)),
-    "number": (1, lambda n: band_matrix(np.arange(n), 0)),
-    "basis": (2, lambda n, i: Matrix((n, 1), [i], [0], [1])),
-    "projector": (2, lambda n, i: Matrix((n, n), [i], [i], [1])),
-    "transition": (3, lambda n, i, j: Matrix((n, n), [i], [j], [1])),
-}
-NAMES = tuple(_NAMED)
+#: Those of `ops` that take only numbers.
+NAMES = tuple(name for name in ops.__all__ if name not in ("Op", "tensor", "on_site"))
 
 
-def _factor(text: str, label: str) -> Matrix:
-    match = re.fullmatch(r"(\w+)\s*(?:\(([0-9,\s]{0,60})\))?", text.strip())
+def _factor(text: str, label: str) -> ops.Op:
+    match = re.fullmatch(r"(\w+)\s*(?:\(([^()]{0,60})\))?", text.strip())
     if not match:
         raise InputError(
             f"{label}: {shown(text.strip())} is not a named matrix; join names with & or @, "
             'and write sums and coefficients as terms, such as [["q", "sigma_z"], [0.5, "sigma_x"]]'
         )
     name = choice(match[1], NAMES, label, "matrix")
-    count, build = _NAMED[name]
-    numbers = [int(number) for number in re.findall(r"\d+", match[2] or "")]
-    if len(numbers) != count:
-        raise InputError(f"{label}: {name} takes {count} whole numbers, but has {len(numbers)}")
-    for index, number in enumerate(numbers):
-        as_count(
-            number,
-            f"{label}: argument {index + 1} of {name}",
-            *((0, numbers[0] - 1) if index else (1, _core.MAX_DIMENSION)),
-        )
-    return as_matrix(build(*numbers), label)
+    build = getattr(ops, name)
+    written = match[2] or ""
+    parts = re.findall(r"[0-9]+", written) if re.fullmatch(r"[0-9,\s]*", written) else written.split(",")
+    numbers = [int(part) if part.isdecimal() else parse(part, Scope({}), label).constant for part in parts]
+    if len(numbers) != (count := len(inspect.signature(build).parameters)):
+        raise InputError(f"{label}: {name} takes {count} numbers, but has {len(numbers)}")
+    with _naming(f"{label}: {name}"):
+        return ops.Op(build(*numbers))
 
 
-def _join(left: Matrix, right: Matrix, tensor: bool, label: str) -> Matrix:
-    from scipy import sparse
-
-    if tensor and (
-        left.shape[0] * right.shape[0] > _core.MAX_DIMENSION or len(left.values) * len(right.values) > MAX_ENTRIES
-    ):
-        raise InputError(
-            f"{label} has dimension {left.shape[0] * right.shape[0]} or more; the limit is {_core.MAX_DIMENSION}, "
-            f"with {MAX_ENTRIES} entries"
-        )
-    if not tensor and left.shape[1] != right.shape[0]:
-        raise InputError(f"{label} multiplies matrices of shapes {left.shape} and {right.shape}")
-    a, b = (sparse.csr_array((matrix.values, (matrix.rows, matrix.columns)), matrix.shape) for matrix in (left, right))
-    joined = as_matrix(sparse.kron(a, b, format="coo") if tensor else a @ b, label)
-    joined._set(_factors=(*(left._factors or left.shape[:1]), right.shape[0]) if tensor else ())
-    return joined
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
 
 
 def named_matrix(text: str, label: str) -> Matrix:
     """Names joined by @ (a product) and by & or ⊗ (a tensor product, which binds less tightly)."""
-    factors = (
-        reduce(lambda a, b: _join(a, b, False, label), (_factor(name, label) for name in part.split("@")))
-        for part in re.split("[&⊗]", text)
-    )
-    return reduce(lambda a, b: _join(a, b, True, label), factors)
+    products = [[_factor(name, label) for name in part.split("@")] for part in re.split("[&⊗]", text)]
+    with _naming(label):
+        return as_matrix(ops.tensor([reduce(matmul, factors) for factors in products]), label)
 
 
 def stored_array(path: Path, key: object, label: str) -> Any:

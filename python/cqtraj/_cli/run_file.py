@@ -11,13 +11,15 @@ import numpy as np
 from .. import models
 from .._checks import as_count, as_mapping, as_real, as_sequence, choice, nearest, resolve, shown, suggestion
 from .._errors import InputError
-from .._model.channels import CorrelatedJumps, Coupling, Diffusion, Jump, Monitor, Noise
+from .._model.channels import CorrelatedJumps, Coupling, Jump, Trigger
+from .._model.continuous import BackReaction, Diffusion, MeanField, Monitor, Noise
 from .._model.methods import Adaptive, Euler, Splitting
 from .._model.model import Model
-from .._model.parser import FUNCTIONS, Scope, parse
-from .._model.requests import Conditional, Density
+from .._model.parser import FUNCTIONS, NAME, Scope, parse
+from .._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
 from .._model.state import Normal, Samples, State, Uniform
 from .._model.table import Table
+from .columns import SUFFIXES, Columns
 from .matrices import NAMES, named_matrix, stored_array
 
 _MOST_POINTS = 10**7
@@ -32,6 +34,9 @@ _CHANNELS = {
     "monitor": Monitor,
     "noise": Noise,
     "diffusion": Diffusion,
+    "back-reaction": BackReaction,
+    "mean-field": MeanField,
+    "trigger": Trigger,
 }
 _METHODS = {"adaptive": Adaptive, "euler": Euler, "splitting": Splitting}
 _DISTRIBUTIONS = {"normal": Normal, "uniform": Uniform, "samples": Samples}
@@ -47,7 +52,18 @@ _PLAIN_OPTIONS = (
     "check",
     "sampling",
 )
-_SECTIONS = ("model", "initial", "times", "method", "observables", "model_observables", "densities", "conditionals")
+_SECTIONS = (
+    "model",
+    "initial",
+    "times",
+    "method",
+    "observables",
+    "model_observables",
+    "densities",
+    "conditionals",
+    "correlations",
+    "spectra",
+)
 
 
 def _table(value: object, label: str, known: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
@@ -107,18 +123,45 @@ class _RunFile:
         self.folder = folder
         self.declared: set[str] = {"t", "pi"}
 
+    def path(self, name: object, label: str) -> Path:
+        if not isinstance(name, str) or "\0" in name:
+            raise InputError(f"{label}.file must be a path, but is {shown(name)}")
+        return self.folder / name if (self.folder / name).exists() else self.folder / name.replace("\\", "/")
+
+    def function(self, value: Any, label: str) -> Any:
+        """With a `file`, x and y name its columns. A file of two columns needs neither."""
+        if not isinstance(value, dict) or "file" not in value:
+            return _build(Table, value, label, x=self.array, y=self.array)
+        columns = Columns(self.path(value["file"], label), label)
+        rest = {key: item for key, item in value.items() if key != "file"}
+        if columns.width != 2 and not {"x", "y"} <= rest.keys():
+            raise InputError(
+                f"{columns.label} has {columns.width} columns; say which are x and y, by name or by number"
+            )
+        if columns.width == 2 and len({"x", "y"} & rest.keys()) == 1:
+            raise InputError(f"{label}: give both x and y, or neither")
+        return _build(Table, {"x": 0, "y": 1} | rest, label, **dict.fromkeys("xy", lambda key, _: columns.column(key)))
+
+    def jumps(self, value: Any, label: str) -> list[Any]:
+        def one(item: Any, name: str) -> Any:
+            return self.channel({"kind": "jump"} | item if isinstance(item, dict) else item, name)
+
+        return [one(value, label)] if isinstance(value, dict) else list(_list_of(one)(value, label))
+
+    def density(self, value: Any, label: str) -> Any:
+        given = {"kind": "density"} | value if isinstance(value, dict) else value
+        kind, rest = _kind(given, label, {"density": Density, "hybrid-state": HybridState})
+        return _build(kind, rest, label, operator=self.operator, bins=_each(self.array))
+
     def array(self, value: Any, label: str) -> Any:
         """A list, a file, or even points as {start, stop, count}."""
         if not isinstance(value, dict):
             return _numbers(value, label)
         if "file" in value:
-            name = _table(value, label, ("file", "key"))["file"]
-            if not isinstance(name, str) or "\0" in name:
-                raise InputError(f"{label}.file must be a path, but is {shown(name)}")
-            path = self.folder / name
-            return stored_array(
-                path if path.exists() else self.folder / name.replace("\\", "/"), value.get("key"), label
-            )
+            path = self.path(_table(value, label, ("file", "key"))["file"], label)
+            if path.suffix.lower() in SUFFIXES:
+                return Columns(path, label).column(value.get("key"))
+            return stored_array(path, value.get("key"), label)
         _table(value, label, ("start", "stop", "count", "file"), ("start", "stop", "count"))
         start, stop = (as_real(_numbers(value[key], label), f"{label}.{key}") for key in ("start", "stop"))
         as_real(stop - start, f"the range of {label}")
@@ -148,7 +191,10 @@ class _RunFile:
         coefficients = dict.fromkeys(
             ("rates", "D0", "D1", "D2"), lambda item, name: self.array(item, name) if isinstance(item, dict) else item
         )
-        return _build(kind, rest, label, operator=self.operator, operators=_list_of(self.operator), **coefficients)
+        operators = dict.fromkeys(("operator", "feedback", *["h"] * (kind is not Coupling)), self.operator)
+        return _build(
+            kind, rest, label, operators=_list_of(self.operator), jumps=self.jumps, **operators, **coefficients
+        )
 
     def model(self, value: Any, changes: Mapping[str, Any]) -> Model:
         if isinstance(value, dict) and "builtin" in value:
@@ -167,7 +213,10 @@ class _RunFile:
                 re.findall(r"[^\W\d][\w\u0300-\u036f]*", str([table.get("pairs"), table.get("variables")]))
             )
             self.declared |= {
-                name for key in ("params", "functions") if isinstance(table.get(key), dict) for name in table[key]
+                name
+                for key in ("params", "functions", "expectations")
+                if isinstance(table.get(key), dict)
+                for name in table[key]
             }
             model = _build(
                 Model,
@@ -177,9 +226,10 @@ class _RunFile:
                 hamiltonian=self.operator,
                 channels=_list_of(self.channel),
                 observables=_each(self.operator),
-                functions=_each(lambda item, label: _build(Table, item, label, x=self.array, y=self.array)),
+                expectations=_each(self.operator),
+                functions=_each(self.function),
             )
-        self.declared |= {*model.names, *model.params, *model.functions}
+        self.declared |= {*model.names, *model.params, *model.functions, *model.expectations}
         values = {
             choice(name, model.params, "--set", "parameter"): _numbers(item, f"--set {name}")
             for name, item in changes.items()
@@ -193,6 +243,10 @@ class _RunFile:
         return _build(kind, rest, label, values=self.array, **dict.fromkeys(("mean", "std", "low", "high"), _numbers))
 
     def quantum(self, value: object, label: str) -> Any:
+        if isinstance(value, list) and any(
+            isinstance(entry, str) and (self.declared - {"pi"}) & set(NAME.findall(entry)) for entry in value
+        ):
+            return value
         return named_matrix(value, label) if isinstance(value, str) else self.array(value, label)
 
     def method(self, value: object, label: str) -> Any:
@@ -216,8 +270,14 @@ class _RunFile:
             "times": self.array,
             "method": self.method,
             "observables": _each(self.operator),
-            "densities": _each(
-                lambda item, label: _build(Density, item, label, operator=self.operator, bins=_each(self.array))
+            "densities": _each(self.density),
+            "correlations": _each(
+                lambda item, label: _build(Correlation, item, label, a=self.operator, b=self.operator, at=_numbers)
+            ),
+            "spectra": _each(
+                lambda item, label: _build(
+                    Spectrum, item, label, value=self.operator, frequencies=self.array, at=_numbers
+                )
             ),
             "conditionals": _each(lambda item, label: _build(Conditional, item, label, on=self.operator)),
         }

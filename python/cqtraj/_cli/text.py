@@ -1,4 +1,4 @@
-"""Reads a TOML file, however an editor saved it."""
+"""Reads text, and TOML in it, however an editor saved it."""
 
 import codecs
 import re
@@ -20,7 +20,7 @@ _MARKS = (
 _WORD_PROCESSOR = {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     """What cannot be decoded becomes U+FFFD, which does no harm in a comment."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:4]:
@@ -44,7 +44,7 @@ def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
 
 
 def parse_toml(data: bytes) -> dict[str, Any]:
-    text = _decode(data)
+    text = decode(data)
     try:
         table = tomllib.loads(text)
         undecoded = "\ufffd" in repr(table)

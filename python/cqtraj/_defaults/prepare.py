@@ -10,7 +10,7 @@ from .._checks import Reals, as_count, as_instance, as_mapping, choice
 from .._model.job import Job, as_times
 from .._model.methods import Adaptive, Euler, Method, Splitting, as_method
 from .._model.model import Model
-from .._model.requests import Density
+from .._model.requests import Binned
 from .._model.state import State
 from .bins import fit_edges
 from .pilot import visited_points
@@ -65,17 +65,16 @@ def prepare(
     if open_bins:
         # Find what is wrong with the input before a pilot runs.
         stand_ins = {
-            name: Density(item.operator, dict.fromkeys(item.bins, (0, 1)))
+            name: item._with_bins(dict.fromkeys(item.bins, (0, 1)))
             for name, item in job.densities.items()
             if name in open_bins
         }
         _ = job.replace(densities={**job.densities, **stand_ins}).simulation
         samples = _pilot(model, initial, job.times, job.method)
 
-        def fitted(density: Density) -> Density:
+        def fitted(density: Binned) -> Binned:
             bins = {choice(name, model.names, "bins", "variable"): edges for name, edges in density.bins.items()}
-            return Density(
-                density.operator,
+            return density._with_bins(
                 {
                     name: fit_edges(samples[name], edges) if isinstance(edges, int) else edges
                     for name, edges in bins.items()

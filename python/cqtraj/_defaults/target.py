@@ -14,7 +14,9 @@ _UNSEEN_EVENTS = 3
 def _is_random(result: Result) -> bool:
     core, initial = result.model._compiled, result.initial
     has_spread = any(isinstance(value, Distribution) for value in initial.classical.values())
-    return bool(core.jumps or core.monitors or has_spread or len(initial._compiled.kets) > 1)
+    is_mixed = initial._compiled is not None and len(initial._compiled.kets) > 1
+    has_outcomes = any(len(trigger.jumps) > 1 or trigger.jumps[0].draws for trigger in core.triggers)
+    return bool(core.jumps or core.monitors or has_outcomes or has_spread or is_mixed)
 
 
 def meets(result: Result, targets: Mapping[str, float]) -> bool:

@@ -1,12 +1,12 @@
-"""The ways in which the quantum system and the classical variables act on each other."""
+"""The base of all channels, and those that jump."""
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .. import _core
-from .._checks import as_mapping, as_sequence, as_text, choice
+from .._checks import as_flag, as_instance, as_mapping, as_sequence, as_text, choice
 from .._errors import InputError
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression, is_sympy
 from .matrix import written_out
@@ -30,7 +30,7 @@ def compile_components(components: Components, names: Places, scope: Scope, labe
     ]
 
 
-def _as_coefficients(value: Any, label: str) -> Coefficients:
+def as_coefficients(value: Any, label: str) -> Coefficients:
     """A single expression is a matrix with one entry."""
     if rank(value) == 0:
         value = [[value]]
@@ -43,18 +43,18 @@ def _as_coefficients(value: Any, label: str) -> Coefficients:
     )
 
 
-def _compile_coefficients(matrix: Coefficients, scope: Scope, label: str) -> list[list[_core.Expr]]:
+def compile_coefficients(matrix: Coefficients, scope: Scope, label: str) -> list[list[_core.Expr]]:
     return [
         [compile_expression(entry, scope, f"{label}[{a}][{b}]") for b, entry in enumerate(row)]
         for a, row in enumerate(matrix)
     ]
 
 
-def _as_operators(value: object) -> tuple[Operator, ...]:
+def as_operators(value: object) -> tuple[Operator, ...]:
     return tuple(as_operator(item, f"operators[{index}]") for index, item in enumerate(as_sequence(value, "operators")))
 
 
-def _compile_operators(operators: Sequence[Operator], scope: Scope, label: str) -> list[list[_core.Term]]:
+def compile_operators(operators: Sequence[Operator], scope: Scope, label: str) -> list[list[_core.Term]]:
     return [
         compile_operator(operator, scope, f"{label}.operators[{index}]") for index, operator in enumerate(operators)
     ]
@@ -128,7 +128,10 @@ class Jump(_Kicking):
         self._set_name(name)
 
     def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.jump(
+        builder.jump(self._compile(names, scope, label))
+
+    def _compile(self, names: Places, scope: Scope, label: str) -> _core.Jump:
+        return _core.Jump(
             compile_operator(self.operator, scope, f"{label}.operator"),
             compile_expression(self.rate, scope, f"{label}.rate"),
             self._compile_kick(names, scope, label),
@@ -173,103 +176,54 @@ class CorrelatedJumps(_Kicking):
         draws: Mapping[Any, str] | None = None,
         name: str | None = None,
     ) -> None:
-        self._set(operators=_as_operators(operators), rates=_as_coefficients(rates, "rates"))
+        self._set(operators=as_operators(operators), rates=as_coefficients(rates, "rates"))
         self._set_kick(shift, flow, duration, draws)
         self._set_name(name)
 
     def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         builder.correlated_jumps(
-            _compile_operators(self.operators, scope, label),
-            _compile_coefficients(self.rates, scope, f"{label}.rates"),
+            compile_operators(self.operators, scope, label),
+            compile_coefficients(self.rates, scope, f"{label}.rates"),
             self._compile_kick(names, scope, label),
         )
 
 
-class Monitor(Channel):
-    """A weak measurement of c, whose record drives z: dz = G dy, with dy = √η ⟨c + c†⟩ dt + dW (Itô).
+class Trigger(Channel):
+    """Acts whenever a condition on z and t turns true, and at the start if it is true then.
 
-    It adds cρc† − ½{c†c, ρ} − ∂_i[G_i √η (cρ + ρc†)] + ½ ∂_i∂_j[G_i G_j ρ] to the master equation.
+    Parameters
+    ----------
+    when : the condition, such as `"t >= 1"` or `"q < 0"`.
+    jumps : one of these fires at once, with the probability W ⟨L†L⟩, so Σ W L†L must be 1. One Jump needs no list.
+    stop : whether z and ψ then stay as they are at all later times.
     """
 
-    operator: Operator
-    gain: Components
-    efficiency: Expression
+    when: Expression
+    jumps: tuple[Jump, ...]
+    stop: bool
 
     def __init__(
-        self,
-        operator: OperatorLike,
-        gain: ComponentsLike = None,
-        efficiency: ExpressionLike = 1,
-        *,
-        name: str | None = None,
+        self, when: ExpressionLike, jumps: Jump | Sequence[Jump] = (), *, stop: bool = False, name: str | None = None
     ) -> None:
+        given = (jumps,) if isinstance(jumps, Channel) or hasattr(jumps, "shape") else as_sequence(jumps, "jumps")
         self._set(
-            operator=as_operator(operator, "operator"),
-            gain=as_mapping(gain, "gain", as_expression),
-            efficiency=as_expression(efficiency, "efficiency"),
+            when=as_expression(when, "when"),
+            jumps=tuple(as_instance(jump, Jump, f"jumps[{index}]") for index, jump in enumerate(given)),
+            stop=as_flag(stop, "stop"),
         )
         self._set_name(name)
 
     def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.monitor(
-            compile_operator(self.operator, scope, f"{label}.operator"),
-            compile_components(self.gain, names, scope, f"{label}.gain"),
-            compile_expression(self.efficiency, scope, f"{label}.efficiency"),
-        )
+        jumps = [jump._compile(names, scope, f"{label}.jumps[{index}]") for index, jump in enumerate(self.jumps)]
+        builder.trigger(compile_expression(self.when, scope, f"{label}.when"), jumps, self.stop)
 
 
-class Noise(Channel):
-    """Plain classical noise: dz = G dW (Itô), with one Wiener process for all the variables in `gain`."""
+if not TYPE_CHECKING:
 
-    gain: Components
+    def __getattr__(name: str) -> Any:
+        # Pickles of release 0.1 look for these here.
+        if name in ("Monitor", "Noise", "Diffusion"):
+            from . import continuous
 
-    def __init__(self, gain: ComponentsLike, *, name: str | None = None) -> None:
-        self._set(gain=as_mapping(gain, "gain", as_expression))
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        Monitor(0, self.gain)._add_to(builder, names, scope, label)
-
-
-class Diffusion(Channel):
-    """Monitors and noise from the decoherence D0, back-reaction D1 and diffusion D2. The convention is
-
-        ∂ρ/∂t ∋ D0[a][b] (L_a ρ L_b† − ½{L_b† L_a, ρ}) − ∂_i (D1[i][a] L_a ρ + h.c.) + ∂_i∂_j (D2[i][j] ρ),
-
-    where a and b run over `operators`, and i and j over `variables`. Entries are expressions, and a single one
-    stands for a 1 × 1 matrix. Coefficients that break the trade-off 2 D2 ⪰ D1 D0⁻¹ D1† are refused.
-    """
-
-    operators: tuple[Operator, ...]
-    variables: tuple[str, ...]
-    D0: Coefficients
-    D1: Coefficients
-    D2: Coefficients
-
-    def __init__(
-        self,
-        operators: Sequence[OperatorLike],
-        variables: Sequence[str],
-        D0: Any,
-        D1: Any,
-        D2: Any,
-        *,
-        name: str | None = None,
-    ) -> None:
-        self._set(
-            operators=_as_operators(operators),
-            variables=tuple(as_text(item, "variables") for item in as_sequence(variables, "variables")),
-            D0=_as_coefficients(D0, "D0"),
-            D1=_as_coefficients(D1, "D1"),
-            D2=_as_coefficients(D2, "D2"),
-        )
-        if len(set(self.variables)) < len(self.variables):
-            raise InputError("variables has a name twice")
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.diffusion(
-            _compile_operators(self.operators, scope, label),
-            [names[choice(name, names, f"{label}.variables", "variable")] for name in self.variables],
-            *(_compile_coefficients(getattr(self, key), scope, f"{label}.{key}") for key in ("D0", "D1", "D2")),
-        )
+            return getattr(continuous, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

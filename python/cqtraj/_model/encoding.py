@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import shown
-from .channels import CorrelatedJumps, Coupling, Diffusion, Jump, Monitor, Noise
+from .channels import CorrelatedJumps, Coupling, Jump, Trigger
+from .continuous import BackReaction, Diffusion, MeanField, Monitor, Noise
 from .job import Job
 from .matrix import Matrix
 from .methods import Adaptive, Euler, Splitting
 from .model import Model
-from .requests import Conditional, Density
+from .requests import Binned, Conditional, Correlation, Density, HybridState, Spectrum
 from .state import Normal, Samples, State, Uniform
 from .table import Table
 from .value import Value
@@ -24,6 +25,7 @@ _KINDS: dict[str, type[Value]] = {
     for kind in (
         *(Job, Model, Matrix, Table, State, Normal, Uniform, Samples, Density, Conditional),
         *(Jump, Coupling, CorrelatedJumps, Monitor, Noise, Diffusion, Adaptive, Euler, Splitting),
+        *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum),
     )
 }
 
@@ -60,7 +62,7 @@ def decode(data: Any, array: Callable[[str], NDArray[Any]]) -> Any:
 def differences(left: Any, right: Any, path: str = "") -> Iterator[str]:
     """Where two descriptions differ, each as a path and the two values."""
     if isinstance(left, Value) and type(left) is type(right) and not isinstance(left, Matrix | Table):
-        if isinstance(left, Density) and isinstance(right, Density) and list(left.bins) != list(right.bins):
+        if isinstance(left, Binned) and isinstance(right, Binned) and list(left.bins) != list(right.bins):
             yield f"{path}.bins ({list(left.bins)} against {list(right.bins)})"
             return
         for name, item in left._essentials().items():

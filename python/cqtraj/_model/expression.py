@@ -3,12 +3,13 @@
 from typing import Any, TypeAlias
 
 from .. import _core
-from .._checks import as_number, as_text, shown
+from .._checks import as_number, as_text
 from .._errors import InputError
 from .parser import FUNCTIONS, MAX_LENGTH, MAX_NESTING, NAME, Scope, parse
+from .tracing import Traced, trace
 
 Expression: TypeAlias = float | complex | str
-#: A number, text, or a SymPy expression.
+#: A number, text, a Python function, or a SymPy expression.
 ExpressionLike: TypeAlias = Any
 
 _SYMPY_FUNCTIONS = {
@@ -74,17 +75,12 @@ def _sympy_text(node: Any, label: str, depth: int = 0) -> str:
 
 def as_expression(value: ExpressionLike, label: str) -> Expression:
     if isinstance(value, str):
-        return str(value)
+        return value if isinstance(value, Traced) else str(value)
     if is_sympy(value) and not getattr(value, "is_Matrix", False) and hasattr(value, "is_Atom"):
         return _sympy_text(value, label)
     if callable(value) and not hasattr(value, "shape"):
-        raise InputError(
-            f"{label} is the Python function {getattr(value, '__name__', shown(value))}, "
-            "which the compiled loop cannot call. "
-            "Write its formula as a string, such as 'B*cos(q)' in place of lambda q: B*np.cos(q), "
-            "or sample it and give functions={'f': cq.Table(x, y)} with 'f(q)'"
-        )
-    return as_number(value, label, "a number, a string or a SymPy expression")
+        return trace(value, label)
+    return as_number(value, label, "a number, a string, a function or a SymPy expression")
 
 
 def as_name(value: object, label: str, allow_time: bool = False) -> str:
@@ -98,4 +94,9 @@ def as_name(value: object, label: str, allow_time: bool = False) -> str:
 
 
 def compile_expression(expression: Expression, scope: Scope, label: str) -> _core.Expr:
+    if hidden := [name for name in getattr(expression, "defaults", ()) if name in scope.values]:
+        raise InputError(
+            f"{label} is a function that has used its own default for {hidden[0]!r}, which the model declares too; "
+            "remove that default to use the model's, or rename the argument"
+        )
     return parse(expression, scope, label) if isinstance(expression, str) else _core.Expr(expression)

@@ -7,13 +7,13 @@ from functools import cached_property
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals, choice
+from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals, choice, shown
 from .._errors import InputError, MemoryLimitError
 from .matrix import subsystems_of
 from .methods import Method, as_method
 from .model import Model
 from .operator import Operator, OperatorLike, as_operator, compile_operator
-from .requests import Conditional, Density
+from .requests import Binned, Conditional, Correlation, Spectrum
 from .state import State
 from .value import Value
 
@@ -35,6 +35,12 @@ def as_times(times: ArrayLike) -> Reals:
     return checked
 
 
+def _as_binned(value: object, label: str) -> Binned:
+    if not isinstance(value, Binned):
+        raise InputError(f"{label} must be a Density or a HybridState, but is {shown(value)}")
+    return value
+
+
 class Job(Value):
     """Its method has its longest step, and its densities their edges."""
 
@@ -43,13 +49,15 @@ class Job(Value):
     times: Reals
     method: Method
     observables: Mapping[str, Operator]
-    densities: Mapping[str, Density]
+    densities: Mapping[str, Binned]
     conditionals: Mapping[str, Conditional]
     store_rho: bool
     keep: int
     keep_from: int
     check: bool
     sampling: str
+    correlations: Mapping[str, Correlation]
+    spectra: Mapping[str, Spectrum]
     _incidental = ("check",)
 
     def __init__(
@@ -59,13 +67,15 @@ class Job(Value):
         times: ArrayLike,
         method: Method,
         observables: Mapping[str, OperatorLike] | None = None,
-        densities: Mapping[str, Density] | None = None,
+        densities: Mapping[str, Binned] | None = None,
         conditionals: Mapping[str, Conditional] | None = None,
         store_rho: bool = False,
         keep: int = 0,
         keep_from: int = 0,
         check: bool = False,
         sampling: str = "random",
+        correlations: Mapping[str, Correlation] | None = None,
+        spectra: Mapping[str, Spectrum] | None = None,
     ) -> None:
         self._set(
             model=as_instance(model, Model, "model"),
@@ -73,7 +83,11 @@ class Job(Value):
             times=as_times(times),
             method=as_method(method),
             observables=as_mapping(observables, "observables", as_operator),
-            densities=as_mapping(densities, "densities", lambda item, label: as_instance(item, Density, label)),
+            densities=as_mapping(densities, "densities", _as_binned),
+            correlations=as_mapping(
+                correlations, "correlations", lambda item, label: as_instance(item, Correlation, label)
+            ),
+            spectra=as_mapping(spectra, "spectra", lambda item, label: as_instance(item, Spectrum, label)),
             conditionals=as_mapping(
                 conditionals, "conditionals", lambda item, label: as_instance(item, Conditional, label)
             ),
@@ -101,7 +115,7 @@ class Job(Value):
         )
         for name, operator in self.observables.items():
             request.observable(name, compile_operator(operator, scope, f"observables[{name!r}]"))
-        for requests in (self.densities, self.conditionals):
+        for requests in (self.densities, self.conditionals, self.correlations, self.spectra):
             for name, item in requests.items():
                 item._add_to(request, name, model)
         try:

@@ -89,7 +89,7 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
         return matrix
     value = written_out(value)
     sparse = hasattr(value, "tocoo")
-    array: Any = value if sparse else as_numeric_array(value, label)
+    array: Any = value.tocoo() if sparse else as_numeric_array(value, label)
     if array.ndim not in (1, 2) or 0 in array.shape:
         raise InputError(f"{label} must be a matrix or a vector with at least one entry, but has shape {array.shape}")
     if max(array.shape) > _core.MAX_DIMENSION:
@@ -104,7 +104,9 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
     broken = np.flatnonzero(~np.isfinite(values))
     if broken.size:
         raise InputError(f"{label} is not finite: entry ({rows[broken[0]]}, {columns[broken[0]]}) is NaN or infinite")
-    return Matrix(array.shape, rows, columns, values)
+    matrix = Matrix(array.shape, rows, columns, values)
+    matrix._set(_factors=getattr(value, "_factors", ()))
+    return matrix
 
 
 def _matrices_in(value: object, path: str) -> Iterator[tuple[str, Matrix]]:
@@ -131,12 +133,12 @@ def subsystems_of(description: Value, given: tuple[int, ...]) -> tuple[int, ...]
         (one, here), (other, there) = list(found.items())[:2]
         raise InputError(f"{here} has the Qobj dims {list(one)}, but {there} has {list(other)}")
     for factors, path in found.items():
-        if len(given) > 1 and not _finest([given, factors]):
+        if len(given) > 1 and not finest([given, factors]):
             raise InputError(f"{path} has the Qobj dims {list(factors)}, but the model's dims are {list(given)}")
-    return given or _finest([matrix._factors for _, matrix in products])
+    return given or finest([matrix._factors for _, matrix in products])
 
 
-def _finest(factorings: list[tuple[int, ...]]) -> tuple[int, ...]:
+def finest(factorings: list[tuple[int, ...]]) -> tuple[int, ...]:
     cuts = sorted({1, *(cut for factors in factorings for cut in accumulate(factors, mul))})
     steps = [divmod(later, earlier) for earlier, later in pairwise(cuts)]
     return () if any(rest for _, rest in steps) else tuple(size for size, _ in steps)

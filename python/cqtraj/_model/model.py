@@ -63,7 +63,8 @@ class Model(Value):
     classical_hamiltonian : H_C, whose Hamiltonian flow is part of v.
     drift : the rest of v, as `{variable: expression}`.
     hamiltonian : the operator H(z, t). It must be Hermitian as a whole.
-    channels : any of Jump, Coupling, CorrelatedJumps, Monitor, Noise and Diffusion.
+    channels : any of Jump, Coupling, CorrelatedJumps, Trigger, Monitor, Noise, Diffusion, BackReaction and MeanField.
+    expectations : `{name: operator}`. In any expression, the name stands for ⟨operator⟩ in the trajectory's own ket.
     functions : `{name: Table}`, for expressions to call.
     dim : the dimension, which is needed only if the model has no matrix.
     dims : the dimension of each subsystem, such as `(20, 2)`. Tensor products and Qobjs bring their own.
@@ -79,6 +80,7 @@ class Model(Value):
     drift: Components
     hamiltonian: Operator
     channels: tuple[Channel, ...]
+    expectations: Mapping[str, Operator]
     functions: Mapping[str, Table]
     dim: int
     dims: tuple[int, ...]
@@ -101,6 +103,7 @@ class Model(Value):
         drift: ComponentsLike = None,
         hamiltonian: OperatorLike = (),
         channels: Sequence[Channel] = (),
+        expectations: Mapping[str, OperatorLike] | None = None,
         functions: Mapping[str, Table] | None = None,
         dim: int | None = None,
         dims: Sequence[int] = (),
@@ -120,6 +123,7 @@ class Model(Value):
                 _as_channel(item, f"channels[{i}]") for i, item in enumerate(as_sequence(channels, "channels"))
             ),
             functions=as_mapping(functions, "functions", lambda table, label: as_instance(table, Table, label)),
+            expectations=as_mapping(expectations, "expectations", as_operator),
             truncated=_as_levels(truncated),
             observables=as_mapping(observables, "observables", as_operator),
         )
@@ -172,9 +176,12 @@ class Model(Value):
             *self.names,
             *(as_name(name, "params") for name in self.params),
             *(as_name(name, "functions") for name in self.functions),
+            *(as_name(name, "expectations") for name in self.expectations),
         ]
         if twice := [name for name, count in Counter(declared).items() if count > 1]:
-            raise InputError(f"the name {twice[0]!r} is declared twice among pairs, variables, params and functions")
+            raise InputError(
+                f"the name {twice[0]!r} is declared twice among pairs, variables, params, functions and expectations"
+            )
         values = {name: _core.Expr.variable(index) for index, name in enumerate(self.names)}
         values |= {name: _core.Expr(value) for name, value in self.params.items()}
         return Scope({**values, "t": _core.Expr.time()}, {name: table._of for name, table in self.functions.items()})
@@ -189,6 +196,11 @@ class Model(Value):
             builder.dim(self.dim)
         builder.dims(self.dims)
         builder.truncated(self.truncated)
+        expected = {
+            name: builder.expectation(compile_operator(operator, self._scope, f"expectations[{name!r}]"))
+            for name, operator in self.expectations.items()
+        }
+        self._set(_scope=Scope({**self._scope.values, **expected}, self._scope.tables))
         builder.classical_hamiltonian(
             compile_expression(self.classical_hamiltonian, self._scope, "classical_hamiltonian")
         )
@@ -205,5 +217,5 @@ class Model(Value):
     def _plan(self, initial: State, times: ArrayLike, method: Method, request: _core.Request) -> _core.Simulation:
         classical = as_instance(initial, State, "initial")._distributions(self._places)
         return _core.Simulation(
-            self._compiled, initial._compiled, classical, times, request, method._compile(self.names)
+            self._compiled, initial._quantum_in(self._scope), classical, times, request, method._compile(self.names)
         )

@@ -10,6 +10,7 @@ from .._errors import InputError
 from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import Matrix, as_matrix, is_qobj, written_out
 from .parser import Scope
+from .tracing import Traced
 
 
 class Term(NamedTuple):
@@ -36,7 +37,11 @@ def _is_standard(value: object) -> bool:
 
 
 def _times(left: Expression, right: Expression) -> Expression:
-    return f"({left})*({right})" if isinstance(left, str) or isinstance(right, str) else left * right
+    if not isinstance(left, str) and not isinstance(right, str):
+        return left * right
+    product = Traced(f"({left})*({right})")
+    product.defaults = (*getattr(left, "defaults", ()), *getattr(right, "defaults", ()))
+    return product
 
 
 def _is_term(value: Any) -> bool:

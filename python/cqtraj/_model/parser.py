@@ -33,8 +33,14 @@ FUNCTIONS = {name: arity for name, arity in _core.ARITIES.items() if name.isiden
 #: What NumPy and others call them.
 OTHER_NAMES = {
     **{f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
-    "minimum": "min", "maximum": "max", "absolute": "abs", "fabs": "abs", "conjugate": "conj", "angle": "arg",
-    "remainder": "mod", "phase": "arg",
+    "minimum": "min",
+    "maximum": "max",
+    "absolute": "abs",
+    "fabs": "abs",
+    "conjugate": "conj",
+    "angle": "arg",
+    "remainder": "mod",
+    "phase": "arg",
 }
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 _LIBRARY_CONSTANTS = {"pi": math.pi, "e": math.e}

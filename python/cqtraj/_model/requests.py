@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_mapping, as_reals, choice
+from .._checks import Reals, as_count, as_mapping, as_real, as_reals, choice
 from .._errors import InputError
 from .expression import Expression, ExpressionLike, as_expression, compile_expression
 from .matrix import Matrix
@@ -20,7 +20,35 @@ def _as_bins(value: Any, label: str) -> Reals | int:
     return as_count(value, label, 1, 10**6) if isinstance(value, int | float | np.number) else as_reals(value, label)
 
 
-class Density(Value):
+class Binned(Value):
+    """The base of what is summed in bins of the classical variables."""
+
+    bins: Mapping[str, Reals | int]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Binned) and list(self.bins) == list(other.bins) and super().__eq__(other)
+
+    __hash__ = Value.__hash__
+
+    def _with_bins(self, bins: Mapping[str, Any]) -> "Binned":
+        return type(self)(**{**self._fields(), "bins": bins})
+
+    def _edges(self) -> dict[str, Reals]:
+        """Once they have been fitted."""
+        return {name: as_reals(edges, "bins") for name, edges in self.bins.items()}
+
+    def _axes(self, name: str, model: Model) -> list[tuple[int, Reals]]:
+        label = f"densities[{name!r}].bins"
+        return [
+            (model._places[choice(variable, model._places, label, "variable")], edges)
+            for variable, edges in self._edges().items()
+        ]
+
+    def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
+        raise NotImplementedError
+
+
+class Density(Binned):
     """∫ Tr[operator ρ(z)] dz over each bin of one or more classical variables.
 
     `bins` gives each variable its edges, or a number: then `fit_bins` chooses about so many to fit the run.
@@ -28,27 +56,23 @@ class Density(Value):
     """
 
     operator: Operator
-    bins: Mapping[str, Reals | int]
 
     def __init__(self, operator: OperatorLike, bins: Mapping[Any, ArrayLike | int]) -> None:
         self._set(operator=as_operator(operator, "operator"), bins=as_mapping(bins, "bins", _as_bins))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Density) and list(self.bins) == list(other.bins) and super().__eq__(other)
+    def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
+        operator = compile_operator(self.operator, model._scope, f"densities[{name!r}].operator")
+        request.density(name, operator, self._axes(name, model))
 
-    __hash__ = Value.__hash__
 
-    def _edges(self) -> dict[str, Reals]:
-        """Once they have been fitted."""
-        return {name: as_reals(edges, "bins") for name, edges in self.bins.items()}
+class HybridState(Binned):
+    """∫ ρ(z) dz over each bin, for `densities=`. The result is [time, *bins, d, d]. `bins` is as for `Density`."""
+
+    def __init__(self, bins: Mapping[Any, ArrayLike | int]) -> None:
+        self._set(bins=as_mapping(bins, "bins", _as_bins))
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
-        label = f"densities[{name!r}]"
-        axes = [
-            (model._places[choice(variable, model._places, f"{label}.bins", "variable")], edges)
-            for variable, edges in self._edges().items()
-        ]
-        request.density(name, compile_operator(self.operator, model._scope, f"{label}.operator"), axes)
+        request.hybrid_state(name, self._axes(name, model))
 
 
 class Conditional(Value):
@@ -77,3 +101,51 @@ class Conditional(Value):
             on = (Term(1.0, Matrix((model.dim, model.dim), [level], [level], [1])),)
         weight = compile_operator(on, model._scope, f"{label}.on")
         request.conditional(name, compile_expression(self.value, model._scope, f"{label}.value"), weight)
+
+
+class Correlation(Value):
+    """⟨a(t) b(t₀)⟩ = ∫ Tr[a ρ_b(z, t)] dz, where ρ_b solves the master equation from b ρ(z, t₀).
+
+    a and b are operators or expressions. t₀ = `at` is one of the output times, and by default the first.
+    """
+
+    a: Operator
+    b: Operator
+    at: float | None
+
+    def __init__(self, a: OperatorLike, b: OperatorLike, at: float | None = None) -> None:
+        self._set(a=as_operator(a, "a"), b=as_operator(b, "b"), at=None if at is None else as_real(at, "at"))
+
+    def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
+        a, b = (compile_operator(getattr(self, key), model._scope, f"correlations[{name!r}].{key}") for key in "ab")
+        request.correlation(name, a, b, self.at)
+
+
+class Spectrum(Value):
+    """The spectrum of a value's fluctuations about its mean, from the output times from t₀ = `at` on.
+
+    For an expression x it is ∫ Cov[x(t + τ), x(t)] exp(−iωτ) dτ over all τ, from periodograms under a Hann window.
+    For an operator b it is 2 Re ∫ [⟨b†(t₀ + τ) b(t₀)⟩ − ⟨b†(t₀ + τ)⟩⟨b(t₀)⟩] exp(−iωτ) dτ over τ > 0, as in QuTiP.
+
+    Parameters
+    ----------
+    frequencies : the angular frequencies ω, of at most π over the widest gap between those times.
+    at : one of the output times, and by default the first. Choose one after the start has been forgotten.
+    """
+
+    value: Operator
+    frequencies: Reals
+    at: float | None
+
+    def __init__(self, value: OperatorLike, frequencies: ArrayLike, at: float | None = None) -> None:
+        self._set(
+            value=as_operator(value, "value"),
+            frequencies=as_reals([frequencies] if np.isscalar(frequencies) else frequencies, "frequencies"),
+            at=None if at is None else as_real(at, "at"),
+        )
+        if not np.isfinite(self.frequencies).all():
+            raise InputError("frequencies is not finite: it holds a NaN or an infinity")
+
+    def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
+        value = compile_operator(self.value, model._scope, f"spectra[{name!r}].value")
+        request.spectrum(name, value, self.frequencies, self.at)

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._checks import Reals, as_mapping, as_real, as_reals, choice
 from .._errors import InputError
+from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import Matrix, MatrixLike, as_matrix
+from .parser import Scope
 from .value import Value
 
 _Compiled: TypeAlias = float | _core.Normal | _core.Uniform | _core.Samples
@@ -77,24 +79,39 @@ def _compile(value: float | Distribution) -> _Compiled:
     return value._compile() if isinstance(value, Distribution) else value
 
 
+def _as_quantum(value: Any) -> Matrix | tuple[Expression, ...]:
+    entries = list(value) if is_sympy(value) and 1 in getattr(value, "shape", ()) else value
+    if isinstance(entries, list | tuple) and any(
+        isinstance(entry, str) or callable(entry) or getattr(entry, "free_symbols", None) for entry in entries
+    ):
+        return tuple(as_expression(entry, f"the quantum state[{i}]") for i, entry in enumerate(entries))
+    matrix = as_matrix(value, "the quantum state")
+    return Matrix(matrix.shape[::-1], matrix.columns, matrix.rows, matrix.values) if matrix.shape[0] == 1 else matrix
+
+
 class State(Value):
     """A product of a quantum state and a classical distribution.
 
-    `quantum` is a ket or a density matrix, and is normalised for you. `classical` gives each variable
-    a number, `Normal(mean, std)`, `Uniform(low, high)` or `Samples(values)`.
+    `quantum` is a ket or a density matrix, and is normalised for you. A ket's entries may be expressions in the
+    starting z. `classical` gives each variable a number, `Normal(mean, std)`, `Uniform(low, high)` or `Samples(values)`.
     """
 
-    quantum: Matrix
+    quantum: Matrix | tuple[Expression, ...]
     classical: Mapping[str, float | Distribution]
-    _compiled: _core.QuantumState
+    #: None for a ket of expressions, which only a model can read.
+    _compiled: _core.QuantumState | None
 
     def __init__(self, quantum: MatrixLike, classical: Mapping[Any, float | Distribution] | None = None) -> None:
-        matrix = as_matrix(quantum, "the quantum state")
-        if matrix.shape[0] == 1:
-            matrix = Matrix(matrix.shape[::-1], matrix.columns, matrix.rows, matrix.values)
-        self._set(quantum=matrix, classical=as_mapping(classical, "classical", _as_distribution))
-        self._set(_compiled=_core.QuantumState(matrix._compile()))
+        self._set(quantum=_as_quantum(quantum), classical=as_mapping(classical, "classical", _as_distribution))
+        self._set(_compiled=_core.QuantumState(self.quantum._compile()) if isinstance(self.quantum, Matrix) else None)
         _core.check_classical([_compile(value) for value in self.classical.values()], list(self.classical))
+
+    def _amplitudes(self, scope: Scope) -> list[_core.Expr]:
+        assert isinstance(self.quantum, tuple)
+        return [compile_expression(entry, scope, f"the quantum state[{i}]") for i, entry in enumerate(self.quantum)]
+
+    def _quantum_in(self, scope: Scope) -> _core.QuantumState:
+        return self._compiled or _core.QuantumState(self._amplitudes(scope))
 
     def _distributions(self, names: Collection[str]) -> list[_Compiled]:
         given = {choice(name, names, "the initial state", "variable"): value for name, value in self.classical.items()}

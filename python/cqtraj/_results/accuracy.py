@@ -11,7 +11,7 @@ from .._checks import Reals
 from .._model.job import Job
 from .._model.methods import Adaptive, Euler, Splitting
 from .._model.operator import Operator
-from .outputs.bias import BiasOutput, FailedChecksOutput
+from .outputs.bias import BiasOutput, FailedChecksOutput, ReachOutput
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
 
@@ -45,10 +45,10 @@ def _largest_entry(operator: Operator) -> float:
     return float(max(sizes, default=0))
 
 
-def _findings(moments: MomentsOutput, check: BiasOutput, threshold: float) -> Iterator[Finding]:
+def _findings(moments: MomentsOutput, check: BiasOutput, reach: float, threshold: float) -> Iterator[Finding]:
     found, spread = check.bias, np.sqrt(moments.var)
     floor = max(
-        _NEGLIGIBLE * float(np.max(abs(moments.mean) + spread)),
+        _NEGLIGIBLE * max(float(np.max(abs(moments.mean) + spread)), reach),
         _NEGLIGIBLE_OF_OPERATOR * _largest_entry(moments.job.observables.get(moments.name, ())),
     )
     # The error of a variance is at least about that of a Gaussian's, which few pairs may understate.
@@ -69,8 +69,13 @@ def worst_finding(outputs: Sequence[Output]) -> Finding | None:
     checks = [output for output in outputs if isinstance(output, BiasOutput)]
     estimates = sum(2 * len(check.sums) for check in checks)
     threshold = math.sqrt(2 * math.log(max(estimates, 1) / _FALSE_ALARMS))
+    sizes = next((output.sizes for output in outputs if isinstance(output, ReachOutput)), {})
     with np.errstate(all="ignore"):
-        findings = [finding for check in checks for finding in _findings(moments[check.name], check, threshold)]
+        findings = [
+            finding
+            for check in checks
+            for finding in _findings(moments[check.name], check, sizes.get(check.name, 0), threshold)
+        ]
     return max(findings, key=lambda finding: finding.excess, default=None)
 
 

@@ -24,10 +24,12 @@ from .file import StoredRun, read_run, write_run
 from .labelled import Labelled, import_xarray
 from .outputs.bias import BiasOutput
 from .outputs.conditional import ConditionalMoments, ConditionalOutput
+from .outputs.correlation import CorrelationOutput
 from .outputs.density import DensityOutput
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
 from .outputs.rho import RhoOutput
+from .outputs.spectrum import SpectrumOutput
 from .outputs.truncation import TruncationOutput
 from .ranges import Range, union
 from .sums import Sums, variables_of
@@ -149,17 +151,43 @@ class Result:
 
     @cached_property
     def density(self) -> dict[str, NDArray[Any]]:
-        """The weight in each bin, as [time, *bins]. It is not divided by the bin's size."""
+        """The weight in each bin, as [time, *bins], or [time, *bins, d, d] for a HybridState. It is not divided by the bin's size."""
         return self._each(DensityOutput, lambda output: output.weights)
 
     @cached_property
     def density_stderr(self) -> dict[str, Reals]:
+        """The standard error of `density`."""
         return self._each(DensityOutput, lambda output: output.stderr)
 
     @cached_property
     def outside(self) -> dict[str, NDArray[Any]]:
         """The weight that fell in no bin."""
         return self._each(DensityOutput, lambda output: output.outside)
+
+    @cached_property
+    def correlation(self) -> dict[str, NDArray[Any]]:
+        """⟨a(t) b(t₀)⟩ over time. It is NaN before t₀."""
+        return self._each(CorrelationOutput, lambda output: output.value)
+
+    @cached_property
+    def correlation_stderr(self) -> dict[str, Reals]:
+        """The standard error of `correlation`."""
+        return self._each(CorrelationOutput, lambda output: output.stderr)
+
+    @cached_property
+    def frequencies(self) -> dict[str, Reals]:
+        """The angular frequencies of each spectrum."""
+        return _ByName({name: item.frequencies for name, item in self._job.spectra.items()}, 1)
+
+    @cached_property
+    def spectrum(self) -> dict[str, Reals]:
+        """Over its `frequencies`."""
+        return self._each(SpectrumOutput, lambda output: output.value)
+
+    @cached_property
+    def spectrum_stderr(self) -> dict[str, Reals]:
+        """The standard error of `spectrum`."""
+        return self._each(SpectrumOutput, lambda output: output.stderr)
 
     @cached_property
     def rho(self) -> Complexes | None:
@@ -187,15 +215,20 @@ class Result:
         return import_xarray().Dataset(arrays, attrs=attributes)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
-        """Draws the means with their error bands, one panel for each name. Returns the Matplotlib axes."""
-        from .._drawing import overview
+        """Draws a panel for each output that has a picture, or for the named ones. Returns the Matplotlib axes.
 
-        return overview([(output.name, output.draw) for output in self._outputs if output.draw], names)
+        What was asked for comes first, then the variables' means and variances, and then the kept trajectories.
+        If that is too many, the figure says what it leaves out.
+        """
+        from .overview import draw_overview
+
+        return draw_overview(self._job, self._outputs, self._sums.kept, names)
 
     def __repr__(self) -> str:
         seeds = ", ".join(dict.fromkeys(str(item.seed) for item in self._ranges))
+        points = ", Sobol points" * (self.sampling == "sobol")
         lines = [
-            f"Result of {self.ntraj:,} trajectories (seed {seeds}{', Sobol points' * (self.sampling == 'sobol')}) with {self.method!r}",
+            f"Result of {self.ntraj:,} trajectories (seed {seeds}{points}) with {self.method!r}",
             f"  {self.model!r}",
             f"  {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"
             + ("; at the last:" if self.mean else ""),

@@ -86,6 +86,7 @@ def make_trajectory(
         channels,
         before.reshape(shape),
         after.reshape(shape),
+        job,
     )
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Complexes, Reals, as_mapping, as_real, as_reals, as_sequence, shown
 from .._errors import InputError
-from .._model.job import as_times
+from .._model.job import Job, as_times
 
 
 class Event(NamedTuple):
@@ -100,6 +100,8 @@ class Trajectory:
     _event_channels: NDArray[np.int32]
     _before: Reals  #: [event, variable]
     _after: Reals
+    #: What it was run for, which gives its plots their observables.
+    _job: Job | None = None
 
     @cached_property
     def events(self) -> list[Event]:
@@ -119,6 +121,14 @@ class Trajectory:
     def record(self) -> Record:
         """The classical part: no channel labels, and no jumps that left z where it was."""
         return Record(self.times, self.z, [(e.time, e.before, e.after) for e in self.events if e.before != e.after])
+
+    def _path_of(self, name: str) -> tuple[Reals, Reals]:
+        """The times and values of a variable, with a point on either side of each jump."""
+        place = list(self.z).index(name)
+        times = np.concatenate([self.times, np.repeat(self._event_times, 2)])
+        values = np.concatenate([self.z[name], np.stack([self._before[:, place], self._after[:, place]], 1).ravel()])
+        order = np.argsort(times, kind="stable")
+        return times[order], values[order]
 
     def __repr__(self) -> str:
         return f"<Trajectory {self.index} of seed {self.seed}: {len(self.times)} times, {len(self._event_times)} jumps>"

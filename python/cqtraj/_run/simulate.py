@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._model.methods import Method
 from .._model.model import Model
 from .._model.operator import OperatorLike
-from .._model.requests import Conditional, Density
+from .._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
 from .._model.state import State
 from .._results.atomic import as_path
 from .._results.ranges import as_seed
@@ -80,8 +80,10 @@ def simulate(
     *,
     ntraj: float,
     observables: Mapping[str, OperatorLike] | None = None,
-    densities: Mapping[str, Density] | None = None,
+    densities: Mapping[str, Density | HybridState] | None = None,
     conditionals: Mapping[str, Conditional] | None = None,
+    correlations: Mapping[str, Correlation] | None = None,
+    spectra: Mapping[str, Spectrum] | None = None,
     store_rho: bool = False,
     keep: int = 0,
     method: Method | None = None,
@@ -104,12 +106,14 @@ def simulate(
     Parameters
     ----------
     observables : `{name: operator}`, reported beside every classical variable.
-    densities : `{name: Density}`.
+    densities : `{name: Density or HybridState}`.
     conditionals : `{name: Conditional}`.
+    correlations : `{name: Correlation}`.
+    spectra : `{name: Spectrum}`.
     store_rho : also report the quantum state, as [time, d, d].
     keep : keep the first so many trajectories whole.
     method : `Adaptive()` by default, or `Splitting()` for a model with monitors.
-    check : run one trajectory in 128 again with finer steps, for `result.bias` and an AccuracyWarning.
+    check : run a few of the trajectories again with finer steps, for `result.bias` and an AccuracyWarning.
         It is on by default, except for `Euler`, and changes no mean.
     sampling : "sobol" spreads the trajectories more evenly than chance does, by randomised quasi-Monte Carlo.
         Its error bars come from 32 independent scrambles.
@@ -137,7 +141,7 @@ def simulate(
         return make_order(
             model, initial, times, ntraj=ntraj, observables=observables, densities=densities, conditionals=conditionals,
             store_rho=store_rho, keep=keep, method=method, check=check, seed=seed, first=first,
-            sampling=sampling, target_stderr=target_stderr,
+            correlations=correlations, spectra=spectra, sampling=sampling, target_stderr=target_stderr,
             timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint, executor=executor,
         )  # fmt: skip
 

@@ -67,7 +67,7 @@ class BrownianPath {
     Real size = power_of_two_dividing(step.position);
     std::array<RandomPair<P>, 2> numbers;
     for (int split = 0; (lanes &= size > step.fraction) != 0; ++split) {
-      if (split % 4 == 0) numbers = batch_.random.at_time(step.begin, purpose(turn, 0, split / 4));
+      if (split % 4 == 0) numbers = batch_.random.at_moment(step.interval, step.position, purpose(turn, 0, split / 4));
       RandomPair<P>& pair = numbers[(split / 2) % 2];
       if (split % 2 == 0) pair = Generator<P>::to_normal(pair);
       const Real& difference = split % 2 == 0 ? pair.first : pair.second;
@@ -84,7 +84,8 @@ class BrownianPath {
 
   /// Further numbers for the parts of one step, which nothing else uses.
   Luck<P> extra(int turn, const SplittingStep<P>& step, int part) {
-    const std::array<RandomPair<P>, 2> numbers = batch_.random.at_time(step.begin, purpose(turn, 1, part));
+    const std::array<RandomPair<P>, 2> numbers =
+        batch_.random.at_moment(step.interval, step.position, purpose(turn, 1, part));
     return {Generator<P>::to_normal(numbers[0]).first, numbers[1].first};
   }
 

@@ -16,16 +16,17 @@ class Jumper {
   using Real = Lanes<P>;
   using Amplitude = ComplexLanes<P>;
 
-  Jumper(Batch<P>& batch, Listener<P>& listener)
+  Jumper(Batch<P>& batch, Listener<P>& listener, const JumpPlan& plan)
       : batch_(batch),
         events_(batch[Scalar::kEvents]),
         listener_(listener),
-        channels_(batch.plan.jumps.channels),
-        tape_(batch.plan.jumps.tape),
+        channels_(plan.channels),
+        is_certain_(plan.is_certain),
+        tape_(plan.tape),
         slots_(batch.plan.layout.slots),
         cumulative_(channels_.size(), Real(0)),
         after_(slots_, {0, 0}) {
-    jumps_.before.resize(batch.plan.model.size());
+    jumps_.before.resize(batch.plan.model.declared());
     const bool is_costly =
         std::any_of(channels_.begin(), channels_.end(), [](const auto& one) { return !one.op.dense.empty(); });
     if (is_costly || channels_.size() * slots_ <= kMostImages) images_.resize(channels_.size() * slots_, {0, 0});
@@ -35,12 +36,19 @@ class Jumper {
     }
   }
 
-  /// Jumps in the given lanes, at the batch's time, and draws their next thresholds.
-  void jump(Mask lanes) {
+  /// Counts an event, and draws the next thresholds. Jumps have no memory, so that changes nothing of their law.
+  const RandomPair<P>& redraw(Mask lanes) {
     events_.set(lanes, events_ + 1);
     const RandomPair<P>& unit = choice_for(lanes);
     batch_.threshold.set(lanes, unit.second);
+    return unit;
+  }
+
+  /// Jumps in the given lanes, at the batch's time, and draws their next thresholds.
+  void jump(Mask lanes) {
+    const RandomPair<P>& unit = redraw(lanes);
     const Real total = weigh_channels();
+    if (is_certain_) require_certainty(lanes, total);
     if (const Mask broken = lanes & ~is_finite(total)) {
       const int lane = first_lane(broken);
       batch_.fail(lane, find_fault(batch_.plan.model, batch_.time[lane], batch_.point(lane))
@@ -58,20 +66,32 @@ class Jumper {
       if (firing != 0) fire(index, firing);
     }
     assign_normalised(jumps_.lanes, after_.data(), batch_.ket(), slots_);
+    batch_.update_expectations();
     listener_.on_jumps(batch_, jumps_);
   }
 
  private:
   static constexpr std::size_t kMostImages = 16;
 
+  [[gnu::noinline]] void require_certainty(Mask lanes, const Real& total) {
+    // Matrices in single precision pass.
+    if (const Mask broken = lanes & ~(abs(total - 1) < 1e-5)) {
+      const int source = channels_.front().source;
+      batch_.fail(first_lane(broken),
+                  {text("the jumps of channels[", source, "] do not add up to certainty, but to a probability of ",
+                        total[first_lane(broken)]),
+                   source});
+    }
+  }
+
   /// The random numbers of these lanes' jumps. One call of the generator also serves the next jump of every other lane.
   const RandomPair<P>& choice_for(Mask lanes) {
     if ((lanes & ~batch_.has_choice) != 0) {
-      choice_ = batch_.random.uniform(select(lanes, events_, events_ + 1), kChoiceStream);
+      batch_.choice = batch_.random.uniform(select(lanes, events_, events_ + 1), kChoiceStream);
       batch_.has_choice = Real::kAll;
     }
     batch_.has_choice &= ~lanes;
-    return choice_;
+    return batch_.choice;
   }
 
   /// Calls `take(slot, value)` for the slots of L ψ that can be occupied.
@@ -148,10 +168,10 @@ class Jumper {
   Real& events_;
   Listener<P>& listener_;
   const std::vector<JumpPlan::Channel>& channels_;
+  bool is_certain_;
   Evaluator<Real> tape_;
   int slots_;
   Jumps<P> jumps_;
-  RandomPair<P> choice_{0, 0};
   std::vector<Real> cumulative_;   ///< the rate of each channel and all before it
   std::vector<Amplitude> images_;  ///< L ψ for every channel, if they are few or costly
   std::vector<Amplitude> after_;

@@ -59,6 +59,7 @@ class Monitors {
       } else {
         step_in_parts(turn, lanes, shared, step, h, normal);
       }
+      if (noise.is_quantum) batch_.update_expectations();
     }
   }
 

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "cqtraj/batch/kets.hpp"
 #include "cqtraj/lanes/random.hpp"
 #include "cqtraj/plan/plan.hpp"
 
@@ -20,13 +21,22 @@ template <int P>
 [[noreturn, gnu::cold]] void fail_at(const Model& model, std::uint64_t trajectory, double time, const Lanes<P>* z,
                                      int lane, const Fault& fault) {
   std::string point;
-  for (int i = 0; i < model.size(); ++i) point += text(", ", model.variables[i], " = ", z[i][lane]);
+  for (int i = 0; i < model.declared(); ++i) point += text(", ", model.variables[i], " = ", z[i][lane]);
   const std::string failure = text("failed at t = ", time, point, ": ", fault.cause);
   SimulationError error(text("trajectory ", trajectory, " ", failure));
   error.channel = fault.channel;
   error.failure = failure;
   throw std::move(error);
 }
+
+/// A state from which a trajectory goes on.
+struct Continuation {
+  std::uint64_t trajectory = 0;
+  std::vector<double> z;
+  std::vector<Complex> ket;
+  bool is_stopped = false;
+  bool has_begun = false;  ///< if so, a trigger whose condition holds has fired already
+};
 
 /// One trajectory in each lane. Every lane has its own time.
 template <int P>
@@ -38,6 +48,10 @@ struct Batch {
   Generator<P> random;
   Mask active = 0;
   Mask has_choice = 0;  ///< the lanes whose next jump has its random numbers ready
+  RandomPair<P> choice{0, 0};
+  /// If there are any, the trajectories that it is asked for are places among these.
+  std::span<const Continuation> continuations;
+  IndexLanes<P> place{};
   Real time = 0;
   Real threshold = 0.5;              ///< uniform; the next jump comes when the chance of having had none falls to it
   std::vector<Real> y;               ///< as the plan's layout says
@@ -68,6 +82,16 @@ struct Batch {
     std::vector<double> out(plan.model.size());
     for (std::size_t i = 0; i < out.size(); ++i) out[i] = y[i][lane];
     return out;
+  }
+
+  /// After anything has changed the ket.
+  void update_expectations() {
+    for (const auto& [variable, op] : plan.field.expectations) {
+      Real total = 0;
+      for_each_row<P>(op, nullptr, ket(),
+                      [&](int row, const ComplexLanes<P>& value) { total += dot(ket()[row], value); });
+      y[variable] = total * reciprocal(squared_norm(ket(), plan.layout.slots));
+    }
   }
 
   void note_top_population() {

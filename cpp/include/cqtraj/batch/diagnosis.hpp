@@ -34,7 +34,7 @@ inline std::optional<Fault> find_undefined(const std::vector<Labelled>& written,
 }
 
 inline std::optional<Fault> find_fault(const Model& model, double time, const std::vector<double>& z) {
-  for (int i = 0; i < model.size(); ++i) {
+  for (int i = 0; i < model.declared(); ++i) {
     if (!(std::abs(z[i]) < kLargestValue)) return text("the variable ", model.variables[i], " blows up");
   }
   if (auto undefined = find_undefined(model.written, time, z)) return undefined;
@@ -72,9 +72,8 @@ inline Fault blame_largest(const std::string& cause, const Model& model, double 
 
 inline Fault explain_stall(const Model& model, double time, const std::vector<double>& z, double step) {
   return find_fault_ahead(model, time, z, step)
-      .value_or(
-          blame_largest("the step size shrinks to nothing, because the motion blows up or switches without end",
-                        model, time, z));
+      .value_or(blame_largest("the step size shrinks to nothing, because the motion blows up or switches without end",
+                              model, time, z));
 }
 
 }  // namespace cqtraj::detail

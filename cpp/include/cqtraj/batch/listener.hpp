@@ -16,6 +16,13 @@ struct Jumps {
   std::vector<Lanes<P>> before;  ///< z before them
 };
 
+/// The outputs that a step of each lane passes: from `first`, and up to `stop`.
+template <int P>
+struct Passed {
+  const IndexLanes<P>& first;
+  const IndexLanes<P>& stop;
+};
+
 /// Is told what the trajectories do.
 template <int P>
 class Listener {
@@ -26,9 +33,11 @@ class Listener {
   virtual ~Listener() = default;
 
   [[nodiscard]] virtual Detail detail() const = 0;
-  /// Steps are about to pass outputs, from the index `first` on. Returns the lanes whose outputs are wanted as samples.
-  virtual Mask on_steps(Batch<P>& batch, Mask lanes, const IndexLanes<P>& first) = 0;
+  /// Steps are about to pass outputs. Returns the lanes whose outputs are wanted as samples.
+  virtual Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& passed) = 0;
   virtual void on_output(Batch<P>& batch, const Sample<P>& sample) = 0;
+  /// Now and then in a refined plan's run, with the batch's own state.
+  virtual void on_progress(const Sample<P>& /*sample*/) {}
   virtual void on_jumps(Batch<P>& batch, const Jumps<P>& jumps) = 0;
   virtual void on_finish(Batch<P>& batch, Mask lanes) = 0;
 };

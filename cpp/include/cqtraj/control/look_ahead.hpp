@@ -23,12 +23,14 @@ class LookAhead {
         functions_(plan_.functions),
         of_monitors_(plan_.of_monitors),
         velocities_(plan_.velocities),
+        conditions_(plan_.conditions),
         motion_(plan_.motion),
-        z_(plan_.upstream.empty() ? 0 : plan_.upstream.back() + 1, Bounds(0.0)),
+        drift_(plan_.upstream.size(), 0.0),
+        z_(batch.plan.model.size(), Bounds(0.0)),
         spread_(z_.size(), Real(0)),
         past_(plan_.terms.size()) {}
 
-  [[nodiscard]] bool exists() const { return !plan_.terms.empty(); }
+  [[nodiscard]] bool exists() const { return !plan_.terms.empty() || plan_.conditions.outputs() > 0; }
 
   void restart(Mask lanes) {
     for (std::size_t k = 0; k < past_.size(); ++k) {
@@ -39,32 +41,35 @@ class LookAhead {
   }
 
   /// Reads the state that the next steps are judged from.
-  void prepare() { motion_.run(batch_.time, batch_.z()); }
+  void prepare() {
+    motion_.run(batch_.time, batch_.z());
+    for (const int i : plan_.still) z_[i] = Bounds::along(batch_.z()[i], 0.0);
+  }
 
-  /// How far a step is from acceptable: above 1 it is too long. `horizon` is the time over which errors count.
-  Real excess(const Real& begin, const Real& h, const Real& horizon) {
-    const Real lead = max(begin - batch_.time, 0);
+  /// How far a step is from acceptable: above 1 it is too long. `horizon` is the time over which errors count, and
+  /// `usual` the step that would do if no function varied.
+  Real excess(const Real& begin, const Real& h, const Real& horizon, const Real& usual) {
     // An edge at either end of the step is no concern of it.
     const Real inset = min(4 * kEpsilon * (abs(begin) + h), 0.25 * h);
     const Bounds clock = Bounds::along(begin + inset, Range(h - (2 * inset), h - (2 * inset)));
+    for (std::size_t k = 0; k < plan_.upstream.size(); ++k) {
+      spread_[plan_.upstream[k]] = sqrt(motion_[static_cast<int>((2 * k) + 1)] * h);
+    }
+    const Mask unsure = find_tube(max(begin - batch_.time, 0) + h);
     const auto run = [&](Evaluator<Bounds>& tape, double deviations) {
-      for (std::size_t k = 0; k < plan_.upstream.size(); ++k) {
-        const Real& velocity = motion_[static_cast<int>(2 * k)];
-        spread_[plan_.upstream[k]] = sqrt(motion_[static_cast<int>((2 * k) + 1)] * h);
-        place(plan_.upstream[k], lead * velocity, Range(h * velocity, h * velocity), deviations);
-      }
-      // One Picard iteration, which makes the straight line a tube around the curved path.
-      velocities_.run(clock, z_.data());
-      for (int k = 0; k < std::ssize(plan_.variables); ++k) {
-        const Range& velocity = velocities_[k].range;
-        const int i = plan_.variables[k];
-        place(i, z_[i].start - batch_.z()[i], Range(h * velocity.low, h * velocity.high), deviations);
-      }
+      place(deviations);
       tape.run(clock, z_.data());
     };
     if (splitting_.is_adaptive && plan_.of_monitors.outputs() > 0) run(of_monitors_, 0);
-    run(functions_, splitting_.is_adaptive ? kDeviations : 0);
-    Real worst = 0;
+    if (!plan_.terms.empty()) run(functions_, splitting_.is_adaptive ? kDeviations : 0);
+    Real worst = select(unsure, 2, Real(0));
+    if (plan_.conditions.outputs() > 0) {
+      // Brownian bridges account for the crossings that lie further off.
+      run(conditions_, kDeviations / 2);
+      Mask may_fire = 0;
+      for (int k = 0; k < plan_.conditions.outputs(); ++k) may_fire |= conditions_[k].range.width() > 0;
+      worst.set(may_fire, max(h / step_at_triggers(begin, usual), worst));
+    }
     for (int k = 0; k < std::ssize(plan_.terms); ++k) worst = max(excess_of(k, h, begin, horizon), worst);
     return worst;
   }
@@ -90,9 +95,49 @@ class LookAhead {
     Real origin = 0;
   };
 
-  void place(int variable, const Real& shift, const Range& drift, double deviations) {
-    const Real reach = deviations * spread_[variable];
-    z_[variable] = Bounds::along(batch_.z()[variable] + shift, Range(drift.low - reach, drift.high + reach));
+  /// Bounds how far the flow takes each variable from the batch's state, by Picard's iteration from a straight line.
+  /// Returns the lanes in which that does not settle.
+  Mask find_tube(const Real& duration) {
+    const auto over = [&](const Range& velocity) {
+      return Range(min(duration * velocity.low, 0), max(duration * velocity.high, 0));
+    };
+    for (std::size_t k = 0; k < plan_.upstream.size(); ++k) {
+      const Real& velocity = motion_[static_cast<int>(2 * k)];
+      drift_[k] = over(Range(velocity, velocity));
+    }
+    Mask unsure = plan_.is_straight ? 0 : Real::kAll;
+    for (int round = 0; round < 4 && unsure != 0; ++round) {
+      place(splitting_.is_adaptive ? kDeviations : 0);
+      velocities_.run(Bounds::along(batch_.time, Range(duration, duration)), z_.data());
+      Mask grew = round == 0 ? unsure : 0;
+      for (int k = 0; k < std::ssize(plan_.upstream); ++k) {
+        const Range next = over(velocities_[k].range);
+        // What further rounds would add is less than this one did, if that was little.
+        const Range wider(min(fma(2, next.low, -drift_[k].low), next.low),
+                          max(fma(2, next.high, -drift_[k].high), next.high));
+        if (plan_.is_watched[k])
+          grew |= unsure & (next.width() > fma(1.3, drift_[k].width(), spread_[plan_.upstream[k]]));
+        drift_[k] = Range::choose(unsure, round == 0 ? next : wider, drift_[k]);
+      }
+      unsure = grew;
+    }
+    return unsure;
+  }
+
+  void place(double deviations) {
+    for (std::size_t k = 0; k < plan_.upstream.size(); ++k) {
+      const int i = plan_.upstream[k];
+      const Real reach = deviations * spread_[i];
+      z_[i] = Bounds::along(batch_.z()[i], Range(drift_[k].low - reach, drift_[k].high + reach));
+    }
+  }
+
+  /// A firing anywhere within a step makes an error of first order, which therefore gets the square of the angle.
+  [[nodiscard]] Real step_at_triggers(const Real& begin, const Real& usual) const {
+    const double angle = splitting_.angle;
+    const Real age = max(begin - batch_.plan.times.front(), 1e-4 * splitting_.first_gap);
+    const Real until_drift_leads = max(motion_[plan_.motion.outputs() - 1], 1e-3 * min(usual, age));
+    return (0.25 * angle * angle) * min(angle * min(until_drift_leads, age), usual);
   }
 
   [[nodiscard]] Real excess_of(int k, const Real& h, const Real& begin, const Real& horizon) const {
@@ -133,7 +178,9 @@ class LookAhead {
   Evaluator<Bounds> functions_;
   Evaluator<Bounds> of_monitors_;
   Evaluator<Bounds> velocities_;
+  Evaluator<Bounds> conditions_;
   Evaluator<Real> motion_;
+  std::vector<Range> drift_;  ///< of each variable upstream
   std::vector<Bounds> z_;
   std::vector<Real> spread_;  ///< the standard deviation that the step's noise gives each variable
   std::vector<Past> past_;

@@ -20,6 +20,11 @@ class Pace {
     Real ket;       ///< of the ket
     Real collapse;  ///< the variance of the monitored operators, at which kets grow apart
     Real bound;     ///< on `ket`, for any ket
+
+    void set(Mask lanes, const Rates& other) {
+      for (Real Rates::* rate : {&Rates::flow, &Rates::ket, &Rates::collapse, &Rates::bound})
+        (this->*rate).set(lanes, other.*rate);
+    }
   };
 
   explicit Pace(Batch<P>& batch)

@@ -39,6 +39,7 @@ class SplittingSteps {
     step_.duration.set(lanes, 0);
     step_.fraction.set(lanes, 1);
     collapse_.set(lanes, 0);
+    until_measurement_.set(lanes, 0);
     jump_rate_.set(lanes, kInfinity);
     mark(lanes);
     look_ahead_.restart(lanes);
@@ -110,14 +111,16 @@ class SplittingSteps {
     const Real horizon = max(step_.begin - batch_.plan.times.front(), plan_.first_gap);
     const Real least = max(power_of_two_below(shortest_ / length_), kLeastFraction);
     Real longest = 4 * refinement * step_.fraction * length_;
-    if (plan_.is_adaptive) longest = min(accurate_step(lanes, horizon), longest);
+    const Real usual = plan_.is_adaptive ? min(accurate_step(lanes, horizon), length_) : length_;
+    longest = min(usual, longest);
     Real fraction = min(max(power_of_two_below(longest / length_), least),
                         min(refinement * power_of_two_dividing(step_.position), 1));
     if (look_ahead_.exists()) {
       look_ahead_.prepare();
       for (Mask open = lanes; open != 0;) {
         batch_.poll();
-        const Real excess = look_ahead_.excess(step_.begin, min(fraction, 1 - step_.position) * length_, horizon);
+        const Real excess =
+            look_ahead_.excess(step_.begin, min(fraction, 1 - step_.position) * length_, horizon, usual);
         open &= (excess > 1) & (fraction > least);
         fraction.set(open, max(select(excess > 64, 0.25, Real(0.5)) * fraction, least));
       }
@@ -127,7 +130,10 @@ class SplittingSteps {
   }
 
   Real accurate_step(Mask lanes, const Real& horizon) {
-    const typename Pace<P>::Rates rates = pace_.measure();
+    const Mask due = lanes & (until_measurement_ == 0);
+    until_measurement_.set(lanes, select(due, plan_.steps_per_measurement, until_measurement_) - 1);
+    if (due != 0) rates_.set(due, pace_.measure());
+    const typename Pace<P>::Rates& rates = rates_;
     // Errors are judged against the spread between kets, as standard errors are, and that starts from nothing.
     collapse_.set(lanes, fma(rates.collapse, step_.duration, collapse_));
     const Real spread = min(max(sqrt(collapse_), kLeastSpread), 1);
@@ -149,6 +155,8 @@ class SplittingSteps {
   const Real& budget_;
   LookAhead<P> look_ahead_;
   Pace<P> pace_;
+  typename Pace<P>::Rates rates_{0, 0, 0, 0};
+  Real until_measurement_ = 0;
   double shortest_;
   SplittingStep<P> step_;
   Real stop_ = 0;

@@ -9,7 +9,9 @@
 #include "cqtraj/act/jumper.hpp"
 #include "cqtraj/drive/start.hpp"
 #include "cqtraj/drive/stepper.hpp"
+#include "cqtraj/drive/trigger_watch.hpp"
 #include "cqtraj/move/field.hpp"
+#include "cqtraj/move/sampler.hpp"
 
 namespace cqtraj::detail {
 
@@ -23,7 +25,9 @@ class EulerStepper final : public Stepper<P> {
         plan_(batch.plan),
         listener_(listener),
         field_(plan_.field),
-        jumper_(batch, listener),
+        jumper_(batch, listener, plan_.jumps),
+        triggers_(plan_.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)),
+        still_(batch),
         sample_(plan_, listener.detail()),
         rate_(plan_.layout.moving(), Real(0)) {
     std::iota(source_.begin(), source_.end(), 0);
@@ -37,6 +41,7 @@ class EulerStepper final : public Stepper<P> {
     for (const std::uint64_t end = first + (count * plan_.groups()); first != end;) {
       batch_.active = 0;
       start_trajectories(batch_, first, end);
+      if (triggers_) triggers_->restart(batch_.active);
       survival_ = 1;
       std::int64_t steps_taken = 0;
       report(0);
@@ -61,22 +66,37 @@ class EulerStepper final : public Stepper<P> {
 
   void normalise() { assign_normalised(Real::kAll, batch_.ket(), batch_.ket(), plan_.layout.slots); }
 
+  /// Returns the lanes that have not been stopped.
+  Mask fire_triggers() {
+    if (const Mask due = triggers_->due(batch_.active)) {
+      assign_normalised(due, batch_.ket(), batch_.ket(), plan_.layout.slots);
+      triggers_->fire(due);
+      survival_.set(due, 1);
+    }
+    return batch_.active & (batch_[Scalar::kStopped] == 0);
+  }
+
   void take_step(double dt) {
     batch_.poll();
     const int hazard = plan_.layout.integral(0);
     Real* const y = batch_.y.data();
+    const Mask running = triggers_ ? fire_triggers() : batch_.active;
     field_.evaluate(batch_.time, y, rate_.data());
+    if (triggers_) {
+      for (Real& rate : rate_) rate.set(~running, 0);
+    }
     Real chance = fma(dt, rate_[hazard], field_.health());
     // Whatever is not finite makes the chance NaN.
     for (int i = 0; i < hazard; ++i) chance = fma(0, rate_[i], chance);
     for (int i = 0; i < plan_.field.generator.coefficients; ++i) chance = fma(0, field_.coefficient(i), chance);
-    if (const Mask broken = batch_.active & ~(chance <= 1 + 1e-12)) fail(first_lane(broken), chance);
+    if (const Mask broken = running & ~(chance <= 1 + 1e-12)) fail(first_lane(broken), chance);
     survival_ *= 1 - chance;
-    const Mask jumps = batch_.active & (survival_ <= batch_.threshold);
+    const Mask jumps = running & (survival_ <= batch_.threshold);
     const Real h = select(jumps, 0, Real(dt));
     const Real* const rate = rate_.data();
     for (int j = 0; j < hazard; ++j) y[j] = fma(h, rate[j], y[j]);
     for (int j = hazard + 1, size = static_cast<int>(rate_.size()); j < size; ++j) y[j] = fma(h, rate[j], y[j]);
+    batch_.update_expectations();
     if (jumps != 0) {
       jumper_.jump(jumps);
       survival_.set(jumps, 1);
@@ -100,13 +120,9 @@ class EulerStepper final : public Stepper<P> {
 
   void report(std::size_t output) {
     batch_.note_top_population();
-    sample_.valid = batch_.active;
+    still_.sample(batch_.active, sample_);
     sample_.time = plan_.times[output];
     output_.fill(output);
-    std::copy_n(batch_.z(), sample_.z.size(), sample_.z.begin());
-    sample_.set_ket([this](auto take) {
-      for (int level = 0; level < plan_.layout.slots; ++level) take(level, batch_.ket()[level]);
-    });
     listener_.on_output(batch_, sample_);
   }
 
@@ -115,6 +131,8 @@ class EulerStepper final : public Stepper<P> {
   Listener<P>& listener_;
   Field<P> field_;
   Jumper<P> jumper_;
+  std::unique_ptr<TriggerWatch<P>> triggers_;
+  StillSampler<P> still_;
   Sample<P> sample_;
   IndexLanes<P> source_{};
   IndexLanes<P> output_{};

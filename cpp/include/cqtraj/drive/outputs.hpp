@@ -9,7 +9,7 @@
 
 #include "cqtraj/batch/listener.hpp"
 #include "cqtraj/lanes/grid.hpp"
-#include "cqtraj/move/propagator.hpp"
+#include "cqtraj/move/sampler.hpp"
 
 namespace cqtraj::detail {
 
@@ -21,9 +21,8 @@ class Outputs {
  public:
   using Real = Lanes<P>;
 
-  Outputs(Batch<P>& batch, Propagator<P>& propagator, Listener<P>& listener)
+  Outputs(Batch<P>& batch, Listener<P>& listener)
       : batch_(batch),
-        propagator_(propagator),
         listener_(listener),
         grid_(batch.plan.times),
         times_(batch.plan.times),
@@ -39,18 +38,19 @@ class Outputs {
   [[nodiscard]] const Real& next_time() const { return next_time_; }
 
   /// Reports every output that is due by `end`, in the lanes whose step from the batch's time reaches it.
-  void emit(Mask lanes, const Real& end) {
+  void emit(Mask lanes, const Real& end, Sampler<P>& sampler) {
     lanes &= next_time_ <= end;
     if (lanes == 0) return;
-    const Mask due = listener_.on_steps(batch_, lanes, next_);
+    sampler_ = &sampler;
+    const IndexLanes<P> stops = IndexLanes<P>::of(grid_.count_up_to(end));
+    const Mask due = listener_.on_steps(batch_, lanes, {next_, stops});
     if (due != lanes) {
-      const IndexLanes<P> stops = IndexLanes<P>::of(grid_.count_up_to(end));
       for (const int lane : LanesOf(lanes & ~due)) move_on(lane, stops[lane]);
       if (due == 0) return;
     }
     if (emit_together(due, end)) return;
     sample_.layout = surplus_ > 0 ? Layout::kRuns : Layout::kAny;
-    const std::int64_t outputs = surplus_ > 0 ? emit_runs(due, end) : emit_packed(due, end);
+    const std::int64_t outputs = surplus_ > 0 ? emit_runs(due, stops) : emit_packed(due, end);
     // Runs leave lanes empty, which costs more as the kets grow.
     const std::int64_t break_even = std::popcount(due) * (P == kWide ? (kWidth + 2) / 3 : 4 * kWidth);
     surplus_ = (surplus_ / 2) + outputs - break_even;
@@ -83,10 +83,9 @@ class Outputs {
   }
 
   /// Each pack covers the outputs from a multiple of kWidth.
-  std::int64_t emit_runs(Mask due, const Real& end) {
+  std::int64_t emit_runs(Mask due, const IndexLanes<P>& stops) {
     std::int64_t outputs = 0;
     int queued = 0;
-    const IndexLanes<P> stops = IndexLanes<P>::of(grid_.count_up_to(end));
     for (const int lane : LanesOf(due)) {
       const std::uint32_t stop = stops[lane];
       std::uint32_t first = next_[lane] & ~(kWidth - 1);
@@ -163,14 +162,14 @@ class Outputs {
       }
       sample_.output = &output_[first * kWidth];
       sample_.source = &source_[first * kWidth];
-      propagator_.sample(picks, offset, sample_);
+      sampler_->sample(picks, offset, sample_);
       listener_.on_output(batch_, sample_);
     }
     return 0;
   }
 
   Batch<P>& batch_;
-  Propagator<P>& propagator_;
+  Sampler<P>* sampler_ = nullptr;
   Listener<P>& listener_;
   Grid grid_;
   std::vector<double> times_;  ///< padded, so that a pack can be read from any index

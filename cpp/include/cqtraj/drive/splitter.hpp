@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "cqtraj/act/brownian_path.hpp"
 #include "cqtraj/batch/batch.hpp"
 
 namespace cqtraj::detail {
@@ -18,6 +19,8 @@ class Splitter {
   /// Each of these sets `stop`, in its lanes, to the next time at which to `act`.
   virtual void restart(Mask lanes, Lanes<P>& stop) = 0;
   virtual void after_jump(Mask lanes, Lanes<P>& stop) = 0;
+  /// The step whose monitors are still to act.
+  [[nodiscard]] virtual const SplittingStep<P>& step() const = 0;
   /// Returns the lanes that were at the end of the run instead.
   virtual Mask act(Mask lanes, Lanes<P>& stop) = 0;
 };

@@ -28,13 +28,42 @@ Lanes<P> draw_initial(const Distribution& distribution, const Generator<P>& rand
   return *std::get_if<double>(&distribution);
 }
 
+template <int P>
+void go_on_from(const Continuation& state, Batch<P>& batch, int lane) {
+  for (std::size_t i = 0; i < state.z.size(); ++i) batch.z()[i][lane] = state.z[i];
+  for (std::size_t level = 0; level < state.ket.size(); ++level) {
+    batch.ket()[level].re[lane] = state.ket[level].real();
+    batch.ket()[level].im[lane] = state.ket[level].imag();
+  }
+  batch[Scalar::kStopped][lane] = state.is_stopped ? 1 : 0;
+}
+
+/// For a ket that depends on the starting z.
+template <int P>
+[[gnu::noinline]] void evaluate_kets(Batch<P>& batch, Mask lanes) {
+  const Plan& plan = batch.plan;
+  Evaluator<Lanes<P>> parts(plan.start.amplitudes);
+  parts.run(batch.time, batch.z());
+  int place = 0;
+  for (const auto& [level, unused] : plan.start.kets.front()) {
+    batch.ket()[plan.few_levels ? place : level].set(lanes, {parts[2 * place], parts[(2 * place) + 1]});
+    ++place;
+  }
+  const Lanes<P> square = squared_norm(batch.ket(), plan.layout.slots);
+  if (const Mask broken = lanes & ~(is_finite(square) & (square > 0))) {
+    batch.fail(first_lane(broken), "the initial ket is zero or not finite here, and cannot be normalised");
+  }
+  assign_normalised(lanes, batch.ket(), batch.ket(), plan.layout.slots);
+}
+
 /// Gives the idle lanes the trajectories of one group from `next` up to `end`, and returns the lanes that it filled.
 template <int P>
 Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end) {
   Mask lanes = 0;
   for (const int lane : LanesOf(~batch.active & Lanes<P>::kAll)) {
     if (next == end) break;
-    batch.random.assign(lane, next);
+    batch.place[lane] = static_cast<std::uint32_t>(next);
+    batch.random.assign(lane, batch.continuations.empty() ? next : batch.continuations[next].trajectory);
     next += batch.plan.groups();
     lanes |= only(lane);
   }
@@ -45,7 +74,11 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end)
   batch.time.set(lanes, plan.times.front());
   batch.threshold.set(lanes, unit.second);
   for (int i = plan.layout.ket(); i < plan.layout.size(); ++i) batch.y[i].set(lanes, 0);
-  for (int i = 0; i < plan.model.size(); ++i) {
+  if (!batch.continuations.empty()) {
+    for (const int lane : LanesOf(lanes)) go_on_from(batch.continuations[batch.place[lane]], batch, lane);
+    return lanes;
+  }
+  for (int i = 0; i < plan.model.declared(); ++i) {
     batch.z()[i].set(lanes, draw_initial(plan.start.classical[i], batch.random, kFirstDrawStream + i, lanes));
   }
   ComplexLanes<P>* const ket = batch.ket();
@@ -59,6 +92,8 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end)
       ket[slot].im[lane] = amplitude.imag();
     }
   }
+  if (plan.start.amplitudes.outputs() > 0) evaluate_kets(batch, lanes);
+  batch.update_expectations();
   return lanes;
 }
 

@@ -27,6 +27,8 @@ class StrangSplitter final : public Splitter<P> {
     stop.set(lanes, steps_.stop());
   }
 
+  [[nodiscard]] const SplittingStep<P>& step() const override { return steps_.step(); }
+
   Mask act(Mask lanes, Real& stop) override {
     const Mask finished = lanes & steps_.is_finished();
     if (const Mask going_on = lanes & ~finished) {

@@ -49,8 +49,12 @@ struct Enclosure {
   [[gnu::noinline]] Enclosure(const T& first, const Range& slopes, const Range& bounds, const Unresolved<T>& rest)
       : start(first),
         slope(slopes),
-        range(max(first + min(slopes.low, T(0.0)), bounds.low), min(first + max(slopes.high, T(0.0)), bounds.high)),
+        range(max(anchor(first) + min(slopes.low, T(0.0)), bounds.low),
+              min(anchor(first) + max(slopes.high, T(0.0)), bounds.high)),
         unresolved{min(rest.size, range.width()), rest.from, rest.to} {}
+
+  /// NaN for a start so large that slopes, which stop at kHuge, say nothing.
+  CQTRAJ_INLINE static T anchor(const T& first) { return select(abs(first) < 1e300, first, T(kNaN)); }
 
   static Enclosure along(const T& first, const Range& slopes) { return {first, slopes, Range::everything(), {}}; }
   /// Of a quantity of which only the range is known.
@@ -64,7 +68,7 @@ struct Enclosure {
       return min(select(rising > 0.0, above / rising, T(kHuge)), select(falling < 0.0, below / falling, T(kHuge)));
     };
     return {select(range.leaves(window), size, T(0.0)), max(fraction(slope.high, slope.low), T(0.0)),
-            max(fraction(slope.low, slope.high), T(0.0))};
+            select(abs(start) < 1e300, max(fraction(slope.low, slope.high), T(0.0)), T(kHuge))};
   }
 
   /// Where it reaches zero, in the lanes of `test`.

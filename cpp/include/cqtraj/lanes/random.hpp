@@ -52,16 +52,18 @@ class Generator {
     if (sobol != nullptr) points_.emplace(*sobol, seed);
   }
 
+  [[nodiscard]] std::uint64_t seed() const { return seed_; }
   void assign(int lane, std::uint64_t trajectory) { trajectory_[lane] = trajectory; }
   [[nodiscard]] std::uint64_t trajectory(int lane) const { return trajectory_[lane]; }
 
-  /// The lanes whose trajectory's index has none of the given bits, which lie below 2^52.
+  /// The lanes whose trajectory's index has none of the given bits.
   [[nodiscard]] CQTRAJ_INLINE Mask lanes_without(std::uint64_t bits) const {
     Lanes<P> rest;
     CQTRAJ_EACH_PACK(i) {
       Bits index;
       std::memcpy(&index, &trajectory_[i * kWidth], sizeof index);
-      rest.packs[i] = pack::from_bits((index & bits) | pack::to_bits(pack::broadcast(1)));
+      index &= bits;
+      rest.packs[i] = pack::from_bits(((index | (index >> 32)) & 0xFFFFFFFF) | pack::to_bits(pack::broadcast(1)));
     }
     return rest == 1;
   }
@@ -101,13 +103,15 @@ class Generator {
   }
 
   /// Four uniform numbers of 32 bits that belong to a moment of each trajectory, whichever steps lead there.
-  /// Each purpose has a key of its own, since the time fills the counter.
-  [[nodiscard]] CQTRAJ_KERNEL std::array<RandomPair<P>, 2> at_time(const Lanes<P>& time, std::uint64_t purpose) const {
+  /// The moment is a position within an interval. It fills the counter, so each purpose has a key of its own.
+  [[nodiscard]] CQTRAJ_KERNEL std::array<RandomPair<P>, 2> at_moment(const Lanes<P>& interval, const Lanes<P>& position,
+                                                                     std::uint64_t purpose) const {
     std::array<Bits, 4> words[P];
     CQTRAJ_EACH_PACK(i) {
       Bits index;
       std::memcpy(&index, &trajectory_[i * kWidth], sizeof index);
-      const Bits moment = pack::to_bits(time.packs[i] + 0.0);
+      const Bits moment =
+          pack::to_bits(position.packs[i] + 1) ^ pack::multiply_low(pack::to_integer(interval.packs[i]), 0x9E3779B9);
       words[i] = {index, index >> 32, moment, moment >> 32};
     }
     philox(words, seed_ + ((purpose + 1) * 0x9E3779B97F4A7C15));

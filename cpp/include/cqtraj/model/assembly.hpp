@@ -10,13 +10,14 @@
 #include <variant>
 #include <vector>
 
-#include "cqtraj/model/truncation.hpp"
-#include "cqtraj/model/continuity.hpp"
 #include "cqtraj/expr/bounds.hpp"
 #include "cqtraj/model/builder.hpp"
 #include "cqtraj/model/checks.hpp"
+#include "cqtraj/model/continuity.hpp"
+#include "cqtraj/model/expectations.hpp"
 #include "cqtraj/model/hermitian.hpp"
 #include "cqtraj/model/rate_matrix.hpp"
+#include "cqtraj/model/truncation.hpp"
 
 namespace cqtraj::detail {
 
@@ -27,7 +28,9 @@ class Assembly {
     model_.variables = description.variables;
     model_.dim = dimension_of(description);
     model_.decay = OperatorSum(model_.dim);
-    is_paired_.resize(model_.size());
+    model_.expectations = description.expectations;
+    for (const Matrix& matrix : model_.expectations) check_.check_matrix(matrix, "an expectation");
+    is_paired_.resize(model_.inputs());
     for (const auto& [q, p] : description.pairs) {
       partners_[q] = {p, -1};
       partners_[p] = {q, 1};
@@ -37,12 +40,7 @@ class Assembly {
         hamiltonian_flow(description.classical_hamiltonian, "classical_hamiltonian", model_.written), model_.size());
     for (const auto& [i, drift] : check_.components(description.drift, "drift")) model_.velocity[i] += drift;
     for (Labelled& written : model_.written) written.is_flow = true;
-    model_.hamiltonian = check_.op(description.hamiltonian, "hamiltonian");
-    const double rounding = rounding_of(description.hamiltonian);
-    neglect("a part of the hamiltonian that is not Hermitian", neglected_skew(model_.hamiltonian, rounding));
-    for (const Residual& residual : hermiticity_residuals(model_.hamiltonian, rounding)) {
-      require_zero(residual, "hamiltonian is not Hermitian: its terms must add up to their own adjoint");
-    }
+    model_.hamiltonian = hermitian_op(description.hamiltonian, "hamiltonian");
     for (const auto& channel : description.channels) {
       add_channel(channel);
       ++source_;
@@ -51,8 +49,12 @@ class Assembly {
     model_.decay = model_.decay.transformed(hermitian_part);
     Checker::check_finite(model_.hamiltonian, "the Hamiltonian with its couplings");
     Checker::check_finite(model_.decay, "the total jump rate");
+    model_.acting = acting_expectations(model_);
+    model_.velocity.resize(model_.size());
+    for (const TriggerChannel& trigger : model_.triggers) refuse_exact_hits(trigger);
     const std::vector<int> dims = description.dims.empty() ? std::vector{model_.dim} : description.dims;
-    set_top_levels(description.top_levels == std::vector{-1} ? top_of_subsystems(model_, dims) : description.top_levels);
+    set_top_levels(description.top_levels == std::vector{-1} ? top_of_subsystems(model_, dims)
+                                                             : description.top_levels);
   }
 
   Model take() { return std::move(model_); }
@@ -80,7 +82,10 @@ class Assembly {
           [&](const auto& kind) {
             if constexpr (requires { kind.ops; }) {
               std::for_each(kind.ops.begin(), kind.ops.end(), look_at);
+            } else if constexpr (requires { kind.jumps; }) {
+              for (const Jump& jump : kind.jumps) look_at(jump.op);
             } else {
+              if constexpr (requires { kind.feedback; }) look_at(kind.feedback);
               look_at(kind.op);
             }
           },
@@ -138,7 +143,8 @@ class Assembly {
       return e.op() == Op::kTable && e.table()->pieces().smoothness() == 2;
     });
     model_.requirements.push_back(
-        {complaint + (rings ? "; a cubic Table overshoots its points, and one with kind='monotone' does not" : ""), margin, weight});
+        {complaint + (rings ? "; a cubic Table overshoots its points, and one with kind='monotone' does not" : ""),
+         margin, weight});
   }
 
   void neglect(const std::string& what, double size) {
@@ -147,12 +153,23 @@ class Assembly {
 
   void require_zero(const Residual& residual, const std::string& complaint) {
     if (residual.value.is(0)) return;
-    if (probe(residual, model_.size()) == Verdict::kDiffers) throw InputError(complaint);
+    if (probe(residual, model_.inputs()) == Verdict::kDiffers) throw InputError(complaint);
     require(residual.margin(), complaint);
+  }
+
+  OperatorSum hermitian_op(const Operator& terms, const std::string& label) {
+    OperatorSum op = check_.op(terms, label);
+    const double rounding = rounding_of(terms);
+    neglect(text("a part of ", label, " that is not Hermitian"), neglected_skew(op, rounding));
+    for (const Residual& residual : hermiticity_residuals(op, rounding)) {
+      require_zero(residual, label + " is not Hermitian: its terms must add up to their own adjoint");
+    }
+    return op;
   }
 
   SparseVector hamiltonian_flow(const ComplexExpr& energy, const std::string& label, std::vector<Labelled>& written) {
     const Expr h = Checker(model_, written).real(energy, label);
+    is_paired_.resize(model_.inputs());
     SparseVector velocity;
     for (const auto& [variable, slope] : gradient(h)) {
       if (!is_paired_[variable]) continue;
@@ -214,10 +231,12 @@ class Assembly {
     return global_bounds(rate).low < 0 ? magnitude(rate) : 0;
   }
 
+  void require_pairs(const std::string& what) const {
+    if (partners_.empty()) throw InputError(what + ", which needs a pair of classical variables to act on");
+  }
+
   void add(const Coupling& coupling, const std::string& label) {
-    if (partners_.empty()) {
-      throw InputError(text(label, " is a Coupling, which needs a pair of classical variables to act on"));
-    }
+    require_pairs(label + " is a Coupling");
     const OperatorSum op = check_.op(coupling.op, label + ".operator");
     const OperatorSum square = op.adjoint_times(op);
     const Expr tau = check_.real(coupling.tau, label + ".tau");
@@ -237,10 +256,10 @@ class Assembly {
     double weight = 0;
     double neglected = 0;
     for (const OperatorSum& op : ops) weight += weight_of(op.adjoint_times(op));
-    const std::vector<RateMode> modes =
-        check_hermitian_coefficients(jumps.rates, ops.size(), label + ".rates")
-            ? constant_modes(jumps.rates, label + ".rates", neglected)
-            : positive_modes(jumps.rates, label + ".rates is not positive semidefinite", rounding_of(jumps.rates), weight);
+    const std::vector<RateMode> modes = check_hermitian_coefficients(jumps.rates, ops.size(), label + ".rates")
+                                            ? constant_modes(jumps.rates, label + ".rates", neglected)
+                                            : positive_modes(jumps.rates, label + ".rates is not positive semidefinite",
+                                                             rounding_of(jumps.rates), weight);
     neglect(text("a negative eigenvalue of ", label, ".rates"), neglected * weight);
     for (std::size_t a = 0; a < ops.size(); ++a) {
       for (std::size_t b = 0; b < ops.size(); ++b) {
@@ -290,14 +309,15 @@ class Assembly {
                            (std::min(1.0, 1e9 * rounding) * sqrt(abs(matrix[a][a].re * matrix[b][b].re)));
         for (const Expr& part : {difference.re, difference.im}) {
           require_zero({part, scale, rounding}, text(label, " is not Hermitian: entry [", a, "][", b,
-                                           "] is not the conjugate of [", b, "][", a, "]"));
+                                                     "] is not the conjugate of [", b, "][", a, "]"));
         }
       }
     }
     return constant;
   }
 
-  std::vector<RateMode> positive_modes(const RateMatrix& matrix, const std::string& complaint, double rounding, double weight = 0) {
+  std::vector<RateMode> positive_modes(const RateMatrix& matrix, const std::string& complaint, double rounding,
+                                       double weight = 0) {
     std::vector<Expr> margins;
     std::vector<RateMode> modes = varying_modes(matrix, margins, rounding);
     for (const Expr& margin : margins) require(margin, complaint, weight);
@@ -351,15 +371,127 @@ class Assembly {
   void add(const Monitor& monitor, const std::string& label) {
     MonitorChannel channel;
     Checker check(model_, channel.written);
-    const Expr efficiency = check.real(monitor.efficiency, label + ".efficiency");
-    if (!efficiency.is_constant() || efficiency.value() < 0 || efficiency.value() > 1) {
-      throw InputError(text(quote(label + ".efficiency", monitor.efficiency), " must be a constant from 0 to 1"));
-    }
     channel.source = source_;
+    channel.efficiency = efficiency_of(monitor.efficiency, label);
     channel.op = check.op(monitor.op, label + ".operator");
     channel.gain = check.components(monitor.gain, label + ".gain");
-    channel.efficiency = efficiency.value();
-    model_.monitors.push_back(std::move(channel));
+    if (monitor.feedback.empty()) {
+      model_.monitors.push_back(std::move(channel));
+    } else {
+      add_feedback(channel, hermitian_op(monitor.feedback, label + ".feedback").transformed(hermitian_part));
+    }
+  }
+
+  double efficiency_of(const ComplexExpr& given, const std::string& label) {
+    const Expr efficiency = check_.real(given, label + ".efficiency");
+    if (!efficiency.is_constant() || efficiency.value() < 0 || efficiency.value() > 1) {
+      throw InputError(text(quote(label + ".efficiency", given), " must be a constant from 0 to 1"));
+    }
+    return efficiency.value();
+  }
+
+  /// After Wiseman and Milburn: the same record comes from a perfect monitor of √η c - iF, beside an unread one of
+  /// √(1 - η) c, and the Hamiltonian gains the Hermitian part of √η F c.
+  void add_feedback(const MonitorChannel& monitor, const OperatorSum& feedback) {
+    MonitorChannel read{source_, OperatorSum(model_.dim), monitor.gain, 1, monitor.written};
+    MonitorChannel unread{source_, OperatorSum(model_.dim), {}, 1, monitor.written};
+    read.op.add(std::sqrt(monitor.efficiency), monitor.op);
+    unread.op.add(std::sqrt(1 - monitor.efficiency), monitor.op);
+    model_.hamiltonian.add(1, feedback.adjoint_times(read.op));
+    read.op.add(Complex(0, -1), feedback);
+    model_.monitors.push_back(std::move(read));
+    if (!unread.op.empty()) model_.monitors.push_back(std::move(unread));
+  }
+
+  /// Adds h to the Hamiltonian, and returns the force operator {z, h} on each variable.
+  std::map<int, OperatorSum> interact(const Operator& terms, const std::string& label, std::vector<Labelled>& written) {
+    const OperatorSum h = hermitian_op(terms, label).transformed(hermitian_part);
+    model_.hamiltonian.add(1, h);
+    std::map<int, OperatorSum> forces;
+    for (const auto& [coefficient, matrix] : h.parts()) {
+      for (const auto& [variable, slope] : hamiltonian_flow(coefficient, label, written)) {
+        forces.try_emplace(variable, model_.dim).first->second.add(slope, matrix);
+      }
+    }
+    std::erase_if(forces, [](const auto& force) { return force.second.empty(); });
+    return forces;
+  }
+
+  /// A monitor of F / (2σ√η) with the gain σ makes dz = <F> dt + σ dW.
+  void add(const BackReaction& reaction, const std::string& label) {
+    require_pairs(label + " is a BackReaction");
+    std::vector<Labelled> written;
+    const std::map<int, OperatorSum> forces = interact(reaction.op, label + ".h", written);
+    const SparseVector noise = Checker(model_, written).components(reaction.noise, label + ".noise");
+    const double efficiency = efficiency_of(reaction.efficiency, label);
+    if (efficiency == 0) throw InputError(label + ".efficiency is 0, for which the decoherence would be infinite");
+    for (const auto& [variable, force] : forces) {
+      if (noise.contains(variable)) continue;
+      const std::string& name = model_.variables[variable];
+      throw InputError(text(label, ".h exerts a force on '", name,
+                            "', which has no noise, so the decoherence would be infinite; ",
+                            "give it some, as in noise={'", name, "': 0.1}"));
+    }
+    for (const auto& [variable, strength] : noise) {
+      MonitorChannel channel{source_, OperatorSum(model_.dim), {{variable, strength}}, efficiency, written};
+      if (const auto force = forces.find(variable); force != forces.end()) {
+        channel.written.push_back(
+            {text("the reciprocal of ", label, ".noise['", model_.variables[variable], "']"), 1 / strength});
+        channel.op.add(1 / (2 * std::sqrt(efficiency) * strength), force->second);
+      }
+      model_.monitors.push_back(std::move(channel));
+    }
+  }
+
+  void add(const MeanField& field, const std::string& label) {
+    require_pairs(label + " is a MeanField");
+    for (const auto& [variable, force] : interact(field.op, label + ".h", model_.written)) {
+      for (const auto& [slope, matrix] : force.parts()) {
+        model_.velocity[variable] += slope * expectation_among(model_.expectations, model_.declared(), matrix);
+      }
+    }
+  }
+
+  void add(const Trigger& trigger, const std::string& label) {
+    if (trigger.jumps.empty() && !trigger.stop) throw InputError(label + " does nothing: give it jumps, or stop");
+    TriggerChannel channel{.source = source_, .when = {}, .jumps = {}, .stop = trigger.stop, .written = {}};
+    Checker check(model_, channel.written);
+    const Expr when = check.real(trigger.when, label + ".when");
+    channel.when = when.op() == Op::kLess || when.op() == Op::kLessEqual ? when : where(when, 1, 0);
+    OperatorSum excess(model_.dim);
+    excess.add(-1, identity(model_.dim));
+    double rounding = 1e-9;
+    for (const Jump& jump : trigger.jumps.empty() ? std::vector{Jump{{ComplexExpr(1)}}} : trigger.jumps) {
+      const std::string name = text(label, ".jumps[", channel.jumps.size(), "]");
+      const OperatorSum op = check.op(jump.op, name + ".operator");
+      const Expr rate = check.real(jump.rate, name + ".rate");
+      if (rate.is_constant() && rate.value() < 0) throw InputError(name + ".rate is negative");
+      excess.add(rate, op.adjoint_times(op));
+      rounding = std::max(rounding, rounding_of(jump.op));
+      channel.jumps.push_back({source_, op, rate, move_of(jump.kick, name)});
+    }
+    // What varies is checked at each firing.
+    if (excess.varying_coefficients().empty() && !excess.empty() &&
+        largest_entry(excess.parts()[0].matrix) > rounding) {
+      throw InputError(text(label,
+                            ": its jumps do not add up to certainty. The sum of rate × L†L must be 1, but is off by ",
+                            largest_entry(excess.parts()[0].matrix)));
+    }
+    for (Labelled& item : channel.written) item.channel = source_;
+    model_.triggers.push_back(std::move(channel));
+  }
+
+  /// What moves continuously would pass any one value unseen.
+  void refuse_exact_hits(const TriggerChannel& trigger) const {
+    SparseVector moving = sparse(model_.velocity);
+    for (const MonitorChannel& monitor : model_.monitors) moving.insert(monitor.gain.begin(), monitor.gain.end());
+    for (const Expr& e : subexpressions({trigger.when})) {
+      if (e.op() != Op::kEqual || derivatives_along({switch_of(e)}, moving, 1)[0].is(0)) continue;
+      InputError error(text(trigger.written.front().label,
+                            " tests something that moves for equality, which it would pass unseen; use >= or <="));
+      error.channel = trigger.source;
+      throw std::move(error);
+    }
   }
 
   Model model_;

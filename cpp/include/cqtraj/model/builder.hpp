@@ -13,7 +13,7 @@
 namespace cqtraj {
 namespace detail {
 
-using Channel = std::variant<Jump, Coupling, CorrelatedJumps, Monitor, Diffusion>;
+using Channel = std::variant<Jump, Coupling, CorrelatedJumps, Monitor, Diffusion, BackReaction, MeanField, Trigger>;
 
 /// Everything that was told to a builder.
 struct Description {
@@ -23,6 +23,7 @@ struct Description {
   Components drift;
   Operator hamiltonian;
   std::vector<Channel> channels;
+  std::vector<Matrix> expectations;
   std::optional<int> dim;
   std::vector<int> dims;
   std::vector<int> top_levels;
@@ -30,6 +31,7 @@ struct Description {
 
 /// Defined in assembly.hpp.
 CQTRAJ_LINKED Model assemble(const Description& description);
+CQTRAJ_LINKED ComplexExpr expectation_of(const Operator& op, Description& description);
 
 }  // namespace detail
 
@@ -42,6 +44,7 @@ class ModelBuilder {
     if (!declared_.insert(name).second) {
       throw InputError(detail::text("the variable '", name, "' is declared twice"));
     }
+    if (!description_.expectations.empty()) throw InputError("declare every variable before the first expectation");
     if (names.size() == kMaxVariables) {
       throw InputError(detail::text("a model may have at most ", kMaxVariables, " classical variables"));
     }
@@ -57,6 +60,9 @@ class ModelBuilder {
     return {q, p};
   }
 
+  /// The expectation of an operator in each trajectory's own ket, for use in any expression.
+  ComplexExpr expectation(const Operator& op) { return detail::expectation_of(op, description_); }
+
   void classical_hamiltonian(ComplexExpr energy) { description_.classical_hamiltonian = std::move(energy); }
   void drift(Components velocity) { description_.drift = std::move(velocity); }
   void hamiltonian(Operator op) { description_.hamiltonian = std::move(op); }
@@ -69,7 +75,7 @@ class ModelBuilder {
   /// The levels at which the space is cut off. Negative ones count from the end, and {-1} is the top of each subsystem.
   void truncated(std::vector<int> levels) { description_.top_levels = std::move(levels); }
 
-  /// Adds a Jump, Coupling, CorrelatedJumps, Monitor or Diffusion.
+  /// Adds any of the channels in description.hpp.
   template <class Channel>
   void add(Channel channel) {
     description_.channels.emplace_back(std::move(channel));

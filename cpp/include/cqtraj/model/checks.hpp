@@ -27,7 +27,7 @@ class Checker {
       }
       if (part.is_constant()) continue;
       try {
-        const Tape resolves_every_name({part}, model_.size(), draws_);
+        const Tape resolves_every_name({part}, model_.inputs(), draws_);
       } catch (const InputError& error) {
         throw InputError(text(quote(label, e), ": ", error.what()));
       }
@@ -40,9 +40,10 @@ class Checker {
     complex(e, label);
     const Scaled imaginary = split_factor(e.im);
     const Scaled real = split_factor(e.re);
-    if (e.is_real() || (imaginary.rest.same_as(real.rest) && std::abs(imaginary.factor / real.factor) < 1e-13)) return e.re;
+    if (e.is_real() || (imaginary.rest.same_as(real.rest) && std::abs(imaginary.factor / real.factor) < 1e-13))
+      return e.re;
     const Residual residual{e.im, magnitude(e.im) + (1e-4 * abs(e.re))};
-    if (probe(residual, model_.size(), draws_) != Verdict::kVanishes) {
+    if (probe(residual, model_.inputs(), draws_) != Verdict::kVanishes) {
       throw InputError(text(quote(label, e), " must be real, but has an imaginary part"));
     }
     written_.push_back({quote(label, e) + " has an imaginary part here, so its real value",
@@ -60,7 +61,7 @@ class Checker {
   }
 
   [[nodiscard]] int variable_index(const Expr& variable, const std::string& label) const {
-    if (variable.op() != Op::kVariable || variable.index() < 0 || variable.index() >= model_.size()) {
+    if (variable.op() != Op::kVariable || variable.index() < 0 || variable.index() >= model_.declared()) {
       throw InputError(text(label, " names something that is not a classical variable of the model"));
     }
     return variable.index();
@@ -84,7 +85,6 @@ class Checker {
     for (const OperatorSum::Part& part : op.parts()) check_entries(part.matrix, label);
   }
 
- private:
   void check_matrix(const Matrix& matrix, const std::string& label) const {
     if (matrix.rows() != matrix.cols()) {
       throw InputError(
@@ -97,6 +97,7 @@ class Checker {
     check_entries(matrix, label);
   }
 
+ private:
   static void check_entries(const Matrix& matrix, const std::string& label) {
     for_each_entry(matrix, [&](int row, int column, Complex value) {
       if (!std::isfinite(value.real()) || !std::isfinite(value.imag())) {

@@ -6,8 +6,8 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/linalg/dense.hpp"
 #include "cqtraj/expr/complex.hpp"
+#include "cqtraj/linalg/dense.hpp"
 #include "cqtraj/linalg/matrix.hpp"
 
 namespace cqtraj {
@@ -64,6 +64,27 @@ struct Monitor {
   Operator op;
   Components gain = {};
   ComplexExpr efficiency = 1;
+  Operator feedback = {};  ///< F, which adds F dy/dt to the Hamiltonian just after the measurement
+};
+
+/// Adds h to the Hamiltonian, and its force to the classical variables, with the noise and collapse that must come with
+/// it.
+struct BackReaction {
+  Operator op;
+  Components noise = {};  ///< σ in dz = <F> dt + σ dW
+  ComplexExpr efficiency = 1;
+};
+
+/// Adds h to the Hamiltonian, and the expectation of its force to the drift. That is not linear in the state.
+struct MeanField {
+  Operator op;
+};
+
+/// Whenever the condition turns true, and at the start if it is true then, one of the jumps fires.
+struct Trigger {
+  ComplexExpr when;
+  std::vector<Jump> jumps = {};  ///< their W L†L add up to 1
+  bool stop = false;             ///< whether z and the ket then stay as they are
 };
 
 /// Monitors and noise from the coefficients of the master equation. It adds

@@ -45,6 +45,13 @@ struct Move {
   std::optional<Expr> duration;  ///< of a flow
   std::vector<Draw> draws;
   std::vector<Labelled> written;
+
+  /// 1 where a move without draws leaves z as it is, and 0 elsewhere.
+  [[nodiscard]] Expr stays() const {
+    Expr still = 1;
+    for (const auto& [variable, value] : change) still = still * equal(value, 0);
+    return duration ? max(still, equal(*duration, 0)) : still;
+  }
 };
 
 struct JumpChannel {
@@ -62,6 +69,14 @@ struct MonitorChannel {
   std::vector<Labelled> written;
 };
 
+struct TriggerChannel {
+  int source = 0;
+  Expr when;  ///< 1 or 0
+  std::vector<JumpChannel> jumps;
+  bool stop = false;
+  std::vector<Labelled> written;
+};
+
 }  // namespace detail
 
 /// Made by ModelBuilder. Its fields are for the engine, and are no part of the stable interface.
@@ -73,13 +88,32 @@ struct Model {
   detail::OperatorSum decay;  ///< the sum of W L†L over the jump channels
   std::vector<detail::JumpChannel> jumps;
   std::vector<detail::MonitorChannel> monitors;
+  std::vector<detail::TriggerChannel> triggers;
+  /// Hermitian matrices. In an expression, the expectation of each is a further variable after the declared ones.
+  std::vector<Matrix> expectations;
+  std::vector<int> acting;      ///< the variables among those that act on the motion, which is then not linear
   std::vector<int> top_levels;  ///< where a truncated space is cut off
   std::vector<detail::Requirement> requirements;
   std::vector<detail::Continuity> continuities;
   std::vector<detail::Neglected> neglected;
   std::vector<detail::Labelled> written;  ///< all that acts between jumps
 
-  [[nodiscard]] int size() const { return static_cast<int>(variables.size()); }
+  [[nodiscard]] int declared() const { return static_cast<int>(variables.size()); }
+  /// The variables that an expression may read.
+  [[nodiscard]] int inputs() const { return declared() + static_cast<int>(expectations.size()); }
+  /// Those that a trajectory carries.
+  [[nodiscard]] int size() const { return acting.empty() ? declared() : inputs(); }
+
+  /// With those of the triggers.
+  [[nodiscard]] std::vector<const detail::JumpChannel*> all_jumps() const {
+    std::vector<const detail::JumpChannel*> found;
+    found.reserve(jumps.size());
+    for (const detail::JumpChannel& jump : jumps) found.push_back(&jump);
+    for (const detail::TriggerChannel& trigger : triggers) {
+      for (const detail::JumpChannel& jump : trigger.jumps) found.push_back(&jump);
+    }
+    return found;
+  }
 };
 
 }  // namespace cqtraj

@@ -58,6 +58,19 @@ class QuantumState {
   template <class Dense>
   QuantumState(const Eigen::MatrixBase<Dense>& given) : QuantumState(Term(1, given).matrix) {}
 
+  /// A ket that depends on the starting values of the classical variables. It is normalised for each trajectory.
+  explicit QuantumState(const std::vector<ComplexExpr>& amplitudes)
+      : dim_(static_cast<int>(amplitudes.size())), kets_(1), cumulative_{1} {
+    for (int level = 0; level < dim_; ++level) {
+      if (amplitudes[level].re.is(0) && amplitudes[level].is_real()) continue;
+      kets_[0].emplace_back(level, 1);
+      formulas_.insert(formulas_.end(), {amplitudes[level].re, amplitudes[level].im});
+    }
+    if (formulas_.empty()) throw InputError("the quantum state is zero, and cannot be normalised");
+  }
+
+  /// For such a ket, the real and imaginary part at each occupied level. Otherwise it is empty.
+  [[nodiscard]] const std::vector<Expr>& formulas() const { return formulas_; }
   [[nodiscard]] int dim() const { return dim_; }
   [[nodiscard]] const std::vector<Ket>& kets() const { return kets_; }
   [[nodiscard]] double weight(std::size_t ket) const {
@@ -137,6 +150,7 @@ class QuantumState {
   double negative_ = 0;  ///< the size of all negative eigenvalues together
   std::vector<Ket> kets_;
   std::vector<double> cumulative_;  ///< the probability of each ket and all before it
+  std::vector<Expr> formulas_;
 };
 
 /// A quantum state, and a distribution for each classical variable in the order of their declaration.

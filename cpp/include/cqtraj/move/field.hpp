@@ -26,11 +26,12 @@ class Field {
     if (plan_.integrands != 0) {
       for_each_row(plan_.generator, coefficients, ket,
                    [&](int row, const ComplexLanes<P>& value) { change[row] = value; });
-      return;
+    } else {
+      const Real overlap = apply(plan_.generator, coefficients, ket, change);
+      // The hazard has an equation of its own. Read off the norm, it would count the steps' errors as jumps.
+      rate[from_tape] = -2 * overlap * reciprocal(squared_norm(ket, plan_.layout.slots));
     }
-    const Real overlap = apply(plan_.generator, coefficients, ket, change);
-    // The hazard has an equation of its own. Read off the norm, it would count the steps' errors as jumps.
-    rate[from_tape] = -2 * overlap * reciprocal(squared_norm(ket, plan_.layout.slots));
+    if (!plan_.expectations.empty()) move_expectations(ket, change, rate);
   }
 
   /// The same at one stage of a step, with the ket in the interaction picture.
@@ -54,6 +55,23 @@ class Field {
   Real& extra(int index) { return tape_.extra(index); }
 
  private:
+  /// As variables with rates, expectations have bounds along each step, as z has.
+  [[gnu::noinline]] void move_expectations(const ComplexLanes<P>* ket, const ComplexLanes<P>* change,
+                                           Real* rate) const {
+    const Real inverse = reciprocal(squared_norm(ket, plan_.layout.slots));
+    Real growth = 0;
+    for (int level = 0; level < plan_.layout.slots; ++level) growth += dot(ket[level], change[level]);
+    for (const auto& [variable, op] : plan_.expectations) {
+      Real value = 0;
+      Real slope = 0;
+      for_each_row<P>(op, nullptr, ket, [&](int row, const ComplexLanes<P>& image) {
+        value += dot(ket[row], image);
+        slope += dot(change[row], image);
+      });
+      rate[variable] = 2 * inverse * fnma(value * inverse, growth, slope);
+    }
+  }
+
   const FieldPlan& plan_;
   Evaluator<Real> tape_;
 };

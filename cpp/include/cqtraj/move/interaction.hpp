@@ -35,7 +35,7 @@ class InteractionPropagator final : public GeneralPropagator<P> {
   CQTRAJ_KERNEL void commit_ket(const Step<P>& step, const Real& x) override {
     for (int level = 0; level < levels_; ++level) {
       Amplitude factor = frame_.over_step()[level];
-      if (step.jumps != 0) factor.set(step.jumps, after(step.length, frame_.exponent(level)));
+      if (const Mask early = step.jumps | step.shortened) factor.set(early, after(step.length, frame_.exponent(level)));
       ket_[level] = factor * this->amplitude(level, x, InPlace());
     }
     assign_normalised(step.accepted, in_levels(), this->batch().ket(), levels_);

@@ -7,20 +7,18 @@
 #include "cqtraj/batch/sample.hpp"
 #include "cqtraj/control/crossing.hpp"
 #include "cqtraj/move/flow.hpp"
+#include "cqtraj/move/sampler.hpp"
 
 namespace cqtraj::detail {
 
 /// Moves z and the ket of a batch to the next jump, or as far towards it as one step goes.
 template <int P>
-class Propagator {
+class Propagator : public Sampler<P> {
  public:
   using Real = Lanes<P>;
 
   explicit Propagator(Batch<P>& batch)
       : batch_(batch), flow_(make_flow(batch)), tolerance_(0.1 * std::sqrt(batch.plan.accuracy.rtol)) {}
-  Propagator(const Propagator&) = delete;
-  Propagator& operator=(const Propagator&) = delete;
-  virtual ~Propagator() = default;
 
   void restart(Mask lanes) {
     flow_->restart(lanes);
@@ -33,8 +31,12 @@ class Propagator {
   /// Takes a step, which ends in a jump if it uses up `budget`, the hazard still to come. Reduces the budget.
   virtual Step<P> attempt(const Window<P>& window, const Real& until_output, Real& budget) = 0;
 
-  /// The state at the given offsets into the step, for the picked lanes.
-  void sample(const Picks<P>& picks, const Real& offset, Sample<P>& out) {
+  /// After the step's `shortened` lanes have been given their new lengths.
+  virtual void shorten(const Step<P>& /*step*/) {}
+
+  [[nodiscard]] const Segment<P>& segment() const { return flow_->segment(); }
+
+  void sample(const Picks<P>& picks, const Real& offset, Sample<P>& out) final {
     const Real x = offset * picks(segment().scale);
     for (int i = 0; i < std::ssize(out.z); ++i) out.z[i] = segment().value(i, x, picks);
     if (out.detail != Detail::kNothing) sample_ket(picks, offset, x, out);
@@ -45,6 +47,7 @@ class Propagator {
     const Real x = step.length * segment().scale;
     commit_ket(step, x);
     for (int i = 0; i < plan().layout.variables; ++i) batch_.z()[i].set(step.accepted, segment().value(i, x));
+    batch_.update_expectations();
   }
 
  protected:
@@ -55,7 +58,6 @@ class Propagator {
   Batch<P>& batch() { return batch_; }
   [[nodiscard]] const Plan& plan() const { return batch_.plan; }
   Flow<P>& flow() { return *flow_; }
-  [[nodiscard]] const Segment<P>& segment() const { return flow_->segment(); }
 
   /// Ends at their jumps the steps whose hazard reaches the budget, and reduces it in the others.
   template <class HazardAt>

@@ -65,10 +65,10 @@ class RungeKutta final : public Flow<P> {
   Step<P> attempt(const Window<P>& window, const Real* weights) override {
     Real h = min(min(proposal_, approach_.limit()), window.limit);
     if (frame_) h = min(enter(*frame_, window), h);
+    if (!sliding_.empty()) h = min(find_surfaces(window), h);
     // A step that time can take exactly, so that the two never drift apart.
     if (extent_.time_rate != 0) h.set(h < window.limit, min((window.time + h) - window.time, window.limit));
     if (frame_) frame_->set_step(h);
-    if (!sliding_.empty()) find_surfaces(window);
     const Mask is_tiny = window.lanes & approach_.must_cross(h);
     Real error = take_stages(window, h, is_tiny, weights);
 
@@ -137,7 +137,8 @@ class RungeKutta final : public Flow<P> {
   }
 
   /// A motion joins a surface once it is a negligible time away, and stays for as long as that attracts it.
-  void find_surfaces(const Window<P>& window) {
+  /// Returns a step that stops just short of the others. Stages on both sides could hold the motion off one for ever.
+  Real find_surfaces(const Window<P>& window) {
     const int first_flag = plan_.surfaces.extras() - plan_.surfaces.outputs();
     const auto set_flags = [&] {
       for (int k = 0; k < std::ssize(sliding_); ++k) set_extra(first_flag + k, select(sliding_[k], Real(1), 0));
@@ -145,11 +146,14 @@ class RungeKutta final : public Flow<P> {
     set_flags();
     surfaces_.run(window.time, y_);
     const double negligible = std::max(1e-11 * extent_.span, 8 * kCrossing * shortest_);
+    Real longest = kInfinity;
     for (int k = 0; k < std::ssize(sliding_); ++k) {
       const Mask on_surface = (surfaces_[k] <= negligible) | (sliding_[k] & is_finite(surfaces_[k]));
       sliding_[k] = (sliding_[k] & ~window.lanes) | (on_surface & window.lanes);
+      longest.set(~on_surface, min(0.999 * surfaces_[k], longest));
     }
     set_flags();
+    return longest;
   }
 
   [[nodiscard]] Real weight_of(const ResolutionPlan::Term& term, const Real* weights) const {
@@ -160,7 +164,7 @@ class RungeKutta final : public Flow<P> {
   /// Forgives the error of steps that cannot be shorter, even in a variable that has hardly moved and so tolerates
   /// nothing. At a pole that holds only if the error is small all the same. Returns the lanes that cross.
   [[gnu::cold]] Mask cross(Mask lanes, const Real& h, Real& error) {
-    constexpr double kAtPoles = 100 * 100;  // squared tolerances
+    constexpr double kAtPoles = 10 * 10;  // squared tolerances
     const Mask refused = lanes & resolution_.unbounded() & ((error > kAtPoles) | diverges_);
     approach_.refuse(refused, h);
     error.set(refused, max(error, kAtPoles));

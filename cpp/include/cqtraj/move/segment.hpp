@@ -87,6 +87,8 @@ class Segment {
     return out * scale;
   }
 
+  [[nodiscard]] int degree(int component) const { return first_[component + 1] - first_[component]; }
+
   Real scale = 1;
 
  private:

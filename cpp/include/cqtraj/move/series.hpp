@@ -47,6 +47,8 @@ class SeriesPropagator final : public Propagator<P> {
     return step;
   }
 
+  void shorten(const Step<P>& step) override { evaluate_end(step.length); }
+
  protected:
   CQTRAJ_KERNEL void sample_ket(const Picks<P>& picks, const Real& offset, const Real& /*x*/, Sample<P>& out) override {
     const Real x = (offset - picks(leap_)) * picks(norm_);

@@ -20,13 +20,13 @@ class SpectralPropagator final : public Propagator<P> {
 
   explicit SpectralPropagator(Batch<P>& batch)
       : Propagator<P>(batch),
-        spectrum_(*batch.plan.spectrum),
+        eigen_(*batch.plan.modes),
         levels_(batch.plan.layout.slots),
         modes_(levels_, {0, 0}),
         moved_(modes_),
         product_(modes_),
         ket_(modes_),
-        is_occupied_(spectrum_.blocks.size()) {}
+        is_occupied_(eigen_.blocks.size()) {}
 
   void disturb(Mask lanes) override {
     Propagator<P>::disturb(lanes);
@@ -52,6 +52,11 @@ class SpectralPropagator final : public Propagator<P> {
     return step;
   }
 
+  void shorten(const Step<P>& step) override {
+    length_.set(step.shortened, elapsed_ + step.length);
+    ending_ |= step.shortened;
+  }
+
  protected:
   void sample_ket(const Picks<P>& picks, const Real& offset, const Real& /*x*/, Sample<P>& out) override {
     evolve(picks(elapsed_) + offset, picks);
@@ -74,7 +79,7 @@ class SpectralPropagator final : public Propagator<P> {
   /// Expands the kets in the modes, and finds how long each lane goes until its jump or its stop.
   void find_jumps(Mask lanes, const Real& until_stop, Real& budget) {
     for (std::size_t b = 0; b < is_occupied_.size(); ++b) {
-      const Spectrum::Block& block = spectrum_.blocks[b];
+      const Modes::Block& block = eigen_.blocks[b];
       const int size = block.inverse.rows;
       for (int k = 0; k < size; ++k) moved_[k] = this->batch().ket()[block.levels[k]];
       is_occupied_[b] = (lanes & (squared_norm(moved_.data(), size) > 0)) != 0;
@@ -97,8 +102,7 @@ class SpectralPropagator final : public Propagator<P> {
   CQTRAJ_INLINE void for_each_block(Visitor visit) const {
     for (std::size_t b = 0; b < is_occupied_.size(); ++b) {
       if (is_occupied_[b])
-        visit(spectrum_.blocks[b], spectrum_.blocks[b].first,
-              spectrum_.blocks[b].first + spectrum_.blocks[b].vectors.rows);
+        visit(eigen_.blocks[b], eigen_.blocks[b].first, eigen_.blocks[b].first + eigen_.blocks[b].vectors.rows);
     }
   }
 
@@ -109,9 +113,9 @@ class SpectralPropagator final : public Propagator<P> {
     for (int round = 0; round < 2; ++round) {
       Real survival = 0;
       Real loss = 0;
-      for_each_block([&](const Spectrum::Block&, int first, int end) {
+      for_each_block([&](const Modes::Block&, int first, int end) {
         for (int k = first; k < end; ++k) {
-          const double rate = -2 * spectrum_.values[k].real();
+          const double rate = -2 * eigen_.values[k].real();
           const Real weight = round == 0 ? norm(modes_[k]) : norm(modes_[k]) * exp(-rate * s);
           survival += weight;
           loss = fma(rate, weight, loss);
@@ -127,16 +131,16 @@ class SpectralPropagator final : public Propagator<P> {
   template <class Read>
   CQTRAJ_KERNEL void evolve(const Real& s, const Read& read) {
     const Real time = s;
-    for_each_block([&](const Spectrum::Block&, int first, int end) {
+    for_each_block([&](const Modes::Block&, int first, int end) {
       for (int k = first; k < end; ++k)
-        moved_[k] = exp_of(spectrum_.values[k].real() * time, spectrum_.values[k].imag() * time) * read(modes_[k]);
+        moved_[k] = exp_of(eigen_.values[k].real() * time, eigen_.values[k].imag() * time) * read(modes_[k]);
     });
   }
 
   /// From `moved_` to `ket_`.
   void to_levels() {
     std::fill(ket_.begin(), ket_.end(), Amplitude{0, 0});
-    for_each_block([&](const Spectrum::Block& block, int first, int end) {
+    for_each_block([&](const Modes::Block& block, int first, int end) {
       multiply_dense(block.vectors, &moved_[first], product_.data());
       for (int k = 0; k < end - first; ++k) ket_[block.levels[k]] = product_[k];
     });
@@ -147,10 +151,10 @@ class SpectralPropagator final : public Propagator<P> {
     evolve(s, InPlace());
     Real survival = 0;
     Real change = 0;
-    for_each_block([&](const Spectrum::Block& block, int first, int end) {
+    for_each_block([&](const Modes::Block& block, int first, int end) {
       multiply_dense(block.triangle, &moved_[first], ket_.data());
       for (int k = first; k < end; ++k)
-        moved_[k] = Amplitude{spectrum_.values[k].real(), spectrum_.values[k].imag()} * moved_[k];
+        moved_[k] = Amplitude{eigen_.values[k].real(), eigen_.values[k].imag()} * moved_[k];
       multiply_dense(block.triangle, &moved_[first], product_.data());
       for (int k = 0; k < end - first; ++k) {
         survival += norm(ket_[k]);
@@ -175,7 +179,7 @@ class SpectralPropagator final : public Propagator<P> {
     }
   }
 
-  const Spectrum& spectrum_;
+  const Modes& eigen_;
   int levels_;
   Mask fresh_ = 0;    ///< lanes whose next jump is still to be found
   Mask jumping_ = 0;  ///< those in which one comes before the stop

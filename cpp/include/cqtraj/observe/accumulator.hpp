@@ -73,8 +73,10 @@ class Accumulator {
   virtual bool begin_refined() { return false; }
   virtual void on_refined_failure(std::uint64_t /*count*/) {}
   /// As for a Listener. Only one that takes samples may ask for them.
-  virtual Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const IndexLanes<P>& /*first*/) { return lanes; }
+  virtual Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const Passed<P>& /*passed*/) { return lanes; }
   virtual void on_output(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) {}
+  /// A state between the output times, in a finer run.
+  virtual void on_progress(const Sample<P>& /*sample*/) {}
   virtual void on_jumps(Batch<P>& /*batch*/, const Jumps<P>& /*jumps*/) {}
   virtual void on_finish(Batch<P>& /*batch*/, Mask /*lanes*/) {}
   /// Hands over its sums, and forgets them. Returns false if the block has to be run again with more care.

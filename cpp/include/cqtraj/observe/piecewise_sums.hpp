@@ -9,15 +9,9 @@
 #include <vector>
 
 #include "cqtraj/observe/accumulator.hpp"
+#include "cqtraj/observe/polynomials.hpp"
 
 namespace cqtraj::detail {
-
-/// The tape gives each column's coefficients, from the constant on.
-struct PiecewisePlan {
-  Tape tape;
-  std::vector<int> degrees;
-  std::vector<int> forms;  ///< those that it reads
-};
 
 template <int P>
 class PiecewiseSums {
@@ -25,12 +19,7 @@ class PiecewiseSums {
   using Real = Lanes<P>;
 
   PiecewiseSums(const Plan& plan, const std::vector<Form>& forms, const PiecewisePlan& shape)
-      : times_(plan.times),
-        forms_(forms),
-        shape_(shape),
-        tape_(shape.tape),
-        start_(plan, Detail::kPopulations),
-        centres_(shape.tape.outputs()) {
+      : times_(plan.times), shape_(shape), polynomials_(plan, forms, shape), centres_(shape.tape.outputs()) {
     for (const int degree : shape.degrees) width_ += (3 * degree) + 2;
     current_.resize(width_, Real(0));
     packs_ = (width_ + kWidth - 1) / kWidth;
@@ -45,10 +34,7 @@ class PiecewiseSums {
 
   /// Takes the steps that start at the batch's state, in the lanes that have an output, which is `output` or later.
   CQTRAJ_KERNEL void add(Batch<P>& batch, Mask lanes, const IndexLanes<P>& output, LaneKet& scratch) {
-    for (int slot = 0; slot < std::ssize(start_.population); ++slot) start_.population[slot] = norm(batch.ket()[slot]);
-    std::copy(batch.level.begin(), batch.level.end(), start_.level.begin());
-    for (const int form : shape_.forms) tape_.extra(form) = expectation(forms_[form], start_, scratch);
-    tape_.run(batch.time, batch.z());
+    polynomials_.expand(batch, scratch);
     const Real back = times_.front() - batch.time;
     const Mask continuing = lanes & ~fresh_;
     fresh_ &= ~lanes;
@@ -61,7 +47,7 @@ class PiecewiseSums {
     for (const int degree : shape_.degrees) {
       // In powers of the time since the start of the run, and less the block's first polynomial.
       Real c[kMaxFlowDegree + 1];
-      for (int m = 0; m <= degree; ++m) c[m] = tape_[first + m];
+      for (int m = 0; m <= degree; ++m) c[m] = polynomials_[first + m];
       for (int low = 0; low < degree; ++low) {
         for (int m = degree - 1; m >= low; --m) c[m] = fma(back, c[m + 1], c[m]);
       }
@@ -139,10 +125,8 @@ class PiecewiseSums {
   }
 
   const std::vector<double>& times_;
-  const std::vector<Form>& forms_;
   const PiecewisePlan& shape_;
-  Evaluator<Real> tape_;
-  Sample<P> start_;
+  Polynomials<P> polynomials_;
   std::vector<double> centres_;
   bool is_centred_ = false;
   Mask fresh_ = Real::kAll;  ///< lanes whose trajectory has added nothing yet

@@ -7,17 +7,20 @@
 
 #include "cqtraj/observe/outputs/bias.hpp"
 #include "cqtraj/observe/outputs/conditional.hpp"
+#include "cqtraj/observe/outputs/correlation.hpp"
 #include "cqtraj/observe/outputs/density.hpp"
+#include "cqtraj/observe/outputs/hybrid_state.hpp"
 #include "cqtraj/observe/outputs/kept.hpp"
 #include "cqtraj/observe/outputs/moments.hpp"
 #include "cqtraj/observe/outputs/rho.hpp"
+#include "cqtraj/observe/outputs/spectrum.hpp"
 #include "cqtraj/observe/outputs/truncation.hpp"
 
 namespace cqtraj::detail {
 
 /// Every kind of output. The moments come first, and the check last.
-using Output =
-    std::variant<MomentsOutput, DensityOutput, ConditionalOutput, RhoOutput, TruncationOutput, KeptOutput, BiasOutput>;
+using Output = std::variant<MomentsOutput, DensityOutput, HybridStateOutput, ConditionalOutput, CorrelationOutput,
+                            SpectrumOutput, RhoOutput, TruncationOutput, KeptOutput, BiasOutput>;
 
 struct Readout {
   Tape tape;

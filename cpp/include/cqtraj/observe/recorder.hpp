@@ -66,15 +66,14 @@ class Recorder final : public BlockListener<P> {
 
   [[nodiscard]] Detail detail() const override { return readout_.detail; }
 
-  Mask on_steps(Batch<P>& batch, Mask lanes, const IndexLanes<P>& first) override {
+  Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& passed) override {
     Mask wanted = 0;
-    for (Accumulator<P>* const accumulator : watching_) wanted |= accumulator->on_steps(batch, lanes, first);
+    for (Accumulator<P>* const accumulator : watching_) wanted |= accumulator->on_steps(batch, lanes, passed);
     return wanted;
   }
 
   void on_output(Batch<P>& batch, const Sample<P>& sample) override {
-    for (int i = 0; i < std::ssize(readout_.forms); ++i) tape_.extra(i) = expectation(readout_.forms[i], sample, ket_);
-    tape_.run(sample.time, sample.z.data());
+    evaluate(sample);
     for (int value = first_checked_; value < readout_.tape.outputs(); ++value) {
       if (const Mask broken = sample.valid & ~(abs(tape_[value]) < kLargestValue)) {
         station_.fail(batch, sample, broken, value, " blows up or is not finite");
@@ -82,6 +81,11 @@ class Recorder final : public BlockListener<P> {
     }
     if (readout_.needs_kets) check_kets(batch, sample);
     for (Accumulator<P>* const accumulator : sampling_) accumulator->on_output(batch, sample);
+  }
+
+  void on_progress(const Sample<P>& sample) override {
+    evaluate(sample);
+    for (Accumulator<P>* const accumulator : sampling_) accumulator->on_progress(sample);
   }
 
   void on_jumps(Batch<P>& batch, const Jumps<P>& jumps) override {
@@ -93,6 +97,11 @@ class Recorder final : public BlockListener<P> {
   }
 
  private:
+  CQTRAJ_INLINE void evaluate(const Sample<P>& sample) {
+    for (int i = 0; i < std::ssize(readout_.forms); ++i) tape_.extra(i) = expectation(readout_.forms[i], sample, ket_);
+    tape_.run(sample.time, sample.z.data());
+  }
+
   static void check_kets(Batch<P>& batch, const Sample<P>& sample) {
     const Real square = squared_norm(sample.amplitude.data(), batch.plan.layout.slots);
     if (const Mask broken = sample.valid & ~(is_finite(square) & (square > 0))) {

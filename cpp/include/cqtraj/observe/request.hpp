@@ -31,6 +31,28 @@ struct Conditional {
   Operator on;
 };
 
+/// The integral of ρ itself over each bin.
+struct HybridState {
+  std::string name;
+  std::vector<std::pair<Expr, std::vector<double>>> edges;
+};
+
+/// <a(t) b(at)>, from one of the output times on. That is the first, unless another is given.
+struct Correlation {
+  std::string name;
+  Operator a;
+  Operator b;
+  std::optional<double> at = {};
+};
+
+/// The spectrum of a value's fluctuations about its mean, at angular frequencies, from the output times from `at` on.
+struct Spectrum {
+  std::string name;
+  Operator value;
+  std::vector<double> frequencies;
+  std::optional<double> at = {};
+};
+
 struct Request {
   std::vector<Observable> observables = {};
   std::vector<Density> densities = {};
@@ -43,6 +65,9 @@ struct Request {
   /// Whether the run measures its own bias. It does unless the method is Euler, which is meant to have one.
   std::optional<bool> check = {};
   Sampling sampling = Sampling::kRandom;
+  std::vector<HybridState> hybrid_states = {};
+  std::vector<Correlation> correlations = {};
+  std::vector<Spectrum> spectra = {};
 };
 
 }  // namespace cqtraj

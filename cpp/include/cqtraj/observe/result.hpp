@@ -81,6 +81,41 @@ class Result {
     return out;
   }
 
+  /// The integral of ρ over one bin of the HybridState with the given index. The bin after the last is all outside.
+  [[nodiscard]] Eigen::MatrixXcd hybrid_state(std::size_t index, std::size_t time, std::size_t bin) const {
+    const std::size_t array = numbered<detail::HybridStateOutput>(index);
+    const std::size_t dim = readout_->arrays[array].shape[3];
+    if (bin >= readout_->arrays[array].shape[1]) throw InputError(detail::text("there is no bin ", bin));
+    const std::span<const double> cell = row(array, time).subspan(3 * dim * dim * bin);
+    const auto sum = [&](std::size_t i, std::size_t j) {
+      return (cell[(i * dim) + j] + cell[((dim + i) * dim) + j]) / count();
+    };
+    Eigen::MatrixXcd out(dim, dim);
+    for (std::size_t i = 0; i < dim; ++i) {
+      for (std::size_t j = 0; j < dim; ++j)
+        out.data()[(j * dim) + i] = {sum(std::min(i, j), std::max(i, j)), i > j ? sum(i, j) : i < j ? -sum(j, i) : 0};
+    }
+    return out;
+  }
+
+  /// That with the given name, so many output times after its own `at`.
+  [[nodiscard]] Complex correlation(const std::string& name, std::size_t delay) const {
+    const std::span<const double> parts = row(named<detail::CorrelationOutput>(name), delay);
+    return {detail::item_at<Moment>(parts, 0).mean(), detail::item_at<Moment>(parts, 1).mean()};
+  }
+
+  /// That with the given name, at the frequency with the given index.
+  [[nodiscard]] double spectrum(const std::string& name, std::size_t frequency) const {
+    for (std::size_t array = 0; array < arrays_.size(); ++array) {
+      if (readout_->arrays[array].kind != detail::SpectrumOutput::kOperatorKind || readout_->arrays[array].name != name)
+        continue;
+      std::vector<double> means;
+      for (const double sum : row(array, frequency)) means.push_back(sum / count());
+      return detail::operator_spectrum_of(means, count()).value;
+    }
+    return detail::classical_spectrum_of(row(named<detail::SpectrumOutput>(name), frequency), count()).value;
+  }
+
   [[nodiscard]] Eigen::MatrixXcd rho(std::size_t time) const {
     const std::size_t array = numbered<detail::RhoOutput>(0);
     const auto dim = static_cast<Eigen::Index>(readout_->arrays[array].shape[1]);
@@ -150,7 +185,7 @@ class Result {
     for (const std::size_t array : of_kind<Kind>()) {
       if (readout_->arrays[array].name == name) return array;
     }
-    throw InputError(detail::text("the result has no variable or observable '", name, "'"));
+    throw InputError(detail::text("the result has nothing of that kind named '", name, "'"));
   }
 
   /// The numbers of an array at one time.

@@ -75,6 +75,38 @@ inline WeightedStatistics statistics_of(const WeightedMoment& sums, double count
           error(fourth - (2 * variance * second) + (variance * variance * s[0])), w[0] / count};
 }
 
+struct Estimate {
+  double value;
+  double error;
+};
+
+/// From the four WeightedMoments that SpectrumOutput describes. The fourth power of a size is two thirds of the sum
+/// of those of its four projections.
+inline Estimate classical_spectrum_of(std::span<const double> sums, double count) {
+  double square = 0;
+  double fourth = 0;
+  for (std::size_t angle = 0; angle < 4; ++angle) {
+    const WeightedStatistics one = statistics_of(item_at<WeightedMoment>(sums, angle), count);
+    square += one.variance / 2;
+    fourth += (2.0 / 3) * (((count - 1) * one.variance_error * one.variance_error) + (one.variance * one.variance));
+  }
+  return {square * count / std::max(1.0, count - 1),
+          standard_error_of(std::max(fourth - (square * square), 0.0), count)};
+}
+
+/// From the means of the products that SpectrumOutput describes, by the delta method.
+inline Estimate operator_spectrum_of(std::span<const double> means, double count) {
+  const auto mean = [&](std::size_t i) { return means[6 * i]; };
+  const std::array<double, 5> slopes = {1, -2 * mean(3), 2 * mean(4), -2 * mean(1), 2 * mean(2)};
+  double variance = 0;
+  for (std::size_t i = 0; i < 5; ++i) {
+    for (std::size_t j = 0; j < 5; ++j)
+      variance += slopes.at(i) * slopes.at(j) * (means[(6 * i) + 1 + j] - (mean(i) * mean(j)));
+  }
+  return {mean(0) - (2 * ((mean(1) * mean(3)) - (mean(2) * mean(4)))),
+          standard_error_of(std::max(variance, 0.0), count)};
+}
+
 /// Of one real quantity at one time.
 struct BiasStatistics {
   double pairs;

@@ -9,6 +9,7 @@
 #include <string_view>
 #include <vector>
 
+#include "cqtraj/linked.hpp"
 #include "cqtraj/observe/moments.hpp"
 #include "cqtraj/observe/trajectory.hpp"
 
@@ -43,31 +44,9 @@ Item item_at(std::span<const double> array, std::size_t index) {
   return item;
 }
 
-template <class Item, class Join>
-void merge_items(std::span<double> total, std::span<const double> other, Join join) {
-  constexpr std::size_t kNumbers = sizeof(Item) / sizeof(double);
-  for (std::size_t i = 0; i < other.size() / kNumbers; ++i) {
-    Item item = item_at<Item>(total, i);
-    join(item, item_at<Item>(other, i));
-    std::memcpy(&total[i * kNumbers], &item, sizeof item);
-  }
-}
-
-/// Adds the array of `other_count` trajectories to that of `count`.
-inline void merge(Merge rule, std::span<double> total, double count, std::span<const double> other,
-                  double other_count) {
-  switch (rule) {
-    case Merge::kSum:
-      for (std::size_t i = 0; i < other.size(); ++i) total[i] += other[i];
-      return;
-    case Merge::kMoments:
-      merge_items<Moment>(total, other, [&](Moment& a, const Moment& b) { a.merge(count, b, other_count); });
-      return;
-    case Merge::kWeighted:
-      merge_items<WeightedMoment>(total, other, [](WeightedMoment& a, const WeightedMoment& b) { a.merge(b); });
-      return;
-  }
-}
+/// Adds the array of `other_count` trajectories to that of `count`. Defined in merging.hpp.
+CQTRAJ_LINKED void merge(Merge rule, std::span<double> total, double count, std::span<const double> other,
+                         double other_count);
 
 /// The same for sums that have been divided by their counts, as files hold them.
 inline void merge_means(std::span<double> mean, double count, std::span<const double> other, double other_count) {
@@ -90,14 +69,8 @@ struct Increments {
     return out;
   }
 
-  void add_to(Merge rule, std::vector<double>& total, double count, double own_count) const {
-    if (!is_paged) merge(rule, total, count, values, own_count);
-    for (std::size_t i = 0; i < pages.size(); ++i) {
-      const std::size_t start = pages[i] * kPage;
-      merge(Merge::kSum, std::span(total).subspan(start), count,
-            std::span(values).subspan(i * kPage, std::min(kPage, total.size() - start)), own_count);
-    }
-  }
+  /// Defined in merging.hpp.
+  CQTRAJ_LINKED void add_to(Merge rule, std::vector<double>& total, double count, double own_count) const;
 };
 
 struct BlockSums {

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <bit>
 #include <cstddef>
 #include <cstdint>
 #include <vector>
@@ -24,19 +23,7 @@ class Tally {
     return sums_.data() + first;
   }
 
-  /// All the sums, for a block that adds to so many that a search for them afterwards costs less than notes would.
-  double* whole() {
-    is_whole_ = true;
-    return sums_.data();
-  }
-
   Increments take() {
-    for (std::size_t page = 0; is_whole_ && page < touched_.size(); ++page) {
-      std::uint64_t bits = 0;
-      for (std::size_t i = 0; i < kPage; ++i) bits |= std::bit_cast<std::uint64_t>(sums_[(page * kPage) + i]);
-      if (bits != 0 && touched_[page] == 0) touch(page);
-    }
-    is_whole_ = false;
     Increments out{.is_paged = true};
     out.pages.swap(pages_);
     out.values.reserve(out.pages.size() * kPage);
@@ -57,7 +44,6 @@ class Tally {
     touched_[page] = 1;
   }
 
-  bool is_whole_ = false;
   std::vector<std::uint8_t> touched_;
   std::vector<double> sums_;
   std::vector<std::size_t> pages_;

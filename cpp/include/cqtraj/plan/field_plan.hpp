@@ -50,6 +50,8 @@ struct FieldPlan {
   int integrands = 0;     ///< on the tape
   RowOperator generator;  ///< without the frame's part
   std::optional<FramePlan> frame;
+  /// The variables that are expectations, with their matrices. Their rates come from the ket, and not from the tape.
+  std::vector<std::pair<int, RowOperator>> expectations;
   int health = 0;  ///< its place among the outputs
   ResolutionPlan resolution;
   /// For each surface that the motion can slide along, the time in which it would get there.

@@ -31,6 +31,7 @@ struct JumpPlan {
 
   Tape tape;
   std::vector<Channel> channels;
+  bool is_certain = false;  ///< whether the rates are probabilities, as those of a trigger are
 };
 
 }  // namespace cqtraj::detail

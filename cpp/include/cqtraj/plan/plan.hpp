@@ -12,10 +12,11 @@
 #include "cqtraj/model/distribution.hpp"
 #include "cqtraj/plan/jump_plan.hpp"
 #include "cqtraj/plan/method.hpp"
+#include "cqtraj/plan/modes.hpp"
 #include "cqtraj/plan/monitor_plan.hpp"
 #include "cqtraj/plan/series_plan.hpp"
-#include "cqtraj/plan/spectrum.hpp"
 #include "cqtraj/plan/splitting_plan.hpp"
+#include "cqtraj/plan/trigger_plan.hpp"
 
 namespace cqtraj::detail {
 
@@ -46,6 +47,7 @@ struct StartPlan {
   std::vector<std::vector<std::pair<int, Complex>>> kets;
   std::vector<double> cumulative;  ///< the probability of each ket and all before it
   std::vector<Distribution> classical;
+  Tape amplitudes = {};  ///< the parts of each, for a ket that depends on z
 
   /// The ket that a uniform random number picks.
   [[nodiscard]] const auto& pick(double unit) const {
@@ -67,7 +69,8 @@ struct Obstacle {
     kJumpSpreadsLevels,
     kMonitorNeedsWholeKet,
     kKickIsIntegrated,
-    kIllConditioned
+    kIllConditioned,
+    kExpectationsAct
   };
 
   Kind kind;
@@ -85,6 +88,7 @@ struct Plan {
   Model model;
   StartPlan start;
   std::vector<double> times;
+  Method method;
   Adaptive accuracy;
   double dt = 0;            ///< of Euler, or the longest of Splitting
   bool is_refined = false;  ///< whether its steps are the halves of another plan's, on the same noise
@@ -95,10 +99,11 @@ struct Plan {
   FieldPlan field;
   std::optional<PolynomialPlan> polynomial;
   DiagonalPlan diagonal;
-  std::shared_ptr<const Spectrum> spectrum;
+  std::shared_ptr<const Modes> modes;
   SeriesPlan series;
   StoredStepPlan stored_step;
   JumpPlan jumps;
+  std::vector<TriggerPlan> triggers;
   MonitorPlan monitors;
   SplittingPlan splitting;
   std::shared_ptr<const SobolPlan> sobol;  ///< null for random sampling

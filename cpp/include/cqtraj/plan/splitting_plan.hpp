@@ -24,13 +24,19 @@ struct LookAheadPlan {
     int variable = 0;  ///< of a velocity
   };
 
-  std::vector<Term> terms;     ///< those of the monitors first
-  std::vector<int> variables;  ///< that they read or move
-  Tape functions;              ///< gives the terms
-  Tape of_monitors;            ///< gives those of the monitors alone
-  Tape velocities;             ///< of `variables`
-  std::vector<int> upstream;   ///< the variables that any of these tapes reads
-  /// Gives the velocity and the rate of the variance for each of `upstream`.
+  std::vector<Term> terms;  ///< those of the monitors first
+  Tape functions;           ///< gives the terms
+  Tape of_monitors;         ///< gives those of the monitors alone
+  Tape conditions;          ///< of the triggers
+
+  /// The variables that those read, and those that move them, up to three removes.
+  std::vector<int> upstream;
+  std::vector<bool> is_watched;  ///< whether each is read directly
+  std::vector<int> still;        ///< those at the fourth remove, whose motion is neglected
+  Tape velocities;               ///< of `upstream`
+  bool is_straight = false;      ///< whether those are constants
+  /// Gives the velocity and the rate of the variance for each of `upstream`, and then the time within which the noise
+  /// moves every edge of a trigger further than the drift does.
   Tape motion;
 };
 
@@ -50,8 +56,10 @@ struct SplittingPlan {
   /// Gives the rate at which the flow changes what the noise has done, and then the coefficients of `generator`
   /// and a bound on its norm.
   Tape rates;
-  RowOperator generator;      ///< -i H_eff; empty unless some noise fails to commute with it
-  RowOperator felt;           ///< the matrices of H_eff whose coefficients feel the noise, mixed; may be empty
+  RowOperator generator;  ///< -i H_eff; empty unless some noise fails to commute with it
+  RowOperator felt;       ///< the matrices of H_eff whose coefficients feel the noise, mixed; may be empty
+  /// The rates are measured at every step, unless only the ket's gradual motion can change them.
+  int steps_per_measurement = 1;
   bool jumps_matter = false;  ///< whether a jump can change what the steps should be
   bool kicks_matter = false;  ///< and whether it can through z, by any amount
 };

@@ -31,14 +31,14 @@ inline std::vector<double> event_sizes(const Model& model, const std::vector<Qua
   using Bounds = Enclosure<double>;
   const std::vector<Bounds> anywhere(model.size(), Bounds::within(Interval<double>::everything()));
   std::vector<Bounds> kicked(model.size(), Bounds(0.0));
-  for (const JumpChannel& jump : model.jumps) {
-    std::vector<Expr> shifts = values_of(jump.move.change);
-    for (Expr& shift : shifts) shift = shift * jump.move.duration.value_or(1);
+  for (const JumpChannel* jump : model.all_jumps()) {
+    std::vector<Expr> shifts = values_of(jump->move.change);
+    for (Expr& shift : shifts) shift = shift * jump->move.duration.value_or(1);
     // A draw of any law is mostly below 2 in size.
     const std::vector<double> sizes =
-        widths_over(shifts, anywhere, std::vector(jump.move.draws.size(), Interval<double>(-2, 2)), true);
+        widths_over(shifts, anywhere, std::vector(jump->move.draws.size(), Interval<double>(-2, 2)), true);
     auto size = sizes.begin();
-    for (const auto& [variable, change] : jump.move.change) {
+    for (const auto& [variable, change] : jump->move.change) {
       kicked[variable] = Bounds::within({0, std::max(kicked[variable].range.high, *size++)});
     }
   }

@@ -27,6 +27,7 @@ inline std::string describe(const Obstacle& obstacle) {
     case Obstacle::kMonitorNeedsWholeKet: return channel + " is a monitor, which needs the whole ket";
     case Obstacle::kKickIsIntegrated:
       return "the kick of " + channel + " has no closed form, and is integrated at each jump";
+    case Obstacle::kExpectationsAct: return "an expectation value acts on the motion";
     case Obstacle::kIllConditioned: return "the eigenvectors of H_eff would magnify rounding too much";
   }
   return {};
@@ -38,7 +39,7 @@ inline std::string describe_path(const Plan& plan) {
       return "diagonal. H_eff is diagonal, so the ket follows from the time integrals of its coefficients.";
     case Path::kSpectral:
       return text("spectral. H_eff is constant, so the ket follows from its eigenvectors, in ",
-                  plan.spectrum->blocks.size(), plan.spectrum->blocks.size() == 1 ? " block." : " blocks.");
+                  plan.modes->blocks.size(), plan.modes->blocks.size() == 1 ? " block." : " blocks.");
     case Path::kSeries:
       return text("series. H_eff is constant between jumps, so the ket follows its Taylor series of order ",
                   plan.series.order, plan.series.ladder.empty() ? "." : ", after long steps with stored propagators.");

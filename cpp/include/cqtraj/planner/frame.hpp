@@ -19,13 +19,7 @@ class FramePlanner {
   std::optional<FramePlan> plan(Equations& equations) const {
     const OperatorSum whole = equations.generator.value_or(OperatorSum());
     const Split as_given = split(whole);
-    double least = (as_given.fast + as_given.slow) * step_cost(whole);
-    if (const char* force = std::getenv("CQ_FRAME")) {
-      fprintf(stderr, "plain %g frame %g fast %g slow %g freq %g\n", least, cost_of(as_given), as_given.fast,
-              as_given.slow, as_given.frequency);
-      if (force[0] == '0') return std::nullopt;
-      least = kInfinity;
-    }
+    double least = (std::max(as_given.fast, 2 * as_given.frequency) + as_given.slow) * step_cost(whole);
     std::optional<FramePlan> frame;
     if (cost_of(as_given) < least) {
       least = cost_of(as_given);
@@ -124,11 +118,11 @@ class FramePlanner {
 
   /// Steps in the frame follow the rest, and its turning to the extent that an error of fifth order in it matters.
   static double pace_of(const Split& parts) {
-    return parts.slow + (2 * parts.frequency * std::pow(parts.slow / (parts.slow + parts.frequency), 0.2));
+    return parts.slow + (parts.frequency * std::pow(parts.slow / (parts.slow + parts.frequency), 0.2));
   }
 
   [[nodiscard]] double cost_of(const Split& parts) const {
-    return pace_of(parts) * (step_cost(parts.rest) + (150.0 * dim_));
+    return pace_of(parts) * (step_cost(parts.rest) + (120.0 * dim_));
   }
 
   /// That of the constant Hamiltonian, if it is mostly what keeps the steps short.

@@ -45,10 +45,10 @@ CQTRAJ_LINKED KickPlan plan_kick(const Move& move, int variables, bool shortcuts
   return plan;
 }
 
-inline JumpPlan plan_jumps(const Model& model, bool few_levels, bool shortcuts) {
+inline JumpPlan plan_jumps(const Model& model, const std::vector<JumpChannel>& jumps, bool few_levels, bool shortcuts) {
   JumpPlan plan;
   std::vector<Expr> outputs;
-  for (const JumpChannel& jump : model.jumps) {
+  for (const JumpChannel& jump : jumps) {
     if (jump.op.empty() || jump.rate.is(0)) continue;
     plan.channels.push_back({jump.source, static_cast<int>(outputs.size()),
                              few_levels ? RowOperator() : RowOperator(jump.op, RowOperator::Rows::kNonEmpty),

@@ -8,15 +8,16 @@
 #include "cqtraj/planner/frame.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "cqtraj/planner/jumps.hpp"
+#include "cqtraj/planner/modes.hpp"
 #include "cqtraj/planner/monitors.hpp"
 #include "cqtraj/planner/requirements.hpp"
 #include "cqtraj/planner/series.hpp"
 #include "cqtraj/planner/sobol.hpp"
-#include "cqtraj/planner/spectrum.hpp"
 #include "cqtraj/planner/splitting.hpp"
 #include "cqtraj/planner/step_functions.hpp"
 #include "cqtraj/planner/structure.hpp"
 #include "cqtraj/planner/timeline.hpp"
+#include "cqtraj/planner/triggers.hpp"
 
 namespace cqtraj::detail {
 
@@ -36,8 +37,13 @@ inline void read_method(const Method& method, Plan& plan) {
   } else {
     accuracy = std::get<Adaptive>(method);
   }
-  if (accuracy.atol.empty()) accuracy.atol.resize(model.size());
-  if (std::ssize(accuracy.atol) != model.size()) throw InputError("atol needs one value for each classical variable");
+  if (accuracy.atol.empty()) accuracy.atol.resize(model.declared());
+  if (std::ssize(accuracy.atol) != model.declared())
+    throw InputError("atol needs one value for each classical variable");
+  // An expectation is taken afresh from the ket after each step, so it need be no better than that is.
+  for (int i = model.declared(); i < model.size(); ++i) {
+    accuracy.atol.push_back(accuracy.rtol * norm_bound(model.expectations[i - model.declared()]));
+  }
   if (plan.span() / accuracy.max_step > accuracy.max_steps) {
     throw InputError(text("max_step = ", accuracy.max_step, " makes ", plan.span() / accuracy.max_step,
                           " steps, and max_steps is ", accuracy.max_steps));
@@ -59,9 +65,10 @@ inline void plan_constant_generator(const OperatorSum& generator, Plan& plan) {
     widest_gap = std::max(widest_gap, plan.times[i] - plan.times[i - 1]);
   const double longest_step =
       std::min(plan.accuracy.max_step, plan.monitors.turns.empty() ? plan.span() : std::min(plan.dt, widest_gap));
-  plan.series =
-      plan_series(generator, plan.model.size(), plan.accuracy.rtol, longest_step, plan.polynomial ? widest_gap : 0);
-  if (!plan.polynomial || plan.monitors.turns.empty()) return;
+  // Stored propagators pass over the times between, at which a trigger might fire.
+  const bool can_skip = plan.polynomial && plan.triggers.empty();
+  plan.series = plan_series(generator, plan.model.size(), plan.accuracy.rtol, longest_step, can_skip ? widest_gap : 0);
+  if (!can_skip || plan.monitors.turns.empty()) return;
   // From the middle of one step to that of the next, which may be as long, or twice or half as long.
   constexpr int kHalvings = 10;
   const std::vector<SplittingPlan::Interval>& intervals = plan.splitting.intervals;
@@ -83,15 +90,19 @@ inline void plan_motion(Structure& structure, const OperatorSum& generator, Plan
     const bool has_short_steps = !structure.polynomial && plan.model.dim < kSmallestSeparateKet;
     // Those steps follow a few periods at no further cost.
     if (!has_short_steps || largest_rate(generator.parts().front().matrix) * plan.span() > 100) {
-      plan.spectrum = plan_spectrum(generator, plan);
+      plan.modes = plan_modes(generator, plan);
     }
-    if (plan.spectrum || has_short_steps) plan.path = plan.spectrum ? Path::kSpectral : Path::kGeneral;
+    if (plan.modes || has_short_steps) plan.path = plan.modes ? Path::kSpectral : Path::kGeneral;
   }
   if (plan.path == Path::kGeneral || plan.path == Path::kEuler) structure.add_ket(plan.model, plan.accuracy.shortcuts);
   std::optional<FramePlan> frame;
-  if (plan.path == Path::kGeneral && plan.accuracy.shortcuts) frame = FramePlanner(plan).plan(structure.equations);
+  if (plan.path == Path::kGeneral && plan.accuracy.shortcuts && plan.model.acting.empty())
+    frame = FramePlanner(plan).plan(structure.equations);
   plan.field = plan_field(structure.equations, plan.path != Path::kEuler && !structure.polynomial);
   plan.field.frame = std::move(frame);
+  for (const int variable : plan.model.acting) {
+    plan.field.expectations.emplace_back(variable, by_rows(plan.model.expectations[variable - plan.model.declared()]));
+  }
   if (structure.polynomial) plan.polynomial = plan_polynomial(structure.equations, *structure.polynomial);
 }
 
@@ -105,15 +116,19 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   const Model& model = plan.model;
   check_state(initial, model);
   check_times(plan.times);
+  plan.method = method;
   read_method(method, plan);
   plan_requirements(plan);
   plan.lookups = tabulate_step_functions(plan.model, plan.times.front(), plan.times.back());
-  plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical};
+  plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical,
+                Tape(initial.quantum.formulas(), model.declared())};
   const bool shortcuts = plan.accuracy.shortcuts;
   Structure structure(model, initial.quantum, std::holds_alternative<Euler>(method), shortcuts);
   plan.few_levels = structure.few_levels;
   plan.obstacles = structure.obstacles;
-  plan.jumps = plan_jumps(model, plan.few_levels, shortcuts);
+  plan.jumps = plan_jumps(model, model.jumps, plan.few_levels, shortcuts);
+  for (const TriggerChannel& trigger : model.triggers)
+    plan.triggers.push_back(plan_trigger(model, trigger, plan.few_levels, shortcuts));
   for (const JumpPlan::Channel& channel : plan.jumps.channels) {
     if (channel.kick.flow && shortcuts) plan.obstacles.push_back({Obstacle::kKickIsIntegrated, channel.source});
   }

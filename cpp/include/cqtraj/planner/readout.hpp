@@ -13,6 +13,7 @@
 #include "cqtraj/planner/event_sizes.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "cqtraj/planner/piecewise.hpp"
+#include "cqtraj/planner/regression.hpp"
 
 namespace cqtraj::detail {
 
@@ -33,7 +34,7 @@ class ReadoutCompiler {
 
   /// Adds a value to the tape, and returns its place.
   int value(const Expr& e, const std::string& label) {
-    values_.push_back(e);
+    values_.push_back(with_forms(e));
     readout_.labels.push_back(label);
     return static_cast<int>(values_.size()) - 1;
   }
@@ -54,7 +55,7 @@ class ReadoutCompiler {
     const double rounding = rounding_of(terms);
     const std::vector<Residual> residuals = hermiticity_residuals(op, rounding);
     const bool is_real = std::all_of(residuals.begin(), residuals.end(), [&](const Residual& residual) {
-      return probe(residual, model().size()) == Verdict::kVanishes;
+      return probe(residual, model().inputs()) == Verdict::kVanishes;
     });
     const Quantity quantity{name, value(hermitian_expectation(op.transformed(hermitian_part)), label), is_real ? 1 : 2};
     if (!is_real) {
@@ -67,6 +68,50 @@ class ReadoutCompiler {
   [[nodiscard]] int variable(const Expr& e, const std::string& label) const {
     std::vector<Labelled> unused;
     return Checker(model(), unused).variable_index(e, label);
+  }
+
+  [[nodiscard]] OperatorSum op(const Operator& terms, const std::string& label) const {
+    std::vector<Labelled> unused;
+    return Checker(model(), unused).op(terms, label);
+  }
+
+  [[nodiscard]] std::vector<double> times_from(std::size_t first) const {
+    return {plan_.times.begin() + static_cast<std::ptrdiff_t>(first), plan_.times.end()};
+  }
+
+  /// From the output time that is meant, up to the rounding of a sum of steps.
+  [[nodiscard]] HistoryPlan history_from(std::optional<double> at, const std::string& label) const {
+    const double wanted = at.value_or(plan_.times.front());
+    const auto nearest = std::min_element(plan_.times.begin(), plan_.times.end(), [&](double a, double b) {
+      return std::abs(a - wanted) < std::abs(b - wanted);
+    });
+    if (!(std::abs(*nearest - wanted) <= 1e-9 * plan_.span())) {
+      throw InputError(
+          text(label, ".at is ", wanted, ", which is not one of the output times; the nearest is ", *nearest));
+    }
+    return {static_cast<std::size_t>(nearest - plan_.times.begin()),
+            static_cast<std::size_t>(plan_.times.end() - nearest)};
+  }
+
+  RegressionPlan regression(const OperatorSum& a, const OperatorSum& b, std::size_t first, const std::string& label) {
+    const std::vector<int> read = variables_in(a.varying_coefficients());
+    if (!model().acting.empty() || (!read.empty() && read.back() >= model().declared())) {
+      throw InputError(
+          label +
+          " is of an operator, which needs dynamics that are linear in the state, but here an expectation value acts");
+    }
+    need_kets();
+    RegressionPlan out{std::make_shared<const Plan>(plan_doubled(plan_, times_from(first))),
+                       RowOperator(a, RowOperator::Rows::kAll),
+                       Tape(a.varying_coefficients(), model().size()),
+                       {},
+                       static_cast<int>(values_.size())};
+    require_memory(out.doubled->workspace_bytes(), label + ", in each thread,");
+    for (const auto& [coefficient, matrix] : b.parts()) {
+      value(coefficient, label);
+      out.b.push_back(matrix);
+    }
+    return out;
   }
 
   /// Adds an array to the result, and returns its index.
@@ -84,9 +129,11 @@ class ReadoutCompiler {
 
   void need_kets() { readout_.needs_kets = true; }
 
-  /// The values so far as polynomials between jumps, if they are such.
-  [[nodiscard]] std::optional<PiecewisePlan> piecewise() const {
-    return plan_piecewise(plan_, values_, readout_.forms);
+  /// The values from one on, followed by some variables, as polynomials between jumps if they are such.
+  [[nodiscard]] std::optional<PiecewisePlan> piecewise(int first, const std::vector<int>& variables) const {
+    std::vector<Expr> chosen(values_.begin() + first, values_.end());
+    for (const int variable : variables) chosen.push_back(Expr::variable(variable));
+    return plan_piecewise(plan_, chosen, readout_.forms);
   }
 
  private:
@@ -124,6 +171,16 @@ class ReadoutCompiler {
       throw MemoryLimitError(
           text(what, " needs ", bytes / kGibibyte, " GiB of memory; the limit is ", memory_limit_ / kGibibyte, " GiB"));
     }
+  }
+
+  /// With each expectation read from the sample's own ket.
+  Expr with_forms(const Expr& value) {
+    if (model().expectations.empty()) return value;
+    return rewritten({value}, [this](const Expr& e, const std::vector<Expr>& arguments) {
+      const bool is_expectation = e.op() == Op::kVariable && e.index() >= model().declared();
+      return is_expectation ? Expr::draw(form_of(model().expectations[e.index() - model().declared()]))
+                            : with_arguments(e, arguments);
+    })[0];
   }
 
   Expr hermitian_expectation(const OperatorSum& hermitian) {

@@ -68,7 +68,7 @@ class SlidingPlanner {
 
   [[nodiscard]] const std::vector<Expr>& expressions() const { return expressions_; }
 
-  /// For each surface: the time within which the switching would bring g to zero, or infinity if it does not attract.
+  /// For each surface: the time in which g would reach zero, or infinity if it does not attract.
   [[nodiscard]] const std::vector<Expr>& tests() const { return tests_; }
 
  private:
@@ -114,7 +114,7 @@ class SlidingPlanner {
       return;
     }
     const Expr flag = Expr::draw(extras_ + static_cast<int>(tests_.size()));
-    tests_.push_back(where(attracts, abs(g) / (below - above), kInfinity));
+    tests_.push_back(where(attracts, -g / where(g > 0, above, below), kInfinity));
     for (const std::size_t k : holders) {
       const Expr plus = on_side(expressions_[k], g, 1);
       const Expr minus = on_side(expressions_[k], g, -1);

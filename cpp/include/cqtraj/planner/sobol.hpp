@@ -54,7 +54,7 @@ inline SobolPlan plan_sobol(const Plan& plan) {
     coordinates[event] = out.coordinates++;
   };
   if (plan.start.kets.size() > 1) assign(kChoiceStream, false, 0);
-  for (int i = 0; i < plan.model.size() && out.coordinates < kMostCoordinates / 2; ++i) {
+  for (int i = 0; i < plan.model.declared() && out.coordinates < kMostCoordinates / 2; ++i) {
     const Distribution& law = plan.start.classical[i];
     if (std::holds_alternative<Samples>(law) && !out.of_stream.contains(2 * kRowStream)) assign(kRowStream, false, 0);
     if (std::holds_alternative<Normal>(law) || std::holds_alternative<Uniform>(law))
@@ -69,7 +69,7 @@ inline SobolPlan plan_sobol(const Plan& plan) {
       assign(kFirstShapeStream + noise, false, event);
     }
     if (!plan.jumps.channels.empty()) assign(kChoiceStream, true, event);
-    if (plan.jumps.channels.size() > 1) assign(kChoiceStream, false, event + 1);
+    if (plan.model.all_jumps().size() > 1) assign(kChoiceStream, false, event + 1);
     for (int i = 0; std::cmp_less(i, draws); ++i) assign(kFirstDrawStream + i, false, event + 1);
   }
   out.digits = sobol_digits(out.coordinates);

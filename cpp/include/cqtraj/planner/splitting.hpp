@@ -9,6 +9,7 @@
 #include "cqtraj/expr/bounds.hpp"
 #include "cqtraj/planner/resolution.hpp"
 #include "cqtraj/planner/timeline.hpp"
+#include "cqtraj/planner/triggers.hpp"
 
 namespace cqtraj::detail {
 
@@ -28,6 +29,7 @@ class SplittingPlanner {
       }
       for (const OperatorSum::Part& part : monitor.op.parts()) probes_.push_back(&part.matrix);
     }
+    for (int i = model_.declared(); i < model_.size(); ++i) driven.push_back(i);
     is_noisy_ = downstream_of(driven);
     for (const OperatorSum::Part& part : generator.parts()) {
       if (reads(part.coefficient, is_noisy_)) probes_.push_back(&part.matrix);
@@ -51,13 +53,18 @@ class SplittingPlanner {
     rates.push_back(has_ket_rates ? generator_.norm_bound() : 0);
     out.rates = Tape(rates, model_.size());
     std::vector<int> kicked;
-    for (const JumpChannel& jump : model_.jumps) {
-      for (const auto& [variable, change] : jump.move.change) kicked.push_back(variable);
+    for (const JumpChannel* jump : model_.all_jumps()) {
+      for (const auto& [variable, change] : jump->move.change) kicked.push_back(variable);
     }
     watched.push_back(rates[0]);
     const std::vector<bool> is_kicked = downstream_of(kicked);
     out.kicks_matter = std::any_of(watched.begin(), watched.end(), [&](const Expr& e) { return reads(e, is_kicked); });
-    out.jumps_matter = !plan_.jumps.channels.empty() && (out.kicks_matter || !probes_.empty());
+    const bool has_jumps = !plan_.jumps.channels.empty() || !model_.triggers.empty();
+    out.jumps_matter = has_jumps && (out.kicks_matter || !probes_.empty());
+    const auto is_constant = [](const Expr& e) { return e.is_constant(); };
+    if (!out.jumps_matter && watched.size() == 1 && std::all_of(rates.begin(), rates.end(), is_constant)) {
+      out.steps_per_measurement = 4;
+    }
     return out;
   }
 
@@ -124,24 +131,43 @@ class SplittingPlanner {
     functions = with_high_powers_marked(functions);
     out.functions = Tape(functions, model_.size());
     out.of_monitors = Tape({functions.begin(), functions.begin() + of_monitors}, model_.size());
+    std::vector<Expr> conditions;
+    for (const TriggerChannel& trigger : model_.triggers) conditions.push_back(trigger.when);
+    out.conditions = Tape(conditions, model_.size());
+    append(functions, conditions);
     append(moved, functions);
     plan_motion(variables_in(moved), out);
     return functions;
   }
 
-  void plan_motion(const std::vector<int>& variables, LookAheadPlan& out) const {
-    out.variables = variables;
+  void plan_motion(const std::vector<int>& watched, LookAheadPlan& out) const {
+    std::vector<int> reached = watched;
     std::vector<Expr> velocities;
-    std::vector<Expr> read;
-    for (const int variable : variables) {
-      velocities.push_back(model_.velocity[variable]);
-      read.push_back(Expr::variable(variable));
+    for (int remove = 0; remove <= 3; ++remove) {
+      out.upstream = reached;
+      velocities.clear();
+      for (const int variable : reached) velocities.push_back(model_.velocity[variable]);
+      std::vector<Expr> read = velocities;
+      for (const int variable : reached) read.push_back(Expr::variable(variable));
+      reached = variables_in(read);
     }
+    std::set_difference(reached.begin(), reached.end(), out.upstream.begin(), out.upstream.end(),
+                        std::back_inserter(out.still));
     out.velocities = Tape(velocities, model_.size());
-    append(read, velocities);
-    out.upstream = variables_in(read);
+    out.is_straight = std::all_of(velocities.begin(), velocities.end(), [](const Expr& e) { return e.is_constant(); });
     std::vector<Expr> motion;
-    for (const int variable : out.upstream) append(motion, {model_.velocity[variable], sum(variance_[variable])});
+    for (const int variable : out.upstream) {
+      out.is_watched.push_back(std::binary_search(watched.begin(), watched.end(), variable));
+      append(motion, {model_.velocity[variable], sum(variance_[variable])});
+    }
+    Expr until_drift_leads = kHuge;
+    for (const TriggerChannel& trigger : model_.triggers) {
+      for (const NoisyEdge& edge : noisy_edges(model_, trigger)) {
+        const Expr drift = derivatives_along({edge.g}, sparse(model_.velocity), 1)[0];
+        until_drift_leads = min(until_drift_leads, edge.variance / ((drift * drift) + 1e-200));
+      }
+    }
+    motion.push_back(until_drift_leads);
     out.motion = Tape(motion, model_.size());
   }
 

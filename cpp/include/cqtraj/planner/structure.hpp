@@ -49,6 +49,8 @@ struct Structure {
     for (const Requirement& requirement : model.requirements) equations.margins.push_back(requirement.margin);
     if (euler) {
       path = Path::kEuler;
+    } else if (!model.acting.empty()) {
+      obstacles.push_back({Obstacle::kExpectationsAct});
     } else if (shortcuts) {
       choose_path(model, start);
     } else {
@@ -118,10 +120,8 @@ struct Structure {
       return false;
     }
     const std::size_t before = obstacles.size();
-    for (const JumpChannel& jump : model.jumps) {
-      if (!LevelMap::fits(jump.op)) {
-        obstacles.push_back({Obstacle::kJumpSpreadsLevels, jump.source});
-      }
+    for (const JumpChannel* jump : model.all_jumps()) {
+      if (!LevelMap::fits(jump->op)) obstacles.push_back({Obstacle::kJumpSpreadsLevels, jump->source});
     }
     for (const MonitorChannel& monitor : model.monitors) {
       if (!monitor.op.empty()) {

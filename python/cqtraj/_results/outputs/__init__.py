@@ -1,23 +1,21 @@
 """One class for each kind of output."""
 
-from .bias import BiasOutput, FailedChecksOutput
+from .bias import BiasOutput, FailedChecksOutput, ReachOutput
 from .conditional import ConditionalOutput
+from .correlation import CorrelationOutput
 from .density import DensityOutput
+from .hybrid_state import HybridStateOutput
 from .moments import MomentsOutput
 from .output import Output
 from .rho import RhoOutput
+from .spectrum import OperatorSpectrumOutput, SpectrumOutput
 from .truncation import TruncationOutput
 
 #: In the order in which results show them.
 KINDS: dict[str, type[Output]] = {
     kind.kind: kind
     for kind in (
-        MomentsOutput,
-        ConditionalOutput,
-        DensityOutput,
-        RhoOutput,
-        TruncationOutput,
-        BiasOutput,
-        FailedChecksOutput,
+        *(MomentsOutput, ConditionalOutput, DensityOutput, HybridStateOutput, CorrelationOutput, SpectrumOutput),
+        *(OperatorSpectrumOutput, RhoOutput, TruncationOutput, BiasOutput, FailedChecksOutput, ReachOutput),
     )
 }

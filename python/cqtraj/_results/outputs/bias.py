@@ -35,8 +35,8 @@ class BiasOutput(Output):
     def names(job: Job) -> Iterable[str]:
         return MomentsOutput.names(job)
 
-    @staticmethod
-    def restore(name: str, read: Reader) -> Reals:
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
         return read(f"sums/paired_{name}")
 
     @cached_property
@@ -66,7 +66,8 @@ class BiasOutput(Output):
         if not found.pairs[-1]:
             return None
         name = self.name.ljust(self.job._longest_name)
-        return f"bias of {name} = {found.mean[-1]:.2g} ± {found.mean_stderr[-1]:.2g}, from {found.pairs[-1]:,.0f} finer runs"
+        value = f"{found.mean[-1]:.2g} ± {found.mean_stderr[-1]:.2g}"
+        return f"bias of {name} = {value}, from {found.pairs[-1]:,.0f} finer runs"
 
     def _at_all_times(self, values: NDArray[Any], missing: float) -> NDArray[Any]:
         """Of very many times, only every second, fourth or so is checked, counted back from the last."""
@@ -87,9 +88,31 @@ class FailedChecksOutput(Output):
     def names(job: Job) -> Iterable[str]:
         return [""]
 
-    @staticmethod
-    def restore(name: str, read: Reader) -> Reals:
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
         return read("sums/failed_checks")
 
     def stored(self) -> dict[str, Labelled]:
         return {"failed_checks": Labelled(("single",), self.sums)}
+
+
+class ReachOutput(Output):
+    """Its sums are the largest size that each quantity reached in a finer run, and then the number of those runs."""
+
+    kind, is_optional = "reach", True
+
+    @staticmethod
+    def names(job: Job) -> Iterable[str]:
+        return [""]
+
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
+        return read("sums/reach")
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        """On average over those runs."""
+        return dict(zip(MomentsOutput.names(self.job), self.sums[:-1] / (self.sums[-1] or 1), strict=True))
+
+    def stored(self) -> dict[str, Labelled]:
+        return {"reach": Labelled(("quantity",), self.sums)}

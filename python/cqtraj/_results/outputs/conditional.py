@@ -32,8 +32,8 @@ class ConditionalOutput(Output):
     def names(job: Job) -> Iterable[str]:
         return job.conditionals
 
-    @staticmethod
-    def restore(name: str, read: Reader) -> Reals:
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
         return read(f"sums/weighted_{name}")
 
     @cached_property

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ... import _core
 from ..._checks import Reals
 from ..._model.job import Job
+from ..._model.requests import Density
 from ..labelled import Labelled
 from .output import Output, Reader, join_parts
 
@@ -18,13 +19,15 @@ class DensityOutput(Output):
     """Its sums are [time, bin and then outside, parts and then the squared modulus]."""
 
     kind = "density"
+    #: What follows the bins.
+    matrix_axes: tuple[str, ...] = ()
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
-        return job.densities
+        return [name for name, item in job.densities.items() if isinstance(item, Density)]
 
-    @staticmethod
-    def restore(name: str, read: Reader) -> Reals:
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
         squares = read(f"sums/squares_{name}")
         outside = read(f"outside_{name}").reshape(len(squares), 1, -1)
         inside = read(f"density_{name}").reshape(len(squares), -1, outside.shape[-1])
@@ -58,9 +61,9 @@ class DensityOutput(Output):
             arrays[ends] = Labelled((ends,), edges)
             axes.append(centres)
         return arrays | {
-            f"density_{self.name}": Labelled(tuple(axes), self.weights),
-            f"binerr_{self.name}": Labelled(tuple(axes), self.stderr),
-            f"outside_{self.name}": Labelled(("time",), self.outside),
+            f"density_{self.name}": Labelled((*axes, *self.matrix_axes), self.weights),
+            f"binerr_{self.name}": Labelled((*axes, *self.matrix_axes), self.stderr),
+            f"outside_{self.name}": Labelled(("time", *self.matrix_axes), self.outside),
         }
 
     def stored(self) -> dict[str, Labelled]:
@@ -82,4 +85,4 @@ class DensityOutput(Output):
         Frames(self.name, self.job.times, self.weights, self.edges).draw(ax, -1)
 
     def _in_bins(self, values: NDArray[Any]) -> NDArray[Any]:
-        return values.reshape(len(self.sums), *(len(edges) - 1 for edges in self.edges.values()))
+        return values.reshape(len(self.sums), *(len(edges) - 1 for edges in self.edges.values()), *values.shape[2:])

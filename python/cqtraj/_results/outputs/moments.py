@@ -22,8 +22,8 @@ class MomentsOutput(Output):
     def names(job: Job) -> Iterable[str]:
         return (*job.model.names, *job.observables)
 
-    @staticmethod
-    def restore(name: str, read: Reader) -> Reals:
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
         return read(f"sums/moments_{name}")
 
     @cached_property

@@ -61,8 +61,8 @@ class Output:
         """Of the outputs of this kind that a job has."""
         raise NotImplementedError
 
-    @staticmethod
-    def restore(name: str, read: Reader) -> Reals:
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
         """The sums, from what `variables` and `stored` gave to a file."""
         raise NotImplementedError
 

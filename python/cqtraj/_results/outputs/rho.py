@@ -22,8 +22,8 @@ class RhoOutput(Output):
     def names(job: Job) -> Iterable[str]:
         return [""] * job.store_rho
 
-    @staticmethod
-    def restore(name: str, read: Reader) -> Reals:
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
         return read("rho")
 
     @cached_property

@@ -17,8 +17,8 @@ class TruncationOutput(Output):
     def names(job: Job) -> Iterable[str]:
         return [""] * bool(job.model.truncated)
 
-    @staticmethod
-    def restore(name: str, read: Reader) -> Reals:
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
         return read("sums/truncation")
 
     def stored(self) -> dict[str, Labelled]:

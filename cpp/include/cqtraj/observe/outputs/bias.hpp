@@ -3,41 +3,63 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
+#include <bit>
 #include <cstdint>
 #include <utility>
 #include <vector>
 
 #include "cqtraj/observe/outputs/moments.hpp"
+#include "cqtraj/observe/weighted_sums.hpp"
 
 namespace cqtraj::detail {
 
-/// One trajectory in 128 is checked, in runs that fill the widest batch. All are of the first group.
-struct CheckedShare {
-  std::uint64_t groups;
-  std::uint64_t run;
-  std::uint64_t period;  ///< from the start of one run to the next, in trajectories of that group
-
+/// The trajectories that are checked come in runs that fill the widest batch. All are of the first group.
+/// They are one in 128, or one in 512 under error control alone, whose pairs differ so little that few show a bias.
+/// Steps that the user chose may be far too long, so of the first 32,768 trajectories, one in 16 is then checked.
+class CheckedShare {
+ public:
   explicit CheckedShare(const Plan& plan)
-      : groups(plan.groups()), run(plan.is_wide() ? 32 : 8), period(128 * run / groups) {}
+      : groups_(plan.groups()),
+        run_(plan.is_wide() ? 32 : 8),
+        period_((plan.dt == 0 ? 512 : 128) * run_ / groups_),
+        early_period_(plan.dt == 0 || plan.splitting.is_adaptive || plan.sobol ? period_ : 16 * run_) {}
 
-  /// The bits that the index of a checked trajectory does not have.
-  [[nodiscard]] std::uint64_t other_bits() const { return ((period - run) * groups) + (groups - 1); }
+  [[nodiscard]] std::uint64_t run() const { return run_; }
+
+  template <int P>
+  [[nodiscard]] CQTRAJ_INLINE Mask lanes_of(const Batch<P>& batch) const {
+    const auto other_bits = [this](std::uint64_t period) { return ((period - run_) * groups_) + (groups_ - 1); };
+    return batch.random.lanes_without(other_bits(period_)) |
+           batch.random.lanes_without(other_bits(early_period_) | ~(kEarly - 1));
+  }
 
   /// As (first, count), among the given trajectories of one group.
   [[nodiscard]] std::vector<std::pair<std::uint64_t, std::uint64_t>> within(std::uint64_t first,
                                                                             std::uint64_t count) const {
     std::vector<std::pair<std::uint64_t, std::uint64_t>> found;
-    for (std::uint64_t done = 0; done < count && first % groups == 0;) {
-      const std::uint64_t place = ((first / groups) + done) % period;
-      if (place < run) found.emplace_back(first + (done * groups), std::min(run - place, count - done));
+    for (std::uint64_t done = 0; done < count && first % groups_ == 0;) {
+      const std::uint64_t index = first + (done * groups_);
+      const std::uint64_t period = index < kEarly ? early_period_ : period_;
+      const std::uint64_t place = index / groups_ % period;
+      if (place < run_) found.emplace_back(index, std::min(run_ - place, count - done));
       done += period - place;
     }
     return found;
   }
+
+ private:
+  static constexpr std::uint64_t kEarly = 1 << 15;
+
+  std::uint64_t groups_;
+  std::uint64_t run_;
+  std::uint64_t period_;  ///< from the start of one run to the next, in trajectories of the first group
+  std::uint64_t early_period_;
 };
 
 struct BiasOutput {
   static constexpr std::string_view kKind = "bias";
+  static constexpr std::string_view kReachKind = "reach";
   static constexpr std::string_view kFailuresKind = "failed checks";
 
   std::vector<Quantity> quantities;
@@ -45,7 +67,9 @@ struct BiasOutput {
   std::size_t stride = 1;  ///< between the output times that are checked, counted back from the last
   std::size_t times = 0;   ///< that are checked
   /// Each quantity has one, of [checked time, part, 2, WeightedMoment]. Both are of the mean of a pair: the first is
-  /// weighted by the pair's estimate of the bias, and the second by 1. An array that counts failures follows them.
+  /// weighted by the pair's estimate of the bias, and the second by 1. An array that counts failures follows them,
+  /// and one with the largest size of each quantity in a finer run, between the output times too, and then their
+  /// number.
   int first_array = 0;
 
   template <class Compiler>
@@ -62,6 +86,7 @@ struct BiasOutput {
           {kKind, quantity.name, Merge::kWeighted, {out.times, static_cast<std::size_t>(quantity.parts), 2, 9}});
     }
     compiler.array({kFailuresKind, "", Merge::kSum, {1}});
+    compiler.array({kReachKind, "", Merge::kSum, {out.quantities.size() + 1}});
     return {out};
   }
 
@@ -76,6 +101,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
       : output_(output),
         station_(station),
         share_(station.plan),
+        packs_(((output.times * output.columns) + kWidth - 1) / kWidth),
         // Halving the steps leaves a half of the bias at order one, a quarter at order two, and little at five.
         factor_(station.plan.path == Path::kEuler     ? 2
                 : station.plan.monitors.turns.empty() ? 32.0 / 31
@@ -86,76 +112,97 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
     is_refined_ = false;
     failures_ = 0;
     if (runs_.empty()) return false;
-    values_.resize(runs_.size() * share_.run * output_.times * output_.columns);
-    sums_.assign(2 * output_.times * output_.columns, WeightedMoment());
+    peaks_.assign(output_.quantities.size(), 0);
+    reach_.assign(peaks_.size() + 1, 0);
+    for (std::vector<Pack>& values : values_)
+      values.assign(runs_.size() * share_.run() * packs_, pack::broadcast(kNaN));
     return true;
   }
 
   bool begin_refined() override { return is_refined_ = true; }
   void on_refined_failure(std::uint64_t count) override { failures_ += static_cast<double>(count); }
 
-  Mask on_steps(Batch<P>& batch, Mask lanes, const IndexLanes<P>& /*first*/) override {
-    return runs_.empty() ? 0 : lanes & checked_lanes(batch);
+  Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& /*passed*/) override {
+    return runs_.empty() ? 0 : lanes & share_.lanes_of(batch);
   }
 
   void on_output(Batch<P>& batch, const Sample<P>& sample) override {
-    const Mask checked = checked_lanes(batch);
+    const Mask checked = share_.lanes_of(batch);
     const std::size_t last = station_.plan.times.size() - 1;
     for (const int lane : LanesOf(checked == 0 ? 0 : sample.valid)) {
       const auto source = static_cast<int>(sample.source[lane]);
       const std::size_t back = last - sample.output[lane];
       if ((checked & only(source)) == 0 || (back & (output_.stride - 1)) != 0) continue;
-      const std::size_t row = (output_.times - 1 - (back / output_.stride)) * output_.columns;
-      double* const values =
-          &values_[(place_of(batch.random.trajectory(source)) * output_.times * output_.columns) + row];
-      for (std::size_t column = 0; column < output_.columns; ++column) {
-        const double value = station_.values[column][lane];
-        if (is_refined_) {
-          const double middle = 0.5 * (values[column] + value);
-          sums_[2 * (row + column)].add(factor_ * (values[column] - value), middle);
-          sums_[(2 * (row + column)) + 1].add(1, middle);
-        } else {
-          values[column] = value;
-        }
-      }
+      const std::size_t row = output_.times - 1 - (back >> std::countr_zero(output_.stride));
+      Pack* const own = &values_.at(is_refined_ ? 1 : 0)[place_of(batch.random.trajectory(source)) * packs_];
+      double* const values = reinterpret_cast<double*>(own) + (row * output_.columns);
+      for (std::size_t column = 0; column < output_.columns; ++column) values[column] = station_.values[column][lane];
+    }
+  }
+
+  void on_progress(const Sample<P>& sample) override {
+    for (std::size_t k = 0; k < peaks_.size(); ++k) {
+      const Quantity& quantity = output_.quantities[k];
+      const Lanes<P> size =
+          max(abs(station_.values[quantity.output]), abs(station_.values[quantity.output + quantity.parts - 1]));
+      peaks_[k].set(sample.valid & (size < kLargestValue), max(size, peaks_[k]));
+    }
+  }
+
+  void on_finish(Batch<P>& /*batch*/, Mask lanes) override {
+    for (const int lane : LanesOf(is_refined_ ? lanes : 0)) {
+      for (std::size_t k = 0; k < peaks_.size(); ++k) reach_[k] += std::exchange(peaks_[k][lane], 0);
+      ++reach_.back();
     }
   }
 
   bool end(BlockSums& sums) override {
     if (runs_.empty()) return true;
-    int array = output_.first_array;
-    std::vector<WeightedMoment> own;
-    for (const Quantity& quantity : output_.quantities) {
-      own.clear();
-      for (std::size_t row = quantity.output; 2 * row < sums_.size(); row += output_.columns) {
-        own.insert(own.end(), &sums_[2 * row], &sums_[2 * row] + (2 * quantity.parts));
+    WeightedSums weighted(packs_ * kWidth);
+    WeightedSums plain = weighted;
+    for (std::size_t first = 0; first < values_[0].size(); first += packs_) {
+      for (std::size_t k = 0; k < packs_; ++k) {
+        const Pack middle = 0.5 * (values_[0][first + k] + values_[1][first + k]);
+        const Mask paired = pack::equal(middle, middle);
+        weighted.add(k, paired, factor_ * (values_[0][first + k] - values_[1][first + k]), middle);
+        plain.add(k, paired, pack::broadcast(1), middle);
       }
-      sums.arrays[array++] = Increments::of(own);
+    }
+    int array = output_.first_array;
+    for (const Quantity& quantity : output_.quantities) {
+      std::vector<double>& own = sums.arrays[array++].values;
+      for (std::size_t row = 0; row < output_.times; ++row) {
+        for (int part = 0; part < quantity.parts; ++part) {
+          for (const WeightedSums* side : {&weighted, &plain})
+            side->read((row * output_.columns) + quantity.output + part, own);
+        }
+      }
     }
     sums.arrays[array].values = {failures_};
+    sums.arrays[array + 1].values = reach_;
     return true;
   }
 
  private:
-  [[nodiscard]] Mask checked_lanes(const Batch<P>& batch) const {
-    return batch.random.lanes_without(share_.other_bits());
-  }
-
   /// Among the checked trajectories of the block.
   [[nodiscard]] std::size_t place_of(std::uint64_t trajectory) const {
-    const std::uint64_t cycle = share_.period * share_.groups;
-    return (((trajectory / cycle) - (runs_.front().first / cycle)) * share_.run) + (trajectory % cycle / share_.groups);
+    std::size_t run = runs_.size() - 1;
+    while (runs_[run].first > trajectory) --run;
+    return (run * share_.run()) + ((trajectory - runs_[run].first) >> std::countr_zero(station_.plan.groups()));
   }
 
   const BiasOutput& output_;
   const Station<P>& station_;
   CheckedShare share_;
+  std::size_t packs_;  ///< of one trajectory's values
   double factor_;
   std::vector<std::pair<std::uint64_t, std::uint64_t>> runs_;
   bool is_refined_ = false;
   double failures_ = 0;
-  std::vector<double> values_;  ///< [trajectory, checked time, column], from the run itself
-  std::vector<WeightedMoment> sums_;
+  std::vector<Lanes<P>> peaks_;
+  std::vector<double> reach_;
+  /// [trajectory, checked time, column], from the run itself and from the finer one; NaN where there is none.
+  std::array<std::vector<Pack>, 2> values_;
 };
 
 }  // namespace cqtraj::detail

@@ -47,13 +47,13 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
       if (index < output_.from) continue;
       Trajectory& kept = kept_.emplace_back();
       kept.index = index;
-      kept.z.resize(times, plan.model.size());
+      kept.z.resize(times, plan.model.declared());
       kept.psi.resize(times, plan.model.dim);
     }
     return !kept_.empty();
   }
 
-  Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const IndexLanes<P>& /*first*/) override {
+  Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const Passed<P>& /*passed*/) override {
     return kept_.empty() ? 0 : lanes;
   }
 
@@ -64,7 +64,7 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
       station_.ket.load(sample, lane);
       const auto time = static_cast<Eigen::Index>(sample.output[lane]);
       kept->psi.row(time) = station_.ket.vector();
-      for (int i = 0; i < std::ssize(sample.z); ++i) kept->z(time, i) = sample.z[i][lane];
+      for (int i = 0; i < kept->z.cols(); ++i) kept->z(time, i) = sample.z[i][lane];
     }
   }
 

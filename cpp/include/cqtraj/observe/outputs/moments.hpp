@@ -49,7 +49,7 @@ struct MomentsOutput {
     }
     compiler.reserve(static_cast<double>(out.columns * sizeof(Moment)),
                      text("the moments of ", out.quantities.size(), " observables"));
-    out.piecewise = compiler.piecewise();
+    out.piecewise = compiler.piecewise(0, {});
     return {out};
   }
 
@@ -76,9 +76,9 @@ class MomentsOutput::Accumulator final : public detail::Accumulator<P> {
     return care_ != Care::kPiecewise;
   }
 
-  Mask on_steps(Batch<P>& batch, Mask lanes, const IndexLanes<P>& first) override {
+  Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& passed) override {
     if (care_ != Care::kPiecewise) return lanes;
-    piecewise_->add(batch, lanes, first, station_.ket);
+    piecewise_->add(batch, lanes, passed.first, station_.ket);
     return 0;
   }
 

@@ -30,7 +30,7 @@ class TruncationOutput::Accumulator final : public detail::Accumulator<P> {
   Accumulator(const TruncationOutput& output, const Station<P>& /*station*/) : array_(output.array) {}
 
   bool begin(const BlockStart& /*block*/) override { return false; }
-  Mask on_steps(Batch<P>& /*batch*/, Mask /*lanes*/, const IndexLanes<P>& /*first*/) override { return 0; }
+  Mask on_steps(Batch<P>& /*batch*/, Mask /*lanes*/, const Passed<P>& /*passed*/) override { return 0; }
 
   void on_finish(Batch<P>& batch, Mask lanes) override {
     for (const int lane : LanesOf(lanes)) total_ += batch[Scalar::kTopPopulation][lane];

@@ -11,8 +11,8 @@
 
 namespace cqtraj::detail {
 
-inline Spectrum diagonalise(const Matrix& generator, std::vector<std::vector<int>> sets) {
-  Spectrum out;
+inline Modes diagonalise(const Matrix& generator, std::vector<std::vector<int>> sets) {
+  Modes out;
   for (std::vector<int>& levels : sets) {
     const Eigensystem system = eigensystem(block_of(generator, levels));
     if (!(system.condition < 1e12)) return {{}, {}, kInfinity};
@@ -29,17 +29,17 @@ inline Spectrum diagonalise(const Matrix& generator, std::vector<std::vector<int
 }
 
 /// The last few are kept, since a program often runs one model again and again.
-inline std::shared_ptr<const Spectrum> spectrum_of(const Matrix& generator, std::vector<std::vector<int>> sets) {
+inline std::shared_ptr<const Modes> modes_of(const Matrix& generator, std::vector<std::vector<int>> sets) {
   constexpr std::size_t kKept = 4;
   static std::mutex mutex;
-  static std::list<std::pair<Fingerprint, std::shared_ptr<const Spectrum>>> recent;
+  static std::list<std::pair<Fingerprint, std::shared_ptr<const Modes>>> recent;
   Fingerprint key = fingerprint_of(generator);
   {
     const std::scoped_lock lock(mutex);
     const auto found = std::find_if(recent.begin(), recent.end(), [&](const auto& item) { return item.first == key; });
     if (found != recent.end()) return found->second;
   }
-  auto made = std::make_shared<const Spectrum>(diagonalise(generator, std::move(sets)));
+  auto made = std::make_shared<const Modes>(diagonalise(generator, std::move(sets)));
   const std::scoped_lock lock(mutex);
   recent.emplace_front(key, made);
   recent.resize(std::min(recent.size(), kKept));
@@ -50,6 +50,8 @@ inline std::shared_ptr<const Spectrum> spectrum_of(const Matrix& generator, std:
 struct Workload {
   /// A set-up counts as shared by a thousand trajectories. The choice may not depend on their true number.
   static constexpr double kPacks = 125;
+  /// A larger one would take over a minute to diagonalise.
+  static constexpr std::size_t kLargestBlock = 1024;
 
   double levels;
   double outputs;
@@ -70,11 +72,12 @@ struct Workload {
 
   [[nodiscard]] double by_series(double product) const {
     const double sum = 60 * levels;
-    return (((radians / 4) + jumps + stops + 1) * ((SeriesPlan::kHighestOrder * product) + sum)) +
-           (((4 * jumps) + outputs) * sum);
+    // Between monitor steps it needs about a quarter of its terms.
+    const double steps = (radians / 4) + jumps + (stops / 4) + 1;
+    return (steps * ((SeriesPlan::kHighestOrder * product) + sum)) + (((4 * jumps) + outputs) * sum);
   }
 
-  [[nodiscard]] double by_spectrum(const std::vector<std::vector<int>>& sets) const {
+  [[nodiscard]] double by_modes(const std::vector<std::vector<int>>& sets) const {
     double product = 0;
     double set_up = 0;
     for (const std::vector<int>& set : sets) {
@@ -88,26 +91,20 @@ struct Workload {
 };
 
 /// Null if the series would be quicker, or if rounding would show.
-inline std::shared_ptr<const Spectrum> plan_spectrum(const OperatorSum& generator, Plan& plan) {
-  static constexpr std::size_t kLargestBlock = 1024;
+inline std::shared_ptr<const Modes> plan_modes(const OperatorSum& generator, Plan& plan) {
   // Without jumps to end it, a decay could leave nothing of the ket but rounding.
   const bool decays_for_ever = plan.jumps.channels.empty() && !plan.model.decay.empty();
   if (!generator.varying_coefficients().empty() || decays_for_ever) return nullptr;
   const Matrix& matrix = generator.parts().front().matrix;
   std::vector<std::vector<int>> sets = connected_levels(matrix);
-  if (std::any_of(sets.begin(), sets.end(), [](const auto& set) { return set.size() > kLargestBlock; })) return nullptr;
-  const Workload work(plan, matrix);
-  const char* force = std::getenv("CQ_SPECTRAL");
-  if (force)
-    fprintf(stderr, "spectral %g series %g jumps %g radians %g\n", work.by_spectrum(sets),
-            work.by_series(RowOperator(generator, RowOperator::Rows::kAll).cost()), work.jumps, work.radians);
-  if (force ? force[0] == '0'
-            : work.by_spectrum(sets) >= work.by_series(RowOperator(generator, RowOperator::Rows::kAll).cost()))
+  if (std::any_of(sets.begin(), sets.end(), [](const auto& set) { return set.size() > Workload::kLargestBlock; }))
     return nullptr;
-  std::shared_ptr<const Spectrum> spectrum = spectrum_of(matrix, std::move(sets));
+  const Workload work(plan, matrix);
+  if (work.by_modes(sets) >= work.by_series(RowOperator(generator, RowOperator::Rows::kAll).cost())) return nullptr;
+  std::shared_ptr<const Modes> modes = modes_of(matrix, std::move(sets));
   // The factors give A to within its condition times the rounding of its size, and that error acts all through the run.
-  const double error = spectrum->condition * kEpsilon * (10 + (spectrum->radius * plan.span()));
-  if (error <= std::max(plan.accuracy.rtol, 1e-11)) return spectrum;
+  const double error = modes->condition * kEpsilon * (10 + (modes->radius * plan.span()));
+  if (error <= std::max(plan.accuracy.rtol, 1e-11)) return modes;
   plan.obstacles.push_back({Obstacle::kIllConditioned});
   return nullptr;
 }

@@ -7,7 +7,7 @@
 
 namespace cqtraj::detail {
 
-struct Spectrum {
+struct Modes {
   /// Levels that A connects, such as those of one parity.
   struct Block {
     std::vector<int> levels;

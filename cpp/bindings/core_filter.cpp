@@ -1,0 +1,1 @@
+#include "cqtraj/filter/filter.hpp"  // IWYU pragma: keep

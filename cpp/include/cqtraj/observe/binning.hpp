@@ -1,0 +1,76 @@
+// Bins in one or more classical variables.
+#pragma once
+
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/batch/sample.hpp"
+#include "cqtraj/lanes/grid.hpp"
+
+namespace cqtraj::detail {
+
+struct Axis {
+  int variable;
+  Grid edges;
+  double size = static_cast<double>(bins());
+
+  [[nodiscard]] std::size_t bins() const { return edges.points().size() - 1; }
+
+  /// The bins of values between the outer edges.
+  template <int P>
+  [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Lanes<P>& x) const {
+    return min(edges.count_up_to(x), size) - 1;
+  }
+};
+
+struct Binning {
+  std::vector<Axis> axes;
+  std::size_t bins = 1;
+
+  /// It reserves the memory for so many numbers in each bin.
+  template <class Compiler>
+  Binning(const std::vector<std::pair<Expr, std::vector<double>>>& given, double numbers, const std::string& label,
+          Compiler& compiler) {
+    if (given.empty()) throw InputError(label + ".bins needs at least one variable");
+    double count = 1;
+    for (const auto& [variable, edges] : given) {
+      const int index = compiler.variable(variable, label + ".bins");
+      axes.push_back(make_axis(index, edges, text(label, ".bins['", compiler.model().variables[index], "']")));
+      count *= axes.back().size;
+    }
+    compiler.reserve((count + 1) * numbers * sizeof(double), text(label, " with ", count, " bins"));
+    bins = static_cast<std::size_t>(count);
+  }
+
+  /// The last variable counts fastest, and one further bin stands for all that is outside.
+  template <int Q, class Coordinate>
+  CQTRAJ_INLINE Lanes<Q> find(Coordinate coordinate) const {
+    Mask inside = Lanes<Q>::kAll;
+    Lanes<Q> bin = 0;
+    for (const Axis& axis : axes) {
+      const Lanes<Q> x = coordinate(axis);
+      inside &= (x >= axis.edges.front()) & (x <= axis.edges.back());
+      bin = fma(bin, axis.size, axis.find(x));
+    }
+    return select(inside, bin, static_cast<double>(static_cast<std::int64_t>(bins)));
+  }
+
+  template <int P>
+  [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Sample<P>& sample) const {
+    return find<P>([&](const Axis& axis) { return sample.z[axis.variable]; });
+  }
+
+ private:
+  static Axis make_axis(int variable, const std::vector<double>& edges, const std::string& label) {
+    if (edges.size() < 2) throw InputError(label + " needs at least two edges");
+    for (std::size_t i = 1; i < edges.size(); ++i) {
+      if (!(edges[i] > edges[i - 1])) {
+        throw InputError(text(label, " must increase and hold no NaN, but ", edges[i], " follows ", edges[i - 1]));
+      }
+    }
+    return {variable, Grid(edges)};
+  }
+};
+
+}  // namespace cqtraj::detail

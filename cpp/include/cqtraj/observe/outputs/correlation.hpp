@@ -1,0 +1,84 @@
+// <a(t) b(t₀)>.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "cqtraj/observe/history.hpp"
+#include "cqtraj/observe/request.hpp"
+
+namespace cqtraj::detail {
+
+struct CorrelationOutput {
+  static constexpr std::string_view kKind = "correlation";
+
+  HistoryPlan history;
+  int array = 0;  ///< of [time from t₀ on, real or imaginary part, Moment]
+
+  template <class Compiler>
+  static std::vector<CorrelationOutput> plan(const Request& request, Compiler& compiler) {
+    std::vector<CorrelationOutput> outputs;
+    for (const Correlation& correlation : request.correlations) {
+      const std::string label = text("correlations['", correlation.name, "']");
+      HistoryPlan history = compiler.history_from(correlation.at, label);
+      const OperatorSum b = compiler.op(correlation.b, label + ".b");
+      if (b.all_of(is_uniform)) {
+        history.followed = compiler.expectation("", correlation.a, label + ".a");
+        history.factor = compiler.expectation("", correlation.b, label + ".b");
+      } else {
+        history.regression = compiler.regression(compiler.op(correlation.a, label + ".a"), b, history.first, label);
+      }
+      const int array = compiler.array({kKind, correlation.name, Merge::kMoments, {history.times, 2, 3}, true});
+      outputs.push_back({std::move(history), array});
+    }
+    return outputs;
+  }
+
+  template <int P>
+  class Accumulator;
+};
+
+template <int P>
+class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
+ public:
+  Accumulator(const CorrelationOutput& output, const Station<P>& station)
+      : HistoryAccumulator<P>(output.history, station), output_(output) {}
+
+  bool begin(const BlockStart& /*block*/) override {
+    moments_.assign(2 * output_.history.times, Moment());
+    count_ = 0;
+    return true;
+  }
+
+  bool end(BlockSums& sums) override {
+    this->flush();
+    for (Moment& moment : moments_) {
+      moment.squares = std::max(moment.squares - (moment.offset * moment.offset / count_), 0.0);
+      moment.offset /= count_;
+    }
+    sums.arrays[output_.array] = Increments::of(moments_);
+    return true;
+  }
+
+ private:
+  /// Until the end, a Moment holds the plain sums of the distances from its centre.
+  void add(std::span<const typename HistoryAccumulator<P>::History> /*histories*/,
+           std::span<const Series> products) override {
+    for (const Series& product : products) {
+      for (std::size_t k = 0; k < moments_.size(); ++k) {
+        const double value = (k % 2 == 0 ? product.re : product.im)[k / 2];
+        Moment& moment = moments_[k];
+        if (count_ == 0) moment.centre = value;
+        moment.offset += value - moment.centre;
+        moment.squares += (value - moment.centre) * (value - moment.centre);
+      }
+      ++count_;
+    }
+  }
+
+  const CorrelationOutput& output_;
+  std::vector<Moment> moments_;
+  double count_ = 0;
+};
+
+}  // namespace cqtraj::detail

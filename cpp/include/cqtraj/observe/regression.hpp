@@ -1,0 +1,88 @@
+// The quantum regression theorem, trajectory by trajectory, in a doubled Hilbert space (Breuer, Kappler and
+// Petruccione, 1997).
+//
+// From the time t₀ on, a second run follows the pair (ψ, bψ) as one ket, with every operator acting on both halves.
+// Then <a(t) b(t₀)> is the mean of <first|a|second>. Both halves have the same weight, so steps resolve both, and the
+// estimate is bounded. The run that it branches from is left as it is.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "cqtraj/batch/kets.hpp"
+#include "cqtraj/drive/stepper.hpp"
+#include "cqtraj/observe/series.hpp"
+
+namespace cqtraj::detail {
+
+struct RegressionPlan {
+  std::shared_ptr<const Plan> doubled;
+  RowOperator a;
+  Tape coefficients;  ///< of a
+  std::vector<Matrix> b;
+  int first_of_b;  ///< the place of its coefficients among the readout's values
+};
+
+class Regression {
+ public:
+  Regression() = default;
+  Regression(const Regression&) = delete;
+  Regression& operator=(const Regression&) = delete;
+  virtual ~Regression() = default;
+
+  /// Writes <first|a|second> at every time, for each of the states.
+  virtual void run(std::span<const Continuation> states, std::span<Series> out) = 0;
+};
+
+template <int P>
+class LaneRegression final : public Regression, private Listener<P> {
+ public:
+  LaneRegression(const RegressionPlan& plan, std::uint64_t seed, const std::atomic<bool>& cancelled)
+      : plan_(plan),
+        batch_(*plan.doubled, seed, cancelled),
+        coefficients_(plan.coefficients),
+        stepper_(make_stepper<P>(batch_, *this)) {}
+
+  void run(std::span<const Continuation> states, std::span<Series> out) override {
+    batch_.continuations = states;
+    out_ = out;
+    stepper_->run(0, states.size());
+  }
+
+ private:
+  [[nodiscard]] Detail detail() const override { return Detail::kAmplitudes; }
+  Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const Passed<P>& /*passed*/) override { return lanes; }
+  void on_jumps(Batch<P>& /*batch*/, const Jumps<P>& /*jumps*/) override {}
+  void on_finish(Batch<P>& /*batch*/, Mask /*lanes*/) override {}
+
+  void on_output(Batch<P>& batch, const Sample<P>& sample) override {
+    coefficients_.run(sample.time, sample.z.data());
+    ComplexLanes<P> total{0, 0};
+    const ComplexLanes<P>* const first = sample.amplitude.data();
+    for_each_row(plan_.a, coefficients_.from(0), first + (sample.amplitude.size() / 2),
+                 [&](int row, const ComplexLanes<P>& value) { total = total + (conj(first[row]) * value); });
+    for (const int lane : LanesOf(sample.valid)) {
+      const auto source = static_cast<int>(sample.source[lane]);
+      if (!std::isfinite(total.re[lane] + total.im[lane])) batch.fail(source, "a correlation is not finite");
+      out_[batch.place[source]].re[sample.output[lane]] = total.re[lane];
+      out_[batch.place[source]].im[sample.output[lane]] = total.im[lane];
+    }
+  }
+
+  const RegressionPlan& plan_;
+  Batch<P> batch_;
+  Evaluator<Lanes<P>> coefficients_;
+  std::unique_ptr<Stepper<P>> stepper_;
+  std::span<Series> out_;
+};
+
+template <class = void>
+std::unique_ptr<Regression> make_regression(const RegressionPlan& plan, std::uint64_t seed,
+                                            const std::atomic<bool>& cancelled) {
+  // Its random numbers are independent of those that led to its start.
+  const std::uint64_t other = seed ^ 0x5851F42D4C957F2D;
+  if (plan.doubled->is_wide()) return std::make_unique<LaneRegression<kWide>>(plan, other, cancelled);
+  return std::make_unique<LaneRegression<kNarrow>>(plan, other, cancelled);
+}
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,18 @@
+// A complex value of one trajectory, at consecutive output times.
+#pragma once
+
+#include <vector>
+
+#include "cqtraj/lanes/lanes.hpp"
+
+namespace cqtraj::detail {
+
+/// It is padded with zeros to whole packs.
+struct Series {
+  std::vector<double> re;
+  std::vector<double> im;
+
+  explicit Series(std::size_t times = 0) : re((times + 7) / 8 * 8), im(re) {}
+};
+
+}  // namespace cqtraj::detail

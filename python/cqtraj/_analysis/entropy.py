@@ -1,0 +1,89 @@
+"""The entropy and the purity of a hybrid state, corrected for the few trajectories in each bin."""
+
+import warnings
+
+import numpy as np
+from scipy import special
+
+from .._checks import Complexes, Reals, as_instance, choice
+from .._errors import AccuracyWarning, InputError
+from .._results.outputs.hybrid_state import HybridStateOutput, unpacked
+from .._results.result import Result
+
+#: The share of the weight, and the correction in nats, beyond which an estimate is not to be trusted.
+_MOST_UNKNOWN = 0.02
+
+
+def _state(result: Result, name: str) -> HybridStateOutput:
+    states = as_instance(result, Result, "result")._each(HybridStateOutput, lambda output: output)
+    if name not in states and name in result.density:
+        raise InputError(f"{name!r} is a Density, but this needs densities={{{name!r}: HybridState(bins)}}")
+    return states[choice(name, states, "name", "HybridState")]
+
+
+def _counts(state: HybridStateOutput, matrices: Complexes) -> Reals:
+    """Each trajectory adds a matrix of trace 1."""
+    return np.asarray(np.rint(state.count * np.trace(matrices, axis1=-2, axis2=-1).real))
+
+
+def _warn_where(state: HybridStateOutput, what: str, amounts: Reals, words: str) -> None:
+    if amounts.max() > _MOST_UNKNOWN:
+        where = f"the {what} of {state.name!r} is not reliable at t = {state.job.times[amounts.argmax()]:g}"
+        warnings.warn(f"{where}: {words.format(amounts.max())}", AccuracyWarning, stacklevel=4)
+
+
+def _warn_of_gaps(state: HybridStateOutput, what: str, counts: Reals) -> None:
+    """The share in bins of one trajectory is also, by Good and Turing, that of the bins which none has reached."""
+    lone = (counts[:, :-1] == 1).sum(axis=1) / state.count
+    _warn_where(
+        state, what, lone, "{:.0%} of the trajectories are alone in their bins; use more of them, or wider bins"
+    )
+    _warn_where(state, what, counts[:, -1] / state.count, "{:.0%} of the trajectories are outside the bins")
+
+
+def _von_neumann(matrices: Complexes) -> Reals:
+    values = np.linalg.eigvalsh(matrices).clip(0)
+    return np.asarray(special.entr(values / np.maximum(values.sum(axis=-1, keepdims=True), 1e-300)).sum(axis=-1))
+
+
+def entropy(result: Result, name: str) -> Reals:
+    """−∫ Tr ρ ln ρ dz of a HybridState over time, in nats (arXiv:2504.10587).
+
+    ρ is taken as even within each bin. The result is the differential entropy of the binned variables, plus the mean
+    von Neumann entropy of the state given them. The first has Grassberger's correction for small counts, and the second
+    is extrapolated from the even and the odd trajectories. It gives an AccuracyWarning where those cannot be trusted.
+    """
+    state = _state(result, name)
+    sizes = np.prod(np.meshgrid(*map(np.diff, state.edges.values()), indexing="ij"), axis=0).ravel()
+    if not np.isfinite(sizes).all():
+        raise InputError(f"the hybrid state {name!r} has a bin without end, whose entropy is infinite")
+    every = _counts(state, state.matrices)
+    _warn_of_gaps(state, "entropy", every)
+    counts = np.maximum(every[:, :-1], 1)
+    logarithms = special.digamma(counts) + (-1) ** counts / 2 * (
+        special.digamma((counts + 1) / 2) - special.digamma(counts / 2)
+    )
+    plain, halves = _von_neumann(state.matrices[:, :-1]), unpacked(state.sums[:, :-1, :2])
+    # The bias of n trajectories goes as 1/n, so the halves together fall short by twice what the whole does.
+    correction = plain - (_counts(state, halves) * _von_neumann(halves)).sum(axis=-1) / counts
+    weights = every[:, :-1] / np.maximum(every[:, :-1].sum(axis=1, keepdims=True), 1)
+    few = "its bins hold too few trajectories for so mixed a state, and the correction is uncertain by {:.2g}; use more, or wider bins"
+    _warn_where(state, "entropy", (weights * correction).sum(axis=1) / 3, few)
+    inside = np.log(np.maximum(every[:, :-1].sum(axis=1, keepdims=True), 1))
+    total = (weights * (np.log(sizes) + inside - logarithms + plain + correction)).sum(axis=1)
+    return np.where(weights.any(axis=1), total, np.nan)
+
+
+def purity(result: Result, name: str) -> Reals:
+    """∫ Tr ρ² / Tr ρ dz of a HybridState over time. It is 1 where the bin fixes ψ.
+
+    It is the mean of |⟨ψ|ψ′⟩|² over different trajectories in one bin, which has no bias. A bin with a single one
+    says nothing, and it gives an AccuracyWarning if there are many such.
+    """
+    state = _state(result, name)
+    every = _counts(state, state.matrices)
+    _warn_of_gaps(state, "purity", every)
+    counts = np.where(every[:, :-1] > 1, every[:, :-1], 0)
+    overlaps = (abs(state.count * state.matrices[:, :-1]) ** 2).sum(axis=(-1, -2)) - counts
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.where(counts > 0, overlaps / (counts - 1), 0).sum(axis=1) / counts.sum(axis=1))

@@ -1,0 +1,63 @@
+"""What the kets of one kept trajectory give."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _core
+from .._checks import Reals, as_count
+from .._errors import InputError
+from .._model.expression import compile_expression
+from .._model.matrix import Matrix
+from .._model.model import Model
+from .._model.operator import Operator
+from .._model.parser import Scope
+from .._results.trajectory import Trajectory
+
+
+def _overlap(kept: Trajectory, matrix: Matrix | None, label: str) -> NDArray[Any]:
+    if matrix is None:
+        return np.ones(len(kept.times))
+    if matrix.shape[0] != kept.psi.shape[1]:
+        raise InputError(f"{label} has shape {matrix.shape}, but the model's dimension is {kept.psi.shape[1]}")
+    return np.asarray((kept.psi[:, matrix.rows].conj() * kept.psi[:, matrix.columns]) @ matrix.values)
+
+
+def _sum_of_terms(kept: Trajectory, operator: Operator, scope: Scope, columns: list[Reals], label: str) -> NDArray[Any]:
+    total = np.zeros(len(kept.times), dtype=complex)
+    for coefficient, matrix in operator:
+        value = compile_expression(coefficient, scope, label)
+        parts = _core.Function([value, _core.apply("imag", [value])], len(columns)).along(
+            kept.times, np.transpose(columns)
+        )
+        total += parts @ [1, 1j] * _overlap(kept, matrix, label)
+    return total
+
+
+def expectation_along(kept: Trajectory, operator: Operator, label: str) -> NDArray[Any]:
+    """⟨operator⟩ at each output time. It is real if its imaginary part is mere rounding."""
+    model = kept._job.model if kept._job else Model(variables=list(kept.z))
+    columns, values = list(kept.z.values()), dict(model._scope.values)
+    for name, expected in model.expectations.items():
+        known = _sum_of_terms(kept, expected, model._scope, columns, label)
+        real, imaginary = (_core.Expr.variable(len(columns) + k) for k in (0, 1))
+        is_real = abs(known.imag).max() <= 1e-12 * abs(known).max()
+        values[name] = real if is_real else _core.apply("+", [real, _core.apply("*", [_core.Expr(1j), imaginary])])
+        columns += [known.real, known.imag]
+    total = _sum_of_terms(kept, operator, Scope(values, model._scope.tables), columns, label)
+    return total.real if abs(total.imag).max() <= 1e-12 * abs(total).max() else total
+
+
+def bloch_vectors(kept: Trajectory, subsystem: int | None) -> Reals:
+    """⟨σx⟩, ⟨σy⟩ and ⟨σz⟩ of one qubit, as [time, 3]."""
+    dims = kept._job.model.dims if kept._job else kept.psi.shape[1:]
+    if subsystem is None and dims.count(2) != 1:
+        raise InputError(f"the Bloch sphere shows one qubit, but the model's dims are {dims}; give dims and subsystem")
+    place = dims.index(2) if subsystem is None else as_count(subsystem, "subsystem", 0, len(dims) - 1)
+    if dims[place] != 2:
+        raise InputError(f"subsystem {place} has {dims[place]} levels, and is no qubit")
+    kets = kept.psi.reshape(len(kept.times), prod(dims[:place]), 2, -1)
+    rho = np.einsum("taib,tajb->tij", kets, kets.conj())
+    return np.column_stack([2 * rho[:, 1, 0].real, 2 * rho[:, 1, 0].imag, (rho[:, 0, 0] - rho[:, 1, 1]).real])

@@ -1,0 +1,70 @@
+"""A correlation between two times."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import _core
+from ..._checks import Reals
+from ..._model.job import Job
+from ..labelled import Labelled
+from .moments import MomentsOutput
+from .output import Output, Reader
+
+
+class CorrelationOutput(Output):
+    """Its sums are those of a complex mean, from its own first time on."""
+
+    kind, rule = "correlation", _core.MOMENTS
+
+    @staticmethod
+    def names(job: Job) -> Iterable[str]:
+        return job.correlations
+
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
+        return read(f"sums/correlated_{name}")
+
+    @cached_property
+    def value(self) -> NDArray[Any]:
+        """It is real where both factors are real expressions."""
+        item, mean = self.job.correlations[self.name], self._moments.mean
+        is_classical = all(matrix is None for _, matrix in (*item.a, *item.b))
+        return self._at_all_times(mean.real if is_classical and not mean.imag.any() else mean)
+
+    @cached_property
+    def stderr(self) -> Reals:
+        return self._at_all_times(self._moments.stderr)
+
+    def variables(self) -> dict[str, Labelled]:
+        return {
+            f"corr_{self.name}": Labelled(("time",), self.value),
+            f"correrr_{self.name}": Labelled(("time",), self.stderr),
+        }
+
+    def stored(self) -> dict[str, Labelled]:
+        return {f"correlated_{self.name}": Labelled((f"delays_{len(self.sums)}", "parts_2", "moment"), self.sums)}
+
+    def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
+        return {f"correlation {self.name}": (self.value, self.stderr)}
+
+    def summary(self) -> str:
+        return f"correlation {self.name} from t = {self.job.times[-len(self.sums)]:g}: {self.value[-1]:.6g} ± {self.stderr[-1]:.2g}"
+
+    def draw(self, ax: Any, sigmas: float = 2) -> None:
+        from ..._drawing import draw_series, plain
+
+        draw_series(ax, self.job.times, {self.name: (self.value, self.stderr)}, sigmas)
+        ax.set_ylabel(plain(f"correlation {self.name}"))
+
+    @cached_property
+    def _moments(self) -> MomentsOutput:
+        return MomentsOutput(
+            self.job, self.name, self.sums, self.count, [(part.sums, part.count) for part in self.scrambles]
+        )
+
+    def _at_all_times(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.concatenate([np.full(len(self.job.times) - len(values), np.nan), values])

@@ -1,0 +1,65 @@
+"""The hybrid state itself, in each bin of some classical variables."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import _core
+from ..._checks import Complexes, Reals
+from ..._model.job import Job
+from ..._model.requests import HybridState
+from ..labelled import Labelled
+from .density import DensityOutput
+from .output import Reader
+
+
+def unpacked(packed: Reals) -> Complexes:
+    """Hermitian matrices, from their real parts on and above the diagonal and their imaginary parts below it."""
+    lower = np.tril(packed, -1)
+    return np.asarray(np.triu(packed) + np.triu(packed, 1).swapaxes(-1, -2) + 1j * (lower - lower.swapaxes(-1, -2)))
+
+
+class HybridStateOutput(DensityOutput):
+    """Its sums are [time, bin and then outside, (even trajectories, odd ones, squared moduli), row, column]."""
+
+    kind, matrix_axes = "hybrid state", ("row", "column")
+
+    @staticmethod
+    def names(job: Job) -> Iterable[str]:
+        return [name for name, item in job.densities.items() if isinstance(item, HybridState)]
+
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
+        return read(f"sums/halves_{name}")
+
+    @cached_property
+    def matrices(self) -> Complexes:
+        """As [time, bin and then outside, row, column]."""
+        return unpacked(self.sums[:, :, 0] + self.sums[:, :, 1])
+
+    @cached_property
+    def weights(self) -> NDArray[Any]:
+        return self._in_bins(self.matrices[:, :-1])
+
+    @cached_property
+    def stderr(self) -> Reals:
+        if self.scrambles:
+            return self.error_between_scrambles([part.weights for part in self.scrambles])
+        cells = np.stack([self.matrices.real, self.matrices.imag, self.sums[:, :, 2]], axis=-1)[:, :-1]
+        return self._in_bins(_core.cell_errors(cells, self.count).reshape(cells.shape[:-1]))
+
+    @cached_property
+    def outside(self) -> NDArray[Any]:
+        return self.matrices[:, -1]
+
+    def stored(self) -> dict[str, Labelled]:
+        return {
+            f"halves_{self.name}": Labelled(("time", f"cells_{self.sums.shape[1]}", "sum", "row", "column"), self.sums)
+        }
+
+    def summary(self) -> str:
+        outside = np.einsum("tii->t", self.outside).real.max()
+        return f"hybrid state {self.name} over {', '.join(self.edges)}: at most {outside:.2g} outside the bins"

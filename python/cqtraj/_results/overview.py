@@ -1,0 +1,89 @@
+"""One figure of all that a result has."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from .._drawing import chosen_names, draw_populations, plain, style
+from .._model.job import Job
+from .outputs.moments import MomentsOutput
+from .outputs.output import Output
+from .outputs.rho import RhoOutput
+from .trajectory import Trajectory
+
+_MOST_PANELS = 36
+#: More paths than this hide one another.
+_MOST_PATHS = 7
+
+
+class _Panel(NamedTuple):
+    name: str
+    what: str
+    draw: Callable[[Axes], object]
+
+
+def _draw_variance(output: MomentsOutput, ax: Axes) -> None:
+    ax.plot(output.job.times, output.var, marker="o" if len(output.var) == 1 else None)
+    ax.set(xlabel="time $t$", ylabel=plain(f"variance of {output.name}"))
+
+
+def _draw_paths(kept: Sequence[Trajectory], name: str, ax: Axes) -> None:
+    for item in kept[:_MOST_PATHS]:
+        ax.plot(*item._path_of(name), linewidth=0.8)
+    shown = f"{min(len(kept), _MOST_PATHS)} of {len(kept)} kept trajectories"
+    ax.set(xlabel="time $t$", ylabel=plain(name), title=shown)
+
+
+def _draw_levels(times: Any, populations: Any, title: str, ax: Axes) -> None:
+    draw_populations(ax, times, populations)
+    ax.set(xlabel="time $t$", ylabel="population", title=title)
+    ax.legend()
+
+
+def _panels(job: Job, outputs: Sequence[Output], kept: Sequence[Trajectory]) -> Iterator[_Panel]:
+    variables = [item for item in outputs if isinstance(item, MomentsOutput) and item.name in job.model._places]
+    for output in outputs:
+        if output.draw and not (isinstance(output, MomentsOutput) and output.name in job.model._places):
+            yield _Panel(output.name, "outputs that were asked for", output.draw)
+        if isinstance(output, RhoOutput):
+            yield _Panel("rho", "ρ", partial(_draw_levels, job.times, np.einsum("tii->ti", output.rho).real, "ρ"))
+    yield from (_Panel(item.name, "means of variables", item.draw) for item in variables)
+    yield from (_Panel(item.name, "variances", partial(_draw_variance, item)) for item in variables)
+    if kept:
+        yield from (_Panel(name, "kept paths", partial(_draw_paths, kept, name)) for name in job.model.names)
+    if kept and job.model.dim > 1:
+        title = f"trajectory {kept[0].index}"
+        yield _Panel("psi", "kept kets", partial(_draw_levels, job.times, abs(kept[0].psi) ** 2, title))
+
+
+def draw_overview(
+    job: Job, outputs: Sequence[Output], kept: Sequence[Trajectory], names: str | Sequence[str] | None
+) -> NDArray[Any]:
+    """A name that is asked for gives its means and densities, but not its variance or its paths."""
+    panels = list(_panels(job, outputs, kept))
+    wanted = dict.fromkeys(chosen_names(names, [panel.name for panel in panels]))
+    if names is None:
+        chosen, left_out = panels[:_MOST_PANELS], panels[_MOST_PANELS:]
+    else:
+        main = [panel for panel in panels if panel.what not in ("variances", "kept paths")]
+        chosen, left_out = [panel for name in wanted for panel in main if panel.name == name], []
+    with style():
+        columns = 2 if len(chosen) == 4 else min(3, len(chosen))
+        rows = -(-len(chosen) // columns)
+        figure = plt.figure(figsize=(3.4 * columns, 2.6 * rows))
+        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(chosen))]
+        for panel, ax in zip(chosen, axes, strict=True):
+            panel.draw(ax)
+        groups = {what: [panel.name for panel in left_out if panel.what == what] for _, what, _ in left_out}
+        if groups:
+            parts = [
+                f"{what} ({', '.join(group if len(group) < 4 else [group[0], '...', group[-1]])})"
+                for what, group in groups.items()
+            ]
+            figure.suptitle(plain(f"Left out: {'; '.join(parts)}. Ask for them with names= or cq.plot."), wrap=True)
+    return np.array(axes, dtype=object)

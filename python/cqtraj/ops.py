@@ -1,0 +1,175 @@
+"""Common operators and states, as sparse matrices that know their subsystems.
+
+Levels count from 0. For a spin, level 0 points up.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from math import prod
+from operator import and_
+
+import numpy as np
+from scipy import special
+
+from . import _core
+from ._checks import as_count, as_number, as_real, as_sequence
+from ._errors import InputError
+from ._model.algebra import Op
+from ._model.matrix import Matrix, MatrixLike, band_matrix
+
+__all__ = [
+    "Op",
+    "basis",
+    "coherent",
+    "create",
+    "destroy",
+    "identity",
+    "momentum",
+    "number",
+    "on_site",
+    "position",
+    "projector",
+    "sigma_minus",
+    "sigma_plus",
+    "sigma_x",
+    "sigma_y",
+    "sigma_z",
+    "spin_minus",
+    "spin_plus",
+    "spin_x",
+    "spin_y",
+    "spin_z",
+    "tensor",
+    "thermal",
+    "transition",
+]
+
+sigma_x = Op([[0, 1], [1, 0]])
+sigma_y = Op([[0, -1j], [1j, 0]])
+sigma_z = Op([[1, 0], [0, -1]])
+#: |0⟩⟨1|.
+sigma_plus = Op([[0, 1], [0, 0]])
+#: |1⟩⟨0|.
+sigma_minus = sigma_plus.T
+
+
+def _levels(n: int) -> int:
+    return as_count(n, "the number of levels", 1, _core.MAX_DIMENSION)
+
+
+def _level(i: int, n: int) -> int:
+    return as_count(i, "the level", 0, _levels(n) - 1)
+
+
+def identity(n: int) -> Op:
+    """The n × n identity."""
+    return Op(band_matrix(np.ones(_levels(n)), 0))
+
+
+def destroy(n: int) -> Op:
+    """a, with a|k⟩ = √k |k − 1⟩, on n levels."""
+    return Op(band_matrix(np.sqrt(np.arange(1, _levels(n))), 1))
+
+
+def create(n: int) -> Op:
+    """a†, on n levels."""
+    return destroy(n).T
+
+
+def number(n: int) -> Op:
+    """a†a, on n levels."""
+    return Op(band_matrix(np.arange(_levels(n)), 0))
+
+
+def position(n: int) -> Op:
+    """(a + a†)/√2, on n levels."""
+    return (destroy(n) + create(n)) / np.sqrt(2)
+
+
+def momentum(n: int) -> Op:
+    """i (a† − a)/√2, on n levels."""
+    return 1j * (create(n) - destroy(n)) / np.sqrt(2)
+
+
+def basis(n: int, i: int) -> Op:
+    """The ket |i⟩, of shape (n, 1)."""
+    return Op(Matrix((_levels(n), 1), [_level(i, n)], [0], [1]))
+
+
+def transition(n: int, i: int, j: int) -> Op:
+    """|i⟩⟨j|, on n levels."""
+    return Op(Matrix((_levels(n), _levels(n)), [_level(i, n)], [_level(j, n)], [1]))
+
+
+def projector(n: int, i: int) -> Op:
+    """|i⟩⟨i|, on n levels."""
+    return transition(n, i, i)
+
+
+def _projections(j: float) -> np.typing.NDArray[np.float64]:
+    size = as_real(j, "the spin j")
+    return size - np.arange(as_count(2 * size + 1, f"for the spin j = {size:g}, 2j + 1", 1, _core.MAX_DIMENSION))
+
+
+def spin_z(j: float) -> Op:
+    """J_z = diag(j, j − 1, ..., −j)."""
+    return Op(band_matrix(_projections(j), 0))
+
+
+def spin_plus(j: float) -> Op:
+    """J₊, with J₊|m⟩ = √(j(j + 1) − m(m + 1)) |m + 1⟩, on 2j + 1 levels."""
+    m = _projections(j)
+    return Op(band_matrix(np.sqrt(m[0] * (m[0] + 1) - m[1:] * (m[1:] + 1)), 1))
+
+
+def spin_minus(j: float) -> Op:
+    """J₋, the adjoint of J₊."""
+    return spin_plus(j).T
+
+
+def spin_x(j: float) -> Op:
+    """(J₊ + J₋)/2."""
+    return (spin_plus(j) + spin_minus(j)) / 2
+
+
+def spin_y(j: float) -> Op:
+    """(J₊ − J₋)/2i."""
+    return (spin_plus(j) - spin_minus(j)) / 2j
+
+
+def coherent(n: int, alpha: complex) -> Op:
+    """The ket Σ αᵏ/√k! |k⟩ on n levels, normalised there."""
+    value, k = as_number(alpha, "alpha"), np.arange(_levels(n))
+    logarithm = special.xlogy(k, abs(value)) - special.gammaln(k + 1) / 2
+    amplitudes = np.exp(logarithm - logarithm.max() + 1j * k * np.angle(value))
+    return Op(amplitudes / np.linalg.norm(amplitudes))
+
+
+def thermal(n: int, mean: float) -> Op:
+    """The density matrix Σ [n̄/(n̄ + 1)]ᵏ |k⟩⟨k| on n levels, normalised there, for the mean occupation n̄."""
+    if (occupation := as_real(mean, "the mean occupation")) < 0:
+        raise InputError(f"the mean occupation must not be negative, but is {occupation}")
+    weights = (occupation / (occupation + 1)) ** np.arange(_levels(n))
+    return Op(band_matrix(weights / weights.sum(), 0))
+
+
+def tensor(*factors: MatrixLike) -> Op:
+    """The tensor product of some operators or kets, or of a list of them. The last one's level changes fastest."""
+    given = factors[0] if len(factors) == 1 and isinstance(factors[0], list | tuple) else factors
+    if not given:
+        raise InputError("tensor needs at least one factor")
+    return reduce(and_, map(Op, given))
+
+
+def on_site(operator: MatrixLike, site: int, sites: int | Sequence[int]) -> Op:
+    """An operator on one site, and the identity on all others.
+
+    `sites` is the dimension of each, or their number if all are like this one.
+    """
+    own = Op(operator)
+    given = as_sequence(sites, "sites") if np.iterable(sites) else [own.shape[0]] * as_count(sites, "sites", 1, 64)
+    dims = tuple(map(_levels, given))
+    place = as_count(site, "site", 0, len(dims) - 1)
+    if own.shape != (dims[place], dims[place]):
+        raise InputError(f"the operator has shape {own.shape}, but site {place} has {dims[place]} levels")
+    return Op(identity(prod(dims[:place])) & own & identity(prod(dims[place + 1 :])), dims)
