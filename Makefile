@@ -61,6 +61,8 @@ format: build/env-tools/ready
 	$(TOOLS)/ruff format
 	$(TOOLS)/clang-format -i $(CXX_FILES)
 
+include tests/machines/targets.mk
+
 clean:
 	rm -rf build
 

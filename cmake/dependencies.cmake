@@ -2,10 +2,15 @@
 find_package(Threads REQUIRED)
 
 if(CQTRAJ_OPENMP)
+  # Apple's compiler comes without the OpenMP library, and Homebrew keeps its own off the search path.
+  if(APPLE)
+    execute_process(COMMAND brew --prefix libomp OUTPUT_VARIABLE libomp_prefix OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
+    list(APPEND CMAKE_PREFIX_PATH ${libomp_prefix})
+  endif()
   find_package(OpenMP COMPONENTS CXX)
 endif()
 if(NOT TARGET OpenMP::OpenMP_CXX)
-  message(WARNING "cqtraj is being built without OpenMP, and will run on one thread.")
+  message(WARNING "cqtraj is being built without OpenMP, and will run on one thread. On macOS, brew install libomp provides it.")
 endif()
 
 if(CQTRAJ_PYTHON)

@@ -1,19 +1,24 @@
 """Shards, MPI ranks, Dask and pools all give what one process gives. The ranks and workers are real, on loopback."""
 
+import multiprocessing
 import os
+import pickle
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import cqtraj as cq
 from cqtraj._cli.main import main
+from cqtraj._run.threads import usable_cpus
 from support import assert_same_result, full_request, kicked_qubit
 
 RUN_FILE = """
@@ -42,7 +47,10 @@ bins = { q = 10 }
 value = "p"
 level = 1
 """
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+MPIEXEC = os.environ.get("MPIEXEC") or shutil.which(
+    "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+)
+needs_binding = pytest.mark.skipif(usable_cpus() < 2 or sys.platform != "linux", reason="needs two CPUs, and binding")
 
 
 @pytest.fixture(scope="module")
@@ -62,24 +70,26 @@ def alone(run_file, tmp_path_factory):
     return run(run_file, tmp_path_factory.mktemp("alone") / "out.h5")
 
 
+def local_cluster(workers, **options):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=50,
+        **options,
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=50,
-        ) as cluster,
-        Client(cluster) as connected,
-    ):
+    with local_cluster(2) as cluster, Client(cluster) as connected:
         yield connected
 
 
-def on_ranks(ranks, *arguments):
-    command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
+def on_ranks(ranks, *arguments, options=()):
+    command = [MPIEXEC, *options, "-n", str(ranks), sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False, cwd=Path(__file__).parent)
 
 
@@ -116,7 +126,9 @@ def test_a_checkpoint_moves_between_ranks_workers_and_threads(run_file, alone, c
 
 def test_a_failure_on_one_rank_ends_all(run_file, tmp_path):
     ran = run_on_ranks(2, run_file, tmp_path / "out.h5", "--set", "edge=3.5")
-    assert (ran.returncode, ran.stderr.count("is negative"), ran.stderr.count("\n")) == (1, 1, 1), ran.stderr
+    # Open MPI adds a report of its own, between rows of dashes.
+    said = ran.stderr.partition("-" * 40)[0]
+    assert (ran.returncode, said.count("is negative"), said.count("\n")) == (1, 1, 1), ran.stderr
 
 
 def test_ranks_without_the_flag_are_refused(run_file, tmp_path):
@@ -153,7 +165,8 @@ def test_every_rank_gets_the_same_result_or_error():
     assert (ran.returncode, ran.stdout.count("ok")) == (0, 2), ran.stderr
 
 
-def test_ranks_save_when_the_scheduler_ends_them(run_file, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT], ids=["terminated", "ctrl-c"])
+def test_ranks_save_when_their_launcher_is_stopped(number, run_file, tmp_path):
     output = tmp_path / "out.h5"
     command = [
         MPIEXEC,
@@ -173,11 +186,40 @@ def test_ranks_save_when_the_scheduler_ends_them(run_file, tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None and not output.exists():
             time.sleep(0.02)
-        process.send_signal(signal.SIGTERM)
+        process.send_signal(number)
         errors = process.communicate(timeout=60)[1]
     saved = cq.load(output)
     assert f"stopped after {saved.ntraj:,} of" in errors
     assert_same_result(saved, run(run_file, tmp_path / "alone.h5", "--ntraj", str(saved.ntraj)), 1e-12)
+
+
+@needs_binding
+@pytest.mark.parametrize(
+    ("binding", "flags", "warns"),
+    [
+        ("hwthread", ["--mpi"], True),
+        ("hwthread", [], True),
+        ("hwthread", ["--threads", "1"], False),
+        ("none", [], False),
+    ],
+)
+def test_a_rank_that_is_bound_to_one_cpu_says_so(binding, flags, warns, run_file, tmp_path, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    command = ["-m", "cqtraj", "run", run_file, "-o", tmp_path / "out.h5", "--ntraj", "9", *flags]
+    ran = on_ranks(1, *command, options=["--bind-to", binding])
+    assert (ran.returncode, "bound this run to 1 of" in ran.stderr) == (0, warns), ran.stderr
+
+
+@needs_binding
+def test_bound_ranks_with_runs_of_their_own_are_not_warned(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    code = """
+import cqtraj as cq
+from mpi4py import MPI
+print(cq.simulate(cq.Model(), cq.State([1]), [0], ntraj=7, comm=MPI.COMM_SELF).ntraj)
+"""
+    ran = on_ranks(2, "-W", "error::RuntimeWarning", "-c", code, options=["--bind-to", "hwthread"])
+    assert ran.stdout.count("7") == 2, ran.stderr
 
 
 def test_dask(run_file, alone, client, tmp_path):
@@ -205,14 +247,75 @@ class Watched:
         return self.futures[-1]
 
 
-def test_a_dask_run_that_loses_a_worker(client):
-    victim = next(iter(client.run(os.getpid).values()))
-    executor = Watched(client.get_executor(), lambda futures: len(futures) == 14 and os.kill(victim, signal.SIGKILL))
+def test_a_dask_run_that_loses_the_worker_that_had_the_job(client, monkeypatch):
+    executor, victims = client.get_executor(), []
+
+    def kill_at_the_fourteenth(futures):
+        if len(futures) == 14:
+            holders = next(found for key, found in client.who_has().items() if key.startswith("cqtraj-job"))
+            victims.extend(client.run(os.getpid, workers=list(holders)).values())
+            for victim in victims:
+                os.kill(victim, signal.SIGKILL)
+
+    watched = Watched(client.get_executor(), kill_at_the_fourteenth)
+    monkeypatch.setattr(executor, "submit", watched.submit)
     result = simulate(ntraj=200_000, executor=executor)
-    assert len(executor.futures) > 14
+    assert len(watched.futures) > 14
+    assert victims
     assert_same_result(result, simulate(ntraj=200_000), 1e-12)
     client.wait_for_workers(2, timeout=60)
-    assert victim not in client.run(os.getpid).values()
+    assert not set(victims) & set(client.run(os.getpid).values())
+
+
+def simulate_a_large_job(**options):
+    """A megabyte of samples, and a target that cuts the run into dozens of tasks."""
+    start = cq.State([1], {"x": cq.Samples(np.linspace(-1, 1, 2**17))})
+    return cq.simulate(cq.Model(variables=["x"]), start, [0], ntraj=1e9, seed=1, target_stderr={"x": 0.006}, **options)
+
+
+def test_dask_gets_a_large_job_once(client, monkeypatch):
+    sizes, submit = [], client.submit
+
+    def weigh(function, *arguments, **options):
+        sizes.append(len(pickle.dumps(arguments)))
+        return submit(function, *arguments, **options)
+
+    monkeypatch.setattr(client, "submit", weigh)
+    assert_same_result(simulate_a_large_job(executor=client), simulate_a_large_job(), 1e-12)
+    assert len(sizes) > 40
+    assert 2**20 < sum(sizes) < 2**21
+
+
+def test_a_pool_gets_a_large_job_only_for_workers_that_lack_it():
+    sizes, context = [], multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context) as early, ProcessPoolExecutor(1, context) as late:
+
+        def submit(*given):
+            sizes.append(len(pickle.dumps(given)))
+            return (early if len(sizes) < 15 else late).submit(*given)
+
+        result = simulate_a_large_job(executor=SimpleNamespace(submit=submit, _max_workers=1))
+    assert_same_result(result, simulate_a_large_job(), 1e-12)
+    assert len(sizes) > 25
+    # Once at the start, and then for the tasks that were queued when the worker was replaced.
+    assert 2 <= sum(size > 2**20 for size in sizes) <= 4
+
+
+def test_an_adaptive_cluster_grows_from_nothing():
+    class Enough(Exception):
+        pass
+
+    def stop_once_grown(_):
+        if len(cluster.scheduler.workers) == 3:
+            raise Enough
+
+    with local_cluster(0, processes=False, protocol="tcp") as cluster, Client(cluster) as connected:
+        cluster.adapt(minimum=0, maximum=3, interval="100ms")
+        executor = connected.get_executor()
+        executor.submit = Watched(connected.get_executor(), stop_once_grown).submit
+        with pytest.raises(Enough) as caught:
+            simulate(ntraj=10**12, timeout=60, executor=executor)
+    assert caught.value.result.ntraj > 0
 
 
 def test_the_tasks_in_flight_are_bounded():

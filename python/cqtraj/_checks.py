@@ -1,5 +1,6 @@
 """Checks of plain arguments. Each returns its argument in one standard form, or raises InputError."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -66,10 +67,25 @@ def choice(name: object, known: Collection[str], label: str, kind: str) -> str:
     return found
 
 
+def unwrapped(value: Any) -> Any:
+    """What a zero-dimensional array of any library holds. Anything else is returned as it is."""
+    if getattr(value, "shape", None) != () or isinstance(value, np.generic):
+        return value
+    # A date would come out as a count of nanoseconds, and a masked value as whatever lies under the mask.
+    if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M") or np.ma.is_masked(value):
+        return value
+    # `item` comes first because it keeps units, which are then refused. Lazy arrays have only the second way.
+    unreadable = AttributeError, NotImplementedError, TypeError, ValueError
+    with contextlib.suppress(*unreadable):
+        return value.item()
+    with contextlib.suppress(*unreadable):
+        return np.asarray(value).item()
+    return value
+
+
 def as_number(value: Any, label: str, wanted: str = "a number") -> float | complex:
     """A finite number, which is a float if it is real."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    value = unwrapped(value)
     if not isinstance(value, numbers.Number | np.bool_) and getattr(value, "is_number", False) is not True:
         raise InputError(f"{label} must be {wanted}, but is {shown(value)}")
     try:
@@ -97,6 +113,7 @@ def as_positive(value: object, label: str) -> float:
 
 def as_count(value: object, label: str, least: int = 0, most: int = 2**63 - 1) -> int:
     """A whole number, which may be written as a float such as 1e6."""
+    value = unwrapped(value)
     if isinstance(value, bool | np.bool_):
         raise InputError(f"{label} must be a whole number, but is {value}")
     number = int(value) if isinstance(value, numbers.Integral) else as_real(value, label)
@@ -108,6 +125,7 @@ def as_count(value: object, label: str, least: int = 0, most: int = 2**63 - 1) -
 
 
 def as_flag(value: object, label: str) -> bool:
+    value = unwrapped(value)
     if not isinstance(value, int | np.bool_) or value not in (0, 1):
         raise InputError(f"{label} must be True or False, but is {shown(value)}")
     return bool(value)
@@ -180,6 +198,5 @@ def as_mapping(value: object, label: str, convert: Callable[[Any, str], T]) -> M
     names = [as_text(key, label) for key in value]
     if len(set(names)) < len(names):
         raise InputError(f"{label} has a name twice")
-    return MappingProxyType(
-        {name: convert(item, f"{label}[{name!r}]") for name, item in zip(names, value.values(), strict=True)}
-    )
+    items = zip(names, map(unwrapped, value.values()), strict=True)
+    return MappingProxyType({name: convert(item, f"{label}[{name!r}]") for name, item in items})

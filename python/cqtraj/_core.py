@@ -5,6 +5,7 @@ import importlib.util
 import os
 from types import ModuleType
 
+from ._affinity import loading_openmp
 from ._cpu import instruction_sets as _supported
 
 
@@ -20,7 +21,8 @@ def _load() -> ModuleType:
     wanted = os.environ.get("CQTRAJ_ISA", "").strip().lower() or available[0]
     if wanted not in available:
         raise ImportError(f"CQTRAJ_ISA is {wanted!r}, but the instruction sets here are {', '.join(available)}")
-    return importlib.import_module(f"cqtraj._{wanted}._core")
+    with loading_openmp():
+        return importlib.import_module(f"cqtraj._{wanted}._core")
 
 
 globals().update({name: value for name, value in vars(_load()).items() if not name.startswith("_")})

@@ -1,6 +1,5 @@
 """The commands other than run."""
 
-import contextlib
 import csv
 import importlib
 import io
@@ -14,6 +13,7 @@ import numpy as np
 from .._checks import as_count, choice
 from .._errors import InputError
 from .._results.atomic import as_path, check_writable, write_atomically
+from .._results.file import holds_all_of
 from .._results.result import Result, Unmergeable, load, merge
 from .._run.progress import Progress
 
@@ -30,23 +30,6 @@ def example(options: Namespace) -> None:
         print(f"{name:26}{text.splitlines()[0].removeprefix('# ')}")
 
 
-def _holds_all_of(result: Result, path: Path) -> bool:
-    with contextlib.suppress(InputError):
-        old = load(path)
-        same_job = old._job.replace(keep=0, keep_from=0) == result._job.replace(keep=0, keep_from=0)
-        return (
-            same_job
-            and len(old.trajectories) <= len(result.trajectories)
-            and all(
-                any(
-                    new.seed == item.seed and new.start <= item.start and item.stop <= new.stop for new in result.ranges
-                )
-                for item in old.ranges
-            )
-        )
-    return False
-
-
 def merge_files(options: Namespace) -> None:
     total, output = load(options.files[0]), as_path(options.output, "-o")
     for name in options.files[1:]:
@@ -56,7 +39,7 @@ def merge_files(options: Namespace) -> None:
         except InputError as error:
             reason = error.reason if isinstance(error, Unmergeable) else error
             raise InputError(f"{name} cannot be merged with the files before it: {reason}") from None
-    if output.is_file() and output.stat().st_size and not options.force and not _holds_all_of(total, output):
+    if output.is_file() and output.stat().st_size and not options.force and not holds_all_of(total._stored, output):
         raise InputError(f"{output} exists, and holds what the merged result does not; use --force to overwrite it")
     total.save(output)
     print(f"{total}\n{_describe_ranges(total)}\nSaved in {output}.")

@@ -1,7 +1,6 @@
 """cqtraj run."""
 
 import contextlib
-import os
 import re
 import signal
 import time
@@ -13,6 +12,7 @@ from typing import Any
 from .._checks import as_count, shown
 from .._errors import InputError, Interrupted
 from .._run.checkpoint import DifferentRun
+from .._run.launcher import Task, launched_task
 from .._run.mpi import on_every_rank
 from .._run.order import Order, carry_out
 from .._run.simulate import make_order
@@ -37,6 +37,8 @@ def _cut_to_shard(arguments: dict[str, Any], shard: str) -> None:
     match = re.fullmatch(r"\s*([0-9]{1,18})\s*/\s*([0-9]{1,18})\s*", shard)
     if not match or int(match[1]) >= int(match[2]):
         raise InputError(f"--shard needs I/N, with I from 0 to N - 1, but has {shown(shard)}")
+    if int(match[2]) == 1:
+        return
     if arguments.get("seed") is None:
         raise InputError(
             "--shard needs a seed, in the run file or from --seed, so that all shards are parts of one run"
@@ -71,16 +73,30 @@ def _order(options: Namespace, executor: Any) -> Order:
         raise InputError(f"{path}: {error}") from None
 
 
+def _has_its_own_work(task: Task, options: Namespace) -> bool:
+    """A script may give each task another run, whose file it then numbers."""
+    return options.shard is not None or task.number in map(int, re.findall(r"[0-9]{1,9}", Path(options.output).stem))
+
+
 def _world(options: Namespace) -> Any:
+    task = launched_task()
+    is_one_of_many = task is not None and task.has_siblings and not _has_its_own_work(task, options)
     if not options.mpi:
-        ranks = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("MPI_LOCALNRANKS") or "1"
-        if ranks != "1" and options.shard is None:
-            raise InputError("this is one of several MPI ranks, which would all run the same trajectories; add --mpi")
+        if is_one_of_many:
+            raise InputError(
+                "this is one of several tasks or MPI ranks, which would all run the same trajectories; add --mpi, "
+                "or give each its own --shard (0/1 if it has a run of its own)"
+            )
         return None
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(f"--mpi needs mpi4py and an MPI library (pip install mpi4py): {error}") from None
+    if is_one_of_many and MPI.COMM_WORLD.Get_size() == 1:
+        raise InputError(
+            f"--mpi: several tasks were started, but {MPI.get_vendor()[0]} finds each alone; "
+            "use that library's own mpiexec, or srun --mpi=pmix for Open MPI and srun --mpi=pmi2 for MPICH"
+        )
     options.silent = MPI.COMM_WORLD.Get_rank() != 0
     return MPI.COMM_WORLD
 

@@ -1,7 +1,9 @@
-"""Writing a file so that a crash or a full disk leaves the old one whole."""
+"""Writing a file so that a crash, a full disk or a second writer leaves the old one whole."""
 
 import contextlib
+import errno
 import glob
+import hashlib
 import os
 import secrets
 import shutil
@@ -11,6 +13,10 @@ from pathlib import Path
 
 from .._checks import shown
 from .._errors import InputError
+from .claim import Claim, check_may_write
+
+#: In bytes. With an ending, such a name still fits the 143 bytes of the strictest file system, eCryptfs.
+_LONGEST_NAME_KEPT = 100
 
 
 def as_path(value: object, label: str) -> Path:
@@ -19,42 +25,75 @@ def as_path(value: object, label: str) -> Path:
     return Path(os.fsdecode(value)).expanduser()
 
 
-def _prefix(path: Path) -> str:
-    return f".{path.name[:100]}.partial-"
+def _beside(target: Path, ending: str) -> Path:
+    """A hidden file that belongs to `target` and to no other."""
+    name = os.fsencode(target.name)
+    stem = target.name if len(name) <= _LONGEST_NAME_KEPT else hashlib.sha256(name).hexdigest()
+    return target.parent / f".{stem}.{ending}"
 
 
 @contextlib.contextmanager
-def _written_beside(path: Path, data: bytes | memoryview) -> Iterator[Path]:
-    """A temporary file with the data safely on disk. Errors name `path`."""
-    temporary = path.with_name(_prefix(path) + secrets.token_hex(4))
+def _writing(path: Path) -> Iterator[Path]:
+    """The file that `path` leads to. Errors name it, and not a hidden file beside it."""
+    target = path.resolve()
     try:
-        if path.exists() and not path.is_file():
+        if target.exists() and not target.is_file():
             raise OSError(0, "it is not an ordinary file")
+        yield target
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {target}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def _written_beside(target: Path, data: bytes | memoryview) -> Iterator[Path]:
+    """A temporary file with the data safely on disk."""
+    temporary = _beside(target, f"partial-{secrets.token_hex(4)}")
+    try:
         with temporary.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         yield temporary
-    except OSError as error:
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
 
 
+def _sync_folder(folder: Path) -> None:
+    """Until this is done, a power cut can undo a rename."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Some folders may be written but not read, and some file systems cannot sync one.
+        if error.errno not in (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
+
+
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
-    target = path.resolve()
-    with _written_beside(target, data) as temporary:
+    """Raises InputError if another run has claimed the file."""
+    with _writing(path) as target, _written_beside(target, data) as temporary:
         if target.exists():
             shutil.copymode(target, temporary)
+        check_may_write(target, _beside(target, "lock"))
         temporary.replace(target)
+        _sync_folder(target.parent)
 
 
 def check_writable(path: Path, size: int) -> None:
-    """Raises OSError unless a file of this size can be written beside `path`. Clears what a killed writer left."""
-    target = path.resolve()
-    if len(target.name) <= 100:
-        for stale in target.parent.glob(glob.escape(_prefix(target)) + "[0-9a-f]" * 8):
-            stale.unlink(missing_ok=True)
-    with _written_beside(target, bytes(size)):
+    """Raises OSError unless a file of this size can be written beside `path`."""
+    with _writing(path) as target, _written_beside(target, bytes(size)):
         pass
+
+
+def claim_file(path: Path) -> Claim:
+    """Keeps other writers from the file, and clears what a killed one left."""
+    with _writing(path) as target:
+        claim = Claim(target, _beside(target, "lock"))
+    with contextlib.suppress(OSError):
+        for stale in target.parent.glob(glob.escape(_beside(target, "partial-").name) + "[0-9a-f]" * 8):
+            stale.unlink()
+    return claim

@@ -1,5 +1,6 @@
 """Result files. docs/files.md describes the format."""
 
+import contextlib
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -102,7 +103,7 @@ def size_of(run: StoredRun) -> int:
 def write_run(run: StoredRun, path: Path) -> None:
     if not run.sums.count:
         raise InputError("the result has no trajectories, so there is nothing to save")
-    write_arrays(path, _contents(run), run.sums.count)
+    write_arrays(path, _contents(run), run.sums.count, lambda: holds_all_of(run, path))
 
 
 def _read_trajectories(job: Job, seeds: list[int], arrays: Mapping[str, NDArray[Any]]) -> tuple[Trajectory, ...]:
@@ -148,3 +149,18 @@ def read_run(path: Path) -> StoredRun:
         return _assemble(arrays)
     except (KeyError, TypeError, ValueError, IndexError, RecursionError) as error:
         raise InputError(f"{path} is damaged: its description of the run cannot be read ({error!r})") from None
+
+
+def holds_all_of(run: StoredRun, path: Path) -> bool:
+    """Whether the file is of the same job, and would lose no trajectory if the run replaced it."""
+    with contextlib.suppress(InputError):
+        old = read_run(path)
+        return (
+            old.job.replace(keep=0, keep_from=0) == run.job.replace(keep=0, keep_from=0)
+            and len(old.sums.kept) <= len(run.sums.kept)
+            and all(
+                any(new.seed == item.seed and new.start <= item.start and item.stop <= new.stop for new in run.ranges)
+                for item in old.ranges
+            )
+        )
+    return False

@@ -1,9 +1,14 @@
 """The netCDF-4 container of a result file: named arrays, a version and a checksum."""
 
+import contextlib
 import hashlib
 import io
+import math
+import os
 import re
-from collections.abc import Mapping
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +16,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
+from .._model.job import memory_limit
 from .._version import __version__
 from .atomic import write_atomically
+from .attributes import copy_attribute, missing_attributes
 from .labelled import Labelled
 
 FORMAT = "cqtraj-result"
 FORMAT_VERSION = 2
 
+#: The checksum covers these and the root. Any other group is the user's.
+_GROUPS = ("run", "sums", "scrambles", "trajectories")
+#: In bytes. netCDF allows 256, but its own tools leave no room for the zero that ends so long a name.
+_LONGEST_NAME = 255
+#: The attribute of a variable that is stored under another name than its own.
+_FULL_NAME = "cqtraj_name"
+
 
 def escaped(name: str) -> str:
     """netCDF names cannot hold a slash or a control character, nor end in a space."""
     return re.sub(r"[%/\x00-\x1f\x7f]|\s$", lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name)
+
+
+def _stored_name(name: str) -> str:
+    """netCDF names are short, and in normal form C. A hash keeps apart those that have to be changed."""
+    normal = unicodedata.normalize("NFC", name)
+    if normal == name and len(name.encode()) <= _LONGEST_NAME:
+        return name
+    # No escaped name has "%~" in it.
+    ending = "%~" + hashlib.sha256(name.encode()).hexdigest()[:16]
+    return normal.encode()[: _LONGEST_NAME - len(ending)].decode(errors="ignore") + ending
 
 
 def _digest(arrays: Mapping[str, NDArray[Any]]) -> str:
@@ -33,7 +57,7 @@ def _digest(arrays: Mapping[str, NDArray[Any]]) -> str:
     return digest.hexdigest()
 
 
-def _to_bytes(contents: Mapping[str, Labelled], ntraj: int) -> memoryview:
+def _in_memory(contents: Mapping[str, Labelled], ntraj: int) -> io.BytesIO:
     """The file is built in memory, because HDF5 does not recover from a write that fails."""
     import h5netcdf
 
@@ -51,24 +75,99 @@ def _to_bytes(contents: Mapping[str, Labelled], ntraj: int) -> memoryview:
             if folder and folder not in file.groups:
                 file.create_group(folder)
             group = file[folder] if folder else file
-            for axis, size in zip(axes, values.shape, strict=True):
-                if axis not in group.dimensions:
-                    group.dimensions[axis] = size
-            group.create_variable(name, axes, data=values)
-    return buffer.getbuffer()
+            dimensions = tuple(map(_stored_name, axes))
+            for dimension, size in zip(dimensions, values.shape, strict=True):
+                if dimension not in group.dimensions:
+                    group.dimensions[dimension] = size
+            variable = group.create_variable(_stored_name(name), dimensions, data=values)
+            if _stored_name(name) != name:
+                variable.attrs[_FULL_NAME] = name
+    return buffer
 
 
-def write_arrays(path: Path, contents: Mapping[str, Labelled], ntraj: int) -> None:
-    """`contents` has each real array by its path in the file."""
-    write_atomically(path, _to_bytes(contents, ntraj))
+def _items(file: Any) -> dict[str, Any]:
+    """The groups and variables of an h5py file, by their paths in full.
+
+    Only through plain datasets: the lists that tie netCDF's dimensions together have no checksums.
+    """
+    import h5py
+
+    def members(group: Any, kind: type) -> dict[str, Any]:
+        own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+        return {name: item for name in own if isinstance(item := group[name], kind)}
+
+    groups = {"": file} | {f"{name}/": item for name, item in members(file, h5py.Group).items() if name in _GROUPS}
+    items = dict(groups)
+    for folder, group in groups.items():
+        for name, item in members(group, h5py.Dataset).items():
+            if not _text(item, "NAME").startswith("This is a netCDF dimension"):
+                items[folder + (_text(item, _FULL_NAME) or name)] = item
+    return items
+
+
+def _text(item: Any, attribute: str) -> str:
+    """netCDF's tools may store it again as an array of one string."""
+    value = next(iter(np.ravel(item.attrs.get(attribute, ""))), "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _carry_attributes(path: Path, buffer: io.BytesIO, continues: Callable[[], bool]) -> None:
+    import h5py
+
+    with contextlib.ExitStack() as opened:
+        new = _items(opened.enter_context(h5py.File(buffer, "r+")))
+        try:
+            # Through Python's file, because HDF5 would not open one that a viewer has locked.
+            old = _items(opened.enter_context(h5py.File(opened.enter_context(path.open("rb")), "r")))
+            missing = missing_attributes(old, new)
+        except Exception:
+            # What is being replaced may be damaged, or any kind of file.
+            return
+        for place, name in missing if missing and continues() else ():
+            try:
+                copy_attribute(name, old[place], new[place])
+            except Exception as error:
+                # The trajectories matter more.
+                warnings.warn(f"{path} loses its attribute {name!r}: {error}", RuntimeWarning, stacklevel=1)
+
+
+def write_arrays(path: Path, contents: Mapping[str, Labelled], ntraj: int, continues: Callable[[], bool]) -> None:
+    """`contents` has each real array by its path in the file.
+
+    The user's attributes of the file that is replaced are kept if `continues` says that this is more of the same run.
+    """
+    buffer = _in_memory(contents, ntraj)
+    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises errors that write_atomically words better)
+        _carry_attributes(path, buffer, continues)
+    write_atomically(path, buffer.getbuffer())
 
 
 class _Refused(Exception):
     """The file is sound, but not one that this version reads."""
 
 
+def _check_storage(variables: Mapping[str, Any], file_size: int) -> None:
+    """A small file can stand for arrays of any size, by compression or by leaving them unwritten."""
+    import h5py
+
+    size = 0
+    for path, item in variables.items():
+        if item.dtype.kind not in "iuf" or item.external or item.is_virtual:
+            raise ValueError(f"{path} is not stored as cqtraj stores it")
+        size += item.dtype.itemsize * max(item.size, math.prod(item.chunks or (0,)))
+        settings = item.id.get_create_plist()
+        for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+            if not h5py.h5z.filter_avail(code):
+                raise _Refused(f"is compressed with HDF5's filter {code}, which h5py lacks here; undo it with nccopy")
+    if size > file_size and size > (limit := memory_limit()):
+        raise _Refused(
+            f"would unpack to {size / 2**30:.3g} GiB of memory, "
+            f"but the limit is {limit / 2**30:.3g} GiB (set by CQTRAJ_MEMORY_LIMIT_GIB)"
+        )
+
+
 def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
-    """Only through h5py's plain datasets: the lists that tie netCDF's dimensions together have no checksums."""
+    """Each array by its path in full, whatever the version and however it is compressed."""
     import h5py
 
     data = path.read_bytes()
@@ -82,21 +181,14 @@ def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
                     f"has format version {version}, "
                     f"which is newer than the {FORMAT_VERSION} that this cqtraj reads; upgrade cqtraj"
                 )
-            arrays = {}
-            for folder in ("", "run/", "sums/", "trajectories/"):
-                group: Any = file[folder or "/"] if not folder or folder in file else {}
-                for name in group:
-                    item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
-                    if not isinstance(item, h5py.Dataset) or bytes(item.attrs.get("NAME", b"")).startswith(
-                        b"This is a netCDF dimension"
-                    ):
-                        continue
-                    if item.nbytes > len(data) or item.external or item.is_virtual:
-                        raise ValueError(f"{name} is not stored as cqtraj stores it")
-                    arrays[folder + name] = item[...]
+            variables = {name: item for name, item in _items(file).items() if isinstance(item, h5py.Dataset)}
+            _check_storage(variables, len(data))
+            arrays = {name: item[...] for name, item in variables.items()}
             if np.bytes_(file.attrs["sha256"]) != _digest(arrays).encode():
                 raise ValueError("its contents do not match their checksum")
             return arrays
+    except (InputError, MemoryError):
+        raise
     except _Refused as refusal:
         raise InputError(f"{path} {refusal}") from None
     except Exception as error:

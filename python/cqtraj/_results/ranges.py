@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import as_count, shown
+from .._checks import as_count, shown, unwrapped
 from .._errors import InputError
 
 
@@ -23,6 +23,7 @@ def as_seed(seed: Any) -> int:
     """The integer that stands for a seed. None draws one."""
     if seed is None:
         return secrets.randbits(63)
+    seed = unwrapped(seed)
     if isinstance(seed, numbers.Real) and not seed < 0:
         return as_count(seed, "seed", 0, 2**1024)
     if isinstance(seed, np.random.SeedSequence):

@@ -1,18 +1,25 @@
 """A result file that is rewritten as the run goes, and from which the same call resumes."""
 
+import contextlib
 import math
+import os
 import time
+import warnings
 from pathlib import Path
 
 from .. import _core
 from .._errors import InputError
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
-from .._results.atomic import check_writable
+from .._results.atomic import check_writable, claim_file
+from .._results.claim import Claim
 from .._results.file import StoredRun, size_of
 from .._results.ranges import Range
 from .._results.result import Result, load
 from .._results.sums import read_sums
+
+#: Open MPI allows a second after SIGTERM, which also has to do for stopping the ranks and adding up their parts.
+_QUICK_SAVE = 0.25
 
 
 class DifferentRun(InputError):
@@ -23,11 +30,29 @@ class Checkpoint:
     def __init__(self, path: Path, overwrite: bool = False) -> None:
         self.path, self._overwrite = path, overwrite
         self._saved_count = 0
+        self._save_seconds = math.inf
+        self._claim: Claim | None = None
         self._started = time.monotonic()
         self._due = self._started + 1
 
     def resume(self, job: Job, seed: int | None, first: int, ntraj: int) -> Result | None:
-        """What the file holds, if there is one. With no seed given, the file's is taken."""
+        """Claims the file until `close`, and returns what it holds. With no seed given, the file's is taken."""
+        try:
+            self._claim = claim_file(self.path)
+        except (InputError, OSError):
+            # A finished run is only read, so it may be in an archive, or be read by many at once.
+            with contextlib.suppress(InputError, OSError):
+                if (stored := self._read(job, seed, first, ntraj)) and stored.ntraj == ntraj:
+                    return stored
+            raise
+        return self._read(job, seed, first, ntraj)
+
+    def close(self) -> None:
+        if self._claim is not None:
+            self._claim.release()
+            self._claim = None
+
+    def _read(self, job: Job, seed: int | None, first: int, ntraj: int) -> Result | None:
         if self._overwrite or not self.path.is_file() or not self.path.stat().st_size:
             return None
         try:
@@ -68,7 +93,32 @@ class Checkpoint:
         began = min(since, time.monotonic())
         if result.ntraj > self._saved_count:
             result.save(self.path)
-            self._saved_count = result.ntraj
+            self._saved_count, self._save_seconds = result.ntraj, time.monotonic() - began
         now = time.monotonic()
         # Often at first, then about once a minute, and never for more than a fiftieth of the time.
         self._due = now + max(min(max(1, (now - self._started) / 5), 60), 50 * (now - began))
+
+    def write_despite_a_kill(self, result: Result) -> None:
+        """Leaves a slow save to a process in a session of its own, which goes on if this one is killed meanwhile.
+
+        It reports no failure, because `write` follows if this process lives.
+        """
+        if self._claim is None or result.ntraj <= self._saved_count or self._save_seconds < _QUICK_SAVE:
+            return
+        parent = os.getpid()
+        with contextlib.suppress(OSError), warnings.catch_warnings():
+            # Python warns of forking beside other threads. The child needs none of their locks.
+            warnings.simplefilter("ignore", DeprecationWarning)
+            if child := self._claim.fork():
+                if os.waitpid(child, 0)[1] == 0:
+                    self._saved_count = result.ntraj
+                return
+            status = 1
+            try:
+                os.setsid()
+                result.save(self.path)
+                status = 0
+                if os.getppid() != parent:
+                    self.close()
+            finally:
+                os._exit(status)

@@ -1,33 +1,39 @@
 """Runs ranges of trajectories as the tasks of an executor, which does the scheduling."""
 
-import os
-import pickle
 from collections import deque
 from concurrent.futures import Executor, Future, wait
-from functools import lru_cache
+from dataclasses import dataclass
 from typing import Any
 
 from .._checks import shown
 from .._errors import InputError
 from .._model.job import Job
+from .pools import TASKS_PER_WORKER, Parcel, pool_for, unpack
 from .share import LEAST_PER_THREAD, Share, run_share
 from .signals import Signals
 from .tracker import Tracker
 
 _SECONDS_PER_TASK = 1.0
-_TASKS_PER_WORKER = 3
+#: From one task to the next. The time of a small task says little about that of a large one.
+_GROWTH = 32
 
 
-@lru_cache(maxsize=1)
-def _unpack(packed: bytes) -> Job:
-    """A worker builds the model once, however many tasks it gets. The bytes come from the calling process."""
-    job: Job = pickle.loads(packed)
-    return job
-
-
-def _task(packed: bytes, seed: int, first: int, count: int, threads: int) -> Share:
+def _task(sent: Parcel | Job, seed: int, first: int, count: int, threads: int) -> Share | None:
+    """None if this worker has yet to get the job."""
+    if (job := unpack(sent)) is None:
+        return None
     with Signals(catch_termination=False) as signals:
-        return run_share(Tracker(_unpack(packed), seed, first, signals), count, threads)
+        return run_share(Tracker(job, seed, first, signals), count, threads)
+
+
+@dataclass
+class _Task:
+    arguments: tuple[int, int, int, int]
+    future: Future[Share | None]
+
+    def came_back_empty(self) -> bool:
+        future = self.future
+        return future.done() and not future.cancelled() and future.exception() is None and future.result() is None
 
 
 def as_executor(value: Any) -> Executor:
@@ -38,42 +44,44 @@ def as_executor(value: Any) -> Executor:
     return executor  # type: ignore[no-any-return]
 
 
-def _workers(executor: Any) -> int:
-    """Executors have no common way to say how many tasks they run at once."""
-    if hasattr(executor, "_client"):
-        return max(1, sum(executor._client.nthreads().values()))
-    return getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None) or os.cpu_count() or 1
-
-
 class ExecutorRunner:
     """Tasks are merged in the order of their indices, so a fast one never counts before a slow one."""
 
     def __init__(self, executor: Executor, job: Job, threads: int) -> None:
-        self._executor, self._packed, self._threads = executor, pickle.dumps(job), threads
+        self._pool, self._threads = pool_for(executor, job), threads
         self._task_size = self._least = LEAST_PER_THREAD * threads
+        self._tasks_per_worker = TASKS_PER_WORKER
 
     def __call__(self, tracker: Tracker, count: int) -> None:
         following, end = tracker.next_index, tracker.next_index + count
-        tasks: deque[Future[Share]] = deque()
-        workers, delivered = _workers(self._executor), 0
+        tasks: deque[_Task] = deque()
+        workers, delivered = self._pool.workers(), 0
         try:
             while tracker.next_index < end and not tracker.should_stop():
-                while following < end and len(tasks) < _TASKS_PER_WORKER * workers:
+                while following < end and len(tasks) < self._tasks_per_worker * workers:
                     size = min(self._task_size, end - following, max(self._least, count // (2 * workers)))
-                    tasks.append(
-                        self._executor.submit(_task, self._packed, tracker.seed, following, size, self._threads)
-                    )
+                    arguments = tracker.seed, following, size, self._threads
+                    tasks.append(_Task(arguments, self._pool.submit(_task, *arguments)))
                     following += size
-                if wait([tasks[0]], timeout=0.05).done or tasks[0].done():
-                    self._take(tasks.popleft().result(), tracker)
+                oldest = tasks[0].future
+                if (wait([oldest], timeout=0.05).done or oldest.done()) and (share := oldest.result()):
+                    tasks.popleft()
+                    self._take(share, tracker)
                     delivered += 1
                     if delivered % workers == 0:
-                        workers = _workers(self._executor)
+                        workers = self._pool.workers()
+                else:
+                    for task in filter(_Task.came_back_empty, tasks):
+                        task.future = self._pool.submit(_task, *task.arguments, with_job=True)
                 tracker.report()
         finally:
             for task in tasks:
-                task.cancel()
+                task.future.cancel()
 
     def _take(self, share: Share, tracker: Tracker) -> None:
-        self._task_size = max(self._least, int(share.wanted * min(32, _SECONDS_PER_TASK / max(share.seconds[0], 1e-6))))
+        growth = _SECONDS_PER_TASK / max(share.seconds[0], 1e-6)
+        self._task_size = max(self._least, int(share.wanted * min(_GROWTH, growth)))
+        # A long queue waits until tasks have their full size, or it would fill up with tiny ones.
+        if growth <= _GROWTH:
+            self._tasks_per_worker = self._pool.tasks_per_worker(max(share.seconds[0], _SECONDS_PER_TASK))
         share.deliver(tracker)

@@ -1,23 +1,10 @@
 """Runs a range of trajectories on this process's threads."""
 
-import os
-
 from .. import _core
 from .._errors import SimulationError
 from .._results.ranges import key_of
 from .._results.sums import Sums, read_sums
 from .tracker import Tracker
-
-
-def available_cpus() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-
-
-def default_threads(cpus: int | None = None) -> int:
-    """OMP_NUM_THREADS if it is set, and otherwise every CPU that the process may use."""
-    requested = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    count = int(requested) if requested.isdecimal() and int(requested) > 0 else len(available_cpus())
-    return min(count, cpus or _core.MAX_THREADS, _core.MAX_THREADS)
 
 
 def run_here(tracker: Tracker, count: int, threads: int) -> None:

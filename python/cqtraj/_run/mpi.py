@@ -3,28 +3,31 @@
 Rank 0 holds the total and decides. Each rank has its part of the next round in hand, so none waits for a slower one.
 """
 
+import contextlib
 import threading
 import time
-from collections import Counter, deque
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from operator import add
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, Self, TypeVar
 
+from .. import _core
 from .._checks import shown
 from .._errors import InputError
 from .._model.job import Job
-from .local import available_cpus, default_threads
+from .launcher import kills_at_once
 from .rounds import Rounds
 from .share import Share, run_share
 from .signals import Signals
+from .threads import allowance, binding_complaint, fair_share, requested_threads
 from .tracker import Tracker
 
 T = TypeVar("T")
 
 
 def as_communicator(value: Any) -> Any:
-    if not all(hasattr(value, name) for name in ("allgather", "bcast", "reduce", "Get_rank")):
+    if not all(hasattr(value, name) for name in ("allgather", "bcast", "Dup", "Get_rank")):
         raise InputError(f"comm must be an mpi4py communicator, but is {shown(value)}")
     return value
 
@@ -42,15 +45,47 @@ def on_every_rank(comm: Any, action: Callable[[], T]) -> T:
     return value
 
 
-def threads_for_rank(comm: Any) -> int:
-    """This rank's fair share of the CPUs that it may use, among the ranks on its machine."""
+@contextlib.contextmanager
+def own_channel(comm: Any) -> Iterator[Any]:
+    """A copy of the communicator that shares no messages with the caller's, and carries objects of any size.
+
+    Before MPI 4, which is also Open MPI 4, a plain message ends at 2 GiB.
+    """
+    from mpi4py.util import pkl5
+
+    channel = pkl5.Intracomm(comm.Dup())
+    try:
+        yield channel
+    finally:
+        channel.Free()
+
+
+def threads_for_rank(comm: Any, threads: int | None = None) -> int:
+    """As given, or else this rank's fair share of its machine. Rank 0 warns if a launcher has left CPUs idle."""
     from mpi4py import MPI
 
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    mine = available_cpus()
-    users = Counter(cpu for cpus in machine.allgather(mine) for cpu in cpus)
-    machine.Free()
-    return default_threads(max(1, int(sum(1 / users[cpu] for cpu in mine) + 1e-9)))
+    neighbours, mine = comm.Split_type(MPI.COMM_TYPE_SHARED), allowance()
+    machine = neighbours.allgather(mine)
+    neighbours.Free()
+    complaint = next(filter(None, comm.allgather(binding_complaint(threads, machine))), None)
+    # Ranks outside this communicator may be using the other CPUs.
+    if complaint and comm.Get_size() == MPI.COMM_WORLD.Get_size():
+        # The warning may be set to raise.
+        on_every_rank(comm, lambda: comm.Get_rank() or warnings.warn(complaint, RuntimeWarning, stacklevel=1))
+    return threads or min(fair_share(mine, machine), requested_threads() or _core.MAX_THREADS)
+
+
+def _add_up(comm: Any, share: Share) -> Share:
+    """Rank 0 gets the sum over all ranks, in their order. mpi4py's own `reduce` sends only plain messages."""
+    rank, step = comm.Get_rank(), 1
+    while step < comm.Get_size():
+        if rank & step:
+            comm.send(share, rank - step)
+            break
+        if rank + step < comm.Get_size():
+            share += comm.recv(source=rank + step)
+        step *= 2
+    return share
 
 
 class _Round(NamedTuple):
@@ -70,6 +105,8 @@ class Rank:
         self._rounds = Rounds(comm.allgather(threads), time.monotonic())
         self._runner, self._dismissed = ThreadPoolExecutor(1), threading.Event()
         self._parts: deque[Future[Share]] = deque()
+        #: On rank 0, the total that a kill after a signal would take with it.
+        self._at_risk: Tracker | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -80,6 +117,7 @@ class Rank:
 
     def lead(self, tracker: Tracker, count: int) -> None:
         following, end = tracker.next_index, tracker.next_index + count
+        self._at_risk = tracker if kills_at_once() else None
         while tracker.next_index < end and not tracker.should_stop():
             fresh = []
             while following < end and len(self._rounds.under_way) < 2:
@@ -93,9 +131,11 @@ class Rank:
             share.deliver(tracker)
             if share.sums.count < share.wanted:
                 # The round that is under way would leave a gap.
-                return
+                break
+        self._rescue()
 
     def dismiss(self) -> None:
+        self._at_risk = None
         self._broadcast(None)
 
     def follow(self) -> None:
@@ -108,10 +148,18 @@ class Rank:
             start, stop = item.bounds[self._comm.Get_rank() :][:2]
             deadline = time.monotonic() + item.timeout
             self._parts.append(self._runner.submit(self._run, item.seed, start, stop - start, deadline))
+        while not wait([self._parts[0]], timeout=0.02).done:
+            self._rescue()
         share = self._parts.popleft().result()
         self._meet()
         began = time.monotonic()
-        return self._comm.reduce(share, op=add), time.monotonic() - began
+        return _add_up(self._comm, share), time.monotonic() - began
+
+    def _rescue(self) -> None:
+        """After a signal, saves the finished rounds without waiting for the other ranks."""
+        if self._signals.received and (tracker := self._at_risk) and tracker.checkpoint:
+            self._at_risk = None
+            tracker.checkpoint.write_despite_a_kill(tracker.result())
 
     def _run(self, seed: int, first: int, count: int, deadline: float) -> Share:
         tracker = Tracker(self._job, seed, first, self._signals)
@@ -127,5 +175,7 @@ class Rank:
     def _meet(self) -> None:
         """Sleeps until all ranks are here. MPI's own waits spin, which would take a CPU from the trajectories."""
         request, began = self._comm.Ibarrier(), time.monotonic()
+        self._rescue()
         while not request.Test():
+            self._rescue()
             time.sleep(min(0.1 * (time.monotonic() - began), 0.005))

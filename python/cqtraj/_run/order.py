@@ -16,10 +16,12 @@ from .._model.job import Job
 from .._results.accuracy import complaints
 from .._results.ranges import as_seed
 from .._results.result import Result
+from . import mpi
 from .checkpoint import Checkpoint
-from .local import default_threads, run_here
+from .local import run_here
 from .progress import Progress
 from .signals import Signals
+from .threads import threads_alone
 from .tracker import Tracker
 
 #: The mean population of the top levels above which a run warns.
@@ -101,20 +103,20 @@ def _lead(order: Order, runner: Runner, signals: Signals) -> _Outcome:
         return _Outcome(tracker.result() if tracker else None, None, signals.received or signal.SIGINT)
     except Exception as error:
         return _Outcome(tracker.result() if tracker else None, error, signals.received)
+    finally:
+        if order.checkpoint:
+            order.checkpoint.close()
     return _Outcome(tracker.result(), None, signals.received)
 
 
 def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
-    from . import mpi
-
     def check_agreement(job: Job) -> None:
         if found := list(differences(job, order.job)):
             raise InputError(f"ranks 0 and {comm.Get_rank()} were given different runs: {describe_differences(found)}")
 
     mpi.on_every_rank(comm, partial(check_agreement, comm.bcast(order.job)))
-    fair_share = mpi.threads_for_rank(comm)
     outcome = None
-    with mpi.Rank(comm, order.job, order.threads or fair_share, signals) as rank:
+    with mpi.Rank(comm, order.job, mpi.threads_for_rank(comm, order.threads), signals) as rank:
         if comm.Get_rank() == 0:
             outcome = _lead(order, rank.lead, signals)
             rank.dismiss()
@@ -126,7 +128,7 @@ def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
 
 def _runner(order: Order) -> Runner:
     if order.executor is None:
-        return partial(run_here, threads=order.threads or default_threads())
+        return partial(run_here, threads=threads_alone(order.threads))
     from .executor import ExecutorRunner
 
     return ExecutorRunner(order.executor, order.job, order.threads or 1)
@@ -149,7 +151,11 @@ def _warn(order: Order, result: Result) -> None:
 
 def carry_out(order: Order, comm: Any) -> Result:
     with Signals(catch_termination=order.checkpoint is not None) as signals:
-        outcome = _lead(order, _runner(order), signals) if comm is None else _run_on_ranks(order, comm, signals)
+        if comm is None:
+            outcome = _lead(order, _runner(order), signals)
+        else:
+            with mpi.own_channel(comm) as channel:
+                outcome = _run_on_ranks(order, channel, signals)
     if outcome.signal == signal.SIGTERM and not isinstance(outcome.error, OSError):
         # All is saved, so let the signal do what it would have done.
         signal.raise_signal(signal.SIGTERM)

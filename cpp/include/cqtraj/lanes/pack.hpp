@@ -117,6 +117,8 @@ CQTRAJ_INLINE Pack sqrt(Pack x) {
   return _mm256_sqrt_pd(x);
 #elif defined(__SSE2__)
   return _mm_sqrt_pd(x);
+#elif defined(__aarch64__)
+  return vsqrtq_f64(x);
 #else
   return Pack{std::sqrt(x[0]), std::sqrt(x[1])};
 #endif
@@ -206,6 +208,9 @@ CQTRAJ_INLINE Bits multiply_low(Bits a, std::uint32_t factor) {
   return reinterpret_cast<Bits>(_mm256_mul_epu32(reinterpret_cast<__m256i>(a), reinterpret_cast<__m256i>(b)));
 #elif defined(__SSE2__)
   return reinterpret_cast<Bits>(_mm_mul_epu32(reinterpret_cast<__m128i>(a), reinterpret_cast<__m128i>(b)));
+#elif defined(__aarch64__)
+  return reinterpret_cast<Bits>(
+      vmull_u32(vmovn_u64(reinterpret_cast<uint64x2_t>(a)), vmovn_u64(reinterpret_cast<uint64x2_t>(b))));
 #else
   return (a & 0xFFFFFFFF) * b;
 #endif

@@ -16,6 +16,7 @@
 #endif
 
 #include "cqtraj/planner/interface.hpp"
+#include "cqtraj/run/affinity.hpp"
 #include "cqtraj/run/blocks.hpp"
 #include "cqtraj/run/kernels.hpp"
 
@@ -127,7 +128,10 @@ class Run {
 #ifdef _OPENMP
 #pragma omp parallel num_threads(ensemble_.threads)
 #endif
-    work(joined++);
+    {
+      detail::roam_over_places();
+      work(joined++);
+    }
     ledger_.close();
   }
 

@@ -1,0 +1,161 @@
+"""A run's claim on its file, which keeps other writers out for as long as the run lives.
+
+The claim is a lock on a small file, which the kernel drops when the process dies. Many network file systems have no
+locks, or only within a machine, so the owner also keeps changing that file. Lock libraries do one or the other.
+"""
+
+import contextlib
+import errno
+import fcntl
+import itertools
+import os
+import secrets
+import socket
+import threading
+import time
+from pathlib import Path
+
+from .._errors import InputError
+
+#: Seconds between the owner's signs of life: rare enough for a thousand shards on one file server.
+_PULSE = 2.0
+#: So many missed signs mean that the owner is dead, and not just slow.
+_MISSED = 5
+
+
+def _contents(marker: Path, descriptor: int) -> bytes:
+    """Opened anew each time, which is when a network file system looks for changes."""
+    try:
+        return marker.read_bytes()
+    except FileNotFoundError:
+        return b""
+    except PermissionError:
+        # SMB lets only the descriptor that has the lock read.
+        with contextlib.suppress(PermissionError):
+            return os.pread(descriptor, os.fstat(descriptor).st_size, 0)
+        return b""
+
+
+def _machine() -> bytes:
+    return os.fsencode(socket.gethostname())
+
+
+def _keep_off(target: Path, marker: Path, descriptor: int, mode: int) -> None:
+    """Takes the lock if there are locks here. Raises InputError if the marker's owner lives."""
+    before, alive, has_locks = _contents(marker, descriptor), False, True
+    try:
+        fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+    except OSError as error:
+        alive = has_locks = error.errno in (errno.EAGAIN, errno.EACCES)
+    if not alive and before and not (has_locks and before.split()[:1] == [_machine()]):
+        deadline = time.monotonic() + _MISSED * _PULSE
+        while (now := _contents(marker, descriptor)) == before and time.monotonic() < deadline:
+            time.sleep(_PULSE / 10)
+        alive = now not in (before, b"")
+    if alive:
+        words = _contents(marker, descriptor).decode(errors="replace").split()
+        owner = f" (process {words[1]} on {words[0]})" if len(words) > 1 else ""
+        raise InputError(f"{target} is in use by another run{owner}; wait for that to end, or choose another file")
+
+
+def _is_open_as(marker: Path, descriptor: int) -> bool:
+    try:
+        return os.path.samestat(marker.stat(), os.fstat(descriptor))
+    except FileNotFoundError:
+        return False
+
+
+class Claim:
+    """Holds `target` for the calling thread until `release`. `marker` is the file that says so."""
+
+    def __init__(self, target: Path, marker: Path) -> None:
+        self._marker, self._thread = marker, threading.get_ident()
+        self._owner = b"%s %d %s\n" % (_machine(), os.getpid(), secrets.token_hex(8).encode())
+        while not self._take(target):
+            pass
+        self._hold()
+
+    def _hold(self) -> None:
+        _held.append(self)
+        self._released = threading.Event()
+        self._pulse = threading.Thread(target=self._show_life, daemon=True)
+        self._pulse.start()
+
+    def _take(self, target: Path) -> bool:
+        """False if the last owner removed the marker meanwhile, since a lock on that keeps nobody out."""
+        with contextlib.ExitStack() as undo:
+            self._descriptor = os.open(self._marker, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+            undo.callback(os.close, self._descriptor)
+            _keep_off(target, self._marker, self._descriptor, fcntl.LOCK_EX)
+            if not _is_open_as(self._marker, self._descriptor):
+                return False
+            undo.callback(self._marker.unlink)
+            with contextlib.suppress(OSError):
+                # Whoever may write in the folder may take over from a run that was killed.
+                os.fchmod(self._descriptor, self._marker.parent.stat().st_mode & 0o666 | 0o600)
+            os.ftruncate(self._descriptor, 0)
+            self._write(self._owner, 0)
+            undo.pop_all()
+        return True
+
+    def _write(self, data: bytes, offset: int) -> None:
+        os.pwrite(self._descriptor, data, offset)
+        os.fsync(self._descriptor)
+
+    def _show_life(self) -> None:
+        for count in itertools.count():
+            if self._released.wait(_PULSE):
+                return
+            with contextlib.suppress(OSError):
+                if self._stands():
+                    self._write(b"%d\n" % count, len(self._owner))
+
+    def _stands(self) -> bool:
+        return _contents(self._marker, self._descriptor).startswith(self._owner)
+
+    def fork(self) -> int:
+        """As `os.fork`, but the child shares the claim."""
+        spare = os.dup(self._descriptor)
+        child = -1
+        try:
+            child = os.fork()
+        finally:
+            if child:
+                os.close(spare)
+        if not child:
+            self._descriptor = spare
+            self._hold()
+        return child
+
+    def release(self) -> None:
+        self._released.set()
+        self._pulse.join()
+        _held.remove(self)
+        with contextlib.suppress(OSError):
+            if self._stands():
+                self._marker.unlink()
+        with contextlib.suppress(OSError):
+            os.close(self._descriptor)
+
+
+_held: list[Claim] = []
+
+
+def check_may_write(target: Path, marker: Path) -> None:
+    """Raises InputError if another run holds `target`, and OSError if this one did and has lost it."""
+    for claim in tuple(_held):
+        if (claim._marker, claim._thread) == (marker, threading.get_ident()):
+            if not claim._stands():
+                raise OSError(errno.EBUSY, f"another run has taken it over, or {marker.name} was removed")
+            return
+    with contextlib.suppress(FileNotFoundError), marker.open("rb") as file:
+        _keep_off(target, marker, file.fileno(), fcntl.LOCK_SH)
+
+
+def _forget_claims() -> None:
+    """A forked worker shares its parent's locks, and would keep them after the parent was killed."""
+    while _held:
+        os.close(_held.pop()._descriptor)
+
+
+os.register_at_fork(after_in_child=_forget_claims)
