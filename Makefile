@@ -11,7 +11,7 @@ TOOLS := $(CURDIR)/build/env-tools/bin
 CMAKE := MAKEFLAGS= PATH="$(TOOLS):$$PATH" cmake
 WHEEL = $$(ls build/dist/*.whl)
 
-.PHONY: dev demo test test-cpp test-library bench lint format clean
+.PHONY: dev demo docs pictures test test-cpp test-library bench lint format clean
 .PRECIOUS: build/env-%/ready
 
 demo: build/env-demo/ready
@@ -46,6 +46,15 @@ test-library: build/env-tools/ready
 	$(CMAKE) --build build/example
 	build/example/stern_gerlach
 
+# The manual as a site, in build/site. Any warning is an error.
+DOCS_ENV ?= docs
+docs: build/env-$(DOCS_ENV)/ready
+	build/env-$(DOCS_ENV)/bin/sphinx-build -q --fail-on-warning --fresh-env -d build/doctrees docs build/site
+
+# Draws the gallery's pictures again.
+pictures: build/env-$(DOCS_ENV)/ready
+	cd docs/pictures && ../../build/env-$(DOCS_ENV)/bin/python draw.py
+
 bench: build/env-bench/ready
 	$(BENCH)/python bench/compare.py
 
@@ -79,7 +88,7 @@ DEV_ISA ?= native
 build/env-dev/ready: pyproject.toml
 	$(PYTHON) -m venv build/env-dev
 	$(DEV)/pip install -q cmake ninja scikit-build-core pybind11 cmeel-eigen==3.4.1
-	MAKEFLAGS= PATH="$(DEV):$$PATH" pip install -q --no-build-isolation -e ".[test]" -C build-dir=build/dev \
+	MAKEFLAGS= PATH="$(DEV):$$PATH" pip install -q --no-build-isolation -e ".[test,docs]" -C build-dir=build/dev \
 	  -C install.strip=false -C cmake.define.CQTRAJ_ISA=$(DEV_ISA) -C cmake.define.CQTRAJ_DEVELOP=ON
 	touch $@
 

@@ -22,18 +22,6 @@ import peers
 import timing
 import workloads
 
-#: The least ratio to the best peer, or to a named one.
-TARGETS = {
-    "stern-gerlach": 20,
-    "oscillator": 100,
-    "anharmonic": 20,
-    "cavity": 30,
-    "chain": 15,
-    "euler-stern-gerlach": 3,
-    "euler-anharmonic": 3,
-    "monitored": {"Dynamiqs": 5, "QuTiP": 500},
-}
-
 
 def deviation(ours: cq.Result, answers: list[dict[str, float]], ntraj: int) -> float:
     """Of the peer's mean over all its runs from ours, in standard errors."""
@@ -46,33 +34,35 @@ def deviation(ours: cq.Result, answers: list[dict[str, float]], ntraj: int) -> f
 
 def compare(name: str, rounds: int) -> bool:
     workload, others = workloads.ALL[name](), peers.PEERS[name]()
-    counts = {peer: timing.count_for(run) for peer, run in {"cqtraj": workload.run, **others}.items()}
-    answers: dict[str, list[dict[str, float]]] = {peer: [] for peer in others}
-    noting = {peer: lambda ntraj, peer=peer: answers[peer].append(others[peer](ntraj)) for peer in others}
+    trials = {peer: timing.trial(run) for peer, run in others.items()}
+    # Of a library's methods, only those that may be its fastest take part in the rounds.
+    best = {peer.split()[0]: trials[peer] for peer in sorted(trials, key=trials.__getitem__)}
+    contenders = [peer for peer in others if trials[peer] > best[peer.split()[0]] / 1.5]
+    counts = {"cqtraj": timing.count_for(workload.run)} | {
+        peer: timing.count_for(others[peer], speed=trials[peer]) for peer in contenders
+    }
+    answers: dict[str, list[dict[str, float]]] = {peer: [] for peer in contenders}
+    noting = {peer: lambda ntraj, peer=peer: answers[peer].append(others[peer](ntraj)) for peer in contenders}
     speeds = timing.take_turns({"cqtraj": workload.run, **noting}, rounds, counts)
-    ours, target = workload.run(counts["cqtraj"]), TARGETS[name]
-    targets = (
-        target if isinstance(target, dict) else {max(others, key=lambda peer: statistics.median(speeds[peer])): target}
-    )
+    ours = workload.run(counts["cqtraj"])
     print(f"{name}: {statistics.median(speeds['cqtraj']):,.0f}/s")
-    deviations = {peer: deviation(ours, answers[peer], counts[peer]) for peer in others}
+    deviations = {peer: deviation(ours, answers[peer], counts[peer]) for peer in contenders}
     for peer, sigmas in deviations.items():
         speed, ratio = statistics.median(speeds[peer]), timing.ratio(speeds["cqtraj"], speeds[peer])
-        wanted, verdict = f"target {targets[peer]}" if peer in targets else "", "agrees" if sigmas < 5 else "DISAGREES"
-        print(
-            f"  {peer:12}{speed:>10,.1f}/s   ratio {ratio:22}{wanted:12}{verdict} ({sigmas:.1f} standard errors)",
-            flush=True,
-        )
+        verdict = "agrees" if sigmas < 5 else "DISAGREES"
+        print(f"  {peer:13}{speed:>10,.1f}/s   ratio {ratio:24}{verdict} ({sigmas:.1f} standard errors)", flush=True)
+    for peer in others.keys() - contenders:
+        print(f"  {peer:13}{trials[peer]:>10,.1f}/s   in one short trial")
     return max(deviations.values()) < 5
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", choices=[[], *TARGETS], metavar="WORKLOAD")
+    parser.add_argument("workloads", nargs="*", choices=[[], *workloads.ALL], metavar="WORKLOAD")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     print(f"cqtraj {cq.__version__} with {cq.build_info()['instruction_set']}; medians of {options.rounds} rounds")
-    agreements = [compare(name, options.rounds) for name in options.workloads or TARGETS]
+    agreements = [compare(name, options.rounds) for name in options.workloads or workloads.ALL]
     return 0 if all(agreements) else 1
 
 

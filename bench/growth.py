@@ -1,4 +1,4 @@
-"""How time and memory grow with threads, ranks, trajectories, levels and the size of a model.
+"""How time and memory grow with threads, ranks, trajectories, levels, outputs and the size of a model.
 
     python bench/growth.py [PART ...]
 
@@ -15,6 +15,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -173,7 +174,42 @@ def size() -> None:
     print(f"50 sites at the default method: {timing.seconds(partial(setup_growth.ring, method=None), 50):.2f} s")
 
 
-PARTS = {part.__name__: part for part in (threads, ranks, trajectories, levels, size, checkpoints, start)}
+def compare_costs(what: str, run: timing.Run, rounds: int = 7, **options: Any) -> None:
+    runs = {"without": run, "with": partial(run, **options)}
+    speeds = timing.take_turns(runs, rounds, dict.fromkeys(runs, timing.count_for(run)))
+    print(f"time with {what} over without: {timing.ratio(speeds['without'], speeds['with'])}")
+
+
+def outputs() -> None:
+    run = workloads.stern_gerlach().run
+    bins = {"q": np.linspace(-0.015, 0.015, 101), "p": np.linspace(-0.305, 0.305, 62)}
+    compare_costs("a density of q and p", run, densities={"P": cq.Density(1, bins)})
+    compare_costs("a conditional", run, conditionals={"q0": cq.Conditional("q", level=0)})
+    model = cq.Model(
+        pairs=[("q", "p")], classical_hamiltonian="(q**2 + p**2)/2", drift={"p": "-p/5"}, channels=[cq.Noise({"p": 1})]
+    )
+    noisy = workloads.Workload(model, cq.State([1], workloads.ORIGIN), np.linspace(0, 200, 2000), {})
+    spectra = {"S": cq.Spectrum("q", np.linspace(0, 3, 200))}
+    compare_costs("a spectrum at 2,000 times and 200 frequencies", noisy.run, spectra=spectra)
+
+
+def check() -> None:
+    """The cost is far below the drift of the machine's speed, so it takes many rounds."""
+    for name in (*workloads.MAIN, "homodyne"):
+        compare_costs(f"the check, {name},", partial(workloads.ALL[name]().run, check=False), ROUNDS, check=True)
+
+
+def records() -> None:
+    monitored = workloads.monitored()
+    record = cq.trajectory(monitored.model, monitored.start, np.linspace(0, 1000, 10**6), seed=1).record
+    took = [timing.seconds(lambda _: cq.log_likelihood(monitored.model, monitored.start, record), 1) for _ in range(5)]
+    print(f"the likelihood of a qubit's record of 1e6 samples: {statistics.median(took):.2f} s")
+
+
+PARTS = {
+    part.__name__: part
+    for part in (threads, ranks, trajectories, levels, size, outputs, check, records, checkpoints, start)
+}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

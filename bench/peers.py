@@ -1,16 +1,19 @@
 """The same workloads for other solvers. Each peer maps a number of trajectories to the means at the last time.
 
-The Numba loops follow the paper's fixed-step rule, and are specialised by hand to one model each.
+The Numba loops follow the paper's first-order rule, and are written for one model each.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
+from scipy import sparse
 
+import cqtraj as cq
 import workloads
 
 Peer = Callable[[int], dict[str, float]]
@@ -106,15 +109,26 @@ def from_loop(loop: Callable[[int], np.ndarray], observable: str) -> dict[str, P
     return {"Numba": lambda ntraj: dict(zip(("q", "p", observable), loop(ntraj)[-1], strict=True))}
 
 
-def qutip_jumps(problem: workloads.Lindblad, integrator: str) -> Peer:
+def qutip_peer(problem: workloads.Lindblad, method: str, **options: float) -> Peer:
     import qutip
 
-    hamiltonian, observable, *jumps = (
-        qutip.Qobj(m).to("csr") for m in (problem.hamiltonian, problem.observable, *problem.jumps)
-    )
-    solver = qutip.MCSolver(hamiltonian, jumps, options={"method": integrator, "progress_bar": False})
-    start = qutip.basis(hamiltonian.shape[0], 0)
-    return lambda ntraj: {problem.name: solver.run(start, problem.times, ntraj, e_ops=[observable]).expect[0][-1]}
+    def qobj(matrix: Any) -> Any:
+        return qutip.Qobj(matrix).to("csr" if sparse.issparse(matrix) else "dense")
+
+    hamiltonian, settings = qobj(problem.hamiltonian), {"method": method, "progress_bar": False, **options}
+    start, observables = qutip.basis(hamiltonian.shape[0], problem.level), [qobj(problem.observable)]
+    if problem.drive is not None:
+        hamiltonian = qutip.QobjEvo([hamiltonian, [qobj(problem.drive), lambda t: math.cos(t)]])
+    if problem.monitor is None:
+        solver = qutip.MCSolver(hamiltonian, list(map(qobj, problem.jumps)), options=settings)
+    else:
+        solver = qutip.SSESolver(hamiltonian, [qobj(problem.monitor)], heterodyne=False, options=settings)
+    return lambda ntraj: {problem.name: solver.run(start, problem.times, ntraj, e_ops=observables).expect[0][-1]}
+
+
+def by_qutip(problem: workloads.Lindblad) -> dict[str, Peer]:
+    peers = {f"QuTiP {method}": qutip_peer(problem, method, nsteps=10**7) for method in ("adams", "vern7", "tsit5")}
+    return peers | ({"QuTiP diag": qutip_peer(problem, "diag")} if problem.drive is None else {})
 
 
 def dynamiqs_peer(solve: Callable[..., Any], name: str, batch: int) -> Peer:
@@ -155,8 +169,35 @@ def dynamiqs_jumps(problem: workloads.Lindblad, batch: int) -> Peer:
 
 
 def from_solvers(problem: workloads.Lindblad, batch: int) -> dict[str, Peer]:
-    by_qutip = {f"QuTiP {integrator}": qutip_jumps(problem, integrator) for integrator in ("adams", "vern7", "tsit5")}
-    return by_qutip | {"Dynamiqs": dynamiqs_jumps(problem, batch)}
+    return by_qutip(problem) | {"Dynamiqs": dynamiqs_jumps(problem, batch)}
+
+
+def dynamiqs_homodyne(dt: float) -> Callable[..., Any]:
+    import dynamiqs as dq
+
+    problem = workloads.homodyne()
+    hamiltonian, monitor, observable = (
+        dq.asqarray(m.toarray(), layout=dq.dia) for m in (problem.hamiltonian, problem.monitor, problem.observable)
+    )
+    arguments = hamiltonian, [monitor], dq.basis(hamiltonian.shape[0], 0), tuple(problem.times)
+    return partial(dq.dssesolve, *arguments, exp_ops=[observable], method=dq.method.Rouchon1(dt=dt), save_states=False)
+
+
+def homodyne() -> dict[str, Peer]:
+    return {
+        "QuTiP platen": qutip_peer(workloads.homodyne(), "platen", dt=0.01),
+        "Dynamiqs": dynamiqs_peer(dynamiqs_homodyne(0.001), "n", 64),
+    }
+
+
+def general_path(workload: workloads.Workload) -> dict[str, Peer]:
+    """For a model that no other solver takes."""
+
+    def run(ntraj: int) -> dict[str, float]:
+        result = workload.run(ntraj, method=cq.Adaptive(shortcuts=False), seed=None)
+        return {name: mean[-1] for name, mean in result.mean.items()}
+
+    return {"general path": run}
 
 
 def monitored() -> dict[str, Peer]:
@@ -186,6 +227,12 @@ PEERS: dict[str, Callable[[], dict[str, Peer]]] = {
     "anharmonic": lambda: from_loop(anharmonic, "u0"),
     "cavity": lambda: from_solvers(workloads.cavity(), 32),
     "chain": lambda: from_solvers(workloads.chain(), 4),
+    "dense": lambda: by_qutip(workloads.dense()),
+    "weakly-damped": lambda: by_qutip(workloads.weakly_damped()),
+    "dicke": lambda: by_qutip(workloads.dicke()),
+    "kerr": lambda: by_qutip(workloads.kerr()),
+    "homodyne": homodyne,
+    "stiff-hybrid": lambda: general_path(workloads.stiff_hybrid()),
     "euler-stern-gerlach": lambda: from_loop(stern_gerlach, "u0"),
     "euler-anharmonic": lambda: from_loop(anharmonic, "u0"),
     "monitored": monitored,

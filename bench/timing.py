@@ -15,14 +15,20 @@ def seconds(run: Run, ntraj: int) -> float:
     return time.perf_counter() - began
 
 
-def count_for(run: Run, duration: float = 1.2) -> int:
-    """A number of trajectories that takes about so long. The first call also compiles whatever needs it."""
+def trial(run: Run, duration: float = 0.4) -> float:
+    """Trajectories a second, roughly. The first call also compiles whatever needs it."""
     batch = getattr(run, "batch", 1)
     run(batch)
     ntraj = batch
-    while (took := seconds(run, ntraj)) < duration / 2:
-        ntraj = batch * math.ceil(ntraj / batch * min(8, duration / took))
-    return batch * math.ceil(ntraj / batch * duration / took)
+    while (took := seconds(run, ntraj)) < duration:
+        ntraj = batch * math.ceil(ntraj / batch * min(8, 1.5 * duration / took))
+    return ntraj / took
+
+
+def count_for(run: Run, duration: float = 1.2, speed: float | None = None) -> int:
+    """A number of trajectories that takes about so long."""
+    batch = getattr(run, "batch", 1)
+    return batch * math.ceil((speed or trial(run)) * duration / batch)
 
 
 def take_turns(runs: Mapping[str, Run], rounds: int, counts: Mapping[str, int] | None = None) -> dict[str, list[float]]:

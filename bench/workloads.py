@@ -61,19 +61,36 @@ def anharmonic() -> Workload:
     )
 
 
+def stiff_hybrid() -> Workload:
+    """A quantum oscillator of 40 levels, ten times as fast as the classical one that displaces it."""
+    a = lowering(40)
+    model = cq.Model(
+        pairs=[("q", "p")],
+        classical_hamiltonian="(p**2 + q**2)/2",
+        hamiltonian=[(10, a.T @ a), ("q", a + a.T)],
+        channels=[cq.Jump(a, 0.4, {"p": 0.2}), cq.Jump(a.T, 0.2, {"p": -0.2})],
+    )
+    return Workload(model, cq.State(np.eye(1, 40)[0], {"q": 2, "p": 0}), np.linspace(0, 10, 21), {"n": a.T @ a})
+
+
 @dataclass(frozen=True)
 class Lindblad:
-    """A problem without classical variables, in a form that the other solvers take too. It starts in level 0."""
+    """A problem without classical variables, in a form that the other solvers take too."""
 
     hamiltonian: Any
     jumps: list[Any]
     times: np.ndarray
     name: str
     observable: Any
+    level: int = 0  #: that it starts in
+    drive: Any = None  #: the operator that cos(t) multiplies
+    monitor: Any = None
 
     def workload(self) -> Workload:
-        model = cq.Model(hamiltonian=self.hamiltonian, channels=[cq.Jump(jump) for jump in self.jumps])
-        return Workload(model, cq.State(np.eye(1, model.dim)[0]), self.times, {self.name: self.observable})
+        terms = [(1, self.hamiltonian)] + [("cos(t)", self.drive)] * (self.drive is not None)
+        monitors = [] if self.monitor is None else [cq.Monitor(self.monitor)]
+        model = cq.Model(hamiltonian=terms, channels=[*map(cq.Jump, self.jumps), *monitors])
+        return Workload(model, cq.State(np.eye(1, model.dim, self.level)[0]), self.times, {self.name: self.observable})
 
 
 def cavity() -> Lindblad:
@@ -98,13 +115,60 @@ def chain(sites: int = 10) -> Lindblad:
     return Lindblad(hamiltonian, jumps, np.linspace(0, 5, 51), "z", on(0, SIGMA_Z))
 
 
+def random_hermitian(dim: int, seed: int) -> np.ndarray:
+    """From the Gaussian unitary ensemble, with eigenvalues from about -1.4 to 1.4."""
+    entries = np.random.default_rng(seed).normal(size=(dim, dim, 2)).view(complex)[..., 0]
+    return (entries + entries.conj().T) / np.sqrt(8 * dim)
+
+
+def number(dim: int) -> Any:
+    return lowering(dim).T @ lowering(dim)
+
+
+def dense() -> Lindblad:
+    """200 levels, and no zero in any operator."""
+    jumps = [0.7 * random_hermitian(200, seed) @ random_hermitian(200, seed + 5) for seed in (1, 2)]
+    return Lindblad(5 * random_hermitian(200, 0), jumps, np.linspace(0, 20, 21), "n", number(200))
+
+
+def weakly_damped() -> Lindblad:
+    """Hundreds of periods lie between two jumps."""
+    return Lindblad(50 * random_hermitian(100, 0), [0.02 * lowering(100)], np.linspace(0, 200, 21), "n", number(100))
+
+
+def dicke() -> Lindblad:
+    """A spin 4 in a cavity of 16 levels, without the rotating-wave approximation."""
+    a, spin_x, spin_z = (
+        cq.ops.on_site(operator, site, (16, 9))
+        for operator, site in ((cq.ops.destroy(16), 0), (cq.ops.spin_x(4), 1), (cq.ops.spin_z(4), 1))
+    )
+    photons = a.dag() @ a
+    hamiltonian, jump, observable = (
+        operator.tocoo().tocsr()
+        for operator in (20 * (photons + spin_z) + 5 * spin_x @ (a + a.dag()), np.sqrt(0.1) * a, photons)
+    )
+    return Lindblad(hamiltonian, [jump], np.linspace(0, 30, 31), "n", observable, level=4)
+
+
+def kerr() -> Lindblad:
+    """Driven and stiff: its top level turns at the rate 1,482."""
+    a = lowering(40)
+    return Lindblad(a.T @ number(40) @ a, [0.3 * a], np.linspace(0, 10, 21), "n", number(40), drive=2 * (a + a.T))
+
+
+def homodyne() -> Lindblad:
+    """A weakly nonlinear oscillator, whose output is measured."""
+    a = lowering(30)
+    return Lindblad(0.05 * a.T @ number(30) @ a + a + a.T, [], np.linspace(0, 10, 21), "n", number(30), monitor=a)
+
+
 def monitored() -> Workload:
     """A qubit whose record is kept in y, over 300 steps."""
     model = cq.Model(variables=["y"], hamiltonian=SIGMA_X / 2, channels=[cq.Monitor(0.6 * SIGMA_Z, {"y": 1})])
     return Workload(model, cq.State([1, 0], {"y": 0}), np.linspace(0, 3, 31), {"z": SIGMA_Z}, cq.Splitting(0.01))
 
 
-#: The five that have speed targets against a peer.
+#: Those on which threads are timed too.
 MAIN = {
     "stern-gerlach": stern_gerlach,
     "oscillator": oscillator,
@@ -113,6 +177,12 @@ MAIN = {
     "chain": lambda: chain().workload(),
 }
 ALL = MAIN | {
+    "dense": lambda: dense().workload(),
+    "weakly-damped": lambda: weakly_damped().workload(),
+    "dicke": lambda: dicke().workload(),
+    "kerr": lambda: kerr().workload(),
+    "homodyne": lambda: homodyne().workload(),
+    "stiff-hybrid": stiff_hybrid,
     "euler-stern-gerlach": lambda: stern_gerlach().using(cq.Euler(1e-4)),
     "euler-anharmonic": lambda: anharmonic().using(cq.Euler(1e-3)),
     "monitored": monitored,

@@ -40,7 +40,8 @@ def test_columns_by_name_or_number(tmp_path):
     data = "note,time,drive\na,0,1+2j\nb,1,(3-4j)\nc,2,5i"
     expected = cq.Table([0, 1, 2], [1 + 2j, 3 - 4j, 5j], kind="linear")
     assert table(tmp_path, data, "x = 'time'\ny = 2\nkind = 'linear'") == expected
-    apart = "[model.functions.f]\nx = { file = 'pulse.csv', key = 1 }\ny = { file = 'pulse.csv', key = 'drive' }\nkind = 'linear'"
+    apart = "[model.functions.f]\nx = { file = 'pulse.csv', key = 1 }\n"
+    apart += "y = { file = 'pulse.csv', key = 'drive' }\nkind = 'linear'"
     assert read(tmp_path, apart)["model"].functions["f"] == expected
 
 

@@ -152,3 +152,25 @@ def test_figures(shell):
     assert Path("figures/fig03_stern_gerlach_energy.py").read_text() == "edited"
     runpy.run_path("figures/fig12_reconstruction.py", run_name="__main__")
     assert Path("fig12_reconstruction.png").exists()
+
+
+def test_spectra_and_hybrid_states_are_exported(shell):
+    request = {"densities": {"state": cq.HybridState({"p": [-9, 0, 9]})}, "spectra": {"S": cq.Spectrum("q", [0, 2])}}
+    result = cq.simulate(kicked_qubit(), cq.State([1, 1], CLOUD), np.linspace(0, 1, 5), ntraj=50, **request)
+    result.save("out.h5")
+    shell("export out.h5 -o S.csv --spectrum S")
+    expected = [[0, 2], result.spectrum["S"], result.spectrum_stderr["S"]]
+    np.testing.assert_array_equal(np.loadtxt("S.csv", delimiter=",", skiprows=1).T, expected)
+    shell("export out.h5 -o state.csv --density state")
+    row = np.genfromtxt("state.csv", delimiter=",", names=True)[-2]
+    assert [row[key] for key in ("time", "from_p", "row", "column")] == [1, 0, 1, 0]
+    assert row["re_weight"] + 1j * row["im_weight"] == result.density["state"][-1, 1, 1, 0]
+
+
+def test_a_stored_run_resumes_with_its_stored_step(shell):
+    text = shell("example continuous-stern-gerlach")
+    Path("run.toml").write_text(f'{text}\n[method]\nkind = "splitting"\ndt = 0.001\n')
+    shell("run run.toml -o out.h5 --ntraj 100")
+    Path("run.toml").write_text(text)
+    shell("run run.toml -o out.h5 --ntraj 200")
+    assert (cq.load("out.h5").ntraj, cq.load("out.h5").method) == (200, cq.Splitting(0.001))

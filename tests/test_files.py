@@ -68,6 +68,8 @@ def run_of_everything(**options):
     "make",
     [
         run_of_everything,
+        lambda: run_of_all_that_version_2_added(keep=2),
+        lambda: run(cq.Model(pairs=QP, channels=[cq.MeanField([("q", SZ)])])),
         lambda: run(method=cq.Euler(0.01), keep=5, ntraj=1),
         lambda: run(observables={"a/b %": P0, "=1+1": RAISE, "time": SX, "trailing ": SZ, "line\nbreak": "q"}),
         lambda: cq.simulate(cq.Model(), cq.State([1]), [0], ntraj=2, keep=2),
@@ -102,6 +104,51 @@ def test_a_file_of_format_version_1_opens_replays_and_extends():
     assert cq.merge([stored, run_of_everything(first=2**33 + 300)]).ranges == ((2**70, 2**33, 2**33 + 600),)
 
 
+def run_of_all_that_version_2_added(**options):
+    """The run of the second stored file."""
+    model = cq.Model(
+        pairs=QP,
+        variables=["m"],
+        classical_hamiltonian=lambda q, p: (q**2 + p**2) / 2,
+        hamiltonian=[("pulse(t)", RAISE), ("conj(pulse(t))", LOWER)],
+        channels=[
+            cq.BackReaction([("0.3*q", SZ)], {"p": 0.4}, 0.8),
+            cq.Monitor(0.3 * LOWER, feedback=0.2 * SX),
+            cq.Trigger("t >= 0.4", [cq.Jump(P0), cq.Jump(np.eye(2) - P0, shift={"m": 1})], name="read"),
+        ],
+        expectations={"spin": SZ},
+        functions={"pulse": cq.Table([0, 0.5, 1], [0, 1j, 1], kind="linear")},
+        dims=(2,),
+    )
+    request = {
+        "observables": {"square": "spin**2"},
+        "densities": {"state": cq.HybridState({"m": [-0.5, 0.5, 1.5]})},
+        "correlations": {"g": cq.Correlation(RAISE, LOWER, at=TIMES[1])},
+        "spectra": {"q": cq.Spectrum("q", [0, 2]), "light": cq.Spectrum(LOWER, [-1, 1])},
+    }
+    start = cq.State(["cos(q)", "sin(q)"], CLOUD | {"m": 0})
+    return cq.simulate(model, start, TIMES, **{"ntraj": 320, "seed": 5, "sampling": "sobol", **request, **options})
+
+
+def test_a_file_of_format_version_2_opens_and_extends():
+    stored, fresh = cq.load(VERSION_1.with_name("format-2.h5")), run_of_all_that_version_2_added()
+    assert (stored.model, stored.initial, stored.sampling) == (fresh.model, fresh.initial, "sobol")
+    # A trajectory chooses its own steps, and rounding may tip a choice.
+    assert_same_result(stored, fresh, 1e-3)
+    assert np.isfinite(stored.bias["p"]).all()
+    merged = cq.merge([stored, run_of_all_that_version_2_added(first=320)])
+    assert_same_result(merged, run_of_all_that_version_2_added(ntraj=640), 1e-3)
+
+
+def test_a_file_of_format_version_1_is_saved_again_as_version_2(tmp_path):
+    stored = cq.load(VERSION_1)
+    stored.save(tmp_path / "again.h5")
+    with h5py.File(VERSION_1) as old, h5py.File(tmp_path / "again.h5") as new:
+        assert (old.attrs["format_version"], new.attrs["format_version"]) == (1, 2)
+    assert_same_result(cq.load(tmp_path / "again.h5"), stored)
+    assert (stored.bias, stored.sampling) == ({}, "random")
+
+
 def test_files_open_without_the_package(tmp_path):
     result = run()
     result.save(tmp_path / "out.h5")
@@ -121,7 +168,7 @@ def test_files_open_without_the_package(tmp_path):
         [last.real, last.imag],
         ["time", "bin_u1.q", "bin_u1.p"],
         300,
-        1,
+        2,
         result.model.classical_hamiltonian,
         False,
     ]

@@ -1,20 +1,29 @@
 """The examples, and the code in the manual, run as they stand."""
 
+import doctest
 import re
 import runpy
 import subprocess
 import sys
 import tomllib
+from inspect import getdoc, isclass, isfunction
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import cqtraj as cq
 from cqtraj._cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py") if not path.stem.startswith("check_"))
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "index.md"})]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (cq, cq.models, cq.ops, cq.analytic, cq.plot)
+    for name in module.__all__
+}
 
 
 def blocks(page, language):
@@ -50,20 +59,29 @@ def test_links_lead_somewhere(page):
     assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
 
 
-def test_every_public_name_is_in_the_manual():
-    manual = "".join(page.read_text("utf-8") for page in PAGES)
-    names = [*cq.__all__, *cq.models.__all__, *cq.analytic.__all__, *cq.plot.__all__]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", manual)] == []
+def test_every_public_name_is_in_the_index_of_the_reference():
+    index = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert [name for name in PUBLIC if f"`{name.rpartition('.')[2]}`" not in index] == []
+
+
+@pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if isclass(item) or isfunction(item)])
+def test_a_public_name_has_an_example_that_runs(name):
+    test = doctest.DocTestParser().get_doctest(getdoc(PUBLIC[name]), {"cq": cq, "np": np}, name, None, None)
+    report = []
+    outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test, out=report.append)
+    assert outcome.attempted
+    assert not outcome.failed, "".join(report)
 
 
 def test_the_version_is_that_of_the_project():
     assert cq.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
 
 
-@pytest.mark.parametrize("name", ["quick_start", "doppler_cooling", "counter_feedback", "jumps_and_diffusion"])
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_runs_and_passes_its_own_check(name):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert Path(f"{name}.png").exists()
+    assert f"examples/{name}.py" in (ROOT / "docs" / "gallery.md").read_text("utf-8")
 
 
 def test_the_demo_agrees_with_the_exact_moments(capsys, monkeypatch):

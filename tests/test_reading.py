@@ -256,7 +256,9 @@ def test_a_complex_table_drives_as_its_formula_does(tmp_path):
 FUNCTIONS = {
     **{name: getattr(np, name) for name in ("floor", "ceil", "expm1", "log1p", "sinc")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "sinh", "tanh")},
-    "erf": special.erf, "erfc": special.erfc, "heaviside": lambda x: np.heaviside(x, 0.5),
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "heaviside": lambda x: np.heaviside(x, 0.5),
 }
 FORMULAS = {f"{name}(x)": function for name, function in FUNCTIONS.items()} | {
     "acosh(1 + 9*x*x + 1e-3)": lambda x: np.arccosh(1 + 9 * x * x + 1e-3),

@@ -45,7 +45,7 @@ RUNS = {
         cq.State(np.eye(14)[0], CLOUD),
         None,
     ),
-    "leaps": (cq.Model(pairs=QP, hamiltonian=100 * SX, channels=[cq.Jump(LOWER, 1e4, {"p": 1})]), START, None),
+    "stiff": (cq.Model(pairs=QP, hamiltonian=100 * SX, channels=[cq.Jump(LOWER, 1e4, {"p": 1})]), START, None),
     "guards and flows": (
         kicked_qubit(channels=[cq.Jump(SX, "2*(q > 0.1)", flow={"q": "p", "p": "-sin(q)"}, duration=1)]),
         START,

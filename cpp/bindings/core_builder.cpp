@@ -1,2 +1,2 @@
-#include "cqtraj/expr/limits.hpp"  // IWYU pragma: keep
+#include "cqtraj/expr/limits.hpp"     // IWYU pragma: keep
 #include "cqtraj/model/assembly.hpp"  // IWYU pragma: keep

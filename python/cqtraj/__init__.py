@@ -84,7 +84,12 @@ __all__ = [
 
 
 def build_info() -> dict[str, Any]:
-    """The version, the instruction sets in use and available, whether there is OpenMP, and the prefix for CMake."""
+    """The version, the instruction sets in use and available, whether there is OpenMP, and the prefix for CMake.
+
+    Example:
+        >>> cq.build_info()["instruction_set"] in ("avx512", "avx2", "baseline")
+        True
+    """
     return {
         "version": __version__,
         "instruction_set": _core.INSTRUCTION_SET,

@@ -24,7 +24,12 @@ _PARTS: dict[str, Any] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 
 @contextmanager
 def style() -> Iterator[None]:
-    """Settings for print, to use as `with cq.plot.style():` or as a decorator."""
+    """Settings for print, to use as `with cq.plot.style():` or as a decorator.
+
+    Example:
+        >>> with cq.plot.style():
+        ...     cq.plot.band([0, 1], [1, 3], [0.1, 0.2]).figure.savefig("band.pdf")
+    """
     settings: Any = {
         "axes.prop_cycle": mpl.cycler(color=COLORS),  # type: ignore[attr-defined]
         "axes.spines.top": False,
@@ -66,7 +71,11 @@ def name_lines(ax: Axes, names: Sequence[str], quantity: str) -> None:
 def band(
     x: ArrayLike, mean: ArrayLike, stderr: ArrayLike, *, ax: Axes | None = None, sigmas: float = 2, **line: Any
 ) -> Axes:
-    """A line, with a band of so many standard errors on either side. Other keywords go to `ax.plot`."""
+    """A line, with a band of so many standard errors on either side. Other keywords go to `ax.plot`.
+
+    Example:
+        >>> ax = cq.plot.band([0, 1, 2], mean=[1, 3, 2], stderr=[0.1, 0.2, 0.1])
+    """
     ax, middle, width = axes_or_new(ax), np.asarray(mean), sigmas * np.asarray(stderr)
     if middle.size == 1:
         line.setdefault("marker", "o")

@@ -39,7 +39,13 @@ _TAIL = 1e-13
 
 
 class Lattice(NamedTuple):
-    """A distribution on points: `weight[i, j]` lies at `(q[i], p[j])`."""
+    """A distribution on points: `weight[i, j]` lies at `(q[i], p[j])`.
+
+    Example:
+        >>> lattice = cq.analytic.stern_gerlach_lattice(0.02, tau0=0.01)
+        >>> lattice.weight.shape == (len(lattice.q), len(lattice.p))
+        True
+    """
 
     q: Reals
     p: Reals
@@ -62,7 +68,14 @@ def _poisson(t: float, tau: float) -> Reals:
 def stern_gerlach(
     t: ArrayLike, *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01, tau0: float = 0
 ) -> dict[str, Reals]:
-    """Moments in the level with frequency `omega`: q, p, var_q, var_p, H_C, H_I and energy."""
+    """Moments in the level with frequency `omega`: q, p, var_q, var_p, H_C, H_I and energy.
+
+    With F = Bω, ⟨p⟩ = −Ft and Var p = F²τt. Each has the shape of t.
+
+    Example:
+        >>> cq.analytic.stern_gerlach([1, 2])["var_p"]
+        array([0.01, 0.02])
+    """
     t, force = _times(t), B * omega
     moments = {
         "q": -force * t**2 / (2 * m),
@@ -77,13 +90,28 @@ def stern_gerlach(
 def stern_gerlach_rates(
     *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01, friction: float = 0
 ) -> dict[str, float]:
-    """The rate of `decoherence`, the coefficient of ∂²ρ/∂p² (`diffusion`), and the stationary m/Var p (`beta`)."""
+    """The rate of `decoherence`, the coefficient of ∂²ρ/∂p² (`diffusion`), and the stationary m/Var p (`beta`).
+
+    With F = Bω, they are 1/τ, F²τ/2 and 2 friction/(F²τ).
+
+    Example:
+        >>> cq.analytic.stern_gerlach_rates(friction=1)
+        {'decoherence': 100.0, 'diffusion': 0.005, 'beta': 200.0}
+    """
     diffusion = (B * omega) ** 2 * tau / 2
     return {"decoherence": 1 / tau, "diffusion": diffusion, "beta": friction / diffusion if diffusion else math.inf}
 
 
 def stern_gerlach_momentum(t: float, *, B: float = 1, omega: float = 1, tau: float = 0.01) -> tuple[Reals, Reals]:
-    """The momenta after 0, 1, 2, ... jumps in one level, and their Poisson weights."""
+    """The momenta after 0, 1, 2, ... jumps in one level, and their Poisson weights.
+
+    After n jumps p = −Bωτn, and n has the mean t/τ.
+
+    Example:
+        >>> p, weights = cq.analytic.stern_gerlach_momentum(0.05)
+        >>> print(f"{weights @ p:.4f}")
+        -0.0500
+    """
     weights = _poisson(t, tau)
     return -B * omega * tau * np.arange(len(weights), dtype=float), weights
 
@@ -99,7 +127,14 @@ def stern_gerlach_coherence(
     m: float = 1,
     tau: float = 0.01,
 ) -> NDArray[np.complex128]:
-    """c(q, p, t) = ⟨0|ρ|1⟩, from `initial(q, p)` at t = 0. It holds for the spin-flip model too."""
+    """c(q, p, t) = ⟨0|ρ|1⟩, from `initial(q, p)` at t = 0. It holds for the spin-flip model too.
+
+    It is initial(q − pt/m, p) exp(−iB(ω₀ − ω₁)(q − pt/2m)t − t/τ), and q, p and t broadcast.
+
+    Example:
+        >>> print(f"{abs(cq.analytic.stern_gerlach_coherence(0, 0, 0.01, lambda q, p: 1)):.4f}")
+        0.3679
+    """
     q, p, t = np.asarray(q, dtype=float), np.asarray(p, dtype=float), _times(t)
     phase = B * (omega[0] - omega[1]) * (q - p * t / (2 * m)) * t
     return np.asarray(np.asarray(initial(q - p * t / m, p)) * np.exp(-1j * phase - t / tau))
@@ -108,7 +143,14 @@ def stern_gerlach_coherence(
 def euler_stern_gerlach(
     steps: ArrayLike, dt: float, *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
 ) -> dict[str, Reals]:
-    """What `Euler(dt)` gives in one level after so many steps, with its bias: q, p and var_p."""
+    """What `Euler(dt)` gives in one level after so many steps, with its bias: q, p and var_p.
+
+    For example, Var p = (Bω)²τt (1 − dt/τ).
+
+    Example:
+        >>> cq.analytic.euler_stern_gerlach([200], dt=0.005)["var_p"]  # half of the true value
+        array([0.005])
+    """
     count, force, chance = _times(steps), B * omega, dt / tau
     return {
         "q": -(1 - chance) * force * dt**2 * count * (count - 1) / (2 * m),
@@ -118,7 +160,13 @@ def euler_stern_gerlach(
 
 
 def stochastic_flow(t: float, tau0: float) -> tuple[Reals, Reals]:
-    """With finite τ₀ and no coupling, the state mixes the smooth flow's at these times, with these weights."""
+    """With finite τ₀ and no coupling, the state mixes the smooth flow's at these times, with these weights.
+
+    Example:
+        >>> times, weights = cq.analytic.stochastic_flow(1, tau0=0.1)
+        >>> print(f"{weights @ times:.4f}")
+        1.0000
+    """
     weights = _poisson(t, tau0)
     return tau0 * np.arange(len(weights), dtype=float), weights
 
@@ -146,7 +194,13 @@ def _poisson_sum(t: float, tau: float, tau0: float, speed_after: Callable[[NDArr
 def stern_gerlach_lattice(
     t: float, *, tau0: float, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
 ) -> Lattice:
-    """The whole phase-space distribution in one level, for finite τ₀."""
+    """The whole phase-space distribution in one level, for finite τ₀.
+
+    Example:
+        >>> lattice = cq.analytic.stern_gerlach_lattice(0.02, tau0=0.01)
+        >>> print(f"{lattice.weight.sum(axis=0) @ lattice.p:.4f}")
+        -0.0200
+    """
     weight, kick = _poisson_sum(t, tau, tau0, lambda kicks: kicks), -B * omega * tau
     return Lattice(
         kick * tau0 / m * np.arange(weight.shape[0], dtype=float),
@@ -158,7 +212,12 @@ def stern_gerlach_lattice(
 def spin_flip_lattice(
     t: float, *, tau0: float, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
 ) -> Lattice:
-    """The whole distribution from level 0, for finite τ₀ and frequencies (ω, −ω). Column i is level i."""
+    """The whole distribution from level 0, for finite τ₀ and frequencies (ω, −ω). Column i is level i.
+
+    Example:
+        >>> cq.analytic.spin_flip_lattice(0.1, tau0=0.01).weight.sum(axis=0).round(4)
+        array([0.5, 0.5])
+    """
     by_kicks, kick = _poisson_sum(t, tau, tau0, lambda kicks: kicks % 2), -B * omega * tau
     weight = np.column_stack([by_kicks[:, 0::2].sum(axis=1), by_kicks[:, 1::2].sum(axis=1)])
     return Lattice(kick * tau0 / m * np.arange(len(weight), dtype=float), np.array([0, kick]), weight)
@@ -168,6 +227,12 @@ def spin_flip(t: ArrayLike, *, B: float = 1, omega: float = 1, m: float = 1, tau
     """Moments from level 0, for frequencies (ω, −ω): u0, u1, q, p, var_q, var_p, H_C, H_I and energy.
 
     q0, q1, var_q0 and var_q1 are conditioned on the level; at t = 0 they are their limits, 0.
+
+    For example, u1 = (1 − exp(−2t/τ))/2 and ⟨p⟩ = −Bωτ u1. Each has the shape of t.
+
+    Example:
+        >>> cq.analytic.spin_flip([0, 1])["u1"]
+        array([0. , 0.5])
     """
     t, force = _times(t), B * omega
     speed, x = force * tau / m, t / tau
@@ -196,7 +261,12 @@ def spin_flip(t: ArrayLike, *, B: float = 1, omega: float = 1, m: float = 1, tau
 
 
 def oscillator_occupation(t: ArrayLike, n: float, *, tau: float = 0.1, up: float = 1, down: float = 1) -> Reals:
-    """⟨n⟩, from a mean occupation n: the solution of d⟨n⟩/dt = [up (⟨n⟩ + 1) − down ⟨n⟩]/τ."""
+    """⟨n⟩, from a mean occupation n: the solution of d⟨n⟩/dt = [up (⟨n⟩ + 1) − down ⟨n⟩]/τ.
+
+    Example:
+        >>> cq.analytic.oscillator_occupation([0, 1], n=5)
+        array([ 5., 15.])
+    """
     x, growth = _times(t) / tau, up - down
     return np.asarray(n + (up + growth * n) * (np.expm1(growth * x) / growth if growth else x))
 
@@ -216,6 +286,10 @@ def oscillator_diagonal(
 
     This is the exponential of the tridiagonal system along one diagonal. With `phase` = Bτx it is the Fourier
     transform in p, ∫ e^{ipx} u dp.
+
+    Example:
+        >>> cq.analytic.oscillator_diagonal(0.1, 0, 0, dim=64)[:3]
+        array([0.5  , 0.25 , 0.125])
     """
     offset = as_count(n2, "n2", 0, dim - 1) - as_count(n1, "n1", 0, dim - 1)
     rows = np.arange(max(0, -offset), dim - max(0, offset))
@@ -234,14 +308,25 @@ def oscillator_diagonal(
 def oscillator_momentum(
     t: ArrayLike, n1: int, n2: int, *, dim: int = 256, B: float = 1, tau: float = 0.1, up: float = 1, down: float = 1
 ) -> tuple[Reals, Reals]:
-    """`oscillator_diagonal` resolved in p: the momentum Bτ(n − n1) at which all of element n lies, and the elements."""
+    """`oscillator_diagonal` resolved in p: the momentum Bτ(n − n1) at which all of element n lies, and the elements.
+
+    Example:
+        >>> p, weights = cq.analytic.oscillator_momentum(0.1, 0, 0, dim=64)
+        >>> print(f"{weights @ p:.4f}")
+        0.1000
+    """
     return B * tau * (np.arange(dim, dtype=float) - n1), oscillator_diagonal(
         t, n1, n2, dim=dim, tau=tau, up=up, down=down
     )
 
 
 def oscillator_toeplitz(t: ArrayLike, n1: int, n2: int, *, k: int = 0, N: int = 10, tau: float = 0.1) -> Reals:
-    """The paper's approximation, for large n, to the element u[n1 + k, n2 + k] of what |n1⟩⟨n2| becomes."""
+    """The paper's approximation, for large n, to the element u[n1 + k, n2 + k] of what |n1⟩⟨n2| becomes.
+
+    Example:
+        >>> print(f"{cq.analytic.oscillator_toeplitz(0.025, 15, 30):.4f}")
+        0.0775
+    """
     if as_count(N, "N", 2) % 2 or not -N // 2 < k <= N // 2:
         raise InputError(f"N must be even, and k above -N/2 and at most N/2, but N is {N} and k is {k}")
     angles = np.pi * np.arange(1, N + 1) / (N + 1)
@@ -251,12 +336,24 @@ def oscillator_toeplitz(t: ArrayLike, n1: int, n2: int, *, k: int = 0, N: int = 
 
 
 def coupled_occupation(t: ArrayLike, n: float, *, tau: float = 0.2, up: float = 0.5, down: float = 1) -> Reals:
-    """⟨n⟩ of the coupled oscillators, for κ = 1 and constant rates. It settles at up/(down − up)."""
+    """⟨n⟩ of the coupled oscillators, for κ = 1 and constant rates. It settles at up/(down − up).
+
+    Example:
+        >>> cq.analytic.coupled_occupation([0, 100], n=5)
+        array([5., 1.])
+    """
     return oscillator_occupation(t, n, tau=tau, up=up, down=down)
 
 
 def coupled_force(n: ArrayLike, *, omega: float = 1, slope: float = 0.6) -> Reals:
-    """The mean force of the jumps at occupation n, for κ = 1, B′ = `slope` and no friction."""
+    """The mean force of the jumps at occupation n, for κ = 1, B′ = `slope` and no friction.
+
+    It is −ωB′(n + ½).
+
+    Example:
+        >>> cq.analytic.coupled_force([0, 1])
+        array([-0.3, -0.9])
+    """
     return np.asarray(-omega * slope * (np.asarray(n, dtype=float) + 0.5))
 
 
@@ -274,6 +371,10 @@ def coupled_temperature(
     """An estimate of the classical oscillator's temperature, ω_c Var p: diffusion over friction at a frozen n.
 
     It is first order in τ, and leaves out the force's fluctuations with n, which also heat.
+
+    Example:
+        >>> print(f"{cq.analytic.coupled_temperature(1, friction=0.5):.3f}")
+        0.090
     """
     diffusion = tau * (omega * slope / 2) ** 2 * ((as_real(n, "n") + 1) / up + n / down) / 2
     damping = friction + hybrid_friction * (up * (n + 1) + down * n)

@@ -74,6 +74,14 @@ def stern_gerlach(
 
     With `tau0` above 0, the free motion comes in jumps too. Friction is ṗ = −friction p/m.
     Observables: u0, u1, H_C, H_I and energy. The frequencies are the parameters omega0 and omega1.
+
+    It has H_C = p²/2m, and for each level a `Coupling` with L = |i⟩⟨i| and h = B ω_i q.
+
+    Example:
+        >>> model, start = cq.models.stern_gerlach(B=2), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> result = cq.simulate(model, start, [0, 1], ntraj=1e4, seed=1)
+        >>> print(f"{result.mean['p'][-1]:.1f}")
+        -2.0
     """
     return _jumping_qubit([_LEVEL_0, _LEVEL_1], _qubit_in_field(B, omega, m, tau, friction), tau0)
 
@@ -87,7 +95,13 @@ def spin_flip(
     tau0: float = 0,
     friction: float = 0,
 ) -> Model:
-    """As `stern_gerlach`, but each jump flips the spin. Leaving level i kicks p by −B ω_i τ."""
+    """As `stern_gerlach`, but each jump flips the spin. Leaving level i kicks p by −B ω_i τ.
+
+    Example:
+        >>> path = cq.trajectory(cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0}), [0, 1], seed=1)
+        >>> [event.after["p"] for event in path.events[:3]]
+        [-0.01, 0.0, -0.01]
+    """
     return _jumping_qubit([_RAISE, _RAISE.T], _qubit_in_field(B, omega, m, tau, friction), tau0)
 
 
@@ -104,6 +118,10 @@ def continuous_stern_gerlach(
 
     The mean force on level i is −B ω_i, and coherence decays at the rate 1/τ, as in the jump model.
     Var p grows by (B (ω₀ − ω₁))² τ / (8 η) in unit time, at efficiency η = 1 the least that the trade-off allows.
+
+    Example:
+        >>> cq.models.continuous_stern_gerlach(efficiency=0.5).channels[0].efficiency
+        'efficiency'
     """
     shared = _qubit_in_field(B, omega, m, tau, friction)
     shared["params"]["efficiency"] = as_positive(efficiency, "efficiency")
@@ -126,6 +144,12 @@ def oscillator(
     """A free particle that carries an oscillator: a† fires at up/τ and kicks p by +Bτ, and a at down/τ by −Bτ.
 
     The master equation has no commutator. Observables: n, H_C, H_I = Bq (down a†a − up aa†), and energy.
+
+    Example:
+        >>> model, start = cq.models.oscillator(dim=64), cq.State(cq.ops.basis(64, 0), {"q": 0, "p": 0})
+        >>> result = cq.simulate(model, start, [0, 0.1], ntraj=1e5, observables=model.observables, seed=1)
+        >>> result.mean["n"].round(1)
+        array([0., 1.])
     """
     lower, higher, number = _ladder(dim)
     interaction = [("B*q*(down - up)", number), ("-B*q*up", None)]
@@ -165,6 +189,11 @@ def coupled_oscillators(
 
     B, up, down and the two frictions are expressions in q and in any further `params`.
     Observables: n, H_C, H_Q, H_I and energy.
+
+    Example:
+        >>> model = cq.models.coupled_oscillators(dim=20, B="G*sin(q)", params={"G": 0.4})
+        >>> model.dim, model.params["G"]
+        (20, 0.4)
     """
     values = {"omega_c": omega_c, "omega_q": omega_q, "omega": omega, "kappa": kappa, "tau": as_positive(tau, "tau")}
     given = {"B": B, "up": up, "down": down, "friction": friction, "hybrid_friction": hybrid_friction}

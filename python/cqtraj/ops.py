@@ -5,14 +5,14 @@ Levels count from 0. For a spin, level 0 points up.
 
 from collections.abc import Sequence
 from functools import reduce
-from math import prod
+from math import prod, sqrt
 from operator import and_
 
 import numpy as np
 from scipy import special
 
 from . import _core
-from ._checks import as_count, as_number, as_real, as_sequence
+from ._checks import Reals, as_count, as_number, as_real, as_sequence
 from ._errors import InputError
 from ._model.algebra import Op
 from ._model.matrix import Matrix, MatrixLike, band_matrix
@@ -44,8 +44,11 @@ __all__ = [
     "transition",
 ]
 
+#: σx = |0⟩⟨1| + |1⟩⟨0|.
 sigma_x = Op([[0, 1], [1, 0]])
+#: σy = −i|0⟩⟨1| + i|1⟩⟨0|.
 sigma_y = Op([[0, -1j], [1j, 0]])
+#: σz = |0⟩⟨0| − |1⟩⟨1|.
 sigma_z = Op([[1, 0], [0, -1]])
 #: |0⟩⟨1|.
 sigma_plus = Op([[0, 1], [0, 0]])
@@ -62,83 +65,163 @@ def _level(i: int, n: int) -> int:
 
 
 def identity(n: int) -> Op:
-    """The n × n identity."""
+    """The n × n identity.
+
+    Example:
+        >>> np.asarray(cq.ops.identity(2)).real
+        array([[1., 0.],
+               [0., 1.]])
+    """
     return Op(band_matrix(np.ones(_levels(n)), 0))
 
 
 def destroy(n: int) -> Op:
-    """a, with a|k⟩ = √k |k − 1⟩, on n levels."""
+    """a, with a|k⟩ = √k |k − 1⟩, on n levels.
+
+    Example:
+        >>> np.diag(cq.ops.destroy(4), 1).real ** 2
+        array([1., 2., 3.])
+    """
     return Op(band_matrix(np.sqrt(np.arange(1, _levels(n))), 1))
 
 
 def create(n: int) -> Op:
-    """a†, on n levels."""
+    """a†, on n levels.
+
+    Example:
+        >>> np.asarray(cq.ops.create(3) @ cq.ops.basis(3, 0)).real.T
+        array([[0., 1., 0.]])
+    """
     return destroy(n).T
 
 
 def number(n: int) -> Op:
-    """a†a, on n levels."""
+    """a†a, on n levels.
+
+    Example:
+        >>> np.diag(cq.ops.number(3)).real
+        array([0., 1., 2.])
+    """
     return Op(band_matrix(np.arange(_levels(n)), 0))
 
 
 def position(n: int) -> Op:
-    """(a + a†)/√2, on n levels."""
-    return (destroy(n) + create(n)) / np.sqrt(2)
+    """(a + a†)/√2, on n levels.
+
+    Example:
+        >>> np.diag(cq.ops.position(4) ** 2).real[:3]
+        array([0.5, 1.5, 2.5])
+    """
+    return (destroy(n) + create(n)) / sqrt(2)
 
 
 def momentum(n: int) -> Op:
-    """i (a† − a)/√2, on n levels."""
-    return 1j * (create(n) - destroy(n)) / np.sqrt(2)
+    """i (a† − a)/√2, on n levels.
+
+    Example:
+        >>> x, p = cq.ops.position(4), cq.ops.momentum(4)
+        >>> np.diag(x @ p - p @ x).imag  # the cut shows at the top
+        array([ 1.,  1.,  1., -3.])
+    """
+    return 1j * (create(n) - destroy(n)) / sqrt(2)
 
 
 def basis(n: int, i: int) -> Op:
-    """The ket |i⟩, of shape (n, 1)."""
+    """The ket |i⟩, of shape (n, 1).
+
+    Example:
+        >>> np.asarray(cq.ops.basis(3, 1)).real.T
+        array([[0., 1., 0.]])
+    """
     return Op(Matrix((_levels(n), 1), [_level(i, n)], [0], [1]))
 
 
 def transition(n: int, i: int, j: int) -> Op:
-    """|i⟩⟨j|, on n levels."""
+    """|i⟩⟨j|, on n levels.
+
+    Example:
+        >>> np.array_equal(cq.ops.transition(2, 0, 1), cq.ops.sigma_plus)
+        True
+    """
     return Op(Matrix((_levels(n), _levels(n)), [_level(i, n)], [_level(j, n)], [1]))
 
 
 def projector(n: int, i: int) -> Op:
-    """|i⟩⟨i|, on n levels."""
+    """|i⟩⟨i|, on n levels.
+
+    Example:
+        >>> np.diag(cq.ops.projector(3, 1)).real
+        array([0., 1., 0.])
+    """
     return transition(n, i, i)
 
 
-def _projections(j: float) -> np.typing.NDArray[np.float64]:
+def _projections(j: float) -> Reals:
     size = as_real(j, "the spin j")
-    return size - np.arange(as_count(2 * size + 1, f"for the spin j = {size:g}, 2j + 1", 1, _core.MAX_DIMENSION))
+    return size - np.arange(
+        as_count(2 * size + 1, f"for the spin j = {size:g}, 2j + 1", 1, _core.MAX_DIMENSION), dtype=float
+    )
 
 
 def spin_z(j: float) -> Op:
-    """J_z = diag(j, j − 1, ..., −j)."""
+    """J_z = diag(j, j − 1, ..., −j).
+
+    Example:
+        >>> np.diag(cq.ops.spin_z(1)).real
+        array([ 1.,  0., -1.])
+    """
     return Op(band_matrix(_projections(j), 0))
 
 
 def spin_plus(j: float) -> Op:
-    """J₊, with J₊|m⟩ = √(j(j + 1) − m(m + 1)) |m + 1⟩, on 2j + 1 levels."""
+    """J₊, with J₊|m⟩ = √(j(j + 1) − m(m + 1)) |m + 1⟩, on 2j + 1 levels.
+
+    Example:
+        >>> np.diag(cq.ops.spin_plus(1), 1).real ** 2
+        array([2., 2.])
+    """
     m = _projections(j)
     return Op(band_matrix(np.sqrt(m[0] * (m[0] + 1) - m[1:] * (m[1:] + 1)), 1))
 
 
 def spin_minus(j: float) -> Op:
-    """J₋, the adjoint of J₊."""
+    """J₋, the adjoint of J₊.
+
+    Example:
+        >>> np.array_equal(cq.ops.spin_minus(1 / 2), cq.ops.sigma_minus)
+        True
+    """
     return spin_plus(j).T
 
 
 def spin_x(j: float) -> Op:
-    """(J₊ + J₋)/2."""
+    """(J₊ + J₋)/2.
+
+    Example:
+        >>> np.array_equal(2 * cq.ops.spin_x(1 / 2), cq.ops.sigma_x)
+        True
+    """
     return (spin_plus(j) + spin_minus(j)) / 2
 
 
 def spin_y(j: float) -> Op:
-    """(J₊ − J₋)/2i."""
+    """(J₊ − J₋)/2i.
+
+    Example:
+        >>> np.array_equal(2 * cq.ops.spin_y(1 / 2), cq.ops.sigma_y)
+        True
+    """
     return (spin_plus(j) - spin_minus(j)) / 2j
 
 
 def coherent(n: int, alpha: complex) -> Op:
-    """The ket Σ αᵏ/√k! |k⟩ on n levels, normalised there."""
+    """The ket Σ αᵏ/√k! |k⟩ on n levels, normalised there.
+
+    Example:
+        >>> ket = cq.ops.coherent(30, 2)
+        >>> np.asarray(ket.dag() @ cq.ops.number(30) @ ket).real
+        array([[4.]])
+    """
     value, k = as_number(alpha, "alpha"), np.arange(_levels(n))
     logarithm = special.xlogy(k, abs(value)) - special.gammaln(k + 1) / 2
     amplitudes = np.exp(logarithm - logarithm.max() + 1j * k * np.angle(value))
@@ -146,7 +229,12 @@ def coherent(n: int, alpha: complex) -> Op:
 
 
 def thermal(n: int, mean: float) -> Op:
-    """The density matrix Σ [n̄/(n̄ + 1)]ᵏ |k⟩⟨k| on n levels, normalised there, for the mean occupation n̄."""
+    """The density matrix Σ [n̄/(n̄ + 1)]ᵏ |k⟩⟨k| on n levels, normalised there, for the mean occupation n̄.
+
+    Example:
+        >>> np.diag(cq.ops.thermal(40, 1)).real[:3]
+        array([0.5  , 0.25 , 0.125])
+    """
     if (occupation := as_real(mean, "the mean occupation")) < 0:
         raise InputError(f"the mean occupation must not be negative, but is {occupation}")
     weights = (occupation / (occupation + 1)) ** np.arange(_levels(n))
@@ -154,7 +242,12 @@ def thermal(n: int, mean: float) -> Op:
 
 
 def tensor(*factors: MatrixLike) -> Op:
-    """The tensor product of some operators or kets, or of a list of them. The last one's level changes fastest."""
+    """The tensor product of some operators or kets, or of a list of them. The last one's level changes fastest.
+
+    Example:
+        >>> cq.ops.tensor(cq.ops.destroy(5), cq.ops.sigma_z).dims
+        (5, 2)
+    """
     given = factors[0] if len(factors) == 1 and isinstance(factors[0], list | tuple) else factors
     if not given:
         raise InputError("tensor needs at least one factor")
@@ -165,6 +258,10 @@ def on_site(operator: MatrixLike, site: int, sites: int | Sequence[int]) -> Op:
     """An operator on one site, and the identity on all others.
 
     `sites` is the dimension of each, or their number if all are like this one.
+
+    Example:
+        >>> cq.ops.on_site(cq.ops.sigma_z, 0, 3).shape
+        (8, 8)
     """
     own = Op(operator)
     given = as_sequence(sites, "sites") if np.iterable(sites) else [own.shape[0]] * as_count(sites, "sites", 1, 64)

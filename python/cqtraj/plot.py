@@ -55,7 +55,14 @@ Kind = TypeVar("Kind", bound=Output)
 def moments(
     result: Result, names: str | Sequence[str] | None = None, *, ax: Axes | None = None, sigmas: float = 2
 ) -> Axes:
-    """Means over time, with error bands. A name may be that of a variable, an observable or a conditional."""
+    """Means over time, with error bands. A name may be that of a variable, an observable or a conditional.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> result = cq.simulate(model, start, np.linspace(0, 0.1, 21), ntraj=1000, seed=1)
+        >>> cq.plot.moments(result, "p").get_ylabel()
+        'p'
+    """
     series = {
         name: (item.mean, item.stderr) for name, item in as_instance(result, Result, "result").conditional.items()
     }
@@ -86,6 +93,11 @@ def density(
 
     Weights are divided by their bins' sizes, and a complex one shows its modulus unless `part` says otherwise.
     Other keywords go to `ax.stairs` or `ax.pcolormesh`.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> wanted = {"P": cq.Density(1, {"q": 20})}
+        >>> ax = cq.plot.density(cq.simulate(model, start, [0, 0.1], ntraj=1000, densities=wanted), "P")
     """
     frames = _frames(result, name, part)
     times, wanted = result.times, result.times[-1] if time is None else as_real(time, "time")
@@ -99,7 +111,14 @@ def density(
 def animate(
     result: Result, name: str, *, ax: Axes | None = None, part: Part | None = None, fps: float = 10, **options: Any
 ) -> FuncAnimation:
-    """A film of a density, scaled anew at each time. Save it with `.save("film.gif")`, or show `.to_jshtml()`."""
+    """A film of a density, scaled anew at each time. Save it with `.save("film.gif")`, or show `.to_jshtml()`.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> wanted = {"P": cq.Density(1, {"q": 20})}
+        >>> result = cq.simulate(model, start, [0, 0.05, 0.1], ntraj=1000, densities=wanted)
+        >>> cq.plot.animate(result, "P").save("film.gif", writer="pillow")
+    """
     film, axes = _frames(result, name, part), axes_or_new(ax)
     frames, artist = film.values, film.draw(axes, -1, True, options)
     lowest = -1 if frames.min() < -1e-9 * abs(frames).max() else 0
@@ -120,14 +139,27 @@ def animate(
 
 
 def correlation(result: Result, name: str | None = None, *, ax: Axes | None = None, sigmas: float = 2) -> Axes:
-    """A correlation over time, with its error band. The name may be left out if the result has only one."""
+    """A correlation over time, with its error band. The name may be left out if the result has only one.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> wanted = {"pp": cq.Correlation("p", "p", at=0.05)}
+        >>> result = cq.simulate(model, start, np.linspace(0, 0.1, 21), ntraj=1000, correlations=wanted)
+        >>> ax = cq.plot.correlation(result)
+    """
     output, ax = _only(result, CorrelationOutput, name), axes_or_new(ax)
     output.draw(ax, sigmas)
     return ax
 
 
 def spectrum(result: Result, name: str | None = None, *, ax: Axes | None = None, sigmas: float = 2) -> Axes:
-    """A spectrum over its frequencies, with its error band. The name may be left out if the result has only one."""
+    """A spectrum over its frequencies, with its error band. The name may be left out if the result has only one.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> wanted = {"S": cq.Spectrum("p", np.linspace(0, 600, 31))}
+        >>> ax = cq.plot.spectrum(cq.simulate(model, start, np.linspace(0, 0.1, 21), ntraj=1000, spectra=wanted))
+    """
     output, ax = _only(result, SpectrumOutput, name), axes_or_new(ax)
     output.draw(ax, sigmas)
     return ax
@@ -141,7 +173,13 @@ def _only(result: Result, kind: type[Kind], name: str | None) -> Kind:
 
 
 def entropy(result: Result, name: str, *, ax: Axes | None = None) -> Axes:
-    """The entropy and the purity of a HybridState, over time."""
+    """The entropy and the purity of a HybridState, over time.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> wanted = {"ρ": cq.HybridState({"p": 5})}
+        >>> ax = cq.plot.entropy(cq.simulate(model, start, [0, 0.01, 0.1], ntraj=1e4, densities=wanted), "ρ")
+    """
     ax = axes_or_new(ax)
     ax.plot(result.times, _entropy.entropy(result, name), label="entropy")
     ax.plot(result.times, _entropy.purity(result, name), label="purity")
@@ -160,13 +198,17 @@ def trajectory(
 
     A name may be that of a classical variable, or of an observable of its run or its model. `observables` gives further
     ones. With neither, it draws every variable, or else the levels' populations.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> ax = cq.plot.trajectory(cq.trajectory(model, start, np.linspace(0, 0.1, 21), seed=1), ["p", "u0"])
     """
     ax, job = axes_or_new(ax), as_instance(kept, Trajectory, "the trajectory")._job
     given = as_mapping(observables, "observables", as_operator)
     known = {**(job.model.observables if job else {}), **(job.observables if job else {}), **given}
     if names is None and not kept.z and not given:
         chosen = ["population"]
-        draw_populations(ax, kept.times, abs(kept.psi) ** 2)
+        draw_populations(ax, kept.times, np.asarray(abs(kept.psi) ** 2))
     else:
         chosen = list(
             dict.fromkeys([*(chosen_names(names, [*kept.z, *known]) if names is not None else given or kept.z), *given])
@@ -188,11 +230,15 @@ def trajectory(
 def bloch(kept: Trajectory, names: Sequence[str] | None = None, *, subsystem: int | None = None, ax: Any = None) -> Any:
     """A qubit's path on the Bloch sphere, beside the path of z in phase space. Both are coloured by time.
 
-    Parameters
-    ----------
-    names : the two variables of the plane, by default the first two. A single one is drawn against time.
-    subsystem : which of the model's `dims` is the qubit, if it has several. Its path then lies inside the sphere.
-    ax : three-dimensional axes for the sphere alone, or a pair of axes. Returns what it drew on.
+    Args:
+        kept: A `Trajectory`.
+        names: The two variables of the plane, by default the first two. A single one is drawn against time.
+        subsystem: Which of the model's `dims` is the qubit, if it has several. Its path then lies inside the sphere.
+        ax: Three-dimensional axes for the sphere alone, or a pair of axes. It returns what it drew on.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> sphere, plane = cq.plot.bloch(cq.trajectory(model, start, np.linspace(0, 0.1, 21), seed=1))
     """
     vectors = bloch_vectors(as_instance(kept, Trajectory, "the trajectory"), subsystem)
     plane = chosen_names(names, list(kept.z))[:2] if kept.z or names is not None else []

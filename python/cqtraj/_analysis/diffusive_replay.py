@@ -33,14 +33,16 @@ class DiffusiveReplay(Replay):
         for jump in self.jumps:
             if jump.channel.draws and jump.chance_to_stay(self.time, self.z):
                 raise InputError(
-                    f"{jump.label} may draw a shift of zero, which the filter cannot follow; write its seen and unseen jumps as two channels"
+                    f"{jump.label} may draw a shift of zero, which the filter cannot follow; "
+                    "write its seen and unseen jumps as two channels"
                 )
         super().walk()
         angle = np.sqrt(self.coarseness / max(self.time - self.times[0], 1e-300))
         if angle > _COARSEST:
             message = (
-                f"the record's spacing is too coarse: the state moves through about {angle:.2g} radians between two samples, "
-                f"which should be less than {_COARSEST}. Use at least {np.ceil(angle / _COARSEST):.0f} times as many"
+                f"the record's spacing is too coarse: the state moves through about {angle:.2g} radians between "
+                f"two samples, which should be less than {_COARSEST}. "
+                f"Use at least {np.ceil(angle / _COARSEST):.0f} times as many"
             )
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
@@ -67,7 +69,7 @@ class DiffusiveReplay(Replay):
         return None if trigger is None else trigger[0]
 
     def _cut_at_firing(self, times: Reals, z: Reals, z_at_end: Reals) -> tuple[int, int] | None:
-        """Moves the first point at which a condition has turned true to where it did. Returns the trigger and the point."""
+        """Moves the first point where a condition has turned true to where it did. Returns the trigger and point."""
         values = self.conditions.along(times, z)
         if np.isnan(values).any():
             raise InputError("the record needs every variable that a trigger's condition reads, at all of its times")

@@ -52,6 +52,12 @@ def entropy(result: Result, name: str) -> Reals:
     ρ is taken as even within each bin. The result is the differential entropy of the binned variables, plus the mean
     von Neumann entropy of the state given them. The first has Grassberger's correction for small counts, and the second
     is extrapolated from the even and the odd trajectories. It gives an AccuracyWarning where those cannot be trusted.
+
+    Example:
+        >>> start, state = cq.State([1], {"x": cq.Uniform(0, 2)}), cq.HybridState({"x": np.linspace(0, 2, 9)})
+        >>> result = cq.simulate(cq.Model(variables=["x"]), start, [0], ntraj=1e4, densities={"ρ": state}, seed=1)
+        >>> cq.entropy(result, "ρ").round(2)  # ln 2
+        array([0.69])
     """
     state = _state(result, name)
     sizes = np.prod(np.meshgrid(*map(np.diff, state.edges.values()), indexing="ij"), axis=0).ravel()
@@ -67,7 +73,10 @@ def entropy(result: Result, name: str) -> Reals:
     # The bias of n trajectories goes as 1/n, so the halves together fall short by twice what the whole does.
     correction = plain - (_counts(state, halves) * _von_neumann(halves)).sum(axis=-1) / counts
     weights = every[:, :-1] / np.maximum(every[:, :-1].sum(axis=1, keepdims=True), 1)
-    few = "its bins hold too few trajectories for so mixed a state, and the correction is uncertain by {:.2g}; use more, or wider bins"
+    few = (
+        "its bins hold too few trajectories for so mixed a state, and the correction is uncertain by {:.2g}; "
+        "use more, or wider bins"
+    )
     _warn_where(state, "entropy", (weights * correction).sum(axis=1) / 3, few)
     inside = np.log(np.maximum(every[:, :-1].sum(axis=1, keepdims=True), 1))
     total = (weights * (np.log(sizes) + inside - logarithms + plain + correction)).sum(axis=1)
@@ -79,6 +88,13 @@ def purity(result: Result, name: str) -> Reals:
 
     It is the mean of |⟨ψ|ψ′⟩|² over different trajectories in one bin, which has no bias. A bin with a single one
     says nothing, and it gives an AccuracyWarning if there are many such.
+
+    Example:
+        >>> start, state = cq.State(np.eye(2), {"x": 0}), cq.HybridState({"x": [-1, 1]})
+        >>> model = cq.Model(variables=["x"], dim=2)
+        >>> result = cq.simulate(model, start, [0], ntraj=1e4, densities={"ρ": state}, seed=1)
+        >>> cq.purity(result, "ρ").round(2)
+        array([0.5])
     """
     state = _state(result, name)
     every = _counts(state, state.matrices)

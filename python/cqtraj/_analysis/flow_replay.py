@@ -32,9 +32,8 @@ class FlowReplay(Replay):
         if not self.triggers:
             return np.zeros(0, dtype=bool)
         move = self.slack * _core.Function(self.model._compiled.velocity, len(z))(self.time, z)
-        return (self.conditions(self.time + self.slack, z + move) > 0) & (
-            self.conditions(self.time - self.slack, z - move) == 0
-        )
+        later, earlier = (self.conditions(self.time + side * self.slack, z + side * move) for side in (1, -1))
+        return np.asarray((later > 0) & (earlier == 0))
 
     def advance(self, end: float, z_at_end: Reals, place: str) -> int | None:
         stop, trigger = end, None

@@ -111,6 +111,13 @@ def kramers_moyal(model: Model, at: Mapping[str, float] | None = None) -> list[K
     """D0 = W, D1 = W E[Δ] and D2 = W E[ΔΔᵀ]/2 of each channel, at a classical point that may include "t".
 
     A monitor has D0 = 1, D1 = √η G and D2 = GGᵀ/2. For every channel, 2 D2 D0 − D1 D1ᵀ is positive semidefinite.
+
+    For one operator, D0 is a number, D1 is [variable] and D2 is [variable, variable].
+
+    Example:
+        >>> model = cq.Model(variables=["x"], channels=[cq.Jump(1, rate=4, shift={"x": 0.5})])
+        >>> cq.kramers_moyal(model, at={"x": 0})
+        [KramersMoyal(D0=4.0, D1=array([2.]), D2=array([[0.5]]))]
     """
     time, z = as_point(model, at)
     return [_of_channel(model, source, channel, time, z) for source, channel in enumerate(model.channels)]

@@ -136,7 +136,14 @@ def _judge_monitors(model: Model, time: float, z: Reals) -> tuple[list[tuple[int
 
 
 def objectivity(model: Model, at: Mapping[str, float] | None = None) -> Objectivity:
-    """Whether the classical path tells which operator acted and when, near a classical point that may include "t"."""
+    """Whether the classical path tells which operator acted and when, near a classical point that may include "t".
+
+    The answer has `objective`, the `ambiguous` groups of channels, and the channels that are `unseen`.
+
+    Example:
+        >>> cq.objectivity(cq.models.spin_flip(omega=(1, 1)), at={"q": 0, "p": 0})  # both flips give the same kick
+        <Not objective: channels [0, 1] cannot be told apart>
+    """
     time, z = as_point(model, at)
     jump_pairs, unseen_jumps = _judge_jumps(model, model._compiled.jumps, time, z, False)
     for trigger in model._compiled.triggers:

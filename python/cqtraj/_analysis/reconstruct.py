@@ -44,6 +44,12 @@ def reconstruct(
 
     A shift fits a channel to within `rtol` of its size, or `atol[variable]`. A record that the model cannot
     have produced raises InputError, which names the event.
+
+    Example:
+        >>> atom = cq.Model(variables=["n"], channels=[cq.Jump(cq.ops.sigma_minus, rate=2, shift={"n": 1})])
+        >>> record = cq.Record([0, 1], {"n": 0}, [(0.5, {"n": 1})])
+        >>> cq.reconstruct(atom, cq.State([1, 1], {"n": 0}), record)[:, 1, 1].real
+        array([0.5, 1. ])
     """
     return np.concatenate(_walk(model, initial, record, rtol, atol, True).states)
 
@@ -57,6 +63,12 @@ def log_likelihood(
     are random, and in the samples of each variable that noise drives. The starting z counts as given.
     It is −∞ for a record that the model cannot have produced, and `reconstruct` then says why.
     The arguments are those of `reconstruct`.
+
+    Example:
+        >>> atom = cq.Model(variables=["n"], channels=[cq.Jump(cq.ops.sigma_minus, rate=2, shift={"n": 1})])
+        >>> record = cq.Record([0, 1], {"n": 0}, [(0.5, {"n": 1})])
+        >>> round(cq.log_likelihood(atom, cq.State([1, 1], {"n": 0}), record), 6)  # ln(γ exp(−γs) / 2)
+        -1.0
     """
     try:
         return float(_walk(model, initial, record, rtol, atol, False).log_likelihood)

@@ -1,4 +1,4 @@
-"""A walk along a classical record, with the quantum state that is conditioned on it. This has its jumps and triggers."""
+"""A walk along the jumps and triggers of a classical record, with the quantum state that is conditioned on it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -138,7 +138,11 @@ class Replay:
 
     def _take_event(self, before: Reals, shift: Reals) -> None:
         was_true = self.conditions(self.time, before) > 0
-        causes = [k for k in np.flatnonzero(self.arriving(before)) if shift.any() and self.makes_next_event(k, before)]
+        causes = [
+            k
+            for k in np.flatnonzero(self.arriving(before)).tolist()
+            if shift.any() and self.makes_next_event(k, before)
+        ]
         if causes:
             self._set_off(was_true, before, causes[0])
             return
@@ -148,7 +152,7 @@ class Replay:
             self._set_off(was_true, before + shift)
 
     def _set_off(self, was_true: NDArray[np.bool_], z: Reals, first: int | None = None) -> None:
-        """Fires the triggers whose conditions have turned true. Each takes the next event, if that is now and fits it."""
+        """Fires the triggers whose conditions have turned true. Each takes the next event, if that is now and fits."""
         for _ in range(_MOST_FIRINGS):
             is_true = self.conditions(self.time, z) > 0
             due = np.flatnonzero(is_true & ~was_true) if first is None else [first]

@@ -88,7 +88,8 @@ class Columns:
         self.headers = [row.cells for row in rows[:start] if len(row.cells) == self.width]
         if strange := [row for row in self.rows if len(row.cells) != self.width]:
             raise InputError(
-                f"{self.label}, line {strange[0].line}: there are {len(strange[0].cells)} values, but line {self.rows[0].line} has {self.width}"
+                f"{self.label}, line {strange[0].line}: there are {len(strange[0].cells)} values, "
+                f"but line {self.rows[0].line} has {self.width}"
             )
 
     @staticmethod
@@ -129,9 +130,11 @@ class Columns:
         for row, cell in zip(self.rows, cells, strict=True):
             if "," in cell and all(_GROUPED.fullmatch(other) for other in commas):
                 raise InputError(
-                    f"{self.label}, line {row.line}: the comma in {cell!r} could be a decimal one or group thousands; write a decimal point, and no grouping"
+                    f"{self.label}, line {row.line}: the comma in {cell!r} could be a decimal one "
+                    "or group thousands; write a decimal point, and no grouping"
                 )
             if commas and "." in cell:
                 raise InputError(
-                    f"{self.label}, line {row.line}: {cell!r} has a point, but {commas[0]!r} has a comma; write decimal points, and no grouping"
+                    f"{self.label}, line {row.line}: {cell!r} has a point, but {commas[0]!r} has a comma; "
+                    "write decimal points, and no grouping"
                 )

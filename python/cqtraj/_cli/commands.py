@@ -91,19 +91,28 @@ def plot(options: Namespace) -> None:
 def _density_columns(result: Result, wanted: str) -> dict[str, Any]:
     name = choice(wanted, result.density, "--density", "density")
     edges = result.edges[name]
-    time, *bins = np.indices(result.density[name].shape).reshape(1 + len(edges), -1)
-    columns = {"time": result.times[time]}
-    for (variable, values), index in zip(edges.items(), bins, strict=True):
+    time, *bins = np.indices(result.density[name].shape).reshape(result.density[name].ndim, -1)
+    columns: dict[str, Any] = {"time": result.times[time]}
+    for (variable, values), index in zip(edges.items(), bins, strict=False):
         columns |= {f"from_{variable}": values[index], f"to_{variable}": values[index + 1]}
+    # Of a hybrid state.
+    columns |= dict(zip(("row", "column"), bins[len(edges) :], strict=False))
     return columns | {"weight": result.density[name].ravel(), "stderr": result.density_stderr[name].ravel()}
 
 
 def export(options: Namespace) -> None:
     result, output = load(options.file), _derived_output(options.output)
-    if options.density is None:
-        series = {name: values for name, (axes, values) in result._variables().items() if axes == ("time",)}
-    else:
+    if options.density is not None:
         series = _density_columns(result, options.density)
+    elif options.spectrum is not None:
+        name = choice(options.spectrum, result.spectrum, "--spectrum", "spectrum")
+        series = {
+            "frequency": result.frequencies[name],
+            "spectrum": result.spectrum[name],
+            "stderr": result.spectrum_stderr[name],
+        }
+    else:
+        series = {name: values for name, (axes, values) in result._variables().items() if axes == ("time",)}
     # Every heading starts with a word of ours, so no name can make a spreadsheet take it for a formula.
     columns: dict[str, Any] = {}
     for name, values in series.items():

@@ -83,7 +83,9 @@ def _parser() -> argparse.ArgumentParser:
 
     exporting = command("export", commands.export, "write the statistics over time as CSV", "TABLE.csv")
     exporting.add_argument("file", metavar="OUT.h5")
-    exporting.add_argument("--density", metavar="NAME", help="write this density instead, a row for each time and bin")
+    other = exporting.add_mutually_exclusive_group()
+    other.add_argument("--density", metavar="NAME", help="write this density instead, a row for each time and bin")
+    other.add_argument("--spectrum", metavar="NAME", help="write this spectrum instead, a row for each frequency")
 
     drawing = command("figures", commands.figures, "draw the figures of arXiv:2011.06009, and three more")
     drawing.add_argument("folder", metavar="FOLDER")

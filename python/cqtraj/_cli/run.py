@@ -6,10 +6,12 @@ import signal
 import time
 import tomllib
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from .._checks import as_count, shown
+from .._defaults.resume import method_to_resume
 from .._errors import InputError, Interrupted
 from .._run.checkpoint import DifferentRun
 from .._run.launcher import Task, launched_task
@@ -53,11 +55,19 @@ def _cut_to_shard(arguments: dict[str, Any], shard: str) -> None:
     arguments.update(first=start, ntraj=stop - start, keep_from=first)
 
 
-def _order(options: Namespace, executor: Any) -> Order:
+@contextlib.contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _arguments(options: Namespace) -> dict[str, Any]:
     path = Path(options.file)
     if Path(options.output).exists() and path.exists() and path.samefile(options.output):
         raise InputError(f"-o {options.output} is the run file itself")
-    try:
+    with _naming(options.file):
         arguments = simulate_arguments(read_toml(path), path.parent, _changes(options.set))
         arguments |= {
             name: value
@@ -68,9 +78,17 @@ def _order(options: Namespace, executor: Any) -> Order:
             raise InputError("ntraj is missing; give it in the file, or with --ntraj")
         if options.shard is not None:
             _cut_to_shard(arguments, options.shard)
-        return make_order(**arguments, checkpoint=options.output, overwrite=options.force, executor=executor)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    return arguments
+
+
+def _order(options: Namespace, comm: Any, executor: Any) -> Order:
+    arguments = on_every_rank(comm, lambda: _arguments(options))
+    stored = None if options.force else options.output
+    arguments["method"] = method_to_resume(arguments["model"], arguments.get("method"), stored, comm)
+    with _naming(options.file):
+        return on_every_rank(
+            comm, lambda: make_order(**arguments, checkpoint=options.output, overwrite=options.force, executor=executor)
+        )
 
 
 def _has_its_own_work(task: Task, options: Namespace) -> bool:
@@ -126,7 +144,7 @@ def run(options: Namespace) -> None:
     previous = signal.signal(signal.SIGTERM, note_termination)
     try:
         with _cluster(options.dask) as client:
-            order = _order(options, client) if comm is None else on_every_rank(comm, lambda: _order(options, None))
+            order = _order(options, comm, client)
             running = True
             result = carry_out(order, comm)
     except DifferentRun as error:

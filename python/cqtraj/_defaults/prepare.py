@@ -41,6 +41,11 @@ def fit_bins(
 
     If a variable keeps to a lattice, every edge lies halfway between two of its points, and every bin holds
     equally many. `result.outside` shows what the bins still miss.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> cq.fit_bins(model, start, [0, 0.1], {"p": 10})["p"]
+        array([-0.025, -0.015, -0.005,  0.005,  0.015])
     """
     chosen = choose_method(model, times, method)
     counts = as_mapping(bins, "bins", lambda count, label: as_count(count, label, 1, 10**6))

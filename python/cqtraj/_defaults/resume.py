@@ -5,6 +5,7 @@ from typing import Any
 
 from .._errors import InputError
 from .._model.methods import Method, Splitting
+from .._model.model import Model
 from .._results.result import load
 
 
@@ -16,9 +17,10 @@ def _stored_splitting(checkpoint: Any) -> Splitting | None:
     return None
 
 
-def method_to_resume(method: Method | None, checkpoint: Any, comm: Any) -> Method | None:
+def method_to_resume(model: object, method: Method | None, checkpoint: Any, comm: Any) -> Method | None:
     """Under MPI every rank calls this, and the first alone reads the file."""
-    asked = Splitting() if method is None else method
+    is_monitored = isinstance(model, Model) and bool(model._compiled.monitors)
+    asked = Splitting() if method is None and is_monitored else method
     is_open = isinstance(asked, Splitting) and asked == Splitting(between=asked.between)
     stored = None
     if is_open and checkpoint is not None and (comm is None or comm.Get_rank() == 0):

@@ -19,8 +19,13 @@ MAX_ENTRIES = 10**8
 class Op:
     """A sparse operator or ket that knows its subsystems, `dims`. `numpy.asarray` gives the dense matrix.
 
-    `+`, `-` and `**` work as on paper, and a number in a sum stands for that multiple of the identity. `@` is the product,
-    as is `*` between two of these, and `&` is the tensor product.
+    `+`, `-` and `**` work as on paper, and a number in a sum stands for that multiple of the identity. `@` is the
+    product, as is `*` between two of these, and `&` is the tensor product.
+
+    Example:
+        >>> a = cq.ops.destroy(10)
+        >>> (a.dag() @ a + 0.5) & cq.ops.sigma_z
+        <Op of shape (20, 20) and dims (10, 2), with 20 entries>
     """
 
     # NumPy then leaves its operators to those here.
@@ -66,7 +71,7 @@ class Op:
 
     def __add__(self, other: Any) -> Op:
         if isinstance(other, numbers.Number):
-            if other != 0 and self.shape[0] != self.shape[1]:
+            if other and self.shape[0] != self.shape[1]:
                 raise InputError("a number cannot be added to a ket")
             other = sparse.eye_array(*self.shape) * other
         right = Op(other)
@@ -80,10 +85,10 @@ class Op:
         return self * -1
 
     def __sub__(self, other: Any) -> Op:
-        return -(-self + other)
+        return -(-self).__add__(other)
 
     def __rsub__(self, other: Any) -> Op:
-        return -self + other
+        return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> Op:
         if isinstance(other, Op):

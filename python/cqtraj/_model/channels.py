@@ -102,11 +102,25 @@ class _Kicking(Channel):
 
 
 class Jump(_Kicking):
-    """Fires at the rate W ⟨L†L⟩. Then ψ → Lψ, normalised, and z moves.
+    """A jump: it fires at the rate W ⟨L†L⟩, and then ψ → Lψ, normalised, and z → z + Δ.
 
-    z moves by `shift`, or along dz/ds = `flow` for a time `duration`. These may use the random numbers that
-    `draws` names, fresh at every jump: "uniform" on (0, 1), standard "normal", or "exponential" of mean 1.
-    Everything is evaluated at the point before the jump.
+    It adds W(z − Δ) L ρ(z − Δ) L† − ½ W(z) {L†L, ρ(z)} to ∂ρ/∂t. All is evaluated at the point before the jump.
+
+    Args:
+        operator: L, of shape (d, d). The number 1 gives a classical jump.
+        rate: W, an expression that is never negative.
+        shift: Δ, as `{variable: expression}`.
+        flow: In place of a shift, z follows dz/ds = `flow`, while t stands still.
+        duration: How long it follows that flow.
+        draws: `{name: law}`, random numbers for the shift or the flow that are fresh at every jump. The laws are
+            "uniform" on (0, 1), standard "normal", and "exponential" of mean 1.
+        name: For error messages.
+
+    Example:
+        >>> counter = cq.Model(variables=["n"], channels=[cq.Jump(1, rate=3, shift={"n": 1})])
+        >>> result = cq.simulate(counter, cq.State([1], {"n": 0}), [0, 1], ntraj=1e5, seed=1)
+        >>> print(f"{result.mean['n'][-1]:.1f}")
+        3.0
     """
 
     operator: Operator
@@ -139,7 +153,22 @@ class Jump(_Kicking):
 
 
 class Coupling(Channel):
-    """Adds h L†L to the Hamiltonian, fires at the rate ⟨L†L⟩/τ, and moves z along the flow of h for a time τ."""
+    """The interaction of arXiv:2011.06009, in which the force on z comes in jumps.
+
+    It adds h L†L to H, fires at the rate ⟨L†L⟩/τ, and then moves z along the Hamiltonian flow of h for a time τ.
+
+    Args:
+        operator: L, of shape (d, d).
+        h: A real expression in the canonical pairs.
+        tau: τ. A short one gives quick decoherence and little diffusion.
+        name: For error messages.
+
+    Example:
+        >>> model = cq.Model(pairs=[("q", "p")], channels=[cq.Coupling(1, h="2*q", tau=0.1)])
+        >>> result = cq.simulate(model, cq.State([1], {"q": 0, "p": 0}), [0, 1], ntraj=1e5, seed=1)
+        >>> print(f"{result.mean['p'][-1]:.1f}")  # the mean force is -dh/dq
+        -2.0
+    """
 
     operator: Operator
     h: Expression
@@ -160,7 +189,20 @@ class Coupling(Channel):
 
 
 class CorrelatedJumps(_Kicking):
-    """Σ W[a][b] L_a ρ L_b†, with W = `rates` Hermitian and positive semidefinite. z moves as in `Jump`."""
+    """Jumps with a matrix of rates: Σ W[a][b] L_a ρ L_b†, and the loss that goes with it.
+
+    Args:
+        operators: The n operators L_a.
+        rates: W, an n × n matrix of expressions that is Hermitian and positive semidefinite.
+
+    The other arguments are those of `Jump`, and all operators move z alike.
+
+    Example:
+        >>> atoms = [cq.ops.on_site(cq.ops.sigma_minus, site, 2) for site in (0, 1)]
+        >>> model = cq.Model(channels=[cq.CorrelatedJumps(atoms, [[1, 1], [1, 1]])])
+        >>> cq.trajectory(model, cq.State([0, 1, -1, 0]), [0, 100], seed=1).events  # the singlet is dark
+        []
+    """
 
     operators: tuple[Operator, ...]
     rates: Coefficients
@@ -191,11 +233,19 @@ class CorrelatedJumps(_Kicking):
 class Trigger(Channel):
     """Acts whenever a condition on z and t turns true, and at the start if it is true then.
 
-    Parameters
-    ----------
-    when : the condition, such as `"t >= 1"` or `"q < 0"`.
-    jumps : one of these fires at once, with the probability W ⟨L†L⟩, so Σ W L†L must be 1. One Jump needs no list.
-    stop : whether z and ψ then stay as they are at all later times.
+    Args:
+        when: The condition, such as `"t >= 1"` or `"q < 0"`.
+        jumps: One of these fires at once, with the probability W ⟨L†L⟩, so Σ W L†L must be 1. A single `Jump` needs
+            no list.
+        stop: Whether z and ψ then stay as they are at all later times.
+        name: For error messages.
+
+    Example:
+        >>> floor = cq.Trigger("q < 0", cq.Jump(1, shift={"p": "-2*p"}))
+        >>> ball = cq.Model(pairs=[("q", "p")], classical_hamiltonian="p**2/2 + q", channels=[floor])
+        >>> path = cq.trajectory(ball, cq.State([1], {"q": 0.5, "p": 0}), [0, 4], seed=1)
+        >>> [round(event.time, 6) for event in path.events]
+        [1.0, 3.0]
     """
 
     when: Expression

@@ -24,10 +24,22 @@ from .parser import Scope
 
 
 class Monitor(Channel):
-    """A weak measurement of c, whose record drives z: dz = G dy, with dy = √η ⟨c + c†⟩ dt + dW (Itô).
+    """A weak measurement of c, whose record y drives z: dz = G dy, with dy = √η ⟨c + c†⟩ dt + dW (Itô).
 
-    It adds cρc† − ½{c†c, ρ} − ∂_i[G_i √η (cρ + ρc†)] + ½ ∂_i∂_j[G_i G_j ρ] to the master equation.
-    With a Hermitian `feedback` F, the record also adds F dy/dt to the Hamiltonian, just after the measurement.
+    It adds cρc† − ½{c†c, ρ} − ∂_i[G_i √η (cρ + ρc†)] + ½ ∂_i∂_j[G_i G_j ρ] to ∂ρ/∂t.
+
+    Args:
+        operator: c, of shape (d, d).
+        gain: G, as `{variable: expression}`.
+        efficiency: η, a constant from 0 to 1.
+        feedback: A Hermitian operator F. The record then adds F dy/dt to H, just after the measurement.
+        name: For error messages.
+
+    Example:
+        >>> model = cq.Model(variables=["y"], channels=[cq.Monitor(0.5 * cq.ops.sigma_z, gain={"y": 1})])
+        >>> result = cq.simulate(model, cq.State([1, 0], {"y": 0}), [0, 2], ntraj=1e5, seed=1)
+        >>> print(f"{result.mean['y'][-1]:.1f}")
+        2.0
     """
 
     operator: Operator
@@ -62,7 +74,18 @@ class Monitor(Channel):
 
 
 class Noise(Channel):
-    """Plain classical noise: dz = G dW (Itô), with one Wiener process for all the variables in `gain`."""
+    """Classical noise: dz = G dW (Itô), which adds ½ ∂_i∂_j[G_i G_j ρ] to ∂ρ/∂t.
+
+    Args:
+        gain: G, as `{variable: expression}`. All its variables share one Wiener process.
+        name: For error messages.
+
+    Example:
+        >>> walk = cq.Model(variables=["x"], channels=[cq.Noise({"x": 0.5})])
+        >>> result = cq.simulate(walk, cq.State([1], {"x": 0}), [0, 4], ntraj=1e5, seed=1)
+        >>> print(f"{result.var['x'][-1]:.1f}")
+        1.0
+    """
 
     gain: Components
 
@@ -75,12 +98,25 @@ class Noise(Channel):
 
 
 class Diffusion(Channel):
-    """Monitors and noise from the decoherence D0, back-reaction D1 and diffusion D2. The convention is
+    """Monitors and noise, from the decoherence D0, the back-reaction D1 and the diffusion D2.
 
-        ∂ρ/∂t ∋ D0[a][b] (L_a ρ L_b† − ½{L_b† L_a, ρ}) − ∂_i (D1[i][a] L_a ρ + h.c.) + ∂_i∂_j (D2[i][j] ρ),
+    It adds D0[a][b] (L_a ρ L_b† − ½{L_b† L_a, ρ}) − ∂_i (D1[i][a] L_a ρ + h.c.) + ∂_i∂_j (D2[i][j] ρ) to ∂ρ/∂t.
+    Coefficients that break the trade-off 2 D2 ⪰ D1 D0⁻¹ D1† are refused. A single expression is a 1 × 1 matrix.
 
-    where a and b run over `operators`, and i and j over `variables`. Entries are expressions, and a single one
-    stands for a 1 × 1 matrix. Coefficients that break the trade-off 2 D2 ⪰ D1 D0⁻¹ D1† are refused.
+    Args:
+        operators: The n operators L_a.
+        variables: The names of the m variables z_i.
+        D0: Expressions, n × n.
+        D1: Expressions, m × n.
+        D2: Expressions, m × m.
+        name: For error messages.
+
+    Example:
+        >>> channel = cq.Diffusion([cq.ops.sigma_z], ["p"], D0=1, D1=0.5, D2=0.5)
+        >>> model = cq.Model(variables=["p"], channels=[channel])
+        >>> result = cq.simulate(model, cq.State([1, 0], {"p": 0}), [0, 1], ntraj=1e5, seed=1)
+        >>> print(f"{result.mean['p'][-1]:.1f} {result.var['p'][-1]:.1f}")  # 2 D1 t and 2 D2 t
+        1.0 1.0
     """
 
     operators: tuple[Operator, ...]
@@ -119,16 +155,22 @@ class Diffusion(Channel):
 
 
 class BackReaction(Channel):
-    """Adds h(z) to the Hamiltonian, with its force on z and the noise and collapse that must come with that.
+    """Adds h(z) to H, with its force on z, and the noise and collapse that must come with that force.
 
-    The force on a variable is F = ∂h/∂p for a position, and −∂h/∂q for a momentum. Each gets a monitor of F / (2σ√η)
-    with the gain σ, so that dz = ⟨F⟩ dt + σ dW. η = 1 has the least decoherence that this noise allows.
+    The force is F = ∂h/∂p on a position, and −∂h/∂q on a momentum. Each variable gets a `Monitor` of F/(2σ√η) with the
+    gain σ, so that dz = ⟨F⟩ dt + σ dW.
 
-    Parameters
-    ----------
-    h : a Hermitian operator.
-    noise : `{variable: σ}`. Every variable that feels a force needs some.
-    efficiency : η.
+    Args:
+        h: A Hermitian operator, of shape (d, d).
+        noise: `{variable: σ}`. Every variable that feels a force needs some.
+        efficiency: η. At 1, the decoherence is the least that this noise allows.
+        name: For error messages.
+
+    Example:
+        >>> model = cq.Model(pairs=[("q", "p")], channels=[cq.BackReaction([("q", cq.ops.sigma_z)], noise={"p": 0.1})])
+        >>> result = cq.simulate(model, cq.State([1, 1], {"q": 0, "p": 0}), [0, 1], ntraj=1e4, seed=1)
+        >>> print(f"{result.var['p'][-1]:.1f}")  # half go each way
+        1.0
     """
 
     h: Operator
@@ -154,9 +196,20 @@ class BackReaction(Channel):
 
 
 class MeanField(Channel):
-    """Adds h(z) to the Hamiltonian, and the expectation of its force to the drift, with no noise and no collapse.
+    """Adds h(z) to H, and the expectation of its force to the drift: dz = ⟨F⟩ dt, with no noise and no collapse.
 
-    This is the semiclassical theory. It is not linear in ρ, so its answer depends on how a mixed state is split into kets.
+    This is the semiclassical theory. It is not linear in ρ, so its answer depends on how a mixed state is split
+    into kets.
+
+    Args:
+        h: A Hermitian operator, of shape (d, d).
+        name: For error messages.
+
+    Example:
+        >>> model = cq.Model(pairs=[("q", "p")], channels=[cq.MeanField([("q", cq.ops.sigma_z)])])
+        >>> path = cq.trajectory(model, cq.State([2, 1], {"q": 0, "p": 0}), [0, 1], seed=1)
+        >>> print(f"{path.z['p'][-1]:.4f}")
+        -0.6000
     """
 
     h: Operator

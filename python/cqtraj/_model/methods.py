@@ -13,13 +13,18 @@ from .value import Value
 class Adaptive(Value):
     """Continuous jump times, with error control between the jumps. There is no time step to choose.
 
-    Parameters
-    ----------
-    rtol : the error of one step, relative to the ket's norm and to how far each variable moves.
-    atol : `{variable: error}` that is always allowed, for a variable that is mostly rounding noise.
-    max_step : the longest step.
-    max_steps : a trajectory fails if its pace would need more steps and jumps than this.
-    shortcuts : False forces the general path, whatever structure the model has.
+    Args:
+        rtol: The error of one step, relative to the ket's norm and to how far each variable moves.
+        atol: `{variable: error}` that is always allowed, for a variable that is mostly rounding noise.
+        max_step: The longest step.
+        max_steps: A trajectory fails if it would need more steps and jumps than this.
+        shortcuts: False forces the general path, whatever structure the model has.
+
+    Example:
+        >>> growth = cq.Model(variables=["x"], drift={"x": "x"})
+        >>> path = cq.trajectory(growth, cq.State([1], {"x": 1}), [0, 1], seed=1, method=cq.Adaptive(rtol=1e-11))
+        >>> print(f"{path.z['x'][-1]:.9f}")
+        2.718281828
     """
 
     rtol: float
@@ -62,9 +67,17 @@ class Adaptive(Value):
 
 
 class Euler(Value):
-    """The first-order rule of arXiv:2011.06009, Appendix B: each step either jumps or moves.
+    """The first-order rule of arXiv:2011.06009, Appendix B.
 
-    Each interval between output times is cut into the fewest equal steps that are no longer than dt.
+    Each step either jumps, with the probability dt W ⟨L†L⟩, or moves: ψ → (1 − i dt H_eff) ψ and z → z + dt v.
+
+    Args:
+        dt: Each interval between output times is cut into the fewest equal steps that are no longer than this.
+
+    Example:
+        >>> growth = cq.Model(variables=["x"], drift={"x": "x"})
+        >>> cq.trajectory(growth, cq.State([1], {"x": 1}), [0, 1], seed=1, method=cq.Euler(0.5)).z["x"]
+        array([1.  , 2.25])
     """
 
     dt: float
@@ -79,13 +92,18 @@ class Euler(Value):
 class Splitting(Value):
     """Strang splitting, of weak order two, for models with monitors or noise.
 
-    The monitors act once in the middle of each step. Everything else, jumps included, runs as `between` says.
+    A step is half a step of all else, the monitors for a whole step, and the other half.
 
-    Parameters
-    ----------
-    dt : alone, the step, which is cut as for `Euler`. With `rtol`, the longest step.
-    rtol : lets each trajectory choose its own steps, for a bias of about this share of the spread between
-        trajectories. It is 0.001 if neither is given, which suits a million of them.
+    Args:
+        dt: Alone, the step, which is cut as for `Euler`. With `rtol`, the longest step.
+        between: The method for all but the monitors, jumps included.
+        rtol: Lets each trajectory choose its own steps, for a bias of about this share of the spread between
+            trajectories. It is 0.001 if neither is given, which suits a million of them.
+
+    Example:
+        >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])
+        >>> cq.simulate(model, cq.State([1], {"x": 0}), [0, 1, 2], ntraj=100, seed=1).method
+        Splitting(dt=1.0, rtol=0.001)
     """
 
     dt: float | None

@@ -55,22 +55,29 @@ def _as_dims(value: object) -> tuple[int, ...]:
 class Model(Value):
     """∂ρ/∂t = −i[H, ρ] − ∂·(vρ) + the terms of its channels, for a hybrid state ρ(z, t) and ħ = 1.
 
-    Parameters
-    ----------
-    pairs : canonical pairs of classical variables, such as `[("q", "p")]`.
-    variables : classical variables without a partner, such as a counter.
-    params : the numbers that expressions may name.
-    classical_hamiltonian : H_C, whose Hamiltonian flow is part of v.
-    drift : the rest of v, as `{variable: expression}`.
-    hamiltonian : the operator H(z, t). It must be Hermitian as a whole.
-    channels : any of Jump, Coupling, CorrelatedJumps, Trigger, Monitor, Noise, Diffusion, BackReaction and MeanField.
-    expectations : `{name: operator}`. In any expression, the name stands for ⟨operator⟩ in the trajectory's own ket.
-    functions : `{name: Table}`, for expressions to call.
-    dim : the dimension, which is needed only if the model has no matrix.
-    dims : the dimension of each subsystem, such as `(20, 2)`. Tensor products and Qobjs bring their own.
-    truncated : True if each subsystem that is larger than a qubit is cut off at its top, or else the levels at which
-        the space is. Population there gives a TruncationWarning.
-    observables : named operators to keep with the model, for `simulate(..., observables=model.observables)`.
+    Args:
+        pairs: Canonical pairs of classical variables, such as `[("q", "p")]`.
+        variables: Classical variables without a partner, such as a counter.
+        params: The numbers that expressions may name.
+        classical_hamiltonian: H_C, whose Hamiltonian flow is part of v.
+        drift: The rest of v, as `{variable: expression}`.
+        hamiltonian: The operator H(z, t), of shape (d, d). It must be Hermitian as a whole.
+        channels: Any of `Jump`, `Coupling`, `CorrelatedJumps`, `Trigger`, `Monitor`, `Noise`, `Diffusion`,
+            `BackReaction` and `MeanField`.
+        expectations: `{name: operator}`. In any expression, the name stands for ⟨operator⟩ in the trajectory's own ket.
+        functions: `{name: Table}`, for expressions to call.
+        dim: The dimension d, which is needed only if the model has no matrix.
+        dims: The dimension of each subsystem, such as `(20, 2)`. Tensor products and Qobjs bring their own.
+        truncated: True if each subsystem that is larger than a qubit is cut off at its top, or else the levels at
+            which the space is. Population there gives a `TruncationWarning`.
+        observables: Named operators to keep with the model, for `simulate(..., observables=model.observables)`.
+
+    Example:
+        >>> model = cq.Model(pairs=[("q", "p")], params={"g": 1}, hamiltonian=[("g*q", cq.ops.sigma_z)])
+        >>> model.with_params(g=2)
+        <Model: dimension 2; variables: q, p; channels: none; g=2>
+        >>> model.explain().split(".")[0]
+        'path: diagonal'
     """
 
     pairs: tuple[tuple[str, str], ...]

@@ -49,10 +49,18 @@ class Binned(Value):
 
 
 class Density(Binned):
-    """∫ Tr[operator ρ(z)] dz over each bin of one or more classical variables.
+    """∫ Tr[operator ρ(z)] dz over each bin, for `densities=`. `result.density[name]` is [time, *bins].
 
-    `bins` gives each variable its edges, or a number: then `fit_bins` chooses about so many to fit the run.
-    A bin holds its lower edge, and the last one both. The operator 1 gives the classical distribution.
+    Args:
+        operator: The number 1 gives the classical distribution.
+        bins: `{variable: edges}`, or a number in place of the edges: then `fit_bins` chooses about so many.
+            A bin holds its lower edge, and the last one both.
+
+    Example:
+        >>> start, halves = cq.State([1], {"x": cq.Uniform(0, 1)}), cq.Density(1, {"x": [0, 0.3, 1]})
+        >>> result = cq.simulate(cq.Model(variables=["x"]), start, [0], ntraj=1e4, densities={"P": halves}, seed=1)
+        >>> result.density["P"].round(1)
+        array([[0.3, 0.7]])
     """
 
     operator: Operator
@@ -66,7 +74,19 @@ class Density(Binned):
 
 
 class HybridState(Binned):
-    """∫ ρ(z) dz over each bin, for `densities=`. The result is [time, *bins, d, d]. `bins` is as for `Density`."""
+    """∫ ρ(z) dz over each bin, for `densities=`. `result.density[name]` is [time, *bins, d, d].
+
+    Args:
+        bins: As for `Density`.
+
+    Example:
+        >>> model = cq.models.stern_gerlach()
+        >>> start, state = cq.State([1, 1], {"q": 0, "p": 0}), cq.HybridState({"p": [-1, 0, 1]})
+        >>> result = cq.simulate(model, start, [0, 0.2], ntraj=1e4, densities={"ρ": state}, seed=1)
+        >>> result.density["ρ"][-1, 0].real.round(1)  # a negative momentum means level 0
+        array([[0.5, 0. ],
+               [0. , 0. ]])
+    """
 
     def __init__(self, bins: Mapping[Any, ArrayLike | int]) -> None:
         self._set(bins=as_mapping(bins, "bins", _as_bins))
@@ -76,9 +96,21 @@ class HybridState(Binned):
 
 
 class Conditional(Value):
-    """The moments of a classical expression, given a quantum `level` or any positive operator `on`.
+    """The moments of a classical expression given a quantum condition, for `conditionals=`.
 
-    The mean is ∫ value(z) Tr[on ρ(z)] dz / ∫ Tr[on ρ(z)] dz.
+    The mean is ∫ value(z) Tr[on ρ(z)] dz / ∫ Tr[on ρ(z)] dz. `result.conditional[name]` has it as `mean`, with
+    `stderr`, `var`, `var_stderr` and the denominator `weight`. Each is [time].
+
+    Args:
+        value: A real expression.
+        level: The condition is that the system is in this level.
+        on: In place of a level, any positive operator.
+
+    Example:
+        >>> start, up = cq.State([1, 1], {"q": 0, "p": 0}), {"up": cq.Conditional("p", level=0)}
+        >>> result = cq.simulate(cq.models.stern_gerlach(), start, [0, 1], ntraj=1e4, conditionals=up, seed=1)
+        >>> print(f"{result.conditional['up'].mean[-1]:.1f}")
+        -1.0
     """
 
     value: Expression
@@ -106,7 +138,19 @@ class Conditional(Value):
 class Correlation(Value):
     """⟨a(t) b(t₀)⟩ = ∫ Tr[a ρ_b(z, t)] dz, where ρ_b solves the master equation from b ρ(z, t₀).
 
-    a and b are operators or expressions. t₀ = `at` is one of the output times, and by default the first.
+    It is for `correlations=`. `result.correlation[name]` is [time], and NaN before t₀.
+
+    Args:
+        a: An operator or an expression.
+        b: Likewise.
+        at: t₀, which is one of the output times, and by default the first.
+
+    Example:
+        >>> lower = cq.ops.sigma_minus
+        >>> atom, g1 = cq.Model(channels=[cq.Jump(lower)]), {"g1": cq.Correlation(lower.dag(), lower)}
+        >>> result = cq.simulate(atom, cq.State([1, 0]), [0, 1], ntraj=1e4, correlations=g1, seed=1)
+        >>> result.correlation["g1"].real.round(1)  # exp(-t/2)
+        array([1. , 0.6])
     """
 
     a: Operator
@@ -122,15 +166,23 @@ class Correlation(Value):
 
 
 class Spectrum(Value):
-    """The spectrum of a value's fluctuations about its mean, from the output times from t₀ = `at` on.
+    """The spectrum of a value's fluctuations about its mean, for `spectra=`. `result.spectrum[name]` is [frequency].
 
     For an expression x it is ∫ Cov[x(t + τ), x(t)] exp(−iωτ) dτ over all τ, from periodograms under a Hann window.
     For an operator b it is 2 Re ∫ [⟨b†(t₀ + τ) b(t₀)⟩ − ⟨b†(t₀ + τ)⟩⟨b(t₀)⟩] exp(−iωτ) dτ over τ > 0, as in QuTiP.
 
-    Parameters
-    ----------
-    frequencies : the angular frequencies ω, of at most π over the widest gap between those times.
-    at : one of the output times, and by default the first. Choose one after the start has been forgotten.
+    Args:
+        value: An expression or an operator.
+        frequencies: The angular frequencies ω, of at most π over the widest gap between the output times.
+        at: t₀, which is one of the output times, and by default the first. Only the times from there on are used, so
+            choose one by which the start has been forgotten.
+
+    Example:
+        >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])
+        >>> times, spectra = np.linspace(0, 60, 301), {"S": cq.Spectrum("x", [1, 2], at=10)}
+        >>> result = cq.simulate(model, cq.State([1], {"x": 0}), times, ntraj=1e4, spectra=spectra, seed=1)
+        >>> result.spectrum["S"].round(1)  # 1/(1 + ω²)
+        array([0.5, 0.2])
     """
 
     value: Operator

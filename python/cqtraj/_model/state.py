@@ -27,7 +27,13 @@ class Distribution(Value):
 
 
 class Normal(Distribution):
-    """A Gaussian."""
+    """A starting value with the density exp(−(x − mean)²/2std²), normalised.
+
+    Example:
+        >>> start = cq.State([1], {"x": cq.Normal(3, 0.5)})
+        >>> cq.simulate(cq.Model(variables=["x"]), start, [0], ntraj=1e4, seed=1).mean["x"].round(1)
+        array([3.])
+    """
 
     mean: float
     std: float
@@ -41,7 +47,13 @@ class Normal(Distribution):
 
 
 class Uniform(Distribution):
-    """Even between two bounds."""
+    """A starting value with the density 1/(high − low) between two bounds.
+
+    Example:
+        >>> start = cq.State([1], {"x": cq.Uniform(1, 2)})
+        >>> cq.simulate(cq.Model(variables=["x"]), start, [0], ntraj=1e4, seed=1).mean["x"].round(1)
+        array([1.5])
+    """
 
     low: float
     high: float
@@ -55,7 +67,16 @@ class Uniform(Distribution):
 
 
 class Samples(Distribution):
-    """Equally likely values. All the Samples of one state are drawn by the same row, which keeps correlations."""
+    """A starting value that is one of n equally likely `values`, of shape (n,).
+
+    All the Samples of one state are drawn by the same row, so they can hold any joint distribution.
+
+    Example:
+        >>> start = cq.State([1], {"x": cq.Samples([1, 2]), "y": cq.Samples([10, 20])})
+        >>> path = cq.trajectory(cq.Model(variables=["x", "y"]), start, [0], seed=1)
+        >>> path.z["y"] / path.z["x"]
+        array([10.])
+    """
 
     values: Reals
 
@@ -90,10 +111,18 @@ def _as_quantum(value: Any) -> Matrix | tuple[Expression, ...]:
 
 
 class State(Value):
-    """A product of a quantum state and a classical distribution.
+    """The state that a run starts from: ρ(z) = P(z) ρ_Q, or P(z) times the projector on a ket ψ(z).
 
-    `quantum` is a ket or a density matrix, and is normalised for you. A ket's entries may be expressions in the
-    starting z. `classical` gives each variable a number, `Normal(mean, std)`, `Uniform(low, high)` or `Samples(values)`.
+    Args:
+        quantum: A ket of shape (d,) or a density matrix of shape (d, d), which is normalised for you. The entries of a
+            ket may be expressions in the starting z.
+        classical: Gives each variable a number, a `Normal`, a `Uniform` or `Samples`.
+
+    Example:
+        >>> start = cq.State(["cos(q)", "sin(q)"], {"q": np.pi / 3})
+        >>> path = cq.trajectory(cq.Model(variables=["q"], dim=2), start, [0], seed=1)
+        >>> abs(path.psi) ** 2
+        array([[0.25, 0.75]])
     """
 
     quantum: Matrix | tuple[Expression, ...]

@@ -18,14 +18,17 @@ class Table(Value):
 
     Expressions call it by that name, and it is differentiated like any other function.
 
-    Parameters
-    ----------
-    x : increasing numbers.
-    y : real or complex values.
-    outside : what it gives beyond the ends of x. With "error" a trajectory that gets there fails,
-        "hold" keeps the value at the nearer end, and "zero" gives 0.
-    kind : "cubic" is the not-a-knot spline, which rings beside a sharp edge. "monotone" has cubics that never overshoot
-        the points, "linear" has straight lines, and "step" holds y[i] from x[i] on.
+    Args:
+        x: Increasing numbers, of shape (n,).
+        y: Real or complex values, of shape (n,).
+        outside: What it gives beyond the ends of x. With "error" a trajectory that gets there fails,
+            "hold" keeps the value at the nearer end, and "zero" gives 0.
+        kind: "cubic" is the not-a-knot spline, which rings beside a sharp edge. "monotone" has cubics that never
+            overshoot the points, "linear" has straight lines, and "step" holds y[i] from x[i] on.
+
+    Example:
+        >>> cq.Table([0, 1, 2], [0, 4, 0], outside="zero", kind="linear")([0.25, 3])
+        array([1., 0.])
     """
 
     x: Reals

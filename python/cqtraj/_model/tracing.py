@@ -26,7 +26,7 @@ class _Untraceable(Exception):
     """Not a TypeError, which NumPy and Python would take as a reason to try something else."""
 
 
-def _symbol(value: object) -> Symbol:
+def _symbol(value: Any) -> Symbol:
     if isinstance(value, Symbol):
         return value
     if np.ndim(value) or hasattr(value, "dims"):
@@ -104,7 +104,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda x: _divide(1, x),
     "exp2": lambda x: _power(2, x),
     "log2": lambda x: _divide(_call("log")(x), np.log(2)),
-    "expit": lambda x: (1 + _call("tanh")(x / 2)) / 2,
+    "expit": lambda x: _add(1, _call("tanh")(x / 2)) / 2,
     "clip": lambda x, low, high: _call("min")(_call("max")(x, low), high),
     **dict.fromkeys(("deg2rad", "radians"), lambda x: x * (np.pi / 180)),
 }
@@ -126,7 +126,8 @@ class Symbol:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if ufunc.__name__ not in _OPERATIONS or method != "__call__" or options:
             raise _Untraceable(
-                f"calls {ufunc.__name__}, which expressions do not have; write it with {', '.join(FUNCTIONS)}, {_WITH_TABLE}"
+                f"calls {ufunc.__name__}, which expressions do not have; "
+                f"write it with {', '.join(FUNCTIONS)}, {_WITH_TABLE}"
             )
         return _OPERATIONS[ufunc.__name__](*inputs)
 
@@ -158,7 +159,8 @@ class Symbol:
 
     def __float__(self) -> NoReturn:
         raise _Untraceable(
-            f"needs {shown(self.text)} as a plain number, as math.cos or float does; write np.cos for math.cos, {_WITH_TABLE}"
+            f"needs {shown(self.text)} as a plain number, as math.cos or float does; "
+            f"write np.cos for math.cos, {_WITH_TABLE}"
         )
 
     __complex__ = __index__ = __int__ = __float__

@@ -59,6 +59,12 @@ class Result:
     """The statistics of an ensemble. Arrays have time as their first axis.
 
     Results come from `simulate`, `load` and `merge`. One with no trajectories has no statistics.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> result = cq.simulate(model, start, [0, 0.1, 0.2], ntraj=1000, store_rho=True, seed=1)
+        >>> result.mean["p"].shape, result.rho.shape
+        ((3,), (3, 2, 2))
     """
 
     def __init__(self, job: Job, sums: Sums, ranges: Sequence[Range]) -> None:
@@ -151,7 +157,10 @@ class Result:
 
     @cached_property
     def density(self) -> dict[str, NDArray[Any]]:
-        """The weight in each bin, as [time, *bins], or [time, *bins, d, d] for a HybridState. It is not divided by the bin's size."""
+        """The weight in each bin, which is not divided by the bin's size.
+
+        It is [time, *bins], or [time, *bins, d, d] for a HybridState.
+        """
         return self._each(DensityOutput, lambda output: output.weights)
 
     @cached_property
@@ -181,7 +190,7 @@ class Result:
 
     @cached_property
     def spectrum(self) -> dict[str, Reals]:
-        """Over its `frequencies`."""
+        """Each Spectrum, over its `frequencies`."""
         return self._each(SpectrumOutput, lambda output: output.value)
 
     @cached_property
@@ -254,7 +263,14 @@ class Result:
 
 
 def load(path: str | PathLike[str]) -> Result:
-    """Reads a result file. A damaged or newer one raises InputError. Nothing in it is executed."""
+    """Reads a result file. A damaged or newer one raises InputError. Nothing in it is executed.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> cq.simulate(model, start, [0, 0.1], ntraj=1000, seed=1).save("flip.h5")
+        >>> cq.load("flip.h5").model == model
+        True
+    """
     return Result(*read_run(as_path(path, "path")))
 
 
@@ -265,7 +281,14 @@ class Unmergeable(InputError):
 
 
 def merge(results: Iterable[Result]) -> Result:
-    """Pools runs of the same job that share no trajectory, as if they had been one run."""
+    """Pools runs of the same job that share no trajectory, as if they had been one run.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> parts = [cq.simulate(model, start, [0, 0.1], ntraj=500, first=first, seed=1) for first in (0, 500)]
+        >>> cq.merge(parts).ranges
+        (Range(seed=1, start=0, stop=1000),)
+    """
     runs = [as_instance(run, Result, f"results[{i}]") for i, run in enumerate(as_sequence(results, "results"))]
     if not runs:
         raise InputError("results is empty; there is nothing to merge")

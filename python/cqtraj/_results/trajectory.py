@@ -14,7 +14,14 @@ from .._model.job import Job, as_times
 
 
 class Event(NamedTuple):
-    """A jump. `channel` is an index into the model's channels."""
+    """A jump, or the firing of a trigger, with z before and after it. `channel` indexes `model.channels`.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> event = cq.trajectory(model, start, [0, 1], seed=1).events[0]
+        >>> event.channel, event.after["p"]
+        (0, -0.01)
+    """
 
     time: float
     channel: int
@@ -53,14 +60,17 @@ def _as_recorded(entry: Any, label: str) -> RecordedJump | RecordedShift:
 
 
 class Record:
-    """A classical path, without channel labels.
+    """A classical path, without channel labels, for `reconstruct` and `log_likelihood`.
 
-    Parameters
-    ----------
-    times : when the state is wanted. The path starts at `times[0]`.
-    z : for each variable, its value at the start, or its values at all the times.
-    events : the jumps in order, each as `(time, {variable: shift})` or `(time, before, after)`.
-        A variable that is left out does not move.
+    Args:
+        times: When the state is wanted, of shape (n,). The path starts at `times[0]`.
+        z: For each variable, its value at the start, or its n values at all the times.
+        events: The jumps in order, each as `(time, {variable: shift})` or `(time, before, after)`.
+            A variable that is left out does not move.
+
+    Example:
+        >>> cq.Record([0, 1], {"clicks": 0}, [(0.3, {"clicks": 1})])
+        <Record from t = 0 to 1, with 1 events>
     """
 
     def __init__(self, times: ArrayLike, z: Mapping[str, ArrayLike], events: Sequence[Any] = ()) -> None:
@@ -89,6 +99,12 @@ class Trajectory:
     """One trajectory: `z[name]` over time, the normalised `psi[time, level]`, and its `events`.
 
     The ket is defined up to a global phase at each time.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> path = cq.simulate(model, start, [0, 0.1, 0.2], ntraj=10, keep=1, seed=1).trajectories[0]
+        >>> path.z["q"].shape, path.psi.shape
+        ((3,), (3, 2))
     """
 
     seed: int

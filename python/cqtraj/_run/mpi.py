@@ -33,7 +33,9 @@ def as_communicator(value: Any) -> Any:
 
 
 def on_every_rank(comm: Any, action: Callable[[], T]) -> T:
-    """If the action fails on any rank, all raise that error, and none is left waiting."""
+    """If the action fails on any rank, all raise that error, and none is left waiting. `comm` may be None."""
+    if comm is None:
+        return action()
     try:
         value = action()
     except Exception as error:

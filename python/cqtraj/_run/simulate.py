@@ -99,41 +99,52 @@ def simulate(
     comm: Any = None,
     executor: Executor | None = None,
 ) -> Result:
-    """Solves the model's master equation from `times[0]`, by averaging `ntraj` trajectories.
+    """Solves the model's master equation, as the mean of δ(z − z(t)) |ψ(t)⟩⟨ψ(t)| over `ntraj` trajectories.
 
     Trajectory i depends on the model, the initial state, the times, the method, the sampling, the seed and i alone.
 
-    Parameters
-    ----------
-    observables : `{name: operator}`, reported beside every classical variable.
-    densities : `{name: Density or HybridState}`.
-    conditionals : `{name: Conditional}`.
-    correlations : `{name: Correlation}`.
-    spectra : `{name: Spectrum}`.
-    store_rho : also report the quantum state, as [time, d, d].
-    keep : keep the first so many trajectories whole.
-    method : `Adaptive()` by default, or `Splitting()` for a model with monitors.
-    check : run a few of the trajectories again with finer steps, for `result.bias` and an AccuracyWarning.
-        It is on by default, except for `Euler`, and changes no mean.
-    sampling : "sobol" spreads the trajectories more evenly than chance does, by randomised quasi-Monte Carlo.
-        Its error bars come from 32 independent scrambles.
-    seed : an integer or a SeedSequence. Without one, a seed is drawn, and recorded in the result.
-    first : the index of the first trajectory.
-    target_stderr : `{name: value}`; stop once each standard error is below its value at all times.
-    timeout : stop after about so many seconds.
-    threads : in each process. The default follows OMP_NUM_THREADS and the CPU affinity; with an executor it is 1.
-    progress : show a bar. By default there is one in a terminal or a notebook.
-    checkpoint : a file that is saved as the run goes. The same call resumes, and a larger `ntraj` extends.
-    comm : an mpi4py communicator. Every rank makes the same call, and gets the result.
-    executor : a `concurrent.futures.Executor`, or a Dask client.
+    Args:
+        model: A `Model`.
+        initial: The `State` at `times[0]`.
+        times: The output times, in increasing order. They are the first axis of the result's arrays.
+        ntraj: The number of trajectories, such as 1e6.
+        observables: `{name: operator}`, reported beside every classical variable.
+        densities: `{name: Density or HybridState}`.
+        conditionals: `{name: Conditional}`.
+        correlations: `{name: Correlation}`.
+        spectra: `{name: Spectrum}`.
+        store_rho: Also report the quantum state, as [time, d, d].
+        keep: Keep the first so many trajectories whole.
+        method: `Adaptive()` by default, or `Splitting()` for a model with monitors or noise.
+        check: Run a few of the trajectories again with finer steps, for `result.bias` and an `AccuracyWarning`.
+            It is on by default, except for `Euler`, and changes no mean.
+        sampling: "sobol" spreads the trajectories more evenly than chance does, by randomised quasi-Monte Carlo.
+            Its error bars come from 32 independent scrambles.
+        seed: An integer or a SeedSequence. Without one, a seed is drawn, and recorded in the result.
+        first: The index of the first trajectory.
+        target_stderr: `{name: value}`. Stop once each standard error is below its value at all times.
+        timeout: Stop after about so many seconds.
+        threads: In each process. The default follows OMP_NUM_THREADS, or else the CPUs that the process may use.
+            With an executor it is 1.
+        progress: Show a bar. By default there is one in a terminal or a notebook.
+        checkpoint: A file that is saved as the run goes. The same call resumes, and a larger `ntraj` extends.
+        comm: An mpi4py communicator. Every rank makes the same call, and gets the result.
+        executor: A `concurrent.futures.Executor`, or a Dask client.
 
-    Raises
-    ------
-    InputError, before any trajectory runs; SimulationError and Interrupted, which have the `result` so far.
+    Raises:
+        InputError: Before any trajectory runs.
+        SimulationError: If a trajectory fails. It has the `result` so far.
+        Interrupted: After Ctrl-C, likewise.
+
+    Example:
+        >>> atom, excited = cq.Model(channels=[cq.Jump(cq.ops.sigma_minus, rate=1.2)]), cq.ops.projector(2, 0)
+        >>> result = cq.simulate(atom, cq.State([1, 0]), [0, 1], ntraj=1e6, observables={"e": excited}, seed=1)
+        >>> result.mean["e"].round(2), result.stderr["e"].round(4)
+        (array([1. , 0.3]), array([0.    , 0.0005]))
     """
 
     comm = None if comm is None else as_communicator(comm)
-    method = method_to_resume(method, checkpoint, comm)
+    method = method_to_resume(model, method, checkpoint, comm)
 
     def checked() -> Order:
         if comm is not None and executor is not None:
@@ -145,7 +156,7 @@ def simulate(
             timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint, executor=executor,
         )  # fmt: skip
 
-    return carry_out(checked() if comm is None else on_every_rank(comm, checked), comm)
+    return carry_out(on_every_rank(comm, checked), comm)
 
 
 def trajectory(
@@ -158,7 +169,14 @@ def trajectory(
     method: Method | None = None,
     sampling: Literal["random", "sobol"] = "random",
 ) -> Trajectory:
-    """Replays one trajectory of any run. Give the run's method and sampling if they were not the defaults."""
+    """Replays one trajectory of any run. Give the run's method and sampling if they were not the defaults.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> kept = cq.simulate(model, start, [0, 0.1], ntraj=100, keep=10, seed=1).trajectories[7]
+        >>> cq.trajectory(model, start, [0, 0.1], seed=1, index=7).events == kept.events
+        True
+    """
     if seed is None:
         raise InputError("seed is None; a replay needs the seed of the run, which result.seed records")
     start = as_count(index, "index")

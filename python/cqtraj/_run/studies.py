@@ -45,6 +45,11 @@ def sweep(
 
     The dataset is that of `Result.to_xarray`, with a dimension for each parameter. All points use the same
     seed, so curves are smooth, and the errors of neighbouring points are correlated.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> cq.sweep(model, start, [0, 0.1], {"tau": [0.01, 0.02, 0.04]}, ntraj=100, seed=1)["mean_p"].dims
+        ('tau', 'time')
     """
     xarray = import_xarray()
     _refuse_checkpoint(options)
@@ -139,7 +144,15 @@ def convergence(
     halvings: int = 1,
     **options: Any,
 ) -> Convergence:
-    """Runs Euler or Splitting with its steps and with halves of them, and compares. Other keywords go to `simulate`."""
+    """Runs Euler or Splitting with its steps and with halves of them, and compares. Other keywords go to `simulate`.
+
+    It returns the `results`, each statistic's `deviation` in standard errors, and whether they have `converged`.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> cq.convergence(model, start, [0, 0.1], ntraj=1e4, method=cq.Euler(0.005), seed=1).converged
+        False
+    """
     _refuse_checkpoint(options)
     chosen = choose_method(model, times, method)
     if not isinstance(chosen, Euler | Splitting) or chosen.dt is None:

@@ -1,8 +1,8 @@
 // Arithmetic on real expressions. Constants fold and move to the front, so that equal terms look equal.
 #pragma once
 
-#include <optional>
 #include <cmath>
+#include <optional>
 
 #include "cqtraj/expr/node.hpp"
 

@@ -62,16 +62,16 @@ class Asymptotic {
   [[nodiscard]] Asymptotic power(double exponent) const {
     if (terms_.empty()) return exponent > 0 && order_ > 0 ? term(0, 0, order_ * exponent) : undefined();
     double binomial = 1;
-    return term(std::pow(factor(), exponent), lead() * exponent) * relative_rest().taylor_series([&](int k) {
-      return binomial *= k == 0 ? 1 : (exponent + 1 - k) / k;
-    });
+    return term(std::pow(factor(), exponent), lead() * exponent) *
+           relative_rest().taylor_series([&](int k) { return binomial *= k == 0 ? 1 : (exponent + 1 - k) / k; });
   }
 
   /// log s is held as minus a power of s so slight that any true power outweighs it.
   [[nodiscard]] Asymptotic logarithm() const {
     if (!(factor() > 0)) return undefined();
     if (lead() != 0) return term(-lead(), -0x1p-16, 0);
-    return relative_rest().taylor_series([&](int k) { return k == 0 ? std::log(factor()) : (k % 2 == 1 ? 1.0 : -1.0) / k; });
+    return relative_rest().taylor_series(
+        [&](int k) { return k == 0 ? std::log(factor()) : (k % 2 == 1 ? 1.0 : -1.0) / k; });
   }
 
  private:

@@ -10,8 +10,8 @@
 namespace cqtraj::detail {
 
 // The functions of lanes, for plain numbers, so that one template serves both.
-using std::abs, std::asinh, std::atan, std::cos, std::cosh, std::erf, std::erfc, std::exp, std::expm1, std::floor, std::log, std::log1p, std::pow, std::sin, std::sinh,
-    std::sqrt, std::tan, std::tanh;
+using std::abs, std::asinh, std::atan, std::cos, std::cosh, std::erf, std::erfc, std::exp, std::expm1, std::floor,
+    std::log, std::log1p, std::pow, std::sin, std::sinh, std::sqrt, std::tan, std::tanh;
 inline double select(bool test, double yes, double no) { return test ? yes : no; }
 inline double min(double a, double b) { return a < b ? a : b; }
 inline double max(double a, double b) { return a > b ? a : b; }

@@ -58,7 +58,7 @@ class SeriesLimitFinder final : public LimitFinder {
     std::array<int, 3> arguments = {};
     double value = kNaN;
     bool is_new = true;
-    bool is_singular = false;       ///< whether it holds a division by zero, or a logarithm or power of zero
+    bool is_singular = false;            ///< whether it holds a division by zero, or a logarithm or power of zero
     std::vector<Expr> derivatives = {};  ///< of its operation, as far as they have been needed
   };
 
@@ -90,8 +90,12 @@ class SeriesLimitFinder final : public LimitFinder {
 
   static Asymptotic operate(Part& part, const std::array<Asymptotic, 3>& x) {
     const Op op = part.e.op();
-    const auto by_sign = [](const Asymptotic& test, const Asymptotic& below, const Asymptotic& at, const Asymptotic& above) {
-      return std::isnan(test.factor()) ? Asymptotic::undefined() : test.factor() < 0 ? below : test.factor() > 0 ? above : at;
+    const auto by_sign = [](const Asymptotic& test, const Asymptotic& below, const Asymptotic& at,
+                            const Asymptotic& above) {
+      return std::isnan(test.factor()) ? Asymptotic::undefined()
+             : test.factor() < 0       ? below
+             : test.factor() > 0       ? above
+                                       : at;
     };
     const auto difference = [&] { return x[0] + (-1.0 * x[1]); };
     if (op == Op::kAdd) return x[0] + x[1];
@@ -118,9 +122,11 @@ class SeriesLimitFinder final : public LimitFinder {
       while (std::ssize(derivatives) <= k) {
         derivatives.push_back(derivatives.empty() ? function : derivative(derivatives.back(), 0));
       }
-      return rewritten({derivatives[k]}, [&](const Expr& e, const std::vector<Expr>& arguments) {
-        return e.op() == Op::kVariable ? Expr(point) : with_arguments(e, arguments);
-      })[0].value();
+      return rewritten({derivatives[k]},
+                       [&](const Expr& e, const std::vector<Expr>& arguments) {
+                         return e.op() == Op::kVariable ? Expr(point) : with_arguments(e, arguments);
+                       })[0]
+          .value();
     };
     if (std::isinf(centre)) {
       // What has settled by 1000, as an exponential has, settles faster than any power.

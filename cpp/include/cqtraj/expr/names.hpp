@@ -34,7 +34,9 @@ NamedOperation of_one_real() {
 
 template <Expr (*Function)(const Expr&, const Expr&)>
 NamedOperation of_two_reals() {
-  return {2, [](std::span<const ComplexExpr> x) { return ComplexExpr(Function(real_argument(x[0]), real_argument(x[1]))); }};
+  return {2, [](std::span<const ComplexExpr> x) {
+            return ComplexExpr(Function(real_argument(x[0]), real_argument(x[1])));
+          }};
 }
 
 /// Those of the table, and those that are written in terms of them.

@@ -6,7 +6,7 @@
 
 #include "cqtraj/expr/operations/arithmetic.hpp"  // IWYU pragma: export
 #include "cqtraj/expr/operations/lookup.hpp"      // IWYU pragma: export
-#include "cqtraj/expr/operations/special.hpp"  // IWYU pragma: export
+#include "cqtraj/expr/operations/special.hpp"     // IWYU pragma: export
 
 namespace cqtraj::detail {
 

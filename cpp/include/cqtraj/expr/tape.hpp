@@ -1,10 +1,10 @@
 // Expressions compiled to a list of instructions, and the interpreter that runs it.
 #pragma once
 
-#include <type_traits>
 #include <array>
 #include <memory>
 #include <span>
+#include <type_traits>
 #include <utility>
 #include <vector>
 

@@ -62,7 +62,8 @@ class StepSearch {
       for (int k = -360; k <= 361; k += 2) {
         const double along = std::ldexp(k < 0 ? -1.0 : 1.0, (std::abs(k + 1) / 2) - 90);
         const bool is_below = run_at(side, along) < 0;
-        if (is_below != was_below && jumps_between(side, was_below ? last : along, was_below ? along : last)) return true;
+        if (is_below != was_below && jumps_between(side, was_below ? last : along, was_below ? along : last))
+          return true;
         last = along;
         was_below = is_below;
       }
@@ -102,7 +103,8 @@ inline bool shows_step(const Expr& function, const std::vector<bool>& moves) {
   StepSearch search(function, moves);
   const std::vector<Expr> parts = subexpressions({function});
   return std::any_of(parts.begin(), parts.end(), [&](const Expr& e) {
-    return sides_of(e.op()) != nullptr && e.op() != Op::kEqual && e.uses(kUsesVariable) && search.finds_step_at(switch_of(e));
+    return sides_of(e.op()) != nullptr && e.op() != Op::kEqual && e.uses(kUsesVariable) &&
+           search.finds_step_at(switch_of(e));
   });
 }
 

@@ -4,8 +4,8 @@
 #include <vector>
 
 #include "cqtraj/expr/bounds.hpp"
-#include "cqtraj/model/precision.hpp"
 #include "cqtraj/model/operator_sum.hpp"
+#include "cqtraj/model/precision.hpp"
 #include "cqtraj/model/probe.hpp"
 
 namespace cqtraj::detail {
@@ -30,7 +30,8 @@ inline Matrix significant_skew_part(const Matrix& matrix, double rounding) {
 inline double neglected_skew(const OperatorSum& op, double rounding) {
   double total = 0;
   for (const OperatorSum::Part& part : op.parts()) {
-    const double size = largest_entry(combine(1, skew_part(part.matrix), -1, significant_skew_part(part.matrix, rounding)));
+    const double size =
+        largest_entry(combine(1, skew_part(part.matrix), -1, significant_skew_part(part.matrix, rounding)));
     const double bound = size > 0 ? global_bounds(part.coefficient).magnitude() : 0;
     total += size * (bound < kHuge ? bound : 1);
   }
@@ -63,7 +64,8 @@ inline std::vector<Residual> hermiticity_residuals(const OperatorSum& op, double
       contribute(residuals[i], coordinate);
       rest = combine(1, rest, -coordinate, basis[i]);
     }
-    if (const double length = std::sqrt(inner(rest, rest)); length > std::max(1e-10, rounding * std::sqrt(rest.nonZeros()))) {
+    if (const double length = std::sqrt(inner(rest, rest));
+        length > std::max(1e-10, rounding * std::sqrt(rest.nonZeros()))) {
       basis.push_back(scaled(1 / length, rest));
       contribute(residuals.emplace_back(Residual{0, 0, rounding}), length);
     }

@@ -5,9 +5,9 @@
 #include <string>
 #include <vector>
 
-#include "cqtraj/model/precision.hpp"
 #include "cqtraj/expr/complex.hpp"
 #include "cqtraj/linalg/dense.hpp"
+#include "cqtraj/model/precision.hpp"
 
 namespace cqtraj::detail {
 

@@ -26,21 +26,22 @@ class SeriesPropagator final : public Propagator<P> {
 
   Step<P> attempt(const Window<P>& window, const Real& until_output, Real& budget) override {
     std::copy_n(this->batch().ket(), levels_, term(0));
-    const Real leapt = series_.ladder.empty() ? Real(0) : leap(window.lanes, min(window.limit, until_output), budget);
+    const Real spent =
+        series_.stored.empty() ? Real(0) : take_stored(window.lanes, min(window.limit, until_output), budget);
     const Real reach = expand(window);
     Step<P> step =
-        this->flow().attempt({window.lanes, window.time, window.stop, min(window.limit, leap_ + reach)}, nullptr);
+        this->flow().attempt({window.lanes, window.time, window.stop, min(window.limit, origin_ + reach)}, nullptr);
     step.stalled |= window.lanes & ~(reach > 0);
     const Real survival = evaluate_end(step.length);
     if (this->plan().jumps.channels.empty()) return step;
-    budget.set(step.accepted, budget - leapt);
+    budget.set(step.accepted, budget - spent);
     const Real total = -log(survival);
     if (const Mask ending = step.accepted & (total >= budget) & (total > 0)) {
-      const Real length = step.length - leap_;
+      const Real length = step.length - origin_;
       const Crossing<P> crossing = find_crossing(ending, length, budget, length * budget / total, this->tolerance(),
                                                  [this](const Real& s) { return hazard_at(s); });
       step.jumps = ending;
-      step.length.set(ending, min(step.length, leap_ + crossing.time));
+      step.length.set(ending, min(step.length, origin_ + crossing.time));
       evaluate_end(step.length);
     }
     budget.set(step.accepted, max(budget - total, 0));
@@ -51,7 +52,7 @@ class SeriesPropagator final : public Propagator<P> {
 
  protected:
   CQTRAJ_KERNEL void sample_ket(const Picks<P>& picks, const Real& offset, const Real& /*x*/, Sample<P>& out) override {
-    const Real x = (offset - picks(leap_)) * picks(norm_);
+    const Real x = (offset - picks(origin_)) * picks(norm_);
     out.set_ket([&](auto take) {
       for_each_level(x, picks, [&](int level, const Amplitude& value, const Amplitude&) { take(level, value); });
     });
@@ -70,24 +71,24 @@ class SeriesPropagator final : public Propagator<P> {
 
   Amplitude* term(int power) { return terms_.data() + (static_cast<std::size_t>(power) * stride_); }
 
-  /// Takes the longest leaps that reach neither `limit` nor the jump. Returns the hazard that they used.
-  Real leap(Mask lanes, const Real& limit, const Real& budget) {
+  /// Applies the longest stored propagators that reach neither `limit` nor the jump. Returns the hazard that they used.
+  Real take_stored(Mask lanes, const Real& limit, const Real& budget) {
     // A stored propagator is only as accurate as the ket that it starts from is long.
     const Real threshold = this->plan().jumps.channels.empty() ? Real(1e-8) : exp(-budget);
     Amplitude* const ket = term(0);
     Amplitude* const trial = term(1);
-    leap_ = 0;
-    for (const SeriesPlan::Rung& rung : series_.ladder) {
-      Mask taken = lanes & (leap_ + rung.length <= limit);
+    origin_ = 0;
+    for (const SeriesPlan::Stored& stored : series_.stored) {
+      Mask taken = lanes & (origin_ + stored.length <= limit);
       if (taken == 0) continue;
-      apply<P>(rung.change, nullptr, ket, trial);
+      apply<P>(stored.change, nullptr, ket, trial);
       for (int level = 0; level < levels_; ++level) trial[level] = trial[level] + ket[level];
       taken &= squared_norm(trial, levels_) > threshold;
       for (int level = 0; level < levels_; ++level) ket[level].set(taken, trial[level]);
-      leap_.set(taken, leap_ + rung.length);
+      origin_.set(taken, origin_ + stored.length);
     }
-    const Real used = select(leap_ > 0, min(budget, -log(squared_norm(ket, levels_))), 0);
-    assign_normalised(leap_ > 0, ket, ket, levels_);
+    const Real used = select(origin_ > 0, min(budget, -log(squared_norm(ket, levels_))), 0);
+    assign_normalised(origin_ > 0, ket, ket, levels_);
     return used;
   }
 
@@ -98,7 +99,7 @@ class SeriesPropagator final : public Propagator<P> {
     norm_ = tape_[series_.generator.coefficients] + 1e-280;
     const Real unit = reciprocal(norm_);
     // A step that is short anyway, as between two monitor steps, may need few terms. Each lane leaves out its own.
-    const Real span = (window.limit - leap_) * norm_;
+    const Real span = (window.limit - origin_) * norm_;
     const Mask open = window.lanes & (span < 4 * series_.safe_reach);
     Mask closed = 0;
     Real square = 1;
@@ -111,7 +112,7 @@ class SeriesPropagator final : public Propagator<P> {
       if (order_ == series_.order || (window.lanes & ~closed) == 0) break;
     }
     Real reach = select(closed, fma(2, window.limit, unit), series_.safe_reach * unit);
-    if (const Mask wants_more = window.lanes & (leap_ + reach < window.limit)) {
+    if (const Mask wants_more = window.lanes & (origin_ + reach < window.limit)) {
       // The evolution never increases a norm, so the last term bounds all that is left out.
       const Real last = squared_norm(term(order_), levels_) + 1e-280;
       reach.set(wants_more,
@@ -155,7 +156,7 @@ class SeriesPropagator final : public Propagator<P> {
   CQTRAJ_KERNEL Real evaluate_end(const Real& length) {
     Amplitude* const end = end_.data();
     Real total = 0;
-    for_each_level((length - leap_) * norm_, InPlace(), [&](int level, const Amplitude& value, const Amplitude&) {
+    for_each_level((length - origin_) * norm_, InPlace(), [&](int level, const Amplitude& value, const Amplitude&) {
       end[level] = value;
       total += norm(value);
     });
@@ -176,9 +177,9 @@ class SeriesPropagator final : public Propagator<P> {
   Evaluator<Real> tape_;
   int levels_;
   int stride_;
-  int order_ = 1;  ///< of the last term that any lane needs
-  Real norm_ = 1;  ///< a bound on the generator's norm
-  Real leap_ = 0;  ///< how far into the step the series starts
+  int order_ = 1;    ///< of the last term that any lane needs
+  Real norm_ = 1;    ///< a bound on the generator's norm
+  Real origin_ = 0;  ///< how far into the step the series starts
   std::vector<Amplitude> terms_;
   std::vector<Amplitude> end_;
 };

@@ -24,7 +24,7 @@ struct SeriesPlan {
   static constexpr int kHighestOrder = 16;
 
   /// A stored propagator, e^{A length} - 1.
-  struct Rung {
+  struct Stored {
     double length;
     RowOperator change;
   };
@@ -33,8 +33,8 @@ struct SeriesPlan {
   Tape tape;  ///< its coefficients, and then a bound on its norm
   int order = kHighestOrder;
   double tolerance = 0;
-  double safe_reach = 0;     ///< norm * step up to which the series is accurate for every ket
-  std::vector<Rung> ladder;  ///< longest first, each twice the next; empty unless the system is stiff
+  double safe_reach = 0;       ///< norm * step up to which the series is accurate for every ket
+  std::vector<Stored> stored;  ///< longest first, each twice the next; empty unless the system is stiff
 };
 
 }  // namespace cqtraj::detail

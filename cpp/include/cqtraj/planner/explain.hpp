@@ -42,7 +42,7 @@ inline std::string describe_path(const Plan& plan) {
                   plan.modes->blocks.size(), plan.modes->blocks.size() == 1 ? " block." : " blocks.");
     case Path::kSeries:
       return text("series. H_eff is constant between jumps, so the ket follows its Taylor series of order ",
-                  plan.series.order, plan.series.ladder.empty() ? "." : ", after long steps with stored propagators.");
+                  plan.series.order, plan.series.stored.empty() ? "." : ", after long steps with stored propagators.");
     case Path::kGeneral: return "general. z and the ket take Runge-Kutta steps together, with error control.";
     case Path::kEuler: return "euler. z and the ket take first-order steps of fixed length.";
   }
@@ -76,6 +76,14 @@ CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
     out += "monitors: exact steps where the operator is diagonal.\n";
   }
   if (readout.moments().piecewise) out += "moments: from polynomials, without visiting the output times.\n";
+  const auto is_piecewise = [](const Output& output) {
+    const auto* density = std::get_if<DensityOutput>(&output);
+    const auto* conditional = std::get_if<ConditionalOutput>(&output);
+    return (density != nullptr && density->piecewise) || (conditional != nullptr && conditional->piecewise);
+  };
+  if (const auto count = std::count_if(readout.outputs.begin(), readout.outputs.end(), is_piecewise); count > 0) {
+    out += text("densities and conditionals: ", count, " from polynomials.\n");
+  }
   out += plan.few_levels ? text("ket: only the ", plan.layout.slots, " occupied of ", plan.model.dim, " levels.\n")
                          : text("ket: all ", plan.model.dim, " levels.\n");
   out += text("batch: ", plan.lanes(), " trajectories side by side (", plan.target.name, ").\n");

@@ -170,7 +170,7 @@ CQTRAJ_LINKED Plan refine(Plan plan) {
   for (double& atol : plan.accuracy.atol) atol /= 32;
   plan.accuracy.max_step /= 2;
   plan.accuracy.max_steps *= 4;
-  if (!plan.series.ladder.empty()) err_by_rounding(plan);
+  if (!plan.series.stored.empty()) err_by_rounding(plan);
   set_tolerance(plan.series, plan.accuracy.rtol);
   return plan;
 }

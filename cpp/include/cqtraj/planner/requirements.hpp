@@ -15,7 +15,8 @@ inline void plan_requirements(Plan& plan) {
   // A negative rate is taken for a rounded zero if the whole run of it adds up to less than this chance of a jump.
   constexpr double kNegligibleChance = 1e-7;
   for (Requirement& requirement : model.requirements) {
-    if (requirement.weight > 0) requirement.margin += std::min(kNegligibleChance / (requirement.weight * plan.span()), 1e100);
+    if (requirement.weight > 0)
+      requirement.margin += std::min(kNegligibleChance / (requirement.weight * plan.span()), 1e100);
     if (requirement.margin.is_constant() && requirement.margin.value() < 0) {
       InputError error(requirement.complaint.cause);
       error.channel = requirement.complaint.channel;
@@ -29,14 +30,16 @@ inline void plan_requirements(Plan& plan) {
   for (const Continuity& continuity : model.continuities) {
     SparseVector offset;
     for (const int variable : continuity.variables) add_to(offset, variable, instant * model.velocity[variable]);
-    if (!offset.empty()) model.requirements.push_back({continuity.complaint, continuity_margin(continuity.energy, offset)});
+    if (!offset.empty())
+      model.requirements.push_back({continuity.complaint, continuity_margin(continuity.energy, offset)});
   }
 
   for (const auto& [what, size] : model.neglected) {
     // A thousandth of the norm shows beside the error bars of a million trajectories.
     if (size * plan.span() < 1e-3) continue;
-    plan.warnings.push_back(text(what, ", of size ", size, ", was left out as the rounding of far larger entries, but over a time of ",
-                                 plan.span(), " it would matter. Write a loss as a Jump, and large energies in a rotating frame"));
+    plan.warnings.push_back(
+        text(what, ", of size ", size, ", was left out as the rounding of far larger entries, but over a time of ",
+             plan.span(), " it would matter. Write a loss as a Jump, and large energies in a rotating frame"));
   }
 }
 

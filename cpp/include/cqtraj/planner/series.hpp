@@ -31,17 +31,18 @@ inline StoredStepPlan plan_stored_steps(const OperatorSum& generator, const std:
   return plan;
 }
 
-inline void build_ladder(SeriesPlan& plan, const OperatorSum& op, double norm, double longest) {
+/// By scaling and squaring, where that costs less than the series would.
+inline void store_propagators(SeriesPlan& plan, const OperatorSum& op, double norm, double longest) {
   constexpr int kLargestDimension = 512;  // stored propagators are dense
   const double reach = norm * longest;
   if (op.dim() > kLargestDimension || reach < 32) return;
-  const int rungs = static_cast<int>(std::log2(reach)) + 1;
+  const int doublings = static_cast<int>(std::log2(reach)) + 1;
   // In cycles for one gap, with the set-up shared by a thousand gaps.
-  const double ladder_cost = rungs * (2.5 + (0.02 * op.dim())) * op.dim() * op.dim();
-  if (ladder_cost > reach * plan.generator.cost()) return;
+  const double cost = doublings * (2.5 + (0.02 * op.dim())) * op.dim() * op.dim();
+  if (cost > reach * plan.generator.cost()) return;
   Eigen::MatrixXcd change = exp_minus_one(to_dense(op.parts().front().matrix, 1 / norm));
-  for (int rung = 0; rung < rungs; ++rung) {
-    plan.ladder.insert(plan.ladder.begin(), {std::ldexp(1 / norm, rung), by_rows(to_sparse(change))});
+  for (int k = 0; k < doublings; ++k) {
+    plan.stored.insert(plan.stored.begin(), {std::ldexp(1 / norm, k), by_rows(to_sparse(change))});
     change = doubled(change);
   }
 }
@@ -57,9 +58,9 @@ inline void set_tolerance(SeriesPlan& plan, double rtol) {
   plan.safe_reach = reach_of(plan, plan.order);
 }
 
-/// `longest_step` bounds the steps. `longest_leap` is the widest gap between outputs, or 0 to rule out a ladder.
+/// `longest_step` bounds the steps. `widest_gap` is that between outputs, or 0 to rule out stored propagators.
 inline SeriesPlan plan_series(const OperatorSum& op, int variables, double rtol, double longest_step,
-                              double longest_leap) {
+                              double widest_gap) {
   SeriesPlan plan;
   plan.generator = RowOperator(op, RowOperator::Rows::kAll);
   set_tolerance(plan, rtol);
@@ -69,7 +70,7 @@ inline SeriesPlan plan_series(const OperatorSum& op, int variables, double rtol,
   plan.tape = Tape(outputs, variables);
   if (norm.is_constant()) {
     while (plan.order > 2 && reach_of(plan, plan.order - 1) >= norm.value() * longest_step) --plan.order;
-    build_ladder(plan, op, norm.value(), std::min(longest_leap, longest_step));
+    store_propagators(plan, op, norm.value(), std::min(widest_gap, longest_step));
   }
   plan.safe_reach = reach_of(plan, plan.order);
   return plan;

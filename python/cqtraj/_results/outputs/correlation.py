@@ -52,7 +52,8 @@ class CorrelationOutput(Output):
         return {f"correlation {self.name}": (self.value, self.stderr)}
 
     def summary(self) -> str:
-        return f"correlation {self.name} from t = {self.job.times[-len(self.sums)]:g}: {self.value[-1]:.6g} ± {self.stderr[-1]:.2g}"
+        start = self.job.times[-len(self.sums)]
+        return f"correlation {self.name} from t = {start:g}: {self.value[-1]:.6g} ± {self.stderr[-1]:.2g}"
 
     def draw(self, ax: Any, sigmas: float = 2) -> None:
         from ..._drawing import draw_series, plain

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,13 +36,18 @@ class Output:
     is_optional: ClassVar[bool] = False
     #: Draws it on the axes, for a kind that has a picture.
     draw: Callable[[Axes], object] | None = None
+    #: Under Sobol sampling, the same output of each scramble that has trajectories.
+    scrambles: list[Self]
 
     def __init__(
         self, job: Job, name: str, sums: Reals, count: int, scrambles: Iterable[tuple[Reals, int]] = ()
     ) -> None:
         self.job, self.name, self.sums, self.count = job, name, sums, count
-        #: Under Sobol sampling, the same output of each scramble that has trajectories.
-        self.scrambles = [type(self)(job, name, *part) for part in scrambles]
+        self.scrambles = self._each_of(job, name, scrambles)
+
+    @classmethod
+    def _each_of(cls, job: Job, name: str, parts: Iterable[tuple[Reals, int]]) -> list[Self]:
+        return [cls(job, name, *part) for part in parts]
 
     def error_between_scrambles(
         self, estimates: Sequence[NDArray[Any]], weights: Sequence[Reals] | None = None

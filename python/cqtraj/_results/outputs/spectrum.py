@@ -58,7 +58,8 @@ class SpectrumOutput(Output):
 
     def summary(self) -> str:
         peak = self.value.argmax()
-        return f"spectrum {self.name}: its highest value is {self.value[peak]:.6g} ± {self.stderr[peak]:.2g}, at ω = {self.frequencies[peak]:g}"
+        value = f"{self.value[peak]:.6g} ± {self.stderr[peak]:.2g}"
+        return f"spectrum {self.name}: its highest value is {value}, at ω = {self.frequencies[peak]:g}"
 
     def draw(self, ax: Any, sigmas: float = 2) -> None:
         from ..._drawing import band, plain

@@ -24,6 +24,10 @@ struct DensityOutput {
 
   [[nodiscard]] std::size_t cell_size() const { return weight.parts + 1; }
   [[nodiscard]] std::size_t size_per_time() const { return (binning.bins + 1) * cell_size(); }
+  /// Whether each thread sums into a second copy of the bins, by packs of times. That is kept below 64 MB.
+  [[nodiscard]] bool has_cells(std::size_t times) const {
+    return weight.parts == 1 && (binning.bins + 1) * (times + 7) * 2 * sizeof(double) <= std::size_t{1} << 26;
+  }
 
   template <class Compiler>
   static std::vector<DensityOutput> plan(const Request& request, Compiler& compiler) {
@@ -34,7 +38,7 @@ struct DensityOutput {
       DensityOutput out{weight, Binning(density.edges, weight.parts + 1.0, label, compiler)};
       std::vector<int> variables;
       for (const Axis& axis : out.binning.axes) variables.push_back(axis.variable);
-      out.piecewise = compiler.piecewise(weight.output, variables);
+      if (out.has_cells(compiler.times())) out.piecewise = compiler.piecewise(weight.output, variables);
       out.array = compiler.array(
           {kKind, density.name, Merge::kSum, {compiler.times(), out.binning.bins + 1, out.cell_size()}, true});
       outputs.push_back(std::move(out));
@@ -56,9 +60,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
         station_(station),
         tally_(station.plan.times.size() * output.size_per_time()),
         packs_((station.plan.times.size() + kWidth - 1) / kWidth) {
-    // This keeps the second copy of the bins below 64 MB.
-    constexpr std::size_t kMostCells = (std::size_t{1} << 26) / sizeof(Cell);
-    if (output.weight.parts != 1 || (output.binning.bins + 1) * packs_ > kMostCells) return;
+    if (!output.has_cells(station.plan.times.size())) return;
     cells_.resize((output.binning.bins + 1) * packs_);
     is_touched_.resize(cells_.size());
     if (output.piecewise) polynomials_.emplace(station.plan, station.forms, *output.piecewise);
