@@ -52,6 +52,7 @@ def test_the_weak_order_is_two(operator, hamiltonian, end, step, ntraj):
             ntraj=ntraj,
             observables=observables,
             method=cq.Splitting(dt),
+            check=False,
             seed=1,
         )
         errors.append(np.linalg.norm([result.mean[name][1] for name in observables] - exact))
@@ -69,7 +70,7 @@ def test_the_weak_order_is_two_for_noises_that_do_not_commute():
     start, observables, errors = cq.State([1], {"a": 1, "b": 0, "c": 0}), {name * 2: f"{name}**2" for name in "abc"}, []
     for dt in (0.5, 0.25):
         result = cq.simulate(
-            model, start, [0, 1], ntraj=4_000_000, observables=observables, method=cq.Splitting(dt), seed=1
+            model, start, [0, 1], ntraj=4_000_000, observables=observables, method=cq.Splitting(dt), check=False, seed=1
         )
         errors.append(np.linalg.norm([result.mean[name][1] for name in observables] - exact))
         assert errors[-1] > 10 * max(result.stderr[name][1] for name in observables)
@@ -154,6 +155,7 @@ def test_the_state_stays_normalised_and_positive_at_any_step(operator):
         keep=200,
         store_rho=True,
         method=cq.Splitting(1),
+        check=False,
         seed=1,
     )
     np.testing.assert_allclose([np.linalg.norm(item.psi, axis=1) for item in result.trajectories], 1, atol=1e-14)
@@ -175,15 +177,14 @@ def test_a_short_measurement_is_not_stepped_over(shape):
     assert_means(result, {"x": [1, np.exp(-0.5)]})
 
 
-def test_the_default_step_follows_the_rates_and_is_reported():
+def test_the_longest_default_step_is_reported_and_replays():
     def run(rate, **options):
         model = cq.Model(variables=["y"], hamiltonian=rate * SX, channels=[cq.Monitor(np.sqrt(rate) * SZ, {"y": 1})])
         return model, cq.simulate(model, cq.State([1, 0], {"y": 0}), [0, 4], ntraj=2, keep=1, **options)
 
     model, slow = run(1)
-    assert slow.method == cq.Splitting(0.02) == run(1, first=9, method=cq.Splitting())[1].method
-    assert run(100)[1].method.dt == 0.0002
-    assert "Splitting(dt=0.02)" in repr(slow)
+    assert slow.method == cq.Splitting(4, rtol=1e-3) == run(1, first=9, method=cq.Splitting())[1].method
+    assert "Splitting(dt=4.0, rtol=0.001)" in repr(slow)
     np.testing.assert_array_equal(
         cq.trajectory(model, slow.initial, slow.times, seed=slow.seed).psi, slow.trajectories[0].psi
     )
@@ -294,7 +295,8 @@ def damped_noise(rate):
 
 
 def test_the_default_step_over_many_damping_times():
-    assert 2e-5 <= cq.simulate(*damped_noise(1000), [0, 1], ntraj=2).method.dt <= 1e-4
+    result = cq.simulate(*damped_noise(1000), [0, 0.2], ntraj=4000, observables={"xx": "x*x"}, seed=1)
+    assert_means(result, {"xx": [0, 1 / 2000]})
 
 
 def test_convergence_sees_variances_densities_and_rho():

@@ -100,7 +100,7 @@ def test_names_that_python_would_fold_together_stay_apart():
         (sympy.gamma(sympy.Symbol("x")), "SymPy's gamma is not supported"),
         (sympy.Piecewise((1, sympy.Symbol("x") > 0)), "needs a last piece"),
         (sympy.oo * sympy.Symbol("x"), "is not finite"),
-        (None, "must be a number, a string or a SymPy expression"),
+        (None, "must be a number, a string, a function or a SymPy expression"),
     ],
     ids=lambda item: str(item)[:25] if isinstance(item, str) else type(item).__name__,
 )

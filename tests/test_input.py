@@ -173,7 +173,7 @@ MISTAKES = [
     (lambda: run(keep=10**9), r"keep = 1000000000 .* needs [\d.]+ GiB of memory; the limit is 4 GiB"),
     (
         lambda: run(densities={"d": cq.Density(1, dict.fromkeys("qp", np.arange(10**5 + 1)))}),
-        r"densities\['d'\] with 1e.10 bins needs [\d.]+ GiB",
+        r"densities\['d'\] with 1e.10 bins at 2 times needs [\d.]+ GiB",
     ),
     (
         lambda: cq.simulate(cq.Model(dim=10**5), cq.State(np.eye(1, 10**5)), [0, 1], ntraj=1, store_rho=True),

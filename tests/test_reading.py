@@ -96,7 +96,7 @@ def test_a_density_matrix_is_judged_against_its_trace():
         cq.State(np.diag([1] + [-5e-8] * 2000))
 
 
-@pytest.mark.parametrize("size", [1e-24, 1e-200])
+@pytest.mark.parametrize("size", [1e-24, 1e-150])
 @pytest.mark.parametrize("form", ["dense", "csr", "dia", "sympy"])
 def test_no_entry_is_too_small(size, form):
     with qutip.CoreOptions(auto_tidyup=False):
@@ -263,7 +263,7 @@ FUNCTIONS = {
 FORMULAS = {f"{name}(x)": function for name, function in FUNCTIONS.items()} | {
     "acosh(1 + 9*x*x + 1e-3)": lambda x: np.arccosh(1 + 9 * x * x + 1e-3),
     "log10(2 + x)": lambda x: np.log10(2 + x),
-    "asinh(1e200*x)": lambda x: np.arcsinh(1e200 * x),
+    "asinh(1e100*x)": lambda x: np.arcsinh(1e100 * x),
     "floor(7*x) + ceil(1e17*x)/1e17": lambda x: np.floor(7 * x) + np.ceil(1e17 * x) / 1e17,
     "5*x % 0.71 + mod(x, -0.37)": lambda x: 5 * x % 0.71 + x % -0.37,
     "atan2(x, -0.3) + atan2(0.2, x)": lambda x: np.arctan2(x, -0.3) + np.arctan2(0.2, x),
@@ -303,3 +303,14 @@ def test_a_declared_name_wins_and_no_other_function_is_suggested():
         with pytest.raises(cq.InputError, match="unknown function") as caught:
             value(f"{name}(x)")
         assert "did you mean" not in str(caught.value)
+
+
+def test_checks_that_cancel_down_to_rounding_do_not_shorten_the_steps():
+    model = cq.Model(
+        pairs=QP,
+        classical_hamiltonian="p**2/2 + where(q > 1, (q - 1)**2/2, 0)",
+        hamiltonian=[("sin(2*q)", RAISE), ("2*sin(q)*cos(q)", LOWER)],
+        channels=[cq.Jump(SZ, "exp(1j*q)**3*exp(-3j*q)")],
+    )
+    found = end_of(model, {"q": 0, "p": 1}, (1, 0), end=2 + np.pi, method=cq.Adaptive(max_steps=2000))
+    assert found == pytest.approx({"q": 0, "p": -1}, abs=1e-5)

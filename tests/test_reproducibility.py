@@ -46,12 +46,12 @@ RUNS = {
         None,
     ),
     "stiff": (cq.Model(pairs=QP, hamiltonian=100 * SX, channels=[cq.Jump(LOWER, 1e4, {"p": 1})]), START, None),
-    "guards and flows": (
+    "edges and flows": (
         kicked_qubit(channels=[cq.Jump(SX, "2*(q > 0.1)", flow={"q": "p", "p": "-sin(q)"}, duration=1)]),
         START,
         None,
     ),
-    "strides": (
+    "stored steps": (
         cq.Model(
             pairs=QP, drift={"q": "p"}, hamiltonian=SX, channels=[cq.Monitor(SZ, {"p": 1}), cq.Jump(LOWER, 2, {"p": 1})]
         ),

@@ -23,7 +23,7 @@ def warned(*arguments, match, **options):
 def test_the_bias_of_a_variance_is_the_known_one():
     # Noise in the middle of a step dt gives the stationary variance dt / (2 sinh dt) in place of 1/2.
     message = r"variance of x at t = \d+ has a bias of -0.0\d+ ± .*standard error of .*smaller dt"
-    result = warned(*DAMPED, [0, 10, 20], ntraj=100_000, method=cq.Splitting(0.5), match=message)
+    result = warned(*DAMPED, [0, 10, 20], ntraj=400_000, method=cq.Splitting(0.5), match=message)
     assert_within_errors(
         result.var_bias["x"][1:], result.var_bias_stderr["x"][1:], 0.25 / np.sinh(0.5) - 0.5, floor=0.02
     )

@@ -139,7 +139,8 @@ def test_constant_models_with_many_periods(rng, dim, energy, blocks):
     one, swap = np.eye(blocks), np.eye(blocks)[::-1]
     jumps = [np.kron(random_matrix(rng, dim, dim, real=real), part) for real, part in ((True, one), (False, swap))]
     hamiltonian = 60 * np.kron(random_hermitian(rng, dim), one)
-    channels = [cq.Jump(jump, 0.8, **random_kick(rng)) for jump in jumps]
+    # Few jumps, since each multiplies an error in the time of the last by up to the number of periods between them.
+    channels = [cq.Jump(jump, 0.3, **random_kick(rng)) for jump in jumps]
     model = cq.Model(pairs=QP, classical_hamiltonian=energy, hamiltonian=hamiltonian, channels=channels)
     ket = np.kron(random_matrix(rng, dim), one[0])
     assert_paths_agree(model, ket, ["path: spectral", f"in {blocks} block"], rng)

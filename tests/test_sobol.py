@@ -74,7 +74,7 @@ def test_errors_are_smaller_and_still_hold(case):
 
 def test_kicks_and_a_fixed_step():
     times = np.linspace(0, 0.1, 3)
-    result = run(cq.models.stern_gerlach(), cq.State([1, 0], ORIGIN), times, 2**16)
+    result = run(cq.models.stern_gerlach(), cq.State([1, 0], ORIGIN), times, 2**20)
     assert_means(result, {"p": -times, "q": -(times**2) / 2})
     assert result.stderr["p"][2] < np.sqrt(result.var["p"][2] / result.ntraj) / 4
     model, start, observable, exact = monitored()

@@ -76,7 +76,7 @@ def test_the_mollow_triplet():
     hamiltonian, frequencies = 2 * SX + 0.8 * SZ, np.linspace(-8, 8, 33)
     model, times = cq.Model(hamiltonian=hamiltonian, channels=[cq.Jump(LOWER)]), np.r_[0, np.linspace(15, 30, 301)]
     result = cq.simulate(
-        model, cq.State([1, 0]), times, ntraj=4000, spectra={"s": cq.Spectrum(LOWER, frequencies, at=15)}, seed=1
+        model, cq.State([1, 0]), times, ntraj=25_000, spectra={"s": cq.Spectrum(LOWER, frequencies, at=15)}, seed=1
     )
     exact = qutip.spectrum(
         qutip.Qobj(hamiltonian), frequencies, [qutip.Qobj(LOWER)], qutip.Qobj(RAISE), qutip.Qobj(LOWER)

@@ -324,8 +324,8 @@ def oscillator_toeplitz(t: ArrayLike, n1: int, n2: int, *, k: int = 0, N: int = 
     """The paper's approximation, for large n, to the element u[n1 + k, n2 + k] of what |n1⟩⟨n2| becomes.
 
     Example:
-        >>> print(f"{cq.analytic.oscillator_toeplitz(0.025, 15, 30):.4f}")
-        0.0775
+        >>> print(f"{cq.analytic.oscillator_toeplitz(0.025, 15, 30, tau=0.25):.4f}")
+        0.1550
     """
     if as_count(N, "N", 2) % 2 or not -N // 2 < k <= N // 2:
         raise InputError(f"N must be even, and k above -N/2 and at most N/2, but N is {N} and k is {k}")

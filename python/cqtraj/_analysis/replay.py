@@ -194,7 +194,8 @@ class Replay:
             operator = jump.operator(self.time, z)
             image = operator @ self.state if self.state.ndim == 1 else operator @ (operator @ self.state).conj().T
             chance, rounding = (np.vdot(image, image).real, 1e-20) if image.ndim == 1 else (np.trace(image).real, 1e-14)
-            if chance > rounding * abs(operator).max() ** 2:
+            # A likelihood has to tell the very unlikely from the impossible.
+            if chance > self.keeps_states * rounding * abs(operator).max() ** 2:
                 outcomes.append((likelihood, jump.label, rate, image, chance))
         if not outcomes:
             moved = (

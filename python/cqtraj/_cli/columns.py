@@ -94,9 +94,9 @@ class Columns:
 
     @staticmethod
     def _has_numbers(row: _Row, least: int) -> bool:
-        """A first row with one bad value is an error, and not a header."""
+        """A first row with one bad or missing value is an error, and not a header."""
         count = sum(map(_is_number, row.cells))
-        return count >= least or (count > 0 and len(row.cells) > 1 and _is_number(row.cells[0]))
+        return count >= least or (count > 0 and (_is_number(row.cells[0]) or count == sum(map(bool, row.cells))))
 
     def column(self, key: object) -> NDArray[Any]:
         """By its name, or its place counted from 0."""

@@ -32,7 +32,7 @@ def _symbol(value: Any) -> Symbol:
     if np.ndim(value) or hasattr(value, "dims"):
         raise _Untraceable("makes a matrix; it has to give a number, as in hamiltonian=[(function, matrix)]")
     number = as_number(value, "a number in it")
-    text = repr(number).strip("()")
+    text = repr(number).strip("()").removesuffix(".0")
     return Symbol(text, _SUM if isinstance(number, complex) else _SIGN if text.startswith("-") else _ATOM)
 
 

@@ -1,6 +1,8 @@
 """The netCDF-4 container of a result file: named arrays, a version and a checksum."""
 
+import collections
 import contextlib
+import functools
 import hashlib
 import io
 import math
@@ -62,6 +64,8 @@ def _in_memory(contents: Mapping[str, Labelled], ntraj: int) -> io.BytesIO:
     import h5netcdf
 
     buffer = io.BytesIO()
+    patterns: dict[tuple[str, tuple[str, ...]], str] = {}
+    copies: list[tuple[str, NDArray[Any], str]] = []
     with h5netcdf.File(buffer, "w") as file:
         text = {
             "format": FORMAT,
@@ -79,10 +83,43 @@ def _in_memory(contents: Mapping[str, Labelled], ntraj: int) -> io.BytesIO:
             for dimension, size in zip(dimensions, values.shape, strict=True):
                 if dimension not in group.dimensions:
                     group.dimensions[dimension] = size
+            is_plain = _stored_name(name) == name and name not in group.dimensions
+            if is_plain and patterns.setdefault((folder, axes), path) != path:
+                copies.append((path, values, patterns[folder, axes]))
+                continue
             variable = group.create_variable(_stored_name(name), dimensions, data=values)
             if _stored_name(name) != name:
                 variable.attrs[_FULL_NAME] = name
+    _add_copies(buffer, copies)
     return buffer
+
+
+def _add_copies(buffer: io.BytesIO, variables: list[tuple[str, NDArray[Any], str]]) -> None:
+    """Adds each as (path, values, a variable with the same dimensions).
+
+    A lattice has thousands, and h5netcdf takes 10 ms for each, most of it to list it with its dimensions.
+    """
+    import h5py
+
+    with h5py.File(buffer, "r+") as file:
+
+        @functools.cache
+        def layout_of(pattern: str) -> tuple[list[tuple[str, Any, Any]], list[str]]:
+            item = file[pattern]
+            attributes = [(name, value, item.attrs.get_id(name).dtype) for name, value in item.attrs.items()]
+            return attributes, [axis[0].name for axis in item.dims]
+
+        users = collections.defaultdict(list)
+        for path, values, pattern in variables:
+            attributes, dimensions = layout_of(pattern)
+            added = file.create_dataset(path, data=values, track_order=True)
+            for name, value, kind in attributes:
+                added.attrs.create(name, value, dtype=kind)
+            for axis, dimension in enumerate(dimensions):
+                users[dimension].append((added.ref, axis))
+        for dimension, references in users.items():
+            known = file[dimension].attrs["REFERENCE_LIST"]
+            file[dimension].attrs["REFERENCE_LIST"] = np.array([*known.tolist(), *references], dtype=known.dtype)
 
 
 def _items(file: Any) -> dict[str, Any]:

@@ -24,6 +24,7 @@ class LaneTrigger {
         jumper_(batch, listener, plan.jumps),
         point_(batch.plan.model.size(), Real(0)),
         rest_(point_),
+        incoming_(plan.variables.size(), Real(0)),
         distances_(plan.edges.size(), Real(0)),
         // Short beside the run, and yet long enough to move z by more than its rounding.
         moment_(1e-7 * batch.plan.span()) {
@@ -50,20 +51,15 @@ class LaneTrigger {
     return lanes & is_clear & is_true;
   }
 
-  /// `overshoot` is how far z has gone since the last moment at which the condition was false.
-  void fire(Mask lanes, const Real* overshoot) {
+  void fire(Mask lanes) {
     count_firing(lanes);
     const Mask was_entering = plan_.stop ? 0 : lanes & holds_soon(batch_.z());
+    for (int k = 0; was_entering != 0 && k < std::ssize(plan_.variables); ++k) incoming_[k] = velocities_[k];
     jumper_.jump(lanes);
     if (plan_.stop) batch_[Scalar::kStopped].set(lanes, 1);
     const Mask is_inside = lanes & holds(batch_.time, batch_.z());
     is_clear &= ~is_inside;
-    if ((is_inside & was_entering) == 0) return;
-    // A motion that was turned back, as by a wall, starts from the outer side. A slow one might else never get out.
-    for (const int i : plan_.variables) rest_[i] = batch_.z()[i] - overshoot[i];
-    const Mask is_turned = is_inside & was_entering & ~holds(batch_.time, rest_.data()) & ~holds_soon(rest_.data());
-    for (const int i : plan_.variables) batch_.z()[i].set(is_turned, rest_[i]);
-    is_clear |= is_turned;
+    if ((is_inside & was_entering) != 0) step_back(is_inside & was_entering);
   }
 
   void note_distances() {
@@ -75,7 +71,7 @@ class LaneTrigger {
 
   /// A Brownian path between the distances a and b from an edge has touched it with the chance exp(-2ab / σ²h).
   /// It then fires on the edge, and the noise that is left carries on from there.
-  Mask fire_on_touch(Mask lanes, const SplittingStep<P>& step, const Real* no_overshoot) {
+  Mask fire_on_touch(Mask lanes, const SplittingStep<P>& step) {
     Mask fired = 0;
     for (std::size_t k = 0; k < edges_.size(); ++k) {
       Evaluator<Real>& edge = edges_[k];
@@ -87,7 +83,7 @@ class LaneTrigger {
       if (touched == 0) continue;
       const std::uint64_t purpose = (std::uint64_t{1} << 63) | (static_cast<std::uint64_t>(plan_.source) << 32) | k;
       touched &= log(batch_.random.at_moment(step.interval, step.position, purpose)[0].first) < -exponent;
-      if (touched != 0) fired |= fire_on_edge(touched, k, 1e-9 * sqrt(variance), no_overshoot);
+      if (touched != 0) fired |= fire_on_edge(touched, k, 1e-9 * sqrt(variance));
     }
     return fired;
   }
@@ -106,7 +102,27 @@ class LaneTrigger {
     return holds(batch_.time + moment_, point_.data());
   }
 
-  Mask fire_on_edge(Mask lanes, std::size_t k, const Real& margin, const Real* no_overshoot) {
+  /// A motion that was turned back, as by a wall, starts from the outer side. A slow one might else never get out.
+  /// So z goes back the way that it came, by as little as takes it there.
+  void step_back(Mask lanes) {
+    const auto is_outside = [&](const Real& time) {
+      for (int k = 0; k < std::ssize(plan_.variables); ++k) {
+        rest_[plan_.variables[k]] = fnma(time, incoming_[k], batch_.z()[plan_.variables[k]]);
+      }
+      return ~holds(batch_.time, rest_.data());
+    };
+    Real back = 0.25 * moment_;
+    lanes &= is_outside(back);
+    lanes &= ~holds_soon(rest_.data());
+    if (lanes == 0) return;
+    // Fifteen quarterings reach the resolution of time.
+    for (int round = 0; round < 15; ++round) back.set(is_outside(0.25 * back), 0.25 * back);
+    lanes &= is_outside(back);
+    for (const int i : plan_.variables) batch_.z()[i].set(lanes, rest_[i]);
+    is_clear |= lanes;
+  }
+
+  Mask fire_on_edge(Mask lanes, std::size_t k, const Real& margin) {
     const std::vector<int>& moved = plan_.edges[k].moved;
     Evaluator<Real>& edge = edges_[k];
     Real* const z = batch_.z();
@@ -125,7 +141,7 @@ class LaneTrigger {
     }
     if (firing == 0) return 0;
     last_time_.set(firing, -kInfinity);
-    fire(firing, no_overshoot);
+    fire(firing);
     for (std::size_t j = 0; j < moved.size() && !plan_.stop; ++j) z[moved[j]].set(firing, z[moved[j]] + ends_[j]);
     return firing;
   }
@@ -152,6 +168,7 @@ class LaneTrigger {
   Jumper<P> jumper_;
   std::vector<Real> point_;
   std::vector<Real> rest_;
+  std::vector<Real> incoming_;   ///< the velocities before a firing
   std::vector<Real> ends_;       ///< where the noise ended
   std::vector<Real> distances_;  ///< g of each edge, before the noise
   double moment_;

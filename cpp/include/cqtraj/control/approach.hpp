@@ -40,9 +40,9 @@ class Approach {
   void cut(Mask lanes, const Real& h, const Unresolved<Real>& missed) {
     const Real safe = fma(h, missed.from, -0.5 * crossing_);
     const Mask aimed = is_aimed(missed);
-    Real next = select(aimed, safe, min(max(0.9 * safe, 0.25 * h * min(missed.to, 1)), 0.9 * h));
+    const Real wanted = select(aimed, safe, min(max(0.9 * safe, 0.25 * h * min(missed.to, 1)), 0.9 * h));
     // What is missed shrinks at least as fast as the step, so this one would be negligible.
-    next.set(~aimed | (safe < crossing_), max(max(next, 0.5 * h / missed.size), crossing_));
+    const Real next = max(max(wanted, 0.5 * h / missed.size), crossing_);
     limit_.set(lanes, next);
     following_.set(lanes,
                    select(aimed, max(fma(1.01, fma(h, missed.to, -next), 0.5 * crossing_), crossing_), 2 * next));
@@ -51,7 +51,9 @@ class Approach {
 
   /// After a step that was accepted, and that in the lanes of `crossed` held a feature.
   void advance(Mask lanes, const Real& h, Mask crossed, Mask forced, const Real& finest) {
-    if ((lanes & (~is_idle_ | crossed)) == 0) return;
+    is_idle_ &= ~crossed;
+    lanes &= ~is_idle_;
+    if (lanes == 0) return;
     travelled_.set(lanes, travelled_ + h);
     // Growing by degrees spares a long attempt, and its rejection, at every other step.
     Real next = select(following_ > 0, following_, 4 * limit_);
@@ -66,7 +68,11 @@ class Approach {
   }
 
   /// At a pole, a step that has to cross is only as short as can be.
-  void refuse(Mask lanes, const Real& h) { crossing_.set(lanes, 0.125 * h); }
+  void refuse(Mask lanes, const Real& h) {
+    crossing_.set(lanes, 0.125 * h);
+    limit_.set(lanes, 0.2 * h);
+    is_idle_ &= ~lanes;
+  }
 
  private:
   double resolution_;

@@ -20,7 +20,6 @@ class FirstTurn {
   /// Each is an offset into the step, and infinite if it does not come.
   struct Found {
     Real cleared = kInfinity;  ///< where the condition was first false
-    Real before = 0;           ///< just before `turned`, as closely as time resolves
     Real turned = kInfinity;   ///< where it was first true after that
   };
 
@@ -48,7 +47,6 @@ class FirstTurn {
       Real value = condition.range.low;
       if ((passed & ~is_even) != 0) value.set(~is_even, at(to, segment));
       const Mask turned = passed & is_clear & (value > 0);
-      found.before.set(turned, from);
       found.turned.set(turned, select(is_even, from, to));
       found.cleared.set(passed & ~is_clear & (value == 0), select(is_even, from, to));
       is_clear |= passed & (value == 0);

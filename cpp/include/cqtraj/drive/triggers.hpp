@@ -15,37 +15,29 @@ class Triggers final : public TriggerWatch<P> {
  public:
   using Real = Lanes<P>;
 
-  Triggers(Batch<P>& batch, Listener<P>& listener) : batch_(batch), overshoot_(batch.plan.model.size(), Real(0)) {
+  Triggers(Batch<P>& batch, Listener<P>& listener) : batch_(batch) {
     for (const TriggerPlan& plan : batch.plan.triggers) {
       triggers_.emplace_back(batch, listener, plan);
       searches_.emplace_back(batch, plan);
-      append(read_, plan.variables);
     }
     cleared_.resize(triggers_.size());
   }
 
   void restart(Mask lanes) override {
     for (LaneTrigger<P>& trigger : triggers_) trigger.restart(lanes);
-    forget_overshoot(lanes);
   }
 
   void shorten(Step<P>& step, const Segment<P>& segment) override {
-    Real before = 0;
     for (std::size_t k = 0; k < triggers_.size(); ++k) {
       const auto found = searches_[k].along(step.accepted, triggers_[k].is_clear, step.length, segment);
       const Mask earlier = step.accepted & (found.turned <= step.length);
       step.length.set(earlier, found.turned);
       step.shortened |= earlier;
-      before.set(earlier, found.before);
       cleared_[k] = found.cleared;
     }
     for (std::size_t k = 0; k < triggers_.size(); ++k)
       triggers_[k].is_clear |= step.accepted & (cleared_[k] <= step.length);
     step.jumps &= ~step.shortened;
-    for (const int i : read_) {
-      overshoot_[i] = select(
-          step.shortened, segment.value(i, step.length * segment.scale) - segment.value(i, before * segment.scale), 0);
-    }
   }
 
   Mask due(Mask lanes) override {
@@ -55,17 +47,15 @@ class Triggers final : public TriggerWatch<P> {
   }
 
   void fire(Mask lanes) override {
-    const Mask all = lanes;
     while (lanes != 0) {
       Mask fired = 0;
       for (LaneTrigger<P>& trigger : triggers_) {
         const Mask firing = trigger.due(running(lanes));
-        if (firing != 0) trigger.fire(firing, overshoot_.data());
+        if (firing != 0) trigger.fire(firing);
         fired |= firing;
       }
       lanes = fired;
     }
-    forget_overshoot(all);
   }
 
   void note(const SplittingStep<P>& step) override {
@@ -74,24 +64,17 @@ class Triggers final : public TriggerWatch<P> {
   }
 
   Mask fire_on_touch(Mask lanes) override {
-    forget_overshoot(lanes);
     Mask fired = 0;
-    for (LaneTrigger<P>& trigger : triggers_) fired |= trigger.fire_on_touch(lanes & ~fired, step_, overshoot_.data());
+    for (LaneTrigger<P>& trigger : triggers_) fired |= trigger.fire_on_touch(lanes & ~fired, step_);
     return fired;
   }
 
  private:
   Mask running(Mask lanes) { return lanes & (batch_[Scalar::kStopped] == 0); }
 
-  void forget_overshoot(Mask lanes) {
-    for (const int i : read_) overshoot_[i].set(lanes, 0);
-  }
-
   Batch<P>& batch_;
   std::deque<LaneTrigger<P>> triggers_;
   std::deque<FirstTurn<P>> searches_;
-  std::vector<int> read_;  ///< the variables of all the conditions
-  std::vector<Real> overshoot_;
   std::vector<Real> cleared_;
   SplittingStep<P> step_;
 };

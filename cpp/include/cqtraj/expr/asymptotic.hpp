@@ -82,7 +82,8 @@ class Asymptotic {
     const auto near = terms_.lower_bound(power - 1e-12);
     if (near != terms_.end() && near->first < power + 1e-12) power = near->first;
     if (std::abs(power) < 1e-12) power = 0;
-    if (std::abs(terms_[power] += factor) <= 64 * kEpsilon * std::abs(factor)) terms_.erase(power);
+    terms_[power] += factor;
+    if (std::abs(terms_[power]) <= 64 * kEpsilon * std::abs(factor)) terms_.erase(power);
   }
 
   [[nodiscard]] Asymptotic trimmed() {

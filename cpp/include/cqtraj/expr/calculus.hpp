@@ -45,7 +45,8 @@ inline Expr component(const SparseVector& vector, int index) {
 }
 
 inline void add_to(SparseVector& vector, int index, const Expr& term) {
-  if ((vector[index] += term).is(0)) vector.erase(index);
+  vector[index] += term;
+  if (vector[index].is(0)) vector.erase(index);
 }
 
 /// Adds in pairs, so that a long sum stays shallow.

@@ -50,6 +50,7 @@ enum class Op : std::uint8_t {
   kErfc,
   kLog1p,
   kAsinh,
+  kStandIn,
   kEnd
 };
 

@@ -65,20 +65,19 @@ class Filter {
       const std::span<const double> next = record.z.subspan((gap + 1) * size, size);
       left.run(time, out.z.data());
       if (std::any_of(next.begin(), next.end(), [](double x) { return std::isnan(x); })) middle.run(time, out.z.data());
-      for (std::size_t i = 0; i < size; ++i)
+      for (int i = 0; i < model_.size(); ++i)
         centre[i] = std::isnan(next[i]) ? out.z[i] + (dt * middle[i] / 2) : (out.z[i] + next[i]) / 2;
       middle.run(time, centre.data());
       for (std::size_t k = 0; k < driven_.size(); ++k)
         changes[k] = next[driven_[k]] - out.z[driven_[k]] - (dt * middle[driven_[k]]);
-      for (std::size_t i = 0; i < size; ++i) out.z[i] = std::isnan(next[i]) ? out.z[i] + (dt * middle[i]) : next[i];
+      for (int i = 0; i < model_.size(); ++i) out.z[i] = std::isnan(next[i]) ? out.z[i] + (dt * middle[i]) : next[i];
 
       update(left, middle, dt);
       increments_.solve(changes.data(), increments_.seen);
-      const double contraction = divergence(middle);
-      if (gap % kGapsPerLook == 0) pace_ = pace_of(state) + std::abs(contraction);
+      const double log_jacobian = log_jacobian_of(middle, dt);
+      if (gap % kGapsPerLook == 0) pace_ = pace_of(state) + std::abs(2 * log_jacobian / dt);
       out.coarseness += dt * (pace_ * dt) * (pace_ * dt);
-      out.log_likelihood +=
-          log_density(dt, record.whole_gaps[gap]) - (dt * contraction / 2) + advance(state, middle, dt);
+      out.log_likelihood += log_density(dt, record.whole_gaps[gap]) + log_jacobian + advance(state, middle, dt);
       if (!std::isfinite(out.log_likelihood))
         throw InputError(text("the model is not finite along the record, or gives it no chance, at t = ", time));
       if (keeps_states || gap + 2 == record.times.size()) {
@@ -125,7 +124,9 @@ class Filter {
       increments_.set_gains({left.from(0), driven_.size() * monitors_});
       steady_ = Square::Zero(model_.dim, model_.dim);
       for (std::size_t m = 0; m < monitors_; ++m) measured_[m] = sum_of(operators_[m], left);
+      has_unread_ = !unseen_.empty();
       for_each_pair([&](const Square& a, const Square& b, double read, bool is_same) {
+        has_unread_ |= std::abs((is_same ? 1 : 0) - read) > 1e-14;
         if (read != 0) steady_ -= (read / 2) * (a * b);
         if (is_same) steady_ -= 0.5 * (Square(a.adjoint()) * a);
       });
@@ -136,8 +137,7 @@ class Filter {
         std::abs(dt - known_gap_) > 1e-9 * dt) {
       known_gap_ = dt;
       drift_ = sum_of(generator_, middle);
-      half_step_ =
-          exponential(Square(drift_ * (dt / 2)), Square(Square::Identity(model_.dim, model_.dim)), half_scale_);
+      half_step_ = exponential(drift_ * (dt / 2), half_scale_);
     }
   }
 
@@ -174,6 +174,27 @@ class Filter {
     return x;
   }
 
+  /// exp(exponent), over exp(scale), and up to a phase.
+  static Square exponential(const Square& exponent, double& scale) {
+    if constexpr (Square::RowsAtCompileTime == 2) {
+      // Less its mean eigenvalue it squares to a number x, so the series is cosh √x + that matrix times sinh √x / √x.
+      const Complex gap = 0.5 * (exponent(0, 0) - exponent(1, 1));
+      const Complex x = (gap * gap) + (exponent(0, 1) * exponent(1, 0));
+      if (std::norm(x) < 0.01) {
+        Complex even = 1;
+        Complex odd = 1;
+#pragma GCC unroll 5
+        for (int n = 10; n > 0; n -= 2) {
+          even = 1.0 + (even * x * (1.0 / (n * (n - 1))));
+          odd = 1.0 + (odd * x * (1.0 / (n * (n + 1))));
+        }
+        scale = 0.5 * (exponent(0, 0).real() + exponent(1, 1).real());
+        return Square{{even + (odd * gap), odd * exponent(0, 1)}, {odd * exponent(1, 0), even - (odd * gap)}};
+      }
+    }
+    return exponential(exponent, Square(Square::Identity(exponent.rows(), exponent.rows())), scale);
+  }
+
   static void apply(const Square& op, State& state) {
     state = op * state;
     if constexpr (!kIsKet) state = state * Square(op.adjoint());
@@ -190,9 +211,11 @@ class Filter {
     apply(half_step_, state);
     if constexpr (kIsKet) {
       state = exponential(exponent, state, scale);
+    } else if (!has_unread_) {
+      apply(exponential(exponent, scale), state);
     } else {
       // Half of M on either side of the other channels, which are taken to second order, keeps the splitting symmetric.
-      const Square half = exponential(Square(0.5 * exponent), Square(Square::Identity(model_.dim, model_.dim)), scale);
+      const Square half = exponential(0.5 * exponent, scale);
       scale *= 2;
       apply(half, state);
       state += dt * unread(Square(state + ((dt / 2) * unread(state, middle))), middle);
@@ -227,12 +250,13 @@ class Filter {
             (increments_.log_volume + (0.5 * increments_.rank * std::log(2 * std::numbers::pi * whole_gap))));
   }
 
-  /// Of the flow, along the noise. Taking the flow at the middle of a gap changes volumes by half of it.
-  double divergence(const Evaluator<double>& middle) {
+  /// Taking the flow at the middle of a gap changes volumes, by 1 - dt ∂v / 2 along each noise. To second order.
+  double log_jacobian_of(const Evaluator<double>& middle, double dt) {
     double total = 0;
     for (std::size_t m = 0; m < monitors_; ++m) {
       increments_.solve(middle.from(static_cast<int>(model_.size() + (m * driven_.size()))), column_);
-      total += column_[m];
+      const double half = dt * column_[m] / 2;
+      total -= half + (half * half / 2);
     }
     return total;
   }
@@ -268,6 +292,7 @@ class Filter {
   std::vector<double> known_left_;
   std::vector<double> known_generator_;
   double known_gap_ = 0;
+  bool has_unread_ = false;
   Square steady_;  ///< -Σ (c² + c†c) / 2
   Square drift_;   ///< -i H_eff
   Square half_step_;

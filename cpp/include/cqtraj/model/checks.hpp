@@ -47,7 +47,7 @@ class Checker {
       throw InputError(text(quote(label, e), " must be real, but has an imaginary part"));
     }
     written_.push_back({quote(label, e) + " has an imaginary part here, so its real value",
-                        e.re + where(residual.margin() >= 0, 0, kNaN)});
+                        Expr::make(Op::kStandIn, {e.re + min(sqrt(residual.margin()), 0), e.re})});
     return written_.back().value;
   }
 

@@ -28,7 +28,9 @@ class Draft {
     is_paired_[q] = is_paired_[p] = true;
   }
 
-  void require(const Expr& margin, const std::string& complaint, double weight = 0) {
+  /// A margin that may cancel down to rounding comes with the `sources` that it is computed from.
+  void require(const Expr& margin, const std::string& complaint, double weight = 0,
+               const std::vector<Expr>& sources = {}) {
     // Whether so small a rate matters depends on the length of the run, so it is judged there.
     const double undecided = weight > 0 ? 1e-12 / weight : 0;
     if (margin.is_constant() && margin.value() < -undecided) throw InputError(complaint);
@@ -39,7 +41,7 @@ class Draft {
     });
     model_.requirements.push_back(
         {complaint + (rings ? "; a cubic Table overshoots its points, and one with kind='monotone' does not" : ""),
-         margin, weight});
+         margin_from(margin, sources), weight});
   }
 
   void neglect(const std::string& what, double size) {
@@ -49,7 +51,7 @@ class Draft {
   void require_zero(const Residual& residual, const std::string& complaint) {
     if (residual.value.is(0)) return;
     if (probe(residual, model_.inputs()) == Verdict::kDiffers) throw InputError(complaint);
-    require(residual.margin(), complaint);
+    require(residual.margin(), complaint, 0, {residual.value});
   }
 
   OperatorSum hermitian_op(const Operator& terms, const std::string& label) {
@@ -133,7 +135,11 @@ class Draft {
                                        double weight = 0) {
     std::vector<Expr> margins;
     std::vector<RateMode> modes = varying_modes(matrix, margins, rounding);
-    for (const Expr& margin : margins) require(margin, complaint, weight);
+    std::vector<Expr> entries;
+    for (std::size_t a = 0; a < matrix.size(); ++a) {
+      for (std::size_t b = 0; b <= a; ++b) append(entries, {matrix[a][b].re, matrix[a][b].im});
+    }
+    for (const Expr& margin : margins) require(margin, complaint, weight, entries);
     return modes;
   }
 

@@ -33,7 +33,7 @@ inline double neglected_skew(const OperatorSum& op, double rounding) {
     const double size =
         largest_entry(combine(1, skew_part(part.matrix), -1, significant_skew_part(part.matrix, rounding)));
     const double bound = size > 0 ? global_bounds(part.coefficient).magnitude() : 0;
-    total += size * (bound < kHuge ? bound : 1);
+    total += size * (bound < 1e100 ? bound : 1);
   }
   return total;
 }

@@ -120,7 +120,7 @@ class JumpReduction {
   /// A bound on the norm of L†L, or 1 if its coefficients have none.
   static double weight_of(const OperatorSum& square) {
     const double bound = global_bounds(square.norm_bound()).high;
-    return bound < kHuge ? bound : 1;
+    return bound < 1e100 ? bound : 1;
   }
 
   /// Zero for a rate that cannot be negative, so that nothing is checked as it runs.

@@ -117,7 +117,7 @@ class RungeKutta final : public Flow<P> {
 
   /// Returns the longest step that the frame allows.
   Real enter(Frame<P>& frame, const Window<P>& window) {
-    if (!turned_.empty()) {
+    if (plan_.frame && !turned_.empty()) {
       const int ket = plan_.layout.ket();
       std::copy_n(state_, ket, turned_.begin());
       apply<P>(plan_.frame->into_basis, nullptr, reinterpret_cast<const ComplexLanes<P>*>(state_ + ket),
@@ -129,8 +129,8 @@ class RungeKutta final : public Flow<P> {
   }
 
   void evaluate(int stage, const Real& time, const Real* y) {
-    if (frame_) {
-      field_.evaluate(time, y, rate(stage), *frame_, stage);
+    if (Frame<P>* const picture = RungeKutta::frame()) {
+      field_.evaluate(time, y, rate(stage), *picture, stage);
     } else {
       field_.evaluate(time, y, rate(stage));
     }
@@ -238,7 +238,9 @@ class RungeKutta final : public Flow<P> {
     Real of_variables = 0;
     Real of_rest = 0;
     for (int j = 0; j < size_; ++j) {
-      const Real change = trial_[j] - y_[j];
+      // A variable's change may be below its rounding. The difference would then give the interpolant false slopes.
+      const Real change =
+          j < layout.variables ? h * weighted<kStages - 1>(dormand_prince::kStageWeights.back(), j) : trial_[j] - y_[j];
       const Real first = h * rate(0)[j];
       const Real last = h * rate(kStages - 1)[j];
       const Real quartic = h * weighted<kStages>(dormand_prince::kQuartic, j);

@@ -41,18 +41,19 @@ class Polynomials {
     return shape_.degrees[0] > 0 ? Lanes<P>::kAll : ~(tape_[0] == 0);
   }
 
-  /// Calls `take(pack, valid, next)` for each pack of consecutive output times that a lane passes.
+  /// Calls `take(first, valid, next)` for each pack of consecutive output times that a lane passes. An aligned pack
+  /// starts at a multiple of kWidth.
   /// Each call of `next()` gives one more of the values at those times.
-  template <class Take>
+  template <bool IsAligned, class Take>
   CQTRAJ_INLINE void for_each_pack(const Batch<P>& batch, Mask lanes, const Passed<P>& passed, Take take) const {
     for (const int lane : LanesOf(lanes)) {
       const std::uint32_t stop = passed.stop[lane];
-      std::uint32_t first = passed.first[lane] & ~(kWidth - 1);
+      std::uint32_t first = IsAligned ? passed.first[lane] & ~(kWidth - 1) : passed.first[lane];
       for (Mask valid = kWholePack << (passed.first[lane] - first); first < stop; first += kWidth, valid = kWholePack) {
         const Pack s = pack::load(&times_[first]) - batch.time[lane];
         const Lanes<P>* coefficients = tape_.from(0);
         const int* degree = shape_.degrees.data();
-        take(first / kWidth, valid & (kWholePack >> (std::max(first + kWidth, stop) - stop)), [&] {
+        take(first, valid & (kWholePack >> (std::max(first + kWidth, stop) - stop)), [&] {
           Lanes<kNarrow> value = coefficients[*degree][lane];
           for (int m = *degree; m > 0; --m)
             value.packs[0] = pack::fma(value.packs[0], s, pack::broadcast(coefficients[m - 1][lane]));

@@ -23,6 +23,13 @@ class Tally {
     return sums_.data() + first;
   }
 
+  /// The sums 2 index and 2 index + 1, which share a page.
+  CQTRAJ_INLINE double* pair(std::size_t index) {
+    static_assert(kPage % 2 == 0);
+    if (touched_[2 * index / kPage] == 0) touch(2 * index / kPage);
+    return sums_.data() + (2 * index);
+  }
+
   Increments take() {
     Increments out{.is_paged = true};
     out.pages.swap(pages_);

@@ -83,6 +83,8 @@ struct Obstacle {
 struct Plan {
   /// Kets with more slots than this run in narrow batches.
   static constexpr int kLargestWideKet = DenseMatrix::kShortestRows;
+  /// And so do models with more variables than this, whose Runge-Kutta stages would overflow a cache of 1 MB.
+  static constexpr int kMostWideVariables = 128;
 
   Target target{};
   Model model;
@@ -112,7 +114,9 @@ struct Plan {
   std::vector<std::string> warnings;  ///< about the accuracy, known before the run
   int lookups = 0;                    ///< functions of time whose many constant pieces became a table
 
-  [[nodiscard]] bool is_wide() const { return layout.slots <= kLargestWideKet; }
+  [[nodiscard]] bool is_wide() const {
+    return layout.slots <= kLargestWideKet && layout.variables <= kMostWideVariables;
+  }
   [[nodiscard]] int lanes() const { return (is_wide() ? kWide : kNarrow) * target.width; }
   /// Trajectories run in this many groups, by the remainder of their index.
   [[nodiscard]] std::uint64_t groups() const { return sobol ? kScrambles : 1; }

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <tuple>
 #include <utility>
 #include <vector>
 
@@ -56,7 +57,10 @@ struct RowOperator {
         if (value.imag() != 0) placed.push_back({(4 * row) + kind + 1, {column, coefficient, value.imag()}});
       });
     }
-    std::stable_sort(placed.begin(), placed.end(), [](const auto& a, const auto& b) { return a.first < b.first; });
+    std::sort(placed.begin(), placed.end(), [](const auto& a, const auto& b) {
+      return std::tie(a.first, a.second.coefficient, a.second.column) <
+             std::tie(b.first, b.second.coefficient, b.second.column);
+    });
     entries.reserve(placed.size());
     for (int index = 0; index < op.dim(); ++index) {
       const std::size_t before = entries.size();

@@ -51,6 +51,7 @@ inline std::vector<double> event_sizes(const Model& model, const std::vector<Qua
   const std::vector<double> whole = widths_over(values, anywhere, expectations, false);
   const std::vector<double> near = widths_over(values, kicked, expectations, false);
   std::vector<double> out;
+  out.reserve(quantities.size());
   for (const Quantity& quantity : quantities) out.push_back(std::max(whole[quantity.output], near[quantity.output]));
   return out;
 }

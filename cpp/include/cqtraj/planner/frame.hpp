@@ -63,6 +63,7 @@ class FramePlanner {
     std::vector<double> sizes(coefficients.size());
     for (int k = 0; k < 16; ++k) {
       std::vector<double> z;
+      z.reserve(plan_.start.classical.size());
       const double share = std::fmod(k * std::numbers::phi, 1);
       for (const Distribution& law : plan_.start.classical) z.push_back(typical_value(law, share));
       values.run(plan_.times.front() + (share * plan_.span()), z.data());

@@ -30,8 +30,9 @@ inline void plan_requirements(Plan& plan) {
   for (const Continuity& continuity : model.continuities) {
     SparseVector offset;
     for (const int variable : continuity.variables) add_to(offset, variable, instant * model.velocity[variable]);
-    if (!offset.empty())
-      model.requirements.push_back({continuity.complaint, continuity_margin(continuity.energy, offset)});
+    if (offset.empty()) continue;
+    const Expr margin = continuity_margin(continuity.energy, offset);
+    model.requirements.push_back({continuity.complaint, margin_from(margin, {continuity.energy})});
   }
 
   for (const auto& [what, size] : model.neglected) {

@@ -34,14 +34,14 @@ struct Surface {
 /// With x / |x| written as the sign that it is.
 inline std::vector<Expr> with_signs(const std::vector<Expr>& expressions) {
   return rewritten(expressions, [](const Expr& e, const std::vector<Expr>& arguments) {
-    const Expr same = with_arguments(e, arguments);
+    Expr same = with_arguments(e, arguments);
     for (int side = 0; side < 2 && same.op() == Op::kDiv; ++side) {
       const auto [size_factor, size] = split_factor(same[side]);
       const auto [factor, other] = split_factor(same[1 - side]);
       const bool is_root = size.op() == Op::kSqrt && size[0].op() == Op::kMul && size[0][0].same_as(size[0][1]);
       if (size.op() != Op::kAbs && !is_root) continue;
       const Expr x = is_root ? size[0][0] : size[0];
-      const Expr scaled_sign = (side == 1 ? factor / size_factor : size_factor / factor) * sign(x);
+      Expr scaled_sign = (side == 1 ? factor / size_factor : size_factor / factor) * sign(x);
       if (other.same_as(x)) return scaled_sign;
       for (int i = 0; i < 2 && side == 1 && other.op() == Op::kMul; ++i) {
         if (other[i].same_as(x)) return other[1 - i] * scaled_sign;

@@ -128,10 +128,11 @@ class SplittingPlanner {
       watch(velocity, {LookAheadPlan::kVelocity, 0, i});
       moved.push_back(Expr::variable(i));
     }
-    functions = with_high_powers_marked(functions);
+    functions = with_high_powers_marked(with_squares_completed(functions));
     out.functions = Tape(functions, model_.size());
     out.of_monitors = Tape({functions.begin(), functions.begin() + of_monitors}, model_.size());
     std::vector<Expr> conditions;
+    conditions.reserve(model_.triggers.size());
     for (const TriggerChannel& trigger : model_.triggers) conditions.push_back(trigger.when);
     out.conditions = Tape(conditions, model_.size());
     append(functions, conditions);

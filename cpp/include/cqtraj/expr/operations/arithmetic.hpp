@@ -231,5 +231,30 @@ struct Operation<Op::kHighPower> : Function<Op::kHighPower> {
   }
 };
 
+/// The value of its first argument, with the change and the bounds of its second. It is for a test of something that
+/// cancels down to rounding. Bounds could follow that only in tiny steps, so they follow what it is computed from.
+template <>
+struct Operation<Op::kStandIn> : Unbranched<2> {
+  static constexpr std::string_view kName = "";
+  template <class T>
+  CQTRAJ_INLINE static T value(const T& a, const T& /*b*/) {
+    return a;
+  }
+  static Expr change(const Expr& /*e*/, const Changes& d) { return d[1]; }
+  template <class T>
+  static Enclosure<T> enclose(const Enclosure<T>& /*a*/, const Enclosure<T>& b) {
+    return b;
+  }
+};
+
+/// A margin whose sources the steps have to resolve, since its bounds never rule out that it is negative.
+inline Expr margin_from(const Expr& margin, const std::vector<Expr>& sources) {
+  Expr stand_in;
+  // The weights differ, so that nothing cancels, and outweigh any tolerance that is added to the margin.
+  double weight = 1e30;
+  for (const Expr& source : sources) stand_in = stand_in - ((weight *= 1.01) * (source * source));
+  return margin.is_constant() || sources.empty() ? margin : Expr::make(Op::kStandIn, {margin, stand_in});
+}
+
 }  // namespace detail
 }  // namespace cqtraj

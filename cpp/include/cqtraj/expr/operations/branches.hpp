@@ -168,7 +168,10 @@ struct Comparison : Ordering {
   static Expr change(const Expr& /*e*/, const Changes& /*d*/) { return 0; }
   template <class T>
   static Enclosure<T> enclose(const Enclosure<T>& a, const Enclosure<T>& b) {
-    return enclose_step(a - b, kSides[0], kSides[1], kSides[2]);
+    // Both sides may be one quantity, as abs(x) and x are, whose slopes would not cancel.
+    const auto is_same = (a.start == b.start) & (a.slope.low == b.slope.low) & (a.slope.high == b.slope.high) &
+                         (a.slope.width() < kHuge);
+    return enclose_step(Enclosure<T>::choose(is_same, 0.0, a - b), kSides[0], kSides[1], kSides[2]);
   }
 };
 

@@ -24,10 +24,6 @@ struct DensityOutput {
 
   [[nodiscard]] std::size_t cell_size() const { return weight.parts + 1; }
   [[nodiscard]] std::size_t size_per_time() const { return (binning.bins + 1) * cell_size(); }
-  /// Whether each thread sums into a second copy of the bins, by packs of times. That is kept below 64 MB.
-  [[nodiscard]] bool has_cells(std::size_t times) const {
-    return weight.parts == 1 && (binning.bins + 1) * (times + 7) * 2 * sizeof(double) <= std::size_t{1} << 26;
-  }
 
   template <class Compiler>
   static std::vector<DensityOutput> plan(const Request& request, Compiler& compiler) {
@@ -37,8 +33,9 @@ struct DensityOutput {
       const Quantity weight = compiler.expectation(density.name, density.op, label + ".operator");
       DensityOutput out{weight, Binning(density.edges, weight.parts + 1.0, label, compiler)};
       std::vector<int> variables;
+      variables.reserve(out.binning.axes.size());
       for (const Axis& axis : out.binning.axes) variables.push_back(axis.variable);
-      if (out.has_cells(compiler.times())) out.piecewise = compiler.piecewise(weight.output, variables);
+      if (weight.parts == 1) out.piecewise = compiler.piecewise(weight.output, variables);
       out.array = compiler.array(
           {kKind, density.name, Merge::kSum, {compiler.times(), out.binning.bins + 1, out.cell_size()}, true});
       outputs.push_back(std::move(out));
@@ -56,13 +53,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   using Real = Lanes<P>;
 
   Accumulator(const DensityOutput& output, const Station<P>& station)
-      : output_(output),
-        station_(station),
-        tally_(station.plan.times.size() * output.size_per_time()),
-        packs_((station.plan.times.size() + kWidth - 1) / kWidth) {
-    if (!output.has_cells(station.plan.times.size())) return;
-    cells_.resize((output.binning.bins + 1) * packs_);
-    is_touched_.resize(cells_.size());
+      : output_(output), station_(station), tally_(station.plan.times.size() * output.size_per_time()) {
     if (output.piecewise) polynomials_.emplace(station.plan, station.forms, *output.piecewise);
   }
 
@@ -73,102 +64,74 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
   CQTRAJ_KERNEL Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& passed) override {
-    if (!is_piecewise_) return lanes;
+    if (!is_piecewise_ || !polynomials_) return lanes;
     Polynomials<P>& polynomials = *polynomials_;
     polynomials.expand(batch, station_.ket);
-    polynomials.for_each_pack(
-        batch, lanes & polynomials.have_weight(), passed, [&](std::size_t index, Mask valid, auto next) {
+    const double cells = static_cast<double>(output_.binning.bins + 1);
+    Pack ascending;
+    for (int i = 0; i < kWidth; ++i) ascending[i] = i * cells;
+    int queued = 0;
+    Mask unsound = 0;
+    polynomials.template for_each_pack<false>(
+        batch, lanes & polynomials.have_weight(), passed, [&](std::uint32_t first, Mask valid, auto next) {
           const Lanes<kNarrow> weight = next();
-          unsound_ |= valid & ~(abs(weight) < kLargestValue);
-          add(index, valid, output_.binning.template find<kNarrow>([&](const Axis&) { return next(); }).packs[0],
-              weight.packs[0]);
+          const Lanes<kNarrow> bin = output_.binning.template find<kNarrow>([&](const Axis&) { return next(); });
+          unsound |= valid & ~(abs(weight) < kLargestValue);
+          pack::store(&weights_[queued], weight.packs[0]);
+          pack::store(&cells_[queued], bin.packs[0] + (ascending + (first * cells)));
+          queued += std::popcount(valid);
+          if (queued > kQueue - kWidth) add_queue(std::exchange(queued, 0));
         });
+    add_queue(queued);
+    unsound_ |= unsound;
     return 0;
   }
 
   CQTRAJ_KERNEL void on_output(Batch<P>& /*batch*/, const Sample<P>& sample) override {
     const Real bin = output_.binning.find(sample);
     const Real* const weight = station_.values + output_.weight.output;
-    if (cells_.empty()) {
-      for (const int lane : LanesOf(sample.valid)) {
-        const double imaginary = output_.weight.parts == 2 ? weight[1][lane] : 0;
-        double* const sums = in_tally(sample.output[lane], static_cast<std::size_t>(bin[lane]));
-        sums[0] += weight[0][lane];
-        sums[1] += imaginary;
-        sums[output_.weight.parts] += (weight[0][lane] * weight[0][lane]) + (imaginary * imaginary);
+    for (const int lane : LanesOf(sample.valid)) {
+      const std::size_t cell =
+          (sample.output[lane] * (output_.binning.bins + 1)) + static_cast<std::int64_t>(bin[lane]);
+      if (output_.weight.parts == 1) {
+        add_real(cell, weight[0][lane]);
+        continue;
       }
-    } else if (sample.layout == Layout::kRuns) {
-      CQTRAJ_EACH_PACK(i)
-        add(sample.output[i * kWidth] / kWidth, (sample.valid >> (i * kWidth)) & kWholePack, bin.packs[i],
-            weight->packs[i]);
-    } else {
-      for (const int lane : LanesOf(sample.valid)) {
-        Cell& cell = cell_at(sample.output[lane] / kWidth, bin[lane]);
-        cell.sum[sample.output[lane] % kWidth] += weight[0][lane];
-        cell.squares[sample.output[lane] % kWidth] += weight[0][lane] * weight[0][lane];
-      }
+      const Complex value(weight[0][lane], weight[1][lane]);
+      double* const sums = tally_.at(3 * cell, 3);
+      sums[0] += value.real();
+      sums[1] += value.imag();
+      sums[2] += (value.real() * value.real()) + (value.imag() * value.imag());
     }
   }
 
   bool end(BlockSums& sums) override {
-    for (const std::size_t place : touched_) {
-      const Cell cell = std::exchange(cells_[place], Cell{});
-      is_touched_[place] = 0;
-      for (const int i : LanesOf(~pack::equal(pack::abs(cell.sum) + cell.squares, Pack{}) & kWholePack)) {
-        double* const pair = in_tally(((place % packs_) * kWidth) + i, place / packs_);
-        pair[0] = cell.sum[i];
-        pair[1] = cell.squares[i];
-      }
-    }
-    touched_.clear();
     sums.arrays[output_.array] = tally_.take();
     return unsound_ == 0;
   }
 
  private:
-  /// One bin of a real weight, at consecutive times. A trajectory mostly stays in its bin for many of them.
-  struct Cell {
-    Pack sum;
-    Pack squares;
-  };
+  /// Bins are found first and added to afterwards, so that neither loop waits for the other's branches or memory.
+  static constexpr int kQueue = 512;
 
-  double* in_tally(std::size_t time, std::size_t bin) {
-    return tally_.at((time * output_.size_per_time()) + (bin * output_.cell_size()), output_.cell_size());
+  CQTRAJ_INLINE void add_real(std::size_t cell, double weight) {
+    double* const sums = tally_.pair(cell);
+    sums[0] += weight;
+    sums[1] += weight * weight;
   }
 
-  CQTRAJ_INLINE Cell& cell_at(std::size_t index, double bin) {
-    const std::size_t place = (static_cast<std::int64_t>(bin) * packs_) + index;
-    if (is_touched_[place] == 0) touch(place);
-    return cells_[place];
-  }
-
-  [[gnu::noinline]] void touch(std::size_t place) {
-    is_touched_[place] = 1;
-    touched_.push_back(place);
-  }
-
-  CQTRAJ_INLINE void add(std::size_t index, Mask lanes, Pack bin, Pack weight) {
-    while (lanes != 0) {
-      const double common = bin[first_lane(lanes)];
-      const Mask together = lanes & pack::equal(bin, pack::broadcast(common));
-      Cell& cell = cell_at(index, common);
-      const Pack own = pack::select(together, weight, Pack{});
-      cell.sum += own;
-      cell.squares += own * own;
-      lanes &= ~together;
-    }
+  [[gnu::noinline]] void add_queue(int count) {
+    for (int k = 0; k < count; ++k) add_real(static_cast<std::int64_t>(cells_[k]), weights_[k]);
   }
 
   const DensityOutput& output_;
   const Station<P>& station_;
   Tally tally_;
-  std::size_t packs_;        ///< of times
-  std::vector<Cell> cells_;  ///< [bin, pack of times]; empty if the tally is added to directly
-  std::vector<std::uint8_t> is_touched_;
-  std::vector<std::size_t> touched_;
   std::optional<Polynomials<P>> polynomials_;
   bool is_piecewise_ = false;
   Mask unsound_ = 0;  ///< if not 0, samples have to find the trajectory at fault
+  std::array<double, kQueue> weights_{};
+  std::array<double, kQueue> cells_{};  ///< the time times the number of cells, plus the bin
 };
 
 }  // namespace cqtraj::detail
