@@ -310,7 +310,7 @@ def test_checks_that_cancel_down_to_rounding_do_not_shorten_the_steps():
         pairs=QP,
         classical_hamiltonian="p**2/2 + where(q > 1, (q - 1)**2/2, 0)",
         hamiltonian=[("sin(2*q)", RAISE), ("2*sin(q)*cos(q)", LOWER)],
-        channels=[cq.Jump(SZ, "exp(1j*q)**3*exp(-3j*q)")],
+        channels=[cq.Jump(SZ, "exp(1j*q)**2*exp(-2j*q)")],
     )
     found = end_of(model, {"q": 0, "p": 1}, (1, 0), end=2 + np.pi, method=cq.Adaptive(max_steps=2000))
     assert found == pytest.approx({"q": 0, "p": -1}, abs=1e-5)

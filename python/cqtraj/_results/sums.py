@@ -100,4 +100,5 @@ def read_sums(job: Job, seed: int, result: _core.Result, blank: bool = False) ->
         for t in result.trajectories
     )
     scrambles = tuple(read_sums(job, seed, part, blank) for part in result.scrambles)
-    return Sums(count, {(kind, name): sums for kind, name, sums in result.arrays()}, tuple(kept), scrambles)
+    arrays = {(kind, name): KINDS[kind].from_core(sums) for kind, name, sums in result.arrays()}
+    return Sums(count, arrays, tuple(kept), scrambles)

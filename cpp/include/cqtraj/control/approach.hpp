@@ -24,7 +24,9 @@ class Approach {
     crossing_.set(lanes, resolution_);
     travelled_.set(lanes, 0);
     last_gap_.set(lanes, 0);
+    least_.set(lanes, 0);
     is_idle_ |= lanes;
+    was_rejected_ &= ~lanes;
   }
 
   /// Bounds the next attempt.
@@ -67,10 +69,26 @@ class Approach {
     crossing_.set(lanes, select(forced, min(2 * crossing_, max(longest_crossing_, resolution_)), finest));
   }
 
+  /// Right beside an edge, every step that moves z at all may be rejected, and every other rounded away. While that
+  /// goes on, steps of at least this length have to pass, and it doubles.
+  [[nodiscard]] const Real& least() const { return least_; }
+
+  /// After every attempt. `is_swallowed()` gives the lanes in which rounding has undone the move of a variable.
+  template <class Test>
+  CQTRAJ_INLINE void watch_rounding(Mask lanes, Mask accepted, const Real& h, Test is_swallowed) {
+    if (const Mask suspect = accepted & (was_rejected_ | (least_ > 0))) {
+      const Mask stuck = suspect & is_swallowed();
+      least_.set(suspect & ~stuck, 0);
+      least_.set(stuck & was_rejected_, min(2 * max(least_, h), longest_crossing_));
+    }
+    was_rejected_ = (was_rejected_ | lanes) & ~accepted;
+  }
+
   /// At a pole, a step that has to cross is only as short as can be.
   void refuse(Mask lanes, const Real& h) {
     crossing_.set(lanes, 0.125 * h);
     limit_.set(lanes, 0.2 * h);
+    least_.set(lanes, 0);
     is_idle_ &= ~lanes;
   }
 
@@ -78,7 +96,9 @@ class Approach {
   double resolution_;
   double longest_crossing_;
   Mask is_idle_ = 0;  ///< lanes that have met no feature yet
+  Mask was_rejected_ = 0;
   Real limit_ = kInfinity;
+  Real least_ = 0;
   Real following_ = 0;  ///< the limit once the next attempt is accepted, or 0
   Real crossing_ = 0;   ///< the length of a step that has to cross
   Real travelled_ = 0;  ///< since the last edge

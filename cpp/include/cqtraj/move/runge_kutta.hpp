@@ -63,13 +63,14 @@ class RungeKutta final : public Flow<P> {
   }
 
   Step<P> attempt(const Window<P>& window, const Real* weights) override {
-    Real h = min(min(proposal_, approach_.limit()), window.limit);
+    Real h = min(max(min(proposal_, approach_.limit()), approach_.least()), window.limit);
     if (frame_) h = min(enter(*frame_, window), h);
     if (!sliding_.empty()) h = min(find_surfaces(window), h);
     // A step that time can take exactly, so that the two never drift apart.
     if (extent_.time_rate != 0) h.set(h < window.limit, min((window.time + h) - window.time, window.limit));
     if (frame_) frame_->set_step(h);
-    const Mask is_tiny = window.lanes & approach_.must_cross(h);
+    const Mask is_stuck = window.lanes & (h < 1.5 * approach_.least());
+    const Mask is_tiny = is_stuck | (window.lanes & approach_.must_cross(h));
     Real error = take_stages(window, h, is_tiny, weights);
 
     const auto weight = [&](const ResolutionPlan::Term& term) { return weight_of(term, weights); };
@@ -79,15 +80,17 @@ class RungeKutta final : public Flow<P> {
     const Mask has_feature = window.lanes & is_finite(error) & (missed.size > 0);
     Mask cut = 0;
     Mask forced = 0;
-    if (has_feature != 0) {
+    if ((has_feature | is_stuck) != 0) {
       cut = has_feature & ~is_tiny & (missed.size > 1);
       forced = has_feature & is_tiny;
-      if (forced != 0) forced = cross(forced, h, error);
+      if (forced != 0) forced = cross(forced, h, finest, error);
+      error.set(is_stuck & ~has_feature & is_finite(error), 0);
       if (cut != 0) approach_.cut(cut, h, missed);
     }
     const Mask accurate = window.lanes & (error <= 1);
     const Mask accepted = accurate & ~cut;
     const Mask crossed = accepted & (forced | (has_feature & (missed.to <= 1)));
+    approach_.watch_rounding(window.lanes, accepted, h, [this] { return swallowed(); });
     tolerance_.remember(accepted, h, y_, rate(0));
     approach_.advance(accepted, h, crossed, forced, kCrossing * finest);
 
@@ -161,12 +164,22 @@ class RungeKutta final : public Flow<P> {
     return (term.kind == ResolutionPlan::kIntegrand ? weights[term.index] : Real(term.norm)) * (1 / rtol_);
   }
 
+  /// Among the variables that the resolved functions read.
+  [[gnu::noinline]] Mask swallowed() {
+    Mask found = 0;
+    for (const int i : plan_.resolution.variables) found |= (trial_[i] == y_[i]) & ~(rate(kStages - 1)[i] == 0);
+    return found;
+  }
+
   /// Forgives the error of steps that cannot be shorter, even in a variable that has hardly moved and so tolerates
   /// nothing. At a pole that holds only if the error is small all the same. Returns the lanes that cross.
-  [[gnu::cold]] Mask cross(Mask lanes, const Real& h, Real& error) {
+  [[gnu::cold]] Mask cross(Mask lanes, const Real& h, const Real& finest, Real& error) {
     constexpr double kAtPoles = 10 * 10;  // squared tolerances
-    const Mask refused = lanes & resolution_.unbounded() & ((error > kAtPoles) | diverges_);
-    approach_.refuse(refused, h);
+    // A step from a pole misses most of its integral, far more than its error shows. So it is as short as can be.
+    const Real shortest = (8 * kCrossing) * finest;
+    const Mask too_long = singular_ & (h > shortest);
+    const Mask refused = lanes & resolution_.unbounded() & ((error > kAtPoles) | diverges_ | too_long);
+    approach_.refuse(refused, select(too_long, shortest, h));
     error.set(refused, max(error, kAtPoles));
     error.set(lanes & ~refused, 0);
     return lanes & ~refused;

@@ -44,21 +44,16 @@ struct Binning {
   }
 
   /// The last variable counts fastest, and one further bin stands for all that is outside.
-  template <int Q, class Coordinate>
-  CQTRAJ_INLINE Lanes<Q> find(Coordinate coordinate) const {
-    Mask inside = Lanes<Q>::kAll;
-    Lanes<Q> bin = 0;
+  template <int P>
+  [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Sample<P>& sample) const {
+    Mask inside = Lanes<P>::kAll;
+    Lanes<P> bin = 0;
     for (const Axis& axis : axes) {
-      const Lanes<Q> x = coordinate(axis);
+      const Lanes<P>& x = sample.z[axis.variable];
       inside &= (x >= axis.edges.front()) & (x <= axis.edges.back());
       bin = fma(bin, axis.size, axis.find(x));
     }
     return select(inside, bin, static_cast<double>(static_cast<std::int64_t>(bins)));
-  }
-
-  template <int P>
-  [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Sample<P>& sample) const {
-    return find<P>([&](const Axis& axis) { return sample.z[axis.variable]; });
   }
 
  private:

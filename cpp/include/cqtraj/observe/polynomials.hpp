@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/batch/batch.hpp"
@@ -41,24 +42,34 @@ class Polynomials {
     return shape_.degrees[0] > 0 ? Lanes<P>::kAll : ~(tape_[0] == 0);
   }
 
-  /// Calls `take(first, valid, next)` for each pack of consecutive output times that a lane passes. An aligned pack
-  /// starts at a multiple of kWidth.
+  /// The times since a lane's own, for a pack of outputs from `first` on.
+  [[nodiscard]] CQTRAJ_INLINE Pack delays(const Batch<P>& batch, int lane, std::uint32_t first) const {
+    return pack::load(&times_[first]) - batch.time[lane];
+  }
+
+  /// In one lane, the polynomial whose constant is the given coefficient.
+  [[nodiscard]] CQTRAJ_INLINE Lanes<kNarrow> value(int constant, int degree, int lane, Pack delay) const {
+    const Lanes<P>* const coefficients = tape_.from(constant);
+    Lanes<kNarrow> out = coefficients[degree][lane];
+    for (int m = degree; m > 0; --m)
+      out.packs[0] = pack::fma(out.packs[0], delay, pack::broadcast(coefficients[m - 1][lane]));
+    return out;
+  }
+
+  /// Calls `take(pack, valid, next)` for each pack of consecutive output times that a lane passes.
   /// Each call of `next()` gives one more of the values at those times.
-  template <bool IsAligned, class Take>
+  template <class Take>
   CQTRAJ_INLINE void for_each_pack(const Batch<P>& batch, Mask lanes, const Passed<P>& passed, Take take) const {
     for (const int lane : LanesOf(lanes)) {
       const std::uint32_t stop = passed.stop[lane];
-      std::uint32_t first = IsAligned ? passed.first[lane] & ~(kWidth - 1) : passed.first[lane];
+      std::uint32_t first = passed.first[lane] & ~(kWidth - 1);
       for (Mask valid = kWholePack << (passed.first[lane] - first); first < stop; first += kWidth, valid = kWholePack) {
-        const Pack s = pack::load(&times_[first]) - batch.time[lane];
-        const Lanes<P>* coefficients = tape_.from(0);
+        const Pack delay = delays(batch, lane, first);
+        int constant = 0;
         const int* degree = shape_.degrees.data();
-        take(first, valid & (kWholePack >> (std::max(first + kWidth, stop) - stop)), [&] {
-          Lanes<kNarrow> value = coefficients[*degree][lane];
-          for (int m = *degree; m > 0; --m)
-            value.packs[0] = pack::fma(value.packs[0], s, pack::broadcast(coefficients[m - 1][lane]));
-          coefficients += *degree++ + 1;
-          return value;
+        take(first / kWidth, valid & (kWholePack >> (std::max(first + kWidth, stop) - stop)), [&] {
+          const int own = *degree++;
+          return value(std::exchange(constant, constant + own + 1), own, lane, delay);
         });
       }
     }

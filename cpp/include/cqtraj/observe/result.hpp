@@ -8,6 +8,7 @@
 #include <iterator>
 #include <memory>
 #include <span>
+#include <stdexcept>
 #include <string>
 #include <utility>
 #include <vector>
@@ -72,11 +73,11 @@ class Result {
   [[nodiscard]] Eigen::VectorXcd density(std::size_t index, std::size_t time) const {
     const std::size_t array = numbered<detail::DensityOutput>(index);
     const std::vector<std::size_t>& shape = readout_->arrays[array].shape;
-    const double* cell = row(array, time).data();
-    Eigen::VectorXcd out(shape[1]);
-    for (Complex& weight : out) {
-      weight = Complex(cell[0], shape[2] == 3 ? cell[1] : 0) / count();
-      cell += shape[2];
+    if (time >= shape[1]) throw std::out_of_range("there is no such output time");
+    Eigen::VectorXcd out(shape[0]);
+    for (Eigen::Index bin = 0; bin < out.size(); ++bin) {
+      const double* const cell = &row(array, bin)[time * shape[2]];
+      out[bin] = Complex(cell[0], shape[2] == 3 ? cell[1] : 0) / count();
     }
     return out;
   }
@@ -188,7 +189,7 @@ class Result {
     throw InputError(detail::text("the result has nothing of that kind named '", name, "'"));
   }
 
-  /// The numbers of an array at one time.
+  /// The numbers of an array at one index of its first axis, which is mostly time.
   [[nodiscard]] std::span<const double> row(std::size_t array, std::size_t time) const {
     const std::size_t length = arrays_[array].size() / readout_->arrays[array].shape[0];
     return {&arrays_[array].at(time * length), length};

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <vector>
 
 #include "cqtraj/plan/field_plan.hpp"
@@ -38,11 +39,13 @@ inline std::vector<Expr> with_squares_completed(const std::vector<Expr>& express
     if (e.is_constant()) known.insert({e.fingerprint(), {0, {e.value()}}});
     if (e.op() == Op::kVariable || e.op() == Op::kTime) known.insert({e.fingerprint(), {e, {0, 1}}});
     const bool is_sum = e.op() == Op::kAdd || e.op() == Op::kSub;
-    if (!(is_sum || e.op() == Op::kMul) || !known.contains(e[0].fingerprint()) || !known.contains(e[1].fingerprint())) {
+    const bool is_scaled = e.op() == Op::kDiv && e[1].is_constant();
+    if (!(is_sum || is_scaled || e.op() == Op::kMul) || !known.contains(e[0].fingerprint()) ||
+        !known.contains(e[1].fingerprint())) {
       return with_arguments(e, arguments);
     }
     const Quadratic a = known.at(e[0].fingerprint());
-    const Quadratic b = known.at(e[1].fingerprint());
+    const Quadratic b = is_scaled ? Quadratic{0, {1 / e[1].value()}} : known.at(e[1].fingerprint());
     Quadratic out{a.leaf.is(0) ? b.leaf : a.leaf, {}};
     std::array<double, 5>& c = out.of_power;
     for (int i = 0; i < 3; ++i) {

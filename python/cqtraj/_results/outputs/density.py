@@ -26,6 +26,10 @@ class DensityOutput(Output):
     def names(job: Job) -> Iterable[str]:
         return [name for name, item in job.densities.items() if isinstance(item, Density)]
 
+    @staticmethod
+    def from_core(sums: Reals) -> Reals:
+        return np.ascontiguousarray(sums.swapaxes(0, 1))
+
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
         squares = read(f"sums/squares_{name}")

@@ -31,6 +31,10 @@ class HybridStateOutput(DensityOutput):
     def names(job: Job) -> Iterable[str]:
         return [name for name, item in job.densities.items() if isinstance(item, HybridState)]
 
+    @staticmethod
+    def from_core(sums: Reals) -> Reals:
+        return sums
+
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
         return read(f"sums/halves_{name}")

@@ -66,6 +66,11 @@ class Output:
         """Of the outputs of this kind that a job has."""
         raise NotImplementedError
 
+    @staticmethod
+    def from_core(sums: Reals) -> Reals:
+        """The sums, from the core's array."""
+        return sums
+
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
         """The sums, from what `variables` and `stored` gave to a file."""

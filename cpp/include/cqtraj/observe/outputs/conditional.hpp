@@ -58,13 +58,13 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
     if (!is_piecewise_ || !polynomials_) return lanes;
     Polynomials<P>& polynomials = *polynomials_;
     polynomials.expand(batch, station_.ket);
-    polynomials.template for_each_pack<true>(
-        batch, lanes & polynomials.have_weight(), passed, [&](std::uint32_t first, Mask valid, auto next) {
-          const Lanes<kNarrow> weight = next();
-          const Lanes<kNarrow> value = next();
-          unsound_ |= valid & (is_negative(weight) | is_huge(weight, value));
-          sums_.add(first / kWidth, valid & (weight > 0), weight.packs[0], value.packs[0]);
-        });
+    polynomials.for_each_pack(batch, lanes & polynomials.have_weight(), passed,
+                              [&](std::size_t index, Mask valid, auto next) {
+                                const Lanes<kNarrow> weight = next();
+                                const Lanes<kNarrow> value = next();
+                                unsound_ |= valid & (is_negative(weight) | is_huge(weight, value));
+                                sums_.add(index, valid & (weight > 0), weight.packs[0], value.packs[0]);
+                              });
     return 0;
   }
 

@@ -14,13 +14,14 @@
 
 namespace cqtraj::detail {
 
+/// Time runs fastest in its sums, since a trajectory stays in one bin for many output times.
 struct DensityOutput {
   static constexpr std::string_view kKind = "density";
 
   Quantity weight;
   Binning binning;
   std::optional<PiecewisePlan> piecewise = {};  ///< of the weight, and then each axis
-  int array = 0;                                ///< of [time, bin or outside, parts and then the squared modulus]
+  int array = 0;                                ///< of [bin or outside, time, parts and then the squared modulus]
 
   [[nodiscard]] std::size_t cell_size() const { return weight.parts + 1; }
   [[nodiscard]] std::size_t size_per_time() const { return (binning.bins + 1) * cell_size(); }
@@ -37,7 +38,7 @@ struct DensityOutput {
       for (const Axis& axis : out.binning.axes) variables.push_back(axis.variable);
       if (weight.parts == 1) out.piecewise = compiler.piecewise(weight.output, variables);
       out.array = compiler.array(
-          {kKind, density.name, Merge::kSum, {compiler.times(), out.binning.bins + 1, out.cell_size()}, true});
+          {kKind, density.name, Merge::kSum, {out.binning.bins + 1, compiler.times(), out.cell_size()}, true});
       outputs.push_back(std::move(out));
     }
     return outputs;
@@ -54,7 +55,18 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
 
   Accumulator(const DensityOutput& output, const Station<P>& station)
       : output_(output), station_(station), tally_(station.plan.times.size() * output.size_per_time()) {
-    if (output.piecewise) polynomials_.emplace(station.plan, station.forms, *output.piecewise);
+    if (!output.piecewise) return;
+    polynomials_.emplace(station.plan, station.forms, *output.piecewise);
+    const std::vector<int>& degrees = output.piecewise->degrees;
+    weight_degree_ = degrees[0];
+    int constant = weight_degree_ + 1;
+    auto stride = static_cast<double>(output.binning.bins);
+    for (std::size_t k = 0; k < output.binning.axes.size(); ++k) {
+      const Axis& axis = output.binning.axes[k];
+      stride /= axis.size;
+      (degrees[k + 1] == 0 ? still_ : moving_).push_back({&axis, constant, degrees[k + 1], stride});
+      constant += degrees[k + 1] + 1;
+    }
   }
 
   bool begin(const BlockStart& block) override {
@@ -67,21 +79,29 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     if (!is_piecewise_ || !polynomials_) return lanes;
     Polynomials<P>& polynomials = *polynomials_;
     polynomials.expand(batch, station_.ket);
-    const double cells = static_cast<double>(output_.binning.bins + 1);
+    const auto outside = static_cast<double>(output_.binning.bins);
+    const auto times = static_cast<double>(station_.plan.times.size());
+    Real base = 0;
+    for (const Coordinate& one : still_) base = one.added(base, polynomials[one.constant], outside);
     Pack ascending;
-    for (int i = 0; i < kWidth; ++i) ascending[i] = i * cells;
+    for (int i = 0; i < kWidth; ++i) ascending[i] = i;
     int queued = 0;
     Mask unsound = 0;
-    polynomials.template for_each_pack<false>(
-        batch, lanes & polynomials.have_weight(), passed, [&](std::uint32_t first, Mask valid, auto next) {
-          const Lanes<kNarrow> weight = next();
-          const Lanes<kNarrow> bin = output_.binning.template find<kNarrow>([&](const Axis&) { return next(); });
-          unsound |= valid & ~(abs(weight) < kLargestValue);
-          pack::store(&weights_[queued], weight.packs[0]);
-          pack::store(&cells_[queued], bin.packs[0] + (ascending + (first * cells)));
-          queued += std::popcount(valid);
-          if (queued > kQueue - kWidth) add_queue(std::exchange(queued, 0));
-        });
+    for (const int lane : LanesOf(lanes & polynomials.have_weight())) {
+      for (std::uint32_t first = passed.first[lane]; first < passed.stop[lane]; first += kWidth) {
+        const int count = std::min<int>(kWidth, static_cast<int>(passed.stop[lane] - first));
+        const Pack delay = polynomials.delays(batch, lane, first);
+        const Lanes<kNarrow> weight = polynomials.value(0, weight_degree_, lane, delay);
+        Lanes<kNarrow> bin = base[lane];
+        for (const Coordinate& one : moving_)
+          bin = one.added(bin, polynomials.value(one.constant, one.degree, lane, delay), outside);
+        unsound |= ~(abs(weight) < kLargestValue) & (kWholePack >> (kWidth - count));
+        pack::store(&weights_[queued], weight.packs[0]);
+        pack::store(&cells_[queued], (min(bin, outside).packs[0] * times) + (ascending + static_cast<double>(first)));
+        queued += count;
+        if (queued > kQueue - kWidth) add_queue(std::exchange(queued, 0));
+      }
+    }
     add_queue(queued);
     unsound_ |= unsound;
     return 0;
@@ -92,7 +112,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     const Real* const weight = station_.values + output_.weight.output;
     for (const int lane : LanesOf(sample.valid)) {
       const std::size_t cell =
-          (sample.output[lane] * (output_.binning.bins + 1)) + static_cast<std::int64_t>(bin[lane]);
+          (static_cast<std::int64_t>(bin[lane]) * station_.plan.times.size()) + sample.output[lane];
       if (output_.weight.parts == 1) {
         add_real(cell, weight[0][lane]);
         continue;
@@ -111,6 +131,20 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
  private:
+  /// An axis, with its polynomial.
+  struct Coordinate {
+    const Axis* axis;
+    int constant;
+    int degree;
+    double stride;
+
+    /// The bin so far, with this axis counted in. It is `outside` or more once any value is.
+    template <int Q>
+    [[nodiscard]] CQTRAJ_INLINE Lanes<Q> added(const Lanes<Q>& bin, const Lanes<Q>& x, double outside) const {
+      return select((x >= axis->edges.front()) & (x <= axis->edges.back()), fma(axis->find(x), stride, bin), outside);
+    }
+  };
+
   /// Bins are found first and added to afterwards, so that neither loop waits for the other's branches or memory.
   static constexpr int kQueue = 512;
 
@@ -128,10 +162,13 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   const Station<P>& station_;
   Tally tally_;
   std::optional<Polynomials<P>> polynomials_;
+  int weight_degree_ = 0;
+  std::vector<Coordinate> still_;  ///< between jumps, and so binned once for a whole step
+  std::vector<Coordinate> moving_;
   bool is_piecewise_ = false;
   Mask unsound_ = 0;  ///< if not 0, samples have to find the trajectory at fault
   std::array<double, kQueue> weights_{};
-  std::array<double, kQueue> cells_{};  ///< the time times the number of cells, plus the bin
+  std::array<double, kQueue> cells_{};  ///< the bin times the number of times, plus the time
 };
 
 }  // namespace cqtraj::detail
