@@ -42,7 +42,8 @@ class Approach {
   void cut(Mask lanes, const Real& h, const Unresolved<Real>& missed) {
     const Real safe = fma(h, missed.from, -0.5 * crossing_);
     const Mask aimed = is_aimed(missed);
-    const Real wanted = select(aimed, safe, min(max(0.9 * safe, 0.25 * h * min(missed.to, 1)), 0.9 * h));
+    const Real wanted =
+        select(aimed, min(safe, 0.999 * h), min(max(0.9 * safe, 0.25 * h * min(missed.to, 1)), 0.9 * h));
     // What is missed shrinks at least as fast as the step, so this one would be negligible.
     const Real next = max(max(wanted, 0.5 * h / missed.size), crossing_);
     limit_.set(lanes, next);

@@ -30,6 +30,8 @@ class Tally {
     return sums_.data() + (2 * index);
   }
 
+  CQTRAJ_INLINE void prefetch(std::size_t pair) const { __builtin_prefetch(sums_.data() + (2 * pair), 1); }
+
   Increments take() {
     Increments out{.is_paged = true};
     out.pages.swap(pages_);

@@ -80,30 +80,25 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     Polynomials<P>& polynomials = *polynomials_;
     polynomials.expand(batch, station_.ket);
     const auto outside = static_cast<double>(output_.binning.bins);
-    const auto times = static_cast<double>(station_.plan.times.size());
     Real base = 0;
     for (const Coordinate& one : still_) base = one.added(base, polynomials[one.constant], outside);
     Pack ascending;
     for (int i = 0; i < kWidth; ++i) ascending[i] = i;
     int queued = 0;
-    Mask unsound = 0;
     for (const int lane : LanesOf(lanes & polynomials.have_weight())) {
       for (std::uint32_t first = passed.first[lane]; first < passed.stop[lane]; first += kWidth) {
-        const int count = std::min<int>(kWidth, static_cast<int>(passed.stop[lane] - first));
         const Pack delay = polynomials.delays(batch, lane, first);
-        const Lanes<kNarrow> weight = polynomials.value(0, weight_degree_, lane, delay);
-        Lanes<kNarrow> bin = base[lane];
-        for (const Coordinate& one : moving_)
-          bin = one.added(bin, polynomials.value(one.constant, one.degree, lane, delay), outside);
-        unsound |= ~(abs(weight) < kLargestValue) & (kWholePack >> (kWidth - count));
-        pack::store(&weights_[queued], weight.packs[0]);
-        pack::store(&cells_[queued], (min(bin, outside).packs[0] * times) + (ascending + static_cast<double>(first)));
-        queued += count;
+        pack::store(&weights_[queued], polynomials.value(0, weight_degree_, lane, delay).packs[0]);
+        pack::store(&cells_[queued], pack::broadcast(base[lane]));
+        pack::store(&times_[queued], ascending + static_cast<double>(first));
+        for (Coordinate& one : moving_) {
+          pack::store(&one.values[queued], polynomials.value(one.constant, one.degree, lane, delay).packs[0]);
+        }
+        queued += std::min<int>(kWidth, static_cast<int>(passed.stop[lane] - first));
         if (queued > kQueue - kWidth) add_queue(std::exchange(queued, 0));
       }
     }
     add_queue(queued);
-    unsound_ |= unsound;
     return 0;
   }
 
@@ -131,22 +126,23 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
  private:
+  /// Values are found first, then their bins, and then the sums, so that no loop waits for another's branches.
+  static constexpr int kQueue = 256;
+  using Queue = std::array<double, kQueue>;
+
   /// An axis, with its polynomial.
   struct Coordinate {
     const Axis* axis;
     int constant;
     int degree;
     double stride;
+    Queue values{};
 
     /// The bin so far, with this axis counted in. It is `outside` or more once any value is.
-    template <int Q>
-    [[nodiscard]] CQTRAJ_INLINE Lanes<Q> added(const Lanes<Q>& bin, const Lanes<Q>& x, double outside) const {
+    [[nodiscard]] CQTRAJ_INLINE Real added(const Real& bin, const Real& x, double outside) const {
       return select((x >= axis->edges.front()) & (x <= axis->edges.back()), fma(axis->find(x), stride, bin), outside);
     }
   };
-
-  /// Bins are found first and added to afterwards, so that neither loop waits for the other's branches or memory.
-  static constexpr int kQueue = 512;
 
   CQTRAJ_INLINE void add_real(std::size_t cell, double weight) {
     double* const sums = tally_.pair(cell);
@@ -154,7 +150,24 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     sums[1] += weight * weight;
   }
 
-  [[gnu::noinline]] void add_queue(int count) {
+  CQTRAJ_INLINE static Real load(const Queue& queue, int first) {
+    Real out;
+    CQTRAJ_EACH_PACK(i) out.packs[i] = pack::load(&queue[first + (i * kWidth)]);
+    return out;
+  }
+
+  CQTRAJ_KERNEL void add_queue(int count) {
+    const auto outside = static_cast<double>(output_.binning.bins);
+    const auto times = static_cast<double>(station_.plan.times.size());
+    for (int first = 0; first < count; first += Real::kCount) {
+      Real bin = load(cells_, first);
+      for (const Coordinate& one : moving_) bin = one.added(bin, load(one.values, first), outside);
+      const Real cell = fma(min(bin, outside), times, load(times_, first));
+      CQTRAJ_EACH_PACK(i) pack::store(&cells_[first + (i * kWidth)], cell.packs[i]);
+      unsound_ |=
+          ~(abs(load(weights_, first)) < kLargestValue) & (Real::kAll >> std::max(0, first + Real::kCount - count));
+    }
+    for (int k = 0; k < count; k += 2) tally_.prefetch(static_cast<std::int64_t>(cells_[k]));
     for (int k = 0; k < count; ++k) add_real(static_cast<std::int64_t>(cells_[k]), weights_[k]);
   }
 
@@ -167,8 +180,9 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   std::vector<Coordinate> moving_;
   bool is_piecewise_ = false;
   Mask unsound_ = 0;  ///< if not 0, samples have to find the trajectory at fault
-  std::array<double, kQueue> weights_{};
-  std::array<double, kQueue> cells_{};  ///< the bin times the number of times, plus the time
+  Queue weights_{};
+  Queue times_{};
+  Queue cells_{};  ///< the bin along the still axes, and at last the place among the sums
 };
 
 }  // namespace cqtraj::detail
