@@ -35,14 +35,14 @@ print(f"τ = {fit.x:.4f} ± {error:.4f}; the true value is {TRUE_TAU}")
 
 flips, taus, dense = len(measured.events), np.linspace(0.014, 0.03, 9), np.linspace(0.014, 0.03)
 with cq.plot.style():
-    figure, (left, right) = plt.subplots(1, 2, figsize=(7, 2.8))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(7.6, 2.8))
     cq.plot.trajectory(measured, "p", ax=left).set(xlim=(0, 0.5), ylim=(-0.06, 0.02), title="the start of the record")
     right.plot(taus, [log_likelihood(tau) for tau in taus], "o", label="cq.log_likelihood")
     right.plot(dense, -flips * np.log(dense) - DURATION / dense, "k:", label="exact")
     right.axvspan(fit.x - error, fit.x + error, color="0.9", label="fit")
     right.axvline(TRUE_TAU, color=cq.plot.COLORS[1], label="true τ")
     right.set(xlabel="τ", ylabel="log-likelihood")
-    right.legend()
+    right.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     figure.savefig("infer_tau.png", dpi=110)
 
 if not np.allclose([fit.x, error], [DURATION / flips, DURATION / flips**1.5], rtol=0.002):

@@ -6,11 +6,6 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 # Objects for different instruction sets share Eigen's containers, so all must align them alike.
 add_compile_definitions(EIGEN_MAX_ALIGN_BYTES=64 CQTRAJ_SEPARATE_UNITS)
 
-# Apart, the files rebuild quickly after an edit. From nothing, they take half the time as one unit for each target.
-if(NOT CQTRAJ_DEVELOP)
-  set(CMAKE_UNITY_BUILD ON)
-endif()
-
 # Reading other people's headers is half the time of a small edit.
 function(precompile_libraries target)
   if(CQTRAJ_DEVELOP)

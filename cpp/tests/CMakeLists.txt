@@ -7,8 +7,6 @@ foreach(isa IN LISTS runnable)
   set(programs lanes_${isa})
   if(NOT TARGET engine)
     add_executable(engine expr_test.cpp model_test.cpp plan_test.cpp run_test.cpp)
-    # As one unit, the engine is compiled once.
-    set_target_properties(engine PROPERTIES UNITY_BUILD ON)
     list(APPEND programs engine)
   endif()
   foreach(program IN LISTS programs)

@@ -81,7 +81,7 @@ TEST(Math, SpecialValuesStayInTheirLane) {
 TEST(Math, PowersAreAccurateAndWholeOnesExact) {
   const Generator<kWide> random = numbered_generator(2);
   for (int round = 0; round < 2000; ++round) {
-    const auto [first, second] = random.normal(round, 0);
+    const auto [first, second] = Generator<kWide>::to_normal(random.uniform(round, 0));
     const Real base = exp(5 * first);
     const Real found = pow(base, second);
     for (int lane = 0; lane < Real::kCount; ++lane) {
@@ -140,7 +140,7 @@ TEST(Random, NormalNumbersHaveTheirMoments) {
   constexpr int kRounds = 20000;
   std::array<double, 4> sums{};
   for (int round = 0; round < kRounds; ++round) {
-    const RandomPair<kWide> pair = random.normal(round, kNoiseStream);
+    const RandomPair<kWide> pair = Generator<kWide>::to_normal(random.uniform(round, kNoiseStream));
     for (int lane = 0; lane < Real::kCount; ++lane) {
       const double a = pair.first[lane];
       const double b = pair.second[lane];

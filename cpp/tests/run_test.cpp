@@ -38,6 +38,48 @@ TEST(Run, SpinFlipOnEveryMethod) {
   }
 }
 
+TEST(Run, BackReactionAndTheMeanFieldShareTheirMeanForce) {
+  for (const bool is_mean_field : {false, true}) {
+    ModelBuilder builder;
+    const auto [q, p] = builder.pair("q", "p");
+    if (is_mean_field) builder.add(MeanField{{{q, sigma_z()}}});
+    if (!is_mean_field) builder.add(BackReaction{{{q, sigma_z()}}, {{p, 0.5}}});
+    const Simulation simulation(builder.build(), {Eigen::Vector2d(2, 1), {0.0, 0.0}}, {0, 1},
+                                {.sampling = Sampling::kSobol}, Splitting{});
+    const Result result = simulation.run({.ntraj = 2048, .seed = 1});
+    EXPECT_NEAR(result.mean("p", 1).real(), -0.6, 1e-6 + (5 * result.standard_error("p", 1)));
+    EXPECT_NEAR(result.variance("p", 1), is_mean_field ? 0 : 0.64 + 0.25, 0.1);
+    EXPECT_NEAR(result.bias("p", 1).first.real(), 0, 1e-6 + (5 * result.bias("p", 1).second));
+  }
+}
+
+TEST(Run, AFirstPassage) {
+  ModelBuilder builder;
+  const Expr x = builder.variable("x");
+  builder.add(Monitor{{}, {{x, 1}}});
+  builder.add(Trigger{.when = x >= 1, .stop = true});
+  const Simulation simulation(builder.build(), {Eigen::VectorXd::Ones(1), {0.0}}, {0, 1},
+                              {.observables = {{"passed", {{x >= 1}}}}}, Splitting{0.1});
+  expect_mean(simulation.run({.ntraj = 500, .seed = 1}), "passed", 1, std::erfc(std::numbers::sqrt2 / 2));
+}
+
+TEST(Run, ADecayAtTwoTimesAndInItsHybridState) {
+  ModelBuilder builder;
+  const Expr n = builder.variable("n");
+  builder.add(Jump{{{1, lower()}}, 1, {.shift = {{n, 1}}}});
+  const Request request{.densities = {{"clicks", {{1}}, {{n, {-0.5, 0.5, 1.5}}}}},
+                        .hybrid_states = {{"state", {{n, {-0.5, 0.5, 1.5}}}}},
+                        .correlations = {{"g", {{1, raise()}}, {{1, lower()}}}},
+                        .spectra = {{"light", {{1, lower()}}, {0}}}};
+  const Result result =
+      Simulation(builder.build(), {Eigen::Vector2d(0, 1), {0.0}}, even_times(12, 49), request).run({.ntraj = 1000});
+  // Each bound is five standard errors.
+  EXPECT_NEAR(result.density(0, 4)[0].real(), std::exp(-1.0), 0.08);
+  EXPECT_NEAR(result.hybrid_state(0, 4, 0)(1, 1).real(), result.density(0, 4)[0].real(), 1e-12);
+  EXPECT_NEAR(result.correlation("g", 4).real(), std::exp(-0.5), 0.08);
+  EXPECT_NEAR(result.spectrum("light", 0), 4, 0.6);
+}
+
 // A driven, damped oscillator stays coherent, whatever unravels it.
 TEST(Run, ALargeKetOnEveryPath) {
   const Eigen::MatrixXd a = annihilation(16);

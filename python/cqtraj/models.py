@@ -1,4 +1,4 @@
-"""The models of arXiv:2011.06009, as ordinary `Model`s.
+"""The models of arXiv:2011.06009, each an ordinary `Model`.
 
 Each has its energy terms in `model.observables`, and its numbers in `model.params`.
 """

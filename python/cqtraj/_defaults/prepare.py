@@ -24,7 +24,8 @@ def choose_method(model: Model, times: ArrayLike, method: Method | None) -> Meth
     chosen = as_method(method) if method is not None else Splitting() if monitored else Adaptive()
     if isinstance(chosen, Splitting) and chosen.dt is None:
         widest = float(np.diff(as_times(times)).max(initial=0))
-        return Splitting(widest or 1.0, between=chosen.between, rtol=chosen.rtol)
+        # Without the rounding of the times, which would show wherever the method is printed.
+        return Splitting(float(f"{widest:.11g}") or 1.0, between=chosen.between, rtol=chosen.rtol)
     return chosen
 
 

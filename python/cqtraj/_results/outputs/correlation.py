@@ -68,4 +68,5 @@ class CorrelationOutput(Output):
         )
 
     def _at_all_times(self, values: NDArray[Any]) -> NDArray[Any]:
-        return np.concatenate([np.full(len(self.job.times) - len(values), np.nan), values])
+        missing = complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan
+        return np.concatenate([np.full(len(self.job.times) - len(values), missing), values])
