@@ -45,6 +45,9 @@ target_link_libraries(cqtraj INTERFACE Threads::Threads $<BUILD_INTERFACE:$<TARG
 add_compile_options(-Wall -Wextra "$<$<CXX_COMPILER_ID:GNU>:-Wno-psabi;-Wno-maybe-uninitialized>")
 if(CQTRAJ_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer)
+  # These checks, and inline ones of addresses, would triple the time of the build. A null or misaligned vector faults anyway.
+  add_compile_options(-fno-sanitize=null,alignment,vptr,pointer-overflow
+    "$<$<CXX_COMPILER_ID:GNU>:--param=asan-instrumentation-with-call-threshold=0>")
   add_link_options(-fsanitize=address,undefined)
 endif()
 

@@ -52,6 +52,9 @@ def test_columns_by_name_or_number(tmp_path):
         ("t,f\n0,1\n1,2", "x = 't'\ny = 'F'", "unknown column 'F'; did you mean 'f'"),
         ("0,1\n1,2", "x = 't'\ny = 'f'", "has no header"),
         ("t,f\n0,n/a\n1,2\n2,3", "", "line 2: 'n/a' is not a finite number"),
+        ("t,f\nn/a,0\n1,2\n2,3", "", "line 2: 'n/a' is not a finite number"),
+        ("t,f\n0,1\n1,(2)", "", r"line 3: '\(2\)' is not a finite number"),
+        ("t,f\n0,1\n#DIV/0!,2\n2,3", "", "line 3: '#DIV/0!' is not a finite number"),
         ("t,f\n0,1\n1,nan", "", "line 3: 'nan' is not a finite"),
         ("t,f\n0,\n1,2\n2,3", "", "line 2 has 1"),
         ("t,f\n,0\n1,2\n2,3", "", "line 2: '' is not a finite number"),
@@ -99,3 +102,7 @@ def test_a_run_file_has_all_that_python_has(tmp_path):
     result = cq.simulate(**arguments, ntraj=64, seed=1)
     assert (result.model.dims, result.density["s"].shape, result.spectrum["s"].shape) == ((3, 2), (3, 1, 6, 6), (3,))
     assert result.correlation["c"][1] == result.correlation["c"][2] != 0
+
+
+def test_full_width_digits_are_numbers(tmp_path):
+    assert table(tmp_path, "t,f\n０,１．５\n1,2", "").y.tolist() == [1.5, 2]

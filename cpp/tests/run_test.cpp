@@ -123,7 +123,7 @@ TEST(Run, ThreadsAndNeighboursChangeNothing) {
             simulation.run({.ntraj = 1, .seed = 3, .first = 37}).trajectories().at(0).psi);
 }
 
-TEST(Run, AStiffModelLeapsAndAMonitorDephases) {
+TEST(Run, AStiffModelTakesLongStepsAndAMonitorDephases) {
   ModelBuilder stiff;
   stiff.hamiltonian({{500, sigma_x()}});
   stiff.add(Jump{{{1, lower()}}, 1e6, {.shift = {{stiff.variable("n"), 1}}}});

@@ -19,6 +19,10 @@ _REAL = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"[+-]?{_REAL}(?:[ij]|[+-]{_REAL}[ij])?|[+-]?(?:nan|inf)", re.IGNORECASE)
 #: 1,234 is a thousand and more in some countries, and little more than one in others.
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+#: But not a spreadsheet's error, such as #DIV/0! or #N/A.
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
+#: Full-width characters, and the minus sign.
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
 
 
 class _Row(NamedTuple):
@@ -27,7 +31,9 @@ class _Row(NamedTuple):
 
 
 def _bare(cell: str) -> str:
-    return re.sub(r"\s*([+-])\s*", r"\1", cell.strip().strip("()'").replace("−", "-"))
+    text = re.sub(r"\s*([+-])\s*", r"\1", cell.translate(_PLAIN).strip().strip("'"))
+    # Python puts a complex number in brackets, but an accountant puts a negative one there.
+    return text[1:-1].strip() if text.startswith("(") and text.endswith(("j)", "i)")) else text
 
 
 def _is_number(cell: str) -> bool:
@@ -39,7 +45,7 @@ def _rows(text: str) -> list[_Row]:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" "), re.IGNORECASE) if lines else None
     lines = lines[bool(declared) :]
-    last = next((line.strip() for _, line in reversed(lines) if not line.lstrip().startswith("#")), "")
+    last = next((line.strip() for _, line in reversed(lines) if not _COMMENT.match(line)), "")
     has_decimal_commas = len(last.split()) > 1 and all(re.fullmatch(r"[^,]+(,[^,]+)?", word) for word in last.split())
     separator = (
         declared[1]
@@ -55,14 +61,14 @@ def _rows(text: str) -> list[_Row]:
         return found
 
     # NumPy writes its header as a comment.
-    first = next((k for k, (_, line) in enumerate(lines) if not line.lstrip().startswith("#")), 0)
+    first = next((k for k, (_, line) in enumerate(lines) if not _COMMENT.match(line)), 0)
     header = [
         _Row(number, [cell or "#" for cell in cells_of(line.lstrip("# "))])
         for number, line in lines[max(first - 1, 0) : first]
     ]
     header = [row for row in header if not any(map(_is_number, row.cells))]
     return header + [
-        _Row(number, cells_of(line.partition(" #")[0])) for number, line in lines if not line.lstrip().startswith("#")
+        _Row(number, cells_of(line.partition(" #")[0])) for number, line in lines if not _COMMENT.match(line)
     ]
 
 
@@ -84,6 +90,9 @@ class Columns:
         start = next((k for k, row in enumerate(rows) if self._has_numbers(row, least)), None)
         if start is None:
             raise InputError(f"{self.label} has no row of numbers")
+        # Just before the others, a row of their width with any number in it is one of them, and so an error.
+        while start and len(rows[start - 1].cells) == len(rows[start].cells) and self._has_numbers(rows[start - 1], 1):
+            start -= 1
         self.rows, self.width = rows[start:], len(rows[start].cells)
         self.headers = [row.cells for row in rows[:start] if len(row.cells) == self.width]
         if strange := [row for row in self.rows if len(row.cells) != self.width]:

@@ -184,6 +184,15 @@ struct Operation<Op::kTan> : Function<Op::kTan, Parity::kOdd> {
   static Interval<T> window(const T& x) {
     return Interval<T>::around(x, 0.6 * abs(cos(x)));
   }
+  template <class T>
+  static Enclosure<T> enclose(const Enclosure<T>& x) {
+    // Across a pole it rises everywhere, and yet may end lower.
+    Enclosure<T> pole = Enclosure<T>::within(Interval<T>::everything());
+    const Enclosure<T> out = Function::enclose(x);
+    pole.start = out.start;
+    pole.unresolved = {T(kHuge), out.unresolved.from, out.unresolved.to};
+    return Enclosure<T>::choose(x.range.has_one_of(kPi / 2, kPi), pole, out);
+  }
   template <class C>
   static C complex(const C& x) {
     return tan(x);
