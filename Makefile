@@ -27,7 +27,7 @@ dev: build/env-dev/ready
 
 # Everything on the best instruction set, and then the engine's tests on each of the others.
 test: build/env-test/ready
-	$(TEST)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(TEST)/pytest -q -n auto --maxprocesses 8 --dist worksteal --durations 15
 	for isa in $$($(TEST)/python -c "import cqtraj; print(*cqtraj.build_info()['instruction_sets'][1:])"); do \
 	  echo "Instruction set: $$isa"; CQTRAJ_ISA=$$isa $(TEST)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m engine || exit 1; \
 	done

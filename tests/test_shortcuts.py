@@ -334,3 +334,8 @@ def test_densities_and_conditionals_from_polynomials_equal_those_from_samples():
         np.testing.assert_allclose(result.density["d"][k], exact, atol=1e-14)
     exact = np.average(q * p, axis=1, weights=weights[1])
     np.testing.assert_allclose(result.conditional["c"].mean, exact, rtol=1e-11, atol=1e-18)
+
+
+@pytest.mark.parametrize("end", [4, 400])
+def test_a_model_that_is_not_stiff_takes_plain_steps(end):
+    assert "interaction picture" not in kicked_qubit().explain(cq.State([1, 0], {"q": 0.5, "p": 0}), [0, end])

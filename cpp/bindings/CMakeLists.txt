@@ -36,7 +36,7 @@ add_library(bindings OBJECT
 cqtraj_build_for(bindings baseline)
 precompile_libraries(bindings <pybind11/complex.h> <pybind11/numpy.h> <pybind11/stl.h>)
 target_link_libraries(bindings PRIVATE pybind11::module)
-target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O0,-Os>>)
+target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O0,-O1>>)
 
 # One module for each instruction set, since the linker keeps any one copy of an inline function.
 # Each is called _core, in a package named after its set.
@@ -46,6 +46,10 @@ foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
     kernels_splitting.cpp kernels_triggers.cpp $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg> $<TARGET_OBJECTS:bindings>)
   cqtraj_build_for(${isa} ${isa})
   precompile_libraries(${isa})
+  # Beside AVX2, the baseline serves only very old processors, and is not worth a minute of every install.
+  if(isa STREQUAL "baseline" AND "avx2" IN_LIST CQTRAJ_BUILT_ISAS)
+    target_compile_options(${isa} PRIVATE $<$<CONFIG:Release>:-O1>)
+  endif()
   set_target_properties(${isa} PROPERTIES OUTPUT_NAME _core LIBRARY_OUTPUT_DIRECTORY _${isa})
   install(TARGETS ${isa} DESTINATION _${isa})
   install(FILES "${CMAKE_CURRENT_BINARY_DIR}/__init__.py" DESTINATION _${isa})

@@ -19,7 +19,9 @@ class FramePlanner {
   std::optional<FramePlan> plan(Equations& equations) const {
     const OperatorSum whole = equations.generator.value_or(OperatorSum());
     const Split as_given = split(whole);
-    double least = (std::max(as_given.fast, 2 * as_given.frequency) + as_given.slow) * step_cost(whole);
+    // A frame also costs exponentials at every output and jump, so it has to win clearly.
+    constexpr double kMargin = 1.5;
+    double least = (std::max(as_given.fast, 2 * as_given.frequency) + as_given.slow) * step_cost(whole) / kMargin;
     std::optional<FramePlan> frame;
     if (cost_of(as_given) < least) {
       least = cost_of(as_given);
