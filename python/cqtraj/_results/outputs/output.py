@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -36,18 +37,17 @@ class Output:
     is_optional: ClassVar[bool] = False
     #: Draws it on the axes, for a kind that has a picture.
     draw: Callable[[Axes], object] | None = None
-    #: Under Sobol sampling, the same output of each scramble that has trajectories.
-    scrambles: list[Self]
 
     def __init__(
         self, job: Job, name: str, sums: Reals, count: int, scrambles: Iterable[tuple[Reals, int]] = ()
     ) -> None:
         self.job, self.name, self.sums, self.count = job, name, sums, count
-        self.scrambles = self._each_of(job, name, scrambles)
+        self._by_scramble = list(scrambles)
 
-    @classmethod
-    def _each_of(cls, job: Job, name: str, parts: Iterable[tuple[Reals, int]]) -> list[Self]:
-        return [cls(job, name, *part) for part in parts]
+    @cached_property
+    def scrambles(self) -> list[Self]:
+        """Under Sobol sampling, the same output of each scramble that has trajectories."""
+        return [type(self)(self.job, self.name, *part) for part in self._by_scramble]
 
     def error_between_scrambles(
         self, estimates: Sequence[NDArray[Any]], weights: Sequence[Reals] | None = None
