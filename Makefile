@@ -88,7 +88,7 @@ DEV_ISA ?= native
 build/env-dev/ready: pyproject.toml
 	$(PYTHON) -m venv build/env-dev
 	$(DEV)/pip install -q cmake ninja scikit-build-core pybind11 cmeel-eigen==3.4.1
-	MAKEFLAGS= PATH="$(DEV):$$PATH" pip install -q --no-build-isolation -e ".[test,docs]" -C build-dir=build/dev \
+	MAKEFLAGS= PATH="$(DEV):$$PATH" pip install -q --no-build-isolation -e ".[test]" -C build-dir=build/dev \
 	  -C install.strip=false -C cmake.define.CQTRAJ_ISA=$(DEV_ISA) -C cmake.define.CQTRAJ_DEVELOP=ON
 	touch $@
 
@@ -99,6 +99,6 @@ build/env-tools/ready: .ci/tools.txt
 
 build/env-%/ready: build/dist/ready
 	$(PYTHON) -m venv build/env-$*
-	build/env-$*/bin/pip install -q "$(WHEEL)$(if $(filter-out demo,$*),[$*])"
+	build/env-$*/bin/pip install -q --no-compile "$(WHEEL)$(if $(filter-out demo,$*),[$*])"
 	build/env-$*/bin/pip install -q --force-reinstall --no-deps "$(WHEEL)"
 	touch $@

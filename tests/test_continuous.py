@@ -22,8 +22,6 @@ from support import (
     assert_within_errors,
 )
 
-pytestmark = pytest.mark.engine
-
 
 def lindblad(operator):
     square = operator.conj().T @ operator

@@ -23,8 +23,6 @@ from support import (
     fidelity,
 )
 
-pytestmark = pytest.mark.engine
-
 BOTH_PATHS = pytest.mark.parametrize(
     "method", [cq.Adaptive(), cq.Adaptive(shortcuts=False)], ids=["shortcuts", "general"]
 )

@@ -9,8 +9,6 @@ from scipy import integrate, optimize, special
 import cqtraj as cq
 from support import LOWER, P1, QP, SX, SZ, assert_means
 
-pytestmark = pytest.mark.engine
-
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 GRID = np.linspace(-40, 40, 1601)
 TABLES = {

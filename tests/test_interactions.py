@@ -8,8 +8,6 @@ from scipy import integrate, linalg
 import cqtraj as cq
 from support import LOWER, ORIGIN, P1, QP, SX, SY, SZ, TRAP, assert_means, assert_same_result, assert_within_errors
 
-pytestmark = pytest.mark.engine
-
 
 @pytest.mark.parametrize("efficiency", [1, 0.4])
 def test_back_reaction_has_the_exact_moments_of_two_linear_oscillators(efficiency):

@@ -10,8 +10,6 @@ import pytest
 import cqtraj as cq
 from support import ORIGIN, P1, QP, RAISE, SX, SZ, TRAP, assert_same_result, assert_within_errors, kicked_qubit
 
-pytestmark = pytest.mark.engine
-
 DAMPED = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})]), cq.State([1], {"x": 0})
 
 
@@ -72,6 +70,7 @@ def test_a_phase_that_rounding_has_eaten(coupling):
         cq.simulate(*arguments, ntraj=2, observables={"population": np.diag([0, 1, 0])})
 
 
+@pytest.mark.engine
 @pytest.mark.parametrize("model", [kicked_qubit(), cq.models.stern_gerlach(), cq.models.continuous_stern_gerlach()])
 def test_the_check_changes_nothing_else(model):
     arguments = model, cq.State([1, 1], ORIGIN), np.linspace(0, 0.1, 11)

@@ -23,8 +23,6 @@ from support import (
     lindblad_means,
 )
 
-pytestmark = pytest.mark.engine
-
 FREE_FLIGHT = ["0", "p**2/2", "p**2/3 + 0.7*q"]
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 dimensions = st.sampled_from([2, 3, 5, 14, 20])
@@ -90,6 +88,7 @@ def assert_paths_agree(model, ket, expected, rng, wrap=lambda method: method):
         )
 
 
+@pytest.mark.engine
 @given(
     generators,
     dimensions,
@@ -250,6 +249,7 @@ def test_explain_needs_no_arguments():
     assert "path: diagonal" in cq.models.continuous_stern_gerlach().explain()
 
 
+@pytest.mark.engine
 @pytest.mark.parametrize("kick", [1.0, 1e9], ids=["polynomials suffice", "polynomials would cancel"])
 def test_moments_from_polynomials_equal_those_from_samples(kick):
     channels = [cq.Jump(RAISE, 200, {"p": kick}), cq.Jump(P1, 200, {"p": "0.1*x"}, draws={"x": "normal"})]
@@ -321,6 +321,7 @@ def test_stored_propagators_serve_a_stiff_model_that_is_defective(end):
     assert_means(result, exact | {"z": np.cos(2e4 * times)})
 
 
+@pytest.mark.engine
 def test_densities_and_conditionals_from_polynomials_equal_those_from_samples():
     model, start, times = cq.models.stern_gerlach(), cq.State([1, 1], ORIGIN), np.linspace(0, 0.1, 43)
     edges = {"q": np.linspace(-0.004, 0.005, 12), "p": np.arange(-8.5, 9) / 100}

@@ -23,13 +23,12 @@ from support import (
     lindblad_means,
 )
 
-pytestmark = pytest.mark.engine
-
 
 def run(model, start, times, ntraj, **options):
     return cq.simulate(model, start, times, ntraj=ntraj, **{"seed": 1, "sampling": "sobol"} | options)
 
 
+@pytest.mark.engine
 def test_every_coordinate_of_a_scramble_is_stratified():
     names = [f"x{i}" for i in range(60)]
     start = cq.State([1], dict.fromkeys(names, cq.Uniform(0, 1)))
@@ -101,6 +100,7 @@ def test_error_bars_cover_as_often_as_they_claim():
         assert_within_errors((abs(np.array(misses)) < width).mean(axis=0), np.sqrt(share * (1 - share) / 400), share)
 
 
+@pytest.mark.engine
 @pytest.mark.parametrize("ntraj", [1, 2, 31, 33, 1500])
 def test_any_count_merges_resumes_and_replays(ntraj, tmp_path):
     arguments, options = (kicked_qubit(), cq.State([1, 1], CLOUD), [0, 1, 2]), full_request()

@@ -20,8 +20,6 @@ from support import (
     lindblad_means,
 )
 
-pytestmark = pytest.mark.engine
-
 
 @pytest.mark.parametrize(
     ("hamiltonian", "monitors", "jumps", "end"),

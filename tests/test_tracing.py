@@ -74,7 +74,7 @@ def test_it_is_called_once_and_stored_as_text(tmp_path):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda x: 1 if x > 0 else 2, r"branches on 'x > 0.0'.*np.where"),
+        (lambda x: 1 if x > 0 else 2, r"branches on 'x > 0'.*np.where"),
         (lambda x: 0 < x < 1, "for a chain"),
         (lambda x: max(x, 0), "np.maximum"),
         (lambda x: math.cos(x), "write np.cos for math.cos"),

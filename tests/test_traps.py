@@ -6,8 +6,6 @@ import pytest
 import cqtraj as cq
 from support import LOWER, ORIGIN, P0, P1, QP, RAISE, SX, SZ, assert_means
 
-pytestmark = pytest.mark.engine
-
 METHODS = pytest.mark.parametrize(
     "method", [cq.Adaptive(), cq.Adaptive(shortcuts=False), cq.Euler(0.001), cq.Splitting(0.1)], ids=repr
 )

@@ -20,12 +20,11 @@ from support import (
     lindblad_means,
 )
 
-pytestmark = pytest.mark.engine
-
 HADAMARD = (SX + SZ) / 2**0.5
 BOUNCE = cq.Jump(1, shift={"p": "-2*p"})
 
 
+@pytest.mark.engine
 @pytest.mark.parametrize(
     ("path", "parts", "method"),
     [
@@ -71,6 +70,7 @@ def test_a_gate_between_two_stretches_of_decay(path, parts, method):
         )
 
 
+@pytest.mark.engine
 def test_gates_in_the_interaction_picture_agree_with_the_general_path():
     a = annihilation(16)
     channels = [cq.Jump(0.3 * a), cq.Trigger("sin(5*t) > 0.5", cq.Jump(np.diag(np.exp(1j * np.arange(16)))))]
@@ -100,6 +100,7 @@ def test_it_fires_at_the_start_and_again_only_after_turning_false():
     assert [event.time for event in kept.events] == pytest.approx(range(100), abs=1e-12)
 
 
+@pytest.mark.engine
 @pytest.mark.parametrize("energy", ["p**2/2", "p**2/2 + (q - 1.5)**2/2e12"])
 def test_a_particle_in_a_box(energy):
     model = cq.Model(pairs=QP, classical_hamiltonian=energy, channels=[cq.Trigger("abs(q - 1.5) > 0.5", BOUNCE)])

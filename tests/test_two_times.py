@@ -20,8 +20,6 @@ from support import (
     kicked_qubit,
 )
 
-pytestmark = pytest.mark.engine
-
 
 @pytest.mark.parametrize("case", ["jumps", "monitor", "dark", "cavity", "euler"])
 def test_a_correlation_of_operators_against_qutip(case):
@@ -85,6 +83,7 @@ def test_the_mollow_triplet():
     assert result.spectrum_stderr["s"].max() < 0.03 * exact.max()
 
 
+@pytest.mark.engine
 def test_the_sign_of_an_operators_frequency():
     model, frequencies = cq.Model(hamiltonian=3 * P1, channels=[cq.Jump(LOWER)]), np.array([-3, 0, 2.5, 3])
     result = cq.simulate(
@@ -126,6 +125,7 @@ def requests():
     }
 
 
+@pytest.mark.engine
 @pytest.mark.parametrize("sampling", ["random", "sobol"])
 def test_they_change_no_trajectory_and_merge_and_resume(sampling, tmp_path):
     def run(ntraj, **options):
