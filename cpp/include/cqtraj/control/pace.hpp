@@ -16,13 +16,14 @@ class Pace {
   using Amplitude = ComplexLanes<P>;
 
   struct Rates {
-    Real flow;      ///< of the classical variables
-    Real ket;       ///< of the ket
-    Real collapse;  ///< the variance of the monitored operators, at which kets grow apart
-    Real bound;     ///< on `ket`, for any ket
+    Real flow;        ///< of the classical variables
+    Real ket;         ///< of the ket
+    Real collapse;    ///< the variance of the monitored operators, at which kets grow apart
+    Real forgetting;  ///< the rate at which damping brings them together again
+    Real bound;       ///< on `ket`, for any ket
 
     void set(Mask lanes, const Rates& other) {
-      for (Real Rates::* rate : {&Rates::flow, &Rates::ket, &Rates::collapse, &Rates::bound})
+      for (Real Rates::* rate : {&Rates::flow, &Rates::ket, &Rates::collapse, &Rates::forgetting, &Rates::bound})
         (this->*rate).set(lanes, other.*rate);
     }
   };
@@ -39,7 +40,7 @@ class Pace {
 
   Rates measure() {
     tape_.run(batch_.time, batch_.z());
-    Rates out{tape_[0], 0, 0, tape_[plan_.rates.outputs() - 1]};
+    Rates out{tape_[0], 0, 0, 0, tape_[plan_.rates.outputs() - 1]};
     if (has_generator()) motion_ = centred(plan_.generator, tape_.from(1), moved_);
     Probe total;
     for (Monitor& monitor : monitors_) {
@@ -48,7 +49,12 @@ class Pace {
       const Real* const coefficients = monitor.tape.from(static_cast<int>(noise.driven.size()));
       const Probe one = probe(noise.op, coefficients);
       total = {total.variance + one.variance, total.gap + one.gap, total.commutator + one.commutator, {0, 0}};
-      if (!noise.is_solvable) out.ket += damping(noise, coefficients, one.mean);
+      if (!noise.is_solvable) {
+        const Real speed = damping(noise, coefficients, one.mean);
+        out.ket += speed;
+        // For c = √γ a and a coherent state, this is γ.
+        out.forgetting += 4 * speed * speed / (one.variance + norm(one.mean) + 1e-300);
+      }
       out.bound += monitor.tape[noise.tape.outputs() - 1];
     }
     out.collapse = total.variance;

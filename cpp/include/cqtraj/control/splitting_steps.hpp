@@ -135,7 +135,7 @@ class SplittingSteps {
     if (due != 0) rates_.set(due, pace_.measure());
     const typename Pace<P>::Rates& rates = rates_;
     // Errors are judged against the spread between kets, as standard errors are, and that starts from nothing.
-    collapse_.set(lanes, fma(rates.collapse, step_.duration, collapse_));
+    collapse_.set(lanes, fma(rates.collapse, step_.duration, collapse_) / fma(rates.forgetting, step_.duration, 1));
     const Real spread = min(max(sqrt(collapse_), kLeastSpread), 1);
     const Real ket_rate = select(rates.bound > 0, rates.ket * inverse_sqrt(spread), 0);
     // The spread of a variable grows as a power of the time, which takes steps in proportion to that.
@@ -155,14 +155,14 @@ class SplittingSteps {
   const Real& budget_;
   LookAhead<P> look_ahead_;
   Pace<P> pace_;
-  typename Pace<P>::Rates rates_{0, 0, 0, 0};
+  typename Pace<P>::Rates rates_{0, 0, 0, 0, 0};
   Real until_measurement_ = 0;
   double shortest_;
   SplittingStep<P> step_;
   Real stop_ = 0;
   Real start_ = 0;  ///< of the step's interval
   Real length_ = 0;
-  Real collapse_ = 0;   ///< the integral of Rates::collapse
+  Real collapse_ = 0;   ///< the integral of Rates::collapse, less what is forgotten
   Real jump_rate_ = 0;  ///< as seen since the marks
   Real marked_time_ = 0;
   Real marked_budget_ = 0;

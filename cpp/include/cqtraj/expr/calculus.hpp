@@ -64,6 +64,17 @@ inline Expr sum_in_order(std::span<const Expr> terms) {
   return total;
 }
 
+/// A margin whose sources the steps have to resolve, since its bounds never rule out that it is negative.
+inline Expr margin_from(const Expr& margin, const std::vector<Expr>& sources) {
+  if (margin.is_constant() || sources.empty()) return margin;
+  std::vector<Expr> terms;
+  terms.reserve(sources.size());
+  // The weights differ, so that nothing cancels, and outweigh any tolerance that is added to the margin.
+  for (const Expr& source : sources)
+    terms.push_back(-1e28 * static_cast<double>(101 + terms.size()) * (source * source));
+  return Expr::make(Op::kStandIn, {margin, sum(terms)});
+}
+
 /// The size of the terms that an expression adds up: the scale of its rounding error.
 inline Expr magnitude(const Expr& root) {
   return rewritten({root}, [](const Expr& e, const std::vector<Expr>& of) {

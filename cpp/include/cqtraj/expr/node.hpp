@@ -13,6 +13,7 @@
 
 #include "cqtraj/expr/op.hpp"
 #include "cqtraj/expr/table.hpp"
+#include "cqtraj/lanes/hash.hpp"
 
 namespace cqtraj {
 namespace detail {
@@ -26,8 +27,8 @@ struct Fingerprint {
   std::uint64_t high = 0x13198A2E03707344;
 
   void absorb(std::uint64_t word) {
-    low = scramble(low ^ word) + high;
-    high = scramble(high + std::rotl(word, 29)) ^ low;
+    low = mix_bits(low ^ word) + high;
+    high = mix_bits(high + std::rotl(word, 29)) ^ low;
   }
   void absorb(double number) { absorb(std::bit_cast<std::uint64_t>(number)); }
   auto operator<=>(const Fingerprint&) const = default;
@@ -35,13 +36,6 @@ struct Fingerprint {
   struct Hash {
     std::size_t operator()(const Fingerprint& key) const { return key.low; }
   };
-
- private:
-  static std::uint64_t scramble(std::uint64_t x) {
-    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9;
-    x = (x ^ (x >> 27)) * 0x94D049BB133111EB;
-    return x ^ (x >> 31);
-  }
 };
 
 template <class Value>

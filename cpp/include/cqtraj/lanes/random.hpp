@@ -11,7 +11,7 @@
 
 namespace cqtraj::detail {
 
-/// Philox4x32-10 (Salmon et al., 2011) on N packs at once. Each word is the low half of a 64-bit lane.
+/// Philox4x32-10 (Salmon et al., 2011) on P packs at once. Each word is the low half of a 64-bit lane.
 template <int P>
 CQTRAJ_INLINE void philox(std::array<Bits, 4> (&words)[P], std::uint64_t key) {
   auto key_low = static_cast<std::uint32_t>(key);

@@ -7,6 +7,7 @@
 #include <map>
 #include <vector>
 
+#include "cqtraj/lanes/hash.hpp"
 #include "cqtraj/lanes/math.hpp"
 
 namespace cqtraj::detail {
@@ -33,7 +34,7 @@ struct SobolPlan {
 class SobolPoints {
  public:
   SobolPoints(const SobolPlan& plan, std::uint64_t seed) : plan_(plan), keys_(plan.coordinates * kScrambles) {
-    for (std::size_t k = 0; k < keys_.size(); ++k) keys_[k] = mixed(mixed(seed) + ((k + 1) * 0x9E3779B97F4A7C15));
+    for (std::size_t k = 0; k < keys_.size(); ++k) keys_[k] = mix_bits(mix_bits(seed) + ((k + 1) * 0x9E3779B97F4A7C15));
   }
 
   /// Gives uniform numbers their leading 32 bits from the points, in the lanes whose event has a coordinate.
@@ -59,7 +60,7 @@ class SobolPoints {
       if (point >> 16 != 0) {
         digits[lane] ^= table[2][(point >> 16) & 255] ^ table[3][(point >> 24) & 255];
         // Each 2^32 points begin the sequence again, under another scramble.
-        if (point >> 32 != 0) key = mixed(key + (point >> 32));
+        if (point >> 32 != 0) key = mix_bits(key + (point >> 32));
       }
       low[lane] = static_cast<std::uint32_t>(key);
       high[lane] = static_cast<std::uint32_t>(key >> 32);
@@ -73,13 +74,6 @@ class SobolPoints {
   }
 
  private:
-  /// The finaliser of SplitMix64.
-  static std::uint64_t mixed(std::uint64_t x) {
-    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9;
-    x = (x ^ (x >> 27)) * 0x94D049BB133111EB;
-    return x ^ (x >> 31);
-  }
-
   CQTRAJ_INLINE static Indices load(const std::uint32_t* numbers, int pack) {
     Indices out;
     std::memcpy(&out, numbers + (pack * kWidth), sizeof out);

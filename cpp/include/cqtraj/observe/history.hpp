@@ -55,26 +55,26 @@ class HistoryAccumulator : public Accumulator<P> {
 
  protected:
   struct History {
-    Series followed;
+    TimeSeries followed;
     Complex factor = 0;
     Continuation state = {};
   };
 
   /// The products are there if the plan has any.
-  virtual void add(std::span<const History> histories, std::span<const Series> products) = 0;
+  virtual void add(std::span<const History> histories, std::span<const TimeSeries> products) = 0;
 
   /// Passes the finished trajectories to `add`.
   void flush() {
     const std::span histories(finished_.data(), std::exchange(count_, 0));
     if (histories.empty()) return;
-    std::vector<Series> products(plan_.regression || plan_.factor ? histories.size() : 0, Series(plan_.times));
+    std::vector<TimeSeries> products(plan_.regression || plan_.factor ? histories.size() : 0, TimeSeries(plan_.times));
     if (plan_.regression) {
       std::vector<Continuation> states;
       for (History& history : histories) states.push_back(std::move(history.state));
       regression_->run(states, products);
     }
     for (std::size_t k = 0; k < products.size(); ++k) {
-      const Series& later = plan_.regression ? products[k] : histories[k].followed;
+      const TimeSeries& later = plan_.regression ? products[k] : histories[k].followed;
       const Complex factor = histories[k].factor;
       for (std::size_t t = 0; t < plan_.times; ++t) {
         const double re = later.re[t];
@@ -86,7 +86,7 @@ class HistoryAccumulator : public Accumulator<P> {
   }
 
  private:
-  [[nodiscard]] History blank() const { return {Series(plan_.followed ? plan_.times : 0)}; }
+  [[nodiscard]] History blank() const { return {TimeSeries(plan_.followed ? plan_.times : 0)}; }
 
   [[gnu::noinline]] void begin_history(History& history, Batch<P>& batch, const Sample<P>& sample, int lane) {
     if (const std::optional<Quantity>& factor = plan_.factor) {

@@ -11,7 +11,7 @@
 
 #include "cqtraj/batch/kets.hpp"
 #include "cqtraj/drive/stepper.hpp"
-#include "cqtraj/observe/series.hpp"
+#include "cqtraj/observe/time_series.hpp"
 
 namespace cqtraj::detail {
 
@@ -31,7 +31,7 @@ class Regression {
   virtual ~Regression() = default;
 
   /// Writes <first|a|second> at every time, for each of the states.
-  virtual void run(std::span<const Continuation> states, std::span<Series> out) = 0;
+  virtual void run(std::span<const Continuation> states, std::span<TimeSeries> out) = 0;
 };
 
 template <int P>
@@ -43,7 +43,7 @@ class LaneRegression final : public Regression, private Listener<P> {
         coefficients_(plan.coefficients),
         stepper_(make_stepper<P>(batch_, *this)) {}
 
-  void run(std::span<const Continuation> states, std::span<Series> out) override {
+  void run(std::span<const Continuation> states, std::span<TimeSeries> out) override {
     batch_.continuations = states;
     out_ = out;
     stepper_->run(0, states.size());
@@ -73,7 +73,7 @@ class LaneRegression final : public Regression, private Listener<P> {
   Batch<P> batch_;
   Evaluator<Lanes<P>> coefficients_;
   std::unique_ptr<Stepper<P>> stepper_;
-  std::span<Series> out_;
+  std::span<TimeSeries> out_;
 };
 
 template <class = void>

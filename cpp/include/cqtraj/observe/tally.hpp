@@ -4,43 +4,51 @@
 #include <algorithm>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <vector>
 
 #include "cqtraj/observe/sums.hpp"
 
 namespace cqtraj::detail {
 
-/// Remembers the pages that were touched, so that emptying it costs no more than filling it did.
+/// Marks the pages that were touched, so that emptying it reads one byte for each of the others.
 class Tally {
  public:
   explicit Tally(std::size_t size) : touched_((size + kPage - 1) / kPage), sums_(touched_.size() * kPage) {}
 
   /// `count` consecutive sums, to add to.
   double* at(std::size_t first, std::size_t count) {
-    for (std::size_t page = first / kPage; page * kPage < first + count; ++page) {
-      if (touched_[page] == 0) touch(page);
-    }
+    for (std::size_t page = first / kPage; page * kPage < first + count; ++page) touched_[page] = 1;
     return sums_.data() + first;
   }
 
-  /// The sums 2 index and 2 index + 1, which share a page.
-  CQTRAJ_INLINE double* pair(std::size_t index) {
+  /// Adds each value to the sum 2 index, and its square to the next.
+  CQTRAJ_INLINE void add_with_squares(const std::uint64_t* indices, const double* values, int count) {
     static_assert(kPage % 2 == 0);
-    if (touched_[2 * index / kPage] == 0) touch(2 * index / kPage);
-    return sums_.data() + (2 * index);
+    double* const sums = sums_.data();
+    std::uint8_t* const touched = touched_.data();
+    for (int k = 0; k < count; ++k) {
+      const std::uint64_t first = 2 * indices[k];
+      const double value = values[k];
+      sums[first] += value;
+      sums[first + 1] += value * value;
+      touched[first / kPage] = 1;
+    }
   }
-
-  CQTRAJ_INLINE void prefetch(std::size_t pair) const { __builtin_prefetch(sums_.data() + (2 * pair), 1); }
 
   Increments take() {
     Increments out{.is_paged = true};
-    out.pages.swap(pages_);
+    const std::uint8_t* const end = touched_.data() + touched_.size();
+    for (std::uint8_t* mark = touched_.data(); mark != end;) {
+      mark = static_cast<std::uint8_t*>(std::memchr(mark, 1, end - mark));
+      if (mark == nullptr) break;
+      for (; mark != end && *mark != 0; *mark++ = 0) out.pages.push_back(mark - touched_.data());
+    }
     out.values.reserve(out.pages.size() * kPage);
     for (const std::size_t page : out.pages) {
       double* const start = sums_.data() + (page * kPage);
       out.values.insert(out.values.end(), start, start + kPage);
       std::fill_n(start, kPage, 0.0);
-      touched_[page] = 0;
     }
     return out;
   }
@@ -48,14 +56,8 @@ class Tally {
  private:
   static constexpr std::size_t kPage = Increments::kPage;
 
-  [[gnu::noinline]] void touch(std::size_t page) {
-    pages_.push_back(page);
-    touched_[page] = 1;
-  }
-
   std::vector<std::uint8_t> touched_;
   std::vector<double> sums_;
-  std::vector<std::size_t> pages_;
 };
 
 }  // namespace cqtraj::detail

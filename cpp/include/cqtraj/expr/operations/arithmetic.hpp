@@ -247,14 +247,5 @@ struct Operation<Op::kStandIn> : Unbranched<2> {
   }
 };
 
-/// A margin whose sources the steps have to resolve, since its bounds never rule out that it is negative.
-inline Expr margin_from(const Expr& margin, const std::vector<Expr>& sources) {
-  Expr stand_in;
-  // The weights differ, so that nothing cancels, and outweigh any tolerance that is added to the margin.
-  double weight = 1e30;
-  for (const Expr& source : sources) stand_in = stand_in - ((weight *= 1.01) * (source * source));
-  return margin.is_constant() || sources.empty() ? margin : Expr::make(Op::kStandIn, {margin, stand_in});
-}
-
 }  // namespace detail
 }  // namespace cqtraj

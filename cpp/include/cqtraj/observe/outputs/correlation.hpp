@@ -63,8 +63,8 @@ class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
  private:
   /// Until the end, a Moment holds the plain sums of the distances from its centre.
   void add(std::span<const typename HistoryAccumulator<P>::History> /*histories*/,
-           std::span<const Series> products) override {
-    for (const Series& product : products) {
+           std::span<const TimeSeries> products) override {
+    for (const TimeSeries& product : products) {
       for (std::size_t k = 0; k < moments_.size(); ++k) {
         const double value = (k % 2 == 0 ? product.re : product.im)[k / 2];
         Moment& moment = moments_[k];

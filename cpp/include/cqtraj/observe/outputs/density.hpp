@@ -1,6 +1,7 @@
 // The weight of an operator in each bin of some classical variables.
 #pragma once
 
+#include <cstring>
 #include <optional>
 #include <utility>
 #include <vector>
@@ -85,18 +86,24 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     Pack ascending;
     for (int i = 0; i < kWidth; ++i) ascending[i] = i;
     int queued = 0;
-    for (const int lane : LanesOf(lanes & polynomials.have_weight())) {
-      for (std::uint32_t first = passed.first[lane]; first < passed.stop[lane]; first += kWidth) {
+    IndexLanes<P> next = passed.first;
+    // In rounds of one pack for each lane, since the end of a loop for each lane would be mispredicted.
+    for (Mask open = lanes & polynomials.have_weight(); open != 0;) {
+      for (const int lane : LanesOf(std::exchange(open, 0))) {
+        const std::uint32_t first = next[lane];
         const Pack delay = polynomials.delays(batch, lane, first);
         pack::store(&weights_[queued], polynomials.value(0, weight_degree_, lane, delay).packs[0]);
-        pack::store(&cells_[queued], pack::broadcast(base[lane]));
+        pack::store(&bins_[queued], pack::broadcast(base[lane]));
         pack::store(&times_[queued], ascending + static_cast<double>(first));
         for (Coordinate& one : moving_) {
           pack::store(&one.values[queued], polynomials.value(one.constant, one.degree, lane, delay).packs[0]);
         }
-        queued += std::min<int>(kWidth, static_cast<int>(passed.stop[lane] - first));
-        if (queued > kQueue - kWidth) add_queue(std::exchange(queued, 0));
+        const auto left = static_cast<int>(passed.stop[lane] - first);
+        queued += std::min(kWidth, left);
+        next[lane] = first + kWidth;
+        open |= static_cast<Mask>(left > kWidth) << lane;
       }
+      if (queued > kQueue - (Real::kCount * kWidth)) add_queue(std::exchange(queued, 0));
     }
     add_queue(queued);
     return 0;
@@ -106,10 +113,11 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     const Real bin = output_.binning.find(sample);
     const Real* const weight = station_.values + output_.weight.output;
     for (const int lane : LanesOf(sample.valid)) {
-      const std::size_t cell =
+      const std::uint64_t cell =
           (static_cast<std::int64_t>(bin[lane]) * station_.plan.times.size()) + sample.output[lane];
       if (output_.weight.parts == 1) {
-        add_real(cell, weight[0][lane]);
+        const double real = weight[0][lane];
+        tally_.add_with_squares(&cell, &real, 1);
         continue;
       }
       const Complex value(weight[0][lane], weight[1][lane]);
@@ -127,7 +135,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
 
  private:
   /// Values are found first, then their bins, and then the sums, so that no loop waits for another's branches.
-  static constexpr int kQueue = 256;
+  static constexpr int kQueue = 2 * Real::kCount * kWidth;
   using Queue = std::array<double, kQueue>;
 
   /// An axis, with its polynomial.
@@ -144,12 +152,6 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     }
   };
 
-  CQTRAJ_INLINE void add_real(std::size_t cell, double weight) {
-    double* const sums = tally_.pair(cell);
-    sums[0] += weight;
-    sums[1] += weight * weight;
-  }
-
   CQTRAJ_INLINE static Real load(const Queue& queue, int first) {
     Real out;
     CQTRAJ_EACH_PACK(i) out.packs[i] = pack::load(&queue[first + (i * kWidth)]);
@@ -160,15 +162,17 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     const auto outside = static_cast<double>(output_.binning.bins);
     const auto times = static_cast<double>(station_.plan.times.size());
     for (int first = 0; first < count; first += Real::kCount) {
-      Real bin = load(cells_, first);
+      Real bin = load(bins_, first);
       for (const Coordinate& one : moving_) bin = one.added(bin, load(one.values, first), outside);
       const Real cell = fma(min(bin, outside), times, load(times_, first));
-      CQTRAJ_EACH_PACK(i) pack::store(&cells_[first + (i * kWidth)], cell.packs[i]);
+      CQTRAJ_EACH_PACK(i) {
+        const Bits whole = pack::to_integer(cell.packs[i]);
+        std::memcpy(&cells_[first + (i * kWidth)], &whole, sizeof whole);
+      }
       unsound_ |=
           ~(abs(load(weights_, first)) < kLargestValue) & (Real::kAll >> std::max(0, first + Real::kCount - count));
     }
-    for (int k = 0; k < count; k += 2) tally_.prefetch(static_cast<std::int64_t>(cells_[k]));
-    for (int k = 0; k < count; ++k) add_real(static_cast<std::int64_t>(cells_[k]), weights_[k]);
+    tally_.add_with_squares(cells_.data(), weights_.data(), count);
   }
 
   const DensityOutput& output_;
@@ -182,7 +186,8 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   Mask unsound_ = 0;  ///< if not 0, samples have to find the trajectory at fault
   Queue weights_{};
   Queue times_{};
-  Queue cells_{};  ///< the bin along the still axes, and at last the place among the sums
+  Queue bins_{};  ///< along the still axes
+  std::array<std::uint64_t, kQueue> cells_{};
 };
 
 }  // namespace cqtraj::detail

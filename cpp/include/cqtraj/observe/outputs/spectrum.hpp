@@ -113,7 +113,7 @@ class SpectrumOutput::Accumulator final : public HistoryAccumulator<P> {
 
   [[nodiscard]] bool is_classical() const { return !output_.history.regression; }
 
-  void add(std::span<const History> histories, std::span<const Series> products) override {
+  void add(std::span<const History> histories, std::span<const TimeSeries> products) override {
     const bool is_complex = output_.history.followed.value_or(Quantity{}).parts == 2;
     std::vector<const double*> series;
     for (std::size_t k = 0; k < histories.size(); ++k) {
@@ -147,7 +147,7 @@ class SpectrumOutput::Accumulator final : public HistoryAccumulator<P> {
     }
   }
 
-  void add_products(const Sums& y, const Sums* correlation, const Series& followed) {
+  void add_products(const Sums& y, const Sums* correlation, const TimeSeries& followed) {
     double* sum = products_.data();
     for (std::size_t f = 0; f < output_.frequencies; ++f) {
       const std::array<double, 5> values = {2 * (correlation[0].cosine[f] + correlation[1].sine[f]), y.cosine[f],

@@ -8,11 +8,11 @@
 namespace cqtraj::detail {
 
 /// It is padded with zeros to whole packs.
-struct Series {
+struct TimeSeries {
   std::vector<double> re;
   std::vector<double> im;
 
-  explicit Series(std::size_t times = 0) : re((times + 7) / 8 * 8), im(re) {}
+  explicit TimeSeries(std::size_t times = 0) : re((times + 7) / 8 * 8), im(re) {}
 };
 
 }  // namespace cqtraj::detail
