@@ -23,6 +23,7 @@ from support import (
     full_request,
     kicked_qubit,
     python,
+    statistics_of,
 )
 
 VERSION_1 = Path(__file__).parent / "data" / "format-1.h5"
@@ -131,13 +132,22 @@ def run_of_all_that_version_2_added(**options):
 
 
 def test_a_file_of_format_version_2_opens_and_extends():
-    stored, fresh = cq.load(VERSION_1.with_name("format-2.h5")), run_of_all_that_version_2_added()
-    assert (stored.model, stored.initial, stored.sampling) == (fresh.model, fresh.initial, "sobol")
-    # A trajectory chooses its own steps, and rounding may tip a choice.
-    assert_same_result(stored, fresh, 1e-3)
-    assert np.isfinite(stored.bias["p"]).all()
-    merged = cq.merge([stored, run_of_all_that_version_2_added(first=320)])
-    assert_same_result(merged, run_of_all_that_version_2_added(ntraj=640), 1e-3)
+    # Trajectories choose their own steps, which a later release may improve. So the file is held against the arrays
+    # that it shows to other readers, and not against a new run.
+    path = VERSION_1.with_name("format-2.h5")
+    stored, more = cq.load(path), run_of_all_that_version_2_added(first=320)
+    assert (stored.model, stored.initial, stored.method) == (more.model, more.initial, more.method)
+    assert statistics_of(stored).keys() == statistics_of(more).keys()
+    assert (stored.sampling, stored.bias.keys()) == ("sobol", more.bias.keys())
+    loaded = stored._variables()
+    with h5py.File(path) as file:
+        for name, variable in loaded.items():
+            np.testing.assert_allclose(np.ravel(variable.values).view(float), np.ravel(file[name]), rtol=1e-12)
+    merged = cq.merge([stored, more])
+    assert merged.ranges == ((5, 0, 640),)
+    for kind in ("mean", "density", "correlation"):
+        for name, values in getattr(merged, kind).items():
+            np.testing.assert_allclose(2 * values, getattr(stored, kind)[name] + getattr(more, kind)[name], atol=1e-12)
 
 
 def test_a_file_of_format_version_1_is_saved_again_as_version_2(tmp_path):
