@@ -88,6 +88,19 @@ def test_a_wall_written_as_a_gain_absorbs_as_brownian_motion_does():
     assert_means(result, {"out": [0, special.erfc(0.7 / 2**0.5)]})
 
 
+def test_geometric_brownian_motion_over_many_of_its_own_times():
+    model = cq.Model(variables=["x"], channels=[cq.Noise({"x": "x"})])
+    result = cq.simulate(model, cq.State([1], {"x": 1}), [0, 60], ntraj=2000, observables={"log": "log(x)"}, seed=1)
+    assert_means(result, {"log": [0, -30]})
+
+
+def test_wright_fisher_diffusion_whose_gain_vanishes_as_a_root():
+    model = cq.Model(variables=["x"], channels=[cq.Noise({"x": "sqrt(max(x*(1 - x), 0))"})])
+    mixed = {"mixed": "x*(1 - x)"}
+    result = cq.simulate(model, cq.State([1], {"x": 0.3}), [0, 2], ntraj=1000, observables=mixed, seed=1)
+    assert_means(result, {"x": 0.3, "mixed": [0.21, 0.21 * np.exp(-2)]})
+
+
 def test_a_monitor_that_rare_jumps_switch_on_briefly():
     channels = [cq.Jump(1, "0.05*(1 - s)", {"s": 1}), cq.Jump(1, "40*s", {"s": -1}), cq.Monitor([("4*s", SZ)])]
     model = cq.Model(variables=["s"], channels=channels)

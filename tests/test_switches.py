@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate
 
 import cqtraj as cq
-from support import P1, QP, assert_means
+from support import P1, QP, SX, SY, assert_means
 
 pytestmark = pytest.mark.engine
 
@@ -63,6 +63,15 @@ def test_two_blocks_that_rub_on_each_other_and_on_the_floor():
     # They have one speed from t = 1 on, and the floor then slows both.
     kept = path(model, {"u": 1.6, "v": 0}, [0, 0.5, 2, 9])
     assert list(kept.z.values()) == [pytest.approx(x, abs=1e-6) for x in ([1.6, 1.1, 0.4, 0], [0, 0.3, 0.4, 0])]
+
+
+def test_a_relay_that_holds_an_expectation():
+    # The Bloch vector turns about y at the rate 0.3 - sign(x), until x is zero.
+    model = cq.Model(hamiltonian=[("(0.3 - sign(x))/2", SY)], expectations={"x": SX})
+    times = np.linspace(0, 4, 5)
+    kets = path(model, {}, times, ket=[np.cos(0.5), np.sin(0.5)]).psi
+    found = np.einsum("ti,ij,tj->t", kets.conj(), SX, kets).real
+    np.testing.assert_allclose(found, np.sin(np.maximum(1 - 0.7 * times, 0)), atol=1e-6)
 
 
 def test_kicks_against_dry_friction():

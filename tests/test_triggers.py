@@ -161,6 +161,32 @@ def test_the_first_passage_of_brownian_motion(drift, method):
     assert_means(result, {"out": np.r_[0, exact], "fair": 0})
 
 
+@pytest.mark.parametrize("method", [None, cq.Splitting(1, rtol=0.03)])
+def test_the_first_passage_to_a_barrier_that_recedes_within_one_output_interval(method):
+    hit = cq.Trigger("x >= 0.5 + t", cq.Jump(1, shift={"hits": 1}), stop=True)
+    model = cq.Model(variables=["x", "hits"], channels=[cq.Noise({"x": 1}), hit])
+    result = cq.simulate(model, cq.State([1], {"x": 0, "hits": 0}), [0, 2], ntraj=150_000, method=method, seed=1)
+    assert_means(result, {"hits": [0, special.ndtr(-2.5 / 2**0.5) + np.exp(-1) * special.ndtr(1.5 / 2**0.5)]})
+
+
+def test_a_measurement_that_stops_once_it_is_sure():
+    # Wald's sequential test: the record has the drift ±2, and has to reach atanh(0.9) / 2.
+    channels = [cq.Monitor(SZ), cq.Trigger("abs(spin) > 0.9", stop=True)]
+    model = cq.Model(variables=["clock"], drift={"clock": 1}, expectations={"spin": SZ}, channels=channels)
+    start, sure = cq.State([1, 1], {"clock": 0}), {"sure": "abs(spin)"}
+    result = cq.simulate(model, start, [0, 10], ntraj=10_000, observables=sure, seed=1)
+    assert_means(result, {"clock": [0, 0.9 * np.arctanh(0.9) / 4]})
+    assert result.mean["sure"][1] == pytest.approx(0.9, abs=1e-3)
+
+
+def test_an_expectation_that_a_monitor_damps_without_noise():
+    a = annihilation(20)
+    channels = [cq.Monitor(a), cq.Trigger("n < 1", stop=True)]
+    model = cq.Model(variables=["clock"], drift={"clock": 1}, expectations={"n": a.T @ a}, channels=channels)
+    kept = cq.trajectory(model, cq.State(cq.ops.coherent(20, 3**0.5), {"clock": 0}), [0, 3], seed=1)
+    assert kept.z["clock"][1] == pytest.approx(np.log(3), abs=2e-3)
+
+
 def test_the_exit_from_a_disc():
     channels = [cq.Noise({"x": 1}), cq.Noise({"y": 1}), cq.Trigger("x*x + y*y >= 1", stop=True)]
     model = cq.Model(variables=["x", "y", "clock"], drift={"clock": 1}, channels=channels)
@@ -173,6 +199,22 @@ def test_the_exit_from_a_disc():
         seed=1,
     )
     assert_means(result, {"clock": [0, 0.32], "x": 0.6, "r": [0.6, 1]})
+
+
+@pytest.mark.parametrize("condition", ["(x - 1)**2 < 1e-8", "floor(x) >= 1"])
+def test_the_first_passage_to_an_edge_that_is_not_written_as_one(condition):
+    hit = cq.Trigger(condition, cq.Jump(1, shift={"hits": 1}), stop=True)
+    model = cq.Model(variables=["x", "hits"], channels=[cq.Noise({"x": 1}), hit])
+    result = cq.simulate(model, cq.State([1], {"x": 0, "hits": 0}), [0, 1], ntraj=2000, seed=1)
+    assert_means(result, {"hits": [0, special.erfc(0.5**0.5)]})
+
+
+def test_a_small_target_in_the_plane():
+    hit = cq.Trigger("x*x + y*y < 1e-8", cq.Jump(1, shift={"hits": 1}), stop=True)
+    channels = [cq.Noise({"x": 1}), cq.Noise({"y": 1}), hit, cq.Trigger("x*x + y*y >= 1", stop=True)]
+    model = cq.Model(variables=["x", "y", "hits"], channels=channels)
+    result = cq.simulate(model, cq.State([1], {"x": 0.3, "y": 0, "hits": 0}), [0, 8], ntraj=2000, seed=1)
+    assert_means(result, {"hits": [0, np.log(0.3) / np.log(1e-4)]})
 
 
 def test_a_wall_and_a_reset_under_noise():

@@ -13,6 +13,7 @@ template <int P>
 class LaneTrigger {
  public:
   using Real = Lanes<P>;
+  using Edge = TriggerPlan::Edge;
 
   Mask is_clear = 0;  ///< the lanes in which the condition was false when it was last seen
 
@@ -34,6 +35,7 @@ class LaneTrigger {
   void restart(Mask lanes) {
     last_time_.set(lanes, -kInfinity);
     is_clear |= lanes;
+    is_excused_ &= ~lanes;
     if (!batch_.continuations.empty() && batch_.continuations.front().has_begun) {
       is_clear &= ~(lanes & holds(batch_.time - ((8 * kEpsilon) * batch_.plan.latest_time()), batch_.z()));
     }
@@ -53,6 +55,7 @@ class LaneTrigger {
 
   void fire(Mask lanes) {
     count_firing(lanes);
+    is_excused_ &= ~lanes;
     const Mask was_entering = plan_.stop ? 0 : lanes & holds_soon(batch_.z());
     for (int k = 0; was_entering != 0 && k < std::ssize(plan_.variables); ++k) incoming_[k] = velocities_[k];
     jumper_.jump(lanes);
@@ -65,26 +68,39 @@ class LaneTrigger {
   void note_distances() {
     for (std::size_t k = 0; k < edges_.size(); ++k) {
       edges_[k].run(batch_.time, batch_.z());
-      distances_[k] = edges_[k][0];
+      distances_[k] = edges_[k][Edge::kDistance];
     }
   }
 
   /// A Brownian path between the distances a and b from an edge has touched it with the chance exp(-2ab / σ²h).
   /// It then fires on the edge, and the noise that is left carries on from there.
   Mask fire_on_touch(Mask lanes, const SplittingStep<P>& step) {
+    is_clear |= lanes & is_excused_;
+    is_excused_ &= ~lanes;
     Mask fired = 0;
+    Mask excused = 0;
     for (std::size_t k = 0; k < edges_.size(); ++k) {
       Evaluator<Real>& edge = edges_[k];
       edge.run(batch_.time, batch_.z());
-      const Real variance = edge[2] * step.duration;
-      const Real exponent = 2 * distances_[k] * edge[0] / variance;
-      // No uniform number is as small as exp(-23).
-      Mask touched = lanes & is_clear & ~fired & (exponent < 23);
-      if (touched == 0) continue;
+      const Real& before = distances_[k];
+      const Real& after = edge[Edge::kDistance];
+      // The noise acts in the middle of the step, and a and b are at its ends. That is exact for a constant drift.
+      Real half = 0.5 * step.duration * edge[Edge::kDrift];
+      half.set(~((before - half) * before > 0), 0);
+      const Real variance = edge[Edge::kVariance] * step.duration;
+      const Real exponent = 2 * (before - half) * (after + half) / variance;
+      const Mask has_crossed = ~(before * after > 0);
+      // No uniform number is as small as exp(-23). An edge that the flow is about to cross is left to that.
+      const Mask near = lanes & is_clear & ~fired & (exponent < 23) & (has_crossed | (exponent > 0));
+      if (near == 0) continue;
       const std::uint64_t purpose = (std::uint64_t{1} << 63) | (static_cast<std::uint64_t>(plan_.source) << 32) | k;
-      touched &= log(batch_.random.at_moment(step.interval, step.position, purpose)[0].first) < -exponent;
+      const Mask touched =
+          near & (log(batch_.random.at_moment(step.interval, step.position, purpose)[0].first) < -exponent);
+      excused |= near & has_crossed & ~touched;
       if (touched != 0) fired |= fire_on_edge(touched, k, 1e-9 * sqrt(variance));
     }
+    is_excused_ |= excused & ~fired;
+    is_clear &= ~(excused & ~fired);
     return fired;
   }
 
@@ -131,8 +147,10 @@ class LaneTrigger {
     // Newton's method, in the direction of the noise, to just beyond the edge.
     for (int round = 0; round < 5; ++round) {
       if (round > 0) edge.run(batch_.time, z);
-      const Real change = (select(distances_[k] > 0, -1, Real(1)) * (margin + edge[1])) - edge[0];
-      for (int j = 0; j < std::ssize(moved); ++j) z[moved[j]].set(lanes, fma(change, edge[3 + j], z[moved[j]]));
+      const Real change =
+          (select(distances_[k] > 0, -1, Real(1)) * (margin + edge[Edge::kRounding])) - edge[Edge::kDistance];
+      for (int j = 0; j < std::ssize(moved); ++j)
+        z[moved[j]].set(lanes, fma(change, edge[Edge::kFirstMove + j], z[moved[j]]));
     }
     const Mask firing = lanes & holds(batch_.time, z);
     for (std::size_t j = 0; j < moved.size(); ++j) {
@@ -171,6 +189,8 @@ class LaneTrigger {
   std::vector<Real> incoming_;   ///< the velocities before a firing
   std::vector<Real> ends_;       ///< where the noise ended
   std::vector<Real> distances_;  ///< g of each edge, before the noise
+  /// Lanes that the noise has left inside without a touch, and that the rest of the step takes out again.
+  Mask is_excused_ = 0;
   double moment_;
   Real last_time_ = 0;  ///< of a firing
   Real hasty_ = 0;      ///< firings in a row that came a mere moment apart

@@ -64,8 +64,7 @@ class LookAhead {
     if (!plan_.terms.empty()) run(functions_, splitting_.is_adaptive ? kDeviations : 0);
     Real worst = select(unsure, 2, Real(0));
     if (plan_.conditions.outputs() > 0) {
-      // Brownian bridges account for the crossings that lie further off.
-      run(conditions_, kDeviations / 2);
+      run(conditions_, plan_.has_bridges && !plan_.is_bent ? kBridgedDeviations : kDeviations);
       Mask may_fire = 0;
       for (int k = 0; k < plan_.conditions.outputs(); ++k) may_fire |= conditions_[k].range.width() > 0;
       worst.set(may_fire, max(h / step_at_triggers(begin, usual), worst));
@@ -89,6 +88,9 @@ class LookAhead {
  private:
   /// The noise goes further than this within one step in 16,000.
   static constexpr double kDeviations = 4;
+  /// Bridges give the chance of touching a straight edge from further off, but put the touch in the middle of its step.
+  /// This keeps those touches few.
+  static constexpr double kBridgedDeviations = 3;
 
   struct Past {
     Real scale = 0;  ///< the integral of a function's square, or the furthest that a variable has moved
@@ -133,11 +135,16 @@ class LookAhead {
   }
 
   /// A firing anywhere within a step makes an error of first order, which therefore gets the square of the angle.
+  /// Without bridges, the touches that a step misses make one of order 1/2, and the square of that again.
   [[nodiscard]] Real step_at_triggers(const Real& begin, const Real& usual) const {
     const double angle = splitting_.angle;
     const Real age = max(begin - batch_.plan.times.front(), 1e-4 * splitting_.first_gap);
     const Real until_drift_leads = max(motion_[plan_.motion.outputs() - 1], 1e-3 * min(usual, age));
-    return (0.25 * angle * angle) * min(angle * min(until_drift_leads, age), usual);
+    const double share = 0.25 * angle * angle;
+    const Real scale = min(angle * min(until_drift_leads, age), usual);
+    // A bridge takes its edge for straight, which a small target is only from close by.
+    const Real until_bent = max(1 / (motion_[plan_.motion.outputs() - 2] + 1e-300), 1e-10 * scale);
+    return (plan_.has_bridges ? share : share * share) * min(scale, until_bent);
   }
 
   [[nodiscard]] Real excess_of(int k, const Real& h, const Real& begin, const Real& horizon) const {

@@ -51,6 +51,7 @@ enum class Op : std::uint8_t {
   kLog1p,
   kAsinh,
   kStandIn,
+  kFiniteOrZero,
   kEnd
 };
 

@@ -4,27 +4,9 @@
 #include <vector>
 
 #include "cqtraj/model/builder.hpp"
-#include "cqtraj/model/hermitian.hpp"
-#include "cqtraj/model/model.hpp"
+#include "cqtraj/model/expectation_variables.hpp"
 
 namespace cqtraj::detail {
-
-/// That of a Hermitian matrix, as a variable after the declared ones. M and -M share one.
-inline Expr expectation_among(std::vector<Matrix>& known, int declared, const Matrix& hermitian) {
-  if (hermitian.nonZeros() == 0) return 0;
-  if (is_uniform(hermitian)) return hermitian.coeff(0, 0).real();
-  const Complex first = hermitian.valuePtr()[0];
-  const double sign = (first.real() != 0 ? first.real() : first.imag()) < 0 ? -1 : 1;
-  const Matrix matrix = scaled(sign, hermitian);
-  const Fingerprint key = fingerprint_of(matrix);
-  const auto place = std::find_if(known.begin(), known.end(),
-                                  [&](const Matrix& other) {
-                                    return other.nonZeros() == matrix.nonZeros() && fingerprint_of(other) == key;
-                                  }) -
-                     known.begin();
-  if (place == std::ssize(known)) known.push_back(matrix);
-  return sign * Expr::variable(declared + static_cast<int>(place));
-}
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED ComplexExpr expectation_of(const Operator& op, Description& description) {
@@ -58,9 +40,7 @@ inline std::vector<int> acting_expectations(const Model& model) {
   }
   for (const TriggerChannel& trigger : model.triggers) read.push_back(trigger.when);
   for (const Requirement& requirement : model.requirements) read.push_back(requirement.margin);
-  std::vector<int> found = variables_in(read);
-  std::erase_if(found, [&](int variable) { return variable < model.declared(); });
-  return found;
+  return expectations_in(read, model);
 }
 
 }  // namespace cqtraj::detail

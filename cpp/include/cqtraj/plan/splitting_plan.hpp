@@ -28,6 +28,8 @@ struct LookAheadPlan {
   Tape functions;           ///< gives the terms
   Tape of_monitors;         ///< gives those of the monitors alone
   Tape conditions;          ///< of the triggers
+  bool is_bent = false;     ///< whether the noise changes its own effect on some edge of those
+  bool has_bridges = true;  ///< whether Brownian bridges cover every edge of those that noise reaches
 
   /// The variables that those read, and those that move them, up to three removes.
   std::vector<int> upstream;
@@ -35,8 +37,8 @@ struct LookAheadPlan {
   std::vector<int> still;        ///< those at the fourth remove, whose motion is neglected
   Tape velocities;               ///< of `upstream`
   bool is_straight = false;      ///< whether those are constants
-  /// Gives the velocity and the rate of the variance for each of `upstream`, and then the time within which the noise
-  /// moves every edge of a trigger further than the drift does.
+  /// Gives the velocity and the rate of the variance for each of `upstream`, and then two things about the edges of the
+  /// triggers: the fastest rate of bending, and the time within which the noise moves each further than the drift does.
   Tape motion;
 };
 

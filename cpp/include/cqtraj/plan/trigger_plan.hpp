@@ -1,6 +1,7 @@
 // The triggers, compiled.
 #pragma once
 
+#include <cstdint>
 #include <vector>
 
 #include "cqtraj/plan/jump_plan.hpp"
@@ -10,7 +11,10 @@ namespace cqtraj::detail {
 struct TriggerPlan {
   /// A comparison in the condition, g > 0 or g < 0, that noise can carry z across.
   struct Edge {
-    /// Gives g, its rounding, the rate of its variance, and then how the noise moves each of `moved` along with g.
+    /// What the tape gives: g, its rounding, the rates of its variance and of its mean, and then how the noise moves
+    /// each of `moved` along with g.
+    enum Output : std::uint8_t { kDistance, kRounding, kVariance, kDrift, kFirstMove };
+
     Tape tape;
     std::vector<int> moved;
   };

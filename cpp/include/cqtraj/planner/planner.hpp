@@ -116,6 +116,8 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   const Model& model = plan.model;
   check_state(initial, model);
   check_times(plan.times);
+  const std::vector<ExpectationMotion> followed =
+      plan.model.acting.empty() ? std::vector<ExpectationMotion>() : ExpectationFollower(plan.model).follow();
   plan.method = method;
   read_method(method, plan);
   plan_requirements(plan);
@@ -136,7 +138,7 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   plan.monitors = plan_monitors(model, shortcuts);
   const OperatorSum generator = generator_of(structure.hamiltonian, model.decay);
   if (!plan.monitors.turns.empty())
-    plan.splitting = SplittingPlanner(plan, generator).plan(std::get<Splitting>(method), sampling);
+    plan.splitting = SplittingPlanner(plan, generator, followed).plan(std::get<Splitting>(method), sampling);
   plan_motion(structure, generator, plan);
   plan.layout = plan.field.layout;
   plan.layout.slots = plan.few_levels ? initial.quantum.occupied() : model.dim;

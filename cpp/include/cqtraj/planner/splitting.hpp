@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "cqtraj/expr/bounds.hpp"
+#include "cqtraj/planner/growth_rates.hpp"
 #include "cqtraj/planner/resolution.hpp"
 #include "cqtraj/planner/timeline.hpp"
 #include "cqtraj/planner/triggers.hpp"
@@ -16,8 +17,17 @@ namespace cqtraj::detail {
 class SplittingPlanner {
  public:
   /// `generator` is -i H_eff.
-  SplittingPlanner(const Plan& plan, const OperatorSum& generator)
-      : plan_(plan), model_(plan.model), generator_(generator), readers_(model_.size()), variance_(model_.size()) {
+  SplittingPlanner(const Plan& plan, const OperatorSum& generator, const std::vector<ExpectationMotion>& followed)
+      : plan_(plan),
+        model_(plan.model),
+        generator_(generator),
+        readers_(model_.size()),
+        velocity_(model_.velocity),
+        variance_(model_.size()) {
+    for (const ExpectationMotion& motion : followed) {
+      velocity_[motion.variable] = motion.velocity;
+      variance_[motion.variable] = {motion.variance};
+    }
     for (int i = 0; i < model_.size(); ++i) {
       for (const int read : variables_in({model_.velocity[i]})) readers_[read].push_back(i);
     }
@@ -70,6 +80,8 @@ class SplittingPlanner {
 
  private:
   static constexpr double kSquaredAnglePerTolerance = 16;
+  /// Times the length of the run. At the default tolerance it costs up to 8,000 steps.
+  static constexpr double kMostNoiseRate = 1000;
 
   static bool reads(const Expr& e, const std::vector<bool>& marked) {
     const std::vector<int> read = variables_in({e});
@@ -133,7 +145,10 @@ class SplittingPlanner {
     out.of_monitors = Tape({functions.begin(), functions.begin() + of_monitors}, model_.size());
     std::vector<Expr> conditions;
     conditions.reserve(model_.triggers.size());
-    for (const TriggerChannel& trigger : model_.triggers) conditions.push_back(trigger.when);
+    for (const TriggerChannel& trigger : model_.triggers) {
+      conditions.push_back(trigger.when);
+      out.has_bridges &= has_bridges(model_, trigger);
+    }
     out.conditions = Tape(conditions, model_.size());
     append(functions, conditions);
     append(moved, functions);
@@ -147,7 +162,7 @@ class SplittingPlanner {
     for (int remove = 0; remove <= 3; ++remove) {
       out.upstream = reached;
       velocities.clear();
-      for (const int variable : reached) velocities.push_back(model_.velocity[variable]);
+      for (const int variable : reached) velocities.push_back(velocity_[variable]);
       std::vector<Expr> read = velocities;
       for (const int variable : reached) read.push_back(Expr::variable(variable));
       reached = variables_in(read);
@@ -159,40 +174,35 @@ class SplittingPlanner {
     std::vector<Expr> motion;
     for (const int variable : out.upstream) {
       out.is_watched.push_back(std::binary_search(watched.begin(), watched.end(), variable));
-      append(motion, {model_.velocity[variable], sum(variance_[variable])});
+      append(motion, {velocity_[variable], sum(variance_[variable])});
     }
+    Expr bending;
     Expr until_drift_leads = kHuge;
     for (const TriggerChannel& trigger : model_.triggers) {
       for (const NoisyEdge& edge : noisy_edges(model_, trigger)) {
-        const Expr drift = derivatives_along({edge.g}, sparse(model_.velocity), 1)[0];
-        until_drift_leads = min(until_drift_leads, edge.variance / ((drift * drift) + 1e-200));
+        until_drift_leads = min(until_drift_leads, edge.variance / ((edge.drift * edge.drift) + 1e-200));
+        bending += edge.bending;
       }
     }
-    motion.push_back(until_drift_leads);
+    out.is_bent = !bending.is(0);
+    append(motion, {finite_or_zero(bending), finite_or_zero(until_drift_leads)});
     out.motion = Tape(motion, model_.size());
   }
 
-  /// An estimate of the largest eigenvalue of the flow's Jacobian J among the noisy variables, from its cycles of one
-  /// and two entries: the largest |J_ii| + sqrt(Σ |J_ij J_ji|). Unlike a norm, it does not depend on units.
+  /// The rate at which the flow, or the noise itself, changes what the noise has done.
   [[nodiscard]] Expr flow_rate() const {
-    std::vector<SparseVector> jacobian(model_.size());
-    for (int i = 0; i < model_.size(); ++i) {
-      if (is_noisy_[i]) jacobian[i] = gradient(model_.velocity[i]);
-    }
-    std::vector<Expr> rates;
-    for (int i = 0; i < model_.size(); ++i) {
-      std::vector<Expr> cycles;
-      for (const auto& [j, entry] : jacobian[i]) {
-        if (j != i) cycles.push_back(abs(entry * component(jacobian[j], i)));
+    SparseVector flow = sparse(model_.velocity);
+    std::erase_if(flow, [&](const auto& velocity) { return !is_noisy_[velocity.first]; });
+    SparseVector rates = growth_rates(flow);
+    for (const MonitorChannel& monitor : model_.monitors) {
+      for (const auto& [variable, root] : growth_rates(monitor.gain)) {
+        const Expr rate = root * root;
+        // Where a gain vanishes as a root does, the rate has a pole, which the steps would never reach.
+        const bool is_bounded = global_bounds(rate).magnitude() < 1e100;
+        add_to(rates, variable, is_bounded ? rate : min(rate, kMostNoiseRate / plan_.span()));
       }
-      const Expr rate = abs(component(jacobian[i], i)) + sqrt(sum(cycles));
-      // Where a derivative does not exist, the look-ahead has a feature to resolve.
-      rates.push_back(where(rate.is_constant() ? Expr(1) : rate < kHuge, rate, 0));
     }
-    for (std::size_t size = rates.size(); size > 1; size = (size + 1) / 2) {
-      for (std::size_t k = 0; k < size / 2; ++k) rates[k] = max(rates[k], rates[size - 1 - k]);
-    }
-    return rates.empty() ? 0 : rates[0];
+    return largest_of(values_of(rates));
   }
 
   /// Returns whether the ket has to be followed.
@@ -217,6 +227,7 @@ class SplittingPlanner {
   const Model& model_;
   const OperatorSum& generator_;
   std::vector<std::vector<int>> readers_;    ///< of each variable, among the velocities
+  std::vector<Expr> velocity_;               ///< with those of the expectations that are followed
   std::vector<std::vector<Expr>> variance_;  ///< the squared gains of each variable
   std::vector<bool> is_noisy_;
   std::vector<const Matrix*> probes_;  ///< through which noise acts on the ket

@@ -1,4 +1,4 @@
-// The entries of the operations that branch. None of them hides a NaN in what it tests.
+// The entries of the operations that branch. None that a user can write hides a NaN in what it tests.
 #pragma once
 
 #include "cqtraj/expr/operations/entry.hpp"
@@ -218,6 +218,23 @@ struct Operation<Op::kWhere> {
     return where(real_argument(test), yes, no);
   }
 };
+
+/// For the engine's own estimates, which may be undefined over a whole region where the model is not.
+template <>
+struct Operation<Op::kFiniteOrZero> : Unbranched<1> {
+  static constexpr std::string_view kName = "";
+  template <class T>
+  static T value(const T& x) {
+    return select(abs(x) < kInfinity, x, T(0.0));
+  }
+  static Expr change(const Expr& /*e*/, const Changes& d) { return d[0]; }
+  template <class T>
+  static Enclosure<T> enclose(const Enclosure<T>& x) {
+    return Enclosure<T>::within(hull(x.range, Interval<T>(0.0)));
+  }
+};
+
+inline Expr finite_or_zero(const Expr& x) { return Expr::make(Op::kFiniteOrZero, {x}); }
 
 }  // namespace detail
 }  // namespace cqtraj
