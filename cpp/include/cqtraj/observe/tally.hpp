@@ -1,6 +1,7 @@
 // A large array of sums, of which one block of trajectories may touch only a little.
 #pragma once
 
+#include <Eigen/Core>
 #include <algorithm>
 #include <cstddef>
 #include <cstdint>
@@ -30,11 +31,12 @@ class Tally {
     for (int k = 0; k < count; ++k) {
       const std::uint64_t first = 2 * indices[k];
       const double value = values[k];
-      sums[first] += value;
-      sums[first + 1] += value * value;
+      Eigen::Map<Eigen::Array2d>(sums + first) += Eigen::Array2d(value, value * value);
       touched[first / kPage] = 1;
     }
   }
+
+  void prefetch(std::size_t index) const { __builtin_prefetch(sums_.data() + index, 1); }
 
   Increments take() {
     Increments out{.is_paged = true};

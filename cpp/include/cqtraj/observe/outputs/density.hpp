@@ -83,6 +83,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     const auto outside = static_cast<double>(output_.binning.bins);
     Real base = 0;
     for (const Coordinate& one : still_) base = one.added(base, polynomials[one.constant], outside);
+    const Real origin = min(base, outside) * static_cast<double>(station_.plan.times.size());
     Pack ascending;
     for (int i = 0; i < kWidth; ++i) ascending[i] = i;
     int queued = 0;
@@ -93,8 +94,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
         const std::uint32_t first = next[lane];
         const Pack delay = polynomials.delays(batch, lane, first);
         pack::store(&weights_[queued], polynomials.value(0, weight_degree_, lane, delay).packs[0]);
-        pack::store(&bins_[queued], pack::broadcast(base[lane]));
-        pack::store(&times_[queued], ascending + static_cast<double>(first));
+        pack::store(&still_cells_[queued], ascending + (origin[lane] + static_cast<double>(first)));
         for (Coordinate& one : moving_) {
           pack::store(&one.values[queued], polynomials.value(one.constant, one.degree, lane, delay).packs[0]);
         }
@@ -162,13 +162,19 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     const auto outside = static_cast<double>(output_.binning.bins);
     const auto times = static_cast<double>(station_.plan.times.size());
     for (int first = 0; first < count; first += Real::kCount) {
-      Real bin = load(bins_, first);
+      Real bin = 0;
       for (const Coordinate& one : moving_) bin = one.added(bin, load(one.values, first), outside);
-      const Real cell = fma(min(bin, outside), times, load(times_, first));
+      const Real still = load(still_cells_, first);
+      Real cell = fma(bin, times, still);
+      if (const Mask is_outside = cell >= outside * times; is_outside != 0) {
+        cell.set(is_outside, fma(outside - floor((still + 0.5) * (1 / times)), times, still));
+      }
       CQTRAJ_EACH_PACK(i) {
         const Bits whole = pack::to_integer(cell.packs[i]);
         std::memcpy(&cells_[first + (i * kWidth)], &whole, sizeof whole);
       }
+      // The sums outgrow the cache, and each pack of times starts in another place.
+      CQTRAJ_EACH_PACK(i) tally_.prefetch(2 * cells_[first + (i * kWidth)]);
       unsound_ |=
           ~(abs(load(weights_, first)) < kLargestValue) & (Real::kAll >> std::max(0, first + Real::kCount - count));
     }
@@ -185,8 +191,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   bool is_piecewise_ = false;
   Mask unsound_ = 0;  ///< if not 0, samples have to find the trajectory at fault
   Queue weights_{};
-  Queue times_{};
-  Queue bins_{};  ///< along the still axes
+  Queue still_cells_{};  ///< from the time and the still axes
   std::array<std::uint64_t, kQueue> cells_{};
 };
 
