@@ -94,6 +94,21 @@ def test_geometric_brownian_motion_over_many_of_its_own_times():
     assert_means(result, {"log": [0, -30]})
 
 
+def levy_area(ntraj, method=None):
+    channels = [cq.Noise({"x": 1, "a": "-y/2"}), cq.Noise({"y": 1, "a": "x/2"})]
+    model, start = cq.Model(variables=["x", "y", "a"], channels=channels), cq.State([1], dict.fromkeys("xya", 0))
+    return cq.simulate(model, start, [0, 1], ntraj=ntraj, observables={"wave": "cos(4*a)"}, method=method, seed=1)
+
+
+def test_levys_law_for_the_area_of_two_noises():
+    assert_means(levy_area(1_000_000), {"wave": [1, 1 / np.cosh(2)]})
+
+
+def test_gains_that_rise_from_zero_take_few_steps_at_a_tight_tolerance():
+    method = cq.Splitting(rtol=1e-5, between=cq.Adaptive(max_steps=2000))
+    assert_means(levy_area(500, method), {"wave": [1, 1 / np.cosh(2)]})
+
+
 def test_wright_fisher_diffusion_whose_gain_vanishes_as_a_root():
     model = cq.Model(variables=["x"], channels=[cq.Noise({"x": "sqrt(max(x*(1 - x), 0))"})])
     mixed = {"mixed": "x*(1 - x)"}

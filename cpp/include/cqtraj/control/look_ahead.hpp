@@ -172,11 +172,12 @@ class LookAhead {
     if (!splitting_.is_adaptive) return unresolved;
     const Real age = begin - batch_.plan.times.front();
     const Real typical = max(sqrt(past_[k].scale / age), size) + 1e-300;
-    const Real relative =
-        max(of_monitors_[k].range.width() * (0.5 / angle), f.range.width() * (0.5 / (kDeviations * std::sqrt(angle)))) /
-        typical;
+    const Real by_flow = of_monitors_[k].range.width() * (0.5 / angle) / typical;
+    // A gain that noise raises from zero changes by its own size in any step, so this asks for three halvings at most.
+    const Real by_noise =
+        min(f.range.width() * (0.5 / (kDeviations * std::sqrt(angle))) / typical, 8 * h / (angle * horizon));
     const Real floor = term.kind == LookAheadPlan::kGain ? h / (small * small * horizon) : Real(kHuge);
-    return max(unresolved, min(min(relative, f.range.width() * per_change), floor));
+    return max(unresolved, min(min(max(by_flow, by_noise), f.range.width() * per_change), floor));
   }
 
   Batch<P>& batch_;

@@ -139,7 +139,7 @@ class SplittingSteps {
     const Real spread = min(max(sqrt(collapse_), kLeastSpread), 1);
     const Real ket_rate = select(rates.bound > 0, rates.ket * inverse_sqrt(spread), 0);
     // The spread of a variable grows as a power of the time, which takes steps in proportion to that.
-    const Real usual = plan_.angle / max(max(rates.flow, ket_rate), 1 / horizon);
+    const Real usual = plan_.angle / max(max(rates.flow, ket_rate), plan_.power_of_age / horizon);
     if (!plan_.jumps_matter) return usual;
     // The threshold of the next jump is known, and has nothing to do with the noise. So steps close in on the jump,
     // until they suit any state that may follow it.

@@ -51,6 +51,7 @@ struct SplittingPlan {
 
   std::vector<Interval> intervals;  ///< in order, and then one of length 0 at the end; empty without monitors
   double first_gap = 0;             ///< between the first two output times
+  double power_of_age = 1;          ///< that power of the time since the start which the steps resolve
   bool is_adaptive = false;
   double angle = 0;  ///< a step times the rate at which the state changes
 

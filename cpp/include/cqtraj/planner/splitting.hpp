@@ -57,6 +57,9 @@ class SplittingPlanner {
     out.angle = std::sqrt(kSquaredAnglePerTolerance * method.rtol.value_or(Splitting::kDefaultTolerance));
     std::vector<Expr> watched = plan_look_ahead(out.look_ahead);
     if (!out.is_adaptive) return out;
+    // Shorter steps then see other Lévy areas, whose scatter hides a bias from the accuracy check. So leave less of
+    // one.
+    if (noises_change_each_other()) out.power_of_age = 4;
     std::vector<Expr> rates = {flow_rate()};
     const bool has_ket_rates = plan_probes(out);
     if (has_ket_rates) append(rates, generator_.varying_coefficients());
@@ -98,6 +101,15 @@ class SplittingPlanner {
       reached[variable] = true;
     }
     return reached;
+  }
+
+  [[nodiscard]] bool noises_change_each_other() const {
+    for (const MonitorChannel& monitor : model_.monitors) {
+      for (const int read : variables_in(values_of(monitor.gain))) {
+        if (variance_[read].size() > monitor.gain.count(read)) return true;
+      }
+    }
+    return false;
   }
 
   /// Two matrices that are not both diagonal are taken not to, which at worst costs steps.
