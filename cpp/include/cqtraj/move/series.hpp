@@ -38,8 +38,8 @@ class SeriesPropagator final : public Propagator<P> {
     const Real total = -log(survival);
     if (const Mask ending = step.accepted & (total >= budget) & (total > 0)) {
       const Real length = step.length - origin_;
-      const Crossing<P> crossing = find_crossing(ending, length, budget, length * budget / total, this->tolerance(),
-                                                 [this](const Real& s) { return hazard_at(s); });
+      const Crossing<P> crossing = find_crossing(ending, length, budget, guess_jump(length, total, budget),
+                                                 this->tolerance(), [this](const Real& s) { return hazard_at(s); });
       step.jumps = ending;
       step.length.set(ending, min(step.length, origin_ + crossing.time));
       evaluate_end(step.length);
@@ -70,6 +70,14 @@ class SeriesPropagator final : public Propagator<P> {
   };
 
   Amplitude* term(int power) { return terms_.data() + (static_cast<std::size_t>(power) * stride_); }
+
+  /// Where the parabola with the hazard's first rate, and its `total` over the length, reaches the budget.
+  CQTRAJ_KERNEL Real guess_jump(const Real& length, const Real& total, const Real& budget) {
+    Real overlap = 0;
+    for (int level = 0; level < levels_; ++level) overlap += dot(term(0)[level], term(1)[level]);
+    const Real linear = min(max(-2 * norm_ * length * overlap, 0), 2 * total);
+    return 2 * length * budget / (linear + sqrt(fma(4 * budget, total - linear, linear * linear)));
+  }
 
   /// Applies the longest stored propagators that reach neither `limit` nor the jump. Returns the hazard that they used.
   Real take_stored(Mask lanes, const Real& limit, const Real& budget) {
@@ -113,10 +121,11 @@ class SeriesPropagator final : public Propagator<P> {
     }
     Real reach = select(closed, fma(2, window.limit, unit), series_.safe_reach * unit);
     if (const Mask wants_more = window.lanes & (origin_ + reach < window.limit)) {
-      // The evolution never increases a norm, so the last term bounds all that is left out.
-      const Real last = squared_norm(term(order_), levels_) + 1e-280;
-      reach.set(wants_more,
-                unit * exp((-0.5 / series_.order) * log(last * (1 / (series_.tolerance * series_.tolerance)))));
+      // The evolution never increases a norm, so the first term that is left out bounds them all. It is at most
+      // x / (order + 1) times the last one, which is also a bound.
+      const Real room = log(series_.tolerance * series_.tolerance / (squared_norm(term(order_), levels_) + 1e-280));
+      const double next = series_.order + 1;
+      reach.set(wants_more, unit * exp(max((0.5 / series_.order) * room, fma(0.5, room, std::log(next)) * (1 / next))));
     }
     return reach;
   }

@@ -8,6 +8,7 @@
 
 #include "cqtraj/linalg/dense.hpp"
 #include "cqtraj/plan/plan.hpp"
+#include "cqtraj/planner/workload.hpp"
 
 namespace cqtraj::detail {
 
@@ -45,50 +46,6 @@ inline std::shared_ptr<const Modes> modes_of(const Matrix& generator, std::vecto
   recent.resize(std::min(recent.size(), kKept));
   return made;
 }
-
-/// What one pack of trajectories is expected to do. Every cost is in cycles, as measured with AVX-512.
-struct Workload {
-  /// A set-up counts as shared by a thousand trajectories. The choice may not depend on their true number.
-  static constexpr double kPacks = 125;
-  /// A larger one would take over a minute to diagonalise.
-  static constexpr std::size_t kLargestBlock = 1024;
-
-  double levels;
-  double outputs;
-  double jumps;
-  double stops;    ///< for monitors
-  double radians;  ///< that the fastest level turns through
-
-  Workload(const Plan& plan, const Matrix& generator)
-      : levels(static_cast<double>(generator.rows())),
-        outputs(static_cast<double>(plan.times.size())),
-        stops(plan.monitors.turns.empty() ? 0 : std::max(200.0, static_cast<double>(plan.splitting.intervals.size()))),
-        radians(largest_rate(generator) * plan.span()) {
-    // The median, since a few levels that decay at once are hardly ever occupied.
-    std::vector<double> rates = real_diagonal(generator);
-    std::sort(rates.begin(), rates.end(), std::greater());
-    jumps = -rates[(rates.size() - 1) / 2] * plan.span();
-  }
-
-  [[nodiscard]] double by_series(double product) const {
-    const double sum = 60 * levels;
-    // Between monitor steps it needs about a quarter of its terms.
-    const double steps = (radians / 4) + jumps + (stops / 4) + 1;
-    return (steps * ((SeriesPlan::kHighestOrder * product) + sum)) + (((4 * jumps) + outputs) * sum);
-  }
-
-  [[nodiscard]] double by_modes(const std::vector<std::vector<int>>& sets) const {
-    double product = 0;
-    double set_up = 0;
-    for (const std::vector<int>& set : sets) {
-      const auto size = static_cast<double>(set.size());
-      product += 2.5 * size * (size + 6);
-      set_up += 100 * size * size * size;
-    }
-    const double evaluation = product + (50 * levels);
-    return ((6 * (jumps + 1)) + (3 * stops) + outputs) * evaluation + (set_up / kPacks);
-  }
-};
 
 /// Null if the series would be quicker, or if rounding would show.
 inline std::shared_ptr<const Modes> plan_modes(const OperatorSum& generator, Plan& plan) {

@@ -68,6 +68,12 @@ inline void plan_constant_generator(const OperatorSum& generator, Plan& plan) {
   // Stored propagators pass over the times between, at which a trigger might fire.
   const bool can_skip = plan.polynomial && plan.triggers.empty();
   plan.series = plan_series(generator, plan.model.size(), plan.accuracy.rtol, longest_step, can_skip ? widest_gap : 0);
+  // Steps that are short anyway have their order already.
+  if (SeriesPlan& series = plan.series; series.order == SeriesPlan::kHighestOrder && series.stored.empty() &&
+                                        generator.varying_coefficients().empty() && plan.monitors.turns.empty()) {
+    series.order = Workload(plan, generator.parts().front().matrix).cheapest_order(series);
+    series.safe_reach = reach_of(series, series.order);
+  }
   if (!can_skip || plan.monitors.turns.empty()) return;
   // From the middle of one step to that of the next, which may be as long, or twice or half as long.
   constexpr int kHalvings = 10;
