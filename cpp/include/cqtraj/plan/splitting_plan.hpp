@@ -38,7 +38,7 @@ struct LookAheadPlan {
   Tape velocities;               ///< of `upstream`
   bool is_straight = false;      ///< whether those are constants
   /// Gives the velocity and the rate of the variance for each of `upstream`, and then two things about the edges of the
-  /// triggers: the fastest rate of bending, and the time within which the noise moves each further than the drift does.
+  /// triggers: their summed rate of bending, and the time within which the noise moves each further than the drift.
   Tape motion;
 };
 

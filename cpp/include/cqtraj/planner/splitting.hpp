@@ -57,8 +57,7 @@ class SplittingPlanner {
     out.angle = std::sqrt(kSquaredAnglePerTolerance * method.rtol.value_or(Splitting::kDefaultTolerance));
     std::vector<Expr> watched = plan_look_ahead(out.look_ahead);
     if (!out.is_adaptive) return out;
-    // Shorter steps then see other Lévy areas, whose scatter hides a bias from the accuracy check. So leave less of
-    // one.
+    // Shorter steps then see other Lévy areas, whose scatter hides a bias from the check, so less must be left.
     if (noises_change_each_other()) out.power_of_age = 4;
     std::vector<Expr> rates = {flow_rate()};
     const bool has_ket_rates = plan_probes(out);

@@ -34,20 +34,22 @@ struct Workload {
     jumps = -rates[(rates.size() - 1) / 2] * plan.span();
   }
 
+  /// `product` is the cost of applying the generator once.
+  [[nodiscard]] double by_series(double product, int order, double steps) const {
+    const double sum = 3.75 * levels;
+    return order * ((steps * (product + sum)) + (((4 * jumps) + outputs) * sum));
+  }
+
   [[nodiscard]] double by_series(double product) const {
-    const double sum = 60 * levels;
     // Between monitor steps it needs about a quarter of its terms.
-    const double steps = (radians / 4) + jumps + (stops / 4) + 1;
-    return (steps * ((SeriesPlan::kHighestOrder * product) + sum)) + (((4 * jumps) + outputs) * sum);
+    return by_series(product, SeriesPlan::kHighestOrder, (radians / 4) + jumps + (stops / 4) + 1);
   }
 
   /// A higher order takes fewer products in all, but makes each jump and each output dearer.
   [[nodiscard]] int cheapest_order(const SeriesPlan& series) const {
-    const double sum = 3.75 * levels;
     const auto cost = [&](int order) {
       // The ket seldom fills the fastest levels, so steps are about twice as long as is safe for any.
-      const double steps = (radians / (2 * reach_of(series, order))) + jumps + 1;
-      return order * ((steps * (series.generator.cost() + sum)) + (((4 * jumps) + outputs) * sum));
+      return by_series(series.generator.cost(), order, (radians / (2 * reach_of(series, order))) + jumps + 1);
     };
     return std::min({12, 14, SeriesPlan::kHighestOrder}, [&](int a, int b) { return cost(a) < cost(b); });
   }
