@@ -139,9 +139,9 @@ def test_a_file_of_format_version_2_opens_and_extends():
     assert (stored.model, stored.initial, stored.method) == (more.model, more.initial, more.method)
     assert statistics_of(stored).keys() == statistics_of(more).keys()
     assert (stored.sampling, stored.bias.keys()) == ("sobol", more.bias.keys())
-    loaded = stored._variables()
+    assert np.isfinite(stored.bias["p"]).all()
     with h5py.File(path) as file:
-        for name, variable in loaded.items():
+        for name, variable in stored._variables().items():
             np.testing.assert_allclose(np.ravel(variable.values).view(float), np.ravel(file[name]), rtol=1e-12)
     merged = cq.merge([stored, more])
     assert merged.ranges == ((5, 0, 640),)
