@@ -160,6 +160,14 @@ def test_the_state_stays_normalised_and_positive_at_any_step(operator):
     assert np.linalg.eigvalsh(result.rho).min() > -1e-14
 
 
+@pytest.mark.parametrize("operator", [SX, SY, 0.6 * SX + 0.8 * SZ], ids=["x", "y", "oblique"])
+def test_a_monitor_conserves_its_own_operator_long_after_the_collapse(operator):
+    ket = np.array([2, 1 + 1j]) / 6**0.5
+    model, times = cq.Model(channels=[cq.Monitor(operator)]), np.linspace(0, 100, 3)
+    result = cq.simulate(model, cq.State(ket), times, ntraj=2000, observables={"c": operator}, seed=1)
+    assert_means(result, {"c": np.vdot(ket, operator @ ket).real})
+
+
 @pytest.mark.parametrize(
     "shape", ["(abs(t - 7.3) < 0.001)*sqrt(500)", "exp(-((t - 7.3)/0.02)**2/2)/sqrt(0.02*sqrt(pi))"]
 )

@@ -66,8 +66,9 @@ class Monitors {
  private:
   /// The most |c|² dt in one part of a step. A fixed step relies on this for its accuracy.
   static constexpr double kAccurateStrength = 0.25;
-  /// An adaptive one only for stability: beyond about 3, rounding in the empty levels would grow.
-  static constexpr double kStableStrength = 2;
+  /// An adaptive one only for stability: rounding in the empty levels would grow where |c - <c>|² dt is beyond about 3,
+  /// and in a collapsed ket that is up to four times |c|² dt.
+  static constexpr double kStableStrength = 0.5;
   static constexpr double kMostStrength = 1e6;
 
   [[nodiscard]] bool any(bool NoisePlan::* property) const {
