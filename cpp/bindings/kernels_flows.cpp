@@ -1,5 +1,5 @@
 // The vector code that solves the equations between jumps.
-#include "cqtraj/move/flows.hpp"
+#include "cqtraj/propagators/flows.hpp"
 
 namespace cqtraj::detail {
 

@@ -1,5 +1,5 @@
 // The vector code that moves kets between jumps.
-#include "cqtraj/move/propagators.hpp"
+#include "cqtraj/propagators/propagators.hpp"
 
 namespace cqtraj::detail {
 

@@ -1,5 +1,5 @@
 // The vector code of monitors and noise.
-#include "cqtraj/drive/strang.hpp"
+#include "cqtraj/integrators/strang.hpp"
 
 namespace cqtraj::detail {
 

@@ -1,5 +1,5 @@
 // The vector code of triggers.
-#include "cqtraj/drive/triggers.hpp"
+#include "cqtraj/integrators/triggers.hpp"
 
 namespace cqtraj::detail {
 

@@ -1,19 +1,19 @@
 // The whole library. What is in namespace cqtraj is public; cqtraj::detail is not.
 #pragma once
 
-#include "cqtraj/drive/steppers.hpp"      // IWYU pragma: keep
-#include "cqtraj/drive/strang.hpp"        // IWYU pragma: keep
-#include "cqtraj/drive/triggers.hpp"      // IWYU pragma: keep
-#include "cqtraj/expr/limits.hpp"         // IWYU pragma: keep
-#include "cqtraj/linalg/definitions.hpp"  // IWYU pragma: keep
-#include "cqtraj/model/assembly.hpp"      // IWYU pragma: keep
-#include "cqtraj/model/builder.hpp"       // IWYU pragma: export
-#include "cqtraj/move/flows.hpp"          // IWYU pragma: keep
-#include "cqtraj/move/propagators.hpp"    // IWYU pragma: keep
-#include "cqtraj/observe/merging.hpp"     // IWYU pragma: keep
-#include "cqtraj/observe/recorder.hpp"    // IWYU pragma: keep
-#include "cqtraj/planner/explain.hpp"     // IWYU pragma: keep
-#include "cqtraj/planner/planner.hpp"     // IWYU pragma: keep
-#include "cqtraj/planner/readout.hpp"     // IWYU pragma: keep
-#include "cqtraj/run/simulation.hpp"      // IWYU pragma: export
-#include "cqtraj/run/worker.hpp"          // IWYU pragma: export
+#include "cqtraj/expr/limits.hpp"              // IWYU pragma: keep
+#include "cqtraj/integrators/steppers.hpp"     // IWYU pragma: keep
+#include "cqtraj/integrators/strang.hpp"       // IWYU pragma: keep
+#include "cqtraj/integrators/triggers.hpp"     // IWYU pragma: keep
+#include "cqtraj/linalg/definitions.hpp"       // IWYU pragma: keep
+#include "cqtraj/model/assembly.hpp"           // IWYU pragma: keep
+#include "cqtraj/model/builder.hpp"            // IWYU pragma: export
+#include "cqtraj/observe/merging.hpp"          // IWYU pragma: keep
+#include "cqtraj/observe/recorder.hpp"         // IWYU pragma: keep
+#include "cqtraj/planner/explain.hpp"          // IWYU pragma: keep
+#include "cqtraj/planner/planner.hpp"          // IWYU pragma: keep
+#include "cqtraj/planner/readout.hpp"          // IWYU pragma: keep
+#include "cqtraj/propagators/flows.hpp"        // IWYU pragma: keep
+#include "cqtraj/propagators/propagators.hpp"  // IWYU pragma: keep
+#include "cqtraj/run/simulation.hpp"           // IWYU pragma: export
+#include "cqtraj/run/worker.hpp"               // IWYU pragma: export

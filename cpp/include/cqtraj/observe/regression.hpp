@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "cqtraj/batch/kets.hpp"
-#include "cqtraj/drive/stepper.hpp"
+#include "cqtraj/integrators/stepper.hpp"
 #include "cqtraj/observe/time_series.hpp"
 
 namespace cqtraj::detail {

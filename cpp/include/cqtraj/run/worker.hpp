@@ -6,7 +6,7 @@
 #include <optional>
 #include <utility>
 
-#include "cqtraj/drive/stepper.hpp"
+#include "cqtraj/integrators/stepper.hpp"
 #include "cqtraj/observe/block_listener.hpp"
 #include "cqtraj/run/kernels.hpp"
 

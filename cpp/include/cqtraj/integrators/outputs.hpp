@@ -1,0 +1,187 @@
+// Reads the output times off each step, in lanes of their own.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <bit>
+#include <cstdint>
+#include <vector>
+
+#include "cqtraj/batch/listener.hpp"
+#include "cqtraj/lanes/grid.hpp"
+#include "cqtraj/propagators/sampler.hpp"
+
+namespace cqtraj::detail {
+
+/// Where a step spans many outputs, each pack of a sample holds consecutive times of one trajectory, which can be
+/// added up as vectors. Where it spans few, the packs are filled with the outputs of several.
+/// Every number comes out the same either way.
+template <int P>
+class Outputs {
+ public:
+  using Real = Lanes<P>;
+
+  Outputs(Batch<P>& batch, Listener<P>& listener)
+      : batch_(batch),
+        listener_(listener),
+        grid_(batch.plan.times),
+        times_(batch.plan.times),
+        sample_(batch.plan, listener.detail()) {
+    times_.resize(times_.size() + kWidth, kInfinity);
+  }
+
+  void restart(Mask lanes) {
+    for (const int lane : LanesOf(lanes)) next_[lane] = 0;
+    next_time_.set(lanes, times_.front());
+  }
+
+  [[nodiscard]] const Real& next_time() const { return next_time_; }
+
+  /// Reports every output that is due by `end`, in the lanes whose step from the batch's time reaches it.
+  void emit(Mask lanes, const Real& end, Sampler<P>& sampler) {
+    lanes &= next_time_ <= end;
+    if (lanes == 0) return;
+    sampler_ = &sampler;
+    const IndexLanes<P> stops = IndexLanes<P>::of(grid_.count_up_to(end));
+    const Mask due = listener_.on_steps(batch_, lanes, {next_, stops});
+    if (due != lanes) {
+      for (const int lane : LanesOf(lanes & ~due)) move_on(lane, stops[lane]);
+      if (due == 0) return;
+    }
+    if (emit_together(due, end)) return;
+    sample_.layout = surplus_ > 0 ? Layout::kRuns : Layout::kAny;
+    const std::int64_t outputs = surplus_ > 0 ? emit_runs(due, stops) : emit_packed(due, end);
+    // Runs leave lanes empty, which costs more as the kets grow.
+    const std::int64_t break_even = std::popcount(due) * (P == kWide ? (kWidth + 2) / 3 : 4 * kWidth);
+    surplus_ = (surplus_ / 2) + outputs - break_even;
+  }
+
+ private:
+  static constexpr int kCount = Real::kCount;
+  static constexpr int kCapacity = 8 * P;  ///< packs in the queue
+
+  struct Request {
+    int source;  ///< a lane of the batch, in the pack that all of this request's lanes are read from
+    Mask valid;
+  };
+
+  /// Lanes that keep in step, as they do under monitors without jumps, share one output and stay where they are.
+  bool emit_together(Mask due, const Real& end) {
+    const std::uint32_t next = next_[first_lane(due)];
+    if (due != Real::kAll || (next_time_ == times_[next]) != due || (end >= times_[next + 1]) != 0) return false;
+    CQTRAJ_EACH_PACK(i) {
+      requests_[i] = {i * kWidth, kWholePack};
+      pack::store(&time_[i * kWidth], next_time_.packs[i]);
+      pack::store(&output_[i * kWidth], Indices{} + next);
+      pack::store(&source_[i * kWidth], pack::ascending() + static_cast<std::uint32_t>(i * kWidth));
+    }
+    sample_.layout = Layout::kOneTime;
+    flush(P);
+    next_.fill(next + 1);
+    next_time_ = times_[next + 1];
+    return true;
+  }
+
+  /// Each pack covers the outputs from a multiple of kWidth.
+  std::int64_t emit_runs(Mask due, const IndexLanes<P>& stops) {
+    std::int64_t outputs = 0;
+    int queued = 0;
+    for (const int lane : LanesOf(due)) {
+      const std::uint32_t stop = stops[lane];
+      std::uint32_t first = next_[lane] & ~(kWidth - 1);
+      for (Mask valid = kWholePack << (next_[lane] - first); first < stop; first += kWidth, valid = kWholePack) {
+        requests_[queued] = {lane, valid & (kWholePack >> (std::max(first + kWidth, stop) - stop))};
+        write(queued * kWidth, pack::load(&times_[first]), first, lane);
+        if (++queued == kCapacity) queued = flush(queued);
+      }
+      outputs += move_on(lane, stop);
+    }
+    flush(queued);
+    return outputs;
+  }
+
+  /// Writes a whole pack of requests at a time, and keeps those that are due.
+  std::int64_t emit_packed(Mask due, const Real& end) {
+    std::int64_t outputs = 0;
+    int queued = 0;
+    for (int source = 0; source < kCount; source += kWidth) {
+      int filled = queued * kWidth;
+      const auto close = [&] {
+        for (; queued * kWidth < filled; ++queued) {
+          requests_[queued] = {source, kWholePack >> std::max(0, ((queued + 1) * kWidth) - filled)};
+        }
+        if (queued > kCapacity - 2) queued = flush(queued);
+        filled = queued * kWidth;
+      };
+      for (const int lane : LanesOf(due & (kWholePack << source))) {
+        std::uint32_t next = next_[lane];
+        for (int count = kWidth; count == kWidth;) {
+          const Pack times = pack::load(&times_[next]);
+          count = std::popcount(pack::less_equal(times, pack::broadcast(end[lane])));
+          write(filled, times, next, lane);
+          next += count;
+          filled += count;
+          if (filled > (kCapacity - 1) * kWidth) close();
+        }
+        outputs += move_on(lane, next);
+      }
+      close();
+    }
+    flush(queued);
+    return outputs;
+  }
+
+  CQTRAJ_INLINE void write(int place, Pack times, std::uint32_t first, int lane) {
+    pack::store(&time_[place], times);
+    pack::store(&output_[place], pack::ascending() + first);
+    pack::store(&source_[place], Indices{} + static_cast<std::uint32_t>(lane));
+  }
+
+  std::uint32_t move_on(int lane, std::uint32_t next) {
+    const std::uint32_t reported = next - next_[lane];
+    next_[lane] = next;
+    next_time_[lane] = times_[next];
+    return reported;
+  }
+
+  /// Samples and reports the queue, and returns its new length.
+  [[gnu::noinline]] int flush(int queued) {
+    batch_.poll();
+    for (int first = 0; first < queued; first += P) {
+      Picks<P> picks;
+      Real offset;
+      sample_.valid = 0;
+      CQTRAJ_EACH_PACK(i) {
+        const Request request = first + i < queued ? requests_[first + i] : Request{0, 0};
+        picks.set(i, request.source / kWidth, &source_[(first + i) * kWidth]);
+        // Lanes that are not valid read the start of a step, where all is finite and quick.
+        const Pack start = picks.read(i, batch_.time);
+        sample_.time.packs[i] = pack::select(request.valid, pack::load(&time_[(first + i) * kWidth]), start);
+        offset.packs[i] = sample_.time.packs[i] - start;
+        sample_.valid |= request.valid << (i * kWidth);
+      }
+      sample_.output = &output_[first * kWidth];
+      sample_.source = &source_[first * kWidth];
+      sampler_->sample(picks, offset, sample_);
+      listener_.on_output(batch_, sample_);
+    }
+    return 0;
+  }
+
+  Batch<P>& batch_;
+  Sampler<P>* sampler_ = nullptr;
+  Listener<P>& listener_;
+  Grid grid_;
+  std::vector<double> times_;  ///< padded, so that a pack can be read from any index
+  Sample<P> sample_;
+  Real next_time_ = kInfinity;
+  IndexLanes<P> next_{};
+  std::int64_t surplus_ = 0;  ///< recent outputs, beyond the number at which runs pay
+  // The queue.
+  alignas(Pack) std::array<double, kCapacity * kWidth> time_{};
+  alignas(Pack) std::array<std::uint32_t, kCapacity * kWidth> output_{};
+  alignas(Pack) std::array<std::uint32_t, kCapacity * kWidth> source_{};
+  std::array<Request, kCapacity> requests_{};
+};
+
+}  // namespace cqtraj::detail

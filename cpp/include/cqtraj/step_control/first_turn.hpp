@@ -1,0 +1,107 @@
+// Finds where a condition first turns true along a step, from bounds on it: a bisection, sped up by the interval Newton
+// method.
+#pragma once
+
+#include <vector>
+
+#include "cqtraj/batch/batch.hpp"
+#include "cqtraj/batch/segment.hpp"
+#include "cqtraj/plan/trigger_plan.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class FirstTurn {
+ public:
+  using Real = Lanes<P>;
+  using Bounds = Enclosure<Real>;
+  using Range = Interval<Real>;
+
+  /// Each is an offset into the step, and infinite if it does not come.
+  struct Found {
+    Real cleared = kInfinity;  ///< where the condition was first false
+    Real turned = kInfinity;   ///< where it was first true after that
+  };
+
+  FirstTurn(Batch<P>& batch, const TriggerPlan& plan)
+      : batch_(batch),
+        plan_(plan),
+        bounds_(plan.condition),
+        value_(plan.condition),
+        ranges_(batch.plan.model.size(), Bounds(0.0)),
+        point_(ranges_.size(), Real(0)) {}
+
+  /// `is_clear` has the lanes in which it was false when it was last seen.
+  Found along(Mask lanes, Mask is_clear, const Real& length, const Segment<P>& segment) {
+    Found found;
+    const Real finest = (2 * kEpsilon) * max(abs(batch_.time) + length, 1e-3 * batch_.plan.span());
+    Real from = 0;
+    Real width = length;
+    Real following = 0;  // the width to try once this one has passed
+    for (int round = 0; lanes != 0; ++round) {
+      if (round == kMostRounds) fail(first_lane(lanes));
+      const Real to = min(from + width, length);
+      const Bounds& condition = over(from, to, segment);
+      const Mask is_even = condition.range.width() == 0;
+      const Mask passed = lanes & (is_even | (width <= finest));
+      Real value = condition.range.low;
+      if ((passed & ~is_even) != 0) value.set(~is_even, at(to, segment));
+      const Mask turned = passed & is_clear & (value > 0);
+      found.turned.set(turned, select(is_even, from, to));
+      found.cleared.set(passed & ~is_clear & (value == 0), select(is_even, from, to));
+      is_clear |= passed & (value == 0);
+      lanes &= ~turned & ~(passed & (to >= length));
+
+      const Unresolved<Real>& edge = condition.unresolved;
+      const Mask is_aimed = (edge.to <= 1) & (edge.from >= 0.25 * edge.to);
+      const Real narrower = (to - from) * select(is_aimed, min(edge.from, 0.999), 0.5 * min(edge.to, 1));
+      const Real next =
+          max(select(passed, select(following > 0, following, 4 * width), narrower - (0.5 * finest)), finest);
+      following = select(~passed & is_aimed, fma(to - from, edge.to, finest - narrower), 0);
+      from.set(passed, to);
+      // Past the edge, the rest of the step mostly passes at once.
+      width = select(passed & ~is_even, max(next, 1e-3 * length), next);
+    }
+    return found;
+  }
+
+ private:
+  /// An edge takes about ten, and one that is only grazed some hundreds.
+  static constexpr int kMostRounds = 100'000;
+
+  [[noreturn, gnu::cold]] void fail(int lane) {
+    batch_.fail(
+        lane, find_undefined(plan_.written, batch_.time[lane], batch_.point(lane))
+                  .value_or(Fault(plan_.written.front().label + " cannot be decided: the trajectory stays on its edge",
+                                  plan_.source)));
+  }
+
+  const Bounds& over(const Real& from, const Real& to, const Segment<P>& segment) {
+    const Range x(from * segment.scale, to * segment.scale);
+    for (const int i : plan_.variables) {
+      Range slope = 0.0;
+      for (int m = segment.degree(i); m > 0; --m) {
+        const Real term = static_cast<double>(m) * segment.terms_of(i)[m - 1];
+        slope = (slope * x) + Range(term, term);
+      }
+      ranges_[i] = Bounds::along(segment.value(i, x.low), Range(slope.low * x.width(), slope.high * x.width()));
+    }
+    bounds_.run(Bounds::along(batch_.time + from, Range(to - from, to - from)), ranges_.data());
+    return bounds_[0];
+  }
+
+  const Real& at(const Real& offset, const Segment<P>& segment) {
+    for (const int i : plan_.variables) point_[i] = segment.value(i, offset * segment.scale);
+    value_.run(batch_.time + offset, point_.data());
+    return value_[0];
+  }
+
+  Batch<P>& batch_;
+  const TriggerPlan& plan_;
+  Evaluator<Bounds> bounds_;
+  Evaluator<Real> value_;
+  std::vector<Bounds> ranges_;
+  std::vector<Real> point_;
+};
+
+}  // namespace cqtraj::detail

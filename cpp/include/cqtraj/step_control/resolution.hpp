@@ -1,0 +1,90 @@
+// Bounds what a step may have missed between its samples.
+//
+// Error control sees a function only where it samples it. But along a step z is a polynomial, so every operation's
+// argument can be bounded, and an operation whose argument leaves its window may hide anything within its own bounds.
+// That much, times the length of the step, counts as error. So a step may pass over the far tail of a Gaussian, but not
+// over its peak, and only a very short one may cross an edge.
+#pragma once
+
+#include <vector>
+
+#include "cqtraj/batch/diagnosis.hpp"
+#include "cqtraj/batch/segment.hpp"
+#include "cqtraj/plan/field_plan.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class Resolution {
+ public:
+  using Real = Lanes<P>;
+  using Bounds = Enclosure<Real>;
+
+  explicit Resolution(const ResolutionPlan& plan)
+      : plan_(plan), arguments_(plan.arguments), whole_(plan.whole), z_(plan.span_of_variables(), Bounds(0.0)) {}
+
+  void set_extra(int index, const Real& value) {
+    arguments_.extra(index) = whole_.extra(index) = Bounds::along(value, 0.0);
+  }
+
+  /// What the step may have missed, in units of the tolerance. `weight(term)` turns a change in a term's integral
+  /// into those units. The segment's polynomials are quartics over the unit interval.
+  template <class Weight>
+  Unresolved<Real> judge(Mask lanes, const Real& time, const Real& duration, const Real& h, const Real* z,
+                         const Segment<P>& segment, Weight weight) {
+    if (plan_.terms.empty()) return {};
+    for (const int i : plan_.variables) z_[i] = along_quartic(z[i], segment.terms_of(i));
+    const Bounds clock = Bounds::along(time, {duration, duration});
+    if (!plan_.outermost.empty() && (lanes & leaves_windows(clock)) == 0) return {};
+    whole_.run(clock, z_.data());
+    Unresolved<Real> total;
+    for (int k = 0; k < std::ssize(plan_.terms); ++k) {
+      const Bounds& term = whole_[k];
+      if ((lanes & (term.unresolved.size > 0)) == 0) continue;
+      // A requirement that may fail unseen is never negligible.
+      const bool is_margin = plan_.terms[k].kind == ResolutionPlan::kMargin;
+      total =
+          total + term.unresolved.times(is_margin ? select(term.range.low < 0, kHuge, 0) : h * weight(plan_.terms[k]));
+    }
+    return total;
+  }
+
+  /// The lanes in which a term of the last step judged has no bound, as at a pole.
+  [[nodiscard]] Mask unbounded() const {
+    Mask found = 0;
+    for (int k = 0; k < std::ssize(plan_.terms); ++k) {
+      if (plan_.terms[k].kind != ResolutionPlan::kMargin) found |= whole_[k].unresolved.size > kLargestValue;
+    }
+    return found;
+  }
+
+ private:
+  /// The secant slope from the start is a cubic, which lies between its Bernstein coefficients.
+  CQTRAJ_INLINE static Bounds along_quartic(const Real& start, const Real* c) {
+    const Real second = fma(1.0 / 3, c[1], c[0]);
+    const Real third = fma(1.0 / 3, c[1] + c[2], second);
+    const Real last = (c[0] + c[1]) + (c[2] + c[3]);
+    return Bounds::along(start, {min(min(c[0], second), min(third, last)), max(max(c[0], second), max(third, last))});
+  }
+
+  /// Most steps stay well within every window. That shows without bounding the outermost functions themselves.
+  Mask leaves_windows(const Bounds& clock) {
+    arguments_.run(clock, z_.data());
+    Mask found = 0;
+    for (int k = 0; k < std::ssize(plan_.outermost); ++k) {
+      const Bounds& argument = arguments_[k];
+      found |= argument.unresolved.size > 0;
+      visit(plan_.outermost[k], [&]<class Entry>(Entry) {
+        if constexpr (HasWindow<Entry>) found |= argument.range.leaves(Entry::window(argument.start));
+      });
+    }
+    return found;
+  }
+
+  const ResolutionPlan& plan_;
+  Evaluator<Bounds> arguments_;
+  Evaluator<Bounds> whole_;
+  std::vector<Bounds> z_;
+};
+
+}  // namespace cqtraj::detail
