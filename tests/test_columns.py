@@ -1,6 +1,9 @@
 """Tables from CSV files, and the further keys of run files."""
 
+import csv
+import io
 import tomllib
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -30,10 +33,86 @@ def table(folder, data, keys=""):
         "0 1,5\n0,5 -2\n1 300,0",
         "t\tµ\r0\t1.5\r0.5\t-2\r1\t300".encode("utf-16"),
         "t,°C\ns,K\n0,1.5\n0.5,-2\n1,300".encode("cp1252"),
+        "0,1.5\n0.5,-2\n1,300 # off; see page 3, 4 | 5",
+        '0,1.5# on\n0.5,-2,"\t"\n1,300,last # of 3, 4,"5',
+        "0 , 1.5\n0.5 , -2\n1 , 300",
+        "0,\t1.5\n0.5,\t-2\n1,\t300",
+        "0,0 1,5\n0,5 -2,0\n1,0 300,0",
+        "0,0;1,5\n0,5;-2,0\n1,0;300,0",
+        "0 1.5 from rest\n0.5\t-2\n1 300 up, then down; or | not",
+        "Run 7\nt f\n0 1.5\n0.5 -2\n1 300",
+        "0,1.5,from 1 to 2\n0.5,-2,from 2 to 3\n1,300,from 3 to 4",
     ],
 )
 def test_the_ways_to_save_two_columns(tmp_path, data):
     assert table(tmp_path, data) == cq.Table([0, 0.5, 1], [1.5, -2, 300])
+
+
+NOTES = ["", "run 1 #2", "#3", "a, b; c | d", "x\ty", 'a 5" pipe', '"so"', "1,2", "see\n7,8\n\n# 9;10", "at 1 2 3", "4"]
+
+
+@pytest.mark.parametrize(
+    ("separator", "mark"), [(",", "."), (",", ","), (";", ","), (";", "."), ("\t", ","), ("|", ".")]
+)
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_notes_as_a_spreadsheet_saves_them_change_no_number(tmp_path, separator, mark, place):
+    x, y = [0.5, 1.5, 2.5], [7.25, -1.5, 3]
+    # At the start of a line, a hash makes a comment.
+    for note in (note for note in NOTES if place or not note.startswith("#")):
+        for notes in ([note] * 3, [note, "", ""], ["", "a", note]):
+            rows = [["t", "f"], *([str(value).replace(".", mark) for value in row] for row in zip(x, y, strict=True))]
+            for row, text in zip(rows, ["note", *notes], strict=True):
+                row.insert(place, text)
+            csv.writer(saved := io.StringIO(), delimiter=separator).writerows(rows)
+            assert table(tmp_path, saved.getvalue(), "x = 't'\ny = 'f'") == cq.Table(x, y), saved.getvalue()
+
+
+def column(folder, text, key=None):
+    (folder / "data.csv").write_text(text)
+    run = {"times": {"file": "data.csv"} | ({} if key is None else {"key": key}), "model": {}}
+    return simulate_arguments(run | {"initial": {"quantum": [1]}}, folder, {})["times"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "values"),
+    [
+        ("4,1\n5,2\n6,3 # the last", 0, [4, 5, 6]),
+        ("4,1\n5,2\n6,3,the last one", 1, [1, 2, 3]),
+        ("t\n0\n0,5\n1\n1,5", None, [0, 0.5, 1, 1.5]),
+        ("t\n0,5\n1", "t", [0.5, 1]),
+        ("sep=;\n0,5\n1,5", 0, [0.5, 1.5]),
+        ("what,t\non,1\noff,2", "t", [1, 2]),
+        ("0,5;a;b;1,5\n2,5;c;d;3,5", 3, [1.5, 3.5]),
+        ("shot # 1;5\nshot # 2;6", 1, [5, 6]),
+        ("#,t\n1,0.5\n2,0.7", "t", [0.5, 0.7]),
+    ],
+)
+def test_one_column(tmp_path, text, key, values):
+    assert column(tmp_path, text, key) == values
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("4,1\n5,2\n6", "line 3 has 1 values"),
+        ("4\n5,2\n6,3", "line 1 has 1 values"),
+        ("4,1 on\n5,2 off", "commas could be decimal ones or separators"),
+    ],
+)
+def test_a_comma_that_could_be_either_is_refused(tmp_path, text, message):
+    with pytest.raises(cq.InputError, match=message):
+        column(tmp_path, text, 0)
+
+
+def test_memory_stays_below_ten_times_the_file(tmp_path):
+    text = "t,f\n" + "".join(f"{k},{k % 10}\n" for k in range(6000))
+    tracemalloc.start()
+    try:
+        assert table(tmp_path, text).y.sum() == 27_000
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 10 * len(text)
 
 
 def test_columns_by_name_or_number(tmp_path):
@@ -48,7 +127,7 @@ def test_columns_by_name_or_number(tmp_path):
 @pytest.mark.parametrize(
     ("data", "keys", "message"),
     [
-        ("0,1,2\n1,2,3", "", "has 3 columns; say which"),
+        ("0,1,2\n1,2,3", "", "has 3 columns of numbers; say which"),
         ("t,f\n0,1\n1,2", "x = 't'\ny = 'F'", "unknown column 'F'; did you mean 'f'"),
         ("0,1\n1,2", "x = 't'\ny = 'f'", "has no header"),
         ("t,f\n0,n/a\n1,2\n2,3", "", "line 2: 'n/a' is not a finite number"),
@@ -56,9 +135,17 @@ def test_columns_by_name_or_number(tmp_path):
         ("t,f\n0,1\n1,(2)", "", r"line 3: '\(2\)' is not a finite number"),
         ("t,f\n0,1\n#DIV/0!,2\n2,3", "", "line 3: '#DIV/0!' is not a finite number"),
         ("t,f\n0,1\n1,nan", "", "line 3: 'nan' is not a finite"),
-        ("t,f\n0,\n1,2\n2,3", "", "line 2 has 1"),
+        ("t,f\n0,\n1,2\n2,3", "", "line 2: '' is not a finite number"),
         ("t,f\n,0\n1,2\n2,3", "", "line 2: '' is not a finite number"),
-        ("0,1\n1\n2,3", "", "line 2: there are 1 values"),
+        ("0,1\n1\n2,3", "", "line 2 has 1 values, but most have 2"),
+        ("t,note,f\n0,a,1\n1,b, c,2\n2,d,3", "x = 't'\ny = 'f'", "line 3 has 4 values"),
+        ('0,1,a\n1,2,"b\n2,3,c', "", "line 2 opens a quote that is not closed"),
+        ('0,1,a\n1,2,"\n2,3,"\n3,4,b', "", "line 2 opens a quote that is not closed"),
+        ('t f\n"1" 0 5\n"2" 1 6', "x = 't'\ny = 'f'", "no header as wide as its rows"),
+        ("0,1\n1,1e999", "", "line 2: '1e999' is not a finite number"),
+        ("0;900\n1;2.500", "", "line 2: the '.' in '2.500' could be a decimal one or group thousands"),
+        ("a,1,5\nb,2,6\nTotal,3,11", "x = 1\ny = 2", "line 3 is the total of the rows above it"),
+        ("0,5;1.234\n1;2", "", "'1.234' has a point, but '0,5' has a comma"),
         ("0;1,234\n1;2", "", "could be a decimal one or group thousands"),
         ("0;1.234\n1;2,5", "", "has a point, but '2,5' has a comma"),
         ("t,f", "", "no row of numbers"),

@@ -136,7 +136,7 @@ class _RunFile:
         rest = {key: item for key, item in value.items() if key != "file"}
         if columns.width != 2 and not {"x", "y"} <= rest.keys():
             raise InputError(
-                f"{columns.label} has {columns.width} columns; say which are x and y, by name or by number"
+                f"{columns.label} has {columns.width} columns of numbers; say which are x and y, by name or by number"
             )
         if columns.width == 2 and len({"x", "y"} & rest.keys()) == 1:
             raise InputError(f"{label}: give both x and y, or neither")
@@ -160,7 +160,7 @@ class _RunFile:
         if "file" in value:
             path = self.path(_table(value, label, ("file", "key"))["file"], label)
             if path.suffix.lower() in SUFFIXES:
-                return Columns(path, label).column(value.get("key"))
+                return Columns(path, label, may_be_one=not isinstance(value.get("key"), int)).column(value.get("key"))
             return stored_array(path, value.get("key"), label)
         _table(value, label, ("start", "stop", "count", "file"), ("start", "stop", "count"))
         start, stop = (as_real(_numbers(value[key], label), f"{label}.{key}") for key in ("start", "stop"))

@@ -1,8 +1,10 @@
 """Reads text, and TOML in it, however an editor saved it."""
 
 import codecs
+import io
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +22,23 @@ _MARKS = (
 _WORD_PROCESSOR = {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
 
 
-def decode(data: bytes) -> str:
+def read_bytes(path: Path, limit: int, advice: str) -> bytes:
+    """In pieces, because one read up to the limit would reserve that much memory."""
+    data = io.BytesIO()
+    with path.open("rb") as file:
+        while data.write(file.read(io.DEFAULT_BUFFER_SIZE)):
+            if data.tell() > limit:
+                raise InputError(f"it is larger than the limit of {limit // 2**20} MiB; {advice}")
+    return data.getvalue()
+
+
+def lines_of(data: bytes) -> Iterator[str]:
     """What cannot be decoded becomes U+FFFD, which does no harm in a comment."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:4]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+    for line in io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace"):
+        yield line.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
 
 
 def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
@@ -44,7 +56,7 @@ def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
 
 
 def parse_toml(data: bytes) -> dict[str, Any]:
-    text = decode(data)
+    text = "".join(lines_of(data))
     try:
         table = tomllib.loads(text)
         undecoded = "\ufffd" in repr(table)
@@ -59,10 +71,4 @@ def parse_toml(data: bytes) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise InputError(
-            f"it is larger than the limit of {MAX_BYTES // 2**20} MiB; put large matrices in .npy or .npz files"
-        )
-    return parse_toml(data)
+    return parse_toml(read_bytes(path, MAX_BYTES, "put large matrices in .npy or .npz files"))
