@@ -40,7 +40,7 @@ def escaped(name: str) -> str:
     return re.sub(r"[%/\x00-\x1f\x7f]|\s$", lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name)
 
 
-def _stored_name(name: str) -> str:
+def stored_name(name: str) -> str:
     """netCDF names are short, and in normal form C. A hash keeps apart those that have to be changed."""
     normal = unicodedata.normalize("NFC", name)
     if normal == name and len(name.encode()) <= _LONGEST_NAME:
@@ -79,16 +79,16 @@ def _in_memory(contents: Mapping[str, Labelled], ntraj: int) -> io.BytesIO:
             if folder and folder not in file.groups:
                 file.create_group(folder)
             group = file[folder] if folder else file
-            dimensions = tuple(map(_stored_name, axes))
+            dimensions = tuple(map(stored_name, axes))
             for dimension, size in zip(dimensions, values.shape, strict=True):
                 if dimension not in group.dimensions:
                     group.dimensions[dimension] = size
-            is_plain = _stored_name(name) == name and name not in group.dimensions
+            is_plain = stored_name(name) == name and name not in group.dimensions
             if is_plain and patterns.setdefault((folder, axes), path) != path:
                 copies.append((path, values, patterns[folder, axes]))
                 continue
-            variable = group.create_variable(_stored_name(name), dimensions, data=values)
-            if _stored_name(name) != name:
+            variable = group.create_variable(stored_name(name), dimensions, data=values)
+            if stored_name(name) != name:
                 variable.attrs[_FULL_NAME] = name
     _add_copies(buffer, copies)
     return buffer
