@@ -179,6 +179,19 @@ def test_long_file_names(stem, tmp_path):
     assert list(tmp_path.iterdir()) == [one]
 
 
+@pytest.mark.parametrize("code", [errno.EPERM, errno.ENOTSUP])
+def test_a_file_is_replaced_and_stays_private_where_modes_cannot_change(code, path, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    run().save(path)
+    path.chmod(0o600)
+    monkeypatch.setattr(os, "chmod", refuse)
+    monkeypatch.setattr(os, "fchmod", refuse)
+    run(ntraj=30, checkpoint=path)
+    assert (cq.load(path).ntraj, stat.S_IMODE(path.stat().st_mode)) == (30, 0o600)
+
+
 def test_a_name_that_is_too_long_fails_before_the_run(tmp_path):
     with pytest.raises(OSError, match=r"cannot write .*too long"):
         run(ntraj=1e15, checkpoint=tmp_path / ("x" * 300))

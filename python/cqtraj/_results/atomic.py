@@ -22,7 +22,9 @@ _LONGEST_NAME_KEPT = 100
 def as_path(value: object, label: str) -> Path:
     if not isinstance(value, str | PathLike) or not os.fspath(value) or "\0" in os.fsdecode(value):
         raise InputError(f"{label} must be the path of a file, but is {shown(value)}")
-    return Path(os.fsdecode(value)).expanduser()
+    path = Path(os.path.expanduser(os.fsdecode(value)))  # noqa: PTH111 (Path's own fails where no such user exists)
+    # As in a shell, a tilde that is left is part of the name. It must not be expanded later either.
+    return path.absolute() if str(path).startswith("~") else path
 
 
 def _beside(target: Path, ending: str) -> Path:
@@ -48,8 +50,10 @@ def _writing(path: Path) -> Iterator[Path]:
 def _written_beside(target: Path, data: bytes | memoryview) -> Iterator[Path]:
     """A temporary file with the data safely on disk."""
     temporary = _beside(target, f"partial-{secrets.token_hex(4)}")
+    # What was private stays so, even where the mode cannot be changed afterwards.
+    mode = target.stat().st_mode & 0o666 | 0o600 if target.exists() else 0o666
     try:
-        with temporary.open("xb") as file:
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
@@ -76,7 +80,8 @@ def _sync_folder(folder: Path) -> None:
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
     """Raises InputError if another run has claimed the file."""
     with _writing(path) as target, _written_beside(target, data) as temporary:
-        if target.exists():
+        # There may be no file yet, and some file systems, such as CIFS and FAT, have no modes.
+        with contextlib.suppress(OSError):
             shutil.copymode(target, temporary)
         check_may_write(target, _beside(target, "lock"))
         temporary.replace(target)
