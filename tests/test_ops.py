@@ -6,6 +6,7 @@ import qutip
 
 import cqtraj as cq
 from cqtraj import ops
+from cqtraj._cli.matrices import named_matrix
 
 A, B = ops.destroy(4), qutip.destroy(4)
 
@@ -38,6 +39,19 @@ A, B = ops.destroy(4), qutip.destroy(4)
 def test_against_qutip(ours, theirs):
     np.testing.assert_allclose(np.asarray(ours), theirs.full(), atol=1e-12)
     assert list(ours.dims) == theirs.dims[0]
+
+
+def test_products_and_powers_have_the_limit_of_tensor_products(monkeypatch):
+    monkeypatch.setattr("cqtraj._model.algebra.MAX_ENTRIES", 500)
+    x, ket = ops.position(50), ops.coherent(50, 3)
+    np.testing.assert_allclose(x**9, np.linalg.matrix_power(x.toarray(), 9), rtol=1e-13)
+    for too_large in (
+        lambda: x**12,
+        lambda: ket @ ket.dag(),
+        lambda: named_matrix("@".join(["position(50)"] * 12), "H"),
+    ):
+        with pytest.raises(cq.InputError, match="the limit is 500"):
+            too_large()
 
 
 def test_a_large_product_stays_sparse_and_gives_a_model_its_dims():

@@ -2,10 +2,9 @@
 
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import reduce
-from operator import matmul
+from operator import and_, matmul
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +48,17 @@ def _naming(label: str) -> Iterator[None]:
 
 def named_matrix(text: str, label: str) -> Matrix:
     """Names joined by @ (a product) and by & or ⊗ (a tensor product, which binds less tightly)."""
-    products = [[_factor(name, label) for name in part.split("@")] for part in re.split("[&⊗]", text)]
-    with _naming(label):
-        return as_matrix(ops.tensor([reduce(matmul, factors) for factors in products]), label)
+
+    def joined(operation: Callable[[ops.Op, ops.Op], ops.Op], factors: Iterator[ops.Op]) -> ops.Op:
+        """One at a time, so that the limit on the size stops a long list before it fills the memory."""
+        total = next(factors)
+        for factor in factors:
+            with _naming(label):
+                total = operation(total, factor)
+        return total
+
+    products = (joined(matmul, (_factor(name, label) for name in part.split("@"))) for part in re.split("[&⊗]", text))
+    return as_matrix(joined(and_, products), label)
 
 
 def stored_array(path: Path, key: object, label: str) -> Any:

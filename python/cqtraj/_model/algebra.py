@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,20 @@ from .._errors import InputError
 from .matrix import MatrixLike, as_matrix, finest
 
 MAX_ENTRIES = 10**8
+
+
+def _product(left: Any, right: Any) -> Any:
+    """Some rows at a time, so that one with too many entries is refused before it fills the memory."""
+    terms = np.cumsum(np.append(0, np.diff(right.indptr)[left.indices]), dtype=np.int64)[left.indptr]
+    most_entries = np.cumsum(np.minimum(np.diff(terms), right.shape[1]))
+    # A block of rows has at most a tenth of the limit, and one row more.
+    cuts = np.flatnonzero(np.diff(10 * most_entries // MAX_ENTRIES)) + 1
+    blocks, entries = [], 0
+    for start, stop in pairwise([0, *cuts, left.shape[0]]):
+        blocks.append(left[start:stop] @ right)
+        if (entries := entries + blocks[-1].nnz) > MAX_ENTRIES:
+            raise InputError(f"the product has {entries} entries or more; the limit is {MAX_ENTRIES}")
+    return sparse.vstack(blocks, format="csr")
 
 
 class Op:
@@ -105,7 +120,7 @@ class Op:
         right = Op(other)
         if self.shape[1] != right.shape[0]:
             raise InputError(f"it multiplies matrices of shapes {self.shape} and {right.shape}")
-        product = self._data @ right._data
+        product = _product(self._data, right._data)
         return Op(product, self._shared_factors(right) if max(product.shape) == self.shape[1] else ())
 
     def __rmatmul__(self, other: Any) -> Op:
@@ -116,7 +131,11 @@ class Op:
             raise InputError(
                 f"only a square matrix has powers, and only whole ones from 0 on, but this is {exponent!r}"
             )
-        return Op(sparse.linalg.matrix_power(self._data, exponent), self._factors)
+        power = sparse.eye_array(self.shape[0], format="csr")
+        for bit in f"{exponent:b}":
+            power = _product(power, power)
+            power = _product(power, self._data) if bit == "1" else power
+        return Op(power, self._factors)
 
     def __and__(self, other: Any) -> Op:
         right = Op(other)
