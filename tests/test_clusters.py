@@ -1,5 +1,6 @@
 """Shards, MPI ranks, Dask and pools all give what one process gives. The ranks and workers are real, on loopback."""
 
+import importlib
 import multiprocessing
 import os
 import pickle
@@ -224,6 +225,13 @@ print(cq.simulate(cq.Model(), cq.State([1]), [0], ntraj=7, comm=MPI.COMM_SELF).n
 
 def test_dask(run_file, alone, client, tmp_path):
     assert_same_result(run(run_file, tmp_path / "out.h5", "--dask", client.scheduler.address), alone, 1e-12)
+
+
+def test_a_dask_worker_without_the_package(run_file, client, tmp_path, monkeypatch, capsys):
+    submit = Client.submit
+    monkeypatch.setattr(Client, "submit", lambda self, *_, **__: submit(self, importlib.import_module, "cqtraj_absent"))
+    assert main(["run", run_file, "-o", str(tmp_path / "out.h5"), "--dask", client.scheduler.address]) == 1
+    assert capsys.readouterr().err.startswith("cqtraj: error: --dask: every worker needs this version of cqtraj")
 
 
 def simulate(**options):

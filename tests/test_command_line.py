@@ -7,13 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import matplotlib.image
 import numpy as np
 import pytest
 
 import cqtraj as cq
 from cqtraj._cli.main import main
-from support import CLOUD, P0, RAISE, full_request, kicked_qubit
+from support import CLOUD, P0, RAISE, assert_same_result, full_request, kicked_qubit
 
 NAMES = ["continuous-stern-gerlach", "coupled-oscillators", "custom", "oscillator", "spin-flip", "stern-gerlach"]
 
@@ -68,7 +69,9 @@ def test_merge_guards_its_inputs_and_its_output(shell):
     for index in range(3):
         shell(f"run run.toml -o {index}.h5 --shard {index}/3")
     assert "trajectories 0 to 332 of seed 1\n  trajectories 666 to 999" in shell("merge 0.h5 2.h5 -o all.h5")
-    assert "share trajectories 0 to 332" in shell("merge all.h5 0.h5 -o twice.h5", 1)
+    assert "0.h5 cannot be merged with all.h5: the runs share trajectories 0 to 332" in shell(
+        "merge all.h5 1.h5 0.h5 -o twice.h5", 1
+    )
     assert "use --force" in shell("merge 0.h5 1.h5 -o all.h5", 1)
     assert "1,000 trajectories" in shell("merge all.h5 1.h5 -o all.h5")
 
@@ -126,7 +129,8 @@ def test_names_stay_text_in_a_spreadsheet(shell):
     with Path("out.csv").open(encoding="utf-8-sig", newline="") as file:
         last = list(csv.DictReader(file))[-1]
     assert all(heading[0].isalpha() for heading in last)
-    assert [float(last[f"mean_{name}"]) for name in names] == [result.mean[name][-1] for name in names]
+    spelt = [name.replace("\t", "%09") for name in names]
+    assert [float(last[f"mean_{name}"]) for name in spelt] == [result.mean[name][-1] for name in names]
     assert float(last["im_mean_=c"]) == result.mean["=c"][-1].imag
     shell("export out.h5 -o u1.csv --density u1")
     assert np.loadtxt("u1.csv", delimiter=",", skiprows=1)[-1].tolist() == [
@@ -140,6 +144,56 @@ def test_names_stay_text_in_a_spreadsheet(shell):
     ]
     shell("plot out.h5 -o out.pdf --names ω$ u1")
     assert Path("out.pdf").read_bytes().startswith(b"%PDF")
+
+
+def exported_headings(shell, names):
+    cq.simulate(kicked_qubit(), cq.State([1, 1], CLOUD), [0], ntraj=5, observables=dict.fromkeys(names, P0)).save(
+        "a.h5"
+    )
+    shell("export a.h5 -o a.csv")
+    return Path("a.csv").read_text("utf-8-sig").splitlines()[0]
+
+
+def test_headings_are_the_names_in_the_file(shell):
+    headings = next(csv.reader([exported_headings(shell, ["a/b", "50%", "a; b", "e\u0301", "ω" * 200, "a\nb "])]))
+    with h5py.File("a.h5") as file:
+        assert sorted(headings) == sorted(name for name in file if getattr(file[name], "shape", ()) == (1,))
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_no_separator_makes_a_formula_of_a_heading(shell, separator):
+    line = exported_headings(shell, ["a;=1", "b; +1", 'c;"@d"', "d;;-1", "e\t=1", "f,=1", "g;＝1", "a%3B=1"])
+    assert len(set(line.split(","))) > 8 * 3
+    assert not [cell for cell in next(csv.reader([line], delimiter=separator)) if cell.strip(' "')[:1] in [*"=+-@＝"]]
+
+
+def test_a_tilde_is_a_home_only_where_there_is_one(shell, monkeypatch):
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    shell("run ~/run.toml -o ~first.h5 --ntraj 10")
+    shell("merge ~first.h5 -o ./~")
+    assert cq.load(Path.cwd() / "~").ntraj == 10
+    assert "is the run file itself" in shell("run run.toml -o ~/run.toml --force", 1)
+
+
+def test_a_failure_that_nobody_foresaw_is_one_line(shell, monkeypatch):
+    monkeypatch.setattr("cqtraj._cli.commands.load", lambda name: {}[name])
+    assert shell("info a.h5", 1) == "cqtraj: error: KeyError: 'a.h5'\n"
+
+
+def test_merging_handles_each_kept_trajectory_once(shell, monkeypatch):
+    start, names, handled = cq.State([1, 1], CLOUD), [f"{seed}.h5" for seed in range(8, 0, -1)], []
+    parts = [cq.simulate(kicked_qubit(), start, [0, 1], ntraj=4, keep=4, seed=int(name[0])) for name in names]
+    for name, part in zip(names, parts, strict=True):
+        part.save(name)
+
+    def counting(results):
+        handled.extend(len(result.trajectories) + len(result.ranges) for result in results)
+        return cq.merge(results)
+
+    monkeypatch.setattr("cqtraj._cli.commands.merge", counting)
+    shell(f"merge {' '.join(names)} -o all.h5")
+    assert_same_result(cq.load("all.h5"), cq.merge(parts), 1e-12)
+    assert sum(handled) == 8 * (4 + 1)
 
 
 def test_figures(shell):

@@ -3,8 +3,11 @@
 import csv
 import importlib
 import io
+import re
 from argparse import Namespace
+from dataclasses import replace
 from importlib import resources
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,11 @@ from .._checks import as_count, choice
 from .._errors import InputError
 from .._results.atomic import as_path, check_writable, write_atomically
 from .._results.file import holds_all_of
+from .._results.netcdf import escaped, stored_name
+from .._results.ranges import Range, key_of, union
 from .._results.result import Result, Unmergeable, load, merge
+from .._results.sums import Sums
+from .._results.trajectory import Trajectory
 from .._run.progress import Progress
 
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -30,15 +37,32 @@ def example(options: Namespace) -> None:
         print(f"{name:26}{text.splitlines()[0].removeprefix('# ')}")
 
 
-def merge_files(options: Namespace) -> None:
-    total, output = load(options.files[0]), as_path(options.output, "-o")
-    for name in options.files[1:]:
-        part = load(name)
+def _merged(names: list[str]) -> Result:
+    """The sums are added file by file, to save memory. What grows with each file is joined once, to save time."""
+    earliest = load(names[0])
+    total = Result(earliest._job, Sums(), ())
+    kept: list[Trajectory] = []
+    sources: list[tuple[Range, str]] = []
+    for index, name in enumerate(names):
+        part = load(name) if index else earliest
         try:
-            total = merge([total, part])
+            total = merge([total, Result(part._job, replace(part._sums, kept=()), ())])
+        except Unmergeable as error:
+            raise InputError(f"{name} cannot be merged with the files before it: {error.reason}") from None
+        earliest = min(earliest, part, key=lambda result: result.ranges)
+        kept += part.trajectories
+        sources += [(item, name) for item in part.ranges]
+    sources.sort(key=lambda source: (key_of(source[0].seed), source[0].start))
+    for (one, name), (other, other_name) in pairwise(sources):
+        try:
+            union([one, other])
         except InputError as error:
-            reason = error.reason if isinstance(error, Unmergeable) else error
-            raise InputError(f"{name} cannot be merged with the files before it: {reason}") from None
+            raise InputError(f"{other_name} cannot be merged with {name}: {error}") from None
+    return merge([Result(earliest._job, replace(total._sums, kept=tuple(kept)), [item for item, _ in sources])])
+
+
+def merge_files(options: Namespace) -> None:
+    total, output = _merged(options.files), as_path(options.output, "-o")
     if output.is_file() and output.stat().st_size and not options.force and not holds_all_of(total._stored, output):
         raise InputError(f"{output} exists, and holds what the merged result does not; use --force to overwrite it")
     total.save(output)
@@ -100,6 +124,11 @@ def _density_columns(result: Result, wanted: str) -> dict[str, Any]:
     return columns | {"weight": result.density[name].ravel(), "stderr": result.density_stderr[name].ravel()}
 
 
+def _heading(name: str) -> str:
+    """It starts with a word of ours, so it is no formula. Nor is any part of it, where a semicolon starts a cell."""
+    return re.sub(r""";(?=[\s"]*[^\w\s"])""", "%3B", stored_name(escaped(name)))
+
+
 def export(options: Namespace) -> None:
     result, output = load(options.file), _derived_output(options.output)
     if options.density is not None:
@@ -113,9 +142,8 @@ def export(options: Namespace) -> None:
         }
     else:
         series = {name: values for name, (axes, values) in result._variables().items() if axes == ("time",)}
-    # Every heading starts with a word of ours, so no name can make a spreadsheet take it for a formula.
     columns: dict[str, Any] = {}
-    for name, values in series.items():
+    for name, values in zip(map(_heading, series), series.values(), strict=True):
         columns |= {f"re_{name}": values.real, f"im_{name}": values.imag} if np.iscomplexobj(values) else {name: values}
     text = io.StringIO()
     csv.writer(text).writerows([list(columns), *zip(*(values.tolist() for values in columns.values()), strict=True)])

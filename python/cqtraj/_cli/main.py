@@ -7,7 +7,6 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
 from decimal import Decimal, InvalidOperation
 from typing import NoReturn
 
@@ -96,7 +95,10 @@ def _parser() -> argparse.ArgumentParser:
 def _describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return "out of memory" if isinstance(error, MemoryError) else str(error) or type(error).__name__
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    is_worded = isinstance(error, InputError | SimulationError | OSError) and str(error)
+    return str(error) if is_worded else f"{type(error).__name__}: {error}".removesuffix(": ")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -120,7 +122,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
-        except (InputError, SimulationError, OSError, MemoryError, BrokenExecutor, CancelledError) as error:
+        except Exception as error:
+            if sys.flags.dev_mode:
+                raise
             say("error", _describe(error))
             return 1
     return 0

@@ -13,6 +13,7 @@ from typing import Any
 from .._checks import as_count, shown
 from .._defaults.resume import method_to_resume
 from .._errors import InputError, Interrupted
+from .._results.atomic import as_path
 from .._run.checkpoint import DifferentRun
 from .._run.launcher import Task, launched_task
 from .._run.mpi import on_every_rank
@@ -64,8 +65,8 @@ def _naming(path: str) -> Iterator[None]:
 
 
 def _arguments(options: Namespace) -> dict[str, Any]:
-    path = Path(options.file)
-    if Path(options.output).exists() and path.exists() and path.samefile(options.output):
+    path, output = as_path(options.file, "FILE.toml"), as_path(options.output, "-o")
+    if output.exists() and path.exists() and path.samefile(output):
         raise InputError(f"-o {options.output} is the run file itself")
     with _naming(options.file):
         arguments = simulate_arguments(read_toml(path), path.parent, _changes(options.set))
@@ -149,6 +150,10 @@ def run(options: Namespace) -> None:
             result = carry_out(order, comm)
     except DifferentRun as error:
         raise InputError(f"{error}; use --force to overwrite it, or another -o") from None
+    except ImportError as error:
+        if options.dask is None:
+            raise
+        raise InputError(f"--dask: every worker needs this version of cqtraj, but one fails with: {error}") from None
     except Interrupted as error:
         if error.result and error.result.ntraj:
             error.args = (f"{error}, which are saved in {options.output}; the same command resumes",)
