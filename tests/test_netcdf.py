@@ -105,7 +105,7 @@ def test_names_keep_to_the_rules_of_netcdf(sampling, path):
 
 def test_names_as_version_1_stored_them_are_read(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(netcdf, "_stored_name", lambda name: name)
+        patch.setattr(netcdf, "stored_name", lambda name: name)
         patch.setattr(netcdf, "FORMAT_VERSION", 1)
         result = run_with_odd_names(checkpoint=path)
     with h5py.File(path, "r+") as file:
