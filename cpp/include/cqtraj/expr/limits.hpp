@@ -20,7 +20,11 @@ class SeriesLimitFinder final : public LimitFinder {
     int inputs = 0;
     for (const Expr& e : subexpressions({root})) {
       Part part{.e = e, .input = e.arity() == 0 && !e.is_constant() ? inputs++ : -1};
-      for (int i = 0; i < e.arity(); ++i) part.arguments.at(i) = places.at(e[i].fingerprint());
+      part.has_table = e.op() == Op::kTable;
+      for (int i = 0; i < e.arity(); ++i) {
+        part.arguments.at(i) = places.at(e[i].fingerprint());
+        part.has_table |= parts_[part.arguments.at(i)].has_table;
+      }
       places.emplace(e.fingerprint(), static_cast<int>(parts_.size()));
       parts_.push_back(part);
     }
@@ -47,6 +51,8 @@ class SeriesLimitFinder final : public LimitFinder {
       if (!part.is_new) continue;
       part.value = fold(part.e.op(), values, part.e.table().get());
       if (std::isnan(part.value) && part.is_singular) part.value = limit_of(part);
+      // No table of V(r) has a slope of exactly zero at r = 0. The force there is zero all the same, by symmetry.
+      if (std::isnan(part.value) && part.is_singular && part.has_table && is_odd(part)) part.value = 0;
     }
     return parts_.back().value;
   }
@@ -58,6 +64,7 @@ class SeriesLimitFinder final : public LimitFinder {
     std::array<int, 3> arguments = {};
     double value = kNaN;
     bool is_new = true;
+    bool has_table = false;
     bool is_singular = false;            ///< whether it holds a division by zero, or a logarithm or power of zero
     std::vector<Expr> derivatives = {};  ///< of its operation, as far as they have been needed
   };
@@ -73,6 +80,16 @@ class SeriesLimitFinder final : public LimitFinder {
       found = limit;
     }
     return found;
+  }
+
+  /// Whether its limits along opposite rays are finite and opposite.
+  bool is_odd(Part& part) {
+    const auto limit = [&](int ray) {
+      ByFingerprint<Asymptotic> known;
+      const Asymptotic series = along(ray, part, known);
+      return series.is_undefined() ? kNaN : series.limit();
+    };
+    return limit(0) + limit(1) == 0 && limit(2) + limit(3) == 0;
   }
 
   Asymptotic along(int ray, Part& part, ByFingerprint<Asymptotic>& known) {

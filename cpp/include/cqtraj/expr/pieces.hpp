@@ -37,19 +37,26 @@ class Pieces {
     tree_.resize(2 * count);
     for (std::size_t i = 0; i < count; ++i) tree_[count + i] = extremes(i, knots_[i], end_of(i));
     for (std::size_t i = count - 1; i > 0; --i) tree_[i] = tree_[2 * i].joined(tree_[(2 * i) + 1]);
+    change_in_slack_ = 2 * slack() * std::max(-tree_[1].low[1], tree_[1].high[1]);
   }
 
+  /// It is zero where it changes its sign within the rounding of x. So a particle rests at the bottom of a symmetric
+  /// well, where it would otherwise be driven by rounding, which no step resolves.
   [[nodiscard]] double operator()(double x) const {
     if (x < first()) return beyond_[0];
     if (x > last()) return beyond_[1];
     const std::size_t piece = piece_at(x);
-    return horner(cubics_[piece], x - knots_[piece]);
+    const double value = horner(cubics_[piece], x - knots_[piece]);
+    const bool at_kink = is_slope_of_kinks_ && std::min(x - knots_[piece], end_of(piece) - x) <= slack();
+    return (at_kink || std::abs(value) < change_in_slack_) && changes_sign_at(x, piece) ? 0 : value;
   }
 
   [[nodiscard]] Pieces derivative() const {
     std::vector<Cubic> cubics = cubics_;
     for (Cubic& cubic : cubics) cubic = differentiated(cubic);
-    return {knots_, std::move(cubics), {0 * beyond_[0], 0 * beyond_[1]}, std::max(-1, smoothness_ - 1)};
+    Pieces out(knots_, std::move(cubics), {0 * beyond_[0], 0 * beyond_[1]}, std::max(-1, smoothness_ - 1));
+    out.is_slope_of_kinks_ = smoothness_ == 0;
+    return out;
   }
 
   [[nodiscard]] const Grid& knots() const { return knots_; }
@@ -125,6 +132,13 @@ class Pieces {
     return x < knots_.back() ? knots_.count_up_to(x) - 1 : cubics_.size() - 1;
   }
 
+  [[nodiscard, gnu::noinline]] bool changes_sign_at(double x, std::size_t piece) const {
+    // On a logarithmic grid, a piece may be shorter than the slack.
+    const double reach = std::min(slack(), 1e-6 * (end_of(piece) - knots_[piece]));
+    const auto at = [&](double point) { return horner(cubics_[piece_at(point)], point - knots_[piece_at(point)]); };
+    return std::min(at(x - reach), at(x + reach)) < 0 && std::max(at(x - reach), at(x + reach)) > 0;
+  }
+
   /// A step may cross one smooth knot, but no corner.
   [[nodiscard]] std::pair<double, double> window(double x) const {
     if (x < first()) return {-kInfinity, std::nextafter(first(), -kInfinity)};
@@ -168,6 +182,8 @@ class Pieces {
   std::vector<Cubic> cubics_;
   std::array<double, 2> beyond_;
   int smoothness_;
+  bool is_slope_of_kinks_ = false;
+  double change_in_slack_ = 0;  ///< at most, away from jumps
   std::vector<Extremes> tree_;  ///< the second half has the pieces, and entry i joins 2i and 2i + 1
 };
 
