@@ -6,6 +6,7 @@
 #include <numbers>
 #include <string>
 #include <utility>
+#include <vector>
 
 #include "cqtraj/expr/operations.hpp"
 
@@ -70,6 +71,34 @@ namespace detail {
 /// A real variable keeps its real roots and logarithms, which fail below zero. A negative constant does not.
 inline bool takes_real_branch(const ComplexExpr& a) { return a.is_real() && (!a.is_constant() || !(a.re.value() < 0)); }
 
+/// Whether every value is a whole number, by the way that it is built.
+inline bool is_whole(const Expr& root) {
+  return rewritten({root},
+                   [](const Expr& e, const std::vector<Expr>& of) -> Expr {
+                     if (e.is_constant()) return std::fmod(e.value(), 1) == 0;
+                     if (e.op() == Op::kFloor || sides_of(e.op()) != nullptr) return 1;
+                     if (e.op() == Op::kWhere) return of[1] * of[2];
+                     const bool is_closed = e.op() == Op::kAdd || e.op() == Op::kSub || e.op() == Op::kMul ||
+                                            e.op() == Op::kMin || e.op() == Op::kMax || e.op() == Op::kAbs;
+                     return is_closed ? of.front() * of.back() : 0;
+                   })[0]
+      .is(1);
+}
+
+/// Marks the condition under which a value is real, where only a run can tell whether it holds.
+inline Expr real_domain(const Expr& condition) { return Expr::make(Op::kStandIn, {condition, condition}); }
+
+/// The expression where every such condition holds.
+inline Expr on_real_domain(const Expr& root) {
+  return rewritten({root}, [](const Expr& e, const std::vector<Expr>& of) {
+    if (e.op() == Op::kStandIn && e[0].same_as(e[1])) return Expr(1);
+    if (e.op() == Op::kWhere) return where(of[0], of[1], of[2]);
+    if (e.op() == Op::kMul) return of[0] * of[1];
+    if (e.op() == Op::kDiv) return of[0] / of[1];
+    return with_arguments(e, of);
+  })[0];
+}
+
 }  // namespace detail
 
 /// The principal branch.
@@ -80,13 +109,18 @@ inline ComplexExpr log(const ComplexExpr& a) {
 
 inline ComplexExpr pow(const ComplexExpr& base, const ComplexExpr& exponent) {
   if (exponent.is_real()) {
-    const bool whole = exponent.is_constant() && std::fmod(exponent.re.value(), 1) == 0;
-    if (detail::takes_real_branch(base) || (base.is_real() && whole)) return pow(base.re, exponent.re);
+    if (detail::takes_real_branch(base) || (base.is_real() && detail::is_whole(exponent.re))) {
+      return pow(base.re, exponent.re);
+    }
     if (detail::is_small_multiple(exponent.re, 1)) {
       return detail::whole_power(base, static_cast<int>(exponent.re.value()));
     }
   }
   const ComplexExpr power = exp(exponent * log(base));
+  if (base.is_real() && exponent.is_real() && exponent.re.uses(detail::kUsesVariable | detail::kUsesExtra)) {
+    // As in the parity (-1)^n of a counter.
+    return {power.re, where(detail::real_domain(equal(floor(exponent.re), exponent.re)), 0, power.im)};
+  }
   const Expr at_origin = equal(norm(base), 0) * (exponent.re > 0);
   return {where(at_origin, 0, power.re), where(at_origin, 0, power.im)};
 }

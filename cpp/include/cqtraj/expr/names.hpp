@@ -6,6 +6,7 @@
 #include <string>
 #include <string_view>
 
+#include "cqtraj/expr/bounds.hpp"
 #include "cqtraj/expr/complex.hpp"
 
 namespace cqtraj::detail {
@@ -39,6 +40,22 @@ NamedOperation of_two_reals() {
           }};
 }
 
+/// For an argument that was written as a complex number, such as x + 0j: whether it is real, and may be negative.
+inline bool may_be_on_cut(const ComplexExpr& a) {
+  return a.is_real() && !a.is_constant() && !(global_bounds(a.re).low >= 0);
+}
+
+inline ComplexExpr principal_log(const ComplexExpr& a) {
+  return may_be_on_cut(a) ? ComplexExpr(log(abs(a.re)), where(real_domain(a.re >= 0), 0, kPi)) : log(a);
+}
+
+inline ComplexExpr principal_power(const ComplexExpr& a, const ComplexExpr& exponent) {
+  if (!may_be_on_cut(a) || (exponent.is_real() && is_whole(exponent.re))) return pow(a, exponent);
+  const ComplexExpr minus_one(-1.0);
+  const ComplexExpr turn = exponent.is_real() && exponent.re.is(0.5) ? sqrt(minus_one) : pow(minus_one, exponent);
+  return pow(abs(a), exponent) * where(real_domain(a.re >= 0), ComplexExpr(1.0), turn);
+}
+
 /// Those of the table, and those that are written in terms of them.
 inline const std::map<std::string_view, NamedOperation>& named_operations() {
   using X = std::span<const ComplexExpr>;
@@ -48,6 +65,8 @@ inline const std::map<std::string_view, NamedOperation>& named_operations() {
         {"real", {1, [](X x) { return ComplexExpr(x[0].re); }}},
         {"imag", {1, [](X x) { return ComplexExpr(x[0].im); }}},
         {"arg", {1, [](X x) { return ComplexExpr(cqtraj::atan2(x[0].im, x[0].re)); }}},
+        {"principal log", {1, [](X x) { return principal_log(x[0]); }}},
+        {"principal **", {2, [](X x) { return principal_power(x[0], x[1]); }}},
         {">", of_two_reals<cqtraj::operator> >()},
         {">=", of_two_reals<cqtraj::operator>= >()},
         {"acos", of_one_real<cqtraj::acos>()},

@@ -198,7 +198,8 @@ struct Operation<Op::kPow> : Unbranched<2> {
     // A negative base needs a whole exponent, and an odd one keeps the sign.
     const T sign = pow(T(-1.0), b.range.low);
     const E odd = size * Operation<Op::kSign>::enclose(a);
-    const E either(pow(a.start, b.start), Interval<T>::everything(), hull(size.range, -size.range), size.unresolved);
+    const E either(pow(a.start, b.start), Interval<T>::everything(), hull(size.range, -size.range),
+                   size.unresolved + b.unresolved.times(2.0 * size.range.magnitude()));
     return E::choose((a.range.low < 0.0) & (b.range.low < b.range.high), either, E::choose(sign < 0.0, odd, size));
   }
   template <class C>
