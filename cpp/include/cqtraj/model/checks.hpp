@@ -43,7 +43,7 @@ class Checker {
     if (e.is_real() || (imaginary.rest.same_as(real.rest) && std::abs(imaginary.factor / real.factor) < 1e-13))
       return e.re;
     const Residual residual{e.im, magnitude(e.im) + (1e-4 * abs(e.re))};
-    if (probe(residual, model_.inputs(), draws_) != Verdict::kVanishes) {
+    if (probe({on_real_domain(e.im), residual.scale}, model_.inputs(), draws_) != Verdict::kVanishes) {
       throw InputError(text(quote(label, e), " must be real, but has an imaginary part"));
     }
     written_.push_back({quote(label, e) + " has an imaginary part here, so its real value",

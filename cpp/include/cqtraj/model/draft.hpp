@@ -50,7 +50,8 @@ class Draft {
 
   void require_zero(const Residual& residual, const std::string& complaint) {
     if (residual.value.is(0)) return;
-    if (probe(residual, model_.inputs()) == Verdict::kDiffers) throw InputError(complaint);
+    const Residual certain{on_real_domain(residual.value), residual.scale, residual.rounding};
+    if (probe(certain, model_.inputs()) == Verdict::kDiffers) throw InputError(complaint);
     require(residual.margin(), complaint, 0, {residual.value});
   }
 
