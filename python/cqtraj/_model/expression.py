@@ -6,7 +6,7 @@ from .. import _core
 from .._checks import as_number, as_text
 from .._errors import InputError
 from .parser import FUNCTIONS, MAX_LENGTH, MAX_NESTING, NAME, Scope, parse
-from .tracing import Traced, trace
+from .tracing import Traced, bound, trace
 
 Expression: TypeAlias = float | complex | str
 #: A number, text, a Python function, or a SymPy expression.
@@ -99,4 +99,10 @@ def compile_expression(expression: Expression, scope: Scope, label: str) -> _cor
             f"{label} is a function that has used its own default for {hidden[0]!r}, which the model declares too; "
             "remove that default to use the model's, or rename the argument"
         )
+    if isinstance(expression, Traced):
+        if expression.is_open:
+            params = tuple(name for name, value in scope.values.items() if value.constant is not None)
+            expression = bound(expression, params, scope.values)
+        tables = {name: table._of for name, table in getattr(expression, "tables", {}).items()}
+        scope = Scope(scope.values, {**scope.tables, **tables}) if tables else scope
     return parse(expression, scope, label) if isinstance(expression, str) else _core.Expr(expression)

@@ -1,9 +1,9 @@
 """Matrices from any library, in one sparse form."""
 
-from collections.abc import Iterator, Mapping
 from itertools import accumulate, pairwise
+from math import prod
 from operator import mul
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _core
 from .._checks import Complexes, as_count, as_numeric_array, as_sequence, frozen
 from .._errors import InputError
-from .value import Value
+from .value import Value, found_in
 
 #: A NumPy array, a nested list, a SciPy sparse matrix or a qutip.Qobj.
 MatrixLike: TypeAlias = Any
@@ -28,6 +28,8 @@ class Matrix(Value):
     _factors: tuple[int, ...] = ()
     #: Whether those are all the subsystems, as in a Qobj. In a mere product, a factor may hold several.
     _has_all_factors = False
+    #: Of a Qobj with restricted excitations, whose own dims multiply to more than its size.
+    _restriction: "Restriction | None" = None
 
     def __init__(self, shape: tuple[int, ...], rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
         height, width = (
@@ -61,6 +63,35 @@ class Matrix(Value):
         return _core.Matrix(*self.shape, self.rows, self.columns, self.values)
 
 
+class Restriction(NamedTuple):
+    dims: tuple[int, ...]
+    #: The levels at which the space is cut off.
+    top: tuple[int, ...]
+
+
+def _note_subsystems(matrix: Matrix, qobj: Any) -> None:
+    factors = tuple(qobj.dims[0])
+    if prod(factors) != matrix.shape[0]:
+        # Modes that share a limit on their excitations are one subsystem. Only QuTiP's private spaces say which.
+        spaces = getattr(qobj._dims[0], "spaces", [qobj._dims[0]])
+        is_top = np.zeros([space.size for space in spaces], dtype=bool)
+        for axis, space in enumerate(spaces):
+            states = np.array(list(getattr(space, "state2idx", np.arange(space.size)[:, None])))
+            sizes = np.array(getattr(space, "dims", [space.size]))
+            is_full = states.sum(axis=1) == getattr(space, "n_excitations", -1)
+            np.moveaxis(is_top, axis, 0)[is_full | ((states == sizes - 1) & (sizes > 2)).any(axis=1)] = True
+        matrix._set(_restriction=Restriction(factors, tuple(np.flatnonzero(is_top).tolist())))
+        factors = is_top.shape
+    matrix._set(_factors=factors if len(factors) > 1 else (), _has_all_factors=True)
+
+
+def restriction_of(description: Value) -> Restriction | None:
+    found = {matrix._restriction: path[1:] for path, matrix in found_in(description, Matrix) if matrix._restriction}
+    if len(found) > 1:
+        raise InputError(f"{' and '.join(list(found.values())[:2])} have their excitations restricted differently")
+    return next(iter(found), None)
+
+
 def band_matrix(values: NDArray[Any], offset: int) -> Matrix:
     """A matrix with one diagonal, which lies above the main one if the offset is positive."""
     index, dim = np.arange(len(values)), len(values) + abs(offset)
@@ -85,7 +116,7 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
             raise InputError(f"{label} is a Qobj of type {value.type!r}, but must be an operator or a ket")
         # QuTiP's own conversions drop entries below 1e-14.
         matrix = as_matrix(value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full(), label)
-        matrix._set(_factors=tuple(value.dims[0]) if len(value.dims[0]) > 1 else (), _has_all_factors=True)
+        _note_subsystems(matrix, value)
         return matrix
     value = written_out(value)
     sparse = hasattr(value, "tocoo")
@@ -109,25 +140,13 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
     return matrix
 
 
-def _matrices_in(value: object, path: str) -> Iterator[tuple[str, Matrix]]:
-    if isinstance(value, Matrix):
-        yield path, value
-    elif isinstance(value, Value | Mapping):
-        for name, item in (value._fields() if isinstance(value, Value) else value).items():
-            yield from _matrices_in(item, f"{path}.{name}" if isinstance(value, Value) else f"{path}[{name!r}]")
-    elif isinstance(value, tuple):
-        for index, item in enumerate(value):
-            yield from _matrices_in(
-                item, f"{path}[{index}]" if isinstance(item, Value) and not isinstance(item, Matrix) else path
-            )
-
-
 def subsystems_of(description: Value, given: tuple[int, ...]) -> tuple[int, ...]:
     """Those given, or else the finest that its tensor products agree on; none if they do not.
 
     It refuses Qobjs of one size whose subsystems come in different orders, as QuTiP does.
     """
-    products = [(path[1:], matrix) for path, matrix in _matrices_in(description, "") if matrix._factors]
+    restriction_of(description)
+    products = [(path[1:], matrix) for path, matrix in found_in(description, Matrix) if matrix._factors]
     found = {matrix._factors: path for path, matrix in products if matrix._has_all_factors}
     if len(found) > 1:
         (one, here), (other, there) = list(found.items())[:2]

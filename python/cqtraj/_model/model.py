@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as
 from .._errors import InputError, SimulationError
 from .channels import Channel, Components, ComponentsLike, Places, compile_components
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
-from .matrix import subsystems_of
+from .matrix import restriction_of, subsystems_of
 from .methods import Adaptive, Method, Splitting, as_method
 from .operator import Operator, OperatorLike, as_operator, compile_operator
 from .parser import Scope
 from .state import State
 from .table import Table
-from .value import Value
+from .tracing import Traced, bound
+from .value import T, Value, found_in
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -135,8 +137,14 @@ class Model(Value):
             observables=as_mapping(observables, "observables", as_operator),
         )
         self._set(names=(*(name for pair in self.pairs for name in pair), *self.variables))
-        self._set(_places={name: index for index, name in enumerate(self.names)}, _scope=self._declare())
         self._set(dim=None if dim is None else as_count(dim, "dim", 1, _core.MAX_DIMENSION), dims=_as_dims(dims))
+        if any(found_in(self, Traced)):
+            self._set(**self._bound(self._fields()))
+            self._set(functions=self._tables_with_those_of(self))
+        self._set(_places={name: index for index, name in enumerate(self.names)}, _scope=self._declare())
+        if restriction := restriction_of(self):
+            self._set(dims=() if self.dims == restriction.dims else self.dims)
+            self._set(truncated=restriction.top if self.truncated == (-1,) else self.truncated)
         self._set(dims=subsystems_of(self, self.dims))
         try:
             self._set(_compiled=self._build())
@@ -177,6 +185,14 @@ class Model(Value):
         """Adds the name of the channel at fault to the message. The core knows channels by their indices alone."""
         if error._channel is not None and (name := self.channels[error._channel].name):
             error.args = (f"{error} (channels[{error._channel}] is {name!r})",)
+
+    def _bound(self, description: T) -> T:
+        return bound(description, tuple(self.params), [*self.names, *self.expectations, "t"])  # type: ignore[no-any-return]
+
+    def _tables_with_those_of(self, description: Value) -> Mapping[str, Table]:
+        """A table that a Python function calls is stored as if it had been declared."""
+        called = {name: table for _, item in found_in(description, Traced) for name, table in item.tables.items()}
+        return MappingProxyType({**self.functions, **called})
 
     def _declare(self) -> Scope:
         declared = [

@@ -10,7 +10,7 @@ from .._errors import InputError
 from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import Matrix, as_matrix, is_qobj, written_out
 from .parser import Scope
-from .tracing import Traced
+from .tracing import product
 
 
 class Term(NamedTuple):
@@ -37,11 +37,7 @@ def _is_standard(value: object) -> bool:
 
 
 def _times(left: Expression, right: Expression) -> Expression:
-    if not isinstance(left, str) and not isinstance(right, str):
-        return left * right
-    product = Traced(f"({left})*({right})")
-    product.defaults = (*getattr(left, "defaults", ()), *getattr(right, "defaults", ()))
-    return product
+    return product(left, right) if isinstance(left, str) or isinstance(right, str) else left * right
 
 
 def _is_term(value: Any) -> bool:

@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, TypeAlias
 
 from .. import _core
 from .._checks import choice, resolve, shown, suggestion
@@ -76,6 +76,9 @@ _REWRITES = {
 }
 
 
+_Blur: TypeAlias = Callable[[_core.Expr], _core.Expr] | None
+
+
 @dataclass(frozen=True)
 class Scope:
     """What the names in an expression mean."""
@@ -117,8 +120,10 @@ def _function_hint(name: str, known: list[str]) -> str:
 class _Parser:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str, scope: Scope) -> None:
-        self.text, self.scope = text, scope
+    def __init__(self, text: str, scope: Scope, blur: _Blur = None) -> None:
+        self.text, self.scope, self.blur = text, scope, blur
+        #: How many complex numbers have come so far. As in Python, what is made of one is complex, even of 0j.
+        self.complexes = 0
         found = [(match.lastgroup or "", match) for match in _TOKEN.finditer(text.rstrip())]
         self.tokens = [
             _Token(kind, _SPELLINGS.get(match[kind], match[kind]), match.start(kind)) for kind, match in found
@@ -198,9 +203,12 @@ class _Parser:
         if symbol := self.accept("+", "-"):
             value = self.factor() if symbol == "+" else -self.factor()
         else:
+            before, is_number = self.complexes, self.next.kind == "number"
             value = self.atom()
+            self.complexes += bool((value.constant or 0j).imag)
+            value = self.blur(value) if self.blur and not is_number else value
             if self.accept("**"):
-                value = _apply("**", value, self.factor())
+                value = _apply("principal **" if self.complexes > before else "**", value, self.factor())
         self.depth -= 1
         if value.constant is not None and math.isinf(value.constant.real) and self.next.start > start:
             written = self.text[start : self.next.start].strip()
@@ -219,6 +227,7 @@ class _Parser:
             self.refuse_next("a number, a name or '('")
         self.position += 1
         if token.kind == "number":
+            self.complexes += token.text[-1] in "jJ"
             return _core.Expr(complex(token.text.replace("−", "-")))
         if token.kind == "name":
             return self.call(token.text, self.scope.tables) if self.accept("(") else self.value_of(token.text)
@@ -255,7 +264,7 @@ class _Parser:
                 else _function_hint(name, [*FUNCTIONS, *self.scope.tables])
             )
             raise InputError(f"unknown function {shown(name)}{hint}")
-        arguments = [self.comparison()]
+        before, arguments = self.complexes, [self.comparison()]
         while self.accept(","):
             arguments.append(self.comparison())
         if not self.accept(")"):
@@ -271,6 +280,13 @@ class _Parser:
             if arguments[1].variable_index is None:
                 raise InputError("the second argument of diff() must be a classical variable")
             return arguments[0].derivative(arguments[1].variable_index)
+        if self.blur and function == "mod":
+            # A remainder has the rounding of its dividend, even where that has left nothing of it.
+            return _apply("+", _apply("mod", *arguments), _apply("-", self.blur(arguments[0]), arguments[0]))
+        if table is not None or function in ("real", "imag", "abs", "arg"):
+            self.complexes = before
+        if self.complexes > before and function in _PRINCIPAL:
+            return _PRINCIPAL[function](*arguments)
         return _apply(function, *arguments) if table is None else self.scope.tables[table](arguments[0])
 
 
@@ -281,10 +297,19 @@ def _apply(operation: str, *arguments: _core.Expr) -> _core.Expr:
         raise InputError(f"at {operation!r}, {error}") from None
 
 
-def parse(text: str, scope: Scope, label: str) -> _core.Expr:
+#: The functions whose real form has no value below zero.
+_PRINCIPAL: dict[str, Callable[..., _core.Expr]] = {
+    "sqrt": lambda x: _apply("principal **", x, _core.Expr(0.5)),
+    "log": lambda x: _apply("principal log", x),
+    "log10": lambda x: _apply("/", _apply("principal log", x), _core.Expr(math.log(10))),
+}
+
+
+def parse(text: str, scope: Scope, label: str, blur: _Blur = None) -> _core.Expr:
+    """`blur` may change the value of each name, call and bracket, to show what rounding does to the whole."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"{label} has {len(text)} characters; the limit is {MAX_LENGTH}")
     try:
-        return _Parser(text, scope).whole().written_as(shown(" ".join(text.split()))[1:-1])
+        return _Parser(text, scope, blur).whole().written_as(shown(" ".join(text.split()))[1:-1])
     except InputError as error:
         raise InputError(f"{label} {shown(text)}: {error}") from None

@@ -1,5 +1,7 @@
 """The state that trajectories start from."""
 
+import re
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
@@ -8,12 +10,17 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._checks import Reals, as_mapping, as_real, as_reals, choice
 from .._errors import InputError
+from .algebra import Op
 from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import Matrix, MatrixLike, as_matrix
 from .parser import Scope
 from .value import Value
 
 _Compiled: TypeAlias = float | _core.Normal | _core.Uniform | _core.Samples
+_ROW = (
+    "the quantum state is a row of complex numbers, and they are taken as the amplitudes of a ket; "
+    "if it is a bra, give its adjoint, and if not, give a column or a flat list"
+)
 
 
 class Distribution(Value):
@@ -105,8 +112,14 @@ def _as_quantum(value: Any) -> Matrix | tuple[Expression, ...]:
     if isinstance(entries, list | tuple) and any(
         isinstance(entry, str) or callable(entry) or getattr(entry, "free_symbols", None) for entry in entries
     ):
+        if is_sympy(value) and value.shape[1] > 1 and re.search(r"\bI\b|conjugate", str(value)):
+            warnings.warn(_ROW, stacklevel=3)
         return tuple(as_expression(entry, f"the quantum state[{i}]") for i, entry in enumerate(entries))
     matrix = as_matrix(value, "the quantum state")
+    if matrix.shape[0] == 1 < matrix.shape[1] and matrix.values.imag.any():
+        if isinstance(value, Op):
+            raise InputError("the quantum state is a bra; give the ket, which is its .dag()")
+        warnings.warn(_ROW, stacklevel=3)
     return Matrix(matrix.shape[::-1], matrix.columns, matrix.rows, matrix.values) if matrix.shape[0] == 1 else matrix
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _core
 from .._checks import Reals, as_numeric_array, as_reals, choice, frozen
+from .symbols import Symbol, through_table
 from .value import Value
 
 _OUTSIDE = ("error", "hold", "zero")
@@ -57,7 +58,9 @@ class Table(Value):
         self._set(_parts=tuple(_core.Table(self.x, part, *options) for part in parts))
 
     def __call__(self, x: ArrayLike) -> NDArray[Any]:
-        """The values that the engine uses; NaN where it would fail."""
+        """The values that the engine uses; NaN where it would fail. A Python function in a model may call it too."""
+        if np.asarray(x).dtype == object and any(isinstance(item, Symbol) for item in np.asarray(x).flat):
+            return through_table(self, x)  # type: ignore[no-any-return]
         real, *imaginary = (part.values(x).reshape(np.shape(x)) for part in self._parts)
         return real + 1j * imaginary[0] if imaginary else real
 

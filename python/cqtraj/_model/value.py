@@ -1,9 +1,11 @@
 """The base of every immutable description."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 def _plain(value: Any) -> Any:
@@ -73,3 +75,16 @@ class Value:
             if value is not None and not (isinstance(value, dict | tuple) and not value)
         ]
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def found_in(value: object, kind: type[T], path: str = "") -> Iterator[tuple[str, T]]:
+    """Each part of a description that is of this kind, with the path to it."""
+    if isinstance(value, kind):
+        yield path, value
+    elif isinstance(value, Value | Mapping):
+        for name, item in (value._fields() if isinstance(value, Value) else value).items():
+            yield from found_in(item, kind, f"{path}.{name}" if isinstance(value, Value) else f"{path}[{name!r}]")
+    elif isinstance(value, tuple):
+        for index, item in enumerate(value):
+            is_named = isinstance(item, Value) and not isinstance(item, kind)
+            yield from found_in(item, kind, f"{path}[{index}]" if is_named else path)

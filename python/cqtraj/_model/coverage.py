@@ -1,0 +1,75 @@
+"""Holds the Python functions of a job against their formulas, at points that cover its run."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from .._checks import Reals, resolve
+from .._errors import InputError
+from .comparison import scattered_points
+from .job import Job
+from .model import Model
+from .state import Normal, Samples, Uniform
+from .tracing import Traced
+from .value import found_in
+
+#: Of the output times, and as many again between them.
+_TIMES = 24
+#: They advance together, so they take hardly longer than one.
+_PILOTS = 4
+#: A slow model is compared only where it starts.
+_PILOT_SECONDS = 0.2
+#: So is one with more levels than this, whose kets would take too much memory to keep.
+_PILOT_DIMENSION = 2**14
+
+
+def _starts(distribution: Any, count: int, rng: np.random.Generator) -> Reals:
+    if isinstance(distribution, Normal):
+        return rng.normal(distribution.mean, 2 * distribution.std, count)
+    if isinstance(distribution, Uniform):
+        return rng.uniform(distribution.low, distribution.high, count)
+    return rng.choice(distribution.values if isinstance(distribution, Samples) else [distribution], count)
+
+
+def _visited(job: Job, times: Reals) -> list[Reals]:
+    """z as [time, variable], for each of a few trajectories. If one fails, the run itself will say so."""
+    pilot = Job(job.model, job.initial, times, job.method, keep=_PILOTS)
+    run = _core.Run(pilot.simulation, 0, 0, _PILOTS, 1)
+    try:
+        run.wait(_PILOT_SECONDS)
+    finally:
+        run.stop()
+        while not run.wait(1):
+            pass
+    return [kept.z.reshape(len(times), -1) for kept in run.snapshot().trajectories]
+
+
+def with_functions_checked(job: Job) -> Job:
+    """The job as it is stored: its functions have their parameters, and its model has their tables."""
+    model = job.model
+    if not any(found_in(job, Traced)):
+        return job
+    job = model._bound(job)
+    if len(tables := model._tables_with_those_of(job)) > len(model.functions):
+        job = job.replace(model=Model(**{**model._fields(), "functions": tables}))
+    functions = [function for _, item in found_in(job, Traced) for function in item.functions()]
+    _ = job.simulation
+    rng = np.random.default_rng(0)
+    some = job.times[np.linspace(0, len(job.times) - 1, _TIMES).round().astype(int)]
+    times = np.unique([some, rng.uniform(job.times[0], job.times[-1], _TIMES)])
+    given = {resolve(name, model.names): value for name, value in job.initial.classical.items()}
+    paths = [np.reshape([_starts(given[name], len(times), rng) for name in model.names], (-1, len(times))).T]
+    reads_z = any(resolve(name, model._places) for _, source in functions for name in source.names)
+    if reads_z and model.dim <= _PILOT_DIMENSION:
+        paths += _visited(job, times)
+    z = np.concatenate(paths)
+    known = {"t": np.tile(times, len(paths)), **dict(zip(model.names, z.T, strict=True)), **model.params}
+    for text, source in functions:
+        # Draws and expectation values have no place in a path.
+        others = scattered_points(source.names)
+        points = {name: known.get(resolve(name, known) or "", np.resize(others[name], len(z))) for name in others}
+        # One whose surroundings have changed since it was given, as in a loop, was compared then.
+        if (complaint := text.complaint_at(points)) and source.text_now(source.offered) == text:
+            raise InputError(complaint)
+    return job
