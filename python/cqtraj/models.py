@@ -16,6 +16,7 @@ from ._model.continuous import Monitor
 from ._model.expression import ExpressionLike, as_expression
 from ._model.matrix import Matrix, band_matrix
 from ._model.model import Model
+from ._model.tracing import bound
 
 __all__ = ["continuous_stern_gerlach", "coupled_oscillators", "oscillator", "spin_flip", "stern_gerlach"]
 
@@ -203,6 +204,7 @@ def coupled_oscillators(
     # A number becomes a parameter, so that with_params can change it.
     formulas = {name: as_expression(value, name) for name, value in given.items()}
     values |= {name: as_number(value, name) for name, value in formulas.items() if not isinstance(value, str)}  # type: ignore[misc]
+    formulas = bound(formulas, (*values, *further), ("q", "p", "t"))
     text = {name: f"({value})" if isinstance(value, str) else name for name, value in formulas.items()}
     lower, higher, number = _ladder(dim)
     squeeze = np.sqrt(np.arange(1, dim - 1) * np.arange(2, dim))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Reals, as_count, as_instance, as_mapping, choice
+from .._model.coverage import with_functions_checked
 from .._model.job import Job, as_times
 from .._model.methods import Adaptive, Euler, Method, Splitting, as_method
 from .._model.model import Model
@@ -88,5 +89,6 @@ def prepare(
             )
 
         job = job.replace(densities={name: fitted(density) for name, density in job.densities.items()})
+    job = with_functions_checked(job)
     _ = job.simulation
     return job
