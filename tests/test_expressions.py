@@ -64,6 +64,33 @@ def test_a_declared_name_means_what_was_declared(name):
     assert value(f"2*{name} + sin(0)", **{name: 1.25}) == 2.5
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [("sqrt(x + 0j)", 2j), ("imag(log(x + 1j*0))", math.pi), ("(x*(1 + 0j))**1.5", -8j), ("sqrt(x*x + 0j)", 4)],
+)
+def test_a_root_of_a_complex_number_on_the_real_line_is_complex(text, expected):
+    assert value(text, -4) == pytest.approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("text", "x", "area"),
+    [("(-1)**floor(t)", 0, 0.5), ("(-2)**(1 + ceil(t))", 0, 4), ("(-1)**x", 3, -2.5), ("sqrt(x + 0j)", 4, 5)],
+)
+def test_what_is_real_along_the_run_may_be_a_velocity_or_an_energy(text, x, area):
+    model = cq.Model(variables=["x", "y"], drift={"y": text}, hamiltonian=[(text, np.diag([0, -1]))])
+    path = cq.trajectory(model, cq.State([1, 1], {"x": x, "y": 0}), [0, 2.5], seed=1)
+    assert path.z["y"][1] == pytest.approx(area, rel=1e-5)
+    assert path.psi[1, 1] / path.psi[1, 0] == pytest.approx(cmath.exp(1j * area), rel=1e-4)
+
+
+@pytest.mark.parametrize("text", ["(-1)**x", "sqrt(x + 0j)"])
+def test_a_run_fails_where_it_stops_being_real(text):
+    start = cq.State([1, 1], {"x": -0.5})
+    for part in ({"drift": {"x": text}, "dim": 2}, {"hamiltonian": [(text, np.diag([0, 1]))]}):
+        with pytest.raises(cq.SimulationError, match=r"imaginary part|not Hermitian"):
+            cq.trajectory(cq.Model(variables=["x"], **part), start, [0, 1], seed=1)
+
+
 def test_a_librarys_constants_are_not_the_declared_ones():
     assert value("np.pi + math.e + pi + e", pi=1, e=2) == pytest.approx(math.pi + math.e + 3)
 

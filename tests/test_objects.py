@@ -130,6 +130,63 @@ def test_a_tabulated_potential_gives_its_force():
     )
 
 
+@pytest.mark.parametrize("kind", ["cubic", "monotone", "linear"])
+@pytest.mark.parametrize(("points", "centre", "reach"), [(31, 0, 4), (30, 0, 4), (201, 0, 3.7), (31, np.pi, np.pi)])
+def test_a_particle_rests_at_the_symmetric_point_of_a_table(kind, points, centre, reach):
+    x = np.linspace(centre - reach, centre + reach, points)
+    tables = {"V": cq.Table(x, -np.cos(x), kind=kind), "F": cq.Table(x, -np.sin(x), kind=kind)}
+    for motion in ({"classical_hamiltonian": "p**2/2 + V(q)"}, {"drift": {"q": "p", "p": "F(q)"}}):
+        model = cq.Model(pairs=QP, functions=tables, **motion)
+        result = cq.simulate(model, cq.State([1], {"q": centre, "p": 0}), [0, 50], ntraj=2)
+        assert (result.mean["q"][1], result.mean["p"][1]) == (centre, 0)
+
+
+@pytest.mark.parametrize("kind", ["cubic", "monotone", "linear"])
+def test_a_particle_feels_only_other_forces_at_the_centre_of_a_radial_table(kind):
+    r = np.linspace(0, 4, 41)
+    energy, tables = "(p**2 + k**2)/2 + 3*V(hypot(q, y)/2)", {"V": cq.Table(r, -np.exp(-(r**2)), kind=kind)}
+    model = cq.Model(pairs=[*QP, ("y", "k")], classical_hamiltonian=energy, functions=tables)
+    seen = {"force": f"-diff({energy} + 5*q, q)"}
+    result = cq.simulate(model, cq.State([1], dict.fromkeys("qpyk", 0)), [0, 5], ntraj=1, observables=seen)
+    assert [result.mean[name][1] for name in ("q", "y", "force")] == [0, 0, -5]
+
+
+def test_a_table_keeps_small_values_beside_its_zeros():
+    assert cq.Table([-1, 1], [-1, 1])(1e-10) == pytest.approx(1e-10, rel=1e-5, abs=0)
+    x = np.logspace(-12, 6, 19)
+    np.testing.assert_array_equal(cq.Table(x, (-1) ** np.arange(19), kind="linear")(x[:-1]), (-1) ** np.arange(18))
+
+
+def test_restricted_excitations_are_one_subsystem():
+    a, b = (qutip.tensor(mode, qutip.qeye(2)) for mode in qutip.enr_destroy([4, 3], 3))
+    flip, times = qutip.tensor(qutip.enr_identity([4, 3], 3), qutip.sigmax()), np.linspace(0, 2, 5)
+    hamiltonian = (a.dag() * b + b.dag() * a) * flip
+    model = cq.Model(hamiltonian=hamiltonian, dims=hamiltonian.dims, truncated=True)
+
+    def run(state):
+        start = cq.State(qutip.tensor(qutip.enr_fock([4, 3], 3, state), qutip.basis(2, 0)))
+        return cq.simulate(model, start, times, ntraj=1, observables={"n": a.dag() * a})
+
+    assert model.dims == (9, 2)
+    np.testing.assert_allclose(run([1, 0]).mean["n"], np.cos(times) ** 2, atol=1e-5)
+    for at_the_cut in ([2, 1], [0, 2]):
+        with pytest.warns(cq.TruncationWarning):
+            run(at_the_cut)
+    with pytest.raises(cq.InputError, match="restricted differently"):
+        cq.Model(hamiltonian=[qutip.enr_identity(dims, 2) for dims in ([2, 3], [3, 2])])
+
+
+def test_a_bra_is_not_taken_for_its_conjugate_in_silence():
+    ket = cq.ops.coherent(3, 1j)
+    for bra in (ket.dag(), qutip.coherent(3, 1j).dag()):
+        with pytest.raises(cq.InputError, match="bra"):
+            cq.State(bra)
+    for row in (ket.dag().toarray(), ket.dag().tocoo(), sympy.Matrix([1, sympy.I * sympy.Symbol("q", real=True)]).H):
+        with pytest.warns(UserWarning, match="if it is a bra"):
+            cq.State(row)
+    assert cq.State(cq.ops.basis(2, 1).dag()) == cq.State([[0, 1]]) == cq.State([0, 1])
+
+
 @pytest.mark.parametrize(
     ("outside", "values", "area"), [("hold", [2, 4], 9), ("zero", [0, 0], 3), ("error", [np.nan] * 2, None)]
 )
