@@ -20,8 +20,9 @@ cqtraj_build_for(core baseline)
 precompile_libraries(core)
 target_compile_options(core PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O1,-Os>>)
 
-# Diagonalising a large H_eff, merging large densities and filtering a record can take as long as the trajectories.
-add_library(linalg OBJECT core_filter.cpp core_linalg.cpp)
+# Diagonalising a large H_eff, merging large densities, filtering a record and judging a pilot run can take as long
+# as the trajectories.
+add_library(linalg OBJECT core_filter.cpp core_linalg.cpp core_pilot.cpp)
 cqtraj_build_for(linalg baseline)
 target_compile_options(linalg PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 

@@ -1,9 +1,9 @@
-// The vector code of monitors and noise.
-#include "cqtraj/integrators/strang.hpp"
+// The vector code of the step under noise.
+#include "cqtraj/integrators/splitting.hpp"
 
 namespace cqtraj::detail {
 
-template std::unique_ptr<Splitter<kWide>> make_splitter(Batch<kWide>&, const Lanes<kWide>&);
-template std::unique_ptr<Splitter<kNarrow>> make_splitter(Batch<kNarrow>&, const Lanes<kNarrow>&);
+template std::unique_ptr<Stepper<kWide>> make_splitting_stepper(Batch<kWide>&, Listener<kWide>&);
+template std::unique_ptr<Stepper<kNarrow>> make_splitting_stepper(Batch<kNarrow>&, Listener<kNarrow>&);
 
 }  // namespace cqtraj::detail

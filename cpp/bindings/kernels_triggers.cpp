@@ -1,5 +1,5 @@
 // The vector code of triggers.
-#include "cqtraj/integrators/triggers.hpp"
+#include "cqtraj/channels/triggers.hpp"
 
 namespace cqtraj::detail {
 

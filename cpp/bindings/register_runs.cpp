@@ -1,3 +1,4 @@
+#include <future>
 #include <memory>
 #include <utility>
 
@@ -17,6 +18,22 @@ std::vector<std::pair<Expr, std::vector<double>>> to_edges(const Edges& edges) {
   return out;
 }
 
+/// Calls `work(cancelled)` without the GIL. Work that may be long has a thread of its own, so that Ctrl-C can stop it.
+template <class Work>
+Simulation interruptibly(Work work, bool may_be_long) {
+  std::atomic<bool> cancelled = false;
+  const py::gil_scoped_release released;
+  if (!may_be_long) return work(cancelled);
+  std::future<Simulation> outcome = std::async(std::launch::async, work, std::cref(cancelled));
+  while (outcome.wait_for(std::chrono::milliseconds(50)) != std::future_status::ready) {
+    const py::gil_scoped_acquire held;
+    if (PyErr_CheckSignals() == 0) continue;
+    cancelled = true;
+    throw py::error_already_set();
+  }
+  return outcome.get();
+}
+
 }  // namespace
 
 void register_runs(py::module_& module) {
@@ -27,10 +44,12 @@ void register_runs(py::module_& module) {
 
   py::class_<Adaptive>(module, "Adaptive").def(py::init<double, std::vector<double>, double, double, bool>());
   py::class_<Euler>(module, "Euler").def(py::init<double>());
-  py::class_<Splitting>(module, "Splitting").def(py::init<double, Adaptive, std::optional<double>>());
+  py::class_<Splitting>(module, "Splitting").def(py::init<double, Adaptive, std::optional<double>, bool>());
   module.attr("SPLITTING_TOLERANCE") = Splitting::kDefaultTolerance;
   module.def("check_method",
              [](const Method& method) { std::visit([](const auto& kind) { detail::check_method(kind); }, method); });
+  module.def("prefers_longer", py::vectorize(detail::prefers_longer));
+  module.def("sobol_error", py::vectorize(detail::sobol_error));
   module.def("check_times", [](const Array<double>& times) { detail::check_times(to_vector(times)); });
 
   py::class_<Request>(module, "Request")
@@ -66,14 +85,35 @@ void register_runs(py::module_& module) {
         request.conditionals.push_back({std::move(name), std::move(value), std::move(on)});
       });
 
+  using Schedule = detail::StepSchedule;
+  py::class_<Schedule::Stretch>(module, "Stretch")
+      .def(py::init<double, double, double>())
+      .def_readonly("end", &Schedule::Stretch::end)
+      .def_readonly("step", &Schedule::Stretch::step)
+      .def_readonly("refinement", &Schedule::Stretch::refinement);
+  py::class_<Schedule>(module, "StepSchedule")
+      .def(py::init<>())
+      .def_readwrite("dt", &Schedule::dt)
+      .def_readwrite("order", &Schedule::order)
+      .def_readwrite("stretches", &Schedule::stretches)
+      .def_readwrite("has_smooth_region", &Schedule::has_smooth_region)
+      .def_readwrite("smooth_region", &Schedule::smooth_region)
+      .def_readwrite("measured_until", &Schedule::measured_until);
+
   py::class_<Simulation>(module, "Simulation")
       .def(py::init([](const Model& model, const QuantumState& quantum, std::vector<Distribution> classical,
-                       const Array<double>& times, const Request& request, const Method& method) {
+                       const Array<double>& times, const Request& request, const Method& method,
+                       std::optional<detail::StepSchedule> schedule) {
         std::vector<double> output_times = to_vector(times);
-        const py::gil_scoped_release released;
-        return Simulation(model, {quantum, std::move(classical)}, std::move(output_times), request, method,
-                          module_kernels());
+        return interruptibly(
+            [&](const std::atomic<bool>& cancelled) {
+              return Simulation(detail::make_plan(model, {quantum, std::move(classical)}, std::move(output_times),
+                                                  method, module_kernels().target, request.sampling),
+                                request, module_kernels(), std::move(schedule), cancelled);
+            },
+            !model.monitors.empty() && !schedule);
       }))
+      .def_property_readonly("schedule", [](const Simulation& simulation) { return simulation.plan().schedule; })
       .def("explain", &Simulation::explain)
       .def_property_readonly("warnings", &Simulation::warnings)
       .def_property_readonly("event_sizes",

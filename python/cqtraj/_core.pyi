@@ -191,9 +191,25 @@ class Euler:
     def __init__(self, dt: float, /) -> None: ...
 
 class Splitting:
-    def __init__(self, dt: float, between: Adaptive, rtol: float | None, /) -> None: ...
+    def __init__(self, dt: float, between: Adaptive, rtol: float | None, solves_between: bool, /) -> None: ...
+
+class Stretch:
+    end: float
+    step: float
+    refinement: float
+    def __init__(self, end: float, step: float, refinement: float, /) -> None: ...
+
+class StepSchedule:
+    dt: float
+    order: float
+    stretches: list[Stretch]
+    has_smooth_region: bool
+    smooth_region: list[float]
+    measured_until: float
 
 def check_method(method: _Method, /) -> None: ...
+def prefers_longer(difference: ArrayLike, longer: ArrayLike, finer: ArrayLike, /) -> NDArray[np.bool_]: ...
+def sobol_error(between: ArrayLike, random: ArrayLike, count: float, /) -> NDArray[np.float64]: ...
 def check_times(times: ArrayLike, /) -> None: ...
 
 class Request:
@@ -216,9 +232,12 @@ class Simulation:
         times: ArrayLike,
         request: Request,
         method: _Method,
+        schedule: StepSchedule | None,
         /,
     ) -> None: ...
     def explain(self) -> str: ...
+    @property
+    def schedule(self) -> StepSchedule: ...
     @property
     def warnings(self) -> list[str]: ...
     @property

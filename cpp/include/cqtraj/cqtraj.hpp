@@ -1,10 +1,10 @@
 // The whole library. What is in namespace cqtraj is public; cqtraj::detail is not.
 #pragma once
 
+#include "cqtraj/channels/triggers.hpp"        // IWYU pragma: keep
 #include "cqtraj/expr/limits.hpp"              // IWYU pragma: keep
+#include "cqtraj/integrators/splitting.hpp"    // IWYU pragma: keep
 #include "cqtraj/integrators/steppers.hpp"     // IWYU pragma: keep
-#include "cqtraj/integrators/strang.hpp"       // IWYU pragma: keep
-#include "cqtraj/integrators/triggers.hpp"     // IWYU pragma: keep
 #include "cqtraj/linalg/definitions.hpp"       // IWYU pragma: keep
 #include "cqtraj/model/assembly.hpp"           // IWYU pragma: keep
 #include "cqtraj/model/builder.hpp"            // IWYU pragma: export
@@ -15,5 +15,6 @@
 #include "cqtraj/planner/readout.hpp"          // IWYU pragma: keep
 #include "cqtraj/propagators/flows.hpp"        // IWYU pragma: keep
 #include "cqtraj/propagators/propagators.hpp"  // IWYU pragma: keep
+#include "cqtraj/run/pilot.hpp"                // IWYU pragma: keep
 #include "cqtraj/run/simulation.hpp"           // IWYU pragma: export
 #include "cqtraj/run/worker.hpp"               // IWYU pragma: export

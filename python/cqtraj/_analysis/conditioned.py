@@ -141,7 +141,7 @@ class Conditioned:
         start = _core.QuantumState(as_matrix(vector, "the conditioned state")._compile())
         request = _core.Request(False, 0, 1, memory_limit(), False, False)
         run = _core.Run(
-            _core.Simulation(derived, start, z.tolist(), times, request, _ACCURACY._compile(self._model.names)),
+            _core.Simulation(derived, start, z.tolist(), times, request, _ACCURACY._compile(self._model.names), None),
             0,
             0,
             1,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Reals, as_count, as_instance, as_mapping, choice
-from .._model.coverage import with_functions_checked
+from .._model.coverage import with_functions_bound, with_functions_checked
 from .._model.job import Job, as_times
 from .._model.methods import Adaptive, Euler, Method, Splitting, as_method
 from .._model.model import Model
@@ -15,6 +15,7 @@ from .._model.requests import Binned
 from .._model.state import State
 from .bins import fit_edges
 from .pilot import visited_points
+from .steps import with_measured_steps
 
 _PILOT_TRAJECTORIES = 1000
 _PILOT_TIMES = 33
@@ -23,17 +24,18 @@ _PILOT_TIMES = 33
 def choose_method(model: Model, times: ArrayLike, method: Method | None) -> Method:
     monitored = bool(as_instance(model, Model, "model")._compiled.monitors)
     chosen = as_method(method) if method is not None else Splitting() if monitored else Adaptive()
-    if isinstance(chosen, Splitting) and chosen.dt is None:
+    if isinstance(chosen, Splitting) and chosen.dt is None and not monitored:
         widest = float(np.diff(as_times(times)).max(initial=0))
         # Without the rounding of the times, which would show wherever the method is printed.
-        return Splitting(float(f"{widest:.11g}") or 1.0, between=chosen.between, rtol=chosen.rtol)
+        return chosen._with_dt(float(f"{widest:.11g}") or 1.0)
     return chosen
 
 
-def _pilot(model: Model, initial: State, times: Reals, method: Method) -> dict[str, Reals]:
+def _pilot(job: Job) -> dict[str, Reals]:
+    times = job.times
     some_times = times[np.unique(np.linspace(0, len(times) - 1, _PILOT_TIMES).round().astype(int))]
-    points = visited_points(model, initial, some_times, method, _PILOT_TRAJECTORIES)
-    return {name: points[:, :, index].ravel() for index, name in enumerate(model.names)}
+    points = visited_points(job, some_times, _PILOT_TRAJECTORIES)
+    return {name: points[:, :, index].ravel() for index, name in enumerate(job.model.names)}
 
 
 def fit_bins(
@@ -52,7 +54,7 @@ def fit_bins(
     chosen = choose_method(model, times, method)
     counts = as_mapping(bins, "bins", lambda count, label: as_count(count, label, 1, 10**6))
     names = [choice(name, model.names, "bins", "variable") for name in counts]
-    samples = _pilot(model, initial, as_times(times), chosen)
+    samples = _pilot(with_measured_steps(Job(model, initial, times, chosen)))
     return {name: fit_edges(samples[name], count) for name, count in zip(names, counts.values(), strict=True)}
 
 
@@ -64,6 +66,7 @@ def prepare(
     job = Job(
         model, initial, times, chosen, check=not isinstance(chosen, Euler) if check is None else check, **requests
     )
+    job = with_functions_bound(job)
     open_bins = {
         name
         for name, density in job.densities.items()
@@ -76,8 +79,9 @@ def prepare(
             for name, item in job.densities.items()
             if name in open_bins
         }
-        _ = job.replace(densities={**job.densities, **stand_ins}).simulation
-        samples = _pilot(model, initial, job.times, job.method)
+        stand_in = with_measured_steps(job.replace(densities={**job.densities, **stand_ins}))
+        _ = stand_in.simulation
+        samples = _pilot(stand_in)
 
         def fitted(density: Binned) -> Binned:
             bins = {choice(name, model.names, "bins", "variable"): edges for name, edges in density.bins.items()}
@@ -89,6 +93,6 @@ def prepare(
             )
 
         job = job.replace(densities={name: fitted(density) for name, density in job.densities.items()})
-    job = with_functions_checked(job)
+    job = with_functions_checked(with_measured_steps(job))
     _ = job.simulation
     return job

@@ -4,16 +4,17 @@ import contextlib
 from typing import Any
 
 from .._errors import InputError
+from .._model.job import Job
 from .._model.methods import Method, Splitting
 from .._model.model import Model
 from .._results.result import load
+from .steps import remember
 
 
-def _stored_splitting(checkpoint: Any) -> Splitting | None:
+def _stored_job(checkpoint: Any) -> Job | None:
     # What is wrong with the file is reported when the run opens it.
     with contextlib.suppress(InputError, OSError):
-        stored = load(checkpoint).method
-        return stored if isinstance(stored, Splitting) else None
+        return load(checkpoint)._job
     return None
 
 
@@ -21,10 +22,15 @@ def method_to_resume(model: object, method: Method | None, checkpoint: Any, comm
     """Under MPI every rank calls this, and the first alone reads the file."""
     is_monitored = isinstance(model, Model) and bool(model._compiled.monitors)
     asked = Splitting() if method is None and is_monitored else method
-    is_open = isinstance(asked, Splitting) and asked == Splitting(between=asked.between)
-    stored = None
-    if is_open and checkpoint is not None and (comm is None or comm.Get_rank() == 0):
-        stored = _stored_splitting(checkpoint)
+    job = None
+    if isinstance(asked, Splitting) and checkpoint is not None and (comm is None or comm.Get_rank() == 0):
+        job = _stored_job(checkpoint)
     if comm is not None:
-        stored = comm.bcast(stored)
-    return stored if stored and isinstance(asked, Splitting) and stored.between == asked.between else method
+        job = comm.bcast(job)
+    if job is None or not isinstance(asked, Splitting) or not isinstance(stored := job.method, Splitting):
+        return method
+    is_default = asked == Splitting(between=asked.between) and stored.between == asked.between
+    if not is_default and not (asked._pools_with(stored) and asked.dt in (None, stored.dt)):
+        return method
+    remember(job)
+    return stored

@@ -34,7 +34,7 @@ def _starts(distribution: Any, count: int, rng: np.random.Generator) -> Reals:
 
 def _visited(job: Job, times: Reals) -> list[Reals]:
     """z as [time, variable], for each of a few trajectories. If one fails, the run itself will say so."""
-    pilot = Job(job.model, job.initial, times, job.method, keep=_PILOTS)
+    pilot = Job(job.model, job.initial, times, job.method, keep=_PILOTS, schedule=job.schedule)
     run = _core.Run(pilot.simulation, 0, 0, _PILOTS, 1)
     try:
         run.wait(_PILOT_SECONDS)
@@ -45,7 +45,7 @@ def _visited(job: Job, times: Reals) -> list[Reals]:
     return [kept.z.reshape(len(times), -1) for kept in run.snapshot().trajectories]
 
 
-def with_functions_checked(job: Job) -> Job:
+def with_functions_bound(job: Job) -> Job:
     """The job as it is stored: its functions have their parameters, and its model has their tables."""
     model = job.model
     if not any(found_in(job, Traced)):
@@ -53,6 +53,15 @@ def with_functions_checked(job: Job) -> Job:
     job = model._bound(job)
     if len(tables := model._tables_with_those_of(job)) > len(model.functions):
         job = job.replace(model=Model(**{**model._fields(), "functions": tables}))
+    return job
+
+
+def with_functions_checked(job: Job) -> Job:
+    """Bound, and compared."""
+    if not any(found_in(job, Traced)):
+        return job
+    job = with_functions_bound(job)
+    model = job.model
     functions = [function for _, item in found_in(job, Traced) for function in item.functions()]
     _ = job.simulation
     rng = np.random.default_rng(0)

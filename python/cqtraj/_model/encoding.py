@@ -15,6 +15,7 @@ from .matrix import Matrix
 from .methods import Adaptive, Euler, Splitting
 from .model import Model
 from .requests import Binned, Conditional, Correlation, Density, HybridState, Spectrum
+from .schedule import Schedule
 from .state import Normal, Samples, State, Uniform
 from .table import Table
 from .value import Value
@@ -25,7 +26,7 @@ _KINDS: dict[str, type[Value]] = {
     for kind in (
         *(Job, Model, Matrix, Table, State, Normal, Uniform, Samples, Density, Conditional),
         *(Jump, Coupling, CorrelatedJumps, Monitor, Noise, Diffusion, Adaptive, Euler, Splitting),
-        *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum),
+        *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum, Schedule),
     )
 }
 
@@ -34,7 +35,8 @@ def encode(value: Any, arrays: dict[str, NDArray[Any]]) -> Any:
     """JSON data. Arrays go into `arrays`, named by their content, so that each is stored once."""
     if isinstance(value, Value):
         kind = next(name for name, known in _KINDS.items() if isinstance(value, known))
-        fields = {name: getattr(value, name) for name in _KINDS[kind]._arguments}
+        own = value._fields()
+        fields = {name: own[name] if name in own else getattr(value, name) for name in _KINDS[kind]._arguments}
         return {"kind": kind, "fields": {name: encode(item, arrays) for name, item in fields.items()}}
     if isinstance(value, Mapping):
         return {"kind": "mapping", "fields": {name: encode(item, arrays) for name, item in value.items()}}
@@ -65,8 +67,9 @@ def differences(left: Any, right: Any, path: str = "") -> Iterator[str]:
         if isinstance(left, Binned) and isinstance(right, Binned) and list(left.bins) != list(right.bins):
             yield f"{path}.bins ({list(left.bins)} against {list(right.bins)})"
             return
+        theirs = right._essentials()
         for name, item in left._essentials().items():
-            yield from differences(item, getattr(right, name), f"{path}.{name}" if path else name)
+            yield from differences(item, theirs[name], f"{path}.{name}" if path else name)
     elif isinstance(left, Mapping) and isinstance(right, Mapping):
         for name in {**left, **right}:
             if name in left and name in right:

@@ -10,10 +10,11 @@ from .. import _core
 from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals, choice, shown
 from .._errors import InputError, MemoryLimitError
 from .matrix import subsystems_of
-from .methods import Method, as_method
+from .methods import Method, Splitting, as_method
 from .model import Model
 from .operator import Operator, OperatorLike, as_operator, compile_operator
 from .requests import Binned, Conditional, Correlation, Spectrum
+from .schedule import Schedule
 from .state import State
 from .value import Value
 
@@ -58,7 +59,9 @@ class Job(Value):
     sampling: str
     correlations: Mapping[str, Correlation]
     spectra: Mapping[str, Spectrum]
-    _incidental = ("check",)
+    #: It follows from the rest, and is kept so that every part of a run has the same.
+    schedule: Schedule | None
+    _incidental = ("check", "schedule")
 
     def __init__(
         self,
@@ -76,6 +79,7 @@ class Job(Value):
         sampling: str = "random",
         correlations: Mapping[str, Correlation] | None = None,
         spectra: Mapping[str, Spectrum] | None = None,
+        schedule: Schedule | None = None,
     ) -> None:
         self._set(
             model=as_instance(model, Model, "model"),
@@ -94,12 +98,19 @@ class Job(Value):
             store_rho=as_flag(store_rho, "store_rho"),
             keep=as_count(keep, "keep"),
             keep_from=as_count(keep_from, "first"),
+            schedule=None if schedule is None else as_instance(schedule, Schedule, "schedule"),
             check=as_flag(check, "check"),
             sampling=choice(sampling, ("random", "sobol"), "sampling", "choice"),
         )
 
     def replace(self, **changes: object) -> "Job":
         return Job(**{**self._fields(), **changes})
+
+    def like(self, other: "Job") -> "Job":
+        """With the other's method and schedule, if the trajectories of the two methods can be pooled."""
+        if isinstance(self.method, Splitting) and self.method._pools_with(other.method):
+            return self.replace(method=other.method, schedule=other.schedule)
+        return self
 
     @cached_property
     def _longest_name(self) -> int:
@@ -119,6 +130,8 @@ class Job(Value):
             for name, item in requests.items():
                 item._add_to(request, name, model)
         try:
-            return model._plan(self.initial, self.times, self.method, request)
+            return model._plan(
+                self.initial, self.times, self.method, request, self.schedule and self.schedule.compile()
+            )
         except MemoryLimitError as error:
             raise InputError(f"{error} (set by {_MEMORY_VARIABLE})") from None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from .. import _core
 from .._checks import as_flag, as_instance, as_mapping, as_positive, as_real, choice, shown
@@ -89,6 +89,10 @@ class Euler(Value):
         return _core.Euler(self.dt)
 
 
+#: The `between` of a Splitting that asks for no inner solver.
+_FUSED = Adaptive()
+
+
 class Splitting(Value):
     """Strang splitting, of weak order two, for models with monitors or noise.
 
@@ -96,14 +100,16 @@ class Splitting(Value):
 
     Args:
         dt: Alone, the step, which is cut as for `Euler`. With `rtol`, the longest step.
-        between: The method for all but the monitors, jumps included.
-        rtol: Lets each trajectory choose its own steps, for a bias of about this share of the spread between
+        between: An `Adaptive` method that solves all but the monitors with error control. By default they have
+            the same order as the rest, which is much faster.
+        rtol: Lets a pilot run measure the steps, for a bias of about this share of the spread between
             trajectories. It is 0.001 if neither is given, which suits a million of them.
 
     Example:
-        >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])
-        >>> cq.simulate(model, cq.State([1], {"x": 0}), [0, 1, 2], ntraj=100, seed=1).method
-        Splitting(dt=1.0, rtol=0.001)
+        >>> model = cq.Model(variables=["x"], drift={"x": "-x**3"}, channels=[cq.Noise({"x": 1})])
+        >>> method = cq.simulate(model, cq.State([1], {"x": 0}), [0, 1, 2], ntraj=100, seed=1).method
+        >>> method.rtol, 0.01 < method.dt < 0.2
+        (0.001, True)
     """
 
     dt: float | None
@@ -115,17 +121,31 @@ class Splitting(Value):
             rtol = _core.SPLITTING_TOLERANCE
         self._set(
             dt=None if dt is None else as_positive(dt, "dt"),
-            between=Adaptive() if between is None else as_instance(between, Adaptive, "between"),
+            between=_FUSED if between is None else as_instance(between, Adaptive, "between"),
             rtol=None if rtol is None else as_real(rtol, "rtol"),
         )
         _core.check_method(self._compile(list(self.between.atol)))
 
+    def _fields(self) -> dict[str, Any]:
+        return {"dt": self.dt, "between": None if self.between is _FUSED else self.between, "rtol": self.rtol}
+
     def _compile(self, names: Sequence[str]) -> _core.Splitting:
-        return _core.Splitting(self.dt or math.inf, self.between._compile(names), self.rtol)
+        return _core.Splitting(self.dt or math.inf, self.between._compile(names), self.rtol, self.between is not _FUSED)
+
+    def _with_dt(self, dt: float | None) -> "Splitting":
+        return Splitting(dt, between=self.between, rtol=self.rtol)
+
+    def _pools_with(self, other: object) -> bool:
+        """Whether it aims at the same accuracy. Another release or processor may have measured another step for it."""
+        return (
+            isinstance(other, Splitting)
+            and (self.rtol, self.between) == (other.rtol, other.between)
+            and (self.rtol is not None or self.dt == other.dt)
+        )
 
     def __repr__(self) -> str:
         parts = [f"dt={self.dt!r}"] * (self.dt is not None) + [f"rtol={self.rtol!r}"] * (self.rtol is not None)
-        return f"Splitting({', '.join(parts + [f'between={self.between!r}'] * (self.between != Adaptive()))})"
+        return f"Splitting({', '.join(parts + [f'between={self.between!r}'] * (self.between is not _FUSED))})"
 
 
 Method: TypeAlias = Adaptive | Euler | Splitting

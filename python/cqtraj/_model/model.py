@@ -168,7 +168,11 @@ class Model(Value):
         if method is None:
             method = Splitting() if self._compiled.monitors else Adaptive()
         return self._plan(
-            initial, as_reals(times, "times"), as_method(method), _core.Request(False, 0, 0, np.inf, False, False)
+            initial,
+            as_reals(times, "times"),
+            as_method(method),
+            _core.Request(False, 0, 0, np.inf, False, False),
+            _core.StepSchedule(),
         ).explain()
 
     def __repr__(self) -> str:
@@ -237,8 +241,21 @@ class Model(Value):
                 raise
         return builder.build()
 
-    def _plan(self, initial: State, times: ArrayLike, method: Method, request: _core.Request) -> _core.Simulation:
+    def _plan(
+        self,
+        initial: State,
+        times: ArrayLike,
+        method: Method,
+        request: _core.Request,
+        schedule: _core.StepSchedule | None,
+    ) -> _core.Simulation:
         classical = as_instance(initial, State, "initial")._distributions(self._places)
         return _core.Simulation(
-            self._compiled, initial._quantum_in(self._scope), classical, times, request, method._compile(self.names)
+            self._compiled,
+            initial._quantum_in(self._scope),
+            classical,
+            times,
+            request,
+            method._compile(self.names),
+            schedule,
         )

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._checks import Reals, as_mapping, as_real, as_reals, choice
 from .._errors import InputError
-from .algebra import Op
 from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import Matrix, MatrixLike, as_matrix
 from .parser import Scope
@@ -117,6 +116,9 @@ def _as_quantum(value: Any) -> Matrix | tuple[Expression, ...]:
         return tuple(as_expression(entry, f"the quantum state[{i}]") for i, entry in enumerate(entries))
     matrix = as_matrix(value, "the quantum state")
     if matrix.shape[0] == 1 < matrix.shape[1] and matrix.values.imag.any():
+        # It brings in SciPy, which a run does not otherwise need.
+        from .algebra import Op
+
         if isinstance(value, Op):
             raise InputError("the quantum state is a bra; give the ket, which is its .dag()")
         warnings.warn(_ROW, stacklevel=3)

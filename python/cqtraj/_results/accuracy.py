@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._checks import Reals
 from .._model.job import Job
 from .._model.methods import Adaptive, Euler, Splitting
 from .._model.operator import Operator
-from .outputs.bias import BiasOutput, FailedChecksOutput, ReachOutput
+from .outputs.bias import Bias, BiasOutput, FailedChecksOutput, FailedLongerChecksOutput, ReachOutput
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
 
@@ -21,6 +22,8 @@ _FALSE_ALARMS = 2e-4
 _NEGLIGIBLE = 1e-5
 #: And so is one below this share of an operator's largest entry, for a mean that ought to vanish.
 _NEGLIGIBLE_OF_OPERATOR = 1e-7
+#: A bias that may be so many standard errors is worth saying that the check cannot decide.
+_UNDECIDED = 5
 
 
 class Finding(NamedTuple):
@@ -30,6 +33,7 @@ class Finding(NamedTuple):
     bias_stderr: float
     stderr: float
     excess: float  #: the bias over what would pass
+    is_certain: bool
 
 
 def _significance(bias: NDArray[Any], error: Reals, pairs: Reals) -> Reals:
@@ -45,6 +49,10 @@ def _largest_entry(operator: Operator) -> float:
     return float(max(sizes, default=0))
 
 
+def _estimates(found: Bias) -> tuple[tuple[NDArray[Any], Reals], ...]:
+    return (found.mean, found.mean_stderr), (found.var, found.var_stderr)
+
+
 def _findings(moments: MomentsOutput, check: BiasOutput, reach: float, threshold: float) -> Iterator[Finding]:
     found, spread = check.bias, np.sqrt(moments.var)
     floor = max(
@@ -53,22 +61,27 @@ def _findings(moments: MomentsOutput, check: BiasOutput, reach: float, threshold
     )
     # The error of a variance is at least about that of a Gaussian's, which few pairs may understate.
     var_stderr = np.fmax(found.var_spread, math.sqrt(2) * moments.var) / math.sqrt(moments.count)
-    for what, bias, error, stderr, negligible in (
-        ("mean", found.mean, found.mean_stderr, moments.stderr, floor),
-        ("variance", found.var, found.var_stderr, var_stderr, floor * (2 * spread + floor)),
-    ):
-        excess = abs(bias) / np.maximum(stderr, negligible)
-        excess = np.where((_significance(bias, error, found.pairs) > threshold) & (excess > 1), excess, 0)
+    kinds = ("mean", moments.stderr, floor), ("variance", var_stderr, floor * (2 * spread + floor))
+    for (what, stderr, negligible), (bias, error) in zip(kinds, _estimates(found), strict=True):
+        allowed = np.maximum(stderr, negligible)
+        is_certain = (_significance(bias, error, found.pairs) > threshold) & (abs(bias) - 2 * error > allowed)
+        excess = np.where(is_certain, abs(bias) / allowed, 0)
+        if not excess.any() and what == "mean" and moments.scrambles and moments.job.model._compiled.monitors:
+            # Sobol points can bring the error bars far below what the pairs are able to show.
+            aim = getattr(moments.job.method, "rtol", None) or math.inf
+            possible = np.fmin(abs(bias) + 2 * error, aim * spread)
+            excess = np.where((possible > _UNDECIDED * allowed) & (found.pairs > 1), possible / allowed, 0)
         if excess[k := excess.argmax()]:
-            yield Finding(f"{what} of {moments.name}", moments.job.times[k], bias[k], error[k], stderr[k], excess[k])
+            name, time = f"{what} of {moments.name}", moments.job.times[k]
+            yield Finding(name, time, bias[k], error[k], stderr[k], excess[k], is_certain[k])
 
 
 def worst_finding(outputs: Sequence[Output]) -> Finding | None:
-    """Among the biases that are significant and larger than their standard errors."""
+    """Among the biases that are significant and larger than their standard errors, or else that may well be."""
     moments = {output.name: output for output in outputs if isinstance(output, MomentsOutput)}
     checks = [output for output in outputs if isinstance(output, BiasOutput)]
     estimates = sum(2 * len(check.sums) for check in checks)
-    threshold = math.sqrt(2 * math.log(max(estimates, 1) / _FALSE_ALARMS))
+    threshold = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(estimates, 1))
     sizes = next((output.sizes for output in outputs if isinstance(output, ReachOutput)), {})
     with np.errstate(all="ignore"):
         findings = [
@@ -76,7 +89,17 @@ def worst_finding(outputs: Sequence[Output]) -> Finding | None:
             for check in checks
             for finding in _findings(moments[check.name], check, sizes.get(check.name, 0), threshold)
         ]
-    return max(findings, key=lambda finding: finding.excess, default=None)
+    return max(findings, key=lambda finding: (finding.is_certain, finding.excess), default=None)
+
+
+def _is_undecided(outputs: Sequence[Output]) -> bool:
+    """Whether most of the coarser runs failed, and the finer ones leave room for a bias of several standard errors."""
+    failed, ran = next((item.sums for item in outputs if isinstance(item, FailedLongerChecksOutput)), (0, 0))
+    stderr = {output.name: output.stderr for output in outputs if isinstance(output, MomentsOutput)}
+    finer = [(output.measured, stderr[output.name]) for output in outputs if isinstance(output, BiasOutput)]
+    return failed > ran / 2 and any(
+        (abs(found.mean) + 2 * found.mean_stderr > _UNDECIDED * error)[error > 0].any() for found, error in finer
+    )
 
 
 def _advice(job: Job, excess: float) -> str:
@@ -89,9 +112,7 @@ def _advice(job: Job, excess: float) -> str:
     elif isinstance(method, Adaptive) or not job.model._compiled.monitors:
         advice = f"use {tighter}"
     elif method.rtol is not None:
-        advice = (
-            f"use Splitting(rtol={max(method.rtol * factor, 1e-8):.0e}), and if that does not help between={tighter}"
-        )
+        advice = f"use Splitting(rtol={max(method.rtol * factor, 1e-8):.0e})"
     else:
         advice = f"use a smaller dt, such as Splitting({(method.dt or 0) * math.sqrt(factor):.1e}), or Splitting()"
     phase = _largest_entry(job.model.hamiltonian) * float(job.times[-1] - job.times[0])
@@ -107,11 +128,17 @@ def complaints(job: Job, outputs: Sequence[Output]) -> list[str]:
     """What a user has to be told."""
     said = []
     if finding := worst_finding(outputs):
+        verdict = "which is" if finding.is_certain else "so the check cannot decide whether that is"
         said.append(
             f"the {finding.what} at t = {finding.time:g} has a bias of {finding.bias:.2g} ± {finding.bias_stderr:.1g}, "
-            f"which is more than its standard error of {finding.stderr:.2g}; {_advice(job, finding.excess)}"
+            f"{verdict} more than its standard error of {finding.stderr:.2g}; {_advice(job, finding.excess)}"
         )
-    if any(isinstance(output, FailedChecksOutput) and output.sums[0] for output in outputs):
+    elif _is_undecided(outputs):
+        said.append(
+            "the check cannot decide whether the steps are short enough, since the trajectories blow up or fail with "
+            f"steps four times as long; {_advice(job, _UNDECIDED)}"
+        )
+    if any(type(output) is FailedChecksOutput and output.sums[0] for output in outputs):
         said.append(
             "some trajectories failed when they ran again with finer steps, so the steps may have passed over a fault; "
             "run with a smaller rtol or dt to see it"

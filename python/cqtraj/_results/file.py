@@ -13,10 +13,11 @@ from .._checks import as_instance
 from .._errors import InputError
 from .._model.encoding import decode, encode
 from .._model.job import Job
+from .._model.methods import Adaptive, Splitting
 from .labelled import Labelled
 from .netcdf import escaped, read_arrays, write_arrays
 from .outputs import KINDS
-from .ranges import Range
+from .ranges import Origin, Range
 from .sums import Sums, make_trajectory, variables_of
 from .trajectory import Trajectory
 
@@ -79,6 +80,7 @@ def _contents(run: StoredRun) -> dict[str, Labelled]:
     job, sums, ranges = run
     described: dict[str, NDArray[Any]] = {}
     facts = {"job": encode(job, described), "ranges": ranges, "kept_seeds": [item.seed for item in sums.kept]}
+    facts["origins"] = [origin._asdict() for origin in sums.origins]
     outputs = sums.outputs(job)
     contents = {
         escaped(name): Labelled(tuple(map(escaped, axes)), values)
@@ -130,6 +132,13 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun:
 
     job = as_instance(decode(facts["job"], described), Job, "the run")
     ranges = tuple(Range(*item) for item in facts["ranges"])
+    if "origins" not in facts:
+        # Before format 3, every Splitting had a `between`, whether or not it was asked for.
+        if isinstance(job.method, Splitting) and job.method.between == Adaptive():
+            job = job.replace(method=Splitting(job.method.dt, rtol=job.method.rtol))
+        dt = getattr(job.method, "dt", None)
+        facts["origins"] = [Origin(*item, "trajectory", dt)._asdict() for item in ranges]
+    origins = tuple(Origin(**item) for item in facts["origins"])
     sums = {}
     for key, kind in KINDS.items():
         for name in kind.names(job):
@@ -140,7 +149,8 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun:
                     raise
     count = sum(item.stop - item.start for item in ranges)
     scrambles = _read_scrambles(sums, arrays) if job.sampling == "sobol" else ()
-    return StoredRun(job, Sums(count, sums, _read_trajectories(job, facts["kept_seeds"], arrays), scrambles), ranges)
+    kept = _read_trajectories(job, facts["kept_seeds"], arrays)
+    return StoredRun(job, Sums(count, sums, kept, scrambles, origins), ranges)
 
 
 def read_run(path: Path) -> StoredRun:
@@ -156,7 +166,7 @@ def holds_all_of(run: StoredRun, path: Path) -> bool:
     with contextlib.suppress(InputError):
         old = read_run(path)
         return (
-            old.job.replace(keep=0, keep_from=0) == run.job.replace(keep=0, keep_from=0)
+            old.job.replace(keep=0, keep_from=0).like(run.job) == run.job.replace(keep=0, keep_from=0)
             and len(old.sums.kept) <= len(run.sums.kept)
             and all(
                 any(new.seed == item.seed and new.start <= item.start and item.stop <= new.stop for new in run.ranges)

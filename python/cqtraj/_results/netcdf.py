@@ -25,7 +25,7 @@ from .attributes import copy_attribute, missing_attributes
 from .labelled import Labelled
 
 FORMAT = "cqtraj-result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 #: The checksum covers these and the root. Any other group is the user's.
 _GROUPS = ("run", "sums", "scrambles", "trajectories")

@@ -19,6 +19,17 @@ class Range(NamedTuple):
     stop: int
 
 
+class Origin(NamedTuple):
+    """A range of trajectories that ran otherwise than the result's method would now run them."""
+
+    seed: int
+    start: int
+    stop: int
+    #: "trajectory" for a release in which each chose its own steps under noise, and "pilot" for a later one.
+    steps: str
+    dt: float | None
+
+
 def as_seed(seed: Any) -> int:
     """The integer that stands for a seed. None draws one."""
     if seed is None:
@@ -51,3 +62,19 @@ def union(ranges: Iterable[Range]) -> tuple[Range, ...]:
         else:
             joined.append(item)
     return tuple(joined)
+
+
+def without(ranges: Iterable[Range], origins: Iterable[Origin]) -> list[Range]:
+    rest = list(ranges)
+    for seed, start, stop, *_ in origins:
+        parts = [
+            part
+            for item in rest
+            for part in (
+                [item._replace(stop=min(item.stop, start)), item._replace(start=max(item.start, stop))]
+                if item.seed == seed
+                else [item]
+            )
+        ]
+        rest = [part for part in parts if part.start < part.stop]
+    return rest

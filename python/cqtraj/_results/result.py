@@ -31,7 +31,7 @@ from .outputs.output import Output
 from .outputs.rho import RhoOutput
 from .outputs.spectrum import SpectrumOutput
 from .outputs.truncation import TruncationOutput
-from .ranges import Range, union
+from .ranges import Origin, Range, union, without
 from .sums import Sums, variables_of
 from .trajectory import Trajectory
 
@@ -87,7 +87,7 @@ class Result:
 
     @property
     def method(self) -> Method:
-        """A Splitting that chose its own steps has the longest that it allowed as `dt`."""
+        """A Splitting whose steps were measured has the longest of them as `dt`."""
         return self._job.method
 
     @property
@@ -244,6 +244,12 @@ class Result:
         ]
         lines += [f"  {line}" for output in self._outputs if (line := output.summary())]
         lines += [f"  WARNING: {words}" for words in complaints(self._job, self._outputs)]
+        lines += [
+            f"  trajectories {item.start:,} to {item.stop - 1:,} ran with dt={item.dt}"
+            + ", and the step of an earlier release" * (item.steps == "trajectory")
+            for item in self._sums.origins
+            if self.model._compiled.monitors and item.stop - item.start < self.ntraj
+        ]
         lines += [f"  {len(self._sums.kept)} trajectories are kept"] * bool(self._sums.kept)
         return "\n".join(lines)
 
@@ -280,6 +286,15 @@ class Unmergeable(InputError):
     reason = ""
 
 
+def _sums_beside(run: Result, method: Method) -> Sums:
+    """With a note of its step, if that is not the method's, so that its trajectories can still be replayed."""
+    dt = getattr(run.method, "dt", None)
+    if dt == getattr(method, "dt", None):
+        return run._sums
+    own = [Origin(*item, "pilot", dt) for item in without(run.ranges, run._sums.origins)]
+    return replace(run._sums, origins=(*run._sums.origins, *own))
+
+
 def merge(results: Iterable[Result]) -> Result:
     """Pools runs of the same job that share no trajectory, as if they had been one run.
 
@@ -294,13 +309,13 @@ def merge(results: Iterable[Result]) -> Result:
         raise InputError("results is empty; there is nothing to merge")
     job = runs[0]._job
     for index, run in enumerate(runs[1:], 1):
-        if found := list(differences(job, run._job.replace(keep=job.keep, keep_from=job.keep_from))):
+        if found := list(differences(job, run._job.replace(keep=job.keep, keep_from=job.keep_from).like(job))):
             error = Unmergeable(f"results 0 and {index} cannot be merged: {describe_differences(found)}")
             error.reason = describe_differences(found)
             raise error
     ranges = union(item for run in runs for item in run.ranges) or runs[0].ranges
     # One order, whichever the caller chose, so that the rounding is the same.
     runs.sort(key=lambda run: run.ranges)
-    sums = reduce(add, (run._sums for run in runs))
+    sums = reduce(add, (_sums_beside(run, runs[0].method) for run in runs))
     kept = tuple(sorted(sums.kept, key=lambda trajectory: (trajectory.seed, trajectory.index)))
     return Result(runs[0]._job, replace(sums, kept=kept), ranges)

@@ -14,7 +14,9 @@ from .._checks import Complexes, Reals
 from .._model.job import Job
 from .labelled import Labelled
 from .outputs import KINDS
+from .outputs.bias import BiasOutput, LongerBiasOutput
 from .outputs.output import Output
+from .ranges import Origin
 from .trajectory import Trajectory
 
 
@@ -26,6 +28,7 @@ class Sums:
     kept: tuple[Trajectory, ...] = ()
     #: Under Sobol sampling, the share of each scramble in the arrays that error bars come of.
     scrambles: tuple[Sums, ...] = ()
+    origins: tuple[Origin, ...] = ()
 
     def __add__(self, other: Sums) -> Sums:
         if not (self.count and other.count):
@@ -34,9 +37,8 @@ class Sums:
         for key, known in (self.arrays | other.arrays).items():
             mine, theirs = (side.arrays[key] if key in side.arrays else np.zeros_like(known) for side in (self, other))
             arrays[key] = _core.merge(KINDS[key[0]].rule, mine, self.count, theirs, other.count)
-        return Sums(
-            self.count + other.count, arrays, self.kept + other.kept, tuple(map(add, self.scrambles, other.scrambles))
-        )
+        scrambles = tuple(map(add, self.scrambles, other.scrambles))
+        return Sums(self.count + other.count, arrays, self.kept + other.kept, scrambles, self.origins + other.origins)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.1 pickled a field for each kind."""
@@ -51,12 +53,18 @@ class Sums:
 
     def outputs(self, job: Job) -> list[Output]:
         """There are none without trajectories."""
-        return [
-            kind(job, name, self.arrays[key, name], self.count, self._by_scramble(key, name))
+        found = {
+            (key, name): kind(job, name, self.arrays[key, name], self.count, self._by_scramble(key, name))
             for key, kind in KINDS.items()
             for name in kind.names(job)
             if (key, name) in self.arrays
-        ]
+        }
+        earlier = sum(origin.stop - origin.start for origin in self.origins if origin.steps == "trajectory")
+        for (_, name), output in found.items():
+            output.is_as_stored = earlier == self.count
+            if isinstance(output, BiasOutput):
+                output.longer = found.get((LongerBiasOutput.kind, name))
+        return list(found.values())
 
     def _by_scramble(self, kind: str, name: str) -> list[tuple[Reals, int]]:
         return [(part.arrays[kind, name], part.count) for part in self.scrambles if (kind, name) in part.arrays]

@@ -4,7 +4,7 @@ import math
 import signal
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -111,10 +111,14 @@ def _lead(order: Order, runner: Runner, signals: Signals) -> _Outcome:
 
 def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
     def check_agreement(job: Job) -> None:
-        if found := list(differences(job, order.job)):
+        if found := list(differences(job, order.job.like(job))):
             raise InputError(f"ranks 0 and {comm.Get_rank()} were given different runs: {describe_differences(found)}")
 
-    mpi.on_every_rank(comm, partial(check_agreement, comm.bcast(order.job)))
+    first = comm.bcast(order.job)
+    mpi.on_every_rank(comm, partial(check_agreement, first))
+    if (first.method, first.schedule) != (order.job.method, order.job.schedule):
+        # The pilot of another kind of processor has rounded differently.
+        order = replace(order, job=order.job.like(first))
     outcome = None
     with mpi.Rank(comm, order.job, mpi.threads_for_rank(comm, order.threads), signals) as rank:
         if comm.Get_rank() == 0:

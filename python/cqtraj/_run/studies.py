@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._checks import as_count, as_instance, as_mapping, as_number, as_sequence, choice
 from .._defaults.prepare import choose_method
 from .._errors import InputError
-from .._model.methods import Euler, Method, Splitting
+from .._model.methods import Adaptive, Euler, Method, Splitting
 from .._model.model import Model
 from .._model.requests import Conditional
 from .._model.state import State
@@ -127,7 +127,11 @@ def _compare(results: list[Result]) -> Convergence:
     return Convergence(tuple(results), deviation, max(5.0, math.sqrt(2 * math.log(1000 * compared))))
 
 
-def _halved(method: Euler | Splitting, longest: float, halvings: int) -> Method:
+def _halved(first: Result, halvings: int) -> Method:
+    method = first.method
+    assert not isinstance(method, Adaptive) and method.dt is not None
+    # The step in use is never longer than the gaps between the times, so halve that one.
+    longest = min(method.dt, float(np.diff(first.times).max(initial=0)) or method.dt)
     if isinstance(method, Euler):
         return Euler(longest / 2**halvings)
     # Steps go as the root of the tolerance.
@@ -155,7 +159,7 @@ def convergence(
     """
     _refuse_checkpoint(options)
     chosen = choose_method(model, times, method)
-    if not isinstance(chosen, Euler | Splitting) or chosen.dt is None:
+    if not isinstance(chosen, Euler | Splitting):
         raise InputError("method must be Euler or Splitting; Adaptive has no step, so compare two values of rtol")
     seed, first, count = _shared_seed(options), as_count(options.pop("first", 0), "first"), as_count(ntraj, "ntraj", 2)
     options.setdefault("check", False)
@@ -166,9 +170,7 @@ def convergence(
     )
     if not any(options.get(name) for name in ("observables", "conditionals", "densities", "store_rho")):
         raise InputError("there is nothing to compare: give observables, or store_rho=True")
-    # The step in use is never longer than the gaps between the times, so halve that one.
-    longest = min(chosen.dt, float(np.diff(np.asarray(times, dtype=float)).max(initial=0)) or chosen.dt)
-    results = []
+    results: list[Result] = []
     for level in range(as_count(halvings, "halvings", 1, 20) + 1):
         results.append(
             simulate(
@@ -176,7 +178,7 @@ def convergence(
                 initial,
                 times,
                 ntraj=count,
-                method=_halved(chosen, longest, level) if level else chosen,
+                method=_halved(results[0], level) if level else chosen,
                 seed=seed,
                 first=first + level * count,
                 **options,

@@ -7,6 +7,8 @@
 #include <string>
 #include <vector>
 
+#include "cqtraj/batch/continuation.hpp"
+#include "cqtraj/batch/diagnosis.hpp"
 #include "cqtraj/batch/kets.hpp"
 #include "cqtraj/lanes/random.hpp"
 #include "cqtraj/plan/plan.hpp"
@@ -29,15 +31,6 @@ template <int P>
   throw std::move(error);
 }
 
-/// A state from which a trajectory goes on.
-struct Continuation {
-  std::uint64_t trajectory = 0;
-  std::vector<double> z;
-  std::vector<Complex> ket;
-  bool is_stopped = false;
-  bool has_begun = false;  ///< if so, a trigger whose condition holds has fired already
-};
-
 /// One trajectory in each lane. Every lane has its own time.
 template <int P>
 struct Batch {
@@ -52,6 +45,7 @@ struct Batch {
   /// If there are any, the trajectories that it is asked for are places among these.
   std::span<const Continuation> continuations;
   IndexLanes<P> place{};
+  Survey* survey = nullptr;  ///< in a pilot run
   Real time = 0;
   Real threshold = 0.5;              ///< uniform; the next jump comes when the chance of having had none falls to it
   std::vector<Real> y;               ///< as the plan's layout says
@@ -69,6 +63,9 @@ struct Batch {
   ComplexLanes<P>* ket(int index = 0) { return reinterpret_cast<ComplexLanes<P>*>(&y[plan.layout.ket(index)]); }
   Real& operator[](Scalar which) { return y[plan.layout.scalar(which)]; }
 
+  /// More than a time that is meant to be the batch's can be off by.
+  [[nodiscard]] Real time_rounding() const { return (2 * kRoundingOfTimes) * abs(time); }
+
   /// Every loop without a small bound calls this.
   void poll() const {
     if (cancelled.load(std::memory_order_relaxed)) throw Cancelled();
@@ -85,7 +82,11 @@ struct Batch {
   }
 
   /// After anything has changed the ket.
-  void update_expectations() {
+  CQTRAJ_INLINE void update_expectations() {
+    if (!plan.field.expectations.empty()) evaluate_expectations();
+  }
+
+  [[gnu::noinline]] void evaluate_expectations() {
     for (const auto& [variable, op] : plan.field.expectations) {
       Real total = 0;
       for_each_row<P>(op, nullptr, ket(),
@@ -94,7 +95,7 @@ struct Batch {
     }
   }
 
-  void note_top_population() {
+  void note_top_population(Mask lanes = Real::kAll) {
     if (plan.is_top_level.empty()) return;
     Real population = 0;
     if (level.empty()) {
@@ -105,8 +106,27 @@ struct Batch {
       }
     }
     Real& most = (*this)[Scalar::kTopPopulation];
-    most = max(population, most);
+    most.set(lanes, max(population, most));
   }
 };
+
+/// Names what is not finite in the first of these lanes. `written` has the expressions to suspect besides the model's.
+template <int P>
+[[noreturn, gnu::cold, gnu::noinline]] void fail_undefined(Batch<P>& batch, Mask lanes,
+                                                           const std::vector<Labelled>* written) {
+  const int lane = first_lane(lanes);
+  const std::vector<double> z = batch.point(lane);
+  std::optional<Fault> fault = find_fault(batch.plan.model, batch.time[lane], z);
+  if (!fault && written != nullptr) fault = find_undefined(*written, batch.time[lane], z);
+  batch.fail(lane, fault.value_or(blame_largest("the state blows up", batch.plan.model, batch.time[lane], z)));
+}
+
+template <int P>
+CQTRAJ_INLINE void require_finite(Batch<P>& batch, const Lanes<P>* values, int count,
+                                  const std::vector<Labelled>* written = nullptr, Mask lanes = Lanes<P>::kAll) {
+  Lanes<P> zero = 0;
+  for (int i = 0; i < count; ++i) zero = fma(0, values[i], zero);
+  if (const Mask broken = lanes & batch.active & ~(zero == 0)) fail_undefined(batch, broken, written);
+}
 
 }  // namespace cqtraj::detail

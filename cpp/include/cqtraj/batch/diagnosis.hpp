@@ -57,6 +57,21 @@ inline std::optional<Fault> find_fault_ahead(const Model& model, double time, co
   return std::nullopt;
 }
 
+/// Moves z back along the flow, by at most the time `step`, to where a fault begins. Returns the time that it went.
+inline double trace_fault_back(const Model& model, double time, std::vector<double>& z, double step) {
+  const std::vector<double> velocity = evaluate(model.velocity, time, z);
+  double back = 0;
+  for (int round = 0; round < 40; ++round) {
+    step /= 2;
+    std::vector<double> earlier = z;
+    for (std::size_t i = 0; i < z.size(); ++i) earlier[i] -= step * velocity[i];
+    if (!find_fault(model, time - (back + step), earlier)) continue;
+    z = std::move(earlier);
+    back += step;
+  }
+  return back;
+}
+
 /// A cause, followed by the written expression with the largest value, as the likely reason for too short steps.
 inline Fault blame_largest(const std::string& cause, const Model& model, double time, const std::vector<double>& z) {
   Fault fault(cause);

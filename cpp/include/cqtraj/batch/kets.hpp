@@ -72,6 +72,15 @@ Lanes<P> squared_norm(const ComplexLanes<P>* ket, int slots) {
   return total;
 }
 
+/// In every lane. Returns the squared norm that it had.
+template <int P>
+CQTRAJ_KERNEL Lanes<P> normalise(ComplexLanes<P>* ket, int slots) {
+  const Lanes<P> square = squared_norm(ket, slots);
+  const Lanes<P> scale = inverse_sqrt(square);
+  for (int slot = 0; slot < slots; ++slot) ket[slot] = scale * ket[slot];
+  return square;
+}
+
 /// Sets the given lanes of `to` to `from`, normalised. The two may be the same.
 template <int P>
 CQTRAJ_KERNEL void assign_normalised(Mask lanes, const ComplexLanes<P>* from, ComplexLanes<P>* to, int slots) {

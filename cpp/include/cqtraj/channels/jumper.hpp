@@ -22,7 +22,7 @@ class Jumper {
         listener_(listener),
         channels_(plan.channels),
         is_certain_(plan.is_certain),
-        tape_(plan.tape),
+        tape_(plan.tape, batch.z()),
         slots_(batch.plan.layout.slots),
         cumulative_(channels_.size(), Real(0)),
         after_(slots_, {0, 0}) {
@@ -44,10 +44,13 @@ class Jumper {
     return unit;
   }
 
+  /// Of all the channels, at the batch's state and the given time.
+  Real total_rate(const Real& time) { return weigh_channels(time); }
+
   /// Jumps in the given lanes, at the batch's time, and draws their next thresholds.
   void jump(Mask lanes) {
     const RandomPair<P>& unit = redraw(lanes);
-    const Real total = weigh_channels();
+    const Real total = weigh_channels(batch_.time);
     if (is_certain_) require_certainty(lanes, total);
     if (const Mask broken = lanes & ~is_finite(total)) {
       const int lane = first_lane(broken);
@@ -117,8 +120,8 @@ class Jumper {
     }
   }
 
-  CQTRAJ_KERNEL Real weigh_channels() {
-    tape_.run(batch_.time, batch_.z());
+  CQTRAJ_KERNEL Real weigh_channels(const Real& time) {
+    tape_.run(time);
     Real total = 0;
     for (std::size_t index = 0; index < channels_.size(); ++index) {
       Real square = 0;

@@ -1,18 +1,17 @@
-// The step of any monitor or noise, by Platen's explicit scheme of weak order two (Kloeden and Platen, 1992,
-// section 15.1). With ξ = y / √h it gives constant + ξ linear + (ξ² - 1) quadratic, from the equations at the start and
-// at a support point on either side.
+// The step of a monitor or a noise that changes its own operator or gains, by Platen's explicit scheme of weak order
+// two (Kloeden and Platen, 1992, section 15.1). With ξ = y / √h it gives constant + ξ linear + (ξ² - 1) quadratic, from
+// the equations at the start and at a support point on either side.
 //
-// A centred step takes μ = <c> out of the operator and 2 Re μ dt out of the record, which leaves the same law:
+// It takes μ = <c> out of the operator and 2 Re μ dt out of the record, which leaves the same law:
 //     dψ = (-c†c / 2 + μ* c - |μ|² / 2) ψ dt + (c - μ) ψ dy.
 // Its error then follows the variance of c, and not its size.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <vector>
 
 #include "cqtraj/batch/batch.hpp"
-#include "cqtraj/batch/kets.hpp"
-#include "cqtraj/channels/outcome.hpp"
 
 namespace cqtraj::detail {
 
@@ -22,128 +21,111 @@ class PlatenStep {
   using Real = Lanes<P>;
   using Amplitude = ComplexLanes<P>;
 
-  PlatenStep(Batch<P>& batch, std::size_t driven, std::size_t levels)
+  PlatenStep(Batch<P>& batch, const NoisePlan& noise, Evaluator<Real>& tape)
       : batch_(batch),
-        levels_(static_cast<int>(levels)),
-        linear_(driven, levels),
-        quadratic_(linear_),
-        centre_(linear_),
-        spread_(linear_),
-        support_(linear_) {}
+        noise_(noise),
+        tape_(tape),
+        levels_(noise.is_quantum ? batch.plan.layout.slots : 0),
+        constant_{std::vector<Real>(noise.driven.size(), Real(0)), std::vector<Amplitude>(levels_, {0, 0})} {}
 
   /// The tape has run at the batch's state.
-  template <bool IsCentred>
-  void take(const NoisePlan& noise, Evaluator<Real>& tape, const Real& h, const Real& normal, Outcome<P>& out) {
-    const Real root = h * inverse_sqrt(h);
-    mean_ = {0, 0};
-    if (noise.is_quantum) begin_ket<IsCentred>(noise, tape, h, root, out);
+  [[gnu::noinline]] void take(const Real& h, const Real& w) {
+    const Real root = sqrt(h);
+    Real* const z = batch_.z();
+    if (noise_.is_quantum) begin_ket(h, root);
     const Real drift = 2 * h * mean_.re;
-    for (int k = 0; k < std::ssize(noise.driven); ++k) {
-      const Real& z = batch_.z()[noise.driven[k]];
-      spread_.z[k] = root * tape[k];
-      linear_.z[k] = noise.is_steady ? spread_.z[k] : 0.5 * spread_.z[k];
+    const auto driven = static_cast<int>(noise_.driven.size());
+    for (int k = 0; k < driven; ++k) {
+      spread_.z[k] = root * tape_[k];
+      linear_.z[k] = 0.5 * spread_.z[k];
       quadratic_.z[k] = 0;
-      centre_.z[k] = fma(drift, tape[k], z);
-      out.z[k] = noise.is_steady ? centre_.z[k] : fma(0.5 * drift, tape[k], z);
+      centre_.z[k] = fma(drift, tape_[k], z[noise_.driven[k]]);
+      constant_.z[k] = fma(0.5 * drift, tape_[k], z[noise_.driven[k]]);
     }
     for (const double side : {1.0, -1.0}) {
-      if (!noise.is_steady) add_support_point(noise, tape, side, drift, root, out);
-      if (noise.is_quantum) add_support_ket<IsCentred>(noise, tape, side, h, root, out);
+      go_to_support(side);
+      for (int k = 0; k < driven; ++k) {
+        constant_.z[k] = fma(0.25 * drift, tape_[k], constant_.z[k]);
+        linear_.z[k] = fma(fma(0.25 * side, drift, 0.25 * root), tape_[k], linear_.z[k]);
+        quadratic_.z[k] = fma(0.25 * side * root, tape_[k], quadratic_.z[k]);
+      }
+      if (noise_.is_quantum) add_support_ket(side, h, root);
     }
-    const Real xi = noise.is_quantum ? weighted(normal, out) : normal;
+    const Real xi = noise_.is_quantum ? weighted(w / root) : w / root;
     const Real square = fma(xi, xi, -1);
-    for (std::size_t k = 0; k < noise.driven.size(); ++k) {
-      out.z[k] = fma(xi, linear_.z[k], fma(square, quadratic_.z[k], out.z[k]));
-    }
-    for (int level = 0; level < (noise.is_quantum ? levels_ : 0); ++level) {
-      out.ket[level] = fma(xi, linear_.ket[level], fma(square, quadratic_.ket[level], out.ket[level]));
-    }
+    for (int k = 0; k < driven; ++k)
+      z[noise_.driven[k]] = fma(xi, linear_.z[k], fma(square, quadratic_.z[k], constant_.z[k]));
+    for (int level = 0; level < levels_; ++level)
+      batch_.ket()[level] = fma(xi, linear_.ket[level], fma(square, quadratic_.ket[level], constant_.ket[level]));
+    if (noise_.is_quantum) normalise(batch_.ket(), levels_);
   }
 
  private:
-  static const Real* coefficients_of(const NoisePlan& noise, const Evaluator<Real>& tape) {
-    return tape.from(static_cast<int>(noise.driven.size()));
+  struct Point {
+    std::vector<Real> z;  ///< of the variables that the monitor drives
+    std::vector<Amplitude> ket;
+  };
+
+  /// The batch itself goes there, which spares copying a whole lattice for each of its sites.
+  void go_to_support(double side) {
+    for (std::size_t k = 0; k < noise_.driven.size(); ++k)
+      batch_.z()[noise_.driven[k]] = fma(side, spread_.z[k], centre_.z[k]);
+    for (int level = 0; level < levels_; ++level)
+      batch_.ket()[level] = fma(Real(side), spread_.ket[level], centre_.ket[level]);
+    if (noise_.is_quantum) batch_.update_expectations();
+    tape_.run(batch_.time);
+    require_finite(batch_, tape_.from(0), noise_.tape.outputs(), &noise_.written);
   }
 
-  /// Calls `take(row, noise, drift)` with both terms of the equation on a ket. The drift is times -2.
-  template <bool IsCentred, class Take>
-  CQTRAJ_INLINE void for_each_term(const NoisePlan& noise, const Real* coefficients, const Amplitude* ket, Take take) {
+  /// Calls `take(row, noise, drift)` with both terms of the equation on the batch's ket. The drift is times -2.
+  template <class Take>
+  CQTRAJ_INLINE void for_each_term(Take take) {
+    const Amplitude* const ket = batch_.ket();
     const Amplitude pull = Real(-2) * conj(mean_);
     const Real offset = -norm(mean_);
-    for_each_row(noise.square, coefficients + noise.op.coefficients, ket, [&](int row, const Amplitude& square) {
-      if constexpr (IsCentred) {
-        const Amplitude centred = product_[row] - (mean_ * ket[row]);
-        take(row, centred, fma(offset, ket[row], square + (pull * centred)));
-      } else {
-        take(row, product_[row], square);
-      }
+    const Real* const coefficients = tape_.from(noise_.first_coefficient() + noise_.op.coefficients);
+    for_each_row(noise_.square, coefficients, ket, [&](int row, const Amplitude& square) {
+      const Amplitude centred = product_[row] - (mean_ * ket[row]);
+      take(row, centred, fma(offset, ket[row], square + (pull * centred)));
     });
   }
 
-  template <bool IsCentred>
-  CQTRAJ_KERNEL void begin_ket(const NoisePlan& noise, const Evaluator<Real>& tape, const Real& h, const Real& root,
-                               Outcome<P>& out) {
+  void multiply() { apply(noise_.op, tape_.from(noise_.first_coefficient()), batch_.ket(), product_.data()); }
+
+  [[gnu::noinline]] void begin_ket(const Real& h, const Real& root) {
     const Amplitude* const ket = batch_.ket();
-    Amplitude mean{0, 0};
-    for_each_row(noise.op, coefficients_of(noise, tape), ket, [&](int row, const Amplitude& value) {
-      product_[row] = value;
-      if constexpr (IsCentred) mean = mean + (conj(ket[row]) * value);
+    multiply();
+    mean_ = {0, 0};
+    for (int level = 0; level < levels_; ++level) mean_ = mean_ + (conj(ket[level]) * product_[level]);
+    for_each_term([&](int row, const Amplitude& spread, const Amplitude& drift) {
+      spread_.ket[row] = root * spread;
+      linear_.ket[row] = Real(0.5) * spread_.ket[row];
+      quadratic_.ket[row] = {0, 0};
+      centre_.ket[row] = fma(-0.5 * h, drift, ket[row]);
+      constant_.ket[row] = fma(-0.25 * h, drift, ket[row]);
     });
-    mean_ = mean;
-    for_each_term<IsCentred>(noise, coefficients_of(noise, tape), ket,
-                             [&](int row, const Amplitude& spread, const Amplitude& drift) {
-                               spread_.ket[row] = root * spread;
-                               linear_.ket[row] = Real(0.5) * spread_.ket[row];
-                               quadratic_.ket[row] = {0, 0};
-                               centre_.ket[row] = fma(-0.5 * h, drift, ket[row]);
-                               out.ket[row] = fma(-0.25 * h, drift, ket[row]);
-                             });
   }
 
-  void add_support_point(const NoisePlan& noise, Evaluator<Real>& tape, double side, const Real& drift,
-                         const Real& root, Outcome<P>& out) {
-    // z itself goes to the support point and back, which spares copying a whole lattice for each of its sites.
-    Real* const z = batch_.z();
-    for (std::size_t k = 0; k < noise.driven.size(); ++k) {
-      support_.z[k] = z[noise.driven[k]];
-      z[noise.driven[k]] = fma(side, spread_.z[k], centre_.z[k]);
-    }
-    tape.run(batch_.time, z);
-    for (int k = 0; k < std::ssize(noise.driven); ++k) {
-      z[noise.driven[k]] = support_.z[k];
-      out.z[k] = fma(0.25 * drift, tape[k], out.z[k]);
-      linear_.z[k] = fma(fma(0.25 * side, drift, 0.25 * root), tape[k], linear_.z[k]);
-      quadratic_.z[k] = fma(0.25 * side * root, tape[k], quadratic_.z[k]);
-    }
-  }
-
-  template <bool IsCentred>
-  CQTRAJ_KERNEL void add_support_ket(const NoisePlan& noise, const Evaluator<Real>& tape, double side, const Real& h,
-                                     const Real& root, Outcome<P>& out) {
-    Amplitude* const support = support_.ket.data();
-    for (int level = 0; level < levels_; ++level)
-      support[level] = fma(Real(side), spread_.ket[level], centre_.ket[level]);
-    for_each_row(noise.op, coefficients_of(noise, tape), support,
-                 [&](int row, const Amplitude& value) { product_[row] = value; });
+  [[gnu::noinline]] void add_support_ket(double side, const Real& h, const Real& root) {
+    multiply();
     const Real of_spread = 0.25 * root;
     const Real of_drift = -0.125 * h;
-    for_each_term<IsCentred>(noise, coefficients_of(noise, tape), support,
-                             [&](int row, const Amplitude& spread, const Amplitude& drift) {
-                               const Amplitude random = of_spread * spread;
-                               const Amplitude steady = of_drift * drift;
-                               out.ket[row] = out.ket[row] + steady;
-                               linear_.ket[row] = fma(Real(side), steady, linear_.ket[row] + random);
-                               quadratic_.ket[row] = fma(Real(side), random, quadratic_.ket[row]);
-                             });
+    for_each_term([&](int row, const Amplitude& spread, const Amplitude& drift) {
+      const Amplitude random = of_spread * spread;
+      const Amplitude steady = of_drift * drift;
+      constant_.ket[row] = constant_.ket[row] + steady;
+      linear_.ket[row] = fma(Real(side), steady, linear_.ket[row] + random);
+      quadratic_.ket[row] = fma(Real(side), random, quadratic_.ket[row]);
+    });
   }
 
-  /// Turns a normal number into one with the first three cumulants of ξ, whose density is the normal one times
-  /// the squared norm of the outcome. The fourth differs only at an order beyond that of the scheme.
-  CQTRAJ_KERNEL Real weighted(const Real& normal, const Outcome<P>& out) {
+  /// Turns a normal number into one with the first three cumulants of ξ (Cornish and Fisher), whose density is the
+  /// normal one times the squared norm of the outcome. The fourth differs only at an order beyond that of the scheme.
+  [[gnu::noinline]] Real weighted(const Real& normal) {
     // The sums of the outcome's overlaps that make E[|ψ|² He_n(ξ)], for the Hermite polynomials He_0 to He_3.
     std::array<Real, 4> hermite = {0, 0, 0, 0};
     for (int level = 0; level < levels_; ++level) {
-      const Amplitude& a = out.ket[level];
+      const Amplitude& a = constant_.ket[level];
       const Amplitude& b = linear_.ket[level];
       const Amplitude& c = quadratic_.ket[level];
       const Real even = fma(2, norm(c), norm(b));
@@ -156,19 +138,21 @@ class PlatenStep {
     const Real mean = twice * fma(2, hermite[3], hermite[1]);
     const Real excess = twice * hermite[2];
     const Real variance = fma(-mean, mean, 1 + excess);
-    const Real third = fma(6 * twice, hermite[3], mean * fma(2 * mean, mean, -3 * excess));
-    return with_cumulants(normal, mean, variance, third);
+    const Real skew = fma(6 * twice, hermite[3], mean * fma(2 * mean, mean, -3 * excess)) / (6 * variance);
+    return fma(skew, fma(normal, normal, -1), fma(sqrt(max(0.1, fma(-2 * skew, skew, variance))), normal, mean));
   }
 
   Batch<P>& batch_;
+  const NoisePlan& noise_;
+  Evaluator<Real>& tape_;
   int levels_;
-  Amplitude mean_{0, 0};  ///< μ, or 0 in a step that is not centred
-  Outcome<P> linear_;
-  Outcome<P> quadratic_;
-  Outcome<P> centre_;  ///< the support points are centre ± spread
-  Outcome<P> spread_;
-  Outcome<P> support_;
-  std::vector<Amplitude> product_ = support_.ket;  ///< c times a ket
+  Amplitude mean_{0, 0};  ///< μ
+  Point constant_;
+  Point linear_ = constant_;
+  Point quadratic_ = constant_;
+  Point centre_ = constant_;  ///< the support points are centre ± spread
+  Point spread_ = constant_;
+  std::vector<Amplitude> product_ = constant_.ket;  ///< c times a ket
 };
 
 }  // namespace cqtraj::detail

@@ -172,12 +172,23 @@ class Tape {
 template <class T>
 class Evaluator {
  public:
-  explicit Evaluator(const Tape& tape) : tape_(&tape), registers_(tape.registers_, T(0.0)) {
+  /// If it is given the variables, it reads them where they are.
+  explicit Evaluator(const Tape& tape, const T* variables = nullptr)
+      : tape_(&tape), registers_(tape.registers_, T(0.0)), variables_(variables) {
     T* const r = registers_.data();
     for (const auto& [location, value] : tape.constants_) r[location] = T(value);
+    std::vector<const T*> at(registers_.size());
+    for (std::size_t i = 0; i < registers_.size(); ++i) at[i] = r + i;
+    for (const Tape::Copy& load : tape.loads_) {
+      if (variables != nullptr && load.to >= tape.outputs_) {
+        at[load.to] = variables + load.from;
+      } else {
+        loads_.push_back(load);
+      }
+    }
     code_.reserve(tape.code_.size());
     for (const auto& [op, out, in, table] : tape.code_)
-      code_.push_back({op, r + out, r + in[0], r + in[1], r + in[2], table});
+      code_.push_back({op, r + out, at[in[0]], at[in[1]], at[in[2]], table});
   }
   Evaluator(const Evaluator&) = delete;
   Evaluator(Evaluator&&) noexcept = default;
@@ -191,10 +202,12 @@ class Evaluator {
   CQTRAJ_INLINE void run(const T& time, const T* variables) {
     T* const r = registers_.data();
     if (tape_->time_ >= 0) r[tape_->time_] = time;
-    for (const Tape::Copy& load : tape_->loads_) r[load.to] = variables[load.from];
+    for (const Tape::Copy& load : loads_) r[load.to] = variables[load.from];
     if (!code_.empty()) interpret();
     for (const Tape::Copy& repeat : tape_->repeats_) r[repeat.to] = r[repeat.from];
   }
+
+  CQTRAJ_INLINE void run(const T& time) { run(time, variables_); }
 
   const T& operator[](int output) const { return registers_[output]; }
   /// The outputs from the given one on.
@@ -230,6 +243,9 @@ class Evaluator {
 
   /// Lanes with the same inputs are done as one.
   [[gnu::noinline, gnu::cold]] void take_limits(const Tape::Singular& singular, Mask lanes) {
+    for (const Tape::Copy& load : tape_->loads_) {
+      if (variables_ != nullptr) registers_[load.to] = variables_[load.from];
+    }
     finders_.resize(tape_->singular_.size());
     std::unique_ptr<LimitFinder>& finder = finders_[&singular - tape_->singular_.data()];
     if (!finder) finder = make_limit_finder(singular.value);
@@ -248,6 +264,8 @@ class Evaluator {
 
   const Tape* tape_;
   std::vector<T> registers_;
+  const T* variables_;
+  std::vector<Tape::Copy> loads_;
   std::vector<Bound> code_;
   std::vector<std::unique_ptr<LimitFinder>> finders_;  ///< of each singular output, once it needs one
   std::vector<double> point_;

@@ -7,9 +7,9 @@
 #include <vector>
 
 #include "cqtraj/channels/jumper.hpp"
+#include "cqtraj/channels/trigger_watch.hpp"
 #include "cqtraj/integrators/start.hpp"
 #include "cqtraj/integrators/stepper.hpp"
-#include "cqtraj/integrators/trigger_watch.hpp"
 #include "cqtraj/propagators/field.hpp"
 #include "cqtraj/propagators/sampler.hpp"
 
@@ -26,7 +26,7 @@ class EulerStepper final : public Stepper<P> {
         listener_(listener),
         field_(plan_.field),
         jumper_(batch, listener, plan_.jumps),
-        triggers_(plan_.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)),
+        triggers_(plan_.triggers.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)),
         still_(batch),
         sample_(plan_, listener.detail()),
         rate_(plan_.layout.moving(), Real(0)) {
@@ -70,7 +70,7 @@ class EulerStepper final : public Stepper<P> {
   Mask fire_triggers() {
     if (const Mask due = triggers_->due(batch_.active)) {
       assign_normalised(due, batch_.ket(), batch_.ket(), plan_.layout.slots);
-      triggers_->fire(due);
+      triggers_->fire(due, 0);
       survival_.set(due, 1);
     }
     return batch_.active & (batch_[Scalar::kStopped] == 0);

@@ -56,6 +56,14 @@ class Outputs {
     surplus_ = (surplus_ / 2) + outputs - break_even;
   }
 
+  /// At every fourth of a lane's steps, which is enough to show the sizes that quantities reach.
+  void report_progress(Mask lanes, const Real& steps) {
+    lanes &= floor(0.25 * steps) == 0.25 * steps;
+    if (lanes == 0) return;
+    StillSampler<P>(batch_).sample(lanes, sample_);
+    listener_.on_progress(sample_);
+  }
+
  private:
   static constexpr int kCount = Real::kCount;
   static constexpr int kCapacity = 8 * P;  ///< packs in the queue
@@ -65,20 +73,21 @@ class Outputs {
     Mask valid;
   };
 
-  /// Lanes that keep in step, as they do under monitors without jumps, share one output and stay where they are.
+  /// Lanes that keep in step, as they do under noise without jumps, share one output and stay where they are.
   bool emit_together(Mask due, const Real& end) {
     const std::uint32_t next = next_[first_lane(due)];
-    if (due != Real::kAll || (next_time_ == times_[next]) != due || (end >= times_[next + 1]) != 0) return false;
+    const Mask alike = (next_time_ == times_[next]) & (end < times_[next + 1]);
+    if ((due & ~alike) != 0 || (due != Real::kAll && !batch_.plan.has_noise())) return false;
     CQTRAJ_EACH_PACK(i) {
-      requests_[i] = {i * kWidth, kWholePack};
+      requests_[i] = {i * kWidth, (due >> (i * kWidth)) & kWholePack};
       pack::store(&time_[i * kWidth], next_time_.packs[i]);
       pack::store(&output_[i * kWidth], Indices{} + next);
       pack::store(&source_[i * kWidth], pack::ascending() + static_cast<std::uint32_t>(i * kWidth));
     }
     sample_.layout = Layout::kOneTime;
     flush(P);
-    next_.fill(next + 1);
-    next_time_ = times_[next + 1];
+    for (int lane = 0; lane < kCount; ++lane) next_[lane] += (due >> lane) & 1;
+    next_time_.set(due, times_[next + 1]);
     return true;
   }
 

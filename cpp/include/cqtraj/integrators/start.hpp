@@ -35,6 +35,7 @@ void go_on_from(const Continuation& state, Batch<P>& batch, int lane) {
     batch.ket()[level].re[lane] = state.ket[level].real();
     batch.ket()[level].im[lane] = state.ket[level].imag();
   }
+  for (std::size_t slot = 0; slot < state.levels.size(); ++slot) batch.level[slot][lane] = state.levels[slot];
   batch[Scalar::kStopped][lane] = state.is_stopped ? 1 : 0;
 }
 

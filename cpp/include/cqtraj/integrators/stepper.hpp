@@ -25,4 +25,8 @@ class Stepper {
 template <int P>
 std::unique_ptr<Stepper<P>> make_stepper(Batch<P>& batch, Listener<P>& listener);
 
+/// Defined in splitting.hpp.
+template <int P>
+std::unique_ptr<Stepper<P>> make_splitting_stepper(Batch<P>& batch, Listener<P>& listener);
+
 }  // namespace cqtraj::detail

@@ -35,6 +35,16 @@ struct Lanes {
     CQTRAJ_EACH_PACK(i) packs[i] = pack::broadcast(value);
   }
 
+  // Left to itself, GCC copies in halves of a register, and the next whole load then waits for both to be stored.
+  CQTRAJ_INLINE Lanes(const Lanes& other) {
+    CQTRAJ_EACH_PACK(i) packs[i] = other.packs[i];
+  }
+  CQTRAJ_INLINE Lanes& operator=(const Lanes& other) {  // NOLINT(bugprone-unhandled-self-assignment)
+    CQTRAJ_EACH_PACK(i) packs[i] = other.packs[i];
+    return *this;
+  }
+  ~Lanes() = default;
+
   double& operator[](int lane) { return reinterpret_cast<double*>(packs)[lane]; }
   double operator[](int lane) const { return reinterpret_cast<const double*>(packs)[lane]; }
 

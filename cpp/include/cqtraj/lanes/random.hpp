@@ -41,7 +41,8 @@ enum Stream : std::uint16_t {
   kRowStream = 1,              ///< which row of the initial samples
   kFirstDrawStream = 2,        ///< one for each initial variable, or each draw of a jump
   kFirstShapeStream = 0x8000,  ///< under Sobol sampling, the coarse shape of each noise
-  kNoiseStream = 0xFFFF        ///< the monitors' noise, which counts events of its own
+  kBridgeStream = 0xFFFE,      ///< where a trajectory divides a step; it counts events of its own
+  kNoiseStream = 0xFFFF        ///< the monitors' noise, likewise
 };
 
 /// The generator of one thread, with a trajectory in each lane.
@@ -90,9 +91,10 @@ class Generator {
   }
 
   /// Two normal and two uniform numbers of 32 bits each, which is plenty for the steps of a weak scheme.
-  CQTRAJ_KERNEL void noise(const Lanes<P>& event, RandomPair<P>& normals, RandomPair<P>& uniforms) const {
+  CQTRAJ_KERNEL void noise(const Lanes<P>& event, Stream stream, RandomPair<P>& normals,
+                           RandomPair<P>& uniforms) const {
     std::array<Bits, 4> words[P];
-    draw_words(event, kNoiseStream, words);
+    draw_words(event, stream, words);
     CQTRAJ_EACH_PACK(i) {
       normals.first.packs[i] = to_unit_interval(words[i][0]);
       normals.second.packs[i] = to_unit_interval(words[i][1]);

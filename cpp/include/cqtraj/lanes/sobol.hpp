@@ -25,7 +25,7 @@ struct SobolPlan {
   /// For twice a stream, plus 1 for its second number: the coordinate in each of the first events, or -1.
   std::map<int, std::vector<int>> of_stream;
   /// The run is cut into stretches, over each of which the noise has its increment from the points.
-  std::vector<int> stretch_of_interval;
+  std::vector<double> first_intervals;
   std::vector<double> stretches;  ///< their lengths
   int steered_noises = 0;
 };

@@ -74,6 +74,11 @@ inline bool is_diagonal(const Matrix& matrix) {
   return diagonal;
 }
 
+inline Matrix diagonal_part(Matrix matrix) {
+  matrix.prune([](Eigen::Index row, Eigen::Index column, const Complex&) { return row == column; });
+  return matrix;
+}
+
 inline std::vector<double> real_diagonal(const Matrix& matrix) {
   std::vector<double> out(matrix.rows());
   for_each_entry(matrix, [&](int row, int column, Complex value) {

@@ -132,17 +132,29 @@ class Assembly {
     model_.top_levels = std::move(levels);
   }
 
-  /// What moves continuously would pass any one value unseen.
+  /// What moves continuously would pass any one value unseen, and is other than zero at nearly all times.
   void refuse_exact_hits(const TriggerChannel& trigger) const {
-    SparseVector moving = sparse(model_.velocity);
-    for (const MonitorChannel& monitor : model_.monitors) moving.insert(monitor.gain.begin(), monitor.gain.end());
-    for (const Expr& e : subexpressions({trigger.when})) {
-      if (e.op() != Op::kEqual || derivatives_along({switch_of(e)}, moving, 1)[0].is(0)) continue;
-      InputError error(text(trigger.written.front().label,
-                            " tests something that moves for equality, which it would pass unseen; use >= or <="));
+    const auto moves = [&](const Expr& e) {
+      const auto along = [&](const SparseVector& velocity, double time_rate) {
+        return !derivatives_along({e}, velocity, time_rate)[0].is(0);
+      };
+      return along(sparse(model_.velocity), 1) || !expectations_in({e}, model_).empty() ||
+             std::ranges::any_of(model_.monitors, [&](const MonitorChannel& one) { return along(one.gain, 0); });
+    };
+    const auto refuse = [&](const char* cause) {
+      InputError error(trigger.written.front().label + cause);
       error.channel = trigger.source;
       throw std::move(error);
+    };
+    const std::vector<Expr> parts = subexpressions({trigger.when});
+    for (const Expr& e : parts) {
+      if (e.op() == Op::kEqual && moves(switch_of(e)))
+        refuse(" tests something that moves for equality, which it would pass unseen; use >= or <=");
     }
+    const auto branches =
+        std::ranges::count_if(parts, [](const Expr& e) { return e.op() != Op::kAbs && !switch_of(e).is(0); });
+    if (trigger.when.op() == Op::kWhere && branches == 1 && moves(trigger.when[0]))
+      refuse(" is not a comparison, and would hold wherever it is not zero; to fire at its root, add >= 0 or <= 0");
   }
 
   Model model_;

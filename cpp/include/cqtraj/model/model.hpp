@@ -67,6 +67,7 @@ struct MonitorChannel {
   SparseVector gain;
   double efficiency = 1;
   std::vector<Labelled> written;
+  SparseVector expectation_gain = {};  ///< how its noise moves the expectations that triggers read
 };
 
 struct TriggerChannel {

@@ -32,6 +32,9 @@ enum class Care : std::uint8_t {
   kChecked     ///< and with each value checked, to find the one that spoilt the sums
 };
 
+/// The steps with which the check runs some trajectories again.
+enum class Rung : std::uint8_t { kFiner, kLonger };
+
 /// The trajectories that are about to run: so many of one group, from the first on.
 struct BlockStart {
   std::uint64_t first;
@@ -69,8 +72,8 @@ class Accumulator {
 
   /// Returns whether it takes samples and jumps in this block.
   virtual bool begin(const BlockStart& /*block*/) { return true; }
-  /// Returns whether it watches the trajectories that now run again, with finer steps.
-  virtual bool begin_refined() { return false; }
+  /// Returns whether it watches the trajectories that now run again, with other steps.
+  virtual bool begin_refined(Rung /*rung*/) { return false; }
   virtual void on_refined_failure(std::uint64_t /*count*/) {}
   /// As for a Listener. Only one that takes samples may ask for them.
   virtual Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const Passed<P>& /*passed*/) { return lanes; }

@@ -47,10 +47,13 @@ class Recorder final : public BlockListener<P> {
     }
   }
 
-  std::vector<std::pair<std::uint64_t, std::uint64_t>> begin_refined() override {
-    std::erase_if(watching_, [](Accumulator<P>* accumulator) { return !accumulator->begin_refined(); });
+  std::vector<std::pair<std::uint64_t, std::uint64_t>> begin_refined(Rung rung) override {
+    watching_.clear();
+    for (const auto& accumulator : accumulators_) {
+      if (accumulator->begin_refined(rung)) watching_.push_back(accumulator.get());
+    }
     sampling_ = watching_;
-    return CheckedShare(station_.plan).within(block_.first, watching_.empty() ? 0 : block_.count);
+    return CheckedShare(station_.plan, rung).within(block_.first, watching_.empty() ? 0 : block_.count);
   }
 
   void on_refined_failure(std::uint64_t count) override {

@@ -46,7 +46,9 @@ class Result {
       columns[1].push_back(scramble.mean(name, time).imag());
       columns[2].push_back(scramble.count());
     }
-    return std::hypot(detail::error_between(columns[0], columns[2]), detail::error_between(columns[1], columns[2]));
+    return detail::sobol_error(
+        std::hypot(detail::error_between(columns[0], columns[2]), detail::error_between(columns[1], columns[2])),
+        detail::standard_error_of(variance(name, time), count()), count());
   }
 
   /// The method's error in `mean`, as the run measured it, and the standard error of that. It is NaN if no trajectory
@@ -56,11 +58,21 @@ class Result {
     const auto& check = std::get<detail::BiasOutput>(readout_->outputs.back());
     const std::size_t back = readout_->arrays.front().shape[0] - 1 - time;
     if (back % check.stride != 0) return {detail::kNaN, detail::kInfinity};
-    const std::span<const double> parts = row(named<detail::BiasOutput>(name), check.times - 1 - (back / check.stride));
-    const detail::BiasStatistics real = detail::bias_of(parts);
-    const detail::BiasStatistics imaginary =
-        parts.size() > 18 ? detail::bias_of(parts.subspan(18)) : detail::BiasStatistics{};
-    return {{real.bias, imaginary.bias}, std::hypot(real.bias_error, imaginary.bias_error)};
+    const auto measured = [&](std::size_t array) {
+      const std::span<const double> parts = row(array, check.times - 1 - (back / check.stride));
+      const detail::BiasStatistics real = detail::bias_of(parts);
+      const detail::BiasStatistics imaginary =
+          parts.size() > 18 ? detail::bias_of(parts.subspan(18)) : detail::BiasStatistics{};
+      return std::pair(Complex(real.bias, imaginary.bias), std::hypot(real.bias_error, imaginary.bias_error));
+    };
+    const auto finer = measured(named<detail::BiasOutput>(name));
+    for (std::size_t array = 0; array < arrays_.size(); ++array) {
+      if (readout_->arrays[array].kind != detail::BiasOutput::kLongerKind || readout_->arrays[array].name != name)
+        continue;
+      const auto longer = measured(array);
+      if (detail::prefers_longer(std::abs(longer.first - finer.first), longer.second, finer.second)) return longer;
+    }
+    return finer;
   }
 
   /// The weighted mean of the Conditional with the given index.

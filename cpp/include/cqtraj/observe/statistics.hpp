@@ -48,6 +48,12 @@ inline double error_between(std::span<const double> estimates, std::span<const d
   return groups == 0 ? kNaN : groups == 1 ? kInfinity : std::sqrt(squares * groups / (groups - 1));
 }
 
+/// The scrambles may all count the same by accident, and then be off by a trajectory or two. So an error bar also has
+/// that much: three times the spread between trajectories, over their number. `random` is the error of random sampling.
+inline double sobol_error(double between, double random, double count) {
+  return std::hypot(between, 3 * random / std::sqrt(count));
+}
+
 struct WeightedStatistics {
   double mean;
   double mean_error;
@@ -137,6 +143,11 @@ inline BiasStatistics bias_of(std::span<const double> sums) {
           2 * cross / std::max(pairs - 1, std::min(pairs, 1.0)),
           2 * error(cross, s[2] - (2 * shift * s[1]) + (shift * shift * s[0])),
           of_means.variance_error * std::sqrt(pairs)};
+}
+
+/// Whether the estimate from longer steps is the sharper one, and that from finer steps bears out its extrapolation.
+inline bool prefers_longer(double difference, double longer_error, double finer_error) {
+  return longer_error < finer_error && difference <= 3 * std::hypot(longer_error, finer_error);
 }
 
 }  // namespace cqtraj::detail

@@ -20,6 +20,8 @@ struct Adaptive {
   double max_step = detail::kInfinity;  ///< the longest step
   double max_steps = 1e10;              ///< a trajectory fails if its pace would need more steps and jumps
   bool shortcuts = true;                ///< false forces the general path
+
+  bool operator==(const Adaptive&) const = default;
 };
 
 /// The first-order rule of arXiv:2011.06009, Appendix B.
@@ -27,16 +29,20 @@ struct Euler {
   double dt;
 };
 
-/// Strang splitting: the monitors act once in the middle of each step, and all else as in `between`.
-/// With a step dt and no rtol, all steps are that long, but for those that have to resolve a pulse or an edge.
-/// Otherwise each trajectory chooses its own, of at most dt.
+/// Strang splitting: the monitors act once in the middle of each step, and all else on either side.
+/// With a step dt and no rtol, all steps are that long, but for those that end at a jump or resolve a pulse or an edge.
+/// Otherwise a pilot run measures the steps, and dt is a limit.
 struct Splitting {
   static constexpr double kDefaultTolerance = 1e-3;
 
   double dt = detail::kInfinity;
+  /// Solves all but the monitors with error control, if it differs from the default or `solves_between` is set.
   Adaptive between = {};
   /// The bias to aim at, relative to the spread between trajectories.
   std::optional<double> rtol = {};
+  bool solves_between = false;
+
+  [[nodiscard]] bool is_measured() const { return rtol || dt == detail::kInfinity; }
 };
 
 /// Where the random numbers come from.
@@ -48,6 +54,9 @@ enum class Sampling : std::uint8_t {
 using Method = std::variant<Adaptive, Euler, Splitting>;
 
 namespace detail {
+
+/// Times that are meant to be the same differ by less than this share, however they were added up.
+inline constexpr double kRoundingOfTimes = 8 * kEpsilon;
 
 /// The fewest equal steps, none longer than dt, that fill an interval.
 inline double steps_in(double from, double to, double dt) {

@@ -1,37 +1,64 @@
 // The monitors, as a sequence of equations that each have one noise.
 #pragma once
 
+#include <cstdint>
 #include <vector>
 
 #include "cqtraj/model/model.hpp"
-#include "cqtraj/plan/field_plan.hpp"
+#include "cqtraj/plan/splitting_plan.hpp"
 
 namespace cqtraj::detail {
 
 /// One perfectly efficient monitor, or plain classical noise.
-/// The tape gives the gains, then the coefficients of c, those of c†c, and a bound on |c|^2.
 struct NoisePlan {
+  /// All but the last need c and the gains to stay as they are under their own noise.
+  enum Kind : std::uint8_t {
+    kClassical,
+    kDiagonal,  ///< in the basis of the levels, or in a constant one of its own
+    kSeries,
+    kPlaten
+  };
+
   int source = 0;
+  Kind kind = kClassical;
+  /// Gives the gains, a bound on |c|², and then the coefficients of each of the operators below.
   Tape tape;
-  std::vector<int> driven;  ///< the variables that have a gain
+  bool is_constant = false;  ///< whether all of those are
+  std::vector<int> driven;   ///< the variables that have a gain
+  std::vector<int> damping;  ///< of each, as in its FlowGroup
   bool is_quantum = false;
   bool is_complex = false;
-  bool is_steady = false;  ///< whether its own noise leaves c and the gains as they are
-  /// Whether it is steady and c is diagonal, so that the step has an exact solution.
-  bool is_solvable = false;
   RowOperator op;
-  RowOperator square;
+  RowOperator square;    ///< c†c, or for a series c†c + c²
+  RowOperator turning;   ///< [c†, c] c, for a series
+  ExponentialPlan loss;  ///< of -c†c / 2, likewise
+  RowOperator into_basis;
+  RowOperator out_of_basis;
+  double most_strength = kInfinity;  ///< of |c|² h, beyond which a step is taken in parts
+  /// Of the squared gap between levels times h, up to which the record is a smooth function of its normal number.
+  double most_weak = 0;
+  /// If it is not 0, a fixed step draws a number for each part that this |c|² cuts it into.
+  double drawing_strength = 0;
   std::vector<Labelled> written;
+
+  [[nodiscard]] int bound() const { return static_cast<int>(driven.size()); }
+  [[nodiscard]] int first_coefficient() const { return bound() + 1; }
 };
 
 struct MonitorPlan {
-  struct Turn {
+  /// The most |c|² h in a part of a fixed step. It belongs to the layout of the noise, and must not change.
+  static constexpr double kFixedStrength = 0.25;
+
+  /// Each has a Brownian path of its own.
+  struct Substep {
     int noise;
     double share;  ///< of the step
   };
 
   std::vector<NoisePlan> noises;
-  std::vector<Turn> turns;  ///< symmetric, which makes the composition second order
+  std::vector<Substep> substeps;  ///< symmetric, which makes the composition second order
+  bool is_quantum = false;
+  bool needs_uniforms = false;
 };
 
 }  // namespace cqtraj::detail

@@ -16,6 +16,7 @@
 #include "cqtraj/plan/monitor_plan.hpp"
 #include "cqtraj/plan/series_plan.hpp"
 #include "cqtraj/plan/splitting_plan.hpp"
+#include "cqtraj/plan/timeline.hpp"
 #include "cqtraj/plan/trigger_plan.hpp"
 
 namespace cqtraj::detail {
@@ -26,7 +27,8 @@ enum class Path : std::uint8_t {
   kSpectral,  ///< from the eigenvectors of a constant H_eff
   kSeries,    ///< by the Taylor series of a constant H_eff
   kGeneral,   ///< by Runge-Kutta steps, together with z
-  kEuler
+  kEuler,
+  kSplitting  ///< under noise, by the factors of one fused step
 };
 
 /// The diagonals of H_eff's terms, in the order of their integrals.
@@ -103,17 +105,19 @@ struct Plan {
   DiagonalPlan diagonal;
   std::shared_ptr<const Modes> modes;
   SeriesPlan series;
-  StoredStepPlan stored_step;
   JumpPlan jumps;
-  std::vector<TriggerPlan> triggers;
+  TriggersPlan triggers;
   MonitorPlan monitors;
   SplittingPlan splitting;
+  StepSchedule schedule;  ///< it has no stretches for a fixed step
+  Timeline timeline;
   std::shared_ptr<const SobolPlan> sobol;  ///< null for random sampling
   std::vector<double> is_top_level;        ///< 1 or 0 for each level; empty unless the space is truncated
   std::vector<Obstacle> obstacles;
   std::vector<std::string> warnings;  ///< about the accuracy, known before the run
   int lookups = 0;                    ///< functions of time whose many constant pieces became a table
 
+  [[nodiscard]] bool has_noise() const { return !monitors.substeps.empty(); }
   [[nodiscard]] bool is_wide() const {
     return layout.slots <= kLargestWideKet && layout.variables <= kMostWideVariables;
   }
@@ -124,6 +128,16 @@ struct Plan {
 
   /// The largest time in absolute value, which sets how finely time is resolved.
   [[nodiscard]] double latest_time() const { return std::max(std::abs(times.front()), std::abs(times.back())); }
+
+  [[nodiscard]] double widest_gap() const {
+    double widest = 0;
+    for (std::size_t i = 1; i < times.size(); ++i) widest = std::max(widest, times[i] - times[i - 1]);
+    return widest;
+  }
+
+  /// The time that thresholds are relative to at first. It is far less than the span if a trigger can stop the run,
+  /// whose end may then stand for "never".
+  [[nodiscard]] double least_horizon() const { return triggers.can_stop ? std::min(1e-12 * span(), 1.0) : span(); }
 
   /// Roughly what one thread allocates.
   [[nodiscard]] double workspace_bytes() const {

@@ -7,18 +7,6 @@
 
 namespace cqtraj::detail {
 
-/// The propagators over the usual distances between two splitting steps, for a small and constant generator.
-struct StoredStepPlan {
-  struct Stored {
-    double length;
-    RowOperator propagator;
-  };
-
-  std::vector<Stored> steps;
-  double slack = 0;  ///< by which rounding makes those distances vary
-  bool moves_z = false;
-};
-
 /// The Taylor series of e^{As} ψ.
 struct SeriesPlan {
   static constexpr int kHighestOrder = 16;

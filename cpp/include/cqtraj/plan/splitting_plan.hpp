@@ -1,70 +1,91 @@
-// What decides the steps of a run with monitors or noise.
+// The parts of a step under noise, apart from the monitors, compiled.
 #pragma once
 
 #include <cstdint>
 #include <vector>
 
 #include "cqtraj/expr/tape.hpp"
-#include "cqtraj/plan/row_operator.hpp"
+#include "cqtraj/plan/series_plan.hpp"
 
 namespace cqtraj::detail {
 
-/// The functions whose change within a splitting step matters.
-struct LookAheadPlan {
+/// Classical variables that move together while the others hold still.
+struct FlowGroup {
+  enum Rule : std::uint8_t {
+    kExact,     ///< each follows dz/dt = a + b z, with a constant b and an a that reads none of them
+    kMidpoint,  ///< of order 2
+    kClassical  ///< Runge and Kutta's rule of order 4, for variables that no noise reaches
+  };
+
+  Rule rule = kExact;
+  std::vector<int> variables;
+  Tape rates;                ///< their velocities, or under kExact their a
+  std::vector<int> damping;  ///< under kExact, the place of each b among the plan's dampings
+  double share = 1;          ///< of half a step
+};
+
+/// e^{Ah} ψ, for an A that holds still over h.
+struct ExponentialPlan {
   enum Kind : std::uint8_t {
-    kGain,
-    kMonitorCoefficient,
-    kCoefficient,  ///< of H_eff
-    kVelocity
+    kDiagonal,
+    kRotation,  ///< of a qubit
+    kSeries
+  };
+
+  /// One real or imaginary diagonal.
+  struct Diagonal {
+    int coefficient;  ///< or -1 for a constant
+    bool is_imaginary;
+    std::vector<double> entries;
+  };
+
+  Kind kind = kDiagonal;
+  /// Gives the varying coefficients, and for a series then a bound on the norm. For a rotation, it gives the three
+  /// components of H.
+  Tape tape;
+  bool is_constant = false;
+  bool feels_noise = false;  ///< whether the monitors change it
+  std::vector<Diagonal> diagonals;
+  RowOperator generator;
+  std::vector<SeriesPlan::Stored> stored;
+};
+
+/// The functions in which a step could pass over something narrow.
+struct FeaturePlan {
+  enum Kind : std::uint8_t {
+    kPeak,   ///< its bounds must not go far beyond its samples
+    kFlank,  ///< a part of the last peak's function, whose argument must stay in its window
+    kJump    ///< a switch in a gain, which would leave an error of order 1/2
   };
 
   struct Term {
     Kind kind;
-    double size = 0;   ///< the norm of a coefficient's matrix, or a bound on a gain, which is 0 if it has none
-    int variable = 0;  ///< of a velocity
+    double negligible = 0;  ///< of a flank
   };
 
-  std::vector<Term> terms;  ///< those of the monitors first
-  Tape functions;           ///< gives the terms
-  Tape of_monitors;         ///< gives those of the monitors alone
-  Tape conditions;          ///< of the triggers
-  bool is_bent = false;     ///< whether the noise changes its own effect on some edge of those
-  bool has_bridges = true;  ///< whether Brownian bridges cover every edge of those that noise reaches
-
-  /// The variables that those read, and those that move them, up to three removes.
-  std::vector<int> upstream;
-  std::vector<bool> is_watched;  ///< whether each is read directly
-  std::vector<int> still;        ///< those at the fourth remove, whose motion is neglected
-  Tape velocities;               ///< of `upstream`
-  bool is_straight = false;      ///< whether those are constants
-  /// Gives the velocity and the rate of the variance for each of `upstream`, and then two things about the edges of the
-  /// triggers: their summed rate of bending, and the time within which the noise moves each further than the drift.
-  Tape motion;
+  std::vector<Term> terms;
+  Tape functions;  ///< its extra input is the time that the switches at known times read
+  std::vector<int> variables;
+  bool reads_time = false;
+  /// Gives four numbers for each variable. Within a time τ it moves less than their sum with τ^1/2, τ, τ^3/2 and τ².
+  Tape reach;
+  double from = 0;  ///< the times between which the functions are defined
+  double to = 0;
 };
 
 struct SplittingPlan {
-  /// The longest step at some place. Shorter ones are its halves, quarters and so on.
-  struct Interval {
-    double start;
-    double length;
-  };
-
-  std::vector<Interval> intervals;  ///< in order, and then one of length 0 at the end; empty without monitors
-  double first_gap = 0;             ///< between the first two output times
-  double power_of_age = 1;          ///< that power of the time since the start which the steps resolve
-  bool is_adaptive = false;
-  double angle = 0;  ///< a step times the rate at which the state changes
-
-  LookAheadPlan look_ahead;
-  /// Gives the rate at which the flow changes what the noise has done, and then the coefficients of `generator`
-  /// and a bound on its norm.
-  Tape rates;
-  RowOperator generator;  ///< -i H_eff; empty unless some noise fails to commute with it
-  RowOperator felt;       ///< the matrices of H_eff whose coefficients feel the noise, mixed; may be empty
-  /// The rates are measured at every step, unless only the ket's gradual motion can change them.
-  int steps_per_measurement = 1;
-  bool jumps_matter = false;  ///< whether a jump can change what the steps should be
-  bool kicks_matter = false;  ///< and whether it can through z, by any amount
+  std::vector<FlowGroup> groups;  ///< their turns, from the outside of a step to its middle
+  std::vector<double> dampings = {0};
+  std::vector<ExponentialPlan> factors;  ///< of the ket's motion, likewise
+  bool loses_norm = false;
+  bool reads_expectations = false;  ///< whether the ket's motion does
+  bool has_steady_rate = false;     ///< whether the total jump rate holds still between jumps
+  Tape uniform_rate;                ///< the part of it that does not depend on the ket; it may have no output
+  Tape health;                      ///< of the requirements; it may have no output
+  Tape continuity;                  ///< the same for the energies, across the time that its extra input gives
+  FeaturePlan features;
+  std::vector<double> cuts;  ///< the times at which a function switches or a trigger fires, in order
+  bool is_smooth = true;     ///< whether the noise meets no kink or edge, so that the order is known to be 2
 };
 
 }  // namespace cqtraj::detail

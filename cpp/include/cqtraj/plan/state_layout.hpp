@@ -8,7 +8,6 @@ namespace cqtraj::detail {
 /// The single numbers that a trajectory carries. Each starts at zero, and holds still between jumps.
 enum class Scalar : std::uint8_t {
   kEvents,         ///< jumps so far
-  kNoiseEvents,    ///< times that the monitors have drawn random numbers
   kTopPopulation,  ///< the most that the top levels of a truncated space have held
   kStopped,        ///< 1 once a trigger has stopped it
   kEnd

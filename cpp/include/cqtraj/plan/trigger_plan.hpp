@@ -1,4 +1,4 @@
-// The triggers, compiled.
+// The triggers, and the edges at which they fire or a function switches, compiled.
 #pragma once
 
 #include <cstdint>
@@ -8,25 +8,58 @@
 
 namespace cqtraj::detail {
 
+/// A surface g(z, t) = 0. A trigger that has one side fires where g is negative.
+struct EdgePlan {
+  /// What `details` gives. After them come how each of `moved` follows g, and then the gain of g in each of `substeps`.
+  enum Detail : std::uint8_t { kDistance, kRounding, kSlope, kVariance, kFirstMove };
+
+  Tape details;
+  std::vector<int> moved;
+  std::vector<int> substeps;  ///< of the monitors, whose noise moves g. With none, the edge is smooth
+  bool has_slope = true;
+  bool is_uniform = false;    ///< whether the variance is constant
+  bool is_located = false;    ///< whether a step has to end on it
+  bool has_trigger = false;   ///< that fires there, as opposed to a switch or a mere wall
+  bool is_one_sided = false;  ///< whether it is the whole condition of all its triggers
+
+  /// A wall is the edge of a trigger whose shift takes z back out, and vanishes on the edge itself.
+  std::vector<int> pushed;
+  Tape push;  ///< how each of `pushed` follows g there. Its extra input is how deep the path went
+
+  [[nodiscard]] bool is_rough() const { return !substeps.empty(); }
+  [[nodiscard]] bool is_wall() const { return !pushed.empty(); }
+};
+
 struct TriggerPlan {
-  /// A comparison in the condition, g > 0 or g < 0, that noise can carry z across.
-  struct Edge {
-    /// What the tape gives: g, its rounding, the rates of its variance and of its mean, and then how the noise moves
-    /// each of `moved` along with g.
-    enum Output : std::uint8_t { kDistance, kRounding, kVariance, kDrift, kFirstMove };
-
-    Tape tape;
-    std::vector<int> moved;
-  };
-
   int source = 0;
   Tape condition;
   std::vector<int> variables;  ///< that it reads
-  Tape velocities;             ///< of those
-  std::vector<Edge> edges;
+  std::vector<int> edges;
   JumpPlan jumps;
   bool stop = false;
   std::vector<Labelled> written;
+};
+
+struct TriggersPlan {
+  /// Of a trigger on t alone.
+  struct Firing {
+    double time;
+    int trigger;
+
+    auto operator<=>(const Firing&) const = default;
+  };
+
+  /// What `distances` gives for each edge. The variance is that halfway to the edge.
+  enum Output : std::uint8_t { kDistance, kSlope, kVariance, kOutputs };
+
+  std::vector<TriggerPlan> triggers;
+  std::vector<int> watched;     ///< those that are not a list of times
+  std::vector<Firing> firings;  ///< of the others, in order
+  std::vector<EdgePlan> edges;
+  Tape distances;
+  bool can_stop = false;
+  bool is_plain = true;         ///< whether each watched condition is one comparison
+  std::vector<int> recounting;  ///< variables that a trigger shifts whenever the noise crosses its edge again
 };
 
 }  // namespace cqtraj::detail

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <string>
 
 #include "cqtraj/observe/readout.hpp"
@@ -44,16 +45,37 @@ inline std::string describe_path(const Plan& plan) {
       return text("series. H_eff is constant between jumps, so the ket follows its Taylor series of order ",
                   plan.series.order, plan.series.stored.empty() ? "." : ", after long steps with stored propagators.");
     case Path::kGeneral: return "general. z and the ket take Runge-Kutta steps together, with error control.";
+    case Path::kSplitting: return "splitting. One fused step of weak order two takes z, the ket and the noise.";
     case Path::kEuler: return "euler. z and the ket take first-order steps of fixed length.";
   }
   return {};
+}
+
+/// A line for each different way in which a part of the step under noise is taken.
+inline std::string describe_noise(const Plan& plan) {
+  constexpr std::array kFlows = {"flow: exact for each variable, with its damping.\n", "flow: the midpoint rule.\n",
+                                 "flow: order four, where no noise reaches.\n"};
+  constexpr std::array kFactors = {"ket: exact phases of a diagonal part.\n", "ket: exact rotations of a qubit.\n",
+                                   "ket: the series of an exponential.\n"};
+  constexpr std::array kMonitors = {"noise: exact steps.\n", "monitors: exact steps, in the operator's eigenbasis.\n",
+                                    "monitors: a product of exponentials.\n",
+                                    "noise: Platen's steps, where it changes its own gain or operator.\n"};
+  std::string out;
+  const auto say = [&](const char* line) { out += out.find(line) == std::string::npos ? line : ""; };
+  for (const FlowGroup& group : plan.splitting.groups) say(kFlows.at(group.rule));
+  for (const ExponentialPlan& factor : plan.splitting.factors) say(kFactors.at(factor.kind));
+  for (const NoisePlan& noise : plan.monitors.noises) say(kMonitors.at(noise.kind));
+  for (const EdgePlan& edge : plan.triggers.edges) {
+    if (plan.has_noise() && edge.is_wall()) say("walls: reflection within the step.\n");
+  }
+  return out;
 }
 
 /// Which path runs, with which shortcuts, and what stands in the way of a faster one.
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
   std::string out = "path: " + describe_path(plan) + "\n";
-  if (plan.model.size() > 0 && plan.field.layout.slots == 0) {
+  if (plan.path != Path::kSplitting && plan.model.size() > 0 && plan.field.layout.slots == 0) {
     out += plan.polynomial ? "flow: closed form, from one jump to the next.\n"
                            : "flow: Runge-Kutta steps, with error control.\n";
   }
@@ -66,15 +88,13 @@ CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
   if (plan.field.layout.slots > 0 && plan.field.integrands > 0 && !plan.jumps.channels.empty()) {
     out += "jumps: their total rate does not depend on the ket.\n";
   }
-  if (!plan.stored_step.steps.empty()) out += "splitting: one stored propagator from each step to the next.\n";
   if (plan.lookups > 0) out += text("time: ", plan.lookups, " functions with many constant pieces are looked up.\n");
   if (const int surfaces = plan.field.surfaces.outputs(); surfaces > 0) {
     out += text("switches: the motion may slide along ", surfaces, " of them.\n");
   }
-  const auto& noises = plan.monitors.noises;
-  if (std::any_of(noises.begin(), noises.end(), [](const NoisePlan& noise) { return noise.is_solvable; })) {
-    out += "monitors: exact steps where the operator is diagonal.\n";
-  }
+  out += describe_noise(plan);
+  if (const std::size_t timed = plan.triggers.triggers.size() - plan.triggers.watched.size(); timed > 0)
+    out += text("triggers: ", timed, " on t alone, as a list of ", plan.triggers.firings.size(), " times.\n");
   if (readout.moments().piecewise) out += "moments: from polynomials, without visiting the output times.\n";
   const auto is_piecewise = [](const Output& output) {
     const auto* density = std::get_if<DensityOutput>(&output);

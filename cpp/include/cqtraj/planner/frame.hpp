@@ -90,8 +90,7 @@ class FramePlanner {
     std::vector<Complex> diagonal(dim_);
     for (std::size_t k = 0; k < sizes.size(); ++k) {
       const auto& [coefficient, matrix] = generator.parts()[k];
-      Matrix on = matrix;
-      on.prune([](Eigen::Index row, Eigen::Index column, const Complex&) { return row == column; });
+      const Matrix on = diagonal_part(matrix);
       const Matrix off = combine(1, matrix, -1, on);
       out.diagonal.add(coefficient, on);
       out.rest.add(coefficient, off);

@@ -14,6 +14,12 @@ namespace cqtraj::detail {
 /// planner.hpp
 CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
                              Target target, Sampling sampling = Sampling::kRandom);
+/// planner.hpp: completes a plan with its steps and its Sobol points.
+CQTRAJ_LINKED void set_schedule(Plan& plan, StepSchedule schedule, Sampling sampling = Sampling::kRandom);
+
+/// planner.hpp: the same trajectories under noise, with steps about four times as long.
+CQTRAJ_LINKED Plan coarsen(Plan plan);
+
 /// planner.hpp: the same trajectories, with steps half as long.
 CQTRAJ_LINKED Plan refine(Plan plan);
 /// jumps.hpp

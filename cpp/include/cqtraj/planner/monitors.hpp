@@ -2,39 +2,117 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
+#include <numbers>
+#include <optional>
 #include <vector>
 
+#include "cqtraj/model/expectation_variables.hpp"
 #include "cqtraj/plan/monitor_plan.hpp"
 #include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/planner/exponential.hpp"
 
 namespace cqtraj::detail {
 
-inline NoisePlan plan_noise(const MonitorChannel& part, int variables, bool shortcuts) {
-  NoisePlan noise;
-  std::vector<Expr> outputs = values_of(part.gain);
-  for (const auto& [variable, gain] : part.gain) noise.driven.push_back(variable);
-  const OperatorSum square = part.op.adjoint_times(part.op);
-  append(outputs, part.op.varying_coefficients());
-  noise.is_steady = Motion{part.gain, 0}.conserves(outputs);
-  append(outputs, square.varying_coefficients());
-  outputs.push_back(square.norm_bound());
-  noise.tape = Tape(outputs, variables);
-  noise.is_quantum = !part.op.empty();
-  noise.is_solvable = shortcuts && noise.is_quantum && noise.is_steady && part.op.all_of(is_diagonal);
-  if (noise.is_quantum) {
-    noise.op = RowOperator(part.op, RowOperator::Rows::kAll);
-    noise.square = RowOperator(square, RowOperator::Rows::kAll);
-    for (const OperatorSum::Part& term : part.op.parts()) {
-      for_each_entry(term.matrix, [&](int, int, Complex value) { noise.is_complex |= value.imag() != 0; });
-    }
+/// The basis in which every part of an operator is diagonal, if there is one that is cheap to turn into.
+inline std::optional<Matrix> common_eigenbasis(const OperatorSum& op) {
+  constexpr std::size_t kLargestBlock = 16;  // beyond it, a dense product costs more than a series
+  Matrix mixed(op.dim(), op.dim());
+  double phase = 1;
+  for (const OperatorSum::Part& part : op.parts()) {
+    // Phases in the golden ratio, so that no two eigenvalues meet by accident.
+    phase += 2 * std::numbers::pi * std::numbers::phi;
+    mixed = combine(1, mixed, 1, hermitian_part(scaled(std::polar(1 / norm_bound(part.matrix), phase), part.matrix)));
   }
+  std::vector<Eigen::Triplet<Complex>> entries;
+  for (const std::vector<int>& levels : connected_levels(mixed)) {
+    if (levels.size() > kLargestBlock) return std::nullopt;
+    const Eigen::MatrixXcd vectors = hermitian_eigensystem(block_of(mixed, levels)).vectors;
+    for (Eigen::Index k = 0; k < vectors.size(); ++k)
+      entries.emplace_back(levels[k % vectors.rows()], levels[k / vectors.rows()], vectors.data()[k]);
+  }
+  Matrix basis = from_triplets(op.dim(), entries);
+  for (const OperatorSum::Part& part : op.parts()) {
+    const Matrix turned = multiply(adjoint(basis), multiply(part.matrix, basis));
+    if (largest_entry(combine(1, turned, -1, diagonal_part(turned))) > 1e-12 * largest_entry(turned))
+      return std::nullopt;
+  }
+  return basis;
+}
+
+/// Picks the step of a quantum monitor, and returns the operators that it multiplies by.
+inline std::vector<OperatorSum> plan_measurement(const OperatorSum& op, const Plan& plan, NoisePlan& noise) {
+  OperatorSum square = op.adjoint_times(op);
+  if (noise.kind == NoisePlan::kPlaten) return {op, square};
+  const std::optional<Matrix> basis = op.all_of(is_diagonal) ? std::nullopt : common_eigenbasis(op);
+  if (basis) {
+    noise.into_basis = by_rows(adjoint(*basis));
+    noise.out_of_basis = by_rows(*basis);
+  }
+  if (basis || op.all_of(is_diagonal)) {
+    noise.kind = NoisePlan::kDiagonal;
+    const OperatorSum diagonal = op.transformed([&](const Matrix& matrix) {
+      if (!basis) return matrix;
+      const Matrix turned = diagonal_part(multiply(adjoint(*basis), multiply(matrix, *basis)));
+      return largest_entry(skew_part(turned)) > 1e-12 * largest_entry(turned) ? turned : hermitian_part(turned);
+    });
+    noise.is_complex = !diagonal.transformed(skew_part).empty();
+    return {diagonal};
+  }
+  noise.kind = NoisePlan::kSeries;
+  noise.loss = plan_exponential(generator_of(OperatorSum(op.dim()), square), plan);
+  const OperatorSum twice = op.transformed(adjoint).adjoint_times(op);
+  OperatorSum turning = op.adjoint_times(twice);
+  turning.add(-1.0, op.transformed(adjoint).adjoint_times(square));
+  square.add(1, twice);
+  return {op, square, turning};
+}
+
+inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const Splitting& method, Sampling sampling) {
+  NoisePlan noise;
   noise.source = part.source;
   noise.written = part.written;
+  noise.is_quantum = !part.op.empty();
+  for (const auto& [variable, gain] : part.gain) noise.driven.push_back(variable);
+  noise.damping.resize(noise.driven.size());
+  std::vector<Expr> outputs = values_of(part.gain);
+  std::vector<Expr> read = outputs;
+  append(read, part.op.varying_coefficients());
+  const bool is_steady = Motion{part.gain, 0}.conserves(read);
+  const bool feels_ket = noise.is_quantum && !expectations_in(read, plan.model).empty();
+  if (!is_steady || feels_ket || (noise.is_quantum && !plan.accuracy.shortcuts)) noise.kind = NoisePlan::kPlaten;
+  const Expr bound = part.op.adjoint_times(part.op).norm_bound();
+  outputs.push_back(bound);
+  if (noise.is_quantum) {
+    const std::array targets = {&noise.op, &noise.square, &noise.turning};
+    std::size_t place = 0;
+    for (const OperatorSum& op : plan_measurement(part.op, plan, noise)) {
+      *targets.at(place++) = RowOperator(op, RowOperator::Rows::kAll);
+      append(outputs, op.varying_coefficients());
+    }
+    // Platen's polynomial lets the empty levels grow where |c - <c>|² h is beyond about 3, which in a collapsed ket is
+    // four times |c|² h. A series only loses digits.
+    const double stable = noise.kind == NoisePlan::kPlaten ? 0.5 : 16;
+    if (noise.kind != NoisePlan::kDiagonal)
+      noise.most_strength = method.is_measured() ? stable : MonitorPlan::kFixedStrength;
+    // The error of a shaped record is about 0.03 times the cube of this.
+    noise.most_weak = 2.2 * std::cbrt(method.rtol.value_or(Splitting::kDefaultTolerance));
+    // Stored runs with a fixed step have used their numbers in these two ways.
+    if (!method.is_measured() && sampling == Sampling::kRandom) {
+      if (plan.accuracy.shortcuts && is_steady && part.op.all_of(is_diagonal)) {
+        noise.most_weak = 0;
+      } else if (bound.is_constant() && bound.value() * method.dt > MonitorPlan::kFixedStrength) {
+        noise.drawing_strength = bound.value();
+      }
+    }
+  }
+  noise.is_constant = std::ranges::all_of(outputs, &Expr::is_constant);
+  noise.tape = Tape(outputs, plan.model.size());
   return noise;
 }
 
 /// With efficiency η, the record is √η times a perfect one plus √(1 - η) times independent noise.
-/// The last takes one whole turn where the others take two halves, so the costly ones come last.
+/// The last takes one whole substep where the others take two halves, so the costly ones come last.
 inline std::vector<MonitorChannel> perfect_parts(const Model& model) {
   std::vector<MonitorChannel> classical;
   std::vector<MonitorChannel> quantum;
@@ -45,6 +123,7 @@ inline std::vector<MonitorChannel> perfect_parts(const Model& model) {
       const double share = std::sqrt(is_perfect ? monitor.efficiency : 1 - monitor.efficiency);
       for (const auto& [variable, gain] : monitor.gain) add_to(part.gain, variable, share * gain);
       if (!is_perfect) part.op = OperatorSum(model.dim);
+      if (!is_perfect) part.expectation_gain.clear();
       if (!part.op.empty() || !part.gain.empty()) (part.op.empty() ? classical : quantum).push_back(std::move(part));
     }
   }
@@ -53,9 +132,9 @@ inline std::vector<MonitorChannel> perfect_parts(const Model& model) {
   return classical;
 }
 
-inline MonitorPlan plan_monitors(const Model& model, bool shortcuts) {
+/// The order of the substeps belongs to the layout of the noise, and must not change.
+inline MonitorPlan plan_monitors(const std::vector<MonitorChannel>& parts, const Plan& run, Sampling sampling) {
   MonitorPlan plan;
-  const std::vector<MonitorChannel> parts = perfect_parts(model);
   std::vector<Expr> expressions;
   for (const MonitorChannel& part : parts) {
     append(expressions, values_of(part.gain));
@@ -65,19 +144,21 @@ inline MonitorPlan plan_monitors(const Model& model, bool shortcuts) {
   std::vector<int> ordered;
   for (const MonitorChannel& part : parts) {
     const int index = static_cast<int>(plan.noises.size());
-    plan.noises.push_back(plan_noise(part, model.size(), shortcuts));
+    plan.noises.push_back(plan_noise(part, run, std::get<Splitting>(run.method), sampling));
+    plan.is_quantum |= plan.noises.back().is_quantum;
+    plan.needs_uniforms |= plan.noises.back().kind == NoisePlan::kDiagonal;
     const auto is_felt = [&](const auto& gain) {
       return gain.second.uses(kUsesVariable) || std::binary_search(read.begin(), read.end(), gain.first);
     };
     // Plain noise that no monitor feels commutes with them all.
     if (part.op.empty() && std::none_of(part.gain.begin(), part.gain.end(), is_felt)) {
-      plan.turns.push_back({index, 1});
+      plan.substeps.push_back({index, 1});
     } else {
       ordered.push_back(index);
     }
   }
-  for (const int index : ordered) plan.turns.push_back({index, index == ordered.back() ? 1 : 0.5});
-  for (auto i = std::ssize(ordered) - 2; i >= 0; --i) plan.turns.push_back({ordered[i], 0.5});
+  for (const int index : ordered) plan.substeps.push_back({index, index == ordered.back() ? 1 : 0.5});
+  for (auto i = std::ssize(ordered) - 2; i >= 0; --i) plan.substeps.push_back({ordered[i], 0.5});
   return plan;
 }
 

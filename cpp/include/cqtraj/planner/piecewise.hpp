@@ -14,10 +14,9 @@ inline std::optional<PiecewisePlan> plan_piecewise(const Plan& plan, const std::
                                                    const std::vector<Form>& forms) {
   constexpr std::size_t kFewestTimes = 8;
   const bool has_exact_steps =
-      plan.accuracy.shortcuts && plan.path == Path::kDiagonal && plan.polynomial && plan.monitors.turns.empty();
-  const bool can_stop =
-      std::any_of(plan.triggers.begin(), plan.triggers.end(), [](const auto& one) { return one.stop; });
-  if (!has_exact_steps || can_stop || plan.times.size() < kFewestTimes || columns.empty()) return std::nullopt;
+      plan.accuracy.shortcuts && plan.path == Path::kDiagonal && plan.polynomial && !plan.has_noise();
+  if (!has_exact_steps || plan.triggers.can_stop || plan.times.size() < kFewestTimes || columns.empty())
+    return std::nullopt;
   PiecewisePlan shape;
   for (const Expr& e : subexpressions(columns)) {
     if (e.op() != Op::kExtra) continue;

@@ -5,6 +5,7 @@
 #include <utility>
 #include <vector>
 
+#include "cqtraj/planner/expectation_motion.hpp"
 #include "cqtraj/planner/frame.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "cqtraj/planner/jumps.hpp"
@@ -21,13 +22,19 @@
 
 namespace cqtraj::detail {
 
-inline void read_method(const Method& method, Plan& plan) {
+inline void read_method(const Method& method, const Model& model, Plan& plan) {
   Adaptive& accuracy = plan.accuracy;
-  const Model& model = plan.model;
+  plan.method = method;
   std::visit([](const auto& kind) { check_method(kind); }, method);
   if (const auto* splitting = std::get_if<Splitting>(&method)) {
     accuracy = splitting->between;
     plan.dt = splitting->dt;
+    // An atol of zeros is the default one.
+    if (std::ranges::all_of(accuracy.atol, [](double atol) { return atol == 0; })) accuracy.atol.clear();
+    if (!perfect_parts(model).empty() && !splitting->solves_between && accuracy == Adaptive())
+      plan.path = Path::kSplitting;
+    accuracy.atol = splitting->between.atol;
+    if (!model.monitors.empty() && !plan.triggers.can_stop) check_step_count(plan.times, plan.dt, kMaxSplittingSteps);
   } else if (!model.monitors.empty()) {
     throw InputError(
         text("method must be Splitting, because channels[", model.monitors.front().source, "] is a monitor"));
@@ -60,31 +67,18 @@ inline DiagonalPlan plan_diagonal(const OperatorSum& hamiltonian, const Operator
 }
 
 inline void plan_constant_generator(const OperatorSum& generator, Plan& plan) {
-  double widest_gap = 0;
-  for (std::size_t i = 1; i < plan.times.size(); ++i)
-    widest_gap = std::max(widest_gap, plan.times[i] - plan.times[i - 1]);
+  const double widest_gap = plan.widest_gap();
   const double longest_step =
-      std::min(plan.accuracy.max_step, plan.monitors.turns.empty() ? plan.span() : std::min(plan.dt, widest_gap));
+      std::min(plan.accuracy.max_step, plan.has_noise() ? std::min(plan.dt, widest_gap) : plan.span());
   // Stored propagators pass over the times between, at which a trigger might fire.
-  const bool can_skip = plan.polynomial && plan.triggers.empty();
+  const bool can_skip = plan.polynomial && plan.triggers.watched.empty();
   plan.series = plan_series(generator, plan.model.size(), plan.accuracy.rtol, longest_step, can_skip ? widest_gap : 0);
   // Steps that are short anyway have their order already.
   if (SeriesPlan& series = plan.series; series.order == SeriesPlan::kHighestOrder && series.stored.empty() &&
-                                        generator.varying_coefficients().empty() && plan.monitors.turns.empty()) {
+                                        generator.varying_coefficients().empty() && !plan.has_noise()) {
     series.order = Workload(plan, generator.parts().front().matrix).cheapest_order(series);
     series.safe_reach = reach_of(series, series.order);
   }
-  if (!can_skip || plan.monitors.turns.empty()) return;
-  // From the middle of one step to that of the next, which may be as long, or twice or half as long.
-  constexpr int kHalvings = 10;
-  const std::vector<SplittingPlan::Interval>& intervals = plan.splitting.intervals;
-  std::vector<double> lengths;
-  double length = intervals[(intervals.size() - 1) / 2].length;
-  for (int halving = 0; halving <= (plan.splitting.is_adaptive ? kHalvings : 1); ++halving, length /= 2) {
-    if (length > 0 && length <= plan.accuracy.max_step) append(lengths, {length, 0.75 * length});
-  }
-  plan.stored_step = plan_stored_steps(generator, lengths, plan.latest_time(),
-                                       plan.polynomial->tape.outputs() > 1 || !plan.model.requirements.empty());
 }
 
 /// Settles the path, and compiles its equations.
@@ -106,52 +100,81 @@ inline void plan_motion(Structure& structure, const OperatorSum& generator, Plan
     frame = FramePlanner(plan).plan(structure.equations);
   plan.field = plan_field(structure.equations, plan.path != Path::kEuler && !structure.polynomial);
   plan.field.frame = std::move(frame);
-  for (const int variable : plan.model.acting) {
-    plan.field.expectations.emplace_back(variable, by_rows(plan.model.expectations[variable - plan.model.declared()]));
-  }
   if (structure.polynomial) plan.polynomial = plan_polynomial(structure.equations, *structure.polynomial);
+}
+
+/// The model as one run needs it: with the expectations that its steps follow, the requirements that depend on its
+/// length, and its functions of time looked up.
+inline Model prepared(Model model, const Method& method, Plan& plan) {
+  if (!model.acting.empty()) ExpectationFollower(model).follow();
+  plan.triggers.can_stop = std::ranges::any_of(model.triggers, &TriggerChannel::stop);
+  read_method(method, model, plan);
+  plan_requirements(model, plan);
+  plan.lookups = tabulate_step_functions(model, plan.times.front(), plan.times.back());
+  return model;
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED void set_schedule(Plan& plan, StepSchedule schedule, Sampling sampling) {
+  if (plan.has_noise()) {
+    const auto& method = std::get<Splitting>(plan.method);
+    plan.dt = method.dt < kInfinity ? method.dt : schedule.dt;
+    // The points shape the noise of whole intervals, so there have to be several.
+    if (method.is_measured() && sampling == Sampling::kSobol && plan.span() > 0)
+      plan.dt = std::min(plan.dt, plan.span() / 8);
+    schedule.has_smooth_region &= schedule.smooth_region.size() == 2 * plan.splitting.features.variables.size();
+    plan.timeline.pieces = TimelinePlanner(plan.times, plan.dt, schedule.stretches).take();
+    plan_comparisons(plan.times, plan.splitting.cuts, plan.timeline);
+    if (schedule.measured_until < plan.times.back()) {
+      plan.warnings.push_back(
+          text("the pilot run that measures the steps failed at t = ", schedule.measured_until,
+               ", so the later ones are a guess; some trajectories of this model cannot go on there"));
+    }
+    plan.schedule = std::move(schedule);
+  }
+  if (sampling == Sampling::kSobol) plan.sobol = std::make_shared<const SobolPlan>(plan_sobol(plan));
 }
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
                              Target target, Sampling sampling) {
+  check_state(initial, checked);
+  check_times(times);
   Plan plan;
   plan.target = target;
-  plan.model = std::move(checked);
   plan.times = std::move(times);
+  plan.model = prepared(std::move(checked), method, plan);
   const Model& model = plan.model;
-  check_state(initial, model);
-  check_times(plan.times);
-  const std::vector<ExpectationMotion> followed =
-      plan.model.acting.empty() ? std::vector<ExpectationMotion>() : ExpectationFollower(plan.model).follow();
-  plan.method = method;
-  read_method(method, plan);
-  plan_requirements(plan);
-  plan.lookups = tabulate_step_functions(plan.model, plan.times.front(), plan.times.back());
   plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical,
                 Tape(initial.quantum.formulas(), model.declared())};
+
   const bool shortcuts = plan.accuracy.shortcuts;
   Structure structure(model, initial.quantum, std::holds_alternative<Euler>(method), shortcuts);
   plan.few_levels = structure.few_levels;
-  plan.obstacles = structure.obstacles;
+  if (plan.path != Path::kSplitting) plan.obstacles = structure.obstacles;
   plan.jumps = plan_jumps(model, model.jumps, plan.few_levels, shortcuts);
-  for (const TriggerChannel& trigger : model.triggers)
-    plan.triggers.push_back(plan_trigger(model, trigger, plan.few_levels, shortcuts));
   for (const JumpPlan::Channel& channel : plan.jumps.channels) {
     if (channel.kick.flow && shortcuts) plan.obstacles.push_back({Obstacle::kKickIsIntegrated, channel.source});
   }
   plan.obstacles.erase(std::unique(plan.obstacles.begin(), plan.obstacles.end()), plan.obstacles.end());
-  plan.monitors = plan_monitors(model, shortcuts);
+
+  const std::vector<MonitorChannel> noises = perfect_parts(model);
+  plan.monitors = plan_monitors(noises, plan, sampling);
+  EdgePlanner edges(plan, noises);
+  plan_triggers(edges, plan);
+  if (plan.has_noise()) SplittingPlanner(plan, noises, edges).plan(structure.hamiltonian);
+  edges.finish();
+
   const OperatorSum generator = generator_of(structure.hamiltonian, model.decay);
-  if (!plan.monitors.turns.empty())
-    plan.splitting = SplittingPlanner(plan, generator, followed).plan(std::get<Splitting>(method), sampling);
-  plan_motion(structure, generator, plan);
+  if (plan.path != Path::kSplitting) plan_motion(structure, generator, plan);
+  for (const int variable : model.acting)
+    plan.field.expectations.emplace_back(variable, by_rows(model.expectations[variable - model.declared()]));
   plan.layout = plan.field.layout;
+  plan.layout.variables = model.size();
   plan.layout.slots = plan.few_levels ? initial.quantum.occupied() : model.dim;
   if (plan.path == Path::kDiagonal)
     plan.diagonal = plan_diagonal(structure.hamiltonian, model.decay, plan.layout.slots);
   if (plan.path == Path::kSeries) plan_constant_generator(generator, plan);
-  if (sampling == Sampling::kSobol) plan.sobol = std::make_shared<const SobolPlan>(plan_sobol(plan));
   if (!model.top_levels.empty()) plan.is_top_level.resize(model.dim);
   for (const int level : model.top_levels) plan.is_top_level[level] = 1;
   return plan;
@@ -173,12 +196,25 @@ inline void err_by_rounding(Plan& plan) {
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Plan refine(Plan plan) {
   plan.is_refined = true;
+  // Both runs of a pair shape their records, or else both pick them.
+  for (NoisePlan& noise : plan.monitors.noises) noise.most_weak /= 2;
   // Halving a step of order five divides its error by 32.
   plan.accuracy.rtol = std::max(plan.accuracy.rtol / 32, 1e-14);
   for (double& atol : plan.accuracy.atol) atol /= 32;
   plan.accuracy.max_step /= 2;
   plan.accuracy.max_steps *= 4;
   if (!plan.series.stored.empty()) err_by_rounding(plan);
+  set_tolerance(plan.series, plan.accuracy.rtol);
+  return plan;
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED Plan coarsen(Plan plan) {
+  plan.timeline.is_merged = true;
+  for (NoisePlan& noise : plan.monitors.noises) noise.most_weak *= Timeline::kLonger;
+  // So that an inner solver's error grows as the rest does.
+  if (plan.path != Path::kSplitting)
+    plan.accuracy.rtol = std::min(Timeline::kLonger * Timeline::kLonger * plan.accuracy.rtol, 0.1);
   set_tolerance(plan.series, plan.accuracy.rtol);
   return plan;
 }

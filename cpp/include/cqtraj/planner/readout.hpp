@@ -29,6 +29,7 @@ class ReadoutCompiler {
   [[nodiscard]] const Model& model() const { return plan_.model; }
   [[nodiscard]] std::size_t times() const { return plan_.times.size(); }
   [[nodiscard]] bool is_euler() const { return plan_.path == Path::kEuler; }
+  [[nodiscard]] bool has_longer_steps() const { return plan_.timeline.has_longer_steps(); }
   [[nodiscard]] const MomentsOutput& moments() const { return readout_.moments(); }
   [[nodiscard]] int arrays() const { return static_cast<int>(readout_.arrays.size()); }
 

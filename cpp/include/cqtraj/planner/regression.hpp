@@ -35,7 +35,11 @@ inline Plan plan_doubled(const Plan& plan, std::vector<double> times) {
   }
   // It stands for the kets that the run will hand over, which may occupy any level.
   const State start{QuantumState(std::vector<ComplexExpr>(model.dim, 1)), plan.start.classical};
-  return make_plan(std::move(model), start, std::move(times), plan.method, plan.target);
+  Plan doubled = make_plan(std::move(model), start, std::move(times), plan.method, plan.target);
+  // A condition that holds at its start has fired before.
+  if (doubled.triggers.watched == plan.triggers.watched) doubled.triggers.firings = plan.triggers.firings;
+  set_schedule(doubled, plan.schedule);
+  return doubled;
 }
 
 }  // namespace cqtraj::detail

@@ -10,8 +10,7 @@
 namespace cqtraj::detail {
 
 /// Turns them into requirements, which hold wherever a trajectory goes, or into warnings.
-inline void plan_requirements(Plan& plan) {
-  Model& model = plan.model;
+inline void plan_requirements(Model& model, Plan& plan) {
   // A negative rate is taken for a rounded zero if the whole run of it adds up to less than this chance of a jump.
   constexpr double kNegligibleChance = 1e-7;
   for (Requirement& requirement : model.requirements) {
@@ -26,14 +25,24 @@ inline void plan_requirements(Plan& plan) {
   std::erase_if(model.requirements, [](const Requirement& requirement) { return requirement.margin.is_constant(); });
 
   // Far shorter than anything smooth, and yet long enough for a step to land within it.
-  const double instant = std::max(1e-11 * plan.span(), 1e3 * kEpsilon * plan.latest_time());
+  const Expr elapsed = Expr::time() - plan.times.front();
+  const Expr instant =
+      plan.triggers.can_stop
+          ? (1e-11 * (plan.least_horizon() + (1e4 * elapsed))) + (1e3 * kEpsilon * std::abs(plan.times.front()))
+          : Expr(std::max(1e-11 * plan.span(), 1e3 * kEpsilon * plan.latest_time()));
+  std::vector<Expr> across_steps;
   for (const Continuity& continuity : model.continuities) {
     SparseVector offset;
-    for (const int variable : continuity.variables) add_to(offset, variable, instant * model.velocity[variable]);
-    if (offset.empty()) continue;
-    const Expr margin = continuity_margin(continuity.energy, offset);
-    model.requirements.push_back({continuity.complaint, margin_from(margin, {continuity.energy})});
+    for (const int variable : continuity.variables)
+      add_to(offset, variable, (plan.path == Path::kSplitting ? Expr::draw(0) : instant) * model.velocity[variable]);
+    const Expr margin = offset.empty() ? 0 : continuity_margin(continuity.energy, offset);
+    if (plan.path == Path::kSplitting) {
+      across_steps.push_back(margin);
+    } else if (!offset.empty()) {
+      model.requirements.push_back({continuity.complaint, margin_from(margin, {continuity.energy})});
+    }
   }
+  plan.splitting.continuity = Tape(across_steps, model.size(), 1);
 
   for (const auto& [what, size] : model.neglected) {
     // A thousandth of the norm shows beside the error bars of a million trajectories.

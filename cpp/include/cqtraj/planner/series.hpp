@@ -16,21 +16,6 @@ inline RowOperator by_rows(const Matrix& matrix) {
   return {stored, RowOperator::Rows::kAll};
 }
 
-inline StoredStepPlan plan_stored_steps(const OperatorSum& generator, const std::vector<double>& lengths,
-                                        double latest_time, bool moves_z) {
-  constexpr int kLargestDimension = 8;  // beyond it, a dense product costs more than the series
-  StoredStepPlan plan{{}, 4 * kEpsilon * latest_time, moves_z};
-  if (generator.dim() > kLargestDimension || !generator.varying_coefficients().empty()) return plan;
-  const Matrix& matrix = generator.parts().front().matrix;
-  for (const double length : lengths) {
-    // Over a longer one the ket may decay so far that the product is mostly rounding.
-    if (norm_bound(matrix) * length > 10) continue;
-    const Eigen::MatrixXcd change = exp_minus_one(to_dense(matrix, length));
-    plan.steps.push_back({length, by_rows(combine(1, to_sparse(change), 1, identity(generator.dim())))});
-  }
-  return plan;
-}
-
 /// By scaling and squaring, where that costs less than the series would.
 inline void store_propagators(SeriesPlan& plan, const OperatorSum& op, double norm, double longest) {
   constexpr int kLargestDimension = 512;  // stored propagators are dense

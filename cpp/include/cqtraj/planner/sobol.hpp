@@ -37,11 +37,27 @@ inline std::vector<SobolPlan::ByBytes> sobol_digits(int dimensions) {
 inline void cut_into_stretches(const Plan& plan, SobolPlan& out) {
   constexpr int kMostStretches = 16;
   int last = -1;
-  for (const auto& [start, length] : plan.splitting.intervals) {
-    const auto place = static_cast<int>((start + (length / 2) - plan.times.front()) / plan.span() * kMostStretches);
-    if (length > 0 && place != std::exchange(last, place)) out.stretches.push_back(0);
-    if (length > 0) out.stretches.back() += length;
-    out.stretch_of_interval.push_back(static_cast<int>(out.stretches.size()) - 1);
+  double first = 0;
+  for (std::size_t i = 1; i < plan.times.size(); ++i) {
+    const double count = steps_in(plan.times[i - 1], plan.times[i], plan.dt);
+    const double length = (plan.times[i] - plan.times[i - 1]) / count;
+    const auto place_of = [&](std::int64_t k) {
+      const double start = plan.times[i - 1] + (static_cast<double>(k) * length);
+      return static_cast<int>((start + (length / 2) - plan.times.front()) / plan.span() * kMostStretches);
+    };
+    for (std::int64_t k = 0, end = 0; static_cast<double>(k) < count; k = end) {
+      if (place_of(k) != std::exchange(last, place_of(k))) {
+        out.stretches.push_back(0);
+        out.first_intervals.push_back(first + static_cast<double>(k));
+      }
+      end = k + 1;
+      for (auto stride = static_cast<std::int64_t>(std::bit_floor(static_cast<std::uint64_t>(count))); stride > 0;
+           stride /= 2) {
+        if (static_cast<double>(end + stride) <= count && place_of(end + stride - 1) == last) end += stride;
+      }
+      out.stretches.back() += static_cast<double>(end - k) * length;
+    }
+    first += count;
   }
 }
 
@@ -62,7 +78,7 @@ inline SobolPlan plan_sobol(const Plan& plan) {
   }
   std::size_t draws = 0;
   for (const JumpPlan::Channel& channel : plan.jumps.channels) draws = std::max(draws, channel.kick.draws.size());
-  if (plan.span() > 0) cut_into_stretches(plan, out);
+  if (plan.has_noise()) cut_into_stretches(plan, out);
   out.steered_noises = std::min(static_cast<int>(plan.monitors.noises.size()), kMostCoordinates / 4);
   for (int event = 0; event < kMostCoordinates; ++event) {
     for (int noise = 0; noise < out.steered_noises && event < std::ssize(out.stretches); ++noise) {

@@ -1,247 +1,179 @@
-// Finds out where the noise reaches, and so what the splitting steps have to follow.
+// Finds out where the noise reaches, and from that the parts of the step under it.
 #pragma once
 
 #include <algorithm>
-#include <numbers>
-#include <set>
+#include <map>
+#include <utility>
 #include <vector>
 
-#include "cqtraj/expr/bounds.hpp"
-#include "cqtraj/planner/growth_rates.hpp"
-#include "cqtraj/planner/resolution.hpp"
-#include "cqtraj/planner/timeline.hpp"
-#include "cqtraj/planner/triggers.hpp"
+#include "cqtraj/planner/edges.hpp"
+#include "cqtraj/planner/exponential.hpp"
+#include "cqtraj/planner/features.hpp"
 
 namespace cqtraj::detail {
 
 class SplittingPlanner {
  public:
-  /// `generator` is -i H_eff.
-  SplittingPlanner(const Plan& plan, const OperatorSum& generator, const std::vector<ExpectationMotion>& followed)
+  SplittingPlanner(Plan& plan, const std::vector<MonitorChannel>& noises, EdgePlanner& edges)
       : plan_(plan),
+        out_(plan.splitting),
         model_(plan.model),
-        generator_(generator),
-        readers_(model_.size()),
-        velocity_(model_.velocity),
-        variance_(model_.size()) {
-    for (const ExpectationMotion& motion : followed) {
-      velocity_[motion.variable] = motion.velocity;
-      variance_[motion.variable] = {motion.variance};
+        noises_(noises),
+        edges_(edges),
+        is_rough_(model_.size()) {
+    std::fill(is_rough_.begin() + model_.declared(), is_rough_.end(), true);
+    for (const MonitorChannel& noise : noises) {
+      for (const auto& [variable, gain] : noise.gain) is_rough_[variable] = true;
     }
-    for (int i = 0; i < model_.size(); ++i) {
-      for (const int read : variables_in({model_.velocity[i]})) readers_[read].push_back(i);
-    }
-    std::vector<int> driven;
-    for (const MonitorChannel& monitor : model_.monitors) {
-      for (const auto& [variable, gain] : monitor.gain) {
-        driven.push_back(variable);
-        variance_[variable].push_back(gain * gain);
-      }
-      for (const OperatorSum::Part& part : monitor.op.parts()) probes_.push_back(&part.matrix);
-    }
-    for (int i = model_.declared(); i < model_.size(); ++i) driven.push_back(i);
-    is_noisy_ = downstream_of(driven);
-    for (const OperatorSum::Part& part : generator.parts()) {
-      if (reads(part.coefficient, is_noisy_)) probes_.push_back(&part.matrix);
+    for (const EdgePlan& edge : plan.triggers.edges) {
+      for (const int variable : edge.pushed) is_rough_[variable] = true;
     }
   }
 
-  SplittingPlan plan(const Splitting& method, Sampling sampling) {
-    SplittingPlan out;
-    out.first_gap = plan_.times.size() > 1 ? plan_.times[1] - plan_.times[0] : 0;
-    out.is_adaptive = method.rtol || method.dt == kInfinity;
-    // The points shape the noise of whole intervals, so there have to be several.
-    const bool needs_more = out.is_adaptive && sampling == Sampling::kSobol && plan_.span() > 0;
-    out.intervals = cut_into_intervals(plan_.times, needs_more ? std::min(method.dt, plan_.span() / 8) : method.dt);
-    // The relative bias of Strang splitting is about the square of this over 24 to 40.
-    out.angle = std::sqrt(kSquaredAnglePerTolerance * method.rtol.value_or(Splitting::kDefaultTolerance));
-    std::vector<Expr> watched = plan_look_ahead(out.look_ahead);
-    if (!out.is_adaptive) return out;
-    // Shorter steps then see other Lévy areas, whose scatter hides a bias from the check, so less must be left.
-    if (noises_change_each_other()) out.power_of_age = 4;
-    std::vector<Expr> rates = {flow_rate()};
-    const bool has_ket_rates = plan_probes(out);
-    if (has_ket_rates) append(rates, generator_.varying_coefficients());
-    rates.push_back(has_ket_rates ? generator_.norm_bound() : 0);
-    out.rates = Tape(rates, model_.size());
-    std::vector<int> kicked;
-    for (const JumpChannel* jump : model_.all_jumps()) {
-      for (const auto& [variable, change] : jump->move.change) kicked.push_back(variable);
+  /// `hamiltonian` is without the offsets that all levels share.
+  void plan(const OperatorSum& hamiltonian) {
+    const std::vector<Expr> velocity(model_.velocity.begin(), model_.velocity.begin() + model_.declared());
+    std::vector<Expr> functions = velocity;
+    std::vector<Expr> gains;
+    append(functions, hamiltonian.varying_coefficients());
+    append(functions, model_.decay.varying_coefficients());
+    for (const MonitorChannel& noise : noises_) {
+      append(gains, values_of(noise.gain));
+      append(functions, noise.op.varying_coefficients());
     }
-    watched.push_back(rates[0]);
-    const std::vector<bool> is_kicked = downstream_of(kicked);
-    out.kicks_matter = std::any_of(watched.begin(), watched.end(), [&](const Expr& e) { return reads(e, is_kicked); });
-    const bool has_jumps = !plan_.jumps.channels.empty() || !model_.triggers.empty();
-    out.jumps_matter = has_jumps && (out.kicks_matter || !probes_.empty());
-    const auto is_constant = [](const Expr& e) { return e.is_constant(); };
-    if (!out.jumps_matter && watched.size() == 1 && std::all_of(rates.begin(), rates.end(), is_constant)) {
-      out.steps_per_measurement = 4;
+    append(functions, gains);
+    for (const Continuity& continuity : model_.continuities) edges_.add_switches({continuity.energy});
+    edges_.add_switches(functions);
+    const std::vector<bool> is_noisy = downstream_of(is_rough_);
+    for (const Expr& e : subexpressions(functions)) {
+      const bool is_root = e.op() == Op::kSqrt && reads(e, is_rough_);
+      if (is_root || ((can_jump(e) || is_kink(e)) && reads(e, is_noisy))) out_.is_smooth = false;
     }
-    return out;
+    append(functions, edges_.curved());
+    out_.features = FeaturePlanner(plan_, noises_, is_rough_, edges_.timed()).plan(functions, gains);
+    const std::vector<Expr> rates = model_.decay.varying_coefficients();
+    out_.has_steady_rate = model_.decay.all_of(is_uniform) && Motion{sparse(velocity)}.conserves(rates) &&
+                           std::ranges::none_of(rates, [&](const Expr& rate) { return reads(rate, is_rough_); });
+    if (plan_.path != Path::kSplitting) return;
+    plan_flow(sparse(velocity), is_noisy);
+    plan_ket(hamiltonian);
+    Equations equations{velocity};
+    for (const Requirement& requirement : model_.requirements) equations.margins.push_back(requirement.margin);
+    if (!equations.margins.empty()) out_.health = Tape({equations.health()}, model_.size());
   }
 
  private:
-  static constexpr double kSquaredAnglePerTolerance = 16;
-  /// Times the length of the run. At the default tolerance it costs up to 8,000 steps.
-  static constexpr double kMostNoiseRate = 1000;
-
-  static bool reads(const Expr& e, const std::vector<bool>& marked) {
-    const std::vector<int> read = variables_in({e});
-    return std::any_of(read.begin(), read.end(), [&](int variable) { return marked[variable]; });
-  }
-
   /// The given variables, and all whose velocities depend on them, however indirectly.
-  [[nodiscard]] std::vector<bool> downstream_of(std::vector<int> pending) const {
+  [[nodiscard]] std::vector<bool> downstream_of(const std::vector<bool>& given) const {
+    std::vector<std::vector<int>> readers(model_.size());
+    std::vector<int> pending;
+    for (int i = 0; i < model_.size(); ++i) {
+      for (const int read : variables_in({model_.velocity[i]})) readers[read].push_back(i);
+      if (given[i]) pending.push_back(i);
+    }
     std::vector<bool> reached(model_.size());
     while (!pending.empty()) {
       const int variable = pending.back();
       pending.pop_back();
-      if (!reached[variable]) append(pending, readers_[variable]);
+      if (!reached[variable]) append(pending, readers[variable]);
       reached[variable] = true;
     }
     return reached;
   }
 
-  [[nodiscard]] bool noises_change_each_other() const {
-    for (const MonitorChannel& monitor : model_.monitors) {
-      for (const int read : variables_in(values_of(monitor.gain))) {
-        if (variance_[read].size() > monitor.gain.count(read)) return true;
+  /// There are up to three groups. The outermost has what no noise reaches. The next has variables such as positions,
+  /// which have no noise of their own, and whose velocities read none of them. The rest move between two turns of
+  /// those.
+  void plan_flow(SparseVector rest, const std::vector<bool>& is_noisy) {
+    SparseVector quiet = rest;
+    std::erase_if(quiet, [&](const auto& one) { return is_noisy[one.first]; });
+    const std::vector<Expr> parts = subexpressions(values_of(quiet));
+    // The stages at the ends of a step would lie beyond a switch in z.
+    const auto is_moving_switch = [](const Expr& e) { return can_jump(e) && e.uses(kUsesVariable); };
+    if (std::ranges::all_of(parts, &Expr::is_constant) || std::ranges::any_of(parts, is_moving_switch)) quiet.clear();
+    std::erase_if(rest, [&](const auto& one) { return quiet.contains(one.first); });
+
+    SparseVector outer;
+    std::vector<bool> is_outer(model_.size());
+    std::vector<bool> is_read(model_.size());
+    for (const auto& [variable, velocity] : rest) {
+      is_outer[variable] = true;
+      is_outer[variable] = !is_rough_[variable] && !is_read[variable] && !reads(velocity, is_outer);
+      if (!is_outer[variable]) continue;
+      outer[variable] = velocity;
+      for (const int read : variables_in({velocity})) is_read[read] = true;
+    }
+    std::erase_if(rest, [&](const auto& one) { return is_outer[one.first]; });
+
+    for (const SparseVector* velocity : {&quiet, &outer, &rest}) {
+      if (!velocity->empty()) out_.groups.push_back(plan_group(*velocity, velocity == &quiet));
+    }
+    if (outer.empty() || rest.empty()) return;
+    // A whole leapfrog step in each half costs one more force, and leaves a quarter of the error.
+    FlowGroup& positions = out_.groups[out_.groups.size() - 2];
+    positions.share = 0.5;
+    out_.groups.push_back(FlowGroup(positions));
+  }
+
+  FlowGroup plan_group(const SparseVector& velocity, bool is_quiet) {
+    FlowGroup group;
+    std::vector<bool> is_member(model_.size());
+    for (const auto& [variable, unused] : velocity) group.variables.push_back(variable), is_member[variable] = true;
+    std::vector<Expr> rates;
+    std::vector<double> dampings;
+    for (const auto& [variable, own] : velocity) {
+      const Expr damping = derivative(own, variable);
+      if (is_quiet || !damping.is_constant() || !Motion{{{variable, 1}}, 0}.keeps_branches({own})) break;
+      const Expr rate = substituted({own}, {{variable, 0}})[0];
+      if (reads(rate, is_member)) break;
+      rates.push_back(rate);
+      dampings.push_back(damping.value());
+    }
+    if (rates.size() < velocity.size()) {
+      group.rule = is_quiet ? FlowGroup::kClassical : FlowGroup::kMidpoint;
+      group.rates = Tape(values_of(velocity), model_.size());
+      return group;
+    }
+    group.rates = Tape(rates, model_.size());
+    std::vector<int> by_variable(model_.size());
+    for (std::size_t j = 0; j < rates.size(); ++j) {
+      const auto place = std::ranges::find(out_.dampings, dampings[j]) - out_.dampings.begin();
+      if (place == std::ssize(out_.dampings)) out_.dampings.push_back(dampings[j]);
+      group.damping.push_back(by_variable[group.variables[j]] = static_cast<int>(place));
+    }
+    for (NoisePlan& noise : plan_.monitors.noises) {
+      for (std::size_t k = 0; k < noise.driven.size(); ++k) noise.damping[k] += by_variable[noise.driven[k]];
+    }
+    return group;
+  }
+
+  void plan_ket(const OperatorSum& hamiltonian) {
+    OperatorSum decay(model_.dim);
+    std::vector<Expr> uniform;
+    for (const auto& [coefficient, matrix] : model_.decay.parts()) {
+      if (is_uniform(matrix)) {
+        uniform.push_back(matrix.coeff(0, 0).real() * coefficient);
+      } else {
+        decay.add(coefficient, matrix);
       }
     }
-    return false;
+    if (!uniform.empty()) out_.uniform_rate = Tape({sum_in_order(uniform)}, model_.size());
+    out_.loses_norm = !decay.empty();
+    for (const OperatorSum& factor : factors_of(generator_of(hamiltonian, decay))) {
+      ExponentialPlan& own = out_.factors.emplace_back(plan_exponential(factor, plan_));
+      const std::vector<Expr> coefficients = factor.varying_coefficients();
+      own.feels_noise = std::ranges::any_of(coefficients, [&](const Expr& e) { return reads(e, is_rough_); });
+      out_.reads_expectations |= !expectations_in(coefficients, model_).empty();
+      out_.loses_norm |= own.kind == ExponentialPlan::kSeries;
+    }
   }
 
-  /// Two matrices that are not both diagonal are taken not to, which at worst costs steps.
-  static bool surely_commute(const Matrix& a, const Matrix& b) {
-    return &a == &b || (is_diagonal(a) && is_diagonal(b));
-  }
-
-  [[nodiscard]] bool commutes_with_probes(const Matrix& matrix) const {
-    return std::all_of(probes_.begin(), probes_.end(),
-                       [&](const Matrix* probe) { return surely_commute(matrix, *probe); });
-  }
-
-  /// Returns the functions.
-  std::vector<Expr> plan_look_ahead(LookAheadPlan& out) const {
-    std::vector<Expr> functions;
-    const auto watch = [&](const Expr& e, const LookAheadPlan::Term& term) {
-      if (e.is_constant()) return;
-      functions.push_back(e);
-      out.terms.push_back(term);
-    };
-    for (const MonitorChannel& monitor : model_.monitors) {
-      for (const auto& [variable, gain] : monitor.gain) {
-        const double bound = global_bounds(gain).magnitude();
-        watch(gain, {LookAheadPlan::kGain, bound < 1e100 ? bound : 0});
-      }
-      for (const OperatorSum::Part& part : monitor.op.parts()) {
-        watch(part.coefficient, {LookAheadPlan::kMonitorCoefficient, norm_bound(part.matrix)});
-      }
-    }
-    const auto of_monitors = std::ssize(functions);
-    for (const OperatorSum::Part& part : generator_.parts()) {
-      if (reads(part.coefficient, is_noisy_) || !commutes_with_probes(part.matrix)) {
-        watch(part.coefficient, {LookAheadPlan::kCoefficient, norm_bound(part.matrix)});
-      }
-    }
-    std::vector<Expr> moved;
-    for (int i = 0; i < model_.size(); ++i) {
-      const Expr& velocity = model_.velocity[i];
-      if (!reads(velocity, is_noisy_) || outermost_hiding(with_high_powers_marked({velocity})).empty()) continue;
-      watch(velocity, {LookAheadPlan::kVelocity, 0, i});
-      moved.push_back(Expr::variable(i));
-    }
-    functions = with_high_powers_marked(with_squares_completed(functions));
-    out.functions = Tape(functions, model_.size());
-    out.of_monitors = Tape({functions.begin(), functions.begin() + of_monitors}, model_.size());
-    std::vector<Expr> conditions;
-    conditions.reserve(model_.triggers.size());
-    for (const TriggerChannel& trigger : model_.triggers) {
-      conditions.push_back(trigger.when);
-      out.has_bridges &= has_bridges(model_, trigger);
-    }
-    out.conditions = Tape(conditions, model_.size());
-    append(functions, conditions);
-    append(moved, functions);
-    plan_motion(variables_in(moved), out);
-    return functions;
-  }
-
-  void plan_motion(const std::vector<int>& watched, LookAheadPlan& out) const {
-    std::vector<int> reached = watched;
-    std::vector<Expr> velocities;
-    for (int remove = 0; remove <= 3; ++remove) {
-      out.upstream = reached;
-      velocities.clear();
-      for (const int variable : reached) velocities.push_back(velocity_[variable]);
-      std::vector<Expr> read = velocities;
-      for (const int variable : reached) read.push_back(Expr::variable(variable));
-      reached = variables_in(read);
-    }
-    std::set_difference(reached.begin(), reached.end(), out.upstream.begin(), out.upstream.end(),
-                        std::back_inserter(out.still));
-    out.velocities = Tape(velocities, model_.size());
-    out.is_straight = std::all_of(velocities.begin(), velocities.end(), [](const Expr& e) { return e.is_constant(); });
-    std::vector<Expr> motion;
-    for (const int variable : out.upstream) {
-      out.is_watched.push_back(std::binary_search(watched.begin(), watched.end(), variable));
-      append(motion, {velocity_[variable], sum(variance_[variable])});
-    }
-    Expr bending;
-    Expr until_drift_leads = kHuge;
-    for (const TriggerChannel& trigger : model_.triggers) {
-      for (const NoisyEdge& edge : noisy_edges(model_, trigger)) {
-        until_drift_leads = min(until_drift_leads, edge.variance / ((edge.drift * edge.drift) + 1e-200));
-        bending += edge.bending;
-      }
-    }
-    out.is_bent = !bending.is(0);
-    append(motion, {finite_or_zero(bending), finite_or_zero(until_drift_leads)});
-    out.motion = Tape(motion, model_.size());
-  }
-
-  /// The rate at which the flow, or the noise itself, changes what the noise has done.
-  [[nodiscard]] Expr flow_rate() const {
-    SparseVector flow = sparse(model_.velocity);
-    std::erase_if(flow, [&](const auto& velocity) { return !is_noisy_[velocity.first]; });
-    SparseVector rates = growth_rates(flow);
-    for (const MonitorChannel& monitor : model_.monitors) {
-      for (const auto& [variable, root] : growth_rates(monitor.gain)) {
-        const Expr rate = root * root;
-        // Where a gain vanishes as a root does, the rate has a pole, which the steps would never reach.
-        const bool is_bounded = global_bounds(rate).magnitude() < 1e100;
-        add_to(rates, variable, is_bounded ? rate : min(rate, kMostNoiseRate / plan_.span()));
-      }
-    }
-    return largest_of(values_of(rates));
-  }
-
-  /// Returns whether the ket has to be followed.
-  bool plan_probes(SplittingPlan& out) const {
-    const std::vector<OperatorSum::Part>& parts = generator_.parts();
-    if (std::all_of(parts.begin(), parts.end(), [&](const auto& part) { return commutes_with_probes(part.matrix); })) {
-      return false;
-    }
-    out.generator = RowOperator(generator_, RowOperator::Rows::kAll);
-    OperatorSum felt(model_.dim);
-    double phase = 0;
-    for (const OperatorSum::Part& part : parts) {
-      // Phases in the golden ratio, so that no symmetry of the state makes the terms cancel.
-      phase += 2 * std::numbers::pi * std::numbers::phi;
-      if (reads(part.coefficient, is_noisy_)) felt.add(1, part.matrix, std::polar(1 / norm_bound(part.matrix), phase));
-    }
-    if (!felt.empty()) out.felt = RowOperator(felt, RowOperator::Rows::kAll);
-    return true;
-  }
-
-  const Plan& plan_;
+  Plan& plan_;
+  SplittingPlan& out_;
   const Model& model_;
-  const OperatorSum& generator_;
-  std::vector<std::vector<int>> readers_;    ///< of each variable, among the velocities
-  std::vector<Expr> velocity_;               ///< with those of the expectations that are followed
-  std::vector<std::vector<Expr>> variance_;  ///< the squared gains of each variable
-  std::vector<bool> is_noisy_;
-  std::vector<const Matrix*> probes_;  ///< through which noise acts on the ket
+  const std::vector<MonitorChannel>& noises_;
+  EdgePlanner& edges_;
+  std::vector<bool> is_rough_;  ///< whether the middle of a step changes each variable
 };
 
 }  // namespace cqtraj::detail

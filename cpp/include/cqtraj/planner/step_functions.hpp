@@ -10,20 +10,9 @@
 
 #include "cqtraj/expr/tape.hpp"
 #include "cqtraj/model/model.hpp"
+#include "cqtraj/planner/switching_times.hpp"
 
 namespace cqtraj::detail {
-
-/// A function that is constant between its edges, over the time of one run.
-struct StepFunction {
-  std::vector<double> edges;   ///< the first time of each piece but the first
-  std::vector<double> values;  ///< of each piece
-
-  void extend(double edge, double value) {
-    if (value == values.back()) return;
-    edges.push_back(edge);
-    values.push_back(value);
-  }
-};
 
 class StepTabulator {
  public:
@@ -68,8 +57,8 @@ class StepTabulator {
  private:
   /// Fewer comparisons cost less than a lookup, which goes one lane at a time.
   static constexpr std::size_t kFewestEdges = 16;
-  /// Of bounds taken for one comparison. Each of its edges needs about 120.
-  static constexpr int kMostBisections = 2000;
+  /// Of one comparison. With more it is periodic, and cheap as it stands.
+  static constexpr std::size_t kMostEdges = 15;
 
   void analyse(const std::vector<Expr>& roots) {
     for (const Expr& e : subexpressions(roots)) {
@@ -88,7 +77,7 @@ class StepTabulator {
       if (const auto& steps = known_.at(e[i].fingerprint())) arguments.push_back(&*steps);
     }
     if (std::ssize(arguments) == e.arity()) return combined(e, arguments);
-    return sides_of(e.op()) != nullptr ? bisected(e) : std::nullopt;
+    return sides_of(e.op()) != nullptr ? step_function_of(e, from_, to_, kMostEdges) : std::nullopt;
   }
 
   static std::optional<StepFunction> combined(const Expr& e, const std::vector<const StepFunction*>& arguments) {
@@ -108,32 +97,6 @@ class StepTabulator {
       if (edge == kInfinity) return out;
       for (std::size_t i = 0; i < arguments.size(); ++i) piece.at(i) += next_edge(i) == edge ? 1 : 0;
       out.extend(edge, value());
-    }
-    return std::nullopt;
-  }
-
-  /// The edges of one comparison, down to neighbouring doubles.
-  [[nodiscard]] std::optional<StepFunction> bisected(const Expr& comparison) const {
-    const Tape tape({comparison}, 0);
-    Evaluator<Enclosure<double>> bounds(tape);
-    const auto over = [&](double left, double right) -> const Enclosure<double>& {
-      bounds.run(Enclosure<double>(left, right - left, {left, right}, {}), nullptr);
-      return bounds[0];
-    };
-    StepFunction out{{}, {over(from_, from_).start}};
-    std::vector<std::pair<double, double>> pending = {{from_, to_}};
-    for (int round = 0; round < kMostBisections && std::isfinite(out.values.back()); ++round) {
-      if (pending.empty()) return out;
-      const auto [left, right] = pending.back();
-      pending.pop_back();
-      const double middle = left + ((right - left) / 2);
-      // Next to zero the doubles go on far below any time that a step resolves.
-      const bool is_finest = middle <= left || middle >= right || right - left < 1e-30 * (to_ - from_);
-      if (is_finest || over(left, right).range.width() == 0) {
-        out.extend(right, over(right, right).start);
-      } else {
-        pending.insert(pending.end(), {{middle, right}, {left, middle}});
-      }
     }
     return std::nullopt;
   }

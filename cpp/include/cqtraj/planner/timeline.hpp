@@ -1,8 +1,10 @@
-// The times at which every trajectory gives output, and the longest steps between them.
+// The times at which every trajectory gives output, and the steps between them.
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/plan/plan.hpp"
@@ -34,17 +36,100 @@ inline void check_step_count(const std::vector<double>& times, double dt, double
   if (steps > limit) throw InputError(text("dt = ", dt, " makes ", steps, " steps; the limit is ", limit));
 }
 
-/// Each gap between the times, cut into the fewest equal parts no longer than dt.
-inline std::vector<SplittingPlan::Interval> cut_into_intervals(const std::vector<double>& times, double dt) {
-  check_step_count(times, dt, kMaxSplittingSteps);
-  std::vector<SplittingPlan::Interval> intervals;
-  for (std::size_t i = 1; i < times.size(); ++i) {
-    const auto count = static_cast<int>(steps_in(times[i - 1], times[i], dt));
-    const double length = (times[i] - times[i - 1]) / count;
-    for (int k = 0; k < count; ++k) intervals.push_back({times[i - 1] + (k * length), length});
+/// Cuts each gap between the times into the fewest equal intervals no longer than dt, and halves those until the steps
+/// are no longer than the schedule's.
+class TimelinePlanner {
+ public:
+  TimelinePlanner(const std::vector<double>& times, double dt, std::vector<StepSchedule::Stretch> stretches)
+      : stretches_(std::move(stretches)) {
+    // A fixed step takes so many across a pulse.
+    if (stretches_.empty()) stretches_.push_back({kInfinity, kInfinity, 4});
+    stretches_.back().end = kInfinity;
+    for (std::size_t i = 1; i < times.size(); ++i) {
+      const double count = steps_in(times[i - 1], times[i], dt);
+      start_ = times[i - 1];
+      length_ = (times[i] - start_) / count;
+      for (double k = 0; k < count;) {
+        const double whole = std::min(std::floor(place_of(stretch_at(k).end) + kSlack), count) - k;
+        add(k, 0, std::max(whole, 1.0));
+        k += std::max(whole, 1.0);
+      }
+      pieces_.back().end = times[i];
+      first_interval_ += count;
+    }
   }
-  intervals.push_back({times.back(), 0});
-  return intervals;
+
+  std::vector<Timeline::Piece> take() { return std::move(pieces_); }
+
+ private:
+  static constexpr double kSlack = 1e-9;
+  /// Halving can go on only while the position within an interval stays exact.
+  static constexpr double kLeastFraction = 0x1p-50;
+
+  /// In intervals from the start of the gap.
+  [[nodiscard]] double place_of(double time) const { return (time - start_) / length_; }
+
+  [[nodiscard]] const StepSchedule::Stretch& stretch_at(double place, double size = 1) const {
+    return *std::ranges::partition_point(
+        stretches_, [&](const auto& stretch) { return place_of(stretch.end) <= place + (kSlack * size); });
+  }
+
+  /// `size` intervals, from a position within the given one.
+  void add(double interval, double position, double size) {
+    const double from = interval + position;
+    const StepSchedule::Stretch* shortest = &stretch_at(from, std::min(size, 1.0));
+    const StepSchedule::Stretch* last = shortest;
+    while (place_of(last->end) < from + size - (kSlack * std::min(size, 1.0))) {
+      if ((++last)->step < shortest->step) shortest = last;
+    }
+    double fraction = std::min(size, 1.0);
+    const auto is_too_long = [&] {
+      return fraction * length_ > (1 + kSlack) * shortest->step && fraction > kLeastFraction;
+    };
+    if (last != &stretch_at(from, fraction) && is_too_long()) {
+      for (const double half : {0.0, size / 2}) add(interval, position + half, size / 2);
+      return;
+    }
+    while (is_too_long()) fraction /= 2;
+    pieces_.push_back({start_ + (from * length_), start_ + ((from + size) * length_), fraction * length_,
+                       size / fraction, shortest->refinement, first_interval_ + interval, position, fraction});
+  }
+
+  std::vector<StepSchedule::Stretch> stretches_;
+  std::vector<Timeline::Piece> pieces_;
+  // Of the gap that is being cut.
+  double first_interval_ = 0;
+  double start_ = 0;
+  double length_ = 0;
+};
+
+/// Picks the outputs at which a run with longer steps is compared, back from the last, and finds how much longer those
+/// are. The switches in time end the steps of both runs.
+inline void plan_comparisons(const std::vector<double>& times, const std::vector<double>& cuts, Timeline& timeline) {
+  std::vector<std::array<double, 2>> cubes(times.size());  // the sums of h³ in both runs, since the last such output
+  auto piece = timeline.pieces.rbegin();
+  for (std::size_t output = times.size() - 1, earlier = output; output > 0; output = earlier) {
+    double steps = 0;
+    const double refinement = piece->refinement;
+    while (earlier > 0 && steps < Timeline::kLonger - 1) {
+      for (--earlier; piece != timeline.pieces.rend() && piece->end > times[earlier]; steps += piece++->count)
+        piece->beyond = steps;
+    }
+    const auto switches = static_cast<double>(std::ranges::lower_bound(cuts, times[output] * (1 - kRoundingOfTimes)) -
+                                              std::ranges::upper_bound(cuts, times[earlier] * (1 + kRoundingOfTimes)));
+    const auto cube = [&](double planned, double per_switch) {
+      const double taken = std::max(planned + std::max(switches, 0.0), (switches - 1) * std::ceil(per_switch));
+      return std::pow(times[output] - times[earlier], 3) / (taken * taken);
+    };
+    cubes[output] = {cube(steps, refinement), cube(merged_count(steps), refinement / Timeline::kLonger)};
+  }
+  timeline.squared_ratios.assign(times.size(), 0);
+  std::array<double, 2> total = {0, 0};
+  for (std::size_t output = 1; output < times.size(); ++output) {
+    total = {total[0] + cubes[output][0], total[1] + cubes[output][1]};
+    // Steps that are less than twice as long show too little.
+    if (cubes[output][0] > 0 && total[1] >= 3.9 * total[0]) timeline.squared_ratios[output] = total[1] / total[0];
+  }
 }
 
 }  // namespace cqtraj::detail

@@ -26,7 +26,7 @@ struct Workload {
   Workload(const Plan& plan, const Matrix& generator)
       : levels(static_cast<double>(generator.rows())),
         outputs(static_cast<double>(plan.times.size())),
-        stops(plan.monitors.turns.empty() ? 0 : std::max(200.0, static_cast<double>(plan.splitting.intervals.size()))),
+        stops(plan.has_noise() ? std::max({400.0, 2 * outputs, 2 * plan.span() / plan.dt}) : 0),
         radians(largest_rate(generator) * plan.span()) {
     // The median, since a few levels that decay at once are hardly ever occupied.
     std::vector<double> rates = real_diagonal(generator);

@@ -14,6 +14,9 @@ struct Extent {
   double span;
   double largest;    ///< its greatest absolute value, which sets its resolution
   double time_rate;  ///< 1 between jumps, and 0 along a kick, where time stands still
+  /// Thresholds are relative to a horizon, which grows from this with the time since `start`, up to the span.
+  double least_horizon = span;
+  double start = 0;
 };
 
 /// A step of every lane that wanted one.

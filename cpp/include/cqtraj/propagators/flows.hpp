@@ -51,7 +51,7 @@ template <int P>
 std::unique_ptr<Flow<P>> make_flow(Batch<P>& batch) {
   const Plan& plan = batch.plan;
   if (plan.polynomial) return std::make_unique<PolynomialFlow<P>>(*plan.polynomial, batch.y.data());
-  const Extent extent{plan.span(), plan.latest_time(), 1};
+  const Extent extent{plan.span(), plan.latest_time(), 1, plan.least_horizon(), plan.times.front()};
   return make_runge_kutta<P>(plan.field, batch.y.data(), plan.accuracy, extent);
 }
 

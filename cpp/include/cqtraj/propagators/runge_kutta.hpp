@@ -29,14 +29,15 @@ class RungeKutta final : public Flow<P> {
         size_(plan.layout.moving()),
         rtol_(accuracy.rtol),
         extent_(extent),
+        horizon_(extent.least_horizon),
         shortest_(4 * kEpsilon * std::max(extent.largest, extent.span)),
         trial_(size_, Real(0)),
         rates_(static_cast<std::size_t>(size_) * kStages, Real(0)),
         per_tolerance_(plan.layout.variables, Real(0)),
         sliding_(plan.surfaces.outputs()),
-        tolerance_(accuracy, extent.span, shortest_),
+        tolerance_(accuracy, horizon_, shortest_),
         resolution_(plan.resolution),
-        approach_(kCrossing * shortest_, extent.span) {
+        approach_(horizon_) {
     if (plan.frame) frame_.emplace(*plan.frame, plan.layout.slots);
     if (!plan.frame || !plan.frame->has_basis()) return;
     turned_.resize(size_, Real(0));
@@ -54,7 +55,9 @@ class RungeKutta final : public Flow<P> {
   void restart(Mask lanes) override {
     proposal_.set(lanes, extent_.span * (extent_.time_rate == 0 ? 0.5 : 0.02));
     tolerance_.restart(lanes, state_);
-    approach_.restart(lanes);
+    approach_.restart(lanes, kCrossing * 4 * kEpsilon *
+                                 (grows() ? std::abs(extent_.start) + extent_.least_horizon
+                                          : std::max(extent_.largest, extent_.span)));
     disturb(lanes);
   }
 
@@ -63,6 +66,10 @@ class RungeKutta final : public Flow<P> {
   }
 
   Step<P> attempt(const Window<P>& window, const Real* weights) override {
+    if (grows()) {
+      horizon_ = min(fma(1e4, window.time - extent_.start, extent_.least_horizon), extent_.span);
+      shortest_ = 4 * kEpsilon * max(abs(window.time), horizon_);
+    }
     Real h = min(max(min(proposal_, approach_.limit()), approach_.least()), window.limit);
     if (frame_) h = min(enter(*frame_, window), h);
     if (!sliding_.empty()) h = min(find_surfaces(window), h);
@@ -79,13 +86,14 @@ class RungeKutta final : public Flow<P> {
     const Real finest = finest_step(window.time);
     const Mask has_feature = window.lanes & is_finite(error) & (missed.size > 0);
     Mask cut = 0;
+    Mask aimed = 0;
     Mask forced = 0;
     if ((has_feature | is_stuck) != 0) {
       cut = has_feature & ~is_tiny & (missed.size > 1);
       forced = has_feature & is_tiny;
       if (forced != 0) forced = cross(forced, h, finest, error);
       error.set(is_stuck & ~has_feature & is_finite(error), 0);
-      if (cut != 0) approach_.cut(cut, h, missed);
+      if (cut != 0) aimed = approach_.cut(cut, h, missed);
     }
     const Mask accurate = window.lanes & (error <= 1);
     const Mask accepted = accurate & ~cut;
@@ -99,7 +107,7 @@ class RungeKutta final : public Flow<P> {
     factor.set(~is_finite(error), 0.25);
     const Mask was_held_back = accurate & (factor >= 1);
     // The error of a step across an edge says nothing of the steps on either side.
-    const Mask informative = window.lanes & ~crossed & ~(cut == 0 ? 0 : cut & Approach<P>::is_aimed(missed));
+    const Mask informative = window.lanes & ~crossed & ~aimed;
     proposal_.set(informative, max(finest, min(extent_.span, max(h * factor, select(was_held_back, proposal_, 0)))));
     this->writable_segment().scale = select(h > 0, reciprocal(h), 0);
     const Mask stalled = window.lanes & ~accurate & ~cut & (h <= 2 * select(is_finite(error), finest, shortest_));
@@ -111,11 +119,13 @@ class RungeKutta final : public Flow<P> {
   /// A step across an edge spans so many of the shortest, which keeps its stages apart.
   static constexpr double kCrossing = 8;
 
+  [[nodiscard]] bool grows() const { return extent_.least_horizon < extent_.span; }
+
   Real* rate(int stage) { return rates_.data() + (static_cast<std::size_t>(stage) * size_); }
 
   /// Time is resolved far more finely near zero, which a rate such as t^-0.9 needs.
   [[nodiscard]] CQTRAJ_INLINE Real finest_step(const Real& time) const {
-    return extent_.time_rate == 0 ? Real(shortest_) : fma(4 * kEpsilon, abs(time), 1e-120 * extent_.span);
+    return extent_.time_rate == 0 ? shortest_ : fma(4 * kEpsilon, abs(time), 1e-120 * extent_.least_horizon);
   }
 
   /// Returns the longest step that the frame allows.
@@ -148,7 +158,7 @@ class RungeKutta final : public Flow<P> {
     };
     set_flags();
     surfaces_.run(window.time, y_);
-    const double negligible = std::max(1e-11 * extent_.span, 8 * kCrossing * shortest_);
+    const Real negligible = max(1e-11 * horizon_, 8 * kCrossing * shortest_);
     Real longest = kInfinity;
     for (int k = 0; k < std::ssize(sliding_); ++k) {
       const Mask on_surface = (surfaces_[k] <= negligible) | (sliding_[k] & is_finite(surfaces_[k]));
@@ -284,7 +294,8 @@ class RungeKutta final : public Flow<P> {
   int size_;
   double rtol_;
   Extent extent_;
-  double shortest_;  ///< that time resolves throughout the run
+  Real horizon_;
+  Real shortest_;  ///< that time resolves up to there
   Real proposal_ = 0;
 
   Real health_ = 0;

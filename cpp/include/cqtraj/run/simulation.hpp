@@ -43,11 +43,29 @@ class Simulation {
  public:
   Simulation(Model model, const State& initial, std::vector<double> times, const Request& request = {},
              const Method& method = Adaptive{}, const detail::Kernels& kernels = detail::native_kernels())
-      : kernels_(kernels),
-        plan_(std::make_shared<const detail::Plan>(
-            detail::make_plan(std::move(model), initial, std::move(times), method, kernels.target, request.sampling))),
-        readout_(std::make_shared<const detail::Readout>(detail::make_readout(*plan_, request))),
-        refined_(readout_->has_check() ? std::make_shared<const detail::Plan>(detail::refine(*plan_)) : nullptr) {}
+      : Simulation(
+            detail::make_plan(std::move(model), initial, std::move(times), method, kernels.target, request.sampling),
+            request, kernels, std::nullopt, std::atomic<bool>(false)) {}
+
+  /// For the bindings, which keep what a pilot has measured, and can interrupt one.
+  Simulation(detail::Plan plan, const Request& request, const detail::Kernels& kernels,
+             std::optional<detail::StepSchedule> schedule, const std::atomic<bool>& cancelled)
+      : kernels_(kernels) {
+    if (!schedule && plan.has_noise() && std::get<Splitting>(plan.method).is_measured()) {
+      // What is wrong with the request shows before the pilot runs.
+      detail::make_readout(plan, request);
+      schedule = detail::measure_steps(plan, kernels, cancelled);
+    }
+    detail::set_schedule(plan, std::move(schedule).value_or(detail::StepSchedule()), request.sampling);
+    plan_ = std::make_shared<const detail::Plan>(std::move(plan));
+    readout_ = std::make_shared<const detail::Readout>(detail::make_readout(*plan_, request));
+    if (!readout_->has_check()) return;
+    refined_ = std::make_shared<const detail::Plan>(detail::refine(*plan_));
+    if (plan_->timeline.has_longer_steps()) coarse_ = std::make_shared<const detail::Plan>(detail::coarsen(*plan_));
+  }
+
+  /// The longest step of a run under noise, as it was given or as the pilot run measured it.
+  [[nodiscard]] double dt() const { return plan_->dt; }
 
   /// Which path runs, and what stands in the way of a faster one.
   [[nodiscard]] std::string explain() const { return detail::explain(*plan_, *readout_); }
@@ -69,6 +87,7 @@ class Simulation {
   std::shared_ptr<const detail::Plan> plan_;
   std::shared_ptr<const detail::Readout> readout_;
   std::shared_ptr<const detail::Plan> refined_;
+  std::shared_ptr<const detail::Plan> coarse_;
 };
 
 /// An ensemble that runs in the background. Destroying it stops it.
@@ -140,9 +159,9 @@ class Run {
     while (const std::optional<detail::Block> block = ledger_.take(thread)) {
       try {
         if (!worker) {
-          worker =
-              simulation_.kernels_.make_worker({simulation_.plan(), simulation_.refined_.get(), *simulation_.readout(),
-                                                ensemble_.seed, ledger_.cancelled(thread), event_bytes_});
+          worker = simulation_.kernels_.make_worker({simulation_.plan(), simulation_.refined_.get(),
+                                                     simulation_.coarse_.get(), *simulation_.readout(), ensemble_.seed,
+                                                     ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj});
         }
         ledger_.finish(*block, worker->run(ensemble_.first + block->offset, block->count));
       } catch (const detail::Cancelled&) {

@@ -9,6 +9,7 @@
 #include "cqtraj/integrators/stepper.hpp"
 #include "cqtraj/observe/block_listener.hpp"
 #include "cqtraj/run/kernels.hpp"
+#include "cqtraj/run/tracer.hpp"
 
 namespace cqtraj::detail {
 
@@ -37,28 +38,32 @@ class LaneWorker final : public Worker {
     for (const Care care : {Care::kPiecewise, Care::kSampled, Care::kChecked}) {
       recorder_->begin({first, count, care});
       stepper_->run(first, count);
-      for (const auto& [from, checked] : recorder_->begin_refined()) run_refined(from, checked);
+      for (const Rung rung : {Rung::kFiner, Rung::kLonger}) {
+        for (const auto& [from, checked] : recorder_->begin_refined(rung)) run_again(rung, from, checked);
+      }
       if (std::optional<BlockSums> sums = recorder_->end()) return std::move(*sums);
     }
     throw SimulationError("the moments could not be added up");
   }
 
-  struct Refined {
+  struct Rerun {
     Batch<P> batch;
     std::unique_ptr<Stepper<P>> stepper;
 
-    Refined(const Workplace& place, Listener<P>& listener)
-        : batch(*place.refined, place.seed, place.cancelled), stepper(make_stepper(batch, listener)) {}
+    Rerun(const Plan& plan, const Workplace& place, Listener<P>& listener)
+        : batch(plan, place.seed, place.cancelled), stepper(make_stepper(batch, listener)) {}
   };
 
   /// A failure here is a finding of the check, and does not end the run.
-  void run_refined(std::uint64_t first, std::uint64_t count) {
-    if (!refined_) refined_ = std::make_unique<Refined>(place_, *recorder_);
+  void run_again(Rung rung, std::uint64_t first, std::uint64_t count) {
+    std::unique_ptr<Rerun>& rerun = reruns_.at(static_cast<std::size_t>(rung));
+    if (!rerun)
+      rerun = std::make_unique<Rerun>(rung == Rung::kFiner ? *place_.refined : *place_.coarse, place_, *recorder_);
     try {
-      refined_->stepper->run(first, count);
+      rerun->stepper->run(first, count);
     } catch (const SimulationError&) {
       recorder_->on_refined_failure(count);
-      refined_.reset();
+      rerun.reset();
     }
   }
 
@@ -66,14 +71,19 @@ class LaneWorker final : public Worker {
   Batch<P> batch_;
   std::unique_ptr<BlockListener<P>> recorder_;
   std::unique_ptr<Stepper<P>> stepper_;
-  std::unique_ptr<Refined> refined_;
+  std::array<std::unique_ptr<Rerun>, 2> reruns_;
 };
 
 template <class>
 Kernels native_kernels() {
-  return {{kInstructionSet, kWidth}, [](const Workplace& place) -> std::unique_ptr<Worker> {
-            if (place.plan.is_wide()) return std::make_unique<LaneWorker<kWide>>(place);
+  return {{kInstructionSet, kWidth},
+          [](const Workplace& place) -> std::unique_ptr<Worker> {
+            // One pack of lanes takes a step sooner than four do, and gives the same trajectories.
+            if (place.plan.is_wide() && place.ntraj > kWidth) return std::make_unique<LaneWorker<kWide>>(place);
             return std::make_unique<LaneWorker<kNarrow>>(place);
+          },
+          [](const Trial& trial) {
+            return trial.plan.is_wide() ? Tracer<kWide>(trial).run() : Tracer<kNarrow>(trial).run();
           }};
 }
 

@@ -6,7 +6,7 @@
 // resolves.
 #pragma once
 
-#include "cqtraj/expr/enclosure.hpp"
+#include "cqtraj/expr/edge_search.hpp"
 
 namespace cqtraj::detail {
 
@@ -15,10 +15,12 @@ class Approach {
  public:
   using Real = Lanes<P>;
 
-  /// `resolution` is the shortest step that is worth taking anywhere in the run.
-  Approach(double resolution, double span) : resolution_(resolution), longest_crossing_(1e-8 * span) {}
+  /// The owner keeps the horizon up to date.
+  explicit Approach(const Real& horizon) : horizon_(horizon) {}
 
-  void restart(Mask lanes) {
+  /// `resolution` is the shortest step that is worth taking at first.
+  void restart(Mask lanes, double resolution) {
+    resolution_ = resolution;
     limit_.set(lanes, kInfinity);
     following_.set(lanes, 0);
     crossing_.set(lanes, resolution_);
@@ -35,21 +37,17 @@ class Approach {
   /// The lanes whose step is so short that it has to cross whatever lies in it.
   [[nodiscard]] Mask must_cross(const Real& h) const { return h <= 2 * crossing_; }
 
-  /// Whether the bracket says where to end the next attempt, which error control then need not guess.
-  static Mask is_aimed(const Unresolved<Real>& missed) { return (missed.to <= 1) & (missed.from >= 0.25 * missed.to); }
-
-  /// After a step that missed too much.
-  void cut(Mask lanes, const Real& h, const Unresolved<Real>& missed) {
-    const Real safe = fma(h, missed.from, -0.5 * crossing_);
-    const Mask aimed = is_aimed(missed);
-    const Real wanted =
-        select(aimed, min(safe, 0.999 * h), min(max(0.9 * safe, 0.25 * h * min(missed.to, 1)), 0.9 * h));
+  /// After a step that missed too much. Returns the lanes in which the bounds say where to end the next attempt, which
+  /// error control then need not guess.
+  Mask cut(Mask lanes, const Real& h, const Unresolved<Real>& missed) {
+    const Bracket<Real> bracket(missed, h, crossing_);
     // What is missed shrinks at least as fast as the step, so this one would be negligible.
-    const Real next = max(max(wanted, 0.5 * h / missed.size), crossing_);
+    const Real next = max(bracket.before, 0.5 * h / missed.size);
     limit_.set(lanes, next);
-    following_.set(lanes,
-                   select(aimed, max(fma(1.01, fma(h, missed.to, -next), 0.5 * crossing_), crossing_), 2 * next));
+    following_.set(
+        lanes, select(bracket.is_aimed, max(fma(1.01, bracket.before - next, bracket.across), crossing_), 2 * next));
     is_idle_ &= ~lanes;
+    return lanes & bracket.is_aimed;
   }
 
   /// After a step that was accepted, and that in the lanes of `crossed` held a feature.
@@ -62,12 +60,12 @@ class Approach {
     Real next = select(following_ > 0, following_, 4 * limit_);
     // Beyond an edge, expect the next at about the distance of the last two.
     next.set(crossed, max(next, 2 * max(travelled_, last_gap_)));
-    last_gap_.set(crossed & (travelled_ > longest_crossing_), travelled_);
+    last_gap_.set(crossed & (travelled_ > longest_crossing()), travelled_);
     travelled_.set(crossed, 0);
     limit_.set(lanes, next);
     following_.set(lanes, 0);
     // Rounding may swallow the move of z in so short a step, and the edge then stays where it is.
-    crossing_.set(lanes, select(forced, min(2 * crossing_, max(longest_crossing_, resolution_)), finest));
+    crossing_.set(lanes, select(forced, min(2 * crossing_, max(longest_crossing(), resolution_)), finest));
   }
 
   /// Right beside an edge, every step that moves z at all may be rejected, and every other rounded away. While that
@@ -80,7 +78,7 @@ class Approach {
     if (const Mask suspect = accepted & (was_rejected_ | (least_ > 0))) {
       const Mask stuck = suspect & is_swallowed();
       least_.set(suspect & ~stuck, 0);
-      least_.set(stuck & was_rejected_, min(2 * max(least_, h), longest_crossing_));
+      least_.set(stuck & was_rejected_, min(2 * max(least_, h), longest_crossing()));
     }
     was_rejected_ = (was_rejected_ | lanes) & ~accepted;
   }
@@ -94,8 +92,10 @@ class Approach {
   }
 
  private:
-  double resolution_;
-  double longest_crossing_;
+  [[nodiscard]] Real longest_crossing() const { return 1e-8 * horizon_; }
+
+  const Real& horizon_;
+  double resolution_ = 0;
   Mask is_idle_ = 0;  ///< lanes that have met no feature yet
   Mask was_rejected_ = 0;
   Real limit_ = kInfinity;

@@ -1,11 +1,12 @@
-// Finds where a condition first turns true along a step, from bounds on it: a bisection, sped up by the interval Newton
-// method.
+// Finds where a condition first turns true along a step.
 #pragma once
 
 #include <vector>
 
 #include "cqtraj/batch/batch.hpp"
+#include "cqtraj/batch/diagnosis.hpp"
 #include "cqtraj/batch/segment.hpp"
+#include "cqtraj/expr/edge_search.hpp"
 #include "cqtraj/plan/trigger_plan.hpp"
 
 namespace cqtraj::detail {
@@ -34,33 +35,18 @@ class FirstTurn {
   /// `is_clear` has the lanes in which it was false when it was last seen.
   Found along(Mask lanes, Mask is_clear, const Real& length, const Segment<P>& segment) {
     Found found;
-    const Real finest = (2 * kEpsilon) * max(abs(batch_.time) + length, 1e-3 * batch_.plan.span());
-    Real from = 0;
-    Real width = length;
-    Real following = 0;  // the width to try once this one has passed
-    for (int round = 0; lanes != 0; ++round) {
-      if (round == kMostRounds) fail(first_lane(lanes));
-      const Real to = min(from + width, length);
-      const Bounds& condition = over(from, to, segment);
-      const Mask is_even = condition.range.width() == 0;
-      const Mask passed = lanes & (is_even | (width <= finest));
-      Real value = condition.range.low;
+    const auto pass = [&](Mask passed, Mask is_even, const Real& from, const Real& to) {
+      Real value = bounds_[0].range.low;
       if ((passed & ~is_even) != 0) value.set(~is_even, at(to, segment));
       const Mask turned = passed & is_clear & (value > 0);
       found.turned.set(turned, select(is_even, from, to));
       found.cleared.set(passed & ~is_clear & (value == 0), select(is_even, from, to));
       is_clear |= passed & (value == 0);
-      lanes &= ~turned & ~(passed & (to >= length));
-
-      const Unresolved<Real>& edge = condition.unresolved;
-      const Mask is_aimed = (edge.to <= 1) & (edge.from >= 0.25 * edge.to);
-      const Real narrower = (to - from) * select(is_aimed, min(edge.from, 0.999), 0.5 * min(edge.to, 1));
-      const Real next =
-          max(select(passed, select(following > 0, following, 4 * width), narrower - (0.5 * finest)), finest);
-      following = select(~passed & is_aimed, fma(to - from, edge.to, finest - narrower), 0);
-      from.set(passed, to);
-      // Past the edge, the rest of the step mostly passes at once.
-      width = select(passed & ~is_even, max(next, 1e-3 * length), next);
+      return turned;
+    };
+    const auto bounds = [&](const Real& from, const Real& to) -> const Bounds& { return over(from, to, segment); };
+    if (const Mask stuck = walk_edges<Real>(lanes, batch_.time, 0, length, kMostRounds, bounds, pass)) {
+      fail(first_lane(stuck));
     }
     return found;
   }

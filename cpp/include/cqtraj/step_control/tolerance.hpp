@@ -13,9 +13,9 @@ class Tolerance {
  public:
   using Real = Lanes<P>;
 
-  /// `shortest` is the shortest step that time resolves throughout the run.
-  Tolerance(const Adaptive& accuracy, double span, double shortest)
-      : rtol_(accuracy.rtol), atol_(accuracy.atol), span_(span), shortest_(shortest), history_(atol_.size()) {}
+  /// `shortest` is the shortest step that time resolves up to the horizon. The owner keeps both up to date.
+  Tolerance(const Adaptive& accuracy, const Real& horizon, const Real& shortest)
+      : rtol_(accuracy.rtol), atol_(accuracy.atol), horizon_(horizon), shortest_(shortest), history_(atol_.size()) {}
 
   void restart(Mask lanes, const Real* z) {
     for (std::size_t i = 0; i < history_.size(); ++i) {
@@ -36,7 +36,7 @@ class Tolerance {
     const Mask sets_off = (speed > 1e3 * abs(first_rate)) | past.is_at_rest(start);
     // For a while, its rate may then be mostly the rounding of z.
     const Real onset =
-        (1e3 * shortest_) * select(sets_off, speed, select(past.age < 1e-4 * span_, min(speed, abs(first_rate)), 0));
+        (1e3 * shortest_) * select(sets_off, speed, select(past.age < 1e-4 * horizon_, min(speed, abs(first_rate)), 0));
     return fma(rtol_, scale, fma(4 * kEpsilon, size, onset + (atol_[i] + 1e-290)));
   }
 
@@ -66,8 +66,8 @@ class Tolerance {
 
   double rtol_;
   std::vector<double> atol_;
-  double span_;
-  double shortest_;
+  const Real& horizon_;
+  const Real& shortest_;
   std::vector<History> history_;
 };
 

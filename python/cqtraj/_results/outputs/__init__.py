@@ -1,6 +1,6 @@
 """One class for each kind of output."""
 
-from .bias import BiasOutput, FailedChecksOutput, ReachOutput
+from .bias import BiasOutput, FailedChecksOutput, FailedLongerChecksOutput, LongerBiasOutput, ReachOutput
 from .conditional import ConditionalOutput
 from .correlation import CorrelationOutput
 from .density import DensityOutput
@@ -17,5 +17,6 @@ KINDS: dict[str, type[Output]] = {
     for kind in (
         *(MomentsOutput, ConditionalOutput, DensityOutput, HybridStateOutput, CorrelationOutput, SpectrumOutput),
         *(OperatorSpectrumOutput, RhoOutput, TruncationOutput, BiasOutput, FailedChecksOutput, ReachOutput),
+        *(LongerBiasOutput, FailedLongerChecksOutput),
     )
 }

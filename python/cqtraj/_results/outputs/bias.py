@@ -1,8 +1,8 @@
-"""The error of the method, from trajectories that ran again with finer steps."""
+"""The error of the method, from trajectories that ran again with other steps."""
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,10 +26,12 @@ class Bias(NamedTuple):
     var_spread: Reals  #: the standard error of the variance itself, times the root of the number of trajectories
 
 
-class BiasOutput(Output):
+class PairedOutput(Output):
     """Its sums are [checked time, real or imaginary part, weighted by the difference or by 1, as a conditional's]."""
 
-    kind, rule, is_optional = "bias", _core.WEIGHTED, True
+    rule, is_optional = _core.WEIGHTED, True
+    #: Of its variables in a file.
+    prefix: ClassVar[str]
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -37,10 +39,10 @@ class BiasOutput(Output):
 
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/paired_{name}")
+        return read(f"sums/{cls.prefix}_{name}")
 
     @cached_property
-    def bias(self) -> Bias:
+    def measured(self) -> Bias:
         length, parts = self.sums.shape[:2]
         pairs, mean, *rest = np.moveaxis(_core.bias_statistics(self.sums).reshape(length, parts, 6), -1, 0)
         mean_error, var, var_error, spread = rest
@@ -53,21 +55,9 @@ class BiasOutput(Output):
             self._at_all_times(np.hypot.reduce(spread, axis=1), np.inf),
         )
 
-    def variables(self) -> dict[str, Labelled]:
-        series = zip(("mean", "meanerr", "var", "varerr"), self.bias[1:5], strict=True)
-        return {f"bias_{key}_{self.name}": Labelled(("time",), values) for key, values in series}
-
     def stored(self) -> dict[str, Labelled]:
         axes = ("checked_time", f"parts_{self.sums.shape[1]}", "weighting", "power")
-        return {f"paired_{self.name}": Labelled(axes, self.sums)}
-
-    def summary(self) -> str | None:
-        found = self.bias
-        if not found.pairs[-1]:
-            return None
-        name = self.name.ljust(self.job._longest_name)
-        value = f"{found.mean[-1]:.2g} ± {found.mean_stderr[-1]:.2g}"
-        return f"bias of {name} = {value}, from {found.pairs[-1]:,.0f} finer runs"
+        return {f"{self.prefix}_{self.name}": Labelled(axes, self.sums)}
 
     def _at_all_times(self, values: NDArray[Any], missing: float) -> NDArray[Any]:
         """Of very many times, only every second, fourth or so is checked, counted back from the last."""
@@ -77,6 +67,45 @@ class BiasOutput(Output):
         whole = np.full(times, missing, dtype=values.dtype)
         whole[(times - 1) % stride :: stride] = values
         return whole
+
+
+class LongerBiasOutput(PairedOutput):
+    kind, prefix = "longer bias", "longer"
+
+
+class BiasOutput(PairedOutput):
+    """Its own pairs have finer steps."""
+
+    kind, prefix = "bias", "paired"
+    longer: Output | None = None
+
+    @cached_property
+    def bias(self) -> Bias:
+        """From the longer steps where those tell more, and the finer ones bear them out."""
+        finer = self.measured
+        if not isinstance(self.longer, LongerBiasOutput):
+            return finer
+        longer = self.longer.measured
+        of_mean, of_var = (
+            _core.prefers_longer(np.nan_to_num(abs(longer[k] - finer[k])), longer[k + 1], finer[k + 1])
+            | ((finer.pairs == 0) & (longer.pairs > 0))
+            for k in (1, 3)
+        )
+        choices = (of_mean, of_mean, of_mean, of_var, of_var, of_var)
+        return Bias(*map(np.where, choices, longer, finer))
+
+    def variables(self) -> dict[str, Labelled]:
+        series = zip(("mean", "meanerr", "var", "varerr"), self.bias[1:5], strict=True)
+        return {f"bias_{key}_{self.name}": Labelled(("time",), values) for key, values in series}
+
+    def summary(self) -> str | None:
+        found = self.bias
+        if not found.pairs[-1]:
+            return None
+        name = self.name.ljust(self.job._longest_name)
+        value = f"{found.mean[-1]:.2g} ± {found.mean_stderr[-1]:.2g}"
+        steps = "finer" if found.mean_stderr[-1] == self.measured.mean_stderr[-1] else "coarser"
+        return f"bias of {name} = {value}, from {found.pairs[-1]:,.0f} {steps} runs"
 
 
 class FailedChecksOutput(Output):
@@ -94,6 +123,19 @@ class FailedChecksOutput(Output):
 
     def stored(self) -> dict[str, Labelled]:
         return {"failed_checks": Labelled(("single",), self.sums)}
+
+
+class FailedLongerChecksOutput(FailedChecksOutput):
+    """Its sums are the share of all trajectories whose coarser run ended in an error, and of those that had one."""
+
+    kind = "failed longer checks"
+
+    @classmethod
+    def restore(cls, name: str, read: Reader) -> Reals:
+        return read("sums/failed_longer_checks")
+
+    def stored(self) -> dict[str, Labelled]:
+        return {"failed_longer_checks": Labelled(("pair",), self.sums)}
 
 
 class ReachOutput(Output):

@@ -44,9 +44,9 @@ class ConditionalOutput(Output):
         parts = [part.moments for part in self.scrambles]
         weights = [part.moments.weight * part.count for part in self.scrambles]
         return whole._replace(
-            stderr=self.error_between_scrambles([part.mean for part in parts], weights),
+            stderr=self.error_between_scrambles(whole.stderr, [part.mean for part in parts], weights),
             var_stderr=self.error_between_scrambles(
-                [part.var + (part.mean - whole.mean) ** 2 for part in parts], weights
+                whole.var_stderr, [part.var + (part.mean - whole.mean) ** 2 for part in parts], weights
             ),
         )
 

@@ -63,9 +63,9 @@ class CorrelationOutput(Output):
 
     @cached_property
     def _moments(self) -> MomentsOutput:
-        return MomentsOutput(
-            self.job, self.name, self.sums, self.count, [(part.sums, part.count) for part in self.scrambles]
-        )
+        moments = MomentsOutput(self.job, self.name, self.sums, self.count, self._by_scramble)
+        moments.is_as_stored = self.is_as_stored
+        return moments
 
     def _at_all_times(self, values: NDArray[Any]) -> NDArray[Any]:
         missing = complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan

@@ -47,8 +47,12 @@ class DensityOutput(Output):
 
     @cached_property
     def stderr(self) -> Reals:
+        random = self._random_error()
         if self.scrambles:
-            return self.error_between_scrambles([part.weights for part in self.scrambles])
+            return self.error_between_scrambles(random, [part.weights for part in self.scrambles])
+        return random
+
+    def _random_error(self) -> Reals:
         return self._in_bins(_core.cell_errors(self.sums[:, :-1], self.count))
 
     @cached_property

@@ -48,10 +48,7 @@ class HybridStateOutput(DensityOutput):
     def weights(self) -> NDArray[Any]:
         return self._in_bins(self.matrices[:, :-1])
 
-    @cached_property
-    def stderr(self) -> Reals:
-        if self.scrambles:
-            return self.error_between_scrambles([part.weights for part in self.scrambles])
+    def _random_error(self) -> Reals:
         cells = np.stack([self.matrices.real, self.matrices.imag, self.sums[:, :, 2]], axis=-1)[:, :-1]
         return self._in_bins(_core.cell_errors(cells, self.count).reshape(cells.shape[:-1]))
 

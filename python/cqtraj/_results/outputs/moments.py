@@ -36,9 +36,10 @@ class MomentsOutput(Output):
 
     @cached_property
     def stderr(self) -> Reals:
-        if self.scrambles:
-            return self.error_between_scrambles([part.mean for part in self.scrambles])
-        return _core.standard_errors(self.var, self.count)
+        random = _core.standard_errors(self.var, self.count)
+        return (
+            self.error_between_scrambles(random, [part.mean for part in self.scrambles]) if self.scrambles else random
+        )
 
     def variables(self) -> dict[str, Labelled]:
         return {f"{key}_{self.name}": Labelled(("time",), getattr(self, key)) for key in ("mean", "var", "stderr")}

@@ -37,6 +37,8 @@ class Output:
     is_optional: ClassVar[bool] = False
     #: Draws it on the axes, for a kind that has a picture.
     draw: Callable[[Axes], object] | None = None
+    #: Whether an earlier release ran all its trajectories, so that it reads as that one stored it.
+    is_as_stored = False
 
     def __init__(
         self, job: Job, name: str, sums: Reals, count: int, scrambles: Iterable[tuple[Reals, int]] = ()
@@ -50,16 +52,20 @@ class Output:
         return [type(self)(self.job, self.name, *part) for part in self._by_scramble]
 
     def error_between_scrambles(
-        self, estimates: Sequence[NDArray[Any]], weights: Sequence[Reals] | None = None
+        self, random: Reals, estimates: Sequence[NDArray[Any]], weights: Sequence[Reals] | None = None
     ) -> Reals:
-        """Of the weighted mean of one estimate from each. The weights are their counts, unless others are given."""
+        """Of the weighted mean of one estimate from each. The weights are their counts, unless others are given.
+
+        `random` is the error that random sampling would have.
+        """
         values = np.stack(estimates, axis=-1)
         shares = np.broadcast_to(
             [part.count for part in self.scrambles] if weights is None else np.stack(weights, axis=-1), values.shape
         )
         parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
         errors = [_core.errors_between(np.concatenate([part, shares], axis=-1)) for part in parts]
-        return np.reshape(np.hypot.reduce(errors), values.shape[:-1])
+        between = np.reshape(np.hypot.reduce(errors), values.shape[:-1])
+        return between if self.is_as_stored else np.asarray(_core.sobol_error(between, random, self.count))
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:

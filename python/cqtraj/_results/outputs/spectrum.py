@@ -38,9 +38,10 @@ class SpectrumOutput(Output):
 
     @cached_property
     def stderr(self) -> Reals:
+        random = self._statistics()[1::2].copy()
         if self.scrambles and self.count >= 2 * len(self.scrambles):
-            return self.error_between_scrambles([part.value for part in self.scrambles])
-        return self._statistics()[1::2].copy()
+            return self.error_between_scrambles(random, [part.value for part in self.scrambles])
+        return random
 
     def variables(self) -> dict[str, Labelled]:
         axes = (f"frequency_{self.name}",)

@@ -29,8 +29,16 @@ inline Expr abs(const Expr& x) { return detail::Function<detail::Op::kAbs, detai
 namespace detail {
 
 template <class T>
-[[gnu::noinline]] T by_order(const T& left, const T& right, const T& less, const T& equal, const T& greater) {
-  return select(left < right, less, select(left > right, greater, select(left == right, equal, T(kNaN))));
+CQTRAJ_INLINE T by_order(const T& left, const T& right, const T& less, const T& equal, const T& greater) {
+  if constexpr (requires { left.packs; }) {
+    T out;
+    for (std::size_t i = 0; i < std::size(out.packs); ++i)
+      out.packs[i] = by_order(left.packs[i], right.packs[i], less.packs[i], equal.packs[i], greater.packs[i]);
+    return out;
+  } else {
+    // Alike for doubles and for packs, which then need no Mask.
+    return left < right ? less : left > right ? greater : left == right ? equal : kNaN - T{};
+  }
 }
 
 /// A function that has one value below zero, one at it and one above.

@@ -1,5 +1,6 @@
-// A run's check on itself. Some trajectories, chosen by index, run again with steps half as long and the same random
-// numbers. The paired differences estimate the bias of every mean and variance, by Richardson extrapolation.
+// A run's check on itself. Some trajectories, chosen by index, run again with the same random numbers and steps half as
+// long. Under noise, more of them also run with steps four times as long, which costs less and shows more. The paired
+// differences estimate the bias of every mean and variance, by Richardson extrapolation.
 #pragma once
 
 #include <algorithm>
@@ -14,22 +15,27 @@
 
 namespace cqtraj::detail {
 
-/// The trajectories that are checked come in runs that fill the widest batch. All are of the first group.
-/// They are one in 128, or one in 512 under error control alone, whose pairs differ so little that few show a bias.
-/// Steps that the user chose may be far too long, so of the first 32,768 trajectories, one in 16 is then checked.
+/// The trajectories that are checked come in runs that fill the widest batch. All are of the first groups.
+/// Finer steps take one in 128, or one in 512 under error control alone, whose pairs differ so little that few show a
+/// bias. Longer steps take one in 16. Steps that the user chose may be far too long, so then twice as many are checked
+/// with longer ones, and where those do not fit between the outputs, one in 16 of the first 32,768 with finer ones.
 class CheckedShare {
  public:
-  explicit CheckedShare(const Plan& plan)
-      : groups_(plan.groups()),
-        run_(plan.is_wide() ? 32 : 8),
-        period_((plan.dt == 0 ? 512 : 128) * run_ / groups_),
-        early_period_(plan.dt == 0 || plan.splitting.is_adaptive || plan.sobol ? period_ : 16 * run_) {}
+  CheckedShare(const Plan& plan, Rung rung) : groups_(plan.groups()), run_(plan.is_wide() ? 32 : 8) {
+    const bool is_chosen = plan.dt != 0 && plan.schedule.stretches.empty();
+    const std::uint64_t one_in = rung == Rung::kLonger ? (is_chosen ? 8 : 16) : plan.dt == 0 ? 512 : 128;
+    leading_ = std::max<std::uint64_t>(1, groups_ / one_in);
+    period_ = early_period_ = one_in * run_ * leading_ / groups_;
+    const std::vector<double>& ratios = plan.timeline.squared_ratios;
+    const bool is_covered = ratios.size() > 1 && *std::min_element(ratios.begin() + 1, ratios.end()) > 8;
+    if (rung == Rung::kFiner && is_chosen && !plan.sobol && !is_covered) early_period_ = 16 * run_;
+  }
 
   [[nodiscard]] std::uint64_t run() const { return run_; }
 
   template <int P>
   [[nodiscard]] CQTRAJ_INLINE Mask lanes_of(const Batch<P>& batch) const {
-    const auto other_bits = [this](std::uint64_t period) { return ((period - run_) * groups_) + (groups_ - 1); };
+    const auto other_bits = [this](std::uint64_t period) { return ((period - run_) * groups_) + (groups_ - leading_); };
     return batch.random.lanes_without(other_bits(period_)) |
            batch.random.lanes_without(other_bits(early_period_) | ~(kEarly - 1));
   }
@@ -38,7 +44,7 @@ class CheckedShare {
   [[nodiscard]] std::vector<std::pair<std::uint64_t, std::uint64_t>> within(std::uint64_t first,
                                                                             std::uint64_t count) const {
     std::vector<std::pair<std::uint64_t, std::uint64_t>> found;
-    for (std::uint64_t done = 0; done < count && first % groups_ == 0;) {
+    for (std::uint64_t done = 0; done < count && first % groups_ < leading_;) {
       const std::uint64_t index = first + (done * groups_);
       const std::uint64_t period = index < kEarly ? early_period_ : period_;
       const std::uint64_t place = index / groups_ % period;
@@ -53,7 +59,8 @@ class CheckedShare {
 
   std::uint64_t groups_;
   std::uint64_t run_;
-  std::uint64_t period_;  ///< from the start of one run to the next, in trajectories of the first group
+  std::uint64_t leading_;  ///< the groups that are checked
+  std::uint64_t period_;   ///< from the start of one run to the next, in trajectories of a group
   std::uint64_t early_period_;
 };
 
@@ -61,6 +68,8 @@ struct BiasOutput {
   static constexpr std::string_view kKind = "bias";
   static constexpr std::string_view kReachKind = "reach";
   static constexpr std::string_view kFailuresKind = "failed checks";
+  static constexpr std::string_view kLongerKind = "longer bias";
+  static constexpr std::string_view kLongerFailuresKind = "failed longer checks";
 
   std::vector<Quantity> quantities;
   std::size_t columns = 0;
@@ -68,9 +77,10 @@ struct BiasOutput {
   std::size_t times = 0;   ///< that are checked
   /// Each quantity has one, of [checked time, part, 2, WeightedMoment]. Both are of the mean of a pair: the first is
   /// weighted by the pair's estimate of the bias, and the second by 1. An array that counts failures follows them,
-  /// and one with the largest size of each quantity in a finer run, between the output times too, and then their
-  /// number.
+  /// and for longer steps all their runs too. For finer ones, another has the largest size of each quantity in such a
+  /// run, between the output times too, and then their number.
   int first_array = 0;
+  Rung rung = Rung::kFiner;
 
   template <class Compiler>
   static std::vector<BiasOutput> plan(const Request& request, Compiler& compiler) {
@@ -80,14 +90,23 @@ struct BiasOutput {
     constexpr std::size_t kMostValues = 1 << 17;
     while ((out.times = ((compiler.times() - 1) / out.stride) + 1) > 1 && out.times * out.columns > kMostValues)
       out.stride *= 2;
-    out.first_array = compiler.arrays();
-    for (const Quantity& quantity : out.quantities) {
-      compiler.array(
-          {kKind, quantity.name, Merge::kWeighted, {out.times, static_cast<std::size_t>(quantity.parts), 2, 9}});
+    std::vector<BiasOutput> outputs;
+    for (const Rung rung : {Rung::kLonger, Rung::kFiner}) {
+      const bool is_finer = rung == Rung::kFiner;
+      if (!is_finer && !compiler.has_longer_steps()) continue;
+      out.rung = rung;
+      out.first_array = compiler.arrays();
+      for (const Quantity& quantity : out.quantities) {
+        compiler.array({is_finer ? kKind : kLongerKind,
+                        quantity.name,
+                        Merge::kWeighted,
+                        {out.times, static_cast<std::size_t>(quantity.parts), 2, 9}});
+      }
+      compiler.array({is_finer ? kFailuresKind : kLongerFailuresKind, "", Merge::kSum, {is_finer ? 1U : 2U}});
+      if (is_finer) compiler.array({kReachKind, "", Merge::kSum, {out.quantities.size() + 1}});
+      outputs.push_back(out);
     }
-    compiler.array({kFailuresKind, "", Merge::kSum, {1}});
-    compiler.array({kReachKind, "", Merge::kSum, {out.quantities.size() + 1}});
-    return {out};
+    return outputs;
   }
 
   template <int P>
@@ -100,12 +119,19 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
   Accumulator(const BiasOutput& output, const Station<P>& station)
       : output_(output),
         station_(station),
-        share_(station.plan),
+        share_(station.plan, output.rung),
         packs_(((output.times * output.columns) + kWidth - 1) / kWidth),
-        // Halving the steps leaves a half of the bias at order one, a quarter at order two, and little at five.
-        factor_(station.plan.path == Path::kEuler     ? 2
-                : station.plan.monitors.turns.empty() ? 32.0 / 31
-                                                      : 4.0 / 3) {}
+        factors_(packs_, pack::broadcast(kNaN)) {
+    const Plan& plan = station.plan;
+    const double order = plan.path == Path::kEuler ? 1 : plan.has_noise() ? plan.schedule.order : 5;
+    for (std::size_t row = 0; row < output.times; ++row) {
+      const std::size_t time = plan.times.size() - 1 - ((output.times - 1 - row) * output.stride);
+      const double square = output.rung == Rung::kFiner ? 0.25 : time == 0 ? 16 : plan.timeline.squared_ratios[time];
+      if (square == 0) continue;
+      std::fill_n(reinterpret_cast<double*>(factors_.data()) + (row * output.columns), output.columns,
+                  1 / (1 - std::pow(square, order / 2)));
+    }
+  }
 
   bool begin(const BlockStart& block) override {
     runs_ = share_.within(block.first, block.count);
@@ -119,7 +145,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
     return true;
   }
 
-  bool begin_refined() override { return is_refined_ = true; }
+  bool begin_refined(Rung rung) override { return is_refined_ = rung == output_.rung; }
   void on_refined_failure(std::uint64_t count) override { failures_ += static_cast<double>(count); }
 
   Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& /*passed*/) override {
@@ -163,8 +189,9 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
     for (std::size_t first = 0; first < values_[0].size(); first += packs_) {
       for (std::size_t k = 0; k < packs_; ++k) {
         const Pack middle = 0.5 * (values_[0][first + k] + values_[1][first + k]);
-        const Mask paired = pack::equal(middle, middle);
-        weighted.add(k, paired, factor_ * (values_[0][first + k] - values_[1][first + k]), middle);
+        const Pack bias = factors_[k] * (values_[0][first + k] - values_[1][first + k]);
+        const Mask paired = pack::less(pack::abs(bias), pack::broadcast(kLargestBias));
+        weighted.add(k, paired, bias, middle);
         plain.add(k, paired, pack::broadcast(1), middle);
       }
     }
@@ -179,11 +206,18 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
       }
     }
     sums.arrays[array].values = {failures_};
-    sums.arrays[array + 1].values = reach_;
+    if (output_.rung == Rung::kFiner) {
+      sums.arrays[array + 1].values = reach_;
+    } else {
+      sums.arrays[array].values.push_back(failures_ + reach_.back());
+    }
     return true;
   }
 
  private:
+  /// Beyond this, its fourth power would overflow.
+  static constexpr double kLargestBias = 1e75;
+
   /// Among the checked trajectories of the block.
   [[nodiscard]] std::size_t place_of(std::uint64_t trajectory) const {
     std::size_t run = runs_.size() - 1;
@@ -194,14 +228,14 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
   const BiasOutput& output_;
   const Station<P>& station_;
   CheckedShare share_;
-  std::size_t packs_;  ///< of one trajectory's values
-  double factor_;
+  std::size_t packs_;          ///< of one trajectory's values
+  std::vector<Pack> factors_;  ///< that turn a difference into a bias; NaN where the other run passes over the time
   std::vector<std::pair<std::uint64_t, std::uint64_t>> runs_;
   bool is_refined_ = false;
   double failures_ = 0;
   std::vector<Lanes<P>> peaks_;
   std::vector<double> reach_;
-  /// [trajectory, checked time, column], from the run itself and from the finer one; NaN where there is none.
+  /// [trajectory, checked time, column], from the run itself and from the other one; NaN where there is none.
   std::array<std::vector<Pack>, 2> values_;
 };
 

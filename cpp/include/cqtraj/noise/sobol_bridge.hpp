@@ -3,6 +3,7 @@
 // interval takes its share of what is left by a further bridge, with ordinary random numbers.
 #pragma once
 
+#include <algorithm>
 #include <deque>
 #include <numeric>
 #include <vector>
@@ -12,11 +13,11 @@
 namespace cqtraj::detail {
 
 template <int P>
-class NoiseShape {
+class SobolBridge {
  public:
   using Real = Lanes<P>;
 
-  NoiseShape(Batch<P>& batch, const SobolPlan& plan)
+  SobolBridge(Batch<P>& batch, const SobolPlan& plan)
       : batch_(batch), plan_(plan), stretches_(plan.stretches.size()), left_(plan.steered_noises * stretches_) {}
 
   void restart(Mask lanes) {
@@ -44,7 +45,8 @@ class NoiseShape {
     while (lanes != 0 && noise < plan_.steered_noises) {
       const double index = interval[first_lane(lanes)];
       const Mask together = lanes & (interval == index);
-      Left& left = left_[(noise * stretches_) + plan_.stretch_of_interval[static_cast<std::size_t>(index)]];
+      const auto later = std::ranges::upper_bound(plan_.first_intervals, index);
+      Left& left = left_[(noise * stretches_) + (later - plan_.first_intervals.begin() - 1)];
       const Real increment = bridge(left, length, normal);
       left.increment.set(together, left.increment - increment);
       left.length.set(together, left.length - length);

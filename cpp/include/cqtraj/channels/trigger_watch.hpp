@@ -1,13 +1,15 @@
-// What a driver asks of the triggers.
+// What an integrator asks of the triggers.
 #pragma once
 
 #include <memory>
 
 #include "cqtraj/batch/listener.hpp"
-#include "cqtraj/channels/brownian_path.hpp"
 #include "cqtraj/propagators/flow.hpp"
 
 namespace cqtraj::detail {
+
+/// Times that are so few roundings apart are one instant. A firing time gathers some from each firing before it.
+inline constexpr double kInstant = 1024 * kEpsilon;
 
 template <int P>
 class TriggerWatch {
@@ -18,16 +20,18 @@ class TriggerWatch {
   virtual ~TriggerWatch() = default;
 
   virtual void restart(Mask lanes) = 0;
-  /// Ends a step where the first condition turns true within it.
+
+  /// When a trigger on t alone fires next.
+  [[nodiscard]] virtual const Lanes<P>& next_time() const = 0;
+
+  /// Ends a step where the first of the other conditions turns true within it.
   virtual void shorten(Step<P>& step, const Segment<P>& segment) = 0;
+
   /// The lanes in which a condition has turned true, at the batch's state.
   virtual Mask due(Mask lanes) = 0;
-  /// Fires those triggers, and all that they set off.
-  virtual void fire(Mask lanes) = 0;
-  /// Before the monitors act.
-  virtual void note(const SplittingStep<P>& step) = 0;
-  /// After they have: fires where the noise touched an edge on its way, and returns those lanes.
-  virtual Mask fire_on_touch(Mask lanes) = 0;
+
+  /// Fires what `due` has just found, and all that this sets off. It may be late by the time `slack`.
+  virtual void fire(Mask lanes, const Lanes<P>& slack) = 0;
 };
 
 /// Defined in triggers.hpp.

@@ -1,0 +1,1 @@
+#include "cqtraj/run/pilot.hpp"  // IWYU pragma: keep

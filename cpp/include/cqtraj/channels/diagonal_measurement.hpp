@@ -1,0 +1,121 @@
+// The exact step of a monitor whose operator c is diagonal, in some constant basis.
+// The record y is that of one level, picked by its population, and ψ_n gains exp(c_n (y - h Re c_n)).
+#pragma once
+
+#include <vector>
+
+#include "cqtraj/channels/measurement.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class DiagonalMeasurement final : public Measurement<P> {
+ public:
+  using Real = Lanes<P>;
+  using Amplitude = ComplexLanes<P>;
+
+  DiagonalMeasurement(Batch<P>& batch, const NoisePlan& noise, const Evaluator<Real>& tape)
+      : batch_(batch),
+        noise_(noise),
+        coefficients_(tape.from(noise.first_coefficient())),
+        levels_(batch.plan.layout.slots),
+        ones_(levels_, {1, 0}),
+        diagonal_(ones_),
+        turned_(noise.into_basis.rows.size(), {0, 0}) {
+    load();
+  }
+
+  Real take(const Real& h, const Real& w, const Real& uniform) override {
+    if (noise_.op.coefficients != 0) load();
+    Amplitude* const ket = turned_.empty() ? batch_.ket() : turned_.data();
+    if (!turned_.empty()) apply<P>(noise_.into_basis, nullptr, batch_.ket(), ket);
+    const Real y = levels_ == 2 ? measure_qubit(ket, h, w, uniform) : measure(ket, h, w, uniform);
+    for (int level = 0; level < (noise_.is_complex ? levels_ : 0); ++level) {
+      ket[level] = cis(diagonal_[level].im * fnma(h, diagonal_[level].re, y)) * ket[level];
+    }
+    if (!turned_.empty()) apply<P>(noise_.out_of_basis, nullptr, ket, batch_.ket());
+    return y;
+  }
+
+ private:
+  void load() { apply(noise_.op, coefficients_, ones_.data(), diagonal_.data()); }
+
+  /// A weak step needs no pick. One normal number gives the record its first four cumulants (Cornish and Fisher), and
+  /// the record then changes smoothly with the step. The arguments are the cumulants of Re c.
+  CQTRAJ_INLINE static Real shaped(const Real& h, const Real& w, const Real& second, const Real& third,
+                                   const Real& fourth) {
+    const Real variance = fma(4 * h, second, 1);
+    const Real root = inverse_sqrt(variance);
+    const Real share = (2.0 / 3) * h * (root * root);
+    const Real skew = 2 * share * third;
+    const Real square = skew * skew;
+    const Real tail = root * fnma(2, square, share * fourth);
+    const Real excess = fma(w, w, -h);
+    return fma(skew, excess, w * fma(tail, fnma(2, h, excess), root * fnma(h, square, variance)));
+  }
+
+  /// Only the ratio of the two factors matters.
+  CQTRAJ_KERNEL Real measure_qubit(Amplitude* ket, const Real& h, const Real& w, const Real& uniform) {
+    const Real first = norm(ket[0]);
+    const Real second = norm(ket[1]);
+    const Real gap = diagonal_[0].re - diagonal_[1].re;
+    const Real pull = h * gap;
+    const Mask strong = batch_.active & (pull * gap >= noise_.most_weak);
+    Real offset = 0;  // of the record, from that of the mean of the two levels
+    if (strong != batch_.active) {
+      const Real mixed = first * second;
+      const Real variance = mixed * gap * gap;
+      offset = fma(pull, first - second,
+                   shaped(h, w, variance, variance * gap * (second - first), variance * gap * gap * fnma(6, mixed, 1)));
+    }
+    if (strong != 0) offset.set(strong, w + select(uniform < first, pull, -pull));
+    // The level that the record speaks against loses, so nothing overflows.
+    const Real exponent = gap * offset;
+    const Real loss = exp(-abs(exponent));
+    const Real of_first = by_order<Real>(exponent, 0, loss, loss, 1);
+    const Real of_second = by_order<Real>(exponent, 0, 1, loss, loss);
+    const Real scale = inverse_sqrt(fma(first * of_first, of_first, second * of_second * of_second));
+    ket[0] = (scale * of_first) * ket[0];
+    ket[1] = (scale * of_second) * ket[1];
+    return fma(h, diagonal_[0].re + diagonal_[1].re, offset);
+  }
+
+  CQTRAJ_KERNEL Real measure(Amplitude* ket, const Real& h, const Real& w, const Real& uniform) {
+    Real centre = 0;
+    for (int level = 0; level < levels_; ++level) centre = fma(norm(ket[level]), diagonal_[level].re, centre);
+    std::array<Real, 3> moments = {0, 0, 0};  // from the second on
+    for (int level = 0; level < levels_; ++level) {
+      const Real gap = diagonal_[level].re - centre;
+      const Real square = norm(ket[level]) * gap * gap;
+      moments = {moments[0] + square, fma(square, gap, moments[1]), fma(square * gap, gap, moments[2])};
+    }
+    Real dw = shaped(h, w, moments[0], moments[1], fnma(3 * moments[0], moments[0], moments[2]));
+    // For two levels, this is the test on their gap.
+    const Real strength = h * fma(3 * moments[0], moments[0], moments[2]);
+    if (const Mask strong = batch_.active & (strength >= noise_.most_weak * moments[0])) {
+      Real unpicked = uniform;
+      for (int level = 0; level < levels_; ++level) {
+        centre.set(strong & (unpicked > 0) & (norm(ket[level]) > 0), diagonal_[level].re);
+        unpicked -= norm(ket[level]);
+      }
+      dw.set(strong, w);
+    }
+    // Factors are relative to the centre, so that none overflows.
+    for (int level = 0; level < levels_; ++level) {
+      const Real gap = diagonal_[level].re - centre;
+      ket[level] = exp(gap * fnma(h, gap, dw)) * ket[level];
+    }
+    normalise(ket, levels_);
+    return fma(2 * h, centre, dw);
+  }
+
+  Batch<P>& batch_;
+  const NoisePlan& noise_;
+  const Real* coefficients_;
+  int levels_;
+  std::vector<Amplitude> ones_;  ///< what a diagonal operator turns into its entries
+  std::vector<Amplitude> diagonal_;
+  std::vector<Amplitude> turned_;  ///< the ket in the operator's own basis
+};
+
+}  // namespace cqtraj::detail

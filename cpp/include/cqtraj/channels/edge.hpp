@@ -1,0 +1,44 @@
+// One edge g(z, t) = 0, as the lanes see it.
+#pragma once
+
+#include "cqtraj/batch/batch.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class Edge {
+ public:
+  using Real = Lanes<P>;
+
+  Edge(Batch<P>& batch, const EdgePlan& plan) : batch_(batch), plan_(plan), details_(plan.details, batch.z()) {}
+
+  /// At the batch's state.
+  void evaluate() { details_.run(batch_.time); }
+
+  const Real& operator[](EdgePlan::Detail which) const { return details_[which]; }
+
+  /// Of g, in the k-th of the plan's substeps.
+  [[nodiscard]] const Real& gain(std::size_t k) const {
+    return details_[static_cast<int>(EdgePlan::kFirstMove + plan_.moved.size() + k)];
+  }
+
+  /// Moves z from close by to just beyond the edge, by Newton's method. `side` is the sign that g is to have there.
+  [[gnu::noinline]] void place(Mask lanes, const Real& side, const Real& margin) {
+    for (int round = 0; round < 3; ++round) {
+      evaluate();
+      const Real change = fma(side, margin + details_[EdgePlan::kRounding], -details_[EdgePlan::kDistance]);
+      for (int k = 0; k < std::ssize(plan_.moved); ++k) {
+        Real& value = batch_.z()[plan_.moved[k]];
+        const Real moved = fma(change, details_[EdgePlan::kFirstMove + k], value);
+        value.set(lanes & is_finite(moved), moved);
+      }
+    }
+  }
+
+ private:
+  Batch<P>& batch_;
+  const EdgePlan& plan_;
+  Evaluator<Real> details_;
+};
+
+}  // namespace cqtraj::detail

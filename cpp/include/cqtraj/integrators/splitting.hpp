@@ -1,0 +1,229 @@
+// Runs trajectories under noise, by Strang splitting: half a step of all else, the monitors for a whole step, and the
+// other half. The lanes take the planned steps together. A jump, an edge or a narrow feature ends a step early for its
+// own lane alone.
+#pragma once
+
+#include <algorithm>
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "cqtraj/channels/edge_watch.hpp"
+#include "cqtraj/channels/jumper.hpp"
+#include "cqtraj/channels/monitors.hpp"
+#include "cqtraj/channels/trigger_watch.hpp"
+#include "cqtraj/integrators/outputs.hpp"
+#include "cqtraj/integrators/start.hpp"
+#include "cqtraj/integrators/stepper.hpp"
+#include "cqtraj/propagators/half_steps.hpp"
+#include "cqtraj/step_control/progress.hpp"
+#include "cqtraj/step_control/step_limits.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class SplittingStepper final : public Stepper<P> {
+ public:
+  using Real = Lanes<P>;
+
+  SplittingStepper(Batch<P>& batch, Listener<P>& listener)
+      : batch_(batch),
+        plan_(batch.plan),
+        listener_(listener),
+        path_(batch),
+        half_steps_(batch),
+        monitors_(batch, path_, half_steps_.flow()),
+        limits_(batch, path_),
+        health_(plan_.splitting.health, batch.z()),
+        continuity_(plan_.splitting.continuity, batch.z()),
+        still_(batch),
+        outputs_(batch, listener),
+        progress_(batch),
+        triggers_(plan_.triggers.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)) {
+    if (!plan_.jumps.channels.empty()) jumper_.emplace(batch, listener, plan_.jumps);
+    if (!plan_.triggers.edges.empty()) edges_.emplace(batch, path_);
+    is_eventful_ = jumper_ || triggers_ || edges_ || limits_.exist();
+  }
+
+  void run(std::uint64_t first, std::uint64_t count) override {
+    const std::uint64_t end = first + (count * plan_.groups());
+    batch_.active = 0;
+    while (first != end || batch_.active != 0) {
+      if (first != end && has_room()) {
+        restart(start_trajectories(batch_, first, end));
+        continue;
+      }
+      batch_.poll();
+      if (is_eventful_) {
+        take_eventful_step();
+      } else {
+        path_.advance(batch_.active);
+        take_step();
+        finish(report(batch_.active));
+      }
+    }
+  }
+
+ private:
+  /// Lanes that keep together share their outputs, which is worth more than filling a few late in a run.
+  [[nodiscard]] bool has_room() const {
+    if (2 * std::popcount(batch_.active) > Real::kCount) return false;
+    return batch_.active == 0 || (batch_.active & (batch_.time < plan_.times.front() + (0.25 * plan_.span()))) != 0;
+  }
+
+  void restart(Mask lanes) {
+    path_.restart(lanes);
+    half_steps_.restart(lanes);
+    limits_.restart(lanes);
+    outputs_.restart(lanes);
+    progress_.restart(lanes);
+    again_ &= ~lanes;
+    if (edges_) edges_->restart(lanes);
+    if (triggers_) triggers_->restart(lanes);
+    const Mask finished = report(lanes);
+    settle(lanes, lanes, lanes);
+    finish(finished & batch_.active);
+  }
+
+  CQTRAJ_INLINE void take_step() {
+    half_steps_.take_first(path_.length());
+    if (plan_.splitting.health.outputs() > 0) check_requirements();
+    monitors_.act();
+    if (edges_) edges_->reflect();
+    half_steps_.take_second(path_.end());
+  }
+
+  void take_eventful_step() {
+    const Mask fresh = batch_.active & ~again_;
+    path_.advance(fresh);
+    if (jumper_) limits_.aim_at_jumps(fresh, budget_, jumper_->total_rate(batch_.time + batch_.time_rounding()));
+    const bool aims_at_edges = edges_ && edges_->has_smooth_edges();
+    if (jumper_ || aims_at_edges || limits_.exist())
+      limits_.apply(fresh, aims_at_edges ? edges_->time_to_edge() : Real(kInfinity));
+    const Real start = batch_.time;
+    if (edges_ && edges_->repeats_steps()) saved_.assign(batch_.y.begin(), batch_.y.begin() + plan_.layout.moving());
+    take_step();
+    typename EdgeWatch<P>::Outcome outcome;
+    if (edges_) outcome = edges_->judge(start);
+    if ((again_ = outcome.again) != 0) {
+      for (std::size_t i = 0; i < saved_.size(); ++i) batch_.y[i].set(again_, saved_[i]);
+      batch_.time.set(again_, start);
+      limits_.forget_aim(outcome.shortened);
+    }
+    if (outcome.located != 0 && plan_.splitting.continuity.outputs() > 0) check_continuity(outcome.located);
+    const Mask lanes = batch_.active & ~again_;
+    if (batch_.survey != nullptr) survey(lanes);
+    const Mask finished = report(lanes);
+    const Mask jumped = jumper_ ? jump(lanes) : 0;
+    const Mask disturbed = jumped | outcome.crossed | limits_.pass_cuts(lanes);
+    if (disturbed != 0 || !plan_.triggers.is_plain)
+      settle(plan_.triggers.is_plain ? disturbed : lanes, disturbed, jumped);
+    finish(finished & batch_.active);
+    if (plan_.is_refined) outputs_.report_progress(lanes & batch_.active, progress_.steps());
+    if (jumper_ || limits_.exist() || !saved_.empty()) progress_.count(batch_.active, path_.length());
+  }
+
+  /// Gives the outputs that are due, before anything else of this instant. Returns the lanes that are at the end.
+  CQTRAJ_INLINE Mask report(Mask lanes) {
+    batch_.note_top_population(lanes);
+    if ((lanes &= outputs_.next_time() <= batch_.time) == 0) return 0;
+    require_finite(batch_, batch_.y.data(), plan_.layout.moving(), nullptr, lanes);
+    outputs_.emit(lanes, batch_.time, still_);
+    return lanes & (batch_.time >= plan_.times.back());
+  }
+
+  /// A step that was aimed at a jump ends in it, unless the rate has fallen by much. Its error is as often early as
+  /// late, and so of second order.
+  Mask jump(Mask lanes) {
+    const Real before = budget_;
+    budget_.set(lanes, budget_ - half_steps_.hazard());
+    const Mask jumps = lanes & ((budget_ <= 0) | (limits_.aimed() & (budget_ < 0.5 * before)));
+    if (jumps != 0) jumper_->jump(jumps);
+    return jumps;
+  }
+
+  /// Fires the triggers that are due in `lanes`, and catches up with all that has happened at this instant.
+  [[gnu::noinline]] void settle(Mask lanes, Mask disturbed, Mask redrawn) {
+    if (const Mask due = triggers_ ? triggers_->due(lanes) : 0) {
+      outputs_.emit(due, fma(kInstant, abs(batch_.time), batch_.time), still_);
+      triggers_->fire(due, EdgeWatch<P>::kTriggerSlack * path_.length());
+      disturbed |= due;
+      redrawn |= due;
+    }
+    if (const Mask stopped = triggers_ ? disturbed & (batch_[Scalar::kStopped] > 0) : 0) {
+      outputs_.emit(stopped, plan_.times.back(), still_);
+      finish(stopped);
+      disturbed &= ~stopped;
+    }
+    if (jumper_ && redrawn != 0) budget_.set(redrawn, -log(batch_.threshold));
+    if (disturbed == 0) return;
+    limits_.disturb(disturbed);
+    if (edges_) edges_->disturb(disturbed);
+  }
+
+  void finish(Mask lanes) {
+    if (lanes == 0) return;
+    batch_.note_top_population(lanes);
+    listener_.on_finish(batch_, lanes);
+    batch_.active &= ~lanes;
+  }
+
+  [[gnu::noinline]] void survey(Mask lanes) {
+    Survey& sums = *batch_.survey;
+    const Real length = select(lanes, path_.length(), 0);
+    sums.steps += std::popcount(lanes);
+    sums.squares += total(length * length);
+    sums.planned += total(length * select(lanes, path_.planned_length(), 0));
+    sums.planned_steps += total(select(lanes, length / path_.planned_length(), 0));
+    if (sums.steps > 2e4 + (100 * sums.planned_steps)) throw FarTooLong();
+  }
+
+  void check_requirements() {
+    health_.run(batch_.time);
+    if (const Mask broken = batch_.active & ~is_finite(health_[0])) {
+      const int lane = first_lane(broken);
+      const double time = batch_.time[lane];
+      std::vector<double> z = batch_.point(lane);
+      batch_.time[lane] -=
+          trace_fault_back(plan_.model, time, z, std::min(path_.length()[lane], time - plan_.times[0]));
+      for (std::size_t i = 0; i < z.size(); ++i) batch_.z()[i][lane] = z[i];
+      batch_.fail(lane, find_fault(plan_.model, batch_.time[lane], z).value_or("a requirement of the model fails"));
+    }
+  }
+
+  [[gnu::noinline]] void check_continuity(Mask lanes) {
+    continuity_.extra(0) = (10 * EdgeWatch<P>::kSwitchSlack) * path_.length();
+    continuity_.run(batch_.time);
+    for (int k = 0; k < plan_.splitting.continuity.outputs(); ++k) {
+      if (const Mask broken = lanes & (continuity_[k] < 0))
+        batch_.fail(first_lane(broken), plan_.model.continuities[k].complaint);
+    }
+  }
+
+  Batch<P>& batch_;
+  const Plan& plan_;
+  Listener<P>& listener_;
+  BrownianPath<P> path_;
+  HalfSteps<P> half_steps_;
+  Monitors<P> monitors_;
+  StepLimits<P> limits_;
+  Evaluator<Real> health_;
+  Evaluator<Real> continuity_;
+  StillSampler<P> still_;
+  Outputs<P> outputs_;
+  Progress<P> progress_;
+  std::unique_ptr<TriggerWatch<P>> triggers_;
+  std::optional<Jumper<P>> jumper_;
+  std::optional<EdgeWatch<P>> edges_;
+  bool is_eventful_ = false;  ///< whether anything can end a step early
+  Mask again_ = 0;            ///< lanes that take their step again, up to an edge
+  std::vector<Real> saved_;   ///< the state at the start of the step
+  Real budget_ = 1;           ///< the hazard that is left before the next jump
+};
+
+template <int P>
+std::unique_ptr<Stepper<P>> make_splitting_stepper(Batch<P>& batch, Listener<P>& listener) {
+  return std::make_unique<SplittingStepper<P>>(batch, listener);
+}
+
+}  // namespace cqtraj::detail

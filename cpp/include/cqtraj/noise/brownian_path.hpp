@@ -1,0 +1,119 @@
+// Each lane's next step, with its noise. A step that ends early divides the noise by a Brownian bridge, and keeps the
+// rest for later. So the path goes through the same points, whatever happens along it.
+#pragma once
+
+#include <vector>
+
+#include "cqtraj/noise/planned_steps.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class BrownianPath {
+ public:
+  using Real = Lanes<P>;
+
+  explicit BrownianPath(Batch<P>& batch)
+      : batch_(batch),
+        substeps_(batch.plan.monitors.substeps),
+        planned_(batch),
+        bridges_(batch, kBridgeStream),
+        row_(StepRow::increment(static_cast<int>(substeps_.size())), Real(0.5)),
+        other_(row_),
+        rest_(row_.size()) {}
+
+  void restart(Mask lanes) {
+    planned_.restart(lanes);
+    bridges_.restart(lanes);
+    rest_.clear(lanes);
+  }
+
+  [[nodiscard]] const Real& length() const { return row_[StepRow::kLength]; }
+  [[nodiscard]] const Real& end() const { return row_[StepRow::kEnd]; }
+  [[nodiscard]] const Real& increment(int substep) const { return row_[StepRow::increment(substep)]; }
+  [[nodiscard]] const Real& uniform(int substep) const { return row_[StepRow::uniform(substep)]; }
+
+  /// The length of the planned step that this one is a part of.
+  [[nodiscard]] const Real& planned_length() const { return planned_length_; }
+
+  [[nodiscard]] Real refinement() const {
+    return batch_.plan.timeline.is_merged ? planned_.refinement() * (1 / Timeline::kLonger) : planned_.refinement();
+  }
+
+  /// Goes on to what is left of the planned step, or else to the next one.
+  void advance(Mask lanes) {
+    if (lanes == batch_.active && (lanes & rest_.filled()) == 0 && !batch_.plan.timeline.is_merged) {
+      planned_.take(lanes, row_.data());
+      planned_length_ = length();
+    } else {
+      advance_some(lanes);
+    }
+  }
+
+  /// Ends the step after the given length, which is less than its own.
+  [[gnu::noinline]] void shorten(Mask lanes, const Real& wanted) {
+    const Real share = wanted / length();
+    const Real left = length() - wanted;
+    const Real spread = sqrt(share * left);
+    other_[StepRow::kLength] = left;
+    other_[StepRow::kEnd] = end();
+    for (int k = 0; k < std::ssize(substeps_); ++k) {
+      Real normal;
+      bridges_.next(lanes, normal, other_[StepRow::uniform(k)]);
+      const Real earlier = fma(std::sqrt(substeps_[k].share) * spread, normal, share * increment(k));
+      other_[StepRow::increment(k)] = increment(k) - earlier;
+      row_[StepRow::increment(k)].set(lanes, earlier);
+    }
+    rest_.push(lanes, other_.data());
+    row_[StepRow::kLength].set(lanes, wanted);
+    end_at(lanes, min(batch_.time + wanted, end()));
+  }
+
+  /// For an end that rounding may have missed.
+  void end_at(Mask lanes, const Real& time) { row_[StepRow::kEnd].set(lanes, time); }
+
+  /// Moves noise into a step that has been shortened, from what follows it.
+  void steer(Mask lanes, int substep, const Real& change) {
+    rest_.pop(lanes, other_.data());
+    other_[StepRow::increment(substep)] -= change;
+    rest_.push(lanes, other_.data());
+    row_[StepRow::increment(substep)].set(lanes, increment(substep) + change);
+  }
+
+  /// Further numbers, which nothing else uses.
+  void draw(Mask lanes, Real& normal, Real& uniform) { bridges_.next(lanes, normal, uniform); }
+
+ private:
+  [[gnu::noinline]] void advance_some(Mask lanes) {
+    const Mask fresh = lanes & ~rest_.filled();
+    if (fresh != lanes) rest_.pop(lanes & ~fresh, row_.data());
+    if (fresh == 0) return;
+    Real steps = 1;
+    if (batch_.plan.timeline.is_merged) {
+      const Real left = planned_.until_compared(fresh);
+      steps = left / max(floor(fma(left, 1 / Timeline::kLonger, 0.5)), 1);
+    }
+    planned_.take(fresh, other_.data());
+    for (std::size_t i = 0; i < row_.size(); ++i) row_[i].set(fresh, other_[i]);
+    for (Mask more = fresh & (steps > 1); more != 0; more &= (steps -= 1) > 1) {
+      planned_.take(more, other_.data());
+      row_[StepRow::kLength].set(more, length() + other_[StepRow::kLength]);
+      end_at(more, other_[StepRow::kEnd]);
+      for (int k = 0; k < std::ssize(substeps_); ++k) {
+        row_[StepRow::increment(k)].set(more, increment(k) + other_[StepRow::increment(k)]);
+      }
+    }
+    planned_length_.set(fresh, length());
+  }
+
+  Batch<P>& batch_;
+  const std::vector<MonitorPlan::Substep>& substeps_;
+  PlannedSteps<P> planned_;
+  NoiseStream<P> bridges_;
+  std::vector<Real> row_;
+  std::vector<Real> other_;
+  LaneStack<P> rest_;
+  Real planned_length_ = 0;
+};
+
+}  // namespace cqtraj::detail

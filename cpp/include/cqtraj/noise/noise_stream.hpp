@@ -1,0 +1,57 @@
+// Normal and uniform numbers that each trajectory takes one after the other.
+#pragma once
+
+#include "cqtraj/batch/batch.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class NoiseStream {
+ public:
+  using Real = Lanes<P>;
+
+  NoiseStream(Batch<P>& batch, Stream stream) : batch_(batch), stream_(stream) {}
+
+  void restart(Mask lanes) {
+    count_.set(lanes, 0);
+    has_spare_ &= ~lanes;
+  }
+
+  /// They come two at a time, and each lane keeps its spare. The outputs mean nothing in the other lanes.
+  CQTRAJ_INLINE void next(Mask lanes, Real& normal, Real& uniform) {
+    const Mask fresh = lanes & ~has_spare_;
+    has_spare_ ^= lanes;
+    if (fresh == 0) {
+      normal = normals_.second;
+      uniform = uniforms_.second;
+    } else if (fresh == batch_.active) {
+      batch_.random.noise(count_, stream_, normals_, uniforms_);
+      count_ += 1;
+      normal = normals_.first;
+      uniform = uniforms_.first;
+    } else {
+      draw_for_some(fresh, normal, uniform);
+    }
+  }
+
+ private:
+  [[gnu::noinline]] void draw_for_some(Mask fresh, Real& normal, Real& uniform) {
+    RandomPair<P> normals;
+    RandomPair<P> uniforms;
+    batch_.random.noise(count_, stream_, normals, uniforms);
+    count_.set(fresh, count_ + 1);
+    normal = select(fresh, normals.first, normals_.second);
+    uniform = select(fresh, uniforms.first, uniforms_.second);
+    normals_.second.set(fresh, normals.second);
+    uniforms_.second.set(fresh, uniforms.second);
+  }
+
+  Batch<P>& batch_;
+  Stream stream_;
+  Mask has_spare_ = 0;
+  Real count_ = 0;
+  RandomPair<P> normals_{0, 0};
+  RandomPair<P> uniforms_{0.5, 0.5};
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,203 @@
+// Takes each lane along the timeline, and gives the noise of its steps.
+//
+// Each interval draws its increments one after the other. A shorter step takes its share by Lévy's midpoint
+// construction, with random numbers that belong to the time at which a part begins. So the path is the same whichever
+// steps are planned along it: it is a virtual Brownian tree. Stored runs are replayed through this layout.
+#pragma once
+
+#include <numbers>
+#include <optional>
+#include <vector>
+
+#include "cqtraj/noise/lane_stack.hpp"
+#include "cqtraj/noise/noise_stream.hpp"
+#include "cqtraj/noise/sobol_bridge.hpp"
+
+namespace cqtraj::detail {
+
+/// The numbers of one step, in a row: its length, its end, and for each substep of the monitors the increment of its
+/// Wiener process and a uniform number.
+struct StepRow {
+  static constexpr int kLength = 0;
+  static constexpr int kEnd = 1;
+  static constexpr int increment(int substep) { return 2 + (2 * substep); }
+  static constexpr int uniform(int substep) { return 3 + (2 * substep); }
+};
+
+template <int P>
+class PlannedSteps {
+ public:
+  using Real = Lanes<P>;
+
+  explicit PlannedSteps(Batch<P>& batch)
+      : batch_(batch),
+        plan_(batch.plan.monitors),
+        pieces_(batch.plan.timeline.pieces),
+        substeps_(static_cast<int>(plan_.substeps.size())),
+        stream_(batch, kNoiseStream),
+        normals_(substeps_, Real(0)),
+        later_(normals_),
+        numbers_(substeps_),
+        waiting_(substeps_) {
+    if (batch.plan.sobol) bridge_.emplace(batch, *batch.plan.sobol);
+  }
+
+  void restart(Mask lanes) {
+    piece_.set(lanes, -1);
+    taken_.set(lanes, count_);
+    at_end_ |= lanes;
+    stream_.restart(lanes);
+    waiting_.clear(lanes);
+    if (bridge_) bridge_->restart(lanes);
+  }
+
+  [[nodiscard]] const Real& refinement() const { return refinement_; }
+
+  /// The steps up to an output at which a run with longer ones is compared.
+  Real until_compared(Mask lanes) {
+    load_pieces(lanes & at_end_);
+    return (count_ - taken_) + beyond_;
+  }
+
+  /// Writes the next step to a StepRow, whose other lanes then mean nothing.
+  CQTRAJ_KERNEL void take(Mask lanes, Real* row) {
+    if ((lanes & at_end_) != 0) load_pieces(lanes & at_end_);
+    if (((lanes & is_halved_) != 0) || bridge_) {
+      draw_by_bridges(lanes, row);
+    } else {
+      for (int k = 0; k < substeps_; ++k) {
+        Real& increment = row[StepRow::increment(k)];
+        draw(k, lanes, step_, increment, row[StepRow::uniform(k)]);
+        increment *= root_of(k);
+      }
+    }
+    taken_ = lanes == batch_.active ? taken_ + 1 : select(lanes, taken_ + 1, taken_);
+    at_end_ = taken_ == count_;
+    row[StepRow::kLength] = step_;
+    row[StepRow::kEnd] = fma(taken_, step_, start_);
+    if (at_end_ != 0) row[StepRow::kEnd].set(at_end_, end_);
+  }
+
+ private:
+  static constexpr double kRootHalf = std::numbers::sqrt2 / 2;
+
+  static std::uint64_t purpose(std::uint64_t substep, std::uint64_t kind, std::uint64_t count) {
+    return (substep << 33) | (kind << 32) | count;
+  }
+
+  [[nodiscard]] CQTRAJ_INLINE Real root_of(int substep) const {
+    return plan_.substeps[substep].share == 1 ? root_ : kRootHalf * root_;
+  }
+
+  [[gnu::noinline]] void load_pieces(Mask lanes) {
+    at_end_ &= ~lanes;
+    while (lanes != 0) {
+      const double last = piece_[first_lane(lanes)];
+      const Mask alike = lanes & (piece_ == last);
+      const Timeline::Piece& piece = pieces_[static_cast<std::size_t>(last + 1)];
+      // Idle lanes may as well go along, which spares the masks.
+      const bool is_all = alike == batch_.active;
+      const auto set = [&](Real& to, double value) { to = is_all ? Real(value) : select(alike, value, to); };
+      set(piece_, last + 1);
+      set(taken_, 0);
+      set(count_, piece.count);
+      set(start_, piece.start);
+      set(end_, piece.end);
+      set(step_, piece.step);
+      set(root_, std::sqrt(piece.step));
+      set(refinement_, piece.refinement);
+      set(beyond_, piece.beyond);
+      set(interval_, piece.interval);
+      set(position_, piece.position);
+      set(fraction_, piece.fraction);
+      is_halved_ = piece.fraction < 1 ? is_halved_ | alike : is_halved_ & ~alike;
+      lanes &= ~alike;
+    }
+  }
+
+  /// The standard normal number of a whole interval.
+  CQTRAJ_INLINE void draw(int substep, Mask lanes, const Real& length, Real& normal, Real& uniform) {
+    const double strength = plan_.noises[plan_.substeps[substep].noise].drawing_strength;
+    if (strength == 0) {
+      stream_.next(lanes, normal, uniform);
+    } else {
+      draw_parts(lanes, (strength * plan_.substeps[substep].share) * length, normal, uniform);
+    }
+  }
+
+  [[gnu::noinline]] void draw_parts(Mask lanes, const Real& whole, Real& total, Real& uniform) {
+    constexpr double kMost = MonitorPlan::kFixedStrength;
+    total = 0;
+    uniform = 0.5;
+    for (Real left = whole; lanes != 0; lanes &= left > 0) {
+      batch_.poll();
+      const Real part = select(left > kMost, min(0.5 * left, kMost), left);
+      Real normal;
+      Real unit;
+      stream_.next(lanes, normal, unit);
+      total.set(lanes, fma(sqrt(part / whole), normal, total));
+      uniform.set(lanes, unit);
+      left -= part;
+    }
+  }
+
+  [[gnu::noinline]] void draw_by_bridges(Mask lanes, Real* row) {
+    const Real place = fma(taken_, fraction_, position_);
+    const Real whole = floor(place);
+    const Real interval = interval_ + whole;
+    const Real position = place - whole;
+    const Mask opening = lanes & (position == 0);
+    const Real length = step_ / fraction_;
+    for (int k = 0; k < substeps_; ++k) {
+      const MonitorPlan::Substep& substep = plan_.substeps[k];
+      Real& uniform = row[StepRow::uniform(k)];
+      if (opening != 0) draw(k, opening, length, normals_[k], uniform);
+      if (bridge_) normals_[k] = bridge_->steer(substep.noise, opening, interval, substep.share * length, normals_[k]);
+      if (opening == lanes || !plan_.needs_uniforms) continue;
+      uniform.set(~opening, batch_.random.at_moment(interval, position, purpose(k, 1, 0))[0].first);
+    }
+    if (opening != lanes) waiting_.pop(lanes & ~opening, normals_.data());
+    Real size = power_of_two_dividing(position);
+    for (int split = 0; (lanes &= size > fraction_) != 0; ++split, size *= 0.5) {
+      for (int k = 0; k < substeps_; ++k) {
+        if (split % 4 == 0) numbers_[k] = batch_.random.at_moment(interval, position, purpose(k, 0, split / 4));
+        RandomPair<P>& pair = numbers_[k][(split / 2) % 2];
+        if (split % 2 == 0) pair = Generator<P>::to_normal(pair);
+        const Real& difference = split % 2 == 0 ? pair.first : pair.second;
+        later_[k] = (normals_[k] - difference) * kRootHalf;
+        normals_[k].set(lanes, (normals_[k] + difference) * kRootHalf);
+      }
+      waiting_.push(lanes, later_.data());
+    }
+    for (int k = 0; k < substeps_; ++k) row[StepRow::increment(k)] = normals_[k] * root_of(k);
+  }
+
+  Batch<P>& batch_;
+  const MonitorPlan& plan_;
+  const std::vector<Timeline::Piece>& pieces_;
+  int substeps_;
+  NoiseStream<P> stream_;
+  std::optional<SobolBridge<P>> bridge_;
+  std::vector<Real> normals_;
+  std::vector<Real> later_;
+  std::vector<std::array<RandomPair<P>, 2>> numbers_;
+  LaneStack<P> waiting_;  ///< the later halves
+
+  // Each lane's piece, and the steps that it has taken of that.
+  Real piece_ = -1;
+  Real taken_ = 0;
+  Mask at_end_ = 0;
+  Mask is_halved_ = 0;
+  Real count_ = 0;
+  Real start_ = 0;
+  Real end_ = 0;
+  Real step_ = 0;
+  Real root_ = 0;
+  Real refinement_ = 1;
+  Real beyond_ = 0;
+  Real interval_ = 0;
+  Real position_ = 0;
+  Real fraction_ = 1;
+};
+
+}  // namespace cqtraj::detail

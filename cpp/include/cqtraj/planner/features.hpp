@@ -1,0 +1,115 @@
+// Compiles the functions in which a step under noise could pass over something narrow.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "cqtraj/expr/bounds.hpp"
+#include "cqtraj/planner/edges.hpp"
+#include "cqtraj/planner/resolution.hpp"
+
+namespace cqtraj::detail {
+
+inline bool reads(const Expr& e, const std::vector<bool>& marked) {
+  return std::ranges::any_of(variables_in({e}), [&](int variable) { return marked[variable]; });
+}
+
+class FeaturePlanner {
+ public:
+  /// No step spans one of the switches in `timed`.
+  FeaturePlanner(const Plan& plan, const std::vector<MonitorChannel>& noises, const std::vector<bool>& is_rough,
+                 const Fingerprints& timed)
+      : plan_(plan), model_(plan.model), noises_(noises), is_rough_(is_rough), timed_(timed) {}
+
+  FeaturePlan plan(const std::vector<Expr>& functions, const std::vector<Expr>& gains) {
+    for (const Expr& function : with_high_powers_marked(with_squares_completed(with_switches_held(functions)))) {
+      const Expr part = hiding_terms(function);
+      if (part.is(0) || !add(part, {FeaturePlan::kPeak})) continue;
+      add_flanks(part);
+    }
+    for (const Expr& e : subexpressions(gains)) {
+      if (is_switch(e) && reads(e, is_rough_)) add(1 + e, {FeaturePlan::kJump});
+    }
+    out_.functions = Tape(outputs_, model_.size(), 1);
+    out_.variables = variables_in(outputs_);
+    out_.reads_time = std::ranges::any_of(outputs_, [](const Expr& e) { return e.uses(kUsesTime); });
+    out_.reach = Tape(reach(), model_.size());
+    out_.from = plan_.times.front();
+    out_.to = plan_.times.back();
+    return std::move(out_);
+  }
+
+ private:
+  bool add(const Expr& e, const FeaturePlan::Term& term) {
+    if (!known_.insert(e.fingerprint()).second) return false;
+    outputs_.push_back(e);
+    out_.terms.push_back(term);
+    return true;
+  }
+
+  /// The outermost operations that have no branch, and that are periodic or else read no noise.
+  void add_flanks(const Expr& part) {
+    for (const Expr& e : outermost_hiding({part})) {
+      const auto is_branch = [](const Expr& inner) { return can_jump(inner) || is_kink(inner); };
+      const bool is_periodic = e.op() == Op::kSin || e.op() == Op::kCos;
+      if (std::ranges::any_of(subexpressions({e}), is_branch)) {
+        for (int i = 0; i < e.arity(); ++i) add_flanks(e[i]);
+      } else if (is_periodic || !reads(e, is_rough_)) {
+        // This much of its height hardly counts. What has no height, such as an exponential wall, has the scale 1.
+        const double height = global_bounds(e).magnitude();
+        out_.terms.push_back({FeaturePlan::kFlank, 1e-5 * (height < 1e100 ? height : 1)});
+        outputs_.push_back(e);
+      }
+    }
+  }
+
+  [[nodiscard]] std::vector<Expr> with_switches_held(const std::vector<Expr>& functions) const {
+    return rewritten(functions, [&](const Expr& e, const std::vector<Expr>& arguments) {
+      if (!timed_.contains(e.fingerprint())) return with_arguments(e, arguments);
+      return rewritten({e}, [](const Expr& inner, const std::vector<Expr>& of) {
+        return inner.op() == Op::kTime ? Expr::draw(0) : with_arguments(inner, of);
+      })[0];
+    });
+  }
+
+  /// A steep polynomial beside a feature would mask it.
+  static Expr hiding_terms(const Expr& e) {
+    if (e.op() == Op::kAdd) return hiding_terms(e[0]) + hiding_terms(e[1]);
+    if (e.op() == Op::kSub) return hiding_terms(e[0]) - hiding_terms(e[1]);
+    return outermost_hiding({e}).empty() ? 0 : e;
+  }
+
+  [[nodiscard]] std::vector<Expr> reach() const {
+    std::vector<Expr> variance(model_.size());
+    for (const MonitorChannel& noise : noises_) {
+      for (const auto& [variable, gain] : noise.gain) variance[variable] += gain * gain;
+    }
+    std::vector<Expr> outputs;
+    for (const int variable : out_.variables) {
+      const Expr& velocity = model_.velocity[variable];
+      Expr acceleration = derivatives_along({velocity}, {}, 1)[0];
+      Expr jitter;
+      for (const auto& [read, slope] : gradient(velocity)) {
+        acceleration += slope * model_.velocity[read];
+        jitter += abs(slope) * sqrt(variance[read]);
+      }
+      // A box is crossed in many steps, so one and a half standard deviations of the noise, and of its integral, will
+      // do.
+      for (const Expr& term :
+           {1.5 * sqrt(variance[variable]), abs(velocity), std::sqrt(0.75) * jitter, 0.5 * abs(acceleration)})
+        outputs.push_back(finite_or_zero(term));
+    }
+    return outputs;
+  }
+
+  const Plan& plan_;
+  const Model& model_;
+  const std::vector<MonitorChannel>& noises_;
+  const std::vector<bool>& is_rough_;
+  const Fingerprints& timed_;
+  FeaturePlan out_;
+  std::vector<Expr> outputs_;
+  Fingerprints known_;
+};
+
+}  // namespace cqtraj::detail

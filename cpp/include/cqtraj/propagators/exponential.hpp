@@ -1,0 +1,180 @@
+// Multiplies the ket by e^{Ah}, for an A that holds still over h.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "cqtraj/batch/batch.hpp"
+#include "cqtraj/batch/diagnosis.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class Exponential {
+ public:
+  using Real = Lanes<P>;
+  using Amplitude = ComplexLanes<P>;
+
+  Exponential(Batch<P>& batch, const ExponentialPlan& plan)
+      : batch_(batch),
+        plan_(plan),
+        tape_(plan.tape, batch.z()),
+        slots_(batch.plan.layout.slots),
+        blended_(plan.tape.outputs(), Real(0)),
+        coefficients_(tape_.from(0)),
+        factors_(plan.kind == ExponentialPlan::kSeries ? 2 * slots_ : slots_, {0, 0}) {}
+
+  /// Reads A at the batch's state.
+  void load() {
+    if (plan_.is_constant) return;
+    tape_.run(batch_.time);
+    require_finite(batch_, tape_.from(0), plan_.tape.outputs());
+    coefficients_ = tape_.from(0);
+    is_ready_ = false;
+  }
+
+  /// Takes the mean of that and the A that was read last.
+  void blend() {
+    std::copy_n(coefficients_, blended_.size(), blended_.begin());
+    load();
+    for (std::size_t k = 0; k < blended_.size(); ++k) blended_[k] = 0.5 * (blended_[k] + coefficients_[k]);
+    coefficients_ = blended_.data();
+  }
+
+  void set_length(const Real& h) {
+    length_ = h;
+    is_ready_ = false;
+  }
+
+  void apply() {
+    if (plan_.kind == ExponentialPlan::kRotation) {
+      rotate();
+    } else if (plan_.kind == ExponentialPlan::kDiagonal) {
+      multiply_levels();
+    } else {
+      sum_series();
+    }
+  }
+
+ private:
+  /// The most |A| h in one series. Longer ones lose digits, and let the empty levels grow between the terms' checks.
+  static constexpr double kReach = 4;
+
+  /// cos θ and sin θ / θ, from θ². Below π/4 they need no root.
+  CQTRAJ_INLINE Amplitude cosine_and_sinc(const Real& square) {
+    static constexpr auto kCosine = pack::inverse_factorials<9>(0, 2, -1);
+    static constexpr auto kSinc = pack::inverse_factorials<8>(1, 2, -1);
+    Amplitude out;
+    CQTRAJ_EACH_PACK(i) {
+      out.re.packs[i] = pack::polynomial(kCosine, square.packs[i]);
+      out.im.packs[i] = pack::polynomial(kSinc, square.packs[i]);
+    }
+    if (const Mask large = batch_.active & (square > 0.6)) {
+      const Real inverse = inverse_sqrt(max(square, 0.6));
+      const Amplitude point = cis(select(large, square * inverse, 0));
+      out.set(large, {point.re, point.im * inverse});
+    }
+    return out;
+  }
+
+  CQTRAJ_KERNEL void rotate() {
+    if (!std::exchange(is_ready_, true)) {
+      const Real* const h = coefficients_;
+      const Amplitude angle = cosine_and_sinc(length_ * length_ * fma(h[0], h[0], fma(h[1], h[1], h[2] * h[2])));
+      const Real scale = -length_ * angle.im;
+      factors_[0] = {angle.re, scale * h[2]};
+      factors_[1] = {scale * h[1], scale * h[0]};
+    }
+    Amplitude* const ket = batch_.ket();
+    CQTRAJ_EACH_PACK(i) {
+      const Pack sr = factors_[0].re.packs[i];
+      const Pack si = factors_[0].im.packs[i];
+      const Pack mr = factors_[1].re.packs[i];
+      const Pack mi = factors_[1].im.packs[i];
+      const Pack ar = ket[0].re.packs[i];
+      const Pack ai = ket[0].im.packs[i];
+      const Pack br = ket[1].re.packs[i];
+      const Pack bi = ket[1].im.packs[i];
+      // The matrix is [[s, m], [-m*, s*]].
+      ket[0].re.packs[i] = pack::fnma(mi, bi, pack::fma(mr, br, pack::fnma(si, ai, sr * ar)));
+      ket[0].im.packs[i] = pack::fma(mi, br, pack::fma(mr, bi, pack::fma(si, ar, sr * ai)));
+      ket[1].re.packs[i] = pack::fnma(mi, ai, pack::fnma(mr, ar, pack::fma(si, bi, sr * br)));
+      ket[1].im.packs[i] = pack::fma(mi, ar, pack::fnma(mr, ai, pack::fnma(si, br, sr * bi)));
+    }
+  }
+
+  [[gnu::noinline]] void multiply_levels() {
+    const auto has = [&](bool is_imaginary) {
+      return std::ranges::any_of(plan_.diagonals, [&](const auto& one) { return one.is_imaginary == is_imaginary; });
+    };
+    const bool turns = has(true);
+    const bool decays = has(false);
+    const bool is_ready = std::exchange(is_ready_, true) && batch_.level.empty();
+    Amplitude* const ket = batch_.ket();
+    for (int slot = 0; slot < slots_; ++slot) {
+      Amplitude& factor = factors_[slot];
+      if (!is_ready) {
+        Amplitude exponent{0, 0};
+        for (const auto& [coefficient, is_imaginary, entries] : plan_.diagonals) {
+          const Real entry = batch_.level.empty() ? Real(entries[slot]) : gather(entries, batch_.level[slot]);
+          (is_imaginary ? exponent.im : exponent.re) += coefficient < 0 ? entry : entry * coefficients_[coefficient];
+        }
+        factor = turns ? cis(length_ * exponent.im) : Amplitude{1, 0};
+        // A ket that lies wholly in a fast level still has to have a norm.
+        if (decays) factor = exp(max(length_ * exponent.re, -150)) * factor;
+      }
+      ket[slot] = turns ? factor * ket[slot] : factor.re * ket[slot];
+    }
+  }
+
+  [[gnu::noinline]] void sum_series() {
+    Real left = length_;
+    Amplitude* const ket = batch_.ket();
+    for (const SeriesPlan::Stored& stored : plan_.stored) {
+      for (Mask lanes = batch_.active; (lanes &= left >= stored.length) != 0; left.set(lanes, left - stored.length)) {
+        detail::apply<P>(stored.change, nullptr, ket, factors_.data());
+        for (int slot = 0; slot < slots_; ++slot) ket[slot].set(lanes, ket[slot] + factors_[slot]);
+      }
+    }
+    Real parts = max(-floor((-1 / kReach) * left * coefficients_[plan_.generator.coefficients]), 1);
+    const Real length = left / parts;
+    for (Mask lanes = batch_.active; lanes != 0; lanes &= (parts -= 1) > 0) {
+      batch_.poll();
+      const double tolerance = batch_.plan.accuracy.rtol;
+      const Amplitude* term = ket;
+      Mask open = lanes;
+      for (int order = 1; open != 0; ++order) {
+        Amplitude* const next = &factors_[(order % 2) * slots_];
+        open &= add_term(select(open, length * (1.0 / order), 0), term, next) > tolerance * tolerance;
+        term = next;
+      }
+    }
+  }
+
+  /// Returns its squared norm.
+  CQTRAJ_KERNEL Real add_term(const Real& factor, const Amplitude* last, Amplitude* next) {
+    Amplitude* const ket = batch_.ket();
+    const bool is_first = last == ket;
+    Real square = 0;
+    for_each_row(plan_.generator, coefficients_, last, [&](int row, const Amplitude& value) {
+      const Amplitude term = factor * value;
+      next[row] = term;
+      square += norm(term);
+      if (!is_first) ket[row] = ket[row] + term;
+    });
+    for (int slot = 0; is_first && slot < slots_; ++slot) ket[slot] = ket[slot] + next[slot];
+    return square;
+  }
+
+  Batch<P>& batch_;
+  const ExponentialPlan& plan_;
+  Evaluator<Real> tape_;
+  int slots_;
+  std::vector<Real> blended_;
+  const Real* coefficients_;
+  Real length_ = 0;
+  bool is_ready_ = false;
+  std::vector<Amplitude> factors_;  ///< of each level, or a rotation's two entries, or the last two terms of a series
+};
+
+}  // namespace cqtraj::detail

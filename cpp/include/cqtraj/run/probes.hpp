@@ -1,0 +1,61 @@
+// The expectation values by which a pilot run judges the ket. They follow from the model and the start alone.
+#pragma once
+
+#include <vector>
+
+#include "cqtraj/model/hermitian.hpp"
+#include "cqtraj/observe/forms.hpp"
+
+namespace cqtraj::detail {
+
+/// For a qubit they are the Bloch vector. Otherwise they are the level's number, the coherence of neighbouring levels,
+/// the overlap with the start, the model's own operators, and the rates at which the Hamiltonian changes the monitors.
+inline std::vector<Form> probes_of(const Plan& plan) {
+  constexpr std::size_t kMostProbes = 24;
+  constexpr std::size_t kWidestKet = 32;
+  const Model& model = plan.model;
+  std::vector<Form> forms;
+  Fingerprints known;
+  const auto add = [&](const Matrix& matrix) {
+    for (const Matrix& part : {hermitian_part(matrix), skew_part(matrix)}) {
+      if (forms.size() == kMostProbes || !(largest_entry(part) > 1e-9 * largest_entry(matrix)) || is_uniform(part))
+        continue;
+      const Matrix unit = scaled(1 / norm_bound(part), part);
+      if (known.insert(fingerprint_of(unit)).second) forms.emplace_back(unit);
+    }
+  };
+  std::vector<Eigen::Triplet<Complex>> number;
+  std::vector<Eigen::Triplet<Complex>> neighbours;
+  for (int level = 0; level < model.dim; ++level) {
+    number.emplace_back(level, level, model.dim == 2 ? 1 - (2 * level) : level);
+    if (level > 0) neighbours.emplace_back(level - 1, level, 1);
+  }
+  add(from_triplets(model.dim, number));
+  add(from_triplets(model.dim, neighbours));
+  if (model.dim <= 2) return forms;
+
+  const auto& ket = plan.start.kets.front();
+  std::vector<Eigen::Triplet<Complex>> projector;
+  for (const auto& [row, left] : std::span(ket).first(std::min(ket.size(), kWidestKet))) {
+    for (const auto& [column, right] : std::span(ket).first(std::min(ket.size(), kWidestKet)))
+      projector.emplace_back(row, column, left * std::conj(right));
+  }
+  add(from_triplets(model.dim, projector));
+  for (const MonitorChannel& monitor : model.monitors) {
+    for (const auto& [coefficient, c] : monitor.op.parts()) {
+      if (forms.size() == kMostProbes) break;
+      add(c);
+      add(multiply(adjoint(c), c));
+      // The product of two dense matrices could cost more than the run.
+      for (const auto& [unused, h] : model.hamiltonian.parts()) {
+        if (c.nonZeros() <= 8L * model.dim) add(combine(1, multiply(h, c), -1, multiply(c, h)));
+      }
+    }
+  }
+  for (const OperatorSum* op : {&model.hamiltonian, &model.decay}) {
+    for (const OperatorSum::Part& part : op->parts()) add(part.matrix);
+  }
+  return forms;
+}
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,97 @@
+// Turns what a pilot has measured in each window of a run into steps: one length, and its halves where needed.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/plan/method.hpp"
+#include "cqtraj/plan/timeline.hpp"
+
+namespace cqtraj::detail {
+
+struct Window {
+  double start;
+  double end;
+  bool is_first;                ///< after the start or a switch
+  bool is_early;                ///< so soon after one that the spreads still grow as powers of the time
+  double steps = 1;             ///< of the pilot
+  double refinement = 1;        ///< the run's steps for each of those
+  double least_refinement = 1;  ///< that the window needs by itself
+  double least_share = 1;       ///< of a step, that a narrow feature left
+
+  [[nodiscard]] double step() const { return (end - start) / steps; }
+  [[nodiscard]] double run_step() const { return step() / refinement; }
+
+  /// If they are so many times as long as the run's.
+  [[nodiscard]] double steps_at(double factor) const { return std::max(1.0, std::round(steps * refinement / factor)); }
+};
+
+/// From the difference between the runs of a pair.
+inline double refinement_for(double difference, double order, double rtol) {
+  return std::max(1.0, std::pow(difference / (1 - std::exp2(-order)) / rtol, 1 / order));
+}
+
+/// Over the run's steps.
+template <class Value>
+double weighted_median(const std::vector<Window>& windows, Value value) {
+  std::vector<std::pair<double, double>> weighted;
+  double total = 0;
+  for (const Window& window : windows)
+    total += weighted.emplace_back(value(window), window.steps * window.refinement).second;
+  std::ranges::sort(weighted);
+  double below = 0;
+  return std::ranges::find_if(weighted, [&](const auto& one) { return (below += one.second) >= 0.5 * total; })->first;
+}
+
+/// Makes each window's step the usual one times a power of two. Each is measured only roughly, so most become the
+/// usual one. Longer ones make that a part of an interval, whose noise costs more, so they have to save much.
+inline std::vector<Window>& smoothed(std::vector<Window>& windows) {
+  const double usual = weighted_median(windows, [](const Window& window) { return window.run_step(); });
+  const auto doublings = [&](const Window& window) {
+    const double exact = std::log2(window.run_step() / usual);
+    return std::abs(exact) < 1 ? 0 : std::round(exact);
+  };
+  double with_longer = 0;
+  double without = 0;
+  for (const Window& window : windows) {
+    with_longer += (window.end - window.start) / std::exp2(doublings(window));
+    without += (window.end - window.start) / std::exp2(std::min(doublings(window), 0.0));
+  }
+  for (Window& window : windows) {
+    const double own = with_longer < 0.6 * without ? doublings(window) : std::min(doublings(window), 0.0);
+    window.refinement = window.step() / (usual * std::exp2(own));
+  }
+  return windows;
+}
+
+/// `schedule` has all else that the pilot found.
+inline StepSchedule schedule_of(const std::vector<Window>& windows, double widest_gap, StepSchedule schedule) {
+  if (windows.empty()) {
+    // There was nothing to measure, or the run is about to fail.
+    schedule.dt = widest_gap > 0 ? widest_gap : 1;
+    schedule.stretches = {{kInfinity, schedule.measured_until < kInfinity ? schedule.dt / 64 : kInfinity, 1}};
+    return schedule;
+  }
+  // No step is longer than the pilot's, nor by much than its window alone allows. The errors of early ones add up.
+  const auto allowed = [](const Window& window) {
+    return window.step() / std::max(1.0, window.least_refinement * (window.is_early ? 1 : 0.7));
+  };
+  const double scale =
+      std::min(1.0, weighted_median(windows, [&](const Window& one) { return allowed(one) / one.run_step(); }));
+  double longest = 0;
+  for (const Window& window : windows) longest = std::max(longest, scale * window.run_step());
+  // A whole number of steps in the widest gap, and none of the rounding of the times, which would show in print.
+  const double count = std::max(1.0, std::ceil((widest_gap / longest) - 0.1));
+  const double digit = std::pow(10.0, 10 - std::floor(std::log10(widest_gap / count)));
+  schedule.dt = std::round(widest_gap / count * digit) / digit;
+  for (const Window& window : windows) {
+    // The slack keeps rounding, or a window that is measured a little short, from halving the steps.
+    const double step = std::min(scale * window.run_step(), allowed(window));
+    schedule.stretches.push_back({window.end, 1.2 * step, window.step() / step});
+  }
+  return schedule;
+}
+
+}  // namespace cqtraj::detail

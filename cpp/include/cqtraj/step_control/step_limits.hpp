@@ -1,0 +1,120 @@
+// Ends a planned step early, before its noise is seen: at a switch in time, beside a narrow feature, or at a jump.
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <vector>
+
+#include "cqtraj/expr/edge_search.hpp"
+#include "cqtraj/noise/brownian_path.hpp"
+#include "cqtraj/step_control/narrow_features.hpp"
+
+namespace cqtraj::detail {
+
+template <int P>
+class StepLimits {
+ public:
+  using Real = Lanes<P>;
+
+  StepLimits(Batch<P>& batch, BrownianPath<P>& path) : batch_(batch), path_(path), cuts_(batch.plan.splitting.cuts) {
+    if (!batch.plan.splitting.features.terms.empty()) features_.emplace(batch);
+  }
+
+  /// Whether there are any, apart from jumps and edges.
+  [[nodiscard]] bool exist() const { return features_ || !cuts_.empty() || batch_.plan.is_refined; }
+
+  /// The lanes whose step is to end in a jump.
+  [[nodiscard]] Mask aimed() const { return aimed_; }
+
+  void forget_aim(Mask lanes) { aimed_ &= ~lanes; }
+
+  void restart(Mask lanes) {
+    in_second_half_ &= ~lanes;
+    if (features_) features_->restart(lanes);
+    await_cut(lanes, std::ranges::upper_bound(cuts_, batch_.plan.times.front()) - cuts_.begin());
+  }
+
+  /// After anything but a step has changed the state.
+  void disturb(Mask lanes) {
+    if (features_) features_->disturb(lanes);
+  }
+
+  /// Returns the lanes that are at one.
+  Mask pass_cuts(Mask lanes) {
+    if (cuts_.empty()) return 0;
+    const Mask passed = lanes &= batch_.time >= next_cut_;
+    for (; lanes != 0; lanes &= batch_.time >= next_cut_) {
+      const double place = cut_[first_lane(lanes)];
+      await_cut(lanes & (cut_ == place), static_cast<std::ptrdiff_t>(place) + 1);
+    }
+    return passed;
+  }
+
+  /// Before `apply`. `budget` is the hazard that is left before the next jump.
+  void aim_at_jumps(Mask lanes, const Real& budget, const Real& rate) {
+    const Mask near = lanes & (budget < rate * path_.length());
+    aimed_ = (aimed_ & ~lanes) | near;
+    until_jump_ = select(near, max(budget / rate, kFinestTime), kInfinity);
+    if (batch_.plan.splitting.has_steady_rate) return;
+    // The rate changes on the way, so a distant jump is first approached. That leaves a sixteenth of the error.
+    const Mask distant = near & (until_jump_ > 0.25 * path_.planned_length());
+    until_jump_.set(distant, 0.8 * until_jump_);
+    aimed_ &= ~distant;
+  }
+
+  /// Shortens the path's step to the least of all limits, among them `other`.
+  void apply(Mask lanes, const Real& other) {
+    const Real& length = path_.length();
+    Real wanted = min(min(other, until_jump_), length);
+    Mask at_cut = 0;
+    if (!cuts_.empty()) {
+      at_cut = lanes & (next_cut_ < path_.end());
+      wanted.set(at_cut, min(next_cut_ - batch_.time, wanted));
+      divide(lanes, wanted, between_cuts_ / path_.refinement());
+    }
+    Real longest = kInfinity;
+    if (const Mask limited =
+            features_ ? features_->limit(lanes, path_.planned_length(), path_.refinement(), longest) : 0)
+      divide(limited, wanted, longest);
+    if (batch_.plan.is_refined) halve(lanes, wanted);
+    aimed_ &= ~lanes | (wanted == until_jump_);
+    if (at_cut != 0) at_cut &= wanted >= min(next_cut_ - batch_.time, length);
+    if (const Mask shortened = lanes & (wanted < length)) path_.shorten(shortened, wanted);
+    if (at_cut != 0) path_.end_at(at_cut, next_cut_);
+  }
+
+ private:
+  void await_cut(Mask lanes, std::ptrdiff_t place) {
+    const double next = place < std::ssize(cuts_) ? cuts_[place] : kInfinity;
+    cut_.set(lanes, static_cast<double>(place));
+    next_cut_.set(lanes, next);
+    between_cuts_.set(lanes, place > 0 ? next - cuts_[place - 1] : kInfinity);
+  }
+
+  /// Into the fewest equal parts that are no longer than `longest`, or hardly so.
+  CQTRAJ_INLINE static void divide(Mask lanes, Real& wanted, const Real& longest) {
+    if ((lanes &= wanted > 1.01 * longest) != 0) wanted.set(lanes, wanted / -floor(0.01 - (wanted / longest)));
+  }
+
+  /// The run that checks another takes two steps for each of that one's, whatever limits them.
+  void halve(Mask lanes, Real& wanted) {
+    const Mask first = lanes & ~in_second_half_;
+    half_.set(first, 0.5 * wanted);
+    wanted.set(first | (wanted > 1.25 * half_), half_);
+    in_second_half_ ^= lanes;
+  }
+
+  Batch<P>& batch_;
+  BrownianPath<P>& path_;
+  const std::vector<double>& cuts_;
+  std::optional<NarrowFeatures<P>> features_;
+  Real cut_ = 0;  ///< the place of the next one
+  Real next_cut_ = kInfinity;
+  Real between_cuts_ = kInfinity;
+  Mask aimed_ = 0;
+  Real until_jump_ = kInfinity;
+  Mask in_second_half_ = 0;
+  Real half_ = 0;
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,70 @@
+"""The steps that a pilot run has measured."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _core
+from .._checks import Reals, as_positive, as_real
+from .._errors import InputError
+from .value import Value
+
+
+class Schedule(Value):
+    """Up to each of `ends`, no step is longer than that of `steps`, and a pulse takes at least `refinements` of them.
+
+    Within `region`, which has the least and greatest value of some variables, no function needs watching.
+    """
+
+    dt: float
+    order: float
+    ends: Reals
+    steps: Reals
+    refinements: Reals
+    region: Reals | None
+    measured_until: float | None
+
+    def __init__(
+        self,
+        dt: float,
+        order: float,
+        ends: ArrayLike,
+        steps: ArrayLike,
+        refinements: ArrayLike,
+        region: ArrayLike | None = None,
+        measured_until: float | None = None,
+    ) -> None:
+        self._set(
+            dt=as_positive(dt, "dt"),
+            order=as_positive(order, "order"),
+            ends=np.array(ends, dtype=float),
+            steps=np.array(steps, dtype=float),
+            refinements=np.array(refinements, dtype=float),
+            region=None if region is None else np.array(region, dtype=float),
+            measured_until=None if measured_until is None else as_real(measured_until, "measured_until"),
+        )
+        is_whole = self.ends.ndim == 1 and self.ends.shape == self.steps.shape == self.refinements.shape
+        if not (
+            is_whole and (np.diff(self.ends) > 0).all() and (self.steps > 0).all() and (self.refinements >= 1).all()
+        ):
+            raise InputError("the schedule of steps is not one that a pilot run gives")
+
+    @staticmethod
+    def of(found: _core.StepSchedule) -> Schedule:
+        ends, steps, refinements = zip(*((one.end, one.step, one.refinement) for one in found.stretches), strict=True)
+        region = found.smooth_region if found.has_smooth_region else None
+        until = found.measured_until if math.isfinite(found.measured_until) else None
+        return Schedule(found.dt, found.order, ends, steps, refinements, region, until)
+
+    def compile(self) -> _core.StepSchedule:
+        out = _core.StepSchedule()
+        out.dt, out.order = self.dt, self.order
+        out.stretches = list(map(_core.Stretch, self.ends, self.steps, self.refinements))
+        if self.region is not None:
+            out.has_smooth_region, out.smooth_region = True, self.region.tolist()
+        if self.measured_until is not None:
+            out.measured_until = self.measured_until
+        return out
