@@ -1,5 +1,6 @@
 // A checked model's parts, for the analysis that Python does.
 #include <algorithm>
+#include <map>
 #include <utility>
 
 #include "bindings.hpp"
@@ -47,6 +48,28 @@ Model with_generator(const Model& model, const Operator& generator, int dim) {
   return derived;
 }
 
+/// With draw i as the variable `variables + i`, so that a Function can take it.
+ComplexExpr with_draws_as_variables(const Expr& root, int variables) {
+  return detail::rewritten({root}, [&](const Expr& e, const std::vector<Expr>& arguments) {
+    return e.op() == detail::Op::kExtra ? Expr::variable(variables + e.index()) : detail::with_arguments(e, arguments);
+  })[0];
+}
+
+/// The indices of the variables that some expressions read, with -1 for t. `in_steps` keeps those that a step reads.
+std::vector<int> inputs_read(const std::vector<ComplexExpr>& expressions, bool in_steps) {
+  std::vector<Expr> roots;
+  for (const ComplexExpr& e : expressions) detail::append(roots, {e.re, e.im});
+  if (in_steps) {
+    roots = detail::subexpressions(roots);
+    std::erase_if(roots, [](const Expr& e) { return e.arity() == 0 || !detail::can_jump(e); });
+  }
+  std::vector<int> found = detail::variables_in(roots);
+  if (std::any_of(roots.begin(), roots.end(), [](const Expr& e) { return e.uses(detail::kUsesTime); })) {
+    found.push_back(-1);
+  }
+  return found;
+}
+
 /// The real parts of some expressions, as a function of t and z.
 class Function {
  public:
@@ -69,6 +92,25 @@ class Function {
 
   [[nodiscard]] Array<double> at(double time, const Array<double>& z) const {
     return along(Array<double>(1, &time), z).reshape({tape_.outputs()});
+  }
+
+  /// Along the straight line between two points (t, z): how much of each expression's variation samples could miss.
+  [[nodiscard]] Array<double> unresolved(const Array<double>& from, const Array<double>& to) const {
+    using Bounds = detail::Enclosure<double>;
+    require_size(from, 1 + tape_.variables());
+    require_size(to, from.size());
+    std::vector<Bounds> inputs;
+    inputs.reserve(from.size());
+    for (py::ssize_t i = 0; i < from.size(); ++i) {
+      const double start = from.data()[i];
+      const double end = to.data()[i];
+      inputs.emplace_back(start, end - start, Bounds::Range::between(start, end), detail::Unresolved<double>{});
+    }
+    detail::Evaluator<Bounds> evaluator(tape_);
+    evaluator.run(inputs[0], inputs.data() + 1);
+    std::vector<double> sizes(tape_.outputs());
+    for (int i = 0; i < tape_.outputs(); ++i) sizes[i] = evaluator[i].unresolved.size;
+    return to_array(sizes);
   }
 
  private:
@@ -116,6 +158,19 @@ void register_inspection(py::module_& module) {
                                for (const Draw law : channel.move.draws) laws.push_back(static_cast<int>(law));
                                return laws;
                              })
+      .def("change",
+           [](const JumpChannel& channel, int variables) {
+             std::map<int, ComplexExpr> out;
+             for (const auto& [variable, value] : channel.move.change) {
+               out[variable] = with_draws_as_variables(value, variables);
+             }
+             return out;
+           })
+      .def("duration",
+           [](const JumpChannel& channel, int variables) -> std::optional<ComplexExpr> {
+             if (!channel.move.duration) return std::nullopt;
+             return with_draws_as_variables(*channel.move.duration, variables);
+           })
       .def_property_readonly("stays", [](const JumpChannel& channel) { return ComplexExpr(channel.move.stays()); })
       .def_property_readonly("always_moves", [](const JumpChannel& channel) {
         return detail::plan_kick(channel.move, kMaxVariables, true).always_moves;
@@ -140,6 +195,14 @@ void register_inspection(py::module_& module) {
       .def_readonly("jumps", &Model::jumps)
       .def_readonly("monitors", &Model::monitors)
       .def_readonly("triggers", &Model::triggers)
+      .def_readonly("top_levels", &Model::top_levels)
+      .def_property_readonly("margins",
+                             [](const Model& model) {
+                               std::vector<ComplexExpr> out;
+                               out.reserve(model.requirements.size());
+                               for (const detail::Requirement& one : model.requirements) out.emplace_back(one.margin);
+                               return out;
+                             })
       .def_property_readonly("is_linear", [](const Model& model) { return model.acting.empty(); })
       .def_property_readonly("velocity", [](const Model& model) { return as_complex(model.velocity); })
       .def_property_readonly("hamiltonian",
@@ -165,7 +228,9 @@ void register_inspection(py::module_& module) {
   py::class_<Function>(module, "Function")
       .def(py::init<const std::vector<ComplexExpr>&, int>())
       .def("__call__", &Function::at)
-      .def("along", &Function::along);
+      .def("along", &Function::along)
+      .def("unresolved", &Function::unresolved);
+  module.def("inputs_read", &inputs_read);
   py::class_<ShiftFunction>(module, "ShiftFunction")
       .def(py::init<const JumpChannel&, int>())
       .def("__call__", &ShiftFunction::at);

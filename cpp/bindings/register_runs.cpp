@@ -62,6 +62,10 @@ void register_runs(py::module_& module) {
               std::optional<double> at) {
              request.spectra.push_back({std::move(name), std::move(value), to_vector(frequencies), at});
            })
+      .def("stationary",
+           [](Request& request, std::size_t first, std::vector<std::string> counters) {
+             request.stationary = Stationary{first, std::move(counters)};
+           })
       .def("conditional", [](Request& request, std::string name, ComplexExpr value, Operator on) {
         request.conditionals.push_back({std::move(name), std::move(value), std::move(on)});
       });

@@ -14,13 +14,14 @@
 #include "cqtraj/observe/outputs/moments.hpp"
 #include "cqtraj/observe/outputs/rho.hpp"
 #include "cqtraj/observe/outputs/spectrum.hpp"
+#include "cqtraj/observe/outputs/stationary.hpp"
 #include "cqtraj/observe/outputs/truncation.hpp"
 
 namespace cqtraj::detail {
 
 /// Every kind of output. The moments come first, and the check last.
 using Output = std::variant<MomentsOutput, DensityOutput, HybridStateOutput, ConditionalOutput, CorrelationOutput,
-                            SpectrumOutput, RhoOutput, TruncationOutput, KeptOutput, BiasOutput>;
+                            SpectrumOutput, StationaryOutput, RhoOutput, TruncationOutput, KeptOutput, BiasOutput>;
 
 struct Readout {
   Tape tape;

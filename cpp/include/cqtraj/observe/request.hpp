@@ -53,6 +53,12 @@ struct Spectrum {
   std::optional<double> at = {};
 };
 
+/// Averages over the output times from the one with the index `first` on.
+struct Stationary {
+  std::size_t first;
+  std::vector<std::string> counters = {};  ///< the variables whose growth is wanted in place of their average
+};
+
 struct Request {
   std::vector<Observable> observables = {};
   std::vector<Density> densities = {};
@@ -68,6 +74,7 @@ struct Request {
   std::vector<HybridState> hybrid_states = {};
   std::vector<Correlation> correlations = {};
   std::vector<Spectrum> spectra = {};
+  std::optional<Stationary> stationary = {};
 };
 
 }  // namespace cqtraj

@@ -32,6 +32,16 @@ class ReadoutCompiler {
   [[nodiscard]] const MomentsOutput& moments() const { return readout_.moments(); }
   [[nodiscard]] int arrays() const { return static_cast<int>(readout_.arrays.size()); }
 
+  /// The outputs of a kind that comes earlier in the list.
+  template <class Kind>
+  [[nodiscard]] std::vector<Kind> planned() const {
+    std::vector<Kind> found;
+    for (const Output& output : readout_.outputs) {
+      if (const Kind* const own = std::get_if<Kind>(&output)) found.push_back(*own);
+    }
+    return found;
+  }
+
   /// Adds a value to the tape, and returns its place.
   int value(const Expr& e, const std::string& label) {
     values_.push_back(with_forms(e));
