@@ -20,6 +20,15 @@ TRAP = "(q**2 + p**2)/2"
 TWO_TIMES = ("correlation", "correlation_stderr", "spectrum", "spectrum_stderr")
 
 
+def point(**values):
+    """The start of a model without matrices."""
+    return cq.State([1], values)
+
+
+def move(**shift):
+    return cq.Jump(1, shift=shift)
+
+
 def annihilation(dim):
     return np.diag(np.sqrt(np.arange(1.0, dim)), 1)
 
@@ -69,6 +78,12 @@ def assert_within_errors(found, stderr, exact, label="", floor=2e-6):
     assert np.isfinite(stderr).all()
     allowed = 5 * stderr + floor * abs(exact).max() + 1e-300
     assert (abs(found - exact) <= allowed).all(), f"{label}: {found} is not {exact} ± {stderr}"
+
+
+def assert_covered(found, error, exact, bound):
+    """A solution's error covers the true one, and is itself within the bound."""
+    assert np.all(abs(found - np.asarray(exact)) <= error), f"{found} is not {exact} ± {error}"
+    assert np.max(error) <= bound
 
 
 def assert_means(result, exact, floor=2e-6):

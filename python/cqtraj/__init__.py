@@ -17,6 +17,8 @@ from ._model.requests import Conditional, Correlation, Density, HybridState, Spe
 from ._model.state import Normal, Samples, State, Uniform
 from ._model.table import Table
 from ._results.result import Result, load, merge
+from ._results.solution import Solution
+from ._results.stationary import Stationary
 from ._results.trajectory import Event, Record, Trajectory
 from ._run.simulate import simulate, trajectory
 from ._run.studies import convergence, sweep
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from ._analysis.kramers_moyal import kramers_moyal
     from ._analysis.objectivity import objectivity
     from ._analysis.reconstruct import log_likelihood, reconstruct
+    from ._solve.solve import solve, steady_state
 
 __all__ = [
     "AccuracyWarning",
@@ -54,9 +57,11 @@ __all__ = [
     "Result",
     "Samples",
     "SimulationError",
+    "Solution",
     "Spectrum",
     "Splitting",
     "State",
+    "Stationary",
     "Table",
     "Trajectory",
     "Trigger",
@@ -78,6 +83,8 @@ __all__ = [
     "purity",
     "reconstruct",
     "simulate",
+    "solve",
+    "steady_state",
     "sweep",
     "trajectory",
 ]
@@ -108,6 +115,8 @@ if not TYPE_CHECKING:
         if name in ("entropy", "kramers_moyal", "log_likelihood", "objectivity", "purity", "reconstruct"):
             module = {"log_likelihood": "reconstruct", "purity": "entropy"}.get(name, name)
             return getattr(importlib.import_module(f"._analysis.{module}", __name__), name)
+        if name in ("solve", "steady_state"):
+            return getattr(importlib.import_module("._solve.solve", __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

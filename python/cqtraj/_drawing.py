@@ -50,6 +50,13 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return ax if ax is not None else plt.subplots(layout="constrained")[1]
 
 
+def new_panels(count: int) -> list[Axes]:
+    columns = 2 if count == 4 else min(3, count)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(3.4 * columns, 2.6 * rows))
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
 def plain(name: str) -> str:
     """A user's name as it stands: Matplotlib would read $ as mathematics, and hide a label that starts with _."""
     return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
@@ -97,11 +104,40 @@ def draw_series(ax: Axes, times: Reals, series: Mapping[str, tuple[NDArray[Any],
     name_lines(ax, list(series), "mean")
 
 
+def draw_points(ax: Axes, x: Reals, y: Reals, stderr: Reals, sigmas: float = 2, **options: Any) -> None:
+    """Sampled values, to lay over a solved line."""
+    ax.errorbar(
+        x,
+        y,
+        sigmas * np.where(np.isfinite(stderr), stderr, np.nan),
+        **{"fmt": "o", "markersize": 2.5, "elinewidth": 0.8, **options},
+    )
+
+
+def draw_cumulants(ax: Axes, name: str, rates: Reals, stderr: Reals | None, sigmas: float = 2) -> None:
+    """Solved ones, which have no standard errors, as bars, and sampled ones as points."""
+    orders, shown = np.arange(1.0, 1 + len(rates)), np.where(np.isfinite(rates), rates, np.nan)
+    if stderr is None:
+        ax.bar(orders, shown, 0.6, color="C0", alpha=0.6, label="solved")
+    else:
+        draw_points(ax, orders, shown, stderr, sigmas, color="C1", markersize=4, label="sampled")
+    ax.set(xticks=orders, xlabel="order", ylabel=plain(f"rate of cumulant of {name}"))
+    ax.legend()
+
+
 class Frames:
-    """A density at each time, per unit of its first two variables, with any others summed over."""
+    """A density at each time, per unit of its first two variables, with any others summed over.
+
+    A stationary one has one frame, and no times.
+    """
 
     def __init__(
-        self, name: str, times: Reals, weights: NDArray[Any], edges: Mapping[str, Reals], part: Part | None = None
+        self,
+        name: str,
+        times: Reals | None,
+        weights: NDArray[Any],
+        edges: Mapping[str, Reals],
+        part: Part | None = None,
     ) -> None:
         if weights.ndim > 1 + len(edges):
             # Of a hybrid state, the classical distribution.
@@ -118,7 +154,7 @@ class Frames:
     def draw(self, ax: Axes, index: int, colorbar: bool = True, options: Mapping[str, Any] = {}) -> Any:
         """Returns the artist of one frame."""
         frame, names = self.values[index], [plain(name) for name in self.edges]
-        ax.set_title(f"$t$ = {self.times[index]:g}")
+        self._set_title(ax, index)
         if frame.ndim == 1:
             ax.set(xlabel=names[0], ylabel=self.label)
             return ax.stairs(frame, *self.edges.values(), **options)
@@ -131,6 +167,20 @@ class Frames:
         if colorbar:
             ax.figure.colorbar(mesh, ax=ax, label=self.label)
         return mesh
+
+    def draw_curve(self, ax: Axes, index: int, options: Mapping[str, Any]) -> None:
+        """A smooth density of one variable, without the tails that would not show."""
+        (name, edges), frame = next(iter(self.edges.items())), self.values[index]
+        seen = np.flatnonzero(abs(frame) > 1e-3 * abs(frame).max())
+        part = slice(max(seen[0] - 1, 0), seen[-1] + 2)
+        # So few points are those of a lattice.
+        marks = {"marker": "o", "linestyle": ""} if len(frame[part]) < 12 else {}
+        ax.plot(((edges[1:] + edges[:-1]) / 2)[part], frame[part], **{**marks, **options})
+        ax.set(xlabel=plain(name), ylabel=self.label)
+        self._set_title(ax, index)
+
+    def _set_title(self, ax: Axes, index: int) -> None:
+        ax.set_title("stationary" if self.times is None else f"$t$ = {self.times[index]:g}")
 
 
 def draw_populations(ax: Axes, times: Reals, populations: Reals) -> None:

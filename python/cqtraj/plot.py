@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from ._analysis import entropy as _entropy
 from ._analysis.kets import bloch_vectors, expectation_along
-from ._checks import as_instance, as_mapping, as_real, choice
+from ._checks import Reals, as_instance, as_mapping, as_real, choice
 from ._drawing import (
     COLORS,
     Frames,
@@ -18,6 +18,7 @@ from ._drawing import (
     axes_or_new,
     band,
     chosen_names,
+    draw_cumulants,
     draw_populations,
     draw_series,
     draw_sphere,
@@ -29,10 +30,13 @@ from ._drawing import (
 )
 from ._errors import InputError
 from ._model.operator import OperatorLike, as_operator
+from ._results.comparison import frames_of
 from ._results.outputs.correlation import CorrelationOutput
 from ._results.outputs.output import Output
 from ._results.outputs.spectrum import SpectrumOutput
 from ._results.result import Result
+from ._results.solution import Solution
+from ._results.stationary import Stationary
 from ._results.trajectory import Trajectory
 
 __all__ = [
@@ -41,6 +45,7 @@ __all__ = [
     "band",
     "bloch",
     "correlation",
+    "cumulants",
     "density",
     "entropy",
     "moments",
@@ -53,7 +58,7 @@ Kind = TypeVar("Kind", bound=Output)
 
 
 def moments(
-    result: Result, names: str | Sequence[str] | None = None, *, ax: Axes | None = None, sigmas: float = 2
+    result: Result | Solution, names: str | Sequence[str] | None = None, *, ax: Axes | None = None, sigmas: float = 2
 ) -> Axes:
     """Means over time, with error bands. A name may be that of a variable, an observable or a conditional.
 
@@ -63,24 +68,37 @@ def moments(
         >>> cq.plot.moments(result, "p").get_ylabel()
         'p'
     """
-    series = {
-        name: (item.mean, item.stderr) for name, item in as_instance(result, Result, "result").conditional.items()
-    }
-    series = {name: (mean, result.stderr[name]) for name, mean in result.mean.items()} | {
-        name: pair for name, pair in series.items() if name not in result.mean
-    }
+    if isinstance(result, Solution):
+        series = {name: (mean, result.error[name]) for name, mean in result.mean.items()}
+    else:
+        series = {
+            name: (mean, result.stderr[name]) for name, mean in as_instance(result, Result, "result").mean.items()
+        }
+        series |= {name: (item.mean, item.stderr) for name, item in result.conditional.items() if name not in series}
+    times = _times_of(result)
     chosen, ax = chosen_names(names, list(series)), axes_or_new(ax)
-    draw_series(ax, result.times, {name: series[name] for name in chosen}, sigmas)
+    draw_series(ax, times, {name: series[name] for name in chosen}, sigmas)
     return ax
 
 
-def _frames(result: Result, name: str, part: Part | None) -> Frames:
-    name = choice(name, list(as_instance(result, Result, "result").density), "name", "density")
-    return Frames(name, result.times, result.density[name], result.edges[name], part)
+def _times_of(result: Result | Solution) -> Reals:
+    if result.times is None:
+        raise InputError("a steady state has no times to draw over; use its own plot(), cq.plot.density or cumulants")
+    return result.times
+
+
+def _frames(result: Result | Solution | Stationary, name: str, part: Part | None) -> Frames:
+    if isinstance(result, Solution):
+        return frames_of(result, choice(name, [*result.density, *result.marginal], "name", "density"), part)
+    source = result if isinstance(result, Stationary) else as_instance(result, Result, "result")
+    name = choice(name, list(source.density), "name", "density")
+    if isinstance(source, Stationary):
+        return Frames(name, None, source.density[name][None], source.edges[name], part)
+    return Frames(name, source.times, source.density[name], source.edges[name], part)
 
 
 def density(
-    result: Result,
+    result: Result | Solution | Stationary,
     name: str,
     time: float | None = None,
     *,
@@ -92,24 +110,55 @@ def density(
     """A density at the output time nearest to `time`, or at the last. One variable gives steps, and two a map.
 
     Weights are divided by their bins' sizes, and a complex one shows its modulus unless `part` says otherwise.
-    Other keywords go to `ax.stairs` or `ax.pcolormesh`.
+    Other keywords go to `ax.stairs` or `ax.pcolormesh`. It also takes `result.stationary`, and a `Solution`, for which
+    a variable's name gives its marginal as a curve.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
         >>> wanted = {"P": cq.Density(1, {"q": 20})}
         >>> ax = cq.plot.density(cq.simulate(model, start, [0, 0.1], ntraj=1000, densities=wanted), "P")
     """
-    frames = _frames(result, name, part)
-    times, wanted = result.times, result.times[-1] if time is None else as_real(time, "time")
-    if abs(wanted - np.clip(wanted, times[0], times[-1])) > 1e-6 * abs(times).max():
-        raise InputError(f"time is {wanted:g}, but the run goes from {times[0]:g} to {times[-1]:g}")
-    index, ax = int(abs(times - wanted).argmin()), axes_or_new(ax)
-    frames.draw(ax, index, colorbar, options)
+    frames, index = _frames(result, name, part), -1
+    if time is not None:
+        if frames.times is None:
+            raise InputError("time is given, but a stationary density has none")
+        times, wanted = frames.times, as_real(time, "time")
+        if abs(wanted - np.clip(wanted, times[0], times[-1])) > 1e-6 * abs(times).max():
+            raise InputError(f"time is {wanted:g}, but the run goes from {times[0]:g} to {times[-1]:g}")
+        index = int(abs(times - wanted).argmin())
+    ax = axes_or_new(ax)
+    if isinstance(result, Solution) and name not in result.density:
+        frames.draw_curve(ax, index, options)
+    else:
+        frames.draw(ax, index, colorbar, options)
+    return ax
+
+
+def cumulants(result: Result | Solution | Stationary, name: str, *, ax: Axes | None = None, sigmas: float = 2) -> Axes:
+    """The rates of a counter's cumulants: those of a steady state as bars, and sampled ones as points with errors.
+
+    Example:
+        >>> model, start = cq.Model(variables=["n"], channels=[cq.Jump(1, 3, {"n": 1})]), cq.State([1], {"n": 0})
+        >>> ax = cq.plot.cumulants(cq.steady_state(model, start), "n")
+        >>> ax = cq.plot.cumulants(cq.simulate(model, start, [0, 1, 2], ntraj=1e4, stationary=0, seed=1), "n", ax=ax)
+    """
+    source = result if isinstance(result, Solution | Stationary) else as_instance(result, Result, "result").stationary
+    if source is None:
+        raise InputError("the run has no cumulants; ask for them with simulate(..., stationary=t0)")
+    name, ax = choice(name, source.cumulants, "name", "counter"), axes_or_new(ax)
+    stderr = source.cumulants_stderr[name] if isinstance(source, Stationary) else None
+    draw_cumulants(ax, name, source.cumulants[name], stderr, sigmas)
     return ax
 
 
 def animate(
-    result: Result, name: str, *, ax: Axes | None = None, part: Part | None = None, fps: float = 10, **options: Any
+    result: Result | Solution,
+    name: str,
+    *,
+    ax: Axes | None = None,
+    part: Part | None = None,
+    fps: float = 10,
+    **options: Any,
 ) -> FuncAnimation:
     """A film of a density, scaled anew at each time. Save it with `.save("film.gif")`, or show `.to_jshtml()`.
 
@@ -119,7 +168,7 @@ def animate(
         >>> result = cq.simulate(model, start, [0, 0.05, 0.1], ntraj=1000, densities=wanted)
         >>> cq.plot.animate(result, "P").save("film.gif", writer="pillow")
     """
-    film, axes = _frames(result, name, part), axes_or_new(ax)
+    film, times, axes = _frames(result, name, part), _times_of(result), axes_or_new(ax)
     frames, artist = film.values, film.draw(axes, -1, True, options)
     lowest = -1 if frames.min() < -1e-9 * abs(frames).max() else 0
 
@@ -132,7 +181,7 @@ def animate(
             artist.set_array(frames[index].T)
             if not {"norm", "vmin", "vmax"} & options.keys():
                 artist.set_clim(lowest * peak, peak)
-        axes.set_title(f"$t$ = {result.times[index]:g}")
+        axes.set_title(f"$t$ = {times[index]:g}")
         return [artist]
 
     return FuncAnimation(axes.get_figure(), show, frames=len(frames), interval=1000 / fps)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from .job import Job
 from .matrix import Matrix
 from .methods import Adaptive, Euler, Splitting
 from .model import Model
+from .problem import Problem
 from .requests import Binned, Conditional, Correlation, Density, HybridState, Spectrum
 from .state import Normal, Samples, State, Uniform
 from .table import Table
@@ -25,7 +26,7 @@ _KINDS: dict[str, type[Value]] = {
     for kind in (
         *(Job, Model, Matrix, Table, State, Normal, Uniform, Samples, Density, Conditional),
         *(Jump, Coupling, CorrelatedJumps, Monitor, Noise, Diffusion, Adaptive, Euler, Splitting),
-        *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum),
+        *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum, Problem),
     )
 }
 

@@ -7,8 +7,9 @@ from functools import cached_property
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals, choice, shown
+from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_real, as_reals, choice, shown
 from .._errors import InputError, MemoryLimitError
+from .counters import counters_of
 from .matrix import subsystems_of
 from .methods import Method, as_method
 from .model import Model
@@ -35,7 +36,7 @@ def as_times(times: ArrayLike) -> Reals:
     return checked
 
 
-def _as_binned(value: object, label: str) -> Binned:
+def as_binned(value: object, label: str) -> Binned:
     if not isinstance(value, Binned):
         raise InputError(f"{label} must be a Density or a HybridState, but is {shown(value)}")
     return value
@@ -58,6 +59,7 @@ class Job(Value):
     sampling: str
     correlations: Mapping[str, Correlation]
     spectra: Mapping[str, Spectrum]
+    stationary: float | None
     _incidental = ("check",)
 
     def __init__(
@@ -76,6 +78,7 @@ class Job(Value):
         sampling: str = "random",
         correlations: Mapping[str, Correlation] | None = None,
         spectra: Mapping[str, Spectrum] | None = None,
+        stationary: float | None = None,
     ) -> None:
         self._set(
             model=as_instance(model, Model, "model"),
@@ -83,7 +86,7 @@ class Job(Value):
             times=as_times(times),
             method=as_method(method),
             observables=as_mapping(observables, "observables", as_operator),
-            densities=as_mapping(densities, "densities", _as_binned),
+            densities=as_mapping(densities, "densities", as_binned),
             correlations=as_mapping(
                 correlations, "correlations", lambda item, label: as_instance(item, Correlation, label)
             ),
@@ -96,7 +99,10 @@ class Job(Value):
             keep_from=as_count(keep_from, "first"),
             check=as_flag(check, "check"),
             sampling=choice(sampling, ("random", "sobol"), "sampling", "choice"),
+            stationary=None if stationary is None else as_real(stationary, "stationary"),
         )
+        if self.stationary is not None and len(self.times) - self._first_stationary < 3:
+            raise InputError(f"stationary is {self.stationary:g}, but needs at least 3 output times from then on")
 
     def replace(self, **changes: object) -> "Job":
         return Job(**{**self._fields(), **changes})
@@ -105,6 +111,16 @@ class Job(Value):
     def _longest_name(self) -> int:
         """Among the variables and the observables, for lining up a summary."""
         return max(map(len, [*self.model.names, *self.observables]), default=0)
+
+    @cached_property
+    def _first_stationary(self) -> int:
+        """The index of the window's first time, which may fall short of `stationary` by the rounding of a sum."""
+        return int(self.times.searchsorted((self.stationary or 0) - 1e-9 * (self.times[-1] - self.times[0])))
+
+    @cached_property
+    def _counters(self) -> tuple[str, ...]:
+        """Those whose cumulants are wanted."""
+        return () if self.stationary is None else counters_of(self.model)
 
     @cached_property
     def simulation(self) -> _core.Simulation:
@@ -118,6 +134,8 @@ class Job(Value):
         for requests in (self.densities, self.conditionals, self.correlations, self.spectra):
             for name, item in requests.items():
                 item._add_to(request, name, model)
+        if self.stationary is not None:
+            request.stationary(self._first_stationary, self._counters)
         try:
             return model._plan(self.initial, self.times, self.method, request)
         except MemoryLimitError as error:

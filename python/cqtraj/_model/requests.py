@@ -16,7 +16,7 @@ from .operator import Operator, OperatorLike, Term, as_operator, compile_operato
 from .value import Value
 
 
-def _as_bins(value: Any, label: str) -> Reals | int:
+def as_bins(value: Any, label: str) -> Reals | int:
     return as_count(value, label, 1, 10**6) if isinstance(value, int | float | np.number) else as_reals(value, label)
 
 
@@ -66,7 +66,7 @@ class Density(Binned):
     operator: Operator
 
     def __init__(self, operator: OperatorLike, bins: Mapping[Any, ArrayLike | int]) -> None:
-        self._set(operator=as_operator(operator, "operator"), bins=as_mapping(bins, "bins", _as_bins))
+        self._set(operator=as_operator(operator, "operator"), bins=as_mapping(bins, "bins", as_bins))
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         operator = compile_operator(self.operator, model._scope, f"densities[{name!r}].operator")
@@ -89,7 +89,7 @@ class HybridState(Binned):
     """
 
     def __init__(self, bins: Mapping[Any, ArrayLike | int]) -> None:
-        self._set(bins=as_mapping(bins, "bins", _as_bins))
+        self._set(bins=as_mapping(bins, "bins", as_bins))
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         request.hybrid_state(name, self._axes(name, model))

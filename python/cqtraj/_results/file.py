@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from .._checks import as_instance
 from .._errors import InputError
 from .._model.encoding import decode, encode
 from .._model.job import Job
+from .._model.problem import Problem
 from .labelled import Labelled
 from .netcdf import escaped, read_arrays, write_arrays
 from .outputs import KINDS
@@ -25,6 +26,12 @@ class StoredRun(NamedTuple):
     job: Job
     sums: Sums
     ranges: tuple[Range, ...]
+
+
+class StoredSolution(NamedTuple):
+    problem: Problem
+    arrays: dict[str, Labelled]
+    complaints: Sequence[str]
 
 
 def _split_complex(array: Labelled) -> Labelled:
@@ -74,6 +81,27 @@ def _read_scrambles(keys: Iterable[tuple[str, str]], arrays: Mapping[str, NDArra
     )
 
 
+def _description(facts: Mapping[str, Any], described: Mapping[str, NDArray[Any]]) -> dict[str, Labelled]:
+    text = np.frombuffer(json.dumps(facts, allow_nan=False).encode(), dtype=np.uint8)
+    arrays = {f"run/{name}": Labelled((f"length_{len(values)}",), values) for name, values in described.items()}
+    return {"run/json": Labelled(("byte",), text)} | arrays
+
+
+def _solution_path(name: str) -> str:
+    return name if name.startswith("sums/") else escaped(name)
+
+
+def write_solution(solution: StoredSolution, path: Path) -> None:
+    described: dict[str, NDArray[Any]] = {}
+    axes = {name: _split_complex(array).axes for name, array in solution.arrays.items()}
+    facts = {"problem": encode(solution.problem, described), "axes": axes, "warnings": solution.complaints}
+    contents = {
+        _solution_path(name): Labelled(tuple(map(escaped, array.axes)), array.values)
+        for name, array in solution.arrays.items()
+    } | _description(facts, described)
+    write_arrays(path, {name: _split_complex(array) for name, array in contents.items()}, 0, lambda: False)
+
+
 def _contents(run: StoredRun) -> dict[str, Labelled]:
     """Every variable of the file, by its path."""
     job, sums, ranges = run
@@ -84,9 +112,7 @@ def _contents(run: StoredRun) -> dict[str, Labelled]:
         escaped(name): Labelled(tuple(map(escaped, axes)), values)
         for name, (axes, values) in variables_of(job, outputs).items()
     }
-    text = np.frombuffer(json.dumps(facts, allow_nan=False).encode(), dtype=np.uint8)
-    contents["run/json"] = Labelled(("byte",), text)
-    contents |= {f"run/{name}": Labelled((f"length_{len(values)}",), values) for name, values in described.items()}
+    contents |= _description(facts, described)
     contents |= {f"sums/{escaped(name)}": array for output in outputs for name, array in output.stored().items()}
     if sums.scrambles:
         contents |= _scramble_arrays(sums.scrambles)
@@ -118,7 +144,7 @@ def _read_trajectories(job: Job, seeds: list[int], arrays: Mapping[str, NDArray[
     return tuple(make_trajectory(job, *column) for column in columns)
 
 
-def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun:
+def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun | StoredSolution:
     facts = json.loads(arrays["run/json"].tobytes())
     if "truncation" in facts:
         # Where format 1 has it.
@@ -128,6 +154,13 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun:
         values = arrays[f"run/{name}"]
         return _join_complex(values) if values.ndim == 2 else values
 
+    if "problem" in facts:
+        found = {name: Labelled(tuple(axes), arrays[_solution_path(name)]) for name, axes in facts["axes"].items()}
+        for name, (axes, values) in found.items():
+            if axes[-1:] == ("part",):
+                found[name] = Labelled(axes[:-1], _join_complex(values))
+        problem = as_instance(decode(facts["problem"], described), Problem, "the problem")
+        return StoredSolution(problem, found, [str(words) for words in facts["warnings"]])
     job = as_instance(decode(facts["job"], described), Job, "the run")
     ranges = tuple(Range(*item) for item in facts["ranges"])
     sums = {}
@@ -143,12 +176,18 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun:
     return StoredRun(job, Sums(count, sums, _read_trajectories(job, facts["kept_seeds"], arrays), scrambles), ranges)
 
 
-def read_run(path: Path) -> StoredRun:
+def read_file(path: Path) -> StoredRun | StoredSolution:
     arrays = read_arrays(path)
     try:
         return _assemble(arrays)
     except (KeyError, TypeError, ValueError, IndexError, RecursionError) as error:
         raise InputError(f"{path} is damaged: its description of the run cannot be read ({error!r})") from None
+
+
+def read_run(path: Path) -> StoredRun:
+    if not isinstance(stored := read_file(path), StoredRun):
+        raise InputError(f"{path} holds a solution of the master equation, and no trajectories")
+    return stored
 
 
 def holds_all_of(run: StoredRun, path: Path) -> bool:

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from .._drawing import chosen_names, draw_populations, plain, style
+from .._drawing import chosen_names, draw_populations, new_panels, plain, style
 from .._model.job import Job
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
@@ -73,10 +72,7 @@ def draw_overview(
         main = [panel for panel in panels if panel.what not in ("variances", "kept paths")]
         chosen, left_out = [panel for name in wanted for panel in main if panel.name == name], []
     with style():
-        columns = 2 if len(chosen) == 4 else min(3, len(chosen))
-        rows = -(-len(chosen) // columns)
-        figure = plt.figure(figsize=(3.4 * columns, 2.6 * rows))
-        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(chosen))]
+        axes = new_panels(len(chosen))
         for panel, ax in zip(chosen, axes, strict=True):
             panel.draw(ax)
         groups = {what: [panel.name for panel in left_out if panel.what == what] for _, what, _ in left_out}
@@ -85,5 +81,7 @@ def draw_overview(
                 f"{what} ({', '.join(group if len(group) < 4 else [group[0], '...', group[-1]])})"
                 for what, group in groups.items()
             ]
-            figure.suptitle(plain(f"Left out: {'; '.join(parts)}. Ask for them with names= or cq.plot."), wrap=True)
+            axes[0].figure.suptitle(
+                plain(f"Left out: {'; '.join(parts)}. Ask for them with names= or cq.plot."), wrap=True
+            )
     return np.array(axes, dtype=object)

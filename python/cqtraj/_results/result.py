@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.typing import NDArray
 
-from .._checks import Complexes, Reals, as_instance, as_sequence, suggestion
+from .._checks import Complexes, Reals, as_instance, as_sequence
 from .._errors import InputError
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
@@ -20,7 +20,8 @@ from .._model.model import Model
 from .._model.state import State
 from .accuracy import complaints
 from .atomic import as_path
-from .file import StoredRun, read_run, write_run
+from .by_name import ByName
+from .file import StoredRun, read_file, write_run
 from .labelled import Labelled, import_xarray
 from .outputs.bias import BiasOutput
 from .outputs.conditional import ConditionalMoments, ConditionalOutput
@@ -32,6 +33,8 @@ from .outputs.rho import RhoOutput
 from .outputs.spectrum import SpectrumOutput
 from .outputs.truncation import TruncationOutput
 from .ranges import Range, union
+from .solution import Solution
+from .stationary import Stationary
 from .sums import Sums, variables_of
 from .trajectory import Trajectory
 
@@ -40,19 +43,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Kind = TypeVar("Kind", bound=Output)
-
-
-class _ByName(dict[str, T]):
-    """A dict whose KeyError says what there is."""
-
-    def __init__(self, items: Mapping[str, T], ntraj: int) -> None:
-        super().__init__(items)
-        self._ntraj = ntraj
-
-    def __missing__(self, name: str) -> NoReturn:
-        raise KeyError(
-            f"the result has no {name!r}{suggestion(str(name), self) if self._ntraj else ': no trajectory finished'}"
-        )
 
 
 class Result:
@@ -153,7 +143,7 @@ class Result:
     @cached_property
     def edges(self) -> dict[str, dict[str, Reals]]:
         """For each density, the edges of each of its variables."""
-        return _ByName({name: density._edges() for name, density in self._job.densities.items()}, 1)
+        return ByName({name: density._edges() for name, density in self._job.densities.items()})
 
     @cached_property
     def density(self) -> dict[str, NDArray[Any]]:
@@ -186,7 +176,7 @@ class Result:
     @cached_property
     def frequencies(self) -> dict[str, Reals]:
         """The angular frequencies of each spectrum."""
-        return _ByName({name: item.frequencies for name, item in self._job.spectra.items()}, 1)
+        return ByName({name: item.frequencies for name, item in self._job.spectra.items()})
 
     @cached_property
     def spectrum(self) -> dict[str, Reals]:
@@ -202,6 +192,11 @@ class Result:
     def rho(self) -> Complexes | None:
         """The quantum state with z traced out, as [time, row, column]; None without `store_rho`."""
         return self._each(RhoOutput, lambda output: output.rho).get("")
+
+    @cached_property
+    def stationary(self) -> Stationary | None:
+        """The averages over the output times from t₀ on; None without `stationary=t0`."""
+        return None if self._job.stationary is None else Stationary(self._job, self._outputs, self.ntraj)
 
     @property
     def truncation(self) -> float:
@@ -256,14 +251,14 @@ class Result:
         return self._sums.outputs(self._job)
 
     def _each(self, kind: type[Kind], read: Callable[[Kind], T]) -> dict[str, T]:
-        return _ByName({item.name: read(item) for item in self._outputs if isinstance(item, kind)}, self.ntraj)
+        return ByName({item.name: read(item) for item in self._outputs if isinstance(item, kind)}, self.ntraj)
 
     def _variables(self) -> dict[str, Labelled]:
         return variables_of(self._job, self._outputs)
 
 
-def load(path: str | PathLike[str]) -> Result:
-    """Reads a result file. A damaged or newer one raises InputError. Nothing in it is executed.
+def load(path: str | PathLike[str]) -> Result | Any:
+    """Reads a `Result` or a `Solution`. A damaged or newer file raises InputError. Nothing in it is executed.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
@@ -271,7 +266,8 @@ def load(path: str | PathLike[str]) -> Result:
         >>> cq.load("flip.h5").model == model
         True
     """
-    return Result(*read_run(as_path(path, "path")))
+    stored = read_file(as_path(path, "path"))
+    return Result(*stored) if isinstance(stored, StoredRun) else Solution(*stored)
 
 
 class Unmergeable(InputError):

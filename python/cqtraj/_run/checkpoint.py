@@ -13,9 +13,9 @@ from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._results.atomic import check_writable, claim_file
 from .._results.claim import Claim
-from .._results.file import StoredRun, size_of
+from .._results.file import StoredRun, read_run, size_of
 from .._results.ranges import Range
-from .._results.result import Result, load
+from .._results.result import Result
 from .._results.sums import read_sums
 
 #: Open MPI allows a second after SIGTERM, which also has to do for stopping the ranks and adding up their parts.
@@ -56,7 +56,7 @@ class Checkpoint:
         if self._overwrite or not self.path.is_file() or not self.path.stat().st_size:
             return None
         try:
-            stored = load(self.path)
+            stored = Result(*read_run(self.path))
         except InputError as error:
             raise DifferentRun(str(error)) from None
         # `keep` may change as long as the file has just those trajectories that it now asks for.

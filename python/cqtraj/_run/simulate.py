@@ -84,6 +84,7 @@ def simulate(
     conditionals: Mapping[str, Conditional] | None = None,
     correlations: Mapping[str, Correlation] | None = None,
     spectra: Mapping[str, Spectrum] | None = None,
+    stationary: float | None = None,
     store_rho: bool = False,
     keep: int = 0,
     method: Method | None = None,
@@ -113,6 +114,7 @@ def simulate(
         conditionals: `{name: Conditional}`.
         correlations: `{name: Correlation}`.
         spectra: `{name: Spectrum}`.
+        stationary: t₀. Also average over the output times from t₀ on, for `result.stationary`.
         store_rho: Also report the quantum state, as [time, d, d].
         keep: Keep the first so many trajectories whole.
         method: `Adaptive()` by default, or `Splitting()` for a model with monitors or noise.
@@ -152,8 +154,9 @@ def simulate(
         return make_order(
             model, initial, times, ntraj=ntraj, observables=observables, densities=densities, conditionals=conditionals,
             store_rho=store_rho, keep=keep, method=method, check=check, seed=seed, first=first,
-            correlations=correlations, spectra=spectra, sampling=sampling, target_stderr=target_stderr,
-            timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint, executor=executor,
+            correlations=correlations, spectra=spectra, stationary=stationary, sampling=sampling,
+            target_stderr=target_stderr, timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint,
+            executor=executor,
         )  # fmt: skip
 
     return carry_out(on_every_rank(comm, checked), comm)

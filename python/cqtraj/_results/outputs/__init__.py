@@ -9,6 +9,7 @@ from .moments import MomentsOutput
 from .output import Output
 from .rho import RhoOutput
 from .spectrum import OperatorSpectrumOutput, SpectrumOutput
+from .stationary import CumulantsOutput, StationaryDensityOutput, StationaryOutput
 from .truncation import TruncationOutput
 
 #: In the order in which results show them.
@@ -16,6 +17,7 @@ KINDS: dict[str, type[Output]] = {
     kind.kind: kind
     for kind in (
         *(MomentsOutput, ConditionalOutput, DensityOutput, HybridStateOutput, CorrelationOutput, SpectrumOutput),
-        *(OperatorSpectrumOutput, RhoOutput, TruncationOutput, BiasOutput, FailedChecksOutput, ReachOutput),
+        *(OperatorSpectrumOutput, StationaryOutput, CumulantsOutput, StationaryDensityOutput),
+        *(RhoOutput, TruncationOutput, BiasOutput, FailedChecksOutput, ReachOutput),
     )
 }

@@ -91,3 +91,7 @@ class Output:
     def summary(self) -> str | None:
         """Its line in the printed result."""
         return None
+
+    def complaint(self) -> str | None:
+        """What a user has to be told of it."""
+        return None

@@ -1,0 +1,231 @@
+"""A solution of the master equation on a grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Complexes, Reals
+from .._errors import InputError
+from .._model.job import memory_limit
+from .._model.model import Model
+from .._model.problem import Problem
+from .._model.state import State
+from .atomic import as_path
+from .by_name import ByName
+from .file import StoredSolution, write_solution
+from .labelled import Labelled, import_xarray
+from .outputs.hybrid_state import unpacked
+
+if TYPE_CHECKING:
+    import xarray
+
+#: The prefix of the error of each kind of value. None starts another, or that of a value.
+_ERRORS = {
+    "mean": "error",
+    "var": "varerr",
+    "cumulants": "cumerr",
+    "density": "binerr",
+    "outside": "outerr",
+    "rho": "rhoerr",
+}
+
+
+def variable_name(kind: str, name: str, is_error: bool = False) -> str:
+    """As files and xarray show it."""
+    return (_ERRORS[kind] if is_error else kind) + (f"_{name}" if name else "")
+
+
+class Solution:
+    """What `solve` or `steady_state` found. Arrays have time as their first axis, but not those of a steady state.
+
+    Example:
+        >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])
+        >>> steady = cq.steady_state(model, cq.State([1], {"x": 0}), densities={"P": cq.Density(1, {"x": [0, 1]})})
+        >>> steady.density["P"].round(3)  # erf(1)/2
+        array([0.421])
+    """
+
+    def __init__(self, problem: Problem, arrays: Mapping[str, Labelled], complaints: Sequence[str]) -> None:
+        self._problem, self._arrays, self._complaints = problem, dict(arrays), tuple(complaints)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solution, (self._problem, self._arrays, self._complaints)
+
+    @property
+    def model(self) -> Model:
+        return self._problem.model
+
+    @property
+    def initial(self) -> State:
+        return self._problem.initial
+
+    @property
+    def times(self) -> Reals | None:
+        """None for a steady state."""
+        return self._problem.times
+
+    @property
+    def rtol(self) -> float | None:
+        """The error that was aimed at."""
+        return self._problem.rtol
+
+    @cached_property
+    def mean(self) -> dict[str, Any]:
+        """Of each classical variable and observable. In a steady state a counter has `cumulants` in its place."""
+        return self._each("mean")
+
+    @cached_property
+    def var(self) -> dict[str, Any]:
+        """⟨O†O⟩ − |⟨O⟩|². For an operator that is its whole variance, not the one between trajectories."""
+        return self._each("var")
+
+    @cached_property
+    def error(self) -> dict[str, Any]:
+        """The error in `mean` from the grid and its ends, as measured on other grids."""
+        return self._each(_ERRORS["mean"])
+
+    @cached_property
+    def var_error(self) -> dict[str, Any]:
+        """The same for `var`."""
+        return self._each(_ERRORS["var"])
+
+    @cached_property
+    def cumulants(self) -> dict[str, Reals]:
+        """In a steady state, the rates at which the first four cumulants of each counter grow."""
+        return self._each("cumulants")
+
+    @cached_property
+    def cumulants_error(self) -> dict[str, Reals]:
+        """The error in `cumulants`."""
+        return self._each(_ERRORS["cumulants"])
+
+    @cached_property
+    def edges(self) -> dict[str, dict[str, Reals]]:
+        """For each density, the edges of each of its variables."""
+        return ByName({name: density._edges() for name, density in self._problem.densities.items()})
+
+    @cached_property
+    def density(self) -> dict[str, NDArray[Any]]:
+        """The weight in each bin, as in a `Result`."""
+        return self._each("density")
+
+    @cached_property
+    def density_error(self) -> dict[str, Reals]:
+        """The error in `density`."""
+        return self._each(_ERRORS["density"])
+
+    @cached_property
+    def outside(self) -> dict[str, Any]:
+        """The weight that lies in no bin."""
+        return self._each("outside")
+
+    @property
+    def rho(self) -> Complexes:
+        """The quantum state with z traced out, as [time, row, column]."""
+        return self._arrays["rho"].values
+
+    @property
+    def rho_error(self) -> Reals:
+        """The error in `rho`."""
+        return self._arrays[_ERRORS["rho"]].values
+
+    @cached_property
+    def grid(self) -> dict[str, Reals]:
+        """The edges of the cells, for each variable that has a grid."""
+        return self._each("grid")
+
+    @cached_property
+    def points(self) -> dict[str, Reals]:
+        """The point in each of those cells that its weight sits at."""
+        return self._each("point")
+
+    @cached_property
+    def marginal(self) -> dict[str, Reals]:
+        """The probability of each cell of one variable's grid, as [time, cell]."""
+        weights = self._summed(is_whole=False)
+        axes = range(-len(self.grid), 0)
+        return ByName(
+            {name: weights.sum(axis=tuple(set(axes) - {axis})) for axis, name in zip(axes, self.grid, strict=True)}
+        )
+
+    @cached_property
+    def state(self) -> Complexes:
+        """ρ(z) times the size of each cell, as [time, *cells, row, column], with the variables as in `grid`."""
+        return unpacked(self._summed(is_whole=True))
+
+    @property
+    def truncation(self) -> float:
+        """The most that the top levels of a truncated space held at an output time."""
+        levels = sorted(set(self.model._compiled.top_levels))
+        return float(self.rho[..., levels, levels].real.sum(axis=-1).max())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes a netCDF-4 file, which `cqtraj.load` and `xarray.open_dataset` read. It replaces `path` atomically."""
+        stored = StoredSolution(self._problem, self._arrays | self._variables(), self._complaints)
+        write_solution(stored, as_path(path, "path"))
+
+    def to_xarray(self) -> xarray.Dataset:
+        """All but `state`, under the names that files use: mean_q, error_q, marginal_q and so on."""
+        arrays = {name: (array.axes, array.values.copy()) for name, array in self._variables().items()}
+        return import_xarray().Dataset(arrays, attrs={"rtol": self.rtol})
+
+    def plot(self, names: str | Sequence[str] | None = None, *, sampled: Any = None) -> Any:
+        """Draws a panel for each mean, density, marginal and counter, or for the named ones. Returns the axes.
+
+        `sampled` is a `Result` of the same model, whose values are laid over them with their error bars.
+        """
+        from .comparison import draw_solution
+
+        return draw_solution(self, names, sampled)
+
+    def __repr__(self) -> str:
+        cells = " × ".join(f"{len(points)} in {name}" for name, points in self.points.items())
+        kind = "Steady state" if self.times is None else "Solution"
+        lines = [f"{kind} of the master equation" + f" on a grid of {cells}" * bool(cells), f"  {self.model!r}"]
+        if self.times is not None:
+            lines.append(f"  {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}; at the last:")
+        width = max(map(len, self.mean), default=0)
+        for name in self.mean:
+            mean, error, var = (np.ravel(values[name])[-1] for values in (self.mean, self.error, self.var))
+            lines.append(f"    {name.ljust(width)} = {mean:.6g} ± {error:.2g}  (variance {var:.6g})")
+        for name, rates in self.cumulants.items():
+            listed = (
+                f"{rate:.6g} ± {error:.2g}" for rate, error in zip(rates, self.cumulants_error[name], strict=True)
+            )
+            lines.append(f"  cumulants of {name} grow at {', '.join(listed)}")
+        return "\n".join(lines + [f"  WARNING: {words}" for words in self._complaints])
+
+    def _each(self, prefix: str) -> dict[str, Any]:
+        names = (name for name in (*self.model.names, *self._problem.observables, *self._problem.densities))
+        return ByName(
+            {name: self._arrays[key].values[()] for name in names if (key := f"{prefix}_{name}") in self._arrays}
+        )
+
+    def _summed(self, is_whole: bool) -> Reals:
+        """The real elements of ρ in each cell, or only their trace."""
+        cell, element, weight = (self._arrays[f"sums/{name}"].values for name in ("cell", "element", "weight"))
+        dim, shape = self.model.dim, [len(points) for points in self.points.values()]
+        if is_whole:
+            cell, shape = cell * dim**2 + element, [*shape, dim, dim]
+        else:
+            weight = weight * (element % (dim + 1) == 0)
+        rows = weight.reshape(-1, len(cell))
+        if (size := 64.0 * len(rows) * math.prod(shape)) > memory_limit():
+            raise InputError(
+                f"this needs {size / 2**30:.3g} GiB of memory, above the limit (set by CQTRAJ_MEMORY_LIMIT_GIB)"
+            )
+        return np.reshape([np.bincount(cell, row, math.prod(shape)) for row in rows], (*weight.shape[:-1], *shape))
+
+    def _variables(self) -> dict[str, Labelled]:
+        time = () if self.times is None else ("time",)
+        marginals = {
+            f"marginal_{name}": Labelled((*time, f"point_{name}"), values) for name, values in self.marginal.items()
+        }
+        return {name: array for name, array in self._arrays.items() if not name.startswith("sums/")} | marginals

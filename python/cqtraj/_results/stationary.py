@@ -1,0 +1,72 @@
+"""The stationary statistics of a run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .._checks import Complexes, Reals
+from .._model.job import Job
+from .by_name import ByName
+from .outputs.hybrid_state import HybridStateOutput
+from .outputs.output import Output
+from .outputs.rho import RhoOutput
+from .outputs.stationary import CumulantsOutput, StationaryDensityOutput, StationaryOutput
+
+
+class Stationary:
+    """Averages over the output times from t₀ on, as `result.stationary`. No array has a time axis.
+
+    The errors come from the spread between trajectories, so they allow for correlation in time.
+
+    Example:
+        >>> counter = cq.Model(variables=["n"], channels=[cq.Jump(1, rate=3, shift={"n": 1})])
+        >>> result = cq.simulate(counter, cq.State([1], {"n": 0}), [0, 1, 2], ntraj=1e5, stationary=0, seed=1)
+        >>> result.stationary.cumulants["n"][:2].round(1)
+        array([3., 3.])
+    """
+
+    #: The output times that are averaged over.
+    times: Reals
+    #: Of each observable, and each variable that is not a counter.
+    mean: dict[str, Any]
+    stderr: dict[str, float]
+    #: Over all trajectories and all those times.
+    var: dict[str, float]
+    var_stderr: dict[str, float]
+    #: The rates at which the first four cumulants of each counter grow.
+    cumulants: dict[str, Reals]
+    cumulants_stderr: dict[str, Reals]
+    density: dict[str, NDArray[Any]]
+    #: For a HybridState it is an upper bound: the mean of the errors at the single times.
+    density_stderr: dict[str, Reals]
+    edges: dict[str, dict[str, Reals]]
+    #: None without `store_rho`.
+    rho: Complexes | None
+
+    def __init__(self, job: Job, outputs: Sequence[Output], ntraj: int) -> None:
+        window = slice(job._first_stationary, None)
+        moments = {item.name: item.statistics for item in outputs if isinstance(item, StationaryOutput)}
+        rates = {item.name: item.rates for item in outputs if isinstance(item, CumulantsOutput)}
+        weights = {item.name: item.weights for item in outputs if isinstance(item, StationaryDensityOutput)}
+        for item in outputs:
+            if isinstance(item, HybridStateOutput):
+                weights[item.name] = (item.weights[window].mean(axis=0), item.stderr[window].mean(axis=0))
+
+        def column(table: dict[str, Any], key: str | int) -> dict[str, Any]:
+            return ByName({name: row[key] for name, row in table.items()}, ntraj)
+
+        self.times = job.times[window]
+        self.mean, self.stderr, self.var, self.var_stderr = (
+            column(moments, key) for key in ("mean", "stderr", "var", "varerr")
+        )
+        self.cumulants, self.cumulants_stderr = column(rates, 0), column(rates, 1)
+        self.density, self.density_stderr = column(weights, 0), column(weights, 1)
+        self.edges = ByName({name: density._edges() for name, density in job.densities.items()})
+        self.rho = next((item.rho[window].mean(axis=0) for item in outputs if isinstance(item, RhoOutput)), None)
+        self._lines = [item.summary() for item in outputs if isinstance(item, StationaryOutput | CumulantsOutput)]
+
+    def __repr__(self) -> str:
+        return "\n  ".join(
+            [f"Averages over {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}", *self._lines]
+        )

@@ -1,0 +1,1 @@
+"""The master equation on a grid."""

@@ -1,0 +1,55 @@
+"""Sums that stand for averages over a random number."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._checks import Reals
+
+#: Where each of the laws holds all but 10⁻¹⁷ of its weight.
+SUPPORT = {"uniform": (0.0, 1.0), "normal": (-8.5, 8.5), "exponential": (0.0, 40.0)}
+#: Up to so many points, one Gauss rule beats several short ones.
+_LONGEST_GAUSS = 24
+_POINTS_PER_PANEL = 4
+
+
+def panels(law: str, size: int, cuts: ArrayLike = ()) -> Reals:
+    """Their edges. They have equal weight under a law that is a few times wider, so that the tails get their share."""
+    low, high = SUPPORT[law]
+    even = np.linspace(0, 1, max(size, _LONGEST_GAUSS) // _POINTS_PER_PANEL + 1)
+    if law == "normal":
+        even = 4 * special.ndtri(special.ndtr(low / 4) + even * special.erf(high / 4 / 2**0.5))
+    if law == "exponential":
+        even = -10 * np.log1p(even * np.expm1(-high / 10))
+    return np.unique(np.clip(np.append(even, cuts), even[0], even[-1]))
+
+
+def on_panels(law: str, starts: Reals, ends: Reals) -> tuple[Reals, Reals]:
+    """Points and weights that are not normalised, as [panel, point]."""
+    offsets, shares = special.roots_sh_legendre(_POINTS_PER_PANEL)
+    points = starts[:, None] + np.outer(ends - starts, offsets)
+    density = np.exp({"uniform": 0 * points, "normal": -(points**2) / 2, "exponential": -points}[law])
+    return points, np.outer(ends - starts, shares) * density
+
+
+def rule(law: str, size: int, cuts: ArrayLike = ()) -> tuple[Reals, Reals]:
+    """Points and weights: about `size`, and more if there are `cuts`, at which the function need not be smooth."""
+    if size <= _LONGEST_GAUSS and not np.size(cuts):
+        roots = {"uniform": special.roots_sh_legendre, "normal": special.roots_hermitenorm}
+        points, weights = roots.get(law, special.roots_laguerre)(size)
+    else:
+        edges = panels(law, size, cuts)
+        points, weights = on_panels(law, edges[:-1], edges[1:])
+    return points.ravel(), weights.ravel() / weights.sum()
+
+
+def joint(rules: Sequence[tuple[Reals, Reals]]) -> tuple[Reals, Reals]:
+    """Of independent numbers, as [point, number]. A rule may itself have several columns."""
+    points, weights = np.empty((1, 0)), np.ones(1)
+    for values, shares in rules:
+        columns = values.reshape(len(shares), -1)
+        points = np.hstack([np.repeat(points, len(shares), axis=0), np.tile(columns, (len(weights), 1))])
+        weights = np.outer(weights, shares).ravel()
+    return points, weights

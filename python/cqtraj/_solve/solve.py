@@ -1,0 +1,144 @@
+"""The functions that solve the master equation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import _core
+from .._checks import as_flag, as_positive, choice
+from .._defaults.prepare import choose_method, fit_bins
+from .._errors import AccuracyWarning, InputError, TruncationWarning
+from .._model.job import Job
+from .._model.model import Model
+from .._model.operator import OperatorLike
+from .._model.problem import Problem
+from .._model.requests import Density, HybridState
+from .._model.state import State
+from .._results.solution import Solution
+from .._run.order import TRUNCATION_THRESHOLD
+from .attempt import Solver
+from .refine import Ladder
+from .report import solution_of
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+def _checked(problem: Problem) -> tuple[Problem, set[tuple[str, str]]]:
+    """Passes it through the checks of `simulate`. Also returns the means and densities that are real."""
+    model, times = problem.model, [0.0, 1.0] if problem.times is None else problem.times
+    named = {
+        name: item._with_bins(
+            {choice(key, model.names, f"densities[{name!r}].bins", "variable"): bins for key, bins in item.bins.items()}
+        )
+        for name, item in problem.densities.items()
+    }
+    stand_ins = {
+        name: item._with_bins({key: (0, 1) if isinstance(bins, int) else bins for key, bins in item.bins.items()})
+        for name, item in named.items()
+    }
+    job = Job(model, problem.initial, times, choose_method(model, times, None), problem.observables, stand_ins)
+    parts = {(kind, name): sums.shape for kind, name, sums in _core.Run(job.simulation, 0, 0, 0, 1).snapshot().arrays()}
+    real = {("mean", name) for (kind, name), shape in parts.items() if kind == "moments" and shape[1] == 1}
+    real |= {("density", name) for (kind, name), shape in parts.items() if kind == "density" and shape[2] == 2}
+    return problem.replace(densities=named), real
+
+
+def solve_problem(problem: Problem, timeout: object, progress: object) -> Solution:
+    seconds, shown = as_positive(timeout, "timeout"), None if progress is None else as_flag(progress, "progress")
+    problem, real = _checked(problem)
+    # The functions are evaluated all over the grid, and what is not finite is dealt with where it matters.
+    with np.errstate(all="ignore"):
+        solver, densities = Solver(problem), dict(problem.densities)
+        for name, item in densities.items():
+            if counts := {key: bins for key, bins in item.bins.items() if isinstance(bins, int)}:
+                times = np.linspace(0, solver.duration, 33) if problem.times is None else problem.times
+                densities[name] = item._with_bins(
+                    {**item.bins, **fit_bins(problem.model, problem.initial, times, counts)}
+                )
+        solver.problem = solver.readout.problem = problem = problem.replace(densities=densities)
+        solution = solution_of(problem, Ladder(solver, shown, seconds).climb(), real)
+    if solution.truncation > TRUNCATION_THRESHOLD:
+        message = (
+            f"population reached the top level of the truncated space ({solution.truncation:.2g} at its peak), "
+            f"so the solution may be wrong; use more than {' × '.join(map(str, problem.model.dims))} levels"
+        )
+        warnings.warn(message, TruncationWarning, stacklevel=3)
+    for words in solution._complaints:
+        warnings.warn(words, AccuracyWarning, stacklevel=3)
+    return solution
+
+
+def solve(
+    model: Model,
+    initial: State,
+    times: ArrayLike,
+    grid: Mapping[str, ArrayLike | int] | None = None,
+    observables: Mapping[str, OperatorLike] | None = None,
+    *,
+    densities: Mapping[str, Density | HybridState] | None = None,
+    rtol: float | None = None,
+    timeout: float = 60,
+    progress: bool | None = None,
+) -> Solution:
+    """Solves the model's master equation for ρ(z, t) on a grid, with no sampling.
+
+    The model has to be linear in ρ. It may have two continuous variables, any that keep to a lattice, and counters.
+
+    Args:
+        model: A `Model`.
+        initial: The `State` at `times[0]`.
+        times: The output times, in increasing order. They are the first axis of the solution's arrays.
+        grid: `{variable: edges}`, or a number of cells in place of the edges. Other variables get a grid that is
+            refined until `rtol` is reached.
+        observables: `{name: operator}`, reported beside every classical variable.
+        densities: `{name: Density or HybridState}`.
+        rtol: The error that is wanted, over each quantity's spread. It is 10⁻⁶, 10⁻⁴ or 10⁻³ by default, for no
+            continuous variable, one or two.
+        timeout: No finer grid is started that would end after about so many seconds. Two grids are always solved.
+        progress: Show a bar. By default there is one in a terminal or a notebook.
+
+    Raises:
+        InputError: Also for a model that is out of reach, with the cause.
+
+    Example:
+        >>> walker = cq.Model(variables=["x"], channels=[cq.Noise({"x": 1}), cq.Trigger("x >= 1", stop=True)])
+        >>> passed = cq.solve(walker, cq.State([1], {"x": 0}), [0, 1], observables={"P": "x >= 1"})
+        >>> passed.mean["P"].round(4)  # erfc(1/√2)
+        array([0.    , 0.3173])
+    """
+    if times is None:
+        raise InputError("times is None; for t → ∞, use steady_state")
+    return solve_problem(Problem(model, initial, times, grid, observables, densities, rtol), timeout, progress)
+
+
+def steady_state(
+    model: Model,
+    initial: State,
+    grid: Mapping[str, ArrayLike | int] | None = None,
+    observables: Mapping[str, OperatorLike] | None = None,
+    *,
+    densities: Mapping[str, Density | HybridState] | None = None,
+    rtol: float | None = None,
+    timeout: float = 60,
+    progress: bool | None = None,
+) -> Solution:
+    """The limit of ρ(z, t) for t → ∞, with the rates at which the cumulants of the counters grow.
+
+    The arguments are those of `solve`, and the solution's arrays have no time axis. Where there are several steady
+    states, it is the one that `initial` leads to.
+
+    Raises:
+        InputError: Also for a model that is out of reach or has no steady state, with the cause.
+
+    Example:
+        >>> fill, empty = cq.Jump([[0, 0], [1, 0]], 0.5), cq.Jump([[0, 1], [0, 0]], 0.1, {"n": 1})
+        >>> dot = cq.steady_state(cq.Model(variables=["n"], channels=[fill, empty]), cq.State([1, 0], {"n": 0}))
+        >>> dot.cumulants["n"][:2].round(5)  # 1/12 and 13/216
+        array([0.08333, 0.06019])
+    """
+    return solve_problem(Problem(model, initial, None, grid, observables, densities, rtol), timeout, progress)
