@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,4 +117,4 @@ def complaints(job: Job, outputs: Sequence[Output]) -> list[str]:
             "some trajectories failed when they ran again with finer steps, so the steps may have passed over a fault; "
             "run with a smaller rtol or dt to see it"
         )
-    return said
+    return [*said, *islice(filter(None, (output.complaint() for output in outputs)), 1)]
