@@ -12,7 +12,7 @@ from .._results.result import load
 def _stored_splitting(checkpoint: Any) -> Splitting | None:
     # What is wrong with the file is reported when the run opens it.
     with contextlib.suppress(InputError, OSError):
-        stored = load(checkpoint).method
+        stored = getattr(load(checkpoint), "method", None)
         return stored if isinstance(stored, Splitting) else None
     return None
 
