@@ -16,10 +16,12 @@ import numpy as np
 from .._checks import as_count, choice
 from .._errors import InputError
 from .._results.atomic import as_path, check_writable, write_atomically
-from .._results.file import holds_all_of
+from .._results.file import holds_all_of, read_run
 from .._results.netcdf import escaped, stored_name
 from .._results.ranges import Range, key_of, union
 from .._results.result import Result, Unmergeable, load, merge
+from .._results.solution import Solution
+from .._results.stationary import Stationary
 from .._results.sums import Sums
 from .._results.trajectory import Trajectory
 from .._run.progress import Progress
@@ -37,14 +39,18 @@ def example(options: Namespace) -> None:
         print(f"{name:26}{text.splitlines()[0].removeprefix('# ')}")
 
 
+def _load_run(name: str) -> Result:
+    return Result(*read_run(as_path(name, "path")))
+
+
 def _merged(names: list[str]) -> Result:
     """The sums are added file by file, to save memory. What grows with each file is joined once, to save time."""
-    earliest = load(names[0])
+    earliest = _load_run(names[0])
     total = Result(earliest._job, Sums(), ())
     kept: list[Trajectory] = []
     sources: list[tuple[Range, str]] = []
     for index, name in enumerate(names):
-        part = load(name) if index else earliest
+        part = _load_run(name) if index else earliest
         try:
             total = merge([total, Result(part._job, replace(part._sums, kept=()), ())])
         except Unmergeable as error:
@@ -75,7 +81,7 @@ def _describe_ranges(result: Result) -> str:
 
 def info(options: Namespace) -> None:
     result = load(options.file)
-    print(f"{result}\n{_describe_ranges(result)}")
+    print(result if isinstance(result, Solution) else f"{result}\n{_describe_ranges(result)}")
 
 
 def _derived_output(name: str) -> Path:
@@ -108,20 +114,43 @@ def _use_no_screen() -> None:
 
 def plot(options: Namespace) -> None:
     result, output = load(options.file), _derived_output(options.output)
+    if options.sampled and not isinstance(result, Solution):
+        raise InputError(f"--sampled lays a run over a solution, but {options.file} is a run itself")
     _use_no_screen()
-    _save_figure(result.plot(options.names or None)[0].figure, output)
+    overlay = {"sampled": _load_run(options.sampled)} if options.sampled else {}
+    _save_figure(result.plot(options.names or None, **overlay)[0].figure, output)
 
 
-def _density_columns(result: Result, wanted: str) -> dict[str, Any]:
-    name = choice(wanted, result.density, "--density", "density")
-    edges = result.edges[name]
-    time, *bins = np.indices(result.density[name].shape).reshape(result.density[name].ndim, -1)
-    columns: dict[str, Any] = {"time": result.times[time]}
+def _density_columns(result: Result | Solution | Stationary, wanted: str) -> dict[str, Any]:
+    marginals = result.marginal if isinstance(result, Solution) else {}
+    name = choice(wanted, [*result.density, *marginals], "--density", "density")
+    if isinstance(result, Solution) and name not in result.density:
+        edges, arrays = {name: result.grid[name]}, {"weight": marginals[name]}
+    else:
+        errors = {"error": result.density_error} if isinstance(result, Solution) else {"stderr": result.density_stderr}
+        edges, arrays = (
+            result.edges[name],
+            {key: table[name] for key, table in {"weight": result.density, **errors}.items()},
+        )
+    bins = list(np.indices(arrays["weight"].shape).reshape(arrays["weight"].ndim, -1))
+    times = None if isinstance(result, Stationary) else result.times
+    columns: dict[str, Any] = {} if times is None else {"time": times[bins.pop(0)]}
     for (variable, values), index in zip(edges.items(), bins, strict=False):
         columns |= {f"from_{variable}": values[index], f"to_{variable}": values[index + 1]}
     # Of a hybrid state.
     columns |= dict(zip(("row", "column"), bins[len(edges) :], strict=False))
-    return columns | {"weight": result.density[name].ravel(), "stderr": result.density_stderr[name].ravel()}
+    return columns | {key: values.ravel() for key, values in arrays.items()}
+
+
+def _stationary_columns(result: Result | Solution) -> dict[str, Any]:
+    """One row, in which each cumulant has a column."""
+    columns = {}
+    for name, (axes, values) in result._variables().items():
+        if axes == ():
+            columns[name] = values[None]
+        elif axes == ("order",):
+            columns |= {f"{name}.{order}": value for order, value in enumerate(values[:, None], 1)}
+    return columns
 
 
 def _heading(name: str) -> str:
@@ -131,15 +160,22 @@ def _heading(name: str) -> str:
 
 def export(options: Namespace) -> None:
     result, output = load(options.file), _derived_output(options.output)
+    is_run = isinstance(result, Result)
+    if options.stationary and (result.stationary is None if is_run else result.times is not None):
+        raise InputError(f"--stationary: {options.file} has no stationary values")
     if options.density is not None:
-        series = _density_columns(result, options.density)
+        series = _density_columns((options.stationary and is_run and result.stationary) or result, options.density)
     elif options.spectrum is not None:
+        if not is_run:
+            raise InputError(f"--spectrum: {options.file} is a solution, which has no spectra")
         name = choice(options.spectrum, result.spectrum, "--spectrum", "spectrum")
         series = {
             "frequency": result.frequencies[name],
             "spectrum": result.spectrum[name],
             "stderr": result.spectrum_stderr[name],
         }
+    elif options.stationary or result.times is None:
+        series = _stationary_columns(result)
     else:
         series = {name: values for name, (axes, values) in result._variables().items() if axes == ("time",)}
     columns: dict[str, Any] = {}

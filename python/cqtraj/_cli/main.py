@@ -14,6 +14,7 @@ from .. import build_info
 from .._errors import InputError, SimulationError
 from . import commands
 from .run import run
+from .solve import solve
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,19 +57,30 @@ def _parser() -> argparse.ArgumentParser:
     command("example", commands.example, "print a commented run file, or list them").add_argument("name", nargs="?")
 
     running = command("run", run, "run a TOML file; the output is also the checkpoint", "OUT.h5")
-    running.add_argument("file", metavar="FILE.toml")
     running.add_argument("--ntraj", type=_count, metavar="N", help="the number of trajectories, such as 1e6")
     running.add_argument("--seed", type=_count, metavar="S")
     running.add_argument("--threads", type=_count, metavar="T", help="in each process")
     running.add_argument("--timeout", type=float, metavar="SECONDS", help="save and stop after about so long")
-    running.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter of the model"
-    )
     running.add_argument("--shard", metavar="I/N", help="run part I of N, counted from 0")
     cluster = running.add_mutually_exclusive_group()
     cluster.add_argument("--mpi", action="store_true", help="share the run among the ranks of mpiexec")
     cluster.add_argument("--dask", metavar="ADDRESS", help="run on the workers of a Dask scheduler")
     running.add_argument("--force", action="store_true", help="start again, and overwrite the output whatever it holds")
+
+    solving = command("solve", solve, "solve a TOML file's master equation on a grid", "OUT.h5")
+    settling = command("steady-state", solve, "find its steady state, and the cumulants of its counters", "OUT.h5")
+    for added in (running, solving, settling):
+        added.add_argument("file", metavar="FILE.toml")
+        added.add_argument(
+            "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter of the model"
+        )
+    for added in (solving, settling):
+        added.set_defaults(is_steady=added is settling)
+        added.add_argument("--rtol", type=float, metavar="R", help="the error that is wanted, over each spread")
+        added.add_argument(
+            "--timeout", type=float, default=60, metavar="SECONDS", help="refine no further after so long"
+        )
+        added.add_argument("--force", action="store_true", help="overwrite the output whatever it holds")
 
     merging = command("merge", commands.merge_files, "pool result files that share no trajectory", "OUT.h5")
     merging.add_argument("files", nargs="+", metavar="IN.h5")
@@ -79,9 +91,11 @@ def _parser() -> argparse.ArgumentParser:
     plotting = command("plot", commands.plot, "draw the means and densities of a result file", "PICTURE")
     plotting.add_argument("file", metavar="OUT.h5")
     plotting.add_argument("--names", nargs="+", metavar="NAME", help="draw only these")
+    plotting.add_argument("--sampled", metavar="RUN.h5", help="lay this run over a solution")
 
     exporting = command("export", commands.export, "write the statistics over time as CSV", "TABLE.csv")
     exporting.add_argument("file", metavar="OUT.h5")
+    exporting.add_argument("--stationary", action="store_true", help="write a run's stationary averages instead")
     other = exporting.add_mutually_exclusive_group()
     other.add_argument("--density", metavar="NAME", help="write this density instead, a row for each time and bin")
     other.add_argument("--spectrum", metavar="NAME", help="write this spectrum instead, a row for each frequency")

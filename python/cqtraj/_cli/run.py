@@ -57,19 +57,27 @@ def _cut_to_shard(arguments: dict[str, Any], shard: str) -> None:
 
 
 @contextlib.contextmanager
-def _naming(path: str) -> Iterator[None]:
+def naming(path: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _arguments(options: Namespace) -> dict[str, Any]:
+def read_arguments(options: Namespace) -> dict[str, Any]:
     path, output = as_path(options.file, "FILE.toml"), as_path(options.output, "-o")
     if output.exists() and path.exists() and path.samefile(output):
         raise InputError(f"-o {options.output} is the run file itself")
-    with _naming(options.file):
-        arguments = simulate_arguments(read_toml(path), path.parent, _changes(options.set))
+    with naming(options.file):
+        return simulate_arguments(read_toml(path), path.parent, _changes(options.set))
+
+
+def _arguments(options: Namespace) -> dict[str, Any]:
+    # One file serves both ways of solving, and each passes over the other's settings.
+    arguments = {key: value for key, value in read_arguments(options).items() if key not in ("grid", "rtol")}
+    with naming(options.file):
+        if "times" not in arguments:
+            raise InputError("the top level: the key 'times' is missing")
         arguments |= {
             name: value
             for name in ("ntraj", "seed", "threads", "timeout")
@@ -86,7 +94,7 @@ def _order(options: Namespace, comm: Any, executor: Any) -> Order:
     arguments = on_every_rank(comm, lambda: _arguments(options))
     stored = None if options.force else options.output
     arguments["method"] = method_to_resume(arguments["model"], arguments.get("method"), stored, comm)
-    with _naming(options.file):
+    with naming(options.file):
         return on_every_rank(
             comm, lambda: make_order(**arguments, checkpoint=options.output, overwrite=options.force, executor=executor)
         )

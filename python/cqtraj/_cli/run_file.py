@@ -1,4 +1,4 @@
-"""Turns a run file into the arguments of `simulate`. docs/command-line.md describes it."""
+"""Turns a run file into the arguments of `simulate` and `solve`. docs/command-line.md describes it."""
 
 import inspect
 import re
@@ -51,6 +51,8 @@ _PLAIN_OPTIONS = (
     "threads",
     "check",
     "sampling",
+    "stationary",
+    "rtol",
 )
 _SECTIONS = (
     "model",
@@ -63,6 +65,7 @@ _SECTIONS = (
     "conditionals",
     "correlations",
     "spectra",
+    "grid",
 )
 
 
@@ -256,7 +259,7 @@ class _RunFile:
         )
 
     def arguments(self, table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-        _table(table, "the top level", (*_SECTIONS, *_PLAIN_OPTIONS), ("model", "initial", "times"))
+        _table(table, "the top level", (*_SECTIONS, *_PLAIN_OPTIONS), ("model", "initial"))
         model = self.model(table["model"], changes)
         ready = [
             choice(name, model.observables, "model_observables", "observable")
@@ -266,7 +269,8 @@ class _RunFile:
             "initial": lambda item, label: _build(
                 State, item, label, quantum=self.quantum, classical=_each(self.distribution)
             ),
-            "ntraj": _numbers,
+            **dict.fromkeys(("ntraj", "stationary", "rtol"), _numbers),
+            "grid": _each(self.array),
             "times": self.array,
             "method": self.method,
             "observables": _each(self.operator),
