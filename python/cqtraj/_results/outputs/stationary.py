@@ -17,6 +17,8 @@ from .output import Output, Reader, join_parts
 
 #: The chance that noise alone makes the halves of a run's window differ.
 _FALSE_ALARMS = 2e-4
+#: Under Sobol sampling, trajectory i belongs to scramble i modulo this.
+_SCRAMBLES = 32
 #: A change below this share of a quantity's size is let pass, even where all trajectories agree.
 _NEGLIGIBLE = 1e-5
 
@@ -67,7 +69,7 @@ class _Grouped(Output):
         )
         if self.job.sampling == "sobol":
             # The trajectories of one scramble are not independent.
-            sums = sums.reshape(-1, 32, *sums.shape[1:]).sum(axis=0)
+            sums = sums.reshape(-1, _SCRAMBLES, *sums.shape[1:]).sum(axis=0)
         return sums, sums[:, 0, 0, 0]
 
     @cached_property
