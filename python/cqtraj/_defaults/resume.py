@@ -7,14 +7,15 @@ from .._errors import InputError
 from .._model.job import Job
 from .._model.methods import Method, Splitting
 from .._model.model import Model
-from .._results.result import load
+from .._results.result import Result, load
 from .steps import remember
 
 
 def _stored_job(checkpoint: Any) -> Job | None:
     # What is wrong with the file is reported when the run opens it.
     with contextlib.suppress(InputError, OSError):
-        return load(checkpoint)._job
+        stored = load(checkpoint)
+        return stored._job if isinstance(stored, Result) else None
     return None
 
 

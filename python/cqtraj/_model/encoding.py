@@ -14,6 +14,7 @@ from .job import Job
 from .matrix import Matrix
 from .methods import Adaptive, Euler, Splitting
 from .model import Model
+from .problem import Problem
 from .requests import Binned, Conditional, Correlation, Density, HybridState, Spectrum
 from .schedule import Schedule
 from .state import Normal, Samples, State, Uniform
@@ -26,7 +27,7 @@ _KINDS: dict[str, type[Value]] = {
     for kind in (
         *(Job, Model, Matrix, Table, State, Normal, Uniform, Samples, Density, Conditional),
         *(Jump, Coupling, CorrelatedJumps, Monitor, Noise, Diffusion, Adaptive, Euler, Splitting),
-        *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum, Schedule),
+        *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum, Schedule, Problem),
     )
 }
 

@@ -7,8 +7,9 @@ from functools import cached_property
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_reals, choice, shown
+from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_real, as_reals, choice, shown
 from .._errors import InputError, MemoryLimitError
+from .counters import counters_of
 from .matrix import subsystems_of
 from .methods import Method, Splitting, as_method
 from .model import Model
@@ -36,7 +37,7 @@ def as_times(times: ArrayLike) -> Reals:
     return checked
 
 
-def _as_binned(value: object, label: str) -> Binned:
+def as_binned(value: object, label: str) -> Binned:
     if not isinstance(value, Binned):
         raise InputError(f"{label} must be a Density or a HybridState, but is {shown(value)}")
     return value
@@ -59,6 +60,7 @@ class Job(Value):
     sampling: str
     correlations: Mapping[str, Correlation]
     spectra: Mapping[str, Spectrum]
+    stationary: float | None
     #: It follows from the rest, and is kept so that every part of a run has the same.
     schedule: Schedule | None
     _incidental = ("check", "schedule")
@@ -79,6 +81,7 @@ class Job(Value):
         sampling: str = "random",
         correlations: Mapping[str, Correlation] | None = None,
         spectra: Mapping[str, Spectrum] | None = None,
+        stationary: float | None = None,
         schedule: Schedule | None = None,
     ) -> None:
         self._set(
@@ -87,7 +90,7 @@ class Job(Value):
             times=as_times(times),
             method=as_method(method),
             observables=as_mapping(observables, "observables", as_operator),
-            densities=as_mapping(densities, "densities", _as_binned),
+            densities=as_mapping(densities, "densities", as_binned),
             correlations=as_mapping(
                 correlations, "correlations", lambda item, label: as_instance(item, Correlation, label)
             ),
@@ -101,7 +104,10 @@ class Job(Value):
             schedule=None if schedule is None else as_instance(schedule, Schedule, "schedule"),
             check=as_flag(check, "check"),
             sampling=choice(sampling, ("random", "sobol"), "sampling", "choice"),
+            stationary=None if stationary is None else as_real(stationary, "stationary"),
         )
+        if self.stationary is not None and len(self.times) - self._first_stationary < 3:
+            raise InputError(f"stationary is {self.stationary:g}, but needs at least 3 output times from then on")
 
     def replace(self, **changes: object) -> "Job":
         return Job(**{**self._fields(), **changes})
@@ -118,6 +124,16 @@ class Job(Value):
         return max(map(len, [*self.model.names, *self.observables]), default=0)
 
     @cached_property
+    def _first_stationary(self) -> int:
+        """The index of the window's first time, which may fall short of `stationary` by the rounding of a sum."""
+        return int(self.times.searchsorted((self.stationary or 0) - 1e-9 * (self.times[-1] - self.times[0])))
+
+    @cached_property
+    def _counters(self) -> tuple[str, ...]:
+        """Those whose cumulants are wanted."""
+        return () if self.stationary is None else counters_of(self.model)
+
+    @cached_property
     def simulation(self) -> _core.Simulation:
         subsystems_of(self, self.model.dims)
         model, scope = self.model, self.model._scope
@@ -129,9 +145,10 @@ class Job(Value):
         for requests in (self.densities, self.conditionals, self.correlations, self.spectra):
             for name, item in requests.items():
                 item._add_to(request, name, model)
+        if self.stationary is not None:
+            request.stationary(self._first_stationary, self._counters)
+        schedule = None if self.schedule is None else self.schedule.compile()
         try:
-            return model._plan(
-                self.initial, self.times, self.method, request, self.schedule and self.schedule.compile()
-            )
+            return model._plan(self.initial, self.times, self.method, request, schedule)
         except MemoryLimitError as error:
             raise InputError(f"{error} (set by {_MEMORY_VARIABLE})") from None

@@ -129,7 +129,8 @@ def _compare(results: list[Result]) -> Convergence:
 
 def _halved(first: Result, halvings: int) -> Method:
     method = first.method
-    assert not isinstance(method, Adaptive) and method.dt is not None
+    assert not isinstance(method, Adaptive)
+    assert method.dt is not None
     # The step in use is never longer than the gaps between the times, so halve that one.
     longest = min(method.dt, float(np.diff(first.times).max(initial=0)) or method.dt)
     if isinstance(method, Euler):
