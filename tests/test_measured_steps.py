@@ -1,0 +1,196 @@
+"""The steps that a pilot run measures: long enough to be cheap, short enough to be right, and blind to wording."""
+
+import numpy as np
+import pytest
+from scipy import integrate, linalg, special
+
+import cqtraj as cq
+from support import LOWER, ORIGIN, QP, RAISE, SX, SY, SZ, assert_means, assert_within_errors, lindblad_means, move, point
+
+PAULIS = {"x": SX, "y": SY, "z": SZ}
+
+
+def record_square(operators, monitor, rho, time):
+    """⟨y²⟩ of a monitor's record, from the master equations of ρ, ∫ yρ and ∫ y²ρ. There is no Hamiltonian."""
+    one, zero = np.eye(2), np.zeros((4, 4))
+    master = sum(np.kron(c, c) - (np.kron(c.T @ c, one) + np.kron(one, c.T @ c)) / 2 for c in operators)
+    signal = np.kron(monitor, one) + np.kron(one, monitor)
+    whole = np.block([[master, zero, zero], [signal, master, zero], [np.eye(4), 2 * signal, master]])
+    return (linalg.expm(whole * time)[8:, :4] @ np.ravel(rho))[[0, 3]].sum()
+
+
+@pytest.mark.parametrize(
+    ("monitor", "others", "end"),
+    [(0.2 * SZ, [cq.Jump(LOWER, 1), cq.Jump(RAISE, 1)], 120), (0.15 * SZ, [cq.Monitor(2 * SX)], 40)],
+    ids=["jumps", "a strong monitor"],
+)
+def test_a_weak_record_of_a_qubit_that_something_else_stirs(monitor, others, end):
+    model = cq.Model(variables=["y"], channels=[cq.Monitor(monitor, {"y": 1}), *others])
+    result = cq.simulate(model, cq.State([0, 1], {"y": 0}), [0, end], ntraj=20_000, observables={"s": "y*y"}, seed=1)
+    operators = [monitor, LOWER, RAISE] if len(others) == 2 else [monitor, 2 * SX]
+    assert_means(result, {"s": [0, record_square(operators, monitor, np.diag([0, 1]), end)]})
+
+
+@pytest.mark.parametrize("kept", [0, 0.5, -1])
+def test_jumps_that_undo_the_noise(kept):
+    model = cq.Model(variables=["x"], channels=[cq.Noise({"x": 2}), cq.Jump(1, 3, {"x": f"({kept} - 1)*x"})])
+    result = cq.simulate(model, point(x=0), [0, 30], ntraj=20_000, observables={"s": "x*x"}, seed=1)
+    assert_means(result, {"s": [0, 120 if kept == -1 else 4 / (3 * (1 - kept**2))]})
+
+
+def test_a_jump_that_reads_another_noisy_variable():
+    channels = [cq.Noise({"x": 1}), cq.Jump(1, 0.5, {"total": "abs(x)"})]
+    result = cq.simulate(cq.Model(variables=["x", "total"], channels=channels), point(x=0, total=0), [0, 9], ntraj=40_000, seed=1)
+    assert_means(result, {"total": [0, 9 * (2 / np.pi) ** 0.5]})
+
+
+@pytest.mark.parametrize("power", [4, 6])
+def test_a_well_whose_bottom_is_flat(power):
+    model = cq.Model(variables=["x"], drift={"x": f"-x**{power - 1}"}, channels=[cq.Noise({"x": 2**0.5})])
+    result = cq.simulate(model, point(x=0), [0, 12], ntraj=20_000, observables={"s": "x*x"}, seed=1)
+    assert_means(result, {"s": [0, power ** (2 / power) * special.gamma(3 / power) / special.gamma(1 / power)]})
+
+
+@pytest.mark.parametrize("onset", [20, 20.3])
+def test_a_noise_and_a_drive_that_begin_late(onset):
+    model = cq.Model(
+        pairs=QP,
+        classical_hamiltonian="p**2/2",
+        hamiltonian=[(f"2*(t > {onset})", SX)],
+        channels=[cq.Noise({"p": f"t > {onset}"}), cq.Monitor(0.6 * SZ)],
+    )
+    times, observables = np.r_[0, 20:24], {"s": "q*q", "z": SZ}
+    result = cq.simulate(model, cq.State([1, 0], ORIGIN), times, ntraj=20_000, observables=observables, seed=1)
+    ages = np.maximum(times - onset, 0)
+    spin = [lindblad_means(2 * SX, [0.6 * SZ], [1, 0], [0, age], PAULIS)["z"][1] for age in ages]
+    assert_means(result, {"s": ages**3 / 3, "z": spin})
+
+
+def test_rates_that_fall_by_orders_of_magnitude():
+    model = cq.Model(hamiltonian=[("1/t", SX)], channels=[cq.Monitor([("0.3/sqrt(t)", SZ)])])
+    times = np.logspace(-3, 3, 7)
+    result = cq.simulate(model, cq.State([1, 0]), times, ntraj=10_000, observables=PAULIS, seed=1)
+    assert_means(result, lindblad_means(SX, [0.3 * SZ], [1, 0], np.log(times), PAULIS))
+    assert np.max(result._job.schedule.steps) > 1e4 * np.min(result._job.schedule.steps)
+
+
+def test_wiseman_milburn_feedback_over_a_long_run():
+    feedback, times = -0.4 * SY, np.linspace(0, 60, 31)
+    model = cq.Model(hamiltonian=0.3 * SX, channels=[cq.Monitor(LOWER, feedback=feedback)])
+    result = cq.simulate(model, cq.State([1, 0]), times, ntraj=20_000, observables=PAULIS, stationary=20, seed=1)
+    hamiltonian = 0.3 * SX + (RAISE @ feedback + feedback @ LOWER) / 2
+    for name, exact in lindblad_means(hamiltonian, [LOWER - 1j * feedback], [1, 0], times, PAULIS).items():
+        assert result.stationary.stderr[name] < 1.5e-3
+        assert_within_errors(result.stationary.mean[name], result.stationary.stderr[name], exact[-1], name)
+
+
+def pushed_qubit(basis=None, length=1.0, time=1.0, origin=0.0, outputs=11, end=5, parts=1, idle=()):
+    """One experiment, told in many ways."""
+    x, z = (m if basis is None else basis @ m @ basis.conj().T for m in (SX, SZ))
+    model = cq.Model(
+        variables=["q"],
+        params={"L": length, "T": time},
+        drift={"q": "-L*sin(q/L)/T"},
+        hamiltonian=[("1/T", x), ("0.5*q/L/T", z)],
+        channels=[*[cq.Monitor(0.5 * z / (time * parts) ** 0.5, {"q": length * 0.6 / (time * parts) ** 0.5})] * parts, *idle],
+    )
+    start = cq.State([1, 0] if basis is None else basis[:, 0], {"q": 0.5 * length})
+    times = origin + time * np.linspace(0, end, outputs)
+    result = cq.simulate(model, start, times, ntraj=10_000, observables={"z": z, "place": "q/L"}, seed=1)
+    schedule = result._job.schedule
+    steps = np.diff(np.minimum(np.r_[times[0], schedule.ends], origin + 5 * time)) @ (1 / schedule.steps)
+    return result, int(np.argmin(abs(times - origin - 5 * time))), steps
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"basis": linalg.expm(0.7j * SY + 0.3j * SX)},
+        {"length": 3e-9},
+        {"time": 7e5},
+        {"origin": 1e4},
+        {"outputs": 2},
+        {"outputs": 41},
+        {"end": 50},
+        {"parts": 2},
+        {"idle": [cq.Jump(1, 0.5)]},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_neither_the_answer_nor_the_cost_depends_on_the_telling(change):
+    (plain, _, plain_steps), (other, at, steps) = pushed_qubit(), pushed_qubit(**change)
+    for name in ("z", "place"):
+        error = np.hypot(plain.stderr[name][-1], other.stderr[name][at])
+        assert_within_errors(other.mean[name][at], error, plain.mean[name][-1], name)
+    assert 0.5 < steps / plain_steps < 2
+
+
+def oscillator():
+    model = cq.Model(pairs=QP, classical_hamiltonian="(q*q + p*p)/2", drift={"p": "-0.2*p"}, channels=[cq.Noise({"p": 0.3})])
+    times = np.linspace(0, 16, 5)
+    exact = np.array([linalg.expm(t * np.array([[0, 1], [-1, -0.2]]))[:, 0] for t in times])
+    return model, point(q=1, p=0), times, {}, {"q": exact[:, 0], "p": exact[:, 1]}
+
+
+def rabi():
+    times = np.linspace(0, 4, 5)
+    model = cq.Model(hamiltonian=1.5 * SX, channels=[cq.Monitor(0.6 * SZ)])
+    exact = lindblad_means(1.5 * SX, [0.6 * SZ], [1, 0], times, {"y": SY, "z": SZ})
+    return model, cq.State([1, 0]), times, {"y": SY, "z": SZ}, exact
+
+
+def dephasing():
+    times = np.linspace(0, 4, 5)
+    model = cq.Model(variables=["w"], drift={"w": "-w"}, hamiltonian=[("w/2", SZ)], channels=[cq.Noise({"w": 1})])
+    variance = [integrate.quad(lambda s: np.expm1(-s) ** 2, 0, t)[0] for t in times]
+    return model, cq.State([1, 1], {"w": 0}), times, {"x": SX}, {"x": np.exp(-np.array(variance) / 2)}
+
+
+@pytest.mark.parametrize("case", [oscillator, rabi, dephasing])
+def test_the_bias_is_about_the_tolerance_and_not_far_below_it(case):
+    # A loose tolerance and Sobol points let so few trajectories show the bias.
+    (model, start, times, observables, exact), rtol = case(), 5e-3
+    options = {"observables": observables, "method": cq.Splitting(rtol=rtol), "sampling": "sobol", "check": False}
+    result = cq.simulate(model, start, times, ntraj=2**19, seed=1, **options)
+    bias, error = (
+        np.concatenate([abs(found[name][1:]) / np.sqrt(result.var[name][1:]) for name in exact])
+        for found in ({name: result.mean[name] - exact[name] for name in exact}, result.stderr)
+    )
+    assert error.max() < rtol / 3
+    assert rtol / 10 < np.max(bias - 2 * error)
+    assert np.max(bias) < 2 * rtol
+
+
+@pytest.mark.parametrize("sampling", ["random", "sobol"])
+@pytest.mark.parametrize("case", [oscillator, rabi])
+def test_the_check_catches_a_step_that_is_four_times_too_long(case, sampling):
+    model, start, times, observables, _ = case()
+    dt = cq.simulate(model, start, times, ntraj=1).method.dt
+    options = {"observables": observables, "method": cq.Splitting(4 * dt), "sampling": sampling, "seed": 1}
+    with pytest.warns(cq.AccuracyWarning, match="has a bias of"):
+        cq.simulate(model, start, times, ntraj=100_000, **options)
+
+
+def test_the_steps_depend_on_neither_the_seed_nor_the_request():
+    model, start, times, observables, _ = rabi()
+    first = cq.simulate(model, start, times, ntraj=1, seed=1)
+    cq._defaults.steps._known.clear()
+    assert cq.simulate(model, start, times, ntraj=999, seed=2, observables=observables)._job.schedule == first._job.schedule
+
+
+@pytest.mark.parametrize("drift", ["x**2", "-1e14*(x - sin(t))**3"], ids=["blows up", "stiff"])
+def test_a_model_that_no_step_can_follow_names_the_variable_and_the_time(drift):
+    channels = [cq.Noise({"calm": 1}), cq.Noise({"x": 0.01})]
+    model = cq.Model(variables=["calm", "x"], drift={"x": drift}, channels=channels)
+    with pytest.raises(cq.SimulationError, match=r"(?=.*\bx\b)(?=.*t = )"):
+        cq.simulate(model, point(calm=0, x=1), [0, 1e3], ntraj=10, seed=1)
+
+
+def test_a_jump_that_does_nothing_leaves_the_noise_as_it_is():
+    def end(*idle):
+        model = cq.Model(variables=["x", "n"], channels=[cq.Noise({"x": 1}), *idle])
+        return cq.trajectory(model, point(x=0, n=0), [0, 8], seed=1, method=cq.Splitting(0.5)).z
+
+    plain, divided = end(), end(move(n=1))
+    assert divided["n"][1] > 0
+    assert divided["x"][1] == pytest.approx(plain["x"][1], abs=1e-12)
