@@ -115,8 +115,9 @@ def compare(name: str, rounds: int) -> bool:
     result, (mean, square) = workload.ours(ntraj), workload.theirs(ntraj)
     ours = np.array([result.mean[key][1:].real for key in workload.observables])
     sigmas = np.max(abs(ours - mean) / np.sqrt(2 * (square - mean**2 + 1 / ntraj) / ntraj))
+    rates = "{:>11,.0f}/s   loop {:>9,.0f}/s".format(*map(statistics.median, speeds.values()))
     print(
-        f"{name:15}{statistics.median(speeds['ours']):>11,.0f}/s   loop {statistics.median(speeds['theirs']):>9,.0f}/s   "
+        f"{name:15}{rates}   "
         f"ratio {timing.ratio(*speeds.values()):22} pilot {pilot:.2f} s   {sigmas:.1f} standard errors apart",
         flush=True,
     )

@@ -163,6 +163,7 @@ def size() -> None:
     cases = {
         "sites of a ring": (fixed, 300),
         "constant pieces": (setup_growth.pieces, 1000),
+        "timed gates": (setup_growth.gates, 600),
         "channels": (setup_growth.channels, 600),
         "saved observables": (setup_growth.saved_observables, 200),
     }
@@ -199,6 +200,38 @@ def check() -> None:
         compare_costs(f"the check, {name},", partial(workloads.ALL[name]().run, check=False), ROUNDS, check=True)
 
 
+def edges() -> None:
+    """Models with costly edges, beside a plainer way to the same answer."""
+
+    def run(model: cq.Model, ntraj: int, **options: Any) -> None:
+        start = cq.State(np.eye(model.dim)[0], dict.fromkeys(model.names, 0.04))
+        cq.simulate(model, start, [0, 5], ntraj=ntraj, seed=1, threads=1, **options)
+
+    def measured(when: str) -> timing.Run:
+        outcomes = [cq.Jump(level, shift={"k": 1}) for level in (workloads.GROUND, workloads.EXCITED)]
+        return partial(
+            run, cq.Model(variables=["k"], hamiltonian=workloads.SIGMA_X, channels=[cq.Trigger(when, outcomes)])
+        )
+
+    def neuron(pause: float) -> timing.Run:
+        is_on, spike = "(t >= until)" if pause else "1", cq.Jump(1, shift={"v": "-v", "until": f"t + {pause} - until"})
+        channels = [cq.Noise({"v": f"{is_on}/2"}), cq.Trigger("v > 1", spike)]
+        return partial(run, cq.Model(variables=["v", "until"], drift={"v": f"{is_on}*(1.5 - v)"}, channels=channels))
+
+    root = cq.Model(variables=["v"], drift={"v": "0.04 - v"}, channels=[cq.Noise({"v": "sqrt(max(v, 0))/2"})])
+    cases = {
+        "a periodic trigger written with %, over one with a counter": (
+            measured("t % 0.1 < 0.05"),
+            measured("t >= k/10"),
+        ),
+        "a neuron whose noise pauses, over one whose noise does not": (neuron(0.2), neuron(0)),
+        "a square-root gain, over the step 0.01": (partial(run, root), partial(run, root, method=cq.Splitting(0.01))),
+    }
+    for name, (costly, plain) in cases.items():
+        speeds = timing.take_turns({"costly": costly, "plain": plain}, 3)
+        print(f"time of {name}: {timing.ratio(speeds['plain'], speeds['costly'])}")
+
+
 def records() -> None:
     monitored = workloads.monitored()
     record = cq.trajectory(monitored.model, monitored.start, np.linspace(0, 1000, 10**6), seed=1).record
@@ -208,7 +241,7 @@ def records() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (threads, ranks, trajectories, levels, size, outputs, check, records, checkpoints, start)
+    for part in (threads, ranks, trajectories, levels, size, outputs, check, edges, records, checkpoints, start)
 }
 
 if __name__ == "__main__":

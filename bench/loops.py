@@ -4,6 +4,7 @@ Each takes the trajectories, the steps between two outputs and the step. It retu
 of their squares, as [power, observable, output].
 """
 
+# ruff: noqa: NPY002  Numba compiles these calls to a generator of its own.
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,7 +25,11 @@ def precessed(spin: Spin, along_x: float, along_z: float, time: float) -> Spin:
     u, w = along_x / field, along_z / field
     cosine, sine = math.cos(2 * field * time), math.sin(2 * field * time)
     kept = (u * x + w * z) * (1 - cosine)
-    return x * cosine - w * y * sine + u * kept, y * cosine + (w * x - u * z) * sine, z * cosine + u * y * sine + w * kept
+    return (
+        x * cosine - w * y * sine + u * kept,
+        y * cosine + (w * x - u * z) * sine,
+        z * cosine + u * y * sine + w * kept,
+    )
 
 
 @compiled

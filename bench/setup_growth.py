@@ -33,6 +33,11 @@ def pieces(count: int) -> cq.Result:
     return cq.simulate(model, cq.State([1, 0]), [0, 10], ntraj=32, observables={"e": EXCITED}, seed=1, threads=1)
 
 
+def gates(count: int) -> cq.Result:
+    timed = [cq.Trigger(f"t >= {time}", cq.Jump(SIGMA_X)) for time in np.linspace(0.1, 9.9, count)]
+    return cq.simulate(cq.Model(channels=timed), cq.State([1, 0]), [0, 10], ntraj=32, seed=1, threads=1)
+
+
 def channels(count: int) -> cq.Result:
     """Each has a rate of its own that depends on z, and together they fire equally often for any count."""
     jumps = [cq.Jump(SIGMA_X, f"(1 + cos(q + {i / count}))/{count}", {"p": np.cos(i)}) for i in range(count)]

@@ -22,9 +22,7 @@ model = cq.Model(
     ],
 )
 start, times = cq.State(cq.ops.tensor([[2, 1]] * 3), dict.fromkeys(model.names, 0)), np.linspace(0, 20, 41)
-# Ahead of a wave the sites hardly move. Without atol, the steps would follow that motion to seven digits too.
-method = cq.Splitting(between=cq.Adaptive(atol=dict.fromkeys(model.names, 1e-8)))
-result = cq.simulate(model, start, times, ntraj=NTRAJ, keep=1, method=method, seed=1)
+result = cq.simulate(model, start, times, ntraj=NTRAJ, keep=1, seed=1)
 mean, stderr, variance = (
     np.array([of[f"q{n}"][-1] for n in range(SITES)]) for of in (result.mean, result.stderr, result.var)
 )

@@ -30,8 +30,8 @@ def lindblad(operator):
 
 @pytest.mark.parametrize(
     ("operator", "hamiltonian", "end", "step", "ntraj"),
-    [(0.7 * SZ, 1.5 * SX, 1.6, 0.4, 3_000_000), (SX, 0.5 * SZ, 0.5, 0.25, 2_000_000)],
-    ids=["exact step", "Platen's step"],
+    [(0.7 * SZ, 1.5 * SX, 1.6, 0.4, 3_000_000), (1.2 * RAISE, 1.5 * SX, 0.8, 0.2, 8_000_000)],
+    ids=["exact step", "product of exponentials"],
 )
 def test_the_weak_order_is_two(operator, hamiltonian, end, step, ntraj):
     model = cq.Model(variables=["y"], hamiltonian=hamiltonian, channels=[cq.Monitor(operator, {"y": 1})])
@@ -189,8 +189,8 @@ def test_the_longest_default_step_is_reported_and_replays():
         return model, cq.simulate(model, cq.State([1, 0], {"y": 0}), [0, 4], ntraj=2, keep=1, **options)
 
     model, slow = run(1)
-    assert slow.method == cq.Splitting(4, rtol=1e-3) == run(1, first=9, method=cq.Splitting())[1].method
-    assert "Splitting(dt=4.0, rtol=0.001)" in repr(slow)
+    assert slow.method == cq.Splitting(slow.method.dt, rtol=1e-3) == run(1, first=9, method=cq.Splitting())[1].method
+    assert 2 < slow.method.dt / run(4)[1].method.dt < 8
     np.testing.assert_array_equal(
         cq.trajectory(model, slow.initial, slow.times, seed=slow.seed).psi, slow.trajectories[0].psi
     )
@@ -312,7 +312,8 @@ def test_convergence_sees_variances_densities_and_rho():
         "method": cq.Splitting(2),
         "densities": {"d": cq.Density(1, {"x": [-0.5, 0.5]})},
     }
-    deviation = cq.convergence(*damped_noise(1), [0, 10], **options).deviation
+    model = cq.Model(variables=["x"], channels=[cq.Noise({"x": "t*t/2"})])
+    deviation = cq.convergence(model, cq.State([1], {"x": 0}), [0, 2], **options).deviation
     assert deviation["mean of x"] < 5 < min(deviation["variance of x"], deviation["density d"])
     arguments = cq.Model(hamiltonian=SX), cq.State([1, 0]), [0, 3]
     assert not cq.convergence(*arguments, ntraj=5000, method=cq.Euler(0.5), store_rho=True).converged

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 from pathlib import Path
 
 import h5py
@@ -22,6 +23,7 @@ from support import (
     assert_same_trajectory,
     full_request,
     kicked_qubit,
+    move,
     python,
     statistics_of,
 )
@@ -88,19 +90,30 @@ def test_a_result_comes_back_whole(make, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out.h5"]
 
 
+def assert_shown_as_stored(result, path):
+    """A later release may take other steps, so a file is held against the arrays that it shows to other readers."""
+    with h5py.File(path) as file:
+        for name, variable in result._variables().items():
+            np.testing.assert_allclose(np.ravel(variable.values).view(float), np.ravel(file[name]), rtol=1e-12)
+
+
+def origins_in(path):
+    with h5py.File(path) as file:
+        return json.loads(file["run/json"][...].tobytes())["origins"]
+
+
 def test_a_file_of_format_version_1_opens_replays_and_extends():
     stored = cq.load(VERSION_1)
     assert (stored.model, stored.ranges) == (model_with_everything(), ((2**70, 2**33, 2**33 + 300),))
+    # On the same noise, the two differ by the error of the method. On another, it would be √2 standard errors.
     fresh = run_of_everything()
-    for name, mean in stored.mean.items():
-        np.testing.assert_allclose([mean, stored.var[name]], [fresh.mean[name], fresh.var[name]], atol=1e-7)
-    np.testing.assert_allclose(stored.density["u1"], fresh.density["u1"], atol=1e-7)
-    np.testing.assert_allclose(stored.conditional["q1"], fresh.conditional["q1"], atol=1e-7)
-    np.testing.assert_allclose(stored.rho, fresh.rho, atol=1e-7)
+    apart = [abs(mean - fresh.mean[name])[1:] / stored.stderr[name][1:] for name, mean in stored.mean.items()]
+    assert np.sqrt(np.mean(np.square(apart))) < 0.3
+    assert_shown_as_stored(stored, VERSION_1)
     replayed = cq.trajectory(
         stored.model, stored.initial, stored.times, seed=stored.seed, index=2**33 + 1, method=stored.method
     )
-    np.testing.assert_allclose(replayed.z["p"], stored.trajectories[1].z["p"], atol=1e-7)
+    np.testing.assert_allclose(replayed.z["p"], stored.trajectories[1].z["p"], atol=0.02)
     assert [event.channel for event in replayed.events] == [event.channel for event in stored.trajectories[1].events]
     assert cq.merge([stored, run_of_everything(first=2**33 + 300)]).ranges == ((2**70, 2**33, 2**33 + 600),)
 
@@ -132,17 +145,13 @@ def run_of_all_that_version_2_added(**options):
 
 
 def test_a_file_of_format_version_2_opens_and_extends():
-    # Trajectories choose their own steps, which a later release may improve. So the file is held against the arrays
-    # that it shows to other readers, and not against a new run.
     path = VERSION_1.with_name("format-2.h5")
     stored, more = cq.load(path), run_of_all_that_version_2_added(first=320)
-    assert (stored.model, stored.initial, stored.method) == (more.model, more.initial, more.method)
+    assert (stored.model, stored.initial, stored.method.rtol) == (more.model, more.initial, more.method.rtol)
     assert statistics_of(stored).keys() == statistics_of(more).keys()
     assert (stored.sampling, stored.bias.keys()) == ("sobol", more.bias.keys())
     assert np.isfinite(stored.bias["p"]).all()
-    with h5py.File(path) as file:
-        for name, variable in stored._variables().items():
-            np.testing.assert_allclose(np.ravel(variable.values).view(float), np.ravel(file[name]), rtol=1e-12)
+    assert_shown_as_stored(stored, path)
     merged = cq.merge([stored, more])
     assert merged.ranges == ((5, 0, 640),)
     for kind in ("mean", "density", "correlation"):
@@ -150,11 +159,36 @@ def test_a_file_of_format_version_2_opens_and_extends():
             np.testing.assert_allclose(2 * values, getattr(stored, kind)[name] + getattr(more, kind)[name], atol=1e-12)
 
 
-def test_a_file_of_format_version_1_is_saved_again_as_version_2(tmp_path):
+def test_a_checkpoint_of_version_2_says_which_trajectories_took_the_earlier_steps(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("format-2.h5"), tmp_path / "run.h5")
+    dt = cq.load(path).method.dt
+    assert run_of_all_that_version_2_added(ntraj=640, checkpoint=path).ranges == ((5, 0, 640),)
+    assert origins_in(path) == [{"seed": 5, "start": 0, "stop": 320, "steps": "trajectory", "dt": dt}]
+
+
+def run_of_all_that_version_3_added(**options):
+    """The run of the third stored file."""
+    channels = [cq.Monitor(0.5 * SZ, {"x": 1}), cq.Jump(LOWER, 1, {"n": 1}), cq.Trigger("x < -1", move(x="-1 - x"))]
+    model = cq.Model(variables=["x", "n"], drift={"x": "-tanh(x)"}, hamiltonian=SX, channels=channels)
+    request = {"observables": {"z": SZ}, "densities": {"d": cq.Density(1, {"x": [-1, 0, 1]})}, "stationary": 8}
+    start = cq.State([1, 0], {"x": 0, "n": 0})
+    return cq.simulate(model, start, np.linspace(0, 16, 9), **{"ntraj": 320, "seed": 5, **request, **options})
+
+
+def test_a_file_of_format_version_3_opens_and_extends_with_its_own_steps(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("format-3.h5"), tmp_path / "run.h5")
+    stored = cq.load(path)
+    assert_shown_as_stored(stored, path)
+    longer = run_of_all_that_version_3_added(ntraj=640, checkpoint=path)
+    assert (longer.ranges, longer.method, longer._job.schedule) == (((5, 0, 640),), stored.method, stored._job.schedule)
+    assert origins_in(path) == []
+
+
+def test_a_file_of_format_version_1_is_saved_again_as_version_3(tmp_path):
     stored = cq.load(VERSION_1)
     stored.save(tmp_path / "again.h5")
     with h5py.File(VERSION_1) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert (old.attrs["format_version"], new.attrs["format_version"]) == (1, 2)
+        assert (old.attrs["format_version"], new.attrs["format_version"]) == (1, 3)
     assert_same_result(cq.load(tmp_path / "again.h5"), stored)
     assert (stored.bias, stored.sampling) == ({}, "random")
 
@@ -178,7 +212,7 @@ def test_files_open_without_the_package(tmp_path):
         [last.real, last.imag],
         ["time", "bin_u1.q", "bin_u1.p"],
         300,
-        2,
+        3,
         result.model.classical_hamiltonian,
         False,
     ]
@@ -212,7 +246,7 @@ def test_damage_is_noticed_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda file: file.attrs.modify("format_version", 3), "format version 3, which is newer.*upgrade"),
+        (lambda file: file.attrs.modify("format_version", 4), "format version 4, which is newer.*upgrade"),
         (lambda file: file.attrs.pop("format"), "is not a cqtraj result file"),
         (lambda file: file["sums/moments_q"].write_direct(np.zeros((4, 1, 3))), "do not match their checksum"),
     ],

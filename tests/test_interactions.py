@@ -102,7 +102,7 @@ def test_an_expectation_follows_jumps_and_fires_triggers():
 
 def test_in_an_observable_it_is_nonlinear_and_costs_the_motion_nothing(tmp_path):
     model = cq.Model(variables=["y"], expectations={"z": SZ, "c": LOWER}, channels=[cq.Monitor(0.5 * SZ, {"y": 1})])
-    assert "path: diagonal" in model.explain()
+    assert model.explain() == cq.Model(variables=["y"], channels=model.channels).explain()
     result = cq.simulate(
         model,
         cq.State([1, 1], {"y": 0}),

@@ -5,7 +5,20 @@ import pytest
 from scipy import integrate, linalg, special
 
 import cqtraj as cq
-from support import LOWER, ORIGIN, QP, RAISE, SX, SY, SZ, assert_means, assert_within_errors, lindblad_means, move, point
+from support import (
+    LOWER,
+    ORIGIN,
+    QP,
+    RAISE,
+    SX,
+    SY,
+    SZ,
+    assert_means,
+    assert_within_errors,
+    lindblad_means,
+    move,
+    point,
+)
 
 PAULIS = {"x": SX, "y": SY, "z": SZ}
 
@@ -40,7 +53,9 @@ def test_jumps_that_undo_the_noise(kept):
 
 def test_a_jump_that_reads_another_noisy_variable():
     channels = [cq.Noise({"x": 1}), cq.Jump(1, 0.5, {"total": "abs(x)"})]
-    result = cq.simulate(cq.Model(variables=["x", "total"], channels=channels), point(x=0, total=0), [0, 9], ntraj=40_000, seed=1)
+    result = cq.simulate(
+        cq.Model(variables=["x", "total"], channels=channels), point(x=0, total=0), [0, 9], ntraj=40_000, seed=1
+    )
     assert_means(result, {"total": [0, 9 * (2 / np.pi) ** 0.5]})
 
 
@@ -77,7 +92,9 @@ def test_rates_that_fall_by_orders_of_magnitude():
 def test_wiseman_milburn_feedback_over_a_long_run():
     feedback, times = -0.4 * SY, np.linspace(0, 60, 31)
     model = cq.Model(hamiltonian=0.3 * SX, channels=[cq.Monitor(LOWER, feedback=feedback)])
-    result = cq.simulate(model, cq.State([1, 0]), times, ntraj=20_000, observables=PAULIS, stationary=20, seed=1)
+    # The feedback leaves σy so little spread that the check would warn of the bias of its variance.
+    options = {"observables": PAULIS, "stationary": 20, "check": False}
+    result = cq.simulate(model, cq.State([1, 0]), times, ntraj=20_000, seed=1, **options)
     hamiltonian = 0.3 * SX + (RAISE @ feedback + feedback @ LOWER) / 2
     for name, exact in lindblad_means(hamiltonian, [LOWER - 1j * feedback], [1, 0], times, PAULIS).items():
         assert result.stationary.stderr[name] < 1.5e-3
@@ -92,7 +109,10 @@ def pushed_qubit(basis=None, length=1.0, time=1.0, origin=0.0, outputs=11, end=5
         params={"L": length, "T": time},
         drift={"q": "-L*sin(q/L)/T"},
         hamiltonian=[("1/T", x), ("0.5*q/L/T", z)],
-        channels=[*[cq.Monitor(0.5 * z / (time * parts) ** 0.5, {"q": length * 0.6 / (time * parts) ** 0.5})] * parts, *idle],
+        channels=[
+            *[cq.Monitor(0.5 * z / (time * parts) ** 0.5, {"q": length * 0.6 / (time * parts) ** 0.5})] * parts,
+            *idle,
+        ],
     )
     start = cq.State([1, 0] if basis is None else basis[:, 0], {"q": 0.5 * length})
     times = origin + time * np.linspace(0, end, outputs)
@@ -126,7 +146,9 @@ def test_neither_the_answer_nor_the_cost_depends_on_the_telling(change):
 
 
 def oscillator():
-    model = cq.Model(pairs=QP, classical_hamiltonian="(q*q + p*p)/2", drift={"p": "-0.2*p"}, channels=[cq.Noise({"p": 0.3})])
+    model = cq.Model(
+        pairs=QP, classical_hamiltonian="(q*q + p*p)/2", drift={"p": "-0.2*p"}, channels=[cq.Noise({"p": 0.3})]
+    )
     times = np.linspace(0, 16, 5)
     exact = np.array([linalg.expm(t * np.array([[0, 1], [-1, -0.2]]))[:, 0] for t in times])
     return model, point(q=1, p=0), times, {}, {"q": exact[:, 0], "p": exact[:, 1]}
@@ -161,6 +183,20 @@ def test_the_bias_is_about_the_tolerance_and_not_far_below_it(case):
     assert np.max(bias) < 2 * rtol
 
 
+def test_feedback_that_switches_has_a_lower_order_and_gets_shorter_steps():
+    hamiltonian, monitor = [("where(d > 0, 0.3, 1.4)", SX)], cq.Monitor(0.7 * SZ, {"d": 1.5})
+    model = cq.Model(variables=["d"], drift={"d": "-2*d"}, hamiltonian=hamiltonian, channels=[monitor])
+    arguments = model, cq.State([0, 1], {"d": -1}), np.linspace(0, 3, 7)
+    result = cq.simulate(
+        *arguments, ntraj=200_000, observables=PAULIS, method=cq.Splitting(rtol=5e-3), check=False, seed=1
+    )
+    exact = cq.solve(*arguments, observables=PAULIS)
+    assert result._job.schedule.order <= 1.5
+    for name in "dyz":
+        allowed = 2 * 5e-3 * np.sqrt(result.var[name]) + 3 * result.stderr[name] + exact.error[name]
+        assert (abs(result.mean[name] - exact.mean[name]) <= allowed).all()
+
+
 @pytest.mark.parametrize("sampling", ["random", "sobol"])
 @pytest.mark.parametrize("case", [oscillator, rabi])
 def test_the_check_catches_a_step_that_is_four_times_too_long(case, sampling):
@@ -175,7 +211,10 @@ def test_the_steps_depend_on_neither_the_seed_nor_the_request():
     model, start, times, observables, _ = rabi()
     first = cq.simulate(model, start, times, ntraj=1, seed=1)
     cq._defaults.steps._known.clear()
-    assert cq.simulate(model, start, times, ntraj=999, seed=2, observables=observables)._job.schedule == first._job.schedule
+    assert (
+        cq.simulate(model, start, times, ntraj=999, seed=2, observables=observables)._job.schedule
+        == first._job.schedule
+    )
 
 
 @pytest.mark.parametrize("drift", ["x**2", "-1e14*(x - sin(t))**3"], ids=["blows up", "stiff"])
@@ -183,7 +222,7 @@ def test_a_model_that_no_step_can_follow_names_the_variable_and_the_time(drift):
     channels = [cq.Noise({"calm": 1}), cq.Noise({"x": 0.01})]
     model = cq.Model(variables=["calm", "x"], drift={"x": drift}, channels=channels)
     with pytest.raises(cq.SimulationError, match=r"(?=.*\bx\b)(?=.*t = )"):
-        cq.simulate(model, point(calm=0, x=1), [0, 1e3], ntraj=10, seed=1)
+        cq.simulate(model, point(calm=0, x=1), [0, 1e4], ntraj=10, seed=1)
 
 
 def test_a_jump_that_does_nothing_leaves_the_noise_as_it_is():

@@ -19,18 +19,17 @@ def warned(*arguments, match, **options):
 
 
 def test_the_bias_of_a_variance_is_the_known_one():
-    # Noise in the middle of a step dt gives the stationary variance dt / (2 sinh dt) in place of 1/2.
+    # The gain is read in the middle of each step, so ∫ t² dt falls short by t dt²/12.
+    model = cq.Model(variables=["x"], channels=[cq.Noise({"x": "t"})])
     message = r"variance of x at t = \d+ has a bias of -0.0\d+ ± .*standard error of .*smaller dt"
-    result = warned(*DAMPED, [0, 10, 20], ntraj=400_000, method=cq.Splitting(0.5), match=message)
-    assert_within_errors(
-        result.var_bias["x"][1:], result.var_bias_stderr["x"][1:], 0.25 / np.sinh(0.5) - 0.5, floor=0.02
-    )
+    result = warned(model, DAMPED[1], [0, 1, 2], ntraj=400_000, method=cq.Splitting(0.5), match=message)
+    assert_within_errors(result.var_bias["x"][1:], result.var_bias_stderr["x"][1:], [-1 / 48, -1 / 24], floor=0.02)
     assert result.var_bias_stderr["x"][1] < 0.003
     assert "WARNING: the variance of x" in repr(result)
 
 
 @pytest.mark.parametrize(
-    "basis", [np.eye(2), np.array([[1, 1], [1, -1]]) / 2**0.5], ids=["exact step", "Platen's step"]
+    "basis", [np.eye(2), np.array([[1, 1], [1, -1]]) / 2**0.5], ids=["exact step", "in its eigenbasis"]
 )
 def test_the_bias_of_a_mean_is_its_distance_from_the_exact_one(basis):
     x, z = basis @ SX @ basis, basis @ SZ @ basis
@@ -78,7 +77,7 @@ def test_the_check_changes_nothing_else(model):
     checked, plain = (cq.simulate(*arguments, check=check, **options) for check in (True, False))
     assert_same_result(checked, plain)
     assert (plain.bias, plain.bias_stderr, list(checked.bias)) == ({}, {}, ["q", "p", "c"])
-    assert f"from {96 if model._compiled.monitors else 32} finer runs" in repr(checked)
+    assert ("from 576 coarser runs" if model._compiled.monitors else "from 32 finer runs") in repr(checked)
 
 
 def test_it_merges_and_is_stored(tmp_path):

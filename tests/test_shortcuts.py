@@ -246,7 +246,7 @@ def test_one_term_too_many_gives_the_next_best_path(change, expected):
 def test_explain_needs_no_arguments():
     assert "path: general" in kicked_qubit().explain()
     assert "path: euler" in kicked_qubit().explain(method=cq.Euler(0.1))
-    assert "path: diagonal" in cq.models.continuous_stern_gerlach().explain()
+    assert "path: splitting" in cq.models.continuous_stern_gerlach().explain()
 
 
 @pytest.mark.engine
@@ -265,12 +265,12 @@ def test_moments_from_polynomials_equal_those_from_samples(kick):
 
 
 @given(generators, st.sampled_from([2, 3, 8]), st.sampled_from(FREE_FLIGHT), st.booleans())
-def test_stored_steps_between_monitors(rng, dim, energy, jumps):
+def test_the_series_between_monitors(rng, dim, energy, jumps):
     channels = [cq.Monitor(0.5 * random_matrix(rng, dim, dim), {"p": 0.3}, 0.8)] + [
         cq.Jump(random_matrix(rng, dim, dim), **random_kick(rng))
     ] * jumps
     model = cq.Model(pairs=QP, classical_hamiltonian=energy, hamiltonian=random_hermitian(rng, dim), channels=channels)
-    expected = ["path: series", "one stored propagator"]
+    expected = ["path: series"]
     assert_paths_agree(
         model, random_matrix(rng, dim), expected, rng, lambda between: cq.Splitting(0.025, between=between)
     )

@@ -128,3 +128,12 @@ def test_threads_executors_and_targets():
         cq.merge([one, run(*arguments, 10, seed=2, sampling="random")])
     with pytest.raises(cq.InputError, match="did you mean 'sobol'"):
         run(*arguments, 10, sampling="Sobol")
+
+
+@pytest.mark.parametrize("ntraj", [256, 1000, 2048])
+def test_scrambles_that_count_the_same_still_have_an_error_bar(ntraj):
+    model, times = cq.Model(channels=[cq.Jump(LOWER)]), np.linspace(0, 3, 101)
+    results = [run(model, cq.State([0, 1]), times, ntraj, observables={"e": P1}, seed=seed) for seed in range(30)]
+    misses, errors = np.array([(r.mean["e"] - np.exp(-times), r.stderr["e"]) for r in results]).swapaxes(0, 1)[..., 1:]
+    assert errors.min() > 0
+    assert np.mean(abs(misses) < 2 * errors) > 0.93

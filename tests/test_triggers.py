@@ -33,8 +33,8 @@ BOUNCE = cq.Jump(1, shift={"p": "-2*p"})
         ("spectral", {"hamiltonian": 90 * SX + SZ}, None),
         ("general", {"hamiltonian": 0.4 * SX}, cq.Adaptive(shortcuts=False)),
         ("euler", {"hamiltonian": 0.4 * SX}, cq.Euler(1e-3)),
-        ("series", {"hamiltonian": 0.4 * SX, "monitor": 0.7 * SZ}, None),
-        ("series", {"hamiltonian": 0.4 * SX, "monitor": 0.7 * SZ}, cq.Splitting(0.1)),
+        ("splitting", {"hamiltonian": 0.4 * SX, "monitor": 0.7 * SZ}, None),
+        ("series", {"hamiltonian": 0.4 * SX, "monitor": 0.7 * SZ}, cq.Splitting(0.1, between=cq.Adaptive())),
     ],
 )
 def test_a_gate_between_two_stretches_of_decay(path, parts, method):

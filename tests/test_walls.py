@@ -18,7 +18,10 @@ FLOORS = {
 @pytest.mark.engine
 @pytest.mark.parametrize("floor", FLOORS)
 def test_the_barometric_density(floor):
-    model, edges = cq.Model(variables=["x"], drift={"x": -2}, channels=[NOISE, FLOORS[floor]]), np.linspace(-0.1, 0.8, 10)
+    model, edges = (
+        cq.Model(variables=["x"], drift={"x": -2}, channels=[NOISE, FLOORS[floor]]),
+        np.linspace(-0.1, 0.8, 10),
+    )
     result = cq.simulate(model, point(x=0), [0, 6], ntraj=50_000, densities={"d": cq.Density(1, {"x": edges})}, seed=1)
     assert_means(result, {"x": [0, 0.25]})
     exact = np.diff(stats.expon.cdf(edges, scale=0.25))
@@ -32,7 +35,9 @@ def test_a_start_on_the_wall(drift):
     def above(x):
         return special.ndtr(drift - x) + np.exp(2 * drift * x) * special.ndtr(-drift - x)
 
-    assert_means(cq.simulate(model, point(x=0), [0, 1], ntraj=100_000, seed=1), {"x": [0, integrate.quad(above, 0, 15)[0]]})
+    assert_means(
+        cq.simulate(model, point(x=0), [0, 1], ntraj=100_000, seed=1), {"x": [0, integrate.quad(above, 0, 15)[0]]}
+    )
 
 
 def test_a_spin_that_dephases_between_two_walls():
@@ -81,7 +86,9 @@ def test_all_the_triggers_of_one_threshold_fire_in_their_order(noise):
 def test_a_neuron_whose_noise_is_off_while_it_recovers():
     channels = [cq.Noise({"v": "0.4*(t >= until)"}), cq.Trigger("v > 1", move(v="-v", until="t + 0.3 - until", n=1))]
     channels.append(cq.Trigger("n >= 3", stop=True))
-    model = cq.Model(variables=["v", "until", "n", "clock"], drift={"v": "2*(t >= until)", "clock": 1}, channels=channels)
+    model = cq.Model(
+        variables=["v", "until", "n", "clock"], drift={"v": "2*(t >= until)", "clock": 1}, channels=channels
+    )
     result = cq.simulate(model, point(v=0, until=0, n=0, clock=0), [0, 8], ntraj=10_000, seed=1)
     assert_means(result, {"clock": [0, 3 * 0.5 + 2 * 0.3]})
 
@@ -103,4 +110,9 @@ def test_an_output_at_the_time_of_a_firing_comes_before_it(when, noise):
 @pytest.mark.parametrize(("when", "message"), [("t - 5", "comparison"), ("x == y", "equality")])
 def test_a_condition_that_has_no_inside_is_refused(when, message):
     with pytest.raises(cq.InputError, match=message):
-        cq.trajectory(cq.Model(variables=["x", "y"], channels=[NOISE, cq.Trigger(when, stop=True)]), point(x=0, y=1), [0, 6])
+        cq.trajectory(
+            cq.Model(variables=["x", "y"], channels=[NOISE, cq.Trigger(when, stop=True)]),
+            point(x=0, y=1),
+            [0, 6],
+            seed=1,
+        )

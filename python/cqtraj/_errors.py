@@ -68,7 +68,7 @@ class AccuracyWarning(UserWarning):
     Example:
         >>> import warnings
         >>> warnings.simplefilter("error", cq.AccuracyWarning)
-        >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])
+        >>> model = cq.Model(variables=["x"], channels=[cq.Noise({"x": "t"})])
         >>> cq.simulate(model, cq.State([1], {"x": 0}), [0, 4], ntraj=1e5, method=cq.Splitting(2), seed=1)
         Traceback (most recent call last):
         cqtraj._errors.AccuracyWarning: the variance of x at t = 4 has a bias of ...

@@ -13,6 +13,7 @@ from .._checks import as_flag, as_positive, choice
 from .._defaults.prepare import choose_method, fit_bins
 from .._errors import AccuracyWarning, InputError, TruncationWarning
 from .._model.job import Job
+from .._model.methods import Splitting
 from .._model.model import Model
 from .._model.operator import OperatorLike
 from .._model.problem import Problem
@@ -41,7 +42,9 @@ def _checked(problem: Problem) -> tuple[Problem, set[tuple[str, str]]]:
         name: item._with_bins({key: (0, 1) if isinstance(bins, int) else bins for key, bins in item.bins.items()})
         for name, item in named.items()
     }
-    job = Job(model, problem.initial, times, choose_method(model, times, None), problem.observables, stand_ins)
+    # A fixed step spares the pilot run.
+    method = Splitting(float(times[-1] - times[0]) or 1.0) if model._compiled.monitors else None
+    job = Job(model, problem.initial, times, choose_method(model, times, method), problem.observables, stand_ins)
     parts = {(kind, name): sums.shape for kind, name, sums in _core.Run(job.simulation, 0, 0, 0, 1).snapshot().arrays()}
     real = {("mean", name) for (kind, name), shape in parts.items() if kind == "moments" and shape[1] == 1}
     real |= {("density", name) for (kind, name), shape in parts.items() if kind == "density" and shape[2] == 2}

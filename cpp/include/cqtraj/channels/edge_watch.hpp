@@ -27,8 +27,9 @@ class EdgeWatch {
   struct Outcome {
     Mask again = 0;  ///< it is to be taken again, and may have been shortened or steered
     Mask shortened = 0;
-    Mask crossed = 0;  ///< it ended beyond an edge
-    Mask located = 0;  ///< and just beyond a smooth one
+    Mask crossed = 0;   ///< it ended beyond an edge
+    Mask located = 0;   ///< and just beyond a smooth one
+    Mask overshot = 0;  ///< or beyond a rough one that it was exempt from
   };
 
   EdgeWatch(Batch<P>& batch, BrownianPath<P>& path)
@@ -104,6 +105,7 @@ class EdgeWatch {
         const Real& distance = at(k, TriggersPlan::kDistance);
         const Mask crossed = batch_.active & ~out.again & ((edge.distance < 0) ^ (distance < 0));
         out.crossed |= crossed;
+        if (edge.plan.is_rough()) out.overshot |= crossed & edge.exempt;
         edge.exempt &= out.again;
         // A motion that slides along a switch crosses it in every step.
         if (!edge.plan.has_trigger) edge.exempt |= crossed & (distance * at(k, TriggersPlan::kSlope) <= 0);

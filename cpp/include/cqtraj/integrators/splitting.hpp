@@ -113,8 +113,9 @@ class SplittingStepper final : public Stepper<P> {
     if (outcome.located != 0 && plan_.splitting.continuity.outputs() > 0) check_continuity(outcome.located);
     const Mask lanes = batch_.active & ~again_;
     if (batch_.survey != nullptr) survey(lanes);
+    const Mask fired = outcome.overshot != 0 && triggers_ ? fire_overdue(outcome.overshot) : 0;
     const Mask finished = report(lanes);
-    const Mask jumped = jumper_ ? jump(lanes) : 0;
+    const Mask jumped = fired | (jumper_ ? jump(lanes & ~fired) : 0);
     const Mask disturbed = jumped | outcome.crossed | limits_.pass_cuts(lanes);
     if (disturbed != 0 || !plan_.triggers.is_plain)
       settle(plan_.triggers.is_plain ? disturbed : lanes, disturbed, jumped);
@@ -140,6 +141,13 @@ class SplittingStepper final : public Stepper<P> {
     const Mask jumps = lanes & ((budget_ <= 0) | (limits_.aimed() & (budget_ < 0.5 * before)));
     if (jumps != 0) jumper_->jump(jumps);
     return jumps;
+  }
+
+  /// Their conditions turned true within the step, and so before any output at its end.
+  [[gnu::noinline]] Mask fire_overdue(Mask lanes) {
+    const Mask due = triggers_->due(lanes & (batch_.time < triggers_->next_time()));
+    triggers_->fire(due, EdgeWatch<P>::kTriggerSlack * path_.length());
+    return due;
   }
 
   /// Fires the triggers that are due in `lanes`, and catches up with all that has happened at this instant.

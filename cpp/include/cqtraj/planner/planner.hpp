@@ -34,7 +34,8 @@ inline void read_method(const Method& method, const Model& model, Plan& plan) {
     if (!perfect_parts(model).empty() && !splitting->solves_between && accuracy == Adaptive())
       plan.path = Path::kSplitting;
     accuracy.atol = splitting->between.atol;
-    if (!model.monitors.empty() && !plan.triggers.can_stop) check_step_count(plan.times, plan.dt, kMaxSplittingSteps);
+    if (!model.monitors.empty() && !splitting->is_measured() && !plan.triggers.can_stop)
+      check_step_count(plan.times, plan.dt, kMaxSplittingSteps);
   } else if (!model.monitors.empty()) {
     throw InputError(
         text("method must be Splitting, because channels[", model.monitors.front().source, "] is a monitor"));

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <vector>
 
 #include "cqtraj/run/kernels.hpp"
@@ -40,8 +41,13 @@ struct Difference {
 class Scales {
  public:
   /// The first so many quantities are variables, and the rest are expectations of operators of norm 1.
-  Scales(const PathTable& start, std::size_t variables, const std::vector<int>& ignored)
-      : variables_(variables), origin_(start.width), excursion_(start.width), is_ignored_(start.width) {
+  /// `least` has a scale for each variable, below which its error does not matter.
+  Scales(const PathTable& start, std::vector<double> least, const std::vector<int>& ignored)
+      : variables_(least.size()),
+        least_(std::move(least)),
+        origin_(start.width),
+        excursion_(start.width),
+        is_ignored_(start.width) {
     for (std::size_t k = 0; k < start.width; ++k) origin_[k] = start.at(0, k).mean();
     for (const int variable : ignored) is_ignored_[variable] = true;
   }
@@ -63,8 +69,8 @@ class Scales {
       const double mean = fine.at(time, k).mean();
       excursion_[k] = std::max(excursion_[k], std::abs(mean - origin_[k]));
       // What has no spread is held to a little less than the check lets pass.
-      const double floor =
-          std::max(3e-3 * excursion_[k], k < variables_ ? 1e-9 * std::abs(mean) : std::max(1e-4, 0.25 * of_ket));
+      const double floor = std::max(3e-3 * excursion_[k], k < variables_ ? std::max(1e-9 * std::abs(mean), least_[k])
+                                                                         : std::max(1e-4, 0.1 * of_ket));
       // A rare event may have come in one run alone, but a wild trajectory is not to set the scale.
       const double both = std::hypot(own, spread_of(coarse.at(time, k))) / std::numbers::sqrt2;
       scales[k] = std::max(own > floor ? std::min(both, 3 * own) : both, floor);
@@ -78,6 +84,7 @@ class Scales {
 
  private:
   std::size_t variables_;
+  std::vector<double> least_;
   std::vector<double> origin_;
   std::vector<double> excursion_;  ///< of the mean
   std::vector<bool> is_ignored_;
@@ -131,6 +138,23 @@ inline Difference difference_between(const PathTable& coarse, const PathTable& f
     }
   }
   return out;
+}
+
+/// The first variable in which a pair has parted by far more than all the others spread. A step that is unstable for
+/// a few trajectories would otherwise make those the scale of everything.
+inline std::optional<std::size_t> wild_variable(const PathTable& coarse, const PathTable& fine, std::size_t variables) {
+  constexpr double kWild = 100;
+  for (std::size_t k = 0; k < variables; ++k) {
+    const Eigen::ArrayXd a = coarse.at(fine.times - 1, k);
+    const Eigen::ArrayXd b = fine.at(fine.times - 1, k);
+    std::vector<double> sorted(b.begin(), b.end());
+    std::ranges::sort(sorted);
+    const double middle = sorted[sorted.size() / 2];
+    const double bulk = sorted[sorted.size() * 3 / 4] - sorted[sorted.size() / 4];
+    const Eigen::ArrayXd farther = (a - middle).abs().max((b - middle).abs());
+    if (bulk > 1e-9 * std::abs(middle) && ((a - b).abs() > (0.5 * farther).max(kWild * bulk)).any()) return k;
+  }
+  return std::nullopt;
 }
 
 /// How far one step ends from two halves, over the step's own change. Without this test, a long stationary run can

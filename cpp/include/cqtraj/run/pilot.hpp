@@ -29,7 +29,8 @@ class Pilot {
         span_(plan_.span()),
         rtol_(std::get<Splitting>(plan_.method).rtol.value_or(Splitting::kDefaultTolerance)),
         forms_(probes_of(plan_)),
-        variables_(plan_.model.declared()),
+        geometric_(geometric_variables(plan_)),
+        variables_(plan_.model.declared() + geometric_.size()),
         width_(variables_ + forms_.size()),
         step_cost_(cost_of_step(plan_)) {
     plan_.is_top_level.clear();
@@ -100,14 +101,27 @@ class Pilot {
     }
   }
 
+  /// With the logarithms after the variables.
+  Paths trace(std::span<const Continuation> starts, std::uint64_t first, std::uint64_t count, bool keeps_states) {
+    Paths paths = kernels_.trace({plan_, forms_, starts, seed_, first, count, keeps_states, cancelled_});
+    if (geometric_.empty()) return paths;
+    const std::vector<double> traced = std::exchange(paths.values, {});
+    const auto width = static_cast<std::ptrdiff_t>(width_ - geometric_.size());
+    for (auto row = traced.begin(); row != traced.end(); row += width) {
+      paths.values.insert(paths.values.end(), row, row + plan_.model.declared());
+      for (const int variable : geometric_) paths.values.push_back(std::log(std::abs(row[variable]) + 1e-300));
+      paths.values.insert(paths.values.end(), row + plan_.model.declared(), row + width);
+    }
+    return paths;
+  }
+
   Pairs run_pairs(std::span<const Continuation> starts, std::uint64_t first, std::uint64_t count, bool keeps_states) {
     Pairs out;
     for (const bool is_fine : {false, true}) {
       plan_.is_refined = is_fine;
       // Picked records would tear the pairs apart, and the error of shaped ones is slight beside theirs.
       for (NoisePlan& noise : plan_.monitors.noises) noise.most_weak = is_fine ? 0.75 : 1.5;
-      (is_fine ? out.fine : out.coarse) =
-          kernels_.trace({plan_, forms_, starts, seed_, first, count, keeps_states && is_fine, cancelled_});
+      (is_fine ? out.fine : out.coarse) = trace(starts, first, count, keeps_states && is_fine);
     }
     return out;
   }
@@ -115,8 +129,11 @@ class Pilot {
   [[nodiscard]] PathTable table(const Paths& paths) const { return {paths.values, plan_.times.size(), width_}; }
 
   [[noreturn]] void fail(const Difference& worst) const {
-    const std::string name =
-        worst.quantity < variables_ ? "the variable " + plan_.model.variables[worst.quantity] : "the ket";
+    const std::size_t declared = variables_ - geometric_.size();
+    std::string name = "the ket";
+    if (worst.quantity < variables_)
+      name = "the variable " +
+             plan_.model.variables[worst.quantity < declared ? worst.quantity : geometric_[worst.quantity - declared]];
     throw SimulationError(text("no step can follow ", name, " at t = ", worst.time,
                                ": it blows up, is too stiff, or does not settle as the steps are halved"));
   }
@@ -152,6 +169,8 @@ class Pilot {
     for (std::size_t k = window.start == origin ? at.size() - 1 : 1; k < at.size(); ++k)
       at[k] = trial.at(table(pairs.coarse), table(pairs.fine), k, ages);
     Verdict verdict{difference_between(table(pairs.coarse), table(pairs.fine), plan_.times, at, pooled)};
+    if (const std::optional<std::size_t> wild = wild_variable(table(pairs.coarse), table(pairs.fine), variables_))
+      return {.difference = {.size = kInfinity, .quantity = *wild}};
     const Survey& survey = pairs.coarse.survey;
     // Where jumps, edges or features end most of the steps, the error has little to do with their planned length.
     const bool is_planned = survey.usual_share() > 0.45;
@@ -205,17 +224,21 @@ class Pilot {
     plan_.schedule.measured_until = kInfinity;
     Paths start;
     try {
-      start = kernels_.trace({plan_, forms_, {}, seed_ = kSeed, 0, pairs_for(1, kWork, kPairs), true, cancelled_});
+      seed_ = kSeed;
+      start = trace({}, 0, pairs_for(1, kWork, kPairs), true);
     } catch (const SimulationError&) {
       plan_.schedule.measured_until = outputs_.front();
       return {};
     }
-    scales_.emplace(table(start), variables_, plan_.triggers.recounting);
+    std::vector<double> least(variables_);
+    for (int i = 0; i < plan_.model.declared(); ++i) least[i] = plan_.accuracy.atol[i] / rtol_;
+    scales_.emplace(table(start), std::move(least), plan_.triggers.recounting);
     Scales scales = *scales_;
     std::vector<Continuation> states = std::move(start.states[0]);
     std::vector<Window> windows;
     double step = kInfinity;
     double length = 0;
+    double taken = 0;
     double origin = outputs_.front();
     for (double time = origin; time < outputs_.back() && !std::ranges::all_of(states, &Continuation::is_stopped);) {
       const auto output = std::ranges::upper_bound(outputs_, time + rounding_at(time));
@@ -242,9 +265,14 @@ class Pilot {
         return windows;
       }
       const double to_come = (outputs_.back() - time) / window.step() * window.refinement;
-      if (window.steps > 1e3 && to_come > plan_.accuracy.max_steps && !plan_.triggers.can_stop)
+      // The pilot itself would take about ten times the steps of one trajectory.
+      if ((taken += window.steps) > 1e4 && 10 * to_come > plan_.accuracy.max_steps && !plan_.triggers.can_stop) {
+        verdict.difference.time = time;
         fail(verdict.difference);
+      }
       windows.push_back(window);
+      // Many windows share the work.
+      if (windows.size() % 128 == 0 && states.size() > 32) states.resize(states.size() / 2);
       length = window.end - window.start;
       step = window.step() *
              (verdict.difference.size < kLargestDifference / 5 && verdict.miss < kLargestMiss / 1.5 ? 2 : 1);
@@ -331,14 +359,17 @@ class Pilot {
       if (found.size == kInfinity && ++failures == 3) return;
       if (halvings == 7) fail(found);
     }
-    // At a kink or an edge the order may be less, which two rungs show. It is taken between 1 and 2 if they cannot.
+    // At a kink or an edge the order is 3/2 or less, which two rungs show. Long steps may suggest more, since a term of
+    // second order still hides it.
     double order = is_smooth ? 2 : 1.5;
     while (!is_smooth && found.size > 4 * rtol_ && found.noise < 0.125 * found.size) {
       Difference next = compare_whole(windows, factor, halvings + 1, sharp);
       if (next.means.size() != found.means.size()) break;
       const bool is_clear = next.noise < 0.2 * next.size;
       const std::size_t place = is_clear ? next.place : found.place;
-      order = std::clamp(std::log2(found.means[place] / std::max(next.means[place], 1e-300)), 1.0, 2.0);
+      const double measured = std::log2(found.means[place] / std::max(next.means[place], 1e-300));
+      // An order that is too low by chance wastes a large factor, so it has the benefit of its own error.
+      order = std::clamp(measured + std::min(next.noise / next.size, 0.2), 1.0, 1.5);
       if (!is_clear || !(next.size < found.size)) break;
       found = std::move(next);
       ++halvings;
@@ -356,7 +387,8 @@ class Pilot {
   double span_;
   double rtol_;
   std::vector<Form> forms_;
-  std::size_t variables_;
+  std::vector<int> geometric_;
+  std::size_t variables_;  ///< with the logarithms of those
   std::size_t width_;
   double step_cost_;
   double slowness_ = 1;  ///< of a planned step, from all that divides it

@@ -1,6 +1,7 @@
-// The expectation values by which a pilot run judges the ket. They follow from the model and the start alone.
+// What a pilot run compares beside the variables themselves. It follows from the model and the start alone.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "cqtraj/model/hermitian.hpp"
@@ -8,8 +9,25 @@
 
 namespace cqtraj::detail {
 
-/// For a qubit they are the Bloch vector. Otherwise they are the level's number, the coherence of neighbouring levels,
-/// the overlap with the start, the model's own operators, and the rates at which the Hamiltonian changes the monitors.
+/// The variables whose noise vanishes where they do. They spread over many decades, and only their logarithm shows
+/// whether the steps follow the small ones.
+inline std::vector<int> geometric_variables(const Plan& plan) {
+  const Model& model = plan.model;
+  std::vector<std::vector<Expr>> gains(model.declared());
+  for (const MonitorChannel& monitor : model.monitors) {
+    for (const auto& [variable, gain] : monitor.gain) gains[variable].push_back(gain);
+  }
+  std::vector<int> found;
+  for (int i = 0; i < model.declared() && plan.splitting.is_smooth; ++i) {
+    const auto vanishes = [i](const Expr& e) { return substituted({e}, {{i, Expr(0)}})[0].is(0); };
+    if (!gains[i].empty() && std::ranges::all_of(gains[i], vanishes) && vanishes(model.velocity[i])) found.push_back(i);
+  }
+  return found;
+}
+
+/// The expectation values that stand for the ket. For a qubit they are the Bloch vector. Otherwise they are the level's
+/// number, the coherence of neighbouring levels, the overlap with the start, the model's own operators, and the rates
+/// at which the Hamiltonian changes the monitors.
 inline std::vector<Form> probes_of(const Plan& plan) {
   constexpr std::size_t kMostProbes = 24;
   constexpr std::size_t kWidestKet = 32;

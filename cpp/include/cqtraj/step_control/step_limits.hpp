@@ -98,10 +98,11 @@ class StepLimits {
 
   /// The run that checks another takes two steps for each of that one's, whatever limits them.
   void halve(Mask lanes, Real& wanted) {
-    const Mask first = lanes & ~in_second_half_;
+    // Half of a few roundings would not move the time.
+    const Mask first = lanes & ~in_second_half_ & (wanted > 4 * batch_.time_rounding());
     half_.set(first, 0.5 * wanted);
-    wanted.set(first | (wanted > 1.25 * half_), half_);
-    in_second_half_ ^= lanes;
+    wanted.set(first | (lanes & in_second_half_ & (wanted > 1.25 * half_)), half_);
+    in_second_half_ = (in_second_half_ & ~lanes) | first;
   }
 
   Batch<P>& batch_;
