@@ -108,9 +108,13 @@ BENCHMARK(jump);
 
 void monitor_step(benchmark::State& state) {
   Started<kWide> started(workloads::monitored_qubit());
-  Monitors<kWide> monitors(started.batch);
+  BrownianPath<kWide> path(started.batch);
+  const SplitFlow<kWide> flow(started.batch);
+  Monitors<kWide> monitors(started.batch, path, flow);
+  path.restart(Real::kAll);
+  path.advance(Real::kAll);
   repeat<kWide>(state, [&] {
-    monitors.act(Real::kAll, {.duration = 0.01});
+    monitors.act();
     return started.batch.z()[0];
   });
 }

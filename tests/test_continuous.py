@@ -30,7 +30,7 @@ def lindblad(operator):
 
 @pytest.mark.parametrize(
     ("operator", "hamiltonian", "end", "step", "ntraj"),
-    [(0.7 * SZ, 1.5 * SX, 1.6, 0.4, 3_000_000), (1.2 * RAISE, 1.5 * SX, 0.8, 0.2, 8_000_000)],
+    [(0.7 * SZ, 1.5 * SX, 1.6, 0.4, 3_000_000), (0.7 * RAISE, 1.5 * SX, 1.6, 0.8, 3_000_000)],
     ids=["exact step", "product of exponentials"],
 )
 def test_the_weak_order_is_two(operator, hamiltonian, end, step, ntraj):

@@ -315,7 +315,8 @@ class EdgeWatch {
     Real miss = 0;
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       Watched& edge = watched_[k];
-      if ((edge.first &= by_noise) == 0) continue;
+      edge.first &= by_noise;
+      if (edge.first == 0) continue;
       edge.geometry.evaluate();
       miss.set(edge.first, fma(share, free_distance(k) - edge.distance - noise_of(edge), edge.distance));
       // A hundredth of the step's spread, and what is left is then moved by hand.
@@ -360,7 +361,8 @@ class EdgeWatch {
       if (edge.landing == 0) continue;
       const Real& miss = at(k, TriggersPlan::kDistance);
       const Mask done = edge.landing & ((abs(miss) <= tolerance_) | (tries_ >= kMostTries));
-      if ((edge.landing &= ~done) != 0) {
+      edge.landing &= ~done;
+      if (edge.landing != 0) {
         edge.geometry.evaluate();
         steer(edge, edge.landing, miss);
       }

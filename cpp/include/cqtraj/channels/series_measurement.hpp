@@ -54,14 +54,16 @@ class SeriesMeasurement final : public Measurement<P> {
     const Real* const of_square = coefficients_ + noise_.op.coefficients;
     const Real excess = 2 * h * fnma(2 * mean.re, mean.re, real_mean(noise_.square, of_square));
     const Real drift = real_mean(noise_.turning, of_square + noise_.square.coefficients);
-    return fma(sqrt(max(1 + excess, 0.1)), w, h * fma(0.5 * h, drift, 2 * mean.re));
+    variance_ = max(1 + excess, 0.1);
+    return fma(sqrt(variance_), w, h * fma(0.5 * h, drift, 2 * mean.re));
   }
 
   /// Up to a factor, the middle exponential is that of δ (y - μh) - δ² h/2, with μ = <c> and δ = c - μ. Its terms are
   /// Hermite polynomials times δ^k ψ, which is small for a narrow ket.
   [[gnu::noinline]] void multiply(const Real& h, const Real& y) {
     const Amplitude argument{fnma(h, mean_.re, y), -h * mean_.im};
-    const Real size = norm(argument) + h;
+    // The usual square of that. Where the series ends must not depend on y, or its rest would have a mean.
+    const Real size = h * fma(h, norm(mean_), 2 * max(variance_, 1));
     // The part that makes up for the loss at μ has to be summed for the empty levels too.
     const Real fewest = fma(2 * h, sqrt(norm(mean_) * bound_) + norm(mean_), 1);
     // The terms that are left out have no mean, so only their squares count.
@@ -106,6 +108,7 @@ class SeriesMeasurement final : public Measurement<P> {
   Exponential<P> loss_;
   Real length_ = 0;
   Amplitude mean_{0, 0};
+  Real variance_ = 1;              ///< of the record, over h
   std::vector<Amplitude> powers_;  ///< the last two
 };
 

@@ -68,7 +68,7 @@ class Triggers final : public TriggerWatch<P> {
       firing_ = due_;
       for (const auto& [index, own] : due_) triggers_[index].arrive(own, slack);
       gather_timed(lanes);
-      std::ranges::stable_sort(firing_, {}, &std::pair<int, Mask>::first);
+      std::ranges::sort(firing_);
       for (const auto& [index, own] : firing_) triggers_[index].fire(own);
       for (const auto& [index, own] : due_) triggers_[index].leave(own);
     }

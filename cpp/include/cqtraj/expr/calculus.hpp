@@ -88,7 +88,7 @@ inline Expr magnitude(const Expr& root) {
 inline std::vector<Expr> substituted(const std::vector<Expr>& roots, const std::map<int, Expr>& values) {
   return rewritten(roots, [&](const Expr& e, const std::vector<Expr>& of) {
     if (e.op() == Op::kVariable) return values.contains(e.index()) ? values.at(e.index()) : e;
-    const Expr changed = with_arguments(e, of);
+    Expr changed = with_arguments(e, of);
     // What has become zero drops out.
     if (changed.same_as(e) || e.arity() != 2 || !(of[0].is(0) || of[1].is(0))) return changed;
     if (e.op() == Op::kAdd || e.op() == Op::kSub) return e.op() == Op::kAdd ? of[0] + of[1] : of[0] - of[1];

@@ -105,7 +105,8 @@ class SplittingStepper final : public Stepper<P> {
     take_step();
     typename EdgeWatch<P>::Outcome outcome;
     if (edges_) outcome = edges_->judge(start);
-    if ((again_ = outcome.again) != 0) {
+    again_ = outcome.again;
+    if (again_ != 0) {
       for (std::size_t i = 0; i < saved_.size(); ++i) batch_.y[i].set(again_, saved_[i]);
       batch_.time.set(again_, start);
       limits_.forget_aim(outcome.shortened);
@@ -127,7 +128,8 @@ class SplittingStepper final : public Stepper<P> {
   /// Gives the outputs that are due, before anything else of this instant. Returns the lanes that are at the end.
   CQTRAJ_INLINE Mask report(Mask lanes) {
     batch_.note_top_population(lanes);
-    if ((lanes &= outputs_.next_time() <= batch_.time) == 0) return 0;
+    lanes &= outputs_.next_time() <= batch_.time;
+    if (lanes == 0) return 0;
     require_finite(batch_, batch_.y.data(), plan_.layout.moving(), nullptr, lanes);
     outputs_.emit(lanes, batch_.time, still_);
     return lanes & (batch_.time >= plan_.times.back());

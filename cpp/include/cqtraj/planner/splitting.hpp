@@ -112,7 +112,7 @@ class SplittingPlanner {
     // A whole leapfrog step in each half costs one more force, and leaves a quarter of the error.
     FlowGroup& positions = out_.groups[out_.groups.size() - 2];
     positions.share = 0.5;
-    out_.groups.push_back(FlowGroup(positions));
+    out_.groups.push_back(positions);
   }
 
   FlowGroup plan_group(const SparseVector& velocity, bool is_quiet) {

@@ -39,7 +39,7 @@ class Pilot {
   StepSchedule measure() {
     const double widest_gap = plan_.widest_gap();
     if (span_ == 0 || width_ == 0) return schedule_of({}, widest_gap, std::move(plan_.schedule));
-    std::vector<Window> windows = march({});
+    std::vector<TimeWindow> windows = march({});
     // Features that are not much narrower than the pilot's steps need no watch, since its samples show them.
     constexpr double kWide = 1.0 / 16;
     if (!plan_.splitting.features.terms.empty() && survey_.least_share >= kWide) {
@@ -130,10 +130,10 @@ class Pilot {
 
   [[noreturn]] void fail(const Difference& worst) const {
     const std::size_t declared = variables_ - geometric_.size();
-    std::string name = "the ket";
-    if (worst.quantity < variables_)
-      name = "the variable " +
-             plan_.model.variables[worst.quantity < declared ? worst.quantity : geometric_[worst.quantity - declared]];
+    const std::size_t k = worst.quantity;
+    const std::string name = k >= variables_
+                                 ? "the ket"
+                                 : "the variable " + plan_.model.variables[k < declared ? k : geometric_[k - declared]];
     throw SimulationError(text("no step can follow ", name, " at t = ", worst.time,
                                ": it blows up, is too stiff, or does not settle as the steps are halved"));
   }
@@ -147,7 +147,7 @@ class Pilot {
   };
 
   /// From `states`, which it moves on to the end of the window if its step will do.
-  Verdict try_window(Window& window, double origin, std::vector<Continuation>& states, Scales& scales) try {
+  Verdict try_window(TimeWindow& window, double origin, std::vector<Continuation>& states, Scales& scales) try {
     ++seed_;
     states.resize(pairs_for(window.steps, kWork, static_cast<double>(states.size())));
     const std::size_t pooled = std::min<std::size_t>(static_cast<std::size_t>(kPairs) / states.size(), 8);
@@ -161,8 +161,8 @@ class Pilot {
       starts.emplace_back(states[k % count]).trajectory = k;
     Pairs pairs = run_pairs(starts, 0, starts.size(), true);
     for (std::vector<Continuation>& kept : pairs.fine.states) kept.resize(count);
-    std::vector<double> ages;
-    for (const double time : plan_.times) ages.push_back(time - origin);
+    std::vector<double> ages = plan_.times;
+    for (double& age : ages) age -= origin;
     Scales trial = scales;
     std::vector<std::vector<double>> at(ages.size());
     // Right after a switch, the first few steps err by as much however short they are.
@@ -217,7 +217,7 @@ class Pilot {
   }
 
   /// `watched` are the windows of a run that watched for narrow features, if this one does not.
-  std::vector<Window> march(const std::vector<Window>& watched) {
+  std::vector<TimeWindow> march(const std::vector<TimeWindow>& watched) {
     begin_timeline(outputs_.front());
     plan_.is_refined = false;
     slowness_ = 1;
@@ -235,7 +235,7 @@ class Pilot {
     scales_.emplace(table(start), std::move(least), plan_.triggers.recounting);
     Scales scales = *scales_;
     std::vector<Continuation> states = std::move(start.states[0]);
-    std::vector<Window> windows;
+    std::vector<TimeWindow> windows;
     double step = kInfinity;
     double length = 0;
     double taken = 0;
@@ -246,8 +246,8 @@ class Pilot {
           time > origin ? std::min(2 * length, time - origin) : (output == outputs_.end() ? span_ : *output - time);
       length = std::min(length, span_ / 8);
       const double limit = next_switch(origin);
-      Window window{time, time + (1.3 * length) < limit ? time + length : limit, time == origin,
-                    length >= 0.9 * (time - origin)};
+      TimeWindow window{time, time + (1.3 * length) < limit ? time + length : limit, time == origin,
+                        length >= 0.9 * (time - origin)};
       window.steps = steps_in(window.start, window.end, std::min(step, longest_sampled(watched, window)));
       Verdict verdict;
       while (!(verdict = try_window(window, origin, states, scales)).is_accepted) {
@@ -264,9 +264,10 @@ class Pilot {
         plan_.schedule.measured_until = time;
         return windows;
       }
+      taken += window.steps;
       const double to_come = (outputs_.back() - time) / window.step() * window.refinement;
       // The pilot itself would take about ten times the steps of one trajectory.
-      if ((taken += window.steps) > 1e4 && 10 * to_come > plan_.accuracy.max_steps && !plan_.triggers.can_stop) {
+      if (taken > 1e4 && 10 * to_come > plan_.accuracy.max_steps && !plan_.triggers.can_stop) {
         verdict.difference.time = time;
         fail(verdict.difference);
       }
@@ -283,9 +284,9 @@ class Pilot {
   }
 
   /// Of the pilot's steps, such that their halves sample every feature.
-  static double longest_sampled(const std::vector<Window>& watched, const Window& window) {
+  static double longest_sampled(const std::vector<TimeWindow>& watched, const TimeWindow& window) {
     double longest = kInfinity;
-    for (const Window& other : watched) {
+    for (const TimeWindow& other : watched) {
       if (other.end > window.start && other.start < window.end && other.least_share < 1)
         longest = std::min(longest, 4 * other.least_share * other.step());
     }
@@ -294,9 +295,9 @@ class Pilot {
 
   /// Of pairs that run all the way, with `factor` times the windows' steps. More run until the noise is below `sharp`
   /// times the difference.
-  Difference compare_whole(const std::vector<Window>& windows, double factor, double halvings, double sharp) try {
+  Difference compare_whole(const std::vector<TimeWindow>& windows, double factor, double halvings, double sharp) try {
     double total = 0;
-    for (const Window& window : windows) total += window.steps_at(factor) * std::exp2(halvings);
+    for (const TimeWindow& window : windows) total += window.steps_at(factor) * std::exp2(halvings);
     std::uint64_t count = pairs_for(total, 4 * kWork, kPairs);
     const std::size_t pooled = std::min<std::size_t>(static_cast<std::size_t>(kPairs) / count, 8);
     begin_timeline(outputs_.front());
@@ -304,11 +305,11 @@ class Pilot {
     std::vector<bool> counts = {false};
     double origin = 0;
     double since = 0;
-    for (const Window& window : windows) {
+    for (const TimeWindow& window : windows) {
       if (window.is_first) origin = window.start, since = 0;
       const double steps = window.steps_at(factor);
       const double marks = std::min(steps, static_cast<double>(2 * pooled));
-      for (double mark = 1; mark <= marks; ++mark) {
+      for (int mark = 1; mark <= marks; ++mark) {
         const double taken = std::round(steps * mark / marks) - std::round(steps * (mark - 1) / marks);
         const double end = std::lerp(window.start, window.end, std::round(steps * mark / marks) / steps);
         std::vector<Timeline::Piece>& pieces = plan_.timeline.pieces;
@@ -347,8 +348,8 @@ class Pilot {
   }
 
   /// Scales the windows' refinements so that the bias of the whole run is rtol.
-  void calibrate(std::vector<Window>& windows) {
-    const double factor = weighted_median(windows, [](const Window& window) { return window.refinement; });
+  void calibrate(std::vector<TimeWindow>& windows) {
+    const double factor = weighted_median(windows, [](const TimeWindow& window) { return window.refinement; });
     const bool is_smooth = plan_.splitting.is_smooth;
     const double sharp = is_smooth ? 0.2 : 0.1;
     double halvings = 0;
@@ -377,7 +378,7 @@ class Pilot {
     plan_.schedule.order = order;
     const double scale = std::pow(std::max(found.size, 1e-3 * rtol_) / (1 - std::exp2(-order)) / rtol_, 1 / order) *
                          std::exp2(halvings) / factor;
-    for (Window& window : windows) window.refinement *= scale;
+    for (TimeWindow& window : windows) window.refinement *= scale;
   }
 
   Plan plan_;  ///< its times and timeline are those of the trial at hand

@@ -11,7 +11,7 @@
 
 namespace cqtraj::detail {
 
-struct Window {
+struct TimeWindow {
   double start;
   double end;
   bool is_first;                ///< after the start or a switch
@@ -35,10 +35,10 @@ inline double refinement_for(double difference, double order, double rtol) {
 
 /// Over the run's steps.
 template <class Value>
-double weighted_median(const std::vector<Window>& windows, Value value) {
+double weighted_median(const std::vector<TimeWindow>& windows, Value value) {
   std::vector<std::pair<double, double>> weighted;
   double total = 0;
-  for (const Window& window : windows)
+  for (const TimeWindow& window : windows)
     total += weighted.emplace_back(value(window), window.steps * window.refinement).second;
   std::ranges::sort(weighted);
   double below = 0;
@@ -47,19 +47,19 @@ double weighted_median(const std::vector<Window>& windows, Value value) {
 
 /// Makes each window's step the usual one times a power of two. Each is measured only roughly, so most become the
 /// usual one. Longer ones make that a part of an interval, whose noise costs more, so they have to save much.
-inline std::vector<Window>& smoothed(std::vector<Window>& windows) {
-  const double usual = weighted_median(windows, [](const Window& window) { return window.run_step(); });
-  const auto doublings = [&](const Window& window) {
+inline std::vector<TimeWindow>& smoothed(std::vector<TimeWindow>& windows) {
+  const double usual = weighted_median(windows, [](const TimeWindow& window) { return window.run_step(); });
+  const auto doublings = [&](const TimeWindow& window) {
     const double exact = std::log2(window.run_step() / usual);
     return std::abs(exact) < 1 ? 0 : std::round(exact);
   };
   double with_longer = 0;
   double without = 0;
-  for (const Window& window : windows) {
+  for (const TimeWindow& window : windows) {
     with_longer += (window.end - window.start) / std::exp2(doublings(window));
     without += (window.end - window.start) / std::exp2(std::min(doublings(window), 0.0));
   }
-  for (Window& window : windows) {
+  for (TimeWindow& window : windows) {
     const double own = with_longer < 0.6 * without ? doublings(window) : std::min(doublings(window), 0.0);
     window.refinement = window.step() / (usual * std::exp2(own));
   }
@@ -67,7 +67,7 @@ inline std::vector<Window>& smoothed(std::vector<Window>& windows) {
 }
 
 /// `schedule` has all else that the pilot found.
-inline StepSchedule schedule_of(const std::vector<Window>& windows, double widest_gap, StepSchedule schedule) {
+inline StepSchedule schedule_of(const std::vector<TimeWindow>& windows, double widest_gap, StepSchedule schedule) {
   if (windows.empty()) {
     // There was nothing to measure, or the run is about to fail.
     schedule.dt = widest_gap > 0 ? widest_gap : 1;
@@ -75,18 +75,18 @@ inline StepSchedule schedule_of(const std::vector<Window>& windows, double wides
     return schedule;
   }
   // No step is longer than the pilot's, nor by much than its window alone allows. The errors of early ones add up.
-  const auto allowed = [](const Window& window) {
+  const auto allowed = [](const TimeWindow& window) {
     return window.step() / std::max(1.0, window.least_refinement * (window.is_early ? 1 : 0.7));
   };
   const double scale =
-      std::min(1.0, weighted_median(windows, [&](const Window& one) { return allowed(one) / one.run_step(); }));
+      std::min(1.0, weighted_median(windows, [&](const TimeWindow& one) { return allowed(one) / one.run_step(); }));
   double longest = 0;
-  for (const Window& window : windows) longest = std::max(longest, scale * window.run_step());
+  for (const TimeWindow& window : windows) longest = std::max(longest, scale * window.run_step());
   // A whole number of steps in the widest gap, and none of the rounding of the times, which would show in print.
   const double count = std::max(1.0, std::ceil((widest_gap / longest) - 0.1));
   const double digit = std::pow(10.0, 10 - std::floor(std::log10(widest_gap / count)));
   schedule.dt = std::round(widest_gap / count * digit) / digit;
-  for (const Window& window : windows) {
+  for (const TimeWindow& window : windows) {
     // The slack keeps rounding, or a window that is measured a little short, from halving the steps.
     const double step = std::min(scale * window.run_step(), allowed(window));
     schedule.stretches.push_back({window.end, 1.2 * step, window.step() / step});

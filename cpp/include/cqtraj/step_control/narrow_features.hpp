@@ -51,7 +51,8 @@ class NarrowFeatures {
         const Real& value = batch_.z()[plan_.variables[k]];
         inside &= (value >= region_[2 * k]) & (value <= region_[(2 * k) + 1]);
       }
-      if ((lanes &= ~inside) == 0) return 0;
+      lanes &= ~inside;
+      if (lanes == 0) return 0;
     }
     // A feature that the pilot never met still takes a few steps.
     const bool is_coarse = batch_.survey != nullptr || batch_.plan.timeline.is_merged;

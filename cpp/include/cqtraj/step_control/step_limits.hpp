@@ -93,7 +93,8 @@ class StepLimits {
 
   /// Into the fewest equal parts that are no longer than `longest`, or hardly so.
   CQTRAJ_INLINE static void divide(Mask lanes, Real& wanted, const Real& longest) {
-    if ((lanes &= wanted > 1.01 * longest) != 0) wanted.set(lanes, wanted / -floor(0.01 - (wanted / longest)));
+    lanes &= wanted > 1.01 * longest;
+    if (lanes != 0) wanted.set(lanes, wanted / -floor(0.01 - (wanted / longest)));
   }
 
   /// The run that checks another takes two steps for each of that one's, whatever limits them.
