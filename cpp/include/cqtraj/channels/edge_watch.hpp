@@ -319,8 +319,8 @@ class EdgeWatch {
       if (edge.first == 0) continue;
       edge.geometry.evaluate();
       miss.set(edge.first, fma(share, free_distance(k) - edge.distance - noise_of(edge), edge.distance));
-      // A hundredth of the step's spread, and what is left is then moved by hand.
-      tolerance_.set(edge.first, 0.01 * sqrt(variance(k)));
+      // A hundredth of the step's spread, and what is left is then moved by hand. An expectation cannot be moved so.
+      tolerance_.set(edge.first, (edge.plan.has_slope ? 1e-2 : 1e-4) * sqrt(variance(k)));
     }
     const Real end = std::exchange(batch_.time, start);
     path_.shorten(lanes, share * path_.length());

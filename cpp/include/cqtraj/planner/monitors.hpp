@@ -44,12 +44,13 @@ inline std::optional<Matrix> common_eigenbasis(const OperatorSum& op) {
 inline std::vector<OperatorSum> plan_measurement(const OperatorSum& op, const Plan& plan, NoisePlan& noise) {
   OperatorSum square = op.adjoint_times(op);
   if (noise.kind == NoisePlan::kPlaten) return {op, square};
-  const std::optional<Matrix> basis = op.all_of(is_diagonal) ? std::nullopt : common_eigenbasis(op);
+  const bool shortcuts = plan.accuracy.shortcuts;
+  const std::optional<Matrix> basis = !shortcuts || op.all_of(is_diagonal) ? std::nullopt : common_eigenbasis(op);
   if (basis) {
     noise.into_basis = by_rows(adjoint(*basis));
     noise.out_of_basis = by_rows(*basis);
   }
-  if (basis || op.all_of(is_diagonal)) {
+  if (basis || (shortcuts && op.all_of(is_diagonal))) {
     noise.kind = NoisePlan::kDiagonal;
     const OperatorSum diagonal = op.transformed([&](const Matrix& matrix) {
       if (!basis) return matrix;
@@ -80,7 +81,7 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
   append(read, part.op.varying_coefficients());
   const bool is_steady = Motion{part.gain, 0}.conserves(read);
   const bool feels_ket = noise.is_quantum && !expectations_in(read, plan.model).empty();
-  if (!is_steady || feels_ket || (noise.is_quantum && !plan.accuracy.shortcuts)) noise.kind = NoisePlan::kPlaten;
+  if (!is_steady || feels_ket) noise.kind = NoisePlan::kPlaten;
   const Expr bound = part.op.adjoint_times(part.op).norm_bound();
   outputs.push_back(bound);
   if (noise.is_quantum) {

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <optional>
+#include <set>
 #include <vector>
 
 #include "cqtraj/run/kernels.hpp"
@@ -142,9 +143,10 @@ inline Difference difference_between(const PathTable& coarse, const PathTable& f
 
 /// The first variable in which a pair has parted by far more than all the others spread. A step that is unstable for
 /// a few trajectories would otherwise make those the scale of everything.
-inline std::optional<std::size_t> wild_variable(const PathTable& coarse, const PathTable& fine, std::size_t variables) {
+inline std::optional<std::size_t> wild_variable(const PathTable& coarse, const PathTable& fine,
+                                                const std::set<int>& among) {
   constexpr double kWild = 100;
-  for (std::size_t k = 0; k < variables; ++k) {
+  for (const std::size_t k : among) {
     const Eigen::ArrayXd a = coarse.at(fine.times - 1, k);
     const Eigen::ArrayXd b = fine.at(fine.times - 1, k);
     std::vector<double> sorted(b.begin(), b.end());

@@ -29,6 +29,7 @@ class Pilot {
         span_(plan_.span()),
         rtol_(std::get<Splitting>(plan_.method).rtol.value_or(Splitting::kDefaultTolerance)),
         forms_(probes_of(plan_)),
+        nonlinear_(nonlinear_variables(plan_.model)),
         geometric_(geometric_variables(plan_)),
         variables_(plan_.model.declared() + geometric_.size()),
         width_(variables_ + forms_.size()),
@@ -169,7 +170,7 @@ class Pilot {
     for (std::size_t k = window.start == origin ? at.size() - 1 : 1; k < at.size(); ++k)
       at[k] = trial.at(table(pairs.coarse), table(pairs.fine), k, ages);
     Verdict verdict{difference_between(table(pairs.coarse), table(pairs.fine), plan_.times, at, pooled)};
-    if (const std::optional<std::size_t> wild = wild_variable(table(pairs.coarse), table(pairs.fine), variables_))
+    if (const std::optional<std::size_t> wild = wild_variable(table(pairs.coarse), table(pairs.fine), nonlinear_))
       return {.difference = {.size = kInfinity, .quantity = *wild}};
     const Survey& survey = pairs.coarse.survey;
     // Where jumps, edges or features end most of the steps, the error has little to do with their planned length.
@@ -388,6 +389,7 @@ class Pilot {
   double span_;
   double rtol_;
   std::vector<Form> forms_;
+  std::set<int> nonlinear_;
   std::vector<int> geometric_;
   std::size_t variables_;  ///< with the logarithms of those
   std::size_t width_;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <set>
 #include <vector>
 
 #include "cqtraj/model/hermitian.hpp"
@@ -21,6 +22,20 @@ inline std::vector<int> geometric_variables(const Plan& plan) {
   for (int i = 0; i < model.declared() && plan.splitting.is_smooth; ++i) {
     const auto vanishes = [i](const Expr& e) { return substituted({e}, {{i, Expr(0)}})[0].is(0); };
     if (!gains[i].empty() && std::ranges::all_of(gains[i], vanishes) && vanishes(model.velocity[i])) found.push_back(i);
+  }
+  return found;
+}
+
+/// Those on which the flow or a gain depends otherwise than linearly, so that a step may be unstable for some
+/// trajectories alone.
+inline std::set<int> nonlinear_variables(const Model& model) {
+  std::vector<Expr> functions = model.velocity;
+  for (const MonitorChannel& monitor : model.monitors) append(functions, values_of(monitor.gain));
+  std::set<int> found;
+  for (const Expr& function : functions) {
+    for (const auto& [variable, slope] : gradient(function)) {
+      if (variable < model.declared() && slope.uses(kUsesVariable)) found.insert(variable);
+    }
   }
   return found;
 }
