@@ -64,20 +64,21 @@ def naming(path: str) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_arguments(options: Namespace) -> dict[str, Any]:
+def read_arguments(options: Namespace, needs_times: bool = True) -> dict[str, Any]:
     path, output = as_path(options.file, "FILE.toml"), as_path(options.output, "-o")
     if output.exists() and path.exists() and path.samefile(output):
         raise InputError(f"-o {options.output} is the run file itself")
     with naming(options.file):
-        return simulate_arguments(read_toml(path), path.parent, _changes(options.set))
+        arguments = simulate_arguments(read_toml(path), path.parent, _changes(options.set))
+        if needs_times and "times" not in arguments:
+            raise InputError("the top level: the key 'times' is missing")
+    return arguments
 
 
 def _arguments(options: Namespace) -> dict[str, Any]:
     # One file serves both ways of solving, and each passes over the other's settings.
     arguments = {key: value for key, value in read_arguments(options).items() if key not in ("grid", "rtol")}
     with naming(options.file):
-        if "times" not in arguments:
-            raise InputError("the top level: the key 'times' is missing")
         arguments |= {
             name: value
             for name in ("ntraj", "seed", "threads", "timeout")

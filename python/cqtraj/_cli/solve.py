@@ -28,14 +28,13 @@ def _holds_solution_of(problem: Problem, path: Path) -> bool:
 def solve(options: Namespace) -> None:
     from .._solve.solve import solve_problem
 
-    began, arguments, output = time.monotonic(), read_arguments(options), as_path(options.output, "-o")
+    began, arguments = time.monotonic(), read_arguments(options, needs_times=not options.is_steady)
+    output = as_path(options.output, "-o")
     if options.rtol is not None:
         arguments["rtol"] = options.rtol
     if options.is_steady:
         arguments["times"] = None
     with naming(options.file):
-        if "times" not in arguments:
-            raise InputError("the top level: the key 'times' is missing")
         problem = Problem(**{key: arguments[key] for key in Problem._arguments if key in arguments})
     if output.is_file() and output.stat().st_size and not options.force and not _holds_solution_of(problem, output):
         raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Reals, as_count, as_instance, as_mapping, choice
-from .._model.coverage import with_functions_bound, with_functions_checked
+from .._model.coverage import check_functions, with_functions_bound
 from .._model.job import Job, as_times
 from .._model.methods import Adaptive, Euler, Method, Splitting, as_method
 from .._model.model import Model
@@ -93,6 +93,7 @@ def prepare(
             )
 
         job = job.replace(densities={name: fitted(density) for name, density in job.densities.items()})
-    job = with_functions_checked(with_measured_steps(job))
+    job = with_measured_steps(job)
     _ = job.simulation
+    check_functions(job)
     return job

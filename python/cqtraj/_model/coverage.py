@@ -9,7 +9,6 @@ from .._checks import Reals, resolve
 from .._errors import InputError
 from .comparison import scattered_points
 from .job import Job
-from .model import Model
 from .state import Normal, Samples, Uniform
 from .tracing import Traced
 from .value import found_in
@@ -52,18 +51,16 @@ def with_functions_bound(job: Job) -> Job:
         return job
     job = model._bound(job)
     if len(tables := model._tables_with_those_of(job)) > len(model.functions):
-        job = job.replace(model=Model(**{**model._fields(), "functions": tables}))
+        job = job.replace(model=model._replace(functions=tables))
     return job
 
 
-def with_functions_checked(job: Job) -> Job:
-    """Bound, and compared."""
+def check_functions(job: Job) -> None:
+    """Of a job whose functions are bound."""
     if not any(found_in(job, Traced)):
-        return job
-    job = with_functions_bound(job)
+        return
     model = job.model
     functions = [function for _, item in found_in(job, Traced) for function in item.functions()]
-    _ = job.simulation
     rng = np.random.default_rng(0)
     some = job.times[np.linspace(0, len(job.times) - 1, _TIMES).round().astype(int)]
     times = np.unique([some, rng.uniform(job.times[0], job.times[-1], _TIMES)])
@@ -81,4 +78,3 @@ def with_functions_checked(job: Job) -> Job:
         # One whose surroundings have changed since it was given, as in a loop, was compared then.
         if (complaint := text.complaint_at(points)) and source.text_now(source.offered) == text:
             raise InputError(complaint)
-    return job

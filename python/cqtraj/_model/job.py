@@ -110,7 +110,7 @@ class Job(Value):
             raise InputError(f"stationary is {self.stationary:g}, but needs at least 3 output times from then on")
 
     def replace(self, **changes: object) -> "Job":
-        return Job(**{**self._fields(), **changes})
+        return self._replace(**changes)
 
     def like(self, other: "Job") -> "Job":
         """With the other's method and schedule, if the trajectories of the two methods can be pooled."""

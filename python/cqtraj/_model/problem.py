@@ -64,4 +64,4 @@ class Problem(Value):
             raise InputError(f"rtol is {self.rtol:g}, but must be at least 1e-10 and below 1")
 
     def replace(self, **changes: object) -> "Problem":
-        return Problem(**{**self._fields(), **changes})
+        return self._replace(**changes)

@@ -31,7 +31,7 @@ class Binned(Value):
     __hash__ = Value.__hash__
 
     def _with_bins(self, bins: Mapping[str, Any]) -> "Binned":
-        return type(self)(**{**self._fields(), "bins": bins})
+        return self._replace(bins=bins)
 
     def _edges(self) -> dict[str, Reals]:
         """Once they have been fitted."""

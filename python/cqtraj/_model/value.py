@@ -1,7 +1,7 @@
 """The base of every immutable description."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -44,6 +44,9 @@ class Value:
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._arguments}
+
+    def _replace(self, **changes: object) -> Self:
+        return type(self)(**{**self._fields(), **changes})
 
     def _essentials(self) -> dict[str, Any]:
         return {name: value for name, value in self._fields().items() if name not in self._incidental}

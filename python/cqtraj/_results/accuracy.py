@@ -13,7 +13,7 @@ from .._checks import Reals
 from .._model.job import Job
 from .._model.methods import Adaptive, Euler, Splitting
 from .._model.operator import Operator
-from .outputs.bias import Bias, BiasOutput, FailedChecksOutput, FailedLongerChecksOutput, ReachOutput
+from .outputs.bias import BiasOutput, FailedChecksOutput, FailedLongerChecksOutput, ReachOutput
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
 
@@ -50,10 +50,6 @@ def _largest_entry(operator: Operator) -> float:
     return float(max(sizes, default=0))
 
 
-def _estimates(found: Bias) -> tuple[tuple[NDArray[Any], Reals], ...]:
-    return (found.mean, found.mean_stderr), (found.var, found.var_stderr)
-
-
 def _findings(moments: MomentsOutput, check: BiasOutput, reach: float, threshold: float) -> Iterator[Finding]:
     found, spread = check.bias, np.sqrt(moments.var)
     floor = max(
@@ -62,8 +58,10 @@ def _findings(moments: MomentsOutput, check: BiasOutput, reach: float, threshold
     )
     # The error of a variance is at least about that of a Gaussian's, which few pairs may understate.
     var_stderr = np.fmax(found.var_spread, math.sqrt(2) * moments.var) / math.sqrt(moments.count)
-    kinds = ("mean", moments.stderr, floor), ("variance", var_stderr, floor * (2 * spread + floor))
-    for (what, stderr, negligible), (bias, error) in zip(kinds, _estimates(found), strict=True):
+    for what, bias, error, stderr, negligible in (
+        ("mean", found.mean, found.mean_stderr, moments.stderr, floor),
+        ("variance", found.var, found.var_stderr, var_stderr, floor * (2 * spread + floor)),
+    ):
         allowed = np.maximum(stderr, negligible)
         is_certain = (_significance(bias, error, found.pairs) > threshold) & (abs(bias) - 2 * error > allowed)
         excess = np.where(is_certain, abs(bias) / allowed, 0)

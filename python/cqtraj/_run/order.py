@@ -138,13 +138,18 @@ def _runner(order: Order) -> Runner:
     return ExecutorRunner(order.executor, order.job, order.threads or 1)
 
 
-def _warn(order: Order, result: Result) -> None:
-    if result.truncation > TRUNCATION_THRESHOLD:
+def warn_of_truncation(truncation: float, dims: tuple[int, ...], what: str, stacklevel: int) -> None:
+    """`stacklevel` is as its caller would give it."""
+    if truncation > TRUNCATION_THRESHOLD:
         message = (
-            f"population reached the top level of the truncated space ({result.truncation:.2g} at its peak), "
-            f"so the result may be wrong; use more than {' × '.join(map(str, result.model.dims))} levels"
+            f"population reached the top level of the truncated space ({truncation:.2g} at its peak), "
+            f"so the {what} may be wrong; use more than {' × '.join(map(str, dims))} levels"
         )
-        warnings.warn(message, TruncationWarning, stacklevel=4)
+        warnings.warn(message, TruncationWarning, stacklevel=stacklevel + 1)
+
+
+def _warn(order: Order, result: Result) -> None:
+    warn_of_truncation(result.truncation, result.model.dims, "result", stacklevel=4)
     for words in (*order.job.simulation.warnings, *complaints(result._job, result._outputs)):
         warnings.warn(words, AccuracyWarning, stacklevel=4)
     if not result.ntraj:

@@ -57,7 +57,7 @@ def pilot_over(model: Model, initial: State, start: float, duration: float) -> P
     if len(free) == len(model.channels):
         raise failure
     try:
-        return _sampled(Model(**{**model._fields(), "channels": free}), initial, start, duration)
+        return _sampled(model._replace(channels=free), initial, start, duration)
     except SimulationError:
         raise failure from None
 

@@ -11,7 +11,7 @@ import numpy as np
 from .. import _core
 from .._checks import as_flag, as_positive, choice
 from .._defaults.prepare import choose_method, fit_bins
-from .._errors import AccuracyWarning, InputError, TruncationWarning
+from .._errors import AccuracyWarning, InputError
 from .._model.job import Job
 from .._model.methods import Splitting
 from .._model.model import Model
@@ -20,7 +20,7 @@ from .._model.problem import Problem
 from .._model.requests import Density, HybridState
 from .._model.state import State
 from .._results.solution import Solution
-from .._run.order import TRUNCATION_THRESHOLD
+from .._run.order import warn_of_truncation
 from .attempt import Solver
 from .refine import Ladder
 from .report import solution_of
@@ -65,12 +65,7 @@ def solve_problem(problem: Problem, timeout: object, progress: object) -> Soluti
                 )
         solver.problem = solver.readout.problem = problem = problem.replace(densities=densities)
         solution = solution_of(problem, Ladder(solver, shown, seconds).climb(), real)
-    if solution.truncation > TRUNCATION_THRESHOLD:
-        message = (
-            f"population reached the top level of the truncated space ({solution.truncation:.2g} at its peak), "
-            f"so the solution may be wrong; use more than {' × '.join(map(str, problem.model.dims))} levels"
-        )
-        warnings.warn(message, TruncationWarning, stacklevel=3)
+    warn_of_truncation(solution.truncation, problem.model.dims, "solution", stacklevel=3)
     for words in solution._complaints:
         warnings.warn(words, AccuracyWarning, stacklevel=3)
     return solution
