@@ -11,6 +11,7 @@ import pytest
 import xarray
 
 import cqtraj as cq
+from cqtraj._cli.main import main
 from support import (
     CLOUD,
     LOWER,
@@ -292,3 +293,15 @@ def test_merging_runs_of_different_seeds():
 def test_merging_says_what_differs(change, message):
     with pytest.raises(cq.InputError, match=message):
         cq.merge([run(), run(**{"first": 300} | change)])
+
+
+def test_parts_with_different_steps_keep_a_note_of_each_when_merged(tmp_path):
+    model = cq.Model(variables=["x"], hamiltonian=SX, channels=[cq.Monitor(0.5 * SZ, {"x": 1})])
+    paths = [tmp_path / f"{seed}.h5" for seed in range(3)]
+    for seed, dt in enumerate([0.05, 0.02, 0.05]):
+        options = {"ntraj": 32, "seed": seed, "method": cq.Splitting(dt, rtol=1e-3), "check": False}
+        cq.simulate(model, cq.State([1, 0], {"x": 0}), [0, 1], **options).save(paths[seed])
+    cq.merge(map(cq.load, paths)).save(tmp_path / "called.h5")
+    assert main(["merge", *map(str, paths[::-1]), "-o", str(tmp_path / "typed.h5")]) == 0
+    for name in ["called.h5", "typed.h5"]:
+        assert origins_in(tmp_path / name) == [{"seed": 1, "start": 0, "stop": 32, "steps": "pilot", "dt": 0.02}]

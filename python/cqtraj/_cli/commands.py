@@ -18,8 +18,8 @@ from .._errors import InputError
 from .._results.atomic import as_path, check_writable, write_atomically
 from .._results.file import holds_all_of, read_run
 from .._results.netcdf import escaped, stored_name
-from .._results.ranges import Range, key_of, union
-from .._results.result import Result, Unmergeable, load, merge
+from .._results.ranges import Origin, Range, key_of, union
+from .._results.result import Result, Unmergeable, load, merge, own_origins, with_origins
 from .._results.solution import Solution
 from .._results.stationary import Stationary
 from .._results.sums import Sums
@@ -48,6 +48,7 @@ def _merged(names: list[str]) -> Result:
     earliest = _load_run(names[0])
     total = Result(earliest._job, Sums(), ())
     kept: list[Trajectory] = []
+    origins: list[Origin] = []
     sources: list[tuple[Range, str]] = []
     for index, name in enumerate(names):
         part = _load_run(name) if index else earliest
@@ -57,6 +58,7 @@ def _merged(names: list[str]) -> Result:
             raise InputError(f"{name} cannot be merged with the files before it: {error.reason}") from None
         earliest = min(earliest, part, key=lambda result: result.ranges)
         kept += part.trajectories
+        origins += own_origins(part)
         sources += [(item, name) for item in part.ranges]
     sources.sort(key=lambda source: (key_of(source[0].seed), source[0].start))
     for (one, name), (other, other_name) in pairwise(sources):
@@ -64,7 +66,8 @@ def _merged(names: list[str]) -> Result:
             union([one, other])
         except InputError as error:
             raise InputError(f"{other_name} cannot be merged with {name}: {error}") from None
-    return merge([Result(earliest._job, replace(total._sums, kept=tuple(kept)), [item for item, _ in sources])])
+    sums = with_origins(replace(total._sums, kept=tuple(kept)), origins, earliest.method)
+    return merge([Result(earliest._job, sums, [item for item, _ in sources])])
 
 
 def merge_files(options: Namespace) -> None:

@@ -282,13 +282,16 @@ class Unmergeable(InputError):
     reason = ""
 
 
-def _sums_beside(run: Result, method: Method) -> Sums:
-    """With a note of its step, if that is not the method's, so that its trajectories can still be replayed."""
+def own_origins(run: Result) -> list[Origin]:
+    """Of the trajectories that took the step of the run's own method."""
     dt = getattr(run.method, "dt", None)
-    if dt == getattr(method, "dt", None):
-        return run._sums
-    own = [Origin(*item, "pilot", dt) for item in without(run.ranges, run._sums.origins)]
-    return replace(run._sums, origins=(*run._sums.origins, *own))
+    return [Origin(*item, "pilot", dt) for item in without(run.ranges, run._sums.origins)]
+
+
+def with_origins(sums: Sums, origins: Iterable[Origin], method: Method) -> Sums:
+    """With a note of each step that is not the method's, so that those trajectories can still be replayed."""
+    others = [origin for origin in origins if origin.dt != getattr(method, "dt", None)]
+    return replace(sums, origins=(*sums.origins, *others))
 
 
 def merge(results: Iterable[Result]) -> Result:
@@ -312,6 +315,6 @@ def merge(results: Iterable[Result]) -> Result:
     ranges = union(item for run in runs for item in run.ranges) or runs[0].ranges
     # One order, whichever the caller chose, so that the rounding is the same.
     runs.sort(key=lambda run: run.ranges)
-    sums = reduce(add, (_sums_beside(run, runs[0].method) for run in runs))
+    sums = reduce(add, (with_origins(run._sums, own_origins(run), runs[0].method) for run in runs))
     kept = tuple(sorted(sums.kept, key=lambda trajectory: (trajectory.seed, trajectory.index)))
     return Result(runs[0]._job, replace(sums, kept=kept), ranges)
