@@ -66,6 +66,12 @@ struct Batch {
   /// More than a time that is meant to be the batch's can be off by.
   [[nodiscard]] Real time_rounding() const { return (2 * kRoundingOfTimes) * abs(time); }
 
+  /// Whether any of the lanes is so early that new trajectories should start beside it. Later, it is worth more that
+  /// the lanes keep together and share their outputs.
+  [[nodiscard]] bool any_early(Mask lanes) const {
+    return (lanes & (time < plan.times.front() + (0.25 * plan.span()))) != 0;
+  }
+
   /// Every loop without a small bound calls this.
   void poll() const {
     if (cancelled.load(std::memory_order_relaxed)) throw Cancelled();

@@ -46,6 +46,11 @@ class EdgeWatch {
 
   [[nodiscard]] bool has_smooth_edges() const { return has_smooth_edges_; }
 
+  [[nodiscard]] bool is_landing() const { return landing_ != 0; }
+
+  /// The share of each lane's step that comes before the monitors.
+  [[nodiscard]] Real lead() const { return select(landing_, lead_, 0.5); }
+
   void restart(Mask lanes) {
     landed_ &= ~lanes;
     landing_ &= ~lanes;
@@ -186,12 +191,11 @@ class EdgeWatch {
   /// The lanes whose path may have touched an edge by its noise. It does with the chance exp(-2ab / s).
   CQTRAJ_INLINE Mask may_touch(std::size_t k) {
     const Watched& edge = watched_[k];
-    // A bound on the exponential, which spares most logarithms.
-    Real bound = max(fma(edge.distance * free_distance(k), 0.125 * reciprocal(variance(k)), 1), 0);
-    for (int doubling = 0; doubling < 4; ++doubling) bound *= bound;
+    const Real& b = at(k, TriggersPlan::kDistance);
+    const Real s = variance(k);
     // Where the drift is ten times the noise, the edge counts as smooth.
-    const Real change = edge.distance - free_distance(k);
-    return ~(bound * uniform(edge) >= 1) | (change * change >= 100 * variance(k));
+    const Real change = edge.distance - b;
+    return (2 * edge.distance * b < s * exponential(edge)) | (change * change >= 100 * s);
   }
 
   CQTRAJ_INLINE void push(Watched& edge, Real& depth) {
@@ -220,22 +224,27 @@ class EdgeWatch {
 
   [[nodiscard]] Real free_distance(std::size_t k) const { return at(k, TriggersPlan::kDistance) - watched_[k].depth; }
 
-  /// A touch costs as much for one lane as for all. So the first lanes repeat their step until others join them, and
-  /// for longer where they are likely to stop, and have nothing else to do.
+  /// A touch costs as much for one lane as for all. So the first lanes repeat their step until others join them. If
+  /// they are going to stop, that loses nothing as long as no other trajectory could take their place.
   CQTRAJ_INLINE Outcome locate(const Real& start) {
-    Mask suspects = landing_;
+    Mask stopping = 0;
+    Mask others = 0;
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       const Watched& edge = watched_[k];
       if (!edge.plan.is_located) continue;
       if (!edge.plan.is_rough() || edge.plan.is_wall() || !edge.plan.is_uniform) return examine(start);
-      suspects |= candidates(edge) & may_touch(k);
+      (edge.plan.stops ? stopping : others) |= candidates(edge) & may_touch(k);
     }
     landed_ = 0;
-    const bool is_few = (plan_.can_stop ? 2 : 4) * std::popcount(suspects) < std::popcount(batch_.active);
-    if (suspects == 0 || (is_few && ++waited_ < (plan_.can_stop ? 16 : 4))) return {.again = suspects};
-    const Outcome out = examine(start);
-    if (landing_ == 0) waited_ = 0;
-    return out;
+    const Mask running = batch_.active & ~(stopping | others);
+    const auto has_waited = [&](Mask lanes, int share, int rounds) {
+      return share * std::popcount(lanes) >= std::popcount(batch_.active) || ++waited_ >= rounds;
+    };
+    const bool is_due = others != 0 ? has_waited(others, 4, 4)
+                                    : stopping != 0 && batch_.any_early(running) && has_waited(stopping, 2, 16);
+    if (!is_due && running != 0 && landing_ == 0) return {.again = stopping | others};
+    waited_ = 0;
+    return examine(start);
   }
 
   [[gnu::noinline]] Outcome examine(const Real& start) {
@@ -319,6 +328,10 @@ class EdgeWatch {
       if (edge.first == 0) continue;
       edge.geometry.evaluate();
       miss.set(edge.first, fma(share, free_distance(k) - edge.distance - noise_of(edge), edge.distance));
+      // The paths that do not touch bend away from the edge, which equal halves miss by a term in h^3/2. Those that do
+      // touch make up for it with a share of 5/6, unless it is the drift that takes them there.
+      const Real drift = edge.slope * path_.length();
+      lead_.set(edge.first, fma(1.0 / 3, variance(k) / fma(drift, drift, variance(k)), 0.5));
       // A hundredth of the step's spread, and what is left is then moved by hand. An expectation cannot be moved so.
       tolerance_.set(edge.first, (edge.plan.has_slope ? 1e-2 : 1e-4) * sqrt(variance(k)));
     }
@@ -387,6 +400,7 @@ class EdgeWatch {
   RandomPair<P> numbers_{0, 0};  ///< for the time of a touch
   Mask landing_ = 0;
   Mask landed_ = 0;  ///< in the last step
+  Real lead_ = 0.5;
   Real tolerance_ = 0;
   Real tries_ = 0;
 };

@@ -65,10 +65,9 @@ class SplittingStepper final : public Stepper<P> {
   }
 
  private:
-  /// Lanes that keep together share their outputs, which is worth more than filling a few late in a run.
   [[nodiscard]] bool has_room() const {
     if (2 * std::popcount(batch_.active) > Real::kCount) return false;
-    return batch_.active == 0 || (batch_.active & (batch_.time < plan_.times.front() + (0.25 * plan_.span()))) != 0;
+    return batch_.active == 0 || batch_.any_early(batch_.active);
   }
 
   void restart(Mask lanes) {
@@ -86,11 +85,17 @@ class SplittingStepper final : public Stepper<P> {
   }
 
   CQTRAJ_INLINE void take_step() {
-    half_steps_.take_first(path_.length());
+    const bool lands = edges_ && edges_->is_landing();
+    if (lands) {
+      half_steps_.take_first(path_.length(), edges_->lead());
+    } else {
+      half_steps_.take_first(path_.length());
+    }
     if (plan_.splitting.health.outputs() > 0) check_requirements();
     monitors_.act();
     if (edges_) edges_->reflect();
     half_steps_.take_second(path_.end());
+    if (lands) half_steps_.balance();
   }
 
   void take_eventful_step() {

@@ -41,9 +41,10 @@ struct ExponentialPlan {
 
   Kind kind = kDiagonal;
   /// Gives the varying coefficients, and for a series then a bound on the norm. For a rotation, it gives the three
-  /// components of H.
+  /// components of H. Its extra input is 1/√h, for the whole step.
   Tape tape;
   bool is_constant = false;
+  bool rounds_switch = false;
   bool feels_noise = false;  ///< whether the monitors change it
   std::vector<Diagonal> diagonals;
   RowOperator generator;
@@ -85,7 +86,8 @@ struct SplittingPlan {
   Tape continuity;                  ///< the same for the energies, across the time that its extra input gives
   FeaturePlan features;
   std::vector<double> cuts;  ///< the times at which a function switches or a trigger fires, in order
-  bool is_smooth = true;     ///< whether the noise meets no kink or edge, so that the order is known to be 2
+  bool is_smooth = true;     ///< whether the noise meets no kink or edge, which would tear pairs of paths apart
+  bool has_order_two = true;  ///< whether the step allows for all that it does meet
 };
 
 }  // namespace cqtraj::detail

@@ -37,6 +37,11 @@ class EdgePlanner {
   /// Those that a step has to resolve, since they are not straight.
   [[nodiscard]] const std::vector<Expr>& curved() const { return curved_; }
 
+  /// In unit time.
+  [[nodiscard]] Expr variance_of(const Expr& g) const { return surface_of(g).variance; }
+
+  [[nodiscard]] bool has_walls() const { return std::ranges::any_of(plan_.triggers.edges, &EdgePlan::is_wall); }
+
   /// Of a function that acts between jumps. The pilot measures what a switch does that noise carries z across.
   void add_switches(const std::vector<Expr>& functions) {
     for (const Expr& g : edges_in(functions, false)) {
@@ -62,6 +67,7 @@ class EdgePlanner {
       if (wall && wall->side > 0) surface = surface_of(-g);
       EdgePlan& edge = edge_of(surface);
       edge.is_one_sided = is_whole && (edge.is_one_sided || !(edge.is_located || edge.is_wall()));
+      edge.stops |= is_whole && trigger.stop;
       if (wall) add_wall(*wall, surface, is_whole ? Expr(1) : trigger.when, edge);
       if (!wall || !wall->is_bare) edge.is_located = edge.has_trigger = true;
       places.push_back(static_cast<int>(&edge - plan_.triggers.edges.data()));
@@ -81,6 +87,7 @@ class EdgePlanner {
       const EdgePlan& edge = plan_.triggers.edges[k];
       plan_.monitors.needs_uniforms |= edge.is_rough();
       plan_.splitting.is_smooth &= !edge.is_rough();
+      plan_.splitting.has_order_two &= !edge.is_rough() || (edge.is_uniform && edge.has_slope && curved_.empty());
       if (edge.is_rough() && edge.is_located) warn_of_recounts(surface);
     }
     plan_.triggers.distances = Tape(outputs, model_.size());

@@ -27,6 +27,7 @@ inline ExponentialPlan plan_exponential(const OperatorSum& generator, const Plan
   ExponentialPlan plan;
   std::vector<Expr> outputs = generator.varying_coefficients();
   plan.is_constant = outputs.empty();
+  plan.rounds_switch = std::ranges::any_of(outputs, [](const Expr& e) { return e.uses(kUsesExtra); });
   if (generator.dim() == 2 && !run.few_levels && generator.transformed(hermitian_part).empty()) {
     plan.kind = ExponentialPlan::kRotation;
     outputs = components_of(generator);
@@ -51,7 +52,7 @@ inline ExponentialPlan plan_exponential(const OperatorSum& generator, const Plan
         plan.stored.push_back(std::move(stored));
     }
   }
-  plan.tape = Tape(outputs, run.model.size());
+  plan.tape = Tape(outputs, run.model.size(), 1);
   return plan;
 }
 

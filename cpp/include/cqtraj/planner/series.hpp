@@ -52,7 +52,7 @@ inline SeriesPlan plan_series(const OperatorSum& op, int variables, double rtol,
   std::vector<Expr> outputs = op.varying_coefficients();
   const Expr norm = op.norm_bound();
   outputs.push_back(norm);
-  plan.tape = Tape(outputs, variables);
+  plan.tape = Tape(outputs, variables, norm.uses(kUsesExtra) ? 1 : 0);
   if (norm.is_constant()) {
     while (plan.order > 2 && reach_of(plan, plan.order - 1) >= norm.value() * longest_step) --plan.order;
     store_propagators(plan, op, norm.value(), std::min(widest_gap, longest_step));

@@ -9,6 +9,7 @@
 #include "cqtraj/planner/edges.hpp"
 #include "cqtraj/planner/exponential.hpp"
 #include "cqtraj/planner/features.hpp"
+#include "cqtraj/planner/rounded_switches.hpp"
 
 namespace cqtraj::detail {
 
@@ -35,20 +36,23 @@ class SplittingPlanner {
     const std::vector<Expr> velocity(model_.velocity.begin(), model_.velocity.begin() + model_.declared());
     std::vector<Expr> functions = velocity;
     std::vector<Expr> gains;
-    append(functions, hamiltonian.varying_coefficients());
     append(functions, model_.decay.varying_coefficients());
     for (const MonitorChannel& noise : noises_) {
       append(gains, values_of(noise.gain));
       append(functions, noise.op.varying_coefficients());
     }
     append(functions, gains);
+    std::vector<Expr> sharp = functions;
+    const OperatorSum rounded = round_switches(hamiltonian, sharp);
+    append(functions, hamiltonian.varying_coefficients());
     for (const Continuity& continuity : model_.continuities) edges_.add_switches({continuity.energy});
     edges_.add_switches(functions);
     const std::vector<bool> is_noisy = downstream_of(is_rough_);
-    for (const Expr& e : subexpressions(functions)) {
-      const bool is_root = e.op() == Op::kSqrt && reads(e, is_rough_);
-      if (is_root || ((can_jump(e) || is_kink(e)) && reads(e, is_noisy))) out_.is_smooth = false;
-    }
+    const auto meets_noise = [&](const Expr& e) {
+      return e.op() == Op::kSqrt ? reads(e, is_rough_) : (can_jump(e) || is_kink(e)) && reads(e, is_noisy);
+    };
+    out_.is_smooth &= std::ranges::none_of(subexpressions(functions), meets_noise);
+    out_.has_order_two &= std::ranges::none_of(subexpressions(sharp), meets_noise);
     append(functions, edges_.curved());
     out_.features = FeaturePlanner(plan_, noises_, is_rough_, edges_.timed()).plan(functions, gains);
     const std::vector<Expr> rates = model_.decay.varying_coefficients();
@@ -56,13 +60,24 @@ class SplittingPlanner {
                            std::ranges::none_of(rates, [&](const Expr& rate) { return reads(rate, is_rough_); });
     if (plan_.path != Path::kSplitting) return;
     plan_flow(sparse(velocity), is_noisy);
-    plan_ket(hamiltonian);
+    plan_ket(rounded);
     Equations equations{velocity};
     for (const Requirement& requirement : model_.requirements) equations.margins.push_back(requirement.margin);
     if (!equations.margins.empty()) out_.health = Tape({equations.health()}, model_.size());
   }
 
  private:
+  /// Adds to `sharp` what is left of each coefficient that may have a switch or a kink.
+  OperatorSum round_switches(const OperatorSum& hamiltonian, std::vector<Expr>& sharp) const {
+    OperatorSum out(hamiltonian.dim());
+    for (const auto& [coefficient, matrix] : hamiltonian.parts()) {
+      const auto found = plan_.path == Path::kSplitting ? round_switch(coefficient, edges_) : std::nullopt;
+      out.add(found ? found->rounded : coefficient, matrix);
+      append(sharp, found ? std::vector{found->below, found->above} : std::vector{coefficient});
+    }
+    return out;
+  }
+
   /// The given variables, and all whose velocities depend on them, however indirectly.
   [[nodiscard]] std::vector<bool> downstream_of(const std::vector<bool>& given) const {
     std::vector<std::vector<int>> readers(model_.size());

@@ -33,12 +33,17 @@ class Exponential {
     is_ready_ = false;
   }
 
-  /// Takes the mean of that and the A that was read last.
-  void blend() {
+  /// Takes the mean of that and the A that was read last, which has the given weight.
+  void blend(const Real& weight) {
     std::copy_n(coefficients_, blended_.size(), blended_.begin());
     load();
-    for (std::size_t k = 0; k < blended_.size(); ++k) blended_[k] = 0.5 * (blended_[k] + coefficients_[k]);
+    for (std::size_t k = 0; k < blended_.size(); ++k) blended_[k] = fma(weight, blended_[k] - coefficients_[k], coefficients_[k]);
     coefficients_ = blended_.data();
+  }
+
+  /// Of the step that it is a part of.
+  void set_step(const Real& h) {
+    if (plan_.rounds_switch) tape_.extra(0) = inverse_sqrt(h);
   }
 
   void set_length(const Real& h) {

@@ -44,11 +44,26 @@ class HalfSteps {
       hazard_ = 0;
       survival_ = 1;
     }
-    if ((h == length_) != Real::kAll) set_length(h);
+    if ((h == length_) != Real::kAll) set_length(h, h);
     if (solver_) return solve(fma(0.5, h, batch_.time));
     batch_.time = fma(0.5, h, batch_.time);
     flow_.take_half(false);
     move_ket(false);
+  }
+
+  /// The same for unequal parts, of which the first has the share `lead`. Call `balance` after the second.
+  [[gnu::noinline]] void take_first(const Real& h, const Real& lead) {
+    set_length(2 * lead * h, h);
+    take_first(length_);
+    set_length(2 * (1 - lead) * h, h);
+    if (is_deferred_) factors_[0].set_length(h);
+    lead_ = lead;
+  }
+
+  /// Goes back to equal halves.
+  void balance() {
+    lead_ = 0.5;
+    length_ = kNaN;
   }
 
   void take_second(const Real& end) {
@@ -59,9 +74,11 @@ class HalfSteps {
   }
 
  private:
-  [[gnu::noinline]] void set_length(const Real& h) {
-    length_ = h;
-    flow_.set_step(h);
+  /// `doubled` is twice the part that comes next.
+  [[gnu::noinline]] void set_length(const Real& doubled, const Real& step) {
+    length_ = doubled;
+    flow_.set_step(doubled);
+    for (Exponential<P>& factor : factors_) factor.set_step(step);
     set_share(is_deferred_ ? 1 : 0.5);
   }
 
@@ -78,23 +95,22 @@ class HalfSteps {
     if (is_deferred_) {
       // No monitor comes between the two halves, so they are one.
       if (!is_second) return factors_[0].load();
-      if (plan_.factors[0].feels_noise) factors_[0].blend();
+      if (plan_.factors[0].feels_noise) factors_[0].blend(lead_);
       factors_[0].apply();
     } else if (plan_.reads_expectations) {
       take_midpoint_rule(is_second);
     } else {
-      apply_factors(is_second, is_second ? Reading::kNoisy : Reading::kAll);
+      apply_factors(is_second, !is_second);
     }
     if (plan_.loses_norm) survival_ *= normalise(batch_.ket(), batch_.plan.layout.slots);
     batch_.update_expectations();
   }
 
-  enum class Reading : std::uint8_t { kNothing, kNoisy, kAll };
-
-  CQTRAJ_INLINE void apply_factors(bool is_reversed, Reading reading) {
+  /// Unless `reads_all`, nothing but the monitors has changed the state since the factors were last read.
+  CQTRAJ_INLINE void apply_factors(bool is_reversed, bool reads_all) {
     for (std::size_t turn = 0; turn < factors_.size(); ++turn) {
       const std::size_t k = is_reversed ? factors_.size() - 1 - turn : turn;
-      if (reading == Reading::kAll || (reading == Reading::kNoisy && plan_.factors[k].feels_noise)) factors_[k].load();
+      if (reads_all || plan_.factors[k].feels_noise) factors_[k].load();
       factors_[k].apply();
     }
   }
@@ -103,11 +119,11 @@ class HalfSteps {
   [[gnu::noinline]] void take_midpoint_rule(bool is_second) {
     start_.assign(batch_.ket(), batch_.ket() + batch_.plan.layout.slots);
     set_share(0.25);
-    apply_factors(is_second, Reading::kAll);
+    apply_factors(is_second, true);
     batch_.update_expectations();
     std::copy(start_.begin(), start_.end(), batch_.ket());
     set_share(0.5);
-    apply_factors(is_second, Reading::kAll);
+    apply_factors(is_second, true);
   }
 
   /// With the error control that `between` asks for.
@@ -143,6 +159,7 @@ class HalfSteps {
   bool has_jumps_;
   bool is_deferred_;
   Real length_ = 0;
+  Real lead_ = 0.5;
   Real hazard_ = 0;
   Real survival_ = 1;
   std::vector<ComplexLanes<P>> start_;

@@ -351,8 +351,8 @@ class Pilot {
   /// Scales the windows' refinements so that the bias of the whole run is rtol.
   void calibrate(std::vector<TimeWindow>& windows) {
     const double factor = weighted_median(windows, [](const TimeWindow& window) { return window.refinement; });
-    const bool is_smooth = plan_.splitting.is_smooth;
-    const double sharp = is_smooth ? 0.2 : 0.1;
+    const bool has_order_two = plan_.splitting.has_order_two;
+    const double sharp = has_order_two ? 0.15 : 0.1;
     double halvings = 0;
     Difference found = compare_whole(windows, factor, halvings, sharp);
     for (int failures = 0; !(found.size < kLargestDifference);
@@ -361,10 +361,10 @@ class Pilot {
       if (found.size == kInfinity && ++failures == 3) return;
       if (halvings == 7) fail(found);
     }
-    // At a kink or an edge the order is 3/2 or less, which two rungs show. Long steps may suggest more, since a term of
+    // At a kink or a bent edge the order is 3/2 or less, which two rungs show. Long steps may suggest more, since a term of
     // second order still hides it.
-    double order = is_smooth ? 2 : 1.5;
-    while (!is_smooth && found.size > 4 * rtol_ && found.noise < 0.125 * found.size) {
+    double order = has_order_two ? 2 : 1.5;
+    while (!has_order_two && found.size > 4 * rtol_ && found.noise < 0.125 * found.size) {
       Difference next = compare_whole(windows, factor, halvings + 1, sharp);
       if (next.means.size() != found.means.size()) break;
       const bool is_clear = next.noise < 0.2 * next.size;

@@ -1,0 +1,49 @@
+// Rounds off a switch in the Hamiltonian that noise carries z across.
+//
+// The steps sample the time that a path spends on each side. Its mean is right, but its variance is too large by a term
+// in h^3/2, which dephases the ket. A switch that turns over within the spread of one step has less variance, and one
+// that overshoots by the right amount on each side keeps the mean.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "cqtraj/planner/edges.hpp"
+
+namespace cqtraj::detail {
+
+/// A function with one switch, and what it is on either side of that.
+struct RoundedSwitch {
+  Expr rounded;  ///< its extra input is 1/√h
+  Expr below;
+  Expr above;
+};
+
+/// The density of z has to be continuous at the switch, which a wall or a gain that varies may prevent.
+inline std::optional<RoundedSwitch> round_switch(const Expr& function, const EdgePlanner& edges) {
+  // In spreads of a step. It is the root of ∫ (K(k)² coth(k²/4) - 4/k²) dk / k², for the transform K of the slope.
+  constexpr double kHalfWidth = 1.331;
+  std::vector<Expr> switches = subexpressions({function});
+  std::erase_if(switches, [](const Expr& e) { return !is_switch(e) || !e.uses(kUsesVariable); });
+  if (switches.size() != 1 || sides_of(switches[0].op()) == nullptr || edges.has_walls()) return std::nullopt;
+  const Expr sharp = switches[0];
+  const Expr variance = edges.variance_of(switch_of(sharp));
+  const double below = sides_of(sharp.op())->front();
+  const double above = sides_of(sharp.op())->back();
+  if (!variance.is_constant() || variance.is(0) || below == above) return std::nullopt;
+
+  const auto with = [&](double value) {
+    return rewritten({function}, [&](const Expr& e, const std::vector<Expr>& of) {
+      if (e.same_as(sharp)) return Expr(value);
+      return e.op() == Op::kWhere ? where(of[0], of[1], of[2]) : with_arguments(e, of);
+    })[0];
+  };
+  RoundedSwitch out{function, with(below), with(above)};
+  const Expr u = min(max(switch_of(sharp) * Expr::draw(0) * (1 / (kHalfWidth * std::sqrt(variance.value()))), -1), 1);
+  const Expr excess = (u * (1.5 - abs(u))) + (((0.5 * (above + below)) - sharp) * (1 / (above - below)));
+  const Expr leap = out.above - out.below;
+  out.rounded += leap.is_constant() ? excess * leap : finite_or_zero(excess * leap);
+  return out;
+}
+
+}  // namespace cqtraj::detail
