@@ -171,3 +171,15 @@ def test_mistakes(options, message):
             ntraj=1,
             **options,
         )
+
+
+@pytest.mark.parametrize(
+    "output",
+    [{"correlations": {"z": cq.Correlation(SZ, SZ, at=0)}}, {"spectra": {"z": cq.Spectrum(SZ, [0, 2], at=0)}}],
+    ids=["correlation", "spectrum"],
+)
+def test_convergence_needs_no_other_output(output):
+    arguments = cq.Model(hamiltonian=SX, channels=[cq.Jump(LOWER)]), cq.State([1, 1]), np.linspace(0, 3, 7)
+    good, bad = (cq.convergence(*arguments, ntraj=2000, method=cq.Euler(dt), seed=1, **output) for dt in (0.002, 0.5))
+    assert (good.converged, bad.converged) == (True, False)
+    assert len(good.deviation) == 1

@@ -169,8 +169,6 @@ def convergence(
     options["conditionals"] = variances | dict(
         as_mapping(options.get("conditionals"), "conditionals", lambda item, _: item)
     )
-    if not any(options.get(name) for name in ("observables", "conditionals", "densities", "store_rho")):
-        raise InputError("there is nothing to compare: give observables, or store_rho=True")
     results: list[Result] = []
     for level in range(as_count(halvings, "halvings", 1, 20) + 1):
         results.append(
@@ -185,4 +183,6 @@ def convergence(
                 **options,
             )
         )
+        if not _estimates(results[0]):
+            raise InputError("there is nothing to compare: ask for an output, such as observables or store_rho=True")
     return _compare(results)
