@@ -29,6 +29,8 @@ class CheckedShare {
     const std::vector<double>& ratios = plan.timeline.squared_ratios;
     const bool is_covered = ratios.size() > 1 && *std::min_element(ratios.begin() + 1, ratios.end()) > 8;
     if (rung == Rung::kFiner && is_chosen && !plan.sobol && !is_covered) early_period_ = 16 * run_;
+    // One pair decides nothing, and would cost a single long trajectory twice its own time.
+    spares_first_ = rung == Rung::kFiner && is_covered && !plan.sobol;
   }
 
   [[nodiscard]] std::uint64_t run() const { return run_; }
@@ -36,15 +38,16 @@ class CheckedShare {
   template <int P>
   [[nodiscard]] CQTRAJ_INLINE Mask lanes_of(const Batch<P>& batch) const {
     const auto other_bits = [this](std::uint64_t period) { return ((period - run_) * groups_) + (groups_ - leading_); };
-    return batch.random.lanes_without(other_bits(period_)) |
-           batch.random.lanes_without(other_bits(early_period_) | ~(kEarly - 1));
+    Mask lanes = batch.random.lanes_without(other_bits(period_));
+    if (early_period_ != period_) lanes |= batch.random.lanes_without(other_bits(early_period_) | ~(kEarly - 1));
+    return lanes != 0 && spares_first_ ? lanes & ~batch.random.lanes_without(~std::uint64_t{0}) : lanes;
   }
 
   /// As (first, count), among the given trajectories of one group.
   [[nodiscard]] std::vector<std::pair<std::uint64_t, std::uint64_t>> within(std::uint64_t first,
                                                                             std::uint64_t count) const {
     std::vector<std::pair<std::uint64_t, std::uint64_t>> found;
-    for (std::uint64_t done = 0; done < count && first % groups_ < leading_;) {
+    for (std::uint64_t done = spares_first_ && first == 0 ? 1 : 0; done < count && first % groups_ < leading_;) {
       const std::uint64_t index = first + (done * groups_);
       const std::uint64_t period = index < kEarly ? early_period_ : period_;
       const std::uint64_t place = index / groups_ % period;
@@ -62,6 +65,7 @@ class CheckedShare {
   std::uint64_t leading_;  ///< the groups that are checked
   std::uint64_t period_;   ///< from the start of one run to the next, in trajectories of a group
   std::uint64_t early_period_;
+  bool spares_first_;
 };
 
 struct BiasOutput {
@@ -135,6 +139,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
 
   bool begin(const BlockStart& block) override {
     runs_ = share_.within(block.first, block.count);
+    run_ = 0;
     is_refined_ = false;
     failures_ = 0;
     if (runs_.empty()) return false;
@@ -219,10 +224,10 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
   static constexpr double kLargestBias = 1e75;
 
   /// Among the checked trajectories of the block.
-  [[nodiscard]] std::size_t place_of(std::uint64_t trajectory) const {
-    std::size_t run = runs_.size() - 1;
-    while (runs_[run].first > trajectory) --run;
-    return (run * share_.run()) + ((trajectory - runs_[run].first) >> std::countr_zero(station_.plan.groups()));
+  std::size_t place_of(std::uint64_t trajectory) {
+    while (run_ + 1 < runs_.size() && runs_[run_ + 1].first <= trajectory) ++run_;
+    while (runs_[run_].first > trajectory) --run_;
+    return (run_ * share_.run()) + ((trajectory - runs_[run_].first) >> std::countr_zero(station_.plan.groups()));
   }
 
   const BiasOutput& output_;
@@ -231,6 +236,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
   std::size_t packs_;          ///< of one trajectory's values
   std::vector<Pack> factors_;  ///< that turn a difference into a bias; NaN where the other run passes over the time
   std::vector<std::pair<std::uint64_t, std::uint64_t>> runs_;
+  std::size_t run_ = 0;  ///< the last that was looked up
   bool is_refined_ = false;
   double failures_ = 0;
   std::vector<Lanes<P>> peaks_;
