@@ -180,6 +180,7 @@ def test_mistakes(options, message):
 )
 def test_convergence_needs_no_other_output(output):
     arguments = cq.Model(hamiltonian=SX, channels=[cq.Jump(LOWER)]), cq.State([1, 1]), np.linspace(0, 3, 7)
-    good, bad = (cq.convergence(*arguments, ntraj=2000, method=cq.Euler(dt), seed=1, **output) for dt in (0.002, 0.5))
+    good = cq.convergence(*arguments, ntraj=2000, method=cq.Euler(0.002), seed=1, **output)
+    bad = cq.convergence(*arguments, ntraj=50_000, method=cq.Euler(0.5), seed=1, **output)
     assert (good.converged, bad.converged) == (True, False)
     assert len(good.deviation) == 1
