@@ -183,15 +183,17 @@ def test_the_bias_is_about_the_tolerance_and_not_far_below_it(case):
     assert np.max(bias) < 2 * rtol
 
 
-def test_feedback_that_switches_has_a_lower_order_and_gets_shorter_steps():
-    hamiltonian, monitor = [("where(d > 0, 0.3, 1.4)", SX)], cq.Monitor(0.7 * SZ, {"d": 1.5})
+# Only a coefficient with a single switch is rounded.
+@pytest.mark.parametrize(("condition", "orders"), [("d > 0", (1.5, 2)), ("(d > 0)*(d < 50)", (1, 1.5))])
+def test_feedback_that_switches_gets_steps_that_suit_its_order(condition, orders):
+    hamiltonian, monitor = [(f"where({condition}, 0.3, 1.4)", SX)], cq.Monitor(0.7 * SZ, {"d": 1.5})
     model = cq.Model(variables=["d"], drift={"d": "-2*d"}, hamiltonian=hamiltonian, channels=[monitor])
     arguments = model, cq.State([0, 1], {"d": -1}), np.linspace(0, 3, 7)
     result = cq.simulate(
         *arguments, ntraj=200_000, observables=PAULIS, method=cq.Splitting(rtol=5e-3), check=False, seed=1
     )
     exact = cq.solve(*arguments, observables=PAULIS)
-    assert result._job.schedule.order <= 1.5
+    assert orders[0] <= result._job.schedule.order <= orders[1]
     for name in "dyz":
         allowed = 2 * 5e-3 * np.sqrt(result.var[name]) + 3 * result.stderr[name] + exact.error[name]
         assert (abs(result.mean[name] - exact.mean[name]) <= allowed).all()

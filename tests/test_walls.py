@@ -40,6 +40,23 @@ def test_a_start_on_the_wall(drift):
     )
 
 
+@pytest.mark.engine
+def test_the_area_under_a_path_up_to_a_threshold_is_right_at_a_long_step():
+    # The stopped path has the mean 0, so those that go on make up for those that lie at 1.
+    model = cq.Model(variables=["x", "area"], drift={"area": "x"}, channels=[NOISE, cq.Trigger("x > 1", stop=True)])
+    exact = [-integrate.quad(lambda s: 2 * special.ndtr(-(s**-0.5)), 0, t)[0] for t in (2, 4)]
+    options = {"ntraj": 400_000, "method": cq.Splitting(0.5), "check": False, "seed": 1}
+    assert_means(cq.simulate(model, point(x=0, area=0), [0, 2, 4], **options), {"area": [0, *exact]})
+
+
+@pytest.mark.engine
+def test_a_switch_in_the_hamiltonian_dephases_by_the_time_on_each_side():
+    # Lévy's arcsine law.
+    model, times = cq.Model(variables=["x"], hamiltonian=[("sign(x)", SZ)], channels=[NOISE]), np.arange(4)
+    result = cq.simulate(model, cq.State([1, 1], {"x": 0}), times, ntraj=200_000, observables={"s": SX}, seed=1)
+    assert_means(result, {"s": special.j0(2 * times)})
+
+
 def test_a_spin_that_dephases_between_two_walls():
     # The Bloch–Torrey equation, in the cosines that have no flux through the walls.
     walls = [FLOORS["mirror"], cq.Trigger("x > 1", move(x="2*(1 - x)"))]

@@ -87,7 +87,7 @@ struct SplittingPlan {
   FeaturePlan features;
   std::vector<double> cuts;  ///< the times at which a function switches or a trigger fires, in order
   bool is_smooth = true;     ///< whether the noise meets no kink or edge, which would tear pairs of paths apart
-  bool has_order_two = true;  ///< whether the step allows for all that it does meet
+  double least_order = 2;    ///< of the bias, given what it does meet
 };
 
 }  // namespace cqtraj::detail

@@ -87,7 +87,7 @@ class EdgePlanner {
       const EdgePlan& edge = plan_.triggers.edges[k];
       plan_.monitors.needs_uniforms |= edge.is_rough();
       plan_.splitting.is_smooth &= !edge.is_rough();
-      plan_.splitting.has_order_two &= !edge.is_rough() || (edge.is_uniform && edge.has_slope && curved_.empty());
+      if (edge.is_rough() && !(edge.is_uniform && edge.has_slope && curved_.empty())) plan_.splitting.least_order = 1;
       if (edge.is_rough() && edge.is_located) warn_of_recounts(surface);
     }
     plan_.triggers.distances = Tape(outputs, model_.size());

@@ -51,8 +51,11 @@ class SplittingPlanner {
     const auto meets_noise = [&](const Expr& e) {
       return e.op() == Op::kSqrt ? reads(e, is_rough_) : (can_jump(e) || is_kink(e)) && reads(e, is_noisy);
     };
-    out_.is_smooth &= std::ranges::none_of(subexpressions(functions), meets_noise);
-    out_.has_order_two &= std::ranges::none_of(subexpressions(sharp), meets_noise);
+    if (std::ranges::any_of(subexpressions(functions), meets_noise)) {
+      out_.is_smooth = false;
+      // A rounded switch reaches the second order only as the steps get short.
+      out_.least_order = std::min(out_.least_order, std::ranges::any_of(subexpressions(sharp), meets_noise) ? 1 : 1.5);
+    }
     append(functions, edges_.curved());
     out_.features = FeaturePlanner(plan_, noises_, is_rough_, edges_.timed()).plan(functions, gains);
     const std::vector<Expr> rates = model_.decay.varying_coefficients();

@@ -37,7 +37,8 @@ class Exponential {
   void blend(const Real& weight) {
     std::copy_n(coefficients_, blended_.size(), blended_.begin());
     load();
-    for (std::size_t k = 0; k < blended_.size(); ++k) blended_[k] = fma(weight, blended_[k] - coefficients_[k], coefficients_[k]);
+    for (std::size_t k = 0; k < blended_.size(); ++k)
+      blended_[k] = fma(weight, blended_[k] - coefficients_[k], coefficients_[k]);
     coefficients_ = blended_.data();
   }
 

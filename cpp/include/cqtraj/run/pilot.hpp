@@ -351,8 +351,8 @@ class Pilot {
   /// Scales the windows' refinements so that the bias of the whole run is rtol.
   void calibrate(std::vector<TimeWindow>& windows) {
     const double factor = weighted_median(windows, [](const TimeWindow& window) { return window.refinement; });
-    const bool has_order_two = plan_.splitting.has_order_two;
-    const double sharp = has_order_two ? 0.15 : 0.1;
+    const double least_order = plan_.splitting.least_order;
+    const double sharp = least_order == 2 ? 0.15 : 0.1;
     double halvings = 0;
     Difference found = compare_whole(windows, factor, halvings, sharp);
     for (int failures = 0; !(found.size < kLargestDifference);
@@ -361,17 +361,17 @@ class Pilot {
       if (found.size == kInfinity && ++failures == 3) return;
       if (halvings == 7) fail(found);
     }
-    // At a kink or a bent edge the order is 3/2 or less, which two rungs show. Long steps may suggest more, since a term of
-    // second order still hides it.
-    double order = has_order_two ? 2 : 1.5;
-    while (!has_order_two && found.size > 4 * rtol_ && found.noise < 0.125 * found.size) {
+    // At a switch or a bent edge the order is lower, which two rungs show. Long steps may suggest more than it can be,
+    // since a term of second order still hides it.
+    double order = std::max(least_order, 1.5);
+    while (least_order < 2 && found.size > 4 * rtol_ && found.noise < 0.125 * found.size) {
       Difference next = compare_whole(windows, factor, halvings + 1, sharp);
       if (next.means.size() != found.means.size()) break;
       const bool is_clear = next.noise < 0.2 * next.size;
       const std::size_t place = is_clear ? next.place : found.place;
       const double measured = std::log2(found.means[place] / std::max(next.means[place], 1e-300));
       // An order that is too low by chance wastes a large factor, so it has the benefit of its own error.
-      order = std::clamp(measured + std::min(next.noise / next.size, 0.2), 1.0, 1.5);
+      order = std::clamp(measured + std::min(next.noise / next.size, 0.2), least_order, least_order + 0.5);
       if (!is_clear || !(next.size < found.size)) break;
       found = std::move(next);
       ++halvings;
