@@ -73,7 +73,8 @@ class Pilot {
     for (const ExponentialPlan& factor : plan.splitting.factors) cost += 10 * factor.generator.cost();
     for (const MonitorPlan::Substep& substep : plan.monitors.substeps)
       cost += 30 + (8 * plan.monitors.noises[substep.noise].op.cost());
-    return cost;
+    // A step that touches an edge is taken several times, by the whole batch.
+    return std::ranges::any_of(plan.triggers.edges, &EdgePlan::is_located) ? 8 * cost : cost;
   }
 
   [[nodiscard]] std::uint64_t pairs_for(double steps, double work, double most) const {
