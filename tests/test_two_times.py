@@ -181,6 +181,20 @@ def test_mistakes(options, message):
 def test_convergence_needs_no_other_output(output):
     arguments = cq.Model(hamiltonian=SX, channels=[cq.Jump(LOWER)]), cq.State([1, 1]), np.linspace(0, 3, 7)
     good = cq.convergence(*arguments, ntraj=2000, method=cq.Euler(0.002), seed=1, **output)
-    bad = cq.convergence(*arguments, ntraj=50_000, method=cq.Euler(0.5), seed=1, **output)
+    bad = cq.convergence(*arguments, ntraj=200_000, method=cq.Euler(0.5), seed=1, **output)
     assert (good.converged, bad.converged) == (True, False)
     assert len(good.deviation) == 1
+
+
+@pytest.mark.parametrize("offset", [0, 1e4j])
+def test_the_mean_of_an_operator_adds_no_noise_to_its_spectrum(offset):
+    """A drive only displaces a warm cavity, whose spectrum stays a Lorentzian."""
+    a, frequencies = np.diag(np.sqrt(np.arange(1, 20)), 1), np.array([0, 0.5])
+    spectra = {"a": cq.Spectrum(a + offset * np.eye(20), frequencies, at=6)}
+    errors = []
+    for drive in (0, 2):
+        model = cq.Model(hamiltonian=drive * (a + a.T), channels=[cq.Jump(a, 2.4), cq.Jump(a.T, 0.4)])
+        result = cq.simulate(model, cq.State(np.eye(20)[0]), np.linspace(0, 12, 61), ntraj=500, spectra=spectra, seed=1)
+        errors.append(result.spectrum_stderr["a"])
+        assert_within_errors(result.spectrum["a"], errors[-1], 0.4 / (1 + frequencies**2))
+    assert (errors[1] < 0.06).all()

@@ -71,6 +71,10 @@ class HistoryAccumulator : public Accumulator<P> {
     if (plan_.regression) {
       std::vector<Continuation> states;
       for (History& history : histories) states.push_back(std::move(history.state));
+      for (std::size_t k = 0; is_centred() && k < products.size(); ++k) {
+        products[k] = histories[k].followed;
+        for (double& part : products[k].im) part = -part;
+      }
       regression_->run(states, products);
     }
     for (std::size_t k = 0; k < products.size(); ++k) {
@@ -81,11 +85,17 @@ class HistoryAccumulator : public Accumulator<P> {
         products[k].re[t] = (factor.real() * re) - (factor.imag() * later.im[t]);
         products[k].im[t] = (factor.real() * later.im[t]) + (factor.imag() * re);
       }
+      const TimeSeries& mean = histories[k].followed;
+      for (std::size_t t = 0; is_centred() && t < plan_.times; ++t) {
+        products[k].re[t] += (mean.re[t] * mean.re[0]) + (mean.im[t] * mean.im[0]);
+        products[k].im[t] += (mean.re[t] * mean.im[0]) - (mean.im[t] * mean.re[0]);
+      }
     }
     add(histories, products);
   }
 
  private:
+  [[nodiscard]] bool is_centred() const { return plan_.regression && plan_.regression->is_centred; }
   [[nodiscard]] History blank() const { return {TimeSeries(plan_.followed ? plan_.times : 0)}; }
 
   [[gnu::noinline]] void begin_history(History& history, Batch<P>& batch, const Sample<P>& sample, int lane) {
@@ -109,6 +119,8 @@ class HistoryAccumulator : public Accumulator<P> {
       for_each_entry(matrix,
                      [&](int row, int column, Complex value) { second[row] += coefficient * value * ket[column]; });
     }
+    for (Eigen::Index level = 0; is_centred() && level < ket.size(); ++level)
+      second[level] -= Complex(history.followed.re[0], history.followed.im[0]) * ket[level];
     double square = 0;
     for (const Complex amplitude : second) square += std::norm(amplitude);
     history.factor = 2 * std::sqrt(square);

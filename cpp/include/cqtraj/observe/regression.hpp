@@ -21,6 +21,10 @@ struct RegressionPlan {
   Tape coefficients;  ///< of a
   std::vector<Matrix> b;
   int first_of_b;  ///< the place of its coefficients among the readout's values
+  /// For a = b†: whether both are taken less their means in the trajectory's own ket. The halves then start orthogonal
+  /// and stay so on average, so no bias comes of it. The product of the means is added back, without the second run's
+  /// noise.
+  bool is_centred = false;
 };
 
 class Regression {
@@ -30,7 +34,7 @@ class Regression {
   Regression& operator=(const Regression&) = delete;
   virtual ~Regression() = default;
 
-  /// Writes <first|a|second> at every time, for each of the states.
+  /// Writes <first|a - m|second> at every time, for each of the states. `out` comes with the numbers m.
   virtual void run(std::span<const Continuation> states, std::span<TimeSeries> out) = 0;
 };
 
@@ -61,11 +65,18 @@ class LaneRegression final : public Regression, private Listener<P> {
     const ComplexLanes<P>* const first = sample.amplitude.data();
     for_each_row(plan_.a, coefficients_.from(0), first + (sample.amplitude.size() / 2),
                  [&](int row, const ComplexLanes<P>& value) { total = total + (conj(first[row]) * value); });
+    ComplexLanes<P> overlap{0, 0};
+    const std::size_t levels = sample.amplitude.size() / 2;
+    for (std::size_t level = 0; plan_.is_centred && level < levels; ++level)
+      overlap = overlap + (conj(first[level]) * first[levels + level]);
     for (const int lane : LanesOf(sample.valid)) {
       const auto source = static_cast<int>(sample.source[lane]);
       if (!std::isfinite(total.re[lane] + total.im[lane])) batch.fail(source, "a correlation is not finite");
-      out_[batch.place[source]].re[sample.output[lane]] = total.re[lane];
-      out_[batch.place[source]].im[sample.output[lane]] = total.im[lane];
+      double& re = out_[batch.place[source]].re[sample.output[lane]];
+      double& im = out_[batch.place[source]].im[sample.output[lane]];
+      const Complex mean(re, im);
+      re = total.re[lane] - ((mean.real() * overlap.re[lane]) - (mean.imag() * overlap.im[lane]));
+      im = total.im[lane] - ((mean.real() * overlap.im[lane]) + (mean.imag() * overlap.re[lane]));
     }
   }
 

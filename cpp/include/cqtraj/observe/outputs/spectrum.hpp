@@ -5,6 +5,7 @@
 //   an operator     has 2 Re F[<b†(t₀ + τ) b(t₀)>], less the same of the product of the means.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <numbers>
 #include <string>
@@ -36,11 +37,16 @@ struct SpectrumOutput {
       const std::string label = text("spectra['", spectrum.name, "']");
       SpectrumOutput out{.history = compiler.history_from(spectrum.at, label),
                          .frequencies = spectrum.frequencies.size()};
-      const OperatorSum b = compiler.op(spectrum.value, label + ".value");
+      Operator value = spectrum.value;
+      OperatorSum b = compiler.op(value, label + ".value");
       const bool is_classical = b.all_of(is_uniform);
-      out.history.followed = compiler.expectation("", spectrum.value, label + ".value");
-      if (!is_classical)
+      if (!is_classical) {
+        value.emplace_back(ComplexExpr(-offset_of(b)));
+        b = compiler.op(value, label + ".value");
         out.history.regression = compiler.regression(b.transformed(adjoint), b, out.history.first, label);
+        out.history.regression->is_centred = true;
+      }
+      out.history.followed = compiler.expectation("", value, label + ".value");
       compiler.reserve(static_cast<double>(out.frequencies * sizeof(Complex)),
                        text(label, " with ", out.frequencies, " frequencies"));
       out.table = make_table(compiler.times_from(out.history.first), spectrum.frequencies, is_classical, label);
@@ -56,6 +62,17 @@ struct SpectrumOutput {
   class Accumulator;
 
  private:
+  /// What all the diagonal entries share. It changes no spectrum, and would cost the sums of products their digits.
+  static Complex offset_of(const OperatorSum& op) {
+    for (const auto& [coefficient, matrix] : op.parts()) {
+      if (!coefficient.is_constant()) continue;
+      const Eigen::VectorXcd diagonal = matrix.diagonal();
+      return {std::clamp(0.0, diagonal.real().minCoeff(), diagonal.real().maxCoeff()),
+              std::clamp(0.0, diagonal.imag().minCoeff(), diagonal.imag().maxCoeff())};
+    }
+    return 0;
+  }
+
   /// With the weights of the trapezoidal rule.
   static FourierTable make_table(std::vector<double> delays, const std::vector<double>& frequencies, bool has_window,
                                  const std::string& label) {
