@@ -171,9 +171,9 @@ def test_the_first_passage_to_a_barrier_that_recedes_within_one_output_interval(
 
 def test_a_measurement_that_stops_once_it_is_sure():
     # Wald's sequential test: the record has the drift ±2, and has to reach atanh(0.9) / 2.
-    channels = [cq.Monitor(SZ), cq.Trigger("abs(spin) > 0.9", stop=True)]
-    model = cq.Model(variables=["clock"], drift={"clock": 1}, expectations={"spin": SZ}, channels=channels)
-    start, sure = cq.State([1, 1], {"clock": 0}), {"sure": "abs(spin)"}
+    channels = [cq.Monitor(SZ, {"y": 1}), cq.Trigger("abs(spin) > 0.9", stop=True)]
+    model = cq.Model(variables=["clock", "y"], drift={"clock": 1}, expectations={"spin": SZ}, channels=channels)
+    start, sure = cq.State([1, 1], {"clock": 0, "y": 0}), {"sure": "abs(spin)"}
     result = cq.simulate(model, start, [0, 10], ntraj=10_000, observables=sure, seed=1)
     assert_means(result, {"clock": [0, 0.9 * np.arctanh(0.9) / 4]})
     assert result.mean["sure"][1] == pytest.approx(0.9, abs=1e-3)
@@ -181,9 +181,9 @@ def test_a_measurement_that_stops_once_it_is_sure():
 
 def test_an_expectation_that_a_monitor_damps_without_noise():
     a = annihilation(20)
-    channels = [cq.Monitor(a), cq.Trigger("n < 1", stop=True)]
-    model = cq.Model(variables=["clock"], drift={"clock": 1}, expectations={"n": a.T @ a}, channels=channels)
-    kept = cq.trajectory(model, cq.State(cq.ops.coherent(20, 3**0.5), {"clock": 0}), [0, 3], seed=1)
+    channels = [cq.Monitor(a, {"y": 1}), cq.Trigger("n < 1", stop=True)]
+    model = cq.Model(variables=["clock", "y"], drift={"clock": 1}, expectations={"n": a.T @ a}, channels=channels)
+    kept = cq.trajectory(model, cq.State(cq.ops.coherent(20, 3**0.5), {"clock": 0, "y": 0}), [0, 3], seed=1)
     assert kept.z["clock"][1] == pytest.approx(np.log(3), abs=2e-3)
 
 

@@ -88,6 +88,7 @@ void register_models(py::module_& module) {
       .def("mean_field", [](ModelBuilder& builder, Operator h) { builder.add(MeanField{std::move(h)}); })
       .def("trigger", [](ModelBuilder& builder, ComplexExpr when, std::vector<Jump> jumps,
                          bool stop) { builder.add(Trigger{std::move(when), std::move(jumps), stop}); })
+      .def("estimate", &ModelBuilder::estimate)
       .def("expectation", &ModelBuilder::expectation)
       .def("diffusion",
            [](ModelBuilder& builder, std::vector<Operator> ops, const std::vector<int>& variables, Coefficients d0,

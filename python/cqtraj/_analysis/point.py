@@ -40,7 +40,7 @@ def as_linear(model: object) -> Model:
     checked = as_instance(model, Model, "model")
     if not checked._compiled.is_linear:
         raise InputError(
-            "this needs dynamics that are linear in the state, but here an expectation value acts on the motion"
+            "this needs dynamics that are linear in the state, but an estimate or an expectation value acts"
         )
     return checked
 

@@ -217,7 +217,7 @@ class _RunFile:
             )
             self.declared |= {
                 name
-                for key in ("params", "functions", "expectations")
+                for key in ("params", "functions", "expectations", "estimates")
                 if isinstance(table.get(key), dict)
                 for name in table[key]
             }
@@ -230,9 +230,10 @@ class _RunFile:
                 channels=_list_of(self.channel),
                 observables=_each(self.operator),
                 expectations=_each(self.operator),
+                estimates=_each(self.operator),
                 functions=_each(self.function),
             )
-        self.declared |= {*model.names, *model.params, *model.functions, *model.expectations}
+        self.declared |= {*model.names, *model.params, *model.functions, *model.expectations, *model.estimates}
         values = {
             choice(name, model.params, "--set", "parameter"): _numbers(item, f"--set {name}")
             for name, item in changes.items()

@@ -67,6 +67,8 @@ class Model(Value):
         channels: Any of `Jump`, `Coupling`, `CorrelatedJumps`, `Trigger`, `Monitor`, `Noise`, `Diffusion`,
             `BackReaction` and `MeanField`.
         expectations: `{name: operator}`. In any expression, the name stands for ⟨operator⟩ in the trajectory's own ket.
+        estimates: `{name: operator}`. Likewise, for its mean in the state that is conditioned on the classical record.
+            That is what a controller can know.
         functions: `{name: Table}`, for expressions to call.
         dim: The dimension d, which is needed only if the model has no matrix.
         dims: The dimension of each subsystem, such as `(20, 2)`. Tensor products and Qobjs bring their own.
@@ -90,6 +92,7 @@ class Model(Value):
     hamiltonian: Operator
     channels: tuple[Channel, ...]
     expectations: Mapping[str, Operator]
+    estimates: Mapping[str, Operator]
     functions: Mapping[str, Table]
     dim: int
     dims: tuple[int, ...]
@@ -113,6 +116,7 @@ class Model(Value):
         hamiltonian: OperatorLike = (),
         channels: Sequence[Channel] = (),
         expectations: Mapping[str, OperatorLike] | None = None,
+        estimates: Mapping[str, OperatorLike] | None = None,
         functions: Mapping[str, Table] | None = None,
         dim: int | None = None,
         dims: Sequence[int] = (),
@@ -133,6 +137,7 @@ class Model(Value):
             ),
             functions=as_mapping(functions, "functions", lambda table, label: as_instance(table, Table, label)),
             expectations=as_mapping(expectations, "expectations", as_operator),
+            estimates=as_mapping(estimates, "estimates", as_operator),
             truncated=_as_levels(truncated),
             observables=as_mapping(observables, "observables", as_operator),
         )
@@ -191,7 +196,8 @@ class Model(Value):
             error.args = (f"{error} (channels[{error._channel}] is {name!r})",)
 
     def _bound(self, description: T) -> T:
-        return bound(description, tuple(self.params), [*self.names, *self.expectations, "t"])  # type: ignore[no-any-return]
+        inputs = [*self.names, *self.expectations, *self.estimates, "t"]
+        return bound(description, tuple(self.params), inputs)  # type: ignore[no-any-return]
 
     def _tables_with_those_of(self, description: Value) -> Mapping[str, Table]:
         """A table that a Python function calls is stored as if it had been declared."""
@@ -204,10 +210,12 @@ class Model(Value):
             *(as_name(name, "params") for name in self.params),
             *(as_name(name, "functions") for name in self.functions),
             *(as_name(name, "expectations") for name in self.expectations),
+            *(as_name(name, "estimates") for name in self.estimates),
         ]
         if twice := [name for name, count in Counter(declared).items() if count > 1]:
             raise InputError(
-                f"the name {twice[0]!r} is declared twice among pairs, variables, params, functions and expectations"
+                f"the name {twice[0]!r} is declared twice among pairs, variables, params, functions, expectations "
+                "and estimates"
             )
         values = {name: _core.Expr.variable(index) for index, name in enumerate(self.names)}
         values |= {name: _core.Expr(value) for name, value in self.params.items()}
@@ -224,8 +232,9 @@ class Model(Value):
         builder.dims(self.dims)
         builder.truncated(self.truncated)
         expected = {
-            name: builder.expectation(compile_operator(operator, self._scope, f"expectations[{name!r}]"))
-            for name, operator in self.expectations.items()
+            name: mean_of(compile_operator(operator, self._scope, f"{label}[{name!r}]"))
+            for label, mean_of in (("estimates", builder.estimate), ("expectations", builder.expectation))
+            for name, operator in getattr(self, label).items()
         }
         self._set(_scope=Scope({**self._scope.values, **expected}, self._scope.tables))
         builder.classical_hamiltonian(

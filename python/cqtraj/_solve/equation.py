@@ -47,7 +47,9 @@ class Equation:
     def __init__(self, model: Model) -> None:
         core, count = model._compiled, len(model.names)
         if not core.is_linear:
-            raise out_of_reach("the model is not linear in ρ, because an expectation value acts on the motion")
+            raise out_of_reach(
+                "the model is not linear in ρ, because an estimate or an expectation value acts on the motion"
+            )
         self.model, self.variables, self.space = model, count, Liouville(model.dim)
         self.terms = [term for term in self._terms() if term.action.nnz and term.coefficient.constant != 0]
         self.coefficients = Field([term.coefficient for term in self.terms], count)

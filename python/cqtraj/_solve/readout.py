@@ -94,7 +94,7 @@ class Readout:
         )
         self.expressions = [*asked, *weights]
         if max(reads(self.expressions), default=0) >= len(model.names) and reads(self.expressions) - {TIME}:
-            raise out_of_reach("an observable reads an expectation value, which is not linear in ρ")
+            raise out_of_reach("an observable reads an estimate or an expectation value, which is not linear in ρ")
         binned = {*problem.grid, *(name for item in problem.densities.values() for name in item.bins)}
         free = [model._places[name] for name in counters_of(model) if name not in binned]
         if problem.times is None:

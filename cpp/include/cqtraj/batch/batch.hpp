@@ -23,7 +23,7 @@ template <int P>
 [[noreturn, gnu::cold]] void fail_at(const Model& model, std::uint64_t trajectory, double time, const Lanes<P>* z,
                                      int lane, const Fault& fault) {
   std::string point;
-  for (int i = 0; i < model.declared(); ++i) point += text(", ", model.variables[i], " = ", z[i][lane]);
+  for (int i = 0; i < model.named(); ++i) point += text(", ", model.variables[i], " = ", z[i][lane]);
   const std::string failure = text("failed at t = ", time, point, ": ", fault.cause);
   SimulationError error(text("trajectory ", trajectory, " ", failure));
   error.channel = fault.channel;

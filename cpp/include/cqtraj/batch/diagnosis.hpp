@@ -35,7 +35,7 @@ inline std::optional<Fault> find_undefined(const std::vector<Labelled>& written,
 
 inline std::optional<Fault> find_fault(const Model& model, double time, const std::vector<double>& z) {
   for (int i = 0; i < model.declared(); ++i) {
-    if (!(std::abs(z[i]) < kLargestValue)) return text("the variable ", model.variables[i], " blows up");
+    if (!(std::abs(z[i]) < kLargestValue)) return text("the variable ", model.name_of(i), " blows up");
   }
   if (auto undefined = find_undefined(model.written, time, z)) return undefined;
   for (const Requirement& requirement : model.requirements) {

@@ -26,7 +26,7 @@ class Jumper {
         slots_(batch.plan.layout.slots),
         cumulative_(channels_.size(), Real(0)),
         after_(slots_, {0, 0}) {
-    jumps_.before.resize(batch.plan.model.declared());
+    jumps_.before.resize(batch.plan.model.named());
     const bool is_costly =
         std::any_of(channels_.begin(), channels_.end(), [](const auto& one) { return !one.op.dense.empty(); });
     if (is_costly || channels_.size() * slots_ <= kMostImages) images_.resize(channels_.size() * slots_, {0, 0});

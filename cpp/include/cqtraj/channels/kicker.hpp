@@ -71,6 +71,8 @@ class Kicker {
     }
     failed |= moving;
     for (std::size_t i = 0; i < point_.size(); ++i) z[plan_.shifted[i]].set(lanes & ~failed, point_[i]);
+    int place = 1;
+    for (const int i : plan_.updated) z[i].set(lanes & ~failed, z[i] + tape_[place++]);
     return failed;
   }
 

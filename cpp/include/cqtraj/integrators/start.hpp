@@ -57,6 +57,14 @@ template <int P>
   assign_normalised(lanes, batch.ket(), batch.ket(), plan.layout.slots);
 }
 
+template <int P>
+[[gnu::noinline]] void start_observer(Batch<P>& batch, Mask lanes) {
+  Evaluator<Lanes<P>> start(batch.plan.start.observer);
+  start.run(batch.time, batch.z());
+  for (int i = 0; i < batch.plan.start.observer.outputs(); ++i)
+    batch.z()[batch.plan.model.named() + i].set(lanes, start[i]);
+}
+
 /// Gives the idle lanes the trajectories of one group from `next` up to `end`, and returns the lanes that it filled.
 template <int P>
 Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end) {
@@ -79,7 +87,7 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end)
     for (const int lane : LanesOf(lanes)) go_on_from(batch.continuations[batch.place[lane]], batch, lane);
     return lanes;
   }
-  for (int i = 0; i < plan.model.declared(); ++i) {
+  for (int i = 0; i < plan.model.named(); ++i) {
     batch.z()[i].set(lanes, draw_initial(plan.start.classical[i], batch.random, kFirstDrawStream + i, lanes));
   }
   ComplexLanes<P>* const ket = batch.ket();
@@ -94,6 +102,7 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end)
     }
   }
   if (plan.start.amplitudes.outputs() > 0) evaluate_kets(batch, lanes);
+  if (plan.start.observer.outputs() > 0) start_observer(batch, lanes);
   batch.update_expectations();
   return lanes;
 }

@@ -22,7 +22,10 @@ class Assembly {
     model_.variables = description.variables;
     model_.dim = dimension_of(description);
     model_.decay = OperatorSum(model_.dim);
+    model_.estimates = description.estimates;
     model_.expectations = description.expectations;
+    model_.named_expectations = static_cast<int>(model_.expectations.size());
+    for (const Matrix& matrix : model_.estimates) check_.check_matrix(matrix, "an estimate");
     for (const Matrix& matrix : model_.expectations) check_.check_matrix(matrix, "an expectation");
     for (const auto& [q, p] : description.pairs) draft_.pair(q, p);
     model_.velocity =

@@ -23,6 +23,7 @@ struct Description {
   Components drift;
   Operator hamiltonian;
   std::vector<Channel> channels;
+  std::vector<Matrix> estimates;
   std::vector<Matrix> expectations;
   std::optional<int> dim;
   std::vector<int> dims;
@@ -31,7 +32,7 @@ struct Description {
 
 /// Defined in assembly.hpp.
 CQTRAJ_LINKED Model assemble(const Description& description);
-CQTRAJ_LINKED ComplexExpr expectation_of(const Operator& op, Description& description);
+CQTRAJ_LINKED ComplexExpr expectation_of(const Operator& op, Description& description, bool is_estimate);
 
 }  // namespace detail
 
@@ -44,7 +45,8 @@ class ModelBuilder {
     if (!declared_.insert(name).second) {
       throw InputError(detail::text("the variable '", name, "' is declared twice"));
     }
-    if (!description_.expectations.empty()) throw InputError("declare every variable before the first expectation");
+    if (!description_.expectations.empty() || !description_.estimates.empty())
+      throw InputError("declare every variable before the first estimate or expectation");
     if (names.size() == kMaxVariables) {
       throw InputError(detail::text("a model may have at most ", kMaxVariables, " classical variables"));
     }
@@ -61,7 +63,13 @@ class ModelBuilder {
   }
 
   /// The expectation of an operator in each trajectory's own ket, for use in any expression.
-  ComplexExpr expectation(const Operator& op) { return detail::expectation_of(op, description_); }
+  ComplexExpr expectation(const Operator& op) { return detail::expectation_of(op, description_, false); }
+
+  /// The mean of an operator in the state that is conditioned on the classical record, for use in any expression.
+  ComplexExpr estimate(const Operator& op) {
+    if (!description_.expectations.empty()) throw InputError("declare every estimate before the first expectation");
+    return detail::expectation_of(op, description_, true);
+  }
 
   void classical_hamiltonian(ComplexExpr energy) { description_.classical_hamiltonian = std::move(energy); }
   void drift(Components velocity) { description_.drift = std::move(velocity); }

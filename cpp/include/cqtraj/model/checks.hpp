@@ -61,7 +61,7 @@ class Checker {
   }
 
   [[nodiscard]] int variable_index(const Expr& variable, const std::string& label) const {
-    if (variable.op() != Op::kVariable || variable.index() < 0 || variable.index() >= model_.declared()) {
+    if (variable.op() != Op::kVariable || variable.index() < 0 || variable.index() >= model_.named()) {
       throw InputError(text(label, " names something that is not a classical variable of the model"));
     }
     return variable.index();

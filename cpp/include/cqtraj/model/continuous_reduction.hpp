@@ -105,7 +105,7 @@ class ContinuousReduction {
     draft_.require_pairs(label + " is a MeanField");
     for (const auto& [variable, force] : interact(field.op, label + ".h", model_.written)) {
       for (const auto& [slope, matrix] : force.parts()) {
-        model_.velocity[variable] += slope * expectation_among(model_.expectations, model_.declared(), matrix);
+        model_.velocity[variable] += slope * expectation_among(model_.expectations, model_.first_expectation(), matrix);
       }
     }
   }

@@ -9,13 +9,15 @@
 namespace cqtraj::detail {
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
-CQTRAJ_LINKED ComplexExpr expectation_of(const Operator& op, Description& description) {
+CQTRAJ_LINKED ComplexExpr expectation_of(const Operator& op, Description& description, bool is_estimate) {
   ComplexExpr total;
   const auto of = [&](const Matrix& hermitian) {
-    return expectation_among(description.expectations, static_cast<int>(description.variables.size()), hermitian);
+    const std::size_t first = description.variables.size() + (is_estimate ? 0 : description.estimates.size());
+    return expectation_among(is_estimate ? description.estimates : description.expectations, static_cast<int>(first),
+                             hermitian);
   };
   for (const auto& [coefficient, matrix] : op) {
-    if (matrix.rows() != matrix.cols()) throw InputError("an expectation needs a square matrix");
+    if (matrix.rows() != matrix.cols()) throw InputError("an estimate or an expectation needs a square matrix");
     if (matrix.rows() > 0 && !description.dim) description.dim = static_cast<int>(matrix.rows());
     const ComplexExpr value = matrix.rows() == 0 ? ComplexExpr(1)
                                                  : ComplexExpr(of(hermitian_part(matrix)),

@@ -1,8 +1,10 @@
 // A checked model: every kind of channel is reduced to plain jumps and plain monitors.
 #pragma once
 
+#include <map>
 #include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/model/operator_sum.hpp"
@@ -45,6 +47,7 @@ struct Move {
   std::optional<Expr> duration;  ///< of a flow
   std::vector<Draw> draws;
   std::vector<Labelled> written;
+  SparseVector update = {};  ///< the shift of the observer's variables, from the point before the move
 
   /// 1 where a move without draws leaves z as it is, and 0 elsewhere.
   [[nodiscard]] Expr stays() const {
@@ -78,6 +81,13 @@ struct TriggerChannel {
   std::vector<Labelled> written;
 };
 
+/// The state that is conditioned on the record, as further classical variables after the named ones.
+struct Observer {
+  std::vector<int> coordinates;  ///< of the density matrix, that they hold
+  std::vector<Expr> start;       ///< of each, in terms of the others
+  std::map<int, Expr> inputs;    ///< what has become of the estimates and expectations that an expression may read
+};
+
 }  // namespace detail
 
 /// Made by ModelBuilder. Its fields are for the engine, and are no part of the stable interface.
@@ -90,18 +100,29 @@ struct Model {
   std::vector<detail::JumpChannel> jumps;
   std::vector<detail::MonitorChannel> monitors;
   std::vector<detail::TriggerChannel> triggers;
-  /// Hermitian matrices. In an expression, the expectation of each is a further variable after the declared ones.
+  /// Hermitian matrices. In an expression, the mean of each in the conditioned state is a further variable after the
+  /// declared ones. A plan has none: it turns them into an observer, or into expectations.
+  std::vector<Matrix> estimates;
+  /// Likewise after those, for the mean in the trajectory's own ket.
   std::vector<Matrix> expectations;
-  std::vector<int> acting;      ///< the variables among those that act on the motion, which is then not linear
+  int named_expectations = 0;  ///< the first so many were asked for, and the others come of a MeanField
+  detail::Observer observer;
+  std::vector<int> acting;      ///< the variables among those means that act on the motion, which is then not linear
   std::vector<int> top_levels;  ///< where a truncated space is cut off
   std::vector<detail::Requirement> requirements;
   std::vector<detail::Continuity> continuities;
   std::vector<detail::Neglected> neglected;
   std::vector<detail::Labelled> written;  ///< all that acts between jumps
 
-  [[nodiscard]] int declared() const { return static_cast<int>(variables.size()); }
+  [[nodiscard]] int named() const { return static_cast<int>(variables.size()); }
+  /// The classical variables, with those of the observer.
+  [[nodiscard]] int declared() const { return named() + static_cast<int>(observer.start.size()); }
+  [[nodiscard]] std::string name_of(std::size_t variable) const {
+    return variable < variables.size() ? variables[variable] : "behind the estimates";
+  }
+  [[nodiscard]] int first_expectation() const { return declared() + static_cast<int>(estimates.size()); }
   /// The variables that an expression may read.
-  [[nodiscard]] int inputs() const { return declared() + static_cast<int>(expectations.size()); }
+  [[nodiscard]] int inputs() const { return first_expectation() + static_cast<int>(expectations.size()); }
   /// Those that a trajectory carries.
   [[nodiscard]] int size() const { return acting.empty() ? declared() : inputs(); }
 
@@ -114,6 +135,64 @@ struct Model {
       for (const detail::JumpChannel& jump : trigger.jumps) found.push_back(&jump);
     }
     return found;
+  }
+
+  /// Replaces every expression. `change` maps a list of them to a list.
+  template <class Change>
+  void rewrite(Change change) {
+    std::vector<Expr> all;
+    for_each_expression([&](const Expr& e) { all.push_back(e); });
+    all = change(all);
+    auto next = all.begin();
+    for_each_expression([&](Expr& e) { e = *next++; });
+  }
+
+ private:
+  template <class Visitor>
+  void for_each_expression(Visitor visit) {
+    const auto of_operator = [&](detail::OperatorSum& op) {
+      detail::OperatorSum out(op.dim());
+      for (const detail::OperatorSum::Part& part : op.parts()) {
+        Expr coefficient = part.coefficient;
+        visit(coefficient);
+        out.add(coefficient, part.matrix);
+      }
+      op = std::move(out);
+    };
+    const auto of_vector = [&](detail::SparseVector& vector) {
+      for (auto& [variable, value] : vector) visit(value);
+    };
+    const auto of_written = [&](std::vector<detail::Labelled>& items) {
+      for (detail::Labelled& item : items) visit(item.value);
+    };
+    const auto of_jumps = [&](std::vector<detail::JumpChannel>& channels) {
+      for (detail::JumpChannel& jump : channels) {
+        of_operator(jump.op);
+        visit(jump.rate);
+        of_vector(jump.move.change);
+        of_vector(jump.move.update);
+        of_written(jump.move.written);
+        if (jump.move.duration) visit(*jump.move.duration);
+      }
+    };
+    for (Expr& e : velocity) visit(e);
+    of_operator(hamiltonian);
+    of_operator(decay);
+    of_jumps(jumps);
+    of_written(written);
+    for (detail::MonitorChannel& monitor : monitors) {
+      of_operator(monitor.op);
+      of_vector(monitor.gain);
+      of_vector(monitor.expectation_gain);
+      of_written(monitor.written);
+    }
+    for (detail::TriggerChannel& trigger : triggers) {
+      visit(trigger.when);
+      of_jumps(trigger.jumps);
+      of_written(trigger.written);
+    }
+    for (detail::Requirement& requirement : requirements) visit(requirement.margin);
+    for (detail::Continuity& continuity : continuities) visit(continuity.energy);
   }
 };
 

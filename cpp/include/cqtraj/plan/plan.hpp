@@ -50,6 +50,7 @@ struct StartPlan {
   std::vector<double> cumulative;  ///< the probability of each ket and all before it
   std::vector<Distribution> classical;
   Tape amplitudes = {};  ///< the parts of each, for a ket that depends on z
+  Tape observer = {};    ///< the variables behind the estimates
 
   /// The ket that a uniform random number picks.
   [[nodiscard]] const auto& pick(double unit) const {

@@ -68,6 +68,7 @@ class FramePlanner {
       z.reserve(plan_.start.classical.size());
       const double share = std::fmod(k * std::numbers::phi, 1);
       for (const Distribution& law : plan_.start.classical) z.push_back(typical_value(law, share));
+      append(z, evaluate(plan_.model.observer.start, plan_.times.front(), z));
       values.run(plan_.times.front() + (share * plan_.span()), z.data());
       for (int i = 0; i < tape.outputs(); ++i)
         sizes[i] = std::isfinite(values[i]) ? std::max(sizes[i], std::abs(values[i])) : sizes[i];

@@ -22,6 +22,8 @@ CQTRAJ_LINKED Plan coarsen(Plan plan);
 
 /// planner.hpp: the same trajectories, with steps half as long.
 CQTRAJ_LINKED Plan refine(Plan plan);
+/// estimates.hpp: the model with its estimates turned into variables, or into expectations.
+CQTRAJ_LINKED Model with_observer(Model model, const QuantumState& start, bool shortcuts);
 /// jumps.hpp
 CQTRAJ_LINKED KickPlan plan_kick(const Move& move, int variables, bool shortcuts);
 /// timeline.hpp

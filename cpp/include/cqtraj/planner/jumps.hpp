@@ -41,6 +41,8 @@ CQTRAJ_LINKED KickPlan plan_kick(const Move& move, int variables, bool shortcuts
     plan_kick_flow(move.change, plan);
     outputs.push_back(move.duration.value_or(0));
   }
+  for (const auto& [variable, value] : move.update) (plan.flow ? plan.updated : plan.shifted).push_back(variable);
+  append(outputs, values_of(move.update));
   plan.tape = Tape(outputs, variables, static_cast<int>(plan.draws.size()));
   return plan;
 }

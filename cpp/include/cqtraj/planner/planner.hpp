@@ -5,6 +5,7 @@
 #include <utility>
 #include <vector>
 
+#include "cqtraj/planner/estimates.hpp"
 #include "cqtraj/planner/expectation_motion.hpp"
 #include "cqtraj/planner/frame.hpp"
 #include "cqtraj/planner/interface.hpp"
@@ -45,9 +46,13 @@ inline void read_method(const Method& method, const Model& model, Plan& plan) {
   } else {
     accuracy = std::get<Adaptive>(method);
   }
-  if (accuracy.atol.empty()) accuracy.atol.resize(model.declared());
-  if (std::ssize(accuracy.atol) != model.declared())
-    throw InputError("atol needs one value for each classical variable");
+  if (accuracy.atol.empty()) accuracy.atol.resize(model.named());
+  if (std::ssize(accuracy.atol) != model.named()) throw InputError("atol needs one value for each classical variable");
+  // The entries of the conditioned state matter beside its trace, and not beside their own sizes.
+  const double rtol = plan.path == Path::kSplitting || !model.monitors.empty()
+                          ? std::get<Splitting>(method).rtol.value_or(Splitting::kDefaultTolerance)
+                          : accuracy.rtol;
+  accuracy.atol.resize(model.declared(), rtol / model.dim);
   // An expectation is taken afresh from the ket after each step, so it need be no better than that is.
   for (int i = model.declared(); i < model.size(); ++i) {
     accuracy.atol.push_back(accuracy.rtol * norm_bound(model.expectations[i - model.declared()]));
@@ -144,10 +149,14 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   Plan plan;
   plan.target = target;
   plan.times = std::move(times);
+  warn_of_unknown_ket(checked, initial.quantum, plan.warnings);
+  const auto* const splitting = std::get_if<Splitting>(&method);
+  const Adaptive* const adaptive = splitting != nullptr ? &splitting->between : std::get_if<Adaptive>(&method);
+  checked = with_observer(std::move(checked), initial.quantum, adaptive == nullptr || adaptive->shortcuts);
   plan.model = prepared(std::move(checked), method, plan);
   const Model& model = plan.model;
   plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical,
-                Tape(initial.quantum.formulas(), model.declared())};
+                Tape(initial.quantum.formulas(), model.named()), Tape(model.observer.start, model.named())};
 
   const bool shortcuts = plan.accuracy.shortcuts;
   Structure structure(model, initial.quantum, std::holds_alternative<Euler>(method), shortcuts);

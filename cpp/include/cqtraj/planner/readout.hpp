@@ -53,13 +53,13 @@ class ReadoutCompiler {
   /// Adds a real value that need only exist where a weight is positive.
   int value_where(const Quantity& weight, const ComplexExpr& e, const std::string& label) {
     std::vector<Labelled> written;
-    return value(where(values_[weight.output] > 0, Checker(model(), written).real(e, label), 0), quote(label, e));
+    return value(where(values_[weight.output] > 0, Checker(model(), written).real(as_planned(e), label), 0),
+                 quote(label, e));
   }
 
   /// Adds <op> to the tape.
   Quantity expectation(const std::string& name, const Operator& terms, std::string label) {
-    std::vector<Labelled> written;
-    const OperatorSum op = Checker(model(), written).op(terms, label);
+    const OperatorSum op = this->op(terms, label);
     for (const Term& term : terms) {
       label = quote(label, term.coefficient.is_constant() ? ComplexExpr() : term.coefficient);
     }
@@ -81,8 +81,9 @@ class ReadoutCompiler {
     return Checker(model(), unused).variable_index(e, label);
   }
 
-  [[nodiscard]] OperatorSum op(const Operator& terms, const std::string& label) const {
+  [[nodiscard]] OperatorSum op(Operator terms, const std::string& label) const {
     std::vector<Labelled> unused;
+    for (Term& term : terms) term.coefficient = as_planned(term.coefficient);
     return Checker(model(), unused).op(terms, label);
   }
 
@@ -182,6 +183,14 @@ class ReadoutCompiler {
       throw MemoryLimitError(
           text(what, " needs ", bytes / kGibibyte, " GiB of memory; the limit is ", memory_limit_ / kGibibyte, " GiB"));
     }
+  }
+
+  /// With each estimate in terms of the observer's variables.
+  [[nodiscard]] ComplexExpr as_planned(ComplexExpr e) const {
+    for (Expr* part : {&e.re, &e.im}) {
+      if (!model().observer.inputs.empty()) *part = substituted({*part}, model().observer.inputs)[0];
+    }
+    return e;
   }
 
   /// With each expectation read from the sample's own ket.

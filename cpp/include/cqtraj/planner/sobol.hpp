@@ -70,7 +70,7 @@ inline SobolPlan plan_sobol(const Plan& plan) {
     coordinates[event] = out.coordinates++;
   };
   if (plan.start.kets.size() > 1) assign(kChoiceStream, false, 0);
-  for (int i = 0; i < plan.model.declared() && out.coordinates < kMostCoordinates / 2; ++i) {
+  for (int i = 0; i < plan.model.named() && out.coordinates < kMostCoordinates / 2; ++i) {
     const Distribution& law = plan.start.classical[i];
     if (std::holds_alternative<Samples>(law) && !out.of_stream.contains(2 * kRowStream)) assign(kRowStream, false, 0);
     if (std::holds_alternative<Normal>(law) || std::holds_alternative<Uniform>(law))

@@ -135,7 +135,7 @@ class Pilot {
     const std::size_t k = worst.quantity;
     const std::string name = k >= variables_
                                  ? "the ket"
-                                 : "the variable " + plan_.model.variables[k < declared ? k : geometric_[k - declared]];
+                                 : "the variable " + plan_.model.name_of(k < declared ? k : geometric_[k - declared]);
     throw SimulationError(text("no step can follow ", name, " at t = ", worst.time,
                                ": it blows up, is too stiff, or does not settle as the steps are halved"));
   }

@@ -19,7 +19,7 @@ inline std::vector<int> geometric_variables(const Plan& plan) {
     for (const auto& [variable, gain] : monitor.gain) gains[variable].push_back(gain);
   }
   std::vector<int> found;
-  for (int i = 0; i < model.declared() && plan.splitting.is_smooth; ++i) {
+  for (int i = 0; i < model.named() && plan.splitting.is_smooth; ++i) {
     const auto vanishes = [i](const Expr& e) { return substituted({e}, {{i, Expr(0)}})[0].is(0); };
     if (!gains[i].empty() && std::ranges::all_of(gains[i], vanishes) && vanishes(model.velocity[i])) found.push_back(i);
   }
@@ -34,7 +34,7 @@ inline std::set<int> nonlinear_variables(const Model& model) {
   std::set<int> found;
   for (const Expr& function : functions) {
     for (const auto& [variable, slope] : gradient(function)) {
-      if (variable < model.declared() && slope.uses(kUsesVariable)) found.insert(variable);
+      if (variable < model.named() && slope.uses(kUsesVariable)) found.insert(variable);
     }
   }
   return found;

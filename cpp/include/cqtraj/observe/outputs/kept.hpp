@@ -47,7 +47,7 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
       if (index < output_.from) continue;
       Trajectory& kept = kept_.emplace_back();
       kept.index = index;
-      kept.z.resize(times, plan.model.declared());
+      kept.z.resize(times, plan.model.named());
       kept.psi.resize(times, plan.model.dim);
     }
     return !kept_.empty();
