@@ -143,6 +143,8 @@ class Exponential {
       }
     }
     Real parts = max(-floor((-1 / kReach) * left * coefficients_[plan_.generator.coefficients]), 1);
+    // A trial step that is too long can blow z up, and the generator with it.
+    if (batch_.survey != nullptr && (batch_.active & (parts > 1e4)) != 0) throw FarTooLong();
     const Real length = left / parts;
     for (Mask lanes = batch_.active; lanes != 0; lanes &= (parts -= 1) > 0) {
       batch_.poll();
