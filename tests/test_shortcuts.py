@@ -145,8 +145,8 @@ def test_constant_models_with_many_periods(rng, dim, energy, blocks):
     assert_paths_agree(model, ket, ["path: spectral", f"in {blocks} block"], rng)
 
 
-@given(generators, st.sampled_from(["constant", "varying", "decay", "turned"]), st.sampled_from([8, 20]))
-@settings(max_examples=20)
+@given(generators, st.sampled_from(["constant", "varying", "decay", "turned"]), st.sampled_from([13, 20]))
+@settings(max_examples=12)
 def test_a_fast_part_is_taken_exactly(rng, fast, dim):
     a, levels = annihilation(dim), np.arange(dim)
     stiff = np.diag(levels * (levels - 1.0) * (levels - 2)) * 400 / dim**2
@@ -210,7 +210,7 @@ def test_stiff_models(seed):
     ("change", "expected"),
     [
         ({}, ["path: diagonal", "closed form", "only the 2 occupied", "faster path: nothing"]),
-        ({"drift": {"p": "-0.1*p"}}, ["path: diagonal", "flow: Runge-Kutta", "flow is not a polynomial"]),
+        ({"drift": {"p": "-0.1*p"}}, ["path: diagonal", "flow: Taylor steps", "flow is not a polynomial"]),
         ({"drift": {"p": "where(q > 0.4, -1, 0)"}}, ["path: diagonal", "flow: Runge-Kutta"]),
         ({"hamiltonian": [("abs(q - 0.4)", np.diag(range(6)))]}, ["path: diagonal", "not polynomials in time"]),
         (

@@ -65,6 +65,7 @@ class Segment {
   /// All the terms, by component and then by power.
   Real* terms() { return terms_.data(); }
 
+  Real* terms_of(int component) { return terms_.data() + first_[component]; }
   [[nodiscard]] const Real* terms_of(int component) const { return terms_.data() + first_[component]; }
 
   template <class Read = InPlace>
@@ -75,6 +76,20 @@ class Segment {
     Real out = read(*--term);
     while (term != first) out = fma(out, x, read(*--term));
     return fma(out, x, read(start_[component]));
+  }
+
+  /// The value, and its derivative in x.
+  CQTRAJ_INLINE void evaluate(int component, const Real& x, Real& value, Real& derivative) const {
+    const Real* const first = terms_of(component);
+    const Real point = x;
+    Real out = 0;
+    Real change = 0;
+    for (const Real* term = first + degree(component); term != first;) {
+      change = fma(change, point, out);
+      out = fma(out, point, *--term);
+    }
+    derivative = fma(change, point, out);
+    value = fma(out, point, start_[component]);
   }
 
   /// The derivative in s.

@@ -37,8 +37,13 @@ class Kicker {
     const int count = static_cast<int>(plan_.shifted.size());
     Mask sound = lanes;
     for (int k = 0; k < count; ++k) sound &= abs(z[plan_.shifted[k]] + tape_[k]) < kLargestValue;
-    for (int k = 0; k < count; ++k) z[plan_.shifted[k]].set(sound, z[plan_.shifted[k]] + tape_[k]);
-    return lanes & ~sound;
+    // A branch, so that the stores need not wait for the comparisons.
+    if (sound != lanes) [[unlikely]] {
+      shift(sound, z);
+      return lanes & ~sound;
+    }
+    shift(lanes, z);
+    return 0;
   }
 
   [[nodiscard]] Fault explain_failure(int lane, int source, double time, const std::vector<double>& z) {
@@ -52,6 +57,10 @@ class Kicker {
 
  private:
   static constexpr int kMostSteps = 1 << 20;
+
+  CQTRAJ_INLINE void shift(Mask lanes, Real* z) const {
+    for (int k = 0; k < std::ssize(plan_.shifted); ++k) z[plan_.shifted[k]].set(lanes, z[plan_.shifted[k]] + tape_[k]);
+  }
 
   Mask follow_flow(Mask lanes, const Real& time, Real* z) {
     const int draws = static_cast<int>(plan_.draws.size());

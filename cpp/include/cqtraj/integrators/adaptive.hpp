@@ -5,6 +5,7 @@
 #include <bit>
 #include <memory>
 #include <optional>
+#include <utility>
 
 #include "cqtraj/channels/jumper.hpp"
 #include "cqtraj/channels/trigger_watch.hpp"
@@ -30,14 +31,17 @@ class AdaptiveStepper final : public Stepper<P> {
         outputs_(batch, listener),
         jumper_(batch, listener, plan_.jumps),
         triggers_(plan_.triggers.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)),
-        progress_(batch) {}
+        progress_(batch),
+        // Starting costs as much for one lane as for all, so wait for a few, and for more where steps are cheap.
+        least_idle_(P == kNarrow ? 1 : std::max(1, Real::kCount / (plan_.polynomial ? 8 : 16))) {
+    if (listener.detail() != Detail::kAmplitudes) propagator_->neglect_phases();
+  }
 
   void run(std::uint64_t first, std::uint64_t count) override {
     const std::uint64_t end = first + (count * plan_.groups());
     batch_.active = 0;
     while (first != end || batch_.active != 0) {
-      // Starting costs as much for one lane as for all, so wait for a few.
-      const bool has_room = Real::kCount - std::popcount(batch_.active) >= (P == kNarrow ? 1 : Real::kCount / 8);
+      const bool has_room = Real::kCount - std::popcount(batch_.active) >= least_idle_;
       if (first != end && has_room) restart(start_trajectories(batch_, first, end));
       batch_.poll();
       if (batch_.active != 0) advance(batch_.active);
@@ -49,13 +53,14 @@ class AdaptiveStepper final : public Stepper<P> {
     propagator_->restart(lanes);
     outputs_.restart(lanes);
     progress_.restart(lanes);
-    budget_.set(lanes, -log(batch_.threshold));
+    has_new_threshold_ |= lanes;
     if (!triggers_) return;
     triggers_->restart(lanes);
     fire_triggers(lanes);
   }
 
   void advance(Mask lanes) {
+    if (has_new_threshold_ != 0) budget_.set(std::exchange(has_new_threshold_, 0), -log(batch_.threshold));
     batch_.note_top_population();
     const Real stop = triggers_ ? min(triggers_->next_time(), plan_.times.back()) : Real(plan_.times.back());
     const Real until_stop = select(lanes, stop - batch_.time, 0);
@@ -93,7 +98,7 @@ class AdaptiveStepper final : public Stepper<P> {
   }
 
   void after_event(Mask lanes) {
-    budget_.set(lanes, -log(batch_.threshold));
+    has_new_threshold_ |= lanes;
     propagator_->disturb(lanes);
   }
 
@@ -127,6 +132,8 @@ class AdaptiveStepper final : public Stepper<P> {
   Jumper<P> jumper_;
   std::unique_ptr<TriggerWatch<P>> triggers_;
   Progress<P> progress_;
+  int least_idle_;
+  Mask has_new_threshold_ = 0;
   Real budget_ = 1;  ///< the hazard that is left before the next jump
 };
 

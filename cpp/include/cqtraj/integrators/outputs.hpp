@@ -5,6 +5,7 @@
 #include <array>
 #include <bit>
 #include <cstdint>
+#include <cstring>
 #include <vector>
 
 #include "cqtraj/batch/listener.hpp"
@@ -42,10 +43,13 @@ class Outputs {
     lanes &= next_time_ <= end;
     if (lanes == 0) return;
     sampler_ = &sampler;
-    const IndexLanes<P> stops = IndexLanes<P>::of(grid_.count_up_to(end));
+    const Real count = grid_.count_up_to(end);
+    const IndexLanes<P> stops = IndexLanes<P>::of(count);
     const Mask due = listener_.on_steps(batch_, lanes, {next_, stops});
     if (due != lanes) {
-      for (const int lane : LanesOf(lanes & ~due)) move_on(lane, stops[lane]);
+      move_on(lanes & ~due, stops);
+      // That spares a look-up. A step that then passes no output after all does no harm.
+      next_time_.set(lanes & ~due, grid_.just_below(count));
       if (due == 0) return;
     }
     if (emit_together(due, end)) return;
@@ -144,6 +148,17 @@ class Outputs {
     pack::store(&time_[place], times);
     pack::store(&output_[place], pack::ascending() + first);
     pack::store(&source_[place], Indices{} + static_cast<std::uint32_t>(lane));
+  }
+
+  CQTRAJ_INLINE void move_on(Mask lanes, const IndexLanes<P>& stops) {
+    CQTRAJ_EACH_PACK(i) {
+      Indices own;
+      Indices stop;
+      std::memcpy(&own, &next_[i * kWidth], sizeof own);
+      std::memcpy(&stop, &stops[i * kWidth], sizeof stop);
+      const Indices chosen = ((Indices{} + (lanes >> (i * kWidth))) >> pack::ascending()) & 1;
+      pack::store(&next_[i * kWidth], chosen != 0 ? stop : own);
+    }
   }
 
   std::uint32_t move_on(int lane, std::uint32_t next) {

@@ -52,6 +52,14 @@ class Grid {
     return select(gather(points_, IndexLanes<P>::of(nearest)) <= x, nearest + 1, nearest);
   }
 
+  /// Hardly less than the point with each index, and never more. The index after the last gives more than the last.
+  template <int P>
+  [[nodiscard]] CQTRAJ_INLINE Lanes<P> just_below(const Lanes<P>& index) const {
+    if (per_unit_ != 0) return fma(index - (2 * unevenness_), 1 / per_unit_, points_.front());
+    const auto last = static_cast<double>(points_.size() - 1);
+    return select(index > last, kInfinity, gather(points_, IndexLanes<P>::of(min(index, last))));
+  }
+
  private:
   std::vector<double> points_;
   double unevenness_ = 0;  ///< the furthest that a point lies from its even place, in spacings and with rounding

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cmath>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/observe/accumulator.hpp"
@@ -21,51 +22,27 @@ class PiecewiseSums {
   PiecewiseSums(const Plan& plan, const std::vector<Form>& forms, const PiecewisePlan& shape)
       : times_(plan.times), shape_(shape), polynomials_(plan, forms, shape), centres_(shape.tape.outputs()) {
     for (const int degree : shape.degrees) width_ += (3 * degree) + 2;
-    current_.resize(width_, Real(0));
     packs_ = (width_ + kWidth - 1) / kWidth;
-    change_.resize(static_cast<std::size_t>(packs_) * kWidth, Real(0));
+    current_.resize(static_cast<std::size_t>(packs_) * kWidth, Real(0));
+    previous_ = current_;
     changes_.resize((times_.size() + 1) * packs_);
   }
 
   void clear() {
     std::fill(changes_.begin(), changes_.end(), Pack{});
+    std::fill(current_.begin(), current_.end(), Real(0));
     is_centred_ = false;
   }
 
   /// Takes the steps that start at the batch's state, in the lanes that have an output, which is `output` or later.
   CQTRAJ_KERNEL void add(Batch<P>& batch, Mask lanes, const IndexLanes<P>& output, LaneKet& scratch) {
     polynomials_.expand(batch, scratch);
-    const Real back = times_.front() - batch.time;
-    const Mask continuing = lanes & ~fresh_;
-    fresh_ &= ~lanes;
-    int place = 0;
-    const auto replace = [&](const Real& value) {
-      change_[place] = value - select(continuing, current_[place], 0);
-      current_[place++].set(lanes, value);
-    };
-    int first = 0;
-    for (const int degree : shape_.degrees) {
-      // In powers of the time since the start of the run, and less the block's first polynomial.
-      Real c[kMaxFlowDegree + 1];
-      for (int m = 0; m <= degree; ++m) c[m] = polynomials_[first + m];
-      for (int low = 0; low < degree; ++low) {
-        for (int m = degree - 1; m >= low; --m) c[m] = fma(back, c[m + 1], c[m]);
-      }
-      for (int m = 0; m <= degree; ++m, ++first) {
-        if (!is_centred_) centres_[first] = c[m][first_lane(lanes)];
-        c[m] -= centres_[first];
-        replace(c[m]);
-      }
-      for (int power = 0; power <= 2 * degree; ++power) {
-        Real square = 0;
-        for (int m = std::max(0, power - degree); m <= std::min(degree, power); ++m) {
-          square = fma(c[m], c[power - m], square);
-        }
-        replace(square);
-      }
-    }
+    Update update{lanes, times_.front() - batch.time};
+    std::swap(current_, previous_);
+    for (const int degree : shape_.degrees) replace_of_degree<0>(degree, update);
     is_centred_ = true;
-    add_changes(lanes, output);
+    add_changes(output, ~(lanes & fresh_));
+    fresh_ &= ~lanes;
   }
 
   void finish(Mask lanes) { fresh_ |= lanes; }
@@ -100,23 +77,88 @@ class PiecewiseSums {
   }
 
  private:
-  static constexpr double kMostCancellation = 1000;
+  /// It leaves a variance ten digits, less what the rounding of a block's sums takes.
+  static constexpr double kMostCancellation = 1e5;
 
-  /// Transposed, so that a lane adds a whole pack of its coefficients at a time.
-  CQTRAJ_INLINE void add_changes(Mask lanes, const IndexLanes<P>& output) {
+  struct Update {
+    Mask lanes;
+    Real back;      ///< from the batch's time to the start of the run
+    int first = 0;  ///< the next column's constant, on the tape
+    int place = 0;  ///< and among the sums
+  };
+
+  /// With its degree known, a polynomial stays in registers.
+  template <int Degree>
+  CQTRAJ_INLINE void replace_of_degree(int degree, Update& update) {
+    if (degree == Degree) {
+      for (int i = 0; i < P; ++i) replace<Degree>(i, update);
+      update.first += Degree + 1;
+      update.place += (3 * Degree) + 2;
+    } else if constexpr (Degree < kMaxFlowDegree) {
+      replace_of_degree<Degree + 1>(degree, update);
+    }
+  }
+
+  /// One pack of one column, in powers of the time since the start of the run, and less the block's first polynomial.
+  template <int Degree>
+  CQTRAJ_INLINE void replace(int i, const Update& update) {
+    Pack c[Degree + 1];
+    shift<Degree>(i, update, c);
+    if (!is_centred_ && i == 0) [[unlikely]] {
+      Pack own[Degree + 1];
+      shift<Degree>(first_lane(update.lanes) / kWidth, update, own);
+      for (int m = 0; m <= Degree; ++m) centres_[update.first + m] = own[m][first_lane(update.lanes) % kWidth];
+    }
+    Real* current = &current_[update.place];
+    const Real* previous = &previous_[update.place];
+    const auto put = [&](Pack value) {
+      (current++)->packs[i] = pack::select(update.lanes >> (i * kWidth), value, (previous++)->packs[i]);
+    };
+#pragma GCC unroll 7
+    for (int m = 0; m <= Degree; ++m) {
+      c[m] -= centres_[update.first + m];
+      put(c[m]);
+    }
+#pragma GCC unroll 13
+    for (int power = 0; power <= 2 * Degree; ++power) {
+      Pack square{};
+#pragma GCC unroll 7
+      for (int m = 0; m <= Degree; ++m) {
+        if (power - m >= 0 && power - m <= Degree) square = pack::fma(c[m], c[power - m], square);
+      }
+      put(square);
+    }
+  }
+
+  template <int Degree>
+  CQTRAJ_INLINE void shift(int i, const Update& update, Pack (&c)[Degree + 1]) const {
+#pragma GCC unroll 7
+    for (int m = 0; m <= Degree; ++m) c[m] = polynomials_[update.first + m].packs[i];
+#pragma GCC unroll 6
+    for (int low = 0; low < Degree; ++low) {
+#pragma GCC unroll 6
+      for (int m = Degree - 1; m >= low; --m) c[m] = pack::fma(update.back.packs[i], c[m + 1], c[m]);
+    }
+  }
+
+  /// Transposed, so that a lane adds a whole pack of its coefficients at a time. The idle ones add zeros.
+  CQTRAJ_INLINE void add_changes(const IndexLanes<P>& output, Mask continuing) {
     const std::size_t packs = packs_;
-    const std::size_t spare_row = times_.size();
+    Pack* const changes = changes_.data();
+    const Real* const current = current_.data();
+    const Real* const previous = previous_.data();
     for (int source = 0; source < P; ++source) {
       Pack* sums[kWidth];
 #pragma GCC unroll 8
-      for (int i = 0; i < kWidth; ++i) {
-        const int lane = (source * kWidth) + i;
-        sums[i] = &changes_[((lanes & only(lane)) != 0 ? output[lane] : spare_row) * packs];
-      }
+      for (int i = 0; i < kWidth; ++i) sums[i] = changes + (output[(source * kWidth) + i] * packs);
       for (std::size_t part = 0; part < packs; ++part) {
         Pack rows[kWidth];
 #pragma GCC unroll 8
-        for (int i = 0; i < kWidth; ++i) rows[i] = change_[(part * kWidth) + i].packs[source];
+        for (int i = 0; i < kWidth; ++i) {
+          const std::size_t k = (part * kWidth) + i;
+          rows[i] = current[k].packs[source] -
+                    pack::select(continuing >> (source * kWidth), previous[k].packs[source], Pack{});
+        }
         pack::transpose(rows);
 #pragma GCC unroll 8
         for (int i = 0; i < kWidth; ++i) sums[i][part] += rows[i];
@@ -133,8 +175,8 @@ class PiecewiseSums {
   int width_ = 0;            ///< the coefficients of every column and its square
   int packs_ = 0;            ///< that hold so many
   std::vector<Real> current_;
-  std::vector<Real> change_;
-  std::vector<Pack> changes_;  ///< [time, coefficient], and a spare row for the lanes that have no output
+  std::vector<Real> previous_;
+  std::vector<Pack> changes_;  ///< [time, coefficient], and a spare row for the lanes that are past the last
 };
 
 }  // namespace cqtraj::detail

@@ -16,6 +16,7 @@
 #include "cqtraj/plan/monitor_plan.hpp"
 #include "cqtraj/plan/series_plan.hpp"
 #include "cqtraj/plan/splitting_plan.hpp"
+#include "cqtraj/plan/taylor_plan.hpp"
 #include "cqtraj/plan/timeline.hpp"
 #include "cqtraj/plan/trigger_plan.hpp"
 
@@ -26,7 +27,7 @@ enum class Path : std::uint8_t {
   kDiagonal,  ///< from the time integrals of a diagonal H_eff's coefficients
   kSpectral,  ///< from the eigenvectors of a constant H_eff
   kSeries,    ///< by the Taylor series of a constant H_eff
-  kGeneral,   ///< by Runge-Kutta steps, together with z
+  kGeneral,   ///< by steps with error control, together with z
   kEuler,
   kSplitting  ///< under noise, by the factors of one fused step
 };
@@ -103,6 +104,7 @@ struct Plan {
   StateLayout layout;
   FieldPlan field;
   std::optional<PolynomialPlan> polynomial;
+  std::optional<TaylorPlan> taylor;  ///< if the field is smooth and small
   DiagonalPlan diagonal;
   std::shared_ptr<const Modes> modes;
   SeriesPlan series;

@@ -75,6 +75,18 @@ struct RowOperator {
     }
   }
 
+  /// Whether a row adds up several amplitudes, so that their phases matter to its size.
+  [[nodiscard]] bool mixes_columns() const {
+    int first = 0;
+    for (const Row& row : rows) {
+      for (int k = first + 1; k < row.end.back(); ++k) {
+        if (entries[k].column != entries[first].column) return true;
+      }
+      first = row.end.back();
+    }
+    return !dense.empty();
+  }
+
   /// Roughly the cycles that a product takes for one pack of lanes.
   [[nodiscard]] double cost() const {
     double total = (2.0 * static_cast<double>(entries.size())) + (8.0 * static_cast<double>(rows.size()));

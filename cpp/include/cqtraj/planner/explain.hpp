@@ -34,6 +34,10 @@ inline std::string describe(const Obstacle& obstacle) {
   return {};
 }
 
+inline std::string describe_steps(const Plan& plan) {
+  return plan.taylor ? text("Taylor steps of order ", plan.taylor->order) : "Runge-Kutta steps";
+}
+
 inline std::string describe_path(const Plan& plan) {
   switch (plan.path) {
     case Path::kDiagonal:
@@ -44,7 +48,8 @@ inline std::string describe_path(const Plan& plan) {
     case Path::kSeries:
       return text("series. H_eff is constant between jumps, so the ket follows its Taylor series of order ",
                   plan.series.order, plan.series.stored.empty() ? "." : ", after long steps with stored propagators.");
-    case Path::kGeneral: return "general. z and the ket take Runge-Kutta steps together, with error control.";
+    case Path::kGeneral:
+      return text("general. z and the ket take ", describe_steps(plan), " together, with error control.");
     case Path::kSplitting: return "splitting. One fused step of weak order two takes z, the ket and the noise.";
     case Path::kEuler: return "euler. z and the ket take first-order steps of fixed length.";
   }
@@ -77,7 +82,7 @@ CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
   std::string out = "path: " + describe_path(plan) + "\n";
   if (plan.path != Path::kSplitting && plan.model.size() > 0 && plan.field.layout.slots == 0) {
     out += plan.polynomial ? "flow: closed form, from one jump to the next.\n"
-                           : "flow: Runge-Kutta steps, with error control.\n";
+                           : text("flow: ", describe_steps(plan), ", with error control.\n");
   }
   if (plan.field.frame) {
     out += text("steps: exponential, in the interaction picture of ",

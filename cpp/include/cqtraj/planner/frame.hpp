@@ -20,8 +20,9 @@ class FramePlanner {
     const OperatorSum whole = equations.generator.value_or(OperatorSum());
     const Split as_given = split(whole);
     // A frame also costs exponentials at every output and jump, so it has to win clearly.
-    constexpr double kMargin = 1.5;
-    double least = (std::max(as_given.fast, 2 * as_given.frequency) + as_given.slow) * step_cost(whole) / kMargin;
+    // Against Taylor steps it has further to go, since those are about four times as quick as plain ones.
+    const double margin = plan_.taylor ? 6 : 1.5;
+    double least = (std::max(as_given.fast, 2 * as_given.frequency) + as_given.slow) * step_cost(whole) / margin;
     std::optional<FramePlan> frame;
     if (cost_of(as_given) < least) {
       least = cost_of(as_given);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <tuple>
 #include <utility>
 #include <vector>
 
@@ -18,6 +19,7 @@
 #include "cqtraj/planner/splitting.hpp"
 #include "cqtraj/planner/step_functions.hpp"
 #include "cqtraj/planner/structure.hpp"
+#include "cqtraj/planner/taylor.hpp"
 #include "cqtraj/planner/timeline.hpp"
 #include "cqtraj/planner/triggers.hpp"
 
@@ -101,9 +103,16 @@ inline void plan_motion(Structure& structure, const OperatorSum& generator, Plan
     if (plan.modes || has_short_steps) plan.path = plan.modes ? Path::kSpectral : Path::kGeneral;
   }
   if (plan.path == Path::kGeneral || plan.path == Path::kEuler) structure.add_ket(plan.model, plan.accuracy.shortcuts);
+  const bool is_open = plan.accuracy.shortcuts && plan.model.acting.empty();
+  // Its sums need a wide batch to hide their latency, and its long steps are of no use between those of a monitor.
+  const bool is_small =
+      plan.model.size() <= Plan::kMostWideVariables &&
+      (plan.path == Path::kDiagonal || (plan.path == Path::kGeneral && plan.model.dim <= Plan::kLargestWideKet));
+  if (is_open && is_small && !structure.polynomial && !plan.has_noise())
+    plan.taylor = TaylorPlanner::plan(structure.equations, plan.accuracy.rtol);
   std::optional<FramePlan> frame;
-  if (plan.path == Path::kGeneral && plan.accuracy.shortcuts && plan.model.acting.empty())
-    frame = FramePlanner(plan).plan(structure.equations);
+  if (is_open && plan.path == Path::kGeneral) frame = FramePlanner(plan).plan(structure.equations);
+  if (frame) plan.taylor.reset();
   plan.field = plan_field(structure.equations, plan.path != Path::kEuler && !structure.polynomial);
   plan.field.frame = std::move(frame);
   if (structure.polynomial) plan.polynomial = plan_polynomial(structure.equations, *structure.polynomial);
@@ -216,6 +225,25 @@ CQTRAJ_LINKED Plan refine(Plan plan) {
   if (!plan.series.stored.empty()) err_by_rounding(plan);
   set_tolerance(plan.series, plan.accuracy.rtol);
   return plan;
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED bool keeps_shortcuts(const Plan& general, const Plan& special) {
+  const auto shortcuts = [](const Plan& plan) {
+    const auto is_integrated = [](const JumpPlan::Channel& channel) { return channel.kick.flow.has_value(); };
+    return std::tuple(plan.path == Path::kSpectral ? Path::kSeries : plan.path, plan.few_levels, plan.is_wide(),
+                      plan.polynomial.has_value(), plan.taylor.has_value(), plan.field.frame.has_value(),
+                      plan.series.stored.empty(), plan.lookups, plan.triggers.watched,
+                      std::ranges::count_if(plan.jumps.channels, is_integrated));
+  };
+  if (shortcuts(general) != shortcuts(special)) return false;
+  if (special.path != Path::kSpectral || general.path == Path::kSpectral) return true;
+  const OperatorSum generator = generator_of(without_offsets(special.model.hamiltonian), special.model.decay);
+  const Matrix& matrix = generator.parts().front().matrix;
+  const Workload work(special, matrix);
+  // In cycles for one pack: a millisecond of compiling, shared by a thousand trajectories.
+  constexpr double kCompiling = 3e6 / Workload::kPacks;
+  return work.by_series(general.series.generator.cost()) < work.by_modes(connected_levels(matrix)) + kCompiling;
 }
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)

@@ -2,6 +2,7 @@
 // so the equations are small, and not stiff however the rates differ.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "cqtraj/propagators/propagator.hpp"
@@ -19,6 +20,7 @@ class DiagonalPropagator final : public Propagator<P> {
         slots_(batch.plan.layout.slots),
         terms_(batch.plan.layout.integrals),
         first_(batch.plan.layout.integral(0)),
+        has_steady_rate_(shape_.uniform_decay),
         entries_(static_cast<std::size_t>(terms_) * slots_, Real(0)),
         weights_(terms_, Real(0)),
         integrals_(terms_, Real(0)),
@@ -26,6 +28,15 @@ class DiagonalPropagator final : public Propagator<P> {
         population_(slots_, Real(0)),
         loss_(slots_, Real(0)) {
     if (!batch.plan.few_levels) load_entries();
+    for (int term = 0; term < shape_.decays; ++term) has_steady_rate_ &= this->segment().degree(first_ + term) <= 1;
+  }
+
+  /// Where no jump mixes levels either, and the populations hold still, a step can leave the ket as it is.
+  void neglect_phases() override {
+    const Plan& plan = this->plan();
+    const auto mixes_levels = [](const JumpPlan::Channel& channel) { return channel.op.mixes_columns(); };
+    is_still_ = shape_.uniform_decay && plan.triggers.triggers.empty() && plan.model.expectations.empty() &&
+                std::ranges::none_of(plan.jumps.channels, mixes_levels);
   }
 
   Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& budget) override {
@@ -34,7 +45,16 @@ class DiagonalPropagator final : public Propagator<P> {
     if (!this->plan().polynomial) weigh_integrals();
     Step<P> step = this->flow().attempt(window, weights_.data());
     if (this->plan().jumps.channels.empty()) return step;
-    this->spend(step, budget, budget * reciprocal(initial_rate()), [this](const Real& s) { return hazard_at(s); });
+    const Real rate = initial_rate();
+    if (has_steady_rate_) {
+      const Real hazard = rate * step.length;
+      step.jumps = step.accepted & (hazard >= budget) & (hazard > 0);
+      step.stalled |= step.accepted & ~is_finite(rate);
+      step.length.set(step.jumps, min(budget * reciprocal(rate), step.length));
+      budget.set(step.accepted, max(budget - hazard, 0));
+    } else {
+      this->spend(step, budget, budget * reciprocal(rate), [this](const Real& s) { return hazard_at(s); });
+    }
     return step;
   }
 
@@ -58,6 +78,7 @@ class DiagonalPropagator final : public Propagator<P> {
   }
 
   CQTRAJ_KERNEL void commit_ket(const Step<P>& step, const Real& x) override {
+    if (is_still_) return;
     if (!shape_.uniform_decay) normalised_decay(x, InPlace());
     ComplexLanes<P>* const ket = this->batch().ket();
     turn(x, InPlace(), [&](int slot, const ComplexLanes<P>& value) { ket[slot].set(step.accepted, value); });
@@ -136,6 +157,7 @@ class DiagonalPropagator final : public Propagator<P> {
 
   Real initial_rate() {
     for (int term = 0; term < shape_.decays; ++term) slopes_[term] = this->segment().slope(first_ + term, 0);
+    if (shape_.uniform_decay) return combined(slopes_, 0, shape_.decays, 0, InPlace());
     Real rate = 0;
     for (int slot = 0; slot < slots_; ++slot) {
       rate = fma(population_[slot], combined(slopes_, 0, shape_.decays, slot, InPlace()), rate);
@@ -190,7 +212,9 @@ class DiagonalPropagator final : public Propagator<P> {
   const DiagonalPlan& shape_;
   int slots_;
   int terms_;
-  int first_;                  ///< the first integral's place in the segment
+  int first_;             ///< the first integral's place in the segment
+  bool has_steady_rate_;  ///< whether the total rate holds still between jumps
+  bool is_still_ = false;
   std::vector<Real> entries_;  ///< of each term's diagonal, at the level of each slot
   std::vector<Real> weights_;
   std::vector<Real> integrals_;

@@ -24,10 +24,12 @@ template <int P>
 struct Step {
   Lanes<P> length = 0;  ///< as tried, in lanes that were not accepted
   Mask accepted = 0;
-  Mask stalled = 0;    ///< cannot go on
-  Mask waiting = 0;    ///< was not tried, so as to keep in step with the others
-  Mask shortened = 0;  ///< the step ends early, where a trigger fires
-  Mask jumps = 0;      ///< the step ends in a jump
+  Mask stalled = 0;                ///< cannot go on
+  Mask waiting = 0;                ///< was not tried, so as to keep in step with the others
+  Mask shortened = 0;              ///< the step ends early, where a trigger fires
+  Mask jumps = 0;                  ///< the step ends in a jump
+  Mask by_norm = 0;                ///< the segment lacks the hazard, which shows in the norm of the ket
+  const Lanes<P>* loss = nullptr;  ///< of the squared norm over the step, in those lanes
 };
 
 /// Where the steps start, and how far they may go.

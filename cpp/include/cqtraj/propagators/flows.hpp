@@ -6,6 +6,7 @@
 
 #include "cqtraj/batch/batch.hpp"
 #include "cqtraj/propagators/runge_kutta.hpp"
+#include "cqtraj/propagators/taylor.hpp"
 
 namespace cqtraj::detail {
 
@@ -52,6 +53,7 @@ std::unique_ptr<Flow<P>> make_flow(Batch<P>& batch) {
   const Plan& plan = batch.plan;
   if (plan.polynomial) return std::make_unique<PolynomialFlow<P>>(*plan.polynomial, batch.y.data());
   const Extent extent{plan.span(), plan.latest_time(), 1, plan.least_horizon(), plan.times.front()};
+  if (plan.taylor) return std::make_unique<TaylorFlow<P>>(plan, *plan.taylor, batch.y.data(), extent);
   return make_runge_kutta<P>(plan.field, batch.y.data(), plan.accuracy, extent);
 }
 

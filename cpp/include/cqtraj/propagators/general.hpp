@@ -15,14 +15,8 @@ class GeneralPropagator : public Propagator<P> {
     const Real weight = 1;
     Step<P> step = this->flow().attempt(window, &weight);
     if (this->plan().jumps.channels.empty()) return step;
-    const Segment<P>& segment = this->segment();
-    const int hazard = this->plan().layout.integral(0);
-    // The guess is where an even rate would reach the budget.
-    const Real guess = step.length * budget * reciprocal(segment.value(hazard, 1));
-    this->spend(step, budget, guess, [&](const Real& s) {
-      const Real x = s * segment.scale;
-      return Hazard<P>{segment.value(hazard, x), segment.slope(hazard, x)};
-    });
+    if (step.accepted != step.by_norm) spend_hazard(step, budget);
+    if (step.by_norm != 0) spend_norm(step, budget);
     return step;
   }
 
@@ -44,6 +38,75 @@ class GeneralPropagator : public Propagator<P> {
   [[nodiscard]] CQTRAJ_INLINE ComplexLanes<P> amplitude(int level, const Real& x, const Read& read) const {
     const int component = this->plan().layout.ket() + (2 * level);
     return {this->segment().value(component, x, read), this->segment().value(component + 1, x, read)};
+  }
+
+ private:
+  void spend_hazard(Step<P>& step, Real& budget) {
+    const Segment<P>& segment = this->segment();
+    const int hazard = this->plan().layout.integral(0);
+    // The guess is where an even rate would reach the budget.
+    const Real guess = step.length * budget * reciprocal(segment.value(hazard, step.length * segment.scale));
+    this->spend(step, budget, guess, [&](const Real& s) {
+      const Real x = s * segment.scale;
+      return Hazard<P>{segment.value(hazard, x), segment.slope(hazard, x)};
+    });
+  }
+
+  /// The loss of norm stands in for the hazard, which spares a logarithm in each round.
+  void spend_norm(Step<P>& step, Real& budget) {
+    const Real spent = -log(select(step.by_norm, 1 - *step.loss, 1));
+    if (const Mask late = step.by_norm & (spent > budget)) {
+      const Crossing<P> crossing =
+          find_crossing(late, step.length, -expm1(-budget), step.length * budget * reciprocal(spent), this->tolerance(),
+                        [this](const Real& s, Mask open) { return loss_at(s, open); });
+      step.length = crossing.time;
+      step.jumps |= crossing.lanes;
+    }
+    budget = max(budget - spent, 0);
+  }
+
+  /// Few lanes jump in one step, and fewer need many rounds, so it passes over the packs that have none.
+  CQTRAJ_KERNEL Hazard<P> loss_at(const Real& s, Mask lanes) {
+    const Segment<P>& segment = this->segment();
+    const int parts = 2 * this->plan().layout.slots;
+    Hazard<P> loss{0, 0};
+    while (lanes != 0) {
+      const int i = first_lane(lanes) / kWidth;
+      lanes &= ~(kWholePack << (i * kWidth));
+      const Pack x = s.packs[i] * segment.scale.packs[i];
+      Pack left{};
+      Pack change{};
+      int part = 0;
+      for (; part + 4 <= parts; part += 4) add_squares<4>(i, part, x, left, change);
+      if (part < parts) add_squares<2>(i, part, x, left, change);
+      loss.total.packs[i] = 1 - left;
+      loss.rate.packs[i] = -2 * segment.scale.packs[i] * change;
+    }
+    return loss;
+  }
+
+  /// Of some real or imaginary parts in one pack, with half their derivatives. Several at once hide Horner's latency.
+  template <int Count>
+  CQTRAJ_INLINE void add_squares(int i, int part, Pack x, Pack& squares, Pack& change) {
+    const int first = this->plan().layout.ket() + part;
+    const std::ptrdiff_t degree = this->segment().degree(first);
+    const Real* const terms = this->segment().terms_of(first);
+    const Real* const start = &this->batch().y[first];
+    Pack values[Count] = {};
+    Pack slopes[Count] = {};
+    for (std::ptrdiff_t m = degree - 1; m >= 0; --m) {
+#pragma GCC unroll 4
+      for (int j = 0; j < Count; ++j) {
+        slopes[j] = pack::fma(slopes[j], x, values[j]);
+        values[j] = pack::fma(values[j], x, terms[(j * degree) + m].packs[i]);
+      }
+    }
+#pragma GCC unroll 4
+    for (int j = 0; j < Count; ++j) {
+      const Pack value = pack::fma(values[j], x, start[j].packs[i]);
+      squares = pack::fma(value, value, squares);
+      change = pack::fma(value, pack::fma(slopes[j], x, values[j]), change);
+    }
   }
 };
 

@@ -28,6 +28,9 @@ class Propagator : public Sampler<P> {
   /// Notes that a jump or a monitor has changed the state of these lanes.
   virtual void disturb(Mask lanes) { flow_->disturb(lanes); }
 
+  /// Notes that no output reads the phases of the ket.
+  virtual void neglect_phases() {}
+
   /// Takes a step, which ends in a jump if it uses up `budget`, the hazard still to come. Reduces the budget.
   virtual Step<P> attempt(const Window<P>& window, const Real& until_output, Real& budget) = 0;
 
@@ -62,7 +65,8 @@ class Propagator : public Sampler<P> {
   /// Ends at their jumps the steps whose hazard reaches the budget, and reduces it in the others.
   template <class HazardAt>
   void spend(Step<P>& step, Real& budget, const Real& guess, HazardAt hazard_at) const {
-    const Crossing<P> crossing = find_crossing(step.accepted, step.length, budget, guess, tolerance(), hazard_at);
+    const Crossing<P> crossing =
+        find_crossing(step.accepted & ~step.by_norm, step.length, budget, guess, tolerance(), hazard_at);
     step.length = crossing.time;
     step.jumps = crossing.lanes;
     step.stalled |= step.accepted & ~is_finite(crossing.hazard);

@@ -65,11 +65,14 @@ class RungeKutta final : public Flow<P> {
     for (Mask& on_surface : sliding_) on_surface &= ~lanes;
   }
 
+  /// For a flow that takes some of the steps itself.
+  Tolerance<P>& tolerance_at(const Real& time) {
+    follow_horizon(time);
+    return tolerance_;
+  }
+
   Step<P> attempt(const Window<P>& window, const Real* weights) override {
-    if (grows()) {
-      horizon_ = min(fma(1e4, window.time - extent_.start, extent_.least_horizon), extent_.span);
-      shortest_ = 4 * kEpsilon * max(abs(window.time), horizon_);
-    }
+    follow_horizon(window.time);
     Real h = min(max(min(proposal_, approach_.limit()), approach_.least()), window.limit);
     if (frame_) h = min(enter(*frame_, window), h);
     if (!sliding_.empty()) h = min(find_surfaces(window), h);
@@ -80,9 +83,9 @@ class RungeKutta final : public Flow<P> {
     const Mask is_tiny = is_stuck | (window.lanes & approach_.must_cross(h));
     Real error = take_stages(window, h, is_tiny, weights);
 
-    const auto weight = [&](const ResolutionPlan::Term& term) { return weight_of(term, weights); };
-    const Unresolved<Real> missed =
-        resolution_.judge(window.lanes, window.time, extent_.time_rate * h, h, y_, this->segment(), weight);
+    const auto along = [&](int i) { return along_quartic(y_[i], this->segment().terms_of(i)); };
+    const Unresolved<Real> missed = resolution_.judge(window.lanes, window.time, extent_.time_rate * h, h, along,
+                                                      {per_tolerance_.data(), weights, rtol_});
     const Real finest = finest_step(window.time);
     const Mask has_feature = window.lanes & is_finite(error) & (missed.size > 0);
     Mask cut = 0;
@@ -120,6 +123,12 @@ class RungeKutta final : public Flow<P> {
   static constexpr double kCrossing = 8;
 
   [[nodiscard]] bool grows() const { return extent_.least_horizon < extent_.span; }
+
+  void follow_horizon(const Real& time) {
+    if (!grows()) return;
+    horizon_ = min(fma(1e4, time - extent_.start, extent_.least_horizon), extent_.span);
+    shortest_ = 4 * kEpsilon * max(abs(time), horizon_);
+  }
 
   Real* rate(int stage) { return rates_.data() + (static_cast<std::size_t>(stage) * size_); }
 
@@ -169,9 +178,13 @@ class RungeKutta final : public Flow<P> {
     return longest;
   }
 
-  [[nodiscard]] Real weight_of(const ResolutionPlan::Term& term, const Real* weights) const {
-    if (term.kind == ResolutionPlan::kVelocity) return per_tolerance_[term.index];
-    return (term.kind == ResolutionPlan::kIntegrand ? weights[term.index] : Real(term.norm)) * (1 / rtol_);
+  /// The secant slope from the start is a cubic, which lies between its Bernstein coefficients.
+  CQTRAJ_INLINE static Enclosure<Real> along_quartic(const Real& start, const Real* c) {
+    const Real second = fma(1.0 / 3, c[1], c[0]);
+    const Real third = fma(1.0 / 3, c[1] + c[2], second);
+    const Real last = (c[0] + c[1]) + (c[2] + c[3]);
+    return Enclosure<Real>::along(start,
+                                  {min(min(c[0], second), min(third, last)), max(max(c[0], second), max(third, last))});
   }
 
   /// Among the variables that the resolved functions read.

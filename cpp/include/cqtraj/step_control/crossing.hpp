@@ -21,7 +21,8 @@ struct Crossing {
 
 /// Finds where `hazard_at(s)` reaches the target, if it does by `length`, with Newton's method inside a bracket.
 /// It stops after a relative change below `tolerance`, which leaves an error of about its square.
-/// Each lane stops on its own, so its answer does not depend on the others.
+/// Each lane stops on its own, so its answer does not depend on the others. `hazard_at` may also take the lanes that
+/// are still open.
 template <int P, class HazardAt>
 Crossing<P> find_crossing(Mask lanes, const Lanes<P>& length, const Lanes<P>& target, const Lanes<P>& guess,
                           double tolerance, HazardAt hazard_at) {
@@ -31,7 +32,13 @@ Crossing<P> find_crossing(Mask lanes, const Lanes<P>& length, const Lanes<P>& ta
   Lanes<P> high = length;
   Mask bracketed = 0;
   for (int round = 0; round < 400; ++round) {
-    const Hazard<P> hazard = hazard_at(s);
+    const Hazard<P> hazard = [&] {
+      if constexpr (requires { hazard_at(s, lanes); }) {
+        return hazard_at(s, lanes);
+      } else {
+        return hazard_at(s);
+      }
+    }();
     const Mask late = (hazard.total >= target) & (hazard.total > 0);
     const Mask never = lanes & ~late & (s >= length);
     out.hazard.set(never, hazard.total);

@@ -9,7 +9,6 @@
 #include <vector>
 
 #include "cqtraj/batch/diagnosis.hpp"
-#include "cqtraj/batch/segment.hpp"
 #include "cqtraj/plan/field_plan.hpp"
 
 namespace cqtraj::detail {
@@ -27,13 +26,24 @@ class Resolution {
     arguments_.extra(index) = whole_.extra(index) = Bounds::along(value, 0.0);
   }
 
-  /// What the step may have missed, in units of the tolerance. `weight(term)` turns a change in a term's integral
-  /// into those units. The segment's polynomials are quartics over the unit interval.
-  template <class Weight>
-  Unresolved<Real> judge(Mask lanes, const Real& time, const Real& duration, const Real& h, const Real* z,
-                         const Segment<P>& segment, Weight weight) {
+  /// What turns a change in the integral of each kind of term into units of the tolerance.
+  struct Weights {
+    const Real* of_variables;
+    const Real* of_integrals;  ///< times rtol
+    double rtol;
+
+    [[nodiscard]] Real of(const ResolutionPlan::Term& term) const {
+      if (term.kind == ResolutionPlan::kVelocity) return of_variables[term.index];
+      return (term.kind == ResolutionPlan::kIntegrand ? of_integrals[term.index] : Real(term.norm)) * (1 / rtol);
+    }
+  };
+
+  /// What the step may have missed, in units of the tolerance. `along(i)` bounds a variable along it.
+  template <class Along>
+  Unresolved<Real> judge(Mask lanes, const Real& time, const Real& duration, const Real& h, Along along,
+                         const Weights& weights) {
     if (plan_.terms.empty()) return {};
-    for (const int i : plan_.variables) z_[i] = along_quartic(z[i], segment.terms_of(i));
+    for (const int i : plan_.variables) z_[i] = along(i);
     const Bounds clock = Bounds::along(time, {duration, duration});
     if (!plan_.outermost.empty() && (lanes & leaves_windows(clock)) == 0) return {};
     whole_.run(clock, z_.data());
@@ -43,8 +53,8 @@ class Resolution {
       if ((lanes & (term.unresolved.size > 0)) == 0) continue;
       // A requirement that may fail unseen is never negligible.
       const bool is_margin = plan_.terms[k].kind == ResolutionPlan::kMargin;
-      total =
-          total + term.unresolved.times(is_margin ? select(term.range.low < 0, kHuge, 0) : h * weight(plan_.terms[k]));
+      total = total +
+              term.unresolved.times(is_margin ? select(term.range.low < 0, kHuge, 0) : h * weights.of(plan_.terms[k]));
     }
     return total;
   }
@@ -59,14 +69,6 @@ class Resolution {
   }
 
  private:
-  /// The secant slope from the start is a cubic, which lies between its Bernstein coefficients.
-  CQTRAJ_INLINE static Bounds along_quartic(const Real& start, const Real* c) {
-    const Real second = fma(1.0 / 3, c[1], c[0]);
-    const Real third = fma(1.0 / 3, c[1] + c[2], second);
-    const Real last = (c[0] + c[1]) + (c[2] + c[3]);
-    return Bounds::along(start, {min(min(c[0], second), min(third, last)), max(max(c[0], second), max(third, last))});
-  }
-
   /// Most steps stay well within every window. That shows without bounding the outermost functions themselves.
   Mask leaves_windows(const Bounds& clock) {
     arguments_.run(clock, z_.data());

@@ -15,7 +15,12 @@ class Tolerance {
 
   /// `shortest` is the shortest step that time resolves up to the horizon. The owner keeps both up to date.
   Tolerance(const Adaptive& accuracy, const Real& horizon, const Real& shortest)
-      : rtol_(accuracy.rtol), atol_(accuracy.atol), horizon_(horizon), shortest_(shortest), history_(atol_.size()) {}
+      : rtol_(accuracy.rtol),
+
+        atol_(accuracy.atol),
+        horizon_(horizon),
+        shortest_(shortest),
+        history_(atol_.size()) {}
 
   void restart(Mask lanes, const Real* z) {
     for (std::size_t i = 0; i < history_.size(); ++i) {
@@ -40,14 +45,14 @@ class Tolerance {
     return fma(rtol_, scale, fma(4 * kEpsilon, size, onset + (atol_[i] + 1e-290)));
   }
 
-  /// Notes a step that was accepted, from z and its rates at the start.
-  void remember(Mask lanes, const Real& h, const Real* z, const Real* rates) {
+  /// Notes a step that was accepted, from z and its rates at the start. The memory of a size fades by a factor.
+  void remember(Mask lanes, const Real& h, const Real* z, const Real* rates, double fading = 0.9) {
     for (std::size_t i = 0; i < history_.size(); ++i) {
       History& past = history_[i];
       const Mask has_rested = past.is_at_rest(z[i]) & (past.age < kInfinity);
       past.age.set(lanes, select(has_rested, select(rates[i] == 0, h, kInfinity), past.age + h));
       past.excursion.set(lanes, max(past.excursion, abs(z[i] - past.origin)));
-      past.magnitude.set(lanes, max(0.9 * past.magnitude, abs(z[i])));
+      past.magnitude.set(lanes, max(fading * past.magnitude, abs(z[i])));
     }
   }
 
