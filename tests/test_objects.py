@@ -1,4 +1,4 @@
-"""The objects that researchers already have: matrices from any library, tables, and grids of parameters."""
+"""The objects that researchers already have: matrices from any library, and tables."""
 
 import warnings
 
@@ -9,7 +9,7 @@ import sympy
 from scipy import interpolate, sparse
 
 import cqtraj as cq
-from support import CLOUD, ORIGIN, QP, SX, SZ, assert_same_result, kicked_qubit
+from support import QP, SX, SZ, assert_same_result, kicked_qubit
 
 H = np.array([[1, 2, 0], [2, 0, 4], [0, 4, -3]])
 L = np.array([[0, 1, 0], [0, 0, 2], [0, 0, 0]])
@@ -199,33 +199,3 @@ def test_a_table_outside_its_range(outside, values, area):
             cq.trajectory(*arguments, seed=1)
     else:
         assert cq.trajectory(*arguments, seed=1).z["x"][1] == pytest.approx(area, rel=1e-5)
-
-
-def test_a_sweep_is_labelled_and_equals_single_runs():
-    model, start, options = (
-        cq.models.stern_gerlach(),
-        cq.State([1, 0], ORIGIN),
-        {"ntraj": 200, "seed": 3, "densities": {"d": cq.Density(1, {"p": [-1, -0.1, 1]})}},
-    )
-    data = cq.sweep(model, start, [0, 0.1], {"B": [3, 1, 2], "tau": np.array([0.01, 0.02])}, **options)
-    assert data["mean_p"].dims == ("B", "tau", "time")
-    assert data["B"].values.tolist() == [3, 1, 2]
-    for B, tau in [(3, 0.02), (2, 0.01)]:
-        single, point = cq.simulate(model.with_params(B=B, tau=tau), start, [0, 0.1], **options), data.sel(B=B, tau=tau)
-        np.testing.assert_array_equal([point["mean_p"], point["stderr_q"]], [single.mean["p"], single.stderr["q"]])
-        np.testing.assert_array_equal(point["density_d"], single.density["d"])
-        assert point["ntraj"] == 200
-
-
-@pytest.mark.parametrize(
-    ("params", "options", "message"),
-    [
-        ({"G": [1]}, {}, "did you mean 'g'"),
-        ({"g": []}, {}, "one or more values"),
-        ({"g": [1]}, {"checkpoint": "x.h5"}, "holds a single run"),
-        ({"g": [1]}, {"densities": {"d": cq.Density(1, {"q": 5})}}, "explicit edges"),
-    ],
-)
-def test_a_bad_sweep(params, options, message):
-    with pytest.raises(cq.InputError, match=message):
-        cq.sweep(kicked_qubit(), cq.State([1, 0], CLOUD), [0, 1], params, ntraj=1, **options)

@@ -45,6 +45,7 @@ template <class Statistic>
 Array<double> by_rows(const Array<double>& array, std::size_t length, Statistic statistic) {
   const std::span<const double> numbers = numbers_of(array);
   std::vector<decltype(statistic(numbers))> out;
+  out.reserve(numbers.size() / std::max<std::size_t>(length, 1));
   for (std::size_t first = 0; length > 0 && first + length <= numbers.size(); first += length) {
     out.push_back(statistic(numbers.subspan(first, length)));
   }

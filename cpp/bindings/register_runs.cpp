@@ -62,6 +62,7 @@ void register_runs(py::module_& module) {
                            .check = check,
                            .sampling = sobol ? Sampling::kSobol : Sampling::kRandom};
           }))
+      .def_readwrite("unreported", &Request::unreported)
       .def("observable", [](Request& request, std::string name,
                             Operator op) { request.observables.push_back({std::move(name), std::move(op)}); })
       .def("density",
@@ -118,6 +119,12 @@ void register_runs(py::module_& module) {
             !model.monitors.empty() && !schedule);
       }))
       .def_property_readonly("schedule", [](const Simulation& simulation) { return simulation.plan().schedule; })
+      .def("keeps_shortcuts_of",
+           [](const Simulation& general, const Simulation& special) {
+             return detail::keeps_shortcuts(general.plan(), special.plan()) &&
+                    general.readout()->moments().piecewise.has_value() ==
+                        special.readout()->moments().piecewise.has_value();
+           })
       .def("explain", &Simulation::explain)
       .def_property_readonly("warnings", &Simulation::warnings)
       .def_property_readonly("event_sizes",
@@ -128,10 +135,17 @@ void register_runs(py::module_& module) {
           [](const Simulation& simulation, std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj, int threads) {
             return std::make_unique<Run>(simulation, Ensemble{ntraj, seed, first, threads});
           }))
+      .def(py::init([](const std::vector<std::pair<const Simulation*, std::vector<detail::GivenStart>>>& given,
+                       std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj, int threads) {
+        std::vector<Run::Point> points;
+        points.reserve(given.size());
+        for (const auto& [simulation, starts] : given) points.push_back({*simulation, starts});
+        return std::make_unique<Run>(std::move(points), Ensemble{ntraj, seed, first, threads});
+      }))
       .def("wait", &Run::wait, Released())
       .def("stop", &Run::stop, Released())
       .def("done", &Run::done, Released())
-      .def("snapshot", &Run::snapshot, Released())
+      .def("snapshot", &Run::snapshot, py::arg("point") = 0, Released())
       .def("rethrow", &Run::rethrow);
 }
 

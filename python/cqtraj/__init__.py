@@ -21,7 +21,8 @@ from ._results.solution import Solution
 from ._results.stationary import Stationary
 from ._results.trajectory import Event, Record, Trajectory
 from ._run.simulate import simulate, trajectory
-from ._run.studies import convergence, sweep
+from ._run.studies import convergence
+from ._sweep.sweep import sweep
 from ._version import __version__
 
 if TYPE_CHECKING:

@@ -64,6 +64,8 @@ class Job(Value):
     #: It follows from the rest, and is kept so that every part of a run has the same.
     schedule: Schedule | None
     _incidental = ("check", "schedule")
+    #: The variables that stand for the parameters of a sweep.
+    _unreported: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -140,6 +142,7 @@ class Job(Value):
         request = _core.Request(
             self.store_rho, self.keep_from, self.keep, memory_limit(), self.check, self.sampling == "sobol"
         )
+        request.unreported = self._unreported
         for name, operator in self.observables.items():
             request.observable(name, compile_operator(operator, scope, f"observables[{name!r}]"))
         for requests in (self.densities, self.conditionals, self.correlations, self.spectra):

@@ -7,7 +7,7 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Reals
 from .._model.job import Job
@@ -37,6 +37,14 @@ class Finding(NamedTuple):
     is_certain: bool
 
 
+class _Comparison(NamedTuple):
+    what: str
+    bias: NDArray[Any]
+    error: Reals  #: of the bias
+    stderr: Reals
+    allowed: Reals
+
+
 def _significance(bias: NDArray[Any], error: Reals, pairs: Reals) -> Reals:
     """Student's t as a standard normal deviate (Wallace, 1959), since a small run has few pairs."""
     freedom = np.maximum(pairs - 1, 1)
@@ -50,19 +58,41 @@ def _largest_entry(operator: Operator) -> float:
     return float(max(sizes, default=0))
 
 
-def _findings(moments: MomentsOutput, check: BiasOutput, reach: float, threshold: float) -> Iterator[Finding]:
+def _comparisons(moments: MomentsOutput, check: BiasOutput, reach: ArrayLike) -> list[_Comparison]:
     found, spread = check.bias, np.sqrt(moments.var)
-    floor = max(
-        _NEGLIGIBLE * max(float(np.max(abs(moments.mean) + spread)), reach),
+    floor = np.maximum(
+        _NEGLIGIBLE * np.maximum(np.max(abs(moments.mean) + spread, axis=-1), reach)[..., None],
         _NEGLIGIBLE_OF_OPERATOR * _largest_entry(moments.job.observables.get(moments.name, ())),
     )
     # The error of a variance is at least about that of a Gaussian's, which few pairs may understate.
     var_stderr = np.fmax(found.var_spread, math.sqrt(2) * moments.var) / math.sqrt(moments.count)
-    for what, bias, error, stderr, negligible in (
-        ("mean", found.mean, found.mean_stderr, moments.stderr, floor),
-        ("variance", found.var, found.var_stderr, var_stderr, floor * (2 * spread + floor)),
-    ):
-        allowed = np.maximum(stderr, negligible)
+    return [
+        _Comparison("mean", found.mean, found.mean_stderr, moments.stderr, np.maximum(moments.stderr, floor)),
+        _Comparison(
+            "variance", found.var, found.var_stderr, var_stderr, np.maximum(var_stderr, floor * (2 * spread + floor))
+        ),
+    ]
+
+
+def _checked(outputs: Sequence[Output]) -> list[tuple[MomentsOutput, BiasOutput, ArrayLike]]:
+    """Each quantity that has a check, with the size that it reached."""
+    moments = {output.name: output for output in outputs if isinstance(output, MomentsOutput)}
+    sizes = next((output.sizes for output in outputs if isinstance(output, ReachOutput)), {})
+    return [(moments[one.name], one, sizes.get(one.name, 0)) for one in outputs if isinstance(one, BiasOutput)]
+
+
+def may_be_biased(outputs: Sequence[Output]) -> NDArray[np.bool_]:
+    """For each point of a sweep. Where it is false, the check has no complaint."""
+    found = [output.sums[..., 0] > 0 for output in outputs if isinstance(output, FailedChecksOutput)]
+    with np.errstate(all="ignore"):
+        for quantity in _checked(outputs):
+            found += [(abs(one.bias) + 2 * one.error > one.allowed).any(axis=-1) for one in _comparisons(*quantity)]
+    return np.asarray(np.any(found, axis=0))
+
+
+def _findings(moments: MomentsOutput, check: BiasOutput, reach: ArrayLike, threshold: float) -> Iterator[Finding]:
+    found, spread = check.bias, np.sqrt(moments.var)
+    for what, bias, error, stderr, allowed in _comparisons(moments, check, reach):
         is_certain = (_significance(bias, error, found.pairs) > threshold) & (abs(bias) - 2 * error > allowed)
         excess = np.where(is_certain, abs(bias) / allowed, 0)
         if not excess.any() and what == "mean" and moments.scrambles and moments.job.model._compiled.monitors:
@@ -77,17 +107,11 @@ def _findings(moments: MomentsOutput, check: BiasOutput, reach: float, threshold
 
 def worst_finding(outputs: Sequence[Output]) -> Finding | None:
     """Among the biases that are significant and larger than their standard errors, or else that may well be."""
-    moments = {output.name: output for output in outputs if isinstance(output, MomentsOutput)}
-    checks = [output for output in outputs if isinstance(output, BiasOutput)]
-    estimates = sum(2 * len(check.sums) for check in checks)
+    checked = _checked(outputs)
+    estimates = sum(2 * len(check.sums) for _, check, _ in checked)
     threshold = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(estimates, 1))
-    sizes = next((output.sizes for output in outputs if isinstance(output, ReachOutput)), {})
     with np.errstate(all="ignore"):
-        findings = [
-            finding
-            for check in checks
-            for finding in _findings(moments[check.name], check, sizes.get(check.name, 0), threshold)
-        ]
+        findings = [finding for quantity in checked for finding in _findings(*quantity, threshold)]
     return max(findings, key=lambda finding: (finding.is_certain, finding.excess), default=None)
 
 

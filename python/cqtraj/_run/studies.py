@@ -1,91 +1,35 @@
-"""Several runs in one call: over parameters, or over step sizes."""
+"""Several runs in one call, whose steps halve."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_count, as_instance, as_mapping, as_number, as_sequence, choice
+from .._checks import as_count, as_mapping
 from .._defaults.prepare import choose_method
 from .._errors import InputError
 from .._model.methods import Adaptive, Euler, Method, Splitting
 from .._model.model import Model
 from .._model.requests import Conditional
 from .._model.state import State
-from .._results.labelled import import_xarray
 from .._results.ranges import as_seed
 from .._results.result import Result
-from .progress import Progress
 from .simulate import simulate
 
-if TYPE_CHECKING:
-    import xarray
 
-
-def _refuse_checkpoint(options: Mapping[str, Any]) -> None:
+def refuse_checkpoint(options: Mapping[str, Any]) -> None:
     if options.get("checkpoint") is not None:
         raise InputError("checkpoint holds a single run; call simulate for each, with a file of its own")
 
 
-def _shared_seed(options: dict[str, Any]) -> int:
+def shared_seed(options: dict[str, Any]) -> int:
     seed = as_seed(options.pop("seed", None))
     return seed if options.get("comm") is None else int(options["comm"].bcast(seed))
-
-
-def sweep(
-    model: Model, initial: State, times: ArrayLike, params: Mapping[str, ArrayLike], **options: Any
-) -> xarray.Dataset:
-    """Simulates every combination of the values in `params`. Other keywords are those of `simulate`.
-
-    The dataset is that of `Result.to_xarray`, with a dimension for each parameter. All points use the same
-    seed, so curves are smooth, and the errors of neighbouring points are correlated.
-
-    Example:
-        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
-        >>> cq.sweep(model, start, [0, 0.1], {"tau": [0.01, 0.02, 0.04]}, ntraj=100, seed=1)["mean_p"].dims
-        ('tau', 'time')
-    """
-    xarray = import_xarray()
-    _refuse_checkpoint(options)
-    grid = as_mapping(
-        params, "params", lambda values, label: [as_number(value, label) for value in as_sequence(values, label)]
-    )
-    grid = {
-        choice(name, as_instance(model, Model, "model").params, "params", "parameter"): values
-        for name, values in grid.items()
-    }
-    if not grid or not all(values and len(set(values)) == len(values) for values in grid.values()):
-        raise InputError("params needs at least one parameter, each with one or more values that all differ")
-    if taken := [name for name in grid if name in ("time", "row", "column", "rho", "ntraj")]:
-        raise InputError(f"params: the dataset has its own {taken[0]!r}; give the parameter another name")
-    for name, density in (options.get("densities") or {}).items():
-        if any(isinstance(edges, int) for edges in getattr(density, "bins", {}).values()):
-            raise InputError(
-                f"densities[{name!r}] needs explicit edges, which all points of a sweep share; fit_bins gives some"
-            )
-    models = [model.with_params(**dict(zip(grid, point, strict=True))) for point in itertools.product(*grid.values())]
-    seed, points = _shared_seed(options), []
-    progress = Progress(options.pop("progress", None), len(models), unit=" runs")
-    try:
-        for variant in models:
-            result = simulate(variant, initial, times, seed=seed, progress=False, **options)
-            points.append(result.to_xarray().assign(ntraj=result.ntraj))
-            progress.show(len(points))
-    finally:
-        progress.close()
-    for name, values in reversed(list(grid.items())):
-        groups = [points[start : start + len(values)] for start in range(0, len(points), len(values))]
-        points = [
-            xarray.concat(group, name, data_vars="all", combine_attrs="drop_conflicts").assign_coords({name: values})
-            for group in groups
-        ]
-    return points[0]
 
 
 @dataclass(frozen=True, repr=False)
@@ -158,11 +102,11 @@ def convergence(
         >>> cq.convergence(model, start, [0, 0.1], ntraj=1e4, method=cq.Euler(0.005), seed=1).converged
         False
     """
-    _refuse_checkpoint(options)
+    refuse_checkpoint(options)
     chosen = choose_method(model, times, method)
     if not isinstance(chosen, Euler | Splitting):
         raise InputError("method must be Euler or Splitting; Adaptive has no step, so compare two values of rtol")
-    seed, first, count = _shared_seed(options), as_count(options.pop("first", 0), "first"), as_count(ntraj, "ntraj", 2)
+    seed, first, count = shared_seed(options), as_count(options.pop("first", 0), "first"), as_count(ntraj, "ntraj", 2)
     options.setdefault("check", False)
     # Noise shows in variances, whose errors only a conditional has.
     variances = {name: Conditional(name, on=1) for name in model.names}

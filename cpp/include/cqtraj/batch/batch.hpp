@@ -45,6 +45,7 @@ struct Batch {
   /// If there are any, the trajectories that it is asked for are places among these.
   std::span<const Continuation> continuations;
   IndexLanes<P> place{};
+  std::span<const GivenStart> given_starts;
   Survey* survey = nullptr;  ///< in a pilot run
   Real time = 0;
   Real threshold = 0.5;              ///< uniform; the next jump comes when the chance of having had none falls to it

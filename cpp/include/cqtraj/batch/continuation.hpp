@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <exception>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/linalg/matrix.hpp"
@@ -19,6 +20,9 @@ struct Continuation {
   bool has_begun = false;                  ///< if so, a trigger whose condition holds has fired already
   std::vector<std::uint32_t> levels = {};  ///< of each slot, where only the occupied ones are held
 };
+
+/// The starting value of one variable, in place of the plan's.
+using GivenStart = std::pair<int, double>;
 
 /// Ends a trial of a pilot whose steps are cut into very many.
 struct FarTooLong : std::exception {};

@@ -90,8 +90,14 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end)
   for (int i = 0; i < plan.model.named(); ++i) {
     batch.z()[i].set(lanes, draw_initial(plan.start.classical[i], batch.random, kFirstDrawStream + i, lanes));
   }
+  for (const auto& [variable, value] : batch.given_starts) batch.z()[variable].set(lanes, value);
   ComplexLanes<P>* const ket = batch.ket();
-  for (const int lane : LanesOf(lanes)) {
+  const bool is_shared = plan.start.kets.size() == 1 && !plan.few_levels;
+  if (is_shared) {
+    for (const auto& [level, amplitude] : plan.start.kets.front())
+      ket[level].set(lanes, {amplitude.real(), amplitude.imag()});
+  }
+  for (const int lane : LanesOf(is_shared ? 0 : lanes)) {
     int occupied = 0;
     for (IndexLanes<P>& level : batch.level) level[lane] = 0;
     for (const auto& [level, amplitude] : plan.start.pick(unit.first[lane])) {

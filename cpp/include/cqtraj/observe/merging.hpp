@@ -20,6 +20,10 @@ void merge_items(std::span<double> total, std::span<const double> other, Join jo
 // NOLINTBEGIN(misc-definitions-in-headers)
 CQTRAJ_LINKED void merge(Merge rule, std::span<double> total, double count, std::span<const double> other,
                          double other_count) {
+  if (count == 0 && rule == Merge::kWeighted) {
+    std::ranges::copy(other, total.begin());
+    return;
+  }
   switch (rule) {
     case Merge::kSum:
       for (std::size_t i = 0; i < other.size(); ++i) total[i] += other[i];

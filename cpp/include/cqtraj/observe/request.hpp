@@ -75,6 +75,7 @@ struct Request {
   std::vector<Correlation> correlations = {};
   std::vector<Spectrum> spectra = {};
   std::optional<Stationary> stationary = {};
+  std::vector<std::string> unreported = {};  ///< variables whose moments are not wanted
 };
 
 }  // namespace cqtraj

@@ -35,15 +35,17 @@ inline Block block_at(std::uint64_t offset, std::uint64_t total, std::uint64_t l
   return {offset, std::min(total - offset, unit * std::max<std::uint64_t>(1, wanted / unit))};
 }
 
-/// The state that the threads of a run share. The result always holds a whole prefix of the run.
+/// The state that the threads of a run share. The run takes so many trajectories at each of its points, one point after
+/// the other, and the results always hold a whole prefix of it.
 class Ledger {
  public:
-  Ledger(Result empty, std::uint64_t total, int lanes, int threads)
-      : total_(total),
+  Ledger(std::vector<Result> empty, std::uint64_t each, int lanes, int threads)
+      : each_(each),
+        total_(each * empty.size()),
         lanes_(lanes),
-        groups_(std::max<std::size_t>(1, empty.scrambles().size())),
-        wanted_(total),
-        result_(std::move(empty)),
+        groups_(std::max<std::size_t>(1, empty.front().scrambles().size())),
+        wanted_(total_),
+        results_(std::move(empty)),
         threads_(threads) {}
 
   [[nodiscard]] const std::atomic<bool>& cancelled(int thread) const { return threads_[thread].cancelled; }
@@ -53,7 +55,8 @@ class Ledger {
     std::unique_lock lock(mutex_);
     room_.wait(lock, [&] { return next_ >= wanted_ || waiting_.size() < 4 * threads_.size(); });
     if (next_ >= wanted_) return std::nullopt;
-    const Block block = block_at(next_, total_, lanes_, groups_);
+    Block block = block_at(next_, total_, lanes_, groups_);
+    block.count = std::min(block.count, each_ - (next_ % each_));
     next_ += block.count;
     threads_[thread].offset = block.offset;
     return block;
@@ -62,8 +65,10 @@ class Ledger {
   void finish(const Block& block, std::vector<BlockSums> sums) {
     const std::scoped_lock lock(mutex_);
     waiting_.emplace(block.offset, std::move(sums));
-    while (!waiting_.empty() && waiting_.begin()->first == result_.ntraj()) {
-      result_.add(std::move(waiting_.begin()->second));
+    while (!waiting_.empty() && waiting_.begin()->first == done_) {
+      const std::uint64_t point = done_ / each_;
+      results_[point].add(std::move(waiting_.begin()->second));
+      done_ = (point * each_) + results_[point].ntraj();
       waiting_.erase(waiting_.begin());
     }
     room_.notify_all();
@@ -92,11 +97,14 @@ class Ledger {
     return closing_.wait_for(lock, std::chrono::duration<double>(seconds), [&] { return closed_; });
   }
 
-  /// Calls `read` with the result so far, which holds still meanwhile.
-  template <class Read>
-  auto with_result(Read read) {
+  std::uint64_t done() {
     const std::scoped_lock lock(mutex_);
-    return read(result_);
+    return done_;
+  }
+
+  Result snapshot(std::size_t point) {
+    const std::scoped_lock lock(mutex_);
+    return results_.at(point);
   }
 
   void rethrow() {
@@ -111,13 +119,15 @@ class Ledger {
     std::uint64_t offset = 0;  ///< of its block
   };
 
+  std::uint64_t each_;
   std::uint64_t total_;
   std::uint64_t lanes_;
   std::uint64_t groups_;
   std::uint64_t next_ = 0;
+  std::uint64_t done_ = 0;
   std::uint64_t wanted_;  ///< no block at or after this offset is needed
   bool closed_ = false;
-  Result result_;
+  std::vector<Result> results_;
   std::map<std::uint64_t, std::vector<BlockSums>> waiting_;
   std::exception_ptr error_;
   std::vector<Thread> threads_;

@@ -37,7 +37,7 @@ class Worker {
   virtual ~Worker() = default;
 
   /// Returns the sums of each group. Throws SimulationError or Cancelled, and is of no further use after that.
-  virtual std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count) = 0;
+  virtual std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count, std::span<const GivenStart> starts) = 0;
 };
 
 /// Some trajectories of a pilot run.

@@ -93,10 +93,19 @@ class Simulation {
 /// An ensemble that runs in the background. Destroying it stops it.
 class Run {
  public:
-  Run(Simulation simulation, const Ensemble& ensemble)
-      : simulation_(std::move(simulation)),
-        ensemble_(checked(ensemble, simulation_.plan().lanes())),
-        ledger_(Result(simulation_.readout()), ensemble_.ntraj, simulation_.plan().lanes(), ensemble_.threads),
+  /// For sweeps, whose points may share one simulation. The variables that are given must not be random in that.
+  struct Point {
+    Simulation simulation;
+    std::vector<detail::GivenStart> starts;
+  };
+
+  Run(Simulation simulation, const Ensemble& ensemble) : Run(std::vector{Point{std::move(simulation), {}}}, ensemble) {}
+
+  /// The same trajectories at each point, of which there is at least one. They must all sample in the same way.
+  Run(std::vector<Point> points, const Ensemble& ensemble)
+      : points_(std::move(points)),
+        ensemble_(checked(ensemble)),
+        ledger_(empty_results(), ensemble_.ntraj, lanes(), ensemble_.threads),
         // GNU OpenMP hangs in a forked child if the forking thread has ever led a team, so a new thread leads.
         leader_([this] { lead(); }) {}
 
@@ -114,21 +123,27 @@ class Run {
   /// Abandons the blocks that are under way.
   void stop() { ledger_.stop_at(0, nullptr); }
 
-  [[nodiscard]] std::uint64_t done() {
-    return ledger_.with_result([](const Result& result) { return result.ntraj(); });
-  }
+  [[nodiscard]] std::uint64_t done() { return ledger_.done(); }
 
-  /// The result of the first `done()` trajectories.
-  [[nodiscard]] Result snapshot() {
-    return ledger_.with_result([](const Result& result) { return result; });
-  }
+  /// The result of the first `done()` trajectories, or of those among them that belong to a later point.
+  [[nodiscard]] Result snapshot(std::size_t point = 0) { return ledger_.snapshot(point); }
 
   /// Throws the error that ended the run, if one did.
   void rethrow() { ledger_.rethrow(); }
 
  private:
-  static Ensemble checked(Ensemble ensemble, int lanes) {
-    if (ensemble.ntraj > std::numeric_limits<std::uint64_t>::max() - ensemble.first) {
+  [[nodiscard]] int lanes() const { return points_.at(0).simulation.plan().lanes(); }
+
+  [[nodiscard]] std::vector<Result> empty_results() const {
+    std::vector<Result> results;
+    results.reserve(points_.size());
+    for (const Point& point : points_) results.emplace_back(point.simulation.readout());
+    return results;
+  }
+
+  [[nodiscard]] Ensemble checked(Ensemble ensemble) const {
+    if (ensemble.ntraj >
+        (std::numeric_limits<std::uint64_t>::max() - ensemble.first) / std::max<std::size_t>(1, points_.size())) {
       throw InputError("first + ntraj must be below 2^64");
     }
     if (ensemble.threads < 0 || ensemble.threads > kMaxThreads) {
@@ -137,7 +152,7 @@ class Run {
 #ifdef _OPENMP
     if (ensemble.threads == 0) ensemble.threads = omp_get_max_threads();
 #endif
-    const std::uint64_t useful = kHasOpenMP ? 1 + (ensemble.ntraj / lanes) : 1;
+    const std::uint64_t useful = kHasOpenMP ? 1 + (ensemble.ntraj * points_.size() / lanes()) : 1;
     ensemble.threads = static_cast<int>(std::clamp<std::uint64_t>(ensemble.threads, 1, useful));
     return ensemble;
   }
@@ -156,14 +171,16 @@ class Run {
 
   void work(int thread) {
     std::unique_ptr<detail::Worker> worker;
+    const detail::Plan* current = nullptr;
     while (const std::optional<detail::Block> block = ledger_.take(thread)) {
       try {
-        if (!worker) {
-          worker = simulation_.kernels_.make_worker({simulation_.plan(), simulation_.refined_.get(),
-                                                     simulation_.coarse_.get(), *simulation_.readout(), ensemble_.seed,
-                                                     ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj});
+        const auto& [simulation, starts] = points_[block->offset / ensemble_.ntraj];
+        if (std::exchange(current, &simulation.plan()) != &simulation.plan()) {
+          worker = simulation.kernels_.make_worker({simulation.plan(), simulation.refined_.get(),
+                                                    simulation.coarse_.get(), *simulation.readout(), ensemble_.seed,
+                                                    ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj});
         }
-        ledger_.finish(*block, worker->run(ensemble_.first + block->offset, block->count));
+        ledger_.finish(*block, worker->run(ensemble_.first + (block->offset % ensemble_.ntraj), block->count, starts));
       } catch (const detail::Cancelled&) {
         return;
       } catch (...) {
@@ -173,7 +190,7 @@ class Run {
     }
   }
 
-  Simulation simulation_;
+  std::vector<Point> points_;
   Ensemble ensemble_;
   detail::Ledger ledger_;
   std::atomic<std::uint64_t> event_bytes_ = 0;

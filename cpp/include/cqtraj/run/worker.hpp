@@ -22,7 +22,8 @@ class LaneWorker final : public Worker {
         recorder_(make_recorder<P>(place.plan, place.readout, place.event_bytes)),
         stepper_(make_stepper(batch_, *recorder_)) {}
 
-  std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count) override {
+  std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count, std::span<const GivenStart> starts) override {
+    batch_.given_starts = starts;
     [[maybe_unused]] const FlushSubnormals guard;
     const std::uint64_t groups = place_.plan.groups();
     std::vector<BlockSums> sums;
@@ -59,6 +60,7 @@ class LaneWorker final : public Worker {
     std::unique_ptr<Rerun>& rerun = reruns_.at(static_cast<std::size_t>(rung));
     if (!rerun)
       rerun = std::make_unique<Rerun>(rung == Rung::kFiner ? *place_.refined : *place_.coarse, place_, *recorder_);
+    rerun->batch.given_starts = batch_.given_starts;
     try {
       rerun->stepper->run(first, count);
     } catch (const SimulationError&) {

@@ -29,7 +29,7 @@ class Bias(NamedTuple):
 class PairedOutput(Output):
     """Its sums are [checked time, real or imaginary part, weighted by the difference or by 1, as a conditional's]."""
 
-    rule, is_optional = _core.WEIGHTED, True
+    rule, is_optional, takes_points = _core.WEIGHTED, True, True
     #: Of its variables in a file.
     prefix: ClassVar[str]
 
@@ -43,16 +43,15 @@ class PairedOutput(Output):
 
     @cached_property
     def measured(self) -> Bias:
-        length, parts = self.sums.shape[:2]
-        pairs, mean, *rest = np.moveaxis(_core.bias_statistics(self.sums).reshape(length, parts, 6), -1, 0)
+        pairs, mean, *rest = np.moveaxis(_core.bias_statistics(self.sums).reshape(*self.sums.shape[:-2], 6), -1, 0)
         mean_error, var, var_error, spread = rest
         return Bias(
-            self._at_all_times(pairs[:, 0], 0),
+            self._at_all_times(pairs[..., 0], 0),
             self._at_all_times(join_parts(mean), np.nan),
-            self._at_all_times(np.hypot.reduce(mean_error, axis=1), np.inf),
-            self._at_all_times(var.sum(axis=1), np.nan),
-            self._at_all_times(np.hypot.reduce(var_error, axis=1), np.inf),
-            self._at_all_times(np.hypot.reduce(spread, axis=1), np.inf),
+            self._at_all_times(np.hypot.reduce(mean_error, axis=-1), np.inf),
+            self._at_all_times(var.sum(axis=-1), np.nan),
+            self._at_all_times(np.hypot.reduce(var_error, axis=-1), np.inf),
+            self._at_all_times(np.hypot.reduce(spread, axis=-1), np.inf),
         )
 
     def stored(self) -> dict[str, Labelled]:
@@ -62,10 +61,10 @@ class PairedOutput(Output):
     def _at_all_times(self, values: NDArray[Any], missing: float) -> NDArray[Any]:
         """Of very many times, only every second, fourth or so is checked, counted back from the last."""
         times, stride = len(self.job.times), 1
-        while (times - 1) // stride + 1 > len(values):
+        while (times - 1) // stride + 1 > values.shape[-1]:
             stride *= 2
-        whole = np.full(times, missing, dtype=values.dtype)
-        whole[(times - 1) % stride :: stride] = values
+        whole = np.full((*values.shape[:-1], times), missing, dtype=values.dtype)
+        whole[..., (times - 1) % stride :: stride] = values
         return whole
 
 
@@ -111,7 +110,7 @@ class BiasOutput(PairedOutput):
 class FailedChecksOutput(Output):
     """Its sums are one number: the share of all trajectories whose finer run ended in an error."""
 
-    kind, is_optional = "failed checks", True
+    kind, is_optional, takes_points = "failed checks", True, True
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -141,7 +140,7 @@ class FailedLongerChecksOutput(FailedChecksOutput):
 class ReachOutput(Output):
     """Its sums are the largest size that each quantity reached in a finer run, and then the number of those runs."""
 
-    kind, is_optional = "reach", True
+    kind, is_optional, takes_points = "reach", True, True
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -152,9 +151,10 @@ class ReachOutput(Output):
         return read("sums/reach")
 
     @property
-    def sizes(self) -> dict[str, float]:
+    def sizes(self) -> dict[str, Reals]:
         """On average over those runs."""
-        return dict(zip(MomentsOutput.names(self.job), self.sums[:-1] / (self.sums[-1] or 1), strict=True))
+        *sizes, runs = np.moveaxis(self.sums, -1, 0)
+        return dict(zip(MomentsOutput.names(self.job), sizes / np.where(runs, runs, 1), strict=True))
 
     def stored(self) -> dict[str, Labelled]:
         return {"reach": Labelled(("quantity",), self.sums)}

@@ -16,11 +16,11 @@ from .output import Output, Reader, join_parts
 class MomentsOutput(Output):
     """Its sums are [time, real or imaginary part, (centre, mean less the centre, sum of squared deviations)]."""
 
-    kind, rule = "moments", _core.MOMENTS
+    kind, rule, takes_points = "moments", _core.MOMENTS, True
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
-        return (*job.model.names, *job.observables)
+        return [name for name in (*job.model.names, *job.observables) if name not in job._unreported]
 
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
@@ -28,15 +28,15 @@ class MomentsOutput(Output):
 
     @cached_property
     def mean(self) -> NDArray[Any]:
-        return join_parts(_core.means(self.sums).reshape(self.sums.shape[:2]))
+        return join_parts(_core.means(self.sums).reshape(self.sums.shape[:-1]))
 
     @cached_property
     def var(self) -> Reals:
-        return _core.variances(self.sums, self.count)
+        return _core.variances(self.sums.reshape(-1, *self.sums.shape[-2:]), self.count).reshape(self.sums.shape[:-2])
 
     @cached_property
     def stderr(self) -> Reals:
-        random = _core.standard_errors(self.var, self.count)
+        random = _core.standard_errors(self.var, self.count).reshape(self.var.shape)
         return (
             self.error_between_scrambles(random, [part.mean for part in self.scrambles]) if self.scrambles else random
         )

@@ -35,6 +35,8 @@ class Output:
     rule: ClassVar[int] = _core.SUM
     #: Whether a run may lack it, and still merge with one that has it.
     is_optional: ClassVar[bool] = False
+    #: Whether its sums may have a further first axis, for the points of a sweep. Its statistics then have it too.
+    takes_points: ClassVar[bool] = False
     #: Draws it on the axes, for a kind that has a picture.
     draw: Callable[[Axes], object] | None = None
     #: Whether an earlier release ran all its trajectories, so that it reads as that one stored it.

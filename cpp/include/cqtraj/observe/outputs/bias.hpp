@@ -191,8 +191,8 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
     if (runs_.empty()) return true;
     WeightedSums weighted(packs_ * kWidth);
     WeightedSums plain = weighted;
-    for (std::size_t first = 0; first < values_[0].size(); first += packs_) {
-      for (std::size_t k = 0; k < packs_; ++k) {
+    for (std::size_t k = 0; k < packs_; ++k) {
+      for (std::size_t first = 0; first < values_[0].size(); first += packs_) {
         const Pack middle = 0.5 * (values_[0][first + k] + values_[1][first + k]);
         const Pack bias = factors_[k] * (values_[0][first + k] - values_[1][first + k]);
         const Mask paired = pack::less(pack::abs(bias), pack::broadcast(kLargestBias));
@@ -203,6 +203,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
     int array = output_.first_array;
     for (const Quantity& quantity : output_.quantities) {
       std::vector<double>& own = sums.arrays[array++].values;
+      own.reserve(output_.times * quantity.parts * 2 * (sizeof(WeightedMoment) / sizeof(double)));
       for (std::size_t row = 0; row < output_.times; ++row) {
         for (int part = 0; part < quantity.parts; ++part) {
           for (const WeightedSums* side : {&weighted, &plain})

@@ -1,0 +1,50 @@
+"""Lets the points of a sweep under noise share their steps, so that few of them need a pilot run."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._checks import Reals
+from .._model.job import Job
+from .._model.schedule import Schedule
+from .grid import Box, Point, probes_of
+
+#: Shared steps may be so many more than a point's own.
+_MOST_WASTE = 2
+
+
+def _places(schedule: Schedule, ends: Reals) -> Reals:
+    """Of the stretches that end there or later. The last one goes on for ever."""
+    return np.searchsorted(schedule.ends[:-1], ends)
+
+
+def _finest(schedules: Sequence[Schedule], times: Reals) -> Schedule | None:
+    """The shortest of their steps at each time, or None if that is wasteful."""
+    ends = np.unique(np.concatenate([times[-1:], *(one.ends[:-1] for one in schedules)]))
+    steps = np.array([np.minimum(one.steps[_places(one, ends)], one.dt) for one in schedules])
+    widths, shortest = np.diff(ends, prepend=times[0]), steps.min(axis=0)
+    if (widths / shortest).sum() > _MOST_WASTE * (widths / steps).sum(axis=1).min():
+        return None
+    refinements = np.max([one.refinements[_places(one, ends)] for one in schedules], axis=0)
+    # It has no smooth region, since a function may be narrow at a point between the probes.
+    return Schedule(shortest.max(), min(one.order for one in schedules), ends, shortest, refinements)
+
+
+def shared_schedules(box: Box, measured: Callable[[Point], Job]) -> dict[Point, Schedule]:
+    """A box is halved until its probes need like steps. The points that are left out need their own pilot."""
+    probes = probes_of(box)
+    if math.prod(map(len, box)) <= len(probes):
+        return {}
+    jobs = [measured(point) for point in probes]
+    schedules = [job.schedule for job in jobs if job.schedule is not None and job.schedule.measured_until is None]
+    if len(schedules) == len(jobs) and (shared := _finest(schedules, jobs[0].times)):
+        return dict.fromkeys(itertools.product(*box), shared)
+    # The halves share their middle, and so half of their probes.
+    k = max(range(len(box)), key=lambda k: len(box[k]))
+    middle = len(box[k]) // 2
+    if len(box[k]) < 3:
+        return {}
+    lower, upper = ((*box[:k], half, *box[k + 1 :]) for half in (box[k][: middle + 1], box[k][middle:]))
+    return shared_schedules(lower, measured) | shared_schedules(upper, measured)
