@@ -56,7 +56,6 @@ pictures: build/env-$(DOCS_ENV)/ready
 	cd docs/pictures && ../../build/env-$(DOCS_ENV)/bin/python draw.py
 
 bench: build/env-bench/ready
-	$(BENCH)/python bench/everyday.py
 	$(BENCH)/python bench/compare.py
 
 # clang-tidy needs GoogleTest and Google Benchmark, and reads one instruction set.

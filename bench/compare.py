@@ -1,6 +1,6 @@
-"""Runs the workloads beside Numba, QuTiP and Dynamiqs on one CPU, checks the answers, and prints the ratios.
+"""Runs each workload beside its peers on one CPU, checks the answers, and prints the table of the README.
 
-    python bench/compare.py [--rounds N] [WORKLOAD ...]
+    python bench/compare.py [--rounds N] [--cpu-time] [WORKLOAD ...]
 
 CQTRAJ_ISA chooses the instruction set. The exit status says whether all the answers agree.
 """
@@ -9,6 +9,8 @@ import argparse
 import os
 import statistics
 import sys
+import time
+from typing import NamedTuple
 
 # Before any library has counted the CPUs.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -17,53 +19,79 @@ if hasattr(os, "sched_setaffinity"):
 
 import numpy as np
 
+import contests
 import cqtraj as cq
 import peers
 import timing
-import workloads
 
 
-def deviation(ours: cq.Result, answers: list[dict[str, float]], ntraj: int) -> float:
-    """Of the peer's mean over all its runs from ours, in standard errors."""
-    scale = np.sqrt(1 / (ntraj * len(answers)) + 1 / ours.ntraj)
-    return max(
-        abs(np.mean([answer[name] for answer in answers]) - ours.mean[name][-1]) / (scale * np.sqrt(ours.var[name][-1]))
-        for name in answers[0]
-    )
+class Row(NamedTuple):
+    ratio: float
+    text: str
+    agrees: bool
 
 
-def compare(name: str, rounds: int) -> bool:
-    workload, others = workloads.ALL[name](), peers.PEERS[name]()
-    trials = {peer: timing.trial(run) for peer, run in others.items()}
-    # Of a library's methods, only those that may be its fastest take part in the rounds.
-    best = {peer.split()[0]: trials[peer] for peer in sorted(trials, key=trials.__getitem__)}
-    contenders = [peer for peer in others if trials[peer] > best[peer.split()[0]] / 1.5]
-    counts = {"cqtraj": timing.count_for(workload.run)} | {
-        peer: timing.count_for(others[peer], speed=trials[peer]) for peer in contenders
+def deviation(ours: cq.Result, answers: list[peers.Means], ntraj: int) -> float:
+    """Of the peer's means over all its runs from ours, in standard errors."""
+    pooled = ntraj * len(answers)
+    worst = 0.0
+    for name in answers[0]:
+        theirs = np.atleast_1d(np.mean([answer[name] for answer in answers], axis=0))
+        mean, var = ours.mean[name][-len(theirs) :].real, ours.var[name][-len(theirs) :]
+        # A rare outcome may not have come yet, and a peer may be off by a thousandth of the spread.
+        error = np.sqrt((var + np.max(var) / ours.ntraj) * (1 / pooled + 1 / ours.ntraj + 1e-6))
+        worst = np.maximum(worst, np.max(abs(theirs - mean) / error))
+    return float(worst)
+
+
+def compare(name: str, rounds: int) -> Row:
+    contest = contests.ALL[name]()
+    trials = {peer: timing.trial(run, 0.25) for peer, run in contest.peers.items()}
+    # Only those that may be the fastest take part in the rounds.
+    contenders = [peer for peer in trials if trials[peer] > max(trials.values()) / 1.5]
+    counts = {"cqtraj": timing.count_for(contest.ours)} | {
+        peer: timing.count_for(contest.peers[peer], 0.8, trials[peer]) for peer in contenders
     }
-    answers: dict[str, list[dict[str, float]]] = {peer: [] for peer in contenders}
-    noting = {peer: lambda ntraj, peer=peer: answers[peer].append(others[peer](ntraj)) for peer in contenders}
-    speeds = timing.take_turns({"cqtraj": workload.run, **noting}, rounds, counts)
-    ours = workload.run(counts["cqtraj"])
-    print(f"{name}: {statistics.median(speeds['cqtraj']):,.0f}/s")
-    deviations = {peer: deviation(ours, answers[peer], counts[peer]) for peer in contenders}
-    for peer, sigmas in deviations.items():
-        speed, ratio = statistics.median(speeds[peer]), timing.ratio(speeds["cqtraj"], speeds[peer])
-        verdict = "agrees" if sigmas < 5 else "DISAGREES"
-        print(f"  {peer:13}{speed:>10,.1f}/s   ratio {ratio:24}{verdict} ({sigmas:.1f} standard errors)", flush=True)
-    for peer in others.keys() - contenders:
-        print(f"  {peer:13}{trials[peer]:>10,.1f}/s   in one short trial")
-    return max(deviations.values()) < 5
+    answers: dict[str, list] = {side: [] for side in counts}
+    runs = {"cqtraj": contest.ours, **contest.peers}
+    noting = {side: lambda ntraj, side=side: answers[side].append(runs[side](ntraj)) for side in counts}
+    speeds = timing.take_turns(noting, rounds, counts)
+    rates = trials | {side: statistics.median(speeds[side]) for side in counts}
+    print(f"{name}: {rates['cqtraj']:,.1f}/s")
+    sigmas = {}
+    for peer in sorted(trials, key=rates.__getitem__, reverse=True):
+        if peer not in contenders:
+            counts[peer] = timing.count_for(runs[peer], 0.4, trials[peer])
+            answers[peer] = [runs[peer](counts[peer])]
+        ratio = timing.ratio(speeds["cqtraj"], speeds.get(peer, [trials[peer]] * rounds))
+        line = f"  {peer:22}{rates[peer]:>12,.1f}/s   ratio {ratio:24}"
+        # A few trajectories say too little of a mean.
+        if answers[peer][0] and counts[peer] * len(answers[peer]) >= 8:
+            sigmas[peer] = deviation(answers["cqtraj"][0], answers[peer], counts[peer])
+            line += f"{'agrees' if sigmas[peer] < 5 else 'DISAGREES'} ({sigmas[peer]:.1f} standard errors)"
+        print(line, flush=True)
+    best = max(contenders, key=rates.__getitem__)
+    ratio = statistics.median(a / b for a, b in zip(speeds["cqtraj"], speeds[best], strict=True))
+    speed, lead = (f"{float(f'{number:.2g}'):,.10g}" for number in (rates["cqtraj"], ratio))
+    text = f"| {name} | {contest.words} | {speed} | {best} | {f'**{lead}**, a loss' if ratio < 1 else lead} |"
+    return Row(ratio, text, all(value < 5 for value in sigmas.values()))
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", choices=[[], *workloads.ALL], metavar="WORKLOAD")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("workloads", nargs="*", choices=[[], *contests.ALL], metavar="WORKLOAD")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--cpu-time", action="store_true", help="for a machine that has other work to do")
     options = parser.parse_args()
+    if options.cpu_time:
+        timing.clock = time.process_time
     print(f"cqtraj {cq.__version__} with {cq.build_info()['instruction_set']}; medians of {options.rounds} rounds")
-    agreements = [compare(name, options.rounds) for name in options.workloads or workloads.ALL]
-    return 0 if all(agreements) else 1
+    rows = [compare(name, options.rounds) for name in options.workloads or contests.PUBLISHED]
+    print(
+        "\n| Workload | What it is | Trajectories a second | Fastest peer | Our speed over its |\n|---|---|---|---|---|"
+    )
+    print(*(row.text for row in sorted(rows)), sep="\n")
+    return 0 if all(row.agrees for row in rows) else 1
 
 
 if __name__ == "__main__":

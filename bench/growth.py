@@ -196,8 +196,8 @@ def outputs() -> None:
 
 def check() -> None:
     """The cost is far below the drift of the machine's speed, so it takes many rounds."""
-    for name in (*workloads.MAIN, "homodyne"):
-        compare_costs(f"the check, {name},", partial(workloads.ALL[name]().run, check=False), ROUNDS, check=True)
+    for name, make in (workloads.MAIN | {"homodyne": workloads.homodyne().workload}).items():
+        compare_costs(f"the check, {name},", partial(make().run, check=False), ROUNDS, check=True)
 
 
 def edges() -> None:
@@ -232,6 +232,40 @@ def edges() -> None:
         print(f"time of {name}: {timing.ratio(speeds['plain'], speeds['costly'])}")
 
 
+def sweeps() -> None:
+    base, unit = workloads.stern_gerlach(), np.linspace(0.8, 1.2, 20)
+    atom = cq.Model(
+        params={"detuning": 1, "drive": 1},
+        hamiltonian=[("detuning", workloads.SIGMA_Z), ("drive", workloads.SIGMA_X)],
+        channels=[cq.Jump(workloads.RAISE)],
+    )
+    pushed = cq.Model(
+        pairs=[("q", "p")],
+        params={"g": 0.5, "tunnelling": 0.5},
+        classical_hamiltonian="(p**2 + q**2)/2",
+        drift={"p": "-0.2*p"},
+        hamiltonian=[("tunnelling", workloads.SIGMA_X)],
+        channels=[cq.BackReaction([("g*q", workloads.SIGMA_Z)], noise={"p": 0.5})],
+    )
+    field, fields = cq.models.stern_gerlach(), {"B": unit, "tau": unit / 100}
+    cases = {
+        "stern-gerlach at 11 times": (field, base.start, base.times[::10], fields),
+        "stern-gerlach at 101 times": (field, base.start, base.times, fields),
+        "its start": (field, base.start, base.times[::10], {"q": unit, "p": unit}),
+        "a driven atom": (atom, cq.State([0, 1]), np.linspace(0, 10, 21), {"detuning": unit, "drive": unit}),
+        "spin-boson": (pushed, base.start, np.linspace(0, 20, 21), {"g": unit / 2, "tunnelling": unit / 2}),
+    }
+    options = {"observables": {"spin": workloads.SIGMA_Z}, "seed": 1, "threads": 1, "progress": False}
+    for name, (*problem, grid) in cases.items():
+        runs = {
+            "whole": lambda ntraj, problem=problem: cq.simulate(*problem, ntraj=ntraj, **options),
+            "sweep": lambda ntraj, problem=problem, grid=grid: cq.sweep(*problem, grid, ntraj=ntraj // 400, **options),
+        }
+        runs["sweep"](800)
+        speeds = timing.take_turns(runs, 3, dict.fromkeys(runs, 400_000))
+        print(f"a sweep of 400 points, over one run of them all, for {name}: {timing.ratio(*speeds.values())}")
+
+
 def records() -> None:
     monitored = workloads.monitored()
     record = cq.trajectory(monitored.model, monitored.start, np.linspace(0, 1000, 10**6), seed=1).record
@@ -241,7 +275,7 @@ def records() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (threads, ranks, trajectories, levels, size, outputs, check, edges, records, checkpoints, start)
+    for part in (threads, ranks, trajectories, levels, size, outputs, check, edges, sweeps, records, checkpoints, start)
 }
 
 if __name__ == "__main__":

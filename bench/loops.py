@@ -45,8 +45,8 @@ def measured(spin: Spin, strength: float, time: float) -> tuple[Spin, float]:
 
 
 @compiled
-def add(sums: np.ndarray, output: int, values: tuple[float, float]) -> None:
-    for k in range(2):
+def add(sums: np.ndarray, output: int, values: tuple[float, ...]) -> None:
+    for k in range(len(values)):
         sums[0, k, output] += values[k]
         sums[1, k, output] += values[k] ** 2
 
@@ -71,7 +71,7 @@ def bistable(q: float) -> tuple[float, float, float]:
 
 @compiled
 def attracted(q: float) -> tuple[float, float, float]:
-    nearness = 1 / math.sqrt(1 + q * q)
+    nearness = 1 / (1 + q * q) ** 0.5
     return -q / 4, -nearness, -q * nearness**3
 
 

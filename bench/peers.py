@@ -1,6 +1,6 @@
-"""The same workloads for other solvers. Each peer maps a number of trajectories to the means at the last time.
+"""The same workloads for other solvers. Each peer maps a number of trajectories to its last means.
 
-The Numba loops follow the paper's first-order rule, and are written for one model each.
+The two Numba loops here follow the paper's first-order rule, for a comparison with `Euler`.
 """
 
 import itertools
@@ -16,7 +16,9 @@ from scipy import sparse
 import cqtraj as cq
 import workloads
 
-Peer = Callable[[int], dict[str, float]]
+#: Each at the last time, or at the last few.
+Means = dict[str, Any]
+Peer = Callable[[int], Means]
 compiled = numba.njit(fastmath=True)
 # Numba compiles only NumPy's older random functions without the cost of passing a generator.
 uniform, normal = np.random.random, np.random.standard_normal
@@ -51,36 +53,6 @@ def stern_gerlach(ntraj: int) -> np.ndarray:
 
 
 @compiled
-def oscillator(ntraj: int) -> np.ndarray:
-    step, tau, per_output, size = 2.5e-5, 0.1, 400, 256
-    chance, totals, n = step / tau, np.zeros((51, 3)), np.arange(size).astype(np.float64)
-    roots, survival = np.sqrt(n), 1 - chance * (n + 0.5)
-    for _ in range(ntraj):
-        ket, occupation = np.zeros(size), 14.0
-        ket[12] = ket[16] = np.sqrt(0.5)
-        q = p = 0.0
-        for row in totals[1:]:
-            for _ in range(per_output):
-                luck = uniform() / chance
-                if luck >= 2 * occupation + 1:
-                    for k in range(size):
-                        ket[k] *= survival[k]
-                    q += step * p
-                elif luck < occupation:
-                    ket[:-1], ket[-1], p = roots[1:] * ket[1:], 0, p - tau
-                else:
-                    ket[1:], ket[0], p = roots[1:] * ket[:-1], 0, p + tau
-                total = first_moment = 0.0
-                for k in range(size):
-                    total, first_moment = total + ket[k] * ket[k], first_moment + n[k] * ket[k] * ket[k]
-                occupation, shrink = first_moment / total, 1 / np.sqrt(total)
-                for k in range(size):
-                    ket[k] *= shrink
-            row[0], row[1], row[2] = row[0] + q, row[1] + p, row[2] + occupation
-    return totals / ntraj
-
-
-@compiled
 def anharmonic(ntraj: int) -> np.ndarray:
     step, per_output, totals = 1e-3, 100, np.zeros((41, 3))
     for _ in range(ntraj):
@@ -105,8 +77,8 @@ def anharmonic(ntraj: int) -> np.ndarray:
     return totals / ntraj
 
 
-def from_loop(loop: Callable[[int], np.ndarray], observable: str) -> dict[str, Peer]:
-    return {"Numba": lambda ntraj: dict(zip(("q", "p", observable), loop(ntraj)[-1], strict=True))}
+def from_loop(loop: Callable[[int], np.ndarray]) -> dict[str, Peer]:
+    return {"first-order loop": lambda ntraj: dict(zip(("q", "p", "u0"), loop(ntraj)[-1], strict=True))}
 
 
 def qutip_peer(problem: workloads.Lindblad, method: str, **options: float) -> Peer:
@@ -168,10 +140,6 @@ def dynamiqs_jumps(problem: workloads.Lindblad, batch: int) -> Peer:
     )
 
 
-def from_solvers(problem: workloads.Lindblad, batch: int) -> dict[str, Peer]:
-    return by_qutip(problem) | {"Dynamiqs": dynamiqs_jumps(problem, batch)}
-
-
 def dynamiqs_homodyne(dt: float) -> Callable[..., Any]:
     import dynamiqs as dq
 
@@ -219,21 +187,3 @@ def monitored() -> dict[str, Peer]:
         "QuTiP": lambda ntraj: {"z": solver.run(qutip.basis(2, 0), times, ntraj, e_ops=[qutip.sigmaz()]).expect[0][-1]},
         "Dynamiqs": dynamiqs_peer(partial(solve, method=dq.method.EulerMaruyama(dt=0.01)), "z", 4096),
     }
-
-
-PEERS: dict[str, Callable[[], dict[str, Peer]]] = {
-    "stern-gerlach": lambda: from_loop(stern_gerlach, "u0"),
-    "oscillator": lambda: from_loop(oscillator, "n"),
-    "anharmonic": lambda: from_loop(anharmonic, "u0"),
-    "cavity": lambda: from_solvers(workloads.cavity(), 32),
-    "chain": lambda: from_solvers(workloads.chain(), 4),
-    "dense": lambda: by_qutip(workloads.dense()),
-    "weakly-damped": lambda: by_qutip(workloads.weakly_damped()),
-    "dicke": lambda: by_qutip(workloads.dicke()),
-    "kerr": lambda: by_qutip(workloads.kerr()),
-    "homodyne": homodyne,
-    "stiff-hybrid": lambda: general_path(workloads.stiff_hybrid()),
-    "euler-stern-gerlach": lambda: from_loop(stern_gerlach, "u0"),
-    "euler-anharmonic": lambda: from_loop(anharmonic, "u0"),
-    "monitored": monitored,
-}

@@ -7,12 +7,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 Run = Callable[[int], Any]
+clock = time.perf_counter
 
 
 def seconds(run: Run, ntraj: int) -> float:
-    began = time.perf_counter()
+    began = clock()
     run(ntraj)
-    return time.perf_counter() - began
+    return clock() - began
 
 
 def trial(run: Run, duration: float = 0.4) -> float:

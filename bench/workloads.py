@@ -44,6 +44,31 @@ def stern_gerlach() -> Workload:
     return Workload(in_field(GROUND, EXCITED, 0.01), cq.State([1, 1], ORIGIN), np.linspace(0, 0.1, 101), {"u0": GROUND})
 
 
+def collapse() -> Workload:
+    return replace(stern_gerlach(), observables={"product": "q*p", "spin": SIGMA_Z})
+
+
+def sisyphus() -> Workload:
+    """The first level is the excited one, whose decay gives a recoil."""
+    model = cq.Model(
+        pairs=[("q", "p")],
+        classical_hamiltonian="p**2/2",
+        hamiltonian=[GROUND, ("1.5*cos(q)", SIGMA_X)],
+        channels=[cq.Jump(RAISE, shift={"p": "0.2*(u - 0.5 + sin(2*q))"}, draws={"u": "uniform"})],
+    )
+    start = cq.State([0, 1], {"q": 0, "p": 0.5})
+    return Workload(model, start, np.linspace(0, 40, 21), {"square": "p**2", "spin": SIGMA_Z})
+
+
+def without_jumps(workload: Workload) -> Workload:
+    """The trajectories differ by their starts."""
+    given = workload.model
+    model = cq.Model(
+        pairs=given.pairs, classical_hamiltonian=given.classical_hamiltonian, hamiltonian=given.hamiltonian
+    )
+    return Workload(model, cq.State([1, 0], dict.fromkeys("qp", cq.Normal(0, 0.5))), workload.times, {"u0": GROUND})
+
+
 def oscillator(dim: int = 256) -> Workload:
     a, ket = lowering(dim), np.isin(np.arange(dim), (12, 16))
     return Workload(in_field(a, a.T, 0.1), cq.State(ket, ORIGIN), np.linspace(0, 0.5, 51), {"n": a.T @ a})
@@ -175,15 +200,4 @@ MAIN = {
     "anharmonic": anharmonic,
     "cavity": lambda: cavity().workload(),
     "chain": lambda: chain().workload(),
-}
-ALL = MAIN | {
-    "dense": lambda: dense().workload(),
-    "weakly-damped": lambda: weakly_damped().workload(),
-    "dicke": lambda: dicke().workload(),
-    "kerr": lambda: kerr().workload(),
-    "homodyne": lambda: homodyne().workload(),
-    "stiff-hybrid": stiff_hybrid,
-    "euler-stern-gerlach": lambda: stern_gerlach().using(cq.Euler(1e-4)),
-    "euler-anharmonic": lambda: anharmonic().using(cq.Euler(1e-3)),
-    "monitored": monitored,
 }
