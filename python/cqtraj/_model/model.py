@@ -151,17 +151,19 @@ class Model(Value):
             self._set(dims=() if self.dims == restriction.dims else self.dims)
             self._set(truncated=restriction.top if self.truncated == (-1,) else self.truncated)
         self._set(dims=subsystems_of(self, self.dims))
-        try:
-            self._set(_compiled=self._build())
-        except InputError as error:
-            self._name_channel(error)
-            raise
+        self._compile()
         self._set(dim=self._compiled.dim, dims=self.dims or (self._compiled.dim,))
 
     def with_params(self, /, **values: complex) -> Model:
         """The same model, with new values for some of its parameters."""
         changed = {choice(name, self.params, "with_params", "parameter"): value for name, value in values.items()}
-        return Model(**{**self._fields(), "params": {**self.params, **changed}})
+        # The rest is in standard form already. Reading it again would be half the time, in a fit or a sweep.
+        other = Model.__new__(Model)
+        other._set(**self._fields(), names=self.names, _places=self._places)
+        other._set(params=as_mapping({**self.params, **changed}, "params", as_number))
+        other._set(_scope=other._declare())
+        other._compile()
+        return other
 
     def explain(self, initial: State | None = None, times: ArrayLike = (0.0, 1.0), method: Method | None = None) -> str:
         """Which path the engine takes for this model, and what stands in the way of a faster one.
@@ -220,6 +222,13 @@ class Model(Value):
         values = {name: _core.Expr.variable(index) for index, name in enumerate(self.names)}
         values |= {name: _core.Expr(value) for name, value in self.params.items()}
         return Scope({**values, "t": _core.Expr.time()}, {name: table._of for name, table in self.functions.items()})
+
+    def _compile(self) -> None:
+        try:
+            self._set(_compiled=self._build())
+        except InputError as error:
+            self._name_channel(error)
+            raise
 
     def _build(self) -> _core.Model:
         builder = _core.ModelBuilder()
