@@ -83,7 +83,7 @@ def _checked(outputs: Sequence[Output]) -> list[tuple[MomentsOutput, BiasOutput,
 
 def may_be_biased(outputs: Sequence[Output]) -> NDArray[np.bool_]:
     """For each point of a sweep. Where it is false, the check has no complaint."""
-    found = [output.sums[..., 0] > 0 for output in outputs if isinstance(output, FailedChecksOutput)]
+    found: list[Any] = [output.sums[..., 0] > 0 for output in outputs if isinstance(output, FailedChecksOutput)]
     with np.errstate(all="ignore"):
         for quantity in _checked(outputs):
             found += [(abs(one.bias) + 2 * one.error > one.allowed).any(axis=-1) for one in _comparisons(*quantity)]

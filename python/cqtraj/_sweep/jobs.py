@@ -23,8 +23,9 @@ def _with_parameters_as_variables(grid: Grid, probes: dict[Point, Job]) -> Job |
     point, job = next(iter(probes.items()))
     model = job.model
     is_real = not any(value.imag for axis in grid.box for value in axis)
-    # Correlated jumps would be unravelled in another way.
-    if not is_real or model._compiled.monitors or any(isinstance(one, CorrelatedJumps) for one in model.channels):
+    # The numbers decide how correlated jumps unravel, what an observer sees, and what is exact under noise.
+    needs_numbers = any(isinstance(one, CorrelatedJumps) for one in model.channels) or model.estimates
+    if not is_real or needs_numbers or model._compiled.monitors:
         return None
     fixed = {name: value for name, value in model.params.items() if name not in grid.params}
     values = {name: value.real for name, value in grid.named(point).items() if name in grid.params}

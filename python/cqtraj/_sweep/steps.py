@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Reals
 from .._model.job import Job
@@ -15,7 +16,7 @@ from .grid import Box, Point, probes_of
 _MOST_WASTE = 2
 
 
-def _places(schedule: Schedule, ends: Reals) -> Reals:
+def _places(schedule: Schedule, ends: Reals) -> NDArray[np.intp]:
     """Of the stretches that end there or later. The last one goes on for ever."""
     return np.searchsorted(schedule.ends[:-1], ends)
 

@@ -52,7 +52,7 @@ def _dataset(grid: Grid, parts: Sequence[Part], seed: int) -> xarray.Dataset:
         ]
         arrays[name] = ((*dims, *known.axes), np.concatenate(pieces).reshape(*shape, *own))
     counts = [count for part in parts for count in part.ntraj]
-    found = {"ntraj": set(counts), "seed": {str(seed)}, "method": {part.method for part in parts}}
+    found: dict[str, set[Any]] = {"ntraj": set(counts), "seed": {str(seed)}, "method": {part.method for part in parts}}
     attributes = {name: values.pop() for name, values in found.items() if len(values) == 1}
     return import_xarray().Dataset(arrays | {"ntraj": (dims, np.reshape(counts, shape))}, grid.axes, attributes)
 
