@@ -123,3 +123,10 @@ def test_errors_in_the_norm_are_not_taken_for_rare_jumps():
 )
 def test_edges_and_requirements_keep_runge_kutta_steps(parts):
     assert "Runge-Kutta steps" in cq.Model(pairs=QP, classical_hamiltonian="p**2/2", **parts).explain()
+
+
+def test_a_quotient_of_positive_parts_needs_no_watching():
+    path = path_of(
+        cq.Model(variables=["x"], drift={"x": 1}, channels=[cq.Jump(1, "9/(1 + x**2)")]), cq.State([1], {"x": 0})
+    )
+    assert path.events

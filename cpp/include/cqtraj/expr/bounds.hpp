@@ -14,6 +14,8 @@ inline Interval<double> global_bounds(const Expr& root) {
     if (e.arity() > 0) {
       const auto of = [&](int i) -> const Bounds& { return known.at(e[std::min(i, e.arity() - 1)].fingerprint()); };
       compute(e.op(), out, of(0), of(1), of(2), e.table().get());
+      // An enclosure also covers the quotient at its start, which is unknown here.
+      if (e.op() == Op::kDiv) out = Bounds::within(of(0).range / of(1).range);
     }
     known.emplace(e.fingerprint(), out);
   }
