@@ -340,3 +340,13 @@ def test_densities_and_conditionals_from_polynomials_equal_those_from_samples():
 @pytest.mark.parametrize("end", [4, 400])
 def test_a_model_that_is_not_stiff_takes_plain_steps(end):
     assert "interaction picture" not in kicked_qubit().explain(cq.State([1, 0], {"q": 0.5, "p": 0}), [0, end])
+
+
+@pytest.mark.parametrize("operator", [SX, (SX + SZ) / np.sqrt(2)])
+def test_phases_are_left_out_only_where_no_jump_reads_them(operator):
+    """Populations alone are asked for. A Hadamard jump turns the phase into them."""
+    model = cq.Model(hamiltonian=2 * SZ, channels=[cq.Jump(operator)])
+    times = np.linspace(0, 1, 9)
+    result = cq.simulate(model, cq.State([1, 1]), times, ntraj=4000, observables={"up": P0}, seed=1)
+    assert "path: diagonal" in model.explain()
+    assert_means(result, lindblad_means(2 * SZ, [operator], np.ones(2) / np.sqrt(2), times, {"up": P0}))

@@ -32,6 +32,7 @@ class AdaptiveStepper final : public Stepper<P> {
         jumper_(batch, listener, plan_.jumps),
         triggers_(plan_.triggers.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)),
         progress_(batch),
+        start_numbers_(batch),
         // Starting costs as much for one lane as for all, so wait for a few, and for more where steps are cheap.
         least_idle_(P == kNarrow ? 1 : std::max(1, Real::kCount / (plan_.polynomial ? 8 : 16))) {
     if (listener.detail() != Detail::kAmplitudes) propagator_->neglect_phases();
@@ -42,7 +43,7 @@ class AdaptiveStepper final : public Stepper<P> {
     batch_.active = 0;
     while (first != end || batch_.active != 0) {
       const bool has_room = Real::kCount - std::popcount(batch_.active) >= least_idle_;
-      if (first != end && has_room) restart(start_trajectories(batch_, first, end));
+      if (first != end && has_room) restart(start_trajectories(batch_, first, end, &start_numbers_));
       batch_.poll();
       if (batch_.active != 0) advance(batch_.active);
     }
@@ -132,6 +133,7 @@ class AdaptiveStepper final : public Stepper<P> {
   Jumper<P> jumper_;
   std::unique_ptr<TriggerWatch<P>> triggers_;
   Progress<P> progress_;
+  StartNumbers<P> start_numbers_;
   int least_idle_;
   Mask has_new_threshold_ = 0;
   Real budget_ = 1;  ///< the hazard that is left before the next jump

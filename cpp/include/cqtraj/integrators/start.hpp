@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <span>
 
 #include "cqtraj/batch/batch.hpp"
 
@@ -65,25 +66,55 @@ template <int P>
     batch.z()[batch.plan.model.named() + i].set(lanes, start[i]);
 }
 
+/// The first random numbers of the trajectories to come. A few lanes start at a time, and one call serves many of
+/// those.
+template <int P>
+class StartNumbers {
+ public:
+  explicit StartNumbers(const Batch<P>& batch) : random_(batch.random), stride_(batch.plan.groups()) {}
+
+  /// Into one lane of `unit`.
+  CQTRAJ_INLINE void take(std::uint64_t trajectory, int lane, RandomPair<P>& unit) {
+    if (used_ == Lanes<P>::kCount || random_.trajectory(used_) != trajectory) {
+      for (int k = 0; k < Lanes<P>::kCount; ++k) random_.assign(k, trajectory + (k * stride_));
+      unit_ = random_.uniform(0, kChoiceStream);
+      used_ = 0;
+    }
+    unit.first[lane] = unit_.first[used_];
+    unit.second[lane] = unit_.second[used_++];
+  }
+
+ private:
+  Generator<P> random_;
+  std::uint64_t stride_;
+  int used_ = Lanes<P>::kCount;
+  RandomPair<P> unit_{0, 0};
+};
+
 /// Gives the idle lanes the trajectories of one group from `next` up to `end`, and returns the lanes that it filled.
 template <int P>
-Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end) {
+Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end, StartNumbers<P>* ahead = nullptr) {
+  const Plan& plan = batch.plan;
+  const std::uint64_t stride = plan.groups();
+  const bool is_new = batch.continuations.empty();
+  const bool looks_ahead = is_new && ahead != nullptr;
+  RandomPair<P> unit{0, 0};
   Mask lanes = 0;
   for (const int lane : LanesOf(~batch.active & Lanes<P>::kAll)) {
     if (next == end) break;
     batch.place[lane] = static_cast<std::uint32_t>(next);
-    batch.random.assign(lane, batch.continuations.empty() ? next : batch.continuations[next].trajectory);
-    next += batch.plan.groups();
+    batch.random.assign(lane, is_new ? next : batch.continuations[next].trajectory);
+    if (looks_ahead) ahead->take(next, lane, unit);
+    next += stride;
     lanes |= only(lane);
   }
-  const Plan& plan = batch.plan;
-  const RandomPair<P> unit = batch.random.uniform(0, kChoiceStream);
+  if (!looks_ahead) unit = batch.random.uniform(0, kChoiceStream);
   batch.active |= lanes;
   batch.has_choice &= ~lanes;
   batch.time.set(lanes, plan.times.front());
   batch.threshold.set(lanes, unit.second);
-  for (int i = plan.layout.ket(); i < plan.layout.size(); ++i) batch.y[i].set(lanes, 0);
-  if (!batch.continuations.empty()) {
+  for (Lanes<P>& value : std::span(batch.y).subspan(plan.layout.ket())) value.set(lanes, 0);
+  if (!is_new) {
     for (const int lane : LanesOf(lanes)) go_on_from(batch.continuations[batch.place[lane]], batch, lane);
     return lanes;
   }

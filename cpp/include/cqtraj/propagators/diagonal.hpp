@@ -41,7 +41,9 @@ class DiagonalPropagator final : public Propagator<P> {
 
   Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& budget) override {
     if (this->plan().few_levels) load_entries();
-    for (int slot = 0; slot < slots_; ++slot) population_[slot] = norm(this->batch().ket()[slot]);
+    if (!shape_.uniform_decay || !this->plan().polynomial) {
+      for (int slot = 0; slot < slots_; ++slot) population_[slot] = norm(this->batch().ket()[slot]);
+    }
     if (!this->plan().polynomial) weigh_integrals();
     Step<P> step = this->flow().attempt(window, weights_.data());
     if (this->plan().jumps.channels.empty()) return step;
@@ -65,7 +67,7 @@ class DiagonalPropagator final : public Propagator<P> {
       for (int lane = 0; lane < Real::kCount; ++lane) out.level[slot][lane] = level[out.source[lane]];
     }
     if (shape_.uniform_decay) {
-      for (int slot = 0; slot < slots_; ++slot) out.population[slot] = picks(population_[slot]);
+      for (int slot = 0; slot < slots_; ++slot) out.population[slot] = norm(picks(this->batch().ket()[slot]));
     } else {
       normalised_decay(x, picks);
       for (int slot = 0; slot < slots_; ++slot) {
@@ -219,7 +221,7 @@ class DiagonalPropagator final : public Propagator<P> {
   std::vector<Real> weights_;
   std::vector<Real> integrals_;
   std::vector<Real> slopes_;
-  std::vector<Real> population_;  ///< at the start of the step
+  std::vector<Real> population_;  ///< at the start of the step, where the decay or the steps depend on it
   std::vector<Real> loss_;
 };
 
