@@ -17,7 +17,7 @@ class Everyday(NamedTuple):
     loop: Callable[[int, int, float], np.ndarray]
     #: Between two outputs. With so many, the loop's bias is about 10⁻³ of the spread, as ours is.
     steps: int
-    #: The equation, Diffrax's quickest solver for it, and its steps for the same bias.
+    #: The equation, the solver that suits it best, and the fewest steps that could give it the same bias.
     diffrax: tuple[solvers.Equation, str, int] | None = None
 
     def theirs(self, ntraj: int) -> np.ndarray:
@@ -41,7 +41,7 @@ def pushed(potential: str, coupling: str, forces: Any, numbers: loops.Pushed, st
         until(20, model, start, place="q", spin=SIGMA_Z),
         loops.pushed(forces, numbers),
         steps,
-        (solvers.pushed(forces.py_func, numbers), "GeneralShARK", finer),
+        (solvers.pushed(solvers.attracted if forces is loops.attracted else forces.py_func, numbers), "Heun", finer),
     )
 
 
@@ -72,7 +72,7 @@ def coloured_noise() -> Everyday:
         until(20, model, start, power="w**2", spin=SIGMA_Z),
         loops.coloured_noise,
         40,
-        (solvers.COLOURED_NOISE, "ShARK", 100),
+        (solvers.COLOURED_NOISE, "Tsit5", 20),
     )
 
 
@@ -90,10 +90,10 @@ def lattice() -> Everyday:
 
 
 ALL: dict[str, Callable[[], Everyday]] = {
-    "spin-boson": partial(pushed, "q**2/2", "q/2", loops.harmonic, loops.Pushed(0.5, 0.5, 0.2, 1), 10, 50),
-    "double-well": partial(pushed, "q**4/4 - q**2/2", "0.3*q", loops.bistable, loops.Pushed(0.5, 0.5, 0.5, 1), 14, 50),
+    "spin-boson": partial(pushed, "q**2/2", "q/2", loops.harmonic, loops.Pushed(0.5, 0.5, 0.2, 1), 10, 24),
+    "double-well": partial(pushed, "q**4/4 - q**2/2", "0.3*q", loops.bistable, loops.Pushed(0.5, 0.5, 0.5, 1), 14, 34),
     "near-a-mass": partial(
-        pushed, "q**2/8", "-1/sqrt(1 + q**2)", loops.attracted, loops.Pushed(0.2, 0.3, 0.1, 2), 6, 50
+        pushed, "q**2/8", "-1/sqrt(1 + q**2)", loops.attracted, loops.Pushed(0.2, 0.3, 0.1, 2), 6, 14
     ),
     "coloured-noise": coloured_noise,
     "lattice": lattice,

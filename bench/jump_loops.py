@@ -27,7 +27,7 @@ def stern_gerlach(observed: Callable[[float, float, float], tuple[float, ...]]) 
                 while coming < time:
                     q, last = q + p * (coming - last), coming
                     if first == 0.5:
-                        first = float(np.random.random() < first)
+                        first = 1.0 if np.random.random() < first else 0.0
                     p += tau * (1 - 2 * first)
                     coming += tau * np.random.standard_exponential()
                 add(sums, output, observed(q + p * (time - last), p, first))

@@ -71,7 +71,7 @@ def bistable(q: float) -> tuple[float, float, float]:
 
 @compiled
 def attracted(q: float) -> tuple[float, float, float]:
-    nearness = 1 / (1 + q * q) ** 0.5
+    nearness = 1 / math.sqrt(1 + q * q)
     return -q / 4, -nearness, -q * nearness**3
 
 

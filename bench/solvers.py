@@ -4,6 +4,10 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import diffrax
+import heyoka
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import loops
@@ -22,19 +26,36 @@ def _precession(y: Any, along_x: Any, along_z: Any) -> list[Any]:
     return [-2 * along_z * y[1], 2 * (along_z * y[0] - along_x * y[2]), 2 * along_x * y[1]]
 
 
+def attracted(q: Any) -> tuple[Any, Any, Any]:
+    nearness = jax.lax.rsqrt(1 + q * q)
+    return -q / 4, -nearness, -q * nearness**3
+
+
 def pushed(forces: Callable[[Any], tuple[Any, Any, Any]], numbers: loops.Pushed) -> Equation:
-    """The record is 2c⟨σz⟩ dt + dW, for the strength c of the monitor."""
+    """The record is 2c⟨σz⟩ dt + dW, for the strength c. A Bloch vector of any length keeps the steps stable."""
+
+    def length(y: Any) -> Any:
+        return jnp.sqrt(y[0] ** 2 + y[1] ** 2 + y[2] ** 2)
+
+    def spin(y: Any) -> Any:
+        return y[2] / length(y)
 
     def noise(y: Any) -> list[Any]:
         twice = forces(y[3])[2] / numbers.noise
-        return [-twice * y[0] * y[2], -twice * y[1] * y[2], twice * (1 - y[2] ** 2), 0.0, numbers.noise]
+        return [
+            -twice * y[0] * spin(y),
+            -twice * y[1] * spin(y),
+            twice * (length(y) - y[2] * spin(y)),
+            0.0,
+            numbers.noise,
+        ]
 
     def drift(y: Any) -> list[Any]:
         force, bias, push = forces(y[3])
         free = [*_precession(y, numbers.tunnelling, bias), y[4], force - numbers.friction * y[4]]
-        return [own + push / numbers.noise * y[2] * gain for own, gain in zip(free, noise(y), strict=True)]
+        return [own + push / numbers.noise * spin(y) * gain for own, gain in zip(free, noise(y), strict=True)]
 
-    return Equation([0.96, 0, 0.28, numbers.start, 0], drift, noise, lambda y: [y[3], y[2]])
+    return Equation([0.96, 0, 0.28, numbers.start, 0], drift, noise, lambda y: [y[3], spin(y)])
 
 
 COLOURED_NOISE = Equation(
@@ -47,11 +68,6 @@ COLOURED_NOISE = Equation(
 
 def by_diffrax(equation: Equation, times: np.ndarray, solver: str, steps: int, batch: int = 2048) -> Any:
     """With so many steps between two outputs, in single precision. It gives the means as [observable, output]."""
-    import diffrax
-    import jax
-    import jax.numpy as jnp
-
-    area = diffrax.BrownianIncrement if solver == "Heun" else diffrax.SpaceTimeLevyArea
     count, seeds = steps * (len(times) - 1), itertools.count()
 
     def rows(values: list[Any]) -> Any:
@@ -65,7 +81,7 @@ def by_diffrax(equation: Equation, times: np.ndarray, solver: str, steps: int, b
 
     @jax.jit
     def solve(key: Any) -> Any:
-        path = diffrax.UnsafeBrownianPath((batch,), key, levy_area=area)
+        path = diffrax.UnsafeBrownianPath((batch,), key)
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda t, y, _: rows(equation.drift(y))),
             Product(lambda t, y, _: rows(equation.noise(y)), path),
@@ -86,8 +102,6 @@ def by_diffrax(equation: Equation, times: np.ndarray, solver: str, steps: int, b
 
 def by_heyoka(name: str, times: np.ndarray, tolerance: float, batch: int) -> Callable[[int], np.ndarray]:
     """A qubit that a particle drives. It gives the means of q, p and the first population, as [observable, output]."""
-    import heyoka
-
     q, p, *ket = heyoka.make_vars("q", "p", "a", "b", "c", "d")
     zero = heyoka.expression(0.0)
     # The force, and the two diagonal entries and the other entry of the Hamiltonian.
