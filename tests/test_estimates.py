@@ -84,6 +84,18 @@ def test_the_error_of_an_estimate_is_orthogonal_to_all_that_is_known(name):
     assert 0.1 < result.mean["purity"][-1] < 0.95
 
 
+@pytest.mark.parametrize("name", HIDDEN)
+def test_an_estimate_is_what_reconstruct_gives(name):
+    model, start = controlled(name)
+    is_noisy = "monitor" in name or "record" in name
+    observables, times = {f"mean_{axis}": axis for axis in PAULI}, np.linspace(0, 3, 1501 if is_noisy else 7)
+    result = cq.simulate(model, start, times, ntraj=1, keep=1, observables=observables, seed=2)
+    states = cq.reconstruct(model, start, result.trajectories[0].record)
+    for axis, pauli in PAULI.items():
+        found = np.einsum("ij,tji->t", pauli, states).real
+        np.testing.assert_allclose(result.mean[f"mean_{axis}"], found, atol=0.01 if is_noisy else 1e-5)
+
+
 def test_a_trigger_stops_where_an_estimate_is_sure():
     """Wald's sequential test: the estimate is a martingale, and the mean time follows from the log odds' drift."""
     channels = [cq.Monitor(SZ, {"y": 1}, 0.5), cq.Trigger("abs(s) > 0.8", stop=True)]

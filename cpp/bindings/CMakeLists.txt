@@ -31,6 +31,7 @@ add_library(bindings OBJECT
   register_expressions.cpp
   register_inspection.cpp
   register_models.cpp
+  register_records.cpp
   register_results.cpp
   register_runs.cpp
   register_states.cpp)
@@ -43,8 +44,9 @@ target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ
 # Each is called _core, in a package named after its set.
 file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
-  pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_flows.cpp kernels_outputs.cpp kernels_propagators.cpp
-    kernels_splitting.cpp kernels_triggers.cpp $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg> $<TARGET_OBJECTS:bindings>)
+  pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_course.cpp kernels_flows.cpp kernels_outputs.cpp
+    kernels_propagators.cpp kernels_splitting.cpp kernels_triggers.cpp
+    $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg> $<TARGET_OBJECTS:bindings>)
   cqtraj_build_for(${isa} ${isa})
   precompile_libraries(${isa})
   # Beside AVX2, the baseline serves only very old processors, and is not worth a minute of every install.

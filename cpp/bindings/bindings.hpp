@@ -34,6 +34,7 @@ void register_expressions(py::module_& module);
 void register_models(py::module_& module);
 void register_states(py::module_& module);
 void register_inspection(py::module_& module);
+void register_records(py::module_& module);
 void register_results(py::module_& module);
 void register_runs(py::module_& module);
 

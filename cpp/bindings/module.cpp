@@ -32,6 +32,7 @@ PYBIND11_MODULE(_core, module) {
   cqtraj::bindings::register_models(module);
   cqtraj::bindings::register_states(module);
   cqtraj::bindings::register_inspection(module);
+  cqtraj::bindings::register_records(module);
   cqtraj::bindings::register_results(module);
   cqtraj::bindings::register_runs(module);
 }

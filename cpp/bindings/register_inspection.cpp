@@ -5,8 +5,6 @@
 
 #include "bindings.hpp"
 #include "cqtraj/batch/diagnosis.hpp"
-#include "cqtraj/filter/interface.hpp"
-#include "cqtraj/model/checks.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "kernels.hpp"
 
@@ -25,27 +23,6 @@ std::vector<std::pair<ComplexExpr, Matrix>> parts_of(const detail::OperatorSum& 
 
 void require_size(const Array<double>& array, py::ssize_t size) {
   if (array.size() != size) throw InputError(detail::text("expected ", size, " numbers, but got ", array.size()));
-}
-
-/// The same classical motion, with no jumps, and a vector that follows dv/dt = generator v.
-Model with_generator(const Model& model, const Operator& generator, int dim) {
-  Model derived = model;
-  derived.dim = dim;
-  derived.jumps.clear();
-  derived.top_levels.clear();
-  derived.neglected.clear();
-  // The triggers only tell when they would fire.
-  for (detail::TriggerChannel& trigger : derived.triggers) {
-    trigger.jumps = {{trigger.source, detail::OperatorSum(dim), 1, {}}};
-    trigger.jumps[0].op.add(1, detail::identity(dim));
-    trigger.stop = false;
-  }
-  std::vector<detail::Labelled> unused;
-  const detail::OperatorSum op = detail::Checker(derived, unused).op(generator, "the generator");
-  derived.hamiltonian =
-      op.transformed([](const Matrix& a) { return detail::combine({0, 0.5}, a, {0, -0.5}, detail::adjoint(a)); });
-  derived.decay = op.transformed([](const Matrix& a) { return detail::combine(-1, a, -1, detail::adjoint(a)); });
-  return derived;
 }
 
 /// With draw i as the variable `variables + i`, so that a Function can take it.
@@ -166,14 +143,9 @@ void register_inspection(py::module_& module) {
              }
              return out;
            })
-      .def("duration",
-           [](const JumpChannel& channel, int variables) -> std::optional<ComplexExpr> {
-             if (!channel.move.duration) return std::nullopt;
-             return with_draws_as_variables(*channel.move.duration, variables);
-           })
-      .def_property_readonly("stays", [](const JumpChannel& channel) { return ComplexExpr(channel.move.stays()); })
-      .def_property_readonly("always_moves", [](const JumpChannel& channel) {
-        return detail::plan_kick(channel.move, kMaxVariables, true).always_moves;
+      .def("duration", [](const JumpChannel& channel, int variables) -> std::optional<ComplexExpr> {
+        if (!channel.move.duration) return std::nullopt;
+        return with_draws_as_variables(*channel.move.duration, variables);
       });
 
   py::class_<MonitorChannel>(module, "MonitorChannel")
@@ -208,17 +180,6 @@ void register_inspection(py::module_& module) {
       .def_property_readonly("hamiltonian",
                              [](const Model& model) { return parts_of(detail::without_offsets(model.hamiltonian)); })
       .def_property_readonly("decay", [](const Model& model) { return parts_of(model.decay); })
-      .def("with_generator", &with_generator)
-      .def("filter",
-           [](const Model& model, const Array<double>& times, const Array<double>& z, const Array<double>& whole_gaps,
-              const Array<Complex>& state, bool keeps_states) {
-             require_size(z, times.size() * model.size());
-             require_size(whole_gaps, times.size() - 1);
-             const auto span_of = [](const auto& array) { return std::span(array.data(), array.size()); };
-             const detail::Filtered out =
-                 detail::filter(model, {span_of(times), span_of(z), span_of(whole_gaps)}, span_of(state), keeps_states);
-             return py::make_tuple(to_array<Complex>(out.states), to_array(out.z), out.log_likelihood, out.coarseness);
-           })
       .def("fault_at", [](const Model& model, double time, const Array<double>& z) {
         require_size(z, model.size());
         const auto fault = detail::find_fault(model, time, to_vector(z));

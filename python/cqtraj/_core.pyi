@@ -118,8 +118,6 @@ class JumpChannel:
     operator: list[tuple[Expr, Matrix]]
     rate: Expr
     draws: list[int]
-    always_moves: bool
-    stays: Expr
     def change(self, variables: int, /) -> dict[int, Expr]: ...
     def duration(self, variables: int, /) -> Expr | None: ...
 
@@ -146,10 +144,6 @@ class Model:
     velocity: list[Expr]
     hamiltonian: list[tuple[Expr, Matrix]]
     decay: list[tuple[Expr, Matrix]]
-    def with_generator(self, generator: _Operator, dim: int, /) -> Model: ...
-    def filter(
-        self, times: ArrayLike, z: ArrayLike, whole_gaps: ArrayLike, state: ArrayLike, keeps_states: bool, /
-    ) -> tuple[_Complexes, _Reals, float, float]: ...
     def fault_at(self, time: float, z: ArrayLike, /) -> str | None: ...
 
 class Function:
@@ -163,6 +157,21 @@ def inputs_read(expressions: Sequence[Expr], in_steps: bool, /) -> list[int]: ..
 class ShiftFunction:
     def __init__(self, channel: JumpChannel, variables: int, /) -> None: ...
     def __call__(self, time: float, z: ArrayLike, draws: ArrayLike, /) -> _Reals: ...
+
+def replay(
+    model: Model,
+    start: QuantumState,
+    times: ArrayLike,
+    z: ArrayLike,
+    event_times: ArrayLike,
+    before: ArrayLike,
+    shifts: ArrayLike,
+    rtol: float,
+    atol: ArrayLike,
+    laws: object,
+    keeps_states: bool,
+    /,
+) -> tuple[_Complexes, float, float, float, str]: ...
 
 class Trajectory:
     index: int

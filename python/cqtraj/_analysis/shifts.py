@@ -129,3 +129,29 @@ class ShiftLaw:
         roots = draws[settled & (abs((self.shifts(draws) - shift) / tolerance).max(axis=1) <= 1)]
         repeats = np.tril(abs(roots[:, None] - roots[None]).max(axis=-1, initial=0) < 1e-5, -1).any(axis=1)
         return np.asarray(roots[~repeats])
+
+
+class ShiftLaws:
+    """Answers what the core's replay of a record asks about the shifts that it has no formula for."""
+
+    def __init__(self) -> None:
+        self._functions: dict[_core.JumpChannel, _core.ShiftFunction] = {}
+
+    def likelihood(
+        self, channel: _core.JumpChannel, time: float, z: Reals, shift: Reals, tolerance: Reals
+    ) -> Likelihood | None:
+        law = self._law(channel, time, z)
+        # An integrated kick has an error of its own. Densities are compared in the units of one tolerance.
+        return law.likelihood(shift, tolerance if law.laws else tolerance + 1e-9 * abs(law.samples[0]))
+
+    def chance_to_stay(self, channel: _core.JumpChannel, time: float, z: Reals) -> float:
+        """The probability of draws that leave z where it is."""
+        law = self._law(channel, time, z)
+        if (~law.samples.any(axis=1)).sum() < 2:
+            return 0.0
+        return float((~law.shifts(even_draws(law.laws, 16)).any(axis=1)).mean())
+
+    def _law(self, channel: _core.JumpChannel, time: float, z: Reals) -> ShiftLaw:
+        if channel not in self._functions:
+            self._functions[channel] = _core.ShiftFunction(channel, len(z))
+        return ShiftLaw(self._functions[channel], channel.draws, time, z, f"channels[{channel.source}]")

@@ -11,6 +11,7 @@
 #include "cqtraj/channels/edge_watch.hpp"
 #include "cqtraj/channels/jumper.hpp"
 #include "cqtraj/channels/monitors.hpp"
+#include "cqtraj/channels/observer.hpp"
 #include "cqtraj/channels/trigger_watch.hpp"
 #include "cqtraj/integrators/outputs.hpp"
 #include "cqtraj/integrators/start.hpp"
@@ -93,6 +94,7 @@ class SplittingStepper final : public Stepper<P> {
     }
     if (plan_.splitting.health.outputs() > 0) check_requirements();
     monitors_.act();
+    if (!plan_.model.observer.start.empty()) confine_observer(batch_);
     if (edges_) edges_->reflect();
     half_steps_.take_second(path_.end());
     if (lands) half_steps_.balance();

@@ -178,14 +178,7 @@ class ObserverPlanner {
       observer.inputs[input++] = substituted({combination(weights)}, renamed)[0];
     }
     observer.start = coordinates_of(start);
-    std::vector<Expr> squares;
-    for (const auto& [coordinate, variable] : places_) {
-      observer.coordinates.push_back(coordinate);
-      squares.push_back(Expr::variable(variable) * Expr::variable(variable));
-    }
-    // A purity beyond 1 by this much is no small error, and would soon blow up.
-    model_.requirements.push_back(
-        {"the state behind the estimates is no longer a density matrix; use shorter steps", 2 - sum(squares)});
+    for (const auto& [coordinate, variable] : places_) observer.coordinates.push_back(coordinate);
     for (int next = model_.declared(); input < inputs; ++input) observer.inputs[input] = Expr::variable(next++);
     renamed.insert(observer.inputs.begin(), observer.inputs.end());
 

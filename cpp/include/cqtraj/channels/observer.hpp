@@ -1,0 +1,29 @@
+// Keeps the state behind the estimates close to the density matrices. A long step can leave it with a negative
+// eigenvalue, which its own equation may then blow up.
+#pragma once
+
+#include "cqtraj/batch/batch.hpp"
+
+namespace cqtraj::detail {
+
+/// Mixes in as much of the identity as brings the purity back.
+template <int P>
+[[gnu::noinline]] void confine_observer(Batch<P>& batch) {
+  // Far enough beyond 1 that the errors of proper steps stay within it, and keep their order.
+  constexpr double kMostPurity = 1.02;
+  const Model& model = batch.plan.model;
+  Lanes<P>* const entries = batch.z() + model.named();
+  const std::vector<int>& coordinates = model.observer.coordinates;
+  Lanes<P> purity = 0;
+  for (std::size_t k = 0; k < coordinates.size(); ++k) purity = fma(entries[k], entries[k], purity);
+  const Mask beyond = batch.active & (purity > kMostPurity);
+  if (beyond == 0) return;
+  const double even = 1.0 / model.dim;
+  const Lanes<P> kept = sqrt((kMostPurity - even) / (purity - even));
+  for (std::size_t k = 0; k < coordinates.size(); ++k) {
+    const double centre = coordinates[k] % (model.dim + 1) == 0 ? even : 0;
+    entries[k].set(beyond, fma(kept, entries[k] - centre, centre));
+  }
+}
+
+}  // namespace cqtraj::detail

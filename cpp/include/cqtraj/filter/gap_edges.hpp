@@ -1,0 +1,234 @@
+// What the edges of triggers do to the law of a gap. Between the distances a and b from one, in units of the noise,
+// the free path has touched it with the chance E = exp(-2ab).
+//
+//   A trigger that would have left a mark has not fired:   1 - E.
+//   A wall has pushed the path back by some depth l:       1 - E + 2E ∫ (a + b + l) exp(-βl - αl²/2) dl.
+//   An event is a first passage, after the time τ:         a / √τ, in place of the density across the edge.
+//
+// Those are exact for a straight edge and a constant drift, and of second order for one variable.
+#pragma once
+
+#include <algorithm>
+#include <deque>
+#include <numbers>
+#include <optional>
+#include <vector>
+
+#include "cqtraj/filter/gap_law.hpp"
+#include "cqtraj/planner/visibility.hpp"
+#include "cqtraj/planner/walls.hpp"
+
+namespace cqtraj::detail {
+
+inline Expr with_replaced(const Expr& root, const Expr& part, const Expr& other) {
+  return rewritten({root}, [&](const Expr& e, const std::vector<Expr>& arguments) {
+    return e.same_as(part) ? other : with_arguments(e, arguments);
+  })[0];
+}
+
+/// One comparison in the condition of a trigger.
+class GapEdge {
+ public:
+  /// The edge as it is seen from one point. Distances are positive where the condition is false.
+  struct View {
+    bool is_live;  ///< whether it decides the condition there
+    double distance;
+    double noise;  ///< of the distance, in unit time
+  };
+
+  int trigger;
+  Expr comparison;
+  bool is_rough = false;        ///< whether noise crosses it, and the record fixes where it is
+  bool reads_estimate = false;  ///< the samples fix those only roughly
+  bool is_wall = false;
+  bool holds_outside = false;  ///< whether the comparison is true on the free side of that
+  bool changes_state;
+
+  GapEdge(const Model& model, int index, Expr part, const std::vector<Expr>& velocity, double start, double span)
+      : trigger(index),
+        comparison(std::move(part)),
+        size_(model.declared()),
+        monitors_(static_cast<int>(model.monitors.size())) {
+    const TriggerChannel& channel = model.triggers[index];
+    const auto when = [&](double value) { return with_replaced(channel.when, comparison, value); };
+    const Expr g = switch_of(comparison);
+    const SparseVector slopes = gradient(g);
+    std::vector<Expr> gains;
+    SparseVector way;
+    Expr variance;
+    Expr steepness;
+    for (const MonitorChannel& monitor : model.monitors) {
+      const Expr& gain = gains.emplace_back(derivatives_along({g}, monitor.gain, 0)[0]);
+      variance += gain * gain;
+      for (const auto& [variable, own] : monitor.gain) add_to(way, variable, gain * own);
+    }
+    for (const auto& [variable, slope] : slopes)
+      steepness += variance.is(0) || way.contains(variable) ? slope * slope : 0;
+    if (variance.is(0)) way = slopes;
+    for (auto& [variable, own] : way) own = own / (variance.is(0) ? steepness : variance);
+    reads_estimate = slopes.rbegin()->first >= model.named();
+    is_rough = !variance.is(0) && !reads_estimate;
+
+    const std::optional<Wall> wall = is_rough ? EdgeProbe(model, g, way, start, span).wall_of(channel) : std::nullopt;
+    is_wall = wall.has_value();
+    holds_outside = wall && wall->side > 0;
+    changes_state = wall && !wall->is_bare;
+    Expr unmarked;
+    for (const JumpChannel& jump : channel.jumps) {
+      unmarked = max(unmarked, channel.stop ? 0 : unseen_share(jump.move).value_or(1));
+      changes_state |= !jump.op.all_of(is_uniform);
+    }
+    std::vector<Expr> details = {derivatives_along({g}, sparse(velocity), 1)[0], sqrt(steepness), unmarked,
+                                 magnitude(g)};
+    append(details, gains);
+    append(details, dense(way, size_));
+    const SparseVector shift = wall ? wall->shift : SparseVector();
+    const Expr outward = derivatives_along({g}, shift, 0)[0];
+    for (int i = 0; i < size_; ++i) details.push_back(wall ? component(shift, i) / outward : 0);
+    tapes_ = {Tape({g, when(1) - when(0), sqrt(variance)}, size_), Tape(details, size_)};
+    outline_.emplace(tapes_[0]);
+    details_.emplace(tapes_[1]);
+  }
+
+  View view(double time, const double* z) {
+    outline_->run(time, z);
+    return {(*outline_)[1] != 0, (*outline_)[1] * (*outline_)[0], (*outline_)[2]};
+  }
+
+  /// Moves z along the noise to a distance, or to a few roundings short of it, by Newton's method.
+  void place(double time, double* z, double distance) {
+    outline_->run(time, z);
+    side_ = (*outline_)[1] < 0 ? -1 : 1;
+    for (int round = 0; round < 4; ++round) {
+      details_->run(time, z);
+      const double change = (side_ * (distance - (16 * kEpsilon * (*details_)[kMagnitude]) - 1e-290)) - (*outline_)[0];
+      for (int i = 0; i < size_ && change != 0; ++i) z[i] += change * (*details_)[kGains + monitors_ + i];
+      outline_->run(time, z);
+    }
+    details_->run(time, z);
+  }
+
+  // These are of the point that was last placed.
+  [[nodiscard]] double noise() const { return (*outline_)[2]; }
+  [[nodiscard]] double drift() const { return side_ * (*details_)[kSlope]; }
+  [[nodiscard]] double steepness() const { return (*details_)[kSteepness]; }
+  [[nodiscard]] bool leaves_mark() const { return (*details_)[kUnmarked] == 0; }
+  /// The unit vector among the monitors' noises that leads away from the edge.
+  [[nodiscard]] Eigen::VectorXd normal() const {
+    return Eigen::Map<const Eigen::VectorXd>(details_->from(kGains), monitors_) * (side_ / noise());
+  }
+  /// How a wall moves a variable, as it adds 1 to the distance.
+  [[nodiscard]] double push(int variable) const { return side_ * (*details_)[kGains + monitors_ + size_ + variable]; }
+
+ private:
+  enum Detail : std::uint8_t { kSlope, kSteepness, kUnmarked, kMagnitude, kGains };
+
+  int size_;
+  int monitors_;
+  std::array<Tape, 2> tapes_;
+  std::optional<Evaluator<double>> outline_;
+  std::optional<Evaluator<double>> details_;
+  double side_ = 1;
+};
+
+inline std::deque<GapEdge> edges_of(const Model& model, double start, double span) {
+  std::deque<GapEdge> edges;
+  const std::vector<Expr> velocity = model.triggers.empty() ? std::vector<Expr>() : stratonovich_velocity(model);
+  for (int k = 0; k < std::ssize(model.triggers); ++k) {
+    for (const Expr& e : subexpressions({model.triggers[k].when})) {
+      if ((e.op() == Op::kLess || e.op() == Op::kLessEqual) && !gradient(switch_of(e)).empty())
+        edges.emplace_back(model, k, e, velocity, start, span);
+    }
+  }
+  return edges;
+}
+
+/// The factor of one edge on one stretch of a passage.
+class EdgeFactor {
+ public:
+  enum Ending : std::uint8_t { kFree, kAtEdge, kStoppedSince };
+
+  double touched = 0;  ///< E
+  double log_factor = 0;
+  double error = 0;        ///< in that, as the bend of the edge and the change of the drift suggest
+  Eigen::VectorXd normal;  ///< among the monitors' noises
+  /// What the pushes of a wall take from ξ: its mean and spread.
+  Eigen::VectorXd centre;
+  Eigen::VectorXd spread;
+
+  EdgeFactor(GapEdge& edge, double start, double length, const double* from, const double* to, const Passage& passage,
+             Ending ending) {
+    // E is then below 10⁻⁹, even if the noise is somewhat stronger at the edge.
+    constexpr double kFar = 20;
+    const GapEdge::View early = edge.view(start, from);
+    const GapEdge::View late = edge.view(start + length, to);
+    if (ending == kFree && (!early.is_live || !late.is_live || early.distance < 0 ||
+                            early.distance * late.distance > kFar * early.noise * late.noise * length)) {
+      return;
+    }
+    const Eigen::Index size = passage.path.rows();
+    const double root = std::sqrt(length);
+    // The noise halfway to the edge gives the distance in its units to second order.
+    const auto scaled = [&](double time, const double* z, double distance) {
+      Eigen::VectorXd point = Eigen::Map<const Eigen::VectorXd>(z, size);
+      edge.place(time, point.data(), 0.5 * distance);
+      return std::max(distance, 0.0) / (edge.noise() * root);
+    };
+    const double a = scaled(start, from, early.distance);
+    const Eigen::VectorXd first_normal = edge.normal();
+    const double b = ending == kFree ? scaled(start + length, to, late.distance) : 0;
+    normal = edge.normal();
+    const double drift_outside = edge.drift() * root / edge.noise();
+    Eigen::VectorXd foot =
+        0.5 * (Eigen::Map<const Eigen::VectorXd>(from, size) + Eigen::Map<const Eigen::VectorXd>(to, size));
+    // Just inside, where the shift of a wall has a direction.
+    edge.place(start + (0.5 * length), foot.data(), -1e-6 * early.noise * root);
+    const double drift = edge.drift() * root / edge.noise();
+    touched = std::exp(-2 * a * b);
+    if (!(touched > 0)) {
+      touched = 0;
+      return;
+    }
+    const double change = std::abs(drift_outside - drift);
+    error = touched * ((0.3 * (normal - first_normal).norm()) + (change * (change + std::abs(drift))));
+    if (ending != kFree) {
+      const double across = edge.noise() / edge.steepness();
+      log_factor = std::log(across * (ending == kAtEdge ? a / root : root * (mills(a + drift) + mills(a - drift))));
+    } else if (edge.is_wall) {
+      reflect(edge, a + b, drift, length, passage);
+    } else if (edge.leaves_mark()) {
+      log_factor = std::log(-std::expm1(-2 * a * b));
+    }
+  }
+
+ private:
+  /// Mills's ratio, the normal tail beyond x over the density there.
+  static double mills(double x) {
+    // The tail itself would underflow.
+    if (x > 25) return (1 - ((1 - (3 / (x * x))) / (x * x))) / x;
+    return std::sqrt(std::numbers::pi / 2) * std::erfc(x / std::numbers::sqrt2) * std::exp(0.5 * x * x);
+  }
+
+  void reflect(const GapEdge& edge, double distances, double drift, double length, const Passage& passage) {
+    Eigen::VectorXd push(passage.rows.size());
+    for (Eigen::Index a = 0; a < push.size(); ++a)
+      push[a] = edge.push(passage.rows[a]) * edge.noise() * std::sqrt(length);
+    passage.spread.triangularView<Eigen::Lower>().solveInPlace(push);
+    const Eigen::VectorXd own = (passage.coupling_at(passage.coupling.cols() / 2) * normal).normalized();
+    // A wall need not push the way that the noise moves z.
+    const Eigen::VectorXd sideways = push - (own.dot(push) * own);
+    const double alpha = 1 + sideways.squaredNorm();
+    const double beta = distances + drift - sideways.dot(passage.innovation);
+    // ∫ lⁿ exp(-βl - αl²/2) dl.
+    std::array<double, 4> moments = {mills(beta / std::sqrt(alpha)) / std::sqrt(alpha)};
+    for (int n = 0; n < 3; ++n) moments[n + 1] = ((n == 0 ? 1 : n * moments[n - 1]) - (beta * moments[n])) / alpha;
+    const auto weighted = [&](int n) { return 2 * touched * ((distances * moments[n]) + moments[n + 1]); };
+    const double total = 1 - touched + weighted(0);
+    const double mean = weighted(1) / total;
+    log_factor = std::log(total);
+    centre = -mean * push;
+    spread = std::sqrt(std::max((weighted(2) / total) - (mean * mean), 0.0)) * push;
+  }
+};
+
+}  // namespace cqtraj::detail
