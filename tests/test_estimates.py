@@ -96,6 +96,13 @@ def test_an_estimate_is_what_reconstruct_gives(name):
         np.testing.assert_allclose(result.mean[f"mean_{axis}"], found, atol=0.01 if is_noisy else 1e-5)
 
 
+def test_the_plot_of_an_estimate():
+    model, start = controlled("unseen jumps")
+    result = cq.simulate(model, start, np.linspace(0, 2, 9), ntraj=1, keep=1, observables={"known": "y"}, seed=1)
+    ax = cq.plot.trajectory(result.trajectories[0], "known")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), result.mean["known"], atol=1e-5)
+
+
 def test_a_trigger_stops_where_an_estimate_is_sure():
     """Wald's sequential test: the estimate is a martingale, and the mean time follows from the log odds' drift."""
     channels = [cq.Monitor(SZ, {"y": 1}, 0.5), cq.Trigger("abs(s) > 0.8", stop=True)]

@@ -136,8 +136,10 @@ def square_root_process(dt, count):
 
 
 def test_a_noise_that_does_not_commute_with_the_drift():
-    model, times, x, exact = square_root_process(0.03, 3000)
-    assert likelihood(model, times, x=x) == pytest.approx(exact, abs=0.05)
+    for dt in (0.003, 0.03):
+        model, times, x, exact = square_root_process(dt, 3000)
+        # A gap errs by the square of its length.
+        assert likelihood(model, times, x=x) == pytest.approx(exact, abs=3000 * dt**2 / 10)
     model, times, x, exact = square_root_process(1, 1000)
     with pytest.warns(cq.AccuracyWarning, match="too coarse.*log likelihood"):
         assert abs(likelihood(model, times, x=x) - exact) > 0.3
@@ -218,6 +220,12 @@ def test_a_gate_that_noise_sets_off_unseen_warns():
     model = cq.Model(variables=["x"], channels=[cq.Noise({"x": 1}), cq.Trigger("x > 0.3", cq.Jump(SX))])
     with pytest.warns(cq.AccuracyWarning, match="every trigger that changes the state"):
         cq.reconstruct(model, cq.State([1, 0], {"x": 0}), cq.Record([0, 1], {"x": [0, 0.1]}))
+
+
+def test_a_condition_without_a_distance_warns():
+    model = cq.Model(variables=["x"], channels=[cq.Noise({"x": 1}), cq.Trigger("floor(x) > 0", stop=True)])
+    with pytest.warns(cq.AccuracyWarning, match="log likelihood"):
+        likelihood(model, [0, 1], x=[0, 0.9])
 
 
 def test_jumps_within_a_gap_of_a_damped_variable():

@@ -93,6 +93,27 @@ def test_triggers_are_followed(seed):
     np.testing.assert_allclose(fidelity(true.psi, cq.reconstruct(model, start, true.record)), 1, atol=1e-8)
 
 
+def test_triggers_that_are_due_together_all_fire():
+    """The first takes the condition of the second away again."""
+    channels = [cq.Trigger("x >= 1", cq.Jump(SX, shift={"x": -1})), cq.Trigger("x >= 1", cq.Jump((SX + SZ) / 2**0.5))]
+    for noise in ([], [cq.Monitor(0.1 * SZ, {"y": 1})]):
+        model = cq.Model(variables=["x", "y"], drift={"x": 0.93}, channels=channels + noise)
+        start = cq.State([1, 2j], {"x": 0, "y": 0})
+        true = cq.trajectory(model, start, np.linspace(0, 4, 401), seed=1)
+        assert len(true.events) == 6
+        assert fidelity(true.psi, cq.reconstruct(model, start, true.record)).min() > 0.999
+
+
+@pytest.mark.parametrize("dim", [2, 20])
+def test_the_likelihood_of_a_long_silence_under_a_drive(dim):
+    """The jump only counts, so the state does not matter, however far its trace falls."""
+    a = annihilation(dim)
+    channels = [cq.Jump(1, "300*(1 + sin(t)**2)", {"n": 1}), cq.Jump(a, 0.3)]
+    model = cq.Model(variables=["n"], hamiltonian=[(40, a.T @ a), ("cos(40*t)", a + a.T)], channels=channels)
+    found = cq.log_likelihood(model, cq.State(np.eye(dim)[1], {"n": 0}), cq.Record([0, np.pi], {}))
+    assert found == pytest.approx(-450 * np.pi, abs=1e-5)
+
+
 @pytest.mark.parametrize("gamma", [0.7, 400])
 def test_the_likelihood_of_a_decay(gamma):
     model = cq.Model(variables=["n"], channels=[cq.Jump(LOWER, gamma, {"n": 1}), cq.Jump(1, 5)])

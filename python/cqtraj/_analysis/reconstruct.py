@@ -90,7 +90,7 @@ def reconstruct(
     It is pure if the initial state is, and all that acts can be seen and told apart. Otherwise it is the mixture
     of all that fits the record. At the very time of an event, it is the state before that event.
 
-    With monitors or noise, the record needs z at closely spaced times. The state is positive at any spacing, and
+    With monitors or noise, the record needs z at all of its times. The state is positive at any spacing, and
     there is an AccuracyWarning if the spacing is too coarse for it to be accurate.
 
     A shift fits a channel to within `rtol` of its size, or `atol[variable]`. A record that the model cannot

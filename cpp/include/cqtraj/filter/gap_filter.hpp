@@ -169,7 +169,22 @@ class GapFilter {
     return out;
   }
 
-  void choose_pieces(double start, double length, const Eigen::VectorXd& to) {
+  /// The sample, moved out to where it needs as many pieces as nearly any will.
+  Eigen::VectorXd demanding(double start, double length, Eigen::VectorXd sample) {
+    constexpr double kFarOut = 2.5;
+    pieces.clear();
+    add_evenly({start, length}, longest_);
+    law_.solve(pieces, z, sample, {}, {}, passage_);
+    const double size = passage_.innovation.norm();
+    // The first gap may need far more pieces before its noise is known at all.
+    if (count_ == 0 || !(size > 0 && size < kFarOut)) return sample;
+    const Eigen::VectorXd end = law_.end_under(pieces, z, passage_, (kFarOut / size) * passage_.innovation);
+    for (const int i : passage_.rows) sample[i] = end.allFinite() ? end[i] : sample[i];
+    return sample;
+  }
+
+  void choose_pieces(double start, double length, const Eigen::VectorXd& sample) {
+    const Eigen::VectorXd to = demanding(start, length, sample);
     const double tolerance = std::clamp(0.03 / gaps_, 1e-7, 1e-5);
     // Those of a steady law cost nothing after the first gaps.
     const double most = law_.is_linear() ? 16384 : 256;
@@ -209,7 +224,7 @@ class GapFilter {
     const bool used_series = std::exchange(uses_series_, distance(coarse, with(longest, false)) > slight);
     if (uses_series_ && !used_series && state.size() > 16) repeated_shape_ = {};
     longest_gap_ = std::max(longest_gap_, length);
-    next_look_ = count_ + std::clamp(count_ / 8, 4.0, 2048.0);
+    next_look_ = count_ + std::clamp(count_ / 4, count_ == 0 ? 1.0 : 8.0, 2048.0);
   }
 
   /// The sum over the first half's noise has three of Gauss's points along each noise, about the likeliest path.

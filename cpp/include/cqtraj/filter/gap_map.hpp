@@ -18,8 +18,8 @@
 
 #include "cqtraj/filter/gap_law.hpp"
 #include "cqtraj/filter/hermite_series.hpp"
-#include "cqtraj/linalg/dense.hpp"
 #include "cqtraj/model/conditioned_equation.hpp"
+#include "cqtraj/planner/visibility.hpp"
 
 namespace cqtraj::detail {
 
@@ -28,10 +28,14 @@ class GapMap {
   GapMap(const Model& model, ConditionedEquation equation, bool is_ket)
       : dim_(model.dim), is_ket_(is_ket), size_(is_ket ? 2 * dim_ : dim_ * dim_) {
     // Itô's rule reads a signal before the noise has moved z, and the path reads it meanwhile.
-    for (std::size_t m = 0; m < equation.signals.size(); ++m) {
-      for (const auto& [coefficient, matrix] : equation.signals[m].parts())
-        equation.generator.add(finite_or_zero(derivatives_along({coefficient}, model.monitors[m].gain, 0)[0]), matrix,
-                               -0.5);
+    const std::vector<SparseVector> shown = shown_records(model);
+    for (std::size_t m = 0; m < shown.size(); ++m) {
+      for (const auto& [n, share] : shown[m]) {
+        for (const auto& [coefficient, matrix] : equation.signals[n].parts()) {
+          const Expr slope = derivatives_along({share * coefficient}, model.monitors[m].gain, 0)[0];
+          if (!slope.is(0)) equation.generator.add(finite_or_zero(slope), matrix, -0.5);
+        }
+      }
     }
     add_parts(equation.generator, -1);
     generators_ = std::ssize(parts_);

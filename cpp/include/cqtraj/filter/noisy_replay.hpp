@@ -28,6 +28,7 @@ class NoisyReplay : private Replay {
     filter_.z = Eigen::Map<const Eigen::VectorXd>(task.z.data(), size_);
     filter_.state = map_.to_real(state_);
     if (model_.triggers.empty()) return;
+    doubt_shapeless_edges();
     // Each variable has its slope as a further one.
     Model lines = model_;
     lines.requirements.clear();
@@ -74,6 +75,17 @@ class NoisyReplay : private Replay {
     EdgeFactor::Ending ending = EdgeFactor::kFree;
     bool stops = false;
   };
+
+  /// A condition such as floor(x) > 0 shows no distance from its edges, so the law has no factor for them.
+  void doubt_shapeless_edges() {
+    for (const TriggerChannel& trigger : model_.triggers) {
+      for (const Expr& e : subexpressions({trigger.when})) {
+        if (!can_jump(e) || e.op() == Op::kLess || e.op() == Op::kLessEqual || e.op() == Op::kWhere) continue;
+        for (const MonitorChannel& monitor : model_.monitors)
+          filter_.note_error(derivatives_along({switch_of(e)}, monitor.gain, 0)[0].is(0) ? 0 : 1);
+      }
+    }
+  }
 
   [[nodiscard]] double usual_gap() const {
     return std::max((record_.times.back() - record_.times.front()) / static_cast<double>(record_.times.size()), 1e-300);

@@ -17,7 +17,6 @@ struct KickPlan {
   /// Over the unit interval, for the shifted variables alone. Its extra inputs are the draws and then the duration.
   std::optional<FieldPlan> flow;
   std::vector<Labelled> written;
-  bool always_moves = false;      ///< whether it shifts some variable by a constant
   std::vector<int> updated = {};  ///< beside a flow, by the shifts that follow the duration on the tape
 };
 

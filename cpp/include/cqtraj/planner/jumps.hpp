@@ -36,7 +36,6 @@ CQTRAJ_LINKED KickPlan plan_kick(const Move& move, int variables, bool shortcuts
   if (const auto shift = shortcuts || !move.duration ? closed_shift(move) : std::nullopt) {
     for (const auto& [variable, value] : *shift) plan.shifted.push_back(variable);
     outputs = values_of(*shift);
-    plan.always_moves = std::any_of(outputs.begin(), outputs.end(), [](const Expr& e) { return e.is_constant(); });
   } else {
     plan_kick_flow(move.change, plan);
     outputs.push_back(move.duration.value_or(0));

@@ -93,7 +93,9 @@ inline bool act_alike(const OperatorSum& a, const OperatorSum& b) {
 inline std::vector<SparseVector> shown_records(const Model& model) {
   std::map<int, SparseVector> rows;
   for (int m = 0; m < std::ssize(model.monitors); ++m) {
-    for (const auto& [variable, gain] : model.monitors[m].gain) rows[variable][m] = gain;
+    for (const auto& [variable, gain] : model.monitors[m].gain) {
+      if (variable < model.named()) rows[variable][m] = gain;
+    }
   }
   std::vector<SparseVector> projector(model.monitors.size());
   for (auto& [variable, row] : rows) {
