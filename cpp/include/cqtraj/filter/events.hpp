@@ -60,7 +60,7 @@ class Causes {
       Matrix op(jumps_[k].op.dim(), jumps_[k].op.dim());
       int place = own.rate;
       for (const OperatorSum::Part& part : jumps_[k].op.parts()) op = combine(1, op, values_[++place], part.matrix);
-      found.push_back({jumps_[k].source, std::move(op), values_[own.rate], *likelihood});
+      found.push_back({jumps_[k].source, op, values_[own.rate], *likelihood});
     }
     return found;
   }

@@ -125,6 +125,7 @@ class GapFilter {
     double log_density;
     Eigen::VectorXd state;
     Eigen::VectorXd end;
+    bool is_exact = false;  ///< whether it comes of the series
   };
 
   void add_evenly(const GapPiece& whole, double longest) {
@@ -157,7 +158,6 @@ class GapFilter {
   double transport(const Passage& passage, Eigen::VectorXd& x) {
     std::optional<double> exact = is_repeated_ ? map_.look_up(passage.innovation, x) : std::nullopt;
     if (!exact && (uses_series_ || is_uneven_)) exact = map_.expand(x);
-    was_exact_ = exact.has_value();
     return exact ? *exact : map_.split(0, pieces.size(), x);
   }
 
@@ -165,6 +165,7 @@ class GapFilter {
     map_.follow(own, passage);
     Outcome out{from.log_density + passage.log_density(), from.state, passage.path.rightCols(1)};
     const std::optional<double> exact = by_series ? map_.expand(out.state) : std::nullopt;
+    out.is_exact = exact.has_value();
     out.log_density += exact ? *exact : map_.split(0, own.size(), out.state);
     return out;
   }
@@ -219,6 +220,7 @@ class GapFilter {
       longest /= 2;
       coarse = std::move(fine);
     }
+    has_series_ = coarse.is_exact;
     // The errors of the splitting have the mean zero.
     const double slight = std::min(0.1 / std::sqrt(gaps_), 1e-3) * (uses_series_ ? 0.1 : 1);
     const bool used_series = std::exchange(uses_series_, distance(coarse, with(longest, false)) > slight);
@@ -232,7 +234,7 @@ class GapFilter {
     const double stride = next_check_ - last_check_;
     last_check_ = count_;
     next_check_ = count_ + std::clamp(std::floor(gaps_ / kChecks), gaps_ < 32 ? 1.0 : 8.0, 4 * kChecks);
-    if (law_.is_linear() && (map_.is_trivial() || (was_exact_ && !feels_noise_))) return;
+    if (law_.is_linear() && (map_.is_trivial() || (has_series_ && !feels_noise_))) return;
     pieces.clear();
     for (const double offset : {0.0, length / 2}) add_evenly({start + offset, length / 2}, longest_);
     resolve(to, {}, {});
@@ -240,7 +242,8 @@ class GapFilter {
     const std::span<const GapPiece> early(pieces.begin(), middle);
     const std::span<const GapPiece> late(middle, pieces.end());
     const Outcome from{0, state, z};
-    const bool by_series = uses_series_ || was_exact_;
+    // What the splitting adds to the series has been measured with the pieces.
+    const bool by_series = has_series_;
     const Outcome whole = along(pieces, passage_, from, by_series);
     Passage likeliest;
     law_.solve(early, z, passage_.path.col(3 * std::ssize(early)), {}, {}, likeliest);
@@ -331,7 +334,7 @@ class GapFilter {
   std::pair<double, std::size_t> last_shape_;
   bool is_repeated_ = false;
   bool is_uneven_ = false;
-  bool was_exact_ = false;  ///< whether the last map was
+  bool has_series_ = false;  ///< whether the last look could use it
   bool uses_series_ = false;
   double longest_ = kInfinity;  ///< of a piece
   double longest_gap_ = 0;
