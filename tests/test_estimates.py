@@ -1,10 +1,13 @@
 """Feedback on the state that is conditioned on the record."""
 
+import tomllib
+
 import numpy as np
 import pytest
 from scipy import integrate, special
 
 import cqtraj as cq
+from cqtraj._cli.run_file import simulate_arguments
 from support import LOWER, P0, P1, QP, RAISE, SX, SY, SZ, assert_means, assert_same_result, assert_within_errors
 
 PAULI = {"x": SX, "y": SY, "z": SZ}
@@ -135,6 +138,26 @@ def test_where_the_record_fixes_the_ket_an_estimate_is_its_expectation():
             cq.Model(estimates={"s": SZ}, **parts), *arguments, seed=1, method=cq.Adaptive(shortcuts=shortcuts)
         )
         np.testing.assert_allclose(abs(known.psi), abs(own.psi), atol=1e-5)
+
+
+def test_estimates_in_a_run_file(tmp_path):
+    text = """
+    times = [0, 1]
+    initial = { quantum = [1, 0] }
+    observables.known = "s"
+    [model]
+    estimates = { s = "sigma_z" }
+    channels = [{ kind = "jump", operator = "sigma_x", rate = 0.5 }]
+    """
+    result = cq.simulate(**simulate_arguments(tomllib.loads(text), tmp_path, {}), ntraj=2, seed=1)
+    assert result.mean["known"][1] == pytest.approx(np.exp(-1), abs=1e-6)
+
+
+def test_a_sweep_with_an_estimate():
+    model = cq.Model(params={"rate": 1}, estimates={"s": SZ}, channels=[cq.Jump(SX, "rate")])
+    rates = np.linspace(0.1, 1, 6)
+    found = cq.sweep(model, cq.State([1, 0]), [0, 1], {"rate": rates}, ntraj=8, observables={"known": "s"}, seed=1)
+    np.testing.assert_allclose(found["mean_known"][:, 1], np.exp(-2 * rates), atol=1e-6)
 
 
 def test_a_correlation_under_feedback():

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, linalg, special, stats
 
 import cqtraj as cq
-from support import LOWER, ONE, QP, SX, SY, SZ, annihilation, assert_within_errors
+from support import LOWER, ONE, QP, SX, SY, SZ, annihilation, assert_within_errors, fidelity
 
 
 def likelihood(model, times, events=(), ket=(1,), **z):
@@ -226,6 +226,16 @@ def test_a_condition_without_a_distance_warns():
     model = cq.Model(variables=["x"], channels=[cq.Noise({"x": 1}), cq.Trigger("floor(x) > 0", stop=True)])
     with pytest.warns(cq.AccuracyWarning, match="log likelihood"):
         likelihood(model, [0, 1], x=[0, 0.9])
+
+
+def test_a_jump_through_a_wall_is_mirrored():
+    channels = [cq.Monitor(0.3 * SZ, {"x": 1}), cq.Jump(LOWER, 2, {"x": -1}), MIRROR]
+    model, start = cq.Model(variables=["x"], hamiltonian=SX, channels=channels), cq.State([1, 0], {"x": 0.3})
+    kept = cq.simulate(model, start, np.linspace(0, 4, 801), ntraj=6, keep=6, seed=1).trajectories
+    assert any(event.channel == 2 for item in kept for event in item.events)
+    for item in kept:
+        # The samples do not show how far the wall has pushed, so the state is a little mixed.
+        assert fidelity(item.psi, cq.reconstruct(model, start, item.record)).min() > 0.95
 
 
 def test_jumps_within_a_gap_of_a_damped_variable():

@@ -24,9 +24,6 @@ class OperatorFunction:
         shape = (model.dim, model.dim)
         entries = [matrix.entries() for _, matrix in parts]
         self.matrices = [sparse.csr_array((values, (rows, columns)), shape) for rows, columns, values in entries]
-        is_diagonal = all((rows == columns).all() for rows, columns, _ in entries)
-        #: Whether it is always a multiple of the identity, and so does nothing to a state.
-        self.is_trivial = is_diagonal and all(len(set(matrix.diagonal())) == 1 for matrix in self.matrices)
         self._zero = sparse.csr_array(shape, dtype=complex)
         if model.dim <= _LARGEST_DENSE:
             self.matrices, self._zero = [matrix.toarray() for matrix in self.matrices], self._zero.toarray()
