@@ -44,6 +44,11 @@ def deviation(ours: cq.Result, answers: list[peers.Means], ntraj: int) -> float:
     return float(worst)
 
 
+def rounded(number: float) -> str:
+    """To two digits."""
+    return f"{float(f'{number:.2g}'):,.0f}" if number >= 9.95 else f"{number:#.2g}"
+
+
 def compare(name: str, rounds: int) -> Row:
     contest = contests.ALL[name]()
     trials = {peer: timing.trial(run, 0.25) for peer, run in contest.peers.items()}
@@ -72,8 +77,8 @@ def compare(name: str, rounds: int) -> Row:
         print(line, flush=True)
     best = max(contenders, key=rates.__getitem__)
     ratio = statistics.median(a / b for a, b in zip(speeds["cqtraj"], speeds[best], strict=True))
-    speed, lead = (f"{float(f'{number:.2g}'):,.10g}" for number in (rates["cqtraj"], ratio))
-    text = f"| {name} | {contest.words} | {speed} | {best} | {f'**{lead}**, a loss' if ratio < 1 else lead} |"
+    speed, lead = map(rounded, (rates["cqtraj"], ratio))
+    text = f"| {name} | {contest.words} | {speed} | {best} | {f'**{lead}**, a loss' if float(lead.replace(',', '')) < 1 else lead} |"
     return Row(ratio, text, all(value < 5 for value in sigmas.values()))
 
 
@@ -88,7 +93,7 @@ def main() -> int:
     print(f"cqtraj {cq.__version__} with {cq.build_info()['instruction_set']}; medians of {options.rounds} rounds")
     rows = [compare(name, options.rounds) for name in options.workloads or contests.PUBLISHED]
     print(
-        "\n| Workload | What it is | Trajectories a second | Fastest peer | Our speed over its |\n|---|---|---|---|---|"
+        "\n| Workload | What it is | Trajectories a second | Fastest peer | Our speed over the peer's |\n|---|---|---|---|---|"
     )
     print(*(row.text for row in sorted(rows)), sep="\n")
     return 0 if all(row.agrees for row in rows) else 1

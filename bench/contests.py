@@ -50,10 +50,11 @@ def with_noise(name: str, words: str) -> Contest:
 
 
 def without_jumps(name: str, words: str, workload: workloads.Workload) -> Contest:
-    by_batch = {size: solvers.by_heyoka(name, workload.times, cq.Adaptive().rtol, size) for size in (8, 16, 32)}
-    return Contest(
-        words, workload.run, {f"heyoka, {size} at once": named(("q", "p", "u0"), run) for size, run in by_batch.items()}
-    )
+    ways = {"heyoka": False, "heyoka, interpolated": True}
+    runs = {
+        way: solvers.by_heyoka(name, workload.times, cq.Adaptive().rtol, is_dense) for way, is_dense in ways.items()
+    }
+    return Contest(words, workload.run, {way: named(("q", "p", "u0"), run) for way, run in runs.items()})
 
 
 def lindblad(words: str, problem: workloads.Lindblad, dynamiqs_batch: int = 0) -> Contest:

@@ -90,7 +90,7 @@ def lattice() -> Everyday:
 
 
 ALL: dict[str, Callable[[], Everyday]] = {
-    "spin-boson": partial(pushed, "q**2/2", "q/2", loops.harmonic, loops.Pushed(0.5, 0.5, 0.2, 1), 10, 24),
+    "spin-boson": partial(pushed, "q**2/2", "q/2", loops.harmonic, loops.Pushed(0.5, 0.5, 0.2, 1), 10, 32),
     "double-well": partial(pushed, "q**4/4 - q**2/2", "0.3*q", loops.bistable, loops.Pushed(0.5, 0.5, 0.5, 1), 14, 34),
     "near-a-mass": partial(
         pushed, "q**2/8", "-1/sqrt(1 + q**2)", loops.attracted, loops.Pushed(0.2, 0.3, 0.1, 2), 6, 14

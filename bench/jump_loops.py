@@ -54,9 +54,10 @@ def oscillator(ntraj: int) -> np.ndarray:
         q, p, n, odds, now, output = 0.0, 0.0, 12, 1.0, 0.0, 0
         while output < 50:
             # The wait is a mixture of two exponentials.
-            level = n + 4 * (np.random.random() * (1 + odds) < odds)
-            wait = tau * np.random.standard_exponential() / (2 * level + 1)
-            while output < 50 and (since := 0.01 * (output + 1) - now) <= wait:
+            level = n + 4 if np.random.random() * (1 + odds) < odds else n
+            wait = tau * np.random.exponential(1.0) / (2 * level + 1)
+            while output < 50 and 0.01 * (output + 1) <= now + wait:
+                since = 0.01 * (output + 1) - now
                 later = odds * math.exp(-8 * since / tau)
                 add(sums, output, (q + p * since, p, n + 4 * later / (1 + later)))
                 output += 1

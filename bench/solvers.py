@@ -1,6 +1,7 @@
 """Hybrid models written out for two general solvers: Diffrax under noise, and heyoka for a motion without jumps."""
 
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import loops
+
+# Any ODE solver follows the noise as straight pieces, and so converges to Stratonovich's solution.
+warnings.filterwarnings("ignore", "`Tsit5` is not marked as converging")
 
 
 class Equation(NamedTuple):
@@ -100,8 +104,13 @@ def by_diffrax(equation: Equation, times: np.ndarray, solver: str, steps: int, b
     return run
 
 
-def by_heyoka(name: str, times: np.ndarray, tolerance: float, batch: int) -> Callable[[int], np.ndarray]:
-    """A qubit that a particle drives. It gives the means of q, p and the first population, as [observable, output]."""
+def by_heyoka(
+    name: str, times: np.ndarray, tolerance: float, is_dense: bool, batch: int = 32
+) -> Callable[[int], np.ndarray]:
+    """A qubit that a particle drives. It gives the means of q, p and the first population, as [observable, output].
+
+    The outputs are interpolated if `is_dense`, and otherwise the steps end at them.
+    """
     q, p, *ket = heyoka.make_vars("q", "p", "a", "b", "c", "d")
     zero = heyoka.expression(0.0)
     # The force, and the two diagonal entries and the other entry of the Hamiltonian.
@@ -112,24 +121,30 @@ def by_heyoka(name: str, times: np.ndarray, tolerance: float, batch: int) -> Cal
     a, b, c, d = ket
     turning = [first * b + between * d, -first * a - between * c, second * d + between * b, -second * c - between * a]
     system = [(q, p), (p, force), *zip(ket, turning, strict=True)]
-    solver = heyoka.taylor_adaptive_batch(system, np.zeros((6, batch)), tol=tolerance, fast_math=True)
-    grid, rng = np.repeat(times[:, None], batch, axis=1), np.random.default_rng(1)
+    solver = heyoka.taylor_adaptive_batch(
+        system, np.zeros((6, batch)), tol=tolerance, fast_math=True, force_avx512=True
+    )
+    rng, ends, grid = np.random.default_rng(1), times[1:].tolist(), np.repeat(times[:, None], batch, axis=1)
 
     def run(ntraj: int) -> np.ndarray:
         starts = np.zeros((ntraj // batch, 6, batch))
         starts[:, :2], starts[:, 2] = rng.normal(0, 0.5, (len(starts), 2, batch)), 1
-        total = np.zeros((3, len(times)))
+        total, state = np.zeros((3, len(ends))), solver.state
         # A thousand at a time, so that NumPy's own overhead does not count.
         for group in np.array_split(starts, 1 + ntraj // 1000):
-            paths = []
-            for start in group:
-                solver.state[:] = start
+            y = np.empty((len(group), len(ends), 6, batch))
+            for start, path in zip(group, y, strict=True):
+                state[:] = start
                 solver.set_time(0.0)
-                paths.append(solver.propagate_grid(grid)[-1])
-            y = np.reshape(paths, (-1, len(times), 6, batch))
+                if is_dense:
+                    path[:] = solver.propagate_grid(grid)[-1][1:]
+                    continue
+                for k, end in enumerate(ends):
+                    solver.propagate_until(end)
+                    path[k] = state
             total[:2] += y[:, :, :2].sum(axis=0).sum(axis=-1).T
             total[2] += np.einsum("ntkb,ntkb->t", y[:, :, 2:4], y[:, :, 2:4])
-        return total[:, 1:] / ntraj
+        return total / ntraj
 
     run.batch = batch
     return run
