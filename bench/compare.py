@@ -78,7 +78,8 @@ def compare(name: str, rounds: int) -> Row:
     best = max(contenders, key=rates.__getitem__)
     ratio = statistics.median(a / b for a, b in zip(speeds["cqtraj"], speeds[best], strict=True))
     speed, lead = map(rounded, (rates["cqtraj"], ratio))
-    text = f"| {name} | {contest.words} | {speed} | {best} | {f'**{lead}**, a loss' if float(lead.replace(',', '')) < 1 else lead} |"
+    verdict = f"**{lead}**, a loss" if ratio < 0.995 else lead
+    text = f"| {name} | {contest.words} | {speed} | {best} | {verdict} |"
     return Row(ratio, text, all(value < 5 for value in sigmas.values()))
 
 
@@ -92,9 +93,8 @@ def main() -> int:
         timing.clock = time.process_time
     print(f"cqtraj {cq.__version__} with {cq.build_info()['instruction_set']}; medians of {options.rounds} rounds")
     rows = [compare(name, options.rounds) for name in options.workloads or contests.PUBLISHED]
-    print(
-        "\n| Workload | What it is | Trajectories a second | Fastest peer | Our speed over the peer's |\n|---|---|---|---|---|"
-    )
+    print("\n| Workload | What it is | Trajectories a second | Fastest peer | Our speed over the peer's |")
+    print("|---" * 5 + "|")
     print(*(row.text for row in sorted(rows)), sep="\n")
     return 0 if all(row.agrees for row in rows) else 1
 

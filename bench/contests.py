@@ -86,7 +86,9 @@ PUBLISHED: dict[str, Callable[[], Contest]] = {
         *"qp",
     ),
     "collapse": lambda: with_jumps(
-        "the same, with the observable q·p", workloads.collapse(), jump_loops.stern_gerlach(jump_loops.product_and_spin)
+        "stern-gerlach with the observable q·p",
+        workloads.collapse(),
+        jump_loops.stern_gerlach(jump_loops.product_and_spin),
     ),
     "oscillator": lambda: with_jumps("jumps among 256 levels", workloads.oscillator(), jump_loops.oscillator, *"qp"),
     "anharmonic": lambda: with_jumps("a qubit jumps in a well", workloads.anharmonic(), jump_loops.anharmonic(), *"qp"),
@@ -101,7 +103,7 @@ PUBLISHED: dict[str, Callable[[], Contest]] = {
         name: partial(with_noise, name, words)
         for name, words in {
             "spin-boson": "a qubit pushes a noisy oscillator",
-            "double-well": "the same, nonlinear",
+            "double-well": "spin-boson in a double well",
             "near-a-mass": "a monitor that depends on z",
             "coloured-noise": "classical noise on a qubit",
             "lattice": "64 noisy sites",
@@ -111,7 +113,7 @@ PUBLISHED: dict[str, Callable[[], Contest]] = {
         }.items()
     },
     "one-long": lambda: one_long("one spin-boson trajectory to t = 20,000", None),
-    "one-long-fixed": lambda: one_long("the same, at the loop's step", cq.Splitting(0.1)),
+    "one-long-fixed": lambda: one_long("one-long at the loop's step", cq.Splitting(0.1)),
     "cavity": lambda: lindblad("an atom in a cavity, 40 levels", workloads.cavity(), 32),
     "chain": lambda: lindblad("ten spins, 1,024 levels", workloads.chain(), 4),
     "dense": lambda: lindblad("dense operators, 200 levels", workloads.dense()),

@@ -100,7 +100,9 @@ def qutip_peer(problem: workloads.Lindblad, method: str, **options: float) -> Pe
 
 def by_qutip(problem: workloads.Lindblad) -> dict[str, Peer]:
     peers = {f"QuTiP {method}": qutip_peer(problem, method, nsteps=10**7) for method in ("adams", "vern7", "tsit5")}
-    return peers | ({"QuTiP diag": qutip_peer(problem, "diag")} if problem.drive is None else {})
+    # With a thousand levels, diagonalising is slow to set up and slower to run.
+    is_suited = problem.drive is None and problem.hamiltonian.shape[0] <= 512
+    return peers | ({"QuTiP diag": qutip_peer(problem, "diag")} if is_suited else {})
 
 
 def dynamiqs_peer(solve: Callable[..., Any], name: str, batch: int) -> Peer:
