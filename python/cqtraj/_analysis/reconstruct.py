@@ -36,16 +36,22 @@ def _vector(model: Model, values: Mapping[str, float], label: str) -> Reals:
     return np.array([given.get(name, np.nan) for name in model.names])
 
 
+def _rows(model: Model, points: list[Mapping[str, float]]) -> Reals:
+    """One for each event. A fit reads them at every call, so only names that are spelt otherwise are looked up."""
+    names, known = model.names, model._places.keys()
+    rows = [
+        [point.get(name, math.nan) for name in names] if point.keys() <= known else _vector(model, point, f"event {k}")
+        for k, point in enumerate(points)
+    ]
+    return np.array(rows, dtype=float).reshape(len(points), len(names))
+
+
 def _events(model: Model, record: Record) -> tuple[Reals, Reals]:
     """The points before them and their shifts, as [event, variable]."""
-    before, shifts = np.full((2, len(record.events), len(model.names)), np.nan)
-    for index, event in enumerate(record.events):
-        if isinstance(event, RecordedJump):
-            before[index] = _vector(model, event.before, f"event {index}")
-            shifts[index] = _vector(model, event.after, f"event {index}") - before[index]
-        else:
-            shifts[index] = _vector(model, event.shift, f"event {index}")
-    return before, np.nan_to_num(shifts)
+    has_points = [isinstance(event, RecordedJump) for event in record.events]
+    before = _rows(model, [event.before if isinstance(event, RecordedJump) else {} for event in record.events])
+    after = _rows(model, [event.after if isinstance(event, RecordedJump) else event.shift for event in record.events])
+    return before, np.nan_to_num(np.where(np.reshape(has_points, (-1, 1)), after - before, after))
 
 
 def _replay(model: Model, initial: State, record: Record, rtol: float, atol: object, keeps_states: bool) -> _Replayed:
