@@ -130,9 +130,10 @@ class GapFilter {
 
   void add_evenly(const GapPiece& whole, double longest) {
     const int count = whole.length > longest ? static_cast<int>(std::ceil(whole.length / longest)) : 1;
-    for (int k = 0; k < count; ++k)
+    for (int k = 0; k < count; ++k) {
       pieces.push_back(
           {whole.start + (k * whole.length / count), whole.length / count, k == 0 ? whole.shift : nullptr});
+    }
   }
 
   /// Solves for the passage, until its pieces hide nothing. Returns whether it had to divide any.

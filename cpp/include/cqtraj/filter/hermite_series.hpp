@@ -145,9 +145,10 @@ class HermiteSeries {
     const Eigen::Index size = map.rows();
     const Eigen::Index width = series.cols() / terms();
     Eigen::MatrixXd out = Eigen::MatrixXd::Zero(series.rows(), series.cols());
-    for (const auto& [left, right, to] : products_)
+    for (const auto& [left, right, to] : products_) {
       out.middleCols(to * width, width).noalias() +=
           map.middleCols(left * size, size) * series.middleCols(right * width, width);
+    }
     return out;
   }
 

@@ -179,7 +179,7 @@ class NoisyReplay : private Replay {
       edge.place(time, z.data(), 0);
       if (has_event && read_event(outcomes_[edge.trigger], z).causes.empty()) continue;
       if (!is_near && !read_event(jumps_, aim.z).causes.empty()) continue;
-      aim.z = z;
+      aim.z = std::move(z);
       aim.edge = &edge;
       if (edge.is_rough && !edge.is_wall) aim.ending = has_event ? EdgeFactor::kAtEdge : EdgeFactor::kStoppedSince;
       // The samples show where a smooth motion has stopped, and its speed says when.

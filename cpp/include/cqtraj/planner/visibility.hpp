@@ -30,7 +30,7 @@ inline SparseVector apparent_shift(const Move& move) {
 
 /// 1 where a channel's jumps leave z as it is, and 0 elsewhere. Nothing if its draws decide that.
 inline std::optional<Expr> unseen_share(const Move& move) {
-  const Expr stays = move.stays();
+  Expr stays = move.stays();
   if (!stays.uses(kUsesExtra)) return stays;
   if (branches_on(values_of(apparent_shift(move)), kUsesExtra)) return std::nullopt;
   return rewritten({stays}, [](const Expr& e, const std::vector<Expr>& arguments) {
