@@ -10,7 +10,7 @@ option(CQTRAJ_BENCHMARKS "Build the benchmarks (needs Google Benchmark)" OFF)
 option(CQTRAJ_OPENMP "Run trajectories on OpenMP threads" ON)
 option(CQTRAJ_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 option(CQTRAJ_DEVELOP "Favour quick rebuilds: use ccache if it is there, and optimise the bindings less" OFF)
-set(CQTRAJ_ISA "" CACHE STRING "Instruction sets to build for: avx512, avx2, baseline, or native for this machine's best. Empty for all that the target has.")
+set(CQTRAJ_ISA all CACHE STRING "Instruction sets to build for: all, native for this machine's best, or a list of avx512, avx2 and baseline")
 
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release)

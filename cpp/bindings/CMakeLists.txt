@@ -5,6 +5,7 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 # Objects for different instruction sets share Eigen's containers, so all must align them alike.
 add_compile_definitions(EIGEN_MAX_ALIGN_BYTES=64 CQTRAJ_SEPARATE_UNITS)
+add_compile_options(${CQTRAJ_PORTABLE})
 
 # Reading other people's headers is half the time of a small edit.
 function(precompile_libraries target)
