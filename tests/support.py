@@ -3,12 +3,15 @@
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import linalg
 
 import cqtraj as cq
 
+TESTS = Path(__file__).parent
 ONE, P0, P1 = np.eye(2), np.diag([1.0, 0]), np.diag([0, 1.0])
 RAISE = np.array([[0, 0], [1.0, 0]])
 LOWER = RAISE.T
@@ -18,6 +21,12 @@ ORIGIN = {"q": 0, "p": 0}
 CLOUD = {"q": cq.Normal(0, 0.5), "p": cq.Normal(0, 0.5)}
 TRAP = "(q**2 + p**2)/2"
 TWO_TIMES = ("correlation", "correlation_stderr", "spectrum", "spectrum_stderr")
+METHODS = pytest.mark.parametrize(
+    "method", [cq.Adaptive(), cq.Adaptive(shortcuts=False), cq.Euler(0.001), cq.Splitting(0.1)], ids=repr
+)
+ADAPTIVE = pytest.mark.parametrize(
+    "method", [cq.Adaptive(), cq.Adaptive(shortcuts=False)], ids=["shortcuts", "general"]
+)
 
 
 def point(**values):
@@ -57,6 +66,29 @@ def kicked_qubit(**changes):
         "channels": [cq.Jump(RAISE, "0.7 + 0.3*sin(q)", {"p": 0.4}), cq.Jump(LOWER, 1.1, {"p": -0.25})],
     }
     return cq.Model(**parts | changes)
+
+
+def model_with_everything():
+    """The model of the first stored file. It uses every part of a description."""
+    return cq.Model(
+        pairs=QP,
+        variables=["ν"],
+        params={"lambda": 0.5, "Ω": 0.3 + 0.1j},
+        classical_hamiltonian="p**2/2 + V(q)",
+        drift={"p": "-0.1*p"},
+        hamiltonian=[("Ω", RAISE), ("conj(Ω)", LOWER), ("q", SZ)],
+        channels=[
+            cq.Jump(LOWER, "lambda", {"p": "u", "ν": 1}, draws={"u": "normal"}, name="emit"),
+            cq.Jump(1, 0.5, flow={"p": "-p"}, duration=0.1),
+            cq.Coupling(P0, "q", 0.7),
+            cq.CorrelatedJumps([RAISE, SZ], [[1, 0.2j], [-0.2j, 0.5]], {"q": 0.1}),
+            cq.Monitor(0.3 * SX, {"p": 0.2}, 0.5),
+            cq.Noise({"q": 0.1}),
+            cq.Diffusion([SZ], ["p"], 0.2, 0.1, 0.3),
+        ],
+        functions={"V": cq.Table([-9, 0, 9], [9, 0, 9], outside="hold")},
+        observables={"spin": SZ},
+    )
 
 
 def full_request():

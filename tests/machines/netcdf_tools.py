@@ -4,10 +4,10 @@ import subprocess
 
 import h5py
 import pytest
+from test_netcdf import VERSION_1, mostly_empty, run_with_odd_names
 
 import cqtraj as cq
 from support import assert_same_result
-from test_netcdf import VERSION_1, mostly_empty, run_with_odd_names
 
 
 @pytest.mark.parametrize("tool", ["nccopy", "nccopy -d 9 -s", "h5repack -f GZIP=5"])

@@ -5,8 +5,9 @@ import subprocess
 import sys
 import time
 
-import cqtraj as cq
 from test_clusters import MPIEXEC, on_ranks
+
+import cqtraj as cq
 
 
 def test_the_library_is_open_mpi():

@@ -10,12 +10,12 @@ import time
 from pathlib import Path
 
 import pytest
+from test_clusters import RUN_FILE
+from test_manual import ROOT, blocks
 
 import cqtraj as cq
 from cqtraj._cli.main import main
 from support import assert_same_result
-from test_clusters import RUN_FILE
-from test_manual import ROOT, blocks
 
 MPI_SCRIPT, ARRAY_SCRIPT = blocks(ROOT / "docs" / "clusters.md", "bash")
 #: For each MPI library, what a site that has it would set.

@@ -13,7 +13,7 @@ OPEN_MPI := MPIEXEC=mpiexec.openmpi MPI4PY_LIBMPI=libmpi.so.40 OMPI_MCA_rmaps_ba
 # One test passes a result of over 2 GiB between ranks, and needs 14 GiB of memory.
 test-open-mpi: build/env-$(MACHINES_ENV)/ready
 	tests/machines/install iproute2 openmpi-bin
-	$(OPEN_MPI) OMPI_MCA_odls_base_sigkill_timeout=5 $(MACHINES_PYTEST) tests/test_clusters.py -k rank
+	$(OPEN_MPI) OMPI_MCA_odls_base_sigkill_timeout=5 $(MACHINES_PYTEST) tests/run/test_clusters.py -k rank
 	$(OPEN_MPI) $(MACHINES_PYTEST) tests/machines/open_mpi.py
 
 test-slurm: build/env-$(MACHINES_ENV)/ready

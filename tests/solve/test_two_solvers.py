@@ -1,6 +1,6 @@
 """Random small models, with every kind of channel: trajectories against the master equation on a grid.
 
-The two share no numerics. `CQTRAJ_RANDOM_MODELS=0:500 pytest tests/test_two_solvers.py` runs the seeds from 0 to 499,
+The two share no numerics. `CQTRAJ_RANDOM_MODELS=0:500 pytest tests/solve -k two_solvers` runs the seeds from 0 to 499,
 and `CQTRAJ_RANDOM_NTRAJ=1e6` looks closer.
 """
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import cqtraj as cq
+from exact_models import CASES, EXACT
 from support import LOWER, P0, P1, QP, SX, SZ, annihilation, assert_covered, lindblad_means, move, point
-from test_exact_means import CASES, EXACT
 
 TIMES = np.linspace(0, 2, 11)
 WALK = cq.Noise({"x": 1})

@@ -170,6 +170,19 @@ def test_the_environment_chooses_the_instruction_set(name):
     assert "CQTRAJ_ISA is 'sse9', but" in ran.stderr if name == "sse9" else ran.stdout.strip() == name
 
 
+def test_a_processor_that_lacks_what_was_built_is_told_the_setting():
+    ran = python("""
+        import sys, types
+        sys.modules["cqtraj._cpu"] = types.SimpleNamespace(instruction_sets=list)
+        try:
+            import cqtraj
+        except ImportError as error:
+            print(error, [name for name in sys.modules if name.endswith("._core")])
+    """)
+    assert "which this processor lacks" in ran.stdout
+    assert ran.stdout.endswith("-C cmake.define.CQTRAJ_ISA=all SOURCE []\n")
+
+
 def test_importing_and_running_load_no_heavy_library():
     code = """
         import sys, cqtraj as cq

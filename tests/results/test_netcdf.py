@@ -2,7 +2,6 @@
 
 import shutil
 import unicodedata
-from pathlib import Path
 
 import h5netcdf
 import h5py
@@ -13,9 +12,9 @@ import xarray
 import cqtraj as cq
 from cqtraj._cli.main import main
 from cqtraj._results import netcdf
-from support import CLOUD, P0, P1, SX, assert_same_result, full_request, kicked_qubit
+from support import CLOUD, P0, P1, SX, TESTS, assert_same_result, full_request, kicked_qubit
 
-VERSION_1 = Path(__file__).parent / "data" / "format-1.h5"
+VERSION_1 = TESTS / "data" / "format-1.h5"
 #: The same letter composed and not, an ohm sign, a mark that would join the prefix or an escape, and long names.
 NAMES = ["\u00e9", "e\u0301", "\u2126", "\u03a9", "/\u0307", "量" * 199 + "a", "量" * 199 + "b", "%" * 200]
 

@@ -2,13 +2,12 @@
 
 import shutil
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cqtraj as cq
-from support import ORIGIN, P1, QP, RAISE, SX, SZ, TRAP, assert_same_result, assert_within_errors, kicked_qubit
+from support import ORIGIN, P1, QP, RAISE, SX, SZ, TESTS, TRAP, assert_same_result, assert_within_errors, kicked_qubit
 
 DAMPED = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})]), cq.State([1], {"x": 0})
 
@@ -119,7 +118,7 @@ def test_false_alarms_are_rare():
 
 
 def test_a_checkpoint_of_the_first_release_resumes_with_its_step(tmp_path):
-    shutil.copy(Path(__file__).parent / "data" / "format-1-default-step.h5", tmp_path / "run.h5")
+    shutil.copy(TESTS / "data" / "format-1-default-step.h5", tmp_path / "run.h5")
     arguments = cq.models.continuous_stern_gerlach(), cq.State([1, 1], ORIGIN), np.linspace(0, 0.05, 3)
     options = {"ntraj": 300, "seed": 1, "densities": {"d": cq.Density(1, {"p": 8})}}
     stored = cq.load(tmp_path / "run.h5")

@@ -6,13 +6,12 @@ import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cqtraj as cq
-from support import CLOUD, SX, assert_same_result, full_request, kicked_qubit, python
+from support import CLOUD, SX, TESTS, assert_same_result, full_request, kicked_qubit, python
 
 START, TIMES = cq.State([1, 1], CLOUD), np.linspace(0, 2, 5)
 
@@ -150,9 +149,7 @@ test_stopping.run(ntraj=10**12, checkpoint=sys.argv[1], threads=int(sys.argv[2])
 
 def stop_after_a_save(path, number, delay, threads):
     before = path.stat().st_mtime_ns if path.exists() else None
-    with subprocess.Popen(
-        [sys.executable, "-c", EAGER_SAVER, path, str(threads)], cwd=Path(__file__).parent
-    ) as process:
+    with subprocess.Popen([sys.executable, "-c", EAGER_SAVER, path, str(threads)], cwd=TESTS) as process:
         while process.poll() is None and (not path.exists() or path.stat().st_mtime_ns == before):
             time.sleep(0.01)
         time.sleep(delay)

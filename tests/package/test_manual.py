@@ -15,8 +15,9 @@ import pytest
 
 import cqtraj as cq
 from cqtraj._cli.main import main
+from support import TESTS
 
-ROOT = Path(__file__).parents[1]
+ROOT = TESTS.parent
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py") if not path.stem.startswith("check_"))
 PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "index.md"})]
 PUBLIC = {

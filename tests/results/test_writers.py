@@ -11,7 +11,6 @@ import sys
 import textwrap
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from subprocess import PIPE
 
 import pytest
@@ -20,6 +19,7 @@ import cqtraj as cq
 from cqtraj._cli.main import main
 from cqtraj._results import claim
 from cqtraj._results.atomic import claim_file
+from support import TESTS
 
 PULSE = 0.1
 
@@ -122,7 +122,7 @@ def test_a_slow_last_save_outlives_a_kill_and_keeps_the_claim(path):
         file.write_despite_a_kill(result)
     """
     command, pipes = [sys.executable, "-c", textwrap.dedent(code), path], {"stdin": PIPE, "stdout": PIPE}
-    with subprocess.Popen(command, cwd=Path(__file__).parent, start_new_session=True, **pipes) as process:
+    with subprocess.Popen(command, cwd=TESTS, start_new_session=True, **pipes) as process:
         assert process.wait(60) == -signal.SIGKILL
         with pytest.raises(cq.InputError, match="in use"):
             extend(path)

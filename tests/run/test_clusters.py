@@ -20,7 +20,7 @@ from distributed import Client, LocalCluster
 import cqtraj as cq
 from cqtraj._cli.main import main
 from cqtraj._run.threads import usable_cpus
-from support import assert_same_result, full_request, kicked_qubit
+from support import TESTS, assert_same_result, full_request, kicked_qubit
 
 RUN_FILE = """
 ntraj = 30000
@@ -91,7 +91,7 @@ def client():
 
 def on_ranks(ranks, *arguments, options=()):
     command = [MPIEXEC, *options, "-n", str(ranks), sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False, cwd=Path(__file__).parent)
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False, cwd=TESTS)
 
 
 def run_on_ranks(ranks, run_file, output, *flags):

@@ -14,8 +14,7 @@ import cqtraj as cq
 from cqtraj._cli.run_file import simulate_arguments
 from cqtraj._cli.text import parse_toml
 from cqtraj._run.simulate import make_order
-from support import ONE, P1, RAISE, SX, SY, SZ, annihilation
-from test_files import model_with_everything
+from support import ONE, P1, RAISE, SX, SY, SZ, annihilation, model_with_everything
 
 EVERYTHING = """
 # Größen: a comment that is not ASCII.

@@ -2,18 +2,18 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, linalg, special
+from scipy import integrate, linalg
 
 import cqtraj as cq
 from support import (
     LOWER,
     ORIGIN,
+    P0,
     QP,
-    RAISE,
     SX,
     SY,
     SZ,
-    assert_means,
+    assert_same_trajectory,
     assert_within_errors,
     lindblad_means,
     move,
@@ -21,84 +21,6 @@ from support import (
 )
 
 PAULIS = {"x": SX, "y": SY, "z": SZ}
-
-
-def record_square(operators, monitor, rho, time):
-    """⟨y²⟩ of a monitor's record, from the master equations of ρ, ∫ yρ and ∫ y²ρ. There is no Hamiltonian."""
-    one, zero = np.eye(2), np.zeros((4, 4))
-    master = sum(np.kron(c, c) - (np.kron(c.T @ c, one) + np.kron(one, c.T @ c)) / 2 for c in operators)
-    signal = np.kron(monitor, one) + np.kron(one, monitor)
-    whole = np.block([[master, zero, zero], [signal, master, zero], [np.eye(4), 2 * signal, master]])
-    return (linalg.expm(whole * time)[8:, :4] @ np.ravel(rho))[[0, 3]].sum()
-
-
-@pytest.mark.parametrize(
-    ("monitor", "others", "end"),
-    [(0.2 * SZ, [cq.Jump(LOWER, 1), cq.Jump(RAISE, 1)], 120), (0.15 * SZ, [cq.Monitor(2 * SX)], 40)],
-    ids=["jumps", "a strong monitor"],
-)
-def test_a_weak_record_of_a_qubit_that_something_else_stirs(monitor, others, end):
-    model = cq.Model(variables=["y"], channels=[cq.Monitor(monitor, {"y": 1}), *others])
-    result = cq.simulate(model, cq.State([0, 1], {"y": 0}), [0, end], ntraj=20_000, observables={"s": "y*y"}, seed=1)
-    operators = [monitor, LOWER, RAISE] if len(others) == 2 else [monitor, 2 * SX]
-    assert_means(result, {"s": [0, record_square(operators, monitor, np.diag([0, 1]), end)]})
-
-
-@pytest.mark.parametrize("kept", [0, 0.5, -1])
-def test_jumps_that_undo_the_noise(kept):
-    model = cq.Model(variables=["x"], channels=[cq.Noise({"x": 2}), cq.Jump(1, 3, {"x": f"({kept} - 1)*x"})])
-    result = cq.simulate(model, point(x=0), [0, 30], ntraj=20_000, observables={"s": "x*x"}, seed=1)
-    assert_means(result, {"s": [0, 120 if kept == -1 else 4 / (3 * (1 - kept**2))]})
-
-
-def test_a_jump_that_reads_another_noisy_variable():
-    channels = [cq.Noise({"x": 1}), cq.Jump(1, 0.5, {"total": "abs(x)"})]
-    result = cq.simulate(
-        cq.Model(variables=["x", "total"], channels=channels), point(x=0, total=0), [0, 9], ntraj=40_000, seed=1
-    )
-    assert_means(result, {"total": [0, 9 * (2 / np.pi) ** 0.5]})
-
-
-@pytest.mark.parametrize("power", [4, 6])
-def test_a_well_whose_bottom_is_flat(power):
-    model = cq.Model(variables=["x"], drift={"x": f"-x**{power - 1}"}, channels=[cq.Noise({"x": 2**0.5})])
-    result = cq.simulate(model, point(x=0), [0, 12], ntraj=20_000, observables={"s": "x*x"}, seed=1)
-    assert_means(result, {"s": [0, power ** (2 / power) * special.gamma(3 / power) / special.gamma(1 / power)]})
-
-
-@pytest.mark.parametrize("onset", [20, 20.3])
-def test_a_noise_and_a_drive_that_begin_late(onset):
-    model = cq.Model(
-        pairs=QP,
-        classical_hamiltonian="p**2/2",
-        hamiltonian=[(f"2*(t > {onset})", SX)],
-        channels=[cq.Noise({"p": f"t > {onset}"}), cq.Monitor(0.6 * SZ)],
-    )
-    times, observables = np.r_[0, 20:24], {"s": "q*q", "z": SZ}
-    result = cq.simulate(model, cq.State([1, 0], ORIGIN), times, ntraj=20_000, observables=observables, seed=1)
-    ages = np.maximum(times - onset, 0)
-    spin = [lindblad_means(2 * SX, [0.6 * SZ], [1, 0], [0, age], PAULIS)["z"][1] for age in ages]
-    assert_means(result, {"s": ages**3 / 3, "z": spin})
-
-
-def test_rates_that_fall_by_orders_of_magnitude():
-    model = cq.Model(hamiltonian=[("1/t", SX)], channels=[cq.Monitor([("0.3/sqrt(t)", SZ)])])
-    times = np.logspace(-3, 3, 7)
-    result = cq.simulate(model, cq.State([1, 0]), times, ntraj=10_000, observables=PAULIS, seed=1)
-    assert_means(result, lindblad_means(SX, [0.3 * SZ], [1, 0], np.log(times), PAULIS))
-    assert np.max(result._job.schedule.steps) > 1e4 * np.min(result._job.schedule.steps)
-
-
-def test_wiseman_milburn_feedback_over_a_long_run():
-    feedback, times = -0.4 * SY, np.linspace(0, 60, 31)
-    model = cq.Model(hamiltonian=0.3 * SX, channels=[cq.Monitor(LOWER, feedback=feedback)])
-    # The feedback leaves σy so little spread that the check would warn of the bias of its variance.
-    options = {"observables": PAULIS, "stationary": 20, "check": False}
-    result = cq.simulate(model, cq.State([1, 0]), times, ntraj=20_000, seed=1, **options)
-    hamiltonian = 0.3 * SX + (RAISE @ feedback + feedback @ LOWER) / 2
-    for name, exact in lindblad_means(hamiltonian, [LOWER - 1j * feedback], [1, 0], times, PAULIS).items():
-        assert result.stationary.stderr[name] < 1.5e-3
-        assert_within_errors(result.stationary.mean[name], result.stationary.stderr[name], exact[-1], name)
 
 
 def pushed_qubit(basis=None, length=1.0, time=1.0, origin=0.0, outputs=11, end=5, parts=1, idle=()):
@@ -235,3 +157,39 @@ def test_a_jump_that_does_nothing_leaves_the_noise_as_it_is():
     plain, divided = end(), end(move(n=1))
     assert divided["n"][1] > 0
     assert divided["x"][1] == pytest.approx(plain["x"][1], abs=1e-12)
+
+
+def test_a_tighter_tolerance_follows_the_same_noise_with_a_smaller_error():
+    model = cq.Model(variables=["y"], hamiltonian=SX, channels=[cq.Monitor(0.5 * SZ, {"y": 1}), cq.Noise({"y": 0.3})])
+
+    def ends(rtol):
+        method = cq.Splitting(0.0625, rtol=rtol)
+        result = cq.simulate(model, cq.State([1, 0], {"y": 0}), [0, 1, 2], ntraj=200, keep=200, method=method, seed=1)
+        return np.array([kept.z["y"][-1] for kept in result.trajectories])
+
+    finest = ends(1e-7)
+    coarse, fine = (np.std(ends(rtol) - finest) for rtol in (1e-3, 1e-5))
+    assert 0 < 5 * fine < coarse < 0.05 * np.std(finest)
+
+
+def test_the_method_is_reported_and_replays():
+    model = cq.Model(variables=["y"], hamiltonian=SX, channels=[cq.Monitor(P0, {"y": 1}), cq.Jump(LOWER)])
+    result = cq.simulate(model, cq.State([1, 0], {"y": 0}), [0, 1, 4], ntraj=50, keep=50)
+    assert f"Splitting(dt={result.method.dt}, rtol=0.001)" in repr(result)
+    for method in (None, cq.Splitting(), result.method):
+        replayed = cq.trajectory(model, result.initial, result.times, seed=result.seed, index=41, method=method)
+        assert_same_trajectory(replayed, result.trajectories[41])
+
+
+def test_steps_do_not_depend_on_units():
+    def run(length, time):
+        model = cq.Model(
+            pairs=QP,
+            params={"L": length, "T": time},
+            classical_hamiltonian="p**2/(2*T)*L**2 - cos(q/L)/T",
+            hamiltonian=[("q/L/T", SZ), ("1/T", SX)],
+            channels=[cq.Monitor([("0.5/sqrt(T)", SZ)], {"p": "(1 + 0.3*sin(q/L))/L/sqrt(T)"})],
+        )
+        return cq.trajectory(model, cq.State([1, 0], ORIGIN), time * np.arange(4), seed=1).z["q"] / length
+
+    np.testing.assert_allclose(run(2.0**-40, 2.0**-20), run(1, 1), atol=1e-9)

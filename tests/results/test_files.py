@@ -3,7 +3,6 @@
 import json
 import pickle
 import shutil
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -20,44 +19,23 @@ from support import (
     RAISE,
     SX,
     SZ,
+    TESTS,
     assert_same_result,
     assert_same_trajectory,
     full_request,
     kicked_qubit,
+    model_with_everything,
     move,
     python,
     statistics_of,
 )
 
-VERSION_1 = Path(__file__).parent / "data" / "format-1.h5"
+VERSION_1 = TESTS / "data" / "format-1.h5"
 START, TIMES = cq.State([1, 1j], CLOUD), np.linspace(0, 1, 4)
 
 
 def run(model=None, start=START, times=TIMES, **options):
     return cq.simulate(model or kicked_qubit(), start, times, **{"ntraj": 300, "seed": 1, **full_request(), **options})
-
-
-def model_with_everything():
-    """The model of the stored file. It uses every part of a description."""
-    return cq.Model(
-        pairs=QP,
-        variables=["ν"],
-        params={"lambda": 0.5, "Ω": 0.3 + 0.1j},
-        classical_hamiltonian="p**2/2 + V(q)",
-        drift={"p": "-0.1*p"},
-        hamiltonian=[("Ω", RAISE), ("conj(Ω)", LOWER), ("q", SZ)],
-        channels=[
-            cq.Jump(LOWER, "lambda", {"p": "u", "ν": 1}, draws={"u": "normal"}, name="emit"),
-            cq.Jump(1, 0.5, flow={"p": "-p"}, duration=0.1),
-            cq.Coupling(P0, "q", 0.7),
-            cq.CorrelatedJumps([RAISE, SZ], [[1, 0.2j], [-0.2j, 0.5]], {"q": 0.1}),
-            cq.Monitor(0.3 * SX, {"p": 0.2}, 0.5),
-            cq.Noise({"q": 0.1}),
-            cq.Diffusion([SZ], ["p"], 0.2, 0.1, 0.3),
-        ],
-        functions={"V": cq.Table([-9, 0, 9], [9, 0, 9], outside="hold")},
-        observables={"spin": SZ},
-    )
 
 
 def run_of_everything(**options):
