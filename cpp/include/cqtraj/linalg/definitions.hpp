@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <unsupported/Eigen/MatrixFunctions>
 
 #include "cqtraj/error.hpp"
 #include "cqtraj/linalg/dense.hpp"
@@ -63,16 +64,14 @@ CQTRAJ_LINKED Eigen::MatrixXcd doubled(const Eigen::MatrixXcd& change) {
 }
 
 CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix) {
-  int exponent = 0;
-  std::frexp(matrix.cwiseAbs().rowwise().sum().maxCoeff(), &exponent);
-  const int halvings = std::max(0, exponent + 3);
-  const Eigen::MatrixXcd small = matrix * std::ldexp(1.0, -halvings);
-  Eigen::MatrixXcd term = small;
-  Eigen::MatrixXcd out = small;
-  for (int order = 2; order <= 11; ++order) {
-    term = Eigen::MatrixXcd(term * small) * (1.0 / order);
-    out += term;
-  }
+  // Eigen's own exp() is (even + odd) / (even - odd), from which 1 could not be taken without losing the slow rates.
+  Eigen::MatrixXcd odd;
+  Eigen::MatrixXcd even;
+  int halvings = 0;
+  Eigen::internal::matrix_exp_computeUV<Eigen::MatrixXcd>::run(matrix, odd, even, halvings);
+  even -= odd;
+  odd += odd;
+  Eigen::MatrixXcd out = even.partialPivLu().solve(odd);
   for (int i = 0; i < halvings; ++i) out = doubled(out);
   return out;
 }
@@ -89,7 +88,6 @@ CQTRAJ_LINKED Eigensystem eigensystem(const Eigen::MatrixXcd& matrix) {
   const Eigen::MatrixXcd& upper = schur.matrixT();
   Eigensystem out{scale * upper.diagonal(), {}, {}, Eigen::MatrixXcd::Zero(size, size)};
   Eigen::MatrixXcd& triangle = out.triangle;
-  Eigen::MatrixXcd inverse = Eigen::MatrixXcd::Identity(size, size);
   for (Eigen::Index k = 0; k < size; ++k) {
     // Back substitution. Between equal eigenvalues, a coupling that is only rounding is none.
     triangle.col(k).head(k) = upper.col(k).head(k);
@@ -100,11 +98,9 @@ CQTRAJ_LINKED Eigensystem eigensystem(const Eigen::MatrixXcd& matrix) {
       triangle.col(k).head(i) += triangle(i, k) * upper.col(i).head(i);
     }
     triangle.col(k) /= triangle.col(k).norm();
-    for (Eigen::Index i = k; i >= 0; --i) {
-      inverse(i, k) /= triangle(i, i);
-      inverse.col(k).head(i) -= inverse(i, k) * triangle.col(i).head(i);
-    }
   }
+  Eigen::MatrixXcd inverse = Eigen::MatrixXcd::Identity(size, size);
+  triangle.triangularView<Eigen::Upper>().solveInPlace(inverse);
   out.vectors = schur.matrixU() * triangle;
   out.inverse = inverse * Eigen::MatrixXcd(schur.matrixU().adjoint());
   out.condition = schur.info() == Eigen::Success ? inverse.norm() : kInfinity;

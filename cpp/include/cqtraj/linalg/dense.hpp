@@ -35,7 +35,7 @@ CQTRAJ_LINKED Matrix to_sparse(const Eigen::MatrixXcd& matrix);
 
 // Exponentials are held as e^A - 1, which keeps slow rates beside fast ones.
 
-/// e^A - 1, by scaling and squaring. It needs no eigenvectors, so A may be defective.
+/// e^A - 1, by Padé approximation and squaring. It needs no eigenvectors, so A may be defective.
 CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix);
 /// e^{2A} - 1, from e^A - 1.
 CQTRAJ_LINKED Eigen::MatrixXcd doubled(const Eigen::MatrixXcd& change);
