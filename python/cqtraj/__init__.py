@@ -16,7 +16,8 @@ from ._model.model import Model
 from ._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
 from ._model.state import Normal, Samples, State, Uniform
 from ._model.table import Table
-from ._results.result import Result, load, merge
+from ._results.load import load
+from ._results.result import Result, merge
 from ._results.solution import Solution
 from ._results.stationary import Stationary
 from ._results.trajectory import Event, Record, Trajectory

@@ -11,7 +11,8 @@ import numpy as np
 from . import _core
 from ._checks import as_count, as_mapping, as_number, as_positive, as_real, as_sequence
 from ._errors import InputError
-from ._model.channels import Channel, Coupling, Jump
+from ._model.channel_base import Channel
+from ._model.channels import Coupling, Jump
 from ._model.continuous import Monitor
 from ._model.expression import ExpressionLike, as_expression
 from ._model.matrix import Matrix, band_matrix

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from .. import _core
 from .._checks import Reals
 from .._errors import InputError
-from .._model.channels import Channel, Coefficients, CorrelatedJumps, Trigger
+from .._model.channel_base import Channel, Coefficients
+from .._model.channels import CorrelatedJumps, Trigger
 from .._model.continuous import BackReaction, Diffusion, MeanField, Noise
 from .._model.expression import compile_expression
 from .._model.model import Model

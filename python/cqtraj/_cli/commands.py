@@ -17,9 +17,10 @@ from .._checks import as_count, choice
 from .._errors import InputError
 from .._results.atomic import as_path, check_writable, write_atomically
 from .._results.file import holds_all_of, read_run
+from .._results.load import load
 from .._results.netcdf import escaped, stored_name
 from .._results.ranges import Origin, Range, key_of, union
-from .._results.result import Result, Unmergeable, load, merge, own_origins, with_origins
+from .._results.result import Result, Unmergeable, merge, own_origins, with_origins
 from .._results.solution import Solution
 from .._results.stationary import Stationary
 from .._results.sums import Sums

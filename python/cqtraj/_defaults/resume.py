@@ -7,7 +7,8 @@ from .._errors import InputError
 from .._model.job import Job
 from .._model.methods import Method, Splitting
 from .._model.model import Model
-from .._results.result import Result, load
+from .._results.load import load
+from .._results.result import Result
 from .steps import remember
 
 

@@ -1,75 +1,31 @@
-"""The base of all channels, and those that jump."""
+"""The channels that jump."""
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 from .. import _core
-from .._checks import as_flag, as_instance, as_mapping, as_sequence, as_text, choice
+from .._checks import as_flag, as_instance, as_mapping, as_sequence, choice
 from .._errors import InputError
-from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression, is_sympy
-from .matrix import written_out
-from .operator import Operator, OperatorLike, as_operator, compile_operator, rank
+from .channel_base import (
+    Channel,
+    Coefficients,
+    Components,
+    ComponentsLike,
+    Places,
+    as_coefficients,
+    as_operators,
+    compile_coefficients,
+    compile_components,
+    compile_operators,
+)
+from .continuous import Diffusion, Monitor, Noise  # noqa: F401  # pickles of release 0.1 look for them here
+from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
+from .operator import Operator, OperatorLike, as_operator, compile_operator
 from .parser import Scope
-from .value import Value
 
 LAWS = ("uniform", "normal", "exponential")
-
-Components: TypeAlias = Mapping[str, Expression]
-ComponentsLike: TypeAlias = Mapping[Any, ExpressionLike] | None
-Coefficients: TypeAlias = tuple[tuple[Expression, ...], ...]
-#: The index of each classical variable.
-Places: TypeAlias = Mapping[str, int]
-
-
-def compile_components(components: Components, names: Places, scope: Scope, label: str) -> list[tuple[int, _core.Expr]]:
-    return [
-        (names[choice(name, names, label, "variable")], compile_expression(value, scope, f"{label}[{name!r}]"))
-        for name, value in components.items()
-    ]
-
-
-def as_coefficients(value: Any, label: str) -> Coefficients:
-    """A single expression is a matrix with one entry."""
-    if rank(value) == 0:
-        value = [[value]]
-    value = written_out(value)
-    value = value.toarray() if hasattr(value, "toarray") else value.full() if hasattr(value, "full") else value
-    rows = as_sequence(value.tolist() if is_sympy(value) or hasattr(value, "dtype") else value, label)
-    return tuple(
-        tuple(as_expression(entry, f"{label}[{a}][{b}]") for b, entry in enumerate(as_sequence(row, f"{label}[{a}]")))
-        for a, row in enumerate(rows)
-    )
-
-
-def compile_coefficients(matrix: Coefficients, scope: Scope, label: str) -> list[list[_core.Expr]]:
-    return [
-        [compile_expression(entry, scope, f"{label}[{a}][{b}]") for b, entry in enumerate(row)]
-        for a, row in enumerate(matrix)
-    ]
-
-
-def as_operators(value: object) -> tuple[Operator, ...]:
-    return tuple(as_operator(item, f"operators[{index}]") for index, item in enumerate(as_sequence(value, "operators")))
-
-
-def compile_operators(operators: Sequence[Operator], scope: Scope, label: str) -> list[list[_core.Term]]:
-    return [
-        compile_operator(operator, scope, f"{label}.operators[{index}]") for index, operator in enumerate(operators)
-    ]
-
-
-class Channel(Value):
-    """The base of all channels."""
-
-    name: str | None
-
-    def _set_name(self, name: str | None) -> None:
-        self._set(name=None if name is None else as_text(name, "name"))
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        raise NotImplementedError
 
 
 class _Kicking(Channel):
@@ -266,14 +222,3 @@ class Trigger(Channel):
     def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
         jumps = [jump._compile(names, scope, f"{label}.jumps[{index}]") for index, jump in enumerate(self.jumps)]
         builder.trigger(compile_expression(self.when, scope, f"{label}.when"), jumps, self.stop)
-
-
-if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> Any:
-        # Pickles of release 0.1 look for these here.
-        if name in ("Monitor", "Noise", "Diffusion"):
-            from . import continuous
-
-            return getattr(continuous, name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

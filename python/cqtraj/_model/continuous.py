@@ -6,7 +6,7 @@ from typing import Any
 from .. import _core
 from .._checks import as_mapping, as_sequence, as_text, choice
 from .._errors import InputError
-from .channels import (
+from .channel_base import (
     Channel,
     Coefficients,
     Components,

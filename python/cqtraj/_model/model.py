@@ -12,7 +12,7 @@ import numpy as np
 from .. import _core
 from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as_sequence, choice, shown
 from .._errors import InputError, SimulationError
-from .channels import Channel, Components, ComponentsLike, Places, compile_components
+from .channel_base import Channel, Components, ComponentsLike, Places, compile_components
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
 from .matrix import restriction_of, subsystems_of
 from .methods import Adaptive, Method, Splitting, as_method

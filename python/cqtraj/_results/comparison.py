@@ -1,8 +1,10 @@
 """Pictures of a solution, with a run's values laid over them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,7 +27,9 @@ from .._errors import InputError
 from .._model.operator import as_operator
 from .._model.requests import Density
 from .result import Result
-from .solution import Solution
+
+if TYPE_CHECKING:
+    from .solution import Solution
 
 _MOST_PANELS = 36
 #: More error bars than this hide the line.

@@ -21,7 +21,7 @@ from .._model.state import State
 from .accuracy import complaints
 from .atomic import as_path
 from .by_name import ByName
-from .file import StoredRun, read_file, write_run
+from .file import StoredRun, write_run
 from .labelled import Labelled, import_xarray
 from .outputs.bias import BiasOutput
 from .outputs.conditional import ConditionalMoments, ConditionalOutput
@@ -33,7 +33,6 @@ from .outputs.rho import RhoOutput
 from .outputs.spectrum import SpectrumOutput
 from .outputs.truncation import TruncationOutput
 from .ranges import Origin, Range, union, without
-from .solution import Solution
 from .stationary import Stationary
 from .sums import Sums, variables_of
 from .trajectory import Trajectory
@@ -261,19 +260,6 @@ class Result:
 
     def _variables(self) -> dict[str, Labelled]:
         return variables_of(self._job, self._outputs)
-
-
-def load(path: str | PathLike[str]) -> Result | Any:
-    """Reads a `Result` or a `Solution`. A damaged or newer file raises InputError. Nothing in it is executed.
-
-    Example:
-        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
-        >>> cq.simulate(model, start, [0, 0.1], ntraj=1000, seed=1).save("flip.h5")
-        >>> cq.load("flip.h5").model == model
-        True
-    """
-    stored = read_file(as_path(path, "path"))
-    return Result(*stored) if isinstance(stored, StoredRun) else Solution(*stored)
 
 
 class Unmergeable(InputError):
