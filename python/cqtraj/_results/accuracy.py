@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +15,9 @@ from .._model.operator import Operator
 from .outputs.bias import BiasOutput, FailedChecksOutput, FailedLongerChecksOutput, ReachOutput
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
+from .significance import NEGLIGIBLE, is_significant
 
-#: The chance that noise alone makes any of a run's estimates look significant, if they are Gaussian.
-_FALSE_ALARMS = 2e-4
-#: A bias below this share of a quantity's size is let pass, even where all trajectories agree and so have no error bar.
-_NEGLIGIBLE = 1e-5
-#: And so is one below this share of an operator's largest entry, for a mean that ought to vanish.
+#: A bias below this share of an operator's largest entry is let pass, for a mean that ought to vanish.
 _NEGLIGIBLE_OF_OPERATOR = 1e-7
 #: A bias that may be so many standard errors is worth saying that the check cannot decide.
 _UNDECIDED = 5
@@ -45,13 +41,6 @@ class _Comparison(NamedTuple):
     allowed: Reals
 
 
-def _significance(bias: NDArray[Any], error: Reals, pairs: Reals) -> Reals:
-    """Student's t as a standard normal deviate (Wallace, 1959), since a small run has few pairs."""
-    freedom = np.maximum(pairs - 1, 1)
-    deviate = np.sqrt(freedom * np.log1p((abs(bias) / error) ** 2 / freedom)) * (8 * freedom + 1) / (8 * freedom + 3)
-    return np.asarray(deviate)
-
-
 def _largest_entry(operator: Operator) -> float:
     """Among the terms with a constant coefficient."""
     sizes = (abs(c) * abs(m.values).max(initial=0) for c, m in operator if m is not None and not isinstance(c, str))
@@ -61,7 +50,7 @@ def _largest_entry(operator: Operator) -> float:
 def _comparisons(moments: MomentsOutput, check: BiasOutput, reach: ArrayLike) -> list[_Comparison]:
     found, spread = check.bias, np.sqrt(moments.var)
     floor = np.maximum(
-        _NEGLIGIBLE * np.maximum(np.max(abs(moments.mean) + spread, axis=-1), reach)[..., None],
+        NEGLIGIBLE * np.maximum(np.max(abs(moments.mean) + spread, axis=-1), reach)[..., None],
         _NEGLIGIBLE_OF_OPERATOR * _largest_entry(moments.job.observables.get(moments.name, ())),
     )
     # The error of a variance is at least about that of a Gaussian's, which few pairs may understate.
@@ -90,10 +79,10 @@ def may_be_biased(outputs: Sequence[Output]) -> NDArray[np.bool_]:
     return np.asarray(np.any(found, axis=0))
 
 
-def _findings(moments: MomentsOutput, check: BiasOutput, reach: ArrayLike, threshold: float) -> Iterator[Finding]:
+def _findings(moments: MomentsOutput, check: BiasOutput, reach: ArrayLike, tests: int) -> Iterator[Finding]:
     found, spread = check.bias, np.sqrt(moments.var)
     for what, bias, error, stderr, allowed in _comparisons(moments, check, reach):
-        is_certain = (_significance(bias, error, found.pairs) > threshold) & (abs(bias) - 2 * error > allowed)
+        is_certain = is_significant(bias, error, found.pairs, tests) & (abs(bias) - 2 * error > allowed)
         excess = np.where(is_certain, abs(bias) / allowed, 0)
         if not excess.any() and what == "mean" and moments.scrambles and moments.job.model._compiled.monitors:
             # Sobol points can bring the error bars far below what the pairs are able to show.
@@ -108,10 +97,9 @@ def _findings(moments: MomentsOutput, check: BiasOutput, reach: ArrayLike, thres
 def worst_finding(outputs: Sequence[Output]) -> Finding | None:
     """Among the biases that are significant and larger than their standard errors, or else that may well be."""
     checked = _checked(outputs)
-    estimates = sum(2 * len(check.sums) for _, check, _ in checked)
-    threshold = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(estimates, 1))
+    tests = sum(2 * len(check.sums) for _, check, _ in checked)
     with np.errstate(all="ignore"):
-        findings = [finding for quantity in checked for finding in _findings(*quantity, threshold)]
+        findings = [finding for quantity in checked for finding in _findings(*quantity, tests)]
     return max(findings, key=lambda finding: (finding.is_certain, finding.excess), default=None)
 
 
@@ -139,7 +127,7 @@ def _advice(job: Job, excess: float) -> str:
     else:
         advice = f"use a smaller dt, such as Splitting({(method.dt or 0) * math.sqrt(factor):.1e}), or Splitting()"
     phase = _largest_entry(job.model.hamiltonian) * float(job.times[-1] - job.times[0])
-    if phase * np.finfo(float).eps > _NEGLIGIBLE / 100:
+    if phase * np.finfo(float).eps > NEGLIGIBLE / 100:
         advice += (
             f". But the hamiltonian turns phases by up to {phase:.1e}, so rounding may be the cause, "
             "which no setting cures: write the model in a rotating frame"

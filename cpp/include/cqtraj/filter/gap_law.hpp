@@ -9,6 +9,7 @@
 #pragma once
 
 #include <Eigen/Cholesky>
+#include <Eigen/Householder>
 #include <algorithm>
 #include <numbers>
 #include <span>
@@ -273,18 +274,22 @@ class GapLaw {
     }
   }
 
-  /// In order, by the Gram-Schmidt process where the gains are largest, which does not depend on the units.
+  /// In order, by a QR factorisation where the gains are largest. It has no pivots, which would depend on the units.
   void choose_rows(std::vector<int>& rows) {
     Eigen::Index node = 0;
     values_.topRows(std::ssize(gains_)).colwise().squaredNorm().maxCoeff(&node);
     basis_.setZero(monitors_, size_);
     for (Eigen::Index k = 0; k < std::ssize(gains_); ++k) basis_(gains_[k].column, gains_[k].row) = values_(k, node);
     rows.clear();
+    scratch_.resize(size_);
     for (int i = 0; i < named_ && std::ssize(rows) < monitors_; ++i) {
-      const double whole = basis_.col(i).norm();
-      for (const int j : rows) basis_.col(i) -= basis_.col(j).dot(basis_.col(i)) * basis_.col(j);
-      if (!(basis_.col(i).norm() > 1e-7 * whole)) continue;
-      basis_.col(i).normalize();
+      auto rest = basis_.col(i).tail(monitors_ - std::ssize(rows));
+      if (!(rest.norm() > 1e-7 * basis_.col(i).norm())) continue;
+      double factor = 0;
+      double length = 0;
+      rest.makeHouseholderInPlace(factor, length);
+      basis_.bottomRightCorner(rest.size(), size_ - i - 1)
+          .applyHouseholderOnTheLeft(rest.tail(rest.size() - 1), factor, scratch_.data());
       rows.push_back(i);
     }
   }
@@ -344,6 +349,7 @@ class GapLaw {
   Eigen::MatrixXd covariance_;
   Eigen::MatrixXd from_latent_;
   Eigen::MatrixXd basis_;
+  Eigen::VectorXd scratch_;
   Eigen::MatrixXd reach_;
   Eigen::MatrixXd halfway_;
   Eigen::MatrixXd earlier_;

@@ -131,9 +131,9 @@ class Replay {
     const State start{QuantumState(std::vector<ComplexExpr>(derived.dim, 1)), {derived.variables.size(), 0.0}};
     // Far below the error of the run that made the record.
     const Adaptive accuracy{.rtol = 1e-10};
-    plan_ =
-        make_plan(std::move(derived), start, {record_.times.begin(), record_.times.end()}, accuracy, services_.target);
-    course_ = make_course(plan_, services_.poll);
+    const Plan& plan = plan_.emplace(
+        make_plan(std::move(derived), start, {record_.times.begin(), record_.times.end()}, accuracy, services_.target));
+    course_ = make_course(plan, services_.poll);
   }
 
   /// Reports the state at the output times up to and including `time`.
@@ -182,7 +182,7 @@ class Replay {
   Causes jumps_;
   std::deque<Causes> outcomes_;  ///< of each trigger
   std::vector<Expr> unseen_;     ///< the share of each channel's jumps
-  Plan plan_;
+  std::optional<Plan> plan_;
   std::unique_ptr<Course> course_;
   std::size_t next_event_ = 0;
   std::size_t done_ = 0;  ///< of the output times

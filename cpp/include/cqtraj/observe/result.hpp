@@ -29,7 +29,7 @@ class Result {
   /// Of a classical variable or an observable, at the output time with the given index.
   [[nodiscard]] Complex mean(const std::string& name, std::size_t time) const {
     const std::span<const double> parts = row(named<detail::MomentsOutput>(name), time);
-    return {detail::item_at<Moment>(parts, 0).mean(), parts.size() > 3 ? detail::item_at<Moment>(parts, 1).mean() : 0};
+    return {detail::item_at<Moment>(parts, 0).mean(), parts.size() > detail::kNumbersIn<Moment> ? detail::item_at<Moment>(parts, 1).mean() : 0};
   }
 
   /// The variance between trajectories.
@@ -60,9 +60,9 @@ class Result {
     if (back % check.stride != 0) return {detail::kNaN, detail::kInfinity};
     const auto measured = [&](std::size_t array) {
       const std::span<const double> parts = row(array, check.times - 1 - (back / check.stride));
-      const detail::BiasStatistics real = detail::bias_of(parts);
+      const detail::BiasStatistics real = detail::bias_of(detail::item_at<detail::PairedSums>(parts, 0));
       const detail::BiasStatistics imaginary =
-          parts.size() > 18 ? detail::bias_of(parts.subspan(18)) : detail::BiasStatistics{};
+          parts.size() > detail::kNumbersIn<detail::PairedSums> ? detail::bias_of(detail::item_at<detail::PairedSums>(parts, 1)) : detail::BiasStatistics{};
       return std::pair(Complex(real.bias, imaginary.bias), std::hypot(real.bias_error, imaginary.bias_error));
     };
     const auto finer = measured(named<detail::BiasOutput>(name));
@@ -124,9 +124,10 @@ class Result {
         continue;
       std::vector<double> means;
       for (const double sum : row(array, frequency)) means.push_back(sum / count());
-      return detail::operator_spectrum_of(means, count()).value;
+      return detail::operator_spectrum_of(detail::item_at<detail::SpectralValues>(means, 0), count()).value;
     }
-    return detail::classical_spectrum_of(row(named<detail::SpectrumOutput>(name), frequency), count()).value;
+    const std::span<const double> sums = row(named<detail::SpectrumOutput>(name), frequency);
+    return detail::classical_spectrum_of(detail::item_at<detail::Projections>(sums, 0), count()).value;
   }
 
   [[nodiscard]] Eigen::MatrixXcd rho(std::size_t time) const {

@@ -14,7 +14,7 @@ namespace cqtraj::detail {
 /// The variance between trajectories, from the Moment of a real value or those of a complex one's two parts.
 inline double variance_of(std::span<const double> moments, double count) {
   double squares = 0;
-  for (std::size_t part = 0; part < moments.size() / 3; ++part) squares += item_at<Moment>(moments, part).squares;
+  for (std::size_t part = 0; part < moments.size() / kNumbersIn<Moment>; ++part) squares += item_at<Moment>(moments, part).squares;
   return squares / std::max(1.0, count - 1);
 }
 
@@ -86,13 +86,15 @@ struct Estimate {
   double error;
 };
 
-/// From the four WeightedMoments that SpectrumOutput describes. The fourth power of a size is two thirds of the sum
-/// of those of its four projections.
-inline Estimate classical_spectrum_of(std::span<const double> sums, double count) {
+/// Of a Fourier sum, along four angles.
+using Projections = std::array<WeightedMoment, 4>;
+
+/// The fourth power of a size is two thirds of the sum of those of its four projections.
+inline Estimate classical_spectrum_of(const Projections& sums, double count) {
   double square = 0;
   double fourth = 0;
-  for (std::size_t angle = 0; angle < 4; ++angle) {
-    const WeightedStatistics one = statistics_of(item_at<WeightedMoment>(sums, angle), count);
+  for (const WeightedMoment& projection : sums) {
+    const WeightedStatistics one = statistics_of(projection, count);
     square += one.variance / 2;
     fourth += (2.0 / 3) * (((count - 1) * one.variance_error * one.variance_error) + (one.variance * one.variance));
   }
@@ -100,18 +102,31 @@ inline Estimate classical_spectrum_of(std::span<const double> sums, double count
           standard_error_of(std::max(fourth - (square * square), 0.0), count)};
 }
 
-/// From the means of the products that SpectrumOutput describes, by the delta method.
-inline Estimate operator_spectrum_of(std::span<const double> means, double count) {
-  const auto mean = [&](std::size_t i) { return means[6 * i]; };
+/// One of the five values that SpectrumOutput describes.
+struct SpectralValue {
+  double mean;
+  std::array<double, 5> products;  ///< the mean of its product with each
+};
+using SpectralValues = std::array<SpectralValue, 5>;
+
+/// By the delta method.
+inline Estimate operator_spectrum_of(const SpectralValues& values, double count) {
+  const auto mean = [&](std::size_t i) { return values.at(i).mean; };
   const std::array<double, 5> slopes = {1, -2 * mean(3), 2 * mean(4), -2 * mean(1), 2 * mean(2)};
   double variance = 0;
   for (std::size_t i = 0; i < 5; ++i) {
     for (std::size_t j = 0; j < 5; ++j)
-      variance += slopes.at(i) * slopes.at(j) * (means[(6 * i) + 1 + j] - (mean(i) * mean(j)));
+      variance += slopes.at(i) * slopes.at(j) * (values.at(i).products.at(j) - (mean(i) * mean(j)));
   }
   return {mean(0) - (2 * ((mean(1) * mean(3)) - (mean(2) * mean(4)))),
           standard_error_of(std::max(variance, 0.0), count)};
 }
+
+/// Of the means of the check's pairs.
+struct PairedSums {
+  WeightedMoment weighted;  ///< by each pair's estimate of the bias
+  WeightedMoment plain;
+};
 
 /// Of one real quantity at one time.
 struct BiasStatistics {
@@ -125,9 +140,8 @@ struct BiasStatistics {
 
 /// From the two WeightedMoments that BiasOutput describes. With differences d and means m of the pairs, the bias of
 /// the variance is 2 Cov(d, m).
-inline BiasStatistics bias_of(std::span<const double> sums) {
-  const auto weighted = item_at<WeightedMoment>(sums, 0);
-  const auto plain = item_at<WeightedMoment>(sums, 1);
+inline BiasStatistics bias_of(const PairedSums& sums) {
+  const auto& [weighted, plain] = sums;
   const double pairs = plain.first[0];
   const WeightedStatistics of_means = statistics_of(plain, pairs);
   const auto error = [&](double total, double squares) {

@@ -36,11 +36,15 @@ struct ArrayPlan {
   }
 };
 
-/// The item with the given index, in an array that holds Moments or WeightedMoments.
+/// The numbers in a record, which has only doubles.
+template <class Item>
+inline constexpr std::size_t kNumbersIn = sizeof(Item) / sizeof(double);
+
+/// The item with the given index, in an array of such records.
 template <class Item>
 Item item_at(std::span<const double> array, std::size_t index) {
   Item item;
-  std::memcpy(static_cast<void*>(&item), &array[index * (sizeof(Item) / sizeof(double))], sizeof item);
+  std::memcpy(static_cast<void*>(&item), &array[index * kNumbersIn<Item>], sizeof item);
   return item;
 }
 

@@ -84,14 +84,14 @@ struct Obstacle {
   bool operator==(const Obstacle&) const = default;
 };
 
-struct Plan {
+/// All of a plan but its model.
+struct BarePlan {
   /// Kets with more slots than this run in narrow batches.
   static constexpr int kLargestWideKet = DenseMatrix::kShortestRows;
   /// And so do models with more variables than this, whose Runge-Kutta stages would overflow a cache of 1 MB.
   static constexpr int kMostWideVariables = 128;
 
   Target target{};
-  Model model;
   StartPlan start;
   std::vector<double> times;
   Method method;
@@ -147,6 +147,15 @@ struct Plan {
     const double kets = 24.0 + static_cast<double>(diagonal.diagonals.size());
     return kets * layout.slots * lanes() * sizeof(Complex);
   }
+};
+
+/// Its model is read only, and its copies share that.
+struct Plan : BarePlan {
+  std::shared_ptr<const Model> shared_model;
+  const Model& model = *shared_model;
+
+  Plan(BarePlan bare, Model prepared)
+      : BarePlan(std::move(bare)), shared_model(std::make_shared<const Model>(std::move(prepared))) {}
 };
 
 }  // namespace cqtraj::detail

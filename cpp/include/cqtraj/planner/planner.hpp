@@ -25,7 +25,7 @@
 
 namespace cqtraj::detail {
 
-inline void read_method(const Method& method, const Model& model, Plan& plan) {
+inline void read_method(const Method& method, const Model& model, BarePlan& plan) {
   Adaptive& accuracy = plan.accuracy;
   plan.method = method;
   std::visit([](const auto& kind) { check_method(kind); }, method);
@@ -120,7 +120,7 @@ inline void plan_motion(Structure& structure, const OperatorSum& generator, Plan
 
 /// The model as one run needs it: with the expectations that its steps follow, the requirements that depend on its
 /// length, and its functions of time looked up.
-inline Model prepared(Model model, const Method& method, Plan& plan) {
+inline Model prepared(Model model, const Method& method, BarePlan& plan) {
   if (!model.acting.empty()) ExpectationFollower(model).follow();
   plan.triggers.can_stop = std::ranges::any_of(model.triggers, &TriggerChannel::stop);
   read_method(method, model, plan);
@@ -155,14 +155,15 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
                              Target target, Sampling sampling) {
   check_state(initial, checked);
   check_times(times);
-  Plan plan;
-  plan.target = target;
-  plan.times = std::move(times);
-  warn_of_unknown_ket(checked, initial.quantum, plan.warnings);
+  BarePlan bare;
+  bare.target = target;
+  bare.times = std::move(times);
+  warn_of_unknown_ket(checked, initial.quantum, bare.warnings);
   const auto* const splitting = std::get_if<Splitting>(&method);
   const Adaptive* const adaptive = splitting != nullptr ? &splitting->between : std::get_if<Adaptive>(&method);
   checked = with_observer(std::move(checked), initial.quantum, adaptive == nullptr || adaptive->shortcuts);
-  plan.model = prepared(std::move(checked), method, plan);
+  checked = prepared(std::move(checked), method, bare);
+  Plan plan(std::move(bare), std::move(checked));
   const Model& model = plan.model;
   plan.start = {initial.quantum.kets(), initial.quantum.cumulative(), initial.classical,
                 Tape(initial.quantum.formulas(), model.named()), Tape(model.observer.start, model.named())};

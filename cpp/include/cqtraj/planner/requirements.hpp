@@ -10,7 +10,7 @@
 namespace cqtraj::detail {
 
 /// Turns them into requirements, which hold wherever a trajectory goes, or into warnings.
-inline void plan_requirements(Model& model, Plan& plan) {
+inline void plan_requirements(Model& model, BarePlan& plan) {
   // A negative rate is taken for a rounded zero if the whole run of it adds up to less than this chance of a jump.
   constexpr double kNegligibleChance = 1e-7;
   for (Requirement& requirement : model.requirements) {

@@ -43,15 +43,15 @@ class PairedOutput(Output):
 
     @cached_property
     def measured(self) -> Bias:
-        pairs, mean, *rest = np.moveaxis(_core.bias_statistics(self.sums).reshape(*self.sums.shape[:-2], 6), -1, 0)
-        mean_error, var, var_error, spread = rest
+        fields = _core.bias_statistics(self.sums)
+        parts = Bias(**{name: values.reshape(self.sums.shape[:-2]) for name, values in fields.items()})
         return Bias(
-            self._at_all_times(pairs[..., 0], 0),
-            self._at_all_times(join_parts(mean), np.nan),
-            self._at_all_times(np.hypot.reduce(mean_error, axis=-1), np.inf),
-            self._at_all_times(var.sum(axis=-1), np.nan),
-            self._at_all_times(np.hypot.reduce(var_error, axis=-1), np.inf),
-            self._at_all_times(np.hypot.reduce(spread, axis=-1), np.inf),
+            self._at_all_times(parts.pairs[..., 0], 0),
+            self._at_all_times(join_parts(parts.mean), np.nan),
+            self._at_all_times(np.hypot.reduce(parts.mean_stderr, axis=-1), np.inf),
+            self._at_all_times(parts.var.sum(axis=-1), np.nan),
+            self._at_all_times(np.hypot.reduce(parts.var_stderr, axis=-1), np.inf),
+            self._at_all_times(np.hypot.reduce(parts.var_spread, axis=-1), np.inf),
         )
 
     def stored(self) -> dict[str, Labelled]:

@@ -38,7 +38,7 @@ class ConditionalOutput(Output):
 
     @cached_property
     def moments(self) -> ConditionalMoments:
-        whole = ConditionalMoments(*_core.weighted_statistics(self.sums, self.count).reshape(-1, 5).T.copy())
+        whole = ConditionalMoments(**_core.weighted_statistics(self.sums, self.count))
         if not self.scrambles:
             return whole
         parts = [part.moments for part in self.scrambles]

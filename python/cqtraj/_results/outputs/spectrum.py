@@ -34,11 +34,11 @@ class SpectrumOutput(Output):
 
     @cached_property
     def value(self) -> Reals:
-        return self._statistics()[0::2].copy()
+        return self._statistics()["value"]
 
     @cached_property
     def stderr(self) -> Reals:
-        random = self._statistics()[1::2].copy()
+        random = self._statistics()["stderr"]
         if self.scrambles and self.count >= 2 * len(self.scrambles):
             return self.error_between_scrambles(random, [part.value for part in self.scrambles])
         return random
@@ -71,7 +71,7 @@ class SpectrumOutput(Output):
         )
         ax.set(xlabel=r"angular frequency $\omega$", ylabel=plain(f"spectrum {self.name}"))
 
-    def _statistics(self) -> Reals:
+    def _statistics(self) -> dict[str, Reals]:
         return _core.classical_spectra(self.sums, self.count)
 
 
@@ -81,5 +81,5 @@ class OperatorSpectrumOutput(SpectrumOutput):
     kind, rule = "operator spectrum", _core.SUM
     _prefix, _axes = "regressed", ("value", "factor")
 
-    def _statistics(self) -> Reals:
+    def _statistics(self) -> dict[str, Reals]:
         return _core.operator_spectra(self.sums, self.count)

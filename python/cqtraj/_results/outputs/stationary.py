@@ -13,14 +13,11 @@ from ..._checks import Reals
 from ..._model.job import Job
 from ..._model.requests import Density
 from ..labelled import Labelled
+from ..significance import NEGLIGIBLE, is_significant
 from .output import Output, Reader, join_parts
 
-#: The chance that noise alone makes the halves of a run's window differ.
-_FALSE_ALARMS = 2e-4
 #: Under Sobol sampling, trajectory i belongs to scramble i modulo this.
 _SCRAMBLES = 32
-#: A change below this share of a quantity's size is let pass, even where all trajectories agree.
-_NEGLIGIBLE = 1e-5
 
 
 def jackknife(statistic: Callable[[Reals], NDArray[Any]], sums: Reals, counts: Reals) -> tuple[Any, Any]:
@@ -84,11 +81,9 @@ class _Grouped(Output):
     def complaint(self) -> str | None:
         groups = np.count_nonzero(self.powers(self.centres)[1])
         # Each of a run's quantities has two tests.
-        normal = 2 * math.log(2 * (len(self.job.model.names) + len(self.job.observables)) / _FALSE_ALARMS)
+        tests = 2 * (len(self.job.model.names) + len(self.job.observables))
         for what, change, error, size in self.changes() if groups > 1 else ():
-            # Student's t as a normal deviate, as in the check of the bias.
-            deviate = (groups - 1) * math.log1p(min(abs(change) / (error or 1e-300), 1e100) ** 2 / (groups - 1))
-            if deviate > normal and abs(change) > _NEGLIGIBLE * size:
+            if abs(change) > NEGLIGIBLE * size and is_significant(change, error, groups, tests):
                 return (
                     f"the start is not forgotten by t = {self.job.stationary:g}: the {what} of {self.name} changes by "
                     f"{change:.2g} ± {error:.1g} from the first half of the stationary window to the second; "
@@ -134,7 +129,7 @@ class StationaryOutput(_Grouped):
             yield (
                 "variance",
                 *jackknife(lambda sums: np.diff(self._var(sums))[:, 0], *powers),
-                found["var"] + _NEGLIGIBLE * size**2,
+                found["var"] + NEGLIGIBLE * size**2,
             )
 
     def variables(self) -> dict[str, Labelled]:
@@ -180,9 +175,9 @@ class CumulantsOutput(_Grouped):
             lambda sums: self._rates(sums, 1, 2) - self._rates(sums, 0, 1), *self.powers(self.centres)
         )
         (current, noise), duration = abs(self.rates[0][:2]), float(np.ptp(self.job.times))
-        size = current + abs(self.centres).max() / duration * _NEGLIGIBLE
+        size = current + abs(self.centres).max() / duration * NEGLIGIBLE
         yield "current", change[0], error[0], size
-        yield "noise", change[1], error[1], noise + _NEGLIGIBLE * size**2 * duration
+        yield "noise", change[1], error[1], noise + NEGLIGIBLE * size**2 * duration
 
     def variables(self) -> dict[str, Labelled]:
         return {

@@ -104,7 +104,7 @@ struct BiasOutput {
         compiler.array({is_finer ? kKind : kLongerKind,
                         quantity.name,
                         Merge::kWeighted,
-                        {out.times, static_cast<std::size_t>(quantity.parts), 2, 9}});
+                        {out.times, static_cast<std::size_t>(quantity.parts), 2, kNumbersIn<WeightedMoment>}});
       }
       compiler.array({is_finer ? kFailuresKind : kLongerFailuresKind, "", Merge::kSum, {is_finer ? 1U : 2U}});
       if (is_finer) compiler.array({kReachKind, "", Merge::kSum, {out.quantities.size() + 1}});

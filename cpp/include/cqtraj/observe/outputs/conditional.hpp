@@ -29,7 +29,7 @@ struct ConditionalOutput {
       compiler.value_where(weight, conditional.value, label + ".value");
       compiler.reserve(sizeof(WeightedMoment), label);
       outputs.push_back({weight.output,
-                         compiler.array({kKind, conditional.name, Merge::kWeighted, {compiler.times(), 9}, true}),
+                         compiler.array({kKind, conditional.name, Merge::kWeighted, {compiler.times(), kNumbersIn<WeightedMoment>}, true}),
                          compiler.piecewise(weight.output, {})});
     }
     return outputs;

@@ -28,7 +28,7 @@ struct CorrelationOutput {
       } else {
         history.regression = compiler.regression(compiler.op(correlation.a, label + ".a"), b, history.first, label);
       }
-      const int array = compiler.array({kKind, correlation.name, Merge::kMoments, {history.times, 2, 3}, true});
+      const int array = compiler.array({kKind, correlation.name, Merge::kMoments, {history.times, 2, kNumbersIn<Moment>}, true});
       outputs.push_back({std::move(history), array});
     }
     return outputs;

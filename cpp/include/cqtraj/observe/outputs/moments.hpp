@@ -45,7 +45,7 @@ struct MomentsOutput {
       compiler.array({kKind,
                       quantity.name,
                       Merge::kMoments,
-                      {compiler.times(), static_cast<std::size_t>(quantity.parts), 3},
+                      {compiler.times(), static_cast<std::size_t>(quantity.parts), kNumbersIn<Moment>},
                       true});
     }
     compiler.reserve(static_cast<double>(out.columns * sizeof(Moment)),

@@ -51,7 +51,7 @@ struct SpectrumOutput {
                        text(label, " with ", out.frequencies, " frequencies"));
       out.table = make_table(compiler.times_from(out.history.first), spectrum.frequencies, is_classical, label);
       out.array = compiler.array(
-          is_classical ? ArrayPlan{kKind, spectrum.name, Merge::kWeighted, {out.frequencies, 4, 9}, true}
+          is_classical ? ArrayPlan{kKind, spectrum.name, Merge::kWeighted, {out.frequencies, 4, kNumbersIn<WeightedMoment>}, true}
                        : ArrayPlan{kOperatorKind, spectrum.name, Merge::kSum, {out.frequencies, 5, 6}, true});
       outputs.push_back(std::move(out));
     }

@@ -54,7 +54,7 @@ struct StationaryOutput {
       Averaged one{quantity, std::find(counters.begin(), counters.end(), quantity.name) != counters.end(), 0};
       const auto parts = static_cast<std::size_t>(quantity.parts);
       one.array = compiler.array(
-          {one.is_counter ? kCounterKind : kKind, quantity.name, Merge::kWeighted, {kGroups, one.slots(), parts, 9}});
+          {one.is_counter ? kCounterKind : kKind, quantity.name, Merge::kWeighted, {kGroups, one.slots(), parts, kNumbersIn<WeightedMoment>}});
       numbers += static_cast<double>(kGroups * one.slots() * parts * 9);
       out.averaged.push_back(std::move(one));
     }
