@@ -12,7 +12,7 @@ namespace {
 
 using Real = Lanes<kWide>;
 
-template <int P, class Kernel>
+template <Packs P, class Kernel>
 void repeat(benchmark::State& state, Kernel kernel) {
   for ([[maybe_unused]] auto iteration : state) {
     benchmark::DoNotOptimize(kernel());
@@ -41,7 +41,7 @@ BENCHMARK_CAPTURE(random_pairs, uniform, false);
 BENCHMARK_CAPTURE(random_pairs, normal, true);
 
 /// A batch of a workload's trajectories at their start, which listens to nothing.
-template <int P>
+template <Packs P>
 struct Started : Listener<P> {
   Simulation simulation;
   std::atomic<bool> cancelled = false;
@@ -78,7 +78,7 @@ void sparse_product(benchmark::State& state) {
 }
 BENCHMARK(sparse_product)->Arg(6)->Arg(10)->Arg(14);
 
-template <class Path, int P>
+template <class Path, Packs P>
 void step(benchmark::State& state, Simulation workload) {
   Started<P> started(std::move(workload));
   Path path(started.batch);

@@ -19,7 +19,7 @@ namespace cqtraj::detail {
 struct Cancelled : std::exception {};
 
 /// Throws the error of one trajectory at one point.
-template <int P>
+template <Packs P>
 [[noreturn, gnu::cold]] void fail_at(const Model& model, std::uint64_t trajectory, double time, const Lanes<P>* z,
                                      int lane, const Fault& fault) {
   std::string point;
@@ -32,7 +32,7 @@ template <int P>
 }
 
 /// One trajectory in each lane. Every lane has its own time.
-template <int P>
+template <Packs P>
 struct Batch {
   using Real = Lanes<P>;
 
@@ -118,7 +118,7 @@ struct Batch {
 };
 
 /// Names what is not finite in the first of these lanes. `written` has the expressions to suspect besides the model's.
-template <int P>
+template <Packs P>
 [[noreturn, gnu::cold, gnu::noinline]] void fail_undefined(Batch<P>& batch, Mask lanes,
                                                            const std::vector<Labelled>* written) {
   const int lane = first_lane(lanes);
@@ -128,7 +128,7 @@ template <int P>
   batch.fail(lane, fault.value_or(blame_largest("the state blows up", batch.plan.model, batch.time[lane], z)));
 }
 
-template <int P>
+template <Packs P>
 CQTRAJ_INLINE void require_finite(Batch<P>& batch, const Lanes<P>* values, int count,
                                   const std::vector<Labelled>* written = nullptr, Mask lanes = Lanes<P>::kAll) {
   Lanes<P> zero = 0;

@@ -7,7 +7,7 @@
 namespace cqtraj::detail {
 
 /// out = matrix * in.
-template <int P>
+template <Packs P>
 CQTRAJ_KERNEL void multiply_dense(const DenseMatrix& matrix, const ComplexLanes<P>* in, ComplexLanes<P>* out) {
   constexpr int kRows = DenseMatrix::kPanelRows;
   for (int i = 0; i < P; ++i) {

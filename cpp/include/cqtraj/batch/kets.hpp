@@ -10,7 +10,7 @@
 namespace cqtraj::detail {
 
 /// The dense terms of op * ket. They stay until this thread's next call.
-template <int P>
+template <Packs P>
 [[gnu::noinline]] const ComplexLanes<P>* dense_terms(const RowOperator& op, const Lanes<P>* coefficients,
                                                      const ComplexLanes<P>* ket) {
   thread_local std::vector<ComplexLanes<P>> scratch;
@@ -26,7 +26,7 @@ template <int P>
 }
 
 /// Calls `take(row, value)` with each row of op * ket that the operator stores.
-template <int P, class Take>
+template <Packs P, class Take>
 CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficients, const ComplexLanes<P>* ket,
                                 Take take) {
   const RowOperator::Entry* const entries = op.entries.data();
@@ -54,7 +54,7 @@ CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficie
 }
 
 /// out = op * ket, for an operator that stores all its rows. Returns Re <ket|out>.
-template <int P>
+template <Packs P>
 CQTRAJ_KERNEL Lanes<P> apply(const RowOperator& op, const Lanes<P>* coefficients, const ComplexLanes<P>* ket,
                              ComplexLanes<P>* out) {
   Lanes<P> overlap = 0;
@@ -65,7 +65,7 @@ CQTRAJ_KERNEL Lanes<P> apply(const RowOperator& op, const Lanes<P>* coefficients
   return overlap;
 }
 
-template <int P>
+template <Packs P>
 Lanes<P> squared_norm(const ComplexLanes<P>* ket, int slots) {
   Lanes<P> total = 0;
   for (int slot = 0; slot < slots; ++slot) total += norm(ket[slot]);
@@ -73,7 +73,7 @@ Lanes<P> squared_norm(const ComplexLanes<P>* ket, int slots) {
 }
 
 /// In every lane. Returns the squared norm that it had.
-template <int P>
+template <Packs P>
 CQTRAJ_KERNEL Lanes<P> normalise(ComplexLanes<P>* ket, int slots) {
   const Lanes<P> square = squared_norm(ket, slots);
   const Lanes<P> scale = inverse_sqrt(square);
@@ -82,7 +82,7 @@ CQTRAJ_KERNEL Lanes<P> normalise(ComplexLanes<P>* ket, int slots) {
 }
 
 /// Sets the given lanes of `to` to `from`, normalised. The two may be the same.
-template <int P>
+template <Packs P>
 CQTRAJ_KERNEL void assign_normalised(Mask lanes, const ComplexLanes<P>* from, ComplexLanes<P>* to, int slots) {
   const Lanes<P> scale = inverse_sqrt(squared_norm(from, slots));
   for (int slot = 0; slot < slots; ++slot) to[slot].set(lanes, scale * from[slot]);

@@ -9,7 +9,7 @@
 namespace cqtraj::detail {
 
 /// The jumps of one moment.
-template <int P>
+template <Packs P>
 struct Jumps {
   Mask lanes = 0;
   Lanes<P> source = 0;           ///< the channel of each
@@ -17,14 +17,14 @@ struct Jumps {
 };
 
 /// The outputs that a step of each lane passes: from `first`, and up to `stop`.
-template <int P>
+template <Packs P>
 struct Passed {
   const IndexLanes<P>& first;
   const IndexLanes<P>& stop;
 };
 
 /// Is told what the trajectories do.
-template <int P>
+template <Packs P>
 class Listener {
  public:
   Listener() = default;

@@ -19,7 +19,7 @@ enum class Layout : std::uint8_t {
 };
 
 /// States at output times. A lane here holds any trajectory of the batch, at any of those times.
-template <int P>
+template <Packs P>
 struct Sample {
   Detail detail;
   Layout layout = Layout::kAny;

@@ -19,7 +19,7 @@ struct InPlace {
 
 /// Reads chosen lanes, so that one trajectory with many outputs in a step can fill many lanes.
 /// The lanes of one pack all come from one pack, which makes a read a single permutation.
-template <int P>
+template <Packs P>
 class Picks {
  public:
   /// Pack i reads the given lanes, which all lie in the pack `source`.
@@ -49,7 +49,7 @@ class Picks {
 };
 
 /// Component j, a time s into the step, is start[j] + a polynomial in x, with x = s * scale.
-template <int P>
+template <Packs P>
 class Segment {
  public:
   using Real = Lanes<P>;

@@ -8,7 +8,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class DiagonalMeasurement final : public Measurement<P> {
  public:
   using Real = Lanes<P>;

@@ -14,7 +14,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class EdgeWatch {
  public:
   using Real = Lanes<P>;

@@ -10,7 +10,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Jumper {
  public:
   using Real = Lanes<P>;

@@ -13,7 +13,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Kicker {
  public:
   using Real = Lanes<P>;

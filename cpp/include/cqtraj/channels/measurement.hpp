@@ -7,7 +7,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Measurement {
  public:
   Measurement() = default;

@@ -12,7 +12,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Monitors {
  public:
   using Real = Lanes<P>;

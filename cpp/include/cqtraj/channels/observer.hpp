@@ -7,7 +7,7 @@
 namespace cqtraj::detail {
 
 /// Mixes in as much of the identity as brings the purity back.
-template <int P>
+template <Packs P>
 [[gnu::noinline]] void confine_observer(Batch<P>& batch) {
   // Far enough beyond 1 that the errors of proper steps stay within it, and keep their order.
   constexpr double kMostPurity = 1.02;

@@ -15,7 +15,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class PlatenStep {
  public:
   using Real = Lanes<P>;

@@ -9,7 +9,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class LaneTrigger {
  public:
   using Real = Lanes<P>;

@@ -11,7 +11,7 @@ namespace cqtraj::detail {
 /// Times that are so few roundings apart are one instant. A firing time gathers some from each firing before it.
 inline constexpr double kInstant = 1024 * kEpsilon;
 
-template <int P>
+template <Packs P>
 class TriggerWatch {
  public:
   TriggerWatch() = default;
@@ -35,7 +35,7 @@ class TriggerWatch {
 };
 
 /// Defined in triggers.hpp.
-template <int P>
+template <Packs P>
 std::unique_ptr<TriggerWatch<P>> make_trigger_watch(Batch<P>& batch, Listener<P>& listener);
 
 }  // namespace cqtraj::detail

@@ -14,7 +14,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Triggers final : public TriggerWatch<P> {
  public:
   using Real = Lanes<P>;
@@ -102,7 +102,7 @@ class Triggers final : public TriggerWatch<P> {
   Real next_time_ = kInfinity;
 };
 
-template <int P>
+template <Packs P>
 std::unique_ptr<TriggerWatch<P>> make_trigger_watch(Batch<P>& batch, Listener<P>& listener) {
   return std::make_unique<Triggers<P>>(batch, listener);
 }

@@ -12,7 +12,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class LaneCourse final : public Course, private Listener<P> {
  public:
   using Real = Lanes<P>;

@@ -17,7 +17,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class AdaptiveStepper final : public Stepper<P> {
  public:
   using Real = Lanes<P>;

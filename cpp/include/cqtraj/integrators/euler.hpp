@@ -15,7 +15,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class EulerStepper final : public Stepper<P> {
  public:
   using Real = Lanes<P>;

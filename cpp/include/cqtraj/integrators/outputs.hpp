@@ -17,7 +17,7 @@ namespace cqtraj::detail {
 /// Where a step spans many outputs, each pack of a sample holds consecutive times of one trajectory, which can be
 /// added up as vectors. Where it spans few, the packs are filled with the outputs of several.
 /// Every number comes out the same either way.
-template <int P>
+template <Packs P>
 class Outputs {
  public:
   using Real = Lanes<P>;

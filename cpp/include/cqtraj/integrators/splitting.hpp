@@ -22,7 +22,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class SplittingStepper final : public Stepper<P> {
  public:
   using Real = Lanes<P>;
@@ -238,7 +238,7 @@ class SplittingStepper final : public Stepper<P> {
   Real budget_ = 1;           ///< the hazard that is left before the next jump
 };
 
-template <int P>
+template <Packs P>
 std::unique_ptr<Stepper<P>> make_splitting_stepper(Batch<P>& batch, Listener<P>& listener) {
   return std::make_unique<SplittingStepper<P>>(batch, listener);
 }

@@ -9,7 +9,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 Lanes<P> draw_initial(const Distribution& distribution, const Generator<P>& random, int stream, Mask lanes) {
   const Lanes<P> event = 0;
   if (const auto* normal = std::get_if<Normal>(&distribution)) {
@@ -29,7 +29,7 @@ Lanes<P> draw_initial(const Distribution& distribution, const Generator<P>& rand
   return *std::get_if<double>(&distribution);
 }
 
-template <int P>
+template <Packs P>
 void go_on_from(const Continuation& state, Batch<P>& batch, int lane) {
   for (std::size_t i = 0; i < state.z.size(); ++i) batch.z()[i][lane] = state.z[i];
   for (std::size_t level = 0; level < state.ket.size(); ++level) {
@@ -41,7 +41,7 @@ void go_on_from(const Continuation& state, Batch<P>& batch, int lane) {
 }
 
 /// For a ket that depends on the starting z.
-template <int P>
+template <Packs P>
 [[gnu::noinline]] void evaluate_kets(Batch<P>& batch, Mask lanes) {
   const Plan& plan = batch.plan;
   Evaluator<Lanes<P>> parts(plan.start.amplitudes);
@@ -58,7 +58,7 @@ template <int P>
   assign_normalised(lanes, batch.ket(), batch.ket(), plan.layout.slots);
 }
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] void start_observer(Batch<P>& batch, Mask lanes) {
   Evaluator<Lanes<P>> start(batch.plan.start.observer);
   start.run(batch.time, batch.z());
@@ -68,7 +68,7 @@ template <int P>
 
 /// The first random numbers of the trajectories to come. A few lanes start at a time, and one call serves many of
 /// those.
-template <int P>
+template <Packs P>
 class StartNumbers {
  public:
   explicit StartNumbers(const Batch<P>& batch) : random_(batch.random), stride_(batch.plan.groups()) {}
@@ -92,7 +92,7 @@ class StartNumbers {
 };
 
 /// Gives the idle lanes the trajectories of one group from `next` up to `end`, and returns the lanes that it filled.
-template <int P>
+template <Packs P>
 Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end, StartNumbers<P>* ahead = nullptr) {
   const Plan& plan = batch.plan;
   const std::uint64_t stride = plan.groups();

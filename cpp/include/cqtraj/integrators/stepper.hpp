@@ -9,7 +9,7 @@
 namespace cqtraj::detail {
 
 /// Runs whole trajectories.
-template <int P>
+template <Packs P>
 class Stepper {
  public:
   Stepper() = default;
@@ -22,11 +22,11 @@ class Stepper {
 };
 
 /// Defined in steppers.hpp.
-template <int P>
+template <Packs P>
 std::unique_ptr<Stepper<P>> make_stepper(Batch<P>& batch, Listener<P>& listener);
 
 /// Defined in splitting.hpp.
-template <int P>
+template <Packs P>
 std::unique_ptr<Stepper<P>> make_splitting_stepper(Batch<P>& batch, Listener<P>& listener);
 
 }  // namespace cqtraj::detail

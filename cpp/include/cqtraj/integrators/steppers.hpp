@@ -8,7 +8,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 std::unique_ptr<Stepper<P>> make_stepper(Batch<P>& batch, Listener<P>& listener) {
   if (batch.plan.has_noise()) return make_splitting_stepper(batch, listener);
   if (batch.plan.path == Path::kEuler) return std::make_unique<EulerStepper<P>>(batch, listener);

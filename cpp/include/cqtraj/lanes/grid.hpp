@@ -36,7 +36,7 @@ class Grid {
   }
 
   /// The same in each lane. What lies outside the points counts as the nearer end, and NaN as the first.
-  template <int P>
+  template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Lanes<P> count_up_to(const Lanes<P>& anywhere) const {
     Lanes<P> x = min(max(anywhere, points_.front()), points_.back());
     if (per_unit_ == 0) {
@@ -53,7 +53,7 @@ class Grid {
   }
 
   /// Hardly less than the point with each index, and never more. The index after the last gives more than the last.
-  template <int P>
+  template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Lanes<P> just_below(const Lanes<P>& index) const {
     if (per_unit_ != 0) return fma(index - (2 * unevenness_), 1 / per_unit_, points_.front());
     const auto last = static_cast<double>(points_.size() - 1);

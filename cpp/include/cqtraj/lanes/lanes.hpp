@@ -11,19 +11,20 @@
 
 #define CQTRAJ_EACH_PACK(i) _Pragma("GCC unroll 4") for (int i = 0; i < P; ++i)  // NOLINT(*-parentheses)
 
-namespace cqtraj::detail {
+namespace cqtraj::detail::inline CQTRAJ_ISA {
 
 inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 inline constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 
-/// Packs in a batch of small systems: enough to hide latency and the cost of interpreting a tape.
-inline constexpr int kWide = 4;
-/// Packs in a batch of large systems, whose kets have to stay in cache.
-inline constexpr int kNarrow = 1;
+/// In a batch. The type belongs to the instruction set's namespace, and so does the name of every template that takes it.
+enum Packs : int {  // NOLINT(performance-enum-size)
+  kNarrow = 1,  ///< for large systems, whose kets have to stay in cache
+  kWide = 4     ///< for small ones: enough to hide latency and the cost of interpreting a tape
+};
 
 /// P packs side by side. A comparison gives a Mask.
-template <int P>
+template <Packs P>
 struct Lanes {
   static constexpr int kCount = P * kWidth;
   static constexpr Mask kAll = static_cast<Mask>((std::uint64_t{1} << kCount) - 1);
@@ -104,7 +105,7 @@ struct Lanes {
 };
 
 /// One index for each trajectory.
-template <int P>
+template <Packs P>
 struct IndexLanes : std::array<std::uint32_t, Lanes<P>::kCount> {
   CQTRAJ_INLINE static IndexLanes of(const Lanes<P>& whole) {
     IndexLanes out;
@@ -120,7 +121,7 @@ struct IndexLanes : std::array<std::uint32_t, Lanes<P>::kCount> {
 };
 
 /// One complex number for each trajectory.
-template <int P>
+template <Packs P>
 struct ComplexLanes {
   Lanes<P> re;
   Lanes<P> im;
@@ -167,4 +168,4 @@ class LanesOf {
   Mask rest_;
 };
 
-}  // namespace cqtraj::detail
+}  // namespace cqtraj::detail::inline CQTRAJ_ISA

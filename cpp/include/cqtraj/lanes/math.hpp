@@ -8,7 +8,7 @@
 
 #include "cqtraj/lanes/lanes.hpp"
 
-namespace cqtraj::detail {
+namespace cqtraj::detail::inline CQTRAJ_ISA {
 namespace pack {
 
 // Constants in parts. The leading parts are short, so their products with whole numbers are exact.
@@ -118,21 +118,21 @@ CQTRAJ_INLINE Pack atan(Pack x) {
 
 }  // namespace pack
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> exp(const Lanes<P>& x) {
   Lanes<P> out;
   CQTRAJ_EACH_PACK(i) out.packs[i] = pack::exp(x.packs[i]);
   return out;
 }
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> expm1(const Lanes<P>& x) {
   Lanes<P> out;
   CQTRAJ_EACH_PACK(i) out.packs[i] = pack::expm1(x.packs[i]);
   return out;
 }
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> log(const Lanes<P>& x) {
   Lanes<P> out;
   CQTRAJ_EACH_PACK(i) out.packs[i] = pack::log(x.packs[i]);
@@ -140,14 +140,14 @@ template <int P>
 }
 
 /// e^{ix}.
-template <int P>
+template <Packs P>
 [[gnu::noinline]] ComplexLanes<P> cis(const Lanes<P>& x) {
   ComplexLanes<P> out;
   CQTRAJ_EACH_PACK(i) pack::sincos(x.packs[i], out.im.packs[i], out.re.packs[i]);
   return out;
 }
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> sin(const Lanes<P>& x) {
   Lanes<P> out;
   Pack unused;
@@ -155,7 +155,7 @@ template <int P>
   return out;
 }
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> cos(const Lanes<P>& x) {
   Lanes<P> out;
   Pack unused;
@@ -163,30 +163,30 @@ template <int P>
   return out;
 }
 
-template <int P>
+template <Packs P>
 Lanes<P> tan(const Lanes<P>& x) {
   const ComplexLanes<P> point = cis(x);
   return point.im / point.re;
 }
 
-template <int P>
+template <Packs P>
 Lanes<P> sinh(const Lanes<P>& x) {
   return 0.5 * (expm1(x) - expm1(-x));
 }
 
-template <int P>
+template <Packs P>
 Lanes<P> cosh(const Lanes<P>& x) {
   const Lanes<P> grown = exp(abs(x));
   return fma(0.5, grown, 0.5 / grown);
 }
 
-template <int P>
+template <Packs P>
 Lanes<P> tanh(const Lanes<P>& x) {
   const Lanes<P> decayed = expm1(-2 * abs(x));
   return select(x < 0, decayed, -decayed) / (decayed + 2);
 }
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> atan(const Lanes<P>& x) {
   Lanes<P> out;
   CQTRAJ_EACH_PACK(i) out.packs[i] = pack::atan(x.packs[i]);
@@ -195,7 +195,7 @@ template <int P>
 
 /// Its error grows with the logarithm of the value. Whole exponents, such as a counter's, are left to the library,
 /// which is exact where it can be.
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> pow(const Lanes<P>& base, const Lanes<P>& exponent) {
   const Lanes<P> logarithm = exponent * log(base);
   const Lanes<P> size = abs(exponent);
@@ -206,7 +206,7 @@ template <int P>
 }
 
 /// e^{x + iy}, compiled into its loop so that neighbouring ones overlap.
-template <int P>
+template <Packs P>
 CQTRAJ_INLINE ComplexLanes<P> exp_of(const Lanes<P>& x, const Lanes<P>& y) {
   if constexpr (P != kNarrow) return exp(x) * cis(y);
   ComplexLanes<P> out;
@@ -217,13 +217,13 @@ CQTRAJ_INLINE ComplexLanes<P> exp_of(const Lanes<P>& x, const Lanes<P>& y) {
 }
 
 /// Goldberg's form, in which the rounding of 1 + x cancels.
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> log1p(const Lanes<P>& x) {
   const Lanes<P> sum = 1 + x;
   return select(sum == 1, x, log(sum) * select(x > 0x1p60, 1, x / (sum - 1)));
 }
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> asinh(const Lanes<P>& x) {
   // Beyond this, the root is the size itself, and its square might overflow.
   const Mask is_large = abs(x) > 0x1p30;
@@ -232,7 +232,7 @@ template <int P>
   return select(x < 0, -size, size);
 }
 
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> floor(const Lanes<P>& x) {
   const Lanes<P> shift = select(x < 0, -0x1p52, Lanes<P>(0x1p52));
   const Lanes<P> nearest = select(abs(x) < 0x1p52, (x + shift) - shift, x);
@@ -240,7 +240,7 @@ template <int P>
 }
 
 /// A function of the library, lane by lane. Neighbours that are equal, as in a function of time, are done once.
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> each_lane(double (*function)(double), const Lanes<P>& x) {
   Lanes<P> out;
   for (int lane = 0; lane < Lanes<P>::kCount; ++lane) {
@@ -249,18 +249,18 @@ template <int P>
   return out;
 }
 
-template <int P>
+template <Packs P>
 Lanes<P> erf(const Lanes<P>& x) {
   return each_lane([](double value) { return std::erf(value); }, x);
 }
 
-template <int P>
+template <Packs P>
 Lanes<P> erfc(const Lanes<P>& x) {
   return each_lane([](double value) { return std::erfc(value); }, x);
 }
 
 /// The largest power of two that is not above x, for positive x.
-template <int P>
+template <Packs P>
 CQTRAJ_INLINE Lanes<P> power_of_two_below(const Lanes<P>& x) {
   Lanes<P> out;
   CQTRAJ_EACH_PACK(i) out.packs[i] = pack::from_bits(pack::to_bits(x.packs[i]) & (std::uint64_t{0x7FF} << 52));
@@ -268,7 +268,7 @@ CQTRAJ_INLINE Lanes<P> power_of_two_below(const Lanes<P>& x) {
 }
 
 /// The largest power of two that x is a multiple of, for a multiple of 2^-52 from 0 to 1. It is 1 for 0.
-template <int P>
+template <Packs P>
 CQTRAJ_INLINE Lanes<P> power_of_two_dividing(const Lanes<P>& x) {
   Lanes<P> out;
   const Bits one = pack::to_bits(pack::broadcast(1));
@@ -280,7 +280,7 @@ CQTRAJ_INLINE Lanes<P> power_of_two_dividing(const Lanes<P>& x) {
 }
 
 /// x^power to within about 6%, for positive x and |power| < 1: a double's bits are nearly its logarithm.
-template <int P>
+template <Packs P>
 CQTRAJ_INLINE Lanes<P> rough_power(const Lanes<P>& x, double power) {
   constexpr double kBitsOfOne = 0x3FF00000;
   Lanes<P> out;
@@ -293,4 +293,4 @@ CQTRAJ_INLINE Lanes<P> rough_power(const Lanes<P>& x, double power) {
   return out;
 }
 
-}  // namespace cqtraj::detail
+}  // namespace cqtraj::detail::inline CQTRAJ_ISA

@@ -1,4 +1,5 @@
 // One vector register of doubles. Every instruction that differs between processors is in this file.
+// Each instruction set has a namespace of its own, so that a linker never takes one's code for another's.
 #pragma once
 
 #include <cmath>
@@ -14,8 +15,12 @@
 
 #if defined(__AVX512F__) && defined(__AVX512DQ__)
 #define CQTRAJ_AVX512
+#define CQTRAJ_ISA avx512
 #elif defined(__AVX2__) && defined(__FMA__)
 #define CQTRAJ_AVX2
+#define CQTRAJ_ISA avx2
+#else
+#define CQTRAJ_ISA baseline
 #endif
 
 #ifdef __OPTIMIZE__
@@ -27,7 +32,7 @@
 #define CQTRAJ_KERNEL
 #endif
 
-namespace cqtraj::detail {
+namespace cqtraj::detail::inline CQTRAJ_ISA {
 
 #ifdef CQTRAJ_AVX512
 inline constexpr int kWidth = 8;
@@ -309,4 +314,4 @@ class FlushSubnormals {
 #endif
 };
 
-}  // namespace cqtraj::detail
+}  // namespace cqtraj::detail::inline CQTRAJ_ISA

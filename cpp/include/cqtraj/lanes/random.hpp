@@ -9,10 +9,10 @@
 #include "cqtraj/lanes/math.hpp"
 #include "cqtraj/lanes/sobol.hpp"
 
-namespace cqtraj::detail {
+namespace cqtraj::detail::inline CQTRAJ_ISA {
 
 /// Philox4x32-10 (Salmon et al., 2011) on P packs at once. Each word is the low half of a 64-bit lane.
-template <int P>
+template <Packs P>
 CQTRAJ_INLINE void philox(std::array<Bits, 4> (&words)[P], std::uint64_t key) {
   auto key_low = static_cast<std::uint32_t>(key);
   auto key_high = static_cast<std::uint32_t>(key >> 32);
@@ -29,7 +29,7 @@ CQTRAJ_INLINE void philox(std::array<Bits, 4> (&words)[P], std::uint64_t key) {
 }
 
 /// Two independent numbers in each lane.
-template <int P>
+template <Packs P>
 struct RandomPair {
   Lanes<P> first;
   Lanes<P> second;
@@ -46,7 +46,7 @@ enum Stream : std::uint16_t {
 };
 
 /// The generator of one thread, with a trajectory in each lane.
-template <int P>
+template <Packs P>
 class Generator {
  public:
   explicit Generator(std::uint64_t seed, const SobolPlan* sobol = nullptr) : seed_(seed) {
@@ -160,4 +160,4 @@ class Generator {
   std::array<std::uint64_t, Lanes<P>::kCount> trajectory_{};
 };
 
-}  // namespace cqtraj::detail
+}  // namespace cqtraj::detail::inline CQTRAJ_ISA

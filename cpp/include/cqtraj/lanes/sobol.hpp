@@ -30,6 +30,8 @@ struct SobolPlan {
   int steered_noises = 0;
 };
 
+inline namespace CQTRAJ_ISA {
+
 /// The points of one seed.
 class SobolPoints {
  public:
@@ -38,7 +40,7 @@ class SobolPoints {
   }
 
   /// Gives uniform numbers their leading 32 bits from the points, in the lanes whose event has a coordinate.
-  template <int P>
+  template <Packs P>
   [[gnu::noinline]] void overlay(int number, const Lanes<P>& event, const std::uint64_t* trajectory,
                                  Lanes<P>& unit) const {
     const auto found = plan_.of_stream.find(number);
@@ -105,7 +107,7 @@ class SobolPoints {
 /// The normal number that so much of the law lies below, to about 1e-10. Unlike Box and Muller's method, it takes one
 /// coordinate and keeps its order. It is a step of Halley's method from Hastings's approximation (Abramowitz and
 /// Stegun, 26.2.23).
-template <int P>
+template <Packs P>
 [[gnu::noinline]] Lanes<P> normal_quantile(const Lanes<P>& unit) {
   const Lanes<P> tail = min(unit, 1 - unit);
   const Lanes<P> t = sqrt(-2 * log(tail));
@@ -117,4 +119,5 @@ template <int P>
   return select(unit < 0.5, -size, size);
 }
 
+}  // namespace CQTRAJ_ISA
 }  // namespace cqtraj::detail

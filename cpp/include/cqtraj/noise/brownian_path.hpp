@@ -8,7 +8,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class BrownianPath {
  public:
   using Real = Lanes<P>;

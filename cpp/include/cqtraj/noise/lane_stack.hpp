@@ -8,7 +8,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class LaneStack {
  public:
   using Real = Lanes<P>;

@@ -24,7 +24,7 @@ struct StepRow {
   static constexpr int uniform(int substep) { return 3 + (2 * substep); }
 };
 
-template <int P>
+template <Packs P>
 class PlannedSteps {
  public:
   using Real = Lanes<P>;

@@ -43,7 +43,7 @@ struct BlockStart {
 };
 
 /// What the accumulators of one thread share.
-template <int P>
+template <Packs P>
 struct Station {
   const Plan& plan;
   const std::vector<Form>& forms;
@@ -62,7 +62,7 @@ struct Station {
 };
 
 /// Adds up one output over one block of trajectories after another.
-template <int P>
+template <Packs P>
 class Accumulator {
  public:
   Accumulator() = default;

@@ -18,7 +18,7 @@ struct Axis {
   [[nodiscard]] std::size_t bins() const { return edges.points().size() - 1; }
 
   /// The bins of values between the outer edges.
-  template <int P>
+  template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Lanes<P>& x) const {
     return min(edges.count_up_to(x), size) - 1;
   }
@@ -44,7 +44,7 @@ struct Binning {
   }
 
   /// The last variable counts fastest, and one further bin stands for all that is outside.
-  template <int P>
+  template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Sample<P>& sample) const {
     Mask inside = Lanes<P>::kAll;
     Lanes<P> bin = 0;

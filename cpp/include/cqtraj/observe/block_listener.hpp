@@ -12,7 +12,7 @@ namespace cqtraj::detail {
 
 struct Readout;
 
-template <int P>
+template <Packs P>
 class BlockListener : public Listener<P> {
  public:
   virtual void begin(const BlockStart& block) = 0;
@@ -24,7 +24,7 @@ class BlockListener : public Listener<P> {
 };
 
 /// Defined in recorder.hpp. `event_bytes` counts the memory that all threads have used for kept events.
-template <int P>
+template <Packs P>
 std::unique_ptr<BlockListener<P>> make_recorder(const Plan& plan, const Readout& readout,
                                                 std::atomic<std::uint64_t>& event_bytes);
 

@@ -11,7 +11,7 @@
 namespace cqtraj::detail {
 
 /// The lanes of its vectors are consecutive output times.
-template <int P>
+template <Packs P>
 class ColumnSums {
  public:
   /// `values` is where each sample's columns will be.

@@ -42,7 +42,7 @@ class LaneKet {
  public:
   explicit LaneKet(int dim) : ket_(Eigen::VectorXcd::Zero(dim)) {}
 
-  template <int P>
+  template <Packs P>
   void load(const Sample<P>& sample, int lane) {
     for (const int level : occupied_) ket_[level] = 0;
     occupied_.clear();
@@ -74,7 +74,7 @@ class LaneKet {
   std::vector<int> occupied_;
 };
 
-template <int P>
+template <Packs P>
 Lanes<P> expectation(const Form& form, const Sample<P>& sample, LaneKet& scratch) {
   Lanes<P> total = 0;
   if (sample.level.empty()) {

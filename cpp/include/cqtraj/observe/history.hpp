@@ -21,7 +21,7 @@ struct HistoryPlan {
 };
 
 /// The base of such an accumulator.
-template <int P>
+template <Packs P>
 class HistoryAccumulator : public Accumulator<P> {
  public:
   HistoryAccumulator(const HistoryPlan& plan, const Station<P>& station)

@@ -14,7 +14,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class PiecewiseSums {
  public:
   using Real = Lanes<P>;

@@ -19,7 +19,7 @@ struct PiecewisePlan {
   std::vector<int> forms;  ///< those that it reads
 };
 
-template <int P>
+template <Packs P>
 class Polynomials {
  public:
   Polynomials(const Plan& plan, const std::vector<Form>& forms, const PiecewisePlan& shape)

@@ -16,7 +16,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Recorder final : public BlockListener<P> {
  public:
   using Real = Lanes<P>;
@@ -123,7 +123,7 @@ class Recorder final : public BlockListener<P> {
   int first_checked_ = 0;
 };
 
-template <int P>
+template <Packs P>
 std::unique_ptr<BlockListener<P>> make_recorder(const Plan& plan, const Readout& readout,
                                                 std::atomic<std::uint64_t>& event_bytes) {
   return std::make_unique<Recorder<P>>(plan, readout, event_bytes);

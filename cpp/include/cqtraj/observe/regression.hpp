@@ -38,7 +38,7 @@ class Regression {
   virtual void run(std::span<const Continuation> states, std::span<TimeSeries> out) = 0;
 };
 
-template <int P>
+template <Packs P>
 class LaneRegression final : public Regression, private Listener<P> {
  public:
   LaneRegression(const RegressionPlan& plan, std::uint64_t seed, const std::atomic<bool>& cancelled)

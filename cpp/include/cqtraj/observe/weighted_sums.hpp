@@ -6,7 +6,7 @@
 
 #include "cqtraj/lanes/lanes.hpp"
 
-namespace cqtraj::detail {
+namespace cqtraj::detail::inline CQTRAJ_ISA {
 
 class WeightedSums {
  public:
@@ -46,4 +46,4 @@ class WeightedSums {
   std::vector<Cell> cells_;
 };
 
-}  // namespace cqtraj::detail
+}  // namespace cqtraj::detail::inline CQTRAJ_ISA

@@ -9,7 +9,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class DiagonalPropagator final : public Propagator<P> {
  public:
   using Real = Lanes<P>;

@@ -7,7 +7,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Field {
  public:
   using Real = Lanes<P>;

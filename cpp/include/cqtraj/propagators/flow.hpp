@@ -20,7 +20,7 @@ struct Extent {
 };
 
 /// A step of every lane that wanted one.
-template <int P>
+template <Packs P>
 struct Step {
   Lanes<P> length = 0;  ///< as tried, in lanes that were not accepted
   Mask accepted = 0;
@@ -33,7 +33,7 @@ struct Step {
 };
 
 /// Where the steps start, and how far they may go.
-template <int P>
+template <Packs P>
 struct Window {
   Mask lanes;
   const Lanes<P>& time;
@@ -41,11 +41,11 @@ struct Window {
   Lanes<P> limit;        ///< the longest step
 };
 
-template <int P>
+template <Packs P>
 class Frame;
 
 /// Solves the equations of a FieldPlan, one step at a time, from a state that its owner holds and updates.
-template <int P>
+template <Packs P>
 class Flow {
  public:
   Flow(const Lanes<P>* state, const std::vector<int>& degrees) : segment_(state, degrees) {}
@@ -74,10 +74,10 @@ class Flow {
 // Defined in flows.hpp.
 
 /// The flow between jumps.
-template <int P>
+template <Packs P>
 std::unique_ptr<Flow<P>> make_flow(Batch<P>& batch);
 
-template <int P>
+template <Packs P>
 std::unique_ptr<Flow<P>> make_runge_kutta(const FieldPlan& plan, const Lanes<P>* state, const Adaptive& accuracy,
                                           Extent extent);
 

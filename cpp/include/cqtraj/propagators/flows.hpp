@@ -11,7 +11,7 @@
 namespace cqtraj::detail {
 
 /// Exact for a step of any length.
-template <int P>
+template <Packs P>
 class PolynomialFlow final : public Flow<P> {
  public:
   using Real = Lanes<P>;
@@ -42,13 +42,13 @@ class PolynomialFlow final : public Flow<P> {
   int terms_;
 };
 
-template <int P>
+template <Packs P>
 std::unique_ptr<Flow<P>> make_runge_kutta(const FieldPlan& plan, const Lanes<P>* state, const Adaptive& accuracy,
                                           Extent extent) {
   return std::make_unique<RungeKutta<P>>(plan, state, accuracy, extent);
 }
 
-template <int P>
+template <Packs P>
 std::unique_ptr<Flow<P>> make_flow(Batch<P>& batch) {
   const Plan& plan = batch.plan;
   if (plan.polynomial) return std::make_unique<PolynomialFlow<P>>(*plan.polynomial, batch.y.data());

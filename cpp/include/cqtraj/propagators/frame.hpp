@@ -12,7 +12,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Frame {
  public:
   using Real = Lanes<P>;

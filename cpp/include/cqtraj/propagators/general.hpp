@@ -5,7 +5,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class GeneralPropagator : public Propagator<P> {
  public:
   using Real = Lanes<P>;

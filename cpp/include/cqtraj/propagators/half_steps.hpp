@@ -12,7 +12,7 @@
 namespace cqtraj::detail {
 
 /// The flow is outermost. The ket moves between its halves, with z as it stands there.
-template <int P>
+template <Packs P>
 class HalfSteps {
  public:
   using Real = Lanes<P>;

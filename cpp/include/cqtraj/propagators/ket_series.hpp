@@ -11,7 +11,7 @@
 namespace cqtraj::detail {
 
 /// With dψ/dx = unit Σ c(x) M ψ, the term of order n + 1 is unit / (n + 1) Σ M Σ_k c_k ψ_(n - k).
-template <int P>
+template <Packs P>
 class KetSeries {
  public:
   using Real = Lanes<P>;

@@ -12,7 +12,7 @@
 namespace cqtraj::detail {
 
 /// Moves z and the ket of a batch to the next jump, or as far towards it as one step goes.
-template <int P>
+template <Packs P>
 class Propagator : public Sampler<P> {
  public:
   using Real = Lanes<P>;
@@ -82,7 +82,7 @@ class Propagator : public Sampler<P> {
 };
 
 /// Defined in propagators.hpp.
-template <int P>
+template <Packs P>
 std::unique_ptr<Propagator<P>> make_propagator(Batch<P>& batch);
 
 }  // namespace cqtraj::detail

@@ -11,7 +11,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 std::unique_ptr<Propagator<P>> make_propagator(Batch<P>& batch) {
   if (batch.plan.path == Path::kDiagonal) return std::make_unique<DiagonalPropagator<P>>(batch);
   if (batch.plan.path == Path::kSpectral) return std::make_unique<SpectralPropagator<P>>(batch);

@@ -7,7 +7,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Sampler {
  public:
   Sampler() = default;
@@ -20,7 +20,7 @@ class Sampler {
 };
 
 /// The batch's state as it stands.
-template <int P>
+template <Packs P>
 class StillSampler final : public Sampler<P> {
  public:
   explicit StillSampler(Batch<P>& batch) : batch_(batch) {}

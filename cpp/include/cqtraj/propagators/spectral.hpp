@@ -12,7 +12,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class SpectralPropagator final : public Propagator<P> {
  public:
   using Real = Lanes<P>;

@@ -13,7 +13,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class TaylorFlow final : public Flow<P> {
  public:
   using Real = Lanes<P>;

@@ -68,7 +68,7 @@ struct Kernels {
 CQTRAJ_LINKED StepSchedule measure_steps(Plan plan, const Kernels& kernels, const std::atomic<bool>& cancelled);
 
 /// Those for the instruction set that the caller is compiled for. Defined in worker.hpp.
-template <class = void>
+template <class = Packs>
 Kernels native_kernels();
 
 }  // namespace cqtraj::detail

@@ -9,7 +9,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Tracer final : private Listener<P> {
  public:
   explicit Tracer(const Trial& trial)

@@ -13,7 +13,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class LaneWorker final : public Worker {
  public:
   explicit LaneWorker(const Workplace& place)

@@ -6,13 +6,13 @@
 namespace cqtraj::detail {
 
 /// The hazard, -log of the chance that no jump has come, and its rate, some time into a step.
-template <int P>
+template <Packs P>
 struct Hazard {
   Lanes<P> total;
   Lanes<P> rate;
 };
 
-template <int P>
+template <Packs P>
 struct Crossing {
   Mask lanes;       ///< those whose hazard reaches its target
   Lanes<P> time;    ///< when it does, or else the whole length
@@ -23,7 +23,7 @@ struct Crossing {
 /// It stops after a relative change below `tolerance`, which leaves an error of about its square.
 /// Each lane stops on its own, so its answer does not depend on the others. `hazard_at` may also take the lanes that
 /// are still open.
-template <int P, class HazardAt>
+template <Packs P, class HazardAt>
 Crossing<P> find_crossing(Mask lanes, const Lanes<P>& length, const Lanes<P>& target, const Lanes<P>& guess,
                           double tolerance, HazardAt hazard_at) {
   Crossing<P> out{lanes, select(lanes & (guess >= 0), min(guess, length), length), 0};

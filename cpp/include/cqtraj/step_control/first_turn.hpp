@@ -11,7 +11,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class FirstTurn {
  public:
   using Real = Lanes<P>;

@@ -9,7 +9,7 @@
 
 namespace cqtraj::detail {
 
-template <int P>
+template <Packs P>
 class Progress {
  public:
   using Real = Lanes<P>;

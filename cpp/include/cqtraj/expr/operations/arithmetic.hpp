@@ -107,7 +107,7 @@ struct Operation<Op::kMulAdd> : Polynomial<Op::kMulAdd, 3> {
   CQTRAJ_INLINE static T value(const T& a, const T& b, const T& c) {
     return (a * b) + c;
   }
-  template <int P>
+  template <Packs P>
   CQTRAJ_INLINE static Lanes<P> value(const Lanes<P>& a, const Lanes<P>& b, const Lanes<P>& c) {
     return fma(a, b, c);
   }

@@ -19,7 +19,7 @@ struct Operation<Op::kTable> : Unbranched<1> {
 
   static double value(double x, const Table& table) { return table(x); }
 
-  template <int P>
+  template <Packs P>
   [[gnu::noinline]] static Lanes<P> value(const Lanes<P>& x, const Table& table) {
     Lanes<P> out;
     for (int lane = 0; lane < Lanes<P>::kCount; ++lane) out[lane] = table(x[lane]);
@@ -47,7 +47,7 @@ struct Operation<Op::kTable> : Unbranched<1> {
     return table.pieces().survey(start, low, high);
   }
 
-  template <int P>
+  template <Packs P>
   static Stretch<Lanes<P>> survey(const Table& table, const Lanes<P>& start, const Lanes<P>& low,
                                   const Lanes<P>& high) {
     Stretch<Lanes<P>> out{};

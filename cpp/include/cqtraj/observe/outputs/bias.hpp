@@ -35,7 +35,7 @@ class CheckedShare {
 
   [[nodiscard]] std::uint64_t run() const { return run_; }
 
-  template <int P>
+  template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Mask lanes_of(const Batch<P>& batch) const {
     const auto other_bits = [this](std::uint64_t period) { return ((period - run_) * groups_) + (groups_ - leading_); };
     Mask lanes = batch.random.lanes_without(other_bits(period_));
@@ -113,11 +113,11 @@ struct BiasOutput {
     return outputs;
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class BiasOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const BiasOutput& output, const Station<P>& station)

@@ -35,11 +35,11 @@ struct ConditionalOutput {
     return outputs;
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const ConditionalOutput& output, const Station<P>& station)

@@ -34,11 +34,11 @@ struct CorrelationOutput {
     return outputs;
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
  public:
   Accumulator(const CorrelationOutput& output, const Station<P>& station)

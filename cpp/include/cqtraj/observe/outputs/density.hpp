@@ -45,11 +45,11 @@ struct DensityOutput {
     return outputs;
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class DensityOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   using Real = Lanes<P>;

@@ -34,11 +34,11 @@ struct HybridStateOutput {
     return outputs;
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class HybridStateOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const HybridStateOutput& output, const Station<P>& station)

@@ -30,11 +30,11 @@ struct KeptOutput {
     return {{request.keep_from, request.keep, request.memory_limit}};
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class KeptOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const KeptOutput& output, const Station<P>& station) : output_(output), station_(station) {}

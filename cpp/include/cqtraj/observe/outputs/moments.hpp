@@ -54,11 +54,11 @@ struct MomentsOutput {
     return {out};
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class MomentsOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const MomentsOutput& output, const Station<P>& station)

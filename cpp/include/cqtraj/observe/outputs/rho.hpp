@@ -23,11 +23,11 @@ struct RhoOutput {
     return {{compiler.array({kKind, "", Merge::kSum, {compiler.times(), dim, dim, 2}})}};
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class RhoOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const RhoOutput& output, const Station<P>& station)

@@ -58,7 +58,7 @@ struct SpectrumOutput {
     return outputs;
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 
  private:
@@ -103,7 +103,7 @@ struct SpectrumOutput {
   }
 };
 
-template <int P>
+template <Packs P>
 class SpectrumOutput::Accumulator final : public HistoryAccumulator<P> {
  public:
   Accumulator(const SpectrumOutput& output, const Station<P>& station)

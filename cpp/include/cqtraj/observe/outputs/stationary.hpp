@@ -69,11 +69,11 @@ struct StationaryOutput {
     return {out};
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class StationaryOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const StationaryOutput& output, const Station<P>& station)

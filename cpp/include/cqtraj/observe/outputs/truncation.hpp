@@ -20,11 +20,11 @@ struct TruncationOutput {
     return {{compiler.array({kKind, "", Merge::kSum, {1}})}};
   }
 
-  template <int P>
+  template <Packs P>
   class Accumulator;
 };
 
-template <int P>
+template <Packs P>
 class TruncationOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const TruncationOutput& output, const Station<P>& /*station*/) : array_(output.array) {}
