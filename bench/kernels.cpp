@@ -85,8 +85,8 @@ void step(benchmark::State& state, Simulation workload) {
   path.restart(Lanes<P>::kAll);
   const Lanes<P> end = started.batch.plan.times.back();
   repeat<P>(state, [&] {
-    Lanes<P> budget = 1;
-    return path.attempt({Lanes<P>::kAll, started.batch.time, end, end}, 0, budget);
+    Lanes<P> hazard_left = 1;
+    return path.attempt({Lanes<P>::kAll, started.batch.time, end, end}, 0, hazard_left);
   });
 }
 void general_step(benchmark::State& state) { step<GeneralPropagator<kWide>, kWide>(state, workloads::anharmonic()); }

@@ -45,7 +45,7 @@ target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ
 # Each is called _core, in a package named after its set.
 file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
-  pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_course.cpp kernels_flows.cpp kernels_outputs.cpp
+  pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_evolution.cpp kernels_flows.cpp kernels_outputs.cpp
     kernels_propagators.cpp kernels_splitting.cpp kernels_triggers.cpp
     $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg> $<TARGET_OBJECTS:bindings>)
   cqtraj_build_for(${isa} ${isa})

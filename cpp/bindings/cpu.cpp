@@ -24,6 +24,7 @@ PyObject* instruction_sets(PyObject* /*module*/, PyObject* /*unused*/) {
 // NOLINTNEXTLINE(bugprone-reserved-identifier, readability-identifier-naming): Python looks for this name
 PyMODINIT_FUNC PyInit__cpu() {
   static std::array<PyMethodDef, 2> functions = {{{"instruction_sets", instruction_sets, METH_NOARGS, nullptr}, {}}};
-  static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_cpu", nullptr, 0, functions.data(), nullptr, nullptr, nullptr, nullptr};
+  static PyModuleDef definition = {
+      PyModuleDef_HEAD_INIT, "_cpu", nullptr, 0, functions.data(), nullptr, nullptr, nullptr, nullptr};
   return PyModuleDef_Init(&definition);
 }

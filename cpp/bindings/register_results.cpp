@@ -58,14 +58,21 @@ struct Field {
   double Record::* member;
 };
 
-constexpr std::array<Field<detail::Estimate>, 2> kEstimate = {{{"value", &detail::Estimate::value}, {"stderr", &detail::Estimate::error}}};
-constexpr std::array<Field<detail::BiasStatistics>, 6> kBias = {{{"pairs", &detail::BiasStatistics::pairs},
-  {"mean", &detail::BiasStatistics::bias}, {"mean_stderr", &detail::BiasStatistics::bias_error},
-  {"var", &detail::BiasStatistics::variance_bias}, {"var_stderr", &detail::BiasStatistics::variance_bias_error},
-  {"var_spread", &detail::BiasStatistics::variance_spread}}};
-constexpr std::array<Field<detail::WeightedStatistics>, 5> kWeighted = {{{"mean", &detail::WeightedStatistics::mean},
-  {"stderr", &detail::WeightedStatistics::mean_error}, {"var", &detail::WeightedStatistics::variance},
-  {"var_stderr", &detail::WeightedStatistics::variance_error}, {"weight", &detail::WeightedStatistics::weight}}};
+constexpr std::array<Field<detail::Estimate>, 2> kEstimate = {
+    {{"value", &detail::Estimate::value}, {"stderr", &detail::Estimate::error}}};
+constexpr std::array<Field<detail::BiasStatistics>, 6> kBias = {
+    {{"pairs", &detail::BiasStatistics::pairs},
+     {"mean", &detail::BiasStatistics::bias},
+     {"mean_stderr", &detail::BiasStatistics::bias_error},
+     {"var", &detail::BiasStatistics::variance_bias},
+     {"var_stderr", &detail::BiasStatistics::variance_bias_error},
+     {"var_spread", &detail::BiasStatistics::variance_spread}}};
+constexpr std::array<Field<detail::WeightedStatistics>, 5> kWeighted = {
+    {{"mean", &detail::WeightedStatistics::mean},
+     {"stderr", &detail::WeightedStatistics::mean_error},
+     {"var", &detail::WeightedStatistics::variance},
+     {"var_stderr", &detail::WeightedStatistics::variance_error},
+     {"weight", &detail::WeightedStatistics::weight}}};
 
 /// `statistic` of each record in an array, with one flat array for each of its fields.
 template <class Record, class Fields, class Statistic>
@@ -87,7 +94,8 @@ void register_statistics(py::module_& module) {
     return by_rows(moments, detail::kNumbersIn<Moment>, [](Row row) { return detail::item_at<Moment>(row, 0).mean(); });
   });
   module.def("variances", [](const Array<double>& moments, double count) {
-    return by_rows(moments, detail::kNumbersIn<Moment> * moments.shape(1), [&](Row row) { return detail::variance_of(row, count); });
+    return by_rows(moments, detail::kNumbersIn<Moment> * moments.shape(1),
+                   [&](Row row) { return detail::variance_of(row, count); });
   });
   module.def("standard_errors", [](const Array<double>& variances, double count) {
     return by_rows(variances, 1, [&](Row row) { return detail::standard_error_of(row[0], count); });
@@ -102,14 +110,18 @@ void register_statistics(py::module_& module) {
                    [](Row row) { return detail::error_between(row.first(row.size() / 2), row.last(row.size() / 2)); });
   });
   module.def("classical_spectra", [](const Array<double>& sums, double count) {
-    return by_records<detail::Projections>(sums, kEstimate, [&](const auto& one) { return detail::classical_spectrum_of(one, count); });
+    return by_records<detail::Projections>(sums, kEstimate,
+                                           [&](const auto& one) { return detail::classical_spectrum_of(one, count); });
   });
   module.def("operator_spectra", [](const Array<double>& means, double count) {
-    return by_records<detail::SpectralValues>(means, kEstimate, [&](const auto& one) { return detail::operator_spectrum_of(one, count); });
+    return by_records<detail::SpectralValues>(
+        means, kEstimate, [&](const auto& one) { return detail::operator_spectrum_of(one, count); });
   });
-  module.def("bias_statistics", [](const Array<double>& sums) { return by_records<detail::PairedSums>(sums, kBias, detail::bias_of); });
+  module.def("bias_statistics",
+             [](const Array<double>& sums) { return by_records<detail::PairedSums>(sums, kBias, detail::bias_of); });
   module.def("weighted_statistics", [](const Array<double>& sums, double count) {
-    return by_records<WeightedMoment>(sums, kWeighted, [&](const auto& one) { return detail::statistics_of(one, count); });
+    return by_records<WeightedMoment>(sums, kWeighted,
+                                      [&](const auto& one) { return detail::statistics_of(one, count); });
   });
 }
 

@@ -11,25 +11,25 @@ from matplotlib.axes import Axes
 from ._analysis import entropy as _entropy
 from ._analysis.kets import bloch_vectors, expectation_along
 from ._checks import Reals, as_instance, as_mapping, as_real, choice
-from ._drawing import (
+from ._errors import InputError
+from ._model.operator import OperatorLike, as_operator
+from ._plotting import (
     COLORS,
     Frames,
     Part,
     axes_or_new,
     band,
     chosen_names,
-    draw_cumulants,
-    draw_populations,
-    draw_series,
-    draw_sphere,
-    draw_timed_path,
     name_lines,
     parts_of,
     plain,
+    plot_cumulants,
+    plot_populations,
+    plot_series,
+    plot_sphere,
+    plot_timed_path,
     style,
 )
-from ._errors import InputError
-from ._model.operator import OperatorLike, as_operator
 from ._results.comparison import frames_of
 from ._results.outputs.correlation import CorrelationOutput
 from ._results.outputs.output import Output
@@ -77,7 +77,7 @@ def moments(
         series |= {name: (item.mean, item.stderr) for name, item in result.conditional.items() if name not in series}
     times = _times_of(result)
     chosen, ax = chosen_names(names, list(series)), axes_or_new(ax)
-    draw_series(ax, times, {name: series[name] for name in chosen}, sigmas)
+    plot_series(ax, times, {name: series[name] for name in chosen}, sigmas)
     return ax
 
 
@@ -128,9 +128,9 @@ def density(
         index = int(abs(times - wanted).argmin())
     ax = axes_or_new(ax)
     if isinstance(result, Solution) and name not in result.density:
-        frames.draw_curve(ax, index, options)
+        frames.plot_curve(ax, index, options)
     else:
-        frames.draw(ax, index, colorbar, options)
+        frames.plot(ax, index, colorbar, options)
     return ax
 
 
@@ -147,7 +147,7 @@ def cumulants(result: Result | Solution | Stationary, name: str, *, ax: Axes | N
         raise InputError("the run has no cumulants; ask for them with simulate(..., stationary=t0)")
     name, ax = choice(name, source.cumulants, "name", "counter"), axes_or_new(ax)
     stderr = source.cumulants_stderr[name] if isinstance(source, Stationary) else None
-    draw_cumulants(ax, name, source.cumulants[name], stderr, sigmas)
+    plot_cumulants(ax, name, source.cumulants[name], stderr, sigmas)
     return ax
 
 
@@ -169,7 +169,7 @@ def animate(
         >>> cq.plot.animate(result, "P").save("film.gif", writer="pillow")
     """
     film, times, axes = _frames(result, name, part), _times_of(result), axes_or_new(ax)
-    frames, artist = film.values, film.draw(axes, -1, True, options)
+    frames, artist = film.values, film.plot(axes, -1, True, options)
     lowest = -1 if frames.min() < -1e-9 * abs(frames).max() else 0
 
     def show(index: int) -> list[Any]:
@@ -197,7 +197,7 @@ def correlation(result: Result, name: str | None = None, *, ax: Axes | None = No
         >>> ax = cq.plot.correlation(result)
     """
     output, ax = _only(result, CorrelationOutput, name), axes_or_new(ax)
-    output.draw(ax, sigmas)
+    output.plot(ax, sigmas)
     return ax
 
 
@@ -210,7 +210,7 @@ def spectrum(result: Result, name: str | None = None, *, ax: Axes | None = None,
         >>> ax = cq.plot.spectrum(cq.simulate(model, start, np.linspace(0, 0.1, 21), ntraj=1000, spectra=wanted))
     """
     output, ax = _only(result, SpectrumOutput, name), axes_or_new(ax)
-    output.draw(ax, sigmas)
+    output.plot(ax, sigmas)
     return ax
 
 
@@ -257,7 +257,7 @@ def trajectory(
     known = {**(job.model.observables if job else {}), **(job.observables if job else {}), **given}
     if names is None and not kept.z and not given:
         chosen = ["population"]
-        draw_populations(ax, kept.times, np.asarray(abs(kept.psi) ** 2))
+        plot_populations(ax, kept.times, np.asarray(abs(kept.psi) ** 2))
     else:
         chosen = list(
             dict.fromkeys([*(chosen_names(names, [*kept.z, *known]) if names is not None else given or kept.z), *given])
@@ -298,10 +298,10 @@ def bloch(kept: Trajectory, names: Sequence[str] | None = None, *, subsystem: in
     axes = list(np.ravel(np.array(ax, dtype=object)))
     if getattr(axes[0], "name", "") != "3d":
         raise InputError("the sphere needs axes that were made with projection='3d'")
-    line = draw_sphere(axes[0], vectors, kept.times)
+    line = plot_sphere(axes[0], vectors, kept.times)
     if len(axes) > 1 and plane:
         columns = [kept.times, *(kept.z[name] for name in plane)][-2:]
-        draw_timed_path(axes[1], np.column_stack(columns), kept.times)
+        plot_timed_path(axes[1], np.column_stack(columns), kept.times)
         labels = ["time $t$", *map(plain, plane)][-2:]
         axes[1].set(xlabel=labels[0], ylabel=labels[1])
     axes[0].figure.colorbar(line, ax=axes[-1], label="time $t$", shrink=0.8)

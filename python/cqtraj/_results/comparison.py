@@ -11,21 +11,21 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from .._checks import as_instance
-from .._drawing import (
+from .._errors import InputError
+from .._model.operator import as_operator
+from .._model.requests import Density
+from .._plotting import (
     Frames,
     Part,
     chosen_names,
-    draw_cumulants,
-    draw_points,
     name_lines,
     new_panels,
     parts_of,
     plain,
+    plot_cumulants,
+    plot_points,
     style,
 )
-from .._errors import InputError
-from .._model.operator import as_operator
-from .._model.requests import Density
 from .result import Result
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def frames_of(solution: Solution, name: str, part: Part | None = None) -> Frames
     return Frames(name, solution.times, weights[None] if solution.times is None else weights, edges, part)
 
 
-def _draw_mean(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
+def _plot_mean(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
     times = solution.times if solution.times is not None else as_instance(run, Result, "sampled").times
     for place, (prefix, part) in enumerate(parts_of(np.broadcast_to(solution.mean[name], times.shape))):
         label = "steady state" if solution.times is None else "solved"
@@ -52,7 +52,7 @@ def _draw_mean(solution: Solution, run: Result | None, name: str, ax: Axes) -> N
         if run is not None and name in run.mean:
             some, values = slice(None, None, 1 + len(run.times) // _MOST_POINTS), run.mean[name]
             points = (run.times[some], (values.real, values.imag)[place][some], run.stderr[name][some])
-            draw_points(ax, *points, color=line.get_color(), label=prefix + "sampled")
+            plot_points(ax, *points, color=line.get_color(), label=prefix + "sampled")
     name_lines(ax, [name], "")
 
 
@@ -74,16 +74,16 @@ def _sampled_density(solution: Solution, run: Result, name: str) -> tuple[Frames
     return None
 
 
-def _draw_density(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
+def _plot_density(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
     frames, sampled = frames_of(solution, name), run and _sampled_density(solution, run, name)
     if name not in solution.density:
-        frames.draw_curve(ax, -1, {"label": "solved"})
+        frames.plot_curve(ax, -1, {"label": "solved"})
     else:
-        frames.draw(ax, -1, options={"label": "solved"})
+        frames.plot(ax, -1, options={"label": "solved"})
     if sampled and list(sampled[0].edges) == list(frames.edges):
         centres = [(edges[1:] + edges[:-1]) / 2 for edges in sampled[0].edges.values()]
         if len(centres) == 1:
-            draw_points(ax, centres[0], sampled[0].values[0], sampled[1].values[0], color="C1", label="sampled")
+            plot_points(ax, centres[0], sampled[0].values[0], sampled[1].values[0], color="C1", label="sampled")
             ax.legend()
         elif min(map(len, centres)) > 1:
             heights = np.array([0.1, 0.3, 0.6, 0.9]) * (abs(frames.values[-1]).max() or 1)
@@ -91,10 +91,10 @@ def _draw_density(solution: Solution, run: Result | None, name: str, ax: Axes) -
             ax.set_title(f"{ax.get_title()}; lines: sampled")
 
 
-def _draw_counter(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
-    draw_cumulants(ax, name, solution.cumulants[name], None)
+def _plot_counter(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
+    plot_cumulants(ax, name, solution.cumulants[name], None)
     if run is not None and run.stationary is not None and name in run.stationary.cumulants:
-        draw_cumulants(ax, name, run.stationary.cumulants[name], run.stationary.cumulants_stderr[name])
+        plot_cumulants(ax, name, run.stationary.cumulants[name], run.stationary.cumulants_stderr[name])
 
 
 def _panels(solution: Solution, run: Result | None) -> Iterator[tuple[str, Callable[[Axes], object]]]:
@@ -103,17 +103,17 @@ def _panels(solution: Solution, run: Result | None) -> Iterator[tuple[str, Calla
         solution.mean if solution.times is not None else [name for name in solution.mean if run and name in run.mean]
     )
     spread = [name for name, points in solution.points.items() if len(points) > 1 and name not in solution.density]
-    for draw, names in (
-        (_draw_density, [*solution.density, *spread]),
-        (_draw_counter, solution.cumulants),
-        (_draw_mean, means),
+    for plot, names in (
+        (_plot_density, [*solution.density, *spread]),
+        (_plot_counter, solution.cumulants),
+        (_plot_mean, means),
     ):
-        yield from ((name, partial(draw, solution, run, name)) for name in names)
+        yield from ((name, partial(plot, solution, run, name)) for name in names)
     if solution.model.dim > 1:
-        yield "rho", partial(_draw_levels, solution)
+        yield "rho", partial(_plot_levels, solution)
 
 
-def _draw_levels(solution: Solution, ax: Axes) -> None:
+def _plot_levels(solution: Solution, ax: Axes) -> None:
     populations = np.atleast_2d(np.einsum("...ii->...i", solution.rho).real)[-1]
     ax.bar(np.arange(len(populations)), populations)
     ax.locator_params("x", integer=True)
@@ -124,7 +124,7 @@ def _draw_levels(solution: Solution, ax: Axes) -> None:
     )
 
 
-def draw_solution(solution: Solution, names: str | Sequence[str] | None, sampled: object) -> NDArray[Any]:
+def plot_solution(solution: Solution, names: str | Sequence[str] | None, sampled: object) -> NDArray[Any]:
     run = None if sampled is None else as_instance(sampled, Result, "sampled")
     if run is not None and run.model != solution.model:
         raise InputError("sampled is a run of another model; to compare two models, use the functions of cq.plot")
@@ -133,8 +133,8 @@ def draw_solution(solution: Solution, names: str | Sequence[str] | None, sampled
     chosen = panels if names is None else [panel for name in wanted for panel in panels if panel[0] == name]
     with style():
         axes = new_panels(min(len(chosen), _MOST_PANELS))
-        for (_, draw), ax in zip(chosen, axes, strict=False):
-            draw(ax)
+        for (_, plot), ax in zip(chosen, axes, strict=False):
+            plot(ax)
         if len(chosen) > len(axes):
             axes[0].figure.suptitle(plain(f"Left out: {len(chosen) - len(axes)} panels. Ask for them with names=."))
     return np.array(axes, dtype=object)

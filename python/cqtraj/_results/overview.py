@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from .._drawing import chosen_names, draw_populations, new_panels, plain, style
 from .._model.job import Job
+from .._plotting import chosen_names, new_panels, plain, plot_populations, style
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
 from .outputs.rho import RhoOutput
@@ -23,23 +23,23 @@ _MOST_PATHS = 7
 class _Panel(NamedTuple):
     name: str
     what: str
-    draw: Callable[[Axes], object]
+    plot: Callable[[Axes], object]
 
 
-def _draw_variance(output: MomentsOutput, ax: Axes) -> None:
+def _plot_variance(output: MomentsOutput, ax: Axes) -> None:
     ax.plot(output.job.times, output.var, marker="o" if len(output.var) == 1 else None)
     ax.set(xlabel="time $t$", ylabel=plain(f"variance of {output.name}"))
 
 
-def _draw_paths(kept: Sequence[Trajectory], name: str, ax: Axes) -> None:
+def _plot_paths(kept: Sequence[Trajectory], name: str, ax: Axes) -> None:
     for item in kept[:_MOST_PATHS]:
         ax.plot(*item._path_of(name), linewidth=0.8)
     shown = f"{min(len(kept), _MOST_PATHS)} of {len(kept)} kept trajectories"
     ax.set(xlabel="time $t$", ylabel=plain(name), title=shown)
 
 
-def _draw_levels(times: Any, populations: Any, title: str, ax: Axes) -> None:
-    draw_populations(ax, times, populations)
+def _plot_levels(times: Any, populations: Any, title: str, ax: Axes) -> None:
+    plot_populations(ax, times, populations)
     ax.set(xlabel="time $t$", ylabel="population", title=title)
     ax.legend()
 
@@ -47,20 +47,20 @@ def _draw_levels(times: Any, populations: Any, title: str, ax: Axes) -> None:
 def _panels(job: Job, outputs: Sequence[Output], kept: Sequence[Trajectory]) -> Iterator[_Panel]:
     variables = [item for item in outputs if isinstance(item, MomentsOutput) and item.name in job.model._places]
     for output in outputs:
-        if output.draw and not (isinstance(output, MomentsOutput) and output.name in job.model._places):
-            yield _Panel(output.name, "outputs that were asked for", output.draw)
+        if output.plot and not (isinstance(output, MomentsOutput) and output.name in job.model._places):
+            yield _Panel(output.name, "outputs that were asked for", output.plot)
         if isinstance(output, RhoOutput):
-            yield _Panel("rho", "ρ", partial(_draw_levels, job.times, np.einsum("tii->ti", output.rho).real, "ρ"))
-    yield from (_Panel(item.name, "means of variables", item.draw) for item in variables)
-    yield from (_Panel(item.name, "variances", partial(_draw_variance, item)) for item in variables)
+            yield _Panel("rho", "ρ", partial(_plot_levels, job.times, np.einsum("tii->ti", output.rho).real, "ρ"))
+    yield from (_Panel(item.name, "means of variables", item.plot) for item in variables)
+    yield from (_Panel(item.name, "variances", partial(_plot_variance, item)) for item in variables)
     if kept:
-        yield from (_Panel(name, "kept paths", partial(_draw_paths, kept, name)) for name in job.model.names)
+        yield from (_Panel(name, "kept paths", partial(_plot_paths, kept, name)) for name in job.model.names)
     if kept and job.model.dim > 1:
         title = f"trajectory {kept[0].index}"
-        yield _Panel("psi", "kept kets", partial(_draw_levels, job.times, abs(kept[0].psi) ** 2, title))
+        yield _Panel("psi", "kept kets", partial(_plot_levels, job.times, abs(kept[0].psi) ** 2, title))
 
 
-def draw_overview(
+def plot_overview(
     job: Job, outputs: Sequence[Output], kept: Sequence[Trajectory], names: str | Sequence[str] | None
 ) -> NDArray[Any]:
     """A name that is asked for gives its means and densities, but not its variance or its paths."""
@@ -74,7 +74,7 @@ def draw_overview(
     with style():
         axes = new_panels(len(chosen))
         for panel, ax in zip(chosen, axes, strict=True):
-            panel.draw(ax)
+            panel.plot(ax)
         groups = {what: [panel.name for panel in left_out if panel.what == what] for _, what, _ in left_out}
         if groups:
             parts = [

@@ -223,9 +223,9 @@ class Result:
         What was asked for comes first, then the variables' means and variances, and then the kept trajectories.
         If that is too many, the figure says what it leaves out.
         """
-        from .overview import draw_overview
+        from .overview import plot_overview
 
-        return draw_overview(self._job, self._outputs, self._sums.kept, names)
+        return plot_overview(self._job, self._outputs, self._sums.kept, names)
 
     def __repr__(self) -> str:
         seeds = ", ".join(dict.fromkeys(str(item.seed) for item in self._ranges))

@@ -181,9 +181,9 @@ class Solution:
 
         `sampled` is a `Result` of the same model, whose values are laid over them with their error bars.
         """
-        from .comparison import draw_solution
+        from .comparison import plot_solution
 
-        return draw_solution(self, names, sampled)
+        return plot_solution(self, names, sampled)
 
     def __repr__(self) -> str:
         cells = " × ".join(f"{len(points)} in {name}" for name, points in self.points.items())

@@ -306,7 +306,7 @@ class EdgeWatch {
   [[gnu::noinline]] Real hitting_share(Mask lanes, const Real& a, const Real& b, const Real& s) {
     if (const Mask fresh = lanes & ~drawn_) {
       RandomPair<P> numbers;
-      path_.draw(fresh, numbers.first, numbers.second);
+      path_.next_numbers(fresh, numbers.first, numbers.second);
       numbers_.first.set(fresh, numbers.first);
       numbers_.second.set(fresh, numbers.second);
       drawn_ |= fresh;

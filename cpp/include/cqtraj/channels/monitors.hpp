@@ -98,7 +98,7 @@ class Monitors {
       const Real share = select(strong, min(0.5, noise.plan.most_strength / strength), 1);
       Real normal;
       Real unused;
-      path_.draw(strong, normal, unused);
+      path_.next_numbers(strong, normal, unused);
       const Real h = share * left;
       const Real own = select(strong, fma(sqrt(h * (1 - share)), normal, share * w), w);
       if (lanes != active) saved_ = batch_.y;

@@ -15,6 +15,9 @@ void append(std::vector<T>& to, const std::vector<T>& more) {
   to.insert(to.end(), more.begin(), more.end());
 }
 
+/// A further input of a tape, which its user sets. A jump's draws are inputs of this kind.
+inline Expr extra_input(int index) { return Expr::draw(index); }
+
 /// An expression for some of the variables, by their indices. It is 0 for the others, and holds no zeros.
 using SparseVector = std::map<int, Expr>;
 

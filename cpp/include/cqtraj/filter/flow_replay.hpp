@@ -13,7 +13,7 @@ class FlowReplay : private Replay {
  public:
   explicit FlowReplay(const ReplayTask& task) : Replay(task), at_{record_.times.front(), task.z, task.state} {
     const OperatorSum generator = ConditionedEquation(model_, unseen_, is_ket_).generator;
-    plan_course(model_, generator, generator.dim());
+    plan_evolution(model_, generator, generator.dim());
   }
 
   Replayed walk() {
@@ -45,14 +45,14 @@ class FlowReplay : private Replay {
 
   /// Returns false if triggers have fired on the way, or at the end.
   bool reach(double end) {
-    const bool is_due = course_->advance(at_, end);
+    const bool is_due = evolution_->advance(at_, end);
     const double size = is_ket_ ? at_.state.norm() : at_.state(Eigen::seqN(0, model_.dim, model_.dim + 1)).sum().real();
     at_.state *= 1 / size;
     out_.log_likelihood += (is_ket_ ? 2 : 1) * (std::log(size) + std::exchange(at_.log_scale, 0));
     if (!is_due) return true;
     // An output at the very time of a firing comes first, on whichever side rounding has put it.
     report(at_.time + (1e-12 * std::abs(at_.time)), at_.state);
-    course_->fire(at_, [this](int trigger) {
+    evolution_->fire(at_, [this](int trigger) {
       const Instant firing = read_firing(trigger, at_, std::abs(next_event_time() - at_.time) <= slack_);
       report(firing.time, at_.state);
       act(firing);

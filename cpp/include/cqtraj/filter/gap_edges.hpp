@@ -143,7 +143,7 @@ inline std::deque<GapEdge> edges_of(const Model& model, double start, double spa
   return edges;
 }
 
-/// The factor of one edge on one stretch of a passage.
+/// The factor of one edge on one stretch of a bridge.
 class EdgeFactor {
  public:
   enum Ending : std::uint8_t { kFree, kAtEdge, kStoppedSince };
@@ -156,7 +156,7 @@ class EdgeFactor {
   Eigen::VectorXd centre;
   Eigen::VectorXd spread;
 
-  EdgeFactor(GapEdge& edge, double start, double length, const double* from, const double* to, const Passage& passage,
+  EdgeFactor(GapEdge& edge, double start, double length, const double* from, const double* to, const Bridge& bridge,
              Ending ending) {
     // E is then below 10⁻⁹, even if the noise is somewhat stronger at the edge.
     constexpr double kFar = 20;
@@ -166,7 +166,7 @@ class EdgeFactor {
                             early.distance * late.distance > kFar * early.noise * late.noise * length)) {
       return;
     }
-    const Eigen::Index size = passage.path.rows();
+    const Eigen::Index size = bridge.path.rows();
     const double root = std::sqrt(length);
     // The noise halfway to the edge gives the distance in its units to second order.
     const auto scaled = [&](double time, const double* z, double distance) {
@@ -195,7 +195,7 @@ class EdgeFactor {
       const double across = edge.noise() / edge.steepness();
       log_factor = std::log(across * (ending == kAtEdge ? a / root : root * (mills(a + drift) + mills(a - drift))));
     } else if (edge.is_wall) {
-      reflect(edge, a + b, drift, length, passage);
+      reflect(edge, a + b, drift, length, bridge);
     } else if (edge.leaves_mark()) {
       log_factor = std::log(-std::expm1(-2 * a * b));
     }
@@ -209,16 +209,16 @@ class EdgeFactor {
     return std::sqrt(std::numbers::pi / 2) * std::erfc(x / std::numbers::sqrt2) * std::exp(0.5 * x * x);
   }
 
-  void reflect(const GapEdge& edge, double distances, double drift, double length, const Passage& passage) {
-    Eigen::VectorXd push(passage.rows.size());
+  void reflect(const GapEdge& edge, double distances, double drift, double length, const Bridge& bridge) {
+    Eigen::VectorXd push(bridge.rows.size());
     for (Eigen::Index a = 0; a < push.size(); ++a)
-      push[a] = edge.push(passage.rows[a]) * edge.noise() * std::sqrt(length);
-    passage.spread.triangularView<Eigen::Lower>().solveInPlace(push);
-    const Eigen::VectorXd own = (passage.coupling_at(passage.coupling.cols() / 2) * normal).normalized();
+      push[a] = edge.push(bridge.rows[a]) * edge.noise() * std::sqrt(length);
+    bridge.spread.triangularView<Eigen::Lower>().solveInPlace(push);
+    const Eigen::VectorXd own = (bridge.coupling_at(bridge.coupling.cols() / 2) * normal).normalized();
     // A wall need not push the way that the noise moves z.
     const Eigen::VectorXd sideways = push - (own.dot(push) * own);
     const double alpha = 1 + sideways.squaredNorm();
-    const double beta = distances + drift - sideways.dot(passage.innovation);
+    const double beta = distances + drift - sideways.dot(bridge.innovation);
     // ∫ lⁿ exp(-βl - αl²/2) dl.
     std::array<double, 4> moments = {mills(beta / std::sqrt(alpha)) / std::sqrt(alpha)};
     for (int n = 0; n < 3; ++n) moments[n + 1] = ((n == 0 ? 1 : n * moments[n - 1]) - (beta * moments[n])) / alpha;

@@ -49,7 +49,7 @@ class GapFilter {
     doubt_.setZero(std::ssize(latent_), std::ssize(latent_));
   }
 
-  std::vector<GapPiece> pieces;  ///< of the passage at hand
+  std::vector<GapPiece> pieces;  ///< of the bridge at hand
 
   /// Adds those of the time between two events.
   void add_stretch(const GapPiece& whole) {
@@ -57,7 +57,7 @@ class GapFilter {
     is_uneven_ |= whole.shift != nullptr;
   }
 
-  /// Before the stretches of a passage, which is no longer than the gap that has these samples.
+  /// Before the stretches of a bridge, which is no longer than the gap that has these samples.
   void begin(double start, double length, const Eigen::VectorXd& to, bool is_plain) {
     if (is_plain && (count_ >= next_look_ || length > 1.5 * longest_gap_)) choose_pieces(start, length, to);
     if (is_plain && count_ >= next_check_) check(start, length, to);
@@ -66,7 +66,7 @@ class GapFilter {
     is_uneven_ = false;
   }
 
-  const Passage& solve(const Eigen::VectorXd& to) {
+  const Bridge& solve(const Eigen::VectorXd& to) {
     // Evenly spaced times differ by their rounding.
     const auto is_like = [&](const std::pair<double, std::size_t>& other) {
       return pieces.size() == other.second && std::abs(pieces[0].length - other.first) <= 1e-7 * other.first;
@@ -77,32 +77,32 @@ class GapFilter {
       last_shape_ = {pieces[0].length, pieces.size()};
       if (is_repeated_) repeat(to);
     }
-    const Passage* passage = is_repeated_ ? &repeated_->between(z, to, reads_path_) : nullptr;
-    if (passage == nullptr || divider_->divide(pieces, passage->path, z)) {
+    const Bridge* bridge = is_repeated_ ? &repeated_->between(z, to, reads_path_) : nullptr;
+    if (bridge == nullptr || divider_->divide(pieces, bridge->path, z)) {
       is_uneven_ |= resolve(to, latent_, doubt_) || is_repeated_;
       is_repeated_ = false;
-      passage = &passage_;
+      bridge = &bridge_;
     }
-    map_.follow(pieces, *passage);
-    return *passage;
+    map_.follow(pieces, *bridge);
+    return *bridge;
   }
 
-  /// The state across the whole of a passage without events. Returns the logarithm of its trace.
-  double transport(const Passage& passage) {
-    const double gain = transport(passage, state);
+  /// The state across the whole of a bridge without events. Returns the logarithm of its trace.
+  double transport(const Bridge& bridge) {
+    const double gain = transport(bridge, state);
     if (shadow_.size() == 0) return gain;
-    const double miss = transport(passage, shadow_) - gain;
+    const double miss = transport(bridge, shadow_) - gain;
     squares_ += miss * miss;
     state_error = std::max(state_error, (shadow_ - state).norm());
     return gain;
   }
 
   /// `is_smooth` if nothing but `transport` has acted on the state.
-  void end(const Passage& passage, const Eigen::VectorXd& to, bool is_smooth) {
+  void end(const Bridge& bridge, const Eigen::VectorXd& to, bool is_smooth) {
     for (Eigen::Index i = 0; i < z.size(); ++i)
-      z[i] = std::isnan(to[i]) ? passage.path(i, passage.path.cols() - 1) : to[i];
-    if (!latent_.empty()) doubt_ = passage.doubt;
-    if (!passage.has_converged) note_error(kUnconverged);
+      z[i] = std::isnan(to[i]) ? bridge.path(i, bridge.path.cols() - 1) : to[i];
+    if (!latent_.empty()) doubt_ = bridge.doubt;
+    if (!bridge.has_converged) note_error(kUnconverged);
     if (!is_smooth) disturb();
   }
 
@@ -136,13 +136,13 @@ class GapFilter {
     }
   }
 
-  /// Solves for the passage, until its pieces hide nothing. Returns whether it had to divide any.
+  /// Solves for the bridge, until its pieces hide nothing. Returns whether it had to divide any.
   bool resolve(const Eigen::VectorXd& to, const std::vector<int>& latent, const Eigen::MatrixXd& doubt) {
     // Each round places a switch in z to the cube of the last one's error.
     constexpr int kMostRounds = 6;
     for (int round = 0;; ++round) {
-      law_.solve(pieces, z, to, latent, doubt, passage_);
-      if (round == kMostRounds || !divider_->divide(pieces, passage_.path, z)) return round > 0;
+      law_.solve(pieces, z, to, latent, doubt, bridge_);
+      if (round == kMostRounds || !divider_->divide(pieces, bridge_.path, z)) return round > 0;
     }
   }
 
@@ -156,15 +156,15 @@ class GapFilter {
     map_.tabulate();
   }
 
-  double transport(const Passage& passage, Eigen::VectorXd& x) {
-    std::optional<double> exact = is_repeated_ ? map_.look_up(passage.innovation, x) : std::nullopt;
+  double transport(const Bridge& bridge, Eigen::VectorXd& x) {
+    std::optional<double> exact = is_repeated_ ? map_.look_up(bridge.innovation, x) : std::nullopt;
     if (!exact && (uses_series_ || is_uneven_)) exact = map_.expand(x);
     return exact ? *exact : map_.split(0, pieces.size(), x);
   }
 
-  Outcome along(std::span<const GapPiece> own, const Passage& passage, const Outcome& from, bool by_series) {
-    map_.follow(own, passage);
-    Outcome out{from.log_density + passage.log_density(), from.state, passage.path.rightCols(1)};
+  Outcome along(std::span<const GapPiece> own, const Bridge& bridge, const Outcome& from, bool by_series) {
+    map_.follow(own, bridge);
+    Outcome out{from.log_density + bridge.log_density(), from.state, bridge.path.rightCols(1)};
     const std::optional<double> exact = by_series ? map_.expand(out.state) : std::nullopt;
     out.is_exact = exact.has_value();
     out.log_density += exact ? *exact : map_.split(0, own.size(), out.state);
@@ -176,12 +176,12 @@ class GapFilter {
     constexpr double kFarOut = 2.5;
     pieces.clear();
     add_evenly({start, length}, longest_);
-    law_.solve(pieces, z, sample, {}, {}, passage_);
-    const double size = passage_.innovation.norm();
+    law_.solve(pieces, z, sample, {}, {}, bridge_);
+    const double size = bridge_.innovation.norm();
     // The first gap may need far more pieces before its noise is known at all.
     if (count_ == 0 || !(size > 0 && size < kFarOut)) return sample;
-    const Eigen::VectorXd end = law_.end_under(pieces, z, passage_, (kFarOut / size) * passage_.innovation);
-    for (const int i : passage_.rows) sample[i] = end.allFinite() ? end[i] : sample[i];
+    const Eigen::VectorXd end = law_.end_under(pieces, z, bridge_, (kFarOut / size) * bridge_.innovation);
+    for (const int i : bridge_.rows) sample[i] = end.allFinite() ? end[i] : sample[i];
     return sample;
   }
 
@@ -194,11 +194,11 @@ class GapFilter {
       pieces.clear();
       add_evenly({start, length}, longest * (1 + 1e-6));
       resolve(to, latent_, doubt_);
-      return along(pieces, passage_, {0, state, z}, by_series);
+      return along(pieces, bridge_, {0, state, z}, by_series);
     };
     const auto distance = [&](const Outcome& a, const Outcome& b) {
       // A sample that is far out has a large logarithm, and needs no more digits of it.
-      double total = (std::abs(a.log_density - b.log_density) / (1 + (0.1 * passage_.innovation.squaredNorm()))) +
+      double total = (std::abs(a.log_density - b.log_density) / (1 + (0.1 * bridge_.innovation.squaredNorm()))) +
                      (a.state - b.state).norm();
       for (Eigen::Index i = 0; i < z.size(); ++i)
         total += std::isnan(to[i]) ? std::abs(a.end[i] - b.end[i]) / scales_[i] : 0;
@@ -245,10 +245,10 @@ class GapFilter {
     const Outcome from{0, state, z};
     // What the splitting adds to the series has been measured with the pieces.
     const bool by_series = has_series_;
-    const Outcome whole = along(pieces, passage_, from, by_series);
-    Passage likeliest;
-    law_.solve(early, z, passage_.path.col(3 * std::ssize(early)), {}, {}, likeliest);
-    if (likeliest.rows != passage_.rows) return;
+    const Outcome whole = along(pieces, bridge_, from, by_series);
+    Bridge likeliest;
+    law_.solve(early, z, bridge_.path.col(3 * std::ssize(early)), {}, {}, likeliest);
+    if (likeliest.rows != bridge_.rows) return;
     const Eigen::MatrixXd spread = spread_of_first_half(early, likeliest);
     std::vector<int> latent = carried_;
     std::erase_if(latent, [&](int i) { return std::ranges::count(likeliest.rows, i) > 0; });
@@ -256,7 +256,7 @@ class GapFilter {
     const Eigen::Index rank = spread.rows();
     double total = 0;
     Eigen::VectorXd mean = Eigen::VectorXd::Zero(state.size());
-    Passage half;
+    Bridge half;
     for (Eigen::Index k = -1; k < 2 * rank; ++k) {
       Eigen::VectorXd noise = likeliest.innovation;
       if (k >= 0) noise += (k % 2 == 0 ? 1 : -1) * std::numbers::sqrt3 * spread.col(k / 2);
@@ -272,19 +272,19 @@ class GapFilter {
       mean += weight * own.state;
     }
     // Far out in the tail, a model is wrong for the record by more than its law could be.
-    if (passage_.innovation.squaredNorm() < 36 * static_cast<double>(rank) || rank == 0)
+    if (bridge_.innovation.squaredNorm() < 36 * static_cast<double>(rank) || rank == 0)
       count_errors(std::log(total), (mean / total) - whole.state, std::max(stride, 1.0));
     // A check costs as much as a gap for each of its points.
     next_check_ = count_ + std::ceil((next_check_ - count_) * std::max(1.0, static_cast<double>(rank) / 4));
   }
 
   /// The lower triangle whose square is the covariance of the first half's ξ, given that of the whole gap.
-  [[nodiscard]] Eigen::MatrixXd spread_of_first_half(std::span<const GapPiece> early, const Passage& first) const {
+  [[nodiscard]] Eigen::MatrixXd spread_of_first_half(std::span<const GapPiece> early, const Bridge& first) const {
     const Eigen::Index rank = first.spread.rows();
     Eigen::MatrixXd shared = Eigen::MatrixXd::Zero(rank, rank);
     for (Eigen::Index node = 0; node < first.path.cols(); ++node) {
       shared += GapPiece::kSimpson[node % 3] * early[node / 3].length * first.coupling_at(node) *
-                passage_.coupling_at(node).transpose();
+                bridge_.coupling_at(node).transpose();
     }
     const Eigen::MatrixXd rest = Eigen::MatrixXd::Identity(rank, rank) - (shared * shared.transpose());
     return rest.llt().matrixL();
@@ -329,8 +329,8 @@ class GapFilter {
   std::vector<int> latent_;   ///< those of them that the record leaves out
   Eigen::MatrixXd doubt_;     ///< their covariance
 
-  Passage passage_;
-  std::optional<RepeatedPassage> repeated_;
+  Bridge bridge_;
+  std::optional<RepeatedBridge> repeated_;
   std::pair<double, std::size_t> repeated_shape_;  ///< the length and number of its pieces
   std::pair<double, std::size_t> last_shape_;
   bool is_repeated_ = false;

@@ -36,7 +36,7 @@ struct GapPiece {
 };
 
 /// The likeliest path through a gap, and the noise about it.
-struct Passage {
+struct Bridge {
   Eigen::VectorXd innovation;  ///< ξ, the miss at the end, in units of its own spread
   double log_constant = 0;     ///< the density is exp(this - ξ² / 2)
   Eigen::MatrixXd path;        ///< [variable, node]
@@ -102,19 +102,19 @@ class GapLaw {
 
   /// `latent` are variables that the samples leave out. They start with the covariance `doubt`, as in Kalman's filter.
   void solve(std::span<const GapPiece> pieces, const Eigen::VectorXd& from, const Eigen::VectorXd& to,
-             const std::vector<int>& latent, const Eigen::MatrixXd& doubt, Passage& out) {
+             const std::vector<int>& latent, const Eigen::MatrixXd& doubt, Bridge& out) {
     constexpr int kMostRounds = 30;
     out.has_converged = iterate(pieces, from, to, latent, doubt, is_linear_ ? 1 : kMostRounds, out) || is_linear_;
     // A kink, or a sample that is far out. The first round is Gaussian about the flow without noise.
     if (!out.has_converged) iterate(pieces, from, to, latent, doubt, 1, out);
   }
 
-  /// Where z gets with the noise that a passage has found, at another strength ξ.
-  Eigen::VectorXd end_under(std::span<const GapPiece> pieces, const Eigen::VectorXd& from, const Passage& passage,
+  /// Where z gets with the noise that a bridge has found, at another strength ξ.
+  Eigen::VectorXd end_under(std::span<const GapPiece> pieces, const Eigen::VectorXd& from, const Bridge& bridge,
                             const Eigen::VectorXd& innovation) {
     begin(pieces, 0);
     for (Eigen::Index node = 0; node < control_.cols() && innovation.size() > 0; ++node)
-      control_.col(node) = passage.coupling_at(node).transpose() * innovation;
+      control_.col(node) = bridge.coupling_at(node).transpose() * innovation;
     Eigen::MatrixXd path(size_, control_.cols());
     shoot(pieces, from, {}, path);
     return path.rightCols(1);
@@ -153,7 +153,7 @@ class GapLaw {
 
   /// By the Gauss-Newton method. Returns whether it has converged.
   bool iterate(std::span<const GapPiece> pieces, const Eigen::VectorXd& from, const Eigen::VectorXd& to,
-               const std::vector<int>& latent, const Eigen::MatrixXd& doubt, int rounds, Passage& out) {
+               const std::vector<int>& latent, const Eigen::MatrixXd& doubt, int rounds, Bridge& out) {
     // The determinant then errs by less than a millionth.
     constexpr double kSettled = 3e-5;
     const Eigen::Index nodes = 3 * std::ssize(pieces);
@@ -203,7 +203,7 @@ class GapLaw {
     return is_settled;
   }
 
-  void update_latent(const Eigen::MatrixXd& doubt, Passage& out) {
+  void update_latent(const Eigen::MatrixXd& doubt, Bridge& out) {
     const Eigen::Index rank = out.spread.rows();
     Eigen::MatrixXd early = from_latent_.topRows(rank) * doubt;
     Eigen::MatrixXd late = covariance_.topRightCorner(rank, doubt.rows());
@@ -357,20 +357,20 @@ class GapLaw {
   std::vector<double> stages_;
 };
 
-/// The passages of a steady law through gaps of one length. They are a linear function of the two samples.
-class RepeatedPassage {
+/// The bridges of a steady law through gaps of one length. They are a linear function of the two samples.
+class RepeatedBridge {
  public:
   /// `scales` are changes of each variable that rounding does not hide.
-  RepeatedPassage(GapLaw& law, std::span<const GapPiece> pieces, const Eigen::VectorXd& scales) {
+  RepeatedBridge(GapLaw& law, std::span<const GapPiece> pieces, const Eigen::VectorXd& scales) {
     const Eigen::VectorXd zero = Eigen::VectorXd::Zero(scales.size());
     const auto solved = [&](const Eigen::VectorXd& from, const Eigen::VectorXd& to) {
-      law.solve(pieces, from, to, {}, {}, passage_);
-      Eigen::VectorXd out(passage_.innovation.size() + passage_.path.size());
-      out << passage_.innovation, passage_.path.reshaped();
+      law.solve(pieces, from, to, {}, {}, bridge_);
+      Eigen::VectorXd out(bridge_.innovation.size() + bridge_.path.size());
+      out << bridge_.innovation, bridge_.path.reshaped();
       return out;
     };
     const Eigen::VectorXd constant = solved(zero, zero);
-    const std::vector<int> rows = passage_.rows;
+    const std::vector<int> rows = bridge_.rows;
     response_.resize(constant.size(), 1 + zero.size() + std::ssize(rows));
     response_.col(0) = constant;
     for (Eigen::Index k = 0; k + 1 < response_.cols(); ++k) {
@@ -379,27 +379,27 @@ class RepeatedPassage {
       response_.col(k + 1) = (solved(k < zero.size() ? change : zero, change) - constant) / scales[i];
     }
     input_.setOnes(response_.cols());
-    passage_.is_repeated = true;
+    bridge_.is_repeated = true;
   }
 
   /// Of the path it gives the end alone, unless all of it is needed.
-  const Passage& between(const Eigen::VectorXd& from, const Eigen::VectorXd& to, bool needs_path) {
-    const Eigen::Index rank = passage_.innovation.size();
+  const Bridge& between(const Eigen::VectorXd& from, const Eigen::VectorXd& to, bool needs_path) {
+    const Eigen::Index rank = bridge_.innovation.size();
     double* next = std::copy_n(from.data(), from.size(), input_.data() + 1);
-    for (const int i : passage_.rows) *next++ = to[i] - from[i];
+    for (const int i : bridge_.rows) *next++ = to[i] - from[i];
     const auto output = [&](Eigen::Index k) {
       double total = 0;
       for (Eigen::Index j = 0; j < input_.size(); ++j) total += response_(k, j) * input_[j];
       return total;
     };
-    for (Eigen::Index a = 0; a < rank; ++a) passage_.innovation[a] = output(a);
-    for (Eigen::Index k = needs_path ? 0 : passage_.path.size() - from.size(); k < passage_.path.size(); ++k)
-      passage_.path(k) = output(rank + k);
-    return passage_;
+    for (Eigen::Index a = 0; a < rank; ++a) bridge_.innovation[a] = output(a);
+    for (Eigen::Index k = needs_path ? 0 : bridge_.path.size() - from.size(); k < bridge_.path.size(); ++k)
+      bridge_.path(k) = output(rank + k);
+    return bridge_;
   }
 
  private:
-  Passage passage_;
+  Bridge bridge_;
   Eigen::MatrixXd response_;  ///< of ξ and the path, to 1, the first sample, and the change
   Eigen::VectorXd input_;
 };

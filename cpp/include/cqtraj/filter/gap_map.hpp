@@ -73,14 +73,14 @@ class GapMap {
     return std::log(trace) + ((is_ket_ ? 2 : 1) * scale);
   }
 
-  /// Reads the coefficients along a passage, for all that follows.
-  void follow(std::span<const GapPiece> pieces, const Passage& passage) {
+  /// Reads the coefficients along a bridge, for all that follows.
+  void follow(std::span<const GapPiece> pieces, const Bridge& bridge) {
     pieces_ = pieces;
-    passage_ = &passage;
-    if (is_steady_ && values_.cols() == passage.path.cols()) return;
-    values_.resize(tape_.outputs(), passage.path.cols());
+    bridge_ = &bridge;
+    if (is_steady_ && values_.cols() == bridge.path.cols()) return;
+    values_.resize(tape_.outputs(), bridge.path.cols());
     for (Eigen::Index node = 0; node < values_.cols(); ++node) {
-      evaluator_->run(pieces[node / 3].time_of(node % 3), passage.path.col(node).data());
+      evaluator_->run(pieces[node / 3].time_of(node % 3), bridge.path.col(node).data());
       std::copy_n(evaluator_->from(0), values_.rows(), values_.col(node).data());
     }
   }
@@ -90,10 +90,10 @@ class GapMap {
     if (is_trivial()) return 0;
     const auto time_after = [&](std::size_t k) { return pieces_[k - 1].start + pieces_[k - 1].length; };
     const double length = time_after(end) - pieces_[first].start;
-    if (!(has_repeated_signals_ && passage_->is_repeated)) {
+    if (!(has_repeated_signals_ && bridge_->is_repeated)) {
       integrate_signals(first, end);
       if (size_ == kQubit) square_ = qubit_square();
-      has_repeated_signals_ = has_steady_signals_ && passage_->is_repeated;
+      has_repeated_signals_ = has_steady_signals_ && bridge_->is_repeated;
     }
     // A stretch has its share of the noise's square, which is more than the square of its share.
     const double square_rate = -0.5 * (time_after(pieces_.size()) - pieces_.front().start) / (length * length);
@@ -106,7 +106,7 @@ class GapMap {
       scale += exponentiate(0, generators_, own * square_rate, x);
       elapsed += own;
       if (has_measured || elapsed < 0.4999 * length) continue;
-      scale += measure(passage_->innovation, x);
+      scale += measure(bridge_->innovation, x);
       has_measured = true;
     }
     return normalise(x, scale);
@@ -128,9 +128,9 @@ class GapMap {
   /// The exact map, unless the system is large or the gap a strong measurement.
   std::optional<double> expand(Eigen::VectorXd& x) {
     Expansion series;
-    if (!prepare(passage_->innovation.norm(), series)) return std::nullopt;
+    if (!prepare(bridge_->innovation.norm(), series)) return std::nullopt;
     develop(x, series);
-    x.noalias() = series.blocks * weights_of(series, passage_->innovation, series.order);
+    x.noalias() = series.blocks * weights_of(series, bridge_->innovation, series.order);
     return normalise(x, series.scale);
   }
 
@@ -210,7 +210,7 @@ class GapMap {
 
   /// The weight of each part in each component of X.
   void integrate_signals(std::size_t first, std::size_t end) {
-    const Eigen::Index rank = passage_->innovation.size();
+    const Eigen::Index rank = bridge_->innovation.size();
     has_repeated_signals_ = false;
     signals_.setZero(std::ssize(parts_), rank);
     for (auto node = static_cast<Eigen::Index>(3 * first); node < static_cast<Eigen::Index>(3 * end); ++node)
@@ -220,7 +220,7 @@ class GapMap {
   void add_signals(Eigen::Index node, double weight, Eigen::MatrixXd& total) const {
     for (Eigen::Index j = generators_; j < total.rows(); ++j) {
       for (Eigen::Index a = 0; a < total.cols(); ++a)
-        total(j, a) += weight * values_(j, node) * passage_->coupling((parts_[j].monitor * total.cols()) + a, node);
+        total(j, a) += weight * values_(j, node) * bridge_->coupling((parts_[j].monitor * total.cols()) + a, node);
     }
   }
 
@@ -324,7 +324,7 @@ class GapMap {
     constexpr double kStrongest = 2;
     constexpr double kMostEntries = 6e4;
     if (is_ket_ || size_ > kLargestDense || !(largest <= kLargestInnovation)) return false;
-    Eigen::VectorXd sizes = Eigen::VectorXd::Zero(passage_->innovation.size());
+    Eigen::VectorXd sizes = Eigen::VectorXd::Zero(bridge_->innovation.size());
     for (std::size_t k = 0; k < pieces_.size(); ++k) {
       integrate_signals(k, k + 1);
       for (Eigen::Index a = 0; a < sizes.size(); ++a)
@@ -374,14 +374,14 @@ class GapMap {
   std::vector<Expr> coefficients_;
   bool is_steady_;
   bool has_steady_signals_;
-  bool has_repeated_signals_ = false;  ///< whether `signals_` are those of every repeated passage
+  bool has_repeated_signals_ = false;  ///< whether `signals_` are those of every repeated bridge
   Tape tape_;
   std::optional<Evaluator<double>> evaluator_;
   std::map<std::pair<std::ptrdiff_t, int>, HermiteSeries> shapes_;  ///< by rank and order
   std::optional<Expansion> table_;
 
   std::span<const GapPiece> pieces_;
-  const Passage* passage_ = nullptr;
+  const Bridge* bridge_ = nullptr;
   Eigen::MatrixXd values_;   ///< [part, node]
   Eigen::MatrixXd signals_;  ///< [part, component of X]
   Eigen::VectorXd weights_;

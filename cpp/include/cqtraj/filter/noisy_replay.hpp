@@ -44,7 +44,7 @@ class NoisyReplay : private Replay {
       has_walls_ = true;
     }
     for (int i = 0; i < size_; ++i) lines.velocity[i] = Expr::variable(size_ + i);
-    plan_course(std::move(lines), OperatorSum(), 0);
+    plan_evolution(std::move(lines), OperatorSum(), 0);
   }
 
   Replayed walk() {
@@ -57,7 +57,7 @@ class NoisyReplay : private Replay {
       std::copy_n(record_.z.begin() + static_cast<std::ptrdiff_t>(sample * model_.named()), model_.named(),
                   sample_.data());
       marks_.clear();
-      if (course_ || next_event_time() <= end) gather(end);
+      if (evolution_ || next_event_time() <= end) gather(end);
       pass(end);
       if (keeps_states_) report(end, complex_state());
     }
@@ -202,7 +202,7 @@ class NoisyReplay : private Replay {
     for (int i = 0; i < size_; ++i) at_.z[size_ + i] = moves_on ? (aim.z[i] - at_.z[i]) / (time - at_.time) : 0;
     const auto is_due_by = [&](double until, bool with_walls) {
       at_.z.back() = with_walls ? 1 : 0;
-      return course_ && course_->advance(at_, until);
+      return evolution_ && evolution_->advance(at_, until);
     };
     bool is_due = (has_walls_ && is_due_by(at_.time, true)) || is_due_by(time, false);
     if (!is_due && moves_on) {
@@ -211,7 +211,7 @@ class NoisyReplay : private Replay {
       is_due = (aim.edge != nullptr || has_event) && is_due_by(time, true);
     }
     const double slack = std::min(slack_, 1e-3 * usual_gap());
-    if (!is_due && has_event && course_ && read_event(jumps_, aim.z).causes.empty()) {
+    if (!is_due && has_event && evolution_ && read_event(jumps_, aim.z).causes.empty()) {
       // The record may have rounded the time of a firing.
       is_due = is_due_by(time + slack, false);
       at_.time = is_due ? at_.time : time;
@@ -219,7 +219,7 @@ class NoisyReplay : private Replay {
     if (!is_due || (!has_event && aim.edge == nullptr && at_.time >= last)) return false;
     const std::size_t event = next_event_;
     double fired_at = at_.time;
-    course_->fire(at_, [&](int trigger) {
+    evolution_->fire(at_, [&](int trigger) {
       const bool is_aimed = aim.edge != nullptr && aim.edge->trigger == trigger && event == next_event_;
       if (is_aimed) std::copy(aim.z.begin(), aim.z.end(), at_.z.begin());
       if (is_aimed) fired_at = time;
@@ -313,19 +313,19 @@ class NoisyReplay : private Replay {
       start = std::max(start, stop);
     }
 
-    const Passage& passage = filter_.solve(to);
+    const Bridge& bridge = filter_.solve(to);
     firsts_.assign(1, 0);
     for (const Mark& mark : inside) {
       const auto first = std::ranges::lower_bound(filter_.pieces, mark.instant.time, {}, &GapPiece::start);
       firsts_.push_back(first - filter_.pieces.begin());
     }
     firsts_.push_back(filter_.pieces.size());
-    double gain = passage.log_density();
+    double gain = bridge.log_density();
     bool is_smooth = inside.empty();
     for (std::size_t k = 0; k <= inside.size(); ++k) {
       if (firsts_[k] < firsts_[k + 1]) {
-        gain += inside.empty() ? filter_.transport(passage) : map_.split(firsts_[k], firsts_[k + 1], filter_.state);
-        if (!edges_.empty()) is_smooth &= weigh_edges(passage, k, k == inside.size() ? ending : nullptr, to, gain);
+        gain += inside.empty() ? filter_.transport(bridge) : map_.split(firsts_[k], firsts_[k + 1], filter_.state);
+        if (!edges_.empty()) is_smooth &= weigh_edges(bridge, k, k == inside.size() ? ending : nullptr, to, gain);
       }
       if (k < inside.size()) act(inside[k].instant);
     }
@@ -335,18 +335,18 @@ class NoisyReplay : private Replay {
           text("the model is not finite along the record, or the record's times are far too far apart, at t = ", end));
     }
     out_.log_likelihood += gain;
-    filter_.end(passage, to, is_smooth);
+    filter_.end(bridge, to, is_smooth);
     time_ = end;
     for (int i = model_.named(); i < size_; ++i)
       filter_.z[i] = filter_.state[model_.observer.coordinates[i - model_.named()]];
   }
 
   /// Adds their factors on one stretch to `gain`. Returns whether they have left the state alone.
-  bool weigh_edges(const Passage& passage, std::size_t stretch, const Mark* ending, const Eigen::VectorXd& to,
+  bool weigh_edges(const Bridge& bridge, std::size_t stretch, const Mark* ending, const Eigen::VectorXd& to,
                    double& gain) {
     const GapPiece& first = filter_.pieces[firsts_[stretch]];
     const GapPiece& last = filter_.pieces[firsts_[stretch + 1] - 1];
-    const auto node = [&](std::size_t k) { return passage.path.col(static_cast<Eigen::Index>(k)).data(); };
+    const auto node = [&](std::size_t k) { return bridge.path.col(static_cast<Eigen::Index>(k)).data(); };
     const double* const from = stretch == 0 ? filter_.z.data() : node(3 * firsts_[stretch]);
     // A sample on a wall must not end up inside it by rounding.
     const bool is_sample = stretch + 2 == firsts_.size() && !to.hasNaN();
@@ -356,7 +356,7 @@ class NoisyReplay : private Replay {
     for (GapEdge& edge : edges_) {
       if (!edge.is_rough) continue;
       const EdgeFactor::Ending how = ending != nullptr && ending->edge == &edge ? ending->ending : EdgeFactor::kFree;
-      EdgeFactor factor(edge, first.start, last.start + last.length - first.start, from, until, passage, how);
+      EdgeFactor factor(edge, first.start, last.start + last.length - first.start, from, until, bridge, how);
       if (factor.touched == 0) continue;
       // The sample is on the edge of a trigger that stops, or an event has been seen there.
       if (how == EdgeFactor::kFree && factor.touched == 1 && !edge.is_wall &&
@@ -365,7 +365,7 @@ class NoisyReplay : private Replay {
       gain += factor.log_factor;
       filter_.note_error(factor.error);
       // The other variables have had their noise for an unknown time.
-      if (how == EdgeFactor::kStoppedSince && passage.rows.size() > 1) filter_.note_error(0.5);
+      if (how == EdgeFactor::kStoppedSince && bridge.rows.size() > 1) filter_.note_error(0.5);
       for (const EdgeFactor& other : near)
         filter_.note_error(factor.touched * other.touched * factor.normal.dot(other.normal));
       if (edge.changes_state && (edge.is_wall || !edge.leaves_mark())) {

@@ -1,4 +1,4 @@
-// What the walks along a record share: its events, the plan of their course, and the states that they report.
+// What the walks along a record share: its events, the plan of their evolution, and the states that they report.
 #pragma once
 
 #include <algorithm>
@@ -7,8 +7,8 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/filter/course.hpp"
 #include "cqtraj/filter/events.hpp"
+#include "cqtraj/filter/evolution.hpp"
 #include "cqtraj/model/conditioned_equation.hpp"
 #include "cqtraj/planner/interface.hpp"
 
@@ -107,7 +107,7 @@ class Replay {
   }
 
   /// The same classical motion and triggers, with a vector that follows dx/dt = generator x.
-  void plan_course(Model derived, const OperatorSum& generator, int entries) {
+  void plan_evolution(Model derived, const OperatorSum& generator, int entries) {
     derived.dim = entries + 1;
     for (int i = derived.named(); i < std::ssize(derived.velocity); ++i) derived.variables.push_back(text("z", i));
     derived.observer = {};
@@ -133,7 +133,7 @@ class Replay {
     const Adaptive accuracy{.rtol = 1e-10};
     const Plan& plan = plan_.emplace(
         make_plan(std::move(derived), start, {record_.times.begin(), record_.times.end()}, accuracy, services_.target));
-    course_ = make_course(plan, services_.poll);
+    evolution_ = make_evolution(plan, services_.poll);
   }
 
   /// Reports the state at the output times up to and including `time`.
@@ -183,7 +183,7 @@ class Replay {
   std::deque<Causes> outcomes_;  ///< of each trigger
   std::vector<Expr> unseen_;     ///< the share of each channel's jumps
   std::optional<Plan> plan_;
-  std::unique_ptr<Course> course_;
+  std::unique_ptr<Evolution> evolution_;
   std::size_t next_event_ = 0;
   std::size_t done_ = 0;  ///< of the output times
   Replayed out_;

@@ -1,4 +1,4 @@
-// Runs trajectories with continuous jump times. Each lane goes at its own pace, and is refilled when it ends.
+// Runs trajectories with continuous jump times. Each lane goes at its own speed, and is refilled when it ends.
 #pragma once
 
 #include <algorithm>
@@ -61,12 +61,12 @@ class AdaptiveStepper final : public Stepper<P> {
   }
 
   void advance(Mask lanes) {
-    if (has_new_threshold_ != 0) budget_.set(std::exchange(has_new_threshold_, 0), -log(batch_.threshold));
+    if (has_new_threshold_ != 0) hazard_left_.set(std::exchange(has_new_threshold_, 0), -log(batch_.threshold));
     batch_.note_top_population();
     const Real stop = triggers_ ? min(triggers_->next_time(), plan_.times.back()) : Real(plan_.times.back());
     const Real until_stop = select(lanes, stop - batch_.time, 0);
     const Window<P> window{lanes, batch_.time, stop, min(until_stop, plan_.accuracy.max_step)};
-    Step<P> step = propagator_->attempt(window, outputs_.next_time() - batch_.time, budget_);
+    Step<P> step = propagator_->attempt(window, outputs_.next_time() - batch_.time, hazard_left_);
     if (step.stalled != 0) {
       const int lane = first_lane(step.stalled);
       batch_.fail(lane, explain_stall(plan_.model, batch_.time[lane], batch_.point(lane), step.length[lane]));
@@ -88,7 +88,7 @@ class AdaptiveStepper final : public Stepper<P> {
       after_event(step.jumps);
     }
     if (triggers_ && (step.jumps | step.shortened | arrived) != 0) {
-      // The propagator has spent the budget of the whole step, so a shortened one needs a new threshold.
+      // The propagator has spent `hazard_left` of the whole step, so a shortened one needs a new threshold.
       const Mask missed = step.shortened & ~fire_triggers(step.jumps | step.shortened | arrived);
       if (missed != 0) jumper_.redraw(missed);
       if (missed != 0) after_event(missed);
@@ -136,7 +136,7 @@ class AdaptiveStepper final : public Stepper<P> {
   StartNumbers<P> start_numbers_;
   int least_idle_;
   Mask has_new_threshold_ = 0;
-  Real budget_ = 1;  ///< the hazard that is left before the next jump
+  Real hazard_left_ = 1;  ///< before the next jump
 };
 
 }  // namespace cqtraj::detail

@@ -85,7 +85,7 @@ class EulerStepper final : public Stepper<P> {
     if (triggers_) {
       for (Real& rate : rate_) rate.set(~running, 0);
     }
-    Real chance = fma(dt, rate_[hazard], field_.health());
+    Real chance = fma(dt, rate_[hazard], field_.validity());
     // Whatever is not finite makes the chance NaN.
     for (int i = 0; i < hazard; ++i) chance = fma(0, rate_[i], chance);
     for (int i = 0; i < plan_.field.generator.coefficients; ++i) chance = fma(0, field_.coefficient(i), chance);

@@ -35,7 +35,7 @@ class SplittingStepper final : public Stepper<P> {
         half_steps_(batch),
         monitors_(batch, path_, half_steps_.flow()),
         limits_(batch, path_),
-        health_(plan_.splitting.health, batch.z()),
+        validity_(plan_.splitting.validity, batch.z()),
         continuity_(plan_.splitting.continuity, batch.z()),
         still_(batch),
         outputs_(batch, listener),
@@ -92,7 +92,7 @@ class SplittingStepper final : public Stepper<P> {
     } else {
       half_steps_.take_first(path_.length());
     }
-    if (plan_.splitting.health.outputs() > 0) check_requirements();
+    if (plan_.splitting.validity.outputs() > 0) check_requirements();
     monitors_.act();
     if (!plan_.model.observer.start.empty()) confine_observer(batch_);
     if (edges_) edges_->reflect();
@@ -103,7 +103,7 @@ class SplittingStepper final : public Stepper<P> {
   void take_eventful_step() {
     const Mask fresh = batch_.active & ~again_;
     path_.advance(fresh);
-    if (jumper_) limits_.aim_at_jumps(fresh, budget_, jumper_->total_rate(batch_.time + batch_.time_rounding()));
+    if (jumper_) limits_.aim_at_jumps(fresh, hazard_left_, jumper_->total_rate(batch_.time + batch_.time_rounding()));
     const bool aims_at_edges = edges_ && edges_->has_smooth_edges();
     if (jumper_ || aims_at_edges || limits_.exist())
       limits_.apply(fresh, aims_at_edges ? edges_->time_to_edge() : Real(kInfinity));
@@ -145,9 +145,9 @@ class SplittingStepper final : public Stepper<P> {
   /// A step that was aimed at a jump ends in it, unless the rate has fallen by much. Its error is as often early as
   /// late, and so of second order.
   Mask jump(Mask lanes) {
-    const Real before = budget_;
-    budget_.set(lanes, budget_ - half_steps_.hazard());
-    const Mask jumps = lanes & ((budget_ <= 0) | (limits_.aimed() & (budget_ < 0.5 * before)));
+    const Real before = hazard_left_;
+    hazard_left_.set(lanes, hazard_left_ - half_steps_.hazard());
+    const Mask jumps = lanes & ((hazard_left_ <= 0) | (limits_.aimed() & (hazard_left_ < 0.5 * before)));
     if (jumps != 0) jumper_->jump(jumps);
     return jumps;
   }
@@ -172,7 +172,7 @@ class SplittingStepper final : public Stepper<P> {
       finish(stopped);
       disturbed &= ~stopped;
     }
-    if (jumper_ && redrawn != 0) budget_.set(redrawn, -log(batch_.threshold));
+    if (jumper_ && redrawn != 0) hazard_left_.set(redrawn, -log(batch_.threshold));
     if (disturbed == 0) return;
     limits_.disturb(disturbed);
     if (edges_) edges_->disturb(disturbed);
@@ -196,8 +196,8 @@ class SplittingStepper final : public Stepper<P> {
   }
 
   void check_requirements() {
-    health_.run(batch_.time);
-    if (const Mask broken = batch_.active & ~is_finite(health_[0])) {
+    validity_.run(batch_.time);
+    if (const Mask broken = batch_.active & ~is_finite(validity_[0])) {
       const int lane = first_lane(broken);
       const double time = batch_.time[lane];
       std::vector<double> z = batch_.point(lane);
@@ -224,7 +224,7 @@ class SplittingStepper final : public Stepper<P> {
   HalfSteps<P> half_steps_;
   Monitors<P> monitors_;
   StepLimits<P> limits_;
-  Evaluator<Real> health_;
+  Evaluator<Real> validity_;
   Evaluator<Real> continuity_;
   StillSampler<P> still_;
   Outputs<P> outputs_;
@@ -235,7 +235,7 @@ class SplittingStepper final : public Stepper<P> {
   bool is_eventful_ = false;  ///< whether anything can end a step early
   Mask again_ = 0;            ///< lanes that take their step again, up to an edge
   std::vector<Real> saved_;   ///< the state at the start of the step
-  Real budget_ = 1;           ///< the hazard that is left before the next jump
+  Real hazard_left_ = 1;      ///< before the next jump
 };
 
 template <Packs P>

@@ -10,7 +10,7 @@
 namespace cqtraj::detail {
 
 template <Packs P>
-Lanes<P> draw_initial(const Distribution& distribution, const Generator<P>& random, int stream, Mask lanes) {
+Lanes<P> generate_initial(const Distribution& distribution, const Generator<P>& random, int stream, Mask lanes) {
   const Lanes<P> event = 0;
   if (const auto* normal = std::get_if<Normal>(&distribution)) {
     return fma(normal->std, random.normal(event, stream), normal->mean);
@@ -119,7 +119,7 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end,
     return lanes;
   }
   for (int i = 0; i < plan.model.named(); ++i) {
-    batch.z()[i].set(lanes, draw_initial(plan.start.classical[i], batch.random, kFirstDrawStream + i, lanes));
+    batch.z()[i].set(lanes, generate_initial(plan.start.classical[i], batch.random, kFirstDrawStream + i, lanes));
   }
   for (const auto& [variable, value] : batch.given_starts) batch.z()[variable].set(lanes, value);
   ComplexLanes<P>* const ket = batch.ket();

@@ -17,10 +17,10 @@ inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 inline constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 
-/// In a batch. The type belongs to the instruction set's namespace, and so does the name of every template that takes it.
+/// In a batch. The type belongs to the instruction set's namespace, and so does every template that takes it.
 enum Packs : int {  // NOLINT(performance-enum-size)
-  kNarrow = 1,  ///< for large systems, whose kets have to stay in cache
-  kWide = 4     ///< for small ones: enough to hide latency and the cost of interpreting a tape
+  kNarrow = 1,      ///< for large systems, whose kets have to stay in cache
+  kWide = 4         ///< for small ones: enough to hide latency and the cost of interpreting a tape
 };
 
 /// P packs side by side. A comparison gives a Mask.

@@ -72,7 +72,7 @@ class Generator {
   /// Strictly between 0 and 1. Events are whole numbers below 2^48.
   [[nodiscard]] CQTRAJ_KERNEL RandomPair<P> uniform(const Lanes<P>& event, int stream) const {
     std::array<Bits, 4> words[P];
-    draw_words(event, stream, words);
+    generate_words(event, stream, words);
     RandomPair<P> out;
     CQTRAJ_EACH_PACK(i) {
       out.first.packs[i] = to_unit_interval(words[i][0], words[i][1]);
@@ -94,7 +94,7 @@ class Generator {
   CQTRAJ_KERNEL void noise(const Lanes<P>& event, Stream stream, RandomPair<P>& normals,
                            RandomPair<P>& uniforms) const {
     std::array<Bits, 4> words[P];
-    draw_words(event, stream, words);
+    generate_words(event, stream, words);
     CQTRAJ_EACH_PACK(i) {
       normals.first.packs[i] = to_unit_interval(words[i][0]);
       normals.second.packs[i] = to_unit_interval(words[i][1]);
@@ -135,7 +135,7 @@ class Generator {
   }
 
  private:
-  CQTRAJ_INLINE void draw_words(const Lanes<P>& event, int stream, std::array<Bits, 4> (&words)[P]) const {
+  CQTRAJ_INLINE void generate_words(const Lanes<P>& event, int stream, std::array<Bits, 4> (&words)[P]) const {
     CQTRAJ_EACH_PACK(i) {
       Bits index;
       std::memcpy(&index, &trajectory_[i * kWidth], sizeof index);

@@ -81,7 +81,7 @@ class BrownianPath {
   }
 
   /// Further numbers, which nothing else uses.
-  void draw(Mask lanes, Real& normal, Real& uniform) { bridges_.next(lanes, normal, uniform); }
+  void next_numbers(Mask lanes, Real& normal, Real& uniform) { bridges_.next(lanes, normal, uniform); }
 
  private:
   [[gnu::noinline]] void advance_some(Mask lanes) {

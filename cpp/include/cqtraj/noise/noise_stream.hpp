@@ -30,12 +30,12 @@ class NoiseStream {
       normal = normals_.first;
       uniform = uniforms_.first;
     } else {
-      draw_for_some(fresh, normal, uniform);
+      generate_for_some(fresh, normal, uniform);
     }
   }
 
  private:
-  [[gnu::noinline]] void draw_for_some(Mask fresh, Real& normal, Real& uniform) {
+  [[gnu::noinline]] void generate_for_some(Mask fresh, Real& normal, Real& uniform) {
     RandomPair<P> normals;
     RandomPair<P> uniforms;
     batch_.random.noise(count_, stream_, normals, uniforms);

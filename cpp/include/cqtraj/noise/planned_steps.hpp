@@ -63,11 +63,11 @@ class PlannedSteps {
   CQTRAJ_KERNEL void take(Mask lanes, Real* row) {
     if ((lanes & at_end_) != 0) load_pieces(lanes & at_end_);
     if (((lanes & is_halved_) != 0) || bridge_) {
-      draw_by_bridges(lanes, row);
+      generate_by_bridges(lanes, row);
     } else {
       for (int k = 0; k < substeps_; ++k) {
         Real& increment = row[StepRow::increment(k)];
-        draw(k, lanes, step_, increment, row[StepRow::uniform(k)]);
+        generate(k, lanes, step_, increment, row[StepRow::uniform(k)]);
         increment *= root_of(k);
       }
     }
@@ -116,16 +116,16 @@ class PlannedSteps {
   }
 
   /// The standard normal number of a whole interval.
-  CQTRAJ_INLINE void draw(int substep, Mask lanes, const Real& length, Real& normal, Real& uniform) {
+  CQTRAJ_INLINE void generate(int substep, Mask lanes, const Real& length, Real& normal, Real& uniform) {
     const double strength = plan_.noises[plan_.substeps[substep].noise].drawing_strength;
     if (strength == 0) {
       stream_.next(lanes, normal, uniform);
     } else {
-      draw_parts(lanes, (strength * plan_.substeps[substep].share) * length, normal, uniform);
+      generate_parts(lanes, (strength * plan_.substeps[substep].share) * length, normal, uniform);
     }
   }
 
-  [[gnu::noinline]] void draw_parts(Mask lanes, const Real& whole, Real& total, Real& uniform) {
+  [[gnu::noinline]] void generate_parts(Mask lanes, const Real& whole, Real& total, Real& uniform) {
     constexpr double kMost = MonitorPlan::kFixedStrength;
     total = 0;
     uniform = 0.5;
@@ -141,7 +141,7 @@ class PlannedSteps {
     }
   }
 
-  [[gnu::noinline]] void draw_by_bridges(Mask lanes, Real* row) {
+  [[gnu::noinline]] void generate_by_bridges(Mask lanes, Real* row) {
     const Real place = fma(taken_, fraction_, position_);
     const Real whole = floor(place);
     const Real interval = interval_ + whole;
@@ -151,7 +151,7 @@ class PlannedSteps {
     for (int k = 0; k < substeps_; ++k) {
       const MonitorPlan::Substep& substep = plan_.substeps[k];
       Real& uniform = row[StepRow::uniform(k)];
-      if (opening != 0) draw(k, opening, length, normals_[k], uniform);
+      if (opening != 0) generate(k, opening, length, normals_[k], uniform);
       if (bridge_) normals_[k] = bridge_->steer(substep.noise, opening, interval, substep.share * length, normals_[k]);
       if (opening == lanes || !plan_.needs_uniforms) continue;
       uniform.set(~opening, batch_.random.at_moment(interval, position, purpose(k, 1, 0))[0].first);

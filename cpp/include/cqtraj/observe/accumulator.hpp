@@ -4,7 +4,7 @@
 //
 //   kKind                     the name of its arrays' kind, by which Python knows it too
 //   plan(request, compiler)   the outputs of its kind that a request asks for; see planner/readout.hpp
-//   Accumulator<P>            made from the struct and a Station
+//   Accumulator<P>            made from the struct and an OutputContext
 #pragma once
 
 #include <atomic>
@@ -26,25 +26,25 @@ struct Quantity {
 };
 
 /// How the moments are added up, quickest first. Each way can tell afterwards whether it was enough.
-enum class Care : std::uint8_t {
+enum class Summation : std::uint8_t {
   kPiecewise,  ///< from polynomials, if the columns are such
   kSampled,    ///< from the values at the output times
   kChecked     ///< and with each value checked, to find the one that spoilt the sums
 };
 
 /// The steps with which the check runs some trajectories again.
-enum class Rung : std::uint8_t { kFiner, kLonger };
+enum class CheckSteps : std::uint8_t { kFiner, kLonger };
 
 /// The trajectories that are about to run: so many of one group, from the first on.
 struct BlockStart {
   std::uint64_t first;
   std::uint64_t count;
-  Care care;
+  Summation summation;
 };
 
 /// What the accumulators of one thread share.
 template <Packs P>
-struct Station {
+struct OutputContext {
   const Plan& plan;
   const std::vector<Form>& forms;
   const std::vector<std::string>& labels;   ///< of each value, for messages
@@ -73,7 +73,7 @@ class Accumulator {
   /// Returns whether it takes samples and jumps in this block.
   virtual bool begin(const BlockStart& /*block*/) { return true; }
   /// Returns whether it watches the trajectories that now run again, with other steps.
-  virtual bool begin_refined(Rung /*rung*/) { return false; }
+  virtual bool begin_refined(CheckSteps /*check_steps*/) { return false; }
   virtual void on_refined_failure(std::uint64_t /*count*/) {}
   /// As for a Listener. Only one that takes samples may ask for them.
   virtual Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const Passed<P>& /*passed*/) { return lanes; }
@@ -82,7 +82,7 @@ class Accumulator {
   virtual void on_progress(const Sample<P>& /*sample*/) {}
   virtual void on_jumps(Batch<P>& /*batch*/, const Jumps<P>& /*jumps*/) {}
   virtual void on_finish(Batch<P>& /*batch*/, Mask /*lanes*/) {}
-  /// Hands over its sums, and forgets them. Returns false if the block has to be run again with more care.
+  /// Hands over its sums, and forgets them. Returns false if the block has to be run again in a surer way.
   virtual bool end(BlockSums& sums) = 0;
 };
 

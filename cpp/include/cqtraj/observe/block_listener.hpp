@@ -17,9 +17,9 @@ class BlockListener : public Listener<P> {
  public:
   virtual void begin(const BlockStart& block) = 0;
   /// Returns the trajectories of the block that are to run again with other steps, as (first, count).
-  virtual std::vector<std::pair<std::uint64_t, std::uint64_t>> begin_refined(Rung rung) = 0;
+  virtual std::vector<std::pair<std::uint64_t, std::uint64_t>> begin_refined(CheckSteps check_steps) = 0;
   virtual void on_refined_failure(std::uint64_t count) = 0;
-  /// Nothing, if the block has to be run again with more care.
+  /// Nothing, if the block has to be run again in a surer way.
   virtual std::optional<BlockSums> end() = 0;
 };
 

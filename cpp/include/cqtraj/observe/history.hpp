@@ -24,15 +24,15 @@ struct HistoryPlan {
 template <Packs P>
 class HistoryAccumulator : public Accumulator<P> {
  public:
-  HistoryAccumulator(const HistoryPlan& plan, const Station<P>& station)
-      : plan_(plan), station_(station), running_(Lanes<P>::kCount, blank()) {
+  HistoryAccumulator(const HistoryPlan& plan, const OutputContext<P>& context)
+      : plan_(plan), context_(context), running_(Lanes<P>::kCount, blank()) {
     // Enough to keep the lanes of a second run busy, within about 32 MB.
-    const std::size_t bytes = 32 * (plan.times + station.plan.model.dim);
+    const std::size_t bytes = 32 * (plan.times + context.plan.model.dim);
     finished_.resize(plan.regression ? std::clamp<std::size_t>((32 << 20) / bytes, 8, 512) : 32, blank());
   }
 
   void on_output(Batch<P>& batch, const Sample<P>& sample) final {
-    const Lanes<P>* const values = plan_.followed ? station_.values + plan_.followed->output : nullptr;
+    const Lanes<P>* const values = plan_.followed ? context_.values + plan_.followed->output : nullptr;
     const bool is_complex = plan_.followed && plan_.followed->parts == 2;
     for (const int lane : LanesOf(sample.valid)) {
       const std::size_t time = sample.output[lane] - plan_.first;
@@ -100,22 +100,22 @@ class HistoryAccumulator : public Accumulator<P> {
 
   [[gnu::noinline]] void begin_history(History& history, Batch<P>& batch, const Sample<P>& sample, int lane) {
     if (const std::optional<Quantity>& factor = plan_.factor) {
-      history.factor = {station_.values[factor->output][lane],
-                        factor->parts == 2 ? station_.values[factor->output + 1][lane] : 0};
+      history.factor = {context_.values[factor->output][lane],
+                        factor->parts == 2 ? context_.values[factor->output + 1][lane] : 0};
     }
     if (!plan_.regression) return;
     const auto source = static_cast<int>(sample.source[lane]);
     Continuation& state =
         history.state = {batch.random.trajectory(source), {}, {}, batch[Scalar::kStopped][source] > 0, plan_.first > 0};
     for (const Lanes<P>& z : sample.z) state.z.push_back(z[lane]);
-    station_.ket.load(sample, lane);
-    const Eigen::VectorXcd& ket = station_.ket.vector();
+    context_.ket.load(sample, lane);
+    const Eigen::VectorXcd& ket = context_.ket.vector();
     state.ket.assign(ket.data(), ket.data() + ket.size());
     state.ket.resize(2 * ket.size());
     const std::span second = std::span(state.ket).last(ket.size());
     int place = plan_.regression->first_of_b;
     for (const Matrix& matrix : plan_.regression->b) {
-      const double coefficient = station_.values[place++][lane];
+      const double coefficient = context_.values[place++][lane];
       for_each_entry(matrix,
                      [&](int row, int column, Complex value) { second[row] += coefficient * value * ket[column]; });
     }
@@ -130,7 +130,7 @@ class HistoryAccumulator : public Accumulator<P> {
   }
 
   const HistoryPlan& plan_;
-  const Station<P>& station_;
+  const OutputContext<P>& context_;
   std::vector<History> running_;  ///< in each lane
   std::vector<History> finished_;
   std::size_t count_ = 0;  ///< of those in use

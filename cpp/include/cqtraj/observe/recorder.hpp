@@ -25,11 +25,11 @@ class Recorder final : public BlockListener<P> {
       : readout_(readout),
         tape_(readout.tape),
         ket_(plan.model.dim),
-        station_{plan, readout.forms, readout.labels, tape_.from(0), ket_, event_bytes} {
+        context_{plan, readout.forms, readout.labels, tape_.from(0), ket_, event_bytes} {
     for (const Output& output : readout.outputs) {
       std::visit(
           [this]<class Kind>(const Kind& kind) {
-            accumulators_.push_back(std::make_unique<typename Kind::template Accumulator<P>>(kind, station_));
+            accumulators_.push_back(std::make_unique<typename Kind::template Accumulator<P>>(kind, context_));
           },
           output);
     }
@@ -38,7 +38,7 @@ class Recorder final : public BlockListener<P> {
   void begin(const BlockStart& block) override {
     block_ = block;
     // The columns are many, and a value that is not finite shows in their sums.
-    first_checked_ = block.care == Care::kChecked ? 0 : readout_.moments().columns;
+    first_checked_ = block.summation == Summation::kChecked ? 0 : readout_.moments().columns;
     sampling_.clear();
     watching_.clear();
     for (const auto& accumulator : accumulators_) {
@@ -47,13 +47,13 @@ class Recorder final : public BlockListener<P> {
     }
   }
 
-  std::vector<std::pair<std::uint64_t, std::uint64_t>> begin_refined(Rung rung) override {
+  std::vector<std::pair<std::uint64_t, std::uint64_t>> begin_refined(CheckSteps check_steps) override {
     watching_.clear();
     for (const auto& accumulator : accumulators_) {
-      if (accumulator->begin_refined(rung)) watching_.push_back(accumulator.get());
+      if (accumulator->begin_refined(check_steps)) watching_.push_back(accumulator.get());
     }
     sampling_ = watching_;
-    return CheckedShare(station_.plan, rung).within(block_.first, watching_.empty() ? 0 : block_.count);
+    return CheckedShare(context_.plan, check_steps).within(block_.first, watching_.empty() ? 0 : block_.count);
   }
 
   void on_refined_failure(std::uint64_t count) override {
@@ -79,7 +79,7 @@ class Recorder final : public BlockListener<P> {
     evaluate(sample);
     for (int value = first_checked_; value < readout_.tape.outputs(); ++value) {
       if (const Mask broken = sample.valid & ~(abs(tape_[value]) < kLargestValue)) {
-        station_.fail(batch, sample, broken, value, " blows up or is not finite");
+        context_.fail(batch, sample, broken, value, " blows up or is not finite");
       }
     }
     if (readout_.needs_kets) check_kets(batch, sample);
@@ -115,7 +115,7 @@ class Recorder final : public BlockListener<P> {
   const Readout& readout_;
   Evaluator<Real> tape_;
   LaneKet ket_;
-  Station<P> station_;
+  OutputContext<P> context_;
   std::vector<std::unique_ptr<Accumulator<P>>> accumulators_;
   std::vector<Accumulator<P>*> watching_;  ///< all, or those of the finer run
   std::vector<Accumulator<P>*> sampling_;  ///< those that take samples and jumps in this block

@@ -29,7 +29,8 @@ class Result {
   /// Of a classical variable or an observable, at the output time with the given index.
   [[nodiscard]] Complex mean(const std::string& name, std::size_t time) const {
     const std::span<const double> parts = row(named<detail::MomentsOutput>(name), time);
-    return {detail::item_at<Moment>(parts, 0).mean(), parts.size() > detail::kNumbersIn<Moment> ? detail::item_at<Moment>(parts, 1).mean() : 0};
+    return {detail::item_at<Moment>(parts, 0).mean(),
+            parts.size() > detail::kNumbersIn<Moment> ? detail::item_at<Moment>(parts, 1).mean() : 0};
   }
 
   /// The variance between trajectories.
@@ -61,8 +62,9 @@ class Result {
     const auto measured = [&](std::size_t array) {
       const std::span<const double> parts = row(array, check.times - 1 - (back / check.stride));
       const detail::BiasStatistics real = detail::bias_of(detail::item_at<detail::PairedSums>(parts, 0));
-      const detail::BiasStatistics imaginary =
-          parts.size() > detail::kNumbersIn<detail::PairedSums> ? detail::bias_of(detail::item_at<detail::PairedSums>(parts, 1)) : detail::BiasStatistics{};
+      const detail::BiasStatistics imaginary = parts.size() > detail::kNumbersIn<detail::PairedSums>
+                                                   ? detail::bias_of(detail::item_at<detail::PairedSums>(parts, 1))
+                                                   : detail::BiasStatistics{};
       return std::pair(Complex(real.bias, imaginary.bias), std::hypot(real.bias_error, imaginary.bias_error));
     };
     const auto finer = measured(named<detail::BiasOutput>(name));

@@ -14,7 +14,8 @@ namespace cqtraj::detail {
 /// The variance between trajectories, from the Moment of a real value or those of a complex one's two parts.
 inline double variance_of(std::span<const double> moments, double count) {
   double squares = 0;
-  for (std::size_t part = 0; part < moments.size() / kNumbersIn<Moment>; ++part) squares += item_at<Moment>(moments, part).squares;
+  for (std::size_t part = 0; part < moments.size() / kNumbersIn<Moment>; ++part)
+    squares += item_at<Moment>(moments, part).squares;
   return squares / std::max(1.0, count - 1);
 }
 

@@ -43,7 +43,7 @@ struct FramePlan {
   [[nodiscard]] bool has_basis() const { return !into_basis.rows.empty(); }
 };
 
-/// The tape gives the velocities, the integrands, the generator's coefficients, and then the health.
+/// The tape gives the velocities, the integrands, the generator's coefficients, and then `validity`.
 struct FieldPlan {
   Tape tape;
   StateLayout layout;     ///< it has no slots if the field leaves the kets to others
@@ -52,7 +52,7 @@ struct FieldPlan {
   std::optional<FramePlan> frame;
   /// The variables that are expectations, with their matrices. Their rates come from the ket, and not from the tape.
   std::vector<std::pair<int, RowOperator>> expectations;
-  int health = 0;  ///< its place among the outputs
+  int validity = 0;  ///< its place among the outputs
   ResolutionPlan resolution;
   /// For each surface that the motion can slide along, the time in which it would get there.
   /// The flags that say so are the last extra inputs.
@@ -62,7 +62,7 @@ struct FieldPlan {
 inline constexpr int kMaxFlowDegree = 6;
 
 /// A flow that is a polynomial in time. The tape gives each component's coefficients of s, s^2, ..., and then the
-/// health.
+/// validity.
 struct PolynomialPlan {
   Tape tape;
   std::vector<int> degrees;

@@ -18,7 +18,7 @@ struct Adaptive {
   double rtol = 1e-7;                   ///< the error of one step, relative to how far each quantity moves
   std::vector<double> atol = {};        ///< a further error that is always allowed, for each variable
   double max_step = detail::kInfinity;  ///< the longest step
-  double max_steps = 1e10;              ///< a trajectory fails if its pace would need more steps and jumps
+  double max_steps = 1e10;              ///< a trajectory fails if its rate would need more steps and jumps
   bool shortcuts = true;                ///< false forces the general path
 
   bool operator==(const Adaptive&) const = default;

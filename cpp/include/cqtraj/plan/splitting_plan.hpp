@@ -82,7 +82,7 @@ struct SplittingPlan {
   bool reads_expectations = false;  ///< whether the ket's motion does
   bool has_steady_rate = false;     ///< whether the total jump rate holds still between jumps
   Tape uniform_rate;                ///< the part of it that does not depend on the ket; it may have no output
-  Tape health;                      ///< of the requirements; it may have no output
+  Tape validity;                    ///< of the requirements; it may have no output
   Tape continuity;                  ///< the same for the energies, across the time that its extra input gives
   FeaturePlan features;
   std::vector<double> cuts;  ///< the times at which a function switches or a trigger fires, in order

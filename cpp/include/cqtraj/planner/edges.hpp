@@ -202,7 +202,7 @@ class EdgePlanner {
     constexpr double kSurely = 1 + 1e-9;
     std::map<int, Expr> deepest;
     std::map<int, Expr> shifted;
-    for (const auto& [i, way] : surface.normal) deepest[i] = Expr::variable(i) - ((surface.g + Expr::draw(0)) * way);
+    for (const auto& [i, way] : surface.normal) deepest[i] = Expr::variable(i) - ((surface.g + extra_input(0)) * way);
     for (const auto& [i, change] : wall.shift) shifted[i] = Expr::variable(i) + change;
     const Expr outward = substituted({surface.g}, shifted)[0] - surface.g;
     std::vector<Expr> ways;

@@ -67,7 +67,7 @@ class FeaturePlanner {
     return rewritten(functions, [&](const Expr& e, const std::vector<Expr>& arguments) {
       if (!timed_.contains(e.fingerprint())) return with_arguments(e, arguments);
       return rewritten({e}, [](const Expr& inner, const std::vector<Expr>& of) {
-        return inner.op() == Op::kTime ? Expr::draw(0) : with_arguments(inner, of);
+        return inner.op() == Op::kTime ? extra_input(0) : with_arguments(inner, of);
       })[0];
     });
   }

@@ -24,7 +24,7 @@ struct Equations {
   double time_rate = 1;  ///< 0 along a kick
 
   /// 0 where every requirement holds, and NaN elsewhere.
-  [[nodiscard]] Expr health() const {
+  [[nodiscard]] Expr validity() const {
     std::vector<Expr> flags;
     flags.reserve(margins.size());
     for (const Expr& margin : margins) flags.push_back(where(margin >= 0, 0, kNaN));
@@ -82,8 +82,8 @@ inline FieldPlan plan_field(const Equations& equations, bool has_control) {
     append(watched, equations.margins);
     plan.resolution = plan_resolution(watched, terms_of(equations), variables, extras);
   }
-  plan.health = static_cast<int>(outputs.size());
-  outputs.push_back(equations.health());
+  plan.validity = static_cast<int>(outputs.size());
+  outputs.push_back(equations.validity());
   plan.tape = Tape(outputs, variables, extras);
   return plan;
 }
@@ -96,7 +96,7 @@ inline PolynomialPlan plan_polynomial(const Equations& equations, const std::vec
     plan.degrees.push_back(static_cast<int>(rising.size()));
     append(outputs, rising);
   }
-  outputs.push_back(equations.health());
+  outputs.push_back(equations.validity());
   plan.tape = Tape(outputs, static_cast<int>(equations.velocity.size()));
   return plan;
 }

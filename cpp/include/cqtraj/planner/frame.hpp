@@ -37,7 +37,7 @@ class FramePlanner {
         return out;
       }));
       const RowOperator into_basis = by_rows(inverse);
-      if (cost_of(turned) + (2 * pace_of(turned) * into_basis.cost()) < least) {
+      if (cost_of(turned) + (2 * step_rate_of(turned) * into_basis.cost()) < least) {
         frame = adopt(turned, equations);
         frame->into_basis = into_basis;
         frame->out_of_basis = by_rows(*basis);
@@ -121,12 +121,12 @@ class FramePlanner {
   }
 
   /// Steps in the frame follow the rest, and its turning to the extent that an error of fifth order in it matters.
-  static double pace_of(const Split& parts) {
+  static double step_rate_of(const Split& parts) {
     return parts.slow + (parts.frequency * std::pow(parts.slow / (parts.slow + parts.frequency), 0.2));
   }
 
   [[nodiscard]] double cost_of(const Split& parts) const {
-    return pace_of(parts) * (step_cost(parts.rest) + (120.0 * dim_));
+    return step_rate_of(parts) * (step_cost(parts.rest) + (120.0 * dim_));
   }
 
   /// That of the constant Hamiltonian, if it is mostly what keeps the steps short.
@@ -155,7 +155,7 @@ class FramePlanner {
                  return std::abs(a) < std::abs(b);
                }));
       if (coefficient.is_constant()) continue;
-      rest.add(coefficient - Expr::draw(static_cast<int>(outputs.size())), matrix);
+      rest.add(coefficient - extra_input(static_cast<int>(outputs.size())), matrix);
       outputs.push_back(coefficient);
     }
     equations.generator = rest;

@@ -25,7 +25,7 @@ inline void plan_kick_flow(const SparseVector& velocity, KickPlan& plan) {
   });
   const int draws = static_cast<int>(plan.draws.size());
   Equations equations{.velocity = local, .extras = draws + 1, .time_rate = 0};
-  for (Expr& rate : equations.velocity) rate = rate * Expr::draw(draws);
+  for (Expr& rate : equations.velocity) rate = rate * extra_input(draws);
   plan.flow = plan_field(equations, true);
 }
 

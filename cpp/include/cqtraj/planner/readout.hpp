@@ -198,7 +198,7 @@ class ReadoutCompiler {
     if (model().expectations.empty()) return value;
     return rewritten({value}, [this](const Expr& e, const std::vector<Expr>& arguments) {
       const bool is_expectation = e.op() == Op::kVariable && e.index() >= model().declared();
-      return is_expectation ? Expr::draw(form_of(model().expectations[e.index() - model().declared()]))
+      return is_expectation ? extra_input(form_of(model().expectations[e.index() - model().declared()]))
                             : with_arguments(e, arguments);
     })[0];
   }
@@ -210,7 +210,7 @@ class ReadoutCompiler {
         terms.push_back(part.matrix.coeff(0, 0).real() * part.coefficient);
         continue;
       }
-      terms.push_back(part.coefficient * Expr::draw(form_of(part.matrix)));
+      terms.push_back(part.coefficient * extra_input(form_of(part.matrix)));
     }
     return sum(terms);
   }

@@ -34,7 +34,7 @@ inline void plan_requirements(Model& model, BarePlan& plan) {
   for (const Continuity& continuity : model.continuities) {
     SparseVector offset;
     for (const int variable : continuity.variables)
-      add_to(offset, variable, (plan.path == Path::kSplitting ? Expr::draw(0) : instant) * model.velocity[variable]);
+      add_to(offset, variable, (plan.path == Path::kSplitting ? extra_input(0) : instant) * model.velocity[variable]);
     const Expr margin = offset.empty() ? 0 : continuity_margin(continuity.energy, offset);
     if (plan.path == Path::kSplitting) {
       across_steps.push_back(margin);

@@ -39,7 +39,7 @@ inline std::optional<RoundedSwitch> round_switch(const Expr& function, const Edg
     })[0];
   };
   RoundedSwitch out{function, with(below), with(above)};
-  const Expr u = min(max(switch_of(sharp) * Expr::draw(0) * (1 / (kHalfWidth * std::sqrt(variance.value()))), -1), 1);
+  const Expr u = min(max(switch_of(sharp) * extra_input(0) * (1 / (kHalfWidth * std::sqrt(variance.value()))), -1), 1);
   const Expr excess = (u * (1.5 - abs(u))) + (((0.5 * (above + below)) - sharp) * (1 / (above - below)));
   const Expr leap = out.above - out.below;
   out.rounded += leap.is_constant() ? excess * leap : finite_or_zero(excess * leap);

@@ -113,7 +113,7 @@ class SlidingPlanner {
         std::any_of(holders.begin(), holders.end(), [&](std::size_t k) { return splits_[k] == kMostSplits; })) {
       return;
     }
-    const Expr flag = Expr::draw(extras_ + static_cast<int>(tests_.size()));
+    const Expr flag = extra_input(extras_ + static_cast<int>(tests_.size()));
     tests_.push_back(where(attracts, -g / where(g > 0, above, below), kInfinity));
     for (const std::size_t k : holders) {
       const Expr plus = on_side(expressions_[k], g, 1);

@@ -66,7 +66,7 @@ class SplittingPlanner {
     plan_ket(rounded);
     Equations equations{velocity};
     for (const Requirement& requirement : model_.requirements) equations.margins.push_back(requirement.margin);
-    if (!equations.margins.empty()) out_.health = Tape({equations.health()}, model_.size());
+    if (!equations.margins.empty()) out_.validity = Tape({equations.validity()}, model_.size());
   }
 
  private:

@@ -39,7 +39,7 @@ class DiagonalPropagator final : public Propagator<P> {
                 std::ranges::none_of(plan.jumps.channels, mixes_levels);
   }
 
-  Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& budget) override {
+  Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& hazard_left) override {
     if (this->plan().few_levels) load_entries();
     if (!shape_.uniform_decay || !this->plan().polynomial) {
       for (int slot = 0; slot < slots_; ++slot) population_[slot] = norm(this->batch().ket()[slot]);
@@ -50,12 +50,12 @@ class DiagonalPropagator final : public Propagator<P> {
     const Real rate = initial_rate();
     if (has_steady_rate_) {
       const Real hazard = rate * step.length;
-      step.jumps = step.accepted & (hazard >= budget) & (hazard > 0);
+      step.jumps = step.accepted & (hazard >= hazard_left) & (hazard > 0);
       step.stalled |= step.accepted & ~is_finite(rate);
-      step.length.set(step.jumps, min(budget * reciprocal(rate), step.length));
-      budget.set(step.accepted, max(budget - hazard, 0));
+      step.length.set(step.jumps, min(hazard_left * reciprocal(rate), step.length));
+      hazard_left.set(step.accepted, max(hazard_left - hazard, 0));
     } else {
-      this->spend(step, budget, budget * reciprocal(rate), [this](const Real& s) { return hazard_at(s); });
+      this->spend(step, hazard_left, hazard_left * reciprocal(rate), [this](const Real& s) { return hazard_at(s); });
     }
     return step;
   }

@@ -46,7 +46,7 @@ class Field {
   }
 
   /// These two are of the last point evaluated.
-  [[nodiscard]] const Real& health() const { return tape_[plan_.health]; }
+  [[nodiscard]] const Real& validity() const { return tape_[plan_.validity]; }
 
   [[nodiscard]] const Real& coefficient(int index) const {
     return tape_[plan_.layout.variables + plan_.integrands + index];

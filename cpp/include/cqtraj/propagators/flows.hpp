@@ -23,13 +23,13 @@ class PolynomialFlow final : public Flow<P> {
 
   Step<P> attempt(const Window<P>& window, const Real* /*weights*/) override {
     tape_.run(window.time, y_);
-    Real health = tape_[terms_];
+    Real validity = tape_[terms_];
     Real* const terms = this->writable_segment().terms();
     for (int i = 0; i < terms_; ++i) {
       terms[i] = tape_[i];
-      health = fma(0, tape_[i], health);
+      validity = fma(0, tape_[i], validity);
     }
-    const Mask sound = health == 0;
+    const Mask sound = validity == 0;
     return {.length = select(sound, window.limit, 0),
             .accepted = window.lanes & sound,
             .stalled = window.lanes & ~sound,

@@ -11,12 +11,12 @@ class GeneralPropagator : public Propagator<P> {
   using Real = Lanes<P>;
   using Propagator<P>::Propagator;
 
-  Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& budget) override {
+  Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& hazard_left) override {
     const Real weight = 1;
     Step<P> step = this->flow().attempt(window, &weight);
     if (this->plan().jumps.channels.empty()) return step;
-    if (step.accepted != step.by_norm) spend_hazard(step, budget);
-    if (step.by_norm != 0) spend_norm(step, budget);
+    if (step.accepted != step.by_norm) spend_hazard(step, hazard_left);
+    if (step.by_norm != 0) spend_norm(step, hazard_left);
     return step;
   }
 
@@ -41,28 +41,28 @@ class GeneralPropagator : public Propagator<P> {
   }
 
  private:
-  void spend_hazard(Step<P>& step, Real& budget) {
+  void spend_hazard(Step<P>& step, Real& hazard_left) {
     const Segment<P>& segment = this->segment();
     const int hazard = this->plan().layout.integral(0);
-    // The guess is where an even rate would reach the budget.
-    const Real guess = step.length * budget * reciprocal(segment.value(hazard, step.length * segment.scale));
-    this->spend(step, budget, guess, [&](const Real& s) {
+    // The guess is where an even rate would reach the hazard_left.
+    const Real guess = step.length * hazard_left * reciprocal(segment.value(hazard, step.length * segment.scale));
+    this->spend(step, hazard_left, guess, [&](const Real& s) {
       const Real x = s * segment.scale;
       return Hazard<P>{segment.value(hazard, x), segment.slope(hazard, x)};
     });
   }
 
   /// The loss of norm stands in for the hazard, which spares a logarithm in each round.
-  void spend_norm(Step<P>& step, Real& budget) {
+  void spend_norm(Step<P>& step, Real& hazard_left) {
     const Real spent = -log(select(step.by_norm, 1 - *step.loss, 1));
-    if (const Mask late = step.by_norm & (spent > budget)) {
+    if (const Mask late = step.by_norm & (spent > hazard_left)) {
       const Crossing<P> crossing =
-          find_crossing(late, step.length, -expm1(-budget), step.length * budget * reciprocal(spent), this->tolerance(),
-                        [this](const Real& s, Mask open) { return loss_at(s, open); });
+          find_crossing(late, step.length, -expm1(-hazard_left), step.length * hazard_left * reciprocal(spent),
+                        this->tolerance(), [this](const Real& s, Mask open) { return loss_at(s, open); });
       step.length = crossing.time;
       step.jumps |= crossing.lanes;
     }
-    budget = max(budget - spent, 0);
+    hazard_left = max(hazard_left - spent, 0);
   }
 
   /// Few lanes jump in one step, and fewer need many rounds, so it passes over the packs that have none.

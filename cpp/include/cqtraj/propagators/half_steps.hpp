@@ -129,23 +129,23 @@ class HalfSteps {
   /// With the error control that `between` asks for.
   [[gnu::noinline]] void solve(const Real& stop) {
     // The propagators end a step where its hazard reaches this, long before the norm could underflow.
-    constexpr double kBudget = 32;
+    constexpr double kMostHazard = 32;
     const Plan& plan = batch_.plan;
     solver_->disturb(batch_.active);
     double attempts = 0;
     for (Mask lanes = batch_.active; (lanes &= batch_.time < stop) != 0;) {
       batch_.poll();
       const Real left = select(lanes, stop - batch_.time, 0);
-      Real budget = kBudget;
+      Real hazard_left = kMostHazard;
       const Step<P> step =
-          solver_->attempt({lanes, batch_.time, stop, min(left, plan.accuracy.max_step)}, kInfinity, budget);
+          solver_->attempt({lanes, batch_.time, stop, min(left, plan.accuracy.max_step)}, kInfinity, hazard_left);
       if (const Mask stalled = ++attempts > plan.accuracy.max_steps ? lanes : step.stalled) {
         const int lane = first_lane(stalled);
         batch_.fail(lane, explain_stall(plan.model, batch_.time[lane], batch_.point(lane), step.length[lane]));
       }
       solver_->commit(step);
       if (step.jumps != 0) solver_->disturb(step.jumps);
-      hazard_.set(step.accepted, hazard_ + select(step.jumps, kBudget, kBudget - budget));
+      hazard_.set(step.accepted, hazard_ + select(step.jumps, kMostHazard, kMostHazard - hazard_left));
       batch_.time.set(step.accepted, select(step.length >= left, stop, min(batch_.time + step.length, stop)));
     }
   }

@@ -31,8 +31,8 @@ class Propagator : public Sampler<P> {
   /// Notes that no output reads the phases of the ket.
   virtual void neglect_phases() {}
 
-  /// Takes a step, which ends in a jump if it uses up `budget`, the hazard still to come. Reduces the budget.
-  virtual Step<P> attempt(const Window<P>& window, const Real& until_output, Real& budget) = 0;
+  /// Takes a step, which ends in a jump if it uses up `hazard_left`, and otherwise reduces that.
+  virtual Step<P> attempt(const Window<P>& window, const Real& until_output, Real& hazard_left) = 0;
 
   /// After the step's `shortened` lanes have been given their new lengths.
   virtual void shorten(const Step<P>& /*step*/) {}
@@ -62,15 +62,15 @@ class Propagator : public Sampler<P> {
   [[nodiscard]] const Plan& plan() const { return batch_.plan; }
   Flow<P>& flow() { return *flow_; }
 
-  /// Ends at their jumps the steps whose hazard reaches the budget, and reduces it in the others.
+  /// Ends at their jumps the steps whose hazard reaches `hazard_left`, and reduces it in the others.
   template <class HazardAt>
-  void spend(Step<P>& step, Real& budget, const Real& guess, HazardAt hazard_at) const {
+  void spend(Step<P>& step, Real& hazard_left, const Real& guess, HazardAt hazard_at) const {
     const Crossing<P> crossing =
-        find_crossing(step.accepted & ~step.by_norm, step.length, budget, guess, tolerance(), hazard_at);
+        find_crossing(step.accepted & ~step.by_norm, step.length, hazard_left, guess, tolerance(), hazard_at);
     step.length = crossing.time;
     step.jumps = crossing.lanes;
     step.stalled |= step.accepted & ~is_finite(crossing.hazard);
-    budget = max(budget - crossing.hazard, 0);
+    hazard_left = max(hazard_left - crossing.hazard, 0);
   }
 
   [[nodiscard]] double tolerance() const { return tolerance_; }

@@ -210,10 +210,10 @@ class RungeKutta final : public Flow<P> {
 
   /// Returns the squared error in units of the tolerance.
   Real take_stages(const Window<P>& window, const Real& h, Mask is_tiny, const Real* weights) {
-    health_ = 0;
+    validity_ = 0;
     diverges_ = 0;
     stages(window, h, is_tiny, std::make_integer_sequence<int, kStages>());
-    return finish(h, weights) + health_;
+    return finish(h, weights) + validity_;
   }
 
   template <int Stages>
@@ -245,7 +245,7 @@ class RungeKutta final : public Flow<P> {
     if ((kNode == 0 || kNode == 1) && is_tiny != 0) [[unlikely]] {
       skip_singular_end(Stage, is_tiny);
     } else {
-      health_ += field_.health();
+      validity_ += field_.validity();
     }
   }
 
@@ -257,7 +257,7 @@ class RungeKutta final : public Flow<P> {
       rate(stage)[j].set(undefined, 0);
       singular |= undefined;
     }
-    health_ += select(singular, 0, field_.health());
+    validity_ += select(singular, 0, field_.validity());
     if (stage == 0) singular_ = singular;
     // A variable at rest has no scale to judge such a start by. So its rate may rise no faster than t^-0.7,
     // which is a factor of three from the end of the step back to the first stage, at a fifth.
@@ -311,7 +311,7 @@ class RungeKutta final : public Flow<P> {
   Real shortest_;  ///< that time resolves up to there
   Real proposal_ = 0;
 
-  Real health_ = 0;
+  Real validity_ = 0;
   Mask singular_ = 0;  ///< lanes whose step starts on a pole
   Mask diverges_ = 0;  ///< and on one that may have no integral
   std::optional<Frame<P>> frame_;

@@ -24,27 +24,27 @@ class SeriesPropagator final : public Propagator<P> {
         terms_(static_cast<std::size_t>(series_.order + 1) * stride_, {0, 0}),
         end_(levels_, {0, 0}) {}
 
-  Step<P> attempt(const Window<P>& window, const Real& until_output, Real& budget) override {
+  Step<P> attempt(const Window<P>& window, const Real& until_output, Real& hazard_left) override {
     std::copy_n(this->batch().ket(), levels_, term(0));
     const Real spent =
-        series_.stored.empty() ? Real(0) : take_stored(window.lanes, min(window.limit, until_output), budget);
+        series_.stored.empty() ? Real(0) : take_stored(window.lanes, min(window.limit, until_output), hazard_left);
     const Real reach = expand(window);
     Step<P> step =
         this->flow().attempt({window.lanes, window.time, window.stop, min(window.limit, origin_ + reach)}, nullptr);
     step.stalled |= window.lanes & ~(reach > 0);
     const Real survival = evaluate_end(step.length);
     if (this->plan().jumps.channels.empty()) return step;
-    budget.set(step.accepted, budget - spent);
+    hazard_left.set(step.accepted, hazard_left - spent);
     const Real total = -log(survival);
-    if (const Mask ending = step.accepted & (total >= budget) & (total > 0)) {
+    if (const Mask ending = step.accepted & (total >= hazard_left) & (total > 0)) {
       const Real length = step.length - origin_;
-      const Crossing<P> crossing = find_crossing(ending, length, budget, guess_jump(length, total, budget),
+      const Crossing<P> crossing = find_crossing(ending, length, hazard_left, guess_jump(length, total, hazard_left),
                                                  this->tolerance(), [this](const Real& s) { return hazard_at(s); });
       step.jumps = ending;
       step.length.set(ending, min(step.length, origin_ + crossing.time));
       evaluate_end(step.length);
     }
-    budget.set(step.accepted, max(budget - total, 0));
+    hazard_left.set(step.accepted, max(hazard_left - total, 0));
     return step;
   }
 
@@ -71,18 +71,18 @@ class SeriesPropagator final : public Propagator<P> {
 
   Amplitude* term(int power) { return terms_.data() + (static_cast<std::size_t>(power) * stride_); }
 
-  /// Where the parabola with the hazard's first rate, and its `total` over the length, reaches the budget.
-  CQTRAJ_KERNEL Real guess_jump(const Real& length, const Real& total, const Real& budget) {
+  /// Where the parabola with the hazard's first rate, and its `total` over the length, reaches `hazard_left`.
+  CQTRAJ_KERNEL Real guess_jump(const Real& length, const Real& total, const Real& hazard_left) {
     Real overlap = 0;
     for (int level = 0; level < levels_; ++level) overlap += dot(term(0)[level], term(1)[level]);
     const Real linear = min(max(-2 * norm_ * length * overlap, 0), 2 * total);
-    return 2 * length * budget / (linear + sqrt(fma(4 * budget, total - linear, linear * linear)));
+    return 2 * length * hazard_left / (linear + sqrt(fma(4 * hazard_left, total - linear, linear * linear)));
   }
 
   /// Applies the longest stored propagators that reach neither `limit` nor the jump. Returns the hazard that they used.
-  Real take_stored(Mask lanes, const Real& limit, const Real& budget) {
+  Real take_stored(Mask lanes, const Real& limit, const Real& hazard_left) {
     // A stored propagator is only as accurate as the ket that it starts from is long.
-    const Real threshold = this->plan().jumps.channels.empty() ? Real(1e-8) : exp(-budget);
+    const Real threshold = this->plan().jumps.channels.empty() ? Real(1e-8) : exp(-hazard_left);
     Amplitude* const ket = term(0);
     Amplitude* const trial = term(1);
     origin_ = 0;
@@ -95,7 +95,7 @@ class SeriesPropagator final : public Propagator<P> {
       for (int level = 0; level < levels_; ++level) ket[level].set(taken, trial[level]);
       origin_.set(taken, origin_ + stored.length);
     }
-    const Real used = select(origin_ > 0, min(budget, -log(squared_norm(ket, levels_))), 0);
+    const Real used = select(origin_ > 0, min(hazard_left, -log(squared_norm(ket, levels_))), 0);
     assign_normalised(origin_ > 0, ket, ket, levels_);
     return used;
   }

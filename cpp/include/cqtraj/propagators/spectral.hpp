@@ -34,9 +34,9 @@ class SpectralPropagator final : public Propagator<P> {
     ready_ &= ~lanes;
   }
 
-  Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& budget) override {
+  Step<P> attempt(const Window<P>& window, const Real& /*until_output*/, Real& hazard_left) override {
     const Real until_stop = window.stop - window.time;
-    if ((window.lanes & ~fresh_) == 0) find_jumps(window.lanes, until_stop, budget);
+    if ((window.lanes & ~fresh_) == 0) find_jumps(window.lanes, until_stop, hazard_left);
     const Mask moving = window.lanes & ~fresh_ & ~ready_;
     const Real remaining = select(jumping_, min(max(length_ - elapsed_, 0), until_stop), until_stop);
     Step<P> step = this->flow().attempt(
@@ -77,7 +77,7 @@ class SpectralPropagator final : public Propagator<P> {
 
  private:
   /// Expands the kets in the modes, and finds how long each lane goes until its jump or its stop.
-  void find_jumps(Mask lanes, const Real& until_stop, Real& budget) {
+  void find_jumps(Mask lanes, const Real& until_stop, Real& hazard_left) {
     for (std::size_t b = 0; b < is_occupied_.size(); ++b) {
       const Modes::Block& block = eigen_.blocks[b];
       const int size = block.inverse.rows;
@@ -89,11 +89,11 @@ class SpectralPropagator final : public Propagator<P> {
     elapsed_ = 0;
     length_ = select(lanes, until_stop, 0);
     if (!this->plan().jumps.channels.empty()) {
-      const Crossing<P> crossing = find_crossing(lanes, length_, budget, guess(budget), this->tolerance(),
+      const Crossing<P> crossing = find_crossing(lanes, length_, hazard_left, guess(hazard_left), this->tolerance(),
                                                  [this](const Real& s) { return hazard_at(s); });
       jumping_ = crossing.lanes;
       length_ = crossing.time;
-      budget.set(lanes, max(budget - crossing.hazard, 0));
+      hazard_left.set(lanes, max(hazard_left - crossing.hazard, 0));
     }
     if (!this->plan().is_top_level.empty()) watch_top_levels(lanes);
   }
@@ -107,7 +107,7 @@ class SpectralPropagator final : public Propagator<P> {
   }
 
   /// The time of the jump if the modes did not interfere, after one step of Newton's method.
-  CQTRAJ_KERNEL Real guess(const Real& budget) {
+  CQTRAJ_KERNEL Real guess(const Real& hazard_left) {
     Real s = 0;
     Real initial = 0;
     for (int round = 0; round < 2; ++round) {
@@ -122,7 +122,7 @@ class SpectralPropagator final : public Propagator<P> {
         }
       });
       if (round == 0) initial = survival;
-      s = min(s + ((budget + log(survival / initial)) * survival / loss), length_);
+      s = min(s + ((hazard_left + log(survival / initial)) * survival / loss), length_);
     }
     return s;
   }

@@ -61,14 +61,14 @@ class TaylorFlow final : public Flow<P> {
     unit_.set(lanes, 0.02 * span_);
     growth_.set(lanes, 2);
     loss_.set(lanes, 1);
-    detour_.set(lanes, 0);
+    fallback_.set(lanes, 0);
     runge_kutta_.restart(lanes);
   }
 
   Step<P> attempt(const Window<P>& window, const Real* weights) override {
-    const Mask rough = window.lanes & (detour_ > 0);
+    const Mask rough = window.lanes & (fallback_ > 0);
     Step<P> step = rough == window.lanes ? Step<P>() : follow_series(window, window.lanes & ~rough, weights);
-    if (rough != 0) take_detour({rough, window.time, window.stop, window.limit}, weights, step);
+    if (rough != 0) take_fallback({rough, window.time, window.stop, window.limit}, weights, step);
     return step;
   }
 
@@ -91,7 +91,7 @@ class TaylorFlow final : public Flow<P> {
   static constexpr double kFading = 0.2;
   /// Where the series has no reach, as at a pole or a kink, a lane takes so many Runge-Kutta steps before it tries
   /// again.
-  static constexpr double kDetour = 100;
+  static constexpr double kFallback = 100;
 
   Real* writable(Place place) {
     return (place.kind == Place::kTerm ? this->writable_segment().terms() : work_.data()) + place.index;
@@ -139,7 +139,7 @@ class TaylorFlow final : public Flow<P> {
     unit_.set(lanes, select(accepted, min(max(h, min(allowed, unit_)), span_), h * min(max(cut, 1e-3), 0.7)));
     // After a rejection, steps grow by degrees.
     growth_.set(lanes, select(accepted, min(max(growth_ * growth_, 1.1), 4), 1));
-    detour_.set(lanes & ~(unit_ > 1e-10 * max(abs(window.time), least_horizon_)), kDetour);
+    fallback_.set(lanes & ~(unit_ > 1e-10 * max(abs(window.time), least_horizon_)), kFallback);
     for (int i = 0; i < layout_.variables; ++i) rate_[i] = plan_.degrees[i] > 0 ? segment.terms_of(i)[0] : 0;
     tolerance.remember(accepted, h, y_, rate_.data(), kFading);
     if (plan_.has_hazard) return {.length = h, .accepted = accepted};
@@ -178,7 +178,7 @@ class TaylorFlow final : public Flow<P> {
     const Segment<P>& segment = this->segment();
     for (int j = 0; j < layout_.moving(); ++j) segment.evaluate(j, x, end_[j], slope_[j]);
     field_.evaluate(time, end_.data(), rate_.data());
-    Real total = field_.health();
+    Real total = field_.validity();
     for (int i = 0; i < layout_.ket(); ++i) {
       if (plan_.degrees[i] == 0 || (i >= layout_.variables && !plan_.has_hazard)) continue;
       total = fma(0, end_[i], total);
@@ -212,7 +212,7 @@ class TaylorFlow final : public Flow<P> {
     return resolution_.judge(lanes, time, h, h, along, {per_tolerance_.data(), weights, rtol_});
   }
 
-  [[gnu::noinline]] void take_detour(const Window<P>& window, const Real* weights, Step<P>& step) {
+  [[gnu::noinline]] void take_fallback(const Window<P>& window, const Real* weights, Step<P>& step) {
     const Step<P> taken = runge_kutta_.attempt(window, weights);
     const Segment<P>& quartics = runge_kutta_.segment();
     Segment<P>& segment = this->writable_segment();
@@ -225,7 +225,7 @@ class TaylorFlow final : public Flow<P> {
     step.accepted |= taken.accepted;
     step.stalled = taken.stalled;
     unit_.set(window.lanes, taken.length);
-    detour_.set(window.lanes, detour_ - 1);
+    fallback_.set(window.lanes, fallback_ - 1);
   }
 
   const TaylorPlan& plan_;
@@ -242,10 +242,10 @@ class TaylorFlow final : public Flow<P> {
   KetSeries<P> ket_;
   std::vector<int> truncated_;  ///< the components whose series go on
 
-  Real unit_ = 0;    ///< the last step that the accuracy allowed
-  Real growth_ = 1;  ///< the longest step, in that unit
-  Real loss_ = 1;    ///< of the squared norm, in the last step
-  Real detour_ = 0;  ///< the Runge-Kutta steps that are left
+  Real unit_ = 0;      ///< the last step that the accuracy allowed
+  Real growth_ = 1;    ///< the longest step, in that unit
+  Real loss_ = 1;      ///< of the squared norm, in the last step
+  Real fallback_ = 0;  ///< the Runge-Kutta steps that are left
 
   Field<P> field_;
   std::vector<Real> end_;

@@ -17,7 +17,7 @@ struct Form;
 struct Readout;
 
 /// What a worker shares with its run.
-struct Workplace {
+struct RunContext {
   const Plan& plan;
   const Plan* refined;  ///< for the run's check on itself, if it has one
   const Plan* coarse;   ///< likewise
@@ -60,7 +60,7 @@ struct Paths {
 
 struct Kernels {
   Target target;
-  std::unique_ptr<Worker> (*make_worker)(const Workplace&);
+  std::unique_ptr<Worker> (*make_worker)(const RunContext&);
   Paths (*trace)(const Trial&);  ///< throws SimulationError or Cancelled
 };
 

@@ -362,8 +362,8 @@ class Pilot {
       if (found.size == kInfinity && ++failures == 3) return;
       if (halvings == 7) fail(found);
     }
-    // At a switch or a bent edge the order is lower, which two rungs show. Long steps may suggest more than it can be,
-    // since a term of second order still hides it.
+    // At a switch or a bent edge the order is lower, which two lengths show. Long steps may suggest more than it can
+    // be, since a term of second order still hides it.
     double order = std::max(least_order, 1.5);
     while (least_order < 2 && found.size > 4 * rtol_ && found.noise < 0.125 * found.size) {
       Difference next = compare_whole(windows, factor, halvings + 1, sharp);

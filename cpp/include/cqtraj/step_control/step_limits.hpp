@@ -50,11 +50,11 @@ class StepLimits {
     return passed;
   }
 
-  /// Before `apply`. `budget` is the hazard that is left before the next jump.
-  void aim_at_jumps(Mask lanes, const Real& budget, const Real& rate) {
-    const Mask near = lanes & (budget < rate * path_.length());
+  /// Before `apply`.
+  void aim_at_jumps(Mask lanes, const Real& hazard_left, const Real& rate) {
+    const Mask near = lanes & (hazard_left < rate * path_.length());
     aimed_ = (aimed_ & ~lanes) | near;
-    until_jump_ = select(near, max(budget / rate, kFinestTime), kInfinity);
+    until_jump_ = select(near, max(hazard_left / rate, kFinestTime), kInfinity);
     if (batch_.plan.splitting.has_steady_rate) return;
     // The rate changes on the way, so a distant jump is first approached. That leaves a sixteenth of the error.
     const Mask distant = near & (until_jump_ > 0.25 * path_.planned_length());

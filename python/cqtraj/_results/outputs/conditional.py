@@ -64,7 +64,7 @@ class ConditionalOutput(Output):
     def summary(self) -> str:
         return f"conditional {self.name}: {self.moments.mean[-1]:.6g} ± {self.moments.stderr[-1]:.2g}"
 
-    def draw(self, ax: Any) -> None:
-        from ..._drawing import draw_series
+    def plot(self, ax: Any) -> None:
+        from ..._plotting import plot_series
 
-        draw_series(ax, self.job.times, {self.name: (self.moments.mean, self.moments.stderr)})
+        plot_series(ax, self.job.times, {self.name: (self.moments.mean, self.moments.stderr)})

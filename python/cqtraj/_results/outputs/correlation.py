@@ -55,10 +55,10 @@ class CorrelationOutput(Output):
         start = self.job.times[-len(self.sums)]
         return f"correlation {self.name} from t = {start:g}: {self.value[-1]:.6g} ± {self.stderr[-1]:.2g}"
 
-    def draw(self, ax: Any, sigmas: float = 2) -> None:
-        from ..._drawing import draw_series, plain
+    def plot(self, ax: Any, sigmas: float = 2) -> None:
+        from ..._plotting import plain, plot_series
 
-        draw_series(ax, self.job.times, {self.name: (self.value, self.stderr)}, sigmas)
+        plot_series(ax, self.job.times, {self.name: (self.value, self.stderr)}, sigmas)
         ax.set_ylabel(plain(f"correlation {self.name}"))
 
     @cached_property

@@ -87,10 +87,10 @@ class DensityOutput(Output):
             f"density {self.name} over {', '.join(self.edges)}: at most {abs(self.outside).max():.2g} outside the bins"
         )
 
-    def draw(self, ax: Any) -> None:
-        from ..._drawing import Frames
+    def plot(self, ax: Any) -> None:
+        from ..._plotting import Frames
 
-        Frames(self.name, self.job.times, self.weights, self.edges).draw(ax, -1)
+        Frames(self.name, self.job.times, self.weights, self.edges).plot(ax, -1)
 
     def _in_bins(self, values: NDArray[Any]) -> NDArray[Any]:
         return values.reshape(len(self.sums), *(len(edges) - 1 for edges in self.edges.values()), *values.shape[2:])

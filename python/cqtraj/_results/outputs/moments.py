@@ -54,7 +54,7 @@ class MomentsOutput(Output):
         name = self.name.ljust(self.job._longest_name)
         return f"  {name} = {self.mean[-1]:.6g} ± {self.stderr[-1]:.2g}  (variance {self.var[-1]:.6g})"
 
-    def draw(self, ax: Any) -> None:
-        from ..._drawing import draw_series
+    def plot(self, ax: Any) -> None:
+        from ..._plotting import plot_series
 
-        draw_series(ax, self.job.times, {self.name: (self.mean, self.stderr)})
+        plot_series(ax, self.job.times, {self.name: (self.mean, self.stderr)})

@@ -38,7 +38,7 @@ class Output:
     #: Whether its sums may have a further first axis, for the points of a sweep. Its statistics then have it too.
     takes_points: ClassVar[bool] = False
     #: Draws it on the axes, for a kind that has a picture.
-    draw: Callable[[Axes], object] | None = None
+    plot: Callable[[Axes], object] | None = None
     #: Whether an earlier release ran all its trajectories, so that it reads as that one stored it.
     is_as_stored = False
 

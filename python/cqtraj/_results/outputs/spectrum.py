@@ -62,8 +62,8 @@ class SpectrumOutput(Output):
         value = f"{self.value[peak]:.6g} ± {self.stderr[peak]:.2g}"
         return f"spectrum {self.name}: its highest value is {value}, at ω = {self.frequencies[peak]:g}"
 
-    def draw(self, ax: Any, sigmas: float = 2) -> None:
-        from ..._drawing import band, plain
+    def plot(self, ax: Any, sigmas: float = 2) -> None:
+        from ..._plotting import band, plain
 
         order = self.frequencies.argsort()
         band(

@@ -192,10 +192,10 @@ class CumulantsOutput(_Grouped):
         listed = (f"{rate:.6g} ± {error:.2g}" for rate, error in zip(*self.rates, strict=True))
         return f"cumulants of {self.name} grow at {', '.join(listed)}"
 
-    def draw(self, ax: Any) -> None:
-        from ..._drawing import draw_cumulants
+    def plot(self, ax: Any) -> None:
+        from ..._plotting import plot_cumulants
 
-        draw_cumulants(ax, self.name, *self.rates)
+        plot_cumulants(ax, self.name, *self.rates)
 
 
 class StationaryDensityOutput(Output):
@@ -231,7 +231,7 @@ class StationaryDensityOutput(Output):
         axes = (f"groups_{len(self.sums)}", f"cells_{self.sums.shape[1]}", f"parts_{self.sums.shape[2]}")
         return {f"windowed_{self.name}": Labelled(axes, self.sums)}
 
-    def draw(self, ax: Any) -> None:
-        from ..._drawing import Frames
+    def plot(self, ax: Any) -> None:
+        from ..._plotting import Frames
 
-        Frames(self.name, None, self.weights[0][None], self.job.densities[self.name]._edges()).draw(ax, 0)
+        Frames(self.name, None, self.weights[0][None], self.job.densities[self.name]._edges()).plot(ax, 0)

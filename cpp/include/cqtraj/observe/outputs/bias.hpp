@@ -21,16 +21,16 @@ namespace cqtraj::detail {
 /// with longer ones, and where those do not fit between the outputs, one in 16 of the first 32,768 with finer ones.
 class CheckedShare {
  public:
-  CheckedShare(const Plan& plan, Rung rung) : groups_(plan.groups()), run_(plan.is_wide() ? 32 : 8) {
+  CheckedShare(const Plan& plan, CheckSteps check_steps) : groups_(plan.groups()), run_(plan.is_wide() ? 32 : 8) {
     const bool is_chosen = plan.dt != 0 && plan.schedule.stretches.empty();
-    const std::uint64_t one_in = rung == Rung::kLonger ? (is_chosen ? 8 : 16) : plan.dt == 0 ? 512 : 128;
+    const std::uint64_t one_in = check_steps == CheckSteps::kLonger ? (is_chosen ? 8 : 16) : plan.dt == 0 ? 512 : 128;
     leading_ = std::max<std::uint64_t>(1, groups_ / one_in);
     period_ = early_period_ = one_in * run_ * leading_ / groups_;
     const std::vector<double>& ratios = plan.timeline.squared_ratios;
     const bool is_covered = ratios.size() > 1 && *std::min_element(ratios.begin() + 1, ratios.end()) > 8;
-    if (rung == Rung::kFiner && is_chosen && !plan.sobol && !is_covered) early_period_ = 16 * run_;
+    if (check_steps == CheckSteps::kFiner && is_chosen && !plan.sobol && !is_covered) early_period_ = 16 * run_;
     // One pair decides nothing, and would cost a single long trajectory twice its own time.
-    spares_first_ = rung == Rung::kFiner && is_covered && !plan.sobol;
+    spares_first_ = check_steps == CheckSteps::kFiner && is_covered && !plan.sobol;
   }
 
   [[nodiscard]] std::uint64_t run() const { return run_; }
@@ -84,7 +84,7 @@ struct BiasOutput {
   /// and for longer steps all their runs too. For finer ones, another has the largest size of each quantity in such a
   /// run, between the output times too, and then their number.
   int first_array = 0;
-  Rung rung = Rung::kFiner;
+  CheckSteps check_steps = CheckSteps::kFiner;
 
   template <class Compiler>
   static std::vector<BiasOutput> plan(const Request& request, Compiler& compiler) {
@@ -95,10 +95,10 @@ struct BiasOutput {
     while ((out.times = ((compiler.times() - 1) / out.stride) + 1) > 1 && out.times * out.columns > kMostValues)
       out.stride *= 2;
     std::vector<BiasOutput> outputs;
-    for (const Rung rung : {Rung::kLonger, Rung::kFiner}) {
-      const bool is_finer = rung == Rung::kFiner;
+    for (const CheckSteps check_steps : {CheckSteps::kLonger, CheckSteps::kFiner}) {
+      const bool is_finer = check_steps == CheckSteps::kFiner;
       if (!is_finer && !compiler.has_longer_steps()) continue;
-      out.rung = rung;
+      out.check_steps = check_steps;
       out.first_array = compiler.arrays();
       for (const Quantity& quantity : out.quantities) {
         compiler.array({is_finer ? kKind : kLongerKind,
@@ -120,17 +120,19 @@ struct BiasOutput {
 template <Packs P>
 class BiasOutput::Accumulator final : public detail::Accumulator<P> {
  public:
-  Accumulator(const BiasOutput& output, const Station<P>& station)
+  Accumulator(const BiasOutput& output, const OutputContext<P>& context)
       : output_(output),
-        station_(station),
-        share_(station.plan, output.rung),
+        context_(context),
+        share_(context.plan, output.check_steps),
         packs_(((output.times * output.columns) + kWidth - 1) / kWidth),
         factors_(packs_, pack::broadcast(kNaN)) {
-    const Plan& plan = station.plan;
+    const Plan& plan = context.plan;
     const double order = plan.path == Path::kEuler ? 1 : plan.has_noise() ? plan.schedule.order : 5;
     for (std::size_t row = 0; row < output.times; ++row) {
       const std::size_t time = plan.times.size() - 1 - ((output.times - 1 - row) * output.stride);
-      const double square = output.rung == Rung::kFiner ? 0.25 : time == 0 ? 16 : plan.timeline.squared_ratios[time];
+      const double square = output.check_steps == CheckSteps::kFiner ? 0.25
+                            : time == 0                              ? 16
+                                                                     : plan.timeline.squared_ratios[time];
       if (square == 0) continue;
       std::fill_n(reinterpret_cast<double*>(factors_.data()) + (row * output.columns), output.columns,
                   1 / (1 - std::pow(square, order / 2)));
@@ -150,7 +152,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
     return true;
   }
 
-  bool begin_refined(Rung rung) override { return is_refined_ = rung == output_.rung; }
+  bool begin_refined(CheckSteps check_steps) override { return is_refined_ = check_steps == output_.check_steps; }
   void on_refined_failure(std::uint64_t count) override { failures_ += static_cast<double>(count); }
 
   Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& /*passed*/) override {
@@ -159,7 +161,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
 
   void on_output(Batch<P>& batch, const Sample<P>& sample) override {
     const Mask checked = share_.lanes_of(batch);
-    const std::size_t last = station_.plan.times.size() - 1;
+    const std::size_t last = context_.plan.times.size() - 1;
     for (const int lane : LanesOf(checked == 0 ? 0 : sample.valid)) {
       const auto source = static_cast<int>(sample.source[lane]);
       const std::size_t back = last - sample.output[lane];
@@ -167,7 +169,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
       const std::size_t row = output_.times - 1 - (back >> std::countr_zero(output_.stride));
       Pack* const own = &values_.at(is_refined_ ? 1 : 0)[place_of(batch.random.trajectory(source)) * packs_];
       double* const values = reinterpret_cast<double*>(own) + (row * output_.columns);
-      for (std::size_t column = 0; column < output_.columns; ++column) values[column] = station_.values[column][lane];
+      for (std::size_t column = 0; column < output_.columns; ++column) values[column] = context_.values[column][lane];
     }
   }
 
@@ -175,7 +177,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
     for (std::size_t k = 0; k < peaks_.size(); ++k) {
       const Quantity& quantity = output_.quantities[k];
       const Lanes<P> size =
-          max(abs(station_.values[quantity.output]), abs(station_.values[quantity.output + quantity.parts - 1]));
+          max(abs(context_.values[quantity.output]), abs(context_.values[quantity.output + quantity.parts - 1]));
       peaks_[k].set(sample.valid & (size < kLargestValue), max(size, peaks_[k]));
     }
   }
@@ -212,7 +214,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
       }
     }
     sums.arrays[array].values = {failures_};
-    if (output_.rung == Rung::kFiner) {
+    if (output_.check_steps == CheckSteps::kFiner) {
       sums.arrays[array + 1].values = reach_;
     } else {
       sums.arrays[array].values.push_back(failures_ + reach_.back());
@@ -228,11 +230,11 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
   std::size_t place_of(std::uint64_t trajectory) {
     while (run_ + 1 < runs_.size() && runs_[run_ + 1].first <= trajectory) ++run_;
     while (runs_[run_].first > trajectory) --run_;
-    return (run_ * share_.run()) + ((trajectory - runs_[run_].first) >> std::countr_zero(station_.plan.groups()));
+    return (run_ * share_.run()) + ((trajectory - runs_[run_].first) >> std::countr_zero(context_.plan.groups()));
   }
 
   const BiasOutput& output_;
-  const Station<P>& station_;
+  const OutputContext<P>& context_;
   CheckedShare share_;
   std::size_t packs_;          ///< of one trajectory's values
   std::vector<Pack> factors_;  ///< that turn a difference into a bias; NaN where the other run passes over the time

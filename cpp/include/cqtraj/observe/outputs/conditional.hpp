@@ -28,9 +28,11 @@ struct ConditionalOutput {
       if (weight.parts != 1) throw InputError(label + ".on must be Hermitian and positive, such as a projector");
       compiler.value_where(weight, conditional.value, label + ".value");
       compiler.reserve(sizeof(WeightedMoment), label);
-      outputs.push_back({weight.output,
-                         compiler.array({kKind, conditional.name, Merge::kWeighted, {compiler.times(), kNumbersIn<WeightedMoment>}, true}),
-                         compiler.piecewise(weight.output, {})});
+      outputs.push_back(
+          {weight.output,
+           compiler.array(
+               {kKind, conditional.name, Merge::kWeighted, {compiler.times(), kNumbersIn<WeightedMoment>}, true}),
+           compiler.piecewise(weight.output, {})});
     }
     return outputs;
   }
@@ -42,22 +44,22 @@ struct ConditionalOutput {
 template <Packs P>
 class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
  public:
-  Accumulator(const ConditionalOutput& output, const Station<P>& station)
-      : output_(output), station_(station), sums_(station.plan.times.size()) {
-    if (output.piecewise) polynomials_.emplace(station.plan, station.forms, *output.piecewise);
+  Accumulator(const ConditionalOutput& output, const OutputContext<P>& context)
+      : output_(output), context_(context), sums_(context.plan.times.size()) {
+    if (output.piecewise) polynomials_.emplace(context.plan, context.forms, *output.piecewise);
   }
 
   bool begin(const BlockStart& block) override {
     sums_.clear();
     unsound_ = 0;
-    is_piecewise_ = polynomials_ && block.care == Care::kPiecewise;
+    is_piecewise_ = polynomials_ && block.summation == Summation::kPiecewise;
     return !is_piecewise_;
   }
 
   CQTRAJ_KERNEL Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& passed) override {
     if (!is_piecewise_ || !polynomials_) return lanes;
     Polynomials<P>& polynomials = *polynomials_;
-    polynomials.expand(batch, station_.ket);
+    polynomials.expand(batch, context_.ket);
     polynomials.for_each_pack(batch, lanes & polynomials.have_weight(), passed,
                               [&](std::size_t index, Mask valid, auto next) {
                                 const Lanes<kNarrow> weight = next();
@@ -69,13 +71,13 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
   void on_output(Batch<P>& batch, const Sample<P>& sample) override {
-    const Lanes<P>& weight = station_.values[output_.weight];
-    const Lanes<P>& value = station_.values[output_.weight + 1];
+    const Lanes<P>& weight = context_.values[output_.weight];
+    const Lanes<P>& value = context_.values[output_.weight + 1];
     if (const Mask negative = sample.valid & is_negative(weight)) {
-      station_.fail(batch, sample, negative, output_.weight, " must be positive");
+      context_.fail(batch, sample, negative, output_.weight, " must be positive");
     }
     if (const Mask huge = sample.valid & is_huge(weight, value)) {
-      station_.fail(batch, sample, huge, output_.weight + 1, " or its weight is too large for fourth moments");
+      context_.fail(batch, sample, huge, output_.weight + 1, " or its weight is too large for fourth moments");
     }
     const Mask valid = sample.valid & (weight > 0);
     if (sample.layout == Layout::kRuns) {
@@ -93,7 +95,7 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
   bool end(BlockSums& sums) override {
-    for (std::size_t time = 0; time < station_.plan.times.size(); ++time)
+    for (std::size_t time = 0; time < context_.plan.times.size(); ++time)
       sums_.read(time, sums.arrays[output_.array].values);
     return unsound_ == 0;
   }
@@ -110,7 +112,7 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
   const ConditionalOutput& output_;
-  const Station<P>& station_;
+  const OutputContext<P>& context_;
   WeightedSums sums_;
   std::optional<Polynomials<P>> polynomials_;
   bool is_piecewise_ = false;

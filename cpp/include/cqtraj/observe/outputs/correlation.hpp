@@ -28,7 +28,8 @@ struct CorrelationOutput {
       } else {
         history.regression = compiler.regression(compiler.op(correlation.a, label + ".a"), b, history.first, label);
       }
-      const int array = compiler.array({kKind, correlation.name, Merge::kMoments, {history.times, 2, kNumbersIn<Moment>}, true});
+      const int array =
+          compiler.array({kKind, correlation.name, Merge::kMoments, {history.times, 2, kNumbersIn<Moment>}, true});
       outputs.push_back({std::move(history), array});
     }
     return outputs;
@@ -41,8 +42,8 @@ struct CorrelationOutput {
 template <Packs P>
 class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
  public:
-  Accumulator(const CorrelationOutput& output, const Station<P>& station)
-      : HistoryAccumulator<P>(output.history, station), output_(output) {}
+  Accumulator(const CorrelationOutput& output, const OutputContext<P>& context)
+      : HistoryAccumulator<P>(output.history, context), output_(output) {}
 
   bool begin(const BlockStart& /*block*/) override {
     moments_.assign(2 * output_.history.times, Moment());

@@ -54,10 +54,10 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   using Real = Lanes<P>;
 
-  Accumulator(const DensityOutput& output, const Station<P>& station)
-      : output_(output), station_(station), tally_(station.plan.times.size() * output.size_per_time()) {
+  Accumulator(const DensityOutput& output, const OutputContext<P>& context)
+      : output_(output), context_(context), tally_(context.plan.times.size() * output.size_per_time()) {
     if (!output.piecewise) return;
-    polynomials_.emplace(station.plan, station.forms, *output.piecewise);
+    polynomials_.emplace(context.plan, context.forms, *output.piecewise);
     const std::vector<int>& degrees = output.piecewise->degrees;
     weight_degree_ = degrees[0];
     int constant = weight_degree_ + 1;
@@ -72,18 +72,18 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
 
   bool begin(const BlockStart& block) override {
     unsound_ = 0;
-    is_piecewise_ = polynomials_ && block.care == Care::kPiecewise;
+    is_piecewise_ = polynomials_ && block.summation == Summation::kPiecewise;
     return !is_piecewise_;
   }
 
   CQTRAJ_KERNEL Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& passed) override {
     if (!is_piecewise_ || !polynomials_) return lanes;
     Polynomials<P>& polynomials = *polynomials_;
-    polynomials.expand(batch, station_.ket);
+    polynomials.expand(batch, context_.ket);
     const auto outside = static_cast<double>(output_.binning.bins);
     Real base = 0;
     for (const Coordinate& one : still_) base = one.added(base, polynomials[one.constant], outside);
-    const Real origin = min(base, outside) * static_cast<double>(station_.plan.times.size());
+    const Real origin = min(base, outside) * static_cast<double>(context_.plan.times.size());
     Pack ascending;
     for (int i = 0; i < kWidth; ++i) ascending[i] = i;
     int queued = 0;
@@ -111,10 +111,10 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
 
   CQTRAJ_KERNEL void on_output(Batch<P>& /*batch*/, const Sample<P>& sample) override {
     const Real bin = output_.binning.find(sample);
-    const Real* const weight = station_.values + output_.weight.output;
+    const Real* const weight = context_.values + output_.weight.output;
     for (const int lane : LanesOf(sample.valid)) {
       const std::uint64_t cell =
-          (static_cast<std::int64_t>(bin[lane]) * station_.plan.times.size()) + sample.output[lane];
+          (static_cast<std::int64_t>(bin[lane]) * context_.plan.times.size()) + sample.output[lane];
       if (output_.weight.parts == 1) {
         const double real = weight[0][lane];
         tally_.add_with_squares(&cell, &real, 1);
@@ -160,7 +160,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
 
   CQTRAJ_KERNEL void add_queue(int count) {
     const auto outside = static_cast<double>(output_.binning.bins);
-    const auto times = static_cast<double>(station_.plan.times.size());
+    const auto times = static_cast<double>(context_.plan.times.size());
     for (int first = 0; first < count; first += Real::kCount) {
       Real bin = 0;
       for (const Coordinate& one : moving_) bin = one.added(bin, load(one.values, first), outside);
@@ -182,7 +182,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
   const DensityOutput& output_;
-  const Station<P>& station_;
+  const OutputContext<P>& context_;
   Tally tally_;
   std::optional<Polynomials<P>> polynomials_;
   int weight_degree_ = 0;

@@ -41,11 +41,11 @@ struct HybridStateOutput {
 template <Packs P>
 class HybridStateOutput::Accumulator final : public detail::Accumulator<P> {
  public:
-  Accumulator(const HybridStateOutput& output, const Station<P>& station)
+  Accumulator(const HybridStateOutput& output, const OutputContext<P>& context)
       : output_(output),
-        ket_(station.ket),
-        dim_(station.plan.model.dim),
-        tally_(station.plan.times.size() * (output.binning.bins + 1) * 3 * dim_ * dim_) {}
+        ket_(context.ket),
+        dim_(context.plan.model.dim),
+        tally_(context.plan.times.size() * (output.binning.bins + 1) * 3 * dim_ * dim_) {}
 
   void on_output(Batch<P>& batch, const Sample<P>& sample) override {
     const Lanes<P> bin = output_.binning.find(sample);

@@ -37,10 +37,10 @@ struct KeptOutput {
 template <Packs P>
 class KeptOutput::Accumulator final : public detail::Accumulator<P> {
  public:
-  Accumulator(const KeptOutput& output, const Station<P>& station) : output_(output), station_(station) {}
+  Accumulator(const KeptOutput& output, const OutputContext<P>& context) : output_(output), context_(context) {}
 
   bool begin(const BlockStart& block) override {
-    const Plan& plan = station_.plan;
+    const Plan& plan = context_.plan;
     const auto times = static_cast<Eigen::Index>(plan.times.size());
     const std::uint64_t end = std::min(block.first + (block.count * plan.groups()), output_.from + output_.count);
     for (std::uint64_t index = block.first; index < end; index += plan.groups()) {
@@ -61,9 +61,9 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
     for (const int lane : LanesOf(sample.valid)) {
       Trajectory* const kept = find(batch, static_cast<int>(sample.source[lane]));
       if (kept == nullptr) continue;
-      station_.ket.load(sample, lane);
+      context_.ket.load(sample, lane);
       const auto time = static_cast<Eigen::Index>(sample.output[lane]);
-      kept->psi.row(time) = station_.ket.vector();
+      kept->psi.row(time) = context_.ket.vector();
       for (int i = 0; i < kept->z.cols(); ++i) kept->z(time, i) = sample.z[i][lane];
     }
   }
@@ -73,7 +73,7 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
       Trajectory* const kept = find(batch, lane);
       if (kept == nullptr) continue;
       const std::uint64_t bytes = 2 * sizeof(double) * (jumps.before.size() + 1);
-      if (static_cast<double>(station_.event_bytes.fetch_add(bytes, std::memory_order_relaxed)) >
+      if (static_cast<double>(context_.event_bytes.fetch_add(bytes, std::memory_order_relaxed)) >
           output_.memory_limit) {
         batch.fail(lane, text("the events of the kept trajectories need more than the limit of ", output_.memory_limit,
                               " bytes; keep fewer"));
@@ -99,7 +99,7 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
   const KeptOutput& output_;
-  const Station<P>& station_;
+  const OutputContext<P>& context_;
   std::vector<Trajectory> kept_;
 };
 

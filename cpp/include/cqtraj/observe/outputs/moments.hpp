@@ -61,25 +61,25 @@ struct MomentsOutput {
 template <Packs P>
 class MomentsOutput::Accumulator final : public detail::Accumulator<P> {
  public:
-  Accumulator(const MomentsOutput& output, const Station<P>& station)
-      : output_(output), station_(station), columns_(station.plan.times.size(), output.columns, station.values) {
+  Accumulator(const MomentsOutput& output, const OutputContext<P>& context)
+      : output_(output), context_(context), columns_(context.plan.times.size(), output.columns, context.values) {
     if (output.piecewise)
-      piecewise_ = std::make_unique<PiecewiseSums<P>>(station.plan, station.forms, *output.piecewise);
+      piecewise_ = std::make_unique<PiecewiseSums<P>>(context.plan, context.forms, *output.piecewise);
   }
 
   bool begin(const BlockStart& block) override {
-    care_ = block.care == Care::kPiecewise && !piecewise_ ? Care::kSampled : block.care;
-    if (care_ == Care::kPiecewise) {
+    summation_ = block.summation == Summation::kPiecewise && !piecewise_ ? Summation::kSampled : block.summation;
+    if (summation_ == Summation::kPiecewise) {
       piecewise_->clear();
     } else {
       columns_.clear();
     }
-    return care_ != Care::kPiecewise;
+    return summation_ != Summation::kPiecewise;
   }
 
   Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& passed) override {
-    if (care_ != Care::kPiecewise) return lanes;
-    piecewise_->add(batch, lanes, passed.first, station_.ket);
+    if (summation_ != Summation::kPiecewise) return lanes;
+    piecewise_->add(batch, lanes, passed.first, context_.ket);
     return 0;
   }
 
@@ -91,11 +91,12 @@ class MomentsOutput::Accumulator final : public detail::Accumulator<P> {
 
   bool end(BlockSums& sums) override {
     const auto count = static_cast<double>(sums.count);
-    const auto moments = care_ == Care::kPiecewise ? piecewise_->moments(count) : columns_.moments(count);
+    const auto moments = summation_ == Summation::kPiecewise ? piecewise_->moments(count) : columns_.moments(count);
     const auto is_sound = [](const Moment& moment) {
       return std::abs(moment.mean()) + std::sqrt(moment.squares) < kLargestValue;
     };
-    if (!moments || (care_ != Care::kChecked && !std::all_of(moments->begin(), moments->end(), is_sound))) return false;
+    if (!moments || (summation_ != Summation::kChecked && !std::all_of(moments->begin(), moments->end(), is_sound)))
+      return false;
     int array = output_.first_array;
     std::vector<Moment> own;
     for (const Quantity& quantity : output_.quantities) {
@@ -110,10 +111,10 @@ class MomentsOutput::Accumulator final : public detail::Accumulator<P> {
 
  private:
   const MomentsOutput& output_;
-  const Station<P>& station_;
+  const OutputContext<P>& context_;
   ColumnSums<P> columns_;
   std::unique_ptr<PiecewiseSums<P>> piecewise_;
-  Care care_ = Care::kSampled;
+  Summation summation_ = Summation::kSampled;
 };
 
 }  // namespace cqtraj::detail

@@ -30,12 +30,12 @@ struct RhoOutput {
 template <Packs P>
 class RhoOutput::Accumulator final : public detail::Accumulator<P> {
  public:
-  Accumulator(const RhoOutput& output, const Station<P>& station)
+  Accumulator(const RhoOutput& output, const OutputContext<P>& context)
       : array_(output.array),
-        scratch_(station.ket),
-        dim_(station.plan.model.dim),
-        tally_(2 * station.plan.times.size() * dim_ * dim_),
-        products_(station.plan.is_wide() && !station.plan.few_levels ? 2 * dim_ * dim_ : 0, Lanes<P>(0)) {}
+        scratch_(context.ket),
+        dim_(context.plan.model.dim),
+        tally_(2 * context.plan.times.size() * dim_ * dim_),
+        products_(context.plan.is_wide() && !context.plan.few_levels ? 2 * dim_ * dim_ : 0, Lanes<P>(0)) {}
 
   void on_output(Batch<P>& /*batch*/, const Sample<P>& sample) override {
     if (!products_.empty()) {

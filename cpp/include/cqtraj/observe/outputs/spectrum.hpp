@@ -51,7 +51,11 @@ struct SpectrumOutput {
                        text(label, " with ", out.frequencies, " frequencies"));
       out.table = make_table(compiler.times_from(out.history.first), spectrum.frequencies, is_classical, label);
       out.array = compiler.array(
-          is_classical ? ArrayPlan{kKind, spectrum.name, Merge::kWeighted, {out.frequencies, 4, kNumbersIn<WeightedMoment>}, true}
+          is_classical ? ArrayPlan{kKind,
+                                   spectrum.name,
+                                   Merge::kWeighted,
+                                   {out.frequencies, 4, kNumbersIn<WeightedMoment>},
+                                   true}
                        : ArrayPlan{kOperatorKind, spectrum.name, Merge::kSum, {out.frequencies, 5, 6}, true});
       outputs.push_back(std::move(out));
     }
@@ -106,8 +110,8 @@ struct SpectrumOutput {
 template <Packs P>
 class SpectrumOutput::Accumulator final : public HistoryAccumulator<P> {
  public:
-  Accumulator(const SpectrumOutput& output, const Station<P>& station)
-      : HistoryAccumulator<P>(output.history, station), output_(output) {}
+  Accumulator(const SpectrumOutput& output, const OutputContext<P>& context)
+      : HistoryAccumulator<P>(output.history, context), output_(output) {}
 
   bool begin(const BlockStart& /*block*/) override {
     projections_.fill(WeightedSums(is_classical() ? output_.frequencies : 0));

@@ -53,8 +53,10 @@ struct StationaryOutput {
     for (const Quantity& quantity : compiler.moments().quantities) {
       Averaged one{quantity, std::find(counters.begin(), counters.end(), quantity.name) != counters.end(), 0};
       const auto parts = static_cast<std::size_t>(quantity.parts);
-      one.array = compiler.array(
-          {one.is_counter ? kCounterKind : kKind, quantity.name, Merge::kWeighted, {kGroups, one.slots(), parts, kNumbersIn<WeightedMoment>}});
+      one.array = compiler.array({one.is_counter ? kCounterKind : kKind,
+                                  quantity.name,
+                                  Merge::kWeighted,
+                                  {kGroups, one.slots(), parts, kNumbersIn<WeightedMoment>}});
       numbers += static_cast<double>(kGroups * one.slots() * parts * 9);
       out.averaged.push_back(std::move(one));
     }
@@ -76,8 +78,8 @@ struct StationaryOutput {
 template <Packs P>
 class StationaryOutput::Accumulator final : public detail::Accumulator<P> {
  public:
-  Accumulator(const StationaryOutput& output, const Station<P>& station)
-      : output_(output), values_(station.values), moments_(output.averaged.size()) {
+  Accumulator(const StationaryOutput& output, const OutputContext<P>& context)
+      : output_(output), values_(context.values), moments_(output.averaged.size()) {
     tallies_.reserve(output.binned.size());
     for (const Binned& one : output.binned) tallies_.emplace_back(kDensityGroups * one.size_per_group());
   }

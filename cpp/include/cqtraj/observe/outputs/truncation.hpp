@@ -27,7 +27,7 @@ struct TruncationOutput {
 template <Packs P>
 class TruncationOutput::Accumulator final : public detail::Accumulator<P> {
  public:
-  Accumulator(const TruncationOutput& output, const Station<P>& /*station*/) : array_(output.array) {}
+  Accumulator(const TruncationOutput& output, const OutputContext<P>& /*context*/) : array_(output.array) {}
 
   bool begin(const BlockStart& /*block*/) override { return false; }
   Mask on_steps(Batch<P>& /*batch*/, Mask /*lanes*/, const Passed<P>& /*passed*/) override { return 0; }

@@ -1,4 +1,4 @@
-// A course in the first lane of a batch.
+// An evolution in the first lane of a batch.
 #pragma once
 
 #include <atomic>
@@ -6,18 +6,18 @@
 #include <utility>
 
 #include "cqtraj/channels/trigger_watch.hpp"
-#include "cqtraj/filter/course.hpp"
+#include "cqtraj/filter/evolution.hpp"
 #include "cqtraj/propagators/propagator.hpp"
 #include "cqtraj/step_control/progress.hpp"
 
 namespace cqtraj::detail {
 
 template <Packs P>
-class LaneCourse final : public Course, private Listener<P> {
+class LaneEvolution final : public Evolution, private Listener<P> {
  public:
   using Real = Lanes<P>;
 
-  LaneCourse(const Plan& plan, std::function<void()> poll)
+  LaneEvolution(const Plan& plan, std::function<void()> poll)
       : plan_(plan),
         poll_(std::move(poll)),
         batch_(plan, 0, cancelled_),
@@ -57,7 +57,7 @@ class LaneCourse final : public Course, private Listener<P> {
     if (++steps_ % 1024 == 0) poll_();
     const Real stop = triggers_ ? min(triggers_->next_time(), end) : Real(end);
     const Real until_stop = select(kLane, stop - batch_.time, 0);
-    Step<P> step = propagator_->attempt({kLane, batch_.time, stop, until_stop}, until_stop, budget_);
+    Step<P> step = propagator_->attempt({kLane, batch_.time, stop, until_stop}, until_stop, hazard_left_);
     if (step.stalled != 0) batch_.fail(0, explain_stall(plan_.model, batch_.time[0], batch_.point(0), step.length[0]));
     if (!plan_.triggers.watched.empty()) {
       triggers_->shorten(step, propagator_->segment());
@@ -78,7 +78,7 @@ class LaneCourse final : public Course, private Listener<P> {
     for (Eigen::Index k = 0; k < at.state.size(); ++k)
       batch_.ket()[k] = {factor * at.state[k].real(), factor * at.state[k].imag()};
     batch_.ket()[at.state.size()] = {at.state.size() > 0 ? kStill : 1, 0};
-    budget_ = kLargestFall;
+    hazard_left_ = kLargestFall;
     if (std::exchange(batch_.active, kLane) != 0) return propagator_->disturb(kLane);
     propagator_->restart(kLane);
     progress_.restart(kLane);
@@ -117,14 +117,14 @@ class LaneCourse final : public Course, private Listener<P> {
   std::unique_ptr<TriggerWatch<P>> triggers_;
   Progress<P> progress_;
   std::pair<Waypoint*, const std::function<void(int)>*> firing_;
-  Real budget_ = 0;
+  Real hazard_left_ = 0;
   double size_ = 1;  ///< of the state that was loaded
   std::uint64_t steps_ = 0;
 };
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
-CQTRAJ_LINKED std::unique_ptr<Course> make_course(const Plan& plan, const std::function<void()>& poll) {
-  return std::make_unique<LaneCourse<kNarrow>>(plan, poll);
+CQTRAJ_LINKED std::unique_ptr<Evolution> make_evolution(const Plan& plan, const std::function<void()>& poll) {
+  return std::make_unique<LaneEvolution<kNarrow>>(plan, poll);
 }
 
 }  // namespace cqtraj::detail

@@ -96,7 +96,7 @@ def parts_of(values: NDArray[Any]) -> list[tuple[str, Reals]]:
     return [("Re ", values.real), ("Im ", values.imag)] if np.iscomplexobj(values) else [("", values)]
 
 
-def draw_series(ax: Axes, times: Reals, series: Mapping[str, tuple[NDArray[Any], Reals]], sigmas: float = 2) -> None:
+def plot_series(ax: Axes, times: Reals, series: Mapping[str, tuple[NDArray[Any], Reals]], sigmas: float = 2) -> None:
     """Means with their standard errors. A complex one gives two lines."""
     for name, (mean, stderr) in series.items():
         for prefix, part in parts_of(mean):
@@ -104,7 +104,7 @@ def draw_series(ax: Axes, times: Reals, series: Mapping[str, tuple[NDArray[Any],
     name_lines(ax, list(series), "mean")
 
 
-def draw_points(ax: Axes, x: Reals, y: Reals, stderr: Reals, sigmas: float = 2, **options: Any) -> None:
+def plot_points(ax: Axes, x: Reals, y: Reals, stderr: Reals, sigmas: float = 2, **options: Any) -> None:
     """Sampled values, to lay over a solved line."""
     ax.errorbar(
         x,
@@ -114,13 +114,13 @@ def draw_points(ax: Axes, x: Reals, y: Reals, stderr: Reals, sigmas: float = 2, 
     )
 
 
-def draw_cumulants(ax: Axes, name: str, rates: Reals, stderr: Reals | None, sigmas: float = 2) -> None:
+def plot_cumulants(ax: Axes, name: str, rates: Reals, stderr: Reals | None, sigmas: float = 2) -> None:
     """Solved ones, which have no standard errors, as bars, and sampled ones as points."""
     orders, shown = np.arange(1.0, 1 + len(rates)), np.where(np.isfinite(rates), rates, np.nan)
     if stderr is None:
         ax.bar(orders, shown, 0.6, color="C0", alpha=0.6, label="solved")
     else:
-        draw_points(ax, orders, shown, stderr, sigmas, color="C1", markersize=4, label="sampled")
+        plot_points(ax, orders, shown, stderr, sigmas, color="C1", markersize=4, label="sampled")
     ax.set(xticks=orders, xlabel="order", ylabel=plain(f"rate of cumulant of {name}"))
     ax.legend()
 
@@ -151,7 +151,7 @@ class Frames:
         label = {"real": "Re {}" if np.iscomplexobj(weights) else "{}", "imag": "Im {}", "abs": "|{}|"}[chosen]
         self.values, self.label = _PARTS[chosen](weights) / sizes, plain(f"density of {label.format(name)}")
 
-    def draw(self, ax: Axes, index: int, colorbar: bool = True, options: Mapping[str, Any] = {}) -> Any:
+    def plot(self, ax: Axes, index: int, colorbar: bool = True, options: Mapping[str, Any] = {}) -> Any:
         """Returns the artist of one frame."""
         frame, names = self.values[index], [plain(name) for name in self.edges]
         self._set_title(ax, index)
@@ -168,7 +168,7 @@ class Frames:
             ax.figure.colorbar(mesh, ax=ax, label=self.label)
         return mesh
 
-    def draw_curve(self, ax: Axes, index: int, options: Mapping[str, Any]) -> None:
+    def plot_curve(self, ax: Axes, index: int, options: Mapping[str, Any]) -> None:
         """A smooth density of one variable, without the tails that would not show."""
         (name, edges), frame = next(iter(self.edges.items())), self.values[index]
         seen = np.flatnonzero(abs(frame) > 1e-3 * abs(frame).max())
@@ -183,13 +183,13 @@ class Frames:
         ax.set_title("stationary" if self.times is None else f"$t$ = {self.times[index]:g}")
 
 
-def draw_populations(ax: Axes, times: Reals, populations: Reals) -> None:
+def plot_populations(ax: Axes, times: Reals, populations: Reals) -> None:
     """Of the six levels that get the fullest."""
     for level in np.sort(np.argsort(-populations.max(axis=0))[:6]):
         ax.plot(times, populations[:, level], label=f"level {level}")
 
 
-def draw_timed_path(ax: Any, points: Reals, times: Reals) -> LineCollection:
+def plot_timed_path(ax: Any, points: Reals, times: Reals) -> LineCollection:
     """A path in two or three dimensions, coloured by time, with a dot at its start."""
     segments, is_flat = list(np.stack([points[:-1], points[1:]], axis=1)), points.shape[1] == 2
     line: LineCollection = (LineCollection if is_flat else Line3DCollection)(
@@ -203,7 +203,7 @@ def draw_timed_path(ax: Any, points: Reals, times: Reals) -> LineCollection:
     return line
 
 
-def draw_sphere(ax: Any, vectors: Reals, times: Reals) -> LineCollection:
+def plot_sphere(ax: Any, vectors: Reals, times: Reals) -> LineCollection:
     angle, zero = np.linspace(0, 2 * np.pi, 97), np.zeros(97)
     circle = np.array([np.cos(angle), np.sin(angle), zero])
     ax.plot_surface(
@@ -225,7 +225,7 @@ def draw_sphere(ax: Any, vectors: Reals, times: Reals) -> LineCollection:
         r"$|1\rangle$": (0, 0, -1.25),
     }.items():
         ax.text(*place, label, ha="center", va="center")
-    line = draw_timed_path(ax, vectors, times)
+    line = plot_timed_path(ax, vectors, times)
     ax.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
     ax.set_box_aspect((1, 1, 1), zoom=1.3)
     ax.view_init(20, 30)

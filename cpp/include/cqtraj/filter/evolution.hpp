@@ -19,12 +19,12 @@ struct Waypoint {
 };
 
 /// The engine normalises its ket. So the plan's has a last level that stands still, which keeps the scale of the rest.
-class Course {
+class Evolution {
  public:
-  Course() = default;
-  Course(const Course&) = delete;
-  Course& operator=(const Course&) = delete;
-  virtual ~Course() = default;
+  Evolution() = default;
+  Evolution(const Evolution&) = delete;
+  Evolution& operator=(const Evolution&) = delete;
+  virtual ~Evolution() = default;
 
   /// Goes on to `end`, or until a trigger is due. Returns whether one is.
   virtual bool advance(Waypoint& at, double end) = 0;
@@ -33,7 +33,7 @@ class Course {
   virtual void fire(Waypoint& at, const std::function<void(int)>& act) = 0;
 };
 
-/// Defined in lane_course.hpp, for the instruction set that it is compiled for. `poll` is called now and then.
-CQTRAJ_LINKED std::unique_ptr<Course> make_course(const Plan& plan, const std::function<void()>& poll);
+/// Defined in lane_evolution.hpp, for the instruction set that it is compiled for. `poll` is called now and then.
+CQTRAJ_LINKED std::unique_ptr<Evolution> make_evolution(const Plan& plan, const std::function<void()>& poll);
 
 }  // namespace cqtraj::detail
