@@ -9,7 +9,7 @@ option(CQTRAJ_TESTS "Build the C++ tests (needs GoogleTest)" OFF)
 option(CQTRAJ_BENCHMARKS "Build the benchmarks (needs Google Benchmark)" OFF)
 option(CQTRAJ_OPENMP "Run trajectories on OpenMP threads" ON)
 option(CQTRAJ_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
-option(CQTRAJ_DEVELOP "Favour quick rebuilds: use ccache if it is there, and optimise the bindings less" OFF)
+option(CQTRAJ_DEVELOP "Favour quick rebuilds: use ccache if it is there, and compile each file apart" OFF)
 set(CQTRAJ_ISA all CACHE STRING "Instruction sets to build for: all, native for this machine's best, or a list of avx512, avx2 and baseline")
 
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)

@@ -6,6 +6,10 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 # Objects for different instruction sets share Eigen's containers, so all must align them alike.
 add_compile_definitions(EIGEN_MAX_ALIGN_BYTES=64 CQTRAJ_SEPARATE_UNITS)
 add_compile_options(${CQTRAJ_PORTABLE})
+if(NOT CQTRAJ_DEVELOP)
+  # Warnings are for those who edit the code, and looking for them takes time.
+  add_compile_options(-Wno-all -Wno-extra)
+endif()
 
 # Reading other people's headers is half the time of a small edit.
 function(precompile_libraries target)
@@ -15,19 +19,17 @@ function(precompile_libraries target)
   endif()
 endfunction()
 
-# The builder, the planner and the bindings are most of the code and little of the time, so they compile once.
-add_library(core OBJECT core_builder.cpp core_planner.cpp core_readout.cpp)
-cqtraj_build_for(core baseline)
-precompile_libraries(core)
-target_compile_options(core PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O1,-Os>>)
-
 # Diagonalising a large H_eff, merging large densities, filtering a record and judging a pilot run can take as long
 # as the trajectories.
 add_library(linalg OBJECT core_filter.cpp core_linalg.cpp core_pilot.cpp)
 cqtraj_build_for(linalg baseline)
 target_compile_options(linalg PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 
-add_library(bindings OBJECT
+# The builder, the planner and the bindings are most of the code and little of the time, so they compile once.
+add_library(core OBJECT
+  core_builder.cpp
+  core_planner.cpp
+  core_readout.cpp
   module.cpp
   register_expressions.cpp
   register_inspection.cpp
@@ -36,10 +38,10 @@ add_library(bindings OBJECT
   register_results.cpp
   register_runs.cpp
   register_states.cpp)
-cqtraj_build_for(bindings baseline)
-precompile_libraries(bindings <pybind11/complex.h> <pybind11/numpy.h> <pybind11/stl.h>)
-target_link_libraries(bindings PRIVATE pybind11::module)
-target_compile_options(bindings PRIVATE $<$<CONFIG:Release>:$<IF:$<BOOL:${CQTRAJ_DEVELOP}>,-O0,-O1>>)
+cqtraj_build_for(core baseline)
+precompile_libraries(core <pybind11/complex.h> <pybind11/numpy.h> <pybind11/stl.h>)
+target_link_libraries(core PRIVATE pybind11::module)
+target_compile_options(core PRIVATE $<$<CONFIG:Release>:-O1>)
 
 # One module for each instruction set, since the linker keeps any one copy of an inline function.
 # Each is called _core, in a package named after its set.
@@ -47,7 +49,7 @@ file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_evolution.cpp kernels_flows.cpp kernels_outputs.cpp
     kernels_propagators.cpp kernels_splitting.cpp kernels_triggers.cpp
-    $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg> $<TARGET_OBJECTS:bindings>)
+    $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg>)
   cqtraj_build_for(${isa} ${isa})
   precompile_libraries(${isa})
   # Beside AVX2, the baseline serves only very old processors, and is not worth a minute of every install.

@@ -4,6 +4,8 @@
 #include <cmath>
 #include <cstdint>
 #include <span>
+#include <string>
+#include <typeinfo>
 
 #include "cqtraj/lanes/random.hpp"
 
@@ -47,6 +49,14 @@ Generator<kWide> numbered_generator(std::uint64_t seed) {
   Generator<kWide> random(seed);
   for (int lane = 0; lane < Real::kCount; ++lane) random.assign(lane, lane);
   return random;
+}
+
+/// As the integrators are, which lie outside the instruction set's namespace.
+template <Packs P>
+struct Outside {};
+
+TEST(InstructionSet, IsInTheNameOfAllVectorCode) {
+  EXPECT_NE(std::string(typeid(Outside<kWide>).name()).find(kInstructionSet), std::string::npos);
 }
 
 TEST(Math, AgreesWithTheStandardLibrary) {
@@ -130,7 +140,7 @@ TEST(Lanes, PermutationsTakeLaneNumbersModuloTheWidth) {
 // The known answer for the digits of pi, which the generator's authors give.
 TEST(Random, PhiloxGivesItsKnownAnswer) {
   std::array<Bits, 4> words[1] = {{Bits{} + 0x243F6A88, Bits{} + 0x85A308D3, Bits{} + 0x13198A2E, Bits{} + 0x03707344}};
-  philox(words, 0x299F31D0A4093822);
+  philox<kNarrow>(words, 0x299F31D0A4093822);
   const std::array<std::uint32_t, 4> expected = {0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1};
   for (std::size_t i = 0; i < 4; ++i) EXPECT_EQ(static_cast<std::uint32_t>(words[0].at(i)[kWidth - 1]), expected.at(i));
 }

@@ -44,11 +44,11 @@ TEST(Grid, CountsAsASearchDoes) {
       EXPECT_EQ(grid.count_up_to(points[i]), i + 1);
       EXPECT_EQ(grid.count_up_to(std::nextafter(points[i], 0)), std::max<std::size_t>(i, 1));
       for (const double x : {points[i], std::nextafter(points[i], 0)}) {
-        EXPECT_EQ(grid.count_up_to(detail::Lanes<1>(x))[1], grid.count_up_to(x));
+        EXPECT_EQ(grid.count_up_to(detail::Lanes<detail::kNarrow>(x))[1], grid.count_up_to(x));
       }
     }
-    EXPECT_EQ(grid.count_up_to(detail::Lanes<1>(detail::kNaN))[0], 1);
-    EXPECT_EQ(grid.count_up_to(detail::Lanes<1>(detail::kInfinity))[0], points.size());
+    EXPECT_EQ(grid.count_up_to(detail::Lanes<detail::kNarrow>(detail::kNaN))[0], 1);
+    EXPECT_EQ(grid.count_up_to(detail::Lanes<detail::kNarrow>(detail::kInfinity))[0], points.size());
   }
 }
 

@@ -116,7 +116,7 @@ class Generator {
           pack::to_bits(position.packs[i] + 1) ^ pack::multiply_low(pack::to_integer(interval.packs[i]), 0x9E3779B9);
       words[i] = {index, index >> 32, moment, moment >> 32};
     }
-    philox(words, seed_ + ((purpose + 1) * 0x9E3779B97F4A7C15));
+    philox<P>(words, seed_ + ((purpose + 1) * 0x9E3779B97F4A7C15));
     std::array<RandomPair<P>, 2> out;
     CQTRAJ_EACH_PACK(i) {
       out[0].first.packs[i] = to_unit_interval(words[i][0]);
@@ -142,7 +142,7 @@ class Generator {
       const Bits count = pack::to_integer(event.packs[i]);
       words[i] = {index, index >> 32, count, (count >> 32) | (static_cast<std::uint64_t>(stream) << 16)};
     }
-    philox(words, seed_);
+    philox<P>(words, seed_);
   }
 
   CQTRAJ_INLINE static Pack to_unit_interval(Bits word) {

@@ -101,12 +101,12 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
  private:
-  template <int Q>
+  template <Packs Q>
   CQTRAJ_INLINE static Mask is_negative(const Lanes<Q>& weight) {
     return weight < -1e-9;
   }
 
-  template <int Q>
+  template <Packs Q>
   CQTRAJ_INLINE static Mask is_huge(const Lanes<Q>& weight, const Lanes<Q>& value) {
     return ~((abs(value) <= 1e60) & (weight <= 1e20));
   }
