@@ -90,6 +90,14 @@ def test_an_exit_does_not_depend_on_the_end_of_the_run(end):
     assert_means(result, {"x": [0, mean], "clock": [0, mean / -0.7]})
 
 
+@pytest.mark.engine
+def test_a_step_that_is_half_as_wide_as_the_gap_between_two_exits():
+    channels = [NOISE, cq.Trigger("x >= 1", stop=True), cq.Trigger("x <= -1", stop=True)]
+    model = cq.Model(variables=["x", "clock"], drift={"clock": 1}, channels=channels)
+    options = {"ntraj": 100_000, "method": cq.Splitting(1), "check": False, "seed": 1}
+    assert_means(cq.simulate(model, point(x=0, clock=0), [0, 30], **options), {"clock": [0, 1]})
+
+
 @pytest.mark.parametrize("noise", [[], [cq.Noise({"x": 0.3})]], ids=["smooth", "noisy"])
 def test_all_the_triggers_of_one_threshold_fire_in_their_order(noise):
     shared = [cq.Trigger("x > 1", move(x="-x")), cq.Trigger("x > 1", move(n=1)), cq.Trigger("1 < x", move(m="n - m"))]

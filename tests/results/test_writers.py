@@ -108,7 +108,8 @@ def test_a_run_that_was_taken_for_dead_overwrites_nothing(path):
 
 def test_a_slow_last_save_outlives_a_kill_and_keeps_the_claim(path):
     code = """
-        import os, signal, sys, test_writers
+        import os, signal, sys
+        from results import test_writers
         from pathlib import Path
         from cqtraj import Result
         from cqtraj._run import checkpoint

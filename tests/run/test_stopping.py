@@ -140,7 +140,8 @@ def test_a_disk_that_fills_keeps_the_last_checkpoint_and_the_result(tmp_path):
 
 #: Saves at every turn, so that kills also land in the middle of writes.
 EAGER_SAVER = """
-import sys, test_stopping
+import sys
+from run import test_stopping
 from cqtraj._run.checkpoint import Checkpoint
 Checkpoint.is_due = lambda self: True
 test_stopping.run(ntraj=10**12, checkpoint=sys.argv[1], threads=int(sys.argv[2]))

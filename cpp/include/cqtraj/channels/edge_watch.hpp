@@ -84,7 +84,6 @@ class EdgeWatch {
 
   /// After the monitors, so that the second half of the step sees the pushed z.
   void reflect() {
-    known_substep_ = -1;
     if (!has_walls_) return;
     now_.run(batch_.time);
     for (std::size_t k = 0; k < watched_.size(); ++k) {
@@ -174,28 +173,32 @@ class EdgeWatch {
     return path_.length() * select(mean > 0, mean, edge.variance);
   }
 
-  /// Edges that share a noise share it too, so triggers on one threshold agree on a touch.
+  /// Edges that share a noise share it too, so triggers on one threshold agree on a touch. Those on opposite sides take
+  /// its opposite ends, since a path that strays to one hardly ever reaches the other as well.
   [[nodiscard]] CQTRAJ_INLINE Real uniform(const Watched& edge) const {
     // Its leading bits have picked a level.
     const Real scaled = 4096 * path_.uniform(edge.plan.substeps.front());
-    return (scaled - ((scaled + pack::kRounder) - pack::kRounder)) + 0.5;
+    const Real offset = scaled - ((scaled + pack::kRounder) - pack::kRounder);
+    if (edge.plan.is_one_sided) return fma(edge.plan.falls ? -1 : 1, offset, 0.5);
+    return select((edge.distance < 0) ^ (edge.plan.falls ? Real::kAll : 0), -offset, offset) + 0.5;
   }
 
-  /// -ln u.
-  const Real& exponential(const Watched& edge) {
-    if (std::exchange(known_substep_, edge.plan.substeps.front()) != edge.plan.substeps.front())
-      exponential_ = -log(uniform(edge));
-    return exponential_;
-  }
+  [[nodiscard]] CQTRAJ_INLINE Real exponential(const Watched& edge) const { return -log(uniform(edge)); }
 
   /// The lanes whose path may have touched an edge by its noise. It does with the chance exp(-2ab / s).
   CQTRAJ_INLINE Mask may_touch(std::size_t k) {
     const Watched& edge = watched_[k];
     const Real& b = at(k, TriggersPlan::kDistance);
     const Real s = variance(k);
+    const Real product = 2 * edge.distance * b;
+    // As -ln u < (1 - u) / √u, most steps need no logarithm.
+    const Real u = uniform(edge);
+    const Real bound = fnma(s, u, s);
+    Mask lanes = candidates(edge) & (product * abs(product) * u < bound * bound);
+    if ((lanes & ~waiting_ & (product > 0)) != 0) lanes &= product < s * -log(u);
     // Where the drift is ten times the noise, the edge counts as smooth.
     const Real change = edge.distance - b;
-    return (2 * edge.distance * b < s * exponential(edge)) | (change * change >= 100 * s);
+    return lanes | (candidates(edge) & (change * change >= 100 * s));
   }
 
   CQTRAJ_INLINE void push(Watched& edge, Real& depth) {
@@ -233,7 +236,7 @@ class EdgeWatch {
       const Watched& edge = watched_[k];
       if (!edge.plan.is_located) continue;
       if (!edge.plan.is_rough() || edge.plan.is_wall() || !edge.plan.is_uniform) return examine(start);
-      (edge.plan.stops ? stopping : others) |= candidates(edge) & may_touch(k);
+      (edge.plan.stops ? stopping : others) |= may_touch(k);
     }
     landed_ = 0;
     const Mask running = batch_.active & ~(stopping | others);
@@ -242,7 +245,9 @@ class EdgeWatch {
     };
     const bool is_due = others != 0 ? has_waited(others, 4, 4)
                                     : stopping != 0 && batch_.any_early(running) && has_waited(stopping, 2, 16);
-    if (!is_due && running != 0 && landing_ == 0) return {.again = stopping | others};
+    waiting_ = stopping | others;
+    if (!is_due && running != 0 && landing_ == 0) return {.again = waiting_};
+    waiting_ = 0;
     waited_ = 0;
     return examine(start);
   }
@@ -394,8 +399,7 @@ class EdgeWatch {
   bool repeats_steps_ = false;
   bool has_smooth_edges_ = false;
   int waited_ = 0;
-  int known_substep_ = -1;
-  Real exponential_ = 0;
+  Mask waiting_ = 0;  ///< with a touch that has not been examined
   Mask drawn_ = 0;
   RandomPair<P> numbers_{0, 0};  ///< for the time of a touch
   Mask landing_ = 0;

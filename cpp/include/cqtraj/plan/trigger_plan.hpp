@@ -21,6 +21,7 @@ struct EdgePlan {
   bool is_located = false;    ///< whether a step has to end on it
   bool has_trigger = false;   ///< that fires there, as opposed to a switch or a mere wall
   bool is_one_sided = false;  ///< whether it is the whole condition of all its triggers
+  bool falls = false;         ///< whether g falls as the first of those noises rises
   bool stops = false;         ///< whether it is that of one that stops
 
   /// A wall is the edge of a trigger whose shift takes z back out, and vanishes on the edge itself.

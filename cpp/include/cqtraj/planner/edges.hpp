@@ -186,8 +186,9 @@ class EdgePlanner {
     append(outputs, values_of(surface.normal));
     for (int k = 0; k < std::ssize(plan_.monitors.substeps); ++k) {
       if (!surface.gains.contains(plan_.monitors.substeps[k].noise)) continue;
-      edge.substeps.push_back(k);
       outputs.push_back(surface.gains.at(plan_.monitors.substeps[k].noise));
+      if (edge.substeps.empty()) edge.falls = split_factor(outputs.back()).factor < 0;
+      edge.substeps.push_back(k);
     }
     edge.details = Tape(outputs, model_.size());
     edge.has_slope = expectations_in({surface.g}, model_).empty();
