@@ -149,6 +149,13 @@ def test_a_model_that_no_step_can_follow_names_the_variable_and_the_time(drift):
         cq.simulate(model, point(calm=0, x=1), [0, 1e4], ntraj=10, seed=1)
 
 
+def test_a_hamiltonian_that_blows_up_at_a_fixed_step_ends_the_run():
+    hamiltonian = [("x**3", cq.ops.spin_x(1))]
+    model = cq.Model(variables=["x"], drift={"x": "-x**3"}, hamiltonian=hamiltonian, channels=[cq.Noise({"x": 1})])
+    with pytest.raises(cq.SimulationError, match=r"x = .*far too large for the step"):
+        cq.simulate(model, cq.State([1, 0, 0], {"x": 10}), [0, 1], ntraj=1, method=cq.Splitting(0.5), seed=1)
+
+
 def test_a_jump_that_does_nothing_leaves_the_noise_as_it_is():
     def end(*idle):
         model = cq.Model(variables=["x", "n"], channels=[cq.Noise({"x": 1}), *idle])

@@ -259,14 +259,6 @@ Lanes<P> erfc(const Lanes<P>& x) {
   return each_lane([](double value) { return std::erfc(value); }, x);
 }
 
-/// The largest power of two that is not above x, for positive x.
-template <Packs P>
-CQTRAJ_INLINE Lanes<P> power_of_two_below(const Lanes<P>& x) {
-  Lanes<P> out;
-  CQTRAJ_EACH_PACK(i) out.packs[i] = pack::from_bits(pack::to_bits(x.packs[i]) & (std::uint64_t{0x7FF} << 52));
-  return out;
-}
-
 /// The largest power of two that x is a multiple of, for a multiple of 2^-52 from 0 to 1. It is 1 for 0.
 template <Packs P>
 CQTRAJ_INLINE Lanes<P> power_of_two_dividing(const Lanes<P>& x) {

@@ -143,8 +143,10 @@ class Exponential {
       }
     }
     Real parts = max(-floor((-1 / kReach) * left * coefficients_[plan_.generator.coefficients]), 1);
-    // A trial step that is too long can blow z up, and the generator with it.
+    // A step that is too long can blow z up, and the generator with it. The series would then never end.
     if (batch_.survey != nullptr && (batch_.active & (parts > 1e4)) != 0) throw FarTooLong();
+    if (const Mask hopeless = batch_.active & (parts > 1e6))
+      batch_.fail(first_lane(hopeless), "the hamiltonian or a rate is far too large for the step");
     const Real length = left / parts;
     for (Mask lanes = batch_.active; lanes != 0; lanes &= (parts -= 1) > 0) {
       batch_.poll();

@@ -58,9 +58,8 @@ class LaneWorker final : public Worker {
   /// A failure here is a finding of the check, and does not end the run.
   void run_again(CheckSteps check_steps, std::uint64_t first, std::uint64_t count) {
     std::unique_ptr<Rerun>& rerun = reruns_.at(static_cast<std::size_t>(check_steps));
-    if (!rerun)
-      rerun = std::make_unique<Rerun>(check_steps == CheckSteps::kFiner ? *context_.refined : *context_.coarse,
-                                      context_, *recorder_);
+    const Plan* const plan = check_steps == CheckSteps::kFiner ? context_.refined : context_.coarse;
+    if (!rerun) rerun = std::make_unique<Rerun>(*plan, context_, *recorder_);
     rerun->batch.given_starts = batch_.given_starts;
     try {
       rerun->stepper->run(first, count);
