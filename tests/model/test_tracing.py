@@ -57,7 +57,7 @@ def test_a_function_gives_what_it_does_on_numbers(function):
         lambda x: np.exp(1j * TONES * x).imag.sum() + np.real((1 + 2j) * np.exp(1j * x * TONES)) @ TONES,
         lambda x: np.mean(np.angle(TONES + 1j * x)) + np.imag(np.conj(np.outer(TONES, 1j * x + TONES)))[1:].real.sum(),
         lambda x: np.where(x > TONES, special.erf(x - TONES), np.maximum(-x, TONES)).sum(),
-        lambda x: np.sqrt(x + 0j) + np.log(x - 0j).imag + (x + 0j) ** 1.5 + np.log10(complex(2) * x),
+        lambda x: np.sqrt(x + 0j) + np.log(0j + x).imag + (x + 0j) ** 1.5 + np.log10(complex(2) * x),
         lambda x: np.emath.sqrt(x) + np.emath.log(x) + np.emath.power(x, 1 / 3) + np.emath.sqrt(x + TONES).sum(),
         lambda x: np.clip(x, 0, None) + 2 * np.clip(x, None, 1) + 3 * np.clip(x, a_min=-1, a_max=np.inf),
         lambda x: (-1) ** np.floor(x) + (-2.0) ** (x // 2 + (x > 0)),
@@ -112,7 +112,13 @@ def guarded(formula):
         (lambda rng=np.random.default_rng(1): rng.integers(2), "must not draw random numbers"),  # noqa: B008
         (lambda t, rng=np.random.default_rng(1), **_: rng.normal(), "must not draw random numbers"),  # noqa: B008
         (lambda t: 2 * t if np.isscalar(t) else t, "but its formula 't' gives"),
-        (lambda t: np.array([np.exp(1j * t), 1]).imag.sum(), "but its formula '0' gives"),
+        pytest.param(
+            lambda t: np.array([np.exp(1j * t), 1]).imag.sum(),
+            "but its formula '0' gives",
+            marks=pytest.mark.skipif(
+                np.array([1j], dtype=object).imag[0] == 1, reason="this NumPy asks objects for their imaginary parts"
+            ),
+        ),
         (lambda t: ((t - 1) ** 0.5).imag, "but its formula"),
         (lambda t, **given: given.get("x", 0), "looks for more than parameters"),
         (lambda t, **given: given["w"], r"KeyError\('w'\)"),

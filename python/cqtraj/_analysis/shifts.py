@@ -144,6 +144,13 @@ class ShiftLaws:
         # An integrated kick has an error of its own. Densities are compared in the units of one tolerance.
         return law.likelihood(shift, tolerance if law.laws else tolerance + 1e-9 * abs(law.samples[0]))
 
+    def chance_to_stay(self, channel: _core.JumpChannel, time: float, z: Reals) -> float:
+        """The probability of draws that leave z where it is. The core calls this."""
+        law = self._law(channel, time, z)
+        if (~law.samples.any(axis=1)).sum() < 2:
+            return 0.0
+        return float((~law.shifts(even_draws(law.laws, 16)).any(axis=1)).mean())
+
     def _law(self, channel: _core.JumpChannel, time: float, z: Reals) -> ShiftLaw:
         if channel not in self._functions:
             self._functions[channel] = _core.ShiftFunction(channel, len(z))
