@@ -57,7 +57,7 @@ def test_a_function_gives_what_it_does_on_numbers(function):
         lambda x: np.exp(1j * TONES * x).imag.sum() + np.real((1 + 2j) * np.exp(1j * x * TONES)) @ TONES,
         lambda x: np.mean(np.angle(TONES + 1j * x)) + np.imag(np.conj(np.outer(TONES, 1j * x + TONES)))[1:].real.sum(),
         lambda x: np.where(x > TONES, special.erf(x - TONES), np.maximum(-x, TONES)).sum(),
-        lambda x: np.sqrt(x + 0j) + np.log(0j + x).imag + (x + 0j) ** 1.5 + np.log10(complex(2) * x),
+        lambda x: np.sqrt(x + 0j) + np.log(0j + x).imag + (x + 0j) ** 1.5 + np.log10(complex(2) * x + 0j),
         lambda x: np.emath.sqrt(x) + np.emath.log(x) + np.emath.power(x, 1 / 3) + np.emath.sqrt(x + TONES).sum(),
         lambda x: np.clip(x, 0, None) + 2 * np.clip(x, None, 1) + 3 * np.clip(x, a_min=-1, a_max=np.inf),
         lambda x: (-1) ** np.floor(x) + (-2.0) ** (x // 2 + (x > 0)),

@@ -130,7 +130,11 @@ def _items(file: Any) -> dict[str, Any]:
     import h5py
 
     def members(group: Any, kind: type) -> dict[str, Any]:
-        own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+        # Asked for any other order, HDF5 before 2.0 aborts the process on a damaged group.
+        links: list[bytes] = []
+        group.id.links.iterate(links.append, order=h5py.h5.ITER_NATIVE)
+        names = sorted(link.decode() for link in links)
+        own = (name for name in names if isinstance(group.get(name, getlink=True), h5py.HardLink))
         return {name: item for name in own if isinstance(item := group[name], kind)}
 
     groups = {"": file} | {f"{name}/": item for name, item in members(file, h5py.Group).items() if name in _GROUPS}
