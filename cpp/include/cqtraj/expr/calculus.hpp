@@ -99,6 +99,14 @@ inline std::vector<Expr> substituted(const std::vector<Expr>& roots, const std::
   });
 }
 
+/// The root, with another expression in place of one of its parts. A branch that this decides drops out.
+inline Expr with_replaced(const Expr& root, const Expr& part, const Expr& other) {
+  return rewritten({root}, [&](const Expr& e, const std::vector<Expr>& of) {
+    if (e.same_as(part)) return other;
+    return e.op() == Op::kWhere ? where(of[0], of[1], of[2]) : with_arguments(e, of);
+  })[0];
+}
+
 /// The rate of change of each root, when time and the variables change at the given rates.
 inline std::vector<Expr> derivatives_along(const std::vector<Expr>& roots, const SparseVector& velocity,
                                            const Expr& time_rate) {

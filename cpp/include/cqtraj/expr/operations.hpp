@@ -62,6 +62,8 @@ inline double fold(Op op, const std::array<double, 3>& arguments, const Table* t
   return out;
 }
 
+inline bool is_comparison(const Expr& e) { return e.op() == Op::kLess || e.op() == Op::kLessEqual; }
+
 /// The values of an operation that is constant on either side of its switch: below, at and above zero.
 inline const std::array<double, 3>* sides_of(Op op) {
   const std::array<double, 3>* out = nullptr;

@@ -20,12 +20,6 @@
 
 namespace cqtraj::detail {
 
-inline Expr with_replaced(const Expr& root, const Expr& part, const Expr& other) {
-  return rewritten({root}, [&](const Expr& e, const std::vector<Expr>& arguments) {
-    return e.same_as(part) ? other : with_arguments(e, arguments);
-  })[0];
-}
-
 /// One comparison in the condition of a trigger.
 class GapEdge {
  public:
@@ -136,8 +130,7 @@ inline std::deque<GapEdge> edges_of(const Model& model, double start, double spa
   const std::vector<Expr> velocity = model.triggers.empty() ? std::vector<Expr>() : stratonovich_velocity(model);
   for (int k = 0; k < std::ssize(model.triggers); ++k) {
     for (const Expr& e : subexpressions({model.triggers[k].when})) {
-      if ((e.op() == Op::kLess || e.op() == Op::kLessEqual) && !gradient(switch_of(e)).empty())
-        edges.emplace_back(model, k, e, velocity, start, span);
+      if (is_comparison(e) && !gradient(switch_of(e)).empty()) edges.emplace_back(model, k, e, velocity, start, span);
     }
   }
   return edges;

@@ -75,7 +75,7 @@ class GapLaw {
       for (const auto& [variable, gain] : model.monitors[m].gain) {
         gains_.push_back({variable, m});
         slopes.push_back(gain);
-        velocity[variable] += gain * Expr::draw(m);
+        velocity[variable] += gain * extra_input(m);
       }
     }
     for (int i = 0; i < size_; ++i) {
@@ -89,7 +89,7 @@ class GapLaw {
     is_linear_ = variables_in(slopes).empty() && variables_in(switches).empty() &&
                  std::ranges::none_of(slopes, [](const Expr& e) { return e.uses(kUsesExtra); });
     is_steady_ = is_linear_ && std::ranges::none_of(velocity, [](const Expr& e) { return e.uses(kUsesTime); });
-    for (int i = 0; i < size_; ++i) velocity[i] += Expr::draw(static_cast<int>(monitors_)) * finite_or_zero(wiggle[i]);
+    for (int i = 0; i < size_; ++i) velocity[i] += extra_input(static_cast<int>(monitors_)) * finite_or_zero(wiggle[i]);
     velocity_tape_ = Tape(velocity, size_, static_cast<int>(monitors_) + 1);
     slope_tape_ = Tape(slopes, size_, static_cast<int>(monitors_));
     velocity_.emplace(velocity_tape_);

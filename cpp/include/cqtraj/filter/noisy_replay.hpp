@@ -80,7 +80,7 @@ class NoisyReplay : private Replay {
   void doubt_shapeless_edges() {
     for (const TriggerChannel& trigger : model_.triggers) {
       for (const Expr& e : subexpressions({trigger.when})) {
-        if (!can_jump(e) || e.op() == Op::kLess || e.op() == Op::kLessEqual || e.op() == Op::kWhere) continue;
+        if (!can_jump(e) || is_comparison(e) || e.op() == Op::kWhere) continue;
         for (const MonitorChannel& monitor : model_.monitors)
           filter_.note_error(derivatives_along({switch_of(e)}, monitor.gain, 0)[0].is(0) ? 0 : 1);
       }

@@ -38,13 +38,13 @@ struct Motion {
 
   /// If the integrals of `rates` along the motion are polynomials in s, the coefficients of s, s^2, ...
   [[nodiscard]] std::optional<std::vector<std::vector<Expr>>> polynomial_integrals(std::vector<Expr> rates) const {
-    const std::size_t hazard_left = 1000 + (20 * subexpressions(rates).size());
+    const std::size_t most_parts = 1000 + (20 * subexpressions(rates).size());
     std::vector<std::vector<Expr>> coefficients;
     while (!all_zero(rates)) {
       const std::vector<Expr> parts = subexpressions(rates);
       const bool too_deep =
           std::any_of(parts.begin(), parts.end(), [](const Expr& e) { return e.depth() > kMaxDepth / 8; });
-      if (coefficients.size() == kMaxFlowDegree || parts.size() > hazard_left || too_deep || !keeps_branches(rates)) {
+      if (coefficients.size() == kMaxFlowDegree || parts.size() > most_parts || too_deep || !keeps_branches(rates)) {
         return std::nullopt;
       }
       coefficients.push_back(rates);

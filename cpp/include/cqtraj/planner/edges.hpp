@@ -14,7 +14,6 @@
 
 namespace cqtraj::detail {
 
-inline bool is_comparison(const Expr& e) { return e.op() == Op::kLess || e.op() == Op::kLessEqual; }
 inline bool is_kink(const Expr& e) { return e.op() == Op::kAbs || e.op() == Op::kMin || e.op() == Op::kMax; }
 
 /// Whether it is constant between the places where it jumps.

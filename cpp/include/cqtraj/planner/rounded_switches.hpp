@@ -32,13 +32,7 @@ inline std::optional<RoundedSwitch> round_switch(const Expr& function, const Edg
   const double above = sides_of(sharp.op())->back();
   if (!variance.is_constant() || variance.is(0) || below == above) return std::nullopt;
 
-  const auto with = [&](double value) {
-    return rewritten({function}, [&](const Expr& e, const std::vector<Expr>& of) {
-      if (e.same_as(sharp)) return Expr(value);
-      return e.op() == Op::kWhere ? where(of[0], of[1], of[2]) : with_arguments(e, of);
-    })[0];
-  };
-  RoundedSwitch out{function, with(below), with(above)};
+  RoundedSwitch out{function, with_replaced(function, sharp, below), with_replaced(function, sharp, above)};
   const Expr u = min(max(switch_of(sharp) * extra_input(0) * (1 / (kHalfWidth * std::sqrt(variance.value()))), -1), 1);
   const Expr excess = (u * (1.5 - abs(u))) + (((0.5 * (above + below)) - sharp) * (1 / (above - below)));
   const Expr leap = out.above - out.below;

@@ -44,7 +44,7 @@ class GeneralPropagator : public Propagator<P> {
   void spend_hazard(Step<P>& step, Real& hazard_left) {
     const Segment<P>& segment = this->segment();
     const int hazard = this->plan().layout.integral(0);
-    // The guess is where an even rate would reach the hazard_left.
+    // The guess is where an even rate would reach `hazard_left`.
     const Real guess = step.length * hazard_left * reciprocal(segment.value(hazard, step.length * segment.scale));
     this->spend(step, hazard_left, guess, [&](const Real& s) {
       const Real x = s * segment.scale;

@@ -205,7 +205,7 @@ class BiasOutput::Accumulator final : public detail::Accumulator<P> {
     int array = output_.first_array;
     for (const Quantity& quantity : output_.quantities) {
       std::vector<double>& own = sums.arrays[array++].values;
-      own.reserve(output_.times * quantity.parts * 2 * (sizeof(WeightedMoment) / sizeof(double)));
+      own.reserve(output_.times * quantity.parts * 2 * kNumbersIn<WeightedMoment>);
       for (std::size_t row = 0; row < output_.times; ++row) {
         for (int part = 0; part < quantity.parts; ++part) {
           for (const WeightedSums* side : {&weighted, &plain})

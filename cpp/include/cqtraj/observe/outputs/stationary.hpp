@@ -57,7 +57,7 @@ struct StationaryOutput {
                                   quantity.name,
                                   Merge::kWeighted,
                                   {kGroups, one.slots(), parts, kNumbersIn<WeightedMoment>}});
-      numbers += static_cast<double>(kGroups * one.slots() * parts * 9);
+      numbers += static_cast<double>(kGroups * one.slots() * parts * kNumbersIn<WeightedMoment>);
       out.averaged.push_back(std::move(one));
     }
     for (const DensityOutput& density : compiler.template planned<DensityOutput>()) {
