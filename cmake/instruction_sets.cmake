@@ -40,13 +40,22 @@ foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   endif()
 endforeach()
 
-# Links a target to the core for one instruction set. Its sources are one unit, so that Eigen compiles once,
-# unless they are being edited.
+include(ProcessorCount)
+ProcessorCount(CQTRAJ_CORES)
+
+# Links a target to the core for one instruction set. Unless its sources are being edited, they are one unit, so that
+# the headers compile once. Those after SECOND_UNIT make another, if there are cores to spare.
 function(cqtraj_build_for target isa)
+  cmake_parse_arguments(PARSE_ARGV 2 arg "" "" SECOND_UNIT)
   target_link_libraries(${target} PRIVATE cqtraj::cqtraj)
   target_compile_options(${target} PRIVATE ${CQTRAJ_FLAGS_${isa}})
   set_target_properties(${target} PROPERTIES CXX_EXTENSIONS OFF)
   if(NOT CQTRAJ_DEVELOP)
-    set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+    set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+    get_target_property(sources ${target} SOURCES)
+    set_source_files_properties(${sources} PROPERTIES UNITY_GROUP first)
+    if(arg_SECOND_UNIT AND CQTRAJ_CORES GREATER_EQUAL 4)
+      set_source_files_properties(${arg_SECOND_UNIT} PROPERTIES UNITY_GROUP second)
+    endif()
   endif()
 endfunction()

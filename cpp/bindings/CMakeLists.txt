@@ -1,3 +1,4 @@
+set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
 find_package(pybind11 CONFIG REQUIRED)
 
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
@@ -8,7 +9,7 @@ add_compile_definitions(EIGEN_MAX_ALIGN_BYTES=64 CQTRAJ_SEPARATE_UNITS)
 add_compile_options(${CQTRAJ_PORTABLE})
 if(NOT CQTRAJ_DEVELOP)
   # Warnings are for those who edit the code, and looking for them takes time.
-  add_compile_options(-Wno-all -Wno-extra)
+  add_compile_options(-w)
 endif()
 
 # Reading other people's headers is half the time of a small edit.
@@ -19,15 +20,14 @@ function(precompile_libraries target)
   endif()
 endfunction()
 
-# Diagonalising a large H_eff, merging large densities, filtering a record and judging a pilot run can take as long
-# as the trajectories.
-add_library(linalg OBJECT core_filter.cpp core_linalg.cpp core_pilot.cpp)
-cqtraj_build_for(linalg baseline)
-target_compile_options(linalg PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
+# All but the kernels compiles once, and at -O1. At -O2 it would take a third longer, and run about 5% faster.
+add_library(linalg OBJECT core_filter.cpp core_linalg.cpp)
+cqtraj_build_for(linalg baseline SECOND_UNIT core_linalg.cpp)
+target_compile_options(linalg PRIVATE $<$<CONFIG:Release>:-O1> $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 
-# The builder, the planner and the bindings are most of the code and little of the time, so they compile once.
 add_library(core OBJECT
   core_builder.cpp
+  core_pilot.cpp
   core_planner.cpp
   core_readout.cpp
   module.cpp
@@ -38,7 +38,7 @@ add_library(core OBJECT
   register_results.cpp
   register_runs.cpp
   register_states.cpp)
-cqtraj_build_for(core baseline)
+cqtraj_build_for(core baseline SECOND_UNIT core_builder.cpp core_pilot.cpp core_planner.cpp core_readout.cpp)
 precompile_libraries(core <pybind11/complex.h> <pybind11/numpy.h> <pybind11/stl.h>)
 target_link_libraries(core PRIVATE pybind11::module)
 target_compile_options(core PRIVATE $<$<CONFIG:Release>:-O1>)
@@ -50,7 +50,7 @@ foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_evolution.cpp kernels_flows.cpp kernels_outputs.cpp
     kernels_propagators.cpp kernels_splitting.cpp kernels_triggers.cpp
     $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg>)
-  cqtraj_build_for(${isa} ${isa})
+  cqtraj_build_for(${isa} ${isa} SECOND_UNIT kernels_flows.cpp kernels_outputs.cpp kernels_propagators.cpp)
   precompile_libraries(${isa})
   # Beside AVX2, the baseline serves only very old processors, and is not worth a minute of every install.
   if(isa STREQUAL "baseline" AND "avx2" IN_LIST CQTRAJ_BUILT_ISAS)

@@ -62,7 +62,7 @@ void register_runs(py::module_& module) {
                            .check = check,
                            .sampling = sobol ? Sampling::kSobol : Sampling::kRandom};
           }))
-      .def_readwrite("unreported", &Request::unreported)
+      .def("leave_out", [](Request& request, std::vector<std::string> names) { request.sweep = {std::move(names)}; })
       .def("observable", [](Request& request, std::string name,
                             Operator op) { request.observables.push_back({std::move(name), std::move(op)}); })
       .def("density",
@@ -130,11 +130,12 @@ void register_runs(py::module_& module) {
       .def_property_readonly("event_sizes",
                              [](const Simulation& simulation) { return simulation.readout()->event_sizes; });
 
+  using Run = detail::Runner;
   py::class_<Run>(module, "Run")
-      .def(py::init(
-          [](const Simulation& simulation, std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj, int threads) {
-            return std::make_unique<Run>(simulation, Ensemble{ntraj, seed, first, threads});
-          }))
+      .def(py::init([](const Simulation& simulation, std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj,
+                       int threads) {
+        return std::make_unique<Run>(std::vector{Run::Point{simulation, {}}}, Ensemble{ntraj, seed, first, threads});
+      }))
       .def(py::init([](const std::vector<std::pair<const Simulation*, std::vector<detail::GivenStart>>>& given,
                        std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj, int threads) {
         std::vector<Run::Point> points;

@@ -142,7 +142,7 @@ class Job(Value):
         request = _core.Request(
             self.store_rho, self.keep_from, self.keep, memory_limit(), self.check, self.sampling == "sobol"
         )
-        request.unreported = self._unreported
+        request.leave_out(self._unreported)
         for name, operator in self.observables.items():
             request.observable(name, compile_operator(operator, scope, f"observables[{name!r}]"))
         for requests in (self.densities, self.conditionals, self.correlations, self.spectra):

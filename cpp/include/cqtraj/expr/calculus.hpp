@@ -142,4 +142,22 @@ inline SparseVector gradient(const Expr& root) {
   return known.at(root.fingerprint());
 }
 
+/// The given variables, and all whose velocities depend on them, however indirectly.
+inline std::vector<bool> downstream_of(const std::vector<bool>& given, const std::vector<Expr>& velocity) {
+  std::vector<std::vector<int>> readers(given.size());
+  std::vector<int> pending;
+  for (int i = 0; i < std::ssize(given); ++i) {
+    for (const int read : variables_in({velocity[i]})) readers[read].push_back(i);
+    if (given[i]) pending.push_back(i);
+  }
+  std::vector<bool> reached(given.size());
+  while (!pending.empty()) {
+    const int variable = pending.back();
+    pending.pop_back();
+    if (!reached[variable]) append(pending, readers[variable]);
+    reached[variable] = true;
+  }
+  return reached;
+}
+
 }  // namespace cqtraj::detail

@@ -12,7 +12,7 @@ namespace cqtraj::detail {
 inline Eigen::VectorXcd starting_state(const QuantumState& start, double time, const std::vector<double>& z,
                                        bool is_ket) {
   const std::vector<double> parts = evaluate(start.formulas(), time, z);
-  RowMatrix rho = RowMatrix::Zero(is_ket ? 0 : start.dim(), is_ket ? 0 : start.dim());
+  Eigen::VectorXcd rho = Eigen::VectorXcd::Zero(is_ket ? 0 : Eigen::Index{start.dim()} * start.dim());
   for (std::size_t k = 0; k < start.kets().size(); ++k) {
     Eigen::VectorXcd ket = Eigen::VectorXcd::Zero(start.dim());
     for (std::size_t place = 0; const auto& [level, amplitude] : start.kets()[k]) {
@@ -24,9 +24,10 @@ inline Eigen::VectorXcd starting_state(const QuantumState& start, double time, c
       throw InputError("the initial ket is zero or not finite where the record starts");
     ket *= 1 / size;
     if (is_ket) return ket;
-    rho += start.weight(k) * ket.lazyProduct(ket.adjoint());
+    for (Eigen::Index i = 0; i < rho.size(); ++i)
+      rho[i] += start.weight(k) * (ket[i / ket.size()] * std::conj(ket[i % ket.size()]));
   }
-  return Eigen::Map<const Eigen::VectorXcd>(rho.data(), rho.size());
+  return rho;
 }
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
@@ -56,7 +57,7 @@ CQTRAJ_LINKED Replayed replay_record(const Model& described, const QuantumState&
                           model.observer.start.empty() && !hidden.in_unseen_jumps() && !hidden.in_monitors();
   const auto walk = [&](bool is_ket) {
     // Before anything that large is allocated.
-    if (!is_ket) sandwich(identity(model.dim), Matrix(model.dim, model.dim));
+    if (!is_ket) require_room_for_mixed_state(model.dim, 0);
     const ReplayTask task{model,        record, services,
                           keeps_states, z,      starting_state(start, record.times.front(), z, is_ket)};
     return model.monitors.empty() ? FlowReplay(task).walk() : NoisyReplay(task).walk();

@@ -46,7 +46,8 @@ class FlowReplay : private Replay {
   /// Returns false if triggers have fired on the way, or at the end.
   bool reach(double end) {
     const bool is_due = evolution_->advance(at_, end);
-    const double size = is_ket_ ? at_.state.norm() : at_.state(Eigen::seqN(0, model_.dim, model_.dim + 1)).sum().real();
+    double size = is_ket_ ? at_.state.norm() : 0;
+    for (Eigen::Index k = 0; !is_ket_ && k < at_.state.size(); k += model_.dim + 1) size += at_.state[k].real();
     at_.state *= 1 / size;
     out_.log_likelihood += (is_ket_ ? 2 : 1) * (std::log(size) + std::exchange(at_.log_scale, 0));
     if (!is_due) return true;

@@ -206,8 +206,9 @@ class EdgeFactor {
     Eigen::VectorXd push(bridge.rows.size());
     for (Eigen::Index a = 0; a < push.size(); ++a)
       push[a] = edge.push(bridge.rows[a]) * edge.noise() * std::sqrt(length);
-    bridge.spread.triangularView<Eigen::Lower>().solveInPlace(push);
-    const Eigen::VectorXd own = (bridge.coupling_at(bridge.coupling.cols() / 2) * normal).normalized();
+    whiten(bridge.spread, push);
+    Eigen::VectorXd own = times_transpose(bridge.coupling_at(bridge.coupling.cols() / 2), normal.transpose());
+    own.normalize();
     // A wall need not push the way that the noise moves z.
     const Eigen::VectorXd sideways = push - (own.dot(push) * own);
     const double alpha = 1 + sideways.squaredNorm();

@@ -31,17 +31,10 @@ class GapFilter {
       append(motion, values_of(monitor.gain));
     }
     divider_.emplace(model, map, is_driven, scales_, gap);
-    std::vector<bool> is_noisy = is_driven;
-    const auto reads_noise = [&](const std::vector<Expr>& roots) {
-      return std::ranges::any_of(variables_in(roots), [&](int variable) { return is_noisy[variable]; });
-    };
-    for (int i = 0; i < model.declared(); ++i) {
-      if (is_noisy[i] || !reads_noise({model.velocity[i]})) continue;
-      is_noisy[i] = true;
-      i = -1;
-    }
-    reads_path_ = !variables_in(map.coefficients()).empty() || divider_->reads_path();
-    feels_noise_ = reads_noise(map.coefficients());
+    const std::vector<bool> is_noisy = downstream_of(is_driven, model.velocity);
+    const std::vector<int> read = variables_in(map.coefficients());
+    reads_path_ = !read.empty() || divider_->reads_path();
+    feels_noise_ = std::ranges::any_of(read, [&](int variable) { return is_noisy[variable]; });
     for (const int i : variables_in(motion)) {
       if (i < model.named() && is_noisy[i]) carried_.push_back(i);
       if (i < model.named() && is_noisy[i] && !is_recorded[i]) latent_.push_back(i);
@@ -283,11 +276,12 @@ class GapFilter {
     const Eigen::Index rank = first.spread.rows();
     Eigen::MatrixXd shared = Eigen::MatrixXd::Zero(rank, rank);
     for (Eigen::Index node = 0; node < first.path.cols(); ++node) {
-      shared += GapPiece::kSimpson[node % 3] * early[node / 3].length * first.coupling_at(node) *
-                bridge_.coupling_at(node).transpose();
+      shared += GapPiece::kSimpson[node % 3] * early[node / 3].length *
+                times_transpose(first.coupling_at(node), bridge_.coupling_at(node));
     }
-    const Eigen::MatrixXd rest = Eigen::MatrixXd::Identity(rank, rank) - (shared * shared.transpose());
-    return rest.llt().matrixL();
+    Eigen::MatrixXd rest = Eigen::MatrixXd::Identity(rank, rank) - times_transpose(shared, shared);
+    factorise(rest);
+    return rest;
   }
 
   /// The errors of a gap that stands for `stride` of them. Two halves still have a quarter of the error.

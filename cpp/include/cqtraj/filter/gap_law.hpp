@@ -8,7 +8,6 @@
 // The density is that of the variables whose gains are independent. The others follow from them to first order.
 #pragma once
 
-#include <Eigen/Cholesky>
 #include <Eigen/Householder>
 #include <algorithm>
 #include <numbers>
@@ -16,6 +15,7 @@
 #include <vector>
 
 #include "cqtraj/expr/tape.hpp"
+#include "cqtraj/filter/small_matrices.hpp"
 #include "cqtraj/planner/closed_form.hpp"
 
 namespace cqtraj::detail {
@@ -114,7 +114,7 @@ class GapLaw {
                             const Eigen::VectorXd& innovation) {
     begin(pieces, 0);
     for (Eigen::Index node = 0; node < control_.cols() && innovation.size() > 0; ++node)
-      control_.col(node) = bridge.coupling_at(node).transpose() * innovation;
+      control_.col(node) = times_transpose(bridge.coupling_at(node).transpose(), innovation.transpose());
     Eigen::MatrixXd path(size_, control_.cols());
     shoot(pieces, from, {}, path);
     return path.rightCols(1);
@@ -178,9 +178,12 @@ class GapLaw {
         miss_.noalias() += weight * response(node).topRows(rank).lazyProduct(control_.col(node));
       }
       if (!latent.empty()) {
-        from_latent_ = reach_(Eigen::all, latent);
-        covariance_ += from_latent_ * doubt * from_latent_.transpose();
-        miss_ += from_latent_.topRows(rank) * offset_;
+        from_latent_.resize(reach_.rows(), offset_.size());
+        for (Eigen::Index j = 0; j < offset_.size(); ++j) {
+          from_latent_.col(j) = reach_.col(latent[j]);
+          for (Eigen::Index a = 0; a < rank; ++a) miss_[a] += from_latent_(a, j) * offset_[j];
+        }
+        covariance_ += times_transpose(times_transpose(from_latent_, doubt), from_latent_);
       }
       out.spread = covariance_.topLeftCorner(rank, rank);
       factorise(out.spread);
@@ -205,28 +208,13 @@ class GapLaw {
 
   void update_latent(const Eigen::MatrixXd& doubt, Bridge& out) {
     const Eigen::Index rank = out.spread.rows();
-    Eigen::MatrixXd early = from_latent_.topRows(rank) * doubt;
+    Eigen::MatrixXd early = times_transpose(from_latent_.topRows(rank), doubt);
     Eigen::MatrixXd late = covariance_.topRightCorner(rank, doubt.rows());
     whiten(out.spread, early);
     whiten(out.spread, late);
-    offset_ = early.transpose() * out.innovation;
-    out.doubt = covariance_.bottomRightCorner(doubt.rows(), doubt.rows()) - (late.transpose() * late);
-  }
-
-  static void factorise(Eigen::MatrixXd& matrix) {
-    if (matrix.size() == 1) matrix(0, 0) = std::sqrt(matrix(0, 0));
-    if (matrix.size() > 1) matrix = matrix.llt().matrixL();
-  }
-
-  /// Eigen's triangular solver takes longer to start than this takes.
-  template <class Block>
-  static void whiten(const Eigen::MatrixXd& lower, Block& block) {
-    for (Eigen::Index column = 0; column < block.cols(); ++column) {
-      for (Eigen::Index a = 0; a < lower.rows(); ++a) {
-        for (Eigen::Index b = 0; b < a; ++b) block(a, column) -= lower(a, b) * block(b, column);
-        block(a, column) /= lower(a, a);
-      }
-    }
+    offset_ = times_transpose(early.transpose(), out.innovation.transpose());
+    out.doubt = covariance_.bottomRightCorner(doubt.rows(), doubt.rows());
+    out.doubt -= times_transpose(late.transpose(), late.transpose());
   }
 
   /// One step of the classical Runge-Kutta rule, for `rate(node, value, slope)`. The middle is Hermite's cubic.
@@ -366,7 +354,8 @@ class RepeatedBridge {
     const auto solved = [&](const Eigen::VectorXd& from, const Eigen::VectorXd& to) {
       law.solve(pieces, from, to, {}, {}, bridge_);
       Eigen::VectorXd out(bridge_.innovation.size() + bridge_.path.size());
-      out << bridge_.innovation, bridge_.path.reshaped();
+      std::copy_n(bridge_.path.data(), bridge_.path.size(),
+                  std::copy_n(bridge_.innovation.data(), bridge_.innovation.size(), out.data()));
       return out;
     };
     const Eigen::VectorXd constant = solved(zero, zero);

@@ -55,7 +55,9 @@ class GapMap {
 
   [[nodiscard]] Eigen::VectorXd to_real(const Eigen::VectorXcd& state) const {
     if (!is_ket_) return state.real() + state.imag();
-    return (Eigen::VectorXd(size_) << state.real(), state.imag()).finished();
+    Eigen::VectorXd x(size_);
+    for (int level = 0; level < dim_; ++level) x[level] = state[level].real(), x[dim_ + level] = state[level].imag();
+    return x;
   }
 
   void to_complex(const Eigen::VectorXd& x, Eigen::VectorXcd& state) const {
@@ -136,7 +138,7 @@ class GapMap {
 
   /// Keeps the exact map for all the gaps that are like this one, where the map is steady.
   void tabulate() {
-    table_.emplace();
+    table_ = Expansion();
     if (!prepare(kLargestInnovation, *table_)) return table_.reset();
     develop(Eigen::MatrixXd::Identity(size_, size_), *table_);
   }

@@ -146,8 +146,9 @@ class HermiteSeries {
     const Eigen::Index width = series.cols() / terms();
     Eigen::MatrixXd out = Eigen::MatrixXd::Zero(series.rows(), series.cols());
     for (const auto& [left, right, to] : products_) {
-      out.middleCols(to * width, width).noalias() +=
-          map.middleCols(left * size, size) * series.middleCols(right * width, width);
+      const Eigen::Map<const Eigen::MatrixXd> block(map.col(left * size).data(), size, size);
+      for (Eigen::Index j = 0; j < width; ++j)
+        out.col((to * width) + j).noalias() += block * series.col((right * width) + j);
     }
     return out;
   }

@@ -14,14 +14,18 @@
 
 namespace cqtraj::detail {
 
+/// For a map of density matrices that has so many entries.
+inline void require_room_for_mixed_state(int dim, double entries) {
+  constexpr double kMostEntries = 2e8;  // as for L†L
+  if (static_cast<double>(dim) * dim > kMaxDimension || entries > kMostEntries) {
+    throw InputError(text("the conditioned state is mixed, and at the dimension ", dim, " its equation is too large"));
+  }
+}
+
 /// ρ → A ρ B†.
 inline Matrix sandwich(const Matrix& a, const Matrix& b) {
   const int dim = static_cast<int>(a.rows());
-  constexpr double kMostEntries = 2e8;  // as for L†L
-  if (static_cast<double>(dim) * dim > kMaxDimension ||
-      static_cast<double>(a.nonZeros()) * static_cast<double>(b.nonZeros()) > kMostEntries) {
-    throw InputError(text("the conditioned state is mixed, and at the dimension ", dim, " its equation is too large"));
-  }
+  require_room_for_mixed_state(dim, static_cast<double>(a.nonZeros()) * static_cast<double>(b.nonZeros()));
   std::vector<Eigen::Triplet<Complex>> entries;
   for_each_entry(a, [&](int i, int k, Complex left) {
     for_each_entry(b, [&](int j, int l, Complex right) {

@@ -59,6 +59,15 @@ struct Stationary {
   std::vector<std::string> counters = {};  ///< the variables whose growth is wanted in place of their average
 };
 
+namespace detail {
+
+/// What a sweep adds to a request.
+struct SweepRequest {
+  std::vector<std::string> unreported = {};  ///< the parameters, which run as variables and need no moments
+};
+
+}  // namespace detail
+
 struct Request {
   std::vector<Observable> observables = {};
   std::vector<Density> densities = {};
@@ -75,7 +84,7 @@ struct Request {
   std::vector<Correlation> correlations = {};
   std::vector<Spectrum> spectra = {};
   std::optional<Stationary> stationary = {};
-  std::vector<std::string> unreported = {};  ///< variables whose moments are not wanted
+  detail::SweepRequest sweep = {};
 };
 
 }  // namespace cqtraj

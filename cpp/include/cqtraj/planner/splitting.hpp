@@ -47,7 +47,7 @@ class SplittingPlanner {
     append(functions, hamiltonian.varying_coefficients());
     for (const Continuity& continuity : model_.continuities) edges_.add_switches({continuity.energy});
     edges_.add_switches(functions);
-    const std::vector<bool> is_noisy = downstream_of(is_rough_);
+    const std::vector<bool> is_noisy = downstream_of(is_rough_, model_.velocity);
     const auto meets_noise = [&](const Expr& e) {
       return e.op() == Op::kSqrt ? reads(e, is_rough_) : (can_jump(e) || is_kink(e)) && reads(e, is_noisy);
     };
@@ -79,24 +79,6 @@ class SplittingPlanner {
       append(sharp, found ? std::vector{found->below, found->above} : std::vector{coefficient});
     }
     return out;
-  }
-
-  /// The given variables, and all whose velocities depend on them, however indirectly.
-  [[nodiscard]] std::vector<bool> downstream_of(const std::vector<bool>& given) const {
-    std::vector<std::vector<int>> readers(model_.size());
-    std::vector<int> pending;
-    for (int i = 0; i < model_.size(); ++i) {
-      for (const int read : variables_in({model_.velocity[i]})) readers[read].push_back(i);
-      if (given[i]) pending.push_back(i);
-    }
-    std::vector<bool> reached(model_.size());
-    while (!pending.empty()) {
-      const int variable = pending.back();
-      pending.pop_back();
-      if (!reached[variable]) append(pending, readers[variable]);
-      reached[variable] = true;
-    }
-    return reached;
   }
 
   /// There are up to three groups. The outermost has what no noise reaches. The next has variables such as positions,

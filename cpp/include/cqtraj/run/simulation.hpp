@@ -38,6 +38,10 @@ struct Ensemble {
   int threads = 0;  ///< 0 for OpenMP's default
 };
 
+namespace detail {
+class Runner;
+}
+
 /// A model, a state, times, a method and a request, checked and compiled. It can be shared between threads.
 class Simulation {
  public:
@@ -81,7 +85,7 @@ class Simulation {
   [[nodiscard]] const std::shared_ptr<const detail::Readout>& readout() const { return readout_; }
 
  private:
-  friend class Run;
+  friend class detail::Runner;
 
   detail::Kernels kernels_;
   std::shared_ptr<const detail::Plan> plan_;
@@ -90,45 +94,42 @@ class Simulation {
   std::shared_ptr<const detail::Plan> coarse_;
 };
 
-/// An ensemble that runs in the background. Destroying it stops it.
-class Run {
+namespace detail {
+
+/// Runs one simulation, or the points of a sweep, in the background.
+class Runner {
  public:
-  /// For sweeps, whose points may share one simulation. The variables that are given must not be random in that.
+  /// Points may share one simulation. The variables that are given must not be random in that.
   struct Point {
     Simulation simulation;
-    std::vector<detail::GivenStart> starts;
+    std::vector<GivenStart> starts;
   };
 
-  Run(Simulation simulation, const Ensemble& ensemble) : Run(std::vector{Point{std::move(simulation), {}}}, ensemble) {}
-
   /// The same trajectories at each point, of which there is at least one. They must all sample in the same way.
-  Run(std::vector<Point> points, const Ensemble& ensemble)
+  Runner(std::vector<Point> points, const Ensemble& ensemble)
       : points_(std::move(points)),
         ensemble_(checked(ensemble)),
         ledger_(empty_results(), ensemble_.ntraj, lanes(), ensemble_.threads),
         // GNU OpenMP hangs in a forked child if the forking thread has ever led a team, so a new thread leads.
         leader_([this] { lead(); }) {}
 
-  Run(const Run&) = delete;
-  Run& operator=(const Run&) = delete;
+  Runner(const Runner&) = delete;
+  Runner& operator=(const Runner&) = delete;
 
-  ~Run() {
+  ~Runner() {
     stop();
     leader_.join();
   }
 
-  /// Whether the run has ended, after waiting at most so long.
   bool wait(double seconds) { return ledger_.wait(seconds); }
 
-  /// Abandons the blocks that are under way.
   void stop() { ledger_.stop_at(0, nullptr); }
 
   [[nodiscard]] std::uint64_t done() { return ledger_.done(); }
 
-  /// The result of the first `done()` trajectories, or of those among them that belong to a later point.
-  [[nodiscard]] Result snapshot(std::size_t point = 0) { return ledger_.snapshot(point); }
+  /// Of those among the first `done()` trajectories that belong to this point.
+  [[nodiscard]] Result snapshot(std::size_t point) { return ledger_.snapshot(point); }
 
-  /// Throws the error that ended the run, if one did.
   void rethrow() { ledger_.rethrow(); }
 
  private:
@@ -147,7 +148,7 @@ class Run {
       throw InputError("first + ntraj must be below 2^64");
     }
     if (ensemble.threads < 0 || ensemble.threads > kMaxThreads) {
-      throw InputError(detail::text("threads is ", ensemble.threads, ", but the limit is ", kMaxThreads));
+      throw InputError(text("threads is ", ensemble.threads, ", but the limit is ", kMaxThreads));
     }
 #ifdef _OPENMP
     if (ensemble.threads == 0) ensemble.threads = omp_get_max_threads();
@@ -163,16 +164,16 @@ class Run {
 #pragma omp parallel num_threads(ensemble_.threads)
 #endif
     {
-      detail::roam_over_places();
+      roam_over_places();
       work(joined++);
     }
     ledger_.close();
   }
 
   void work(int thread) {
-    std::unique_ptr<detail::Worker> worker;
-    const detail::Plan* current = nullptr;
-    while (const std::optional<detail::Block> block = ledger_.take(thread)) {
+    std::unique_ptr<Worker> worker;
+    const Plan* current = nullptr;
+    while (const std::optional<Block> block = ledger_.take(thread)) {
       try {
         const auto& [simulation, starts] = points_[block->offset / ensemble_.ntraj];
         if (std::exchange(current, &simulation.plan()) != &simulation.plan()) {
@@ -181,7 +182,7 @@ class Run {
                                                     ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj});
         }
         ledger_.finish(*block, worker->run(ensemble_.first + (block->offset % ensemble_.ntraj), block->count, starts));
-      } catch (const detail::Cancelled&) {
+      } catch (const Cancelled&) {
         return;
       } catch (...) {
         ledger_.stop_at(block->offset, std::current_exception());
@@ -192,9 +193,34 @@ class Run {
 
   std::vector<Point> points_;
   Ensemble ensemble_;
-  detail::Ledger ledger_;
+  Ledger ledger_;
   std::atomic<std::uint64_t> event_bytes_ = 0;
   std::thread leader_;
+};
+
+}  // namespace detail
+
+/// An ensemble that runs in the background. Destroying it stops it.
+class Run {
+ public:
+  Run(Simulation simulation, const Ensemble& ensemble) : runner_({{std::move(simulation), {}}}, ensemble) {}
+
+  /// Whether the run has ended, after waiting at most so long.
+  bool wait(double seconds) { return runner_.wait(seconds); }
+
+  /// Abandons the blocks that are under way.
+  void stop() { runner_.stop(); }
+
+  [[nodiscard]] std::uint64_t done() { return runner_.done(); }
+
+  /// The result of the first `done()` trajectories.
+  [[nodiscard]] Result snapshot() { return runner_.snapshot(0); }
+
+  /// Throws the error that ended the run, if one did.
+  void rethrow() { runner_.rethrow(); }
+
+ private:
+  detail::Runner runner_;
 };
 
 inline Result Simulation::run(const Ensemble& ensemble) const {

@@ -29,7 +29,7 @@ struct MomentsOutput {
     const std::vector<std::string>& variables = compiler.model().variables;
     std::set<std::string> names(variables.begin(), variables.end());
     for (int i = 0; i < std::ssize(variables); ++i) {
-      if (std::ranges::find(request.unreported, variables[i]) != request.unreported.end()) continue;
+      if (std::ranges::count(request.sweep.unreported, variables[i]) > 0) continue;
       out.quantities.push_back({variables[i], compiler.value(Expr::variable(i), "the variable " + variables[i]), 1});
     }
     for (const Observable& observable : request.observables) {
