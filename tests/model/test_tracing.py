@@ -141,6 +141,11 @@ def test_the_comparison_covers_the_times_the_parameters_the_start_and_the_path(m
     counter = cq.Model(variables=["n"], channels=[cq.Jump(1, lambda n: {70: 0}.get(n, 1), {"n": 10})])
     with pytest.raises(cq.InputError, match="gives 0 at n = 70, but its formula '1' gives 1"):
         cq.simulate(counter, cq.State([1], {"n": 0}), [0, 10], ntraj=1, seed=1)
+    with pytest.raises(cq.InputError, match="gives 0 at n = 70, but"):
+        cq.log_likelihood(counter, cq.State([1], {"n": 70}), cq.Record([0, 1], {"n": 70}))
+    plain = cq.Model(variables=["n"], channels=[cq.Jump(1, 1, {"n": 10})])
+    with pytest.raises(cq.InputError, match="gives 5 at n = 70, but"):
+        cq.solve(plain, cq.State([1], {"n": 0}), [0, 10], observables={"o": lambda n: {70: 5}.get(n, 0)})
 
 
 def test_a_function_keeps_the_meaning_that_it_had_when_it_was_given():

@@ -147,8 +147,17 @@ def test_a_checkpoint_of_version_2_says_which_trajectories_took_the_earlier_step
 
 def run_of_all_that_version_3_added(**options):
     """The run of the third stored file."""
-    channels = [cq.Monitor(0.5 * SZ, {"x": 1}), cq.Jump(LOWER, 1, {"n": 1}), cq.Trigger("x < -1", move(x="-1 - x"))]
-    model = cq.Model(variables=["x", "n"], drift={"x": "-tanh(x)"}, hamiltonian=SX, channels=channels)
+    model = cq.Model(
+        variables=["x", "n"],
+        drift={"x": "-tanh(x)"},
+        hamiltonian=[("1 + 0.2*belief", SX)],
+        channels=[
+            cq.Monitor(0.5 * SZ, {"x": 1}, efficiency=0.7),
+            cq.Jump(LOWER, 1, {"n": 1}),
+            cq.Trigger("x < -1", move(x="-1 - x")),
+        ],
+        estimates={"belief": SZ},
+    )
     request = {"observables": {"z": SZ}, "densities": {"d": cq.Density(1, {"x": [-1, 0, 1]})}, "stationary": 8}
     start = cq.State([1, 0], {"x": 0, "n": 0})
     return cq.simulate(model, start, np.linspace(0, 16, 9), **{"ntraj": 320, "seed": 5, **request, **options})

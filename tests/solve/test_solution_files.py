@@ -11,7 +11,7 @@ import xarray
 
 import cqtraj as cq
 from cqtraj._cli.main import main
-from support import LOWER, RAISE, SX
+from support import LOWER, RAISE, SX, TESTS
 
 MODEL = cq.Model(
     variables=["x", "n"],
@@ -78,6 +78,17 @@ def test_a_solution_is_stored_whole(found, kind):
     with xarray.open_dataset("out.h5") as data:
         np.testing.assert_array_equal(data["marginal_x"], solution.to_xarray()["marginal_x"])
         np.testing.assert_array_equal(data["point_x"], solution.points["x"])
+
+
+@pytest.mark.parametrize("kind", ["solved", "steady"])
+def test_solutions_of_format_version_3_open(found, kind):
+    path = TESTS / "data" / f"format-3-{kind}.h5"
+    stored, fresh = cq.load(path), found[kind]
+    assert (stored.model, stored.initial, stored.cumulants.keys()) == (MODEL, START, fresh.cumulants.keys())
+    with xarray.open_dataset(path) as data:
+        np.testing.assert_array_equal(stored.mean["x"], data["mean_x"])
+        np.testing.assert_allclose(np.einsum("...ii", stored.state).real, data["marginal_x"], atol=1e-12)
+    assert np.all(abs(stored.mean["x"] - fresh.mean["x"]) <= stored.error["x"] + fresh.error["x"])
 
 
 def test_a_solution_is_no_checkpoint(found):

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _core
 from .._checks import Complexes, Reals, as_instance, as_mapping, as_positive, as_real, choice
 from .._errors import AccuracyWarning, InputError
+from .._model.coverage import compare_at, functions_in
 from .._model.job import memory_limit
 from .._model.model import Model
 from .._model.state import State
@@ -20,6 +21,8 @@ from .shifts import ShiftLaws
 _STATE_TOLERANCE = 0.03
 #: Likewise in the log likelihood. It bounds the bias of a fit, in units of that fit's own error.
 _LIKELIHOOD_TOLERANCE = 0.3
+#: Of a record, at which Python functions are held against their formulas. A fit pays for them at every call.
+_COMPARED_POINTS = 64
 
 
 class _Replayed(NamedTuple):
@@ -75,6 +78,10 @@ def _replay(model: Model, initial: State, record: Record, rtol: float, atol: obj
             cause = f"the record starts at {name} = {value:g}, but the initial state has {expected:g}"
             return _Replayed(np.empty(0, complex), -math.inf, 0, 0, cause)
     arrays = times, z, [event.time for event in record.events], *events
+    if functions := functions_in(model):
+        points = np.concatenate([np.column_stack(arrays[:2]), np.column_stack(arrays[2:4])])
+        points = points[:: 1 + len(points) // _COMPARED_POINTS]
+        compare_at(functions, model, points[:, 0], points[:, 1:])
     start = initial._quantum_in(model._scope)
     return _Replayed(*_core.replay(model._compiled, start, *arrays, rtol, allowed, ShiftLaws(), keeps_states))
 

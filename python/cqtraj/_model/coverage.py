@@ -9,9 +9,10 @@ from .._checks import Reals, resolve
 from .._errors import InputError
 from .comparison import scattered_points
 from .job import Job
+from .model import Model
 from .state import Normal, Samples, Uniform
-from .tracing import Traced
-from .value import found_in
+from .tracing import Source, Traced
+from .value import Value, found_in
 
 #: Of the output times, and as many again between them.
 _TIMES = 24
@@ -55,12 +56,15 @@ def with_functions_bound(job: Job) -> Job:
     return job
 
 
+def functions_in(description: Value) -> list[tuple[Traced, Source]]:
+    return [function for _, item in found_in(description, Traced) for function in item.functions()]
+
+
 def check_functions(job: Job) -> None:
     """Of a job whose functions are bound."""
     if not any(found_in(job, Traced)):
         return
-    model = job.model
-    functions = [function for _, item in found_in(job, Traced) for function in item.functions()]
+    model, functions = job.model, functions_in(job)
     rng = np.random.default_rng(0)
     some = job.times[np.linspace(0, len(job.times) - 1, _TIMES).round().astype(int)]
     times = np.unique([some, rng.uniform(job.times[0], job.times[-1], _TIMES)])
@@ -69,12 +73,18 @@ def check_functions(job: Job) -> None:
     reads_z = any(resolve(name, model._places) for _, source in functions for name in source.names)
     if reads_z and model.dim <= _PILOT_DIMENSION:
         paths += _visited(job, times)
-    z = np.concatenate(paths)
-    known = {"t": np.tile(times, len(paths)), **dict(zip(model.names, z.T, strict=True)), **model.params}
+    compare_at(functions, model, np.tile(times, len(paths)), np.concatenate(paths))
+
+
+def compare_at(functions: list[tuple[Traced, Source]], model: Model, times: Reals, z: Reals) -> None:
+    """`z` is [point, variable], with NaN for what is not known."""
+    known = {"t": times, **dict(zip(model.names, z.T, strict=True)), **model.params}
     for text, source in functions:
-        # Draws and expectation values have no place in a path.
-        others = scattered_points(source.names)
-        points = {name: known.get(resolve(name, known) or "", np.resize(others[name], len(z))) for name in others}
+        points = {}
+        for name, others in scattered_points(source.names).items():
+            # Draws and expectation values have no place in a path.
+            values = known.get(resolve(name, known) or "", np.nan)
+            points[name] = np.where(np.isnan(values), np.resize(others, len(z)), values)
         # One whose surroundings have changed since it was given, as in a loop, was compared then.
         if (complaint := text.complaint_at(points)) and source.text_now(source.offered) == text:
             raise InputError(complaint)

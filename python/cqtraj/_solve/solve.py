@@ -12,6 +12,7 @@ from .. import _core
 from .._checks import as_flag, as_positive, choice
 from .._defaults.prepare import choose_method, fit_bins
 from .._errors import AccuracyWarning, InputError
+from .._model.coverage import check_functions, with_functions_bound
 from .._model.job import Job
 from .._model.methods import Splitting
 from .._model.model import Model
@@ -45,9 +46,11 @@ def _checked(problem: Problem) -> tuple[Problem, set[tuple[str, str]]]:
     # A fixed step spares the pilot run.
     method = Splitting(float(times[-1] - times[0]) or 1.0) if model._compiled.monitors else None
     job = Job(model, problem.initial, times, choose_method(model, times, method), problem.observables, stand_ins)
+    job = with_functions_bound(job)
     parts = {(kind, name): sums.shape for kind, name, sums in _core.Run(job.simulation, 0, 0, 0, 1).snapshot().arrays()}
     real = {("mean", name) for (kind, name), shape in parts.items() if kind == "moments" and shape[1] == 1}
     real |= {("density", name) for (kind, name), shape in parts.items() if kind == "density" and shape[2] == 2}
+    check_functions(job)
     return problem.replace(densities=named), real
 
 
