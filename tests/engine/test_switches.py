@@ -22,6 +22,7 @@ def path(model, start, times, ket=(1,)):
         "(0 < p) - (p < 0)",
         "2*(p >= 0) - 1",
         "p/abs(p)",
+        "(1 + t)*p/abs(p)/(1 + t)",
         "p/sqrt(p**2)",
         "-sign(-3*p)",
     ],

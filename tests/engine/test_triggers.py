@@ -25,6 +25,24 @@ BOUNCE = cq.Jump(1, shift={"p": "-2*p"})
 
 
 @pytest.mark.engine
+@pytest.mark.parametrize(("path", "drive"), [("spectral", 90), ("series", 0.4)])
+def test_a_flip_each_time_that_a_moving_point_arrives(path, drive):
+    hamiltonian = [(drive if path == "spectral" else f"{drive} + n", SX), (1, SZ)]
+    channels = [cq.Jump(LOWER), cq.Trigger("x >= 0.737", cq.Jump(HADAMARD, shift={"x": -5}))]
+    model = cq.Model(variables=["x", "n"], drift={"x": 1}, hamiltonian=hamiltonian, channels=channels)
+    assert f"path: {path}" in model.explain(times=[0, 1.2])
+    start, paulis = cq.State([0, 1], {"x": 0, "n": 0}), {"sx": SX, "sy": 1j * SX @ SZ, "sz": SZ}
+    result = cq.simulate(model, start, [0, 1.2], ntraj=20_000, observables=paulis, seed=1)
+    before = lindblad_means(drive * SX + SZ, [LOWER], [0, 1], [0, 0.737], paulis)
+    weights, kets = np.linalg.eigh(
+        HADAMARD @ (np.eye(2) + sum(before[k][1] * paulis[k] for k in paulis)) @ HADAMARD / 2
+    )
+    after = [lindblad_means(drive * SX + SZ, [LOWER], ket, [0.737, 1.2], paulis) for ket in kets.T]
+    for name in paulis:
+        assert_within_errors(result.mean[name][1], result.stderr[name][1], weights @ [one[name][1] for one in after])
+
+
+@pytest.mark.engine
 @pytest.mark.parametrize(
     ("path", "parts", "method"),
     [

@@ -141,3 +141,50 @@ def test_a_condition_that_has_no_inside_is_refused(when, message):
             [0, 6],
             seed=1,
         )
+
+
+@pytest.mark.engine
+@pytest.mark.parametrize(
+    ("when", "least_dt"),
+    [
+        ("(x > 1) * (x < 1.2)", 0.05),
+        ("(x < 1.01) * (2*x > 2)", 0.05),
+        ("floor(10*x) >= 10", 0.05),
+        ("floor(5*x) == 5", 0.05),
+        ("slab(x) > 0.5", 0.05),
+        ("ledge(x) > 0.5", 0.05),
+        # These are no functions of the height alone, so every step of the staircase is an edge.
+        ("floor(x) > 0.5 + t/10", 0.01),
+        ("slab(x) > 0.5 + t/10", 0.01),
+        ("ledge(x) > 0.5 + t/10", 0.01),
+    ],
+)
+def test_a_path_stops_at_the_near_side_of_a_slab_or_a_stair(when, least_dt):
+    functions = {
+        "slab": cq.Table([-9, 0, 1, 1.2, 9], [0, 0, 1, 0, 0], kind="step", outside="hold"),
+        "ledge": cq.Table([0, 1, 2], [0, 1, 1], kind="step", outside="hold"),
+    }
+    model = cq.Model(variables=["x"], functions=functions, channels=[NOISE, cq.Trigger(when, stop=True)])
+    result = cq.simulate(model, point(x=0), [0, 1], ntraj=100_000, observables={"P": "abs(x - 1) < 1e-4"}, seed=1)
+    assert_means(result, {"x": [0, 0], "P": [0, special.erfc(0.5**0.5)]})
+    assert result.method.dt > least_dt
+
+
+def test_a_threshold_is_not_reached_through_a_nearer_one():
+    channels = [NOISE, cq.Trigger("x >= 1.05", stop=True), cq.Trigger("x >= 1", move(n=1, x=-1))]
+    model = cq.Model(variables=["x", "n"], channels=channels)
+    result = cq.simulate(model, point(x=0, n=0), [0, 1], ntraj=100_000, observables={"stopped": "x > 1"}, seed=1)
+    assert_means(result, {"n": [0, special.erfc(np.arange(1, 9) * 0.5**0.5).sum()], "stopped": [0, 0]})
+
+
+def test_a_wall_that_damps_another_variable():
+    # It leaves exp(-3L), and the local time L has the law of |x|.
+    model = cq.Model(variables=["x", "y"], channels=[NOISE, cq.Trigger("x < 0", move(x="-2*x", y="6*x*y"))])
+    result = cq.simulate(model, point(x=0, y=1), [0, 1], ntraj=20_000, seed=1)
+    assert_means(result, {"y": [1, special.erfcx(3 * 0.5**0.5)]})
+
+
+def test_a_wall_that_is_taken_away():
+    model = cq.Model(variables=["x"], channels=[NOISE, cq.Trigger("(x < 0) * (t < 0.5)", move(x="-2*x"))])
+    result = cq.simulate(model, point(x=0), [0, 1], ntraj=100_000, observables={"square": "x**2"}, seed=1)
+    assert_means(result, {"x": [0, np.pi**-0.5], "square": [0, 1]})

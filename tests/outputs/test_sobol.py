@@ -38,6 +38,18 @@ def test_every_coordinate_of_a_scramble_is_stratified():
     assert (np.histogram2d(*points[:, :2].T, bins=8, range=[(0, 1)] * 2)[0] == 1).all()
 
 
+@pytest.mark.parametrize("bit", [16, 24, 31, 32])
+def test_the_far_points_of_a_long_run_are_new_and_stratified(bit):
+    def points(first):
+        start = cq.State([1], dict.fromkeys("xy", cq.Uniform(0, 1)))
+        kept = run(cq.Model(variables=["x", "y"]), start, [0], 32 * 64, keep=32 * 64, first=32 * first).trajectories
+        return np.array([[item.z[name][0] for name in "xy"] for item in kept[5::32]])
+
+    far = points(2**bit)
+    assert (np.histogram2d(*far.T, bins=8, range=[(0, 1)] * 2)[0] == 1).all()
+    assert abs(far - points(0)).max(axis=1).min() > 1e-3
+
+
 def decaying():
     model = cq.Model(
         pairs=QP, classical_hamiltonian="p**2/2", channels=[cq.Jump(LOWER, 1, {"p": "u"}, draws={"u": "normal"})]

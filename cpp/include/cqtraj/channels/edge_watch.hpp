@@ -132,6 +132,9 @@ class EdgeWatch {
     Mask exempt = 0;   ///< from ending a step on it
     Mask landing = 0;  ///< whose step is to end on it
     Mask first = 0;    ///< that touched it before any other
+    Mask noisy = 0;    ///< in which the noise outweighs the drift
+    Mask hit = 0;      ///< and has touched it
+    Real share = 2;    ///< of the step, up to the touch
   };
 
   [[nodiscard]] const Real& at(std::size_t edge, TriggersPlan::Output output) const {
@@ -180,7 +183,12 @@ class EdgeWatch {
     const Real scaled = 4096 * path_.uniform(edge.plan.substeps.front());
     const Real offset = scaled - ((scaled + pack::kRounder) - pack::kRounder);
     if (edge.plan.is_one_sided) return fma(edge.plan.falls ? -1 : 1, offset, 0.5);
-    return select((edge.distance < 0) ^ (edge.plan.falls ? Real::kAll : 0), -offset, offset) + 0.5;
+    return select(lies_above(edge), -offset, offset) + 0.5;
+  }
+
+  /// The lanes that come closer to it as the noise rises.
+  [[nodiscard]] CQTRAJ_INLINE static Mask lies_above(const Watched& edge) {
+    return (edge.distance < 0) ^ (edge.plan.falls ? Real::kAll : 0);
   }
 
   [[nodiscard]] CQTRAJ_INLINE Real exponential(const Watched& edge) const { return -log(uniform(edge)); }
@@ -254,39 +262,42 @@ class EdgeWatch {
 
   [[gnu::noinline]] Outcome examine(const Real& start) {
     Outcome out;
-    Real share = 2;  // of the step, up to the first touch
-    Mask touched = 0;
-    Mask by_noise = 0;
     drawn_ = 0;
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       Watched& edge = watched_[k];
-      edge.first = 0;
       if (!edge.plan.is_located) continue;
       const Mask lanes = candidates(edge);
       const Mask is_flipped = edge.plan.is_one_sided ? 0 : edge.distance < 0;
       const Real a = abs(edge.distance);
       const Real b = is_flipped == 0 ? free_distance(k) : select(is_flipped, -free_distance(k), free_distance(k));
-      Mask noisy = 0;
-      Real own = 2;
+      edge.share = 2;
       if (edge.plan.is_rough()) {
         const Real s = variance(k);
         // Where the drift is ten times the noise, it is the time that has to be found.
-        noisy = 100 * s > (a - b) * (a - b);
-        const Mask hit = lanes & noisy & (edge.plan.is_wall() ? edge.depth > 0 : 2 * a * b < s * exponential(edge));
-        if (hit != 0) own.set(hit, hitting_share(hit, a, b, s));
-        if (hit == 0 && (lanes & ~noisy) == 0) continue;
+        edge.noisy = 100 * s > (a - b) * (a - b);
+        edge.hit = lanes & edge.noisy & (edge.plan.is_wall() ? edge.depth > 0 : 2 * a * b < s * exponential(edge));
+        if (edge.hit != 0) {
+          edge.share.set(edge.hit, hitting_share(edge.hit, a, b, s));
+          for (std::size_t j = 0; j < k; ++j) keep_nearer(watched_[j], edge);
+        }
       }
-      if (const Mask smooth = lanes & ~noisy) {
+      if (const Mask smooth = lanes & ~edge.noisy) {
         const Real slope = edge.plan.has_slope ? path_.length() * select(is_flipped, -edge.slope, edge.slope) : b - a;
         const Real time = path_.length() * first_root(a, slope, b);
         const Mask is_close = beyond(edge, beyond(edge, time)) >= path_.length();
         out.located |= smooth & is_close & (b < 0);
-        own.set(smooth & ~is_close, beyond(edge, time) / path_.length());
+        edge.share.set(smooth & ~is_close, beyond(edge, time) / path_.length());
       }
-      edge.first = lanes & (own < share);
-      share = min(own, share);
+    }
+    Real share = 2;  // of the step, up to the first touch
+    Mask touched = 0;
+    Mask by_noise = 0;
+    for (std::size_t k = 0; k < watched_.size(); ++k) {
+      Watched& edge = watched_[k];
+      edge.first = edge.share < share;
+      share = min(edge.share, share);
       touched |= edge.first;
-      by_noise = (by_noise & ~edge.first) | (edge.first & noisy);
+      by_noise = (by_noise & ~edge.first) | (edge.first & edge.noisy);
       for (std::size_t j = 0; j < k; ++j) watched_[j].first &= ~edge.first;
     }
     landed_ = 0;
@@ -296,6 +307,16 @@ class EdgeWatch {
     out.again |= out.shortened = touched;
     out.located &= ~out.again;
     return out;
+  }
+
+  /// The time of each touch is drawn by itself. But of two edges on one side, the noise has to pass the nearer first.
+  static void keep_nearer(Watched& one, Watched& other) {
+    if ((one.hit & other.hit) == 0 || one.plan.substeps != other.plan.substeps) return;
+    const Mask both = one.hit & other.hit & ~(lies_above(one) ^ lies_above(other));
+    const Real first = one.distance * one.distance * other.variance;
+    const Real second = other.distance * other.distance * one.variance;
+    one.share.set(both & (first > second), 2);
+    other.share.set(both & (first < second), 2);
   }
 
   /// Of the parabola from a, with that slope, to b. It is above 1 if there is none.

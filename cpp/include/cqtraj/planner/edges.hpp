@@ -3,12 +3,12 @@
 
 #include <algorithm>
 #include <numbers>
-#include <numeric>
 #include <utility>
 #include <vector>
 
 #include "cqtraj/model/expectation_variables.hpp"
 #include "cqtraj/plan/plan.hpp"
+#include "cqtraj/planner/staircases.hpp"
 #include "cqtraj/planner/switching_times.hpp"
 #include "cqtraj/planner/walls.hpp"
 
@@ -43,8 +43,8 @@ class EdgePlanner {
 
   /// Of a function that acts between jumps. The pilot measures what a switch does that noise carries z across.
   void add_switches(const std::vector<Expr>& functions) {
-    for (const Expr& g : edges_in(functions, false)) {
-      Surface surface = surface_of(g);
+    for (const Found& found : edges_in(functions, false)) {
+      Surface surface = surface_of(found.g);
       if (plan_.path == Path::kSplitting && surface.moves && surface.variance.is(0))
         edge_of(std::move(surface)).is_located = true;
     }
@@ -52,16 +52,16 @@ class EdgePlanner {
 
   /// Returns the places of its edges.
   std::vector<int> add_trigger(const TriggerChannel& trigger) {
-    const std::vector<Expr> found = edges_in({trigger.when}, true);
+    const std::vector<Found> found = edges_in({trigger.when}, true);
     const bool is_whole =
         is_comparison(trigger.when) && std::ranges::count_if(subexpressions({trigger.when}), is_switch) == 1;
     plan_.triggers.is_plain &= is_whole;
     triggers_.push_back(&trigger);
     std::vector<int> places;
-    for (const Expr& g : found) {
+    for (const auto& [g, smooth] : found) {
       Surface surface = surface_of(g);
       if (!surface.moves) continue;
-      if (!std::ranges::all_of(values_of(gradient(g)), &Expr::is_constant)) append(curved_, {trigger.when, g});
+      if (!std::ranges::all_of(values_of(gradient(g)), &Expr::is_constant)) append(curved_, {trigger.when, smooth});
       const std::optional<Wall> wall = probe(surface).wall_of(trigger);
       if (wall && wall->side > 0) surface = surface_of(-g);
       EdgePlan& edge = edge_of(surface);
@@ -106,26 +106,31 @@ class EdgePlanner {
     bool moves = false;
   };
 
-  /// A function that changes its sign at each. The kinks of a condition count too, unless it compares them.
-  std::vector<Expr> edges_in(std::vector<Expr> pending, bool is_condition) {
-    std::vector<Expr> found;
+  /// Two functions that change their signs at an edge.
+  struct Found {
+    Expr g;
+    Expr smooth;  ///< for the bounds that keep a step from passing over several
+  };
+
+  /// The kinks of a condition count too, unless it compares them.
+  std::vector<Found> edges_in(std::vector<Expr> pending, bool is_condition) {
+    std::vector<Found> found;
     Fingerprints seen;
     const bool has_kinks = is_condition && pending[0].op() == Op::kWhere;
     while (!pending.empty()) {
       const Expr e = pending.back();
       pending.pop_back();
       if (!seen.insert(e.fingerprint()).second || (is_switch(e) && is_timed(e))) continue;
+      if (const std::optional<std::vector<Expr>> few = is_switch(e) ? comparisons_behind(e) : std::nullopt) {
+        append(pending, *few);
+        continue;
+      }
       for (int i = 0; i < e.arity(); ++i) pending.push_back(e[i]);
-      if (e.op() == Op::kTable && is_switch(e)) {
-        const std::vector<double>& knots = e.table()->pieces().knots().points();
-        std::vector<double> places(knots.size());
-        std::iota(places.begin(), places.end(), 0);
-        found.push_back(
-            sin(std::numbers::pi * interpolate(Table(knots, places, Outside::kHold, Interpolation::kLinear), e[0])));
-      } else if (e.op() == Op::kFloor) {
-        found.push_back(sin(std::numbers::pi * e[0]));
+      if (is_staircase(e)) {
+        const Expr number = step_number(e);
+        found.push_back({zigzag(number), sin(std::numbers::pi * number)});
       } else if (e.op() != Op::kEqual && (is_switch(e) || (has_kinks && is_kink(e)))) {
-        found.push_back(switch_of(e));
+        found.push_back({switch_of(e), switch_of(e)});
       }
       for (const double end : e.op() == Op::kTable ? e.table()->steps() : std::vector<double>())
         pending.push_back(e[0] < end);
@@ -213,7 +218,13 @@ class EdgePlanner {
       ways.push_back(finite_or_zero(kSurely * substituted({condition * way}, deepest)[0]));
       edge.pushed.push_back(variable);
     }
-    edge.push = Tape(ways, model_.size(), 1);
+    // The midpoint rule, for a shift that reads what it moves along the wall.
+    std::map<int, Expr> halfway;
+    for (std::size_t k = 0; k < ways.size(); ++k) {
+      const int i = edge.pushed[k];
+      if (!surface.normal.contains(i)) halfway[i] = Expr::variable(i) + (0.5 * extra_input(0) * ways[k]);
+    }
+    edge.push = Tape(substituted(ways, halfway), model_.size(), 1);
   }
 
   void warn_of_recounts(const Surface& surface) {
