@@ -188,3 +188,29 @@ def test_a_wall_that_is_taken_away():
     model = cq.Model(variables=["x"], channels=[NOISE, cq.Trigger("(x < 0) * (t < 0.5)", move(x="-2*x"))])
     result = cq.simulate(model, point(x=0), [0, 1], ntraj=100_000, observables={"square": "x**2"}, seed=1)
     assert_means(result, {"x": [0, np.pi**-0.5], "square": [0, 1]})
+
+
+@pytest.mark.parametrize("behind", [cq.Trigger("x < -0.05", stop=True), cq.Trigger("x < -0.05", move(x="-2*x - 0.1"))])
+def test_nothing_behind_a_wall_is_reached(behind):
+    model = cq.Model(variables=["x"], channels=[NOISE, behind, FLOORS["mirror"]])
+    assert_means(cq.simulate(model, point(x=0), [0, 1], ntraj=100_000, seed=1), {"x": [0, (2 / np.pi) ** 0.5]})
+
+
+def test_a_relay_with_a_narrow_hysteresis():
+    on, off = (
+        cq.Trigger("(x > 0.1) * (s < 0.5)", move(s=1, n=1)),
+        cq.Trigger("(x < -0.1) * (s > 0.5)", move(s=-1, n=1)),
+    )
+    model = cq.Model(variables=["x", "s", "n"], channels=[NOISE, on, off])
+    result = cq.simulate(model, point(x=0, s=0, n=0), [0, 1], ntraj=50_000, seed=1)
+    # By reflection, it has switched k times if a free path has got as far as 0.2 k - 0.1.
+    assert_means(result, {"n": [0, special.erfc(np.arange(0.1, 9, 0.2) * 0.5**0.5).sum()]})
+
+
+@pytest.mark.parametrize("place", [0, -0.5, 1000])
+def test_a_start_on_the_switch_of_a_force(place):
+    model = cq.Model(
+        variables=["q", "p"], drift={"q": "p", "p": f"where(q >= {place}, 1, 2)"}, channels=[cq.Noise({"p": 0.1})]
+    )
+    result = cq.simulate(model, point(q=place, p=1), [0, 1], ntraj=20_000, seed=1)
+    assert_means(result, {"q": [place, place + 1.5], "p": [1, 2]})

@@ -212,6 +212,14 @@ def test_a_sharp_front_warns_once_the_time_is_up():
     assert_covered(solution.mean["P"], solution.error["P"], np.clip(1 - np.exp(times) / 5, 0, 1), 0.2)
 
 
+def test_a_table_of_steps_that_attracts_from_both_sides():
+    force = cq.Table([-1, 0], [1, -2], kind="step", outside="hold")
+    model = cq.Model(variables=["x"], functions={"f": force}, drift={"x": "f(x)"}, channels=[cq.Noise({"x": 1})])
+    steady = cq.steady_state(model, point(x=0), rtol=1e-3)
+    # The density is exp(2x) on the left, and exp(-4x) on the right.
+    assert_covered(steady.mean["x"], steady.error["x"], -0.25, 1e-3)
+
+
 def test_a_truncated_space_warns():
     with pytest.warns(cq.TruncationWarning):
         cq.solve(cq.Model(channels=[cq.Jump(annihilation(4).T)], truncated=True), cq.State(np.eye(4)[0]), [0, 1])

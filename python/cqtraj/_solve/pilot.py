@@ -32,8 +32,7 @@ class Pilot(NamedTuple):
 
 
 def _sampled(model: Model, initial: State, start: float, duration: float) -> Pilot:
-    between = Adaptive(1e-4)
-    method = Splitting(between=between, rtol=0.03) if model._compiled.monitors else between
+    method = Splitting(rtol=0.03) if model._compiled.monitors else Adaptive(1e-4)
     job = prepare(model, initial, np.unique(start + duration * _TIMES), method, check=False)
     run = _core.Run(job.simulation, _SEED, 0, _TRAJECTORIES, 1)
     if not run.wait(_SECONDS):

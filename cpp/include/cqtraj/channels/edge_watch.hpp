@@ -93,6 +93,7 @@ class EdgeWatch {
       const Real b = fma(0.5 * path_.length(), edge.slope, at(k, TriggersPlan::kDistance));
       const Real square = fma(a - b, a - b, edge.plan.is_rough() ? 2 * variance(k) * exponential(edge) : Real(0));
       edge.depth = max(0.5 * (sqrt(square) - (a + b)), 0);
+      if (!edge.plan.shelters.empty()) edge.depth.set(sheltered(edge), 0);
       push(edge, edge.depth);
     }
   }
@@ -128,6 +129,7 @@ class EdgeWatch {
     Real distance = 0;
     Real slope = 0;
     Real variance = 0;
+    Real blur = 0;
     Real depth = 0;    ///< by which a wall has pushed in this step
     Mask exempt = 0;   ///< from ending a step on it
     Mask landing = 0;  ///< whose step is to end on it
@@ -153,6 +155,7 @@ class EdgeWatch {
     set(edge.distance, at(k, TriggersPlan::kDistance));
     set(edge.slope, at(k, TriggersPlan::kSlope));
     set(edge.variance, at(k, TriggersPlan::kVariance));
+    if (!edge.plan.is_rough()) set(edge.blur, at(k, TriggersPlan::kBlur));
   }
 
   [[nodiscard]] CQTRAJ_INLINE Mask candidates(const Watched& edge) const {
@@ -165,7 +168,8 @@ class EdgeWatch {
 
   /// A little later than a time, and long enough to count.
   [[nodiscard]] Real beyond(const Watched& edge, const Real& time) const {
-    return fma(1 + (0.25 * slack(edge)), time, fma(2, batch_.time_rounding(), kFinestTime));
+    const Real blur = min(edge.blur, (0.25 * slack(edge)) * path_.planned_length());
+    return fma(1 + (0.25 * slack(edge)), time, fma(2, batch_.time_rounding(), blur + kFinestTime));
   }
 
   /// Of g over the step.
@@ -276,6 +280,7 @@ class EdgeWatch {
         // Where the drift is ten times the noise, it is the time that has to be found.
         edge.noisy = 100 * s > (a - b) * (a - b);
         edge.hit = lanes & edge.noisy & (edge.plan.is_wall() ? edge.depth > 0 : 2 * a * b < s * exponential(edge));
+        if (edge.hit != 0) edge.hit &= ~(sheltered(edge) & (b > 0));
         if (edge.hit != 0) {
           edge.share.set(edge.hit, hitting_share(edge.hit, a, b, s));
           for (std::size_t j = 0; j < k; ++j) keep_nearer(watched_[j], edge);
@@ -312,11 +317,21 @@ class EdgeWatch {
   /// The time of each touch is drawn by itself. But of two edges on one side, the noise has to pass the nearer first.
   static void keep_nearer(Watched& one, Watched& other) {
     if ((one.hit & other.hit) == 0 || one.plan.substeps != other.plan.substeps) return;
-    const Mask both = one.hit & other.hit & ~(lies_above(one) ^ lies_above(other));
-    const Real first = one.distance * one.distance * other.variance;
-    const Real second = other.distance * other.distance * one.variance;
-    one.share.set(both & (first > second), 2);
-    other.share.set(both & (first < second), 2);
+    one.share.set(other.hit & one.hit & lies_before(other, one), 2);
+    other.share.set(other.hit & one.hit & lies_before(one, other), 2);
+  }
+
+  /// The lanes in which one edge is on the way to another, which the same noises move.
+  static Mask lies_before(const Watched& near, const Watched& far) {
+    return ~(lies_above(near) ^ lies_above(far)) &
+           (near.distance * near.distance * far.variance < far.distance * far.distance * near.variance);
+  }
+
+  [[nodiscard]] Mask sheltered(const Watched& edge) const {
+    Mask lanes = 0;
+    for (const int wall : edge.plan.shelters)
+      lanes |= lies_before(watched_[wall], edge) & (watched_[wall].distance >= 0);
+    return lanes;
   }
 
   /// Of the parabola from a, with that slope, to b. It is above 1 if there is none.

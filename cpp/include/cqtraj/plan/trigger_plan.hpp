@@ -23,6 +23,7 @@ struct EdgePlan {
   bool is_one_sided = false;  ///< whether it is the whole condition of all its triggers
   bool falls = false;         ///< whether g falls as the first of those noises rises
   bool stops = false;         ///< whether it is that of one that stops
+  std::vector<int> shelters;  ///< the walls that lie alongside it, and keep the noise from it where they are nearer
 
   /// A wall is the edge of a trigger whose shift takes z back out, and vanishes on the edge itself.
   std::vector<int> pushed;
@@ -51,8 +52,9 @@ struct TriggersPlan {
     auto operator<=>(const Firing&) const = default;
   };
 
-  /// What `distances` gives for each edge. The variance is that halfway to the edge.
-  enum Output : std::uint8_t { kDistance, kSlope, kVariance, kOutputs };
+  /// What `distances` gives for each edge. The variance is that halfway to the edge. The blur is the time that a smooth
+  /// motion takes to change g by more than its rounding.
+  enum Output : std::uint8_t { kDistance, kSlope, kVariance, kBlur, kOutputs };
 
   std::vector<TriggerPlan> triggers;
   std::vector<int> watched;     ///< those that are not a list of times

@@ -83,7 +83,13 @@ class EdgePlanner {
       const Expr halfway = min(max(surface.variance - change, 0.25 * surface.variance), 4 * surface.variance);
       append(outputs,
              {surface.g, finite_or_zero(surface.slope), surface.variance.is_constant() ? surface.variance : halfway});
-      const EdgePlan& edge = plan_.triggers.edges[k];
+      EdgePlan& edge = plan_.triggers.edges[k];
+      outputs.push_back(edge.is_rough() ? 0 : (4 * kEpsilon * magnitude(surface.g)) / (abs(surface.slope) + 1e-300));
+      for (int j = 0; j < std::ssize(surfaces_) && edge.is_rough(); ++j) {
+        const EdgePlan& other = plan_.triggers.edges[j];
+        if (&other != &edge && other.is_wall() && other.is_one_sided && are_parallel(surface, surfaces_[j]))
+          edge.shelters.push_back(j);
+      }
       plan_.monitors.needs_uniforms |= edge.is_rough();
       plan_.splitting.is_smooth &= !edge.is_rough();
       if (edge.is_rough() && !(edge.is_uniform && edge.has_slope && curved_.empty())) plan_.splitting.least_order = 1;
@@ -175,6 +181,17 @@ class EdgePlanner {
     if (out.normal.size() == 1) out.normal.begin()->second = 1, length = component(slopes, out.normal.begin()->first);
     for (auto& [variable, way] : out.normal) way = way / length;
     return out;
+  }
+
+  /// As the noise sees them.
+  static bool are_parallel(const Surface& a, const Surface& b) {
+    const auto is_alike = [&](const auto& one, const auto& other) {
+      const Expr left = one.second * b.gains.begin()->second;
+      const Expr right = other.second * a.gains.begin()->second;
+      return one.first == other.first &&
+             (&one == &*a.gains.begin() || one.second.same_as(other.second) || left.same_as(right));
+    };
+    return std::ranges::equal(a.gains, b.gains, is_alike);
   }
 
   [[nodiscard]] EdgeProbe probe(const Surface& surface) const {

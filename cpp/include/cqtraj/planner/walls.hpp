@@ -74,6 +74,7 @@ class EdgeProbe {
         for (const TriggerChannel* trigger : triggers) {
           if (!holds(*trigger, before) || holds(*trigger, inside(point, 1))) continue;
           if (trigger->stop) return {};
+          if (can_disarm_itself(*trigger)) continue;
           for (const auto& [variable, shift] : closed_shift(trigger->jumps[0].move).value_or(SparseVector())) {
             const double change = value(shift, before);
             if (vanishes(shift, point, -1)) continue;
@@ -104,6 +105,14 @@ class EdgeProbe {
   }
 
   static bool holds(const TriggerChannel& trigger, const Point& point) { return value(trigger.when, point) > 0; }
+
+  /// Whether it shifts something else that its condition reads, as a relay does. A made-up point says nothing of that.
+  [[nodiscard]] bool can_disarm_itself(const TriggerChannel& trigger) const {
+    const std::vector<int> own = variables_in({g_});
+    return std::ranges::any_of(variables_in({trigger.when}), [&](int variable) {
+      return trigger.jumps[0].move.change.contains(variable) && !std::ranges::binary_search(own, variable);
+    });
+  }
 
   static Point shifted(const Point& point, const SparseVector& shift, double factor = 1) {
     Point out = point;
