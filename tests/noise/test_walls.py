@@ -214,3 +214,29 @@ def test_a_start_on_the_switch_of_a_force(place):
     )
     result = cq.simulate(model, point(q=place, p=1), [0, 1], ntraj=20_000, seed=1)
     assert_means(result, {"q": [place, place + 1.5], "p": [1, 2]})
+
+
+def test_a_start_on_the_edge_of_a_trigger_that_stops():
+    model = cq.Model(variables=["x"], channels=[NOISE, cq.Trigger("abs(x) > 1", stop=True)])
+    assert_means(cq.simulate(model, point(x=1), [0, 1], ntraj=1000, seed=1), {"x": [1, 1]})
+
+
+def test_a_ball_that_noise_lifts_from_rest_on_the_floor():
+    # It is the mirror image of a free one.
+    model = cq.Model(
+        variables=["q", "p"], drift={"q": "p"}, channels=[cq.Noise({"p": 1}), cq.Trigger("q < 1", move(p="-2*p"))]
+    )
+    result = cq.simulate(model, point(q=1, p=0), [0, 1], ntraj=10_000, seed=1)
+    assert_within_errors(result.mean["q"][1], result.stderr["q"][1], 1 + (2 / (3 * np.pi)) ** 0.5)
+    assert result._job.schedule.order <= 1.5
+
+
+@pytest.mark.parametrize(
+    ("gain", "start", "ntraj", "exact"),
+    # Skew Brownian motion, and a Feller process that has not died out.
+    [("where(x > 0, 10, 1)", 0, 4000, 1 / 11), ("where(x > 0, sqrt(x), 0)", 0.5, 20_000, 1 - np.exp(-1))],
+)
+def test_a_gain_that_switches_with_its_own_variable(gain, start, ntraj, exact):
+    model = cq.Model(variables=["x"], channels=[cq.Noise({"x": gain})])
+    result = cq.simulate(model, point(x=start), [0, 1], ntraj=ntraj, observables={"P": "x > 0"}, seed=1)
+    assert_within_errors(result.mean["P"][1], result.stderr["P"][1], exact)

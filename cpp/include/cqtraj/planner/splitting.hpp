@@ -56,6 +56,13 @@ class SplittingPlanner {
       // A rounded switch reaches the second order only as the steps get short.
       out_.least_order = std::min(out_.least_order, std::ranges::any_of(subexpressions(sharp), meets_noise) ? 1 : 1.5);
     }
+    // A trigger on a position with a noisy velocity lowers the order too, where the paths come slowly to its edge.
+    for (const EdgePlan& edge : plan_.triggers.edges) {
+      if (!edge.has_trigger || edge.is_rough() || std::ranges::none_of(edge.moved, [&](int i) { return is_noisy[i]; }))
+        continue;
+      out_.is_smooth = false;
+      out_.least_order = 1;
+    }
     append(functions, edges_.curved());
     out_.features = FeaturePlanner(plan_, noises_, is_rough_, edges_.timed()).plan(functions, gains);
     const std::vector<Expr> rates = model_.decay.varying_coefficients();

@@ -43,7 +43,10 @@ class Pilot {
     std::vector<TimeWindow> windows = march({});
     // Features that are not much narrower than the pilot's steps need no watch, since its samples show them.
     constexpr double kWide = 1.0 / 16;
-    if (!plan_.splitting.features.terms.empty() && survey_.least_share >= kWide) {
+    // A jump in a gain has no width, however mild it looks to those steps.
+    const std::vector<FeaturePlan::Term>& terms = plan_.splitting.features.terms;
+    const bool has_jump = std::ranges::count(terms, FeaturePlan::kJump, &FeaturePlan::Term::kind) > 0;
+    if (!terms.empty() && !has_jump && survey_.least_share >= kWide) {
       plan_.schedule.has_smooth_region = true;
       plan_.schedule.smooth_region = survey_.region;
       if (survey_.least_share < 1) windows = march(windows);
@@ -146,6 +149,7 @@ class Pilot {
     double miss = 0;
     bool is_accepted = false;
     bool has_failed = false;
+    bool stops_at_once = false;  ///< whether all start on the edge of a trigger that stops
   };
 
   /// From `states`, which it moves on to the end of the window if its step will do.
@@ -162,6 +166,8 @@ class Pilot {
     for (std::size_t k = count; k < repeated && static_cast<double>(k * width_) < kMostValues / 8; ++k)
       starts.emplace_back(states[k % count]).trajectory = k;
     Pairs pairs = run_pairs(starts, 0, starts.size(), true);
+    if (plan_.triggers.can_stop && window.start == outputs_.front() && pairs.coarse.survey.planned_steps < 1e-12)
+      return {.difference = {}, .stops_at_once = true};
     for (std::vector<Continuation>& kept : pairs.fine.states) kept.resize(count);
     std::vector<double> ages = plan_.times;
     for (double& age : ages) age -= origin;
@@ -253,6 +259,7 @@ class Pilot {
       window.steps = steps_in(window.start, window.end, std::min(step, longest_sampled(watched, window)));
       Verdict verdict;
       while (!(verdict = try_window(window, origin, states, scales)).is_accepted) {
+        if (verdict.stops_at_once) return {};
         if (window.steps < 48) {
           window.steps *= 2;
         } else {
