@@ -240,3 +240,9 @@ def test_a_gain_that_switches_with_its_own_variable(gain, start, ntraj, exact):
     model = cq.Model(variables=["x"], channels=[cq.Noise({"x": gain})])
     result = cq.simulate(model, point(x=start), [0, 1], ntraj=ntraj, observables={"P": "x > 0"}, seed=1)
     assert_within_errors(result.mean["P"][1], result.stderr["P"][1], exact)
+
+
+def test_a_counter_of_the_crossings_of_a_noisy_variable_warns():
+    model = cq.Model(variables=["x", "n"], channels=[NOISE, cq.Trigger("x > 0.1", move(n=1))])
+    with pytest.warns(cq.AccuracyWarning, match="what it adds to n grows as the steps shrink"):
+        cq.simulate(model, point(x=0, n=0), [0, 1], ntraj=100, seed=1)
