@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -5,6 +6,8 @@ from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests run side by side, so a thread that spins takes time from another.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 # A shell starts background jobs with SIGINT ignored, and their children inherit that. The tests of Ctrl-C need it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -14,3 +17,8 @@ settings.register_profile(
 )
 settings.register_profile("fuzz", settings.get_profile("quick"), derandomize=False, max_examples=20_000)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # The collector would otherwise walk through all the imported libraries again and again.
+    gc.freeze()
