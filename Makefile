@@ -97,8 +97,9 @@ build/env-tools/ready: .ci/tools.txt
 	$(TOOLS)/pip install -q --no-compile -r $<
 	touch $@
 
+# The newest heyoka may come without a wheel, and needs many libraries to compile.
 build/env-%/ready: build/dist/ready
 	$(PYTHON) -m venv build/env-$*
-	build/env-$*/bin/pip install -q --no-compile "$(WHEEL)$(if $(filter-out demo,$*),[$*])"
+	build/env-$*/bin/pip install -q --no-compile --prefer-binary "$(WHEEL)$(if $(filter-out demo,$*),[$*])"
 	build/env-$*/bin/pip install -q --force-reinstall --no-deps "$(WHEEL)"
 	touch $@

@@ -107,7 +107,7 @@ def _save_figure(figure: Any, path: Path) -> None:
     )
     figure.savefig(picture, format=kind, dpi=200)
     plt.close(figure)
-    write_atomically(path, picture.getbuffer())
+    write_atomically(path, picture.getvalue())
 
 
 def _use_no_screen() -> None:

@@ -180,7 +180,8 @@ def write_arrays(path: Path, contents: Mapping[str, Labelled], ntraj: int, conti
     buffer = _in_memory(contents, ntraj)
     if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises errors that write_atomically words better)
         _carry_attributes(path, buffer, continues)
-    write_atomically(path, buffer.getbuffer())
+    with buffer.getbuffer() as view:
+        write_atomically(path, view)
 
 
 class _Refused(Exception):
