@@ -196,6 +196,18 @@ def test_nothing_behind_a_wall_is_reached(behind):
     assert_means(cq.simulate(model, point(x=0), [0, 1], ntraj=100_000, seed=1), {"x": [0, (2 / np.pi) ** 0.5]})
 
 
+def test_a_wall_shelters_no_edge_that_is_at_an_angle_to_it():
+    channels = [
+        NOISE,
+        cq.Noise({"y": 1}),
+        cq.Trigger("x + y < 0", move(x="-x - y", y="-x - y")),
+        cq.Trigger("y - x > 1", stop=True),
+    ]
+    model = cq.Model(variables=["x", "y"], channels=channels)
+    result = cq.simulate(model, point(x=0, y=0), [0, 0.5], ntraj=100_000, observables={"P": "y - x > 0.9999"}, seed=1)
+    assert_means(result, {"P": [0, special.erfc(0.5**0.5)]})
+
+
 def test_a_relay_with_a_narrow_hysteresis():
     on, off = (
         cq.Trigger("(x > 0.1) * (s < 0.5)", move(s=1, n=1)),

@@ -188,8 +188,7 @@ class EdgePlanner {
     const auto is_alike = [&](const auto& one, const auto& other) {
       const Expr left = one.second * b.gains.begin()->second;
       const Expr right = other.second * a.gains.begin()->second;
-      return one.first == other.first &&
-             (&one == &*a.gains.begin() || one.second.same_as(other.second) || left.same_as(right));
+      return one.first == other.first && (&one == &*a.gains.begin() || left.same_as(right));
     };
     return std::ranges::equal(a.gains, b.gains, is_alike);
   }

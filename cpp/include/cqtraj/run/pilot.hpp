@@ -149,7 +149,6 @@ class Pilot {
     double miss = 0;
     bool is_accepted = false;
     bool has_failed = false;
-    bool stops_at_once = false;  ///< whether all start on the edge of a trigger that stops
   };
 
   /// From `states`, which it moves on to the end of the window if its step will do.
@@ -166,8 +165,6 @@ class Pilot {
     for (std::size_t k = count; k < repeated && static_cast<double>(k * width_) < kMostValues / 8; ++k)
       starts.emplace_back(states[k % count]).trajectory = k;
     Pairs pairs = run_pairs(starts, 0, starts.size(), true);
-    if (plan_.triggers.can_stop && window.start == outputs_.front() && pairs.coarse.survey.planned_steps < 1e-12)
-      return {.difference = {}, .stops_at_once = true};
     for (std::vector<Continuation>& kept : pairs.fine.states) kept.resize(count);
     std::vector<double> ages = plan_.times;
     for (double& age : ages) age -= origin;
@@ -224,6 +221,22 @@ class Pilot {
     return (1e3 * kEpsilon * std::abs(time)) + (1e-30 * std::min(span_, 1.0));
   }
 
+  /// Noise carries a start on an edge across it in no time, so there is nothing to measure.
+  [[nodiscard]] bool all_stop_at_once(const Paths& start) const {
+    return std::ranges::any_of(plan_.triggers.edges, [&](const EdgePlan& edge) {
+      if (!edge.stops || !edge.is_rough()) return false;
+      Evaluator<double> at(edge.details);
+      std::vector<double> z(plan_.model.size(), kNaN);
+      for (std::size_t row = 0; row < start.values.size(); row += width_) {
+        std::copy_n(&start.values[row], plan_.model.declared(), z.begin());
+        at.run(outputs_.front(), z.data());
+        if (!(std::abs(at[EdgePlan::kDistance]) <= at[EdgePlan::kRounding] && at[EdgePlan::kVariance] > 0))
+          return false;
+      }
+      return true;
+    });
+  }
+
   /// `watched` are the windows of a run that watched for narrow features, if this one does not.
   std::vector<TimeWindow> march(const std::vector<TimeWindow>& watched) {
     begin_timeline(outputs_.front());
@@ -238,6 +251,7 @@ class Pilot {
       plan_.schedule.measured_until = outputs_.front();
       return {};
     }
+    if (all_stop_at_once(start)) return {};
     std::vector<double> least(variables_);
     for (int i = 0; i < plan_.model.declared(); ++i) least[i] = plan_.accuracy.atol[i] / rtol_;
     scales_.emplace(table(start), std::move(least), plan_.triggers.recounting);
@@ -259,7 +273,6 @@ class Pilot {
       window.steps = steps_in(window.start, window.end, std::min(step, longest_sampled(watched, window)));
       Verdict verdict;
       while (!(verdict = try_window(window, origin, states, scales)).is_accepted) {
-        if (verdict.stops_at_once) return {};
         if (window.steps < 48) {
           window.steps *= 2;
         } else {
