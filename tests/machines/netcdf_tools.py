@@ -4,9 +4,9 @@ import subprocess
 
 import h5py
 import pytest
-from test_netcdf import VERSION_1, mostly_empty, run_with_odd_names
 
 import cqtraj as cq
+from results.test_netcdf import VERSION_1, mostly_empty, run_with_odd_names
 from support import assert_same_result
 
 

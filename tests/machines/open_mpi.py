@@ -5,9 +5,8 @@ import subprocess
 import sys
 import time
 
-from test_clusters import MPIEXEC, on_ranks
-
 import cqtraj as cq
+from run.test_clusters import MPIEXEC, on_ranks
 
 
 def test_the_library_is_open_mpi():

@@ -10,11 +10,11 @@ import time
 from pathlib import Path
 
 import pytest
-from test_clusters import RUN_FILE
-from test_manual import ROOT, blocks
 
 import cqtraj as cq
 from cqtraj._cli.main import main
+from package.test_manual import ROOT, blocks
+from run.test_clusters import RUN_FILE
 from support import assert_same_result
 
 MPI_SCRIPT, ARRAY_SCRIPT = blocks(ROOT / "docs" / "clusters.md", "bash")
