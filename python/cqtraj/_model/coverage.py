@@ -62,9 +62,9 @@ def functions_in(description: Value) -> list[tuple[Traced, Source]]:
 
 def check_functions(job: Job) -> None:
     """Of a job whose functions are bound."""
-    if not any(found_in(job, Traced)):
-        return
     model, functions = job.model, functions_in(job)
+    if not functions:
+        return
     rng = np.random.default_rng(0)
     some = job.times[np.linspace(0, len(job.times) - 1, _TIMES).round().astype(int)]
     times = np.unique([some, rng.uniform(job.times[0], job.times[-1], _TIMES)])

@@ -13,9 +13,6 @@
 
 namespace cqtraj::detail {
 
-/// The most entries that a product of two operators may have.
-inline constexpr double kMaxProductEntries = 2e8;
-
 // NOLINTBEGIN(misc-definitions-in-headers)
 CQTRAJ_LINKED Matrix identity(int dim) {
   Matrix out(dim, dim);

@@ -11,6 +11,9 @@
 
 namespace cqtraj::detail {
 
+/// The most entries that a product of two operators may have.
+inline constexpr double kMaxProductEntries = 2e8;
+
 // Defined in definitions.hpp.
 CQTRAJ_LINKED Matrix identity(int dim);
 /// Entries at one place add up.

@@ -16,8 +16,7 @@ namespace cqtraj::detail {
 
 /// For a map of density matrices that has so many entries.
 inline void require_room_for_mixed_state(int dim, double entries) {
-  constexpr double kMostEntries = 2e8;  // as for L†L
-  if (static_cast<double>(dim) * dim > kMaxDimension || entries > kMostEntries) {
+  if (static_cast<double>(dim) * dim > kMaxDimension || entries > kMaxProductEntries) {
     throw InputError(text("the conditioned state is mixed, and at the dimension ", dim, " its equation is too large"));
   }
 }

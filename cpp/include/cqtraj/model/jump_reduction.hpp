@@ -71,7 +71,7 @@ class JumpReduction {
     TriggerChannel channel{.source = source_, .when = {}, .jumps = {}, .stop = trigger.stop, .written = {}};
     Checker check(model_, channel.written);
     const Expr when = check.real(trigger.when, label + ".when");
-    channel.when = when.op() == Op::kLess || when.op() == Op::kLessEqual ? when : where(when, 1, 0);
+    channel.when = is_comparison(when) ? when : where(when, 1, 0);
     OperatorSum excess(model_.dim);
     excess.add(-1, identity(model_.dim));
     double rounding = 1e-9;

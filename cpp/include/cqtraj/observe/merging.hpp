@@ -9,11 +9,10 @@ namespace cqtraj::detail {
 
 template <class Item, class Join>
 void merge_items(std::span<double> total, std::span<const double> other, Join join) {
-  constexpr std::size_t kNumbers = sizeof(Item) / sizeof(double);
-  for (std::size_t i = 0; i < other.size() / kNumbers; ++i) {
+  for (std::size_t i = 0; i < other.size() / kNumbersIn<Item>; ++i) {
     Item item = item_at<Item>(total, i);
     join(item, item_at<Item>(other, i));
-    std::memcpy(&total[i * kNumbers], &item, sizeof item);
+    std::memcpy(&total[i * kNumbersIn<Item>], &item, sizeof item);
   }
 }
 

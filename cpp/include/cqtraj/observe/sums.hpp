@@ -68,7 +68,7 @@ struct Increments {
 
   template <class Item>
   static Increments of(const std::vector<Item>& items) {
-    Increments out{.values = std::vector<double>(items.size() * (sizeof(Item) / sizeof(double)))};
+    Increments out{.values = std::vector<double>(items.size() * kNumbersIn<Item>)};
     if (!items.empty()) std::memcpy(out.values.data(), items.data(), items.size() * sizeof(Item));
     return out;
   }

@@ -17,9 +17,7 @@ namespace cqtraj::detail {
 inline bool is_kink(const Expr& e) { return e.op() == Op::kAbs || e.op() == Op::kMin || e.op() == Op::kMax; }
 
 /// Whether it is constant between the places where it jumps.
-inline bool is_switch(const Expr& e) {
-  return e.op() == Op::kTable ? e.table()->pieces().smoothness() < 0 : e.op() != Op::kWhere && can_jump(e);
-}
+inline bool is_switch(const Expr& e) { return is_staircase(e) || sides_of(e.op()) != nullptr; }
 
 class EdgePlanner {
  public:
