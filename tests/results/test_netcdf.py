@@ -1,6 +1,7 @@
 """Result files in the hands of other programs: compressed, annotated, and held to netCDF's rules."""
 
 import shutil
+import tracemalloc
 import unicodedata
 
 import h5netcdf
@@ -173,3 +174,85 @@ def test_another_run_inherits_no_attributes(other, path):
     annotate(path)
     run(**other).save(path)
     assert notes_of(path) == {}
+
+
+def add_groups(path):
+    """A netCDF group that uses the file's time, and plain HDF5 with every kind of link and reference."""
+    with h5netcdf.File(path, "a") as file:
+        file.dimensions["detector"] = 2
+        lab = file.create_group("lab")
+        lab.dimensions["shot"] = 4
+        lab.create_variable("shot", ("shot",), data=np.arange(4))
+        lab.create_variable("counts", ("time", "shot", "detector"), data=np.ones((3, 4, 2))).attrs["units"] = "Hz"
+    with h5py.File(path, "r+") as file:
+        raw = file.create_dataset("run/notes/raw", data=np.arange(9.0), compression="gzip")
+        raw.attrs.update({"of": file["mean_q"].ref, "part": raw.regionref[2:5], "CLASS": "IMAGE"})
+        file.create_dataset("run/notes/index", data=[raw.ref, file["time"].ref], dtype=h5py.ref_dtype)
+        file.attrs["best"], file["run/notes/loop"] = raw.ref, file["run/notes"]
+        file.create_dataset("run/notes/who", data=["A", "Bé"], dtype=h5py.string_dtype(), fillvalue="nobody")
+        file["shortcut"], file["elsewhere"] = h5py.SoftLink("/lab/counts"), h5py.ExternalLink("absent.h5", "/data")
+
+
+def assert_has_groups(path):
+    with h5py.File(path, "r+") as file:
+        raw = file[file.attrs["best"]]
+        assert (raw.name, raw.compression, raw.attrs["CLASS"]) == ("/run/notes/raw", "gzip", "IMAGE")
+        assert (file[raw.attrs["of"]].name, raw[raw.attrs["part"]].tolist()) == ("/mean_q", [2, 3, 4])
+        assert [file[reference].name for reference in file["run/notes/index"]] == ["/run/notes/raw", "/time"]
+        assert (file["shortcut"].shape, file.get("elsewhere", getlink=True).filename) == ((3, 4, 2), "absent.h5")
+        assert file["run/notes/loop/who"].asstr()[...].tolist() == ["A", "Bé"]
+        del file["elsewhere"], file["shortcut"], file["run/notes/loop"]
+    with xarray.open_dataset(path, group="lab", engine="h5netcdf") as lab:
+        assert (lab["counts"].dims, lab["counts"].attrs) == (("time", "shot", "detector"), {"units": "Hz"})
+        assert (lab["counts"].sum(), lab["shot"].values.tolist()) == (24, [0, 1, 2, 3])
+
+
+@pytest.mark.parametrize("extend", [lambda path: run(ntraj=80, checkpoint=path), merge_into])
+def test_a_users_groups_stay_when_a_run_grows(extend, path):
+    run(checkpoint=path)
+    add_groups(path)
+    extend(path)
+    assert run(ntraj=90, checkpoint=path).ntraj == cq.load(path).ntraj == 90
+    assert_has_groups(path)
+
+
+def test_a_users_additions_stay_when_the_same_problem_is_solved_again(path):
+    model = cq.Model(variables=["q"], params={"k": 1}, drift={"q": "-k*q"}, channels=[cq.Noise({"q": 1})])
+    arguments = cq.State([1], {"q": 0}), [0, 0.5, 1]
+    cq.solve(model, *arguments, rtol=0.1).save(path)
+    add_groups(path)
+    cq.solve(model, *arguments, rtol=0.01).save(path)
+    assert cq.load(path).rtol == 0.01
+    assert_has_groups(path)
+    cq.solve(model.with_params(k=2), *arguments, rtol=0.1).save(path)
+    with h5py.File(path) as file:
+        assert "lab" not in file
+
+
+def test_a_file_is_left_alone_if_an_addition_cannot_be_copied(path):
+    run(checkpoint=path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["dangling"] = file.create_group("gone").ref
+        del file["gone"]
+    before = path.read_bytes()
+    with pytest.raises(cq.InputError, match="is left as it is") as refusal:
+        run(ntraj=80, checkpoint=path)
+    assert (path.read_bytes(), refusal.value.result.ntraj) == (before, 80)
+
+
+@pytest.mark.parametrize("is_hdf5", [False, True])
+def test_a_foreign_file_is_refused_without_being_read(is_hdf5, path):
+    if is_hdf5:
+        with h5py.File(path, "w") as file:
+            file.create_dataset("frames", (2**26,), "u1")[-1] = 1
+    else:
+        with path.open("wb") as file:
+            file.truncate(2**26)
+    tracemalloc.start()
+    try:
+        for read in (lambda: cq.load(path), lambda: run(checkpoint=path)):
+            with pytest.raises(cq.InputError, match="not a cqtraj result file"):
+                read()
+        assert tracemalloc.get_traced_memory()[1] < path.stat().st_size / 10
+    finally:
+        tracemalloc.stop()

@@ -17,7 +17,7 @@ import pytest
 
 import cqtraj as cq
 from cqtraj._cli.main import main
-from cqtraj._results import claim
+from cqtraj._results import atomic, claim
 from cqtraj._results.atomic import claim_file
 from support import TESTS
 
@@ -213,3 +213,58 @@ def test_the_folder_is_synced_after_the_rename(failure, path, monkeypatch):
     with pytest.raises(OSError, match="cannot write") if failure == errno.EIO else contextlib.nullcontext():
         result.save(path)
     assert seen == [(False, False), (True, True)]
+
+
+@pytest.mark.parametrize("failure", [None, errno.ENOTSUP, errno.EIO])
+def test_a_save_reaches_the_drive_on_macos(failure, path, monkeypatch):
+    calls, result = [], run()
+
+    def control(descriptor, command):
+        calls.append(command)
+        if failure:
+            raise OSError(failure, os.strerror(failure))
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", control)
+    monkeypatch.setattr(os, "fsync", lambda _: calls.append("fsync"))
+    with pytest.raises(OSError, match="cannot write") if failure == errno.EIO else contextlib.nullcontext():
+        result.save(path)
+    assert calls == {None: [51, 51], errno.ENOTSUP: [51, "fsync"] * 2, errno.EIO: [51]}[failure]
+
+
+def test_a_write_protected_file_stays_and_is_still_read(path):
+    run(checkpoint=path)
+    path.chmod(0o444)
+    before = path.read_bytes()
+    for write in (lambda: run(seed=2).save(path), lambda: extend(path)):
+        with pytest.raises(PermissionError, match="write-protected"):
+            write()
+    assert run(checkpoint=path).ntraj == 10
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
+
+
+def test_a_save_clears_what_a_killed_one_left_but_not_the_file_of_one_under_way(path):
+    code = """
+        import os, sys
+        from pathlib import Path
+        from cqtraj._results.atomic import write_atomically
+        os.fsync = lambda _: print(flush=True) or sys.stdin.read()
+        write_atomically(Path(sys.argv[1]), b"data")
+    """
+    with subprocess.Popen([sys.executable, "-c", textwrap.dedent(code), path], stdin=PIPE, stdout=PIPE) as writer:
+        writer.stdout.readline()
+        run().save(path)
+        assert len(list(path.parent.iterdir())) == 2
+        writer.kill()
+    run().save(path)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_the_leftover_of_another_machine_is_cleared_once_it_is_old(path):
+    leftover = path.with_name(".run.h5.partial-0123abcd-4194305-000000")
+    leftover.touch()
+    run().save(path)
+    assert leftover.exists()
+    os.utime(leftover, (0, time.time() - 2 * atomic._ABANDONED_AFTER))
+    run().save(path)
+    assert list(path.parent.iterdir()) == [path]

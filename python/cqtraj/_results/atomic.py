@@ -2,21 +2,25 @@
 
 import contextlib
 import errno
-import glob
+import fcntl
 import hashlib
 import os
+import re
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
 from .._checks import shown
 from .._errors import InputError
-from .claim import Claim, check_may_write
+from .claim import Claim, check_may_write, machine
 
 #: In bytes. With an ending, such a name still fits the 143 bytes of the strictest file system, eCryptfs.
 _LONGEST_NAME_KEPT = 100
+#: In seconds. No write stalls for so long, and the clocks of two machines differ by less.
+_ABANDONED_AFTER = 3600
 
 
 def as_path(value: object, label: str) -> Path:
@@ -41,22 +45,64 @@ def _writing(path: Path) -> Iterator[Path]:
     try:
         if target.exists() and not target.is_file():
             raise OSError(0, "it is not an ordinary file")
+        # A rename asks only the folder's permission. The mode is read too, because root may write to anything.
+        if target.exists() and not (os.access(target, os.W_OK, effective_ids=True) and target.stat().st_mode & 0o222):
+            raise OSError(errno.EACCES, "it is write-protected")
         yield target
     except OSError as error:
         raise OSError(error.errno, f"cannot write {target}: {error.strerror}") from None
 
 
+def _machine_tag() -> str:
+    return hashlib.sha256(machine()).hexdigest()[:6]
+
+
+def _may_be_in_use(temporary: Path, process: str | None, tag: str | None) -> bool:
+    """Whether its writer may be alive. On another machine, only the file's age can tell."""
+    if process is None or tag != _machine_tag():
+        return time.time() - temporary.stat().st_mtime < _ABANDONED_AFTER
+    try:
+        # Signal 0 is not sent, and only asks whether the process exists.
+        os.kill(int(process), 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
+def _clear_leftovers(target: Path, is_claimed: bool = False) -> None:
+    """Removes the temporary files of killed saves. While the file is claimed, no other save can be under way."""
+    pattern = re.compile(re.escape(_beside(target, "partial-").name) + "[0-9a-f]{8}(?:-([0-9]{1,9})-([0-9a-f]{6}))?")
+    with contextlib.suppress(OSError):
+        for found in filter(None, map(pattern.fullmatch, os.listdir(target.parent))):  # noqa: PTH208 (names are quicker)
+            with contextlib.suppress(OSError):
+                if is_claimed or not _may_be_in_use(target.parent / found[0], *found.groups()):
+                    (target.parent / found[0]).unlink()
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS, fsync leaves the data in the drive's cache. F_FULLFSYNC does not, but some file systems lack it."""
+    if hasattr(fcntl, "F_FULLFSYNC"):
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY):
+                raise
+    os.fsync(descriptor)
+
+
 @contextlib.contextmanager
 def _written_beside(target: Path, data: bytes | memoryview) -> Iterator[Path]:
     """A temporary file with the data safely on disk."""
-    temporary = _beside(target, f"partial-{secrets.token_hex(4)}")
+    _clear_leftovers(target)
+    temporary = _beside(target, f"partial-{secrets.token_hex(4)}-{os.getpid()}-{_machine_tag()}")
     # What was private stays so, even where the mode cannot be changed afterwards.
     mode = target.stat().st_mode & 0o666 | 0o600 if target.exists() else 0o666
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         yield temporary
     finally:
         with contextlib.suppress(OSError):
@@ -68,7 +114,7 @@ def _sync_folder(folder: Path) -> None:
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)
     except OSError as error:
@@ -98,7 +144,5 @@ def claim_file(path: Path) -> Claim:
     """Keeps other writers from the file, and clears what a killed one left."""
     with _writing(path) as target:
         claim = Claim(target, _beside(target, "lock"))
-    with contextlib.suppress(OSError):
-        for stale in target.parent.glob(glob.escape(_beside(target, "partial-").name) + "[0-9a-f]" * 8):
-            stale.unlink()
+    _clear_leftovers(target, is_claimed=True)
     return claim

@@ -1,7 +1,9 @@
 """A run's claim on its file, which keeps other writers out for as long as the run lives.
 
 The claim is a lock on a small file, which the kernel drops when the process dies. Many network file systems have no
-locks, or only within a machine, so the owner also keeps changing that file. Lock libraries do one or the other.
+locks, or only within a machine, so the owner also keeps changing that file. Lock libraries do one or the other: with
+filelock's FileLock a run on another node gets in, and its SoftFileLease is lost by a run that is suspended for a while.
+Neither passes to the forked process that makes the last save.
 """
 
 import contextlib
@@ -36,7 +38,7 @@ def _contents(marker: Path, descriptor: int) -> bytes:
         return b""
 
 
-def _machine() -> bytes:
+def machine() -> bytes:
     return os.fsencode(socket.gethostname())
 
 
@@ -47,7 +49,7 @@ def _keep_off(target: Path, marker: Path, descriptor: int, mode: int) -> None:
         fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
     except OSError as error:
         alive = has_locks = error.errno in (errno.EAGAIN, errno.EACCES)
-    if not alive and before and not (has_locks and before.split()[:1] == [_machine()]):
+    if not alive and before and not (has_locks and before.split()[:1] == [machine()]):
         deadline = time.monotonic() + _MISSED * _PULSE
         while (now := _contents(marker, descriptor)) == before and time.monotonic() < deadline:
             time.sleep(_PULSE / 10)
@@ -70,7 +72,7 @@ class Claim:
 
     def __init__(self, target: Path, marker: Path) -> None:
         self._marker, self._thread = marker, threading.get_ident()
-        self._owner = b"%s %d %s\n" % (_machine(), os.getpid(), secrets.token_hex(8).encode())
+        self._owner = b"%s %d %s\n" % (machine(), os.getpid(), secrets.token_hex(8).encode())
         while not self._take(target):
             pass
         self._hold()

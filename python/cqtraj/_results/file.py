@@ -100,7 +100,8 @@ def write_solution(solution: StoredSolution, path: Path) -> None:
         _solution_path(name): Labelled(tuple(map(escaped, array.axes)), array.values)
         for name, array in solution.arrays.items()
     } | _description(facts, described)
-    write_arrays(path, {name: _split_complex(array) for name, array in contents.items()}, 0, lambda: False)
+    real = {name: _split_complex(array) for name, array in contents.items()}
+    write_arrays(path, real, 0, lambda: stored_solution_of(solution.problem, path) is not None)
 
 
 def _contents(run: StoredRun) -> dict[str, Labelled]:
@@ -213,3 +214,12 @@ def holds_all_of(run: StoredRun, path: Path) -> bool:
             )
         )
     return False
+
+
+def stored_solution_of(problem: Problem, path: Path) -> StoredSolution | None:
+    """What the file holds, if that solves the same problem, on whatever grid and with whatever densities."""
+    with contextlib.suppress(InputError):
+        stored, settings = read_file(path), {"grid": None, "rtol": None, "densities": None}
+        if isinstance(stored, StoredSolution) and stored.problem.replace(**settings) == problem.replace(**settings):
+            return stored
+    return None

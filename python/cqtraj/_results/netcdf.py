@@ -9,7 +9,6 @@ import math
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,6 @@ from .._errors import InputError
 from .._model.job import memory_limit
 from .._version import __version__
 from .atomic import write_atomically
-from .attributes import copy_attribute, missing_attributes
 from .labelled import Labelled
 
 FORMAT = "cqtraj-result"
@@ -129,12 +127,10 @@ def _items(file: Any) -> dict[str, Any]:
     """
     import h5py
 
+    from .additions import link_names
+
     def members(group: Any, kind: type) -> dict[str, Any]:
-        # Asked for any other order, HDF5 before 2.0 aborts the process on a damaged group.
-        links: list[bytes] = []
-        group.id.links.iterate(links.append, order=h5py.h5.ITER_NATIVE)
-        names = sorted(link.decode() for link in links)
-        own = (name for name in names if isinstance(group.get(name, getlink=True), h5py.HardLink))
+        own = (name for name in link_names(group) if isinstance(group.get(name, getlink=True), h5py.HardLink))
         return {name: item for name in own if isinstance(item := group[name], kind)}
 
     groups = {"": file} | {f"{name}/": item for name, item in members(file, h5py.Group).items() if name in _GROUPS}
@@ -152,34 +148,38 @@ def _text(item: Any, attribute: str) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _carry_attributes(path: Path, buffer: io.BytesIO, continues: Callable[[], bool]) -> None:
+def _carry_additions(path: Path, buffer: io.BytesIO, continues: Callable[[], bool]) -> None:
     import h5py
+
+    from .additions import Additions
 
     with contextlib.ExitStack() as opened:
         new = _items(opened.enter_context(h5py.File(buffer, "r+")))
         try:
             # Through Python's file, because HDF5 would not open one that a viewer has locked.
             old = _items(opened.enter_context(h5py.File(opened.enter_context(path.open("rb")), "r")))
-            missing = missing_attributes(old, new)
+            additions = Additions(old, new, _GROUPS)
         except Exception:
             # What is being replaced may be damaged, or any kind of file.
             return
-        for place, name in missing if missing and continues() else ():
+        if additions and continues():
             try:
-                copy_attribute(name, old[place], new[place])
+                additions.copy()
             except Exception as error:
-                # The trajectories matter more.
-                warnings.warn(f"{path} loses its attribute {name!r}: {error}", RuntimeWarning, stacklevel=1)
+                raise InputError(
+                    f"{path} is left as it is, because the groups and attributes that were added to it cannot be "
+                    f"copied ({error}); save to another file"
+                ) from None
 
 
 def write_arrays(path: Path, contents: Mapping[str, Labelled], ntraj: int, continues: Callable[[], bool]) -> None:
     """`contents` has each real array by its path in the file.
 
-    The user's attributes of the file that is replaced are kept if `continues` says that this is more of the same run.
+    What the user added to the file that is replaced is kept if `continues` says that this is the same run or problem.
     """
     buffer = _in_memory(contents, ntraj)
     if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises errors that write_atomically words better)
-        _carry_attributes(path, buffer, continues)
+        _carry_additions(path, buffer, continues)
     with buffer.getbuffer() as view:
         write_atomically(path, view)
 
@@ -212,9 +212,10 @@ def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
     """Each array by its path in full, whatever the version and however it is compressed."""
     import h5py
 
-    data = path.read_bytes()
+    # Through Python's file, for its errors and to pass over HDF5's locks. Only what is needed of it is read.
+    stream = path.open("rb")
     try:
-        with h5py.File(io.BytesIO(data), "r") as file:
+        with stream, h5py.File(stream, "r") as file:
             if np.bytes_(file.attrs.get("format", "")) != FORMAT.encode():
                 raise _Refused("is not a cqtraj result file")
             version = int(np.ravel(file.attrs["format_version"])[0])
@@ -224,10 +225,12 @@ def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
                     f"which is newer than the {FORMAT_VERSION} that this cqtraj reads; upgrade cqtraj"
                 )
             variables = {name: item for name, item in _items(file).items() if isinstance(item, h5py.Dataset)}
-            _check_storage(variables, len(data))
+            _check_storage(variables, os.fstat(stream.fileno()).st_size)
             arrays = {name: item[...] for name, item in variables.items()}
             if np.bytes_(file.attrs["sha256"]) != _digest(arrays).encode():
-                raise ValueError("its contents do not match their checksum")
+                raise ValueError(
+                    "its contents do not match their checksum (variables of your own belong in a group of your own)"
+                )
             return arrays
     except (InputError, MemoryError):
         raise
