@@ -3,7 +3,19 @@
 from typing import Any
 
 
-class InputError(ValueError):
+def printable(text: str) -> str:
+    """With control characters written as escapes, so that a name from a file cannot steer the terminal."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+
+
+class _Printable(Exception):
+    """Its message may quote the user's names."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class InputError(_Printable, ValueError):
     """Bad input, found before any trajectory ran.
 
     Example:
@@ -20,7 +32,7 @@ class MemoryLimitError(InputError):
     """The run would need more memory than is allowed."""
 
 
-class SimulationError(RuntimeError):
+class SimulationError(_Printable, RuntimeError):
     """A trajectory failed. `result` is the Result of a whole range of trajectories before it, and may be empty.
 
     Example:
@@ -49,7 +61,7 @@ class Interrupted(KeyboardInterrupt):
     result: Any = None
 
 
-class TruncationWarning(UserWarning):
+class TruncationWarning(_Printable, UserWarning):
     """Population reached the top level of a truncated space, so the result may be wrong.
 
     Example:
@@ -62,7 +74,7 @@ class TruncationWarning(UserWarning):
     """
 
 
-class AccuracyWarning(UserWarning):
+class AccuracyWarning(_Printable, UserWarning):
     """The run's check on itself found an error of the method, or of rounding, that its error bars do not cover.
 
     Example:

@@ -13,25 +13,9 @@ import numpy as np
 import pytest
 
 import cqtraj as cq
-from cqtraj._cli.main import main
 from support import CLOUD, P0, RAISE, assert_same_result, full_request, kicked_qubit
 
 NAMES = ["continuous-stern-gerlach", "coupled-oscillators", "custom", "oscillator", "spin-flip", "stern-gerlach"]
-
-
-@pytest.fixture
-def shell(tmp_path, monkeypatch, capsys):
-    """Runs a command in a folder that has run.toml. Returns what it printed, which for a failure is one line."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, status=0):
-        assert main(command.split()) == status
-        printed = capsys.readouterr()
-        assert printed.err.count("\n") == bool(status) or "figures" in command
-        return printed.err if status else printed.out
-
-    Path("run.toml").write_text(run("example stern-gerlach").replace("ntraj = 1e6", "ntraj = 1e3"))
-    return run
 
 
 def test_there_is_an_example_for_each_built_in_model(shell):

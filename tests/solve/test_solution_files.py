@@ -139,8 +139,8 @@ def test_one_run_file_serves_all_three_commands(capsys):
 def test_solving_overwrites_only_the_same_problem(capsys):
     Path("run.toml").write_text(RUN_FILE.replace("times =", "# times ="))
     command = ["steady-state", "run.toml", "-o", "out.h5"]
-    assert main(command) == main([*command, "--rtol", "0.01"]) == 0
-    assert cq.load("out.h5").rtol == 0.01
+    assert main(command) == main([*command, "--rtol", "1e-4"]) == 0
+    assert cq.load("out.h5").rtol == 1e-4
     for refused, words in (
         ([*command, "--set", "rate=1"], "use --force"),
         (["solve", *command[1:]], "'times' is missing"),

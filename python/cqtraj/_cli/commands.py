@@ -5,7 +5,9 @@ import importlib
 import io
 import re
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib import resources
 from itertools import pairwise
 from pathlib import Path
@@ -14,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import as_count, choice
-from .._errors import InputError
+from .._errors import InputError, printable
 from .._results.atomic import as_path, check_writable, write_atomically
 from .._results.file import holds_all_of, read_run
 from .._results.load import load
@@ -26,6 +28,7 @@ from .._results.stationary import Stationary
 from .._results.sums import Sums
 from .._results.trajectory import Trajectory
 from .._run.progress import Progress
+from .overwriting import check_may_replace, is_exported_table, is_unedited_picture, stamped_picture
 
 _HDF5_SIGNATURE = b"\x89HDF"
 
@@ -73,10 +76,10 @@ def _merged(names: list[str]) -> Result:
 
 def merge_files(options: Namespace) -> None:
     total, output = _merged(options.files), as_path(options.output, "-o")
-    if output.is_file() and output.stat().st_size and not options.force and not holds_all_of(total._stored, output):
-        raise InputError(f"{output} exists, and holds what the merged result does not; use --force to overwrite it")
+    is_own = partial(holds_all_of, total._stored)
+    check_may_replace(output, options.force, is_own, "holds what the merged result does not")
     total.save(output)
-    print(f"{total}\n{_describe_ranges(total)}\nSaved in {output}.")
+    print(f"{total}\n{_describe_ranges(total)}\nSaved in {printable(str(output))}.")
 
 
 def _describe_ranges(result: Result) -> str:
@@ -88,26 +91,26 @@ def info(options: Namespace) -> None:
     print(result if isinstance(result, Solution) else f"{result}\n{_describe_ranges(result)}")
 
 
-def _derived_output(name: str) -> Path:
-    """A picture or a table never replaces a result."""
+def _derived_output(name: str | Path, force: bool, is_own: Callable[[Path], bool], kind: str) -> Path:
+    """A picture or a table never replaces a result, even by force."""
     path = as_path(name, "-o")
     if path.is_file():
         with path.open("rb") as file:
             if file.read(4) == _HDF5_SIGNATURE:
                 raise InputError(f"-o {path} is a result file, which would be lost")
+    check_may_replace(path, force, is_own, f"is not a {kind} that cqtraj wrote, or has been edited since")
     return path
 
 
 def _save_figure(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    picture = io.BytesIO()
     kind = choice(
         path.suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes(), f"-o {path}", "kind of picture"
     )
-    figure.savefig(picture, format=kind, dpi=200)
+    picture = stamped_picture(figure, kind)
     plt.close(figure)
-    write_atomically(path, picture.getvalue())
+    write_atomically(path, picture)
 
 
 def _use_no_screen() -> None:
@@ -117,7 +120,7 @@ def _use_no_screen() -> None:
 
 
 def plot(options: Namespace) -> None:
-    result, output = load(options.file), _derived_output(options.output)
+    result, output = load(options.file), _derived_output(options.output, options.force, is_unedited_picture, "picture")
     if options.sampled and not isinstance(result, Solution):
         raise InputError(f"--sampled lays a run over a solution, but {options.file} is a run itself")
     _use_no_screen()
@@ -163,7 +166,7 @@ def _heading(name: str) -> str:
 
 
 def export(options: Namespace) -> None:
-    result, output = load(options.file), _derived_output(options.output)
+    result, output = load(options.file), _derived_output(options.output, options.force, is_exported_table, "table")
     is_run = isinstance(result, Result)
     if options.stationary and (result.stationary is None if is_run else result.times is not None):
         raise InputError(f"--stationary: {options.file} has no stationary values")
@@ -199,14 +202,17 @@ def figures(options: Namespace) -> None:
     )
     folder.mkdir(parents=True, exist_ok=True)
     check_writable(folder / "figure.png", 2**20)
+    names = [script.name.removesuffix(".py") for script in scripts]
+    pictures = [
+        _derived_output(folder / f"{name}.png", options.force, is_unedited_picture, "picture") for name in names
+    ]
     _use_no_screen()
     progress = Progress(True, len(scripts), unit=" figures")
-    for done, script in enumerate(scripts, 1):
-        name = script.name.removesuffix(".py")
-        _save_figure(importlib.import_module(f"cqtraj._figures.{name}").draw(**arguments), folder / f"{name}.png")
+    for done, (script, name, picture) in enumerate(zip(scripts, names, pictures, strict=True), 1):
+        _save_figure(importlib.import_module(f"cqtraj._figures.{name}").draw(**arguments), picture)
         # A script that is there already may have been edited.
         if not (folder / script.name).exists():
             write_atomically(folder / script.name, script.read_bytes())
         progress.show(done)
     progress.close()
-    print(f"Wrote {len(scripts)} figures to {folder}, each beside the script that draws it.")
+    print(f"Wrote {len(scripts)} figures to {printable(str(folder))}, each beside the script that draws it.")

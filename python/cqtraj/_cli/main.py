@@ -11,7 +11,7 @@ from decimal import Decimal, InvalidOperation
 from typing import NoReturn
 
 from .. import build_info
-from .._errors import InputError, SimulationError
+from .._errors import InputError, SimulationError, printable
 from . import commands
 from .run import run
 from .solve import solve
@@ -19,7 +19,7 @@ from .solve import solve
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see {self.prog} --help)\n")
 
 
 def _count(text: str) -> int:
@@ -80,11 +80,9 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument(
             "--timeout", type=float, default=60, metavar="SECONDS", help="refine no further after so long"
         )
-        added.add_argument("--force", action="store_true", help="overwrite the output whatever it holds")
 
     merging = command("merge", commands.merge_files, "pool result files that share no trajectory", "OUT.h5")
     merging.add_argument("files", nargs="+", metavar="IN.h5")
-    merging.add_argument("--force", action="store_true", help="overwrite the output whatever it holds")
 
     command("info", commands.info, "summarise a result file").add_argument("file", metavar="OUT.h5")
 
@@ -103,6 +101,8 @@ def _parser() -> argparse.ArgumentParser:
     drawing = command("figures", commands.figures, "draw the figures of arXiv:2011.06009, and three more")
     drawing.add_argument("folder", metavar="FOLDER")
     drawing.add_argument("--ntraj", type=_count, metavar="N", help="for each run, in place of each figure's own number")
+    for added in (solving, settling, merging, plotting, exporting, drawing):
+        added.add_argument("--force", action="store_true", help="overwrite the output whatever it holds")
     return parser
 
 
@@ -123,7 +123,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     def say(kind: str, message: object) -> None:
         if not options.silent:
-            print(f"cqtraj: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+            print(f"cqtraj: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say("warning", message)

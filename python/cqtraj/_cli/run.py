@@ -12,7 +12,7 @@ from typing import Any
 
 from .._checks import as_count, shown
 from .._defaults.resume import method_to_resume
-from .._errors import InputError, Interrupted
+from .._errors import InputError, Interrupted, printable
 from .._results.atomic import as_path
 from .._run.checkpoint import DifferentRun
 from .._run.launcher import Task, launched_task
@@ -172,4 +172,4 @@ def run(options: Namespace) -> None:
     if not result.ntraj:
         raise InputError(f"no trajectory finished before the timeout, so {options.output} was not written")
     if not options.silent:
-        print(f"{result}\nSaved in {options.output}, after {time.monotonic() - began:.2f} s.")
+        print(f"{result}\nSaved in {printable(options.output)}, after {time.monotonic() - began:.2f} s.")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from numpy.typing import NDArray
 
 from .._checks import Complexes, Reals, as_instance, as_sequence
-from .._errors import InputError
+from .._errors import InputError, printable
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._model.methods import Method
@@ -245,7 +245,7 @@ class Result:
             if self.model._compiled.monitors and item.stop - item.start < self.ntraj
         ]
         lines += [f"  {len(self._sums.kept)} trajectories are kept"] * bool(self._sums.kept)
-        return "\n".join(lines)
+        return "\n".join(map(printable, lines))
 
     @property
     def _stored(self) -> StoredRun:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Complexes, Reals
-from .._errors import InputError
+from .._errors import InputError, printable
 from .._model.job import memory_limit
 from .._model.model import Model
 from .._model.problem import Problem
@@ -200,7 +200,7 @@ class Solution:
                 f"{rate:.6g} ± {error:.2g}" for rate, error in zip(rates, self.cumulants_error[name], strict=True)
             )
             lines.append(f"  cumulants of {name} grow at {', '.join(listed)}")
-        return "\n".join(lines + [f"  WARNING: {words}" for words in self._complaints])
+        return "\n".join(map(printable, lines + [f"  WARNING: {words}" for words in self._complaints]))
 
     def _each(self, prefix: str) -> dict[str, Any]:
         names = (name for name in (*self.model.names, *self._problem.observables, *self._problem.densities))

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from .._checks import Complexes, Reals
+from .._errors import printable
 from .._model.job import Job
 from .by_name import ByName
 from .outputs.hybrid_state import HybridStateOutput
@@ -68,5 +69,8 @@ class Stationary:
 
     def __repr__(self) -> str:
         return "\n  ".join(
-            [f"Averages over {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}", *self._lines]
+            [
+                f"Averages over {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}",
+                *map(printable, self._lines),
+            ]
         )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import as_count, as_mapping
 from .._defaults.prepare import choose_method
-from .._errors import InputError
+from .._errors import InputError, printable
 from .._model.methods import Adaptive, Euler, Method, Splitting
 from .._model.model import Model
 from .._model.requests import Conditional
@@ -50,7 +50,9 @@ class Convergence:
     def __repr__(self) -> str:
         first, last, verdict = self.results[0], self.results[-1], "agrees" if self.converged else "DOES NOT agree"
         lines = [f"{first.method!r} {verdict} with {last.method!r} at {first.ntraj:,} trajectories"]
-        return "\n".join(lines + [f"  {name}: {value:.1f} standard errors" for name, value in self.deviation.items()])
+        return "\n".join(
+            lines + [f"  {printable(name)}: {value:.1f} standard errors" for name, value in self.deviation.items()]
+        )
 
 
 def _estimates(result: Result) -> dict[str, tuple[Any, Any]]:
