@@ -92,16 +92,16 @@ void register_runs(py::module_& module) {
 
   using Schedule = detail::StepSchedule;
   py::class_<Schedule::Stretch>(module, "Stretch")
-      .def(py::init<double, double, double>())
+      .def(py::init<double, double, double, double>())
       .def_readonly("end", &Schedule::Stretch::end)
       .def_readonly("step", &Schedule::Stretch::step)
-      .def_readonly("refinement", &Schedule::Stretch::refinement);
+      .def_readonly("refinement", &Schedule::Stretch::refinement)
+      .def_readonly("unwatched_step", &Schedule::Stretch::unwatched_step);
   py::class_<Schedule>(module, "StepSchedule")
       .def(py::init<>())
       .def_readwrite("dt", &Schedule::dt)
       .def_readwrite("order", &Schedule::order)
       .def_readwrite("stretches", &Schedule::stretches)
-      .def_readwrite("has_smooth_region", &Schedule::has_smooth_region)
       .def_readwrite("smooth_region", &Schedule::smooth_region)
       .def_readwrite("measured_until", &Schedule::measured_until);
 

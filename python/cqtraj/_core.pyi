@@ -214,13 +214,13 @@ class Stretch:
     end: float
     step: float
     refinement: float
-    def __init__(self, end: float, step: float, refinement: float, /) -> None: ...
+    unwatched_step: float
+    def __init__(self, end: float, step: float, refinement: float, unwatched_step: float, /) -> None: ...
 
 class StepSchedule:
     dt: float
     order: float
     stretches: list[Stretch]
-    has_smooth_region: bool
     smooth_region: list[float]
     measured_until: float
 

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <exception>
+#include <limits>
 #include <utility>
 #include <vector>
 
@@ -33,7 +34,7 @@ struct Survey {
   double squares = 0;
   double planned = 0;
   double planned_steps = 0;
-  double least_share = 1;      ///< of a planned step, that a narrow feature has left
+  double least_horizon = std::numeric_limits<double>::infinity();  ///< the shortest time to cross a safe box
   std::vector<double> region;  ///< the least and greatest value of each watched variable, over all boxes
 
   /// The share of a planned step that is taken at once, on average over time.

@@ -40,6 +40,8 @@ class BrownianPath {
     return batch_.plan.timeline.is_merged ? planned_.refinement() * (1 / Timeline::kLonger) : planned_.refinement();
   }
 
+  [[nodiscard]] const Real& unwatched_step() const { return planned_.unwatched_step(); }
+
   /// Goes on to what is left of the planned step, or else to the next one.
   void advance(Mask lanes) {
     if (lanes == batch_.active && (lanes & rest_.filled()) == 0 && !batch_.plan.timeline.is_merged) {

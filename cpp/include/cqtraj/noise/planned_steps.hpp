@@ -52,6 +52,7 @@ class PlannedSteps {
   }
 
   [[nodiscard]] const Real& refinement() const { return refinement_; }
+  [[nodiscard]] const Real& unwatched_step() const { return unwatched_step_; }
 
   /// The steps up to an output at which a run with longer ones is compared.
   Real until_compared(Mask lanes) {
@@ -106,6 +107,7 @@ class PlannedSteps {
       set(step_, piece.step);
       set(root_, std::sqrt(piece.step));
       set(refinement_, piece.refinement);
+      set(unwatched_step_, piece.unwatched_step);
       set(beyond_, piece.beyond);
       set(interval_, piece.interval);
       set(position_, piece.position);
@@ -194,6 +196,7 @@ class PlannedSteps {
   Real step_ = 0;
   Real root_ = 0;
   Real refinement_ = 1;
+  Real unwatched_step_ = 0;
   Real beyond_ = 0;
   Real interval_ = 0;
   Real position_ = 0;

@@ -15,13 +15,14 @@ struct StepSchedule {
     double end;
     double step;
     double refinement;  ///< the steps that stand for one of the pilot's, and so the fewest across a pulse
+    /// The longest step for which bounds have shown that no function hides anything within the smooth region.
+    double unwatched_step = 0;
   };
 
   double dt = kInfinity;           ///< the longest step
   double order = 2;                ///< the power of the step that the bias goes as
   std::vector<Stretch> stretches;  ///< the last one goes on to the end of the run
-  bool has_smooth_region = false;
-  /// The least and greatest value of each watched variable, between which no function is narrow.
+  /// The least and greatest value of each watched variable that the pilot met.
   std::vector<double> smooth_region;
   double measured_until = kInfinity;  ///< where the pilot's own trajectories failed
 };
@@ -36,6 +37,7 @@ struct Timeline {
     double step;
     double count;
     double refinement;
+    double unwatched_step;
     double interval = 0;  ///< the index of the one that it starts in
     double position = 0;  ///< of its start, as a share of that interval
     double fraction = 1;  ///< of an interval, that a step is

@@ -137,7 +137,10 @@ CQTRAJ_LINKED void set_schedule(Plan& plan, StepSchedule schedule, Sampling samp
     // The points shape the noise of whole intervals, so there have to be several.
     if (method.is_measured() && sampling == Sampling::kSobol && plan.span() > 0)
       plan.dt = std::min(plan.dt, plan.span() / 8);
-    schedule.has_smooth_region &= schedule.smooth_region.size() == 2 * plan.splitting.features.variables.size();
+    // Another release may have watched other variables.
+    if (schedule.smooth_region.size() != 2 * plan.splitting.features.variables.size()) {
+      for (StepSchedule::Stretch& stretch : schedule.stretches) stretch.unwatched_step = 0;
+    }
     plan.timeline.pieces = TimelinePlanner(plan.times, plan.dt, schedule.stretches).take();
     plan_comparisons(plan.times, plan.splitting.cuts, plan.timeline);
     if (schedule.measured_until < plan.times.back()) {

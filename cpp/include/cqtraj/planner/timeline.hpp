@@ -79,8 +79,10 @@ class TimelinePlanner {
     const double from = interval + position;
     const StepSchedule::Stretch* shortest = &stretch_at(from, std::min(size, 1.0));
     const StepSchedule::Stretch* last = shortest;
+    double unwatched_step = last->unwatched_step;
     while (place_of(last->end) < from + size - (kSlack * std::min(size, 1.0))) {
       if ((++last)->step < shortest->step) shortest = last;
+      unwatched_step = std::min(unwatched_step, last->unwatched_step);
     }
     double fraction = std::min(size, 1.0);
     const auto is_too_long = [&] {
@@ -92,7 +94,8 @@ class TimelinePlanner {
     }
     while (is_too_long()) fraction /= 2;
     pieces_.push_back({start_ + (from * length_), start_ + ((from + size) * length_), fraction * length_,
-                       size / fraction, shortest->refinement, first_interval_ + interval, position, fraction});
+                       size / fraction, shortest->refinement, unwatched_step, first_interval_ + interval, position,
+                       fraction});
   }
 
   std::vector<StepSchedule::Stretch> stretches_;

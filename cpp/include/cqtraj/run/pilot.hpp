@@ -41,15 +41,19 @@ class Pilot {
     const double widest_gap = plan_.widest_gap();
     if (span_ == 0 || width_ == 0) return schedule_of({}, widest_gap, std::move(plan_.schedule));
     std::vector<TimeWindow> windows = march({});
-    // Features that are not much narrower than the pilot's steps need no watch, since its samples show them.
-    constexpr double kWide = 1.0 / 16;
-    // A jump in a gain has no width, however mild it looks to those steps.
+    // A jump in a gain has no width, however mild it looks to the pilot's steps.
     const std::vector<FeaturePlan::Term>& terms = plan_.splitting.features.terms;
-    const bool has_jump = std::ranges::count(terms, FeaturePlan::kJump, &FeaturePlan::Term::kind) > 0;
-    if (!terms.empty() && !has_jump && survey_.least_share >= kWide) {
-      plan_.schedule.has_smooth_region = true;
+    if (!terms.empty() && std::ranges::count(terms, FeaturePlan::kJump, &FeaturePlan::Term::kind) == 0) {
       plan_.schedule.smooth_region = survey_.region;
-      if (survey_.least_share < 1) windows = march(windows);
+      bool changes_steps = false;
+      for (TimeWindow& window : windows) {
+        // Steps of up to two horizons have halves that sample every feature. Up to four times as many steps cost
+        // less than the watch does.
+        if (2 * window.least_horizon < window.step() / 4) continue;
+        window.unwatched_step = 2 * window.least_horizon;
+        changes_steps |= window.is_limited();
+      }
+      if (changes_steps) windows = march(windows);
     }
     if (!windows.empty() && plan_.schedule.measured_until == kInfinity) calibrate(smoothed(windows));
     return schedule_of(windows, widest_gap, std::move(plan_.schedule));
@@ -92,7 +96,7 @@ class Pilot {
   }
 
   /// So many equal steps, with about `marks` outputs and one before the last step.
-  void extend_timeline(double end, double steps, double refinement, double marks) {
+  void extend_timeline(double end, double steps, double unwatched_step, double marks) {
     const double start = plan_.times.back();
     const double step = (end - start) / steps;
     std::vector<Timeline::Piece>& pieces = plan_.timeline.pieces;
@@ -100,7 +104,7 @@ class Pilot {
       const double next = done + 1 == steps ? steps : std::min(done + std::ceil(steps / marks), steps - 1);
       const double interval = pieces.empty() ? 0 : pieces.back().interval + pieces.back().count;
       const double time = next == steps ? end : start + (next * step);
-      pieces.push_back({plan_.times.back(), time, step, next - done, refinement, interval});
+      pieces.push_back({plan_.times.back(), time, step, next - done, 1, unwatched_step, interval});
       plan_.times.push_back(time);
       done = next;
     }
@@ -157,7 +161,7 @@ class Pilot {
     states.resize(pairs_for(window.steps, kWork, static_cast<double>(states.size())));
     const std::size_t pooled = std::min<std::size_t>(static_cast<std::size_t>(kPairs) / states.size(), 8);
     begin_timeline(window.start);
-    extend_timeline(window.end, window.steps, 1, 4.0 * static_cast<double>(pooled));
+    extend_timeline(window.end, window.steps, window.unwatched_step, 4.0 * static_cast<double>(pooled));
     // An early window is short, and has to settle its step by itself, so each state goes through it several times.
     const std::size_t count = states.size();
     std::vector<Continuation> starts = states;
@@ -182,7 +186,7 @@ class Pilot {
     if (!(verdict.difference.size < (is_planned ? kLargestDifference : rtol_))) return verdict;
 
     begin_timeline(plan_.times[plan_.times.size() - 2]);
-    extend_timeline(window.end, 1, 1, 1);
+    extend_timeline(window.end, 1, window.unwatched_step, 1);
     ++seed_;
     const Pairs last = run_pairs(pairs.fine.states[1], 0, states.size(), false);
     const Difference miss = miss_between(table(last.coarse), table(last.fine), at.back(), variables_);
@@ -195,10 +199,9 @@ class Pilot {
     window.refinement = refinement_for(verdict.difference.size, 2, rtol_);
     window.least_refinement = window.is_early ? window.refinement : refinement_for(verdict.difference.least, 2, rtol_);
     // Bounds on the functions cost about ten steps.
-    slowness_ = survey.least_share < 1 ? 10 : 1;
+    window.least_horizon = survey.least_horizon;
+    slowness_ = window.is_limited() ? 10 : 1;
     if (survey.planned_steps > 0) slowness_ *= survey.steps / survey.planned_steps;
-    window.least_share = survey.least_share;
-    survey_.least_share = std::min(survey_.least_share, survey.least_share);
     for (std::size_t k = 0; k < survey.region.size(); ++k) survey_.cover(k / 2, survey.region[k], 0);
     states = std::move(pairs.fine.states[0]);
     scales = std::move(trial);
@@ -270,7 +273,9 @@ class Pilot {
       const double limit = next_switch(origin);
       TimeWindow window{time, time + (1.3 * length) < limit ? time + length : limit, time == origin,
                         length >= 0.9 * (time - origin)};
-      window.steps = steps_in(window.start, window.end, std::min(step, longest_sampled(watched, window)));
+      window.unwatched_step = unwatched_step_in(window, watched);
+      window.steps =
+          steps_in(window.start, window.end, window.unwatched_step > 0 ? std::min(step, window.unwatched_step) : step);
       Verdict verdict;
       while (!(verdict = try_window(window, origin, states, scales)).is_accepted) {
         if (window.steps < 48) {
@@ -305,14 +310,13 @@ class Pilot {
     return windows;
   }
 
-  /// Of the pilot's steps, such that their halves sample every feature.
-  static double longest_sampled(const std::vector<TimeWindow>& watched, const TimeWindow& window) {
-    double longest = kInfinity;
+  /// The least among the watched windows that overlap this one, and 0 if there are none.
+  static double unwatched_step_in(const TimeWindow& window, const std::vector<TimeWindow>& watched) {
+    double least = kInfinity;
     for (const TimeWindow& other : watched) {
-      if (other.end > window.start && other.start < window.end && other.least_share < 1)
-        longest = std::min(longest, 4 * other.least_share * other.step());
+      if (other.end > window.start && other.start < window.end) least = std::min(least, other.unwatched_step);
     }
-    return longest;
+    return least < kInfinity ? least : 0;
   }
 
   /// Of pairs that run all the way, with `factor` times the windows' steps. More run until the noise is below `sharp`
@@ -337,7 +341,7 @@ class Pilot {
         std::vector<Timeline::Piece>& pieces = plan_.timeline.pieces;
         const double own = taken * std::exp2(halvings);
         pieces.push_back({plan_.times.back(), end, (end - plan_.times.back()) / own, own,
-                          std::max(1.0, window.refinement / factor) * std::exp2(halvings),
+                          std::max(1.0, window.refinement / factor) * std::exp2(halvings), window.unwatched_step,
                           pieces.empty() ? 0 : pieces.back().interval + pieces.back().count});
         plan_.times.push_back(end);
         ages.push_back(end - origin);

@@ -14,15 +14,19 @@ namespace cqtraj::detail {
 struct TimeWindow {
   double start;
   double end;
-  bool is_first;                ///< after the start or a switch
-  bool is_early;                ///< so soon after one that the spreads still grow as powers of the time
-  double steps = 1;             ///< of the pilot
-  double refinement = 1;        ///< the run's steps for each of those
-  double least_refinement = 1;  ///< that the window needs by itself
-  double least_share = 1;       ///< of a step, that a narrow feature left
+  bool is_first;                     ///< after the start or a switch
+  bool is_early;                     ///< so soon after one that the spreads still grow as powers of the time
+  double steps = 1;                  ///< of the pilot
+  double refinement = 1;             ///< the run's steps for each of those
+  double least_refinement = 1;       ///< that the window needs by itself
+  double least_horizon = kInfinity;  ///< the shortest time in which a trajectory could cross its safe box
+  double unwatched_step = 0;
 
   [[nodiscard]] double step() const { return (end - start) / steps; }
   [[nodiscard]] double run_step() const { return step() / refinement; }
+
+  /// Whether the watch for narrow features, which takes two of the pilot's steps for each box, shortened any.
+  [[nodiscard]] bool is_limited() const { return least_horizon < 2 * step(); }
 
   /// If they are so many times as long as the run's.
   [[nodiscard]] double steps_at(double factor) const { return std::max(1.0, std::round(steps * refinement / factor)); }
@@ -89,7 +93,7 @@ inline StepSchedule schedule_of(const std::vector<TimeWindow>& windows, double w
   for (const TimeWindow& window : windows) {
     // The slack keeps rounding, or a window that is measured a little short, from halving the steps.
     const double step = std::min(scale * window.run_step(), allowed(window));
-    schedule.stretches.push_back({window.end, 1.2 * step, window.step() / step});
+    schedule.stretches.push_back({window.end, 1.2 * step, window.step() / step, window.unwatched_step});
   }
   return schedule;
 }

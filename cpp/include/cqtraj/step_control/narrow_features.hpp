@@ -9,7 +9,7 @@
 #include <bit>
 #include <vector>
 
-#include "cqtraj/batch/batch.hpp"
+#include "cqtraj/noise/brownian_path.hpp"
 
 namespace cqtraj::detail {
 
@@ -44,19 +44,18 @@ class NarrowFeatures {
   void disturb(Mask lanes) { has_box_ &= ~lanes; }
 
   /// Returns the lanes whose step has a limit, and sets that.
-  Mask limit(Mask lanes, const Real& planned, const Real& refinement, Real& longest) {
-    if (batch_.plan.schedule.has_smooth_region) {
-      Mask inside = lanes;
-      for (std::size_t k = 0; k < plan_.variables.size(); ++k) {
-        const Real& value = batch_.z()[plan_.variables[k]];
-        inside &= (value >= region_[2 * k]) & (value <= region_[(2 * k) + 1]);
-      }
-      lanes &= ~inside;
-      if (lanes == 0) return 0;
+  Mask limit(Mask lanes, const BrownianPath<P>& path, Real& longest) {
+    const Real& planned = path.planned_length();
+    Mask is_known = lanes & (planned <= path.unwatched_step());
+    for (std::size_t k = 0; is_known != 0 && k < plan_.variables.size(); ++k) {
+      const Real& value = batch_.z()[plan_.variables[k]];
+      is_known &= (value >= region_[2 * k]) & (value <= region_[(2 * k) + 1]);
     }
+    lanes &= ~is_known;
+    if (lanes == 0) return 0;
     // A feature that the pilot never met still takes a few steps.
     const bool is_coarse = batch_.survey != nullptr || batch_.plan.timeline.is_merged;
-    const Real steps = 2 * max(refinement, is_coarse ? 1 : 4);
+    const Real steps = 2 * max(path.refinement(), is_coarse ? 1 : 4);
     reach_.run(batch_.time);
     Mask valid = has_box_ & (batch_.time <= expiry_);
     const Real time = min(steps * planned, horizon_);
@@ -100,7 +99,7 @@ class NarrowFeatures {
     least_.set(lanes, select(hidden, 2 * horizon_, 0));
     expiry_.set(lanes, fma(0.5, horizon_, batch_.time));
     has_box_ |= lanes;
-    if (batch_.survey != nullptr) report(lanes, horizon_ / needed);
+    if (batch_.survey != nullptr) report(lanes);
   }
 
   Mask hides(Mask lanes, Mask minds_jumps) {
@@ -158,10 +157,10 @@ class NarrowFeatures {
     }
   }
 
-  [[gnu::cold]] void report(Mask lanes, const Real& share) {
+  [[gnu::cold]] void report(Mask lanes) {
     Survey& survey = *batch_.survey;
     for (const int lane : LanesOf(lanes)) {
-      survey.least_share = std::min(survey.least_share, share[lane]);
+      survey.least_horizon = std::min(survey.least_horizon, horizon_[lane]);
       for (std::size_t k = 0; k < centre_.size(); ++k) survey.cover(k, centre_[k][lane], radius_[k][lane]);
     }
   }

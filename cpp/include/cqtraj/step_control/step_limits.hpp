@@ -73,9 +73,7 @@ class StepLimits {
       divide(lanes, wanted, between_cuts_ / path_.refinement());
     }
     Real longest = kInfinity;
-    if (const Mask limited =
-            features_ ? features_->limit(lanes, path_.planned_length(), path_.refinement(), longest) : 0)
-      divide(limited, wanted, longest);
+    if (const Mask limited = features_ ? features_->limit(lanes, path_, longest) : 0) divide(limited, wanted, longest);
     if (batch_.plan.is_refined) halve(lanes, wanted);
     aimed_ &= ~lanes | (wanted == until_jump_);
     if (at_cut != 0) at_cut &= wanted >= min(next_cut_ - batch_.time, length);
