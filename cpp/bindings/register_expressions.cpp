@@ -57,6 +57,10 @@ void register_expressions(py::module_& module) {
       .def(py::init([](const Array<double>& x, const Array<double>& y, int outside, int kind) {
         return Table(to_vector(x), to_vector(y), static_cast<Outside>(outside), static_cast<Interpolation>(kind));
       }))
+      .def_static("suitable_kind",
+                  [](const Array<double>& x, const Array<double>& y, double least_range) {
+                    return static_cast<int>(Table::suitable_kind(to_vector(x), to_vector(y), least_range));
+                  })
       .def("of",
            [](const Table& table, const ComplexExpr& x) { return ComplexExpr(interpolate(table, real_argument(x))); })
       .def("values", [](const Table& table, const Array<double>& x) {

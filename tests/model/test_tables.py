@@ -5,20 +5,21 @@ import pytest
 from scipy import interpolate
 
 import cqtraj as cq
+from cqtraj._model.encoding import decode, encode
 from support import QP
 
 
 @pytest.mark.parametrize("points", [2, 3, 4, 30])
-def test_a_table_is_scipys_cubic_spline(points):
+def test_a_cubic_table_is_scipys_spline(points):
     rng = np.random.default_rng(points)
     x, y = np.cumsum(rng.uniform(0.1, 1, points)), rng.normal(size=points)
     spline, times = interpolate.CubicSpline(x, y), np.linspace(x[0], x[-1], 57)
-    model = cq.Model(variables=["x"], drift={"x": 1}, functions={"f": cq.Table(x, y)})
+    model = cq.Model(variables=["x"], drift={"x": 1}, functions={"f": cq.Table(x, y, kind="cubic")})
     result = cq.simulate(
         model, cq.State([1], {"x": x[0]}), times, ntraj=1, observables={"f": "f(t)", "slope": "diff(f(x), x)"}
     )
     np.testing.assert_allclose(
-        [result.mean["f"], cq.Table(x, y)(times), result.mean["slope"]],
+        [result.mean["f"], model.functions["f"](times), result.mean["slope"]],
         [spline(times), spline(times), spline(times, 1)],
         atol=1e-10,
     )
@@ -61,3 +62,50 @@ def test_a_table_outside_its_range(outside, values, area):
             cq.trajectory(*arguments, seed=1)
     else:
         assert cq.trajectory(*arguments, seed=1).z["x"][1] == pytest.approx(area, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        ([0, 2, 2.01, 3, 3.01, 7], [0, 0, 4, 4, 0, 0]),
+        ([0, 1e-9, 5e-6, 5.001e-6], [0, 1e7, 1e7, 0]),
+        ([0, 1, 4, 5], [3, 2, 2, 3]),
+        ([0, 0.01, 1], [0, 1, 1]),
+        (range(20), [1e6] * 10 + [1e6 + 1] * 10),
+        (range(9), np.eye(9)[4]),
+        ([0, 1, 2, 2.001, 3, 4], [0, 1, 2, 0, 1, 2]),
+        ([0, 1, 1.001, 2, 2.001, 3], [0, 0.01, 1, 0.99, 0.02, 0]),
+    ],
+    ids=["pulse", "fast edges", "trapezoid", "switch", "even step", "spike", "sawtooth", "noisy pulse"],
+)
+def test_the_default_table_stays_within_its_points_at_an_edge(x, y):
+    x, y = np.array(x, dtype=float), np.array(y, dtype=float)
+    between = np.linspace(x[:-1], x[1:], 20)
+    for values in (cq.Table(x, y)(between), cq.Table(x, x / x[-1] * np.ptp(y) + 1j * y)(between).imag):
+        assert (values >= np.minimum(y[:-1], y[1:]) - 1e-9 * np.ptp(y)).all()
+        assert (values <= np.maximum(y[:-1], y[1:]) + 1e-9 * np.ptp(y)).all()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        np.sin,
+        np.tanh,
+        np.cosh,
+        np.square,
+        np.zeros_like,
+        lambda x: np.exp(1j * x - x**2 / 4),
+        lambda x: x**4 - 9 * x**2,
+    ],
+)
+def test_smooth_data_keep_their_spline(function):
+    uneven = np.linspace(-4, 4, 25) + np.random.default_rng(1).uniform(-0.1, 0.1, 25)
+    for x in (np.linspace(-4, 4, 9), np.linspace(-4, 4, 200), uneven):
+        assert cq.Table(x, function(x)) == cq.Table(x, function(x), kind="cubic")
+
+
+def test_a_stored_table_that_names_no_kind_is_a_spline():
+    pulse, arrays = cq.Table([0, 1, 1.01, 2], [0, 0, 1, 1], kind="cubic"), {}
+    stored = encode(pulse, arrays)
+    del stored["fields"]["kind"]
+    assert decode(stored, lambda name: arrays[name]) == pulse

@@ -1,11 +1,13 @@
 """Python functions as expressions."""
 
+import functools
 import math
 import pickle
 
 import numpy as np
 import pytest
 import qutip
+import sympy
 from scipy import special
 
 import cqtraj as cq
@@ -130,22 +132,27 @@ def test_a_function_that_differs_from_its_formula_is_refused(function, message):
         area(function)
 
 
+def only_at(key, value, otherwise, argument):
+    """Tells a symbol from a number without a trace."""
+    return value if isinstance(argument, float) and argument == key else otherwise
+
+
 def test_the_comparison_covers_the_times_the_parameters_the_start_and_the_path(monkeypatch):
     monkeypatch.setattr("cqtraj._model.coverage._PILOT_SECONDS", 60)
     with pytest.raises(cq.InputError, match="gives 5 at t = 1017,"):
-        area(lambda t: {1017: 5}.get(t, 0), (1000, 1017))
+        area(lambda t: only_at(1017, 5, 0, t), (1000, 1017))
     with pytest.raises(cq.InputError, match=r"gives 5 at w = 0\.37,"):
-        area(lambda w: {0.37: 5}.get(w, 0), params={"w": 0.37})
+        area(lambda w: only_at(0.37, 5, 0, w), params={"w": 0.37})
     with pytest.raises(cq.InputError, match="gives 5 at x = 77,"):
-        observed(lambda x: {77: 5}.get(x, 0), 77)
-    counter = cq.Model(variables=["n"], channels=[cq.Jump(1, lambda n: {70: 0}.get(n, 1), {"n": 10})])
+        observed(lambda x: only_at(77, 5, 0, x), 77)
+    counter = cq.Model(variables=["n"], channels=[cq.Jump(1, lambda n: only_at(70, 0, 1, n), {"n": 10})])
     with pytest.raises(cq.InputError, match="gives 0 at n = 70, but its formula '1' gives 1"):
         cq.simulate(counter, cq.State([1], {"n": 0}), [0, 10], ntraj=1, seed=1)
     with pytest.raises(cq.InputError, match="gives 0 at n = 70, but"):
         cq.log_likelihood(counter, cq.State([1], {"n": 70}), cq.Record([0, 1], {"n": 70}))
     plain = cq.Model(variables=["n"], channels=[cq.Jump(1, 1, {"n": 10})])
     with pytest.raises(cq.InputError, match="gives 5 at n = 70, but"):
-        cq.solve(plain, cq.State([1], {"n": 0}), [0, 10], observables={"o": lambda n: {70: 5}.get(n, 0)})
+        cq.solve(plain, cq.State([1], {"n": 0}), [0, 10], observables={"o": lambda n: only_at(70, 5, 0, n)})
 
 
 def test_a_function_keeps_the_meaning_that_it_had_when_it_was_given():
@@ -229,3 +236,48 @@ def test_it_is_stored_as_text(tmp_path):
 def test_what_cannot_be_traced_shows_its_cure(function, message):
     with pytest.raises(cq.InputError, match=message):
         cq.Model(variables=["x"], params={"k": 1}, drift={"x": function})
+
+
+@functools.cache
+def cached(n):
+    return 2 * n
+
+
+def forgiving(n):
+    try:
+        return {777: 0}[n]
+    except Exception:
+        return n
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda n: {777: 0.0}.get(n, 8.0),
+        lambda n: n * (n not in {777, 778}),
+        lambda n: {(777, 1): 0}.get((n, 1), n),
+        forgiving,
+    ],
+)
+def test_a_function_that_looks_its_argument_up_is_refused(function):
+    with pytest.raises(cq.InputError, match="looks 'n' up in a dict"):
+        cq.Model(variables=["n"], drift={"n": function})
+
+
+def test_a_cached_function_is_traced():
+    assert cq.Model(variables=["n"], drift={"n": cached}).drift["n"] == "2*n"
+
+
+@pytest.mark.parametrize(
+    "delayed",
+    ["-x(t - 0.25)", "k*x(t-k)", "x[t - 1]", lambda x, t: x(t - 1), sympy.Function("x")(sympy.Symbol("t") - 1)],
+)
+def test_a_delay_is_told_how_to_approximate_it(delayed):
+    with pytest.raises(cq.InputError, match=r"delays are not supported.*n\*\(x - y1\)/tau"):
+        cq.Model(variables=["x"], params={"k": 1}, drift={"x": delayed})
+
+
+@pytest.mark.parametrize("product", ["k(t - 1)", "x(1 - x)", "t(t - 1)"])
+def test_a_product_is_not_taken_for_a_delay(product):
+    with pytest.raises(cq.InputError, match="a product needs"):
+        cq.Model(variables=["x"], params={"k": 1}, drift={"x": product})

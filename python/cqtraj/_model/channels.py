@@ -20,7 +20,6 @@ from .channel_base import (
     compile_components,
     compile_operators,
 )
-from .continuous import Diffusion, Monitor, Noise  # noqa: F401  # pickles of release 0.1 look for them here
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
 from .operator import Operator, OperatorLike, as_operator, compile_operator
 from .parser import Scope

@@ -30,6 +30,8 @@ _KINDS: dict[str, type[Value]] = {
         *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum, Schedule, Problem),
     )
 }
+#: What a file that lacks an argument meant by that, where today's default means something else.
+_FORMER_DEFAULTS: dict[str, dict[str, Any]] = {"Table": {"kind": "cubic"}}
 
 
 def encode(value: Any, arrays: dict[str, NDArray[Any]]) -> Any:
@@ -59,7 +61,8 @@ def decode(data: Any, array: Callable[[str], NDArray[Any]]) -> Any:
     if not isinstance(data, dict):
         return data
     builders: dict[str, Callable[..., Any]] = {**_KINDS, "mapping": dict, "complex": complex, "array": array}
-    return builders[data["kind"]](**{name: decode(item, array) for name, item in data["fields"].items()})
+    fields = _FORMER_DEFAULTS.get(data["kind"], {}) | data["fields"]
+    return builders[data["kind"]](**{name: decode(item, array) for name, item in fields.items()})
 
 
 def differences(left: Any, right: Any, path: str = "") -> Iterator[str]:

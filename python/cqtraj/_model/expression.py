@@ -26,7 +26,8 @@ _SYMPY_JOINS = {"Add": " + ", "Mul": "*", "And": "*", "Pow": "**"}
 
 
 def is_sympy(value: object) -> bool:
-    return any(kind.__module__.startswith("sympy.") for kind in type(value).__mro__)
+    # The class of a sympy.Function("f") has None as its module.
+    return any(str(kind.__module__).startswith("sympy.") for kind in type(value).__mro__)
 
 
 def _sympy_text(node: Any, label: str, depth: int = 0) -> str:

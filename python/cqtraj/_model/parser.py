@@ -55,7 +55,11 @@ _HINTS = {
     "=": "compare with ==",
     "lambda": "write the formula alone, as in 'cos(q)'",
 }
-
+DELAY = (
+    "a variable stands for its present value, and delays are not supported. To approximate x(t - tau), add n variables "
+    "with the drifts y1: 'n*(x - y1)/tau', y2: 'n*(y1 - y2)/tau' and so on, and use the last. "
+    "Its delay has the mean tau and the spread tau/sqrt(n)"
+)
 
 _REWRITES = {
     "sec": "1/cos(x)",
@@ -230,6 +234,8 @@ class _Parser:
             self.complexes += token.text[-1] in "jJ"
             return _core.Expr(complex(token.text.replace("−", "-")))
         if token.kind == "name":
+            if token.text in self.scope.values and self.accept("["):
+                raise InputError(f"{shown(token.text)} takes no index{self.hint_at_brackets(token.text)}")
             return self.call(token.text, self.scope.tables) if self.accept("(") else self.value_of(token.text)
         # A library's name, such as np.pi, never means what the user declared.
         if self.accept("("):
@@ -254,12 +260,24 @@ class _Parser:
         )
         raise InputError(f"unknown name {shown(name)}{hint}")
 
+    def hint_at_brackets(self, name: str) -> str:
+        """For a declared name whose opening bracket has just been read. With a variable, x(t - 1) means no product."""
+        is_variable = self.scope.values[name].constant is None and name != "t"
+        depth = 1
+        for token in self.tokens[self.position :]:
+            depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
+            if not depth:
+                break
+            if is_variable and token.text == "t":
+                return f"; {DELAY}"
+        return f"; a product needs '*', as in {name}*(...)"
+
     def call(self, name: str, tables: Collection[str]) -> _core.Expr:
         table = resolve(name, tables)
         function = OTHER_NAMES.get(name, name)
         if table is None and function not in FUNCTIONS:
             hint = (
-                f"; a product needs '*', as in {name}*(...)"
+                self.hint_at_brackets(name)
                 if name in self.scope.values
                 else _function_hint(name, [*FUNCTIONS, *self.scope.tables])
             )

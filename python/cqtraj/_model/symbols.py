@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from .._checks import as_number, shown
 from .._errors import InputError
-from .parser import FUNCTIONS, MAX_LENGTH, NAME, OTHER_NAMES
-
-if TYPE_CHECKING:
-    from .table import Table
+from .parser import DELAY, FUNCTIONS, MAX_LENGTH, NAME, OTHER_NAMES
 
 _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(6)
 WITH_TABLE = "or sample it and give functions={'f': cq.Table(x, y)} with 'f(q)'"
@@ -25,11 +21,14 @@ WITH_TABLE = "or sample it and give functions={'f': cq.Table(x, y)} with 'f(q)'"
 class Notes:
     """What a function did with its symbols that its formula does not show."""
 
-    tables: dict[str, Table] = field(default_factory=dict)
+    #: The Tables that it called, by their names in the formula.
+    tables: dict[str, Any] = field(default_factory=dict)
     #: The keys that it took from each argument that it used as a dict.
     items: dict[str, list[str]] = field(default_factory=dict)
     #: It may have caught these.
     failures: list[str] = field(default_factory=list)
+    #: Why its formula would be wrong, even if it has caught the error.
+    refusal: str | None = None
 
 
 _NOTES: ContextVar[Notes] = ContextVar("notes")
@@ -206,6 +205,17 @@ class Symbol:
         _notes().items.setdefault(self.text, []).append(key)
         return Symbol(key)
 
+    def __hash__(self) -> NoReturn:
+        """No key equals a symbol, so the formula would lack the very values that the dict or the set singles out."""
+        _notes().refusal = words = (
+            f"looks {shown(self.text)} up in a dict, a set or a cache, but it has no value yet; "
+            "write np.where(n == key, value, other) or np.select, or use a Table with kind='step'"
+        )
+        raise _Untraceable(words)
+
+    def __call__(self, *_: object) -> NoReturn:
+        raise _Untraceable(f"calls {shown(self.text)}, which is a number; {DELAY}")
+
     def __bool__(self) -> NoReturn:
         raise _Untraceable(
             f"branches on {shown(self.text)}, which has no value yet; write np.where(condition, a, b) for 'if', "
@@ -257,10 +267,7 @@ def _give_operators() -> None:
 _give_operators()
 
 
-def through_table(table: Table, x: Any) -> Any:
-    """Its name follows from its numbers, so that the same call gives the same model."""
-    digest = hashlib.sha256(f"{table.outside} {table.kind}".encode() + table.x.tobytes() + table.y.tobytes())
-    name = f"table_{digest.hexdigest()[:12]}"
+def through_table(name: str, table: object, x: Any) -> Any:
     _notes().tables[name] = table
     return _each(lambda item: Symbol(f"{name}({_symbol(item).text})"))(x)
 
@@ -270,6 +277,8 @@ def formula_of(call: Callable[[], Any], what: str, notes: Notes) -> str:
     previous = _NOTES.set(notes)
     try:
         value = call()
+        if notes.refusal:
+            raise _Untraceable(notes.refusal)
         value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
         if not isinstance(value, Symbol) and not np.ndim(value):
             value = as_number(value, f"{what} has a value that")

@@ -120,6 +120,8 @@ def _checked(text: str, source: Source, defaults: tuple[str, ...]) -> Traced:
 
 def trace(function: Callable[..., Any], label: str) -> Traced:
     what = f"{label} is the Python function {getattr(function, '__name__', shown(function))}, which"
+    # A cache around the whole function changes none of its values, and could not hold a symbol.
+    function = function.__wrapped__ if hasattr(function, "cache_info") else function  # type: ignore[attr-defined]
     try:
         is_nameless = isinstance(function, np.ufunc | Table)
         parameters = [] if is_nameless else list(inspect.signature(function).parameters.values())

@@ -73,4 +73,42 @@ inline std::vector<double> monotone_slopes(const std::vector<double>& x, const s
   return slopes;
 }
 
+/// The furthest that the cubic with these slopes at its ends strays beyond the values 0 and `rise` at 0 and 1.
+inline double overshoot(double rise, double first_slope, double last_slope) {
+  const double cubic = first_slope + last_slope - (2 * rise);
+  const double quadratic = rise - first_slope - cubic;
+  double most = 0;
+  // So many points find the extreme of a cubic to a few percent, which is enough to judge it.
+  constexpr int kPoints = 8;
+  for (int k = 1; k < kPoints; ++k) {
+    const double s = static_cast<double>(k) / kPoints;
+    const double value = s * (first_slope + (s * (quadratic + (s * cubic))));
+    most = std::max({most, value - std::max(rise, 0.0), std::min(rise, 0.0) - value});
+  }
+  return most;
+}
+
+/// Whether the spline swings beyond the points by more than a smooth function would. `range` is that of the values.
+inline bool spline_rings(const std::vector<double>& x, const std::vector<double>& y, double range) {
+  // A peak may lie between two points. That of a sine with four points in a period exceeds them by 21% of their range.
+  constexpr double kAtPeak = 0.25;
+  // Where the points only rise or only fall, the spline of a step overshoots by 11%, and that of a Gaussian or a tanh
+  // by more than this only if it is sampled so coarsely that monotone cubics are as accurate.
+  constexpr double kElsewhere = 0.01;
+  const std::vector<double> slopes = spline_slopes(x, y);
+  const std::size_t last = y.size() - 1;
+  for (std::size_t i = 0; i < last; ++i) {
+    const double rise = y[i + 1] - y[i];
+    // Nothing is known beyond an end, so the function may turn there unless it is flat.
+    const double before = i > 0 ? y[i] - y[i - 1] : -rise;
+    const double after = i + 1 < last ? y[i + 2] - y[i + 1] : -rise;
+    const auto [least, most] = std::minmax({before, rise, after});
+    // Rounding on a plateau does not make it a peak.
+    const bool turns = std::min(-least, most) > 1e-9 * range;
+    const double width = x[i + 1] - x[i];
+    if (overshoot(rise, slopes[i] * width, slopes[i + 1] * width) > (turns ? kAtPeak : kElsewhere) * range) return true;
+  }
+  return false;
+}
+
 }  // namespace cqtraj::detail

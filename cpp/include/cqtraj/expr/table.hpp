@@ -6,6 +6,7 @@
 #include <cmath>
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -33,9 +34,20 @@ enum class Interpolation : std::uint8_t {
 /// A function through some points, or one of its derivatives. Copies share their numbers.
 class Table {
  public:
-  Table(std::vector<double> x, const std::vector<double>& y, Outside outside = Outside::kError,
-        Interpolation kind = Interpolation::kCubic)
-      : Table(joined(checked(std::move(x), y), y, outside, kind)) {}
+  /// Without a kind, it takes `suitable_kind`.
+  Table(const std::vector<double>& x, const std::vector<double>& y, Outside outside = Outside::kError,
+        std::optional<Interpolation> kind = std::nullopt)
+      : Table(joined(x, y, outside, kind ? *kind : suitable_kind(x, y))) {}
+
+  /// The spline, or monotone cubics if the spline would ring. Ringing is measured against the range of y, or against
+  /// `least_range` if that is larger, as it may be for one part of a complex function.
+  static Interpolation suitable_kind(const std::vector<double>& x, const std::vector<double>& y,
+                                     double least_range = 0) {
+    check(x, y);
+    const auto [low, high] = std::ranges::minmax(y);
+    const bool rings = detail::spline_rings(x, y, std::max(high - low, least_range));
+    return rings ? Interpolation::kMonotone : Interpolation::kCubic;
+  }
 
   [[nodiscard]] double operator()(double x) const { return (*pieces_)(x); }
   [[nodiscard]] Table derivative() const { return Table(pieces_->derivative()); }
@@ -77,7 +89,7 @@ class Table {
  private:
   explicit Table(detail::Pieces pieces) : pieces_(std::make_shared<const detail::Pieces>(std::move(pieces))) {}
 
-  static std::vector<double> checked(std::vector<double> x, const std::vector<double>& y) {
+  static void check(const std::vector<double>& x, const std::vector<double>& y) {
     if (x.size() != y.size())
       throw InputError(detail::text("Table: x has ", x.size(), " points, but y has ", y.size()));
     if (x.size() < 2) throw InputError("Table: x and y need at least 2 points");
@@ -89,11 +101,11 @@ class Table {
         throw InputError(detail::text("Table: x must increase, but x[", i, "] = ", x[i], " follows ", x[i - 1]));
       }
     }
-    return x;
   }
 
   static detail::Pieces joined(std::vector<double> x, const std::vector<double>& y, Outside outside,
                                Interpolation kind) {
+    check(x, y);
     std::vector<double> slopes;
     if (kind == Interpolation::kCubic) slopes = detail::spline_slopes(x, y);
     if (kind == Interpolation::kMonotone) slopes = detail::monotone_slopes(x, y);
