@@ -110,11 +110,12 @@ class Lindblad:
     level: int = 0  #: that it starts in
     drive: Any = None  #: the operator that cos(t) multiplies
     monitor: Any = None
+    truncated: bool | None = None
 
     def workload(self) -> Workload:
         terms = [(1, self.hamiltonian)] + [("cos(t)", self.drive)] * (self.drive is not None)
         monitors = [] if self.monitor is None else [cq.Monitor(self.monitor)]
-        model = cq.Model(hamiltonian=terms, channels=[*map(cq.Jump, self.jumps), *monitors])
+        model = cq.Model(hamiltonian=terms, channels=[*map(cq.Jump, self.jumps), *monitors], truncated=self.truncated)
         return Workload(model, cq.State(np.eye(1, model.dim, self.level)[0]), self.times, {self.name: self.observable})
 
 
@@ -158,7 +159,8 @@ def dense() -> Lindblad:
 
 def weakly_damped() -> Lindblad:
     """Hundreds of periods lie between two jumps."""
-    return Lindblad(50 * random_hermitian(100, 0), [0.02 * lowering(100)], np.linspace(0, 200, 21), "n", number(100))
+    hamiltonian, jumps = 50 * random_hermitian(100, 0), [0.02 * lowering(100)]
+    return Lindblad(hamiltonian, jumps, np.linspace(0, 200, 21), "n", number(100), truncated=False)
 
 
 def dicke() -> Lindblad:

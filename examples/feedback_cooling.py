@@ -20,6 +20,7 @@ model = cq.Model(
     estimates={"velocity": p},
     hamiltonian=[(1, number), ("friction*velocity", x)],
     channels=[cq.Monitor(STRENGTH**0.5 * x, gain={"record": 1}, efficiency="efficiency")],
+    truncated=False,  # the top level holds about 0.1%, which is far below the error bars of this small run
 )
 start, times = cq.State(cq.ops.basis(LEVELS, 0), {"record": 0}), np.linspace(0, 16, 33)
 

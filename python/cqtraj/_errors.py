@@ -33,7 +33,9 @@ class MemoryLimitError(InputError):
 
 
 class SimulationError(_Printable, RuntimeError):
-    """A trajectory failed. `result` is the Result of a whole range of trajectories before it, and may be empty.
+    """A trajectory failed, or a truncated oscillator overflowed.
+
+    `result` is the Result of a whole range of trajectories before that, and may be empty.
 
     Example:
         >>> model = cq.Model(variables=["x"], drift={"x": -1}, channels=[cq.Jump(1, rate="x")])

@@ -4,7 +4,7 @@ Each has its energy terms in `model.observables`, and its numbers in `model.para
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,9 +17,12 @@ from ._model.continuous import Monitor
 from ._model.expression import ExpressionLike, as_expression
 from ._model.matrix import Matrix, band_matrix
 from ._model.model import Model
+from ._model.oscillators import FEWEST_LEVELS
 from ._model.tracing import bound
 
 __all__ = ["continuous_stern_gerlach", "coupled_oscillators", "oscillator", "spin_flip", "stern_gerlach"]
+
+_Truncated: TypeAlias = bool | list[int] | None
 
 _PAIRS = [("q", "p")]
 _KINETIC = "p**2/(2*m)"
@@ -140,12 +143,25 @@ def _ladder(dim: int) -> tuple[Matrix, Matrix, Matrix]:
     return band_matrix(np.sqrt(levels[1:]), 1), band_matrix(np.sqrt(levels[1:]), -1), band_matrix(levels, 0)
 
 
+def _watched(truncated: _Truncated, dim: int, top: _Truncated) -> _Truncated:
+    """An oscillator that is too short to be recognised still warns of population at its top."""
+    return top if truncated is None and dim < FEWEST_LEVELS else truncated
+
+
 def oscillator(
-    *, dim: int = 256, B: float = 1, m: float = 1, tau: float = 0.1, up: float = 1, down: float = 1
+    *,
+    dim: int = 256,
+    B: float = 1,
+    m: float = 1,
+    tau: float = 0.1,
+    up: float = 1,
+    down: float = 1,
+    truncated: _Truncated = None,
 ) -> Model:
     """A free particle that carries an oscillator: a† fires at up/τ and kicks p by +Bτ, and a at down/τ by −Bτ.
 
     The master equation has no commutator. Observables: n, H_C, H_I = Bq (down a†a − up aa†), and energy.
+    `truncated` is as for `Model`.
 
     Example:
         >>> model, start = cq.models.oscillator(dim=64), cq.State(cq.ops.basis(64, 0), {"q": 0, "p": 0})
@@ -163,7 +179,7 @@ def oscillator(
             Jump(lower, "down/tau", {"p": "-B*tau"}, name="down"),
             Jump(higher, "up/tau", {"p": "B*tau"}, name="up"),
         ],
-        truncated=True,
+        truncated=_watched(truncated, dim, True),
         observables={"n": number, "H_C": _KINETIC, "H_I": interaction, "energy": [(_KINETIC, None), *interaction]},
     )
 
@@ -182,6 +198,7 @@ def coupled_oscillators(
     friction: ExpressionLike = 0,
     hybrid_friction: ExpressionLike = 0,
     params: dict[str, float] | None = None,
+    truncated: _Truncated = None,
 ) -> Model:
     """A classical oscillator coupled to a quantum one, which the paper proposes in its Discussion.
 
@@ -190,7 +207,7 @@ def coupled_oscillators(
     the classical friction ṗ = −friction ∂H_C/∂p.
 
     B, up, down and the two frictions are expressions in q and in any further `params`.
-    Observables: n, H_C, H_Q, H_I and energy.
+    Observables: n, H_C, H_Q, H_I and energy. `truncated` is as for `Model`.
 
     Example:
         >>> model = cq.models.coupled_oscillators(dim=20, B="G*sin(q)", params={"G": 0.4})
@@ -227,7 +244,7 @@ def coupled_oscillators(
         hamiltonian=quantum + interaction,
         channels=[channel(higher, "up"), channel(lower, "down")],
         # Squeezing moves in steps of two, and may skip the last level.
-        truncated=[-2, -1],
+        truncated=_watched(truncated, dim, [-2, -1]),
         observables={
             "n": number,
             "H_C": classical,

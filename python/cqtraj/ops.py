@@ -3,7 +3,8 @@
 Levels count from 0. For a spin, level 0 points up.
 """
 
-from collections.abc import Sequence
+from bisect import bisect
+from collections.abc import Callable, Sequence
 from functools import reduce
 from math import prod, sqrt
 from operator import and_
@@ -214,8 +215,16 @@ def spin_y(j: float) -> Op:
     return (spin_plus(j) - spin_minus(j)) / 2j
 
 
+def _check_fits(what: str, n: int, beyond: Callable[[int], float]) -> None:
+    """`beyond` gives the weight that lies beyond so many levels."""
+    # Without a thousandth of its weight, a state's mean occupation is already up to 1% too small.
+    if (lost := beyond(n)) > 1e-3:
+        enough = bisect(range(2**62), False, key=lambda size: beyond(size) < 1e-6, lo=n)
+        raise InputError(f"{what} does not fit {n} levels: {lost:.2g} of its weight lies beyond them; use {enough}")
+
+
 def coherent(n: int, alpha: complex) -> Op:
-    """The ket Σ αᵏ/√k! |k⟩ on n levels, normalised there.
+    """The ket Σ αᵏ/√k! |k⟩ on n levels, normalised there. It is refused if over 0.1% lies beyond them.
 
     Example:
         >>> ket = cq.ops.coherent(30, 2)
@@ -223,6 +232,8 @@ def coherent(n: int, alpha: complex) -> Op:
         array([[4.]])
     """
     value, k = as_number(alpha, "alpha"), np.arange(_levels(n))
+    mean = abs(value) * abs(value)
+    _check_fits(f"the coherent state of alpha = {value:g}", len(k), lambda size: special.gammainc(size, mean))
     logarithm = special.xlogy(k, abs(value)) - special.gammaln(k + 1) / 2
     amplitudes = np.exp(logarithm - logarithm.max() + 1j * k * np.angle(value))
     return Op(amplitudes / np.linalg.norm(amplitudes))
@@ -231,13 +242,17 @@ def coherent(n: int, alpha: complex) -> Op:
 def thermal(n: int, mean: float) -> Op:
     """The density matrix Σ [n̄/(n̄ + 1)]ᵏ |k⟩⟨k| on n levels, normalised there, for the mean occupation n̄.
 
+    It is refused if over 0.1% lies beyond those levels.
+
     Example:
         >>> np.diag(cq.ops.thermal(40, 1)).real[:3]
         array([0.5  , 0.25 , 0.125])
     """
     if (occupation := as_real(mean, "the mean occupation")) < 0:
         raise InputError(f"the mean occupation must not be negative, but is {occupation}")
-    weights = (occupation / (occupation + 1)) ** np.arange(_levels(n))
+    ratio = occupation / (occupation + 1)
+    _check_fits(f"the thermal state of mean occupation {occupation:g}", _levels(n), lambda size: ratio**size)
+    weights = ratio ** np.arange(_levels(n))
     return Op(band_matrix(weights / weights.sum(), 0))
 
 

@@ -38,6 +38,7 @@ def test_feedback_on_an_oscillator_against_the_kalman_filter():
         hamiltonian=[(1, ops.number(9)), (f"{friction}*v", x)],
         estimates={"v": p},
         channels=[cq.Monitor(k**0.5 * x, {"y": 1}, efficiency)],
+        truncated=False,
     )
     observables = {"pp": p @ p, "vv": "v*v", "vp": [("v", p)]}
     result = cq.simulate(model, cq.State(ops.basis(9, 0), {"y": 0}), times, ntraj=1000, observables=observables, seed=1)

@@ -301,7 +301,7 @@ def test_a_truncated_space_warns_even_between_output_times(method):
 
 
 @pytest.mark.parametrize("build", [cq.models.oscillator, cq.models.coupled_oscillators])
-def test_the_built_in_oscillators_warn_only_when_too_small(build):
+def test_the_built_in_oscillators_stop_only_when_too_small(build):
     assert cq.simulate(build(), cq.State(np.eye(build().dim)[2], ORIGIN), [0, 0.5], ntraj=1000, seed=1).truncation == 0
-    with pytest.warns(cq.TruncationWarning):
-        cq.simulate(build(dim=6), cq.State(np.eye(6)[2], ORIGIN), [0, 0.5], ntraj=1000, seed=1)
+    with pytest.raises(cq.SimulationError, match="more than 6 levels"):
+        cq.simulate(build(dim=6), cq.State(np.eye(6)[4], ORIGIN), [0, 0.5], ntraj=1000, seed=1)

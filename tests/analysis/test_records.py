@@ -23,7 +23,11 @@ OBJECTIVE = {
     ),
     "feedback": ({"channels": [cq.Monitor(LOWER, {"p": 1}, feedback=0.4 * SX)]}, [1, 1]),
     "heterodyne": (
-        {"hamiltonian": A + A.T, "channels": [cq.Monitor(A, {"q": 1, "p": 1}), cq.Monitor(1j * A, {"p": 2})]},
+        {
+            "hamiltonian": A + A.T,
+            "channels": [cq.Monitor(A, {"q": 1, "p": 1}), cq.Monitor(1j * A, {"p": 2})],
+            "truncated": False,
+        },
         np.eye(6)[2],
     ),
     "gate": (

@@ -166,7 +166,7 @@ def test_a_run_file_has_all_that_python_has(tmp_path):
     densities.s = { kind = "hybrid-state", bins = { q = [-9, 9] } }
     correlations.c = { a = "q", b = "p", at = 0.5 }
     spectra.s = { value = "z", frequencies = { start = 0, stop = 2, count = 3 } }
-    observables.warm = "thermal(3, 1/2) & identity(2)"
+    observables.warm = "thermal(3, 1/20) & identity(2)"
     [model]
     pairs = [["q", "p"]]
     expectations = { z = "identity(3) & sigma_z" }

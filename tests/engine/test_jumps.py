@@ -220,7 +220,7 @@ def test_a_mixed_state_against_qutip(dim, drive):
     jumps = [0.7 * qutip.rand_unitary(dim, seed=4) * qutip.rand_dm(dim, seed=5).sqrtm(), 0.3 * qutip.destroy(dim)]
     times, probe = np.linspace(0, 2, 4), qutip.destroy(dim)
     exact = qutip.mesolve([h0, [h1, lambda t: 1 if drive == "1" else np.cos(2 * t)]], rho, times, jumps).states
-    model = cq.Model(hamiltonian=[h0, [h1, drive]], channels=[cq.Jump(jump) for jump in jumps])
+    model = cq.Model(hamiltonian=[h0, [h1, drive]], channels=[cq.Jump(jump) for jump in jumps], truncated=False)
     result = cq.simulate(
         model, cq.State(3 * rho), times, ntraj=10_000, observables={"a": probe}, store_rho=True, seed=1
     )

@@ -238,6 +238,7 @@ def test_one_term_too_many_gives_the_next_best_path(change, expected):
         pairs=QP,
         classical_hamiltonian="p**2/2",
         channels=[*channels, change["extra"]] if "extra" in change else channels,
+        truncated=False,
         **parts,
     )
     assert_paths_agree(model, [0, 0, 1, 0, 1j, 0], expected, np.random.default_rng(1))

@@ -40,7 +40,7 @@ MISTAKES = [
     (lambda: model(hamiltonian=[("q", RAISE), ("abs(q)", LOWER)]), "hamiltonian is not Hermitian"),
     (lambda: model(hamiltonian="1j*t"), "hamiltonian is not Hermitian"),
     (lambda: model(hamiltonian=[[0, np.nan], [0, 0]]), r"hamiltonian is not finite: entry \(0, 1\)"),
-    (lambda: model(hamiltonian=qutip.spre(qutip.sigmax())), "hamiltonian is a Qobj of type 'super'"),
+    (lambda: model(hamiltonian=qutip.spre(qutip.sigmax())), "hamiltonian is a superoperator"),
     (
         lambda: model(params={"mass": 1}, classical_hamiltonian="p**2/mas"),
         "classical_hamiltonian.*unknown name 'mas'; did you mean 'mass'",

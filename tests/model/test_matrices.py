@@ -135,12 +135,29 @@ def test_restricted_excitations_are_one_subsystem():
         cq.Model(hamiltonian=[qutip.enr_identity(dims, 2) for dims in ([2, 3], [3, 2])])
 
 
-def test_a_bra_is_not_taken_for_its_conjugate_in_silence():
-    ket = cq.ops.coherent(3, 1j)
-    for bra in (ket.dag(), qutip.coherent(3, 1j).dag()):
+def test_a_bra_is_not_taken_for_its_conjugate():
+    ket = cq.ops.coherent(9, 1j)
+    for bra in (ket.dag(), qutip.coherent(9, 1j).dag()):
         with pytest.raises(cq.InputError, match="bra"):
             cq.State(bra)
     for row in (ket.dag().toarray(), ket.dag().tocoo(), sympy.Matrix([1, sympy.I * sympy.Symbol("q", real=True)]).H):
-        with pytest.warns(UserWarning, match="if it is a bra"):
+        with pytest.raises(cq.InputError, match="if it is a bra"):
             cq.State(row)
     assert cq.State(cq.ops.basis(2, 1).dag()) == cq.State([[0, 1]]) == cq.State([0, 1])
+
+
+@pytest.mark.parametrize("loss", [0, 0.3])
+@pytest.mark.parametrize(
+    "form", [lambda generator: generator, qutip.Qobj.full, lambda generator: 1j * generator.full()]
+)
+def test_a_superoperator_is_told_what_it_is(form, loss):
+    generator = qutip.liouvillian(qutip.Qobj(H), [loss * qutip.Qobj(L)])
+    with pytest.raises(cq.InputError, match=r"a superoperator.*cq\.Jump"):
+        cq.simulate(cq.Model(hamiltonian=form(generator)), cq.State(KET), [0, 1], ntraj=1)
+
+
+def test_another_fault_is_not_blamed_on_a_superoperator():
+    for hamiltonian in (np.diag([0, 1, 2, 3 - 1j]), np.kron(SZ, SZ)):
+        with pytest.raises(cq.InputError) as refusal:
+            cq.simulate(cq.Model(hamiltonian=hamiltonian), cq.State([1, 0]), [0, 1], ntraj=1)
+        assert "superoperator" not in str(refusal.value)

@@ -26,7 +26,7 @@ A, B = ops.destroy(4), qutip.destroy(4)
         ),
         (ops.coherent(40, 1 - 2j), qutip.coherent(40, 1 - 2j, method="analytic")),
         (ops.coherent(3, 0), qutip.basis(3, 0)),
-        (ops.thermal(6, 0.7), qutip.thermal_dm(6, 0.7)),
+        (ops.thermal(9, 0.7), qutip.thermal_dm(9, 0.7)),
         (ops.tensor(A, ops.sigma_x, np.eye(3)), B & qutip.sigmax() & qutip.qeye(3)),
         (ops.basis(3, 1) & ops.basis(2, 0), qutip.basis([3, 2], [1, 0])),
         (ops.on_site(ops.sigma_y, 1, 3), qutip.expand_operator(qutip.sigmay(), [2, 2, 2], 1)),

@@ -84,7 +84,7 @@ def test_against_mesolve_when_z_does_not_act_back():
         cq.Monitor(0.2j * number + 0.1 * a.T, {"x": "1 + 0*n"}),
         cq.Noise({"x": 2}),
     ]
-    model = cq.Model(variables=["x", "n"], hamiltonian=hamiltonian, channels=channels)
+    model = cq.Model(variables=["x", "n"], hamiltonian=hamiltonian, channels=channels, truncated=False)
     result = cq.simulate(
         model,
         cq.State(np.eye(6)[2], {"x": 0, "n": 0}),

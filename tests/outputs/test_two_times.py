@@ -193,7 +193,7 @@ def test_the_mean_of_an_operator_adds_no_noise_to_its_spectrum(offset):
     spectra = {"a": cq.Spectrum(a + offset * np.eye(20), frequencies, at=6)}
     errors = []
     for drive in (0, 2):
-        model = cq.Model(hamiltonian=drive * (a + a.T), channels=[cq.Jump(a, 2.4), cq.Jump(a.T, 0.4)])
+        model = cq.Model(hamiltonian=drive * (a + a.T), channels=[cq.Jump(a, 2.4), cq.Jump(a.T, 0.4)], truncated=False)
         result = cq.simulate(model, cq.State(np.eye(20)[0]), np.linspace(0, 12, 61), ntraj=500, spectra=spectra, seed=1)
         errors.append(result.spectrum_stderr["a"])
         assert_within_errors(result.spectrum["a"], errors[-1], 0.4 / (1 + frequencies**2))

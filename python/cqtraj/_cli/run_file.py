@@ -204,7 +204,9 @@ class _RunFile:
             function, rest = _kind(value, "model", _BUILTINS, "builtin")
             keywords = inspect.signature(function).parameters
             readers = {
-                name: _numbers for name, item in keywords.items() if item.annotation is not Any and name != "params"
+                name: _numbers
+                for name, item in keywords.items()
+                if item.annotation is not Any and name not in ("params", "truncated")
             }
             model: Model = _build(
                 function, rest | {name: item for name, item in changes.items() if name in keywords}, "model", **readers

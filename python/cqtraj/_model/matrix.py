@@ -1,7 +1,7 @@
 """Matrices from any library, in one sparse form."""
 
 from itertools import accumulate, pairwise
-from math import prod
+from math import isqrt, prod
 from operator import mul
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,6 +15,11 @@ from .value import Value, found_in
 
 #: A NumPy array, a nested list, a SciPy sparse matrix or a qutip.Qobj.
 MatrixLike: TypeAlias = Any
+
+SUPEROPERATOR = (
+    "a superoperator, such as a Liouvillian, which acts on density matrices. A model takes operators that act on "
+    "kets: give H as the hamiltonian, and each collapse operator c as channels=[cq.Jump(c)]"
+)
 
 
 class Matrix(Value):
@@ -67,6 +72,12 @@ class Restriction(NamedTuple):
     dims: tuple[int, ...]
     #: The levels at which the space is cut off.
     top: tuple[int, ...]
+    #: The most levels that one mode can reach.
+    longest_ladder: int
+
+    def is_raised_by(self, matrix: Matrix) -> bool:
+        """Whether it leads to the top from below. If no operator does, the excitations never meet their limit."""
+        return bool((np.isin(matrix.rows, self.top) & ~np.isin(matrix.columns, self.top)).any())
 
 
 def _note_subsystems(matrix: Matrix, qobj: Any) -> None:
@@ -75,12 +86,14 @@ def _note_subsystems(matrix: Matrix, qobj: Any) -> None:
         # Modes that share a limit on their excitations are one subsystem. Only QuTiP's private spaces say which.
         spaces = getattr(qobj._dims[0], "spaces", [qobj._dims[0]])
         is_top = np.zeros([space.size for space in spaces], dtype=bool)
+        longest = 0
         for axis, space in enumerate(spaces):
             states = np.array(list(getattr(space, "state2idx", np.arange(space.size)[:, None])))
+            longest = max(longest, int(states.max()) + 1)
             sizes = np.array(getattr(space, "dims", [space.size]))
             is_full = states.sum(axis=1) == getattr(space, "n_excitations", -1)
             np.moveaxis(is_top, axis, 0)[is_full | ((states == sizes - 1) & (sizes > 2)).any(axis=1)] = True
-        matrix._set(_restriction=Restriction(factors, tuple(np.flatnonzero(is_top).tolist())))
+        matrix._set(_restriction=Restriction(factors, tuple(np.flatnonzero(is_top).tolist()), longest))
         factors = is_top.shape
     matrix._set(_factors=factors if len(factors) > 1 else (), _has_all_factors=True)
 
@@ -98,6 +111,26 @@ def band_matrix(values: NDArray[Any], offset: int) -> Matrix:
     return Matrix((dim, dim), index + max(-offset, 0), index + max(offset, 0), values)
 
 
+def is_superoperator(matrix: Matrix, may_be_hermitian: bool) -> bool:
+    """Whether it keeps the trace and the Hermiticity of a stacked density matrix, as a Liouvillian L or iL does."""
+    if (dim := isqrt(matrix.shape[0])) ** 2 != matrix.shape[0] or not len(matrix.values):
+        return False
+    rows, columns, values = matrix.rows, matrix.columns, matrix.values
+
+    def vanishes(*parts: tuple[Any, Any, Any]) -> bool:
+        """Of the sum of matrices that are given by their entries, up to the rounding of single precision."""
+        total = Matrix(matrix.shape, *map(np.concatenate, zip(*parts, strict=True)))
+        return bool(abs(total.values).max(initial=0) < 1e-6 * abs(values).max())
+
+    own, in_trace = (rows, columns, values), rows % (dim + 1) == 0
+    transposed = [index % dim * dim + index // dim for index in (rows, columns)]
+    return (
+        vanishes((0 * rows[in_trace], columns[in_trace], values[in_trace]))
+        and any(vanishes(own, (transposed[0], transposed[1], sign * values.conj())) for sign in (1, -1))
+        and (may_be_hermitian or not vanishes(own, (columns, rows, -values.conj())))
+    )
+
+
 def is_qobj(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "data_as")
 
@@ -112,6 +145,8 @@ def as_matrix(value: MatrixLike, label: str) -> Matrix:
     if isinstance(value, Matrix):
         return value
     if is_qobj(value):
+        if value.type == "super":
+            raise InputError(f"{label} is {SUPEROPERATOR}")
         if value.type not in ("oper", "ket", "scalar"):
             raise InputError(f"{label} is a Qobj of type {value.type!r}, but must be an operator or a ket")
         # QuTiP's own conversions drop entries below 1e-14.

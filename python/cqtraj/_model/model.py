@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as
 from .._errors import InputError, SimulationError
 from .channel_base import Channel, Components, ComponentsLike, Places, compile_components
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
-from .matrix import restriction_of, subsystems_of
+from .matrix import SUPEROPERATOR, Matrix, Restriction, is_superoperator, restriction_of, subsystems_of
 from .methods import Adaptive, Method, Splitting, as_method
 from .operator import Operator, OperatorLike, as_operator, compile_operator
+from .oscillators import FEWEST_LEVELS, Oscillator, check_state_fits, levels_at_cut, oscillators_in
 from .parser import Scope
 from .state import State
 from .table import Table
@@ -25,6 +26,11 @@ from .value import T, Value, found_in
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+#: A Qobj's restriction of its excitations is not stored with the matrix. So a model that is watched by default keeps
+#: the levels that it has recognised from one, as `truncated={_RECOGNISED: levels}`.
+_RECOGNISED = "recognised"
+_Truncated: TypeAlias = tuple[int, ...] | Mapping[str, tuple[int, ...]] | None
 
 
 def _as_pair(value: object, label: str) -> tuple[str, str]:
@@ -39,9 +45,17 @@ def _as_channel(value: object, label: str) -> Channel:
     return value
 
 
-def _as_levels(value: object) -> tuple[int, ...]:
+def _as_levels(value: object) -> _Truncated:
+    if value is None:
+        return None
     if isinstance(value, bool | np.bool_):
         return (-1,) if value else ()
+    if isinstance(value, Mapping) and value.keys() == {_RECOGNISED}:
+        return MappingProxyType({_RECOGNISED: _as_list_of_levels(value[_RECOGNISED])})
+    return _as_list_of_levels(value)
+
+
+def _as_list_of_levels(value: object) -> tuple[int, ...]:
     limit = _core.MAX_DIMENSION
     return tuple(as_count(level, "truncated", -limit, limit) for level in as_sequence(value, "truncated"))
 
@@ -72,8 +86,10 @@ class Model(Value):
         functions: `{name: Table}`, for expressions to call.
         dim: The dimension d, which is needed only if the model has no matrix.
         dims: The dimension of each subsystem, such as `(20, 2)`. Tensor products and Qobjs bring their own.
-        truncated: True if each subsystem that is larger than a qubit is cut off at its top, or else the levels at
-            which the space is. Population there gives a `TruncationWarning`.
+        truncated: By default, an oscillator of six or more levels is recognised from its operators, and a run fails
+            if the top levels hold more than 1%. False says that every ladder is meant to end where it does. True
+            watches the top of each subsystem that is larger than a qubit, and a list watches those levels; population
+            there then gives a `TruncationWarning`.
         observables: Named operators to keep with the model, for `simulate(..., observables=model.observables)`.
 
     Example:
@@ -96,14 +112,18 @@ class Model(Value):
     functions: Mapping[str, Table]
     dim: int
     dims: tuple[int, ...]
-    truncated: tuple[int, ...]
+    truncated: _Truncated
     observables: Mapping[str, Operator]
     #: Every classical variable: the pairs, and then the others.
     names: tuple[str, ...]
     _places: Places
     _scope: Scope
     _compiled: _core.Model
-    _incidental = ("dims",)
+    #: Those that were recognised, if `truncated` left that to the model.
+    _oscillators: tuple[Oscillator, ...]
+    #: As the core's builder takes them.
+    _top_levels: tuple[int, ...]
+    _incidental = ("dims", "truncated")
 
     def __init__(
         self,
@@ -120,7 +140,7 @@ class Model(Value):
         functions: Mapping[str, Table] | None = None,
         dim: int | None = None,
         dims: Sequence[int] = (),
-        truncated: bool | Sequence[int] = False,
+        truncated: bool | Sequence[int] | None = None,
         observables: Mapping[str, OperatorLike] | None = None,
     ) -> None:
         self._set(
@@ -149,8 +169,8 @@ class Model(Value):
         self._set(_places={name: index for index, name in enumerate(self.names)}, _scope=self._declare())
         if restriction := restriction_of(self):
             self._set(dims=() if self.dims == restriction.dims else self.dims)
-            self._set(truncated=restriction.top if self.truncated == (-1,) else self.truncated)
         self._set(dims=subsystems_of(self, self.dims))
+        self._find_top_levels(restriction)
         self._compile()
         self._set(dim=self._compiled.dim, dims=self.dims or (self._compiled.dim,))
 
@@ -160,6 +180,7 @@ class Model(Value):
         # The rest is in standard form already. Reading it again would be half the time, in a fit or a sweep.
         other = Model.__new__(Model)
         other._set(**self._fields(), names=self.names, _places=self._places)
+        other._set(_oscillators=self._oscillators, _top_levels=self._top_levels)
         other._set(params=as_mapping({**self.params, **changed}, "params", as_number))
         other._set(_scope=other._declare())
         other._compile()
@@ -191,6 +212,33 @@ class Model(Value):
             f"channels: {kinds or 'none'}",
         ]
         return f"<Model: {'; '.join([*parts, params] if params else parts)}>"
+
+    @property
+    def _stops_at_top(self) -> bool:
+        """A caller who names the levels to watch has asked for a warning instead."""
+        return not isinstance(self.truncated, tuple)
+
+    def _find_top_levels(self, restriction: Restriction | None) -> None:
+        acting = [matrix for _, matrix in found_in((self.hamiltonian, self.channels), Matrix)]
+        # The builder refuses a matrix of another shape.
+        acting = [matrix for matrix in acting if matrix.shape == acting[0].shape]
+        if restriction and self.truncated == (-1,):
+            self._set(truncated=restriction.top)
+        if restriction and self.truncated is None:
+            is_ladder = restriction.longest_ladder >= FEWEST_LEVELS
+            is_cut = is_ladder and any(map(restriction.is_raised_by, acting))
+            self._set(truncated=_as_levels({_RECOGNISED: restriction.top if is_cut else ()}))
+        if self.truncated is None:
+            oscillators = oscillators_in(acting)
+            self._set(_oscillators=oscillators, _top_levels=levels_at_cut(oscillators, acting))
+        else:
+            levels = self.truncated if isinstance(self.truncated, tuple) else self.truncated[_RECOGNISED]
+            self._set(_oscillators=(), _top_levels=levels)
+
+    def _note_superoperator(self, error: InputError, may_be_hermitian: bool = False) -> None:
+        """Only where something is wrong already, since a sound term can look like one by chance."""
+        if any(is_superoperator(matrix, may_be_hermitian) for _, matrix in found_in(self.hamiltonian, Matrix)):
+            error.args = (f"{error}. The hamiltonian looks like {SUPEROPERATOR}",)
 
     def _name_channel(self, error: InputError | SimulationError) -> None:
         """Adds the name of the channel at fault to the message. The core knows channels by their indices alone."""
@@ -227,6 +275,7 @@ class Model(Value):
         try:
             self._set(_compiled=self._build())
         except InputError as error:
+            self._note_superoperator(error)
             self._name_channel(error)
             raise
 
@@ -239,7 +288,7 @@ class Model(Value):
         if self.dim is not None:
             builder.dim(self.dim)
         builder.dims(self.dims)
-        builder.truncated(self.truncated)
+        builder.truncated(self._top_levels)
         expected = {
             name: mean_of(compile_operator(operator, self._scope, f"{label}[{name!r}]"))
             for label, mean_of in (("estimates", builder.estimate), ("expectations", builder.expectation))
@@ -268,6 +317,14 @@ class Model(Value):
         schedule: _core.StepSchedule | None,
     ) -> _core.Simulation:
         classical = as_instance(initial, State, "initial")._distributions(self._places)
+        if isinstance(state := initial.quantum, Matrix) and 1 < state.shape[0] ** 2 == self.dim:
+            error = InputError(
+                f"the initial state has dimension {state.shape[0]}, but the model's dimension is {self.dim}"
+            )
+            self._note_superoperator(error, may_be_hermitian=True)
+            raise error
+        if isinstance(state, Matrix) and state.shape[0] == self.dim and self._oscillators:
+            check_state_fits(self._oscillators, state)
         return _core.Simulation(
             self._compiled,
             initial._quantum_in(self._scope),

@@ -1,7 +1,6 @@
 """The state that trajectories start from."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
@@ -17,7 +16,7 @@ from .value import Value
 
 _Compiled: TypeAlias = float | _core.Normal | _core.Uniform | _core.Samples
 _ROW = (
-    "the quantum state is a row of complex numbers, and they are taken as the amplitudes of a ket; "
+    "the quantum state is a row of complex numbers, which could be a bra or the amplitudes of a ket; "
     "if it is a bra, give its adjoint, and if not, give a column or a flat list"
 )
 
@@ -112,16 +111,11 @@ def _as_quantum(value: Any) -> Matrix | tuple[Expression, ...]:
         isinstance(entry, str) or callable(entry) or getattr(entry, "free_symbols", None) for entry in entries
     ):
         if is_sympy(value) and value.shape[1] > 1 and re.search(r"\bI\b|conjugate", str(value)):
-            warnings.warn(_ROW, stacklevel=3)
+            raise InputError(_ROW)
         return tuple(as_expression(entry, f"the quantum state[{i}]") for i, entry in enumerate(entries))
     matrix = as_matrix(value, "the quantum state")
     if matrix.shape[0] == 1 < matrix.shape[1] and matrix.values.imag.any():
-        # It brings in SciPy, which a run does not otherwise need.
-        from .algebra import Op
-
-        if isinstance(value, Op):
-            raise InputError("the quantum state is a bra; give the ket, which is its .dag()")
-        warnings.warn(_ROW, stacklevel=3)
+        raise InputError(_ROW)
     return Matrix(matrix.shape[::-1], matrix.columns, matrix.rows, matrix.values) if matrix.shape[0] == 1 else matrix
 
 

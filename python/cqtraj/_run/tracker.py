@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 
 from .._model.job import Job
+from .._results.outputs.truncation import TruncationOutput, stop_if_overflowing
 from .._results.ranges import Range
 from .._results.result import Result
 from .._results.sums import Sums
@@ -25,6 +26,7 @@ class Tracker:
         self.abandoned = threading.Event()
         self._deadline = self._last_chance = math.inf
         self._done = self.sums.count
+        self._pending_when_watched = 0
 
     @property
     def next_index(self) -> int:
@@ -46,12 +48,21 @@ class Tracker:
         self.report()
 
     def report(self, pending: int = 0, read_pending: Callable[[], Sums] = Sums) -> None:
-        """Shows progress, and saves if it is time to. `pending` more are finished, but not yet in the sums."""
+        """Shows progress, saves if it is time to, and raises SimulationError if a truncated space overflows.
+
+        `pending` more trajectories are finished, but not yet in the sums.
+        """
         self._done = self.sums.count + pending
         self.progress.show(self._done)
         if self.checkpoint and self.checkpoint.is_due():
             since = time.monotonic()
             self.checkpoint.write(self.result(read_pending()), since)
+        # Reading the pending sums copies every output, so that is done only whenever they have grown fourfold.
+        if self.job.model._top_levels and not 0 < pending <= 4 * self._pending_when_watched:
+            self._pending_when_watched = pending
+            sums = read_pending() if pending else self.sums
+            if (at_top := sums.arrays.get((TruncationOutput.kind, ""))) is not None:
+                stop_if_overflowing(self.job.model, at_top, sums.count)
 
     def result(self, pending: Sums | None = None) -> Result:
         sums = self.sums + (pending or Sums())

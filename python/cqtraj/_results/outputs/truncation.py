@@ -1,28 +1,89 @@
-"""How much reached the top of a truncated space."""
+"""How much reached the top of a truncated space, and what follows from that."""
 
+import math
+import warnings
 from collections.abc import Iterable
 
+import numpy as np
+
 from ..._checks import Reals
+from ..._errors import SimulationError, TruncationWarning
 from ..._model.job import Job
+from ..._model.model import Model
+from ..._model.oscillators import MOST_AT_TOP, advice
 from ..labelled import Labelled
 from .output import Output, Reader
 
+#: As in the core's accumulator.
+_WINDOWS = 256
+#: A model that asks to be watched warns of a peak above this.
+_WARNED_IF_ASKED = 1e-6
+#: One that is watched by default warns only of a population that can show beside the error bars of a large run.
+_WARNED_BY_DEFAULT = 1e-4
+#: A run stops before its end once the chance that it would have passed after all is below exp(−this).
+_CERTAINTY = 30
+
 
 class TruncationOutput(Output):
-    """Its sums are one number."""
+    """Its sums are the mean of each trajectory's peak population over the run, and then in each window of time."""
 
-    kind = "truncation"
+    # Whether a model is watched changes no trajectory, so watched and unwatched runs can be pooled.
+    kind, is_optional = "truncation", True
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
-        return [""] * bool(job.model.truncated)
+        return [""] * bool(job.model._top_levels)
 
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
-        return read("sums/truncation")
+        """Files before format 4 have no windows."""
+        stored = read("sums/truncation")
+        return np.pad(stored, (0, 1 + _WINDOWS - len(stored)))
 
     def stored(self) -> dict[str, Labelled]:
-        return {"truncation": Labelled(("single",), self.sums)}
+        return {"truncation": Labelled(("truncation_window",), self.sums)}
 
     def summary(self) -> str:
-        return f"population at the top of the truncated space: {self.sums[0]:.2g}"
+        verdict = "; WARNING: that is too much for a right result" * (_held(self.sums) > MOST_AT_TOP)
+        return f"population at the top of the truncated space: {self.sums[0]:.2g}{verdict}"
+
+
+def _held(sums: Reals) -> float:
+    """The most that the top levels of the ensemble held at one time."""
+    return float(sums[-_WINDOWS:].max())
+
+
+def _sizes(model: Model) -> list[int]:
+    return [mode.size for mode in model._oscillators] or list(model.dims)
+
+
+def _overflow(model: Model, held: float, what: str) -> SimulationError:
+    return SimulationError(
+        f"the top levels of a truncated oscillator hold {held:.2g} of the population, so the {what} would be wrong; "
+        + advice(_sizes(model))
+    )
+
+
+def stop_if_overflowing(model: Model, sums: Reals, count: int) -> None:
+    """For a run that is under way. Raises SimulationError if `count` trajectories show how it is going to end."""
+    if model._stops_at_top and (held := min(_held(sums), 1 - 1e-9)) > MOST_AT_TOP:
+        # Chernoff's bound, for the mean of numbers between 0 and 1.
+        divergence = held * math.log(held / MOST_AT_TOP) + (1 - held) * math.log((1 - held) / (1 - MOST_AT_TOP))
+        if count * divergence > _CERTAINTY:
+            raise _overflow(model, held, "result")
+
+
+def judge_truncation(model: Model, sums: Reals, what: str, stacklevel: int) -> None:
+    """For a finished run: raises SimulationError or warns. A solution gives its one population as `sums`.
+
+    `stacklevel` is as the caller would give it.
+    """
+    if model._stops_at_top and _held(sums) > MOST_AT_TOP:
+        raise _overflow(model, _held(sums), what)
+    peak, limit = (_held(sums), _WARNED_BY_DEFAULT) if model._stops_at_top else (sums[0], _WARNED_IF_ASKED)
+    if peak > limit:
+        message = (
+            f"population reached the top level of the truncated space ({peak:.2g} at its peak), "
+            f"so the {what} may be wrong; use more than {' × '.join(map(str, _sizes(model)))} levels"
+        )
+        warnings.warn(message, TruncationWarning, stacklevel=stacklevel + 1)
