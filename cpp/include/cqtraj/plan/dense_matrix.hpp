@@ -36,6 +36,17 @@ struct DenseMatrix {
     });
   }
 
+  /// One row of a square matrix, with its zeros.
+  [[nodiscard]] std::vector<Complex> row(int index) const {
+    const auto own = panels.begin() + (index / kPanelRows);
+    std::size_t place = index % kPanelRows;
+    for (auto panel = panels.begin(); panel != own; ++panel)
+      place += kPanelRows * std::size_t(panel->end - panel->first);
+    std::vector<Complex> out(rows);
+    for (int column = own->first; column < own->end; ++column, place += kPanelRows) out[column] = values[place];
+    return out;
+  }
+
   /// Whether its products are quicker in this form than by sparse rows, which take twice as long for each real number.
   static bool suits(const Matrix& matrix) {
     if (matrix.nonZeros() <= kShortestRows * matrix.rows()) return false;

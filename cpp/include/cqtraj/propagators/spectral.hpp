@@ -5,6 +5,7 @@
 // to find their next jumps together, and again to make them.
 #pragma once
 
+#include <utility>
 #include <vector>
 
 #include "cqtraj/batch/kets.hpp"
@@ -26,7 +27,9 @@ class SpectralPropagator final : public Propagator<P> {
         moved_(modes_),
         product_(modes_),
         ket_(modes_),
-        is_occupied_(eigen_.blocks.size()) {}
+        is_occupied_(eigen_.blocks.size()) {
+    if (!batch.plan.is_top_level.empty()) find_top_rows();
+  }
 
   void disturb(Mask lanes) override {
     Propagator<P>::disturb(lanes);
@@ -164,18 +167,61 @@ class SpectralPropagator final : public Propagator<P> {
     return {-log(survival), -2 * change * reciprocal(survival)};
   }
 
+  void find_top_rows() {
+    share_at_top_.resize(levels_);
+    for (std::size_t b = 0; b < eigen_.blocks.size(); ++b) {
+      const Modes::Block& block = eigen_.blocks[b];
+      for (int row = 0; row < block.vectors.rows; ++row) {
+        if (this->plan().is_top_level[block.levels[row]] == 0) continue;
+        const std::vector<Complex>& entries = top_rows_.emplace_back(b, block.vectors.row(row)).second;
+        for (int k = 0; k < block.vectors.rows; ++k) share_at_top_[block.first + k] += std::norm(entries[k]);
+      }
+    }
+  }
+
+  /// No mode grows, so the top levels never hold more than this before the next jump, in the unnormalised ket.
+  Real most_at_top() const {
+    Real amplitude = 0;
+    for_each_block([&](const Modes::Block&, int first, int end) {
+      for (int k = first; k < end; ++k) amplitude += sqrt(share_at_top_[k] * norm(modes_[k]));
+    });
+    return amplitude * amplitude;
+  }
+
+  /// From `moved_`, without the cost of the whole ket.
+  Real unnormalised_at_top() const {
+    Real population = 0;
+    for (const auto& [b, entries] : top_rows_) {
+      if (!is_occupied_[b]) continue;
+      Amplitude sum{0, 0};
+      const Amplitude* mode = &moved_[eigen_.blocks[b].first];
+      for (const Complex entry : entries) sum = sum + (Amplitude{entry.real(), entry.imag()} * *mode++);
+      population += norm(sum);
+    }
+    return population;
+  }
+
   /// No step ends between two jumps, so the top of a truncated space is sampled there: 32 times in a run, at times that
   /// no period divides.
   void watch_top_levels(Mask lanes) {
-    const Real samples = fma(length_, 32 / this->plan().span(), -0.5);
+    // The least population that is warned of. Below it, the norm that has decayed since the last jump is not found.
+    constexpr double kNegligible = 1e-6;
+    Real samples = fma(length_, 32 / this->plan().span(), -0.5);
+    if ((lanes &= samples > 0) == 0) return;
+    const Real bound = most_at_top();
+    lanes &= bound > kNegligible;
+    // A population that cannot come near the 1% that stops a run is needed only roughly.
+    samples.set(bound < 1e-3, fma(samples, 0.25, -0.375));
     Real& most = this->batch()[Scalar::kTopPopulation];
     for (int k = 0; (lanes &= samples > k) != 0; ++k) {
       const double share = std::fmod((k + 1) * std::numbers::phi, 1);
       evolve(share * length_, InPlace());
-      to_levels();
-      Real population = 0;
-      for (const int top : this->plan().model.top_levels) population += norm(ket_[top]);
-      most.set(lanes, max(population * reciprocal(squared_norm(ket_.data(), levels_)), most));
+      Real population = unnormalised_at_top();
+      if (const Mask matters = lanes & (population > kNegligible)) {
+        to_levels();
+        population.set(matters, population * reciprocal(squared_norm(ket_.data(), levels_)));
+      }
+      most.set(lanes, max(population, most));
     }
   }
 
@@ -192,6 +238,9 @@ class SpectralPropagator final : public Propagator<P> {
   std::vector<Amplitude> product_;
   std::vector<Amplitude> ket_;
   std::vector<bool> is_occupied_;  ///< of each block, in any lane
+  /// The rows of the eigenvectors at the top levels of a truncated space, each with its block.
+  std::vector<std::pair<std::size_t, std::vector<Complex>>> top_rows_;
+  std::vector<double> share_at_top_;  ///< of each eigenvector's squared norm
 };
 
 }  // namespace cqtraj::detail
