@@ -50,11 +50,11 @@ def test_an_energy_in_pieces_that_meet_runs(wall):
     assert found == pytest.approx({"q": 0, "p": -1}, abs=1e-5)
 
 
-def test_what_is_left_out_beside_a_large_entry_is_reported_once_it_matters():
+def test_what_is_left_out_beside_a_large_entry_is_refused_once_it_matters():
     lossy = cq.Model(hamiltonian=np.diag([0, 1e12 - 0.5j]))
     negative = cq.Model(channels=[cq.CorrelatedJumps([0 * SX, SZ], np.diag([1e15, -1]))])
     for model, words in ((lossy, "not Hermitian, of size 0.5"), (negative, "negative eigenvalue")):
-        with pytest.warns(cq.AccuracyWarning, match=words):
+        with pytest.raises(cq.InputError, match=words):
             cq.simulate(model, cq.State([0, 1]), [0, 1], ntraj=2)
         cq.simulate(model, cq.State([0, 1]), [0, 1e-9], ntraj=2)
 

@@ -10,10 +10,11 @@ from typing import Any
 
 from .. import _core
 from .._defaults.target import meets
-from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError, TruncationWarning
+from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._results.accuracy import complaints
+from .._results.outputs.truncation import judge_truncation
 from .._results.ranges import as_seed
 from .._results.result import Result
 from . import mpi
@@ -23,9 +24,6 @@ from .progress import Progress
 from .signals import Signals
 from .threads import threads_alone
 from .tracker import Tracker
-
-#: The mean population of the top levels above which a run warns.
-TRUNCATION_THRESHOLD = 1e-6
 
 #: Adds so many more trajectories to a tracker, unless it is stopped.
 Runner = Callable[[Tracker, int], None]
@@ -138,18 +136,8 @@ def _runner(order: Order) -> Runner:
     return ExecutorRunner(order.executor, order.job, order.threads or 1)
 
 
-def warn_of_truncation(truncation: float, dims: tuple[int, ...], what: str, stacklevel: int) -> None:
-    """`stacklevel` is as its caller would give it."""
-    if truncation > TRUNCATION_THRESHOLD:
-        message = (
-            f"population reached the top level of the truncated space ({truncation:.2g} at its peak), "
-            f"so the {what} may be wrong; use more than {' × '.join(map(str, dims))} levels"
-        )
-        warnings.warn(message, TruncationWarning, stacklevel=stacklevel + 1)
-
-
 def _warn(order: Order, result: Result) -> None:
-    warn_of_truncation(result.truncation, result.model.dims, "result", stacklevel=4)
+    judge_truncation(result.model, result._sums.arrays.get(("truncation", "")), "result", stacklevel=4)
     for words in (*order.job.simulation.warnings, *complaints(result._job, result._outputs)):
         warnings.warn(words, AccuracyWarning, stacklevel=4)
     if not result.ntraj:

@@ -20,8 +20,8 @@ from .._model.operator import OperatorLike
 from .._model.problem import Problem
 from .._model.requests import Density, HybridState
 from .._model.state import State
+from .._results.outputs.truncation import judge_truncation
 from .._results.solution import Solution
-from .._run.order import warn_of_truncation
 from .attempt import Solver
 from .refine import Ladder
 from .report import solution_of
@@ -68,7 +68,7 @@ def solve_problem(problem: Problem, timeout: object, progress: object) -> Soluti
                 )
         solver.problem = solver.readout.problem = problem = problem.replace(densities=densities)
         solution = solution_of(problem, Ladder(solver, shown, seconds).climb(), real)
-    warn_of_truncation(solution.truncation, problem.model.dims, "solution", stacklevel=3)
+    judge_truncation(problem.model, np.array([solution.truncation]), "solution", stacklevel=3)
     for words in solution._complaints:
         warnings.warn(words, AccuracyWarning, stacklevel=3)
     return solution

@@ -14,7 +14,8 @@ from .._errors import AccuracyWarning, InputError
 from .._model.model import Model
 from .._model.state import State
 from .._results.labelled import import_xarray
-from .._run.order import Order, warn_of_truncation
+from .._results.outputs.truncation import held_at_top, judge_truncation
+from .._run.order import Order
 from .._run.progress import Progress
 from .._run.simulate import make_order, simulate
 from .._run.studies import refuse_checkpoint, shared_seed
@@ -62,8 +63,8 @@ def _warn(grid: Grid, remarks: Sequence[Remark]) -> None:
     found = [f"at {grid.describe(remark.point)}: {words}" for remark in remarks for words in remark.complaints]
     for words in (*known, *found):
         warnings.warn(words, AccuracyWarning, stacklevel=3)
-    if worst := max(remarks, key=lambda remark: remark.truncation, default=None):
-        warn_of_truncation(worst.truncation, grid.model.dims, f"result at {grid.describe(worst.point)}", stacklevel=3)
+    if worst := max(remarks, key=lambda remark: held_at_top(remark.truncation), default=None):
+        judge_truncation(grid.model, worst.truncation, f"result at {grid.describe(worst.point)}", stacklevel=3)
 
 
 def sweep(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
+from .._checks import Reals
 from .._errors import Interrupted, SimulationError
 from .._model.job import Job, memory_limit
 from .._results.accuracy import complaints, may_be_biased
@@ -33,7 +34,7 @@ class Remark(NamedTuple):
     point: Point
     warnings: Sequence[str]
     complaints: list[str]
-    truncation: float
+    truncation: Reals
 
 
 def is_coordinate(name: str, array: Labelled) -> bool:
@@ -64,7 +65,7 @@ def _read(tasks: Sequence[Task], sums: Sequence[Sums], remark: Callable[[Remark]
         own = replace(one, arrays=arrays).outputs(task.job) if arrays else []
         others.append(variables_of(task.job, own))
         said = complaints(task.job, one.outputs(task.job)) if is_suspect or any(o.complaint() for o in own) else []
-        remark(Remark(task.point, task.job.simulation.warnings, said, float(arrays.get(("truncation", ""), [0])[0])))
+        remark(Remark(task.point, task.job.simulation.warnings, said, arrays.get(("truncation", ""), np.zeros(1))))
     return Part([stacked.count] * len(tasks), variables_of(job, outputs) | side_by_side(others), repr(job.method))
 
 

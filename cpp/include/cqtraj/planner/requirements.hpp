@@ -9,7 +9,7 @@
 
 namespace cqtraj::detail {
 
-/// Turns them into requirements, which hold wherever a trajectory goes, or into warnings.
+/// Turns them into requirements, which hold wherever a trajectory goes, or refuses the run.
 inline void plan_requirements(Model& model, BarePlan& plan) {
   // A negative rate is taken for a rounded zero if the whole run of it adds up to less than this chance of a jump.
   constexpr double kNegligibleChance = 1e-7;
@@ -47,9 +47,10 @@ inline void plan_requirements(Model& model, BarePlan& plan) {
   for (const auto& [what, size] : model.neglected) {
     // A thousandth of the norm shows beside the error bars of a million trajectories.
     if (size * plan.span() < 1e-3) continue;
-    plan.warnings.push_back(
-        text(what, ", of size ", size, ", was left out as the rounding of far larger entries, but over a time of ",
-             plan.span(), " it would matter. Write a loss as a Jump, and large energies in a rotating frame"));
+    throw InputError(text(what, ", of size ", size,
+                          ", could be the rounding of far larger entries, but over a time of ", plan.span(),
+                          " it would matter. Write a loss as a Jump, large energies in a rotating frame, ",
+                          "and a matrix M that has been rounded as (M + M†)/2"));
   }
 }
 

@@ -44,11 +44,11 @@ class TruncationOutput(Output):
         return {"truncation": Labelled(("truncation_window",), self.sums)}
 
     def summary(self) -> str:
-        verdict = "; WARNING: that is too much for a right result" * (_held(self.sums) > MOST_AT_TOP)
+        verdict = "; WARNING: that is too much for a right result" * (held_at_top(self.sums) > MOST_AT_TOP)
         return f"population at the top of the truncated space: {self.sums[0]:.2g}{verdict}"
 
 
-def _held(sums: Reals) -> float:
+def held_at_top(sums: Reals) -> float:
     """The most that the top levels of the ensemble held at one time."""
     return float(sums[-_WINDOWS:].max())
 
@@ -66,21 +66,23 @@ def _overflow(model: Model, held: float, what: str) -> SimulationError:
 
 def stop_if_overflowing(model: Model, sums: Reals, count: int) -> None:
     """For a run that is under way. Raises SimulationError if `count` trajectories show how it is going to end."""
-    if model._stops_at_top and (held := min(_held(sums), 1 - 1e-9)) > MOST_AT_TOP:
+    if model._stops_at_top and (held := min(held_at_top(sums), 1 - 1e-9)) > MOST_AT_TOP:
         # Chernoff's bound, for the mean of numbers between 0 and 1.
         divergence = held * math.log(held / MOST_AT_TOP) + (1 - held) * math.log((1 - held) / (1 - MOST_AT_TOP))
         if count * divergence > _CERTAINTY:
             raise _overflow(model, held, "result")
 
 
-def judge_truncation(model: Model, sums: Reals, what: str, stacklevel: int) -> None:
+def judge_truncation(model: Model, sums: Reals | None, what: str, stacklevel: int) -> None:
     """For a finished run: raises SimulationError or warns. A solution gives its one population as `sums`.
 
     `stacklevel` is as the caller would give it.
     """
-    if model._stops_at_top and _held(sums) > MOST_AT_TOP:
-        raise _overflow(model, _held(sums), what)
-    peak, limit = (_held(sums), _WARNED_BY_DEFAULT) if model._stops_at_top else (sums[0], _WARNED_IF_ASKED)
+    if sums is None or not model._top_levels:
+        return
+    if model._stops_at_top and held_at_top(sums) > MOST_AT_TOP:
+        raise _overflow(model, held_at_top(sums), what)
+    peak, limit = (held_at_top(sums), _WARNED_BY_DEFAULT) if model._stops_at_top else (sums[0], _WARNED_IF_ASKED)
     if peak > limit:
         message = (
             f"population reached the top level of the truncated space ({peak:.2g} at its peak), "
