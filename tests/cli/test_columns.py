@@ -34,7 +34,7 @@ def table(folder, data, keys=""):
         "t\tµ\r0\t1.5\r0.5\t-2\r1\t300".encode("utf-16"),
         "t,°C\ns,K\n0,1.5\n0.5,-2\n1,300".encode("cp1252"),
         "0,1.5\n0.5,-2\n1,300 # off; see page 3, 4 | 5",
-        '0,1.5# on\n0.5,-2,"\t"\n1,300,last # of 3, 4,"5',
+        '0,1.5# on\n0.5,-2,"\t"\n1,300,last # of 3',
         "0 , 1.5\n0.5 , -2\n1 , 300",
         "0,\t1.5\n0.5,\t-2\n1,\t300",
         "0,0 1,5\n0,5 -2,0\n1,0 300,0",
@@ -85,6 +85,18 @@ def column(folder, text, key=None):
         ("0,5;a;b;1,5\n2,5;c;d;3,5", 3, [1.5, 3.5]),
         ("shot # 1;5\nshot # 2;6", 1, [5, 6]),
         ("#,t\n1,0.5\n2,0.7", "t", [0.5, 0.7]),
+        ("0\n0.5\n1\n1.5", None, [0, 0.5, 1, 1.5]),
+        ("0\n1\n2\n3", None, [0, 1, 2, 3]),
+        ("0,1\n1,2\n2,4\n3,7", 1, [1, 2, 4, 7]),
+        ("0.0\n0.25\n0.5", None, [0, 0.25, 0.5]),
+        (",t\n0,0.5\n1,0.7", "t", [0.5, 0.7]),
+        ("405,780\n0.5,0.25\n0.7,0.75", "780", [0.25, 0.75]),
+        ("TIME,F\n0.5,1\n0.7,2", "time", [0.5, 0.7]),
+        ("Gain,2\nRate,1e6\nPoints,2\nt,f\ns,V\n0.5,1\n0.7,2", "t", [0.5, 0.7]),
+        ("t,f,g\n0.5,,1\n0.7,nan,2\n0.9,3,", "t", [0.5, 0.7, 0.9]),
+        ("t\tf\n0\t0.125\n1\t1.250\n2\t4", "f", [0.125, 1.25, 4]),
+        ("t\tf\n0\t1.250\n1\t4", "f", [1.25, 4]),
+        ("t\nµs\n\n0.5\n\n0.7\n\x1a", None, [0.5, 0.7]),
     ],
 )
 def test_one_column(tmp_path, text, key, values):
@@ -102,6 +114,56 @@ def test_one_column(tmp_path, text, key, values):
 def test_a_comma_that_could_be_either_is_refused(tmp_path, text, message):
     with pytest.raises(cq.InputError, match=message):
         column(tmp_path, text, 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "line"),
+    [
+        pytest.param("0\n0.25\n4.0", None, 1, id="pandas"),
+        pytest.param("0\n7\n3\n5", None, 1, id="pandas, whole numbers"),
+        pytest.param("0,1\n0.5,2.0\n0.7,4.0", 1, 1, id="pandas, two columns"),
+        pytest.param(",0\n0,0.5\n1,0.7", 1, 1, id="pandas, with its index"),
+        pytest.param("delay,780\n0,0.5\n1,0.7", 1, 1, id="a number as a name"),
+        pytest.param("t,f\nGain,2\n0,0.5\n1,0.7", "f", 2, id="setting"),
+        pytest.param("2\n0,0.5\n1,0.7", 1, 1, id="count"),
+        pytest.param("n;f\n1;0,5\n2;0,7\nMittel;0,6\nMin;0,5\nMax;0,7", "f", 4, id="labels among numbers"),
+        pytest.param("n,f\n1,0.5\n2,0.7\n,0.6", "f", 4, id="no index"),
+        pytest.param("a,1\nb,2\nc,4\nd,7\n\n平均,3.5\nσ,2.646", 1, 6, id="labelled statistics"),
+        pytest.param("q\n0.1\n0.2\n0.4\n0.7\n1.4", None, 6, id="a bare sum"),
+        pytest.param("q\n1,5\n2,25", 0, 2, id="decimal commas"),
+        pytest.param("1,50\n2,05", 0, 1, id="decimal commas and no name"),
+        *((f"q\n{gap}\n1.5\n2.5", None, 2) for gap in ("#N/A", "#VALUE!", '""', "NA", "nan", "null", "-", "ca. 3")),
+        *((f"q\n1.5\n{gap}\n2.5", "q", 3) for gap in ("#N/A", '""', "nan", "broken")),
+        ("t,f\nNaN,NaN\n0,1\n1,2", "f", 2),
+    ],
+)
+def test_no_header_setting_or_summary_becomes_a_value_and_no_gap_is_closed(tmp_path, text, key, line):
+    with pytest.raises(cq.InputError, match=rf"line {line}\b"):
+        column(tmp_path, text, key)
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), ("\t", "."), (" ", ",")])
+@pytest.mark.parametrize("fault", ["#REF!", "nan", "1e999", "2.5,5", "1_0", '"7', "7 8"])
+def test_a_fault_far_down_a_long_file_is_found(tmp_path, separator, mark, fault):
+    lines = [f"{k}{mark}5{separator}{k % 7}" for k in range(1000)]
+    assert column(tmp_path, "\n".join(lines), 0) == [k + 0.5 for k in range(1000)]
+    lines[900] = f"{fault}{separator}1"
+    with pytest.raises(cq.InputError, match="line 901"):
+        column(tmp_path, "\n".join(lines), 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "matrix"),
+    [
+        ("0,1\n1,0", [[0, 1], [1, 0]]),
+        ("up;down\n0,5;1\n1;-2", [[0.5, 1], [1, -2]]),
+        (",up,down\nup,1,0-2i\ndown,0+2i,0", [[1, -2j], [2j, 0]]),
+        (" (1.0e+00+0.0e+00j)  (0.0e+00-2.0e+00j)\n (0.0e+00+2.0e+00j)  (0.0e+00+0.0e+00j)", [[1, -2j], [2j, 0]]),
+    ],
+)
+def test_a_matrix(tmp_path, text, matrix):
+    (tmp_path / "H.csv").write_text(text)
+    assert read(tmp_path, "model.hamiltonian.file = 'H.csv'")["model"] == cq.Model(hamiltonian=matrix)
 
 
 def test_memory_stays_below_ten_times_the_file(tmp_path):

@@ -143,7 +143,8 @@ class _RunFile:
             )
         if columns.width == 2 and len({"x", "y"} & rest.keys()) == 1:
             raise InputError(f"{label}: give both x and y, or neither")
-        return _build(Table, {"x": 0, "y": 1} | rest, label, **dict.fromkeys("xy", lambda key, _: columns.column(key)))
+        x, y = columns.read([rest.get("x", 0), rest.get("y", 1)])
+        return _build(Table, rest | {"x": x, "y": y}, label)
 
     def jumps(self, value: Any, label: str) -> list[Any]:
         def one(item: Any, name: str) -> Any:
@@ -156,14 +157,14 @@ class _RunFile:
         kind, rest = _kind(given, label, {"density": Density, "hybrid-state": HybridState})
         return _build(kind, rest, label, operator=self.operator, bins=_each(self.array))
 
-    def array(self, value: Any, label: str) -> Any:
+    def array(self, value: Any, label: str, may_be_matrix: bool = False) -> Any:
         """A list, a file, or even points as {start, stop, count}."""
         if not isinstance(value, dict):
             return _numbers(value, label)
         if "file" in value:
             path = self.path(_table(value, label, ("file", "key"))["file"], label)
             if path.suffix.lower() in SUFFIXES:
-                return Columns(path, label, may_be_one=not isinstance(value.get("key"), int)).column(value.get("key"))
+                return Columns(path, label).array(value.get("key"), may_be_matrix)
             return stored_array(path, value.get("key"), label)
         _table(value, label, ("start", "stop", "count", "file"), ("start", "stop", "count"))
         start, stop = (as_real(_numbers(value[key], label), f"{label}.{key}") for key in ("start", "stop"))
@@ -175,7 +176,7 @@ class _RunFile:
         if isinstance(value, list) and depth < 4:
             return [self.operator(item, f"{label}[{index}]", depth + 1) for index, item in enumerate(value)]
         if isinstance(value, dict):
-            return self.array(_table(value, label, ("file", "key"), ("file",)), label)
+            return self.array(_table(value, label, ("file", "key"), ("file",)), label, may_be_matrix=True)
         if not isinstance(value, str):
             return value
         unknown = [
@@ -192,7 +193,8 @@ class _RunFile:
     def channel(self, value: object, label: str) -> Any:
         kind, rest = _kind(value, label, _CHANNELS)
         coefficients = dict.fromkeys(
-            ("rates", "D0", "D1", "D2"), lambda item, name: self.array(item, name) if isinstance(item, dict) else item
+            ("rates", "D0", "D1", "D2"),
+            lambda item, name: self.array(item, name, True) if isinstance(item, dict) else item,
         )
         operators = dict.fromkeys(("operator", "feedback", *["h"] * (kind is not Coupling)), self.operator)
         return _build(
@@ -253,7 +255,7 @@ class _RunFile:
             isinstance(entry, str) and (self.declared - {"pi"}) & set(NAME.findall(entry)) for entry in value
         ):
             return value
-        return named_matrix(value, label) if isinstance(value, str) else self.array(value, label)
+        return named_matrix(value, label) if isinstance(value, str) else self.array(value, label, may_be_matrix=True)
 
     def method(self, value: object, label: str) -> Any:
         kind, rest = _kind(value, label, _METHODS)

@@ -1,25 +1,17 @@
 """Reads text, and TOML in it, however an editor saved it."""
 
-import codecs
 import io
+import json
 import re
 import tomllib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._errors import InputError, printable
 
 MAX_BYTES = 16 * 2**20
 
-#: UTF-32 comes first, because its mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_WORD_PROCESSOR = {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
+_WORD_PROCESSOR = {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "\xa0": " "}
 
 
 def read_bytes(path: Path, limit: int, advice: str) -> bytes:
@@ -32,21 +24,17 @@ def read_bytes(path: Path, limit: int, advice: str) -> bytes:
     return data.getvalue()
 
 
-def lines_of(data: bytes) -> Iterator[str]:
-    """What cannot be decoded becomes U+FFFD, which does no harm in a comment."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:4]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    for line in io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace"):
-        yield line.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
+def text_of(data: bytes) -> io.TextIOWrapper:
+    """UTF-8, UTF-16 or UTF-32, told apart as for JSON. Other bytes become U+FFFD, which does no harm in a comment."""
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors="replace")
 
 
 def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
     place = re.search(r"line (\d+)", str(error))
-    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+    line = text.split("\n")[int(place[1]) - 1].strip(" \t") if place else ""
     strange = [character for character in line.partition("#")[0] if character in _WORD_PROCESSOR]
     hint = (
-        f"; write {_WORD_PROCESSOR[strange[0]]} for {strange[0]}"
+        f"; write {_WORD_PROCESSOR[strange[0]].strip() or 'a plain space'} for {printable(strange[0])}"
         if strange
         else "; save the file as UTF-8"
         if "\ufffd" in line
@@ -56,7 +44,7 @@ def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
 
 
 def parse_toml(data: bytes) -> dict[str, Any]:
-    text = "".join(lines_of(data))
+    text = text_of(data).read()
     try:
         table = tomllib.loads(text)
         undecoded = "\ufffd" in repr(table)
