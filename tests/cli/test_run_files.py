@@ -1,6 +1,8 @@
 """What a run file means, in every form that an editor may save it."""
 
-import contextlib
+import datetime
+import math
+import tomllib
 from importlib import resources
 from pathlib import Path
 
@@ -210,19 +212,50 @@ def places(node):
         yield from places(node[key])
 
 
+def is_accepted(table):
+    """Any failure but an InputError with a message of one line is passed on."""
+    try:
+        # No pilot runs, which a valid but huge parameter could make long.
+        arguments = simulate_arguments(table, Path(), {}) | {"densities": None, "method": cq.Splitting(0.1)}
+        return make_order(**arguments).ntraj >= 1
+    except cq.InputError as error:
+        message = error.args[0]
+    assert message
+    assert "\n" not in message
+    return False
+
+
 @given(st.sampled_from([EVERYTHING, *EXAMPLES]), st.data())
 def test_any_value_anywhere_is_accepted_or_clearly_refused(text, data):
     table = parse_toml(text.encode())
+    assert is_accepted(table)
     parent, key = data.draw(st.sampled_from(list(places(table))))
-    parent[key] = data.draw(VALUES)
-    with contextlib.suppress(cq.InputError):
-        arguments = simulate_arguments(table, Path(), {})
-        # No pilot runs, which a valid but huge parameter could make long.
-        assert make_order(**arguments | {"densities": None, "method": cq.Splitting(0.1)}).ntraj >= 1
+    parent[key] = value = data.draw(VALUES)
+    # No key takes a date, or a number that is not finite.
+    is_nonsense = isinstance(value, datetime.date) or (isinstance(value, float) and not math.isfinite(value))
+    assert not (is_accepted(table) and is_nonsense and not any(parent is item for item in passed_over(table)))
+
+
+def passed_over(table):
+    """`is_accepted` replaces the densities, and so does not check their bins."""
+    return [parent for parent, _ in places(table.get("densities", {}))]
 
 
 @given(st.integers(0, len(EVERYTHING)), st.integers(0, 20), st.binary(max_size=4))
 def test_any_bytes_are_accepted_or_clearly_refused(place, removed, inserted):
     data = EVERYTHING.encode()
-    with contextlib.suppress(cq.InputError):
-        assert isinstance(read(data[:place] + inserted + data[place + removed :])["model"], cq.Model)
+    changed = data[:place] + inserted + data[place + removed :]
+    try:
+        expected = tomllib.loads(changed.decode())
+    except ValueError:
+        expected = None
+    try:
+        table = parse_toml(changed)
+    except cq.InputError:
+        assert expected is None or "\ufffd" in repr(expected)
+    else:
+        assert expected is None or repr(table) == repr(expected)
+        assert is_accepted(table) or table != tomllib.loads(EVERYTHING)
+    # In a comment, no bytes but a line end or a control character matter.
+    comment = bytes(byte for byte in inserted if byte >= 0x20 and byte != 0x7F)
+    assert read(data.replace(b"# ", b"# " + comment, 1))["model"] == read(data)["model"]

@@ -1,8 +1,8 @@
 """The text of expressions: what it means, what is refused, and that nothing in it runs."""
 
 import cmath
-import contextlib
 import math
+import re
 
 import numpy as np
 import pytest
@@ -259,17 +259,34 @@ FORMULAS = st.recursive(
 )
 
 
-@given(st.text(max_size=30) | st.lists(st.sampled_from(PIECES), max_size=14).map("".join) | FORMULAS)
-def test_any_text_gives_finite_numbers_or_a_clear_error(text):
-    with contextlib.suppress(cq.InputError, cq.SimulationError):
-        model = cq.Model(variables=["x"], drift={"x": text}, functions={"f": cq.Table([0, 1, 2], [1, 0, 3])})
-        result = cq.simulate(
-            model,
-            cq.State([1], {"x": 0.3}),
-            np.linspace(0, 1, 9),
-            ntraj=2,
-            observables={"f": text},
-            method=cq.Adaptive(max_steps=1e4),
-            seed=1,
-        )
+#: These have a value everywhere, so they must never be refused. Each is also Python, with the same meaning.
+SMOOTH_FORMULAS = st.recursive(
+    st.sampled_from(["x", "t", "2", "0.5"]),
+    lambda inner: (
+        st.builds("{}{}{}".format, inner, st.sampled_from(["+", " - ", "*", "*-"]), inner)
+        | st.builds("{}({})".format, st.sampled_from(["", "-", "sin", "tanh", "abs"]), inner)
+        | st.builds("({})/(1 + ({})**2)".format, inner, inner)
+    ),
+    max_leaves=6,
+)
+
+
+def fuzzed(drift, observable):
+    model = cq.Model(variables=["x"], drift={"x": drift}, functions={"f": cq.Table([0, 1, 2], [1, 0, 3])})
+    options = {"ntraj": 2, "observables": {"f": observable}, "method": cq.Adaptive(max_steps=1e4), "seed": 1}
+    return cq.simulate(model, cq.State([1], {"x": 0.3}), np.linspace(0, 1, 9), **options)
+
+
+@given(SMOOTH_FORMULAS, st.text(max_size=30) | st.lists(st.sampled_from(PIECES), max_size=14).map("".join) | FORMULAS)
+def test_any_text_gives_finite_numbers_or_a_clear_error(smooth, text):
+    times = np.linspace(0, 1, 9)
+    expected = eval(smooth, {"x": 0.3 + times, "t": times, "sin": np.sin, "tanh": np.tanh})
+    np.testing.assert_allclose(fuzzed(1, smooth).mean["f"], expected, atol=1e-9)
+    try:
+        result = fuzzed(text, text)
+    except (cq.InputError, cq.SimulationError) as error:
+        message = str(error)
+    else:
         assert np.isfinite([*result.mean.values(), *result.stderr.values()]).all()
+        return
+    assert re.search(r"drift|observables|failed at", message)
