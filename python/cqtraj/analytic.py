@@ -36,6 +36,10 @@ __all__ = [
 
 #: The Poisson sums leave out less than this probability.
 _TAIL = 1e-13
+#: As in `models.oscillator`.
+_LEVELS = 256
+#: The tail beyond the top is up to a hundred levels wide, so with this population there it holds about 10⁻⁴.
+_MOST_AT_TOP = 1e-6
 
 
 class Lattice(NamedTuple):
@@ -276,7 +280,7 @@ def oscillator_diagonal(
     n1: int,
     n2: int,
     *,
-    dim: int = 256,
+    dim: int | None = None,
     tau: float = 0.1,
     up: float = 1,
     down: float = 1,
@@ -285,12 +289,18 @@ def oscillator_diagonal(
     """What |n1⟩⟨n2| becomes, with z traced out: `out[..., n]` is u[n, n + n2 − n1], and 0 where there is none.
 
     This is the exponential of the tridiagonal system along one diagonal. With `phase` = Bτx it is the Fourier
-    transform in p, ∫ e^{ipx} u dp.
+    transform in p, ∫ e^{ipx} u dp. It is exact for `dim` levels. Without `dim` it takes the model's 256, and refuses
+    times at which the oscillator has outgrown them.
 
     Example:
         >>> cq.analytic.oscillator_diagonal(0.1, 0, 0, dim=64)[:3]
         array([0.5  , 0.25 , 0.125])
     """
+    if dim is None:
+        dim, higher = _LEVELS, max(n1, n2)
+        at_top = oscillator_diagonal(t, higher, higher, dim=dim, tau=tau, up=up, down=down)[..., -1].max(initial=0)
+        if at_top > _MOST_AT_TOP:
+            raise InputError(f"the top of {dim} levels holds {at_top:.2g} of the population; give a larger dim")
     offset = as_count(n2, "n2", 0, dim - 1) - as_count(n1, "n1", 0, dim - 1)
     rows = np.arange(max(0, -offset), dim - max(0, offset))
     columns = rows + offset
@@ -306,7 +316,15 @@ def oscillator_diagonal(
 
 
 def oscillator_momentum(
-    t: ArrayLike, n1: int, n2: int, *, dim: int = 256, B: float = 1, tau: float = 0.1, up: float = 1, down: float = 1
+    t: ArrayLike,
+    n1: int,
+    n2: int,
+    *,
+    dim: int | None = None,
+    B: float = 1,
+    tau: float = 0.1,
+    up: float = 1,
+    down: float = 1,
 ) -> tuple[Reals, Reals]:
     """`oscillator_diagonal` resolved in p: the momentum Bτ(n − n1) at which all of element n lies, and the elements.
 
@@ -315,9 +333,8 @@ def oscillator_momentum(
         >>> print(f"{weights @ p:.4f}")
         0.1000
     """
-    return B * tau * (np.arange(dim, dtype=float) - n1), oscillator_diagonal(
-        t, n1, n2, dim=dim, tau=tau, up=up, down=down
-    )
+    elements = oscillator_diagonal(t, n1, n2, dim=dim, tau=tau, up=up, down=down)
+    return B * tau * (np.arange(elements.shape[-1], dtype=float) - n1), elements
 
 
 def oscillator_toeplitz(t: ArrayLike, n1: int, n2: int, *, k: int = 0, N: int = 10, tau: float = 0.1) -> Reals:

@@ -217,7 +217,8 @@ def is_accepted(table):
     try:
         # No pilot runs, which a valid but huge parameter could make long.
         arguments = simulate_arguments(table, Path(), {}) | {"densities": None, "method": cq.Splitting(0.1)}
-        return make_order(**arguments).ntraj >= 1
+        # The command line takes a missing ntraj from its option, and says if the times are missing.
+        return make_order(**{"ntraj": 1, "times": [0]} | arguments).ntraj >= 1
     except cq.InputError as error:
         message = error.args[0]
     assert message

@@ -110,6 +110,7 @@ def guarded(formula):
     [
         (guarded(math.cos), r"gives 0\.99\d+ at t = 0\.0\d+, but its formula '0' gives 0\."),
         (guarded(lambda t: 1 if 1.5 < t < 1.50001 else 0), "branches on.*catches that error"),
+        (lambda t: t + guarded(lambda t: math.exp(-1e9 * (t - 1.5) ** 2))(t), "plain number.*catches that error"),
         (lambda t, rng=np.random.default_rng(1): t * rng.normal(), "must not draw random numbers"),  # noqa: B008
         (lambda rng=np.random.default_rng(1): rng.integers(2), "must not draw random numbers"),  # noqa: B008
         (lambda t, rng=np.random.default_rng(1), **_: rng.normal(), "must not draw random numbers"),  # noqa: B008

@@ -193,3 +193,13 @@ def test_a_run_that_was_not_watched_is_stored_and_extended_as_it_was(tmp_path):
     longer = cq.simulate(*driven(16), ntraj=100, checkpoint=shutil.copy(path, tmp_path / "copy.h5"), **options)
     assert longer.ranges == ((1, 0, 100),)
     assert 0 < longer.truncation == cq.load(tmp_path / "copy.h5").truncation
+
+
+def test_asking_to_watch_finds_an_oscillator_whose_dims_are_not_given():
+    assert watched(hamiltonian=kron(X, np.eye(2)), truncated=True) == [14, 15]
+
+
+def test_the_exact_oscillator_refuses_to_outgrow_its_default_space():
+    assert cq.analytic.oscillator_diagonal(1, 0, 0) @ np.arange(256) == pytest.approx(10)
+    with pytest.raises(cq.InputError, match="give a larger dim"):
+        cq.analytic.oscillator_momentum([1, 10], 0, 0)

@@ -233,6 +233,10 @@ class Model(Value):
             self._set(_oscillators=oscillators, _top_levels=levels_at_cut(oscillators, acting))
         else:
             levels = self.truncated if isinstance(self.truncated, tuple) else self.truncated[_RECOGNISED]
+            if levels == (-1,) and len(self.dims) <= 1:
+                # The top of the whole space would be only a corner of that of an oscillator from np.kron.
+                factors = [mode for mode in oscillators_in(acting) if mode.size < acting[0].shape[0]]
+                levels += levels_at_cut(factors, acting)
             self._set(_oscillators=(), _top_levels=levels)
 
     def _note_superoperator(self, error: InputError, may_be_hermitian: bool = False) -> None:

@@ -27,8 +27,6 @@ class Notes:
     items: dict[str, list[str]] = field(default_factory=dict)
     #: It may have caught these.
     failures: list[str] = field(default_factory=list)
-    #: Why its formula would be wrong, even if it has caught the error.
-    refusal: str | None = None
 
 
 _NOTES: ContextVar[Notes] = ContextVar("notes")
@@ -207,11 +205,10 @@ class Symbol:
 
     def __hash__(self) -> NoReturn:
         """No key equals a symbol, so the formula would lack the very values that the dict or the set singles out."""
-        _notes().refusal = words = (
+        raise _Untraceable(
             f"looks {shown(self.text)} up in a dict, a set or a cache, but it has no value yet; "
             "write np.where(n == key, value, other) or np.select, or use a Table with kind='step'"
         )
-        raise _Untraceable(words)
 
     def __call__(self, *_: object) -> NoReturn:
         raise _Untraceable(f"calls {shown(self.text)}, which is a number; {DELAY}")
@@ -277,8 +274,6 @@ def formula_of(call: Callable[[], Any], what: str, notes: Notes) -> str:
     previous = _NOTES.set(notes)
     try:
         value = call()
-        if notes.refusal:
-            raise _Untraceable(notes.refusal)
         value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
         if not isinstance(value, Symbol) and not np.ndim(value):
             value = as_number(value, f"{what} has a value that")

@@ -113,8 +113,8 @@ def _checked(text: str, source: Source, defaults: tuple[str, ...]) -> Traced:
     if complaint := traced.complaint_at(scattered_points(source.names)):
         raise InputError(complaint)
     # No points would show that a narrow pulse is missing.
-    if source.notes.failures and not any(name in text for name in source.names):
-        raise InputError(f"{source.what} {source.notes.failures[0]}. It catches that error, and becomes {text}")
+    if source.notes.failures:
+        raise InputError(f"{source.what} {source.notes.failures[0]}. It catches that error, and becomes {shown(text)}")
     return traced
 
 
