@@ -16,7 +16,7 @@ Expr random_expression(std::mt19937& bits, int depth, bool smooth) {
   }
   const Expr a = random_expression(bits, depth - 1, smooth);
   const Expr b = random_expression(bits, static_cast<int>(bits() % depth), smooth);
-  static const Table kTable({-2, -1, 0.5, 1, 2}, {1, -1, 0, 2, 0}, Outside::kHold);
+  static const Table kTable({-2, -1, 0.5, 1, 2}, {1, -1, 0, 2, 0}, Outside::kHold, Interpolation::kCubic);
   const std::array choices = {a + b,
                               a - b,
                               a * b,
