@@ -5,6 +5,7 @@
 
 #include "bindings.hpp"
 #include "cqtraj/batch/diagnosis.hpp"
+#include "cqtraj/expr/readers.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "kernels.hpp"
 
@@ -192,6 +193,11 @@ void register_inspection(py::module_& module) {
       .def("along", &Function::along)
       .def("unresolved", &Function::unresolved);
   module.def("inputs_read", &inputs_read);
+  module.def("variables_read_directly", [](const std::vector<ComplexExpr>& expressions) {
+    std::vector<Expr> roots;
+    for (const ComplexExpr& e : expressions) detail::append(roots, {e.re, e.im});
+    return detail::variables_read_directly(roots);
+  });
   py::class_<ShiftFunction>(module, "ShiftFunction")
       .def(py::init<const JumpChannel&, int>())
       .def("__call__", &ShiftFunction::at);

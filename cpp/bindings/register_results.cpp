@@ -22,7 +22,7 @@ py::list arrays_of(const Result& result) {
     if (plan.merge == Merge::kSum && result.ntraj() > 0) {
       for (double& value : std::span(array.mutable_data(), plan.size())) value /= static_cast<double>(result.ntraj());
     }
-    out.append(py::make_tuple(std::string(plan.kind), plan.name, array));
+    out.append(py::make_tuple(plan.kind, plan.name, array));
   }
   return out;
 }

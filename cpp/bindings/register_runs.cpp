@@ -18,18 +18,23 @@ std::vector<std::pair<Expr, std::vector<double>>> to_edges(const Edges& edges) {
   return out;
 }
 
-/// Calls `work(cancelled)` without the GIL. Work that may be long has a thread of its own, so that Ctrl-C can stop it.
+/// Calls `work(cancelled)` without the GIL. Work that may be long has a thread of its own, and this one calls
+/// `poll` meanwhile. An exception from that, or from a signal's handler, stops the work.
 template <class Work>
-Simulation interruptibly(Work work, bool may_be_long) {
+Simulation interruptibly(Work work, bool may_be_long, const py::object& poll) {
   std::atomic<bool> cancelled = false;
   const py::gil_scoped_release released;
   if (!may_be_long) return work(cancelled);
   std::future<Simulation> outcome = std::async(std::launch::async, work, std::cref(cancelled));
   while (outcome.wait_for(std::chrono::milliseconds(50)) != std::future_status::ready) {
     const py::gil_scoped_acquire held;
-    if (PyErr_CheckSignals() == 0) continue;
-    cancelled = true;
-    throw py::error_already_set();
+    try {
+      if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+      poll();
+    } catch (...) {
+      cancelled = true;
+      throw;
+    }
   }
   return outcome.get();
 }
@@ -44,7 +49,7 @@ void register_runs(py::module_& module) {
 
   py::class_<Adaptive>(module, "Adaptive").def(py::init<double, std::vector<double>, double, double, bool>());
   py::class_<Euler>(module, "Euler").def(py::init<double>());
-  py::class_<Splitting>(module, "Splitting").def(py::init<double, Adaptive, std::optional<double>, bool>());
+  py::class_<Splitting>(module, "Splitting").def(py::init<double, Adaptive, std::optional<double>, bool, int>());
   module.attr("SPLITTING_TOLERANCE") = Splitting::kDefaultTolerance;
   module.def("check_method",
              [](const Method& method) { std::visit([](const auto& kind) { detail::check_method(kind); }, method); });
@@ -62,7 +67,14 @@ void register_runs(py::module_& module) {
                            .check = check,
                            .sampling = sobol ? Sampling::kSobol : Sampling::kRandom};
           }))
-      .def("leave_out", [](Request& request, std::vector<std::string> names) { request.sweep = {std::move(names)}; })
+      .def("leave_out",
+           [](Request& request, std::vector<std::string> names) { request.package.unreported = std::move(names); })
+      .def("keep_only_values", [](Request& request) { request.package.keeps_only_values = true; })
+      .def("ticks",
+           [](Request& request, int halvings, bool are_outputs) {
+             request.package.tick_halvings = halvings;
+             request.package.ticks_are_outputs = are_outputs;
+           })
       .def("observable", [](Request& request, std::string name,
                             Operator op) { request.observables.push_back({std::move(name), std::move(op)}); })
       .def("density",
@@ -91,32 +103,39 @@ void register_runs(py::module_& module) {
       });
 
   using Schedule = detail::StepSchedule;
-  py::class_<Schedule::Stretch>(module, "Stretch")
-      .def(py::init<double, double, double, double>())
-      .def_readonly("end", &Schedule::Stretch::end)
-      .def_readonly("step", &Schedule::Stretch::step)
-      .def_readonly("refinement", &Schedule::Stretch::refinement)
-      .def_readonly("unwatched_step", &Schedule::Stretch::unwatched_step);
   py::class_<Schedule>(module, "StepSchedule")
       .def(py::init<>())
       .def_readwrite("dt", &Schedule::dt)
       .def_readwrite("order", &Schedule::order)
-      .def_readwrite("stretches", &Schedule::stretches)
+      // Each is its end, its step, and then its guards.
+      .def_property(
+          "stretches",
+          [](const Schedule& schedule) {
+            std::vector<std::array<double, 5>> rows;
+            for (const auto& [end, step, guards] : schedule.stretches)
+              rows.push_back({end, step, guards.refinement, guards.unwatched_step, guards.usual_rate});
+            return rows;
+          },
+          [](Schedule& schedule, const std::vector<std::array<double, 5>>& rows) {
+            schedule.stretches.clear();
+            for (const auto& row : rows) schedule.stretches.push_back({row[0], row[1], {row[2], row[3], row[4]}});
+          })
       .def_readwrite("smooth_region", &Schedule::smooth_region)
       .def_readwrite("measured_until", &Schedule::measured_until);
 
   py::class_<Simulation>(module, "Simulation")
       .def(py::init([](const Model& model, const QuantumState& quantum, std::vector<Distribution> classical,
                        const Array<double>& times, const Request& request, const Method& method,
-                       std::optional<detail::StepSchedule> schedule) {
+                       std::optional<detail::StepSchedule> schedule, const py::object& poll) {
         std::vector<double> output_times = to_vector(times);
+        const bool has_pilot = !schedule || !request.correlations.empty() || !request.spectra.empty();
         return interruptibly(
             [&](const std::atomic<bool>& cancelled) {
               return Simulation(detail::make_plan(model, {quantum, std::move(classical)}, std::move(output_times),
                                                   method, module_kernels().target, request.sampling),
                                 request, module_kernels(), std::move(schedule), cancelled);
             },
-            !model.monitors.empty() && !schedule);
+            !model.monitors.empty() && has_pilot, poll);
       }))
       .def_property_readonly("schedule", [](const Simulation& simulation) { return simulation.plan().schedule; })
       .def("keeps_shortcuts_of",
@@ -126,6 +145,7 @@ void register_runs(py::module_& module) {
                         special.readout()->moments().piecewise.has_value();
            })
       .def("explain", &Simulation::explain)
+      .def_property_readonly("nyquist_ratio", &Simulation::nyquist_ratio)
       .def_property_readonly("warnings", &Simulation::warnings)
       .def_property_readonly("event_sizes",
                              [](const Simulation& simulation) { return simulation.readout()->event_sizes; });
@@ -133,9 +153,11 @@ void register_runs(py::module_& module) {
   using Run = detail::Runner;
   py::class_<Run>(module, "Run")
       .def(py::init([](const Simulation& simulation, std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj,
-                       int threads) {
-        return std::make_unique<Run>(std::vector{Run::Point{simulation, {}}}, Ensemble{ntraj, seed, first, threads});
-      }))
+                       int threads, bool is_pilot) {
+             return std::make_unique<Run>(std::vector{Run::Point{simulation, {}}},
+                                          Ensemble{ntraj, seed, first, threads}, is_pilot);
+           }),
+           py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg("is_pilot") = false)
       .def(py::init([](const std::vector<std::pair<const Simulation*, std::vector<detail::GivenStart>>>& given,
                        std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj, int threads) {
         std::vector<Run::Point> points;

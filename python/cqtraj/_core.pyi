@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, overload
 
 import numpy as np
@@ -155,6 +155,7 @@ class Function:
     def unresolved(self, start: ArrayLike, end: ArrayLike, /) -> _Reals: ...
 
 def inputs_read(expressions: Sequence[Expr], in_steps: bool, /) -> list[int]: ...
+def variables_read_directly(expressions: Sequence[Expr], /) -> list[int]: ...
 
 class ShiftFunction:
     def __init__(self, channel: JumpChannel, variables: int, /) -> None: ...
@@ -210,19 +211,14 @@ class Euler:
     def __init__(self, dt: float, /) -> None: ...
 
 class Splitting:
-    def __init__(self, dt: float, between: Adaptive, rtol: float | None, solves_between: bool, /) -> None: ...
-
-class Stretch:
-    end: float
-    step: float
-    refinement: float
-    unwatched_step: float
-    def __init__(self, end: float, step: float, refinement: float, unwatched_step: float, /) -> None: ...
+    def __init__(
+        self, dt: float, between: Adaptive, rtol: float | None, solves_between: bool, halvings: int, /
+    ) -> None: ...
 
 class StepSchedule:
     dt: float
     order: float
-    stretches: list[Stretch]
+    stretches: list[Sequence[float]]
     smooth_region: list[float]
     measured_until: float
 
@@ -233,6 +229,8 @@ def check_times(times: ArrayLike, /) -> None: ...
 
 class Request:
     def leave_out(self, names: Sequence[str], /) -> None: ...
+    def keep_only_values(self) -> None: ...
+    def ticks(self, halvings: int, are_outputs: bool, /) -> None: ...
     def __init__(
         self, store_rho: bool, keep_from: int, keep: int, memory_limit: float, check: bool, sobol: bool, /
     ) -> None: ...
@@ -254,8 +252,10 @@ class Simulation:
         request: Request,
         method: _Method,
         schedule: StepSchedule | None,
+        poll: Callable[[], None],
         /,
     ) -> None: ...
+    nyquist_ratio: float
     def explain(self) -> str: ...
     def keeps_shortcuts_of(self, special: Simulation, /) -> bool: ...
     @property
@@ -274,6 +274,7 @@ class Run:
         ntraj: int,
         threads: int,
         /,
+        is_pilot: bool = False,
     ) -> None: ...
     def wait(self, seconds: float, /) -> bool: ...
     def stop(self) -> None: ...

@@ -22,7 +22,7 @@ from .._results.file import holds_all_of, read_run
 from .._results.load import load
 from .._results.netcdf import escaped, stored_name
 from .._results.ranges import Origin, Range, key_of, union
-from .._results.result import Result, Unmergeable, merge, own_origins, with_origins
+from .._results.result import Result, Unmergeable, merge, own_origins, pool, with_origins
 from .._results.solution import Solution
 from .._results.stationary import Stationary
 from .._results.sums import Sums
@@ -57,7 +57,7 @@ def _merged(names: list[str]) -> Result:
     for index, name in enumerate(names):
         part = _load_run(name) if index else earliest
         try:
-            total = merge([total, Result(part._job, replace(part._sums, kept=()), ())])
+            total = pool([total, Result(part._job, replace(part._sums, kept=()), ())])
         except Unmergeable as error:
             raise InputError(f"{name} cannot be merged with the files before it: {error.reason}") from None
         earliest = min(earliest, part, key=lambda result: result.ranges)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import as_count, shown
-from .._defaults.resume import method_to_resume
+from .._defaults.resume import stored_run
 from .._errors import InputError, Interrupted, printable
 from .._results.atomic import as_path
 from .._run.checkpoint import DifferentRun
@@ -53,7 +53,7 @@ def _cut_to_shard(arguments: dict[str, Any], shard: str) -> None:
     if ntraj < shards:
         raise InputError(f"--shard cannot cut {ntraj} trajectories into {shards} shards")
     start, stop = (first + ntraj * bound // shards for bound in (index, index + 1))
-    arguments.update(first=start, ntraj=stop - start, keep_from=first)
+    arguments.update(first=start, ntraj=stop - start, keep_from=first, whole_ntraj=ntraj)
 
 
 @contextlib.contextmanager
@@ -93,8 +93,7 @@ def _arguments(options: Namespace) -> dict[str, Any]:
 
 def _order(options: Namespace, comm: Any, executor: Any) -> Order:
     arguments = on_every_rank(comm, lambda: _arguments(options))
-    stored = None if options.force else options.output
-    arguments["method"] = method_to_resume(arguments["model"], arguments.get("method"), stored, comm)
+    arguments |= {"stored": stored_run(None if options.force else options.output, comm), "has_ranks": comm is not None}
     with naming(options.file):
         return on_every_rank(
             comm, lambda: make_order(**arguments, checkpoint=options.output, overwrite=options.force, executor=executor)

@@ -1,5 +1,6 @@
 """Makes the choices that a caller left open: the method, its longest step, and the edges of bins."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Reals, as_count, as_instance, as_mapping, choice
+from .._errors import InputError, SimulationError
 from .._model.coverage import check_functions, with_functions_bound
 from .._model.job import Job, as_times
 from .._model.methods import Adaptive, Euler, Method, Splitting, as_method
@@ -14,7 +16,7 @@ from .._model.model import Model
 from .._model.requests import Binned
 from .._model.state import State
 from .bins import fit_edges
-from .pilot import visited_points
+from .pilot import sampled_values
 from .steps import with_measured_steps
 
 _PILOT_TRAJECTORIES = 1000
@@ -34,7 +36,10 @@ def choose_method(model: Model, times: ArrayLike, method: Method | None) -> Meth
 def _pilot(job: Job) -> dict[str, Reals]:
     times = job.times
     some_times = times[np.unique(np.linspace(0, len(times) - 1, _PILOT_TIMES).round().astype(int))]
-    points = visited_points(job, some_times, _PILOT_TRAJECTORIES)
+    try:
+        points = sampled_values(job, some_times, _PILOT_TRAJECTORIES)
+    except SimulationError as error:
+        raise SimulationError(f"in the pilot run that chooses the bins, {error}") from None
     return {name: points[:, :, index].ravel() for index, name in enumerate(job.model.names)}
 
 
@@ -58,15 +63,33 @@ def fit_bins(
     return {name: fit_edges(samples[name], count) for name, count in zip(names, counts.values(), strict=True)}
 
 
-def prepare(
+def _with_frequencies_resolved(job: Job) -> Job:
+    """Under noise a spectrum is sampled at the steps, which have to be short enough for its highest frequency."""
+    if (ratio := job.simulation.nyquist_ratio) <= 1:
+        return job
+    if not (job.is_method_open and isinstance(job.method, Splitting)) or job.samples_at_outputs:
+        raise InputError(job.simulation.warnings[-1])
+    # Four steps in a period.
+    return job.replace(method=job.method._replace(halvings=job.method.halvings + math.ceil(math.log2(2 * ratio))))
+
+
+def bare_job(
     model: Model, initial: State, times: ArrayLike, method: Method | None, check: bool | None = None, **requests: Any
 ) -> Job:
-    """A job that has been compiled, and so has passed every check."""
+    """The job before any pilot has run."""
     chosen = choose_method(model, times, method)
-    job = Job(
-        model, initial, times, chosen, check=not isinstance(chosen, Euler) if check is None else check, **requests
-    )
-    job = with_functions_bound(job)
+    check = not isinstance(chosen, Euler) if check is None else check
+    return Job(model, initial, times, chosen, check=check, is_method_open=method is None, **requests)
+
+
+def prepare(model: Model, initial: State, times: ArrayLike, method: Method | None, **requests: Any) -> Job:
+    """A job that has been compiled, and so has passed every check. The keywords are those of a `Job`."""
+    return complete(bare_job(model, initial, times, method, **requests))
+
+
+def complete(job: Job) -> Job:
+    """With its bins and its steps, and compiled."""
+    model, job = job.model, with_functions_bound(job)
     open_bins = {
         name
         for name, density in job.densities.items()
@@ -93,7 +116,6 @@ def prepare(
             )
 
         job = job.replace(densities={name: fitted(density) for name, density in job.densities.items()})
-    job = with_measured_steps(job)
-    _ = job.simulation
+    job = _with_frequencies_resolved(with_measured_steps(job))
     check_functions(job)
     return job

@@ -1,38 +1,44 @@
-"""A stored run resumes with its stored steps, where the call leaves them open."""
+"""A stored run goes on with its stored choices, where the call leaves them open."""
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._errors import InputError
 from .._model.job import Job
-from .._model.methods import Method, Splitting
-from .._model.model import Model
+from .._model.methods import Adaptive, Splitting
 from .._results.load import load
 from .._results.result import Result
 from .steps import remember
 
 
-def _stored_job(checkpoint: Any) -> Job | None:
-    # What is wrong with the file is reported when the run opens it.
-    with contextlib.suppress(InputError, OSError):
-        stored = load(checkpoint)
-        return stored._job if isinstance(stored, Result) else None
-    return None
+class Stored(NamedTuple):
+    job: Job
+    ntraj: int
 
 
-def method_to_resume(model: object, method: Method | None, checkpoint: Any, comm: Any) -> Method | None:
+def stored_run(checkpoint: Any, comm: Any) -> Stored | None:
     """Under MPI every rank calls this, and the first alone reads the file."""
-    is_monitored = isinstance(model, Model) and bool(model._compiled.monitors)
-    asked = Splitting() if method is None and is_monitored else method
-    job = None
-    if isinstance(asked, Splitting) and checkpoint is not None and (comm is None or comm.Get_rank() == 0):
-        job = _stored_job(checkpoint)
-    if comm is not None:
-        job = comm.bcast(job)
-    if job is None or not isinstance(asked, Splitting) or not isinstance(stored := job.method, Splitting):
-        return method
-    is_default = asked == Splitting(between=asked.between) and stored.between == asked.between
-    if not is_default and not (asked._pools_with(stored) and asked.dt in (None, stored.dt)):
-        return method
-    remember(job)
-    return stored
+    found = None
+    if checkpoint is not None and (comm is None or comm.Get_rank() == 0):
+        # What is wrong with the file is reported when the run opens it.
+        with contextlib.suppress(InputError, OSError):
+            stored = load(checkpoint)
+            found = Stored(stored._job, stored.ntraj) if isinstance(stored, Result) else None
+    return found if comm is None else comm.bcast(found)
+
+
+def as_continuation(job: Job, stored: Job) -> Job:
+    """A method that the caller gave takes from the stored one only the step that a pilot measured for it."""
+    asked, found = job.method, stored.method
+    if isinstance(asked, Splitting) and isinstance(found, Splitting):
+        is_same = asked.rtol == found.rtol and asked.halvings == found.halvings and asked.dt in (None, found.dt)
+        goes_on = asked._fields()["between"] == found._fields()["between"] and (job.is_method_open or is_same)
+    else:
+        goes_on = job.is_method_open and isinstance(asked, Adaptive) and asked._pools_with(found)
+    if goes_on:
+        remember(stored)
+    return job.replace(
+        method=found if goes_on else asked,
+        tick_halvings=stored.tick_halvings,
+        samples_at_outputs=stored.samples_at_outputs,
+    )

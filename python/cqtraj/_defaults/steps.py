@@ -13,7 +13,7 @@ _lock = threading.Lock()
 
 
 def _essence(job: Job, method: Splitting) -> Job:
-    return Job(job.model, job.initial, job.times, method)
+    return Job(job.model, job.initial, job.times, method._replace(halvings=0))
 
 
 def remember(job: Job) -> None:

@@ -6,9 +6,11 @@ import numpy as np
 
 from .. import _core
 from .._checks import Reals, resolve
-from .._errors import InputError
+from .._errors import InputError, SimulationError
 from .comparison import scattered_points
+from .deadline import finish
 from .job import Job
+from .methods import Adaptive
 from .model import Model
 from .state import Normal, Samples, Uniform
 from .tracing import Source, Traced
@@ -18,10 +20,9 @@ from .value import Value, found_in
 _TIMES = 24
 #: They advance together, so they take hardly longer than one.
 _PILOTS = 4
-#: A slow model is compared only where it starts.
-_PILOT_SECONDS = 0.2
-#: So is one with more levels than this, whose kets would take too much memory to keep.
-_PILOT_DIMENSION = 2**14
+#: The most steps of those, times the numbers in a state: a few tenths of a second. A slower model is compared only
+#: where it starts.
+_PILOT_WORK = 4e6
 
 
 def _starts(distribution: Any, count: int, rng: np.random.Generator) -> Reals:
@@ -34,15 +35,19 @@ def _starts(distribution: Any, count: int, rng: np.random.Generator) -> Reals:
 
 def _visited(job: Job, times: Reals) -> list[Reals]:
     """z as [time, variable], for each of a few trajectories. If one fails, the run itself will say so."""
-    pilot = Job(job.model, job.initial, times, job.method, keep=_PILOTS, schedule=job.schedule)
-    run = _core.Run(pilot.simulation, 0, 0, _PILOTS, 1)
+    model, method = job.model, job.method
+    # A step of even the smallest model costs as much as some tens of numbers do.
+    most_steps = max(1.0, _PILOT_WORK / (40 + model.dim + len(model.names)))
+    if isinstance(method, Adaptive):
+        method = method._replace(max_steps=min(method.max_steps, most_steps), max_step=None)
+    elif (job.schedule.count_steps(times) if job.schedule else np.ptp(times) / (method.dt or np.inf)) > most_steps:
+        return []
+    pilot = Job(model, job.initial, times, method, keep=_PILOTS, schedule=job.schedule)
     try:
-        run.wait(_PILOT_SECONDS)
-    finally:
-        run.stop()
-        while not run.wait(1):
-            pass
-    return [kept.z.reshape(len(times), -1) for kept in run.snapshot().trajectories]
+        paths = finish(_core.Run(pilot.compile(keeps_only_values=True), 0, 0, _PILOTS, 1)).trajectories
+    except SimulationError:
+        return []
+    return [kept.z.reshape(len(times), -1) for kept in paths]
 
 
 def with_functions_bound(job: Job) -> Job:
@@ -71,7 +76,7 @@ def check_functions(job: Job) -> None:
     given = {resolve(name, model.names): value for name, value in job.initial.classical.items()}
     paths = [np.reshape([_starts(given[name], len(times), rng) for name in model.names], (-1, len(times))).T]
     reads_z = any(resolve(name, model._places) for _, source in functions for name in source.names)
-    if reads_z and model.dim <= _PILOT_DIMENSION:
+    if reads_z:
         paths += _visited(job, times)
     compare_at(functions, model, np.tile(times, len(paths)), np.concatenate(paths))
 

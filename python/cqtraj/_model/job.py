@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from functools import cached_property
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
@@ -11,19 +12,19 @@ from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_posi
 from .._errors import InputError, MemoryLimitError
 from .counters import counters_of
 from .matrix import subsystems_of
-from .methods import Method, Splitting, as_method
+from .methods import Euler, Method, Splitting, as_method
 from .model import Model
 from .operator import Operator, OperatorLike, as_operator, compile_operator
 from .requests import Binned, Conditional, Correlation, Spectrum
 from .schedule import Schedule
-from .state import State
+from .state import Distribution, State
 from .value import Value
 
 _MEMORY_VARIABLE = "CQTRAJ_MEMORY_LIMIT_GIB"
 
 
 def memory_limit() -> float:
-    """In bytes, for a result and for the working arrays of each thread."""
+    """In bytes: for a result, for all the threads' copies of its sums, and for the working arrays of each thread."""
     text = os.environ.get(_MEMORY_VARIABLE, "4")
     try:
         return as_positive(float(text), _MEMORY_VARIABLE) * 2**30
@@ -63,7 +64,13 @@ class Job(Value):
     stationary: float | None
     #: It follows from the rest, and is kept so that every part of a run has the same.
     schedule: Schedule | None
-    _incidental = ("check", "schedule")
+    #: Whether the caller left the method open, so that the run may refine it.
+    is_method_open: bool
+    #: How often the gaps between the samples of spectra and stationary averages are halved, in a run without noise.
+    tick_halvings: int
+    #: Whether those are sampled at the output times alone, as in the runs that were stored before format 4.
+    samples_at_outputs: bool
+    _incidental = ("check", "schedule", "is_method_open", "tick_halvings")
     #: The variables that stand for the parameters of a sweep.
     _unreported: tuple[str, ...] = ()
 
@@ -85,7 +92,12 @@ class Job(Value):
         spectra: Mapping[str, Spectrum] | None = None,
         stationary: float | None = None,
         schedule: Schedule | None = None,
+        is_method_open: bool = False,
+        tick_halvings: int = 0,
+        samples_at_outputs: bool = False,
     ) -> None:
+        if isinstance(stationary, bool | np.bool_):
+            raise InputError(f"stationary is {stationary}, but must be the time from which to average, or None")
         self._set(
             model=as_instance(model, Model, "model"),
             initial=as_instance(initial, State, "initial"),
@@ -107,6 +119,9 @@ class Job(Value):
             check=as_flag(check, "check"),
             sampling=choice(sampling, ("random", "sobol"), "sampling", "choice"),
             stationary=None if stationary is None else as_real(stationary, "stationary"),
+            is_method_open=as_flag(is_method_open, "is_method_open"),
+            tick_halvings=as_count(tick_halvings, "tick_halvings", 0, 64),
+            samples_at_outputs=as_flag(samples_at_outputs, "samples_at_outputs"),
         )
         if self.stationary is not None and len(self.times) - self._first_stationary < 3:
             raise InputError(f"stationary is {self.stationary:g}, but needs at least 3 output times from then on")
@@ -116,9 +131,30 @@ class Job(Value):
 
     def like(self, other: "Job") -> "Job":
         """With the other's method and schedule, if the trajectories of the two methods can be pooled."""
-        if isinstance(self.method, Splitting) and self.method._pools_with(other.method):
+        may_differ = isinstance(self.method, Splitting) or self.is_method_open or other.is_method_open
+        if may_differ and not isinstance(self.method, Euler) and self.method._pools_with(other.method):
             return self.replace(method=other.method, schedule=other.schedule)
         return self
+
+    @property
+    def _has_ticks(self) -> bool:
+        """Whether any output integrates over time."""
+        return bool(self.spectra) or self.stationary is not None
+
+    @cached_property
+    def _is_random(self) -> bool:
+        """If not, all its trajectories are the same."""
+        core, initial = self.model._compiled, self.initial
+        has_spread = any(isinstance(value, Distribution) for value in initial.classical.values())
+        is_mixed = initial._compiled is not None and len(initial._compiled.kets) > 1
+        has_outcomes = any(len(one.jumps) > 1 or any(jump.draws for jump in one.jumps) for one in core.triggers)
+        return bool(core.jumps or core.monitors or has_outcomes or has_spread or is_mixed)
+
+    @cached_property
+    def _reported(self) -> dict[str, int]:
+        """The variables and observables that have moments, with the place of each."""
+        names = [name for name in (*self.model.names, *self.observables) if name not in self._unreported]
+        return {name: place for place, name in enumerate(names)}
 
     @cached_property
     def _longest_name(self) -> int:
@@ -137,12 +173,19 @@ class Job(Value):
 
     @cached_property
     def simulation(self) -> _core.Simulation:
+        return self.compile()
+
+    def compile(self, keeps_only_values: bool = False) -> _core.Simulation:
+        """With `keeps_only_values`, a kept trajectory has its variables and observables as `z`, and nothing else."""
         subsystems_of(self, self.model.dims)
         model, scope = self.model, self.model._scope
         request = _core.Request(
             self.store_rho, self.keep_from, self.keep, memory_limit(), self.check, self.sampling == "sobol"
         )
         request.leave_out(self._unreported)
+        request.ticks(self.tick_halvings, self.samples_at_outputs)
+        if keeps_only_values:
+            request.keep_only_values()
         for name, operator in self.observables.items():
             request.observable(name, compile_operator(operator, scope, f"observables[{name!r}]"))
         for requests in (self.densities, self.conditionals, self.correlations, self.spectra):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from .. import _core
-from .._checks import as_flag, as_instance, as_mapping, as_positive, as_real, choice, shown
+from .._checks import as_count, as_flag, as_instance, as_mapping, as_positive, as_real, choice, shown
 from .._errors import InputError
 from .value import Value
 
@@ -56,6 +56,13 @@ class Adaptive(Value):
         atol = [given.get(name, 0.0) for name in names]
         return _core.Adaptive(self.rtol, atol, self.max_step or math.inf, self.max_steps, self.shortcuts)
 
+    def _pools_with(self, other: object) -> bool:
+        """Whether both are the default method, or what a run has made of that by tightening its tolerance."""
+        return all(
+            isinstance(one, Adaptive) and one.rtol <= Adaptive().rtol and one == Adaptive(one.rtol)
+            for one in (self, other)
+        )
+
     def __repr__(self) -> str:
         defaults = Adaptive()._fields()
         changed = [
@@ -104,6 +111,8 @@ class Splitting(Value):
             the same order as the rest, which is much faster.
         rtol: Lets a pilot run measure the steps, for a bias of about this share of the spread between
             trajectories. It is 0.001 if neither is given, which suits a million of them.
+        halvings: Every step is halved so many times, along the same Brownian path. A run at the default settings
+            sets this in `result.method` if its outputs needed shorter steps.
 
     Example:
         >>> model = cq.Model(variables=["x"], drift={"x": "-x**3"}, channels=[cq.Noise({"x": 1})])
@@ -115,36 +124,42 @@ class Splitting(Value):
     dt: float | None
     between: Adaptive
     rtol: float | None
+    halvings: int
 
-    def __init__(self, dt: float | None = None, *, between: Adaptive | None = None, rtol: float | None = None) -> None:
+    def __init__(
+        self, dt: float | None = None, *, between: Adaptive | None = None, rtol: float | None = None, halvings: int = 0
+    ) -> None:
         if dt is None and rtol is None:
             rtol = _core.SPLITTING_TOLERANCE
         self._set(
             dt=None if dt is None else as_positive(dt, "dt"),
             between=_FUSED if between is None else as_instance(between, Adaptive, "between"),
             rtol=None if rtol is None else as_real(rtol, "rtol"),
+            halvings=as_count(halvings, "halvings", 0, 2**16),
         )
         _core.check_method(self._compile(list(self.between.atol)))
 
     def _fields(self) -> dict[str, Any]:
-        return {"dt": self.dt, "between": None if self.between is _FUSED else self.between, "rtol": self.rtol}
+        return super()._fields() | {"between": None if self.between is _FUSED else self.between}
 
     def _compile(self, names: Sequence[str]) -> _core.Splitting:
-        return _core.Splitting(self.dt or math.inf, self.between._compile(names), self.rtol, self.between is not _FUSED)
+        between = self.between._compile(names)
+        return _core.Splitting(self.dt or math.inf, between, self.rtol, self.between is not _FUSED, self.halvings)
 
     def _with_dt(self, dt: float | None) -> "Splitting":
-        return Splitting(dt, between=self.between, rtol=self.rtol)
+        return self._replace(dt=dt)
 
     def _pools_with(self, other: object) -> bool:
-        """Whether it aims at the same accuracy. Another release or processor may have measured another step for it."""
+        """Whether the two differ at most as runs of one call can: in the step that a pilot measured, or in halvings."""
         return (
             isinstance(other, Splitting)
-            and (self.rtol, self.between) == (other.rtol, other.between)
+            and (self.rtol, self._fields()["between"]) == (other.rtol, other._fields()["between"])
             and (self.rtol is not None or self.dt == other.dt)
         )
 
     def __repr__(self) -> str:
         parts = [f"dt={self.dt!r}"] * (self.dt is not None) + [f"rtol={self.rtol!r}"] * (self.rtol is not None)
+        parts += [f"halvings={self.halvings}"] * bool(self.halvings)
         return f"Splitting({', '.join(parts + [f'between={self.between!r}'] * (self.between is not _FUSED))})"
 
 

@@ -13,6 +13,7 @@ from .. import _core
 from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as_sequence, choice, shown
 from .._errors import InputError, SimulationError
 from .channel_base import Channel, Components, ComponentsLike, Places, compile_components
+from .deadline import check_deadline
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
 from .matrix import SUPEROPERATOR, Matrix, Restriction, is_superoperator, restriction_of, subsystems_of
 from .methods import Adaptive, Method, Splitting, as_method
@@ -337,4 +338,5 @@ class Model(Value):
             request,
             method._compile(self.names),
             schedule,
+            check_deadline,
         )

@@ -173,9 +173,9 @@ class Spectrum(Value):
 
     Args:
         value: An expression or an operator.
-        frequencies: The angular frequencies ω, of at most π over the widest gap between the output times.
-        at: t₀, which is one of the output times, and by default the first. Only the times from there on are used, so
-            choose one by which the start has been forgotten.
+        frequencies: The angular frequencies ω.
+        at: t₀, which is one of the output times. By default the first third of the run is left out, so that the
+            spectrum is the stationary one. The call is refused if the state still changes after that.
 
     Example:
         >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])

@@ -2,131 +2,212 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from .._checks import Reals
 from .._model.job import Job
 from .._model.methods import Adaptive, Euler, Splitting
-from .._model.operator import Operator
-from .outputs.bias import BiasOutput, FailedChecksOutput, FailedLongerChecksOutput, ReachOutput
+from .outputs.check import FailuresOutput
 from .outputs.moments import MomentsOutput
-from .outputs.output import Output
+from .outputs.output import Checked, Output, largest_entry
+from .pairs import Bias
 from .significance import NEGLIGIBLE, is_significant
+from .sums import Sums
 
-#: A bias below this share of an operator's largest entry is let pass, for a mean that ought to vanish.
-_NEGLIGIBLE_OF_OPERATOR = 1e-7
+#: The least tolerance that Adaptive takes. Below it, rounding outweighs the error of a step.
+LEAST_RTOL = 1e-15
 #: A bias that may be so many standard errors is worth saying that the check cannot decide.
-_UNDECIDED = 5
+UNDECIDED = 5
+_SCRAMBLES = 32
 
 
 class Finding(NamedTuple):
-    what: str
-    time: float
+    what: str  #: the statistic, and where
     bias: complex
     bias_stderr: float
     stderr: float
     excess: float  #: the bias over what would pass
     is_certain: bool
+    is_at_ticks: bool
 
 
 class _Comparison(NamedTuple):
-    what: str
-    bias: NDArray[Any]
-    error: Reals  #: of the bias
-    stderr: Reals
-    allowed: Reals
+    output: Output
+    bias: Bias
+    estimates: list[Bias]  #: from each kind of steps
+    checked: Checked
+    stderr: NDArray[Any]  #: of the statistic, in a run of the size that is judged
+    spread: NDArray[Any]  #: between trajectories
+
+    @property
+    def allowed(self) -> NDArray[Any]:
+        return np.asarray(np.maximum(self.stderr, self.checked.floor))
+
+    def finding(self, excess: NDArray[Any], is_certain: bool) -> Finding | None:
+        """At the place of the largest excess, if there is any."""
+        excess = np.nan_to_num(excess)
+        place = np.unravel_index(excess.argmax(), excess.shape)
+        if not excess[place]:
+            return None
+        where = f" at {self.checked.axis[0]} = {self.checked.axis[1][place[0]]:g}" if self.checked.axis else ""
+        value, error, stderr = (np.asarray(one)[place].item() for one in (self.bias.value, self.bias.stderr, self.stderr))
+        return Finding(
+            self.checked.what + where, value, error, stderr, excess[place], is_certain, self.output.is_at_ticks
+        )
 
 
-def _largest_entry(operator: Operator) -> float:
-    """Among the terms with a constant coefficient."""
-    sizes = (abs(c) * abs(m.values).max(initial=0) for c, m in operator if m is not None and not isinstance(c, str))
-    return float(max(sizes, default=0))
+def _projected(stderr: NDArray[Any], random: NDArray[Any], count: int, ntraj: int) -> NDArray[Any]:
+    """The error of `ntraj` trajectories, from that of `count` and from what random sampling would give those."""
+    # What Sobol points gain over chance grows as a power of the points in each scramble, up to an error of 3σ/N.
+    power = math.log(ntraj / _SCRAMBLES) / math.log(count / _SCRAMBLES) if _SCRAMBLES < count <= ntraj else 1
+    gain = np.minimum(np.fmax(random / stderr, 1) ** power, max(1, math.sqrt(ntraj) / 3))
+    return np.asarray(random * math.sqrt(count / ntraj) / gain)
 
 
-def _comparisons(moments: MomentsOutput, check: BiasOutput, reach: ArrayLike) -> list[_Comparison]:
-    found, spread = check.bias, np.sqrt(moments.var)
-    floor = np.maximum(
-        NEGLIGIBLE * np.maximum(np.max(abs(moments.mean) + spread, axis=-1), reach)[..., None],
-        _NEGLIGIBLE_OF_OPERATOR * _largest_entry(moments.job.observables.get(moments.name, ())),
-    )
-    # The error of a variance is at least about that of a Gaussian's, which few pairs may understate.
-    var_stderr = np.fmax(found.var_spread, math.sqrt(2) * moments.var) / math.sqrt(moments.count)
-    return [
-        _Comparison("mean", found.mean, found.mean_stderr, moments.stderr, np.maximum(moments.stderr, floor)),
-        _Comparison(
-            "variance", found.var, found.var_stderr, var_stderr, np.maximum(var_stderr, floor * (2 * spread + floor))
-        ),
-    ]
+class Verdict:
+    """The bias of every checked statistic, beside its standard error in a run of `ntraj` trajectories.
+
+    That is the run's own size, unless the sums are those of a pilot for a larger one.
+    """
+
+    def __init__(self, job: Job, sums: Sums, outputs: Sequence[Output], ntraj: int | None = None) -> None:
+        self._job = job
+        randomly = replace(sums, scrambles=()).outputs(job) if sums.scrambles else outputs
+        pairs = [(one, plain) for one, plain in zip(outputs, randomly, strict=True) if one.paired]
+        self._tests = sum(one.paired["finer"][..., 0].size for one, _ in pairs)
+        self._comparisons: list[_Comparison] = []
+        with np.errstate(all="ignore"):
+            for output, plain in pairs:
+                # Under error control alone, no pair of a large array may differ at all.
+                if output.is_binned and not any(one[..., 1].any() for one in output.paired.values()):
+                    continue
+                checks = output.checked()
+                random = plain.checked() if plain is not output else checks
+                for key, checked in checks.items():
+                    stderr, spread = np.asarray(checked.stderr), random[key].stderr * math.sqrt(sums.count)
+                    if not job._is_random:
+                        stderr = np.zeros_like(stderr)
+                    elif ntraj is not None:
+                        stderr = _projected(stderr, random[key].stderr, sums.count, ntraj)
+                    self._comparisons.append(
+                        _Comparison(
+                            output,
+                            output.biases[key],
+                            [one[key] for one in output.biases_by_steps],
+                            checked,
+                            stderr,
+                            spread,
+                        )
+                    )
+
+    def _error(self, bias: Bias) -> NDArray[Any]:
+        """One pair shows the whole bias of a motion without chance."""
+        return np.asarray(bias.stderr if self._job._is_random else np.where(bias.pairs, 0, np.inf))
+
+    def _bound(self, one: _Comparison) -> NDArray[Any]:
+        """The largest bias that the pairs leave possible, over what would pass. It is 0 where they say nothing."""
+        bound = np.fmin.reduce([abs(bias.value) + 2 * self._error(bias) for bias in one.estimates]) / one.allowed
+        return np.asarray(np.where(np.isfinite(bound), bound, 0))
+
+    def _is_blind(self, one: _Comparison, order: float) -> NDArray[np.bool_]:
+        """Where the pairs tell much less than even unrelated runs with longer steps would, as when those blow up."""
+        finer, longer = one.estimates[0], one.estimates[-1]
+        unrelated = (
+            math.sqrt(2) / (4**order - 1) * one.spread / math.sqrt(max(longer.pairs.max(), finer.pairs.max(), 1))
+        )
+        # The times that longer steps pass over lie between others that they do compare.
+        is_compared = longer.pairs > 0 if longer.pairs.any() else True
+        return np.asarray(is_compared & (np.fmin(finer.stderr, longer.stderr) > 3 * unrelated))
+
+    def certain(self, sigmas: float = 2) -> list[Finding]:
+        """The biases that are significant, and that exceed what passes by so many of their own standard errors."""
+        found = []
+        with np.errstate(all="ignore"):
+            for one in self._comparisons:
+                size, error = abs(one.bias.value), self._error(one.bias)
+                if (is_large := size - sigmas * error > one.allowed).any():
+                    is_large &= is_significant(np.where(is_large, size, 0), error, one.bias.pairs, self._tests)
+                    found.append(one.finding(np.where(is_large, size / one.allowed, 0), True))
+        return [finding for finding in found if finding]
+
+    def possible(self, limit: float, has_own_steps: bool = True) -> list[Finding]:
+        """The biases that may be more than `limit` times what passes, where shorter steps would tell.
+
+        Under noise, that is so if the error bars are far below the tolerance of the steps, as with Sobol points, or if
+        the steps are too long for the pairs to measure an output that the pilot of the steps has not. Without noise,
+        it is so for an integral over time whose samples are too far apart to follow its motion.
+        """
+        job, found = self._job, []
+        order = job.schedule.order if job.schedule else 2
+        with np.errstate(all="ignore"):
+            for one in self._comparisons:
+                output, excess = one.output, self._bound(one)
+                if job.model._compiled.monitors and isinstance(job.method, Splitting):
+                    # The pilot of the steps has aimed at a bias of about rtol times the spread.
+                    aim = (job.method.rtol or math.inf) * 2.0 ** (-order * job.method.halvings) * one.spread
+                    is_measured = has_own_steps and isinstance(output, MomentsOutput) and output.is_plain
+                    is_blind = job.is_method_open and not is_measured and self._is_blind(one, order)
+                    excess = np.where(is_blind, excess, np.fmin(excess, aim / one.allowed))
+                elif not output.is_at_ticks or output.is_binned or job.samples_at_outputs:
+                    continue
+                found.append(one.finding(np.where(excess > limit, excess, 0), False))
+        return [finding for finding in found if finding]
+
+    def largest_bound(self) -> NDArray[Any]:
+        """Over all that is checked, for each point of a sweep. At 1 or below, there can be no finding."""
+        with np.errstate(all="ignore"):
+            bounds = [(one, self._bound(one)) for one in self._comparisons]
+        found = [bound.max(axis=-1 if one.output.takes_points else None, initial=0) for one, bound in bounds]
+        return np.asarray(np.max(np.broadcast_arrays(0, *found), axis=0))
 
 
-def _checked(outputs: Sequence[Output]) -> list[tuple[MomentsOutput, BiasOutput, ArrayLike]]:
-    """Each quantity that has a check, with the size that it reached."""
-    moments = {output.name: output for output in outputs if isinstance(output, MomentsOutput)}
-    sizes = next((output.sizes for output in outputs if isinstance(output, ReachOutput)), {})
-    return [(moments[one.name], one, sizes.get(one.name, 0)) for one in outputs if isinstance(one, BiasOutput)]
-
-
-def may_be_biased(outputs: Sequence[Output]) -> NDArray[np.bool_]:
-    """For each point of a sweep. Where it is false, the check has no complaint."""
-    found: list[Any] = [output.sums[..., 0] > 0 for output in outputs if isinstance(output, FailedChecksOutput)]
-    with np.errstate(all="ignore"):
-        for quantity in _checked(outputs):
-            found += [(abs(one.bias) + 2 * one.error > one.allowed).any(axis=-1) for one in _comparisons(*quantity)]
-    return np.asarray(np.any(found, axis=0))
-
-
-def _findings(moments: MomentsOutput, check: BiasOutput, reach: ArrayLike, tests: int) -> Iterator[Finding]:
-    found, spread = check.bias, np.sqrt(moments.var)
-    for what, bias, error, stderr, allowed in _comparisons(moments, check, reach):
-        is_certain = is_significant(bias, error, found.pairs, tests) & (abs(bias) - 2 * error > allowed)
-        excess = np.where(is_certain, abs(bias) / allowed, 0)
-        if not excess.any() and what == "mean" and moments.scrambles and moments.job.model._compiled.monitors:
-            # Sobol points can bring the error bars far below what the pairs are able to show.
-            aim = getattr(moments.job.method, "rtol", None) or math.inf
-            possible = np.fmin(abs(bias) + 2 * error, aim * spread)
-            excess = np.where((possible > _UNDECIDED * allowed) & (found.pairs > 1), possible / allowed, 0)
-        if excess[k := excess.argmax()]:
-            name, time = f"{what} of {moments.name}", moments.job.times[k]
-            yield Finding(name, time, bias[k], error[k], stderr[k], excess[k], is_certain[k])
-
-
-def worst_finding(outputs: Sequence[Output]) -> Finding | None:
-    """Among the biases that are significant and larger than their standard errors, or else that may well be."""
-    checked = _checked(outputs)
-    tests = sum(2 * len(check.sums) for _, check, _ in checked)
-    with np.errstate(all="ignore"):
-        findings = [finding for quantity in checked for finding in _findings(*quantity, tests)]
-    return max(findings, key=lambda finding: (finding.is_certain, finding.excess), default=None)
+def worst(findings: Sequence[Finding]) -> Finding | None:
+    """A bias of the trajectories themselves comes before that of an integral over them, which it may cause."""
+    return max(findings, key=lambda one: (one.is_certain, not one.is_at_ticks, one.excess), default=None)
 
 
 def _is_undecided(outputs: Sequence[Output]) -> bool:
-    """Whether most of the coarser runs failed, and the finer ones leave room for a bias of several standard errors."""
-    failed, ran = next((item.sums for item in outputs if isinstance(item, FailedLongerChecksOutput)), (0, 0))
-    stderr = {output.name: output.stderr for output in outputs if isinstance(output, MomentsOutput)}
-    finer = [(output.measured, stderr[output.name]) for output in outputs if isinstance(output, BiasOutput)]
-    return failed > ran / 2 and any(
-        (abs(found.mean) + 2 * found.mean_stderr > _UNDECIDED * error)[error > 0].any() for found, error in finer
-    )
+    """Whether most of the longer runs failed, and the finer ones leave room for a bias of several standard errors."""
+    if not any(isinstance(output, FailuresOutput) and output.have_most_longer_runs_failed for output in outputs):
+        return False
+    for output in outputs:
+        if isinstance(output, MomentsOutput):
+            finer = output.biases_by_steps[0]["mean"]
+            if (abs(finer.value) + 2 * finer.stderr > UNDECIDED * output.stderr)[output.stderr > 0].any():
+                return True
+    return False
 
 
-def _advice(job: Job, excess: float) -> str:
-    """The setting that would bring the bias to a half of what passes."""
-    method, factor = job.method, 0.5 / min(excess, 1e6)
-    between = method.between if isinstance(method, Splitting) else method
-    tighter = f"Adaptive(rtol={max(between.rtol * factor, 1e-13):.0e})" if isinstance(between, Adaptive) else ""
+def _setting(job: Job, factor: float, is_at_ticks: bool) -> str:
+    """The one that would shrink a bias by the factor."""
+    method, is_noisy = job.method, bool(job.model._compiled.monitors)
+    if is_at_ticks and job.samples_at_outputs:
+        return "the stored run samples it at the output times alone, so start a new run"
     if isinstance(method, Euler):
-        advice = f"use Euler({method.dt * factor:.1e}), or Adaptive()"
-    elif isinstance(method, Adaptive) or not job.model._compiled.monitors:
-        advice = f"use {tighter}"
-    elif method.rtol is not None:
-        advice = f"use Splitting(rtol={max(method.rtol * factor, 1e-8):.0e})"
-    else:
-        advice = f"use a smaller dt, such as Splitting({(method.dt or 0) * math.sqrt(factor):.1e}), or Splitting()"
-    phase = _largest_entry(job.model.hamiltonian) * float(job.times[-1] - job.times[0])
+        return f"use Euler({method.dt * factor:.1e}), or Adaptive()"
+    if isinstance(method, Splitting) and is_noisy:
+        if method.rtol is None:
+            dt = (method.dt or 0) * math.sqrt(factor) / 2**method.halvings
+            return f"use a smaller dt, such as Splitting({dt:.1e}), or leave the method to the run"
+        finer = method._replace(dt=None, halvings=min(method.halvings + math.ceil(-math.log(factor, 4)), 20))
+        return f"use {finer!r}" + ", or leave the method to the run" * (not job.is_method_open)
+    rtol = (method.between if isinstance(method, Splitting) else method).rtol
+    if rtol <= LEAST_RTOL:
+        return (
+            "no tolerance is tighter, so the motion amplifies rounding errors, as a chaotic one does. "
+            "Run for a shorter time, or average over a spread of starting points"
+        )
+    return f"use {Adaptive(float(f'{max(rtol * factor, LEAST_RTOL):.0e}'))!r}"
+
+
+def _advice(job: Job, excess: float, is_at_ticks: bool = False) -> str:
+    """What would bring the bias to a half of what passes."""
+    advice = _setting(job, 0.5 / min(excess, 1e6), is_at_ticks)
+    phase = largest_entry(job.model.hamiltonian) * float(job.times[-1] - job.times[0])
     if phase * np.finfo(float).eps > NEGLIGIBLE / 100:
         advice += (
             f". But the hamiltonian turns phases by up to {phase:.1e}, so rounding may be the cause, "
@@ -135,23 +216,28 @@ def _advice(job: Job, excess: float) -> str:
     return advice
 
 
-def complaints(job: Job, outputs: Sequence[Output]) -> list[str]:
-    """What a user has to be told."""
-    said = []
-    if finding := worst_finding(outputs):
-        verdict = "which is" if finding.is_certain else "so the check cannot decide whether that is"
-        said.append(
-            f"the {finding.what} at t = {finding.time:g} has a bias of {finding.bias:.2g} ± {finding.bias_stderr:.1g}, "
-            f"{verdict} more than its standard error of {finding.stderr:.2g}; {_advice(job, finding.excess)}"
+def bias_complaints(job: Job, outputs: Sequence[Output], verdict: Verdict) -> Iterator[str]:
+    if finding := worst(verdict.certain() or (verdict.possible(UNDECIDED) if job.sampling == "sobol" else [])):
+        judgement = "which is" if finding.is_certain else "so the check cannot decide whether that is"
+        error = f" ± {finding.bias_stderr:.1g}" if job._is_random else ""
+        limit = f"its standard error of {finding.stderr:.2g}" if job._is_random else f"{NEGLIGIBLE:g} of its size"
+        yield (
+            f"the {finding.what} has a bias of {finding.bias:.2g}{error}, {judgement} more than "
+            f"{limit}; {_advice(job, finding.excess, finding.is_at_ticks)}"
         )
-    elif _is_undecided(outputs):
-        said.append(
+    elif not job.is_method_open and _is_undecided(outputs):
+        yield (
             "the check cannot decide whether the steps are short enough, since the trajectories blow up or fail with "
-            f"steps four times as long; {_advice(job, _UNDECIDED)}"
+            f"steps four times as long; {_advice(job, UNDECIDED)}"
         )
-    if any(type(output) is FailedChecksOutput and output.sums[0] for output in outputs):
-        said.append(
+    if any(isinstance(output, FailuresOutput) and output.sums[0] for output in outputs):
+        yield (
             "some trajectories failed when they ran again with finer steps, so the steps may have passed over a fault; "
             "run with a smaller rtol or dt to see it"
         )
-    return [*said, *islice(filter(None, (output.complaint() for output in outputs)), 1)]
+
+
+def complaints(job: Job, outputs: Sequence[Output], verdict: Verdict) -> list[str]:
+    """What a user has to be told."""
+    others = islice(filter(None, (output.complaint() for output in outputs)), 1)
+    return [*bias_complaints(job, outputs, verdict), *others]

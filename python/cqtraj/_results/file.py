@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +13,9 @@ from .._checks import as_instance
 from .._errors import InputError
 from .._model.encoding import decode, encode
 from .._model.job import Job
-from .._model.methods import Adaptive, Splitting
 from .._model.problem import Problem
 from .labelled import Labelled
+from .migration import migrate
 from .netcdf import escaped, read_arrays, write_arrays
 from .outputs import KINDS
 from .ranges import Origin, Range
@@ -33,6 +33,14 @@ class StoredSolution(NamedTuple):
     problem: Problem
     arrays: dict[str, Labelled]
     complaints: Sequence[str]
+
+
+class StoredSweep(NamedTuple):
+    job: Job  #: with the model's own parameters, and before any pilot
+    settings: dict[str, Any]  #: the other arguments of the call
+    seed: int
+    methods: Sequence[str]  #: of each point
+    arrays: dict[str, Labelled]
 
 
 def _split_complex(array: Labelled) -> Labelled:
@@ -59,6 +67,16 @@ def _trajectory_arrays(kept: tuple[Trajectory, ...]) -> dict[str, Labelled]:
     }
 
 
+def _further_path(kind: str, name: str) -> str:
+    """Of an array that goes with an output's own, such as the sums of its check."""
+    return "sums/" + escaped(f"{kind}:{name}")
+
+
+def _unlabelled(values: NDArray[Any], *first_axes: str) -> Labelled:
+    lengths = values.shape[len(first_axes) :]
+    return Labelled((*first_axes, *(f"axis_{axis}_of_{length}" for axis, length in enumerate(lengths))), values)
+
+
 def _scramble_path(kind: str, name: str) -> str:
     return "scrambles/" + escaped(f"{kind}_{name}")
 
@@ -67,9 +85,8 @@ def _scramble_arrays(scrambles: tuple[Sums, ...]) -> dict[str, Labelled]:
     """The sums as the core has them, for each scramble that has trajectories."""
     filled = [part.arrays for part in scrambles if part.count]
     arrays = {"scrambles/count": Labelled(("scramble",), np.array([part.count for part in scrambles], dtype=np.int64))}
-    for key, first in filled[0].items():
-        axes = ("filled_scramble", *(f"axis_{axis}_of_{length}" for axis, length in enumerate(first.shape)))
-        arrays[_scramble_path(*key)] = Labelled(axes, np.array([part[key] for part in filled]))
+    for key in filled[0]:
+        arrays[_scramble_path(*key)] = _unlabelled(np.array([part[key] for part in filled]), "filled_scramble")
     return arrays
 
 
@@ -92,16 +109,35 @@ def _solution_path(name: str) -> str:
     return name if name.startswith("sums/") else escaped(name)
 
 
-def write_solution(solution: StoredSolution, path: Path) -> None:
+def _write_labelled(
+    path: Path, arrays: Mapping[str, Labelled], facts: Mapping[str, Any], continues: Callable[[], bool]
+) -> None:
+    """For a file that is read back as the arrays themselves. The facts may hold descriptions."""
     described: dict[str, NDArray[Any]] = {}
-    axes = {name: _split_complex(array).axes for name, array in solution.arrays.items()}
-    facts = {"problem": encode(solution.problem, described), "axes": axes, "warnings": solution.complaints}
+    encoded = {name: encode(value, described) for name, value in facts.items()}
+    encoded["axes"] = {name: _split_complex(array).axes for name, array in arrays.items()}
     contents = {
-        _solution_path(name): Labelled(tuple(map(escaped, array.axes)), array.values)
-        for name, array in solution.arrays.items()
-    } | _description(facts, described)
-    real = {name: _split_complex(array) for name, array in contents.items()}
-    write_arrays(path, real, 0, lambda: stored_solution_of(solution.problem, path) is not None)
+        _solution_path(name): Labelled(tuple(map(escaped, array.axes)), array.values) for name, array in arrays.items()
+    } | _description(encoded, described)
+    write_arrays(path, {name: _split_complex(array) for name, array in contents.items()}, 0, continues)
+
+
+def _read_labelled(facts: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> dict[str, Labelled]:
+    found = {name: Labelled(tuple(axes), arrays[_solution_path(name)]) for name, axes in facts["axes"].items()}
+    return {
+        name: Labelled(axes[:-1], _join_complex(values)) if axes[-1:] == ("part",) else Labelled(axes, values)
+        for name, (axes, values) in found.items()
+    }
+
+
+def write_solution(solution: StoredSolution, path: Path) -> None:
+    facts = {"problem": solution.problem, "warnings": solution.complaints}
+    _write_labelled(path, solution.arrays, facts, lambda: stored_solution_of(solution.problem, path) is not None)
+
+
+def write_sweep(sweep: StoredSweep, path: Path) -> None:
+    facts = {"sweep": sweep.job, "settings": sweep.settings, "seed": sweep.seed, "methods": sweep.methods}
+    _write_labelled(path, sweep.arrays, facts, lambda: True)
 
 
 def _contents(run: StoredRun) -> dict[str, Labelled]:
@@ -109,7 +145,10 @@ def _contents(run: StoredRun) -> dict[str, Labelled]:
     job, sums, ranges = run
     described: dict[str, NDArray[Any]] = {}
     facts = {"job": encode(job, described), "ranges": ranges, "kept_seeds": [item.seed for item in sums.kept]}
-    facts["origins"] = [origin._asdict() for origin in sums.origins]
+    facts["origins"] = [
+        {name: value for name, value in origin._asdict().items() if value or name not in Origin._field_defaults}
+        for origin in sums.origins
+    ]
     outputs = sums.outputs(job)
     contents = {
         escaped(name): Labelled(tuple(map(escaped, axes)), values)
@@ -117,6 +156,7 @@ def _contents(run: StoredRun) -> dict[str, Labelled]:
     }
     contents |= _description(facts, described)
     contents |= {f"sums/{escaped(name)}": array for output in outputs for name, array in output.stored().items()}
+    contents |= {_further_path(*key): _unlabelled(array) for key, array in sums.arrays.items() if key[0] not in KINDS}
     if sums.scrambles:
         contents |= _scramble_arrays(sums.scrambles)
     if sums.kept:
@@ -147,31 +187,25 @@ def _read_trajectories(job: Job, seeds: list[int], arrays: Mapping[str, NDArray[
     return tuple(make_trajectory(job, *column) for column in columns)
 
 
-def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun | StoredSolution:
+def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun | StoredSolution | StoredSweep:
     facts = json.loads(arrays["run/json"].tobytes())
-    if "truncation" in facts:
-        # Where format 1 has it.
-        arrays["sums/truncation"] = np.array([facts["truncation"]], dtype=float)
 
     def described(name: str) -> NDArray[Any]:
         values = arrays[f"run/{name}"]
         return _join_complex(values) if values.ndim == 2 else values
 
     if "problem" in facts:
-        found = {name: Labelled(tuple(axes), arrays[_solution_path(name)]) for name, axes in facts["axes"].items()}
-        for name, (axes, values) in found.items():
-            if axes[-1:] == ("part",):
-                found[name] = Labelled(axes[:-1], _join_complex(values))
         problem = as_instance(decode(facts["problem"], described), Problem, "the problem")
-        return StoredSolution(problem, found, [str(words) for words in facts["warnings"]])
+        return StoredSolution(problem, _read_labelled(facts, arrays), [str(words) for words in facts["warnings"]])
+    if "sweep" in facts:
+        job, settings = (
+            as_instance(decode(facts["sweep"], described), Job, "the sweep"),
+            decode(facts["settings"], described),
+        )
+        return StoredSweep(job, settings, facts["seed"], facts["methods"], _read_labelled(facts, arrays))
     job = as_instance(decode(facts["job"], described), Job, "the run")
     ranges = tuple(Range(*item) for item in facts["ranges"])
-    if "origins" not in facts:
-        # Before format 3, every Splitting had a `between`, whether or not it was asked for.
-        if isinstance(job.method, Splitting) and job.method.between == Adaptive():
-            job = job.replace(method=Splitting(job.method.dt, rtol=job.method.rtol))
-        dt = getattr(job.method, "dt", None)
-        facts["origins"] = [Origin(*item, "trajectory", dt)._asdict() for item in ranges]
+    job = migrate(job, facts, arrays)
     origins = tuple(Origin(**item) for item in facts["origins"])
     sums = {}
     for key, kind in KINDS.items():
@@ -181,13 +215,16 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun | StoredSolution:
             except KeyError:
                 if not kind.is_optional:
                     raise
+            for further in kind.further_kinds():
+                if (path := _further_path(further, name)) in arrays and (key, name) in sums:
+                    sums[further, name] = arrays[path]
     count = sum(item.stop - item.start for item in ranges)
     scrambles = _read_scrambles(sums, arrays) if job.sampling == "sobol" else ()
     kept = _read_trajectories(job, facts["kept_seeds"], arrays)
     return StoredRun(job, Sums(count, sums, kept, scrambles, origins), ranges)
 
 
-def read_file(path: Path) -> StoredRun | StoredSolution:
+def read_file(path: Path) -> StoredRun | StoredSolution | StoredSweep:
     arrays = read_arrays(path)
     try:
         return _assemble(arrays)
@@ -197,7 +234,8 @@ def read_file(path: Path) -> StoredRun | StoredSolution:
 
 def read_run(path: Path) -> StoredRun:
     if not isinstance(stored := read_file(path), StoredRun):
-        raise InputError(f"{path} holds a solution of the master equation, and no trajectories")
+        held = "a solution of the master equation" if isinstance(stored, StoredSolution) else "the points of a sweep"
+        raise InputError(f"{path} holds {held}, and no trajectories")
     return stored
 
 

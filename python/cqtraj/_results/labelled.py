@@ -10,6 +10,11 @@ class Labelled(NamedTuple):
     values: NDArray[Any]
 
 
+def join_parts(parts: NDArray[Any]) -> NDArray[Any]:
+    """The last axis holds a real value, or a real and an imaginary part."""
+    return parts[..., 0].copy() if parts.shape[-1] == 1 else parts[..., 0] + 1j * parts[..., 1]
+
+
 def import_xarray() -> Any:
     try:
         import xarray

@@ -3,8 +3,9 @@
 from os import PathLike
 from typing import Any
 
+from .._errors import InputError
 from .atomic import as_path
-from .file import StoredRun, read_file
+from .file import StoredRun, StoredSweep, read_file
 from .result import Result
 from .solution import Solution
 
@@ -19,4 +20,6 @@ def load(path: str | PathLike[str]) -> Result | Any:
         True
     """
     stored = read_file(as_path(path, "path"))
+    if isinstance(stored, StoredSweep):
+        raise InputError(f"{path} is the checkpoint of a sweep; repeat that call, or open it with xarray.open_dataset")
     return Result(*stored) if isinstance(stored, StoredRun) else Solution(*stored)

@@ -23,7 +23,7 @@ from .atomic import write_atomically
 from .labelled import Labelled
 
 FORMAT = "cqtraj-result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 #: The checksum covers these and the root. Any other group is the user's.
 _GROUPS = ("run", "sums", "scrambles", "trajectories")

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import as_count, shown, unwrapped
 from .._errors import InputError
+from .._model.methods import Adaptive, Method
 
 
 class Range(NamedTuple):
@@ -28,6 +29,20 @@ class Origin(NamedTuple):
     #: "trajectory" for a release in which each chose its own steps under noise, and "pilot" for a later one.
     steps: str
     dt: float | None
+    #: What the run had made of the default method by refining it: the halvings of Splitting, or the rtol of Adaptive.
+    halvings: int = 0
+    rtol: float | None = None
+
+    @staticmethod
+    def of(trajectories: Range, method: Method) -> "Origin":
+        if isinstance(method, Adaptive):
+            return Origin(*trajectories, "pilot", None, rtol=method.rtol)
+        return Origin(*trajectories, "pilot", method.dt, getattr(method, "halvings", 0))
+
+    def describe(self) -> str:
+        settings = [f"{name}={getattr(self, name)}" for name in ("dt", "halvings", "rtol") if getattr(self, name)]
+        earlier = ", and the step of an earlier release" * (self.steps == "trajectory")
+        return f"trajectories {self.start:,} to {self.stop - 1:,} ran with {', '.join(settings)}{earlier}"
 
 
 def as_seed(seed: Any) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
@@ -12,18 +13,17 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from numpy.typing import NDArray
 
 from .._checks import Complexes, Reals, as_instance, as_sequence
-from .._errors import InputError, printable
+from .._errors import AccuracyWarning, InputError, printable
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._model.methods import Method
 from .._model.model import Model
 from .._model.state import State
-from .accuracy import complaints
+from .accuracy import Verdict, bias_complaints, complaints
 from .atomic import as_path
 from .by_name import ByName
 from .file import StoredRun, write_run
 from .labelled import Labelled, import_xarray
-from .outputs.bias import BiasOutput
 from .outputs.conditional import ConditionalMoments, ConditionalOutput
 from .outputs.correlation import CorrelationOutput
 from .outputs.density import DensityOutput
@@ -32,6 +32,7 @@ from .outputs.output import Output
 from .outputs.rho import RhoOutput
 from .outputs.spectrum import SpectrumOutput
 from .outputs.truncation import TruncationOutput
+from .pairs import Bias
 from .ranges import Origin, Range, union, without
 from .stationary import Stationary
 from .sums import Sums, variables_of
@@ -76,7 +77,7 @@ class Result:
 
     @property
     def method(self) -> Method:
-        """A Splitting whose steps were measured has the longest of them as `dt`."""
+        """The method that replays the run, with whatever the run has measured or refined."""
         return self._job.method
 
     @property
@@ -117,22 +118,35 @@ class Result:
     @cached_property
     def bias(self) -> dict[str, NDArray[Any]]:
         """The method's error in `mean`, as the run measured it. It is empty for a run without `check`."""
-        return self._each(BiasOutput, lambda output: output.bias.mean)
+        return self._biases_of("mean", lambda bias: bias.value)
 
     @cached_property
     def bias_stderr(self) -> dict[str, Reals]:
         """The standard error of `bias`."""
-        return self._each(BiasOutput, lambda output: output.bias.mean_stderr)
+        return self._biases_of("mean", lambda bias: bias.stderr)
 
     @cached_property
     def var_bias(self) -> dict[str, Reals]:
         """The method's error in `var`."""
-        return self._each(BiasOutput, lambda output: output.bias.var)
+        return self._biases_of("var", lambda bias: bias.value)
 
     @cached_property
     def var_bias_stderr(self) -> dict[str, Reals]:
         """The standard error of `var_bias`."""
-        return self._each(BiasOutput, lambda output: output.bias.var_stderr)
+        return self._biases_of("var", lambda bias: bias.stderr)
+
+    @cached_property
+    def biases(self) -> dict[str, Bias]:
+        """The method's error in every statistic, as `.value` and its standard error `.stderr`.
+
+        The names are those of `to_xarray`, such as "mean_q", "density_P", "corr_g", "stat_mean_q" and "rho".
+        """
+        found = {
+            f"{key}_{output.name}".rstrip("" if output.name else "_"): bias
+            for output in self._outputs
+            for key, bias in output.biases.items()
+        }
+        return ByName(found, self.ntraj)
 
     @cached_property
     def conditional(self) -> dict[str, ConditionalMoments]:
@@ -184,7 +198,7 @@ class Result:
 
     @cached_property
     def spectrum_stderr(self) -> dict[str, Reals]:
-        """The standard error of `spectrum`."""
+        """The error of `spectrum`, from sampling and from the finite length of its window."""
         return self._each(SpectrumOutput, lambda output: output.stderr)
 
     @cached_property
@@ -194,7 +208,7 @@ class Result:
 
     @cached_property
     def stationary(self) -> Stationary | None:
-        """The averages over the output times from t₀ on; None without `stationary=t0`."""
+        """The averages over time from t₀ on; None without `stationary=t0`."""
         return None if self._job.stationary is None else Stationary(self._job, self._outputs, self.ntraj)
 
     @property
@@ -237,12 +251,14 @@ class Result:
             + ("; at the last:" if self.mean else ""),
         ]
         lines += [f"  {line}" for output in self._outputs if (line := output.summary())]
-        lines += [f"  WARNING: {words}" for words in complaints(self._job, self._outputs)]
         lines += [
-            f"  trajectories {item.start:,} to {item.stop - 1:,} ran with dt={item.dt}"
-            + ", and the step of an earlier release" * (item.steps == "trajectory")
+            f"  {line}" for one in self._outputs if isinstance(one, MomentsOutput) and (line := one.bias_summary())
+        ]
+        lines += [f"  WARNING: {words}" for words in self._complaints]
+        lines += [
+            f"  {item.describe()}"
             for item in self._sums.origins
-            if self.model._compiled.monitors and item.stop - item.start < self.ntraj
+            if (self.model._compiled.monitors or item.rtol) and item.stop - item.start < self.ntraj
         ]
         lines += [f"  {len(self._sums.kept)} trajectories are kept"] * bool(self._sums.kept)
         return "\n".join(map(printable, lines))
@@ -254,6 +270,18 @@ class Result:
     @cached_property
     def _outputs(self) -> list[Output]:
         return self._sums.outputs(self._job)
+
+    @cached_property
+    def _verdict(self) -> Verdict:
+        return Verdict(self._job, self._sums, self._outputs)
+
+    @cached_property
+    def _complaints(self) -> list[str]:
+        return complaints(self._job, self._outputs, self._verdict)
+
+    def _biases_of(self, key: str, read: Callable[[Bias], T]) -> dict[str, T]:
+        checked = (one for one in self._outputs if isinstance(one, MomentsOutput) and one.paired)
+        return ByName({output.name: read(output.biases[key]) for output in checked}, self.ntraj)
 
     def _each(self, kind: type[Kind], read: Callable[[Kind], T]) -> dict[str, T]:
         return ByName({item.name: read(item) for item in self._outputs if isinstance(item, kind)}, self.ntraj)
@@ -270,25 +298,16 @@ class Unmergeable(InputError):
 
 def own_origins(run: Result) -> list[Origin]:
     """Of the trajectories that took the step of the run's own method."""
-    dt = getattr(run.method, "dt", None)
-    return [Origin(*item, "pilot", dt) for item in without(run.ranges, run._sums.origins)]
+    return [Origin.of(item, run.method) for item in without(run.ranges, run._sums.origins)]
 
 
 def with_origins(sums: Sums, origins: Iterable[Origin], method: Method) -> Sums:
     """With a note of each step that is not the method's, so that those trajectories can still be replayed."""
-    others = [origin for origin in origins if origin.dt != getattr(method, "dt", None)]
+    others = [origin for origin in origins if origin != Origin.of(Range(*origin[:3]), method)]
     return replace(sums, origins=(*sums.origins, *others))
 
 
-def merge(results: Iterable[Result]) -> Result:
-    """Pools runs of the same job that share no trajectory, as if they had been one run.
-
-    Example:
-        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
-        >>> parts = [cq.simulate(model, start, [0, 0.1], ntraj=500, first=first, seed=1) for first in (0, 500)]
-        >>> cq.merge(parts).ranges
-        (Range(seed=1, start=0, stop=1000),)
-    """
+def pool(results: Iterable[Result]) -> Result:
     runs = [as_instance(run, Result, f"results[{i}]") for i, run in enumerate(as_sequence(results, "results"))]
     if not runs:
         raise InputError("results is empty; there is nothing to merge")
@@ -304,3 +323,20 @@ def merge(results: Iterable[Result]) -> Result:
     sums = reduce(add, (with_origins(run._sums, own_origins(run), runs[0].method) for run in runs))
     kept = tuple(sorted(sums.kept, key=lambda trajectory: (trajectory.seed, trajectory.index)))
     return Result(runs[0]._job, replace(sums, kept=kept), ranges)
+
+
+def merge(results: Iterable[Result]) -> Result:
+    """Pools runs of the same job that share no trajectory, as if they had been one run.
+
+    The error bars shrink and the bias does not, so it gives an `AccuracyWarning` if the bias now exceeds them.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
+        >>> parts = [cq.simulate(model, start, [0, 0.1], ntraj=500, first=first, seed=1) for first in (0, 500)]
+        >>> cq.merge(parts).ranges
+        (Range(seed=1, start=0, stop=1000),)
+    """
+    total = pool(results)
+    for words in bias_complaints(total._job, total._outputs, total._verdict):
+        warnings.warn(words, AccuracyWarning, stacklevel=2)
+    return total

@@ -12,11 +12,12 @@ from .by_name import ByName
 from .outputs.hybrid_state import HybridStateOutput
 from .outputs.output import Output
 from .outputs.rho import RhoOutput
-from .outputs.stationary import CumulantsOutput, StationaryDensityOutput, StationaryOutput
+from .outputs.stationary import CumulantsOutput, StationaryOutput
+from .outputs.stationary_bins import StationaryDensityOutput, StationaryRhoOutput
 
 
 class Stationary:
-    """Averages over the output times from t₀ on, as `result.stationary`. No array has a time axis.
+    """Averages over continuous time from t₀ on, as `result.stationary`. No array has a time axis.
 
     The errors come from the spread between trajectories, so they allow for correlation in time.
 
@@ -27,19 +28,18 @@ class Stationary:
         array([3., 3.])
     """
 
-    #: The output times that are averaged over.
+    #: The output times within the window.
     times: Reals
     #: Of each observable, and each variable that is not a counter.
     mean: dict[str, Any]
     stderr: dict[str, float]
-    #: Over all trajectories and all those times.
+    #: Over all trajectories and the whole window.
     var: dict[str, float]
     var_stderr: dict[str, float]
     #: The rates at which the first four cumulants of each counter grow.
     cumulants: dict[str, Reals]
     cumulants_stderr: dict[str, Reals]
     density: dict[str, NDArray[Any]]
-    #: For a HybridState it is an upper bound: the mean of the errors at the single times.
     density_stderr: dict[str, Reals]
     edges: dict[str, dict[str, Reals]]
     #: None without `store_rho`.
@@ -50,9 +50,13 @@ class Stationary:
         moments = {item.name: item.statistics for item in outputs if isinstance(item, StationaryOutput)}
         rates = {item.name: item.rates for item in outputs if isinstance(item, CumulantsOutput)}
         weights = {item.name: item.weights for item in outputs if isinstance(item, StationaryDensityOutput)}
-        for item in outputs:
+        self.rho = next((item.rho for item in outputs if isinstance(item, StationaryRhoOutput)), None)
+        # A run that was stored before format 4 averages over the output times, and has no sums of its own for these.
+        for item in outputs if job.samples_at_outputs else ():
             if isinstance(item, HybridStateOutput):
                 weights[item.name] = (item.weights[window].mean(axis=0), item.stderr[window].mean(axis=0))
+            if isinstance(item, RhoOutput):
+                self.rho = item.rho[window].mean(axis=0)
 
         def column(table: dict[str, Any], key: str | int) -> dict[str, Any]:
             return ByName({name: row[key] for name, row in table.items()}, ntraj)
@@ -64,13 +68,12 @@ class Stationary:
         self.cumulants, self.cumulants_stderr = column(rates, 0), column(rates, 1)
         self.density, self.density_stderr = column(weights, 0), column(weights, 1)
         self.edges = ByName({name: density._edges() for name, density in job.densities.items()})
-        self.rho = next((item.rho[window].mean(axis=0) for item in outputs if isinstance(item, RhoOutput)), None)
         self._lines = [item.summary() for item in outputs if isinstance(item, StationaryOutput | CumulantsOutput)]
 
     def __repr__(self) -> str:
         return "\n  ".join(
             [
-                f"Averages over {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}",
+                f"Averages over time from {self.times[0]:g} to {self.times[-1]:g}",
                 *map(printable, self._lines),
             ]
         )

@@ -13,8 +13,7 @@ from .. import _core
 from .._checks import Complexes, Reals
 from .._model.job import Job
 from .labelled import Labelled
-from .outputs import KINDS
-from .outputs.bias import BiasOutput, LongerBiasOutput
+from .outputs import KINDS, RULES
 from .outputs.output import Output
 from .ranges import Origin
 from .trajectory import Trajectory
@@ -36,35 +35,18 @@ class Sums:
         arrays = {}
         for key, known in (self.arrays | other.arrays).items():
             mine, theirs = (side.arrays[key] if key in side.arrays else np.zeros_like(known) for side in (self, other))
-            arrays[key] = _core.merge(KINDS[key[0]].rule, mine, self.count, theirs, other.count)
+            arrays[key] = _core.merge(RULES[key[0]], mine, self.count, theirs, other.count)
         scrambles = tuple(map(add, self.scrambles, other.scrambles))
         return Sums(self.count + other.count, arrays, self.kept + other.kept, scrambles, self.origins + other.origins)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 pickled a field for each kind."""
-        if "arrays" not in state:
-            fields = {"moments": "moments", "conditional": "conditionals", "density": "histograms"}
-            arrays = {(kind, name): sums for kind, old in fields.items() for name, sums in state[old].items()}
-            arrays["truncation", ""] = np.array([state["truncation"]])
-            if state["rho"] is not None:
-                arrays["rho", ""] = np.stack([state["rho"].real, state["rho"].imag], axis=-1)
-            state = {"count": state["count"], "arrays": arrays, "kept": state["kept"]}
-        vars(self).update(state)
-
     def outputs(self, job: Job) -> list[Output]:
         """There are none without trajectories."""
-        found = {
-            (key, name): kind(job, name, self.arrays[key, name], self.count, self._by_scramble(key, name))
+        return [
+            kind(job, name, self.arrays[key, name], self.count, self._by_scramble(key, name), self.arrays)
             for key, kind in KINDS.items()
             for name in kind.names(job)
             if (key, name) in self.arrays
-        }
-        earlier = sum(origin.stop - origin.start for origin in self.origins if origin.steps == "trajectory")
-        for (_, name), output in found.items():
-            output.is_as_stored = earlier == self.count
-            if isinstance(output, BiasOutput):
-                output.longer = found.get((LongerBiasOutput.kind, name))
-        return list(found.values())
+        ]
 
     def _by_scramble(self, kind: str, name: str) -> list[tuple[Reals, int]]:
         return [(part.arrays[kind, name], part.count) for part in self.scrambles if (kind, name) in part.arrays]
@@ -72,7 +54,9 @@ class Sums:
 
 def variables_of(job: Job, outputs: list[Output]) -> dict[str, Labelled]:
     """The times, and the statistics of every output."""
-    found = {name: array for output in outputs for name, array in output.variables().items()}
+    found = {
+        name: array for output in outputs for name, array in (output.variables() | output.bias_variables()).items()
+    }
     return {"time": Labelled(("time",), job.times)} | found
 
 
@@ -98,6 +82,11 @@ def make_trajectory(
     )
 
 
+def blank_sums(job: Job) -> Sums:
+    """Arrays of zeros, for their sizes."""
+    return read_sums(job, 0, _core.Run(job.simulation, 0, 0, 0, 1).snapshot(), blank=True)
+
+
 def read_sums(job: Job, seed: int, result: _core.Result, blank: bool = False) -> Sums:
     """`blank` reads a result without trajectories as arrays of zeros, for their sizes."""
     count = result.ntraj or int(blank)
@@ -108,5 +97,7 @@ def read_sums(job: Job, seed: int, result: _core.Result, blank: bool = False) ->
         for t in result.trajectories
     )
     scrambles = tuple(read_sums(job, seed, part, blank) for part in result.scrambles)
-    arrays = {(kind, name): KINDS[kind].from_core(sums) for kind, name, sums in result.arrays()}
+    arrays = {
+        (kind, name): KINDS[kind].from_core(sums) if kind in KINDS else sums for kind, name, sums in result.arrays()
+    }
     return Sums(count, arrays, tuple(kept), scrambles)

@@ -7,7 +7,6 @@ import time
 import warnings
 from pathlib import Path
 
-from .. import _core
 from .._errors import InputError
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
@@ -15,8 +14,8 @@ from .._results.atomic import check_writable, claim_file
 from .._results.claim import Claim
 from .._results.file import StoredRun, read_run, size_of
 from .._results.ranges import Range
-from .._results.result import Result
-from .._results.sums import read_sums
+from .._results.result import Result, own_origins, with_origins
+from .._results.sums import blank_sums
 
 #: Open MPI allows a second after SIGTERM, which also has to do for stopping the ranks and adding up their parts.
 _QUICK_SAVE = 0.25
@@ -24,6 +23,12 @@ _QUICK_SAVE = 0.25
 
 class DifferentRun(InputError):
     """The file is not a checkpoint of this run, and has been left as it is."""
+
+
+def next_save(started: float, save_began: float) -> float:
+    """Saves come often at first, then about once a minute, and never take more than a fiftieth of the time."""
+    now = time.monotonic()
+    return now + max(min(max(1, (now - started) / 5), 60), 50 * (now - save_began))
 
 
 class Checkpoint:
@@ -63,7 +68,7 @@ class Checkpoint:
         comparable = stored._job
         if len(stored.trajectories) == max(0, min(job.keep_from + job.keep - first, stored.ntraj)):
             comparable = comparable.replace(keep=job.keep, keep_from=job.keep_from)
-        found = list(differences(comparable, job))
+        found = list(differences(comparable.like(job) if job.is_method_open else comparable, job))
         if len(stored.ranges) > 1:
             found.append("its trajectories, which are merged from separate ranges")
         elif seed is not None and seed != stored.seed:
@@ -75,12 +80,12 @@ class Checkpoint:
         if found:
             raise DifferentRun(f"{self.path} holds a different run: {describe_differences(found)}")
         self._saved_count = stored.ntraj
-        return stored
+        # The stored trajectories stay as they are, even if those to come need shorter steps.
+        return Result(job, with_origins(stored._sums, own_origins(stored), job.method), stored.ranges)
 
     def check_room(self, job: Job) -> None:
         """Fails now, and not after the long run, if the file cannot be written."""
-        blank = _core.Run(job.simulation, 0, 0, 0, 1).snapshot()
-        size = size_of(StoredRun(job, read_sums(job, 0, blank, blank=True), (Range(0, 0, 1),)))
+        size = size_of(StoredRun(job, blank_sums(job), (Range(0, 0, 1),)))
         kept = job.keep * len(job.times) * (16 * job.model.dim + 8 * len(job.model.names))
         check_writable(self.path, size + kept)
         self._due = time.monotonic() + 1
@@ -94,9 +99,7 @@ class Checkpoint:
         if result.ntraj > self._saved_count:
             result.save(self.path)
             self._saved_count, self._save_seconds = result.ntraj, time.monotonic() - began
-        now = time.monotonic()
-        # Often at first, then about once a minute, and never for more than a fiftieth of the time.
-        self._due = now + max(min(max(1, (now - self._started) / 5), 60), 50 * (now - began))
+        self._due = next_save(self._started, began)
 
     def write_despite_a_kill(self, result: Result) -> None:
         """Leaves a slow save to a process in a session of its own, which goes on if this one is killed meanwhile.

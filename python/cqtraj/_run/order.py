@@ -2,6 +2,7 @@
 
 import math
 import signal
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,11 +10,14 @@ from functools import partial
 from typing import Any
 
 from .. import _core
+from .._defaults.doubts import doubts_about
+from .._defaults.refinement import fault_to_mend, refined, refuse_moving_spectra
 from .._defaults.target import meets
 from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
+from .._model.deadline import pilots_limited_to
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
-from .._results.accuracy import complaints
+from .._results.accuracy import Verdict
 from .._results.outputs.truncation import judge_truncation
 from .._results.ranges import as_seed
 from .._results.result import Result
@@ -41,6 +45,14 @@ class Order:
     progress: bool | None
     checkpoint: Checkpoint | None
     executor: Any
+    began: float  #: the time of the call, from which the timeout counts
+    whole_ntraj: int  #: of the run that this is a shard of
+    may_refine: bool
+    point: str = ""  #: the values of a sweep's parameters, for messages
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0, (self.timeout or math.inf) - (time.monotonic() - self.began))
 
 
 @dataclass(frozen=True)
@@ -48,6 +60,8 @@ class _Outcome:
     result: Result | None
     error: BaseException | None
     signal: int | None
+    #: Whether the run ended by itself, and none of its trajectories had been stored before the call.
+    can_start_again: bool = False
 
 
 def _milestones(order: Order) -> Iterator[int]:
@@ -69,7 +83,7 @@ def _open(order: Order, signals: Signals) -> Tracker:
         stored._sums if stored else None,
     )
     if order.timeout is not None:
-        tracker.set_timeout(order.timeout)
+        tracker.set_timeout(order.seconds_left)
     if order.checkpoint and tracker.sums.count < order.ntraj:
         order.checkpoint.check_room(order.job)
     tracker.checkpoint = order.checkpoint
@@ -91,6 +105,7 @@ def _lead(order: Order, runner: Runner, signals: Signals) -> _Outcome:
     tracker: Tracker | None = None
     try:
         tracker = _open(order, signals)
+        is_fresh = not tracker.sums.count
         try:
             _advance(order, tracker, runner)
         finally:
@@ -104,7 +119,7 @@ def _lead(order: Order, runner: Runner, signals: Signals) -> _Outcome:
     finally:
         if order.checkpoint:
             order.checkpoint.close()
-    return _Outcome(tracker.result(), None, signals.received)
+    return _Outcome(tracker.result(), None, signals.received, is_fresh and not tracker.should_stop())
 
 
 def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
@@ -114,9 +129,13 @@ def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
 
     first = comm.bcast(order.job)
     mpi.on_every_rank(comm, partial(check_agreement, first))
-    if (first.method, first.schedule) != (order.job.method, order.job.schedule):
+    if (first.method, first.schedule, first.tick_halvings) != (
+        order.job.method,
+        order.job.schedule,
+        order.job.tick_halvings,
+    ):
         # The pilot of another kind of processor has rounded differently.
-        order = replace(order, job=order.job.like(first))
+        order = replace(order, job=first)
     outcome = None
     with mpi.Rank(comm, order.job, mpi.threads_for_rank(comm, order.threads), signals) as rank:
         if comm.Get_rank() == 0:
@@ -137,26 +156,52 @@ def _runner(order: Order) -> Runner:
 
 
 def _warn(order: Order, result: Result) -> None:
-    judge_truncation(result.model, result._sums.arrays.get(("truncation", "")), "result", stacklevel=4)
-    for words in (*order.job.simulation.warnings, *complaints(result._job, result._outputs)):
-        warnings.warn(words, AccuracyWarning, stacklevel=4)
+    at = order.point and f"at {order.point}"
+    judge_truncation(result.model, result._sums.arrays.get(("truncation", "")), f"result {at}".strip(), stacklevel=4)
+    with pilots_limited_to(max(1, order.seconds_left)):
+        doubts = [] if result._complaints else doubts_about(result)
+    for words in (*order.job.simulation.warnings, *result._complaints, *doubts):
+        warnings.warn(f"{at}: {words}" if at else words, AccuracyWarning, stacklevel=4)
     if not result.ntraj:
         warnings.warn("no trajectory finished before the timeout, so the result is empty", RuntimeWarning, stacklevel=4)
     if (order.threads or 1) > 1 and not _core.HAS_OPENMP:
         warnings.warn("cqtraj was built without OpenMP, and ran on one thread", RuntimeWarning, stacklevel=4)
 
 
+def _finer_order(order: Order, outcome: _Outcome) -> Order | None:
+    """The order to start again with, if the run's own check has found a bias that shorter steps would mend."""
+    if not (order.may_refine and outcome.can_start_again and (result := outcome.result)):
+        return None
+    is_shard = order.whole_ntraj > order.ntraj
+    verdict = Verdict(result._job, result._sums, result._outputs, order.whole_ntraj) if is_shard else result._verdict
+    fault = fault_to_mend(result._job, verdict)
+    if fault is None or (job := refined(result._job, fault)) is None:
+        return None
+    checkpoint = order.checkpoint and Checkpoint(order.checkpoint.path, overwrite=True)
+    return replace(order, job=job, seed=result.seed, checkpoint=checkpoint)
+
+
+def _run(order: Order, comm: Any, signals: Signals) -> _Outcome:
+    if comm is None:
+        return _lead(order, _runner(order), signals)
+    with mpi.own_channel(comm) as channel:
+        return _run_on_ranks(order, channel, signals)
+
+
 def carry_out(order: Order, comm: Any) -> Result:
     with Signals(catch_termination=order.checkpoint is not None) as signals:
-        if comm is None:
-            outcome = _lead(order, _runner(order), signals)
-        else:
-            with mpi.own_channel(comm) as channel:
-                outcome = _run_on_ranks(order, channel, signals)
+        outcome = _run(order, comm, signals)
+        while finer := _finer_order(order, outcome):
+            order, outcome = finer, _run(finer, comm, signals)
     if outcome.signal == signal.SIGTERM and not isinstance(outcome.error, OSError):
         # All is saved, so let the signal do what it would have done.
         signal.raise_signal(signal.SIGTERM)
     error = outcome.error
+    if error is None and outcome.result is not None and not outcome.signal:
+        try:
+            refuse_moving_spectra(outcome.result)
+        except InputError as refusal:
+            error = refusal
     if outcome.signal and not isinstance(error, SimulationError | OSError):
         error = Interrupted(
             f"stopped after {outcome.result.ntraj if outcome.result else 0:,} of {order.ntraj:,} trajectories"

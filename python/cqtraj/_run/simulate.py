@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import math
+import time
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
 from .. import _core
 from .._checks import as_count, as_flag, as_mapping, as_positive, choice
-from .._defaults.prepare import prepare
-from .._defaults.resume import method_to_resume
-from .._errors import InputError
+from .._defaults.prepare import bare_job, complete
+from .._defaults.refinement import needs_pilot, with_enough_steps
+from .._defaults.resume import Stored, as_continuation, stored_run
+from .._errors import InputError, Interrupted
+from .._model.deadline import TimedOut, pilots_limited_to
 from .._model.methods import Method
 from .._model.model import Model
 from .._model.operator import OperatorLike
@@ -19,10 +25,12 @@ from .._model.state import State
 from .._results.atomic import as_path
 from .._results.ranges import as_seed
 from .._results.result import Result
+from .._results.sums import Sums
 from .._results.trajectory import Trajectory
 from .checkpoint import Checkpoint
 from .mpi import as_communicator, on_every_rank
 from .order import Order, carry_out
+from .threads import threads_alone
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -49,9 +57,17 @@ def make_order(
     checkpoint: object = None,
     overwrite: bool = False,
     executor: object = None,
+    stored: Stored | None = None,
+    whole_ntraj: int | None = None,
+    has_ranks: bool = False,
+    refines: bool = True,
     **requests: Any,
 ) -> Order:
-    """Checks everything. `keep` counts from `keep_from`, which is `first` unless this is a shard of a larger run."""
+    """Checks everything, and runs the pilots. `stored` is what the checkpoint holds.
+
+    A shard of a larger run gives that run's `whole_ntraj`, and its first index as `keep_from`.
+    """
+    began = time.monotonic()
     count, start = as_count(ntraj, "ntraj", 1), as_count(first, "first")
     keep_from = start if keep_from is None else keep_from
     kept = max(0, min(keep_from + as_count(keep, "keep") - start, count))
@@ -67,10 +83,27 @@ def make_order(
         "progress": None if progress is None else as_flag(progress, "progress"),
         "checkpoint": None if checkpoint is None else Checkpoint(as_path(checkpoint, "checkpoint"), overwrite),
     }
-    job = prepare(model, initial, times, method, keep=kept, keep_from=start, **requests)
-    reported = dict.fromkeys([*model.names, *job.observables])
-    targets = {choice(name, reported, "target_stderr", "observable"): value for name, value in targets.items()}
-    return Order(job, count, first=start, target_stderr=targets, executor=executor, **settings)
+    job = bare_job(model, initial, times, method, keep=kept, keep_from=start, **requests)
+    if stored is not None:
+        job, refines = as_continuation(job, stored.job), refines and stored.ntraj < count
+    targets = {choice(name, job._reported, "target_stderr", "observable"): value for name, value in targets.items()}
+    total, seconds = whole_ntraj or count, settings["timeout"] or math.inf
+    try:
+        # As for a run, the first trajectories get a little longer than the timeout.
+        with pilots_limited_to(seconds + max(1, seconds)):
+            job = complete(job)
+            if refines and needs_pilot(job, total, is_whole_run=start == 0 and total == count):
+                # Ranks have yet to share out the CPUs.
+                pilot_threads = 1 if has_ranks else threads_alone(settings["threads"])
+                job, refines = with_enough_steps(job, total, targets, pilot_threads)
+    except (KeyboardInterrupt, TimedOut) as error:
+        stop = error if isinstance(error, TimedOut) else Interrupted("stopped during the pilot runs")
+        stop.result = Result(job, Sums(), ())
+        raise stop from None
+    return Order(
+        job, count, first=start, target_stderr=targets, executor=executor, began=began, whole_ntraj=total,
+        may_refine=refines, **settings,
+    )  # fmt: skip
 
 
 def simulate(
@@ -102,7 +135,7 @@ def simulate(
 ) -> Result:
     """Solves the model's master equation, as the mean of δ(z − z(t)) |ψ(t)⟩⟨ψ(t)| over `ntraj` trajectories.
 
-    Trajectory i depends on the model, the initial state, the times, the method, the sampling, the seed and i alone.
+    Trajectory i depends only on the model, the initial state, the times, `result.method`, the sampling, the seed and i.
 
     Args:
         model: A `Model`.
@@ -114,12 +147,14 @@ def simulate(
         conditionals: `{name: Conditional}`.
         correlations: `{name: Correlation}`.
         spectra: `{name: Spectrum}`.
-        stationary: t₀. Also average over the output times from t₀ on, for `result.stationary`.
+        stationary: t₀. Also average over time from t₀ on, for `result.stationary`.
         store_rho: Also report the quantum state, as [time, d, d].
         keep: Keep the first so many trajectories whole.
-        method: `Adaptive()` by default, or `Splitting()` for a model with monitors or noise.
-        check: Run a few of the trajectories again with finer steps, for `result.bias` and an `AccuracyWarning`.
-            It is on by default, except for `Euler`, and changes no mean.
+        method: By default the run starts from `Adaptive()`, or from `Splitting()` for a model with monitors or noise,
+            and takes shorter steps until no output has a significant bias above its standard error. A method that
+            is given is obeyed, and such a bias is then an `AccuracyWarning`.
+        check: Run a few of the trajectories again with other steps, to measure `result.biases`.
+            It is on by default, except for `Euler`.
         sampling: "sobol" spreads the trajectories more evenly than chance does, by randomised quasi-Monte Carlo.
             Its error bars come from 32 independent scrambles.
         seed: An integer or a SeedSequence. Without one, a seed is drawn, and recorded in the result.
@@ -146,7 +181,7 @@ def simulate(
     """
 
     comm = None if comm is None else as_communicator(comm)
-    method = method_to_resume(model, method, checkpoint, comm)
+    stored = stored_run(checkpoint, comm)
 
     def checked() -> Order:
         if comm is not None and executor is not None:
@@ -156,10 +191,15 @@ def simulate(
             store_rho=store_rho, keep=keep, method=method, check=check, seed=seed, first=first,
             correlations=correlations, spectra=spectra, stationary=stationary, sampling=sampling,
             target_stderr=target_stderr, timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint,
-            executor=executor,
+            executor=executor, stored=stored, has_ranks=comm is not None,
         )  # fmt: skip
 
-    return carry_out(on_every_rank(comm, checked), comm)
+    try:
+        order = on_every_rank(comm, checked)
+    except TimedOut as error:
+        warnings.warn(f"{error}, so the result is empty", RuntimeWarning, stacklevel=2)
+        return error.result  # type: ignore[no-any-return]
+    return carry_out(order, comm)
 
 
 def trajectory(
@@ -172,7 +212,9 @@ def trajectory(
     method: Method | None = None,
     sampling: Literal["random", "sobol"] = "random",
 ) -> Trajectory:
-    """Replays one trajectory of any run. Give the run's method and sampling if they were not the defaults.
+    """Replays one trajectory of any run, given the run's `result.method` and `result.sampling`.
+
+    Without a method, a motion that has no chance in it tightens its tolerance until it is right to 10⁻⁵ of its size.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
@@ -182,18 +224,19 @@ def trajectory(
     """
     if seed is None:
         raise InputError("seed is None; a replay needs the seed of the run, which result.seed records")
-    start = as_count(index, "index")
+    start, is_certain = as_count(index, "index"), not bare_job(model, initial, times, method)._is_random
     order = make_order(
         model,
         initial,
         times,
         ntraj=1,
         keep=1,
-        first=start,
+        first=0 if is_certain else start,
         seed=seed,
         method=method,
         sampling=sampling,
-        check=False,
+        check=is_certain and method is None,
         progress=False,
     )
-    return carry_out(order, None).trajectories[0]
+    # Without chance, all trajectories are the same as the first, which is the one that a run checks.
+    return replace(carry_out(order, None).trajectories[0], index=start)

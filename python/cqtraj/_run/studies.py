@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,11 +19,6 @@ from .._model.state import State
 from .._results.ranges import as_seed
 from .._results.result import Result
 from .simulate import simulate
-
-
-def refuse_checkpoint(options: Mapping[str, Any]) -> None:
-    if options.get("checkpoint") is not None:
-        raise InputError("checkpoint holds a single run; call simulate for each, with a file of its own")
 
 
 def shared_seed(options: dict[str, Any]) -> int:
@@ -82,7 +76,12 @@ def _halved(first: Result, halvings: int) -> Method:
     if isinstance(method, Euler):
         return Euler(longest / 2**halvings)
     # Steps go as the root of the tolerance.
-    return Splitting(longest / 2**halvings, between=method.between, rtol=method.rtol and method.rtol / 4**halvings)
+    return Splitting(
+        longest / 2**halvings,
+        between=method.between,
+        rtol=method.rtol and method.rtol / 4**halvings,
+        halvings=method.halvings,
+    )
 
 
 def convergence(
@@ -104,7 +103,8 @@ def convergence(
         >>> cq.convergence(model, start, [0, 0.1], ntraj=1e4, method=cq.Euler(0.005), seed=1).converged
         False
     """
-    refuse_checkpoint(options)
+    if options.get("checkpoint") is not None:
+        raise InputError("checkpoint holds a single run; call simulate for each, with a file of its own")
     chosen = choose_method(model, times, method)
     if not isinstance(chosen, Euler | Splitting):
         raise InputError("method must be Euler or Splitting; Adaptive has no step, so compare two values of rtol")

@@ -1,6 +1,7 @@
 """The points of a sweep."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import as_instance, as_mapping, as_number, as_real, as_sequence, choice, resolve
 from .._errors import InputError
+from .._model.job import memory_limit
 from .._model.model import Model
 from .._model.state import State
 
@@ -15,11 +17,13 @@ from .._model.state import State
 Point: TypeAlias = tuple[complex, ...]
 #: Some of the values of each axis, in increasing order.
 Box: TypeAlias = tuple[tuple[complex, ...], ...]
+#: The least that a point takes, with its values and its statistics.
+_BYTES_PER_POINT = 200
 
 
 def probes_of(box: Box) -> list[Point]:
     """Its corners and its middle."""
-    corners = itertools.product(*((axis[0], axis[-1]) for axis in box))
+    corners = itertools.product(*(dict.fromkeys((axis[0], axis[-1])) for axis in box))
     return list(dict.fromkeys([*corners, tuple(axis[len(axis) // 2] for axis in box)]))
 
 
@@ -37,6 +41,8 @@ class Grid:
         if not self.axes or not all(values and len(set(values)) == len(values) for values in self.axes.values()):
             raise InputError("params needs at least one parameter, each with one or more values that all differ")
         self.params = tuple(name for name in self.axes if name in model.params)
+        if (count := math.prod(map(len, self.axes.values()))) * _BYTES_PER_POINT > memory_limit():
+            raise InputError(f"params has {count:,} combinations, whose results would need more memory than the limit")
         self.points: list[Point] = list(itertools.product(*self.axes.values()))
         self.box: Box = tuple(tuple(sorted(axis, key=lambda x: (x.real, x.imag))) for axis in self.axes.values())
 

@@ -29,8 +29,9 @@ def _finest(schedules: Sequence[Schedule], times: Reals) -> Schedule | None:
     if (widths / shortest).sum() > _MOST_WASTE * (widths / steps).sum(axis=1).min():
         return None
     refinements = np.max([one.refinements[_places(one, ends)] for one in schedules], axis=0)
+    rates = np.max([one.usual_rates[_places(one, ends)] for one in schedules], axis=0)
     # It has no smooth region, since a function may be narrow at a point between the probes.
-    return Schedule(shortest.max(), min(one.order for one in schedules), ends, shortest, refinements)
+    return Schedule(shortest.max(), min(one.order for one in schedules), ends, shortest, refinements, usual_rates=rates)
 
 
 def shared_schedules(box: Box, measured: Callable[[Point], Job]) -> dict[Point, Schedule]:

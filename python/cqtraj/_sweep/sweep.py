@@ -1,27 +1,39 @@
-"""The function that runs a grid, and its dataset."""
+"""The function that runs a grid of points."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import AccuracyWarning, InputError
+from .._checks import as_count, as_mapping, as_positive, choice
+from .._defaults.prepare import bare_job
+from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
+from .._model.coverage import with_functions_bound
+from .._model.job import Job
 from .._model.model import Model
 from .._model.state import State
+from .._results.atomic import as_path
 from .._results.labelled import import_xarray
 from .._results.outputs.truncation import held_at_top, judge_truncation
-from .._run.order import Order
+from .._results.ranges import as_seed
+from .._results.sums import blank_sums, variables_of
+from .._run.mpi import as_communicator, on_every_rank
+from .._run.order import Order, carry_out
 from .._run.progress import Progress
 from .._run.simulate import make_order, simulate
-from .._run.studies import refuse_checkpoint, shared_seed
+from .checkpoint import SweepCheckpoint
 from .grid import Grid, Point
 from .jobs import tasks_of
-from .together import Part, Remark, is_coordinate, run_together, side_by_side
+from .table import Part, Table, refuse_taken_names, side_by_side
+from .together import Remark, run_together
 
 if TYPE_CHECKING:
     import xarray
@@ -29,33 +41,28 @@ if TYPE_CHECKING:
 #: Up to so many points, what they could share is not worth finding out.
 _FEW = 16
 #: With any of these, each point is a run of its own.
-_OF_ONE_RUN = ("comm", "executor", "timeout", "target_stderr")
+_OF_ONE_RUN = ("executor", "timeout", "target_stderr")
+#: The arguments of `simulate` that are no part of a job.
+_OF_THE_RUN = (*_OF_ONE_RUN, "ntraj", "first", "threads")
 
 
-def _refuse_taken_names(grid: Grid, taken: Sequence[str]) -> None:
-    if names := [name for name in grid.axes if name in taken]:
-        raise InputError(f"params: the dataset has its own {names[0]!r}; give the parameter another name")
-
-
-def _dataset(grid: Grid, parts: Sequence[Part], seed: int) -> xarray.Dataset:
-    """What some points lack is NaN there."""
-    dims, shape = tuple(grid.axes), tuple(map(len, grid.axes.values()))
-    arrays: dict[str, Any] = {}
-    for name, known in {name: array for part in parts for name, array in part.variables.items()}.items():
-        _refuse_taken_names(grid, (name, *known.axes))
-        if is_coordinate(name, known):
-            arrays[name] = (known.axes, known.values.copy())
-            continue
-        own = known.values.shape[1:]
-        pieces = [
-            part.variables[name].values if name in part.variables else np.full((len(part.ntraj), *own), np.nan)
-            for part in parts
-        ]
-        arrays[name] = ((*dims, *known.axes), np.concatenate(pieces).reshape(*shape, *own))
-    counts = [count for part in parts for count in part.ntraj]
-    found: dict[str, set[Any]] = {"ntraj": set(counts), "seed": {str(seed)}, "method": {part.method for part in parts}}
-    attributes = {name: values.pop() for name, values in found.items() if len(values) == 1}
-    return import_xarray().Dataset(arrays | {"ntraj": (dims, np.reshape(counts, shape))}, grid.axes, attributes)
+def _checked_job(grid: Grid, times: ArrayLike, options: Mapping[str, Any]) -> Job:
+    """What the points have in common."""
+    known = list(inspect.signature(simulate).parameters)[3:]
+    for name in options:
+        choice(name, known, "sweep", "argument")
+    if "ntraj" not in options:
+        raise InputError("sweep needs ntraj, the number of trajectories at each point")
+    if as_count(options.get("keep", 0), "keep"):
+        raise InputError("keep: a sweep holds no trajectories; replay one with trajectory(), and the sweep's seed")
+    requests = {name: value for name, value in options.items() if name not in (*_OF_THE_RUN, "method")}
+    job = bare_job(grid.model, grid.initial, times, options.get("method"), **requests)
+    for name, density in job.densities.items():
+        if any(isinstance(edges, int) for edges in density.bins.values()):
+            raise InputError(
+                f"densities[{name!r}] needs explicit edges, which all points of a sweep share; fit_bins gives some"
+            )
+    return job
 
 
 def _warn(grid: Grid, remarks: Sequence[Remark]) -> None:
@@ -67,15 +74,64 @@ def _warn(grid: Grid, remarks: Sequence[Remark]) -> None:
         judge_truncation(grid.model, worst.truncation, f"result at {grid.describe(worst.point)}", stacklevel=3)
 
 
+@contextlib.contextmanager
+def _naming(grid: Grid, point: Point) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, SimulationError) as error:
+        if grid.describe(point) not in str(error):
+            error.args = (f"at {grid.describe(point)}: {error}",)
+        raise
+
+
+def _run_points(
+    table: Table, times: ArrayLike, options: Mapping[str, Any], comm: Any, remark: Callable[[Remark], None]
+) -> Generator[Part, None, None]:
+    """Those that the table lacks."""
+    grid = table.grid
+
+    def order_at(point: Point, refines: bool) -> Order:
+        with _naming(grid, point):
+            model, initial = grid.with_params_at(point, grid.model), grid.with_starts_at(point, grid.initial)
+            settings: dict[str, Any] = {"seed": table.seed, "progress": False, "has_ranks": comm is not None, "refines": refines}
+            return replace(make_order(model, initial, times, **options, **settings), point=grid.describe(point))
+
+    # The points that run together rely on their own checks to find which of them need shorter steps.
+    probe = functools.lru_cache(maxsize=256)(functools.partial(order_at, refines=False))
+    if table.finished == len(grid.points):
+        return
+    first = on_every_rank(comm, lambda: probe(tuple(axis[0] for axis in grid.box)))
+    with np.errstate(all="ignore"):
+        table.make_room(variables_of(first.job, blank_sums(first.job).outputs(first.job)))
+    if len(grid.points) > _FEW and comm is None and all(options.get(name) is None for name in _OF_ONE_RUN):
+        tasks = (
+            task
+            for task in tasks_of(grid, options.get("method"), lambda point: probe(point).job)
+            if not table.has(task.point)
+        )
+        # A point that cannot be compiled, like one that fails, is left to a run of its own, which names it.
+        with contextlib.suppress(InputError):
+            yield from run_together(tasks, first, table.seed, remark, [grid.points[0], grid.points[-1]])
+    for point in grid.points:
+        if not table.has(point):
+            order = on_every_rank(comm, functools.partial(order_at, point, refines=True))
+            with _naming(grid, point):
+                result = carry_out(order, comm)
+            yield Part([point], result.ntraj, side_by_side([result._variables()]), repr(result.method))
+
+
 def sweep(
     model: Model, initial: State, times: ArrayLike, params: Mapping[str, ArrayLike], **options: Any
 ) -> xarray.Dataset:
-    """Simulates every combination of the values in `params`. Other keywords are those of `simulate`.
+    """Simulates every combination of the values in `params`. Other keywords are those of `simulate`, but for `keep`.
 
     A name is that of a parameter, or that of a variable, which stands for its starting value.
 
     The dataset is that of `Result.to_xarray`, with a dimension for each name. All points use the same
     seed, so curves are smooth, and the errors of neighbouring points are correlated.
+
+    `checkpoint` is a file of the finished points, from which the same call goes on. After Ctrl-C or a failure, the
+    exception has the dataset so far as its `result`, with NaN and `ntraj` = 0 at the points that did not finish.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
@@ -83,36 +139,44 @@ def sweep(
         ('tau', 'p', 'time')
     """
     import_xarray()
-    refuse_checkpoint(options)
     grid = Grid(model, initial, params)
-    _refuse_taken_names(grid, ("time", "row", "column", "rho", "ntraj"))
-    for name, density in (options.get("densities") or {}).items():
-        if any(isinstance(edges, int) for edges in getattr(density, "bins", {}).values()):
-            raise InputError(
-                f"densities[{name!r}] needs explicit edges, which all points of a sweep share; fit_bins gives some"
-            )
-    seed, parts, remarks = shared_seed(options), list[Part](), list[Remark]()
-    progress = Progress(options.pop("progress", None), len(grid.points), unit=" runs")
+    refuse_taken_names(grid, ("time", "row", "column", "rho", "ntraj"))
+    path, seed, comm, shows = (options.pop(name, None) for name in ("checkpoint", "seed", "comm", "progress"))
+    comm = None if comm is None else as_communicator(comm)
+    if comm is not None and options.get("executor") is not None:
+        raise InputError("give comm or executor, not both")
+    job, checkpoint, remarks = _checked_job(grid, times, options), None, list[Remark]()
+    with contextlib.ExitStack() as stack:
 
-    def arguments(point: Point) -> tuple[Model, State, ArrayLike]:
-        return grid.with_params_at(point, model), grid.with_starts_at(point, initial), times
+        def open_table() -> Table:
+            nonlocal checkpoint
+            if path is None or (comm is not None and comm.Get_rank() > 0):
+                return Table(grid, as_seed(seed))
+            settings: dict[str, Any] = {name: as_count(options.get(name, 0), name) for name in ("ntraj", "first")}
+            settings["target_stderr"] = dict(as_mapping(options.get("target_stderr"), "target_stderr", as_positive))
+            checkpoint = SweepCheckpoint(as_path(path, "checkpoint"), with_functions_bound(job), grid, settings)
+            stack.callback(checkpoint.close)
+            return checkpoint.resume(None if seed is None else as_seed(seed)) or Table(grid, as_seed(seed))
 
-    @functools.lru_cache(maxsize=256)
-    def order_at(point: Point) -> Order:
-        return make_order(*arguments(point), **{name: value for name, value in options.items() if name != "comm"})
-
-    try:
-        if len(grid.points) > _FEW and all(options.get(name) is None for name in _OF_ONE_RUN):
-            tasks = tasks_of(grid, options.get("method"), lambda point: order_at(point).job)
-            order = order_at(tuple(axis[0] for axis in grid.box))
-            parts += run_together(tasks, order, seed, progress.show, remarks.append)
-        # A point that has failed runs again by itself, which gives the error of a single run.
-        done = sum(len(part.ntraj) for part in parts)
-        for count, one in enumerate([arguments(point) for point in grid.points[done:]], done + 1):
-            result = simulate(*one, seed=seed, progress=False, **options)
-            parts.append(Part([result.ntraj], side_by_side([result._variables()]), repr(result.method)))
-            progress.show(count)
-    finally:
-        progress.close()
-    _warn(grid, remarks)
-    return _dataset(grid, parts, seed)
+        table = on_every_rank(comm, open_table)
+        table = table if comm is None else comm.bcast(table)
+        progress = Progress(shows, len(grid.points), table.finished, unit=" runs")
+        stack.callback(progress.close)
+        try:
+            for part in stack.enter_context(
+                contextlib.closing(_run_points(table, times, options, comm, remarks.append))
+            ):
+                table.add(part)
+                progress.show(table.finished)
+                if checkpoint:
+                    checkpoint.write(table, if_due=True)
+            _warn(grid, remarks)
+        except (KeyboardInterrupt, Exception) as error:
+            stopped = Interrupted(f"stopped after {table.finished:,} of the {len(grid.points):,} points of the sweep")
+            reported = stopped if isinstance(error, KeyboardInterrupt) else error
+            reported.result = table.to_xarray()  # type: ignore[union-attr]
+            raise reported from None if reported is stopped else error.__cause__
+        finally:
+            if checkpoint:
+                checkpoint.write(table)
+    return table.to_xarray()

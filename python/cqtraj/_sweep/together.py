@@ -1,33 +1,32 @@
 """Runs many points of a sweep in one call of the core, and reads their statistics as one array."""
 
 import itertools
+import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _core
 from .._checks import Reals
-from .._errors import Interrupted, SimulationError
+from .._defaults.doubts import doubts_about
+from .._defaults.refinement import fault_to_mend
 from .._model.job import Job, memory_limit
-from .._results.accuracy import complaints, may_be_biased
-from .._results.labelled import Labelled
-from .._results.outputs import KINDS
+from .._results.accuracy import Verdict
+from .._results.outputs import OWNERS
+from .._results.outputs.check import FailuresOutput
+from .._results.outputs.spectrum import SpectrumOutput
 from .._results.ranges import key_of
-from .._results.sums import Sums, read_sums, variables_of
+from .._results.result import Result
+from .._results.sums import Sums, blank_sums, read_sums, variables_of
 from .._run.order import Order
 from .._run.threads import threads_alone
 from .grid import Point
 from .jobs import Task
+from .table import Part, side_by_side
 
-
-class Part(NamedTuple):
-    """Consecutive points. Each array but a coordinate has a first axis for them, which is not among its `axes`."""
-
-    ntraj: list[int]
-    variables: dict[str, Labelled]
-    method: str
+#: So many points are read at a time, which stay in cache.
+_READ_AT_ONCE = 50
 
 
 class Remark(NamedTuple):
@@ -37,36 +36,51 @@ class Remark(NamedTuple):
     truncation: Reals
 
 
-def is_coordinate(name: str, array: Labelled) -> bool:
-    return array.axes == (name,)
-
-
-def side_by_side(points: Sequence[dict[str, Labelled]]) -> dict[str, Labelled]:
-    return {
-        name: array
-        if is_coordinate(name, array)
-        else Labelled(array.axes, np.stack([one[name].values for one in points]))
-        for name, array in points[0].items()
-    }
-
-
 def _stacked(sums: Sequence[Sums]) -> Sums:
     """Of the kinds that can have a first axis for the points."""
-    arrays = {key: np.stack([one.arrays[key] for one in sums]) for key in sums[0].arrays if KINDS[key[0]].takes_points}
+    arrays = {key: np.stack([one.arrays[key] for one in sums]) for key in sums[0].arrays if OWNERS[key[0]].takes_points}
     return Sums(sums[0].count, arrays, (), tuple(map(_stacked, zip(*(one.scrambles for one in sums), strict=True))))
 
 
-def _read(tasks: Sequence[Task], sums: Sequence[Sums], remark: Callable[[Remark], None]) -> Part:
+def _needs_its_own_run(result: Result) -> bool:
+    """That has pilots of its own, and refines itself or says what is wrong."""
+    job = result._job
+    spectra = [one for one in result._outputs if isinstance(one, SpectrumOutput) and job.spectra[one.name].at is None]
+    return bool(
+        fault_to_mend(job, result._verdict, is_pilot=True, has_own_steps=False) or any(one.drift() for one in spectra)
+    )
+
+
+def _read(
+    tasks: Sequence[Task], sums: Sequence[Sums], remark: Callable[[Remark], None], ends: Sequence[Point]
+) -> Part | None:
+    """Of the points that need no run of their own. The costly doubts are raised only at `ends`."""
     job, stacked = tasks[0].job, _stacked(sums)
-    outputs, others = stacked.outputs(job), []
-    suspects = np.broadcast_to(may_be_biased(outputs), len(tasks))
-    for task, one, is_suspect in zip(tasks, sums, suspects, strict=True):
-        arrays = {key: array for key, array in one.arrays.items() if key not in stacked.arrays}
-        own = replace(one, arrays=arrays).outputs(task.job) if arrays else []
+    outputs, others, kept = stacked.outputs(job), [], []
+    suspects = np.broadcast_to(Verdict(job, stacked, outputs).largest_bound() > 1, len(tasks))
+    for failures in (output for output in outputs if isinstance(output, FailuresOutput)):
+        suspects = suspects | (failures.sums[..., 0] > 0)
+    for place, (task, one, is_suspect) in enumerate(zip(tasks, sums, suspects, strict=True)):
+        result, said = Result(task.job, one, ()), []
+        own = [] if one.arrays.keys() == stacked.arrays.keys() else [o for o in result._outputs if not o.takes_points]
+        if task.job.simulation.nyquist_ratio > 1 or ((is_suspect or own) and _needs_its_own_run(result)):
+            continue
+        if is_suspect or own:
+            said = result._complaints
+        if task.point in ends and not (said or task.starts):
+            said = doubts_about(result)
+        kept.append(place)
         others.append(variables_of(task.job, own))
-        said = complaints(task.job, one.outputs(task.job)) if is_suspect or any(o.complaint() for o in own) else []
-        remark(Remark(task.point, task.job.simulation.warnings, said, arrays.get(("truncation", ""), np.zeros(1))))
-    return Part([stacked.count] * len(tasks), variables_of(job, outputs) | side_by_side(others), repr(job.method))
+        remark(Remark(task.point, task.job.simulation.warnings, said, one.arrays.get(("truncation", ""), np.zeros(1))))
+    if not kept:
+        return None
+    variables = {
+        name: array if name == "time" else array._replace(values=array.values[kept])
+        for name, array in variables_of(job, outputs).items()
+    }
+    return Part(
+        [tasks[place].point for place in kept], stacked.count, variables | side_by_side(others), repr(job.method)
+    )
 
 
 def _layout(pair: tuple[Task, Sums]) -> Any:
@@ -75,42 +89,47 @@ def _layout(pair: tuple[Task, Sums]) -> Any:
 
 def _most_at_once(job: Job) -> tuple[int, int]:
     """Points, and compiled jobs among them, that leave most of the memory free."""
-    run = _core.Run(job.simulation, 0, 0, 0, 1)
-    blank = read_sums(job, 0, run.snapshot(), blank=True)
+    blank = blank_sums(job)
     size = sum(array.nbytes for one in (blank, *blank.scrambles) for array in one.arrays.values())
     # A compiled job may hold tens of dense matrices.
     plan = 1000 * (job.model.dim**2 + 100 * len(job.model.names) + len(job.times))
     return max(1, int(memory_limit() / 16 / (size + 1000))), max(1, int(memory_limit() / 16 / plan))
 
 
+def _finished(run: _core.Run, ntraj: int) -> Iterator[range]:
+    """The places of the points, as they finish. Those that have finished when Ctrl-C comes are still given."""
+    given, due = 0, time.monotonic() + 0.5
+    try:
+        while not run.wait(0.05):
+            if (done := run.done() // ntraj) >= given + _READ_AT_ONCE or time.monotonic() > due:
+                yield range(given, done)
+                given, due = done, time.monotonic() + 0.5
+    except KeyboardInterrupt:
+        run.stop()
+        yield range(given, run.done() // ntraj)
+        raise
+    yield range(given, run.done() // ntraj)
+
+
 def run_together(
-    tasks: Iterator[Task], order: Order, seed: int, show: Callable[[int], None], remark: Callable[[Remark], None]
+    tasks: Iterator[Task], order: Order, seed: int, remark: Callable[[Remark], None], ends: Sequence[Point]
 ) -> Iterator[Part]:
-    """It ends before a point at which a trajectory fails."""
+    """It leaves out each point that needs a run of its own, and ends before a point at which a trajectory fails."""
     most_points, most_jobs = _most_at_once(order.job)
-    threads, finished = threads_alone(order.threads), 0
     for first in tasks:
         chunk = [first, *itertools.islice(tasks, min(most_points, most_points if first.starts else most_jobs) - 1)]
         points = [(task.job.simulation, task.starts) for task in chunk]
-        run = _core.Run(points, key_of(seed), order.first, order.ntraj, threads)
+        run = _core.Run(points, key_of(seed), order.first, order.ntraj, threads_alone(order.threads))
         try:
-            while not run.wait(0.05):
-                show(finished + run.done() // order.ntraj)
-        except KeyboardInterrupt:
-            raise Interrupted(f"stopped after {finished + run.done() // order.ntraj:,} points of the sweep") from None
+            for places in _finished(run, order.ntraj):
+                pairs = ((chunk[k], read_sums(chunk[k].job, seed, run.snapshot(k))) for k in places)
+                for _, group in itertools.groupby(pairs, _layout):
+                    while alike := list(itertools.islice(group, _READ_AT_ONCE)):
+                        if part := _read([task for task, _ in alike], [sums for _, sums in alike], remark, ends):
+                            yield part
         finally:
             run.stop()
             while not run.wait(1):
                 pass
-        whole = chunk[: run.done() // order.ntraj]
-        pairs = ((task, read_sums(task.job, seed, run.snapshot(k))) for k, task in enumerate(whole))
-        for _, group in itertools.groupby(pairs, _layout):
-            # A few at a time stay in cache.
-            while alike := list(itertools.islice(group, 50)):
-                yield _read([task for task, _ in alike], [sums for _, sums in alike], remark)
-        finished += len(whole)
-        show(finished)
-        try:
-            run.rethrow()
-        except SimulationError:
+        if run.done() < len(chunk) * order.ntraj:
             return

@@ -36,7 +36,10 @@ class Listener {
   /// Steps are about to pass outputs. Returns the lanes whose outputs are wanted as samples.
   virtual Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& passed) = 0;
   virtual void on_output(Batch<P>& batch, const Sample<P>& sample) = 0;
-  /// Now and then in a refined plan's run, with the batch's own state.
+  /// At the plan's ticks. A sample's `output` is then an index among those.
+  virtual void on_tick(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) {}
+  [[nodiscard]] virtual bool follows_progress() const { return false; }
+  /// Every few steps, with the batch's own state, for a listener that follows the progress.
   virtual void on_progress(const Sample<P>& /*sample*/) {}
   virtual void on_jumps(Batch<P>& batch, const Jumps<P>& jumps) = 0;
   virtual void on_finish(Batch<P>& batch, Mask lanes) = 0;

@@ -94,7 +94,7 @@ class AdaptiveStepper final : public Stepper<P> {
       if (missed != 0) after_event(missed);
     }
     if (arrived != 0) finish(arrived & batch_.active & (stop >= plan_.times.back()));
-    if (plan_.is_refined) outputs_.report_progress(lanes & batch_.active, progress_.steps());
+    outputs_.report_progress(lanes & batch_.active, progress_.steps());
     progress_.count(lanes & ~step.waiting, step.length);
   }
 

@@ -8,6 +8,7 @@
 
 #include "cqtraj/channels/jumper.hpp"
 #include "cqtraj/channels/trigger_watch.hpp"
+#include "cqtraj/integrators/outputs.hpp"
 #include "cqtraj/integrators/start.hpp"
 #include "cqtraj/integrators/stepper.hpp"
 #include "cqtraj/propagators/field.hpp"
@@ -28,6 +29,7 @@ class EulerStepper final : public Stepper<P> {
         jumper_(batch, listener, plan_.jumps),
         triggers_(plan_.triggers.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)),
         still_(batch),
+        outputs_(batch, listener),
         sample_(plan_, listener.detail()),
         rate_(plan_.layout.moving(), Real(0)) {
     std::iota(source_.begin(), source_.end(), 0);
@@ -42,20 +44,23 @@ class EulerStepper final : public Stepper<P> {
       batch_.active = 0;
       start_trajectories(batch_, first, end);
       if (triggers_) triggers_->restart(batch_.active);
+      outputs_.restart(batch_.active);
       survival_ = 1;
       std::int64_t steps_taken = 0;
       report(0);
       for (std::size_t output = 1; output < times.size(); ++output) {
-        const auto steps = static_cast<std::int64_t>(steps_in(times[output - 1], times[output], plan_.dt)) *
-                           (plan_.is_refined ? 2 : 1);
+        const auto steps =
+            static_cast<std::int64_t>(steps_in(times[output - 1], times[output], plan_.dt)) * plan_.step_parts;
         const double dt = (times[output] - times[output - 1]) / static_cast<double>(steps);
         for (std::int64_t k = 0; k < steps; ++k) {
           batch_.time = times[output - 1] + (static_cast<double>(k) * dt);
+          outputs_.emit_ticks(batch_.active, batch_.time, still_);
           take_step(dt);
           if (++steps_taken % kStepsPerNormalisation == 0) normalise();
         }
         report(output);
       }
+      outputs_.emit_ticks(batch_.active, times.back(), still_);
       listener_.on_finish(batch_, batch_.active);
     }
   }
@@ -133,6 +138,7 @@ class EulerStepper final : public Stepper<P> {
   Jumper<P> jumper_;
   std::unique_ptr<TriggerWatch<P>> triggers_;
   StillSampler<P> still_;
+  Outputs<P> outputs_;  ///< for the ticks, each of which is sampled at the first step that has reached it
   Sample<P> sample_;
   IndexLanes<P> source_{};
   IndexLanes<P> output_{};

@@ -1,4 +1,4 @@
-// Reads the output times off each step, in lanes of their own.
+// Reads the output times and the ticks off each step, in lanes of their own.
 #pragma once
 
 #include <algorithm>
@@ -6,6 +6,7 @@
 #include <bit>
 #include <cstdint>
 #include <cstring>
+#include <optional>
 #include <vector>
 
 #include "cqtraj/batch/listener.hpp"
@@ -18,15 +19,16 @@ namespace cqtraj::detail {
 /// added up as vectors. Where it spans few, the packs are filled with the outputs of several.
 /// Every number comes out the same either way.
 template <Packs P>
-class Outputs {
+class TimedSamples {
  public:
   using Real = Lanes<P>;
 
-  Outputs(Batch<P>& batch, Listener<P>& listener)
+  TimedSamples(Batch<P>& batch, Listener<P>& listener, bool are_ticks)
       : batch_(batch),
         listener_(listener),
-        grid_(batch.plan.times),
-        times_(batch.plan.times),
+        are_ticks_(are_ticks),
+        grid_(are_ticks ? batch.plan.ticks : batch.plan.times),
+        times_(grid_.points()),
         sample_(batch.plan, listener.detail()) {
     times_.resize(times_.size() + kWidth, kInfinity);
   }
@@ -45,7 +47,7 @@ class Outputs {
     sampler_ = &sampler;
     const Real count = grid_.count_up_to(end);
     const IndexLanes<P> stops = IndexLanes<P>::of(count);
-    const Mask due = listener_.on_steps(batch_, lanes, {next_, stops});
+    const Mask due = are_ticks_ ? lanes : listener_.on_steps(batch_, lanes, {next_, stops});
     if (due != lanes) {
       move_on(lanes & ~due, stops);
       // That spares a look-up. A step that then passes no output after all does no harm.
@@ -60,10 +62,7 @@ class Outputs {
     surplus_ = (surplus_ / 2) + outputs - break_even;
   }
 
-  /// At every fourth of a lane's steps, which is enough to show the sizes that quantities reach.
-  void report_progress(Mask lanes, const Real& steps) {
-    lanes &= floor(0.25 * steps) == 0.25 * steps;
-    if (lanes == 0) return;
+  [[gnu::noinline]] void report_progress(Mask lanes) {
     StillSampler<P>(batch_).sample(lanes, sample_);
     listener_.on_progress(sample_);
   }
@@ -187,7 +186,11 @@ class Outputs {
       sample_.output = &output_[first * kWidth];
       sample_.source = &source_[first * kWidth];
       sampler_->sample(picks, offset, sample_);
-      listener_.on_output(batch_, sample_);
+      if (are_ticks_) {
+        listener_.on_tick(batch_, sample_);
+      } else {
+        listener_.on_output(batch_, sample_);
+      }
     }
     return 0;
   }
@@ -195,6 +198,7 @@ class Outputs {
   Batch<P>& batch_;
   Sampler<P>* sampler_ = nullptr;
   Listener<P>& listener_;
+  bool are_ticks_;
   Grid grid_;
   std::vector<double> times_;  ///< padded, so that a pack can be read from any index
   Sample<P> sample_;
@@ -206,6 +210,55 @@ class Outputs {
   alignas(Pack) std::array<std::uint32_t, kCapacity * kWidth> output_{};
   alignas(Pack) std::array<std::uint32_t, kCapacity * kWidth> source_{};
   std::array<Request, kCapacity> requests_{};
+};
+
+/// All that a stepper tells its listener of the states along the way.
+template <Packs P>
+class Outputs {
+ public:
+  using Real = Lanes<P>;
+
+  Outputs(Batch<P>& batch, Listener<P>& listener)
+      : outputs_(batch, listener, false), follows_progress_(listener.follows_progress()) {
+    if (!batch.plan.ticks.empty()) ticks_.emplace(batch, listener, true);
+  }
+
+  void restart(Mask lanes) {
+    outputs_.restart(lanes);
+    if (ticks_) ticks_->restart(lanes);
+  }
+
+  [[nodiscard]] CQTRAJ_INLINE Real next_tick() const { return ticks_ ? ticks_->next_time() : Real(kInfinity); }
+  [[nodiscard]] CQTRAJ_INLINE Real next_time() const { return min(outputs_.next_time(), next_tick()); }
+
+  /// The lanes for which `emit` may have something to report.
+  [[nodiscard]] CQTRAJ_INLINE Mask due(const Real& end) const {
+    return (outputs_.next_time() <= end) | (ticks_ ? ticks_->next_time() <= with_rounding(end) : 0);
+  }
+
+  /// Reports all that is due by `end`, in the lanes whose step from the batch's time reaches it.
+  CQTRAJ_INLINE void emit(Mask lanes, const Real& end, Sampler<P>& sampler) {
+    outputs_.emit(lanes, end, sampler);
+    if (ticks_) emit_ticks(lanes, end, sampler);
+  }
+
+  void emit_ticks(Mask lanes, const Real& end, Sampler<P>& sampler) {
+    if (ticks_) ticks_->emit(lanes, with_rounding(end), sampler);
+  }
+
+  /// At every fourth of a lane's steps, which is enough to show the sizes that quantities reach.
+  CQTRAJ_INLINE void report_progress(Mask lanes, const Real& steps) {
+    if (!follows_progress_) return;
+    if (const Mask due = lanes & (floor(0.25 * steps) == 0.25 * steps)) outputs_.report_progress(due);
+  }
+
+ private:
+  /// A tick that is meant to be the end of a step may have been rounded differently.
+  CQTRAJ_INLINE static Real with_rounding(const Real& end) { return fma(4 * kRoundingOfTimes, abs(end), end); }
+
+  TimedSamples<P> outputs_;
+  std::optional<TimedSamples<P>> ticks_;
+  bool follows_progress_;
 };
 
 }  // namespace cqtraj::detail

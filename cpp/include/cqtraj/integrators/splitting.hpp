@@ -59,6 +59,7 @@ class SplittingStepper final : public Stepper<P> {
         take_eventful_step();
       } else {
         path_.advance(batch_.active);
+        limits_.slow_fast_paths(batch_.active);
         take_step();
         finish(report(batch_.active));
       }
@@ -105,8 +106,11 @@ class SplittingStepper final : public Stepper<P> {
     path_.advance(fresh);
     if (jumper_) limits_.aim_at_jumps(fresh, hazard_left_, jumper_->total_rate(batch_.time + batch_.time_rounding()));
     const bool aims_at_edges = edges_ && edges_->has_smooth_edges();
-    if (jumper_ || aims_at_edges || limits_.exist())
-      limits_.apply(fresh, aims_at_edges ? edges_->time_to_edge() : Real(kInfinity));
+    if (jumper_ || aims_at_edges || limits_.exist()) {
+      limits_.apply(fresh, aims_at_edges ? edges_->time_to_edge() : Real(kInfinity), outputs_.next_tick());
+    } else {
+      limits_.slow_fast_paths(fresh);
+    }
     const Real start = batch_.time;
     if (edges_ && edges_->repeats_steps()) saved_.assign(batch_.y.begin(), batch_.y.begin() + plan_.layout.moving());
     take_step();
@@ -128,14 +132,14 @@ class SplittingStepper final : public Stepper<P> {
     if (disturbed != 0 || !plan_.triggers.is_plain)
       settle(plan_.triggers.is_plain ? disturbed : lanes, disturbed, jumped);
     finish(finished & batch_.active);
-    if (plan_.is_refined) outputs_.report_progress(lanes & batch_.active, progress_.steps());
+    outputs_.report_progress(lanes & batch_.active, progress_.steps());
     if (jumper_ || limits_.exist() || !saved_.empty()) progress_.count(batch_.active, path_.length());
   }
 
   /// Gives the outputs that are due, before anything else of this instant. Returns the lanes that are at the end.
   CQTRAJ_INLINE Mask report(Mask lanes) {
     batch_.note_top_population(lanes);
-    lanes &= outputs_.next_time() <= batch_.time;
+    lanes &= outputs_.due(batch_.time);
     if (lanes == 0) return 0;
     require_finite(batch_, batch_.y.data(), plan_.layout.moving(), nullptr, lanes);
     outputs_.emit(lanes, batch_.time, still_);

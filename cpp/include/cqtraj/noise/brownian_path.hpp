@@ -41,6 +41,7 @@ class BrownianPath {
   }
 
   [[nodiscard]] const Real& unwatched_step() const { return planned_.unwatched_step(); }
+  [[nodiscard]] const Real& usual_rate() const { return planned_.usual_rate(); }
 
   /// Goes on to what is left of the planned step, or else to the next one.
   void advance(Mask lanes) {
@@ -93,7 +94,7 @@ class BrownianPath {
     Real steps = 1;
     if (batch_.plan.timeline.is_merged) {
       const Real left = planned_.until_compared(fresh);
-      steps = left / max(floor(fma(left, 1 / Timeline::kLonger, 0.5)), 1);
+      steps = left / merged_count(left);
     }
     planned_.take(fresh, other_.data());
     for (std::size_t i = 0; i < row_.size(); ++i) row_[i].set(fresh, other_[i]);

@@ -53,6 +53,7 @@ class PlannedSteps {
 
   [[nodiscard]] const Real& refinement() const { return refinement_; }
   [[nodiscard]] const Real& unwatched_step() const { return unwatched_step_; }
+  [[nodiscard]] const Real& usual_rate() const { return usual_rate_; }
 
   /// The steps up to an output at which a run with longer ones is compared.
   Real until_compared(Mask lanes) {
@@ -106,8 +107,9 @@ class PlannedSteps {
       set(end_, piece.end);
       set(step_, piece.step);
       set(root_, std::sqrt(piece.step));
-      set(refinement_, piece.refinement);
-      set(unwatched_step_, piece.unwatched_step);
+      set(refinement_, piece.guards.refinement);
+      set(unwatched_step_, piece.guards.unwatched_step);
+      set(usual_rate_, piece.guards.usual_rate);
       set(beyond_, piece.beyond);
       set(interval_, piece.interval);
       set(position_, piece.position);
@@ -197,6 +199,7 @@ class PlannedSteps {
   Real root_ = 0;
   Real refinement_ = 1;
   Real unwatched_step_ = 0;
+  Real usual_rate_ = kInfinity;
   Real beyond_ = 0;
   Real interval_ = 0;
   Real position_ = 0;

@@ -5,6 +5,10 @@
 //   kKind                     the name of its arrays' kind, by which Python knows it too
 //   plan(request, compiler)   the outputs of its kind that a request asks for; see planner/readout.hpp
 //   Accumulator<P>            made from the struct and an OutputContext
+//
+// For the run's check, `plan` also asks for a table, and the output notes in it what each checked trajectory
+// contributes. One that needs only the sample at hand has a method `note(sample, checked lanes, context)`. One that
+// needs whole trajectories does it in its accumulator, and says so with `kPasses`.
 #pragma once
 
 #include <atomic>
@@ -14,6 +18,7 @@
 
 #include "cqtraj/batch/listener.hpp"
 #include "cqtraj/observe/forms.hpp"
+#include "cqtraj/observe/notebook.hpp"
 #include "cqtraj/observe/sums.hpp"
 
 namespace cqtraj::detail {
@@ -32,8 +37,8 @@ enum class Summation : std::uint8_t {
   kChecked     ///< and with each value checked, to find the one that spoilt the sums
 };
 
-/// The steps with which the check runs some trajectories again.
-enum class CheckSteps : std::uint8_t { kFiner, kLonger };
+/// The runs of a trajectory in which an output has an accumulator. Without `kPasses`, it is only the run's own.
+enum class Passes : std::uint8_t { kAll, kFinerOnly };
 
 /// The trajectories that are about to run: so many of one group, from the first on.
 struct BlockStart {
@@ -47,9 +52,11 @@ template <Packs P>
 struct OutputContext {
   const Plan& plan;
   const std::vector<Form>& forms;
-  const std::vector<std::string>& labels;   ///< of each value, for messages
-  const Lanes<P>* values;                   ///< of the readout's tape, at the current sample
-  LaneKet& ket;                             ///< scratch
+  const std::vector<std::string>& labels;  ///< of each value, for messages
+  const Lanes<P>* values;                  ///< of the readout's tape, at the current sample
+  LaneKet& ket;                            ///< scratch
+  Steps steps;
+  Notebook& notebook;
   std::atomic<std::uint64_t>& event_bytes;  ///< that all threads have used for kept events
 
   /// Fails the trajectory of the first of these lanes, for its value with the given index.
@@ -72,16 +79,16 @@ class Accumulator {
 
   /// Returns whether it takes samples and jumps in this block.
   virtual bool begin(const BlockStart& /*block*/) { return true; }
-  /// Returns whether it watches the trajectories that now run again, with other steps.
-  virtual bool begin_refined(CheckSteps /*check_steps*/) { return false; }
-  virtual void on_refined_failure(std::uint64_t /*count*/) {}
   /// As for a Listener. Only one that takes samples may ask for them.
   virtual Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const Passed<P>& /*passed*/) { return lanes; }
   virtual void on_output(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) {}
+  virtual void on_tick(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) {}
   /// A state between the output times, in a finer run.
   virtual void on_progress(const Sample<P>& /*sample*/) {}
   virtual void on_jumps(Batch<P>& /*batch*/, const Jumps<P>& /*jumps*/) {}
   virtual void on_finish(Batch<P>& /*batch*/, Mask /*lanes*/) {}
+  /// Deals with the finished trajectories that it still holds.
+  virtual void flush() {}
   /// Hands over its sums, and forgets them. Returns false if the block has to be run again in a surer way.
   virtual bool end(BlockSums& sums) = 0;
 };

@@ -28,6 +28,9 @@ struct Binning {
   std::vector<Axis> axes;
   std::size_t bins = 1;
 
+  /// One bin, which holds everything.
+  Binning() = default;
+
   /// It reserves the memory for so many numbers in each bin.
   template <class Compiler>
   Binning(const std::vector<std::pair<Expr, std::vector<double>>>& given, double numbers, const std::string& label,

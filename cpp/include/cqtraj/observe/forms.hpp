@@ -58,6 +58,21 @@ class LaneKet {
   [[nodiscard]] const Eigen::VectorXcd& vector() const { return ket_; }
   [[nodiscard]] const std::vector<int>& occupied() const { return occupied_; }
 
+  /// Calls `take(place, value)` for the entries of |ψ><ψ| as one real matrix by rows, which has the real parts from the
+  /// diagonal up and the imaginary parts below it.
+  template <class Take>
+  void for_each_packed_entry(Take take) const {
+    for (const int row : occupied_) {
+      const Complex a = ket_[row];
+      for (const int column : occupied_) {
+        const Complex b = ket_[column];
+        take(static_cast<std::size_t>((row * ket_.size()) + column),
+             column >= row ? (a.real() * b.real()) + (a.imag() * b.imag())
+                           : (a.imag() * b.real()) - (a.real() * b.imag()));
+      }
+    }
+  }
+
   /// The part of <ψ|M|ψ> that lies off the diagonal.
   [[nodiscard]] double coherences(const Matrix& hermitian) const {
     double total = 0;

@@ -1,75 +1,109 @@
-// Weighted Fourier sums over the output times, at any frequencies. For several trajectories they are one matrix
-// product.
+// Weighted Fourier sums over any times, at any frequencies. For several trajectories they are one matrix product.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
+#include <numbers>
 #include <span>
 #include <vector>
 
-#include "cqtraj/lanes/lanes.hpp"
+#include "cqtraj/lanes/math.hpp"
 
-namespace cqtraj::detail {
+namespace cqtraj::detail::inline CQTRAJ_ISA {
 
-class FourierTable {
+/// The weights of the trapezoidal rule.
+inline std::vector<double> trapezoid_weights(std::span<const double> times) {
+  std::vector<double> weights(times.size());
+  for (std::size_t t = 1; t < times.size(); ++t) {
+    for (const std::size_t end : {t - 1, t}) weights[end] += 0.5 * (times[t] - times[t - 1]);
+  }
+  return weights;
+}
+
+/// Σ weight x(τ) cos ωτ and the same with the sine, for each frequency. They are padded to whole packs.
+struct FourierSums {
+  std::vector<double> cosine;
+  std::vector<double> sine;
+};
+
+/// A rule for the integral over a part of some times, with τ counted from the first of them all.
+class FourierRule {
  public:
-  /// Frequencies come in blocks that fill the widest vector.
-  static constexpr std::size_t kBlock = 8;
-  /// The sums for one series, padded to whole blocks.
-  struct Sums {
-    std::vector<double> cosine;
-    std::vector<double> sine;
+  enum Window : std::uint8_t {
+    kFlat,
+    kHann  ///< normalised so that the mean square of a sum is a spectrum
   };
 
-  FourierTable() = default;
-  FourierTable(std::span<const double> delays, std::span<const double> weights, std::span<const double> frequencies)
-      : times_(delays.size()),
-        blocks_((frequencies.size() + kBlock - 1) / kBlock),
-        table_(blocks_ * times_ * 2 * kBlock) {
-    for (std::size_t f = 0; f < frequencies.size(); ++f) {
-      for (std::size_t t = 0; t < times_; ++t) {
-        double* const entry = &table_[((((f / kBlock) * times_) + t) * 2 * kBlock) + (f % kBlock)];
-        entry[0] = weights[t] * std::cos(frequencies[f] * delays[t]);
-        entry[kBlock] = weights[t] * std::sin(frequencies[f] * delays[t]);
-      }
+  /// Over the times from one share of their span up to another.
+  FourierRule(std::span<const double> times, Window window, double from_share, double to_share) : times_(times) {
+    const double from = std::lerp(times.front(), times.back(), from_share);
+    const double to = std::lerp(times.front(), times.back(), to_share);
+    // A flat window ends on one of the times, so that two of them add up to the whole.
+    const auto place = [&](double time) { return std::ranges::lower_bound(times, time) - times.begin(); };
+    first_ = window == kFlat ? place(from) : std::max<std::ptrdiff_t>(place(from) - 1, 0);
+    weights_ = trapezoid_weights(times.subspan(first_, place(to) + 1 - first_));
+    if (window == kFlat) return;
+    double power = 0;
+    for (std::size_t t = 0; t < weights_.size(); ++t) {
+      const double share = std::clamp((times[first_ + t] - from) / (to - from), 0.0, 1.0);
+      const double height = std::pow(std::sin(std::numbers::pi * share), 2);
+      power += weights_[t] * height * height;
+      weights_[t] *= height;
     }
+    for (double& weight : weights_) weight = power > 0 ? weight / std::sqrt(power) : 0;
   }
 
-  /// `Rows` series are summed at once, in twice as many registers. A block stays in cache for all of them.
-  template <int Rows = kWidth>
-  [[nodiscard]] CQTRAJ_KERNEL std::vector<Sums> transform(const std::vector<const double*>& series) const {
-    const std::vector<double> zeros(blocks_ * kBlock);
-    std::vector<Sums> out(series.size(), {zeros, zeros});
-    for (std::size_t f = 0; f < zeros.size(); f += kWidth) {
-      for (std::size_t first = 0; first < series.size(); first += Rows) {
-        const double* rows[Rows];
-        for (int r = 0; r < Rows; ++r) rows[r] = series[std::min(first + r, series.size() - 1)];
-        Pack cosine[Rows] = {};
-        Pack sine[Rows] = {};
-        const double* entry = &table_[((f / kBlock) * times_ * 2 * kBlock) + (f % kBlock)];
-        for (std::size_t t = 0; t < times_; ++t, entry += 2 * kBlock) {
-          const Pack c = pack::load(entry);
-          const Pack s = pack::load(entry + kBlock);
-#pragma GCC unroll 8
-          for (int r = 0; r < Rows; ++r) {
-            cosine[r] = pack::fma(pack::broadcast(rows[r][t]), c, cosine[r]);
-            sine[r] = pack::fma(pack::broadcast(rows[r][t]), s, sine[r]);
-          }
-        }
-#pragma GCC unroll 8
-        for (int r = 0; r < Rows; ++r) {
-          if (first + r >= series.size()) break;
-          pack::store(&out[first + r].cosine[f], cosine[r]);
-          pack::store(&out[first + r].sine[f], sine[r]);
-        }
+  /// Each series has a value for each of the times.
+  [[nodiscard]] std::vector<FourierSums> transform(const std::vector<const double*>& series,
+                                                   std::vector<double> frequencies) const {
+    frequencies.resize((frequencies.size() + kWidth - 1) / kWidth * kWidth);
+    const std::vector<double> zeros(frequencies.size());
+    std::vector<FourierSums> sums(series.size(), {zeros, zeros});
+    std::vector<ComplexLanes<kNarrow>> phases;
+    for (std::size_t f = 0; f < frequencies.size(); f += kWidth) {
+      Lanes<kNarrow> frequency;
+      frequency.packs[0] = pack::load(&frequencies[f]);
+      for (std::size_t begin = 0; begin < weights_.size(); begin += kChunk) {
+        phases.clear();
+        for (std::size_t t = begin; t < std::min(begin + kChunk, weights_.size()); ++t)
+          phases.push_back(Lanes<kNarrow>(weights_[t]) * cis(frequency * (times_[first_ + t] - times_.front())));
+        for (std::size_t first = 0; first < series.size(); first += kWidth)
+          add_chunk(std::span(series).subspan(first), first_ + begin, phases, &sums[first], f);
       }
     }
-    return out;
+    return sums;
   }
 
  private:
-  std::size_t times_ = 0;
-  std::size_t blocks_ = 0;
-  std::vector<double> table_;  ///< [block, time, cosine or sine, frequency]
+  /// The phases of so many times stay in the first cache for all the series. A table of them all could outgrow memory.
+  static constexpr std::size_t kChunk = 128;
+
+  /// The first kWidth series are summed at once, in twice as many registers.
+  CQTRAJ_KERNEL static void add_chunk(std::span<const double* const> series, std::size_t start,
+                                      const std::vector<ComplexLanes<kNarrow>>& phases, FourierSums* sums,
+                                      std::size_t f) {
+    const double* rows[kWidth];
+    for (std::size_t r = 0; r < kWidth; ++r) rows[r] = series[std::min(r, series.size() - 1)] + start;
+    Pack cosine[kWidth] = {};
+    Pack sine[kWidth] = {};
+    for (std::size_t t = 0; t < phases.size(); ++t) {
+#pragma GCC unroll 8
+      for (int r = 0; r < kWidth; ++r) {
+        cosine[r] = pack::fma(pack::broadcast(rows[r][t]), phases[t].re.packs[0], cosine[r]);
+        sine[r] = pack::fma(pack::broadcast(rows[r][t]), phases[t].im.packs[0], sine[r]);
+      }
+    }
+#pragma GCC unroll 8
+    for (std::size_t r = 0; r < kWidth; ++r) {
+      if (r >= series.size()) break;
+      pack::store(&sums[r].cosine[f], pack::load(&sums[r].cosine[f]) + cosine[r]);
+      pack::store(&sums[r].sine[f], pack::load(&sums[r].sine[f]) + sine[r]);
+    }
+  }
+
+  std::span<const double> times_;
+  std::size_t first_ = 0;  ///< the time of the first weight
+  std::vector<double> weights_;
 };
 
-}  // namespace cqtraj::detail
+}  // namespace cqtraj::detail::inline CQTRAJ_ISA

@@ -1,9 +1,11 @@
-// What an output of two times needs of each trajectory: a value at every time from t₀ on, and its product with another
-// at t₀. It holds a few trajectories at a time, so memory does not grow with their number.
+// What an output of two times needs of each trajectory: a value at every output time or tick from t₀ on, and its
+// product with another at t₀. It holds a few trajectories at a time, so memory does not grow with their number.
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <optional>
+#include <span>
 #include <vector>
 
 #include "cqtraj/observe/accumulator.hpp"
@@ -12,12 +14,17 @@
 namespace cqtraj::detail {
 
 struct HistoryPlan {
-  std::size_t first = 0;  ///< the index of t₀
-  std::size_t times = 0;  ///< from there on
+  std::size_t first = 0;  ///< the index of t₀ among the output times
+  bool is_at_ticks = false;
   std::optional<Quantity> followed = {};
   /// The product is with this value at t₀, or else it comes from the regression, if there is one.
   std::optional<Quantity> factor = {};
   std::optional<RegressionPlan> regression = {};
+  std::optional<std::size_t> table = {};  ///< of the check
+
+  [[nodiscard]] std::optional<std::size_t> second_run() const {
+    return regression ? std::optional(regression->index) : std::nullopt;
+  }
 };
 
 /// The base of such an accumulator.
@@ -25,32 +32,56 @@ template <Packs P>
 class HistoryAccumulator : public Accumulator<P> {
  public:
   HistoryAccumulator(const HistoryPlan& plan, const OutputContext<P>& context)
-      : plan_(plan), context_(context), running_(Lanes<P>::kCount, blank()) {
-    // Enough to keep the lanes of a second run busy, within about 32 MB.
-    const std::size_t bytes = 32 * (plan.times + context.plan.model.dim);
-    finished_.resize(plan.regression ? std::clamp<std::size_t>((32 << 20) / bytes, 8, 512) : 32, blank());
+      : plan_(plan),
+        context_(context),
+        second_(plan.regression ? context.plan.second_runs[plan.regression->index].get() : nullptr),
+        times_(sample_times(context.plan)),
+        product_times_(second_ != nullptr ? sample_times(*second_) : times_),
+        skipped_((plan.is_at_ticks ? context.plan.ticks : context.plan.times).size() - times_.size()),
+        running_(Lanes<P>::kCount, blank()) {
+    // Enough to keep the lanes of a second run busy, or to share the cost of a transform's phases, within about 32 MB.
+    const std::size_t bytes = 16 * (times_.size() + product_times_.size() + (2 * context.plan.model.dim));
+    finished_.resize(std::clamp<std::size_t>((32 << 20) / bytes, 8, plan.regression ? 512 : 128), blank());
   }
 
-  void on_output(Batch<P>& batch, const Sample<P>& sample) final {
-    const Lanes<P>* const values = plan_.followed ? context_.values + plan_.followed->output : nullptr;
-    const bool is_complex = plan_.followed && plan_.followed->parts == 2;
+  void on_output(Batch<P>& batch, const Sample<P>& sample) override {
+    if (!plan_.is_at_ticks) follow(sample);
     for (const int lane : LanesOf(sample.valid)) {
-      const std::size_t time = sample.output[lane] - plan_.first;
-      if (time >= plan_.times) continue;
-      History& history = running_[sample.source[lane]];
-      if (values != nullptr) history.followed.re[time] = values[0][lane];
-      if (is_complex) history.followed.im[time] = values[1][lane];
-      if (time == 0) begin_history(history, batch, sample, lane);
+      if (sample.output[lane] == plan_.first) begin_history(running_[sample.source[lane]], batch, sample, lane);
     }
+  }
+
+  void on_tick(Batch<P>& /*batch*/, const Sample<P>& sample) final {
+    if (plan_.is_at_ticks) follow(sample);
   }
 
   void on_finish(Batch<P>& batch, Mask lanes) final {
     if (plan_.regression && !regression_)
-      regression_ = make_regression(*plan_.regression, batch.random.seed(), batch.cancelled);
+      regression_ = make_regression(*plan_.regression, *second_, batch.random.seed(), batch.cancelled);
     for (const int lane : LanesOf(lanes)) {
+      running_[lane].page = plan_.table ? context_.notebook.page_of(batch.random.trajectory(lane)) : std::nullopt;
       std::swap(running_[lane], finished_[count_]);
       if (++count_ == finished_.size()) flush();
     }
+  }
+
+  /// Passes the finished trajectories to `add`.
+  void flush() final {
+    const std::span histories(finished_.data(), std::exchange(count_, 0));
+    if (histories.empty()) return;
+    std::vector<TimeSeries> products(plan_.regression || plan_.factor ? histories.size() : 0,
+                                     TimeSeries(product_times_.size()));
+    if (plan_.regression) regress(histories, products);
+    for (std::size_t k = 0; k < products.size(); ++k) {
+      const TimeSeries& later = plan_.regression ? products[k] : histories[k].followed;
+      const Complex factor = histories[k].factor;
+      for (std::size_t t = 0; t < product_times_.size(); ++t) {
+        const double re = later.re[t];
+        products[k].re[t] = (factor.real() * re) - (factor.imag() * later.im[t]);
+        products[k].im[t] = (factor.real() * later.im[t]) + (factor.imag() * re);
+      }
+    }
+    add(histories, products);
   }
 
  protected:
@@ -58,51 +89,59 @@ class HistoryAccumulator : public Accumulator<P> {
     TimeSeries followed;
     Complex factor = 0;
     Continuation state = {};
+    std::optional<std::size_t> page = {};  ///< in the notebook, if the trajectory is checked
   };
 
-  /// The products are there if the plan has any.
+  /// The products are there if the plan has any. Those of a spectrum lack the product of the trajectory's own means.
   virtual void add(std::span<const History> histories, std::span<const TimeSeries> products) = 0;
 
-  /// Passes the finished trajectories to `add`.
-  void flush() {
-    const std::span histories(finished_.data(), std::exchange(count_, 0));
-    if (histories.empty()) return;
-    std::vector<TimeSeries> products(plan_.regression || plan_.factor ? histories.size() : 0, TimeSeries(plan_.times));
-    if (plan_.regression) {
-      std::vector<Continuation> states;
-      for (History& history : histories) states.push_back(std::move(history.state));
-      for (std::size_t k = 0; is_centred() && k < products.size(); ++k) {
-        products[k] = histories[k].followed;
-        for (double& part : products[k].im) part = -part;
-      }
-      regression_->run(states, products);
-    }
-    for (std::size_t k = 0; k < products.size(); ++k) {
-      const TimeSeries& later = plan_.regression ? products[k] : histories[k].followed;
-      const Complex factor = histories[k].factor;
-      for (std::size_t t = 0; t < plan_.times; ++t) {
-        const double re = later.re[t];
-        products[k].re[t] = (factor.real() * re) - (factor.imag() * later.im[t]);
-        products[k].im[t] = (factor.real() * later.im[t]) + (factor.imag() * re);
-      }
-      const TimeSeries& mean = histories[k].followed;
-      for (std::size_t t = 0; is_centred() && t < plan_.times; ++t) {
-        products[k].re[t] += (mean.re[t] * mean.re[0]) + (mean.im[t] * mean.im[0]);
-        products[k].im[t] += (mean.re[t] * mean.im[0]) - (mean.im[t] * mean.re[0]);
-      }
-    }
-    add(histories, products);
-  }
+  [[nodiscard]] const OutputContext<P>& context() const { return context_; }
+  /// Of the followed values, from t₀ on.
+  [[nodiscard]] std::span<const double> times() const { return times_; }
+  /// A second run has ticks of its own.
+  [[nodiscard]] std::span<const double> product_times() const { return product_times_; }
 
  private:
-  [[nodiscard]] bool is_centred() const { return plan_.regression && plan_.regression->is_centred; }
-  [[nodiscard]] History blank() const { return {TimeSeries(plan_.followed ? plan_.times : 0)}; }
+  [[nodiscard]] bool is_centred() const { return plan_.regression && plan_.regression->is_spectrum; }
+  [[nodiscard]] History blank() const { return {TimeSeries(plan_.followed ? times_.size() : 0)}; }
+
+  [[nodiscard]] std::span<const double> sample_times(const Plan& plan) const {
+    const std::vector<double>& all = plan_.is_at_ticks ? plan.ticks : plan.times;
+    return {std::ranges::lower_bound(all, context_.plan.times[plan_.first]), all.end()};
+  }
+
+  [[nodiscard]] Complex value_of(const Quantity& quantity, int lane) const {
+    return {context_.values[quantity.output][lane],
+            quantity.parts == 2 ? context_.values[quantity.output + 1][lane] : 0};
+  }
+
+  void follow(const Sample<P>& sample) {
+    if (!plan_.followed) return;
+    const Lanes<P>* const values = context_.values + plan_.followed->output;
+    for (const int lane : LanesOf(sample.valid)) {
+      if (sample.output[lane] < skipped_) continue;
+      TimeSeries& followed = running_[sample.source[lane]].followed;
+      followed.re[sample.output[lane] - skipped_] = values[0][lane];
+      if (plan_.followed->parts == 2) followed.im[sample.output[lane] - skipped_] = values[1][lane];
+    }
+  }
+
+  void regress(std::span<History> histories, std::span<TimeSeries> products) {
+    std::vector<Continuation> states;
+    for (History& history : histories) states.push_back(std::move(history.state));
+    // Any number may be taken off b†, and the trajectory's own mean at about that time leaves the least noise.
+    for (std::size_t k = 0; is_centred() && k < products.size(); ++k) {
+      for (std::size_t t = 0, own = 0; t < product_times_.size(); ++t) {
+        while (own + 1 < times_.size() && times_[own + 1] <= product_times_[t]) ++own;
+        products[k].re[t] = histories[k].followed.re[own];
+        products[k].im[t] = -histories[k].followed.im[own];
+      }
+    }
+    regression_->run(states, products);
+  }
 
   [[gnu::noinline]] void begin_history(History& history, Batch<P>& batch, const Sample<P>& sample, int lane) {
-    if (const std::optional<Quantity>& factor = plan_.factor) {
-      history.factor = {context_.values[factor->output][lane],
-                        factor->parts == 2 ? context_.values[factor->output + 1][lane] : 0};
-    }
+    if (plan_.factor) history.factor = value_of(*plan_.factor, lane);
     if (!plan_.regression) return;
     const auto source = static_cast<int>(sample.source[lane]);
     Continuation& state =
@@ -111,26 +150,19 @@ class HistoryAccumulator : public Accumulator<P> {
     context_.ket.load(sample, lane);
     const Eigen::VectorXcd& ket = context_.ket.vector();
     state.ket.assign(ket.data(), ket.data() + ket.size());
-    state.ket.resize(2 * ket.size());
-    const std::span second = std::span(state.ket).last(ket.size());
-    int place = plan_.regression->first_of_b;
-    for (const Matrix& matrix : plan_.regression->b) {
-      const double coefficient = context_.values[place++][lane];
-      for_each_entry(matrix,
-                     [&](int row, int column, Complex value) { second[row] += coefficient * value * ket[column]; });
-    }
-    for (Eigen::Index level = 0; is_centred() && level < ket.size(); ++level)
-      second[level] -= Complex(history.followed.re[0], history.followed.im[0]) * ket[level];
-    double square = 0;
-    for (const Complex amplitude : second) square += std::norm(amplitude);
-    history.factor = 2 * std::sqrt(square);
-    if (square == 0) return;
-    for (Complex& amplitude : second) amplitude /= std::sqrt(square);
-    for (Complex& amplitude : state.ket) amplitude *= std::numbers::sqrt2 / 2;
+    std::vector<double> coefficients;
+    for (int k = 0; k < std::ssize(plan_.regression->b); ++k)
+      coefficients.push_back(context_.values[plan_.regression->first_of_b + k][lane]);
+    const Complex mean = is_centred() && plan_.followed ? value_of(*plan_.followed, lane) : 0;
+    history.factor = 2 * append_second_half(state.ket, plan_.regression->b, coefficients, mean);
   }
 
   const HistoryPlan& plan_;
   const OutputContext<P>& context_;
+  const Plan* second_;
+  std::span<const double> times_;
+  std::span<const double> product_times_;
+  std::size_t skipped_;           ///< the output times or ticks before t₀
   std::vector<History> running_;  ///< in each lane
   std::vector<History> finished_;
   std::size_t count_ = 0;  ///< of those in use

@@ -45,7 +45,8 @@ struct Correlation {
   std::optional<double> at = {};
 };
 
-/// The spectrum of a value's fluctuations about its mean, at angular frequencies, from the output times from `at` on.
+/// The spectrum of a value's fluctuations about its mean, at angular frequencies, from the output time `at` on.
+/// Without `at`, the first third of the run is left out, so that the start is forgotten.
 struct Spectrum {
   std::string name;
   Operator value;
@@ -53,7 +54,7 @@ struct Spectrum {
   std::optional<double> at = {};
 };
 
-/// Averages over the output times from the one with the index `first` on.
+/// Averages over time, from the output time with the index `first` on.
 struct Stationary {
   std::size_t first;
   std::vector<std::string> counters = {};  ///< the variables whose growth is wanted in place of their average
@@ -61,9 +62,12 @@ struct Stationary {
 
 namespace detail {
 
-/// What a sweep adds to a request.
-struct SweepRequest {
-  std::vector<std::string> unreported = {};  ///< the parameters, which run as variables and need no moments
+/// What only the Python package asks for.
+struct PackageRequest {
+  std::vector<std::string> unreported = {};  ///< the parameters of a sweep, which run as variables and need no moments
+  bool keeps_only_values = false;            ///< of the kept trajectories, for a pilot
+  int tick_halvings = 0;                     ///< see TickRequest
+  bool ticks_are_outputs = false;
 };
 
 }  // namespace detail
@@ -75,7 +79,7 @@ struct Request {
   bool store_rho = false;
   std::uint64_t keep_from = 0;  ///< the trajectories from this index,
   std::uint64_t keep = 0;       ///< and so many of them, are kept whole
-  /// In bytes, for the result and also for the working arrays of each thread.
+  /// In bytes: for the result, for all the threads' copies of its sums, and for the working arrays of each thread.
   double memory_limit = 4.0 * (1 << 30);
   /// Whether the run measures its own bias. It does unless the method is Euler, which is meant to have one.
   std::optional<bool> check = {};
@@ -84,7 +88,7 @@ struct Request {
   std::vector<Correlation> correlations = {};
   std::vector<Spectrum> spectra = {};
   std::optional<Stationary> stationary = {};
-  detail::SweepRequest sweep = {};
+  detail::PackageRequest package = {};
 };
 
 }  // namespace cqtraj

@@ -56,25 +56,25 @@ class Result {
   /// was checked at that time. Throws InputError for a run without the check.
   [[nodiscard]] std::pair<Complex, double> bias(const std::string& name, std::size_t time) const {
     if (!readout_->has_check()) throw InputError("the run did not check its bias");
-    const auto& check = std::get<detail::BiasOutput>(readout_->outputs.back());
-    const std::size_t back = readout_->arrays.front().shape[0] - 1 - time;
-    if (back % check.stride != 0) return {detail::kNaN, detail::kInfinity};
-    const auto measured = [&](std::size_t array) {
-      const std::span<const double> parts = row(array, check.times - 1 - (back / check.stride));
-      const detail::BiasStatistics real = detail::bias_of(detail::item_at<detail::PairedSums>(parts, 0));
-      const detail::BiasStatistics imaginary = parts.size() > detail::kNumbersIn<detail::PairedSums>
-                                                   ? detail::bias_of(detail::item_at<detail::PairedSums>(parts, 1))
-                                                   : detail::BiasStatistics{};
-      return std::pair(Complex(real.bias, imaginary.bias), std::hypot(real.bias_error, imaginary.bias_error));
-    };
-    const auto finer = measured(named<detail::BiasOutput>(name));
-    for (std::size_t array = 0; array < arrays_.size(); ++array) {
-      if (readout_->arrays[array].kind != detail::BiasOutput::kLongerKind || readout_->arrays[array].name != name)
-        continue;
-      const auto longer = measured(array);
-      if (detail::prefers_longer(std::abs(longer.first - finer.first), longer.second, finer.second)) return longer;
+    const detail::CheckedTable& table = readout_->check.tables.front();
+    const std::size_t times = readout_->arrays[named<detail::MomentsOutput>(name)].shape[0];
+    const std::size_t back = times - 1 - time;
+    if (back % table.stride(times) != 0) return {detail::kNaN, detail::kInfinity};
+    std::vector<std::pair<Complex, double>> found;  // with finer steps, and then with longer ones if there are any
+    for (const detail::Steps steps : detail::kCheckSteps) {
+      for (std::size_t array = 0; array < arrays_.size(); ++array) {
+        const detail::ArrayPlan& plan = readout_->arrays[array];
+        if (plan.name != name || plan.kind != detail::CheckPlan::kind_of(steps, table.kind)) continue;
+        const std::span<const double> parts = row(array, table.rows(times) - 1 - (back / table.stride(times)));
+        const detail::BiasStatistics real = detail::bias_of(detail::item_at<detail::PairedSums>(parts, 0));
+        const detail::BiasStatistics imaginary = plan.shape[1] == 2
+                                                     ? detail::bias_of(detail::item_at<detail::PairedSums>(parts, 1))
+                                                     : detail::BiasStatistics{};
+        found.emplace_back(Complex(real.bias, imaginary.bias), std::hypot(real.bias_error, imaginary.bias_error));
+      }
     }
-    return finer;
+    const auto& [finer, longer] = std::pair(found.front(), found.back());
+    return detail::prefers_longer(std::abs(longer.first - finer.first), longer.second, finer.second) ? longer : finer;
   }
 
   /// The weighted mean of the Conditional with the given index.

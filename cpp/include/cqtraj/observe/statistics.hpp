@@ -137,9 +137,11 @@ struct BiasStatistics {
   double variance_bias;
   double variance_bias_error;
   double variance_spread;  ///< the standard error of the variance, times the root of the number of trajectories
+  double mean;             ///< of the pairs' midpoints
+  double variance;
 };
 
-/// From the two WeightedMoments that BiasOutput describes. With differences d and means m of the pairs, the bias of
+/// From the two WeightedMoments that CheckedTable describes. With differences d and means m of the pairs, the bias of
 /// the variance is 2 Cov(d, m).
 inline BiasStatistics bias_of(const PairedSums& sums) {
   const auto& [weighted, plain] = sums;
@@ -157,7 +159,9 @@ inline BiasStatistics bias_of(const PairedSums& sums) {
           error(w[0], s[0]),
           2 * cross / std::max(pairs - 1, std::min(pairs, 1.0)),
           2 * error(cross, s[2] - (2 * shift * s[1]) + (shift * shift * s[0])),
-          of_means.variance_error * std::sqrt(pairs)};
+          of_means.variance_error * std::sqrt(pairs),
+          of_means.mean,
+          of_means.variance};
 }
 
 /// Whether the estimate from longer steps is the sharper one, and that from finer steps bears out its extrapolation.

@@ -7,8 +7,10 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <utility>
 #include <vector>
 
+#include "cqtraj/batch/continuation.hpp"
 #include "cqtraj/linked.hpp"
 #include "cqtraj/observe/moments.hpp"
 #include "cqtraj/observe/trajectory.hpp"
@@ -23,11 +25,15 @@ enum class Merge : std::uint8_t {
 
 /// One array of a result.
 struct ArrayPlan {
-  std::string_view kind;  ///< of the output that fills it
+  std::string kind;  ///< of the output that fills it
   std::string name;
   Merge merge;
   std::vector<std::size_t> shape;
-  bool has_errors = false;  ///< whether error bars come of it, for which Sobol sampling keeps each scramble apart
+  bool has_errors;  ///< whether error bars come of it, for which Sobol sampling keeps each scramble apart
+
+  ArrayPlan(std::string_view of_kind, std::string called, Merge rule, std::vector<std::size_t> lengths,
+            bool errors = false)
+      : kind(of_kind), name(std::move(called)), merge(rule), shape(std::move(lengths)), has_errors(errors) {}
 
   [[nodiscard]] std::size_t size() const {
     std::size_t out = 1;
@@ -82,6 +88,7 @@ struct BlockSums {
   std::vector<Increments> arrays;
   std::vector<Trajectory> kept;
   std::uint64_t group = 0;
+  std::vector<Continuation> final_states = {};  ///< of a pilot's trajectories
 };
 
 }  // namespace cqtraj::detail

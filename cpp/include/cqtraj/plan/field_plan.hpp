@@ -43,6 +43,13 @@ struct FramePlan {
   [[nodiscard]] bool has_basis() const { return !into_basis.rows.empty(); }
 };
 
+/// How the equations read the variables, where that asks for a smaller error than a variable's size would.
+struct Readers {
+  /// The change of each variable that turns the fastest sine or cosine of it by a radian; infinite if there is none.
+  std::vector<double> radians;
+  std::vector<std::pair<int, int>> differences;  ///< of two variables
+};
+
 /// The tape gives the velocities, the integrands, the generator's coefficients, and then `validity`.
 struct FieldPlan {
   Tape tape;
@@ -54,6 +61,7 @@ struct FieldPlan {
   std::vector<std::pair<int, RowOperator>> expectations;
   int validity = 0;  ///< its place among the outputs
   ResolutionPlan resolution;
+  Readers readers;
   /// For each surface that the motion can slide along, the time in which it would get there.
   /// The flags that say so are the last extra inputs.
   Tape surfaces;

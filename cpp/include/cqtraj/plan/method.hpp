@@ -41,6 +41,8 @@ struct Splitting {
   /// The bias to aim at, relative to the spread between trajectories.
   std::optional<double> rtol = {};
   bool solves_between = false;
+  /// Every step is halved so many times, along the same Brownian path.
+  int halvings = 0;
 
   [[nodiscard]] bool is_measured() const { return rtol || dt == detail::kInfinity; }
 };
@@ -69,8 +71,8 @@ inline void check_step(double dt) {
 }
 
 inline void check_method(const Adaptive& method) {
-  if (!(method.rtol >= 1e-13) || method.rtol > 0.1) {
-    throw InputError(text("rtol must be from 1e-13 to 0.1, but is ", method.rtol));
+  if (!(method.rtol >= 1e-15) || method.rtol > 0.1) {
+    throw InputError(text("rtol must be from 1e-15 to 0.1, but is ", method.rtol));
   }
   if (!(method.max_step > 0)) throw InputError(text("max_step must be positive, but is ", method.max_step));
   if (!(method.max_steps >= 1)) throw InputError(text("max_steps must be at least 1, but is ", method.max_steps));
@@ -87,6 +89,10 @@ inline void check_method(const Splitting& method) {
   if (method.dt != kInfinity) check_step(method.dt);
   if (method.rtol && !(*method.rtol >= 1e-8 && *method.rtol <= 0.1)) {
     throw InputError(text("the rtol of Splitting must be from 1e-8 to 0.1, but is ", *method.rtol));
+  }
+  // 2^20 times the steps is far beyond what any run could afford.
+  if (method.halvings < 0 || method.halvings > 20) {
+    throw InputError(text("halvings must be from 0 to 20, but is ", method.halvings));
   }
   check_method(method.between);
 }

@@ -37,6 +37,7 @@ struct DiagonalPlan {
   std::vector<std::vector<double>> diagonals;
   int decays = 0;             ///< the first so many are rates, and the rest energies
   bool uniform_decay = true;  ///< whether all levels decay alike, so that populations hold between jumps
+  double phase_error = 0;     ///< a relative error that is put into each phase on purpose, to see what rounding does
 };
 
 /// The instruction set that will run a plan.
@@ -96,8 +97,8 @@ struct BarePlan {
   std::vector<double> times;
   Method method;
   Adaptive accuracy;
-  double dt = 0;            ///< of Euler, or the longest of Splitting
-  bool is_refined = false;  ///< whether its steps are the halves of another plan's, on the same noise
+  double dt = 0;       ///< of Euler, or the longest of Splitting
+  int step_parts = 1;  ///< 1 or 2, into which Euler and Splitting cut each step, whatever has limited its length
 
   Path path = Path::kGeneral;
   bool few_levels = false;  ///< whether a ket is held as its occupied levels alone
@@ -114,6 +115,8 @@ struct BarePlan {
   SplittingPlan splitting;
   StepSchedule schedule;  ///< it has no stretches for a fixed step
   Timeline timeline;
+  TickRequest tick_request;
+  std::vector<double> ticks;               ///< the times at which the outputs that integrate over time are sampled
   std::shared_ptr<const SobolPlan> sobol;  ///< null for random sampling
   std::vector<double> is_top_level;        ///< 1 or 0 for each level; empty unless the space is truncated
   std::vector<Obstacle> obstacles;
@@ -153,6 +156,8 @@ struct BarePlan {
 struct Plan : BarePlan {
   std::shared_ptr<const Model> shared_model;
   const Model& model = *shared_model;
+  /// Of the doubled ket, for each correlation or spectrum of an operator.
+  std::vector<std::shared_ptr<const Plan>> second_runs;
 
   Plan(BarePlan bare, Model prepared)
       : BarePlan(std::move(bare)), shared_model(std::make_shared<const Model>(std::move(prepared))) {}

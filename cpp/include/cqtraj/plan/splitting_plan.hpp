@@ -68,6 +68,8 @@ struct FeaturePlan {
   Tape functions;  ///< its extra input is the time that the switches at known times read
   std::vector<int> variables;
   bool reads_time = false;
+  /// The least refinement near a feature. One that the pilot never met still takes a few steps.
+  double least_refinement = 4;
   /// Gives four numbers for each variable. Within a time τ it moves less than their sum with τ^1/2, τ, τ^3/2 and τ².
   Tape reach;
   double from = 0;  ///< the times between which the functions are defined
@@ -85,6 +87,7 @@ struct SplittingPlan {
   Tape validity;                    ///< of the requirements; it may have no output
   Tape continuity;                  ///< the same for the energies, across the time that its extra input gives
   FeaturePlan features;
+  Tape squared_rate;         ///< of the fastest local rate of change that depends on z; it has no output if none does
   std::vector<double> cuts;  ///< the times at which a function switches or a trigger fires, in order
   bool is_smooth = true;     ///< whether the noise meets no kink or edge, which would tear pairs of paths apart
   double least_order = 2;    ///< of the bias, given what it does meet

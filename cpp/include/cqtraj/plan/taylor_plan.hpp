@@ -36,6 +36,7 @@ struct TaylorPlan {
   };
 
   int order = 0;
+  double caution = 1;        ///< the share that is taken of the step that the tolerance allows
   std::vector<int> degrees;  ///< of each component; one that is below the order is exact
   Tape values;               ///< of the subexpressions, at the start of the step
   std::vector<Sum> sums;

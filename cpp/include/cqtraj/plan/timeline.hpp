@@ -1,22 +1,32 @@
-// The steps of a run under noise, which all trajectories share.
+// The steps of a run under noise, which all trajectories share, and the times at which averages over time are sampled.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <vector>
 
 #include "cqtraj/lanes/lanes.hpp"
+#include "cqtraj/lanes/math.hpp"
 
 namespace cqtraj::detail {
+
+/// When one trajectory has to divide a planned step for itself.
+struct StepGuards {
+  /// The run's steps for each of the pilot's. A pulse takes at least so many.
+  double refinement = 1;
+  /// The longest step for which bounds have shown that no function hides anything within the smooth region.
+  double unwatched_step = 0;
+  /// The fastest local rate of change that the planned step suits.
+  double usual_rate = kInfinity;
+};
 
 /// What a pilot run has measured.
 struct StepSchedule {
   struct Stretch {
     double end;
     double step;
-    double refinement;  ///< the steps that stand for one of the pilot's, and so the fewest across a pulse
-    /// The longest step for which bounds have shown that no function hides anything within the smooth region.
-    double unwatched_step = 0;
+    StepGuards guards;
   };
 
   double dt = kInfinity;           ///< the longest step
@@ -36,8 +46,7 @@ struct Timeline {
     double end;
     double step;
     double count;
-    double refinement;
-    double unwatched_step;
+    StepGuards guards;
     double interval = 0;  ///< the index of the one that it starts in
     double position = 0;  ///< of its start, as a share of that interval
     double fraction = 1;  ///< of an interval, that a step is
@@ -55,7 +64,29 @@ struct Timeline {
   [[nodiscard]] bool has_longer_steps() const { return !squared_ratios.empty() && squared_ratios.back() > 0; }
 };
 
-/// The steps that a run with longer ones takes for so many.
-inline double merged_count(double steps) { return std::max(1.0, std::round(steps / Timeline::kLonger)); }
+/// The merged steps that stand for so many planned ones.
+template <class Real>
+Real merged_count(const Real& steps) {
+  using std::floor, std::max;
+  return max(floor((steps * (1 / Timeline::kLonger)) + 0.5), Real(1.0));
+}
+
+/// Where a finer run cuts each step: at the golden section. A motion that repeats itself an even number of times in a
+/// step would look the same in both halves, but none repeats itself in both of these parts.
+inline constexpr double kFirstPart = 0.3819660112501051;
+
+/// The share of a bias of the given order that is left when each step is cut in that way.
+inline double bias_left_by_cutting(double order) {
+  return std::pow(kFirstPart, order + 1) + std::pow(1 - kFirstPart, order + 1);
+}
+
+/// What the outputs that integrate over time ask of a run. Their samples are called ticks.
+struct TickRequest {
+  std::optional<std::size_t> first;  ///< the output time from which there are ticks, if any output needs them
+  std::vector<std::size_t> anchors;  ///< the output times that no longer step may pass over
+  double spacing = kInfinity;        ///< the longest gap between two ticks, where the method has no planned steps
+  int halvings = 0;                  ///< of that gap
+  bool are_outputs = false;          ///< whether the ticks are just the output times, as in files before format 4
+};
 
 }  // namespace cqtraj::detail

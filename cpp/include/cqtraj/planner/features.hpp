@@ -50,7 +50,10 @@ class FeaturePlanner {
   /// The outermost operations that have no branch, and that are periodic or else read no noise.
   void add_flanks(const Expr& part) {
     for (const Expr& e : outermost_hiding({part})) {
-      const auto is_branch = [](const Expr& inner) { return can_jump(inner) || is_kink(inner); };
+      const auto is_branch = [](const Expr& inner) {
+        return can_jump(inner) || is_kink(inner) ||
+               (inner.op() == Op::kTable && inner.table()->pieces().smoothness() < 1);
+      };
       const bool is_periodic = e.op() == Op::kSin || e.op() == Op::kCos;
       if (std::ranges::any_of(subexpressions({e}), is_branch)) {
         for (int i = 0; i < e.arity(); ++i) add_flanks(e[i]);

@@ -5,6 +5,7 @@
 #include <utility>
 #include <vector>
 
+#include "cqtraj/expr/readers.hpp"
 #include "cqtraj/plan/field_plan.hpp"
 #include "cqtraj/planner/closed_form.hpp"
 #include "cqtraj/planner/resolution.hpp"
@@ -60,6 +61,16 @@ inline std::vector<ResolutionPlan::Term> terms_of(const Equations& equations) {
   return terms;
 }
 
+inline Readers readers_in(const std::vector<Expr>& expressions, int variables) {
+  Readers readers{std::vector<double>(variables, kInfinity), {}};
+  for (const Expr& e : subexpressions(expressions)) {
+    for (const auto& [variable, slope] : slopes_of_phase(e))
+      readers.radians[variable] = std::min(readers.radians[variable], 1 / std::abs(slope.value()));
+    if (const auto difference = as_difference(e)) readers.differences.push_back(*difference);
+  }
+  return readers;
+}
+
 /// `has_control` says whether steps with error control will solve them.
 inline FieldPlan plan_field(const Equations& equations, bool has_control) {
   FieldPlan plan;
@@ -73,6 +84,7 @@ inline FieldPlan plan_field(const Equations& equations, bool has_control) {
   std::vector<Expr> outputs = equations.expressions();
   const int variables = plan.layout.variables;
   int extras = equations.extras;
+  plan.readers = readers_in(has_control ? outputs : std::vector<Expr>(), variables);
   if (has_control) {
     const SlidingPlanner sliding(outputs, variables, extras, equations.time_rate);
     outputs = sliding.expressions();

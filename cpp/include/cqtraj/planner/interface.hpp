@@ -14,13 +14,13 @@ namespace cqtraj::detail {
 /// planner.hpp
 CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
                              Target target, Sampling sampling = Sampling::kRandom);
-/// planner.hpp: completes a plan with its steps and its Sobol points.
+/// planner.hpp: completes a plan with its steps, its ticks and its Sobol points.
 CQTRAJ_LINKED void set_schedule(Plan& plan, StepSchedule schedule, Sampling sampling = Sampling::kRandom);
 
 /// planner.hpp: the same trajectories under noise, with steps about four times as long.
 CQTRAJ_LINKED Plan coarsen(Plan plan);
 
-/// planner.hpp: the same trajectories, with steps half as long.
+/// planner.hpp: the same trajectories, with each step and each gap between ticks cut in two.
 CQTRAJ_LINKED Plan refine(Plan plan);
 /// estimates.hpp: the model with its estimates turned into variables, or into expectations.
 CQTRAJ_LINKED Model with_observer(Model model, const QuantumState& start, bool shortcuts);
@@ -34,6 +34,11 @@ CQTRAJ_LINKED void check_times(const std::vector<double>& times);
 CQTRAJ_LINKED OperatorSum without_offsets(const OperatorSum& hamiltonian);
 /// readout.hpp
 CQTRAJ_LINKED Readout make_readout(const Plan& plan, const Request& request);
+/// readout.hpp: what a pilot compares. Its quantities are the declared variables, the means of the Hermitian matrices,
+/// and the local rate if the model has one.
+CQTRAJ_LINKED Readout make_pilot_readout(const Plan& plan, const std::vector<Matrix>& matrices);
+/// readout.hpp: the plan of a regression, with steps that are no longer than those of the first run.
+CQTRAJ_LINKED Plan second_run_of(const Plan& first, const RegressionPlan& regression, StepSchedule schedule);
 /// explain.hpp
 CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout);
 

@@ -97,7 +97,7 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
     if (noise.kind != NoisePlan::kDiagonal)
       noise.most_strength = method.is_measured() ? stable : MonitorPlan::kFixedStrength;
     // The error of a shaped record is about 0.03 times the cube of this.
-    noise.most_weak = 2.2 * std::cbrt(method.rtol.value_or(Splitting::kDefaultTolerance));
+    noise.most_weak = std::ldexp(2.2 * std::cbrt(method.rtol.value_or(Splitting::kDefaultTolerance)), -method.halvings);
     // Stored runs with a fixed step have used their numbers in these two ways.
     if (!method.is_measured() && sampling == Sampling::kRandom) {
       if (plan.accuracy.shortcuts && is_steady && part.op.all_of(is_diagonal)) {

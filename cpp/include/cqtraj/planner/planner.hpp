@@ -20,6 +20,7 @@
 #include "cqtraj/planner/step_functions.hpp"
 #include "cqtraj/planner/structure.hpp"
 #include "cqtraj/planner/taylor.hpp"
+#include "cqtraj/planner/ticks.hpp"
 #include "cqtraj/planner/timeline.hpp"
 #include "cqtraj/planner/triggers.hpp"
 
@@ -38,7 +39,7 @@ inline void read_method(const Method& method, const Model& model, BarePlan& plan
       plan.path = Path::kSplitting;
     accuracy.atol = splitting->between.atol;
     if (!model.monitors.empty() && !splitting->is_measured() && !plan.triggers.can_stop)
-      check_step_count(plan.times, plan.dt, kMaxSplittingSteps);
+      check_step_count(plan.times, std::ldexp(plan.dt, -splitting->halvings), kMaxSplittingSteps);
   } else if (!model.monitors.empty()) {
     throw InputError(
         text("method must be Splitting, because channels[", model.monitors.front().source, "] is a monitor"));
@@ -139,10 +140,13 @@ CQTRAJ_LINKED void set_schedule(Plan& plan, StepSchedule schedule, Sampling samp
       plan.dt = std::min(plan.dt, plan.span() / 8);
     // Another release may have watched other variables.
     if (schedule.smooth_region.size() != 2 * plan.splitting.features.variables.size()) {
-      for (StepSchedule::Stretch& stretch : schedule.stretches) stretch.unwatched_step = 0;
+      for (StepSchedule::Stretch& stretch : schedule.stretches) stretch.guards.unwatched_step = 0;
     }
     plan.timeline.pieces = TimelinePlanner(plan.times, plan.dt, schedule.stretches).take();
-    plan_comparisons(plan.times, plan.splitting.cuts, plan.timeline);
+    halve_steps(plan.timeline, method.halvings, plan.splitting.features.least_refinement);
+    plan_comparisons(plan.times, plan.splitting.cuts, plan.tick_request.anchors, plan.timeline);
+    // Longer steps would pass over ticks that are not their own.
+    if (plan.tick_request.first && plan.tick_request.are_outputs) plan.timeline.squared_ratios.clear();
     if (schedule.measured_until < plan.times.back()) {
       plan.warnings.push_back(
           text("the pilot run that measures the steps failed at t = ", schedule.measured_until,
@@ -150,6 +154,7 @@ CQTRAJ_LINKED void set_schedule(Plan& plan, StepSchedule schedule, Sampling samp
     }
     plan.schedule = std::move(schedule);
   }
+  plan.ticks = plan_ticks(plan);
   if (sampling == Sampling::kSobol) plan.sobol = std::make_shared<const SobolPlan>(plan_sobol(plan));
 }
 
@@ -218,11 +223,17 @@ inline void err_by_rounding(Plan& plan) {
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Plan refine(Plan plan) {
-  plan.is_refined = true;
-  // Both runs of a pair shape their records, or else both pick them.
-  for (NoisePlan& noise : plan.monitors.noises) noise.most_weak /= 2;
+  plan.step_parts = 2;
+  // Where one run of a pair samples dy by the Cornish-Fisher expansion, the other does too, so that they stay
+  // correlated.
+  for (NoisePlan& noise : plan.monitors.noises) noise.most_weak *= 1 - kFirstPart;
+  // At so high an order, a tighter tolerance alone would hardly shorten the steps.
+  if (plan.taylor) plan.taylor->caution = 0.7;
+  plan.diagonal.phase_error = kEpsilon;
+  if (!plan.tick_request.are_outputs) plan.ticks = finer_ticks(plan.ticks);
+  for (auto& second : plan.second_runs) second = std::make_shared<const Plan>(refine(*second));
   // Halving a step of order five divides its error by 32.
-  plan.accuracy.rtol = std::max(plan.accuracy.rtol / 32, 1e-14);
+  plan.accuracy.rtol = std::max(plan.accuracy.rtol / 32, 1e-16);
   for (double& atol : plan.accuracy.atol) atol /= 32;
   plan.accuracy.max_step /= 2;
   plan.accuracy.max_steps *= 4;
@@ -253,6 +264,9 @@ CQTRAJ_LINKED bool keeps_shortcuts(const Plan& general, const Plan& special) {
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Plan coarsen(Plan plan) {
   plan.timeline.is_merged = true;
+  plan.splitting.features.least_refinement = 1;
+  plan.ticks = plan_ticks(plan);
+  for (auto& second : plan.second_runs) second = std::make_shared<const Plan>(coarsen(*second));
   for (NoisePlan& noise : plan.monitors.noises) noise.most_weak *= Timeline::kLonger;
   // So that an inner solver's error grows as the rest does.
   if (plan.path != Path::kSplitting)

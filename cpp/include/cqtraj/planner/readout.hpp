@@ -12,6 +12,7 @@
 #include "cqtraj/observe/readout.hpp"
 #include "cqtraj/planner/event_sizes.hpp"
 #include "cqtraj/planner/interface.hpp"
+#include "cqtraj/planner/local_rate.hpp"
 #include "cqtraj/planner/piecewise.hpp"
 #include "cqtraj/planner/regression.hpp"
 
@@ -21,15 +22,31 @@ namespace cqtraj::detail {
 class ReadoutCompiler {
  public:
   static Readout compile(const Plan& plan, const Request& request) {
-    ReadoutCompiler compiler(plan, request.memory_limit);
+    ReadoutCompiler compiler(plan, request.memory_limit, request.check.value_or(plan.path != Path::kEuler));
+    compiler.is_sobol_ = request.sampling == Sampling::kSobol;
+    compiler.readout_.ticks.halvings = request.package.tick_halvings;
+    compiler.readout_.ticks.are_outputs = request.package.ticks_are_outputs;
     compiler.plan_outputs(request, std::make_index_sequence<std::variant_size_v<Output>>());
+    return compiler.finish();
+  }
+
+  static Readout compile_for_pilot(const Plan& plan, const std::vector<Matrix>& matrices) {
+    ReadoutCompiler compiler(plan, kInfinity, true);
+    std::vector<Expr> values;
+    for (int i = 0; i < plan.model.declared(); ++i) values.push_back(Expr::variable(i));
+    for (const Matrix& matrix : matrices) values.push_back(extra_input(compiler.form_of(matrix)));
+    if (plan.splitting.squared_rate.outputs() > 0) values.push_back(sqrt(squared_local_rate(plan.model).value_or(0)));
+    std::vector<Quantity> quantities;
+    quantities.reserve(values.size());
+    for (const Expr& value : values) quantities.push_back({"", compiler.value(value, "a value of the pilot"), 1});
+    compiler.need_kets();
+    compiler.readout_.outputs = {MomentsOutput::of(std::move(quantities), compiler), FinalStatesOutput()};
     return compiler.finish();
   }
 
   [[nodiscard]] const Model& model() const { return plan_.model; }
   [[nodiscard]] std::size_t times() const { return plan_.times.size(); }
-  [[nodiscard]] bool is_euler() const { return plan_.path == Path::kEuler; }
-  [[nodiscard]] bool has_longer_steps() const { return plan_.timeline.has_longer_steps(); }
+  [[nodiscard]] bool checks() const { return checks_; }
   [[nodiscard]] const MomentsOutput& moments() const { return readout_.moments(); }
   [[nodiscard]] int arrays() const { return static_cast<int>(readout_.arrays.size()); }
 
@@ -76,6 +93,11 @@ class ReadoutCompiler {
     return quantity;
   }
 
+  /// The same for an operator that is Hermitian by construction.
+  Quantity real_expectation(const OperatorSum& op, const std::string& label) {
+    return {"", value(hermitian_expectation(op.transformed(hermitian_part)), label), 1};
+  }
+
   [[nodiscard]] int variable(const Expr& e, const std::string& label) const {
     std::vector<Labelled> unused;
     return Checker(model(), unused).variable_index(e, label);
@@ -91,8 +113,8 @@ class ReadoutCompiler {
     return {plan_.times.begin() + static_cast<std::ptrdiff_t>(first), plan_.times.end()};
   }
 
-  /// From the output time that is meant, up to the rounding of a sum of steps.
-  [[nodiscard]] HistoryPlan history_from(std::optional<double> at, const std::string& label) const {
+  /// The index of the output time at which something begins: the one that is meant, up to the rounding of a sum.
+  std::size_t start_at(std::optional<double> at, const std::string& label) {
     const double wanted = at.value_or(plan_.times.front());
     const auto nearest = std::min_element(plan_.times.begin(), plan_.times.end(), [&](double a, double b) {
       return std::abs(a - wanted) < std::abs(b - wanted);
@@ -101,11 +123,44 @@ class ReadoutCompiler {
       throw InputError(
           text(label, ".at is ", wanted, ", which is not one of the output times; the nearest is ", *nearest));
     }
-    return {static_cast<std::size_t>(nearest - plan_.times.begin()),
-            static_cast<std::size_t>(plan_.times.end() - nearest)};
+    return readout_.ticks.anchors.emplace_back(nearest - plan_.times.begin());
   }
 
-  RegressionPlan regression(const OperatorSum& a, const OperatorSum& b, std::size_t first, const std::string& label) {
+  /// From an output time on, and close enough for the given frequencies.
+  void need_ticks(std::size_t first, const std::vector<double>& frequencies) {
+    // Only a first guess, which the check corrects: 64 ticks, or 4 in each period.
+    constexpr double kFewestTicks = 64;
+    TickRequest& ticks = readout_.ticks;
+    ticks.first = std::min(ticks.first.value_or(first), first);
+    ticks.anchors.push_back(first);
+    for (const double frequency : frequencies)
+      readout_.highest_frequency = std::max(readout_.highest_frequency, std::abs(frequency));
+    ticks.spacing = std::min({ticks.spacing, (plan_.times.back() - plan_.times[first]) / kFewestTicks,
+                              std::numbers::pi / 2 / readout_.highest_frequency});
+    // A spectrum holds a complex value for each lane, and two for each of a few finished trajectories.
+    readout_.bytes_per_tick += sizeof(Complex) * (frequencies.empty() ? 1.0 : plan_.lanes() + 16.0);
+  }
+
+  /// Adds a table to the check, and the arrays of its sums to the result. Returns its place, if the run has a check.
+  std::optional<std::size_t> check(CheckedTable table) {
+    if (!checks_ || table.columns() == 0) return std::nullopt;
+    const std::size_t rows = table.rows(times());
+    for (const Steps steps : check_steps()) {
+      for (CheckedTable::Piece& piece : table.pieces) {
+        const std::size_t moments = table.form == CheckedTable::kMoments ? 2 : 4;
+        const bool has_moments = table.form == CheckedTable::kMoments || table.form == CheckedTable::kWeightedMoments;
+        piece.arrays(steps) =
+            array({CheckPlan::kind_of(steps, table.kind), piece.name, has_moments ? Merge::kWeighted : Merge::kSum,
+                   has_moments ? std::vector{rows, piece.columns, moments, kNumbersIn<WeightedMoment>}
+                               : std::vector<std::size_t>{rows, piece.columns + 1, 2}});
+      }
+    }
+    readout_.check.tables.push_back(std::move(table));
+    return readout_.check.tables.size() - 1;
+  }
+
+  RegressionPlan regression(const OperatorSum& a, const OperatorSum& b, const HistoryPlan& history,
+                            const std::string& label) {
     const std::vector<int> read = variables_in(a.varying_coefficients());
     if (!model().acting.empty() || (!read.empty() && read.back() >= model().declared())) {
       throw InputError(
@@ -113,17 +168,22 @@ class ReadoutCompiler {
           " is of an operator, which needs dynamics that are linear in the state, but here an expectation value acts");
     }
     need_kets();
-    RegressionPlan out{std::make_shared<const Plan>(plan_doubled(plan_, times_from(first))),
+    RegressionPlan out{readout_.second_runs.size(),
+                       history.first,
+                       std::make_shared<const Plan>(plan_doubled(plan_, times_from(history.first))),
+                       {},
                        RowOperator(a, RowOperator::Rows::kAll),
                        Tape(a.varying_coefficients(), model().size()),
                        {},
-                       static_cast<int>(values_.size())};
+                       static_cast<int>(values_.size()),
+                       history.is_at_ticks};
+    for (const OperatorSum::Part& part : a.parts()) out.parts_of_a.push_back(part.matrix);
     require_memory(out.doubled->workspace_bytes(), label + ", in each thread,");
     for (const auto& [coefficient, matrix] : b.parts()) {
       value(coefficient, label);
       out.b.push_back(matrix);
     }
-    return out;
+    return readout_.second_runs.emplace_back(std::move(out));
   }
 
   /// Adds an array to the result, and returns its index.
@@ -132,11 +192,11 @@ class ReadoutCompiler {
     return arrays() - 1;
   }
 
-  /// Counts memory against the limit.
-  void reserve(double bytes_per_time, const std::string& what) {
+  /// Refuses an output that is beyond the memory limit by itself, before its arrays are sized.
+  void reserve(double bytes_per_time, const std::string& what, bool is_array = true) {
     const double bytes = static_cast<double>(times()) * bytes_per_time;
     require_memory(bytes, text(what, " at ", times(), " times"));
-    bytes_ += bytes;
+    if (!is_array) kept_bytes_ += bytes;
   }
 
   void need_kets() { readout_.needs_kets = true; }
@@ -149,7 +209,13 @@ class ReadoutCompiler {
   }
 
  private:
-  ReadoutCompiler(const Plan& plan, double memory_limit) : plan_(plan), memory_limit_(memory_limit) {}
+  ReadoutCompiler(const Plan& plan, double memory_limit, bool checks) : plan_(plan), checks_(checks) {
+    readout_.memory_limit = memory_limit;
+  }
+
+  [[nodiscard]] std::span<const Steps> check_steps() const {
+    return std::span(kCheckSteps).first(plan_.has_noise() ? 2 : 1);
+  }
 
   template <std::size_t... Index>
   void plan_outputs(const Request& request, std::index_sequence<Index...> /*unused*/) {
@@ -168,22 +234,19 @@ class ReadoutCompiler {
       readout_.detail = Detail::kAmplitudes;
     }
     readout_.event_sizes = event_sizes(model(), readout_.moments().quantities, values_, forms);
-    readout_.scrambles = plan_.sobol ? kScrambles : 0;
-    for (const ArrayPlan& array : readout_.arrays) {
-      if (array.has_errors) bytes_ += static_cast<double>(readout_.scrambles * array.size() * sizeof(double));
-    }
-    require_memory(bytes_, plan_.sobol ? "the result, with a copy for each scramble," : "the result as a whole");
+    readout_.scrambles = is_sobol_ ? kScrambles : 0;
+    for (const Steps steps : check_steps().first(readout_.has_check() ? check_steps().size() : 0))
+      readout_.check.failures(steps) =
+          array({CheckPlan::kind_of(steps, CheckPlan::kFailuresKind), "", Merge::kSum, {2}});
+    double bytes = kept_bytes_;
+    for (const ArrayPlan& array : readout_.arrays)
+      bytes += static_cast<double>((1 + (array.has_errors ? readout_.scrambles : 0)) * array.size() * sizeof(double));
+    require_memory(bytes, is_sobol_ ? "the result, with a copy for each scramble," : "the result as a whole");
     require_memory(plan_.workspace_bytes(), text("each thread, for kets of dimension ", model().dim, ","));
     return std::move(readout_);
   }
 
-  void require_memory(double bytes, const std::string& what) const {
-    constexpr double kGibibyte = 1 << 30;
-    if (bytes > memory_limit_) {
-      throw MemoryLimitError(
-          text(what, " needs ", bytes / kGibibyte, " GiB of memory; the limit is ", memory_limit_ / kGibibyte, " GiB"));
-    }
-  }
+  void require_memory(double bytes, const std::string& what) const { readout_.require_memory(bytes, what); }
 
   /// With each estimate in terms of the observer's variables.
   [[nodiscard]] ComplexExpr as_planned(ComplexExpr e) const {
@@ -223,8 +286,9 @@ class ReadoutCompiler {
   }
 
   const Plan& plan_;
-  double memory_limit_;
-  double bytes_ = 0;
+  bool checks_;
+  bool is_sobol_ = false;
+  double kept_bytes_ = 0;
   Readout readout_;
   std::vector<Expr> values_;
   ByFingerprint<int> forms_;
@@ -233,6 +297,21 @@ class ReadoutCompiler {
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Readout make_readout(const Plan& plan, const Request& request) {
   return ReadoutCompiler::compile(plan, request);
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED Plan second_run_of(const Plan& first, const RegressionPlan& regression, StepSchedule schedule) {
+  Plan second = *regression.doubled;
+  if (second.has_noise()) std::get<Splitting>(second.method).dt = std::min(schedule.dt, first.dt);
+  const TickRequest& ticks = first.tick_request;
+  if (regression.is_spectrum) second.tick_request = {0, {}, ticks.spacing, ticks.halvings, ticks.are_outputs};
+  set_schedule(second, std::move(schedule));
+  return second;
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED Readout make_pilot_readout(const Plan& plan, const std::vector<Matrix>& matrices) {
+  return ReadoutCompiler::compile_for_pilot(plan, matrices);
 }
 
 }  // namespace cqtraj::detail

@@ -22,6 +22,7 @@ inline OperatorSum on_both_halves(const OperatorSum& op) {
   return out;
 }
 
+/// It has no steps yet.
 inline Plan plan_doubled(const Plan& plan, std::vector<double> times) {
   Model model = plan.model;
   model.dim *= 2;
@@ -38,7 +39,6 @@ inline Plan plan_doubled(const Plan& plan, std::vector<double> times) {
   Plan doubled = make_plan(std::move(model), start, std::move(times), plan.method, plan.target);
   // A condition that holds at its start has fired before.
   if (doubled.triggers.watched == plan.triggers.watched) doubled.triggers.firings = plan.triggers.firings;
-  set_schedule(doubled, plan.schedule);
   return doubled;
 }
 

@@ -9,6 +9,7 @@
 #include "cqtraj/planner/edges.hpp"
 #include "cqtraj/planner/exponential.hpp"
 #include "cqtraj/planner/features.hpp"
+#include "cqtraj/planner/local_rate.hpp"
 #include "cqtraj/planner/rounded_switches.hpp"
 
 namespace cqtraj::detail {
@@ -65,6 +66,9 @@ class SplittingPlanner {
     }
     append(functions, edges_.curved());
     out_.features = FeaturePlanner(plan_, noises_, is_rough_, edges_.timed()).plan(functions, gains);
+    if (std::get<Splitting>(plan_.method).is_measured()) {
+      if (const std::optional<Expr> rate = squared_local_rate(model_)) out_.squared_rate = Tape({*rate}, model_.size());
+    }
     const std::vector<Expr> rates = model_.decay.varying_coefficients();
     out_.has_steady_rate = model_.decay.all_of(is_uniform) && Motion{sparse(velocity)}.conserves(rates) &&
                            std::ranges::none_of(rates, [&](const Expr& rate) { return reads(rate, is_rough_); });

@@ -43,7 +43,7 @@ class TimelinePlanner {
   TimelinePlanner(const std::vector<double>& times, double dt, std::vector<StepSchedule::Stretch> stretches)
       : stretches_(std::move(stretches)) {
     // A fixed step takes so many across a pulse.
-    if (stretches_.empty()) stretches_.push_back({kInfinity, kInfinity, 4});
+    if (stretches_.empty()) stretches_.push_back({kInfinity, kInfinity, {.refinement = 4}});
     stretches_.back().end = kInfinity;
     for (std::size_t i = 1; i < times.size(); ++i) {
       const double count = steps_in(times[i - 1], times[i], dt);
@@ -79,10 +79,10 @@ class TimelinePlanner {
     const double from = interval + position;
     const StepSchedule::Stretch* shortest = &stretch_at(from, std::min(size, 1.0));
     const StepSchedule::Stretch* last = shortest;
-    double unwatched_step = last->unwatched_step;
+    double unwatched_step = last->guards.unwatched_step;
     while (place_of(last->end) < from + size - (kSlack * std::min(size, 1.0))) {
       if ((++last)->step < shortest->step) shortest = last;
-      unwatched_step = std::min(unwatched_step, last->unwatched_step);
+      unwatched_step = std::min(unwatched_step, last->guards.unwatched_step);
     }
     double fraction = std::min(size, 1.0);
     const auto is_too_long = [&] {
@@ -93,9 +93,10 @@ class TimelinePlanner {
       return;
     }
     while (is_too_long()) fraction /= 2;
+    StepGuards guards = shortest->guards;
+    guards.unwatched_step = unwatched_step;
     pieces_.push_back({start_ + (from * length_), start_ + ((from + size) * length_), fraction * length_,
-                       size / fraction, shortest->refinement, unwatched_step, first_interval_ + interval, position,
-                       fraction});
+                       size / fraction, guards, first_interval_ + interval, position, fraction});
   }
 
   std::vector<StepSchedule::Stretch> stretches_;
@@ -106,17 +107,31 @@ class TimelinePlanner {
   double length_ = 0;
 };
 
+/// Each part of a step then takes its noise by a Brownian bridge, so the path stays the same.
+inline void halve_steps(Timeline& timeline, int halvings, double least_refinement) {
+  if (halvings == 0) return;
+  const double parts = std::exp2(halvings);
+  for (Timeline::Piece& piece : timeline.pieces) {
+    piece.step /= parts;
+    piece.fraction /= parts;
+    piece.count *= parts;
+    piece.guards.refinement = std::max(piece.guards.refinement, least_refinement) * parts;
+  }
+}
+
 /// Picks the outputs at which a run with longer steps is compared, back from the last, and finds how much longer those
 /// are. The switches in time end the steps of both runs.
-inline void plan_comparisons(const std::vector<double>& times, const std::vector<double>& cuts, Timeline& timeline) {
+inline void plan_comparisons(const std::vector<double>& times, const std::vector<double>& cuts,
+                             const std::vector<std::size_t>& anchors, Timeline& timeline) {
   std::vector<std::array<double, 2>> cubes(times.size());  // the sums of h³ in both runs, since the last such output
   auto piece = timeline.pieces.rbegin();
   for (std::size_t output = times.size() - 1, earlier = output; output > 0; output = earlier) {
     double steps = 0;
-    const double refinement = piece->refinement;
+    const double refinement = piece->guards.refinement;
     while (earlier > 0 && steps < Timeline::kLonger - 1) {
       for (--earlier; piece != timeline.pieces.rend() && piece->end > times[earlier]; steps += piece++->count)
         piece->beyond = steps;
+      if (std::ranges::count(anchors, earlier) > 0) break;
     }
     const auto switches = static_cast<double>(std::ranges::lower_bound(cuts, times[output] * (1 - kRoundingOfTimes)) -
                                               std::ranges::upper_bound(cuts, times[earlier] * (1 + kRoundingOfTimes)));

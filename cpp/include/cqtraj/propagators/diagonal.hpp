@@ -184,9 +184,10 @@ class DiagonalPropagator final : public Propagator<P> {
     return {left.least - log(left.surviving), rate * reciprocal(left.surviving)};
   }
 
-  /// The run that checks another errs in each phase, on purpose, by about what rounding may. Whatever is sensitive to
-  /// that then shows as a bias.
-  static double rounding_of(int slot) { return kEpsilon * (slot % 2 == 0 ? 1 : -1) * (0.25 + (0.5 / slot)); }
+  /// The phase error differs from level to level, in sign and size, as rounding would.
+  [[nodiscard]] double rounding_of(int slot) const {
+    return shape_.phase_error * (slot % 2 == 0 ? 1 : -1) * (0.25 + (0.5 / slot));
+  }
 
   /// Gives each amplitude its phase relative to the first slot, and its factor from `loss_`.
   template <class Read, class Take>
@@ -205,7 +206,7 @@ class DiagonalPropagator final : public Propagator<P> {
       if (has_phases && slot > 0) {
         const Real phase = combined(integrals_, shape_.decays, terms_, slot, read);
         value = cis(reference - phase) * value;
-        if (this->plan().is_refined) value = cis(rounding_of(slot) * (abs(reference) + abs(phase))) * value;
+        if (shape_.phase_error != 0) value = cis(rounding_of(slot) * (abs(reference) + abs(phase))) * value;
       }
       take(slot, value);
     }

@@ -35,7 +35,7 @@ class RungeKutta final : public Flow<P> {
         rates_(static_cast<std::size_t>(size_) * kStages, Real(0)),
         per_tolerance_(plan.layout.variables, Real(0)),
         sliding_(plan.surfaces.outputs()),
-        tolerance_(accuracy, horizon_, shortest_),
+        tolerance_(accuracy, plan.readers, horizon_, shortest_),
         resolution_(plan.resolution),
         approach_(horizon_) {
     if (plan.frame) frame_.emplace(*plan.frame, plan.layout.slots);

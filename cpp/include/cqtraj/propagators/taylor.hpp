@@ -23,8 +23,6 @@ class TaylorFlow final : public Flow<P> {
         plan_(plan),
         layout_(whole.field.layout),
         y_(state),
-        // At so high an order, a tighter tolerance alone would hardly shorten the steps of the run that checks another.
-        caution_(whole.is_refined ? 0.7 : 1),
         rtol_(whole.accuracy.rtol),
         span_(extent.span),
         least_horizon_(extent.least_horizon),
@@ -121,7 +119,7 @@ class TaylorFlow final : public Flow<P> {
     segment.scale = select(unit_ > 0, reciprocal(unit_), 0);
     // As the clock of the jumps, the norm may err by only a small share of what a step loses of it.
     per_amplitude_ = plan_.has_hazard ? 1 / rtol_ : reciprocal(max(rtol_ * min(100 * loss_, 1), 1e-14));
-    const Real allowed = unit_ * min(caution_ * reach(tolerance, weights), growth_);
+    const Real allowed = unit_ * min(plan_.caution * reach(tolerance, weights), growth_);
     // A step that time can take exactly, so that the two never drift apart.
     const Real h =
         select(allowed < window.limit, min((window.time + allowed) - window.time, window.limit), window.limit);
@@ -231,7 +229,6 @@ class TaylorFlow final : public Flow<P> {
   const TaylorPlan& plan_;
   const StateLayout& layout_;
   const Real* y_;
-  double caution_;
   double rtol_;
   double span_;
   double least_horizon_;

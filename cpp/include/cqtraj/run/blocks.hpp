@@ -39,24 +39,33 @@ inline Block block_at(std::uint64_t offset, std::uint64_t total, std::uint64_t l
 /// the other, and the results always hold a whole prefix of it.
 class Ledger {
  public:
-  Ledger(std::vector<Result> empty, std::uint64_t each, int lanes, int threads)
+  struct Limits {
+    int threads;
+    int lanes;
+    std::uint64_t largest_block;
+    std::size_t backlog;  ///< the most finished blocks that wait for their turn
+  };
+
+  Ledger(std::vector<Result> empty, std::uint64_t each, const Limits& limits)
       : each_(each),
         total_(each * empty.size()),
-        lanes_(lanes),
+        limits_(limits),
         groups_(std::max<std::size_t>(1, empty.front().scrambles().size())),
         wanted_(total_),
         results_(std::move(empty)),
-        threads_(threads) {}
+        threads_(limits.threads) {}
 
   [[nodiscard]] const std::atomic<bool>& cancelled(int thread) const { return threads_[thread].cancelled; }
 
   /// The next block, once few enough finished ones are waiting for their turn.
   std::optional<Block> take(int thread) {
     std::unique_lock lock(mutex_);
-    room_.wait(lock, [&] { return next_ >= wanted_ || waiting_.size() < 4 * threads_.size(); });
+    room_.wait(lock, [&] { return next_ >= wanted_ || waiting_.size() < limits_.backlog; });
     if (next_ >= wanted_) return std::nullopt;
-    Block block = block_at(next_, total_, lanes_, groups_);
-    block.count = std::min(block.count, each_ - (next_ % each_));
+    Block block = block_at(next_, total_, limits_.lanes, groups_);
+    const std::uint64_t unit = limits_.lanes * groups_;
+    const std::uint64_t largest = unit * std::max<std::uint64_t>(1, limits_.largest_block / unit);
+    block.count = std::min({block.count, largest, each_ - (next_ % each_)});
     next_ += block.count;
     threads_[thread].offset = block.offset;
     return block;
@@ -121,7 +130,7 @@ class Ledger {
 
   std::uint64_t each_;
   std::uint64_t total_;
-  std::uint64_t lanes_;
+  Limits limits_;
   std::uint64_t groups_;
   std::uint64_t next_ = 0;
   std::uint64_t done_ = 0;

@@ -13,19 +13,22 @@
 
 namespace cqtraj::detail {
 
-struct Form;
 struct Readout;
+struct RegressionPlan;
 
 /// What a worker shares with its run.
 struct RunContext {
   const Plan& plan;
-  const Plan* refined;  ///< for the run's check on itself, if it has one
-  const Plan* coarse;   ///< likewise
+  const Plan* finer;   ///< for the run's check on itself, if it has one
+  const Plan* longer;  ///< likewise
   const Readout& readout;
   std::uint64_t seed;
   const std::atomic<bool>& cancelled;
   std::atomic<std::uint64_t>& event_bytes;  ///< that all threads have used for kept events
   std::uint64_t ntraj;
+  bool is_pilot = false;                             ///< if so, every trajectory is checked
+  std::span<const Continuation> continuations = {};  ///< if there are any, trajectory i goes on from the i-th
+  Survey* survey = nullptr;
 };
 
 /// Runs blocks of trajectories on one thread.
@@ -40,32 +43,16 @@ class Worker {
   virtual std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count, std::span<const GivenStart> starts) = 0;
 };
 
-/// Some trajectories of a pilot run.
-struct Trial {
-  const Plan& plan;
-  const std::vector<Form>& forms;
-  std::span<const Continuation> starts;  ///< if there are none, the plan's own start is drawn
-  std::uint64_t seed;
-  std::uint64_t first;
-  std::uint64_t count;
-  bool keeps_states;
-  const std::atomic<bool>& cancelled;
-};
-
-struct Paths {
-  std::vector<double> values;                       ///< [trajectory, time, the variables and then the forms]
-  std::array<std::vector<Continuation>, 2> states;  ///< at the last time, and at the one before
-  Survey survey;
-};
-
 struct Kernels {
   Target target;
   std::unique_ptr<Worker> (*make_worker)(const RunContext&);
-  Paths (*trace)(const Trial&);  ///< throws SimulationError or Cancelled
 };
 
-/// Runs the pilot of a plan under noise. Defined in pilot.hpp. Throws SimulationError or Cancelled.
-CQTRAJ_LINKED StepSchedule measure_steps(Plan plan, const Kernels& kernels, const std::atomic<bool>& cancelled);
+/// The pilots of a plan under noise, which pilot.hpp defines. They throw SimulationError or Cancelled.
+CQTRAJ_LINKED StepSchedule measure_steps(const Plan& plan, const Kernels& kernels, const std::atomic<bool>& cancelled);
+/// For the second run behind a correlation, from the states that the first run reaches.
+CQTRAJ_LINKED StepSchedule measure_steps(const Plan& first, const RegressionPlan& regression, const Kernels& kernels,
+                                         const std::atomic<bool>& cancelled);
 
 /// Those for the instruction set that the caller is compiled for. Defined in worker.hpp.
 template <class = Packs>

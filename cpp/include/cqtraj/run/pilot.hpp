@@ -1,4 +1,4 @@
-// Measures the steps of a run under noise, from pairs of trajectories with the steps H and H/2 on the same noise.
+// Measures the steps of a run under noise, from trials in which every trajectory is checked against a finer run.
 //
 // The bias goes as a power of the step up to about ten times the right one, so the pilot runs there, where its signal
 // is large and its steps are cheap. It first goes through the run window by window, which shows how the steps have to
@@ -13,66 +13,89 @@
 #include <vector>
 
 #include "cqtraj/batch/batch.hpp"
-#include "cqtraj/run/pair_statistics.hpp"
+#include "cqtraj/planner/interface.hpp"
 #include "cqtraj/run/probes.hpp"
 #include "cqtraj/run/schedule.hpp"
+#include "cqtraj/run/trial.hpp"
 
 namespace cqtraj::detail {
 
 class Pilot {
  public:
-  Pilot(Plan plan, const Kernels& kernels, const std::atomic<bool>& cancelled)
-      : plan_(std::move(plan)),
+  /// `wanted` are operators to compare beside the usual ones. Without `starts`, the plan's own start is drawn.
+  Pilot(const Plan& plan, const Kernels& kernels, const std::atomic<bool>& cancelled,
+        const std::vector<Matrix>& wanted = {}, std::vector<Continuation> starts = {})
+      : plan_(for_trials(plan)),
+        finer_(refine(plan_)),
         kernels_(kernels),
         cancelled_(cancelled),
-        outputs_(plan_.times),
-        span_(plan_.span()),
-        rtol_(std::get<Splitting>(plan_.method).rtol.value_or(Splitting::kDefaultTolerance)),
-        forms_(probes_of(plan_)),
-        nonlinear_(nonlinear_variables(plan_.model)),
-        geometric_(geometric_variables(plan_)),
-        variables_(plan_.model.declared() + geometric_.size()),
-        width_(variables_ + forms_.size()),
-        step_cost_(cost_of_step(plan_)) {
-    plan_.is_top_level.clear();
-  }
+        outputs_(plan.times),
+        span_(plan.span()),
+        rtol_(std::get<Splitting>(plan.method).rtol.value_or(Splitting::kDefaultTolerance)),
+        probes_(probes_of(plan, wanted)),
+        readout_(make_pilot_readout(plan_, probes_)),
+        starts_(std::move(starts)),
+        step_cost_(cost_of_step(plan)) {}
 
   StepSchedule measure() {
     const double widest_gap = plan_.widest_gap();
-    if (span_ == 0 || width_ == 0) return schedule_of({}, widest_gap, std::move(plan_.schedule));
+    if (span_ == 0 || !readout_.has_check()) return schedule_of({}, widest_gap, rtol_, schedule_);
     std::vector<TimeWindow> windows = march({});
     // A jump in a gain has no width, however mild it looks to the pilot's steps.
     const std::vector<FeaturePlan::Term>& terms = plan_.splitting.features.terms;
     if (!terms.empty() && std::ranges::count(terms, FeaturePlan::kJump, &FeaturePlan::Term::kind) == 0) {
-      plan_.schedule.smooth_region = survey_.region;
+      schedule_.smooth_region = plan_.schedule.smooth_region = finer_.schedule.smooth_region = survey_.region;
       bool changes_steps = false;
       for (TimeWindow& window : windows) {
-        // Steps of up to two horizons have halves that sample every feature. Up to four times as many steps cost
+        // Steps of up to two horizons have parts that sample every feature. Up to four times as many steps cost
         // less than the watch does.
-        if (2 * window.least_horizon < window.step() / 4) continue;
+        if (2 * window.least_horizon < window.step() / 4 || window.least_horizon == kInfinity) continue;
         window.unwatched_step = 2 * window.least_horizon;
         changes_steps |= window.is_limited();
       }
       if (changes_steps) windows = march(windows);
     }
-    if (!windows.empty() && plan_.schedule.measured_until == kInfinity) calibrate(smoothed(windows));
-    return schedule_of(windows, widest_gap, std::move(plan_.schedule));
+    if (!windows.empty() && schedule_.measured_until == kInfinity) calibrate(smoothed(windows));
+    return schedule_of(windows, widest_gap, rtol_, schedule_);
+  }
+
+  /// Some states at an output time, with the steps that the plan has by now. There are none if trajectories fail.
+  std::vector<Continuation> states_at(std::size_t output, Timeline timeline) try {
+    plan_.times.assign(outputs_.begin(), outputs_.begin() + static_cast<std::ptrdiff_t>(output) + 1);
+    std::erase_if(timeline.pieces, [&](const Timeline::Piece& piece) { return piece.end > outputs_[output]; });
+    plan_.timeline = {std::move(timeline.pieces), false, {}};
+    double steps = 1;
+    for (const Timeline::Piece& piece : plan_.timeline.pieces) steps += piece.count;
+    return run_trial({}, pairs_for(steps, kWork, kPairs), false).states;
+  } catch (const SimulationError&) {
+    return {};
   }
 
  private:
   static constexpr std::uint64_t kSeed = 0x70696C6F74;
-  /// The difference, in spreads, up to which the bias follows its power of the step.
-  static constexpr double kLargestDifference = 0.2;
-  static constexpr double kLargestMiss = 0.6;
+  /// The bias, in spreads, up to which it follows its power of the step.
+  static constexpr double kLargestBias = 0.27;
+  /// How far apart, in spreads, the two runs of a pair may be after one step. Runs that have lost each other are √2
+  /// apart. Without this test, a step that aliases a fast motion could pass, since it leaves the same spread.
+  static constexpr double kLargestMiss = 0.85;
   static constexpr double kPairs = 256;
-  /// For one run of pairs, in the cycles of `cost_of_step`. A long or costly run has fewer pairs.
+  /// For one trial, in the cycles of `cost_of_step`. A long or costly run has fewer pairs.
   static constexpr double kWork = 4e7;
-  static constexpr double kMostValues = 1 << 22;
+  /// So many numbers in the states of one trial.
+  static constexpr double kMostValues = 1 << 19;
 
-  struct Pairs {
-    Paths coarse;
-    Paths fine;
-  };
+  static Plan for_trials(Plan plan) {
+    plan.is_top_level.clear();
+    plan.sobol.reset();
+    plan.ticks.clear();
+    plan.second_runs.clear();
+    plan.schedule.order = 2;
+    plan.splitting.features.least_refinement = 1;
+    // Records that are picked among the levels would tear the pairs apart, so the Cornish-Fisher expansion serves for
+    // longer than in a run. Its error is slight beside that of the pilot's steps.
+    for (NoisePlan& noise : plan.monitors.noises) noise.most_weak = 1.5;
+    return plan;
+  }
 
   /// Roughly the cycles that a step of one pack takes.
   static double cost_of_step(const Plan& plan) {
@@ -90,67 +113,58 @@ class Pilot {
         std::clamp(work / (steps * step_cost_ * slowness_), fewest, std::max(most, fewest))));
   }
 
+  /// The rows over which few pairs are averaged.
+  static std::size_t pooled_for(std::uint64_t pairs) {
+    return std::clamp<std::size_t>(static_cast<std::size_t>(kPairs) / pairs, 1, 8);
+  }
+
   void begin_timeline(double start) {
     plan_.times = {start};
     plan_.timeline.pieces.clear();
   }
 
-  /// So many equal steps, with about `marks` outputs and one before the last step.
-  void extend_timeline(double end, double steps, double unwatched_step, double marks) {
-    const double start = plan_.times.back();
-    const double step = (end - start) / steps;
+  /// So many equal steps, up to a further output time.
+  void extend_timeline(double end, double steps, const StepGuards& guards) {
     std::vector<Timeline::Piece>& pieces = plan_.timeline.pieces;
-    for (double done = 0; done < steps;) {
-      const double next = done + 1 == steps ? steps : std::min(done + std::ceil(steps / marks), steps - 1);
-      const double interval = pieces.empty() ? 0 : pieces.back().interval + pieces.back().count;
-      const double time = next == steps ? end : start + (next * step);
-      pieces.push_back({plan_.times.back(), time, step, next - done, 1, unwatched_step, interval});
-      plan_.times.push_back(time);
-      done = next;
-    }
+    const double interval = pieces.empty() ? 0 : pieces.back().interval + pieces.back().count;
+    pieces.push_back({plan_.times.back(), end, (end - plan_.times.back()) / steps, steps, guards, interval});
+    plan_.times.push_back(end);
   }
 
-  /// With the logarithms after the variables.
-  Paths trace(std::span<const Continuation> starts, std::uint64_t first, std::uint64_t count, bool keeps_states) {
-    Paths paths = kernels_.trace({plan_, forms_, starts, seed_, first, count, keeps_states, cancelled_});
-    if (geometric_.empty()) return paths;
-    const std::vector<double> traced = std::exchange(paths.values, {});
-    const auto width = static_cast<std::ptrdiff_t>(width_ - geometric_.size());
-    for (auto row = traced.begin(); row != traced.end(); row += width) {
-      paths.values.insert(paths.values.end(), row, row + plan_.model.declared());
-      for (const int variable : geometric_) paths.values.push_back(std::log(std::abs(row[variable]) + 1e-300));
-      paths.values.insert(paths.values.end(), row + plan_.model.declared(), row + width);
-    }
-    return paths;
+  /// Runs more pairs along the timeline, until the trial has so many. They go through the starts again and again.
+  void add_pairs(Trial& trial, const std::vector<Continuation>& starts, std::uint64_t count, bool may_give_up = true) {
+    finer_.times = plan_.times;
+    finer_.timeline = plan_.timeline;
+    std::vector<Continuation> repeated;
+    for (std::uint64_t k = 0; k < count && !starts.empty(); ++k)
+      repeated.emplace_back(starts[k % starts.size()]).trajectory = k;
+    std::atomic<std::uint64_t> event_bytes = 0;
+    const std::unique_ptr<Worker> worker =
+        kernels_.make_worker({plan_, &finer_, nullptr, readout_, seed_, cancelled_, event_bytes, count, true, repeated,
+                              may_give_up ? &trial.survey : nullptr});
+    const std::uint64_t block = std::max<std::uint64_t>(1, readout_.largest_block(plan_, true) / 32) * 32;
+    for (auto first = static_cast<std::uint64_t>(trial.pairs()); first < count; first += block)
+      trial.add(std::move(worker->run(first, std::min(block, count - first), {}).front()));
   }
 
-  Pairs run_pairs(std::span<const Continuation> starts, std::uint64_t first, std::uint64_t count, bool keeps_states) {
-    Pairs out;
-    for (const bool is_fine : {false, true}) {
-      plan_.is_refined = is_fine;
-      // Picked records would tear the pairs apart, and the error of shaped ones is slight beside theirs.
-      for (NoisePlan& noise : plan_.monitors.noises) noise.most_weak = is_fine ? 0.75 : 1.5;
-      (is_fine ? out.fine : out.coarse) = trace(starts, first, count, keeps_states && is_fine);
-    }
-    return out;
+  Trial run_trial(const std::vector<Continuation>& starts, std::uint64_t count, bool may_give_up = true) {
+    Trial trial(readout_, plan_.times);
+    add_pairs(trial, starts, count, may_give_up);
+    return trial;
   }
 
-  [[nodiscard]] PathTable table(const Paths& paths) const { return {paths.values, plan_.times.size(), width_}; }
-
-  [[noreturn]] void fail(const Difference& worst) const {
-    const std::size_t declared = variables_ - geometric_.size();
-    const std::size_t k = worst.quantity;
-    const std::string name = k >= variables_
-                                 ? "the ket"
-                                 : "the variable " + plan_.model.name_of(k < declared ? k : geometric_[k - declared]);
-    throw SimulationError(text("no step can follow ", name, " at t = ", worst.time,
-                               ": it blows up, is too stiff, or does not settle as the steps are halved"));
+  [[noreturn]] void fail(std::size_t quantity, double time) const {
+    const bool is_variable = std::cmp_less(quantity, plan_.model.declared());
+    throw SimulationError(
+        text("no step can follow ", is_variable ? "the variable " + plan_.model.name_of(quantity) : "the ket",
+             " at t = ", time, ": it blows up, is too stiff, or does not settle as the steps are halved"));
   }
 
   /// What a window came to.
   struct Verdict {
-    Difference difference;
+    double bias = 0;
     double miss = 0;
+    std::size_t quantity = 0;  ///< the worst
     bool is_accepted = false;
     bool has_failed = false;
   };
@@ -159,57 +173,61 @@ class Pilot {
   Verdict try_window(TimeWindow& window, double origin, std::vector<Continuation>& states, Scales& scales) try {
     ++seed_;
     states.resize(pairs_for(window.steps, kWork, static_cast<double>(states.size())));
-    const std::size_t pooled = std::min<std::size_t>(static_cast<std::size_t>(kPairs) / states.size(), 8);
+    const std::size_t pooled = pooled_for(states.size());
     begin_timeline(window.start);
-    extend_timeline(window.end, window.steps, window.unwatched_step, 4.0 * static_cast<double>(pooled));
+    const double between_marks = std::ceil(window.steps / (4.0 * static_cast<double>(pooled)));
+    // The first mark comes after one step.
+    for (double done = 0, next = 1; done < window.steps;
+         done = std::exchange(next, std::min(next + between_marks, window.steps)))
+      extend_timeline(std::lerp(window.start, window.end, next / window.steps), next - done,
+                      {1, window.unwatched_step});
     // An early window is short, and has to settle its step by itself, so each state goes through it several times.
-    const std::size_t count = states.size();
-    std::vector<Continuation> starts = states;
-    const std::size_t repeated = window.is_early ? pairs_for(window.steps, kWork / 8, 8 * kPairs) : count;
-    for (std::size_t k = count; k < repeated && static_cast<double>(k * width_) < kMostValues / 8; ++k)
-      starts.emplace_back(states[k % count]).trajectory = k;
-    Pairs pairs = run_pairs(starts, 0, starts.size(), true);
-    for (std::vector<Continuation>& kept : pairs.fine.states) kept.resize(count);
-    std::vector<double> ages = plan_.times;
-    for (double& age : ages) age -= origin;
-    Scales trial = scales;
-    std::vector<std::vector<double>> at(ages.size());
-    // Right after a switch, the first few steps err by as much however short they are.
-    for (std::size_t k = window.start == origin ? at.size() - 1 : 1; k < at.size(); ++k)
-      at[k] = trial.at(table(pairs.coarse), table(pairs.fine), k, ages);
-    Verdict verdict{difference_between(table(pairs.coarse), table(pairs.fine), plan_.times, at, pooled)};
-    if (const std::optional<std::size_t> wild = wild_variable(table(pairs.coarse), table(pairs.fine), nonlinear_))
-      return {.difference = {.size = kInfinity, .quantity = *wild}};
-    const Survey& survey = pairs.coarse.survey;
-    // Where jumps, edges or features end most of the steps, the error has little to do with their planned length.
-    const bool is_planned = survey.usual_share() > 0.45;
-    if (!(verdict.difference.size < (is_planned ? kLargestDifference : rtol_))) return verdict;
+    const double most = std::min(8 * kPairs, kMostValues / plan_.layout.moving());
+    Trial trial = run_trial(
+        states, std::max<std::uint64_t>(states.size(), window.is_early ? pairs_for(window.steps, kWork / 8, most) : 0));
 
-    begin_timeline(plan_.times[plan_.times.size() - 2]);
-    extend_timeline(window.end, 1, window.unwatched_step, 1);
-    ++seed_;
-    const Pairs last = run_pairs(pairs.fine.states[1], 0, states.size(), false);
-    const Difference miss = miss_between(table(last.coarse), table(last.fine), at.back(), variables_);
-    verdict.miss = miss.size;
-    verdict.is_accepted = miss.size < kLargestMiss;
-    if (!verdict.is_accepted) {
-      verdict.difference.quantity = miss.quantity;
-      return verdict;
+    Scales moved = scales;
+    std::vector<std::vector<double>> at(trial.rows());
+    // Right after a switch, the first few steps err by as much however short they are.
+    for (std::size_t row = window.start == origin ? at.size() - 1 : 0; row < at.size(); ++row) {
+      if (trial.index_of(row) > 0) at[row] = moved.at(trial, row, origin);
     }
-    window.refinement = refinement_for(verdict.difference.size, 2, rtol_);
-    window.least_refinement = window.is_early ? window.refinement : refinement_for(verdict.difference.least, 2, rtol_);
-    // Bounds on the functions cost about ten steps.
-    window.least_horizon = survey.least_horizon;
-    slowness_ = window.is_limited() ? 10 : 1;
-    if (survey.planned_steps > 0) slowness_ *= survey.steps / survey.planned_steps;
-    for (std::size_t k = 0; k < survey.region.size(); ++k) survey_.cover(k / 2, survey.region[k], 0);
-    states = std::move(pairs.fine.states[0]);
-    scales = std::move(trial);
+    const LargestBias found = largest_bias(trial, at, pooled);
+    Verdict verdict{.bias = found.size, .quantity = found.quantity};
+    // Where jumps, edges or features end most of the steps, the error has little to do with their planned length.
+    const bool is_planned = trial.survey.usual_share() > 0.45;
+    if (!(found.size < (is_planned ? kLargestBias : rtol_))) return verdict;
+    for (std::size_t k = 0; k < at.back().size() && trial.index_of(0) <= 1; ++k) {
+      const double miss = at.back()[k] > 0 ? trial.distance(1 - trial.index_of(0), k) / at.back()[k] : 0;
+      if (miss > verdict.miss) verdict.miss = miss, verdict.quantity = k;
+    }
+    verdict.is_accepted = verdict.miss < kLargestMiss;
+    if (!verdict.is_accepted) return verdict;
+
+    window.refinement = refinement_for(found.size, rtol_);
+    window.least_refinement = window.is_early ? window.refinement : refinement_for(found.least, rtol_);
+    take_survey(trial, window);
+    trial.states.resize(states.size());
+    states = std::move(trial.states);
+    scales = std::move(moved);
     return verdict;
   } catch (const FarTooLong&) {
     return {};
   } catch (const SimulationError&) {
-    return {.difference = {}, .has_failed = true};
+    return {.has_failed = true};
+  }
+
+  void take_survey(const Trial& trial, TimeWindow& window) {
+    const Survey& survey = trial.survey;
+    window.least_horizon = survey.least_horizon;
+    // Bounds on the functions cost about ten steps.
+    slowness_ = window.is_limited() ? 10 : 1;
+    if (survey.planned_steps > 0) slowness_ *= survey.steps / survey.planned_steps;
+    for (std::size_t k = 0; k < survey.region.size(); ++k) survey_.cover(k / 2, survey.region[k], 0);
+    for (std::size_t row = 0; plan_.splitting.squared_rate.outputs() > 0 && row < trial.rows(); ++row) {
+      const BiasStatistics rate = trial.at(row, trial.quantities() - 1);
+      window.usual_rate = std::max(window.usual_rate, rate.mean + (2 * std::sqrt(rate.variance)));
+    }
   }
 
   /// The next switch after which the steps start short again, or the end. There are none if they are many.
@@ -225,41 +243,38 @@ class Pilot {
   }
 
   /// Noise carries a start on an edge across it in no time, so there is nothing to measure.
-  [[nodiscard]] bool all_stop_at_once(const Paths& start) const {
+  [[nodiscard]] bool all_stop_at_once(const std::vector<Continuation>& states) const {
     return std::ranges::any_of(plan_.triggers.edges, [&](const EdgePlan& edge) {
       if (!edge.stops || !edge.is_rough()) return false;
       Evaluator<double> at(edge.details);
-      std::vector<double> z(plan_.model.size(), kNaN);
-      for (std::size_t row = 0; row < start.values.size(); row += width_) {
-        std::copy_n(&start.values[row], plan_.model.declared(), z.begin());
-        at.run(outputs_.front(), z.data());
-        if (!(std::abs(at[EdgePlan::kDistance]) <= at[EdgePlan::kRounding] && at[EdgePlan::kVariance] > 0))
-          return false;
-      }
-      return true;
+      return std::ranges::all_of(states, [&](const Continuation& state) {
+        at.run(outputs_.front(), state.z.data());
+        return std::abs(at[EdgePlan::kDistance]) <= at[EdgePlan::kRounding] && at[EdgePlan::kVariance] > 0;
+      });
     });
   }
 
-  /// `watched` are the windows of a run that watched for narrow features, if this one does not.
-  std::vector<TimeWindow> march(const std::vector<TimeWindow>& watched) {
+  /// The states at the start, and the scales from them. There are no states if nothing can be measured.
+  std::vector<Continuation> begin_march() try {
     begin_timeline(outputs_.front());
-    plan_.is_refined = false;
     slowness_ = 1;
-    plan_.schedule.measured_until = kInfinity;
-    Paths start;
-    try {
-      seed_ = kSeed;
-      start = trace({}, 0, pairs_for(1, kWork, kPairs), true);
-    } catch (const SimulationError&) {
-      plan_.schedule.measured_until = outputs_.front();
-      return {};
-    }
-    if (all_stop_at_once(start)) return {};
-    std::vector<double> least(variables_);
-    for (int i = 0; i < plan_.model.declared(); ++i) least[i] = plan_.accuracy.atol[i] / rtol_;
-    scales_.emplace(table(start), std::move(least), plan_.triggers.recounting);
+    seed_ = kSeed;
+    schedule_.measured_until = kInfinity;
+    Trial start = run_trial(starts_, pairs_for(1, kWork, kPairs));
+    std::vector<double> least;
+    for (int i = 0; i < plan_.model.declared(); ++i) least.push_back(plan_.accuracy.atol[i] / rtol_);
+    scales_.emplace(start, std::move(least), probes_.size(), plan_.triggers.recounting);
+    return all_stop_at_once(start.states) ? std::vector<Continuation>() : std::move(start.states);
+  } catch (const SimulationError&) {
+    schedule_.measured_until = outputs_.front();
+    return {};
+  }
+
+  /// `watched` are the windows of a march that watched for narrow features, if this one need not.
+  std::vector<TimeWindow> march(const std::vector<TimeWindow>& watched) {
+    std::vector<Continuation> states = begin_march();
+    if (states.empty() || !scales_) return {};
     Scales scales = *scales_;
-    std::vector<Continuation> states = std::move(start.states[0]);
     std::vector<TimeWindow> windows;
     double step = kInfinity;
     double length = 0;
@@ -284,26 +299,22 @@ class Pilot {
           window.end = 0.5 * (window.start + window.end);
         }
         if (window.step() > rounding_at(time)) continue;
-        verdict.difference.time = time;
-        if (!verdict.has_failed) fail(verdict.difference);
+        if (!verdict.has_failed) fail(verdict.quantity, time);
         // The run itself will say why. It need not creep up to the failure as the windows did.
         while (windows.size() > 1 && windows.back().step() <= std::prev(windows.end(), 2)->step()) windows.pop_back();
-        plan_.schedule.measured_until = time;
+        schedule_.measured_until = time;
         return windows;
       }
       taken += window.steps;
       const double to_come = (outputs_.back() - time) / window.step() * window.refinement;
       // The pilot itself would take about ten times the steps of one trajectory.
-      if (taken > 1e4 && 10 * to_come > plan_.accuracy.max_steps && !plan_.triggers.can_stop) {
-        verdict.difference.time = time;
-        fail(verdict.difference);
-      }
+      if (taken > 1e4 && 10 * to_come > plan_.accuracy.max_steps && !plan_.triggers.can_stop)
+        fail(verdict.quantity, time);
       windows.push_back(window);
       // Many windows share the work.
       if (windows.size() % 128 == 0 && states.size() > 32) states.resize(states.size() / 2);
       length = window.end - window.start;
-      step = window.step() *
-             (verdict.difference.size < kLargestDifference / 5 && verdict.miss < kLargestMiss / 1.5 ? 2 : 1);
+      step = window.step() * (verdict.bias < kLargestBias / 5 && verdict.miss < kLargestMiss / 1.5 ? 2 : 1);
       time = window.end;
       if (time == limit) origin = time;
     }
@@ -319,16 +330,16 @@ class Pilot {
     return least < kInfinity ? least : 0;
   }
 
-  /// Of pairs that run all the way, with `factor` times the windows' steps. More run until the noise is below `sharp`
-  /// times the difference.
-  Difference compare_whole(const std::vector<TimeWindow>& windows, double factor, double halvings, double sharp) try {
+  /// Of pairs that run all the way, with `factor` times the windows' steps, halved so many times. More run until the
+  /// noise is below `sharp` times the bias.
+  LargestBias compare_whole(const std::vector<TimeWindow>& windows, double factor, double halvings, double sharp) try {
+    const double parts = std::exp2(halvings);
     double total = 0;
-    for (const TimeWindow& window : windows) total += window.steps_at(factor) * std::exp2(halvings);
+    for (const TimeWindow& window : windows) total += window.steps_at(factor) * parts;
     std::uint64_t count = pairs_for(total, 4 * kWork, kPairs);
-    const std::size_t pooled = std::min<std::size_t>(static_cast<std::size_t>(kPairs) / count, 8);
+    const std::size_t pooled = pooled_for(count);
     begin_timeline(outputs_.front());
-    std::vector<double> ages = {0};
-    std::vector<bool> counts = {false};
+    std::vector<std::optional<double>> origins = {std::nullopt};  // of each time that counts
     double origin = 0;
     double since = 0;
     for (const TimeWindow& window : windows) {
@@ -338,39 +349,29 @@ class Pilot {
       for (int mark = 1; mark <= marks; ++mark) {
         const double taken = std::round(steps * mark / marks) - std::round(steps * (mark - 1) / marks);
         const double end = std::lerp(window.start, window.end, std::round(steps * mark / marks) / steps);
-        std::vector<Timeline::Piece>& pieces = plan_.timeline.pieces;
-        const double own = taken * std::exp2(halvings);
-        pieces.push_back({plan_.times.back(), end, (end - plan_.times.back()) / own, own,
-                          std::max(1.0, window.refinement / factor) * std::exp2(halvings), window.unwatched_step,
-                          pieces.empty() ? 0 : pieces.back().interval + pieces.back().count});
-        plan_.times.push_back(end);
-        ages.push_back(end - origin);
+        extend_timeline(end, taken * parts, {std::max(1.0, window.refinement / factor) * parts, window.unwatched_step});
         // The windows themselves have settled the first few steps after a switch.
-        counts.push_back((since += taken) > 3 || end == windows.back().end);
+        origins.push_back((since += taken) > 3 || end == windows.back().end ? std::optional(origin) : std::nullopt);
       }
     }
-    const double values = static_cast<double>(plan_.times.size() * width_);
-    const std::uint64_t most = pairs_for(total, (plan_.splitting.is_smooth ? 4 : 16) * kWork,
-                                         std::min(plan_.splitting.is_smooth ? 2048 : 16384.0, kMostValues / values));
+    const bool is_smooth = plan_.splitting.is_smooth;
+    const std::uint64_t most = pairs_for(total, (is_smooth ? 4 : 16) * kWork, is_smooth ? 2048 : 16384);
     ++seed_;
-    Pairs all;
-    for (std::uint64_t done = 0;; done = std::exchange(count, std::min(4 * count, most))) {
-      const Pairs more = run_pairs({}, done, count - done, false);
-      append(all.coarse.values, more.coarse.values);
-      append(all.fine.values, more.fine.values);
-      Scales scales = *scales_;
-      std::vector<std::vector<double>> at(ages.size());
-      for (std::size_t k = 1; k < at.size(); ++k) {
-        if (counts[k]) at[k] = scales.at(table(all.coarse), table(all.fine), k, ages);
+    for (Trial trial(readout_, plan_.times);; count = std::min(4 * count, most)) {
+      add_pairs(trial, starts_, count);
+      Scales scales = scales_.value();
+      std::vector<std::vector<double>> at(trial.rows());
+      for (std::size_t row = 0; row < at.size(); ++row) {
+        if (const std::optional<double>& own = origins[trial.index_of(row)]) at[row] = scales.at(trial, row, *own);
       }
-      Difference found = difference_between(table(all.coarse), table(all.fine), plan_.times, at, pooled);
-      const bool is_clear = found.noise < sharp * found.size || found.size < rtol_ || found.least > kLargestDifference;
+      LargestBias found = largest_bias(trial, at, pooled);
+      const bool is_clear = found.noise < sharp * found.size || found.size < rtol_ || found.least > kLargestBias;
       if (is_clear || count >= most) return found;
     }
   } catch (const FarTooLong&) {
-    return {.size = 1, .time = outputs_.back()};
+    return {.size = 1};
   } catch (const SimulationError&) {
-    return {.size = kInfinity, .time = outputs_.back()};
+    return {.size = kInfinity};
   }
 
   /// Scales the windows' refinements so that the bias of the whole run is rtol.
@@ -379,55 +380,77 @@ class Pilot {
     const double least_order = plan_.splitting.least_order;
     const double sharp = least_order == 2 ? 0.15 : 0.1;
     double halvings = 0;
-    Difference found = compare_whole(windows, factor, halvings, sharp);
-    for (int failures = 0; !(found.size < kLargestDifference);
-         found = compare_whole(windows, factor, ++halvings, sharp)) {
-      // A rare trajectory that cannot go on is for the run to report.
-      if (found.size == kInfinity && ++failures == 3) return;
-      if (halvings == 7) fail(found);
+    LargestBias found = compare_whole(windows, factor, halvings, sharp);
+    for (int failures = 0; !(found.size < kLargestBias); found = compare_whole(windows, factor, ++halvings, sharp)) {
+      // The windows' own steps then stand. A rare trajectory that cannot go on is for the run to report, and an error
+      // that grows chaotically is for its check.
+      if ((found.size == kInfinity && ++failures == 3) || halvings == 7) return;
     }
     // At a switch or a bent edge the order is lower, which two lengths show. Long steps may suggest more than it can
     // be, since a term of second order still hides it.
     double order = std::max(least_order, 1.5);
-    while (least_order < 2 && found.size > 4 * rtol_ && found.noise < 0.125 * found.size) {
-      Difference next = compare_whole(windows, factor, halvings + 1, sharp);
-      if (next.means.size() != found.means.size()) break;
+    while (least_order < 2 && found.size > 5 * rtol_ && found.noise < 0.125 * found.size) {
+      LargestBias next = compare_whole(windows, factor, halvings + 1, sharp);
+      if (next.biases.size() != found.biases.size()) break;
       const bool is_clear = next.noise < 0.2 * next.size;
       const std::size_t place = is_clear ? next.place : found.place;
-      const double measured = std::log2(found.means[place] / std::max(next.means[place], 1e-300));
+      const double measured = std::log2(found.biases[place] / std::max(next.biases[place], 1e-300));
       // An order that is too low by chance wastes a large factor, so it has the benefit of its own error.
       order = std::clamp(measured + std::min(next.noise / next.size, 0.2), least_order, least_order + 0.5);
       if (!is_clear || !(next.size < found.size)) break;
       found = std::move(next);
       ++halvings;
     }
-    plan_.schedule.order = order;
-    const double scale = std::pow(std::max(found.size, 1e-3 * rtol_) / (1 - std::exp2(-order)) / rtol_, 1 / order) *
-                         std::exp2(halvings) / factor;
+    schedule_.order = order;
+    const double bias = std::max(found.size, 1e-3 * rtol_) * Trial::factor(order) / Trial::factor();
+    const double scale = std::pow(bias / rtol_, 1 / order) * std::exp2(halvings) / factor;
     for (TimeWindow& window : windows) window.refinement *= scale;
   }
 
   Plan plan_;  ///< its times and timeline are those of the trial at hand
+  Plan finer_;
   const Kernels& kernels_;
   const std::atomic<bool>& cancelled_;
   std::vector<double> outputs_;
   double span_;
   double rtol_;
-  std::vector<Form> forms_;
-  std::set<int> nonlinear_;
-  std::vector<int> geometric_;
-  std::size_t variables_;  ///< with the logarithms of those
-  std::size_t width_;
+  std::vector<Matrix> probes_;
+  Readout readout_;
+  std::vector<Continuation> starts_;
   double step_cost_;
   double slowness_ = 1;  ///< of a planned step, from all that divides it
   std::uint64_t seed_ = kSeed;
   std::optional<Scales> scales_;  ///< as at the start
   Survey survey_;
+  StepSchedule schedule_;  ///< all that has been found, but for the steps themselves
 };
 
-// NOLINTNEXTLINE(misc-definitions-in-headers)
-CQTRAJ_LINKED StepSchedule measure_steps(Plan plan, const Kernels& kernels, const std::atomic<bool>& cancelled) {
-  return Pilot(std::move(plan), kernels, cancelled).measure();
+// NOLINTBEGIN(misc-definitions-in-headers)
+CQTRAJ_LINKED StepSchedule measure_steps(const Plan& plan, const Kernels& kernels, const std::atomic<bool>& cancelled) {
+  return Pilot(plan, kernels, cancelled).measure();
 }
+
+CQTRAJ_LINKED StepSchedule measure_steps(const Plan& first, const RegressionPlan& regression, const Kernels& kernels,
+                                         const std::atomic<bool>& cancelled) {
+  const int dim = first.model.dim;
+  std::vector<Continuation> starts = Pilot(first, kernels, cancelled).states_at(regression.first, first.timeline);
+  for (Continuation& state : starts) {
+    std::vector<Complex> ket(dim);
+    for (std::size_t slot = 0; slot < state.ket.size(); ++slot)
+      ket[state.levels.empty() ? slot : state.levels[slot]] += state.ket[slot];
+    // Any mixture of the parts of b shows how the second half moves.
+    append_second_half(ket, regression.b, std::vector<double>(regression.b.size(), 1), 0);
+    state.ket = std::move(ket);
+    state.levels.clear();
+  }
+  std::vector<Matrix> between_halves;
+  for (const Matrix& a : regression.parts_of_a) {
+    std::vector<Eigen::Triplet<Complex>> entries;
+    for_each_entry(a, [&](int row, int column, Complex value) { entries.emplace_back(row, dim + column, value); });
+    between_halves.push_back(from_triplets(2 * dim, entries));
+  }
+  return Pilot(*regression.doubled, kernels, cancelled, between_halves, std::move(starts)).measure();
+}
+// NOLINTEND(misc-definitions-in-headers)
 
 }  // namespace cqtraj::detail

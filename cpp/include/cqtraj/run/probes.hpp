@@ -2,61 +2,31 @@
 #pragma once
 
 #include <algorithm>
-#include <set>
 #include <vector>
 
 #include "cqtraj/model/hermitian.hpp"
-#include "cqtraj/observe/forms.hpp"
+#include "cqtraj/plan/plan.hpp"
 
 namespace cqtraj::detail {
 
-/// The variables whose noise vanishes where they do. They spread over many decades, and only their logarithm shows
-/// whether the steps follow the small ones.
-inline std::vector<int> geometric_variables(const Plan& plan) {
-  const Model& model = plan.model;
-  std::vector<std::vector<Expr>> gains(model.declared());
-  for (const MonitorChannel& monitor : model.monitors) {
-    for (const auto& [variable, gain] : monitor.gain) gains[variable].push_back(gain);
-  }
-  std::vector<int> found;
-  for (int i = 0; i < model.named() && plan.splitting.is_smooth; ++i) {
-    const auto vanishes = [i](const Expr& e) { return substituted({e}, {{i, Expr(0)}})[0].is(0); };
-    if (!gains[i].empty() && std::ranges::all_of(gains[i], vanishes) && vanishes(model.velocity[i])) found.push_back(i);
-  }
-  return found;
-}
-
-/// Those on which the flow or a gain depends otherwise than linearly, so that a step may be unstable for some
-/// trajectories alone.
-inline std::set<int> nonlinear_variables(const Model& model) {
-  std::vector<Expr> functions = model.velocity;
-  for (const MonitorChannel& monitor : model.monitors) append(functions, values_of(monitor.gain));
-  std::set<int> found;
-  for (const Expr& function : functions) {
-    for (const auto& [variable, slope] : gradient(function)) {
-      if (variable < model.named() && slope.uses(kUsesVariable)) found.insert(variable);
-    }
-  }
-  return found;
-}
-
 /// The expectation values that stand for the ket. For a qubit they are the Bloch vector. Otherwise they are the level's
 /// number, the coherence of neighbouring levels, the overlap with the start, the model's own operators, and the rates
-/// at which the Hamiltonian changes the monitors.
-inline std::vector<Form> probes_of(const Plan& plan) {
+/// at which the Hamiltonian changes the monitors. The parts of the matrices in `wanted` come before all those.
+inline std::vector<Matrix> probes_of(const Plan& plan, const std::vector<Matrix>& wanted) {
   constexpr std::size_t kMostProbes = 24;
   constexpr std::size_t kWidestKet = 32;
   const Model& model = plan.model;
-  std::vector<Form> forms;
+  std::vector<Matrix> forms;
   Fingerprints known;
   const auto add = [&](const Matrix& matrix) {
     for (const Matrix& part : {hermitian_part(matrix), skew_part(matrix)}) {
       if (forms.size() == kMostProbes || !(largest_entry(part) > 1e-9 * largest_entry(matrix)) || is_uniform(part))
         continue;
       const Matrix unit = scaled(1 / norm_bound(part), part);
-      if (known.insert(fingerprint_of(unit)).second) forms.emplace_back(unit);
+      if (known.insert(fingerprint_of(unit)).second) forms.push_back(unit);
     }
   };
+  for (const Matrix& matrix : wanted) add(matrix);
   std::vector<Eigen::Triplet<Complex>> number;
   std::vector<Eigen::Triplet<Complex>> neighbours;
   for (int level = 0; level < model.dim; ++level) {

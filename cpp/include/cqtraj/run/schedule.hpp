@@ -21,6 +21,7 @@ struct TimeWindow {
   double least_refinement = 1;       ///< that the window needs by itself
   double least_horizon = kInfinity;  ///< the shortest time in which a trajectory could cross its safe box
   double unwatched_step = 0;
+  double usual_rate = 0;  ///< the local rate that few of the pilot's trajectories exceed
 
   [[nodiscard]] double step() const { return (end - start) / steps; }
   [[nodiscard]] double run_step() const { return step() / refinement; }
@@ -32,10 +33,8 @@ struct TimeWindow {
   [[nodiscard]] double steps_at(double factor) const { return std::max(1.0, std::round(steps * refinement / factor)); }
 };
 
-/// From the difference between the runs of a pair.
-inline double refinement_for(double difference, double order, double rtol) {
-  return std::max(1.0, std::pow(difference / (1 - std::exp2(-order)) / rtol, 1 / order));
-}
+/// For a bias of order two.
+inline double refinement_for(double bias, double rtol) { return std::max(1.0, std::sqrt(bias / rtol)); }
 
 /// Over the run's steps.
 template <class Value>
@@ -71,11 +70,12 @@ inline std::vector<TimeWindow>& smoothed(std::vector<TimeWindow>& windows) {
 }
 
 /// `schedule` has all else that the pilot found.
-inline StepSchedule schedule_of(const std::vector<TimeWindow>& windows, double widest_gap, StepSchedule schedule) {
+inline StepSchedule schedule_of(const std::vector<TimeWindow>& windows, double widest_gap, double rtol,
+                                StepSchedule schedule) {
   if (windows.empty()) {
     // There was nothing to measure, or the run is about to fail.
     schedule.dt = widest_gap > 0 ? widest_gap : 1;
-    schedule.stretches = {{kInfinity, schedule.measured_until < kInfinity ? schedule.dt / 64 : kInfinity, 1}};
+    schedule.stretches = {{kInfinity, schedule.measured_until < kInfinity ? schedule.dt / 64 : kInfinity, {}}};
     return schedule;
   }
   // No step is longer than the pilot's, nor by much than its window alone allows. The errors of early ones add up.
@@ -93,7 +93,9 @@ inline StepSchedule schedule_of(const std::vector<TimeWindow>& windows, double w
   for (const TimeWindow& window : windows) {
     // The slack keeps rounding, or a window that is measured a little short, from halving the steps.
     const double step = std::min(scale * window.run_step(), allowed(window));
-    schedule.stretches.push_back({window.end, 1.2 * step, window.step() / step, window.unwatched_step});
+    // Where the common paths are slow or still, any rate is harmless whose error in a radian, (rate × step)², is rtol.
+    const double usual_rate = std::max(window.usual_rate, std::sqrt(rtol) / std::min(step, schedule.dt));
+    schedule.stretches.push_back({window.end, 1.2 * step, {window.step() / step, window.unwatched_step, usual_rate}});
   }
   return schedule;
 }

@@ -5,6 +5,8 @@
 #include <cstdint>
 #include <limits>
 #include <memory>
+#include <mutex>
+#include <numbers>
 #include <optional>
 #include <string>
 #include <thread>
@@ -55,17 +57,24 @@ class Simulation {
   Simulation(detail::Plan plan, const Request& request, const detail::Kernels& kernels,
              std::optional<detail::StepSchedule> schedule, const std::atomic<bool>& cancelled)
       : kernels_(kernels) {
-    if (!schedule && plan.has_noise() && std::get<Splitting>(plan.method).is_measured()) {
-      // What is wrong with the request shows before the pilot runs.
-      detail::make_readout(plan, request);
-      schedule = detail::measure_steps(plan, kernels, cancelled);
-    }
+    // What is wrong with the request shows before a pilot runs.
+    readout_ = std::make_shared<const detail::Readout>(detail::make_readout(plan, request));
+    const bool is_measured = plan.has_noise() && std::get<Splitting>(plan.method).is_measured();
+    if (!schedule && is_measured) schedule = detail::measure_steps(plan, kernels, cancelled);
+    plan.tick_request = readout_->ticks;
     detail::set_schedule(plan, std::move(schedule).value_or(detail::StepSchedule()), request.sampling);
+    for (const detail::RegressionPlan& regression : readout_->second_runs) {
+      // The second half of the ket may move where the first does not, so it needs a pilot of its own.
+      const bool needs_pilot = !plan.schedule.stretches.empty();
+      const detail::StepSchedule steps =
+          needs_pilot ? detail::measure_steps(plan, regression, kernels, cancelled) : detail::StepSchedule();
+      plan.second_runs.push_back(std::make_shared<const detail::Plan>(detail::second_run_of(plan, regression, steps)));
+    }
+    check_ticks(plan);
     plan_ = std::make_shared<const detail::Plan>(std::move(plan));
-    readout_ = std::make_shared<const detail::Readout>(detail::make_readout(*plan_, request));
     if (!readout_->has_check()) return;
-    refined_ = std::make_shared<const detail::Plan>(detail::refine(*plan_));
-    if (plan_->timeline.has_longer_steps()) coarse_ = std::make_shared<const detail::Plan>(detail::coarsen(*plan_));
+    finer_ = std::make_shared<const detail::Plan>(detail::refine(*plan_));
+    if (plan_->timeline.has_longer_steps()) longer_ = std::make_shared<const detail::Plan>(detail::coarsen(*plan_));
   }
 
   /// The longest step of a run under noise, as it was given or as the pilot run measured it.
@@ -81,17 +90,34 @@ class Simulation {
   [[nodiscard]] Result run(const Ensemble& ensemble) const;
 
   // For the engine and its bindings.
+  /// The highest frequency of any spectrum, over the highest that the ticks resolve.
+  [[nodiscard]] double nyquist_ratio() const { return nyquist_ratio_; }
   [[nodiscard]] const detail::Plan& plan() const { return *plan_; }
   [[nodiscard]] const std::shared_ptr<const detail::Readout>& readout() const { return readout_; }
 
  private:
   friend class detail::Runner;
 
+  void check_ticks(detail::Plan& plan) {
+    // A finer run has twice as many.
+    readout_->require_memory(3 * readout_->bytes_per_tick * static_cast<double>(plan.ticks.size()),
+                             detail::text("each thread, for ", plan.ticks.size(), " samples in time,"));
+    for (std::size_t k = 1; k < plan.ticks.size(); ++k) {
+      const double radians = readout_->highest_frequency * (plan.ticks[k] - plan.ticks[k - 1]);
+      nyquist_ratio_ = std::max(nyquist_ratio_, radians / std::numbers::pi / (1 + 1e-9));
+    }
+    if (nyquist_ratio_ <= 1) return;
+    plan.warnings.push_back(detail::text("a spectrum asks for the frequency ", readout_->highest_frequency,
+                                         ", but the steps resolve only those up to their Nyquist frequency, ",
+                                         readout_->highest_frequency / nyquist_ratio_, "; take shorter steps"));
+  }
+
   detail::Kernels kernels_;
+  double nyquist_ratio_ = 0;
   std::shared_ptr<const detail::Plan> plan_;
   std::shared_ptr<const detail::Readout> readout_;
-  std::shared_ptr<const detail::Plan> refined_;
-  std::shared_ptr<const detail::Plan> coarse_;
+  std::shared_ptr<const detail::Plan> finer_;
+  std::shared_ptr<const detail::Plan> longer_;
 };
 
 namespace detail {
@@ -106,10 +132,12 @@ class Runner {
   };
 
   /// The same trajectories at each point, of which there is at least one. They must all sample in the same way.
-  Runner(std::vector<Point> points, const Ensemble& ensemble)
+  /// A pilot checks every trajectory.
+  Runner(std::vector<Point> points, const Ensemble& ensemble, bool is_pilot = false)
       : points_(std::move(points)),
+        is_pilot_(is_pilot),
         ensemble_(checked(ensemble)),
-        ledger_(empty_results(), ensemble_.ntraj, lanes(), ensemble_.threads),
+        ledger_(empty_results(), ensemble_.ntraj, limits()),
         // GNU OpenMP hangs in a forked child if the forking thread has ever led a team, so a new thread leads.
         leader_([this] { lead(); }) {}
 
@@ -118,10 +146,15 @@ class Runner {
 
   ~Runner() {
     stop();
-    leader_.join();
+    join();
   }
 
-  bool wait(double seconds) { return ledger_.wait(seconds); }
+  bool wait(double seconds) {
+    const bool has_ended = ledger_.wait(seconds);
+    // At once: a process that is forked later has no such thread, and would abort on joining it.
+    if (has_ended) join();
+    return has_ended;
+  }
 
   void stop() { ledger_.stop_at(0, nullptr); }
 
@@ -133,6 +166,23 @@ class Runner {
   void rethrow() { ledger_.rethrow(); }
 
  private:
+  void join() {
+    std::call_once(joined_, [this] { leader_.join(); });
+  }
+
+  /// Of the result's sums, that fit within the memory limit beside the result.
+  [[nodiscard]] double copies_in_memory() const {
+    const Readout& readout = *points_.at(0).simulation.readout();
+    return readout.memory_limit / readout.bytes_of_sums();
+  }
+
+  [[nodiscard]] Ledger::Limits limits() const {
+    const Simulation& simulation = points_.at(0).simulation;
+    const double threads = ensemble_.threads;
+    return {ensemble_.threads, lanes(), simulation.readout()->largest_block(simulation.plan(), is_pilot_),
+            static_cast<std::size_t>(std::clamp(copies_in_memory() - (2 * threads), 1.0, 4 * threads))};
+  }
+
   [[nodiscard]] int lanes() const { return points_.at(0).simulation.plan().lanes(); }
 
   [[nodiscard]] std::vector<Result> empty_results() const {
@@ -155,6 +205,8 @@ class Runner {
 #endif
     const std::uint64_t useful = kHasOpenMP ? 1 + (ensemble.ntraj * points_.size() / lanes()) : 1;
     ensemble.threads = static_cast<int>(std::clamp<std::uint64_t>(ensemble.threads, 1, useful));
+    // Each thread has a copy of the sums, and another while it hands a block over. Fewer threads give the same result.
+    ensemble.threads = static_cast<int>(std::clamp<double>(copies_in_memory() / 2, 1, ensemble.threads));
     return ensemble;
   }
 
@@ -177,9 +229,9 @@ class Runner {
       try {
         const auto& [simulation, starts] = points_[block->offset / ensemble_.ntraj];
         if (std::exchange(current, &simulation.plan()) != &simulation.plan()) {
-          worker = simulation.kernels_.make_worker({simulation.plan(), simulation.refined_.get(),
-                                                    simulation.coarse_.get(), *simulation.readout(), ensemble_.seed,
-                                                    ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj});
+          worker = simulation.kernels_.make_worker(
+              {simulation.plan(), simulation.finer_.get(), simulation.longer_.get(), *simulation.readout(),
+               ensemble_.seed, ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj, is_pilot_});
         }
         ledger_.finish(*block, worker->run(ensemble_.first + (block->offset % ensemble_.ntraj), block->count, starts));
       } catch (const Cancelled&) {
@@ -192,9 +244,11 @@ class Runner {
   }
 
   std::vector<Point> points_;
+  bool is_pilot_;
   Ensemble ensemble_;
   Ledger ledger_;
   std::atomic<std::uint64_t> event_bytes_ = 0;
+  std::once_flag joined_;
   std::thread leader_;
 };
 

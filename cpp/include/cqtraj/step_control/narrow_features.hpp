@@ -53,9 +53,7 @@ class NarrowFeatures {
     }
     lanes &= ~is_known;
     if (lanes == 0) return 0;
-    // A feature that the pilot never met still takes a few steps.
-    const bool is_coarse = batch_.survey != nullptr || batch_.plan.timeline.is_merged;
-    const Real steps = 2 * max(path.refinement(), is_coarse ? 1 : 4);
+    const Real steps = 2 * max(path.refinement(), plan_.least_refinement);
     reach_.run(batch_.time);
     Mask valid = has_box_ & (batch_.time <= expiry_);
     const Real time = min(steps * planned, horizon_);

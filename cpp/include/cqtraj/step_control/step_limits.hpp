@@ -1,4 +1,5 @@
-// Ends a planned step early, before its noise is seen: at a switch in time, beside a narrow feature, or at a jump.
+// Ends a planned step early, before its noise is seen: at a switch in time, beside a narrow feature, on a path that is
+// unusually fast, or at a jump.
 #pragma once
 
 #include <algorithm>
@@ -7,6 +8,7 @@
 
 #include "cqtraj/expr/edge_search.hpp"
 #include "cqtraj/noise/brownian_path.hpp"
+#include "cqtraj/step_control/fast_paths.hpp"
 #include "cqtraj/step_control/narrow_features.hpp"
 
 namespace cqtraj::detail {
@@ -18,10 +20,11 @@ class StepLimits {
 
   StepLimits(Batch<P>& batch, BrownianPath<P>& path) : batch_(batch), path_(path), cuts_(batch.plan.splitting.cuts) {
     if (!batch.plan.splitting.features.terms.empty()) features_.emplace(batch);
+    if (batch.plan.splitting.squared_rate.outputs() > 0) fast_paths_.emplace(batch);
   }
 
-  /// Whether there are any, apart from jumps and edges.
-  [[nodiscard]] bool exist() const { return features_ || !cuts_.empty() || batch_.plan.is_refined; }
+  /// Whether there are any, apart from jumps, edges and fast paths.
+  [[nodiscard]] bool exist() const { return features_ || !cuts_.empty() || batch_.plan.step_parts > 1; }
 
   /// The lanes whose step is to end in a jump.
   [[nodiscard]] Mask aimed() const { return aimed_; }
@@ -29,14 +32,16 @@ class StepLimits {
   void forget_aim(Mask lanes) { aimed_ &= ~lanes; }
 
   void restart(Mask lanes) {
-    in_second_half_ &= ~lanes;
+    in_second_part_ &= ~lanes;
     if (features_) features_->restart(lanes);
+    if (fast_paths_) fast_paths_->disturb(lanes);
     await_cut(lanes, std::ranges::upper_bound(cuts_, batch_.plan.times.front()) - cuts_.begin());
   }
 
   /// After anything but a step has changed the state.
   void disturb(Mask lanes) {
     if (features_) features_->disturb(lanes);
+    if (fast_paths_) fast_paths_->disturb(lanes);
   }
 
   /// Returns the lanes that are at one.
@@ -62,8 +67,18 @@ class StepLimits {
     aimed_ &= ~distant;
   }
 
+  /// In place of `apply`, where nothing else can end a step early.
+  CQTRAJ_INLINE void slow_fast_paths(Mask lanes) {
+    Real longest;
+    if (const Mask fast = fast_paths_ ? fast_paths_->limit(lanes, path_, longest) : 0) {
+      Real wanted = path_.length();
+      divide(fast, wanted, longest);
+      if (const Mask shortened = fast & (wanted < path_.length())) path_.shorten(shortened, wanted);
+    }
+  }
+
   /// Shortens the path's step to the least of all limits, among them `other`.
-  void apply(Mask lanes, const Real& other) {
+  void apply(Mask lanes, const Real& other, const Real& next_tick) {
     const Real& length = path_.length();
     Real wanted = min(min(other, until_jump_), length);
     Mask at_cut = 0;
@@ -74,7 +89,8 @@ class StepLimits {
     }
     Real longest = kInfinity;
     if (const Mask limited = features_ ? features_->limit(lanes, path_, longest) : 0) divide(limited, wanted, longest);
-    if (batch_.plan.is_refined) halve(lanes, wanted);
+    if (const Mask fast = fast_paths_ ? fast_paths_->limit(lanes, path_, longest) : 0) divide(fast, wanted, longest);
+    if (batch_.plan.step_parts > 1) cut_in_two(lanes, wanted, next_tick);
     aimed_ &= ~lanes | (wanted == until_jump_);
     if (at_cut != 0) at_cut &= wanted >= min(next_cut_ - batch_.time, length);
     if (const Mask shortened = lanes & (wanted < length)) path_.shorten(shortened, wanted);
@@ -95,26 +111,32 @@ class StepLimits {
     if (lanes != 0) wanted.set(lanes, wanted / -floor(0.01 - (wanted / longest)));
   }
 
-  /// The run that checks another takes two steps for each of that one's, whatever limits them.
-  void halve(Mask lanes, Real& wanted) {
-    // Half of a few roundings would not move the time.
-    const Mask first = lanes & ~in_second_half_ & (wanted > 4 * batch_.time_rounding());
-    half_.set(first, 0.5 * wanted);
-    wanted.set(first | (lanes & in_second_half_ & (wanted > 1.25 * half_)), half_);
-    in_second_half_ = (in_second_half_ & ~lanes) | first;
+  /// A finer run takes two steps for each of the other run's, whatever limits them. It also has ticks within the
+  /// planned steps.
+  void cut_in_two(Mask lanes, Real& wanted, const Real& next_tick) {
+    const Real rounding = batch_.time_rounding();
+    // A part of a few roundings would not move the time.
+    const Mask first = lanes & ~in_second_part_ & (wanted > 8 * rounding);
+    second_part_.set(first, (1 - kFirstPart) * wanted);
+    wanted.set(lanes & in_second_part_ & (wanted > 1.25 * second_part_), second_part_);
+    wanted.set(first, kFirstPart * wanted);
+    in_second_part_ = (in_second_part_ & ~lanes) | first;
+    const Real until_tick = next_tick - batch_.time;
+    wanted.set(lanes & (until_tick > 0) & (until_tick < wanted - rounding), until_tick);
   }
 
   Batch<P>& batch_;
   BrownianPath<P>& path_;
   const std::vector<double>& cuts_;
   std::optional<NarrowFeatures<P>> features_;
+  std::optional<FastPaths<P>> fast_paths_;
   Real cut_ = 0;  ///< the place of the next one
   Real next_cut_ = kInfinity;
   Real between_cuts_ = kInfinity;
   Mask aimed_ = 0;
   Real until_jump_ = kInfinity;
-  Mask in_second_half_ = 0;
-  Real half_ = 0;
+  Mask in_second_part_ = 0;
+  Real second_part_ = 0;
 };
 
 }  // namespace cqtraj::detail

@@ -1,6 +1,6 @@
 """One class for each kind of output."""
 
-from .bias import BiasOutput, FailedChecksOutput, FailedLongerChecksOutput, LongerBiasOutput, ReachOutput
+from .check import FailuresOutput
 from .conditional import ConditionalOutput
 from .correlation import CorrelationOutput
 from .density import DensityOutput
@@ -9,7 +9,8 @@ from .moments import MomentsOutput
 from .output import Output
 from .rho import RhoOutput
 from .spectrum import OperatorSpectrumOutput, SpectrumOutput
-from .stationary import CumulantsOutput, StationaryDensityOutput, StationaryOutput
+from .stationary import CumulantsOutput, StationaryOutput
+from .stationary_bins import StationaryDensityOutput, StationaryRhoOutput, StationaryStateOutput
 from .truncation import TruncationOutput
 
 #: In the order in which results show them.
@@ -18,7 +19,12 @@ KINDS: dict[str, type[Output]] = {
     for kind in (
         *(MomentsOutput, ConditionalOutput, DensityOutput, HybridStateOutput, CorrelationOutput, SpectrumOutput),
         *(OperatorSpectrumOutput, StationaryOutput, CumulantsOutput, StationaryDensityOutput),
-        *(RhoOutput, TruncationOutput, BiasOutput, FailedChecksOutput, ReachOutput),
-        *(LongerBiasOutput, FailedLongerChecksOutput),
+        *(StationaryStateOutput, StationaryRhoOutput, RhoOutput, TruncationOutput, FailuresOutput),
     )
+}
+
+#: The output to which each kind of array belongs, and how two such arrays merge.
+OWNERS = {name: kind for kind in KINDS.values() for name in (kind.kind, *kind.further_kinds())}
+RULES = {
+    name: rule for kind in KINDS.values() for name, rule in ({kind.kind: kind.rule} | kind.further_kinds()).items()
 }

@@ -4,13 +4,15 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
 from ..._model.job import Job
 from ..labelled import Labelled
-from .output import Output, Reader
+from ..pairs import Bias, of_weighted_moments
+from .output import Checked, Output, Reader, floor_of
 
 
 class ConditionalMoments(NamedTuple):
@@ -26,7 +28,7 @@ class ConditionalMoments(NamedTuple):
 class ConditionalOutput(Output):
     """Its sums are [time, (centre, 3 sums of w dᵏ, 5 sums of w² dᵏ)], for weights w and distances d from the centre."""
 
-    kind, rule = "conditional", _core.WEIGHTED
+    kind, rule, pairs_rule = "conditional", _core.WEIGHTED, _core.WEIGHTED
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -49,6 +51,21 @@ class ConditionalOutput(Output):
                 whole.var_stderr, [part.var + (part.mean - whole.mean) ** 2 for part in parts], weights
             ),
         )
+
+    def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
+        found = zip(("cond_mean", "cond_var", "cond_weight"), of_weighted_moments(pairs[:, 0]), strict=True)
+        return {key: bias.at_all_times(len(self.job.times)) for key, bias in found}
+
+    def checked(self) -> dict[str, Checked]:
+        mean, stderr, var, var_stderr, weight = self.moments
+        floor, spread = floor_of(abs(mean) + np.sqrt(var)), np.sqrt(var)
+        weight_stderr = np.sqrt(np.maximum(self.sums[:, 4] / self.count - weight**2, 0) / self.count)
+        what, times = f"of the conditional {self.name}", self.over_time()
+        return {
+            "cond_mean": Checked(f"mean {what}", stderr, floor, times),
+            "cond_var": Checked(f"variance {what}", var_stderr, floor * (2 * spread + floor), times),
+            "cond_weight": Checked(f"weight {what}", weight_stderr, floor_of(weight), times),
+        }
 
     def variables(self) -> dict[str, Labelled]:
         series = zip(("mean", "stderr", "var", "varerr", "weight"), self.moments, strict=True)

@@ -11,14 +11,15 @@ from ... import _core
 from ..._checks import Reals
 from ..._model.job import Job
 from ..labelled import Labelled
+from ..pairs import Bias, of_means
 from .moments import MomentsOutput
-from .output import Output, Reader
+from .output import Checked, Output, Reader, floor_of, largest_entry, rounding_of
 
 
 class CorrelationOutput(Output):
     """Its sums are those of a complex mean, from its own first time on."""
 
-    kind, rule = "correlation", _core.MOMENTS
+    kind, rule, pairs_rule = "correlation", _core.MOMENTS, _core.SUM
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -38,6 +39,18 @@ class CorrelationOutput(Output):
     @cached_property
     def stderr(self) -> Reals:
         return self._at_all_times(self._moments.stderr)
+
+    def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
+        parts, times = 2 if np.iscomplexobj(self.value) else 1, len(self.job.times)
+        found = of_means(pairs, self.count).map(lambda values: values[:, :parts]).joined()
+        return {"corr": found.at_all_times(times, times - len(self.sums))}
+
+    def checked(self) -> dict[str, Checked]:
+        item = self.job.correlations[self.name]
+        floor = floor_of(
+            abs(self._moments.mean) + np.sqrt(self._moments.var), rounding_of(item.a) * largest_entry(item.b)
+        )
+        return {"corr": Checked(f"correlation {self.name}", self.stderr, floor, self.over_time())}
 
     def variables(self) -> dict[str, Labelled]:
         return {
@@ -63,9 +76,7 @@ class CorrelationOutput(Output):
 
     @cached_property
     def _moments(self) -> MomentsOutput:
-        moments = MomentsOutput(self.job, self.name, self.sums, self.count, self._by_scramble)
-        moments.is_as_stored = self.is_as_stored
-        return moments
+        return MomentsOutput(self.job, self.name, self.sums, self.count, self._by_scramble)
 
     def _at_all_times(self, values: NDArray[Any]) -> NDArray[Any]:
         missing = complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan

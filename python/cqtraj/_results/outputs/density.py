@@ -11,14 +11,15 @@ from ... import _core
 from ..._checks import Reals
 from ..._model.job import Job
 from ..._model.requests import Density
-from ..labelled import Labelled
-from .output import Output, Reader, join_parts
+from ..labelled import Labelled, join_parts
+from ..pairs import Bias, of_means
+from .output import Checked, Output, Reader
 
 
 class DensityOutput(Output):
     """Its sums are [time, bin and then outside, parts and then the squared modulus]."""
 
-    kind = "density"
+    kind, pairs_rule, is_binned = "density", _core.SUM, True
     #: What follows the bins.
     matrix_axes: tuple[str, ...] = ()
 
@@ -53,11 +54,26 @@ class DensityOutput(Output):
         return random
 
     def _random_error(self) -> Reals:
-        return self._in_bins(_core.cell_errors(self.sums[:, :-1], self.count))
+        return self._in_bins(_core.cell_errors(self.sums[:, :-1], self.count).reshape(len(self.sums), -1))
 
     @cached_property
     def outside(self) -> NDArray[Any]:
         return join_parts(self.sums[:, -1, :-1])
+
+    def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
+        found = self._cell_biases(
+            of_means(pairs, self.count).map(lambda values: values.reshape(len(pairs), self.sums.shape[1], -1))
+        )
+        return {"density": found.map(lambda values: self._in_bins(values[:, :-1])).at_all_times(len(self.job.times))}
+
+    def _cell_biases(self, parts: Bias) -> Bias:
+        return parts.joined()
+
+    def checked(self) -> dict[str, Checked]:
+        stderr = self.estimates()[f"density {self.name}"][1]
+        # All trajectories may sit on the edge of a bin, where rounding decides. The variables are checked themselves.
+        floor = np.where(self.stderr > 1e-7 * abs(self.weights), 0, np.inf)
+        return {"density": Checked(f"density {self.name}", stderr, floor, self.over_time())}
 
     def variables(self) -> dict[str, Labelled]:
         """An array that is named as its axis is a coordinate."""
@@ -93,4 +109,4 @@ class DensityOutput(Output):
         Frames(self.name, self.job.times, self.weights, self.edges).plot(ax, -1)
 
     def _in_bins(self, values: NDArray[Any]) -> NDArray[Any]:
-        return values.reshape(len(self.sums), *(len(edges) - 1 for edges in self.edges.values()), *values.shape[2:])
+        return values.reshape(len(values), *(len(edges) - 1 for edges in self.edges.values()), *values.shape[2:])

@@ -12,6 +12,7 @@ from ..._checks import Complexes, Reals
 from ..._model.job import Job
 from ..._model.requests import HybridState
 from ..labelled import Labelled
+from ..pairs import Bias
 from .density import DensityOutput
 from .output import Reader
 
@@ -20,6 +21,13 @@ def unpacked(packed: Reals) -> Complexes:
     """Hermitian matrices, from their real parts on and above the diagonal and their imaginary parts below it."""
     lower = np.tril(packed, -1)
     return np.asarray(np.triu(packed) + np.triu(packed, 1).swapaxes(-1, -2) + 1j * (lower - lower.swapaxes(-1, -2)))
+
+
+def unpacked_bias(packed: Bias, dim: int) -> Bias:
+    """Of Hermitian matrices, from that of their packed entries along the last axis."""
+    value, stderr, pairs = packed.map(lambda values: values.reshape(*values.shape[:-1], dim, dim))
+    both = np.hypot(stderr, stderr.swapaxes(-1, -2))
+    return Bias(unpacked(value), np.where(np.eye(dim, dtype=bool), stderr, both), pairs)
 
 
 class HybridStateOutput(DensityOutput):
@@ -55,6 +63,9 @@ class HybridStateOutput(DensityOutput):
     @cached_property
     def outside(self) -> NDArray[Any]:
         return self.matrices[:, -1]
+
+    def _cell_biases(self, parts: Bias) -> Bias:
+        return unpacked_bias(parts, self.job.model.dim)
 
     def stored(self) -> dict[str, Labelled]:
         return {

@@ -1,26 +1,31 @@
 """The mean and spread of a classical variable or an observable."""
 
+import math
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
 from ..._model.job import Job
-from ..labelled import Labelled
-from .output import Output, Reader, join_parts
+from ..labelled import Labelled, join_parts
+from ..pairs import Bias, of_moments
+from ..significance import NEGLIGIBLE
+from .output import Checked, Output, Reader, rounding_of
 
 
 class MomentsOutput(Output):
     """Its sums are [time, real or imaginary part, (centre, mean less the centre, sum of squared deviations)]."""
 
     kind, rule, takes_points = "moments", _core.MOMENTS, True
+    pairs_rule = _core.WEIGHTED
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
-        return [name for name in (*job.model.names, *job.observables) if name not in job._unreported]
+        return job._reported
 
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
@@ -40,6 +45,49 @@ class MomentsOutput(Output):
         return (
             self.error_between_scrambles(random, [part.mean for part in self.scrambles]) if self.scrambles else random
         )
+
+    def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
+        mean, var, _ = of_moments(pairs)
+        found = {"mean": mean.joined(), "var": var.joined()._replace(value=var.value.sum(axis=-1))}
+        return {key: bias.at_all_times(len(self.job.times), axis=-1) for key, bias in found.items()}
+
+    @cached_property
+    def var_spread(self) -> Reals:
+        """The standard error of the variance times the root of the count, as the checked trajectories show it."""
+        _, var, spreads = of_moments(list(self.paired.values())[-1])
+        found = var._replace(stderr=spreads).joined().at_all_times(len(self.job.times), axis=-1).stderr
+        # It is at least about that of a Gaussian, which few pairs may understate.
+        return np.asarray(np.fmax(np.where(np.isfinite(found), found, 0), math.sqrt(2) * self.var))
+
+    @cached_property
+    def size(self) -> Reals:
+        """The largest that the quantity gets, between the output times too."""
+        size, reach = np.max(abs(self.mean) + np.sqrt(self.var), axis=-1), self._arrays.get(("reach", ""))
+        if reach is None:
+            return np.asarray(size)
+        total, runs = reach[..., self.job._reported[self.name]], reach[..., -1]
+        return np.asarray(np.maximum(size, total / np.where(runs, runs, 1)))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a variable or the mean of a constant operator."""
+        return not any(isinstance(coefficient, str) for coefficient, _ in self.job.observables.get(self.name, ()))
+
+    def checked(self) -> dict[str, Checked]:
+        floor = np.maximum(NEGLIGIBLE * self.size[..., None], rounding_of(self.job.observables.get(self.name, ())))
+        var_stderr, var_floor = self.var_spread / math.sqrt(self.count), floor * (2 * np.sqrt(self.var) + floor)
+        return {
+            "mean": Checked(f"mean of {self.name}", self.stderr, floor, self.over_time()),
+            "var": Checked(f"variance of {self.name}", var_stderr, var_floor, self.over_time()),
+        }
+
+    def bias_summary(self) -> str | None:
+        if not self.paired or not (found := self.biases["mean"]).pairs[-1]:
+            return None
+        finer = self.biases_by_steps[0]["mean"]
+        steps = "finer" if found.stderr[-1] == finer.stderr[-1] and finer.pairs[-1] else "coarser"
+        value = f"{found.value[-1]:.2g} ± {found.stderr[-1]:.2g}"
+        return f"bias of {self.name.ljust(self.job._longest_name)} = {value}, from {found.pairs[-1]:,.0f} {steps} runs"
 
     def variables(self) -> dict[str, Labelled]:
         return {f"{key}_{self.name}": Labelled(("time",), getattr(self, key)) for key in ("mean", "var", "stderr")}

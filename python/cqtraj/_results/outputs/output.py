@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 from ... import _core
 from ..._checks import Reals
 from ..._model.job import Job
+from ..._model.operator import Operator
 from ..labelled import Labelled
+from ..pairs import Bias, best_of
+from ..significance import NEGLIGIBLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,9 +24,32 @@ if TYPE_CHECKING:
 Reader: TypeAlias = Callable[[str], Reals]
 
 
-def join_parts(parts: Reals) -> NDArray[Any]:
-    """The last axis holds a real value, or a real and an imaginary part."""
-    return parts[..., 0].copy() if parts.shape[-1] == 1 else parts[..., 0] + 1j * parts[..., 1]
+#: The other steps with which the check runs trajectories. The kind of an array of pairs begins with one of these.
+CHECK_STEPS = ("finer", "longer")
+
+
+class Checked(NamedTuple):
+    """What the bias of one statistic is held against."""
+
+    what: str  #: its name in a message
+    stderr: NDArray[Any]
+    floor: Any  #: a bias below this is let pass, even where all trajectories agree
+    axis: tuple[str, Reals] | None = None  #: the symbol and the values of its first axis
+
+
+def floor_of(values: Any, least: float = 0) -> float:
+    return max(NEGLIGIBLE * float(np.nanmax(abs(values), initial=0)), least)
+
+
+def rounding_of(operator: Operator) -> float:
+    """A bias that is let pass in a mean of the operator that ought to vanish."""
+    return NEGLIGIBLE / 100 * largest_entry(operator)
+
+
+def largest_entry(operator: Operator) -> float:
+    """Among the terms with a matrix and a constant coefficient."""
+    sizes = (abs(c) * abs(m.values).max(initial=0) for c, m in operator if m is not None and not isinstance(c, str))
+    return float(max(sizes, default=0))
 
 
 class Output:
@@ -33,20 +59,70 @@ class Output:
     kind: ClassVar[str]
     #: How two of its arrays merge. Plain sums are held divided by their count.
     rule: ClassVar[int] = _core.SUM
+    #: The same for the arrays of its check, if it has one.
+    pairs_rule: ClassVar[int | None] = None
+    #: The kinds of its further arrays, which a run may lack, with their rules.
+    companions: ClassVar[Mapping[str, int]] = {}
+    #: Whether it integrates over time, so that its bias may come from how often it is sampled.
+    is_at_ticks: ClassVar[bool] = False
+    #: Whether it has a weight for each bin. A trajectory is either in a bin or not, so its pairs are noisy.
+    is_binned: ClassVar[bool] = False
     #: Whether a run may lack it, and still merge with one that has it.
     is_optional: ClassVar[bool] = False
     #: Whether its sums may have a further first axis, for the points of a sweep. Its statistics then have it too.
     takes_points: ClassVar[bool] = False
     #: Draws it on the axes, for a kind that has a picture.
     plot: Callable[[Axes], object] | None = None
-    #: Whether an earlier release ran all its trajectories, so that it reads as that one stored it.
-    is_as_stored = False
 
     def __init__(
-        self, job: Job, name: str, sums: Reals, count: int, scrambles: Iterable[tuple[Reals, int]] = ()
+        self,
+        job: Job,
+        name: str,
+        sums: Reals,
+        count: int,
+        scrambles: Iterable[tuple[Reals, int]] = (),
+        arrays: Mapping[tuple[str, str], Reals] | None = None,
     ) -> None:
+        """`arrays` are all those of the run, by kind and name."""
         self.job, self.name, self.sums, self.count = job, name, sums, count
-        self._by_scramble = list(scrambles)
+        self._by_scramble, self._arrays = list(scrambles), arrays or {}
+
+    @classmethod
+    def further_kinds(cls) -> dict[str, int]:
+        """Of the arrays that go with its own, with their rules."""
+        pairs = {} if cls.pairs_rule is None else {f"{steps} {cls.kind}": cls.pairs_rule for steps in CHECK_STEPS}
+        return pairs | dict(cls.companions)
+
+    def array(self, kind: str) -> Reals | None:
+        """That of another kind, with the same name."""
+        return self._arrays.get((kind, self.name))
+
+    @cached_property
+    def paired(self) -> dict[str, Reals]:
+        """The sums over its pairs, for each of `CHECK_STEPS` that the run has."""
+        return {steps: sums for steps in CHECK_STEPS if (sums := self.array(f"{steps} {self.kind}")) is not None}
+
+    @cached_property
+    def biases_by_steps(self) -> list[dict[str, Bias]]:
+        """For each of `paired`, by the prefix that each statistic has in a file."""
+        return [self.measure_biases(sums) for sums in self.paired.values()]
+
+    @cached_property
+    def biases(self) -> dict[str, Bias]:
+        """The best estimates. There are none for a run without the check."""
+        found = self.biases_by_steps
+        return {key: reduce(best_of, (one[key] for one in found)) for key in (found[0] if found else ())}
+
+    def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
+        """From the sums over one kind of pairs."""
+        raise NotImplementedError
+
+    def checked(self) -> dict[str, Checked]:
+        """For each of `biases`."""
+        raise NotImplementedError
+
+    def over_time(self) -> tuple[str, Reals]:
+        return "t", self.job.times
 
     @cached_property
     def scrambles(self) -> list[Self]:
@@ -67,7 +143,7 @@ class Output:
         parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
         errors = [_core.errors_between(np.concatenate([part, shares], axis=-1)) for part in parts]
         between = np.reshape(np.hypot.reduce(errors), values.shape[:-1])
-        return between if self.is_as_stored else np.asarray(_core.sobol_error(between, random, self.count))
+        return np.asarray(_core.sobol_error(between, random, self.count))
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -87,6 +163,15 @@ class Output:
     def variables(self) -> dict[str, Labelled]:
         """Its statistics. No prefix of any kind starts another, so names cannot collide."""
         return {}
+
+    def bias_variables(self) -> dict[str, Labelled]:
+        """Beside each statistic that is a curve or a number. Those of bins and matrices would double a file."""
+        found, statistics = {}, self.variables() if self.paired and not self.is_binned else {}
+        for key in self.biases if statistics else ():
+            if statistic := statistics.get(f"{key}_{self.name}"):
+                found[f"bias_{key}_{self.name}"] = Labelled(statistic.axes, np.asarray(self.biases[key].value))
+                found[f"bias_{key}err_{self.name}"] = Labelled(statistic.axes, np.asarray(self.biases[key].stderr))
+        return found
 
     def stored(self) -> dict[str, Labelled]:
         """What merging needs besides, for the file's group `sums`."""

@@ -7,16 +7,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ... import _core
 from ..._checks import Complexes, Reals
 from ..._model.job import Job
-from ..labelled import Labelled
-from .output import Output, Reader, join_parts
+from ..labelled import Labelled, join_parts
+from ..pairs import Bias, of_means
+from ..significance import NEGLIGIBLE
+from .hybrid_state import unpacked_bias
+from .output import Checked, Output, Reader
+
+
+def largest_spread(rho: Complexes) -> Reals:
+    """A bound on the spread of each element between trajectories."""
+    # An element's mean square is at most the smaller of its two populations, and all the variances add up to 1 − Tr ρ².
+    populations, squares = np.einsum("...ii->...i", rho).real, abs(rho) ** 2
+    own = np.minimum(populations[..., None, :], populations[..., None]) - squares
+    return np.asarray(np.sqrt(np.maximum(np.minimum(own, 1 - squares.sum(axis=(-1, -2), keepdims=True)), 0)))
 
 
 class RhoOutput(Output):
     """Its sums are [time, row, column, real or imaginary part]."""
 
-    kind = "rho"
+    kind, pairs_rule = "rho", _core.SUM
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -34,10 +46,14 @@ class RhoOutput(Output):
         return {"rho": Labelled(("time", "row", "column"), self.rho)}
 
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
-        # An element's mean square is at most the smaller of its two populations.
-        populations = np.einsum("tii->ti", self.rho).real
-        spread = np.maximum(np.minimum(populations[:, None], populations[:, :, None]) - abs(self.rho) ** 2, 0)
-        return {"rho": (self.rho, np.sqrt(spread / self.count) + 1 / self.count)}
+        return {"rho": (self.rho, largest_spread(self.rho) / np.sqrt(self.count) + 1 / self.count)}
+
+    def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
+        return {"rho": unpacked_bias(of_means(pairs, self.count), self.job.model.dim).at_all_times(len(self.sums))}
+
+    def checked(self) -> dict[str, Checked]:
+        stderr = largest_spread(self.rho) / np.sqrt(self.count) if self.count > 1 else np.full(self.rho.shape, np.inf)
+        return {"rho": Checked("state rho", stderr, NEGLIGIBLE, self.over_time())}
 
     def summary(self) -> str:
         return "rho is stored"

@@ -1,9 +1,9 @@
-"""Averages over the output times from t₀ on. The sums are kept for groups of trajectories, which are independent."""
+"""Averages over time from t₀ on. The sums are kept for groups of trajectories, which are independent."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,17 @@ from numpy.typing import NDArray
 from ... import _core
 from ..._checks import Reals
 from ..._model.job import Job
-from ..._model.requests import Density
-from ..labelled import Labelled
+from ..._model.wandering import wandering
+from ..labelled import Labelled, join_parts
+from ..pairs import Bias, of_moments
 from ..significance import NEGLIGIBLE, is_significant
-from .output import Output, Reader, join_parts
+from .moments import MomentsOutput
+from .output import Checked, Output, Reader, rounding_of
 
 #: Under Sobol sampling, trajectory i belongs to scramble i modulo this.
 _SCRAMBLES = 32
+#: A change whose speed falls to no less than this share, from one half of the window to the other, has not slowed down.
+_STEADY_GROWTH = 0.75
 
 
 def jackknife(statistic: Callable[[Reals], NDArray[Any]], sums: Reals, counts: Reals) -> tuple[Any, Any]:
@@ -45,9 +49,11 @@ def _cumulants(sums: Reals) -> Reals:
 
 
 class _Grouped(Output):
-    """Its sums are [group, slot, real or imaginary part, as a conditional's with the weight 1]."""
+    """Its sums are [group, slot, real or imaginary part, as a conditional's]."""
 
-    rule = _core.WEIGHTED
+    rule, pairs_rule = _core.WEIGHTED, _core.WEIGHTED
+    #: Where those have the sums of the powers of a distance.
+    _powers: ClassVar[slice]
 
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
@@ -58,11 +64,12 @@ class _Grouped(Output):
         return {f"window_{self.name}": Labelled(axes, self.sums)}
 
     def powers(self, centre: Reals) -> tuple[Reals, Reals]:
-        """The sums of the powers 0 to 4 of the distance from one centre, and the size of each independent group."""
-        own, shift = self.sums[..., 4:], self.sums[..., 0] - centre
+        """The sums of the powers of the distance from one centre, and the size of each independent group."""
+        own, shift = self.sums[..., self._powers], self.sums[..., 0] - centre
         shift = np.where(own[..., 0] > 0, shift, 0)
         sums = np.stack(
-            [sum(math.comb(k, j) * own[..., j] * shift ** (k - j) for j in range(k + 1)) for k in range(5)], axis=-1
+            [sum(math.comb(k, j) * own[..., j] * shift ** (k - j) for j in range(k + 1)) for k in range(own.shape[-1])],
+            axis=-1,
         )
         if self.job.sampling == "sobol":
             # The trajectories of one scramble are not independent.
@@ -78,16 +85,27 @@ class _Grouped(Output):
         """From the first half to the second: of what, by how much, the standard error, and the size of what changes."""
         raise NotImplementedError
 
+    @cached_property
+    def moments(self) -> MomentsOutput:
+        """Of the same quantity, at the output times."""
+        return MomentsOutput(
+            self.job, self.name, self._arrays[MomentsOutput.kind, self.name], self.count, (), self._arrays
+        )
+
+    def cause_of_change(self, what: str, change: complex) -> str | None:
+        """The end of a warning, or None if the change is no fault of the window."""
+        return "the start is not forgotten, so start the window later"
+
     def complaint(self) -> str | None:
         groups = np.count_nonzero(self.powers(self.centres)[1])
         # Each of a run's quantities has two tests.
         tests = 2 * (len(self.job.model.names) + len(self.job.observables))
         for what, change, error, size in self.changes() if groups > 1 else ():
-            if abs(change) > NEGLIGIBLE * size and is_significant(change, error, groups, tests):
+            is_real = abs(change) > NEGLIGIBLE * size and is_significant(change, error, groups, tests)
+            if is_real and (cause := self.cause_of_change(what, change)):
                 return (
-                    f"the start is not forgotten by t = {self.job.stationary:g}: the {what} of {self.name} changes by "
-                    f"{change:.2g} ± {error:.1g} from the first half of the stationary window to the second; "
-                    "start the window later"
+                    f"the {what} of {self.name} changes by {change:.2g} ± {error:.1g} from the first half of the "
+                    f"stationary window, at t = {self.job.stationary:g}, to the second; {cause}"
                 )
         return None
 
@@ -95,7 +113,7 @@ class _Grouped(Output):
 class StationaryOutput(_Grouped):
     """The slots are the halves of the window."""
 
-    kind = "stationary"
+    kind, is_at_ticks, _powers = "stationary", True, slice(1, 4)
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -117,6 +135,11 @@ class StationaryOutput(_Grouped):
         var, var_stderr = jackknife(self._var, sums.sum(axis=1), counts)
         return {"mean": mean + join_parts(self.centres[1]), "stderr": stderr, "var": var, "varerr": var_stderr}
 
+    def halves(self, key: str) -> NDArray[Any]:
+        """The "mean" or the "var" over each half of the window."""
+        sums = self.powers(self.centres[1])[0].sum(axis=0)
+        return self._mean(sums) + join_parts(self.centres[1]) if key == "mean" else self._var(sums)
+
     def changes(self) -> Iterator[tuple[str, complex, float, float]]:
         found, powers = self.statistics, self.powers(self.centres[1])
         entries = (
@@ -131,6 +154,37 @@ class StationaryOutput(_Grouped):
                 *jackknife(lambda sums: np.diff(self._var(sums))[:, 0], *powers),
                 found["var"] + NEGLIGIBLE * size**2,
             )
+
+    def cause_of_change(self, what: str, change: complex) -> str | None:
+        moments, key = self.moments, "mean" if what == "mean" else "var"
+        window = slice(self.job._first_stationary, None)
+        drift = np.nanmax(abs(moments.biases[key].value[window]), initial=0) if moments.paired else 0
+        # The check reports a drift that comes from the method's own error.
+        if self.name in wandering(self.job) or abs(change) < 2 * drift:
+            return None
+        times, values = self.job.times[window], getattr(moments, key)[window]
+        marks = [0, len(times) // 2, -1]
+        early, late = np.diff(values[marks]) / np.diff(times[marks])
+        if abs(late) > _STEADY_GROWTH * abs(early) and (late * np.conj(early)).real > 0:
+            return (
+                "the change does not slow down, so either it goes on for ever or the run is far too short to see it end"
+            )
+        return super().cause_of_change(what, change)
+
+    def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
+        # Each part has its mean over time, and its variance over time.
+        means, variances, _ = of_moments(pairs[0])
+        terms = Bias(*(np.r_[between[::2], within[1::2]] for between, within in zip(variances, means, strict=True)))
+        return {"stat_mean": means.map(lambda values: values[::2]).joined(), "stat_var": terms.summed()}
+
+    def checked(self) -> dict[str, Checked]:
+        found = self.statistics
+        floor = max(NEGLIGIBLE * float(self.moments.size), rounding_of(self.job.observables.get(self.name, ())))
+        var_floor = floor * (2 * math.sqrt(found["var"]) + floor)
+        return {
+            "stat_mean": Checked(f"stationary mean of {self.name}", found["stderr"], floor),
+            "stat_var": Checked(f"stationary variance of {self.name}", found["varerr"], var_floor),
+        }
 
     def variables(self) -> dict[str, Labelled]:
         return {f"stat_{key}_{self.name}": Labelled((), np.asarray(value)) for key, value in self.statistics.items()}
@@ -152,7 +206,7 @@ class StationaryOutput(_Grouped):
 class CumulantsOutput(_Grouped):
     """Of a counter. The slots are the first, the middle and the last time of the window."""
 
-    kind = "stationary counter"
+    kind, _powers = "stationary counter", slice(4, None)
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -179,6 +233,24 @@ class CumulantsOutput(_Grouped):
         yield "current", change[0], error[0], size
         yield "noise", change[1], error[1], noise + NEGLIGIBLE * size**2 * duration
 
+    def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
+        """The third and fourth cumulants have far larger errors from sampling, and are not checked."""
+        # The columns are the counter's first value, its last, and their difference.
+        means, variances, _ = of_moments(pairs[0])
+        duration = self.job.times[-1] - self.job.times[self.job._first_stationary]
+        current = means.map(lambda values: values[2:]).summed(1 / duration)
+        noise = variances.map(lambda values: values[:2]).summed(np.array([-1, 1]) / duration)
+        unchecked = (np.nan, np.inf, 0)
+        return {"stat_cumulants": Bias(*map(np.array, zip(current, noise, unchecked, unchecked, strict=True)))}
+
+    def checked(self) -> dict[str, Checked]:
+        duration = self.job.times[-1] - self.job.times[self.job._first_stationary]
+        floor = NEGLIGIBLE * float(self.moments.size)
+        floors = np.array([floor, floor * (2 * math.sqrt(self.moments.var[-1]) + floor), 0, 0]) / duration
+        return {
+            "stat_cumulants": Checked(f"cumulant of {self.name}", self.rates[1], floors, ("order", np.arange(1.0, 5)))
+        }
+
     def variables(self) -> dict[str, Labelled]:
         return {
             f"stat_{key}_{self.name}": Labelled(("order",), values)
@@ -196,42 +268,3 @@ class CumulantsOutput(_Grouped):
         from ..._plotting import plot_cumulants
 
         plot_cumulants(ax, self.name, *self.rates)
-
-
-class StationaryDensityOutput(Output):
-    """Its sums are [group, bin and then outside and then the number of samples, real or imaginary part]."""
-
-    kind = "stationary density"
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return [
-            name for name, item in job.densities.items() if isinstance(item, Density) and job.stationary is not None
-        ]
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/windowed_{name}")
-
-    @cached_property
-    def weights(self) -> tuple[NDArray[Any], Reals]:
-        """And their standard errors."""
-        shape = [len(edges) - 1 for edges in self.job.densities[self.name]._edges().values()]
-        found = jackknife(lambda sums: join_parts(sums[:, :-2]) / sums[:, -1, :1], self.sums, self.sums[:, -1, 0])
-        return found[0].reshape(shape), found[1].reshape(shape)
-
-    def variables(self) -> dict[str, Labelled]:
-        axes = tuple(f"bin_{self.name}.{variable}" for variable in self.job.densities[self.name].bins)
-        return {
-            f"stat_{key}_{self.name}": Labelled(axes, values)
-            for key, values in zip(("density", "binerr"), self.weights, strict=True)
-        }
-
-    def stored(self) -> dict[str, Labelled]:
-        axes = (f"groups_{len(self.sums)}", f"cells_{self.sums.shape[1]}", f"parts_{self.sums.shape[2]}")
-        return {f"windowed_{self.name}": Labelled(axes, self.sums)}
-
-    def plot(self, ax: Any) -> None:
-        from ..._plotting import Frames
-
-        Frames(self.name, None, self.weights[0][None], self.job.densities[self.name]._edges()).plot(ax, 0)

@@ -18,6 +18,7 @@ struct ConditionalOutput {
   int weight;  ///< its place on the tape; the value follows it
   int array;   ///< of [time, WeightedMoment]
   std::optional<PiecewisePlan> piecewise;
+  std::optional<std::size_t> table;  ///< of the check
 
   template <class Compiler>
   static std::vector<ConditionalOutput> plan(const Request& request, Compiler& compiler) {
@@ -32,9 +33,18 @@ struct ConditionalOutput {
           {weight.output,
            compiler.array(
                {kKind, conditional.name, Merge::kWeighted, {compiler.times(), kNumbersIn<WeightedMoment>}, true}),
-           compiler.piecewise(weight.output, {})});
+           compiler.piecewise(weight.output, {}),
+           compiler.check({kKind, CheckedTable::kWeightedMoments, {{conditional.name, 1}}, 0})});
     }
     return outputs;
+  }
+
+  template <Packs P>
+  void note(const Sample<P>& sample, const CheckedLanes<P>& checked, const OutputContext<P>& context) const {
+    if (!table) return;
+    checked.for_each(*table, sample.output, [&](int lane, std::size_t page, std::size_t row) {
+      for (const int k : {0, 1}) checked.notebook.row(page, *table, row)[k] = context.values[weight + k][lane];
+    });
   }
 
   template <Packs P>

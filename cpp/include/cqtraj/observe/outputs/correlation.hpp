@@ -11,6 +11,7 @@ namespace cqtraj::detail {
 
 struct CorrelationOutput {
   static constexpr std::string_view kKind = "correlation";
+  static constexpr Passes kPasses = Passes::kAll;
 
   HistoryPlan history;
   int array = 0;  ///< of [time from t₀ on, real or imaginary part, Moment]
@@ -20,16 +21,18 @@ struct CorrelationOutput {
     std::vector<CorrelationOutput> outputs;
     for (const Correlation& correlation : request.correlations) {
       const std::string label = text("correlations['", correlation.name, "']");
-      HistoryPlan history = compiler.history_from(correlation.at, label);
+      HistoryPlan history{compiler.start_at(correlation.at, label)};
       const OperatorSum b = compiler.op(correlation.b, label + ".b");
       if (b.all_of(is_uniform)) {
         history.followed = compiler.expectation("", correlation.a, label + ".a");
         history.factor = compiler.expectation("", correlation.b, label + ".b");
       } else {
-        history.regression = compiler.regression(compiler.op(correlation.a, label + ".a"), b, history.first, label);
+        history.regression = compiler.regression(compiler.op(correlation.a, label + ".a"), b, history, label);
       }
-      const int array =
-          compiler.array({kKind, correlation.name, Merge::kMoments, {history.times, 2, kNumbersIn<Moment>}, true});
+      history.table =
+          compiler.check({kKind, CheckedTable::kMeans, {{correlation.name, 2}}, history.first, history.second_run()});
+      const int array = compiler.array(
+          {kKind, correlation.name, Merge::kMoments, {compiler.times() - history.first, 2, kNumbersIn<Moment>}, true});
       outputs.push_back({std::move(history), array});
     }
     return outputs;
@@ -46,13 +49,12 @@ class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
       : HistoryAccumulator<P>(output.history, context), output_(output) {}
 
   bool begin(const BlockStart& /*block*/) override {
-    moments_.assign(2 * output_.history.times, Moment());
+    moments_.assign(2 * this->times().size(), Moment());
     count_ = 0;
     return true;
   }
 
   bool end(BlockSums& sums) override {
-    this->flush();
     for (Moment& moment : moments_) {
       moment.squares = std::max(moment.squares - (moment.offset * moment.offset / count_), 0.0);
       moment.offset /= count_;
@@ -63,8 +65,14 @@ class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
 
  private:
   /// Until the end, a Moment holds the plain sums of the distances from its centre.
-  void add(std::span<const typename HistoryAccumulator<P>::History> /*histories*/,
+  void add(std::span<const typename HistoryAccumulator<P>::History> histories,
            std::span<const TimeSeries> products) override {
+    Notebook& notebook = this->context().notebook;
+    for (std::size_t k = 0; k < histories.size(); ++k) {
+      if (histories[k].page && output_.history.table)
+        note(notebook, *histories[k].page, *output_.history.table, products[k]);
+    }
+    if (this->context().steps != Steps::kOwn) return;
     for (const TimeSeries& product : products) {
       for (std::size_t k = 0; k < moments_.size(); ++k) {
         const double value = (k % 2 == 0 ? product.re : product.im)[k / 2];
@@ -74,6 +82,14 @@ class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
         moment.squares += (value - moment.centre) * (value - moment.centre);
       }
       ++count_;
+    }
+  }
+
+  void note(Notebook& notebook, std::size_t page, std::size_t table, const TimeSeries& product) const {
+    for (std::size_t row = 0; row < notebook.shape(table).rows; ++row) {
+      const std::size_t delay = notebook.time_of(table, row) - output_.history.first;
+      notebook.row(page, table, row)[0] = product.re[delay];
+      notebook.row(page, table, row)[1] = product.im[delay];
     }
   }
 

@@ -23,6 +23,7 @@ struct DensityOutput {
   Binning binning;
   std::optional<PiecewisePlan> piecewise = {};  ///< of the weight, and then each axis
   int array = 0;                                ///< of [bin or outside, time, parts and then the squared modulus]
+  std::optional<std::size_t> table = {};        ///< of the check, whose columns are [bin or outside, part]
 
   [[nodiscard]] std::size_t cell_size() const { return weight.parts + 1; }
   [[nodiscard]] std::size_t size_per_time() const { return (binning.bins + 1) * cell_size(); }
@@ -40,9 +41,23 @@ struct DensityOutput {
       if (weight.parts == 1) out.piecewise = compiler.piecewise(weight.output, variables);
       out.array = compiler.array(
           {kKind, density.name, Merge::kSum, {out.binning.bins + 1, compiler.times(), out.cell_size()}, true});
+      out.table = compiler.check(
+          {kKind, CheckedTable::kSparseMeans, {{density.name, (out.binning.bins + 1) * weight.parts}}, 0});
       outputs.push_back(std::move(out));
     }
     return outputs;
+  }
+
+  template <Packs P>
+  void note(const Sample<P>& sample, const CheckedLanes<P>& checked, const OutputContext<P>& context) const {
+    if (!table) return;
+    const Lanes<P> bin = binning.find(sample);
+    checked.for_each(*table, sample.output, [&](int lane, std::size_t page, std::size_t row) {
+      for (int part = 0; part < weight.parts; ++part) {
+        checked.notebook.add(page, *table, row, (static_cast<std::size_t>(bin[lane]) * weight.parts) + part,
+                             context.values[weight.output + part][lane]);
+      }
+    });
   }
 
   template <Packs P>

@@ -19,6 +19,8 @@ struct HybridStateOutput {
   /// trajectories, which show the bias of an entropy. Each has real parts from the diagonal up, and imaginary parts
   /// below. The third sums the squared moduli.
   int array = 0;
+  std::string name;
+  std::optional<std::size_t> table;  ///< of the check, whose columns are [bin or outside, row, column]
 
   template <class Compiler>
   static std::vector<HybridStateOutput> plan(const Request& request, Compiler& compiler) {
@@ -29,9 +31,24 @@ struct HybridStateOutput {
       Binning binning(state.edges, static_cast<double>(3 * dim * dim), text("densities['", state.name, "']"), compiler);
       const int array =
           compiler.array({kKind, state.name, Merge::kSum, {compiler.times(), binning.bins + 1, 3, dim, dim}, true});
-      outputs.push_back({std::move(binning), array});
+      const auto table =
+          compiler.check({kKind, CheckedTable::kSparseMeans, {{state.name, (binning.bins + 1) * dim * dim}}, 0});
+      outputs.push_back({std::move(binning), array, state.name, table});
     }
     return outputs;
+  }
+
+  template <Packs P>
+  void note(const Sample<P>& sample, const CheckedLanes<P>& checked, const OutputContext<P>& context) const {
+    if (!table) return;
+    const Lanes<P> bin = binning.find(sample);
+    const auto dim = static_cast<std::size_t>(context.plan.model.dim);
+    checked.for_each(*table, sample.output, [&](int lane, std::size_t page, std::size_t row) {
+      context.ket.load(sample, lane);
+      context.ket.for_each_packed_entry([&](std::size_t place, double value) {
+        checked.notebook.add(page, *table, row, (static_cast<std::size_t>(bin[lane]) * dim * dim) + place, value);
+      });
+    });
   }
 
   template <Packs P>

@@ -22,26 +22,37 @@ struct MomentsOutput {
   int columns = 0;
   int first_array = 0;  ///< each quantity has one, of [time, part, Moment]
   std::optional<PiecewisePlan> piecewise;
+  std::optional<std::size_t> table;  ///< of the check
 
   template <class Compiler>
   static std::vector<MomentsOutput> plan(const Request& request, Compiler& compiler) {
-    MomentsOutput out;
+    std::vector<Quantity> quantities;
     const std::vector<std::string>& variables = compiler.model().variables;
     std::set<std::string> names(variables.begin(), variables.end());
     for (int i = 0; i < std::ssize(variables); ++i) {
-      if (std::ranges::count(request.sweep.unreported, variables[i]) > 0) continue;
-      out.quantities.push_back({variables[i], compiler.value(Expr::variable(i), "the variable " + variables[i]), 1});
+      if (std::ranges::count(request.package.unreported, variables[i]) > 0) continue;
+      quantities.push_back({variables[i], compiler.value(Expr::variable(i), "the variable " + variables[i]), 1});
     }
     for (const Observable& observable : request.observables) {
       const std::string label = text("observables['", observable.name, "']");
-      out.quantities.push_back(compiler.expectation(observable.name, observable.op, label));
+      quantities.push_back(compiler.expectation(observable.name, observable.op, label));
       if (!names.insert(observable.name).second) {
         throw InputError(label + " has the name of a classical variable or another observable");
       }
     }
+    return {of(std::move(quantities), compiler)};
+  }
+
+  /// Of all the values that the compiler has so far.
+  template <class Compiler>
+  static MomentsOutput of(std::vector<Quantity> quantities, Compiler& compiler) {
+    MomentsOutput out;
+    out.quantities = std::move(quantities);
     out.first_array = compiler.arrays();
+    std::vector<CheckedTable::Piece> pieces;
     for (const Quantity& quantity : out.quantities) {
       out.columns += quantity.parts;
+      pieces.push_back({quantity.name, static_cast<std::size_t>(quantity.parts)});
       compiler.array({kKind,
                       quantity.name,
                       Merge::kMoments,
@@ -51,7 +62,17 @@ struct MomentsOutput {
     compiler.reserve(static_cast<double>(out.columns * sizeof(Moment)),
                      text("the moments of ", out.quantities.size(), " observables"));
     out.piecewise = compiler.piecewise(0, {});
-    return {out};
+    out.table = compiler.check({kKind, CheckedTable::kMoments, std::move(pieces), 0});
+    return out;
+  }
+
+  template <Packs P>
+  void note(const Sample<P>& sample, const CheckedLanes<P>& checked, const OutputContext<P>& context) const {
+    if (!table) return;
+    checked.for_each(*table, sample.output, [&](int lane, std::size_t page, std::size_t row) {
+      double* const values = checked.notebook.row(page, *table, row);
+      for (int column = 0; column < columns; ++column) values[column] = context.values[column][lane];
+    });
   }
 
   template <Packs P>

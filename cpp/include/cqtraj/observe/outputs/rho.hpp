@@ -12,7 +12,8 @@ namespace cqtraj::detail {
 struct RhoOutput {
   static constexpr std::string_view kKind = "rho";
 
-  int array;  ///< of [time, row, column, real or imaginary]
+  int array;                         ///< of [time, row, column, real or imaginary]
+  std::optional<std::size_t> table;  ///< of the check, whose columns are the packed entries
 
   template <class Compiler>
   static std::vector<RhoOutput> plan(const Request& request, Compiler& compiler) {
@@ -20,7 +21,18 @@ struct RhoOutput {
     const auto dim = static_cast<std::size_t>(compiler.model().dim);
     compiler.need_kets();
     compiler.reserve(static_cast<double>(dim * dim * sizeof(Complex)), text("store_rho with dimension ", dim));
-    return {{compiler.array({kKind, "", Merge::kSum, {compiler.times(), dim, dim, 2}})}};
+    return {{compiler.array({kKind, "", Merge::kSum, {compiler.times(), dim, dim, 2}}),
+             compiler.check({kKind, CheckedTable::kMeans, {{"", dim * dim}}, 0})}};
+  }
+
+  template <Packs P>
+  void note(const Sample<P>& sample, const CheckedLanes<P>& checked, const OutputContext<P>& context) const {
+    if (!table) return;
+    checked.for_each(*table, sample.output, [&](int lane, std::size_t page, std::size_t row) {
+      double* const entries = checked.notebook.row(page, *table, row);
+      context.ket.load(sample, lane);
+      context.ket.for_each_packed_entry([&](std::size_t place, double value) { entries[place] = value; });
+    });
   }
 
   template <Packs P>

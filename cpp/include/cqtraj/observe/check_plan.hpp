@@ -1,0 +1,166 @@
+// What a run compares when it checks itself.
+//
+// Some trajectories, chosen by index, run again with the same random numbers and other steps: each step cut in two, and
+// under noise also steps four times as long, which cost less and show more. In every such run, each output notes what
+// the trajectory contributes to it, in a table of its own. The paired differences then estimate the bias of every
+// statistic, by Richardson extrapolation. A pilot is the same kind of run, in which every trajectory is checked.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "cqtraj/batch/batch.hpp"
+
+namespace cqtraj::detail {
+
+/// The steps with which a trajectory runs.
+enum class Steps : std::uint8_t { kFiner, kLonger, kOwn };
+
+inline constexpr std::array kCheckSteps = {Steps::kFiner, Steps::kLonger};
+
+/// One of something for each of kCheckSteps.
+template <class T>
+struct ForCheckSteps : std::array<T, kCheckSteps.size()> {
+  T& operator()(Steps steps) { return this->at(static_cast<std::size_t>(steps)); }
+  const T& operator()(Steps steps) const { return this->at(static_cast<std::size_t>(steps)); }
+};
+
+/// The numbers that one output notes of each checked trajectory.
+struct CheckedTable {
+  /// With the midpoint m of a pair's two values, and its estimate b of the bias, each cell of the result has:
+  enum Form : std::uint8_t {
+    kMoments,  ///< two WeightedMoments of m, with the weights b and 1
+    /// Four, for values that come with weights. Those are the two above with both weights times the pair's mean
+    /// weight w, and then two with the weights 1 and the bias of w. A row has the weight, and then the value.
+    kWeightedMoments,
+    kMeans,       ///< the sums of b and of b². A further cell in each row counts the pairs
+    kSparseMeans  ///< the same, for a table in which a trajectory touches few cells
+  };
+
+  /// Columns that go into one array of the result, of [row, column, the numbers of a cell].
+  struct Piece {
+    std::string name;
+    std::size_t columns;
+    ForCheckSteps<int> arrays = {};
+  };
+
+  std::string_view kind;  ///< of the output
+  Form form;
+  std::vector<Piece> pieces;
+  std::optional<std::size_t> first_time = {};  ///< the rows are output times from this one on; or there is one row
+  std::optional<std::size_t> second_run = {};  ///< whose steps count, if the run's own do not
+
+  [[nodiscard]] std::size_t columns() const {
+    std::size_t total = 0;
+    for (const Piece& piece : pieces) total += piece.columns;
+    return total;
+  }
+
+  /// Between the output times that are checked, counted back from the last.
+  [[nodiscard]] std::size_t stride(std::size_t times) const {
+    // This keeps what a checked trajectory notes in one table to about a megabyte.
+    constexpr std::size_t kMostCells = 1 << 17;
+    std::size_t stride = 1;
+    while (rows_with(stride, times) > 1 && rows_with(stride, times) * columns() > kMostCells) stride *= 2;
+    return stride;
+  }
+
+  [[nodiscard]] std::size_t rows(std::size_t times) const { return rows_with(stride(times), times); }
+
+  /// The numbers that each checked trajectory holds for it, whatever it touches.
+  [[nodiscard]] std::size_t dense_size(std::size_t times) const {
+    return form == kSparseMeans ? 0 : rows(times) * columns() * (form == kWeightedMoments ? 2 : 1);
+  }
+
+ private:
+  [[nodiscard]] std::size_t rows_with(std::size_t stride, std::size_t times) const {
+    return first_time ? ((times - 1 - *first_time) / stride) + 1 : 1;
+  }
+};
+
+struct CheckPlan {
+  static constexpr std::array<std::string_view, 2> kPrefixes = {"finer ", "longer "};
+  static constexpr std::string_view kFailuresKind = "failures";
+
+  std::vector<CheckedTable> tables;
+  ForCheckSteps<int> failures = {};  ///< the array of the trajectories whose other run failed, and of all that had one
+
+  /// The kind of the arrays in which the pairs of an output are summed.
+  static std::string kind_of(Steps steps, std::string_view output) {
+    return std::string(kPrefixes.at(static_cast<std::size_t>(steps))) + std::string(output);
+  }
+};
+
+/// The trajectories that are checked come in runs that fill the widest batch. All are of the first groups.
+/// Finer steps take one in 128, or one in 512 under error control alone, whose pairs differ so little that few show a
+/// bias. Longer steps take one in 16. Steps that the user chose may be far too long, so then twice as many are checked
+/// with longer ones, and where those do not fit between the outputs, one in 16 of the first 32,768 with finer ones.
+/// A pilot checks all with the steps that tell most, and one in 4 with the others.
+/// Whatever has a finer run also has a longer one, if the plan allows those.
+class CheckedShare {
+ public:
+  using Runs = std::vector<std::pair<std::uint64_t, std::uint64_t>>;  ///< (first, count)
+
+  CheckedShare(const Plan& plan, Steps steps, bool is_pilot) : groups_(plan.groups()), run_(plan.is_wide() ? 32 : 8) {
+    const bool is_finer = steps == Steps::kFiner;
+    const bool is_chosen = plan.dt != 0 && plan.schedule.stretches.empty();
+    std::uint64_t one_in = !is_finer ? (is_chosen ? 8 : 16) : plan.dt == 0 ? 512 : 128;
+    if (is_pilot) one_in = is_finer && plan.timeline.has_longer_steps() ? 4 : 1;
+    leading_ = std::max<std::uint64_t>(1, groups_ / one_in);
+    period_ = early_period_ = one_in * run_ * leading_ / groups_;
+    if (is_pilot || !is_finer || plan.sobol) return;
+    const std::vector<double>& ratios = plan.timeline.squared_ratios;
+    const bool is_covered = ratios.size() > 1 && *std::min_element(ratios.begin() + 1, ratios.end()) > 8;
+    if (is_chosen && !is_covered) early_period_ = 16 * run_;
+    // One pair decides nothing, and would cost a single long trajectory twice its own time.
+    spares_first_ = is_covered;
+  }
+
+  /// All that have any other run.
+  static CheckedShare widest(const Plan& plan, bool is_pilot) {
+    return {plan, plan.timeline.has_longer_steps() ? Steps::kLonger : Steps::kFiner, is_pilot};
+  }
+
+  [[nodiscard]] std::uint64_t run() const { return run_; }
+  /// At its densest.
+  [[nodiscard]] std::uint64_t one_in() const { return early_period_ * groups_ / (run_ * leading_); }
+
+  template <Packs P>
+  [[nodiscard]] CQTRAJ_INLINE Mask lanes_of(const Batch<P>& batch) const {
+    const auto other_bits = [this](std::uint64_t period) { return ((period - run_) * groups_) + (groups_ - leading_); };
+    Mask lanes = batch.random.lanes_without(other_bits(period_));
+    if (early_period_ != period_) lanes |= batch.random.lanes_without(other_bits(early_period_) | ~(kEarly - 1));
+    return lanes != 0 && spares_first_ ? lanes & ~batch.random.lanes_without(~std::uint64_t{0}) : lanes;
+  }
+
+  /// Among the given trajectories of one group.
+  [[nodiscard]] Runs within(std::uint64_t first, std::uint64_t count) const {
+    Runs found;
+    for (std::uint64_t done = spares_first_ && first == 0 ? 1 : 0; done < count && first % groups_ < leading_;) {
+      const std::uint64_t index = first + (done * groups_);
+      const std::uint64_t period = index < kEarly ? early_period_ : period_;
+      const std::uint64_t place = index / groups_ % period;
+      if (place < run_) found.emplace_back(index, std::min(run_ - place, count - done));
+      done += period - place;
+    }
+    return found;
+  }
+
+ private:
+  static constexpr std::uint64_t kEarly = 1 << 15;
+
+  std::uint64_t groups_;
+  std::uint64_t run_;
+  std::uint64_t leading_;  ///< the groups that are checked
+  std::uint64_t period_;   ///< from the start of one run to the next, in trajectories of a group
+  std::uint64_t early_period_;
+  bool spares_first_ = false;
+};
+
+}  // namespace cqtraj::detail
