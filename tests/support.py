@@ -21,6 +21,7 @@ ORIGIN = {"q": 0, "p": 0}
 CLOUD = {"q": cq.Normal(0, 0.5), "p": cq.Normal(0, 0.5)}
 TRAP = "(q**2 + p**2)/2"
 TWO_TIMES = ("correlation", "correlation_stderr", "spectrum", "spectrum_stderr")
+SHORT_WINDOW = pytest.mark.filterwarnings("ignore:the run is too short for the spectrum")
 METHODS = pytest.mark.parametrize(
     "method", [cq.Adaptive(), cq.Adaptive(shortcuts=False), cq.Euler(0.001), cq.Splitting(0.1)], ids=repr
 )

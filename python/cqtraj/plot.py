@@ -205,9 +205,9 @@ def spectrum(result: Result, name: str | None = None, *, ax: Axes | None = None,
     """A spectrum over its frequencies, with its error band. The name may be left out if the result has only one.
 
     Example:
-        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
-        >>> wanted = {"S": cq.Spectrum("p", np.linspace(0, 600, 31))}
-        >>> ax = cq.plot.spectrum(cq.simulate(model, start, np.linspace(0, 0.1, 21), ntraj=1000, spectra=wanted))
+        >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])
+        >>> wanted = {"S": cq.Spectrum("x", np.linspace(0, 5, 31))}
+        >>> ax = cq.plot.spectrum(cq.simulate(model, cq.State([1], {"x": 0}), [0, 15, 40], ntraj=1000, spectra=wanted))
     """
     output, ax = _only(result, SpectrumOutput, name), axes_or_new(ax)
     output.plot(ax, sigmas)

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import cqtraj as cq
-from support import CLOUD, LOWER, SX, full_request, kicked_qubit
+from support import CLOUD, LOWER, SHORT_WINDOW, SX, full_request, kicked_qubit
 
 
 @pytest.fixture(scope="module")
@@ -104,10 +104,11 @@ def test_the_bloch_sphere_beside_phase_space(result):
         cq.plot.bloch(cq.trajectory(model, cq.State(np.eye(6)[0]), [0, 1], seed=1), subsystem=0)
 
 
+@SHORT_WINDOW
 def test_correlations_spectra_and_hybrid_states():
     requests = {
         "correlations": {"c": cq.Correlation("q", "p")},
-        "spectra": {"s": cq.Spectrum("q", [1, 0])},
+        "spectra": {"s": cq.Spectrum("q", [1, 0], at=0)},
         "densities": {"h": cq.HybridState({"q": [-9, 0, 9]})},
     }
     result = cq.simulate(kicked_qubit(), cq.State([1, 1], CLOUD), [0, 1, 2], ntraj=300, seed=1, **requests)

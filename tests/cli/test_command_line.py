@@ -207,8 +207,8 @@ def test_spectra_and_hybrid_states_are_exported(shell):
 
 def test_a_stored_run_resumes_with_its_stored_step(shell):
     text = shell("example continuous-stern-gerlach").partition("[method]")[0]
-    Path("run.toml").write_text(f'{text}\n[method]\nkind = "splitting"\ndt = 0.001\n')
+    Path("run.toml").write_text(f'{text}\n[method]\nkind = "splitting"\ndt = 0.0001\n')
     shell("run run.toml -o out.h5 --ntraj 100")
     Path("run.toml").write_text(text)
     shell("run run.toml -o out.h5 --ntraj 200")
-    assert (cq.load("out.h5").ntraj, cq.load("out.h5").method) == (200, cq.Splitting(0.001))
+    assert (cq.load("out.h5").ntraj, cq.load("out.h5").method) == (200, cq.Splitting(0.0001))

@@ -91,7 +91,8 @@ def test_a_wall_written_as_a_gain_absorbs_as_brownian_motion_does():
 
 def test_geometric_brownian_motion_over_many_of_its_own_times():
     model = cq.Model(variables=["x"], channels=[cq.Noise({"x": "x"})])
-    result = cq.simulate(model, cq.State([1], {"x": 1}), [0, 60], ntraj=2000, observables={"log": "log(x)"}, seed=1)
+    with pytest.warns(cq.AccuracyWarning, match="a few trajectories dominate the mean of x"):
+        result = cq.simulate(model, cq.State([1], {"x": 1}), [0, 60], ntraj=2000, observables={"log": "log(x)"}, seed=1)
     assert_means(result, {"log": [0, -30]})
 
 

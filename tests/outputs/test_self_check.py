@@ -53,9 +53,10 @@ def test_euler_is_checked_only_on_request():
 
 def test_errors_that_add_up_over_many_periods():
     arguments = cq.Model(pairs=QP, classical_hamiltonian=TRAP), cq.State([1], {"q": 1, "p": 0}), [0, 2000 * np.pi]
-    result = warned(*arguments, ntraj=2, observables={"E": TRAP}, match=r"use Adaptive\(rtol=")
+    result = warned(*arguments, ntraj=2, observables={"E": TRAP}, method=cq.Adaptive(), match=r"use Adaptive\(rtol=")
     assert result.bias["E"][1] == pytest.approx(result.mean["E"][1] - 0.5, rel=0.05)
-    cq.simulate(*arguments, ntraj=2, observables={"E": TRAP}, method=cq.Adaptive(1e-10))
+    refined = cq.simulate(*arguments, ntraj=2, observables={"E": TRAP})
+    assert refined.mean["E"][1] == pytest.approx(0.5, rel=1e-5)
 
 
 @pytest.mark.parametrize("coupling", [0, 0.1], ids=["diagonal", "not diagonal"])

@@ -30,7 +30,7 @@ def test_the_error_allows_for_correlation_in_time():
 
 
 @pytest.mark.engine
-def test_the_averages_are_those_of_the_times():
+def test_the_averages_are_the_integrals_over_the_window():
     model, densities = (
         cq.Model(variables=["x"], drift={"x": "-x"}, hamiltonian=SX, channels=[cq.Jump(LOWER, 1, {"x": 1})]),
         {
@@ -39,13 +39,16 @@ def test_the_averages_are_those_of_the_times():
         },
     )
     wanted = {"observables": {"c": RAISE}, "densities": densities, "store_rho": True}
-    result = cq.simulate(model, cq.State([1, 0], {"x": 0}), TIMES, ntraj=300, stationary=12, seed=1, **wanted)
-    found = result.stationary
+    options = {"ntraj": 1000, "seed": 1, **wanted}
+    found = cq.simulate(model, cq.State([1, 0], {"x": 0}), [0, 12, 18, 24], stationary=12, **options).stationary
+    # The same trajectories at the middles of 600 parts of the window, so the two differ by far less than the noise.
+    sampled = cq.simulate(model, cq.State([1, 0], {"x": 0}), np.r_[0, 12.01:24:0.02], **options)
     for name in ("x", "c"):
-        assert found.mean[name] == pytest.approx(result.mean[name][60:].mean(), rel=1e-10)
-        assert found.var[name] == pytest.approx(result.var[name][60:].mean() * 299 / 300 + result.mean[name][60:].var())
+        means = sampled.mean[name][1:]
+        assert abs(found.mean[name] - means.mean()) < found.stderr[name]
+        assert found.var[name] == pytest.approx(sampled.var[name][1:].mean() + means.var(), rel=0.01)
     for name in densities:
-        np.testing.assert_allclose(found.density[name], result.density[name][60:].mean(axis=0), atol=1e-12)
+        np.testing.assert_allclose(found.density[name], sampled.density[name][1:].mean(axis=0), atol=0.005)
     assert found.rho[0, 1] == pytest.approx(found.mean["c"])
 
 
@@ -81,9 +84,9 @@ def test_the_errors_of_cumulants_are_their_scatter():
     ],
 )
 def test_a_start_that_is_not_forgotten_warns(model, start, words):
-    with pytest.warns(cq.AccuracyWarning, match=f"start is not forgotten.*{words}"):
+    with pytest.warns(cq.AccuracyWarning, match=f"{words}.*start is not forgotten"):
         result = cq.simulate(model, start, np.linspace(0, 4, 21), ntraj=5000, stationary=0, seed=1)
-    assert "WARNING: the start is not forgotten" in repr(result)
+    assert f"WARNING: the {words} changes" in repr(result)
 
 
 def test_runs_merge_resume_and_are_stored(tmp_path):

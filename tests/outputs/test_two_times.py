@@ -11,6 +11,7 @@ from support import (
     P1,
     QP,
     RAISE,
+    SHORT_WINDOW,
     SX,
     SZ,
     TRAP,
@@ -91,7 +92,7 @@ def test_the_sign_of_an_operators_frequency():
         cq.State([0, 1]),
         np.linspace(0, 25, 1001),
         ntraj=2000,
-        spectra={"s": cq.Spectrum(LOWER, frequencies)},
+        spectra={"s": cq.Spectrum(LOWER, frequencies, at=0)},
         seed=1,
     )
     assert_within_errors(
@@ -120,12 +121,13 @@ def test_the_spectrum_of_a_thermal_oscillator(sampling):
 def requests():
     return {
         "correlations": {"c": cq.Correlation(RAISE, [("q", LOWER)], at=0.5), "q": cq.Correlation(SZ, "q")},
-        "spectra": {"s": cq.Spectrum(LOWER, [0, 1, 2]), "q": cq.Spectrum("q", [0.5, 1], at=0.5)},
+        "spectra": {"s": cq.Spectrum(LOWER, [0, 1, 2], at=0), "q": cq.Spectrum("q", [0.5, 1], at=0.5)},
         "densities": {"state": cq.HybridState({"q": [-1, 0, 1]})},
     }
 
 
 @pytest.mark.engine
+@SHORT_WINDOW
 @pytest.mark.parametrize("sampling", ["random", "sobol"])
 def test_they_change_no_trajectory_and_merge_and_resume(sampling, tmp_path):
     def run(ntraj, **options):
@@ -156,8 +158,7 @@ def test_they_change_no_trajectory_and_merge_and_resume(sampling, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"spectra": {"s": cq.Spectrum("q", [1, 6.3])}}, "frequency 6.3.*Nyquist frequency, 6.28"),
-        ({"spectra": {"s": cq.Spectrum("q", [1], at=1.5)}}, "at least 3 output times"),
+        ({"spectra": {"s": cq.Spectrum("q", [1], at=2)}}, "before the last output time"),
         ({"correlations": {"c": cq.Correlation("q", "q", at=0.7)}}, "not one of the output times; the nearest is 0.5"),
         ({"correlations": {"c": ("q", "q")}}, "must be a Correlation"),
     ],
@@ -173,6 +174,7 @@ def test_mistakes(options, message):
         )
 
 
+@SHORT_WINDOW
 @pytest.mark.parametrize(
     "output",
     [{"correlations": {"z": cq.Correlation(SZ, SZ, at=0)}}, {"spectra": {"z": cq.Spectrum(SZ, [0, 2], at=0)}}],

@@ -17,6 +17,7 @@ from support import (
     P0,
     QP,
     RAISE,
+    SHORT_WINDOW,
     SX,
     SZ,
     TESTS,
@@ -50,7 +51,7 @@ def run_of_everything(**options):
     "make",
     [
         run_of_everything,
-        lambda: run_of_all_that_version_2_added(keep=2),
+        lambda: run_of_all_that_version_2_added(at=0, keep=2),
         lambda: run(cq.Model(pairs=QP, channels=[cq.MeanField([("q", SZ)])])),
         lambda: run(method=cq.Euler(0.01), keep=5, ntraj=1),
         lambda: run(observables={"a/b %": P0, "=1+1": RAISE, "time": SX, "trailing ": SZ, "line\nbreak": "q"}),
@@ -58,6 +59,7 @@ def run_of_everything(**options):
         lambda: cq.merge([run(keep=1), run(seed=2, keep=2), run(first=1000)]),
     ],
 )
+@SHORT_WINDOW
 def test_a_result_comes_back_whole(make, tmp_path):
     result = make()
     result.save(tmp_path / "out.h5")
@@ -73,7 +75,13 @@ def assert_shown_as_stored(result, path):
     """A later release may take other steps, so a file is held against the arrays that it shows to other readers."""
     with h5py.File(path) as file:
         for name, variable in result._variables().items():
-            np.testing.assert_allclose(np.ravel(variable.values).view(float), np.ravel(file[name]), rtol=1e-12)
+            shown, stored = np.ravel(variable.values).view(float), np.ravel(file[name])
+            if result.sampling == "sobol" and "err_" in name:
+                # Version 2 left out the error that all scrambles may share, which is 3/√320 of that of random sampling.
+                assert not (shown < stored * (1 - 1e-12)).any()
+                assert not (shown > stored + 0.02).any()
+            else:
+                np.testing.assert_allclose(shown, stored, rtol=1e-12)
 
 
 def origins_in(path):
@@ -97,7 +105,7 @@ def test_a_file_of_format_version_1_opens_replays_and_extends():
     assert cq.merge([stored, run_of_everything(first=2**33 + 300)]).ranges == ((2**70, 2**33, 2**33 + 600),)
 
 
-def run_of_all_that_version_2_added(**options):
+def run_of_all_that_version_2_added(at=None, **options):
     """The run of the second stored file."""
     model = cq.Model(
         pairs=QP,
@@ -117,25 +125,23 @@ def run_of_all_that_version_2_added(**options):
         "observables": {"square": "spin**2"},
         "densities": {"state": cq.HybridState({"m": [-0.5, 0.5, 1.5]})},
         "correlations": {"g": cq.Correlation(RAISE, LOWER, at=TIMES[1])},
-        "spectra": {"q": cq.Spectrum("q", [0, 2]), "light": cq.Spectrum(LOWER, [-1, 1])},
+        "spectra": {"q": cq.Spectrum("q", [0, 2], at=at), "light": cq.Spectrum(LOWER, [-1, 1], at=at)},
     }
     start = cq.State(["cos(q)", "sin(q)"], CLOUD | {"m": 0})
     return cq.simulate(model, start, TIMES, **{"ntraj": 320, "seed": 5, "sampling": "sobol", **request, **options})
 
 
-def test_a_file_of_format_version_2_opens_and_extends():
+@SHORT_WINDOW
+def test_a_file_of_format_version_2_opens_and_its_spectra_keep_their_meaning():
     path = VERSION_1.with_name("format-2.h5")
-    stored, more = cq.load(path), run_of_all_that_version_2_added(first=320)
+    stored, more = cq.load(path), run_of_all_that_version_2_added(at=0, first=320)
     assert (stored.model, stored.initial, stored.method.rtol) == (more.model, more.initial, more.method.rtol)
     assert statistics_of(stored).keys() == statistics_of(more).keys()
     assert (stored.sampling, stored.bias.keys()) == ("sobol", more.bias.keys())
     assert np.isfinite(stored.bias["p"]).all()
     assert_shown_as_stored(stored, path)
-    merged = cq.merge([stored, more])
-    assert merged.ranges == ((5, 0, 640),)
-    for kind in ("mean", "density", "correlation"):
-        for name, values in getattr(merged, kind).items():
-            np.testing.assert_allclose(2 * values, getattr(stored, kind)[name] + getattr(more, kind)[name], atol=1e-12)
+    with pytest.raises(cq.InputError, match=r"output times.*checkpoint"):
+        cq.merge([stored, more])
 
 
 def test_a_checkpoint_of_version_2_says_which_trajectories_took_the_earlier_steps(tmp_path):
@@ -172,11 +178,11 @@ def test_a_file_of_format_version_3_opens_and_extends_with_its_own_steps(tmp_pat
     assert origins_in(path) == []
 
 
-def test_a_file_of_format_version_1_is_saved_again_as_version_3(tmp_path):
+def test_a_file_of_format_version_1_is_saved_again_in_the_current_format(tmp_path):
     stored = cq.load(VERSION_1)
     stored.save(tmp_path / "again.h5")
     with h5py.File(VERSION_1) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert (old.attrs["format_version"], new.attrs["format_version"]) == (1, 3)
+        assert (old.attrs["format_version"], new.attrs["format_version"]) == (1, 4)
     assert_same_result(cq.load(tmp_path / "again.h5"), stored)
     assert (stored.bias, stored.sampling) == ({}, "random")
 
@@ -200,7 +206,7 @@ def test_files_open_without_the_package(tmp_path):
         [last.real, last.imag],
         ["time", "bin_u1.q", "bin_u1.p"],
         300,
-        3,
+        4,
         result.model.classical_hamiltonian,
         False,
     ]
@@ -234,7 +240,7 @@ def test_damage_is_noticed_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda file: file.attrs.modify("format_version", 4), "format version 4, which is newer.*upgrade"),
+        (lambda file: file.attrs.modify("format_version", 5), "format version 5, which is newer.*upgrade"),
         (lambda file: file.attrs.pop("format"), "is not a cqtraj result file"),
         (lambda file: file["sums/moments_q"].write_direct(np.zeros((4, 1, 3))), "do not match their checksum"),
     ],

@@ -167,8 +167,10 @@ def test_every_rank_gets_the_same_result_or_error():
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT], ids=["terminated", "ctrl-c"])
-def test_ranks_save_when_their_launcher_is_stopped(number, run_file, tmp_path):
-    output = tmp_path / "out.h5"
+def test_ranks_save_when_their_launcher_is_stopped(number, tmp_path):
+    output, run_file = tmp_path / "out.h5", str(tmp_path / "run.toml")
+    # The default method would choose its steps by the number of trajectories, which a check could find too many.
+    Path(run_file).write_text("check = false" + RUN_FILE.replace("12000", "3") + '[method]\nkind = "splitting"\n')
     command = [
         MPIEXEC,
         "-n",

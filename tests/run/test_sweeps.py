@@ -126,9 +126,11 @@ def test_a_bad_point_fails_as_a_single_run_does():
         cq.sweep(atom(), start, TIMES, {"rate": MANY - 0.6}, ntraj=10)
     with pytest.raises(cq.InputError, match=r"'1/\(g - 5\)' is not finite"):
         cq.sweep(atom(drift={"p": "1/(g - 5)"}), start, TIMES, {"g": range(20)}, ntraj=10)
-    with pytest.raises(cq.SimulationError, match="blows up") as failure:
+    with pytest.raises(cq.SimulationError, match=f"g = {MANY[np.pi / 2 < MANY][0]:g}.*blows up") as failure:
         cq.sweep(atom(drift={"q": "g*(1 + q**2)"}, channels=[]), start, TIMES, {"g": MANY}, ntraj=10)
-    assert failure.value.result.model.params["g"] == MANY[np.pi / 2 < MANY][0]
+    finished = failure.value.result["mean_q"].isel(time=-1).dropna("g")
+    np.testing.assert_allclose(finished, np.tan(finished["g"]), rtol=1e-5)
+    assert len(finished) == (np.pi / 2 > MANY).sum()
 
 
 @pytest.mark.parametrize(
@@ -137,7 +139,7 @@ def test_a_bad_point_fails_as_a_single_run_does():
         ({"G": [1]}, {}, "did you mean 'g'"),
         ({"g": []}, {}, "one or more values"),
         ({"q": [1j]}, {}, "must be real"),
-        ({"g": [1]}, {"checkpoint": "x.h5"}, "holds a single run"),
+        ({"g": [1]}, {"keep": 1}, "keep"),
         ({"g": [1]}, {"densities": {"d": cq.Density(1, {"q": 5})}}, "explicit edges"),
     ],
 )

@@ -49,8 +49,10 @@ def _may_be_dominated(output: MomentsOutput) -> bool:
 
 def _has_dominant_tail(values: Reals) -> bool:
     """From the slopes between three quantiles. One rare kind of event would steepen only one of the two."""
-    distances = np.sort(abs(values - np.median(values)))[::-1][(_RANKS * len(values)).astype(int)]
-    if not distances[0] > 1e-9 * abs(np.median(values)):
+    ranked = np.sort(abs(values - np.median(values)))[::-1]
+    distances = ranked[(_RANKS * len(values)).astype(int)]
+    # In a tail without a variance, the largest value alone makes up much of the sum of squares.
+    if not distances[0] > 1e-9 * abs(np.median(values)) or ((ranked / ranked[0]) ** 2).sum() > 8:
         return False
     slopes = np.diff(np.log(distances)) / np.diff(-np.log(_RANKS))
     return bool(slopes.min() > _HEAVY_TAIL and slopes.mean() > _DOMINANT_TAIL)
@@ -120,8 +122,10 @@ def _unmixed_window(result: Result) -> Iterator[str]:
             ("var", "varerr", "variance", mine["var"]),
         ):
             early, late = output.halves(key) - mine[key]
-            # It is far beyond both the noise and the bias of the coarse steps, and it does not fade.
-            if abs(late) > max(6 * math.hypot(mine[error], theirs[error]), scale / 2, 0.8 * abs(early)):
+            # It is far beyond both the noise and the bias of the coarse steps. Starts that were heated far out may
+            # still be on their way back, so it also has to stand still.
+            is_apart = abs(late) > max(6 * math.hypot(mine[error], theirs[error]), scale / 2)
+            if is_apart and abs(early) - abs(late) < min(scale / 2, abs(late) / 4):
                 yield (
                     f"the trajectories do not mix within the stationary window: the {what} of {output.name} is "
                     f"{mine[key]:.3g} from this start, but stays at {mine[key] + late:.3g} from starts that are spread "

@@ -54,7 +54,9 @@ class _Comparison(NamedTuple):
         if not excess[place]:
             return None
         where = f" at {self.checked.axis[0]} = {self.checked.axis[1][place[0]]:g}" if self.checked.axis else ""
-        value, error, stderr = (np.asarray(one)[place].item() for one in (self.bias.value, self.bias.stderr, self.stderr))
+        value, error, stderr = (
+            np.asarray(one)[place].item() for one in (self.bias.value, self.bias.stderr, self.stderr)
+        )
         return Finding(
             self.checked.what + where, value, error, stderr, excess[place], is_certain, self.output.is_at_ticks
         )
@@ -116,9 +118,9 @@ class Verdict:
     def _is_blind(self, one: _Comparison, order: float) -> NDArray[np.bool_]:
         """Where the pairs tell much less than even unrelated runs with longer steps would, as when those blow up."""
         finer, longer = one.estimates[0], one.estimates[-1]
-        unrelated = (
-            math.sqrt(2) / (4**order - 1) * one.spread / math.sqrt(max(longer.pairs.max(), finer.pairs.max(), 1))
-        )
+        # Where no longer steps fit between the outputs, the finer pairs are blind once they are half unrelated.
+        gain = 4**order - 1 if len(one.estimates) > 1 else 4
+        unrelated = math.sqrt(2) / gain * one.spread / math.sqrt(max(longer.pairs.max(), finer.pairs.max(), 1))
         # The times that longer steps pass over lie between others that they do compare.
         is_compared = longer.pairs > 0 if longer.pairs.any() else True
         return np.asarray(is_compared & (np.fmin(finer.stderr, longer.stderr) > 3 * unrelated))
@@ -150,7 +152,11 @@ class Verdict:
                     # The pilot of the steps has aimed at a bias of about rtol times the spread.
                     aim = (job.method.rtol or math.inf) * 2.0 ** (-order * job.method.halvings) * one.spread
                     is_measured = has_own_steps and isinstance(output, MomentsOutput) and output.is_plain
-                    is_blind = job.is_method_open and not is_measured and self._is_blind(one, order)
+                    # Pairs on either side of a bin's edge differ by all there is, however short the steps.
+                    may_be_blind = job.is_method_open and not (
+                        is_measured or output.is_binned or job.samples_at_outputs
+                    )
+                    is_blind = may_be_blind and self._is_blind(one, order)
                     excess = np.where(is_blind, excess, np.fmin(excess, aim / one.allowed))
                 elif not output.is_at_ticks or output.is_binned or job.samples_at_outputs:
                     continue

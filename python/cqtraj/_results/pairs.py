@@ -27,7 +27,8 @@ class Bias(NamedTuple):
 
     def summed(self, factors: Any = 1) -> "Bias":
         """Of a linear combination along the last axis. The errors add up, since their correlations are not known."""
-        return Bias((factors * self.value).sum(axis=-1), (abs(factors) * self.stderr).sum(axis=-1), self.pairs[..., 0])
+        stderr = (abs(factors) * np.where(factors, self.stderr, 0)).sum(axis=-1)
+        return Bias((factors * self.value).sum(axis=-1), stderr, self.pairs[..., 0])
 
     def at_all_times(self, times: int, first: int = 0, axis: int = 0) -> "Bias":
         """Of very many times, only every second, fourth or so is checked, counted back from the last."""

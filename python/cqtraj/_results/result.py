@@ -290,6 +290,12 @@ class Result:
         return variables_of(self._job, self._outputs)
 
 
+_SAMPLED = (
+    "one is from a file of format version 2 or 3, whose spectra and stationary averages are sums over the output times "
+    "and not integrals over time. To add trajectories to such a file, resume it as a checkpoint"
+)
+
+
 class Unmergeable(InputError):
     """`reason` says why, without naming the two runs."""
 
@@ -314,8 +320,9 @@ def pool(results: Iterable[Result]) -> Result:
     job = runs[0]._job
     for index, run in enumerate(runs[1:], 1):
         if found := list(differences(job, run._job.replace(keep=job.keep, keep_from=job.keep_from).like(job))):
-            error = Unmergeable(f"results 0 and {index} cannot be merged: {describe_differences(found)}")
-            error.reason = describe_differences(found)
+            reason = describe_differences(found) if job.samples_at_outputs == run._job.samples_at_outputs else _SAMPLED
+            error = Unmergeable(f"results 0 and {index} cannot be merged: {reason}")
+            error.reason = reason
             raise error
     ranges = union(item for run in runs for item in run.ranges) or runs[0].ranges
     # One order, whichever the caller chose, so that the rounding is the same.

@@ -93,7 +93,12 @@ def _run_points(
     def order_at(point: Point, refines: bool) -> Order:
         with _naming(grid, point):
             model, initial = grid.with_params_at(point, grid.model), grid.with_starts_at(point, grid.initial)
-            settings: dict[str, Any] = {"seed": table.seed, "progress": False, "has_ranks": comm is not None, "refines": refines}
+            settings: dict[str, Any] = {
+                "seed": table.seed,
+                "progress": False,
+                "has_ranks": comm is not None,
+                "refines": refines,
+            }
             return replace(make_order(model, initial, times, **options, **settings), point=grid.describe(point))
 
     # The points that run together rely on their own checks to find which of them need shorter steps.

@@ -164,7 +164,7 @@ class Pilot {
   struct Verdict {
     double bias = 0;
     double miss = 0;
-    std::size_t quantity = 0;  ///< the worst
+    std::optional<std::size_t> quantity = {};  ///< the worst, if the pairs got through
     bool is_accepted = false;
     bool has_failed = false;
   };
@@ -199,7 +199,8 @@ class Pilot {
     if (!(found.size < (is_planned ? kLargestBias : rtol_))) return verdict;
     for (std::size_t k = 0; k < at.back().size() && trial.index_of(0) <= 1; ++k) {
       const double miss = at.back()[k] > 0 ? trial.distance(1 - trial.index_of(0), k) / at.back()[k] : 0;
-      if (miss > verdict.miss) verdict.miss = miss, verdict.quantity = k;
+      if (miss > std::max(verdict.miss, kLargestMiss)) verdict.quantity = k;
+      verdict.miss = std::max(verdict.miss, miss);
     }
     verdict.is_accepted = verdict.miss < kLargestMiss;
     if (!verdict.is_accepted) return verdict;
@@ -280,6 +281,7 @@ class Pilot {
     double length = 0;
     double taken = 0;
     double origin = outputs_.front();
+    std::optional<std::size_t> culprit;  // the quantity that last made a step too long
     for (double time = origin; time < outputs_.back() && !std::ranges::all_of(states, &Continuation::is_stopped);) {
       const auto output = std::ranges::upper_bound(outputs_, time + rounding_at(time));
       length =
@@ -293,13 +295,14 @@ class Pilot {
           steps_in(window.start, window.end, window.unwatched_step > 0 ? std::min(step, window.unwatched_step) : step);
       Verdict verdict;
       while (!(verdict = try_window(window, origin, states, scales)).is_accepted) {
+        if (verdict.quantity) culprit = verdict.quantity;
         if (window.steps < 48) {
           window.steps *= 2;
         } else {
           window.end = 0.5 * (window.start + window.end);
         }
         if (window.step() > rounding_at(time)) continue;
-        if (!verdict.has_failed) fail(verdict.quantity, time);
+        if (!verdict.has_failed) fail(culprit.value_or(0), time);
         // The run itself will say why. It need not creep up to the failure as the windows did.
         while (windows.size() > 1 && windows.back().step() <= std::prev(windows.end(), 2)->step()) windows.pop_back();
         schedule_.measured_until = time;
@@ -309,7 +312,7 @@ class Pilot {
       const double to_come = (outputs_.back() - time) / window.step() * window.refinement;
       // The pilot itself would take about ten times the steps of one trajectory.
       if (taken > 1e4 && 10 * to_come > plan_.accuracy.max_steps && !plan_.triggers.can_stop)
-        fail(verdict.quantity, time);
+        fail(culprit.value_or(verdict.quantity.value_or(0)), time);
       windows.push_back(window);
       // Many windows share the work.
       if (windows.size() % 128 == 0 && states.size() > 32) states.resize(states.size() / 2);
