@@ -37,6 +37,7 @@ add_library(core OBJECT
   register_records.cpp
   register_results.cpp
   register_runs.cpp
+  register_solver.cpp
   register_states.cpp)
 cqtraj_build_for(core baseline SECOND_UNIT core_builder.cpp core_pilot.cpp core_planner.cpp core_readout.cpp)
 precompile_libraries(core <pybind11/complex.h> <pybind11/numpy.h> <pybind11/stl.h>)

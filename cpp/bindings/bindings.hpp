@@ -37,5 +37,6 @@ void register_inspection(py::module_& module);
 void register_records(py::module_& module);
 void register_results(py::module_& module);
 void register_runs(py::module_& module);
+void register_solver(py::module_& module);
 
 }  // namespace cqtraj::bindings

@@ -35,4 +35,5 @@ PYBIND11_MODULE(_core, module) {
   cqtraj::bindings::register_records(module);
   cqtraj::bindings::register_results(module);
   cqtraj::bindings::register_runs(module);
+  cqtraj::bindings::register_solver(module);
 }

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias, overload
 
 import numpy as np
@@ -156,6 +156,39 @@ class Function:
 
 def inputs_read(expressions: Sequence[Expr], in_steps: bool, /) -> list[int]: ...
 def variables_read_directly(expressions: Sequence[Expr], /) -> list[int]: ...
+def substituted(expressions: Sequence[Expr], values: Mapping[int, Expr], /) -> list[Expr]: ...
+def as_rational(expressions: Sequence[Expr], variables: int, /) -> tuple[list[Expr], int]: ...
+def plan_elimination(starts: ArrayLike, rows: ArrayLike, most: float, /) -> tuple[list[int], float, float]: ...
+def taylor_series(
+    starts: ArrayLike,
+    columns: ArrayLike,
+    values: ArrayLike,
+    polynomials: ArrayLike,
+    y: ArrayLike,
+    weights: ArrayLike,
+    tolerance: float,
+    most: int,
+    /,
+) -> _Reals: ...
+
+class Elimination:
+    def __init__(
+        self,
+        starts: ArrayLike,
+        rows: ArrayLike,
+        left: ArrayLike,
+        right: ArrayLike,
+        is_population: Sequence[bool],
+        leaks: ArrayLike,
+        block: int,
+        report: Callable[[int], None],
+        /,
+    ) -> None: ...
+    def solve(self, source: ArrayLike, block: int, /) -> _Reals: ...
+    @property
+    def is_singular(self) -> bool: ...
+    @property
+    def determinant(self) -> tuple[float, int]: ...
 
 class ShiftFunction:
     def __init__(self, channel: JumpChannel, variables: int, /) -> None: ...
