@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from .._checks import as_instance
+from .._checks import Complexes, Reals, as_instance
 from .._errors import InputError
+from .._model.model import Model
 from .._model.operator import as_operator
 from .._model.requests import Density
 from .._plotting import (
@@ -28,15 +29,37 @@ from .._plotting import (
 )
 from .result import Result
 
-if TYPE_CHECKING:
-    from .solution import Solution
-
 _MOST_PANELS = 36
 #: More error bars than this hide the line.
 _MOST_POINTS = 30
 
 
-def frames_of(solution: Solution, name: str, part: Part | None = None) -> Frames:
+class Solved(Protocol):
+    """The attributes of a `Solution` that its pictures show."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def times(self) -> Reals | None: ...
+    @property
+    def rho(self) -> Complexes: ...
+    @property
+    def mean(self) -> dict[str, Any]: ...
+    @property
+    def cumulants(self) -> dict[str, Reals]: ...
+    @property
+    def density(self) -> dict[str, NDArray[Any]]: ...
+    @property
+    def edges(self) -> dict[str, dict[str, Reals]]: ...
+    @property
+    def marginal(self) -> dict[str, Reals]: ...
+    @property
+    def grid(self) -> dict[str, Reals]: ...
+    @property
+    def points(self) -> dict[str, Reals]: ...
+
+
+def frames_of(solution: Solved, name: str, part: Part | None = None) -> Frames:
     """Of a density, or else of a variable's marginal."""
     is_density = name in solution.density
     weights = solution.density[name] if is_density else solution.marginal[name]
@@ -44,7 +67,7 @@ def frames_of(solution: Solution, name: str, part: Part | None = None) -> Frames
     return Frames(name, solution.times, weights[None] if solution.times is None else weights, edges, part)
 
 
-def _plot_mean(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
+def _plot_mean(solution: Solved, run: Result | None, name: str, ax: Axes) -> None:
     times = solution.times if solution.times is not None else as_instance(run, Result, "sampled").times
     for place, (prefix, part) in enumerate(parts_of(np.broadcast_to(solution.mean[name], times.shape))):
         label = "steady state" if solution.times is None else "solved"
@@ -56,7 +79,7 @@ def _plot_mean(solution: Solution, run: Result | None, name: str, ax: Axes) -> N
     name_lines(ax, [name], "")
 
 
-def _sampled_density(solution: Solution, run: Result, name: str) -> tuple[Frames, Frames] | None:
+def _sampled_density(solution: Solved, run: Result, name: str) -> tuple[Frames, Frames] | None:
     """The run's density of that name, or its distribution of that variable, with its errors, at the same time."""
     for other, item in run._job.densities.items():
         is_plain = isinstance(item, Density) and item.operator == as_operator(1, "operator")
@@ -74,7 +97,7 @@ def _sampled_density(solution: Solution, run: Result, name: str) -> tuple[Frames
     return None
 
 
-def _plot_density(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
+def _plot_density(solution: Solved, run: Result | None, name: str, ax: Axes) -> None:
     frames, sampled = frames_of(solution, name), run and _sampled_density(solution, run, name)
     if name not in solution.density:
         frames.plot_curve(ax, -1, {"label": "solved"})
@@ -91,13 +114,13 @@ def _plot_density(solution: Solution, run: Result | None, name: str, ax: Axes) -
             ax.set_title(f"{ax.get_title()}; lines: sampled")
 
 
-def _plot_counter(solution: Solution, run: Result | None, name: str, ax: Axes) -> None:
+def _plot_counter(solution: Solved, run: Result | None, name: str, ax: Axes) -> None:
     plot_cumulants(ax, name, solution.cumulants[name], None)
     if run is not None and run.stationary is not None and name in run.stationary.cumulants:
         plot_cumulants(ax, name, run.stationary.cumulants[name], run.stationary.cumulants_stderr[name])
 
 
-def _panels(solution: Solution, run: Result | None) -> Iterator[tuple[str, Callable[[Axes], object]]]:
+def _panels(solution: Solved, run: Result | None) -> Iterator[tuple[str, Callable[[Axes], object]]]:
     # A steady mean alone is one number.
     means = (
         solution.mean if solution.times is not None else [name for name in solution.mean if run and name in run.mean]
@@ -113,7 +136,7 @@ def _panels(solution: Solution, run: Result | None) -> Iterator[tuple[str, Calla
         yield "rho", partial(_plot_levels, solution)
 
 
-def _plot_levels(solution: Solution, ax: Axes) -> None:
+def _plot_levels(solution: Solved, ax: Axes) -> None:
     populations = np.atleast_2d(np.einsum("...ii->...i", solution.rho).real)[-1]
     ax.bar(np.arange(len(populations)), populations)
     ax.locator_params("x", integer=True)
@@ -124,7 +147,7 @@ def _plot_levels(solution: Solution, ax: Axes) -> None:
     )
 
 
-def plot_solution(solution: Solution, names: str | Sequence[str] | None, sampled: object) -> NDArray[Any]:
+def plot_solution(solution: Solved, names: str | Sequence[str] | None, sampled: object) -> NDArray[Any]:
     run = None if sampled is None else as_instance(sampled, Result, "sampled")
     if run is not None and run.model != solution.model:
         raise InputError("sampled is a run of another model; to compare two models, use the functions of cq.plot")
