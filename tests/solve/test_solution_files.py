@@ -69,6 +69,8 @@ def test_a_solution_is_stored_whole(found, kind):
             "outside",
             "cumulants",
             "marginal",
+            "marginal_error",
+            "state_error",
             "grid",
             "rho",
             "state",
@@ -88,6 +90,8 @@ def test_solutions_of_format_version_3_open(found, kind):
     with xarray.open_dataset(path) as data:
         np.testing.assert_array_equal(stored.mean["x"], data["mean_x"])
         np.testing.assert_allclose(np.einsum("...ii", stored.state).real, data["marginal_x"], atol=1e-12)
+    assert np.isnan(stored.marginal_error["x"]).all()
+    assert np.isnan(stored.state_error).all()
     assert np.all(abs(stored.mean["x"] - fresh.mean["x"]) <= stored.error["x"] + fresh.error["x"])
 
 

@@ -200,9 +200,14 @@ def test_a_number_of_cells():
 
 
 def test_weight_at_the_end_of_a_grid_warns():
-    with pytest.warns(cq.AccuracyWarning, match="reached the end of the grid at x = 1"):
-        solution = cq.solve(along_x(WALK, drift=0.5), point(x=0), [0, 1], {"x": np.linspace(-5, 1, 61)})
-    assert_covered(solution.mean["x"], solution.error["x"], [0, 0.5], 1)
+    with pytest.warns(cq.AccuracyWarning, match="reached the end of the grid at x = 3"):
+        solution = cq.solve(along_x(WALK, drift=0.5), point(x=0), [0, 1], {"x": np.linspace(-5, 3, 81)})
+    assert_covered(solution.mean["x"], solution.error["x"], [0, 0.5], 0.2)
+
+
+def test_an_error_beyond_the_spread_is_no_result():
+    with pytest.raises(cq.InputError, match=r"times its spread.*reached the end of the grid at x = 0\.5"):
+        cq.solve(along_x(WALK, drift=0.5), point(x=0), [0, 1], {"x": np.linspace(-5, 0.5, 61)})
 
 
 def test_a_sharp_front_warns_once_the_time_is_up():
@@ -234,9 +239,9 @@ def test_progress(capsys):
     ("model", "words"),
     [
         (cq.Model(pairs=QP, channels=[cq.MeanField([("q", SZ)])]), "not linear in ρ"),
-        (cq.Model(variables=list("xyz"), drift={"x": "y", "y": "z", "z": "x"}), r"too many .*3 \(x, y, z\)"),
+        (cq.Model(variables=list("xyz"), drift={"x": "1 + y", "y": "z", "z": "x"}), r"too many .*3 \(x, y, z\)"),
         (along_x(WALK, cq.Trigger("x > 1 + t", stop=True)), "reads both t and z"),
-        (along_x(WALK, cq.Trigger("x + n > 1", stop=True), counters=["n"]), "fixed level of 'x'"),
+        (along_x(WALK, move(n=1), cq.Trigger("x + n > 1", stop=True), counters=["n"]), "fixed level of 'x'"),
         (along_x(WALK, cq.Trigger("x > 1", move(n=1)), counters=["n"]), "neither stops"),
         (along_x(cq.Trigger("x > 0.5", move(n=1)), counters=["n"], drift=1), "neither stops"),
         (along_x(cq.Jump(1, "x == 0", {"x": "u"}, draws={"u": "normal"})), "equals a number"),

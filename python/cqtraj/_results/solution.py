@@ -34,12 +34,23 @@ _ERRORS = {
     "density": "binerr",
     "outside": "outerr",
     "rho": "rhoerr",
+    "marginal": "margerr",
 }
 
 
 def variable_name(kind: str, name: str, is_error: bool = False) -> str:
     """As files and xarray show it."""
     return (_ERRORS[kind] if is_error else kind) + (f"_{name}" if name else "")
+
+
+def _summed(values: Reals, places: NDArray[Any], count: int) -> Reals:
+    """Adds up the entries of the last axis that have the same place."""
+    rows = values.reshape(-1, len(places))
+    if (size := 64.0 * len(rows) * count) > memory_limit():
+        raise InputError(
+            f"this needs {size / 2**30:.3g} GiB of memory, above the limit (set by CQTRAJ_MEMORY_LIMIT_GIB)"
+        )
+    return np.reshape([np.bincount(places, row, count) for row in rows], (*values.shape[:-1], count))
 
 
 class Solution:
@@ -88,7 +99,7 @@ class Solution:
 
     @cached_property
     def error(self) -> dict[str, Any]:
-        """The error in `mean` from the grid and its ends, as measured on other grids."""
+        """The error in `mean`, from the cells, the ends of the grid, the sums over draws, the steps and rounding."""
         return self._each(_ERRORS["mean"])
 
     @cached_property
@@ -149,16 +160,29 @@ class Solution:
     @cached_property
     def marginal(self) -> dict[str, Reals]:
         """The probability of each cell of one variable's grid, as [time, cell]."""
-        weights = self._summed(is_whole=False)
-        axes = range(-len(self.grid), 0)
-        return ByName(
-            {name: weights.sum(axis=tuple(set(axes) - {axis})) for axis, name in zip(axes, self.grid, strict=True)}
-        )
+        cell, element, weight = (self._arrays[f"sums/{name}"].values for name in ("cell", "element", "weight"))
+        shape, weight = [len(points) for points in self.points.values()], weight * (element % (self.model.dim + 1) == 0)
+        places = np.unravel_index(cell, shape) if shape else ()
+        along = zip(self.points, places, shape, strict=True)
+        return ByName({name: _summed(weight, own, count) for name, own, count in along})
+
+    @cached_property
+    def marginal_error(self) -> dict[str, Reals]:
+        """The error in `marginal`. It is NaN in a file of format 3."""
+        known = self._each(_ERRORS["marginal"])
+        return ByName({name: known[name] if name in known else np.nan * p for name, p in self.marginal.items()})
 
     @cached_property
     def state(self) -> Complexes:
         """ρ(z) times the size of each cell, as [time, *cells, row, column], with the variables as in `grid`."""
-        return unpacked(self._summed(is_whole=True))
+        return unpacked(self._by_element(self._arrays["sums/weight"].values))
+
+    @cached_property
+    def state_error(self) -> Reals:
+        """The error in `state`. It is NaN in a file of format 3."""
+        if "sums/error" not in self._arrays:
+            return np.full(self.state.shape, np.nan)
+        return np.asarray(np.abs(unpacked(self._by_element(self._arrays["sums/error"].values))), dtype=float)
 
     @property
     def truncation(self) -> float:
@@ -208,20 +232,12 @@ class Solution:
             {name: self._arrays[key].values[()] for name in names if (key := f"{prefix}_{name}") in self._arrays}
         )
 
-    def _summed(self, is_whole: bool) -> Reals:
-        """The real elements of ρ in each cell, or only their trace."""
-        cell, element, weight = (self._arrays[f"sums/{name}"].values for name in ("cell", "element", "weight"))
-        dim, shape = self.model.dim, [len(points) for points in self.points.values()]
-        if is_whole:
-            cell, shape = cell * dim**2 + element, [*shape, dim, dim]
-        else:
-            weight = weight * (element % (dim + 1) == 0)
-        rows = weight.reshape(-1, len(cell))
-        if (size := 64.0 * len(rows) * math.prod(shape)) > memory_limit():
-            raise InputError(
-                f"this needs {size / 2**30:.3g} GiB of memory, above the limit (set by CQTRAJ_MEMORY_LIMIT_GIB)"
-            )
-        return np.reshape([np.bincount(cell, row, math.prod(shape)) for row in rows], (*weight.shape[:-1], *shape))
+    def _by_element(self, values: Reals) -> Reals:
+        """From [time, unknown] to the real elements of ρ in each cell."""
+        cell, element = (self._arrays[f"sums/{name}"].values for name in ("cell", "element"))
+        dim = self.model.dim
+        shape = (*(len(points) for points in self.points.values()), dim, dim)
+        return _summed(values, cell * dim**2 + element, math.prod(shape)).reshape(*values.shape[:-1], *shape)
 
     def _variables(self) -> dict[str, Labelled]:
         time = () if self.times is None else ("time",)

@@ -4,33 +4,45 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse, special
 
 from .._checks import Reals
 from .._model.problem import Problem
-from .axis import Cells
-from .equation import Equation
-from .evolve import evolve, timeline_of
-from .generator import Generator
+from .axis import REACH, Cells
+from .conserved import eliminated
+from .equation import Equation, Power
+from .evolve import Timeline, evolve, stepper_for, timeline_of
+from .generator import Generator, reached_elements, require_room
 from .grid import Escape, Grid
-from .layout import RATIO, Layout, check_count
-from .limits import no_steady_state, out_of_reach, require_memory
-from .pilot import pilot_over, pilot_until_settled
+from .kick import Kick
+from .layout import CORE_CELLS, RATIO, Layout, check_count
+from .limits import CALL, ENTRY, budget, no_steady_state, out_of_reach, require_memory
+from .liouville import Liouville
+from .oscillation import lasting_frequency
+from .pilot import check_comes_to_rest, pilot_over
 from .readout import Cloud, Readout
-from .start import Start, start_of
-from .steady import ORDERS, Steady
-from .transfer import Mover
+from .start import Start, distributions_of, start_of, values_of
+from .steady import ORDERS, Limit, Steady
+from .transfer import Flags, Mover
 
 #: By kind and name. Each has time as its first axis, of length 1 for a steady state.
 Values: TypeAlias = dict[tuple[str, str], NDArray[Any]]
 
-#: Points in the rule for a draw on the first grid, by the number of continuous variables, and on any grid.
-_DRAWS, _MOST_DRAWS = (96, 32, 8), 400
+#: Points in the rule for a draw on the first grid, by the number of continuous variables.
+_DRAWS = (96, 32, 8)
+#: Beyond so many points, a rule grows more slowly than the grid. It never stops growing, or its error would not show.
+_MANY_DRAWS = 256
+#: A run is long if it lasts so many times the inverse of its fastest rate.
+_LONG = 1000
 #: The ends of the grid are watched at least so many times in a run.
 _WATCHES = 16
+#: One sample of the rounding can be small by chance, so its effect is taken so many times.
+_ROUNDING_MARGIN = 5
 
 
 class OffLattice(Exception):
@@ -41,47 +53,104 @@ class OffLattice(Exception):
 class Answer:
     grid: Grid
     cloud: Cloud
-    values: Values
-    slack: float  #: the share of each spread that the integration may have added to the error
+    trace: Reals  #: 1 for each unknown that is a population
+    values: Values = field(default_factory=dict)
+    slack: float = 0  #: the weight that the solving of the equations may have misplaced
+    is_bounded: bool = False  #: whether that is a bound, which needs no second solution to confirm it
+    rounding: Values = field(default_factory=dict)  #: the measured effect of rounding on a steady state
+    magnitudes: dict[str, float] = field(default_factory=dict)  #: of the terms that each mean is the sum of
+    initial: Values = field(default_factory=dict)  #: the values at the start
+    activities: dict[str, Reals] = field(
+        default_factory=dict
+    )  #: the cumulants of each counter if no move undid another
+    first_cells: Reals | None = None  #: the weights at the first time, each wholly in its cell
+    is_start_exact: bool = False  #: whether those have no error
     #: The most weight that was at each end of the grid or passed it, or where the model is not defined.
     escapes: dict[Escape, float] = field(default_factory=lambda: defaultdict(float))
+    flat_ends: set[Escape] = field(default_factory=set)  #: of lattices, towards which the weights do not fall off
+    #: In a steady state, the open ends that any weight can get to, and those that it keeps returning to.
+    reached_ends: set[Escape] = field(default_factory=set)
+    recurring_ends: set[Escape] = field(default_factory=set)
     fault: str = "a jump has no end, or lands where a trigger's condition holds"
+
+    @cached_property
+    def in_cells(self) -> Reals:
+        """[time, unknown]"""
+        weights = self.cloud.moments[()]
+        return weights if self.first_cells is None else np.vstack([self.first_cells, weights[1:]])
 
 
 class Solver:
     """What all the grids of one problem share."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.equation = problem, Equation(problem.model)
-        equation, times = self.equation, problem.times
-        self.readout = Readout(problem, equation.space)
-        gridded = [index for index in range(equation.variables) if index not in self.readout.counters]
-        check_count(problem, [index for index in gridded if index in equation.noisy | equation.drifting])
+        model, times, self.problem = problem.model, problem.times, problem
+        if not model._compiled.is_linear:
+            raise out_of_reach(
+                "the model is not linear in ρ, because an estimate or an expectation value acts on the motion"
+            )
+        space = Liouville(model.dim)
+        self.readout = Readout(problem, space)
+        gridded = [index for index in range(len(model.names)) if index not in self.readout.counters]
+        starts = list(map(values_of, distributions_of(model, problem.initial)))
+        single = {i: float(values[0]) for i in gridded if (values := starts[i]) is not None and np.ptp(values) == 0}
+        replaced = eliminated(model, single, [model._places[name] for name in self.readout.binned])
+        equation = self.equation = Equation(model, space, replaced)
+        flowing = [index for index in gridded if index in equation.noisy | equation.drifting]
+        check_count(problem, flowing)
         for trigger in equation.triggers:
             if min(trigger.when.reads) < 0:
                 raise out_of_reach(f"{trigger.label} reads both t and z")
+        if times is None and equation.depends_on_time:
+            raise no_steady_state("it depends on t")
+        began, duration = (0.0, math.inf) if times is None else (times[0], float(times[-1] - times[0]))
+        start = start_of(model, problem.initial, space, began, {}, 5)
+        #: The quantum state at the start, with z traced out.
+        self.mixed_start = sparse.csr_array(np.bincount(start.sources, start.weights)[None] @ start.states)
+        self._check_size(flowing)
+        self.pilot = pilot_over(equation, problem.initial, began, duration, gridded)
         if times is None:
-            if equation.depends_on_time:
-                raise no_steady_state("it depends on t")
-            self.pilot = pilot_until_settled(equation, problem.initial, gridded)
-        else:
-            self.pilot = pilot_over(problem.model, problem.initial, times[0], times[-1] - times[0])
-        self.duration = self.pilot.duration if times is None else float(times[-1] - times[0])
+            check_comes_to_rest(equation, problem.initial, self.pilot, gridded)
+        self.duration = self.pilot.duration if times is None else duration
+        #: Whether there is time to cross a barrier that the grid has to resolve.
+        self.is_long = not equation.depends_on_time and self.duration * self.pilot.rate > _LONG
+        self._powers = self.readout.prepare(equation, self.pilot.mean[0])
         self.layout = Layout(problem, equation, self.readout, self.pilot)
-        self._powers = self.readout.prepare(self.pilot.mean[0])
+        self._probes = self.layout.probes(3)
         if times is None:
             self._powers += [(index,) * order for index in self.readout.counters for order in range(1, ORDERS + 1)]
         self._centre = self.pilot.mean[0] * np.isin(np.arange(equation.variables), self.readout.counters)
         #: The scale on which each counter is followed.
         self.units = self.pilot.spread.max(axis=0) + 1e-3 * np.ptp(self.pilot.mean, axis=0)
+        #: What is known of the wells of a steady state. They are as in `Steady`.
+        self.is_flow, self.has_barrier = not equation.is_random and len(flowing) > 1, False
+
+    def _check_size(self, flowing: list[int]) -> None:
+        """Before any work: the second grid is always needed, and has at least so many entries."""
+        equation, count = self.equation, len(flowing)
+        given = [self.problem.grid.get(self.problem.model.names[index]) for index in flowing]
+        own = [len(x) if isinstance(x, np.ndarray) else x or 1.5 * CORE_CELLS[count] * RATIO[count] for x in given]
+        kept, entries = reached_elements(equation, self.mixed_start.indices), 0.0
+        for term in equation.terms:
+            moved = term.movement.moved if isinstance(term.movement, Kick) else dict(term.movement)
+            # At each point a drift goes only one of its two ways.
+            share = 0.5 if isinstance(moved, dict) and {"up", "down"} & {*moved.values()} else 1
+            entries += share * term.action[:, kept].nnz * (2 * REACH) ** len({*moved} & {*flowing})
+        points = math.prod(own)
+        require_room(points * entries, f"the generator for {len(kept):,} elements of ρ at {points:,.0f} or more points")
+
+    def mover(self, level: int) -> Mover:
+        count = len(self.layout.continuous)
+        draws = _DRAWS[count] * RATIO[count] ** level
+        draws = min(draws, _MANY_DRAWS * (draws / _MANY_DRAWS) ** 0.6)
+        return Mover(self.equation, draws, self.layout.time, self.layout.probes(1)[0])
 
     def attempt(self, level: int, checking: bool, rtol: float, show: Callable[[float], None]) -> Answer:
         problem, layout, equation = self.problem, self.layout, self.equation
         grid = Grid(
             layout.axes(level, checking), equation.variables, equation.can_stop, self._powers, problem.times is not None
         )
-        level, count, probes = level + checking, len(layout.continuous), layout.probes(3)
-        draws = min(_DRAWS[count] * RATIO[count] ** level, _MOST_DRAWS + 8 * level)
+        level += checking
         cuts = {
             index: np.union1d(axis.nodes, axis.edges[[axis.live.start, axis.live.stop]])
             for index, axis in grid.axes.items()
@@ -92,67 +161,119 @@ class Solver:
         for index, axis in grid.axes.items():
             cuts[index] = np.union1d(cuts[index], axis.steps if isinstance(axis, Cells) else [])
         start = start_of(problem.model, problem.initial, equation.space, layout.time, cuts, 32 + 16 * level)
-        generator = Generator(
-            equation, grid, Mover(equation, draws, layout.time, probes[0]), start, self._centre, layout.time
-        )
+        generator = Generator(equation, grid, self.mover(level), start, self._centre, layout.time)
         if problem.times is None:
-            return self._steady(generator, level)
-        # The integration tightens with the grids, so that their difference shows its error too.
-        return self._evolved(generator, start, problem.times, max(1e-3 * rtol / 3**level, 1e-13), probes, show)
-
-    def _steady(self, generator: Generator, level: int) -> Answer:
-        steady, model = Steady(generator, level), self.problem.model
-        flows = generator.grid.axes.keys() & (self.equation.noisy | self.equation.drifting)
-        if level == 0 and not flows and steady.oscillates():
-            raise no_steady_state("a part of ρ is not damped, and oscillates for ever")
-        cloud = Cloud(generator.grid.points, generator.node, generator.element, {(): steady.state[None]}, np.zeros(1))
-        values = self.readout.moments(cloud) | self.readout.densities(cloud, generator.grid)
-        values |= {("cumulants", model.names[index]): steady.cumulants(index)[None] for index in self.readout.counters}
-        answer = Answer(generator.grid, cloud, values, steady.unsettled)
-        self._watch(answer, generator, 0, steady.state)
+            answer = self._steady(generator, level, rtol)
+        else:
+            # The integration tightens with the grids, so that their difference shows its error too.
+            answer = self._evolved(generator, problem.times, max(1e-3 * rtol / 3**level, 1e-13), level % 2 == 1, show)
+        answer.magnitudes, answer.initial = self.readout.magnitudes(answer.cloud), self._values_at(start)
+        if problem.times is not None:
+            # The start itself is known without a grid, however sharp it is.
+            for key, value in answer.initial.items():
+                answer.values[key][0] = value[0]
+            given = distributions_of(problem.model, problem.initial)
+            answer.is_start_exact = all(values_of(given[index]) is not None for index in grid.axes)
         return answer
 
+    def _values_at(self, start: Start) -> Values:
+        entries = start.states[start.sources].tocoo()
+        weights: dict[Power, Reals] = {(): (entries.data * start.weights[entries.row])[None]}
+        cloud = Cloud(start.points, entries.row, entries.col, weights, np.array([self.layout.time]))
+        return self.readout.moments(cloud) | self.readout.densities(cloud, None)
+
+    def _steady(self, generator: Generator, level: int, rtol: float) -> Answer:
+        grid, names, counters = generator.grid, self.problem.model.names, self.readout.counters
+        steady = Steady(generator, counters, 1e-3 * rtol, self.is_flow, self.has_barrier)
+        if level == 0 and (frequency := lasting_frequency(generator, steady)):
+            raise no_steady_state(
+                f"a part of ρ is not damped, and oscillates for ever at the frequency {frequency:.3g}"
+            )
+
+        def read(limit: Limit) -> tuple[Cloud, Values]:
+            cloud = Cloud(grid.points, generator.node, generator.element, {(): limit.state[None]}, np.zeros(1))
+            cumulants = {("cumulants", names[index]): rates[None] for index, rates in limit.cumulants.items()}
+            return cloud, self.readout.moments(cloud) | self.readout.densities(cloud, grid) | cumulants
+
+        (cloud, values), twin, state = read(steady.limit), read(steady.twin)[1], steady.limit.state
+        answer = Answer(grid, cloud, generator.trace, values)
+        answer.slack = steady.unsettled + _ROUNDING_MARGIN * float(abs(state - steady.twin.state).sum())
+        answer.rounding = {key: _ROUNDING_MARGIN * abs(value - twin[key]) for key, value in values.items()}
+        for index in counters:
+            terms = [generator.by_power.get((index,) * order) for order in range(1, ORDERS + 1)]
+            sums = [0 if term is None else abs(generator.trace @ term) @ abs(state) for term in terms]
+            answer.activities[names[index]] = np.array(sums) * special.factorial(np.arange(1, ORDERS + 1))
+        answer.reached_ends = generator.open_ends(generator.trace)
+        self._watch(answer, generator, 0, state)
+        if level and self.equation.is_random:
+            self._check_at_rest(generator, answer, steady.is_recurrent)
+        answer.recurring_ends = generator.open_ends(1.0 * steady.is_recurrent)
+        return answer
+
+    def _check_at_rest(self, generator: Generator, answer: Answer, is_recurrent: Flags) -> None:
+        """The jumps may die out, and leave a motion that keeps its phase, which the grid spreads over its orbit."""
+        equation, weights = self.equation, answer.cloud.moments[()][0] * generator.trace
+        points = answer.grid.points[generator.node]
+        weights = weights * np.isin(generator.node, answer.grid.live)
+        for index in equation.deterministic(generator.active_kicks(is_recurrent)) & answer.grid.axes.keys():
+            name, axis = self.problem.model.names[index], answer.grid.axes[index]
+            squares = equation.velocity(0, points)[:, index] ** 2
+            cell = np.interp(answer.values["mean", name][0].real, axis.nodes, np.diff(axis.edges))
+            if weights @ squares > abs(weights) @ squares / 2 and answer.values["var", name][0] > (3 * cell) ** 2:
+                raise no_steady_state(f"{name!r} keeps moving, and in the end nothing random acts on it")
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        assert self.problem.times is not None
+        return timeline_of(self.equation, self.problem.times[0], self.problem.times[-1], self._probes)
+
     def _evolved(
-        self,
-        generator: Generator,
-        start: Start,
-        times: Reals,
-        tolerance: float,
-        probes: Reals,
-        show: Callable[[float], None],
+        self, generator: Generator, times: Reals, tolerance: float, is_jittered: bool, show: Callable[[float], None]
     ) -> Answer:
-        grid, powers = generator.grid, self._powers
-        require_memory(16.0 * len(times) * len(powers) * generator.size, f"the solution at {len(times)} times")
-        parts = np.ceil(_WATCHES * np.diff(times) / self.duration - 1e-9).astype(int)
-        between = [
-            np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(times[:-1], times[1:], parts, strict=True) if n > 1
-        ]
+        grid, powers, what = generator.grid, self._powers, f"the solution at {len(times)} times"
+        # The last grid's weights, their errors and some copies are in memory beside these.
+        require_memory(8.0 * len(times) * (1.5 * len(powers) + 3) * generator.size, what)
+        budget().spend(len(times) * (CALL / 2 + 50 * ENTRY * generator.size), what)
+        parts = np.ceil(_WATCHES * np.diff(times) / self.duration - 1e-9).astype(int) * bool(grid.axes)
+        between = [np.linspace(times[k], times[k + 1], parts[k] + 1)[1:-1] for k in np.flatnonzero(parts > 1)]
         stops = np.unique(np.concatenate([times, *between]))
         states = np.empty((len(powers), len(times), generator.size))
         states[:, 0] = generator.start
         cloud = Cloud(
             grid.points + self._centre, generator.node, generator.element, dict(zip(powers, states, strict=True)), times
         )
-        answer = Answer(grid, cloud, {}, 10 * tolerance)
+        answer = Answer(grid, cloud, generator.trace, first_cells=generator.start_in_cells())
         self._watch(answer, generator, times[0], generator.start[0])
-        units = np.array([math.prod(self.units[index] or 1 for index in power) for power in powers])
-        timeline, watched = timeline_of(self.equation, times[0], times[-1], probes), times[0]
-        course = evolve(generator, timeline, stops, tolerance, units, lambda t: show((t - times[0]) / self.duration))
-        for time, state in zip(stops[1:], course, strict=True):
+        units = np.array([math.prod(self.units[index] or 1 for index in power) for power in powers], dtype=float)
+        stepper, watched = stepper_for(generator, self._timeline, stops, tolerance, units, is_jittered), times[0]
+        course = evolve(stepper, self._timeline, stops, lambda t: show((t - times[0]) / self.duration))
+        for time, place, state in zip(stops[1:], np.searchsorted(times, stops[1:]), course, strict=True):
             # An output time overwrites what the times before it have left in its place.
-            states[:, np.searchsorted(times, time)] = state.reshape(len(powers), -1)
+            states[:, place] = state.reshape(len(powers), -1)
             if time - watched > self.duration / (2 * _WATCHES) or time == times[-1]:
                 self._watch(answer, generator, np.nextafter(watched := time, -np.inf), state[: generator.size])
-        answer.slack += float(abs(states[0] @ generator.trace - 1).max())
+        answer.slack = stepper.error + float(abs(states[0] @ generator.trace - 1).max())
+        answer.is_bounded = stepper.is_bounded
         answer.values = self.readout.moments(cloud) | self.readout.densities(cloud, grid)
-        # The start itself is known without a grid, however sharp it is.
-        entries = start.states[start.sources].tocoo()
-        exact = Cloud(
-            start.points, entries.row, entries.col, {(): (entries.data * start.weights[entries.row])[None]}, times[:1]
-        )
-        for key, value in (self.readout.moments(exact) | self.readout.densities(exact, None)).items():
-            answer.values[key][0] = value[0]
         return answer
+
+    def _visits(self, grid: Grid, index: int, side: int, time: float) -> float:
+        """Over a long time, far more weight would pass an end than lies at it, as it does over a barrier."""
+        if self.problem.times is None:
+            return 1
+        edges, points = grid.axes[index].edges[::side], self._probes.copy()
+        points[:, index] = edges[-1]
+        noise = (self.equation.gains[index](time, points) ** 2).sum(axis=1) / abs(edges[-1] - edges[0])
+        speed = np.nan_to_num(abs(self.equation.velocity(time, points)[:, index]) + noise, posinf=0).mean()
+        # The weight at an end already counts about a hundredfold, for its distance and as a margin.
+        return float(max(1, speed * self.duration / abs(edges[-1] - edges[-3]) / 100))
+
+    def _is_flat(self, marginal: Reals) -> bool:
+        """At its upper end. However little weight is there, it may belong much further out, as in a rare burst."""
+        count = max(len(marginal) // 10, 2)
+        outer, inner = marginal[-count:].sum(), marginal[-2 * count : -count].sum()
+        # Below these weights, a flat tail may be the error of the solving.
+        return bool(outer > max(inner / 2, 1e-20 if self.problem.times is None else 1e-13))
 
     def _watch(self, answer: Answer, generator: Generator, time: float, weights: Reals) -> None:
         grid, found = generator.grid, defaultdict(float, generator.escapes(time, weights, self.duration))
@@ -160,12 +281,19 @@ class Solver:
         for key, weight in generator.misplaced.items():
             found[key] += weight
         for index, axis in grid.axes.items():
-            marginal = abs(np.bincount(grid.index_along(index), at_nodes))
+            marginal = abs(np.bincount(grid.index_along(index), at_nodes, len(axis.nodes))).astype(float)
             if isinstance(axis, Cells):
-                found[index, -1] += marginal[:2].sum() * (axis.ends[0].kind == "open")
-                found[index, 1] += marginal[-2:].sum() * (axis.ends[1].kind == "open")
+                for side, end in zip((-1, 1), axis.ends, strict=True):
+                    if end.kind == "open":
+                        found[index, side] += marginal[::side][-2:].sum() * self._visits(grid, index, side, time)
             elif found[index, 0] > 1e-14:
                 raise OffLattice(index)
+            else:
+                for side in (-1, 1):
+                    # In a steady state, weight that was held back at an end may have stopped moving there.
+                    found[index, side] += marginal[::side][-1] * ((index, side) in answer.reached_ends)
+                    if found[index, side] and self._is_flat(marginal[::side]):
+                        answer.flat_ends.add((index, side))
         is_faulty = self.readout.is_undefined(time, answer.cloud.points)
         is_faulty[grid.live] |= self.equation.is_faulty(time, grid.points[grid.live])
         if (stranded := abs(at_nodes) * is_faulty).sum() > max(found[-1, 0], answer.escapes[-1, 0]):

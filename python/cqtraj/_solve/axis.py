@@ -6,25 +6,32 @@ gives right means even from a start that is sharper than the grid.
 """
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from .._checks import Reals
 from .equation import Difference
+from .limits import CALL, ENTRY, budget
 from .liouville import Sparse
+from .quadrature import on_panels
 from .transfer import Flags, Indices
 
 #: "open": the grid ends, though the variable does not. "natural": the model ends, and nothing crosses there.
+#: "absorbing": the model ends, and what the noise takes there stays.
 #: The others are walls, at which a trigger turns z back, takes it to the other wall, or takes it anywhere else.
-EndKind: TypeAlias = Literal["open", "natural", "mirror", "wrap", "exit"]
+EndKind: TypeAlias = Literal["open", "natural", "absorbing", "mirror", "wrap", "exit"]
 
 #: How many points to either side a difference or an interpolation uses.
 REACH = 3
 #: A drift leans one point its own way, which damps the ripples that the grid cannot carry.
 _OFFSETS = {"up": range(1 - REACH, REACH + 1), "down": range(-REACH, REACH)}
+_FITTED_OFFSETS = {"up": range(2), "down": range(-1, 1)}
+#: The most e-folds across a fitted cell. The rate against them must not underflow.
+FITTED_FOLDS = 200
 #: Points are the same if they differ by this share of their spacing.
 _ROUNDING = 1e-7
 
@@ -73,6 +80,9 @@ class Lattice:
         self._rounding = _ROUNDING * gaps.min()
         self.span = (nodes[0] - self._rounding, nodes[-1] + self._rounding)
 
+    def shown_edges(self) -> Reals:
+        return self.edges
+
     def place(self, x: Reals, stopped: bool) -> Placed:
         indices = _nearest(self.nodes, x)
         is_lost = abs(self.nodes[indices] - np.clip(x, self.nodes[0], self.nodes[-1])) > self._rounding
@@ -88,9 +98,20 @@ class Cells:
     """A continuous variable, with a point in the middle of each cell.
 
     Beyond a wall that stops lie a cell of no width, for what stops on the wall, and cells for what has jumped past it.
+    If the axis `is_fitted`, weight only hops between neighbours, at the rates of `fitted_coefficients`.
+    Weight crosses one of the `divides` only where the drift takes it across, and never by the ripples of a stencil.
     """
 
-    def __init__(self, edges: Reals, ends: tuple[End, End], steps: list[float], is_noisy: bool) -> None:
+    def __init__(
+        self,
+        edges: Reals,
+        ends: tuple[End, End],
+        steps: list[float],
+        is_noisy: bool,
+        is_fitted: bool,
+        divides: list[float],
+    ) -> None:
+        self.is_fitted, self._divides = is_fitted, divides
         self.edges, self.nodes, self.ends = edges, (edges[1:] + edges[:-1]) / 2, ends
         inside = np.flatnonzero((self.nodes > ends[0].place) & (self.nodes < ends[1].place))
         self.live = slice(int(inside[0]), int(inside[-1]) + 1)
@@ -99,6 +120,38 @@ class Cells:
         # Only an end that is the grid's own can be overshot.
         low, high = (end.kind == "open" or end.place != edge for end, edge in zip(ends, edges[[0, -1]], strict=True))
         self.span = (edges[0] if low else -math.inf, edges[-1] if high else math.inf)
+
+    def shown_edges(self) -> Reals:
+        """Those of the cells that have a width. In `below`, what lies on a wall falls into the cell beyond it."""
+        edges = np.unique(self.edges)
+        return np.where((edges == self.ends[0].place) & (self.live.start > 1), edges + 2 * self._rounding, edges)
+
+    def whole(self, x: Reals, placed: Placed) -> Placed:
+        """With all of the weight in the one cell that holds x."""
+        own = np.clip(np.searchsorted(self.edges, x, "right") - 1, placed.indices.min(1), placed.indices.max(1))
+        return Placed(own[:, None], np.ones((len(x), 1)), placed.is_lost)
+
+    def fitted_coefficients(self, motion: Callable[[Reals], tuple[Reals, Reals]]) -> dict[Difference, Reals]:
+        """Of the differences, for the fluxes of Scharfetter and Gummel. `motion` gives the drift and the diffusion.
+
+        Neighbouring weights then have the ratio that they have without a current, however steep the density is.
+        """
+        nodes, edges = self.nodes[self.live], self.edges[self.live.start : self.live.stop + 1]
+        ends = np.sort([*edges, *nodes])
+        points, shares = on_panels("uniform", ends[:-1], ends[1:])
+        halves = (np.divide(*motion(points.ravel())).reshape(shares.shape) * shares).sum(axis=1)
+        # The e-folds from each point to the next, or to a wall.
+        folds = np.concatenate([halves[:1], halves[1:-1:2] + halves[2::2], halves[-1:]])
+        if self.ends[0].kind == "wrap":
+            folds[[0, -1]] = folds[0] + folds[-1]
+        if not {"exit", "wrap", "absorbing"} & {end.kind for end in self.ends}:
+            # With no current, a barrier can be lowered where it has no weight, as long as the wells keep their depths.
+            depths = (levels := np.cumsum(folds)).max() - levels
+            lowered = np.minimum(depths, FITTED_FOLDS + np.log1p(np.maximum(depths - FITTED_FOLDS, 0)))
+            folds[1:] = np.where(lowered[1:] + lowered[:-1] < depths[1:] + depths[:-1], -np.diff(lowered), folds[1:])
+        rates, found = motion(nodes)[1] / np.diff(edges), np.zeros((3, len(self.nodes)))
+        found[:2, self.live] = rates / special.exprel(-folds[1:]), -rates / special.exprel(folds[:-1])
+        return {"up": found[0], "down": found[1], "second": found[2]}
 
     def place(self, x: Reals, stopped: bool) -> Placed:
         nearest, nowhere = _nearest(self.nodes, x), np.zeros(len(x), dtype=bool)
@@ -112,7 +165,7 @@ class Cells:
             beyond, atom = side * (x - place), self.live.start - 1 if side < 0 else self.live.stop
             if kind != "open":
                 fewest[side * (nearest - atom) > -REACH - 1] = 4
-            if stopped and 0 <= atom < len(self.nodes):
+            if (stopped or kind == "absorbing") and 0 <= atom < len(self.nodes):
                 on, past = abs(beyond) <= self._rounding, beyond > self._rounding
                 first[on], stop[on] = atom, atom + 1
                 first[past], stop[past] = (0, atom) if side < 0 else (atom + 1, len(self.nodes))
@@ -124,6 +177,12 @@ class Cells:
         for step in () if self._is_noisy else self.steps:
             on, cut = abs(x - step) <= self._rounding, np.searchsorted(self.nodes, step)
             first[on & (x >= step)], stop[on & (x < step)], fewest[on] = cut, cut, 4
+        for divide in self._divides:
+            cut = np.searchsorted(self.nodes, divide)
+            first, stop = (
+                np.where(x >= divide, first.clip(min=cut), first),
+                np.where(x < divide, stop.clip(max=cut), stop),
+            )
         x = np.clip(x, self.edges[0], self.edges[-1])
         above = np.searchsorted(self.nodes, x)
         count = np.clip(2 * np.minimum(above - first, stop - above), fewest, 2 * REACH).clip(max=stop - first)
@@ -132,15 +191,20 @@ class Cells:
     def difference(self, kind: Difference) -> tuple[Sparse, Reals]:
         """A matrix with a row for each point, and the place of each of its columns. Some lie on or beyond a wall."""
         nodes = self.nodes[self.live]
+        budget().spend(50 * CALL + 3000 * ENTRY * len(nodes), f"an axis of {len(nodes):,} cells")
         (low, low_fold, low_places), (high, high_fold, high_places) = (self._ghosts(side, kind) for side in (0, 1))
         padded, count = np.concatenate([low[::-1], nodes, high]), len(nodes)
-        columns = REACH + np.arange(count)[:, None] + np.array(_OFFSETS.get(kind, range(-REACH, REACH + 1)))
+        offsets = (_FITTED_OFFSETS if self.is_fitted else _OFFSETS).get(kind, range(-REACH, REACH + 1))
+        columns = REACH + np.arange(count)[:, None] + np.array(offsets)
         order, unit = 2 if kind == "second" else 1, np.diff(self.edges)[self.live, None]
         powers = ((padded[columns] - nodes[:, None]) / unit)[:, None, :] ** np.arange(columns.shape[1])[:, None]
         weights = math.factorial(order) * np.linalg.inv(powers)[:, :, order] / unit**order
-        for side, end in enumerate(self.ends if kind in _OFFSETS else ()):
+        for side, end in enumerate(self.ends if kind in _OFFSETS and not self.is_fitted else ()):
             if end.kind == "open" or (end.kind == "mirror" and not self._is_noisy):
                 self._close(weights, powers, unit, side, kind)
+        for cut in np.searchsorted(nodes, self._divides) if kind in _OFFSETS else ():
+            part = slice(cut, None) if kind == "up" else slice(cut)
+            self._close(weights[part], powers[part], unit[part], int(kind == "down"), kind)
         rows = np.repeat(self.live.start + np.arange(count), columns.shape[1])
         stencils = sparse.csr_array((weights.ravel(), (rows, columns.ravel())), (len(self.nodes), len(padded)))
         fold = sparse.block_diag([low_fold[::-1], sparse.eye_array(count), high_fold], format="csr")
@@ -183,10 +247,10 @@ class Cells:
             ghosts = nodes[: -REACH - 1 : -1] + wall - self.ends[1 - side].place
             return ghosts, np.eye(REACH), ghosts
         ghosts, leaves = 2 * wall - inner, difference == ("down" if side else "up")
-        if kind == "natural" or (kind != "open" and leaves and not self._is_noisy):
+        if (kind == "natural" and not self.is_fitted) or (kind != "open" and leaves and not self._is_noisy):
             # What moves away from an end cannot feel it.
             return ghosts, _lagrange(inner, ghosts, np.zeros(REACH, dtype=int), np.full(REACH, REACH))[1], inner
-        if kind == "exit":
+        if kind in ("exit", "absorbing"):
             return ghosts, np.hstack([-np.eye(REACH), np.full((REACH, 1), 2)]), np.append(inner, wall)
         return ghosts, np.eye(REACH), inner
 

@@ -1,27 +1,31 @@
-"""Follows a state through time, with whichever of SciPy's integrators will be quickest."""
+"""Follows a state through time, with whichever stepper is quickest."""
 
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg, sparse
+from scipy import sparse
 
 from .._checks import Reals
-from .._errors import SimulationError
 from .._model.job import memory_limit
 from .axis import REACH, Cells
 from .equation import Equation, Trigger
-from .factor import cost_of_factors, factorised
+from .factor import fastest_rate, plan_for
 from .functions import TIME, pieces_along
 from .generator import Generator
+from .limits import CALL, ENTRY, Unstable, budget
 from .liouville import Sparse
+from .steppers import EPSILON, KRYLOV_SIZE, Exponential, Krylov, RungeKutta, Step, Stepper, Taylor
 
-#: Rough seconds for a call from Python, for an entry of a sparse matrix, and for an operation of dense algebra.
-_CALL, _ENTRY, _OPERATION = 2e-5, 2e-9, 4e-11
 #: About what Radau's method takes for a relaxation, however stiff that is.
 _IMPLICIT_STEPS = 120
+#: A Krylov step is at most so many times longer than the last. A longer one could pass over an oscillation unseen.
+_GROWTH = 8
+#: Below so many nominal seconds, looking for a better method costs more than it can save.
+_NEGLIGIBLE = 0.02
+#: Over fewer times the inverse of the fastest rate than this, explicit steps are always the quickest.
+_STIFF = 300
 
 
 class Timeline(NamedTuple):
@@ -32,7 +36,8 @@ class Timeline(NamedTuple):
 def timeline_of(equation: Equation, start: float, end: float, probes: Reals) -> Timeline:
     field, firings = equation.functions(), dict[float, list[Trigger]]()
     # Pieces in which all is resolved at one point do for the others too, unless a step's time depends on z.
-    pieces = [pieces_along(field, start, point, TIME, start, end) for point in equation.with_draws(probes)]
+    points = equation.with_draws(probes[: 1 if field.reads <= {TIME} else None])
+    pieces = [pieces_along(field, start, point, TIME, start, end) for point in points]
     cuts = [start, end, *max((found.cuts for found in pieces), key=len), *(t for found in pieces for t in found.steps)]
     for trigger in equation.timed:
         turns = pieces_along(trigger.when, start, probes[0], TIME, start, end)
@@ -40,6 +45,80 @@ def timeline_of(equation: Equation, start: float, end: float, probes: Reals) -> 
             if trigger.when(time, probes[:1])[0, 0] > 0:
                 firings.setdefault(time, []).append(trigger)
     return Timeline(np.unique([*cuts, *firings]), firings)
+
+
+class _Constant(Stepper):
+    """For a constant generator. Its entries do not show whether its fast modes decay or oscillate, so this finds out.
+
+    Taylor steps come first. Krylov steps take over where they can be long enough to pay. The dense exponential takes
+    over once the two have cost as much as it would.
+    """
+
+    def __init__(self, generator: Generator, tolerance: float, units: Reals, stops: Reals, is_jittered: bool) -> None:
+        super().__init__(generator, tolerance, units)
+        fastest, duration = fastest_rate(generator.by_power[()]), stops[-1] - stops[0]
+        self._stops, self._began, size = stops, budget().spent, generator.start.size
+        self._taylor = Taylor(generator, tolerance, units, fastest, duration)
+        self._krylov: Krylov | None = None
+        self._dense: Exponential | None = None
+        self._shortest = self._length = self._taylor_until = self._patience = math.inf
+        if (least := self._taylor.pace * duration) < _NEGLIGIBLE or fastest * duration < _STIFF:
+            budget().expect(least, "following the solution in time")
+            return
+        cost = plan_for(generator.by_power[()])
+        one = cost.seconds + KRYLOV_SIZE * (15 * CALL + len(units) * cost.solving + 40 * ENTRY * size)
+        if 32 * cost.entries + 16 * KRYLOV_SIZE * size < memory_limit() and 4 * one < least:
+            self._krylov = Krylov(generator, tolerance, units, cost, is_jittered)
+            self._shortest = one / self._taylor.pace
+            self._length, self._taylor_until = _GROWTH * self._shortest, stops[0] + self._shortest
+            least = one * (2 + math.log(duration / self._shortest, _GROWTH))
+        if 100 * size**2 < memory_limit():
+            gaps = np.array([float(f"{gap:.9g}") for gap in np.diff(stops)])
+            # The last two propagators are kept.
+            changes = 1 + np.count_nonzero((gaps[2:] != gaps[1:-1]) & (gaps[2:] != gaps[:-2]))
+            dense = changes * Exponential.seconds(size, fastest * gaps.max()) + len(gaps) * ENTRY * size**2
+            if EPSILON * fastest * duration > 100 * tolerance:
+                self._patience = max(dense, 20 * least if self._krylov else 0)
+            else:
+                self._patience = 0 if dense < least else dense
+            least = min(least, dense)
+        budget().expect(least, "following the solution in time")
+
+    def step(self, time: float, state: Reals, end: float) -> Step:
+        found = self._step(time, state, end)
+        self.error = sum(part.error for part in (self._taylor, self._krylov, self._dense) if part)
+        self.is_bounded = self.error == self._taylor.error
+        return found
+
+    def _step(self, time: float, state: Reals, end: float) -> Step:
+        if budget().spent - self._began >= self._patience:
+            self._dense = self._dense or Exponential(self.generator, self.tolerance, self.units)
+            return self._dense.step(time, state, self._stops[np.searchsorted(self._stops, time, "right")])
+        while self._krylov and time >= self._taylor_until and end - time > self._shortest:
+            if found := self._krylov.attempt(time, state, end, self._length):
+                self._length *= _GROWTH if self._length <= found.end - self._stops[0] < 2 * self._length else 1
+                self._length *= 2 if found.end - self._stops[0] > 8 * self._length else 1
+                return found
+            self._length /= 4
+            if self._length < self._shortest:
+                self._length, self._taylor_until = 4 * self._shortest, 3 * time - 2 * self._stops[0]
+        return self._taylor.step(time, state, end)
+
+
+class _Trial(Stepper):
+    """Takes implicit steps while they are cheaper than explicit ones. They are not if the fast modes oscillate."""
+
+    def __init__(self, implicit: Stepper, allowance: float, explicit: Stepper, pace: float, start: float) -> None:
+        super().__init__(implicit.generator, implicit.tolerance, implicit.units)
+        self._implicit, self._explicit, self._pace, self._start = implicit, explicit, pace, start
+        self._due = budget().spent + allowance
+
+    def step(self, time: float, state: Reals, end: float) -> Step:
+        if budget().spent > self._due + self._pace * (time - self._start):
+            self._due = -math.inf
+        found = (self._explicit if self._due == -math.inf else self._implicit).step(time, state, end)
+        self.error = self._implicit.error + self._explicit.error
+        return found
 
 
 def _stiff_part(generator: Generator, matrix: Sparse, duration: float) -> Sparse:
@@ -53,97 +132,70 @@ def _stiff_part(generator: Generator, matrix: Sparse, duration: float) -> Sparse
     return sparse.csc_array((entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
 
 
-def _method(generator: Generator, timeline: Timeline, times: Reals) -> tuple[str, Any]:
-    """With the Jacobian, if it is implicit. Newton's iteration needs only the stiff part of that to be right."""
-    middles, duration = (timeline.cuts[1:] + timeline.cuts[:-1]) / 2, times[-1] - times[0]
+def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Reals) -> Stepper:
+    """For a generator that depends on t. Newton's iteration in Radau's method needs only its stiff part to be right."""
+    middles, duration, own = (cuts[1:] + cuts[:-1]) / 2, cuts[-1] - cuts[0], slice(generator.size)
+    began = budget().spent
     matrices = [generator.matrix(time) for time in middles[:: 1 + len(middles) // 5]]
-    size, own = matrices[0].shape[0], slice(generator.size)
-    product = _CALL * (5 - 4 * generator.is_constant) + _ENTRY * (matrices[0].nnz + 6 * size)
-
-    def reach(matrix: Sparse) -> float:
-        return float(duration * abs(matrix[own, own]).sum(axis=0).max())
-
-    def implicit(jacobian: Sparse, steps: float) -> float:
-        factors = cost_of_factors(jacobian)
-        step = 30 * _CALL + 10 * product + 20 * _ENTRY * factors.entries
-        factorisation = 100 * _CALL + 100 * _ENTRY * factors.entries + 20 * _OPERATION * factors.operations
-        is_small = 100 * factors.entries < memory_limit()
-        return (steps + 10 * len(middles)) * (step + factorisation / 3) if is_small else math.inf
-
+    # Where a jump's shift depends on t, each product has to build its part of the generator again.
+    rebuilding = (budget().spent - began) / len(matrices) / 2
+    fastest = float(np.median([fastest_rate(matrix[own, own]) for matrix in matrices]))
+    product = 2 * CALL + ENTRY * (2 * matrices[0].nnz + 10 * matrices[0].shape[0])
     # An explicit method needs about two products with the matrix for each unit of its fastest rate × time.
-    fastest = float(np.median([reach(matrix) for matrix in matrices]))
-    options: list[tuple[float, str, Any]] = [(2 * fastest * product, "explicit", None)]
-    if options[0][0] > 0.02:
-        gaps = len({float(f"{gap:.12g}") for gap in np.diff(np.union1d(times, timeline.cuts))})
-        if generator.is_constant and 100 * size**2 < memory_limit():
-            options.append((gaps * (8 + math.log2(1 + fastest)) * (_CALL + _OPERATION * size**3), "exponential", None))
+    options: list[tuple[float, Stepper]] = [
+        (
+            (2 * fastest * duration + 12 * len(middles)) * (product + rebuilding),
+            RungeKutta(generator, tolerance, units, product, None),
+        )
+    ]
+    if generator.is_separable:
+        taylor = Taylor(generator, tolerance, units, fastest, duration)
+        options = [(taylor.pace * duration, taylor)]
+
+    def add_implicit(jacobian: Sparse | None, steps: float) -> None:
+        # SciPy's order of elimination fills the factors several times as much as ours, and half of them are complex.
+        cost = plan_for(matrices[0] if jacobian is None else jacobian)
+        cost = cost._replace(entries=2 * cost.entries, operations=4 * cost.operations)
+        step = 30 * CALL + 10 * (product + rebuilding + cost.solving) + cost.seconds
+        if 60 * cost.entries < memory_limit():
+            stepper = RungeKutta(generator, tolerance, units, product, (jacobian, cost))
+            options.append(((steps + 30 * len(middles)) * step, stepper))
+
+    if options[0][0] > _NEGLIGIBLE and fastest * duration > _STIFF:
         stiff = _stiff_part(generator, matrices[0], duration)
-        rest = max(reach(matrix - stiff) for matrix in matrices)
-        options.append((implicit(stiff, _IMPLICIT_STEPS + rest), "implicit", stiff))
-        if rest > _IMPLICIT_STEPS:
-            whole = matrices[0] if generator.is_constant else None
-            options.append(
-                (implicit(matrices[0], _IMPLICIT_STEPS * (3 - 2 * generator.is_constant)), "implicit", whole)
-            )
-    return min(options, key=lambda option: option[0])[1:]
+        rest = duration * max(fastest_rate((matrix - stiff)[own, own]) for matrix in matrices)
+        add_implicit(stiff, _IMPLICIT_STEPS + rest)
+        add_implicit(None, 3 * _IMPLICIT_STEPS)
+    (slowest, explicit), (seconds, stepper) = options[0], min(options, key=lambda option: option[0])
+    # The number of implicit steps is only a guess.
+    budget().expect(seconds if stepper is explicit else seconds / 4, "following the solution in time")
+    return explicit if stepper is explicit else _Trial(stepper, seconds / 2, explicit, slowest / duration, cuts[0])
 
 
-class Unstable(SimulationError):
-    """The differences make ripples grow on this grid."""
-
-
-def _check_growth(weights: Reals, time: float) -> None:
-    if not abs(weights).max() < 1e3:
-        raise Unstable(f"the solution on the grid blows up at t = {time:g}; use simulate")
-
-
-def evolve(
-    generator: Generator,
-    timeline: Timeline,
-    times: Reals,
-    tolerance: float,
-    units: Reals,
-    show: Callable[[float], None],
-) -> Iterator[Reals]:
-    """The flattened state at each time but the first. `units` has the size of each moment of the counters."""
+def stepper_for(
+    generator: Generator, timeline: Timeline, times: Reals, tolerance: float, units: Reals, is_jittered: bool
+) -> Stepper:
+    """`units` has the size of each moment of the counters. `is_jittered` is as in `Generator.exact_entries`."""
     if len(times) < 2:
-        return
-    (method, fixed), state = _method(generator, timeline, times), generator.start.ravel()
-    # SciPy bounds the mean square of the errors, and this makes that about a bound on their sum.
-    atol = np.repeat(tolerance * units / generator.size, generator.size)
+        return Stepper(generator, tolerance, units)
+    if generator.is_constant:
+        return _Constant(generator, tolerance, units, np.union1d(times, timeline.cuts), is_jittered)
+    return _for_changing(generator, tolerance, units, timeline.cuts)
 
-    @lru_cache(2)
-    def propagator(gap: float) -> Any:
-        return linalg.expm(gap * generator.matrix(times[0]).toarray())
 
-    for start, end in zip(timeline.cuts[:-1], timeline.cuts[1:], strict=True):
-        for trigger in timeline.firings.get(start, ()):
-            state = generator.fire(trigger, start, state)
-        wanted = list(times[(times > start) & (times <= end)])
-        if method == "exponential":
-            stops = np.unique([start, *wanted, end])
-            for time, gap in zip(stops[1:], np.diff(stops), strict=True):
-                state = propagator(float(f"{gap:.12g}")) @ state
-                _check_growth(state[: generator.size], time)
-                show(time)
-                yield from [state] * (time in wanted)
-            continue
-        # A step in a function belongs to the piece that it starts.
-        last = np.nextafter(end, start)
-        arguments = (lambda t, y, last=last: generator.rate(min(t, last), y), start, state, end)
-        if method == "explicit":
-            stepper = integrate.DOP853(*arguments, rtol=tolerance, atol=atol)
-        else:
-            jacobian = fixed if fixed is not None else lambda t, _, last=last: generator.matrix(min(t, last))
-            stepper = integrate.Radau(*arguments, rtol=100 * tolerance, atol=100 * atol, jac=jacobian)
-            # Its own ordering fills the factors several times as much.
-            stepper.lu = factorised
-        while stepper.status == "running":
-            stepper.step()
-            _check_growth(stepper.y[: generator.size] if stepper.status != "failed" else np.array(np.nan), stepper.t)
-            show(stepper.t)
-            between = stepper.dense_output() if wanted and wanted[0] < stepper.t else None
-            while wanted and wanted[0] <= stepper.t:
-                time = wanted.pop(0)
-                yield between(time) if between else stepper.y
-        state = stepper.y
+def evolve(stepper: Stepper, timeline: Timeline, times: Reals, show: Callable[[float], None]) -> Iterator[Reals]:
+    """The flattened state at each time but the first."""
+    generator, wanted = stepper.generator, [math.inf, *times[:0:-1].tolist()]
+    state = generator.start.ravel()
+    for time, end in zip(timeline.cuts[:-1].tolist(), timeline.cuts[1:].tolist(), strict=True):
+        for trigger in timeline.firings.get(time, ()):
+            state = generator.fire(trigger, time, state)
+        while time < end:
+            time, state_at = stepper.step(time, state, end)
+            state = state_at(time)
+            # No probability is near this size, so only ripples can be.
+            if not abs(state[: generator.size]).max() < 1e3:
+                raise Unstable(f"the solution on the grid blows up at t = {time:g}; use simulate")
+            show(time)
+            while wanted[-1] <= time:
+                yield state if (at := wanted.pop()) == time else state_at(at)

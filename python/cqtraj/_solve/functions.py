@@ -1,6 +1,6 @@
 """Expressions as functions of many points, and the places where they change abruptly."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,12 +8,13 @@ import numpy as np
 
 from .. import _core
 from .._checks import Reals
-from .limits import out_of_reach
+from .limits import CALL, budget, out_of_reach
 
 #: What `inputs_read` calls t.
 TIME = -1
-#: A variation below this share of an expression's size needs no samples of its own.
-_SLIGHT = 1e-5
+#: A variation below this share of an expression's size needs no samples of its own. That is along t, and along any
+#: other variable, where the refinement of the cells finds the rest.
+_SLIGHT = (1e-10, 1e-5)
 #: Along t, and along any other variable, where each needs a cell.
 _MOST_PIECES = (1_000_000, 5000)
 
@@ -28,9 +29,12 @@ def reads(expressions: Sequence[_core.Expr]) -> set[int]:
 
 
 class Field:
-    """The real parts of some expressions, as [point, expression]."""
+    """The real parts of some expressions, as [point, expression]. Some variables may be `replaced` in them."""
 
-    def __init__(self, expressions: Sequence[_core.Expr], variables: int) -> None:
+    def __init__(
+        self, expressions: Sequence[_core.Expr], variables: int, replaced: Mapping[int, _core.Expr] | None = None
+    ) -> None:
+        expressions = _core.substituted(expressions, replaced) if replaced else expressions
         self.function = _core.Function(expressions, variables)
         self.reads = reads(expressions)
 
@@ -45,6 +49,7 @@ class Pieces(NamedTuple):
     cuts: Reals  #: a few samples between two of these show all that the expressions do there
     steps: list[float]  #: those cuts at which a value jumps, each as the first number on its upper side
     spikes: list[float]  #: where a value differs at one point alone, as that of x == 1 does
+    poles: list[float]  #: where a value grows too quickly to be integrated, as that of 1/x does
 
 
 def _step_between(value: Callable[[float], Reals], low: float, high: float) -> float:
@@ -66,6 +71,7 @@ def _march(
     """The ends of the longest resolved pieces, and the tiny intervals that no piece can cross."""
     cuts, gaps, length = [low], [], high - low
     while (start := cuts[-1]) < high:
+        budget().spend(3 * CALL, "looking for steps and pulses in the model's functions")
         if len(cuts) > most:
             raise out_of_reach(f"an expression changes more than {most:,} times between {low:g} and {high:g}")
         tiny = max(1e-20 * (high - low), 1e-13 * abs(start))
@@ -91,7 +97,7 @@ def pieces_along(field: Field, time: float, point: Reals, variable: int, low: fl
     Interval bounds find a pulse or a step however narrow it is, where samples would pass over it.
     """
     if variable not in field.reads or not low < high:
-        return Pieces(np.array([low, high]), [], [])
+        return Pieces(np.array([low, high]), [], [], [])
 
     def at(x: float) -> Reals:
         place = np.array([time, *point])
@@ -104,14 +110,15 @@ def pieces_along(field: Field, time: float, point: Reals, variable: int, low: fl
     def is_resolved(start: float, end: float) -> bool:
         return not (field.function.unresolved(at(start), at(end)) > slight).any()
 
-    cuts: list[float] = []
+    def slight_among(places: Sequence[float]) -> Reals:
+        return np.asarray(_SLIGHT[variable != TIME] * np.max([abs(value(x)) for x in places], axis=0))
+
+    slight = slight_among(list(np.linspace(low, high, 38)))
+    cuts, gaps = _march(is_resolved, low, high, _MOST_PIECES[variable != TIME])
     # If the samples have missed all of an expression, a second pass knows its size from the first.
-    for _ in range(2):
-        samples = [*cuts[:: 1 + len(cuts) // 300], *np.linspace(low, high, 38)]
-        slight = _SLIGHT * np.max([abs(value(x)) for x in samples], axis=0)
+    if len(cuts) >= 20 and ((larger := slight_among(cuts[:: 1 + len(cuts) // 100])) > 10 * slight).any():
+        slight = np.maximum(slight, larger)
         cuts, gaps = _march(is_resolved, low, high, _MOST_PIECES[variable != TIME])
-        if len(cuts) < 20:
-            break
     steps, spikes = [], []
     for good, bad in gaps:
         left, right = max(low, 2 * good - bad), min(high, 2 * bad - good)
@@ -121,4 +128,7 @@ def pieces_along(field: Field, time: float, point: Reals, variable: int, low: fl
             cuts[cuts.index(bad)] = steps[-1]
         elif (abs(value(spike := 0.0 if left <= 0 <= right else float(f"{good:.11g}")) - below) > slight).any():
             spikes.append(spike)
-    return Pieces(np.unique([*cuts, high]), sorted(set(steps)), spikes)
+    near = 1e-9 * (high - low)
+    inner = [bad for _, bad in gaps if low + 1e3 * near < bad < high - 1e3 * near]
+    poles = [x for x in inner if (abs(value(x + near)) > 900 * abs(value(x + 1e3 * near))).any()]
+    return Pieces(np.unique([*cuts, high]), sorted(set(steps)), spikes, poles)

@@ -3,20 +3,25 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._checks import Reals
+from .axis import Cells
 from .equation import Equation, Movement, Power, Trigger
-from .functions import TIME, Field, reads
+from .functions import TIME
 from .grid import Block, Deposit, Escape, Grid, quotient
 from .kick import Kick
-from .limits import require_memory
-from .liouville import BYTES_PER_ENTRY, Sparse
+from .limits import CALL, ENTRY, budget, require_memory
+from .liouville import BYTES_PER_ENTRY, Sparse, jittered
 from .start import Start
 from .transfer import Flags, Indices, Mover
+
+#: For each entry of the generator, at the peak of its use.
+_BYTES_IN_USE = 72
 
 
 def _reachable(links: Iterable[Sparse], seeds: Indices, size: int) -> Flags:
@@ -28,6 +33,19 @@ def _reachable(links: Iterable[Sparse], seeds: Indices, size: int) -> Flags:
     reached = np.zeros(size + 1, dtype=bool)
     reached[csgraph.breadth_first_order(graph, size, return_predecessors=False)] = True
     return reached[:-1]
+
+
+def reached_elements(equation: Equation, seeds: Indices) -> Indices:
+    """The elements of ρ that the model can fill, anywhere on the grid."""
+    later = [outcome.action for trigger in (*equation.triggers, *equation.timed) for outcome in trigger.outcomes]
+    return np.flatnonzero(_reachable([*(term.action for term in equation.terms), *later], seeds, equation.model.dim**2))
+
+
+def require_room(entries: float, what: str) -> float:
+    """For a generator with so many entries, and the copies that solving makes. Returns the nominal time to build it."""
+    require_memory(_BYTES_IN_USE * entries, what)
+    budget().expect(seconds := 40 * ENTRY * entries, what)
+    return seconds
 
 
 class Generator:
@@ -43,7 +61,7 @@ class Generator:
         self._deposits = [moved[term.movement] for term in terms]
         self._rebuilt = [index for index, term in enumerate(terms) if self._changes(term.movement)]
         others = [index for index in range(len(terms)) if index not in self._rebuilt]
-        scaled = [index for index in others if TIME in reads([terms[index].coefficient])]
+        scaled = [index for index in others if TIME in equation.field([terms[index].coefficient]).reads]
         values = self._coefficients(time)
         constant = [b for k in others if k not in scaled for b in self._blocks(k, self._deposits[k], values[:, k])]
         varying = [self._blocks(index, self._deposits[index], np.ones(grid.size)) for index in scaled]
@@ -52,17 +70,18 @@ class Generator:
 
         origin = replace(mover.at_rest(start.sources, start.points - centre), weights=start.weights)
         # A condition that holds at the start has turned true.
-        placed = grid.deposit(
-            mover.landed(replace(origin, armed=np.ones_like(origin.armed)), time), start.states.shape[0]
+        self._start, self._time = start, time
+        self._arrivals = list(mover.landed(replace(origin, armed=np.ones_like(origin.armed)), time))
+        placed = grid.deposit(self._arrivals, start.states.shape[0])
+        seeds = self._seeds(placed)
+        blocks = [*constant, *(block for blocks in varying for block in blocks), *rest]
+        self._select(blocks, [seed for _, seed in seeds])
+        what = f"the generator for {self.size:,} unknowns"
+        copies = sum(quotient(power, block.power) is not None for power in grid.powers for block in blocks) / max(
+            len(blocks), 1
         )
-        seeds = [(power, sparse.coo_array(moves @ (start.states @ action.T))) for power, moves, action in placed.blocks]
-        self._select(
-            [*constant, *(block for blocks in varying for block in blocks), *rest], [seed for _, seed in seeds]
-        )
-        self.start = np.zeros((len(grid.powers), self.size))
-        for power, seed in seeds:
-            places = self._index[seed.row, self._slot[seed.col]]
-            np.add.at(self.start[grid.powers.index(power)], places[seed.data != 0], seed.data[seed.data != 0])
+        require_room(sum(map(self._count, blocks)) * max(copies, 1), what)
+        self.start = self._placed(seeds)
         #: The weight that the start and the triggers on t have put where the grid has no place for it.
         self.misplaced: dict[Escape, float] = defaultdict(float)
         for key, shares, action in placed.escapes:
@@ -70,10 +89,58 @@ class Generator:
 
         self.trace = 1.0 * equation.space.is_population[self.element]
         self.by_power = self._assemble(constant)
-        self._constant = self._hierarchy(self.by_power)
+        self.by_power.setdefault((), sparse.csr_array((self.size, self.size)))
         self._scaled = sparse.hstack([self._hierarchy(self._assemble(b)) for b in varying], "csr") if scaled else None
-        self._factors = Field([terms[index].coefficient for index in scaled], equation.variables)
+        self._factors = equation.field([terms[index].coefficient for index in scaled])
         self.is_constant = not (scaled or self._rebuilt)
+        #: Whether it is a sum of constant matrices times functions of t alone.
+        self.is_separable = not self._rebuilt and self._factors.reads <= {TIME}
+
+    @cached_property
+    def _constant(self) -> Sparse:
+        return self._hierarchy(self.by_power)
+
+    def start_in_cells(self) -> Reals:
+        """The start with each weight in its own cell. Unlike `start`, that has no negative weights."""
+        return np.asarray(
+            self._placed(self._seeds(self.grid.deposit(self._arrivals, self._start.states.shape[0], whole=True)))[0]
+        )
+
+    def side_by_side(self, weights: Reals) -> tuple[Sparse, Reals]:
+        """Of a separable generator: the constant matrix and that of each function of t, with the latter's norms."""
+        if self._scaled is None:
+            return self._constant, np.zeros(0)
+        sizes = (weights @ abs(self._scaled)).reshape(-1, len(weights))
+        return sparse.hstack([self._constant, self._scaled], "csr"), (sizes / weights).max(axis=1)
+
+    def functions_at(self, times: Reals) -> Reals:
+        """Those functions, as [time, function]."""
+        values = self._factors.function.along(times, np.zeros((len(times), self.equation.variables)))
+        return np.where(np.isfinite(values), values, 0)
+
+    def exact_entries(self, is_jittered: bool) -> tuple[Indices, Indices, Reals, Reals]:
+        """Of a constant generator of the weights: rows, columns, and two factors. Entries in one place add up.
+
+        No sum or product is rounded, so a slow rate survives beside a fast one. If `is_jittered`, the model's own
+        numbers are changed by a few times their rounding, to show what that rounding does to an answer.
+        """
+        values, found = self._coefficients(self._time), []
+        for index, (term, deposit) in enumerate(zip(self.equation.terms, self._deposits, strict=True)):
+            for part in (part for part in term.map.exactly(is_jittered) if part.nnz):
+                blocks = self._blocks(index, deposit, values[:, index], part)
+                found += [self._entries(block) for block in blocks if not block.power]
+                require_memory(100.0 * sum(len(rows) for rows, *_ in found), "the precise generator")
+        rows, columns, left, right = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+        is_kept = (rows >= 0) & (left != 0)
+        return rows[is_kept], columns[is_kept], (jittered(left) if is_jittered else left)[is_kept], right[is_kept]
+
+    def weakest_rate(self) -> float:
+        """Of all the terms, each at the place where it is largest."""
+        sizes = abs(self._coefficients(self._time)[self.node]).max(axis=0)
+        pairs = zip(sizes, self.equation.terms, strict=True)
+        return min(
+            (size * abs(term.action).max() for size, term in pairs if size and term.movement == ()), default=np.inf
+        )
 
     def matrix(self, time: float) -> Sparse:
         """That acts on a flattened state."""
@@ -111,11 +178,8 @@ class Generator:
 
     def escapes(self, time: float, weights: Reals, duration: float) -> dict[Escape, float]:
         """What jumps take off the grid in so long a time, or else its share among all that move the variable."""
-        values, flux, traffic = (
-            self._coefficients(time),
-            defaultdict[Escape, float](float),
-            np.zeros(len(self.grid.points.T)),
-        )
+        values, flux = self._coefficients(time), defaultdict[Escape, float](float)
+        traffic = np.zeros(self.equation.variables)
         for index, (term, deposit) in enumerate(zip(self.equation.terms, self._deposits, strict=True)):
             if index in self._rebuilt:
                 deposit = self.grid.move(term.movement, self._mover, time)
@@ -126,6 +190,22 @@ class Generator:
         # Rounding leaves some traffic even where no jump can happen.
         waits = {key: 1 / traffic[key[0]] if key[1] and traffic[key[0]] * duration > 1e-6 else 0 for key in flux}
         return {key: abs(value) * max(duration, waits[key]) for key, value in flux.items()}
+
+    def active_kicks(self, is_filled: Flags) -> list[Kick]:
+        """The jumps that can happen from these populations."""
+        rates = zip(self.equation.terms, abs(self._coefficients(self._time)).T, strict=True)
+        jumps = ((term.movement, self._flux(rate, abs(term.action), is_filled.astype(float))) for term, rate in rates)
+        return [kick for kick, flux in jumps if flux and isinstance(kick, Kick)]
+
+    def open_ends(self, weights: Reals) -> set[Escape]:
+        """Those of the grid's own ends that some of the weights lie at or can jump beyond."""
+        found = {key for key, flux in self.escapes(self._time, weights, 1).items() if key[1] and flux}
+        for index, axis in self.grid.axes.items():
+            if isinstance(axis, Cells):
+                cells = self.grid.index_along(index)[self.node[weights > 0]]
+                outermost = zip((-1, 1), axis.ends, (0, len(axis.nodes) - 1), strict=True)
+                found |= {(index, side) for side, end, cell in outermost if end.kind == "open" and cell in cells}
+        return found
 
     def _trace_after(self, action: Sparse) -> Reals:
         return np.asarray(self.equation.space.is_population @ action)
@@ -142,17 +222,37 @@ class Generator:
         live, values = self.grid.live, np.zeros((self.grid.size, len(self.equation.terms)))
         sound = live[~self.equation.is_faulty(time, self.grid.points[live])]
         values[sound] = self.equation.coefficients(time, self.grid.points[sound])
+        for index, axis in self.grid.axes.items():
+            if isinstance(axis, Cells) and axis.is_fitted:
+                fitted = axis.fitted_coefficients(partial(self.equation.motion_along, index))
+                for place, term in enumerate(self.equation.terms):
+                    if not isinstance(term.movement, Kick) and (kind := dict(term.movement).get(index)):
+                        values[sound, place] = fitted[kind][self.grid.index_along(index)[sound]]
         return values
+
+    def _seeds(self, placed: Deposit) -> list[tuple[Power, Sparse]]:
+        """Each is [node, element]."""
+        return [
+            (power, sparse.coo_array(moves @ (self._start.states @ after.T))) for power, moves, after in placed.blocks
+        ]
+
+    def _placed(self, seeds: Iterable[tuple[Power, Sparse]]) -> Reals:
+        state = np.zeros((len(self.grid.powers), self.size))
+        for power, seed in seeds:
+            places = self._index[seed.row, self._slot[seed.col]]
+            np.add.at(state[self.grid.powers.index(power)], places[seed.data != 0], seed.data[seed.data != 0])
+        return state
 
     def _factors_at(self, time: float) -> Reals:
         values = self._factors(time, self.grid.points).T
         return np.asarray(np.where(np.isfinite(values), values, 0)[:, self.node])
 
-    def _blocks(self, index: int, deposit: Deposit, values: Reals) -> list[Block]:
-        own, scale = self.equation.terms[index].action, sparse.diags_array(values)
+    def _blocks(self, index: int, deposit: Deposit, values: Reals, action: Sparse = None) -> list[Block]:
+        own, scale = self.equation.terms[index].action if action is None else action, sparse.diags_array(values)
         return [Block(power, sparse.csc_array(moves @ scale), after @ own) for power, moves, after in deposit.blocks]
 
     def _rebuilt_blocks(self, time: float) -> list[Block]:
+        budget().spend(20 * CALL * len(self._rebuilt), "following a jump that depends on t")
         values, terms = self._coefficients(time), self.equation.terms
         moved = {
             key: self.grid.move(key, self._mover, time)
@@ -169,9 +269,7 @@ class Generator:
         """Conservation laws often leave few unknowns, as when a momentum counts the quanta of an oscillator."""
         grid, equation = self.grid, self.equation
         nodes, elements = (np.concatenate([getattr(seed, name) for seed in seeds]) for name in ("row", "col"))
-        later = [outcome.action for trigger in (*equation.triggers, *equation.timed) for outcome in trigger.outcomes]
-        actions = [*(term.action for term in equation.terms), *later]
-        kept = self._kept = np.flatnonzero(_reachable(actions, elements, equation.model.dim**2))
+        kept = self._kept = reached_elements(equation, elements)
         self._slot = np.zeros(equation.model.dim**2, dtype=int)
         self._slot[kept] = np.arange(len(kept))
         require_memory(16.0 * grid.size * len(kept), f"{len(kept):,} elements of ρ at each of {grid.size:,} points")
@@ -185,7 +283,8 @@ class Generator:
             sites = grid.sites()
             gather = sparse.csr_array((np.ones(grid.size), (sites, np.arange(grid.size))))
             pairs = [(gather @ abs(moves) @ gather.T, action[kept][:, kept]) for _, moves, action in blocks]
-            require_memory(BYTES_PER_ENTRY * sum(float(a.nnz) * b.nnz for a, b in pairs), "the generator")
+            require_memory(BYTES_PER_ENTRY * (count := sum(float(a.nnz) * b.nnz for a, b in pairs)), "the generator")
+            budget().spend(30 * CALL * len(pairs) + 30 * ENTRY * count, "the generator")
             links = (sparse.kron(between, action, "coo") for between, action in pairs)
             found = _reachable(links, sites[nodes] * len(kept) + self._slot[elements], gather.shape[0] * len(kept))
             is_active = (
@@ -196,27 +295,35 @@ class Generator:
         self._index = np.full(is_active.shape, -1, dtype=np.int32)
         self._index[self.node, slots] = np.arange(self.size)
 
+    def _count(self, block: Block) -> float:
+        """Of the entries that it has among the unknowns."""
+        inner = np.bincount(sparse.csr_array(block.action).indices, minlength=len(self._slot))
+        return float(np.diff(block.moves.indptr)[self.node] @ inner[self.element].astype(float))
+
+    def _entries(self, block: Block) -> tuple[Indices, Indices, Reals, Reals]:
+        """Of moves ⊗ action, built column by column for the unknowns alone: rows, columns, and the two factors."""
+        what = f"the generator for {self.size:,} unknowns"
+        budget().spend(30 * CALL + require_room(self._count(block), what), what)
+        inner, slots = sparse.csc_array(block.action[self._kept][:, self._kept]), self._slot[self.element]
+        block.moves.eliminate_zeros()
+        inner.eliminate_zeros()
+        outer = block.moves[:, self.node].tocoo()
+        pairs = inner[:, slots[outer.col]].tocoo()
+        return self._index[outer.row[pairs.col], pairs.row], outer.col[pairs.col], outer.data[pairs.col], pairs.data
+
     def _assemble(self, blocks: Iterable[Block]) -> dict[Power, Sparse]:
-        """Σ moves ⊗ action, built column by column for the unknowns alone."""
         matrices: dict[Power, Sparse] = {}
-        for power, moves, action in blocks:
-            inner, slots = sparse.csc_array(action[self._kept][:, self._kept]), self._slot[self.element]
-            moves.eliminate_zeros()
-            inner.eliminate_zeros()
-            counts = np.diff(moves.indptr)[self.node] * np.diff(inner.indptr)[slots].astype(float)
-            entries = counts.sum() + sum(matrix.nnz for matrix in matrices.values())
-            require_memory(BYTES_PER_ENTRY * entries, f"the generator for {self.size:,} unknowns")
-            outer = moves[:, self.node].tocoo()
-            pairs = inner[:, slots[outer.col]].tocoo()
-            rows = self._index[outer.row[pairs.col], pairs.row]
-            values = outer.data[pairs.col] * pairs.data
-            part = sparse.csr_array((values, (rows, outer.col[pairs.col])), (self.size, self.size))
-            matrices[power] = matrices[power] + part if power in matrices else part
+        for block in blocks:
+            rows, columns, left, right = self._entries(block)
+            part = sparse.csr_array((left * right, (rows, columns)), (self.size, self.size))
+            matrices[block.power] = matrices[block.power] + part if block.power in matrices else part
         return matrices
 
     def _hierarchy(self, matrices: Mapping[Power, Sparse]) -> Sparse:
         """Each moment is fed by the lower ones."""
         powers, own = self.grid.powers, matrices.get((), sparse.csr_array((self.size, self.size)))
+        if len(powers) == 1:
+            return own
         require_memory(BYTES_PER_ENTRY * float(len(powers)) * own.nnz, f"the generator for {len(powers)} moments")
         known: dict[Power | None, Sparse] = {power: matrices.get(power) for power in powers} | {(): own, None: None}
         return sparse.csr_array(

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from .._checks import Reals
-from .axis import Axis, Cells
+from .axis import REACH, Axis, Cells
 from .equation import Difference, Movement, Power
 from .kick import Kick
-from .limits import require_memory
+from .limits import CALL, ENTRY, budget, require_memory
 from .liouville import BYTES_PER_ENTRY, Sparse
 from .transfer import Indices, Mover, Transfer
 
@@ -58,6 +58,14 @@ class Grid:
             self.points[:, variable] = axis.nodes[index]
             is_live &= (index >= axis.live.start) & (index < axis.live.stop)
         self.live = np.flatnonzero(is_live)
+        self._held: int | None = None
+
+    @classmethod
+    def holding(cls, held: int, axes: Mapping[int, Axis], variables: int, can_stop: bool) -> "Grid":
+        """One variable stays at each of its points. A further counter, after all the variables, adds up its moves."""
+        grid = cls(axes, variables, can_stop, [(variables,) * order for order in range(3)], leaks=False)
+        grid._held = held
+        return grid
 
     def index_along(self, variable: int) -> Indices:
         return np.asarray(self.indices[1 + list(self.axes).index(variable)])
@@ -76,20 +84,30 @@ class Grid:
             if isinstance(axis := self.axes.get(variable), Cells):
                 transfer = self._differenced(transfer, variable, axis, kind)
             else:
-                power += [variable] * (2 if kind == "second" else 1)
-        return self.deposit(mover.landed(transfer, time), self.size, tuple(sorted(power)))
+                power += [self.points.shape[1] if variable == self._held else variable] * (1 + (kind == "second"))
+        return self.deposit(map(self._held_back, mover.landed(transfer, time)), self.size, tuple(sorted(power)))
 
-    def deposit(self, transfers: Iterable[Transfer], sources: int, factor: Power = ()) -> Deposit:
+    def _held_back(self, transfer: Transfer) -> Transfer:
+        if self._held is None:
+            return transfer
+        origin = self.points[transfer.sources, self._held]
+        points = np.column_stack([transfer.points, transfer.points[:, self._held] - origin])
+        points[:, self._held] = origin
+        return replace(transfer, points=points)
+
+    def deposit(self, transfers: Iterable[Transfer], sources: int, factor: Power = (), whole: bool = False) -> Deposit:
+        """Each weight is shared among the points around it, or else put `whole` into its cell."""
         found = Deposit([], [])
         for transfer in (transfer for transfer in transfers if len(transfer.sources)):
-            targets, shares, escaped = self._neighbours(transfer)
+            targets, shares, escaped = self._neighbours(transfer, whole)
             for key, weights in escaped.items():
                 if weights.any():
                     by_source = np.asarray(np.bincount(transfer.sources, weights, sources), dtype=float)
                     found.escapes.append((key, by_source, transfer.action))
             places = (targets.ravel(), np.repeat(transfer.sources, targets.shape[1]))
             for power in self.powers:
-                if (gained := quotient(power, factor)) is None:
+                # The start has not moved a variable that is held.
+                if (gained := quotient(power, factor)) is None or transfer.points.shape[1] in gained:
                     continue
                 weights = np.nan_to_num(transfer.weights * transfer.points[:, gained].prod(axis=1), posinf=0, neginf=0)
                 if weights.any():
@@ -98,7 +116,7 @@ class Grid:
                     found.blocks.append(Block(power, moves, transfer.action))
         return found
 
-    def _neighbours(self, transfer: Transfer) -> tuple[Indices, Reals, dict[Escape, Reals]]:
+    def _neighbours(self, transfer: Transfer, whole: bool) -> tuple[Indices, Reals, dict[Escape, Reals]]:
         count = len(transfer.sources)
         targets, shares = np.full((count, 1), int(transfer.stopped)), np.ones((count, 1))
         escaped: dict[Escape, Reals] = defaultdict(lambda: np.zeros(count))
@@ -106,8 +124,12 @@ class Grid:
         escaped[-1, 0] += np.nan_to_num(transfer.weights, nan=1, posinf=1) * ~is_finite
         for variable, axis in self.axes.items():
             x = np.where(is_finite, transfer.points[:, variable], axis.nodes[axis.live.start])
-            indices, weights, is_lost = axis.place(x, transfer.stopped)
-            require_memory(BYTES_PER_ENTRY * float(targets.size) * indices.shape[1], "moving weight on the grid")
+            is_shared = isinstance(axis, Cells) and not np.isin(x[:: 1 + count // 20], axis.nodes).all()
+            entries = float(targets.size) * (2 * REACH if is_shared else 1)
+            require_memory(2 * BYTES_PER_ENTRY * entries, "moving weight on the grid")
+            budget().spend(25 * CALL + 100 * ENTRY * entries, "moving weight on the grid")
+            placed = axis.place(x, transfer.stopped)
+            indices, weights, is_lost = axis.whole(x, placed) if whole and isinstance(axis, Cells) else placed
             if self._leaks and not isinstance(axis, Cells):
                 weights[(x < axis.span[0]) | (x > axis.span[1])] = 0
             targets = (targets[:, :, None] * len(axis.nodes) + indices[:, None, :]).reshape(count, -1)

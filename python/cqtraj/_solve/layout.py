@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from .. import _core
 from .._checks import Reals
 from .._defaults.bins import _lattice_spacing
 from .._errors import InputError
@@ -14,7 +16,7 @@ from .._model.problem import FEWEST_CELLS, Problem
 from .axis import Axis, Cells, End, Lattice
 from .equation import Equation
 from .functions import TIME, pieces_along
-from .limits import out_of_reach, require_memory
+from .limits import CALL, budget, out_of_reach, require_memory, unresolved
 from .pilot import Pilot
 from .readout import Readout
 from .start import amplitudes_of, distributions_of, values_of
@@ -24,11 +26,11 @@ from .walls import Line
 #: In standard deviations to either side of the mean: the core, whose cells are even, and the first range.
 CORE, _RANGE = 2.5, 7.5
 #: Cells across the core of the first grid, and the factor from each grid to the next, by the number of such axes.
-_CORE_CELLS, RATIO = (0, 24, 16), (2.0, 2.0, 1.5)
+CORE_CELLS, RATIO = (0, 24, 16), (2.0, 2.0, 1.5)
 #: On the first grid, a cell is so much larger than its neighbour at most. The differences are stable well beyond that.
 _GROWTH = 0.2
-#: A variable with more values than these is cheaper to take as continuous.
-_MOST_VALUES, _MOST_LATTICE_POINTS = 300, 20_000
+#: A variable with more values than these is cheaper to take as continuous. A steady state can afford more.
+_MOST_VALUES, _MOST_LATTICE_POINTS = 300, (20_000, 200_000)
 
 
 @dataclass
@@ -39,6 +41,11 @@ class Extent:
     range: Reals
     values: Reals | None = None  #: all that it can take, or else one of them if there is a `spacing`
     spacing: float | None = None
+    wells: Reals | None = None  #: the stretch between the outermost wells of a steady state, which the core has to hold
+    cell: float = math.inf  #: the longest cell that resolves the barriers there
+    is_fitted: bool = False
+    well_width: float = math.inf  #: that of the narrowest well, on a fitted axis
+    is_divided: bool = False  #: whether there are places that the variable cannot pass in some direction
 
     def __post_init__(self) -> None:
         self.first_width = self.width
@@ -46,6 +53,39 @@ class Extent:
     @property
     def width(self) -> float:
         return float(self.core[1] - self.core[0])
+
+    def snapped(self, places: Reals) -> Reals:
+        """To the nearest points of the lattice, if there is one."""
+        if self.values is None or self.spacing is None:
+            return places
+        nodes = self.values[0] + self.spacing * np.round((places - self.values[0]) / self.spacing)
+        return np.where(abs(nodes) < 1e-9 * self.spacing, 0, nodes)
+
+    def differs_from(self, other: "Extent") -> bool:
+        """By enough to solve again."""
+        is_finer = self.cell < other.cell / 2 or self.is_divided != other.is_divided
+        return is_finer or bool((self.range != other.range).any())
+
+    def holds(self, place: float) -> bool:
+        return bool(self.range[0] <= place <= self.range[1])
+
+    def include(self, place: float) -> None:
+        # A well on a lattice is about as wide as Poisson's law.
+        room = 7 * (abs(place - self.core.mean()) * (self.spacing or 0)) ** 0.5
+        if not self.holds(place):
+            self.range = np.array([min(self.range[0], place - room), max(self.range[1], place + room)])
+
+    def hold(self, wells: Reals | None, cell: float) -> None:
+        self.wells, self.cell = wells, cell
+        self.recentre(self.core)
+
+    def covering(self, core: Reals) -> Reals:
+        return core if self.wells is None else np.array([min(core[0], self.wells[0]), max(core[1], self.wells[1])])
+
+    def recentre(self, core: Reals) -> None:
+        self.core = self.covering(core)
+        for place in self.core:
+            self.include(place)
 
     def widen(self, side: int, factor: float) -> None:
         """`side` is -1 or 1."""
@@ -62,7 +102,8 @@ def _graded(low: float, high: float, size: Callable[[float], float]) -> tuple[Re
     places = [low]
     while places[-1] < high:
         places.append(places[-1] + size(places[-1] + size(places[-1]) / 8) / 4)
-        require_memory(1e4 * len(places), "an axis that resolves the model's functions")
+        budget().spend(CALL, "an axis that resolves the model's functions")
+        require_memory(1e3 * len(places), "an axis that resolves the model's functions")
     return np.array(places), np.arange(len(places)) / 4
 
 
@@ -72,12 +113,13 @@ class Layout:
         self.time = 0.0 if problem.times is None else float(problem.times[0])
         self._starts = [values_of(item) for item in distributions_of(problem.model, problem.initial)]
         self.given = {problem.model._places[name]: cells for name, cells in problem.grid.items()}
-        self.extents = {i: self._first_extent(i) for i in range(equation.variables) if i not in readout.counters}
+        dependent = [index for index, value in equation.replaced.items() if value.constant is None]
+        gridded = [index for index in range(equation.variables) if index not in (*readout.counters, *dependent)]
+        self.extents = {index: self._first_extent(index) for index in gridded}
         self._functions = equation.functions([*readout.expressions, *amplitudes_of(problem.model, problem.initial)])
         self._find_lattices()
+        self._bounds = {index: self._silent_ends(index) for index in self.extents}
         self.check_count()
-        for index in self.continuous if problem.times is None and equation.is_random else ():
-            self._cover_other_wells(index)
 
     @property
     def continuous(self) -> list[int]:
@@ -105,6 +147,9 @@ class Layout:
             given, limits = self.given.get(index), extent.range
             if isinstance(given, np.ndarray):
                 limits = given[[0, -1]] + checking * 0.3 * np.ptp(given) * np.array([-1, 1])
+                if checking and extent.spacing and self._problem.times is None:
+                    # Another well may lie far beyond.
+                    limits = np.array([min(limits[0], extent.range[0]), max(limits[1], extent.range[1])])
             if extent.values is not None:
                 found[index] = Lattice(self._lattice(extent, limits))
             else:
@@ -124,20 +169,6 @@ class Layout:
         late = around(mean[-10:], spread[-10:], CORE)
         return Extent(late if self._problem.times is None and np.ptp(late) > 0.01 * np.ptp(core) else core, whole)
 
-    def _cover_other_wells(self, index: int) -> None:
-        """A steady state fills wells that no pilot has had the time to reach. A drift changes its sign in each."""
-        extent, distances = self.extents[index], np.geomspace(0.5, 200, 600)
-        for side in (-1, 1):
-            points = np.tile(self.probes(1), (len(distances), 1))
-            points[:, index] = extent.core.mean() + side * extent.width * distances
-            signs = np.sign(self._equation.velocity(self.time, points)[:, list(self.extents)])
-            turns = np.flatnonzero((signs[1:] * signs[:-1] < 0).any(axis=1))
-            # Turns that go on for ever are those of a periodic force.
-            if turns.size and distances[turns[-1]] < 50:
-                end, room = (side + 1) // 2, abs(extent.range - extent.core).max()
-                extent.core[end] = points[turns[-1], index] + side * extent.width / 2
-                extent.range[end] = side * max(side * extent.range[end], side * extent.core[end] + room)
-
     def _find_lattices(self) -> None:
         """Follows a few jumps from the start. Every grid then checks that no weight falls between the points."""
         equation, random = self._equation, np.random.default_rng(0)
@@ -156,14 +187,15 @@ class Layout:
             for kick in equation.all_kicks:
                 draws = np.array([laws[law](len(points)) for law in kick.laws]).reshape(-1, len(points)).T
                 after = kick(self.time + self._pilot.duration * random.random(), points, draws)
-                for index in known.keys() & kick.moved:
+                for index in (known.keys() & kick.moved) - equation.replaced.keys():
                     values = np.union1d(known[index], after[np.isfinite(after[:, index]), index])
                     known[index] = values[np.append(True, np.diff(values) > 1e-9 * self.extents[index].width)]
+        most = _MOST_LATTICE_POINTS[self._problem.times is None]
         for index, values in known.items():
             extent = self.extents[index]
             if len(values) == counts[index] <= _MOST_VALUES:
                 extent.values = values
-            elif (spacing := _lattice_spacing(values)) and np.ptp(extent.range) < _MOST_LATTICE_POINTS * spacing:
+            elif (spacing := _lattice_spacing(values)) and np.ptp(extent.range) < most * spacing:
                 extent.spacing = float(np.ptp(values)) / round(np.ptp(values) / spacing)
                 extent.spacing = spacing if abs(spacing / extent.spacing - 1) < 1e-13 else extent.spacing
                 extent.values = np.asarray(self._starts[index])[:1]
@@ -176,12 +208,11 @@ class Layout:
             return extent.values
         first, last = (limits - extent.values[0]) / extent.spacing
         require_memory(1e3 * (last - first), f"a lattice of {last - first:.3g} points")
-        nodes = extent.values[0] + extent.spacing * np.arange(
-            math.ceil(first), max(math.floor(last), math.ceil(first)) + 1
-        )
-        return np.where(abs(nodes) < 1e-9 * extent.spacing, 0, nodes)
+        steps = np.arange(math.ceil(first), max(math.floor(last), math.ceil(first)) + 1)
+        return extent.snapped(extent.values[0] + extent.spacing * steps)
 
-    def _ends(self, index: int, limits: Reals, probes: Reals) -> tuple[End, End]:
+    def ends(self, index: int, limits: Reals) -> tuple[End, End]:
+        probes = self.probes(32)
         line, is_given = Line(self._equation, index, self.time, probes), isinstance(self.given.get(index), np.ndarray)
         # A wall that is seldom reached is what a rare event is about, and in the end all weight gets there.
         margin = np.ptp(limits) * (1e-9 if is_given else 1 if self._problem.times is not None else 100)
@@ -189,26 +220,65 @@ class Layout:
         bounds = [wall.place if wall else limit for wall, limit in zip(walls, limits, strict=True)]
         inside = float(np.clip(np.median(self._pilot.mean[:, index]), min(bounds), max(bounds)))
 
-        def is_undefined(points: Reals) -> Flags:
-            return self._equation.is_faulty(self.time, points) | self._readout.is_undefined(self.time, points)
+        def end_towards(limit: float) -> End:
+            found = line.end_of_model(partial(self.is_outside, index), inside, limit) or End("open", limit)
+            # An observable that is not defined beyond some place ends the grid only if no weight crosses there.
+            closer = line.end_of_model(partial(self._readout.is_undefined, self.time), inside, found.place)
+            found = closer if closer and closer.kind == "natural" else found
+            if self._problem.times is not None or found.kind != "natural" or not line.absorbs(found.place, inside):
+                return found
+            # What is absorbed is kept as if it had stopped, so nothing else may go on changing.
+            if self._equation.variables > 1 or self._problem.model.dim > 1 or self._equation.kicks:
+                raise unresolved(
+                    f"{self._problem.model.names[index]!r} is absorbed at {found.place:.3g} while more goes on"
+                )
+            return End("absorbing", found.place)
 
-        low, high = (
-            wall or line.end_of_model(is_undefined, inside, limit) or End("open", limit)
-            for wall, limit in zip(walls, limits, strict=True)
-        )
+        low, high = (wall or end_towards(limit) for wall, limit in zip(walls, limits, strict=True))
         return low, high
+
+    def _silent_ends(self, index: int) -> tuple[float, float]:
+        """The nearest places where a variable's noise vanishes and no drift leads on, as for a population at zero.
+
+        A steady state must have no cells beyond them, since in the end the ripples would carry all the weight across.
+        """
+        equation, start, found = self._equation, self._starts[index], [-math.inf, math.inf]
+        is_moved = any(index in kick.moved for kick in equation.all_kicks)
+        if self._problem.times is None and index in equation.noisy and not is_moved and start is not None:
+            line, inside = Line(equation, index, self.time, self.probes(32)), float(start.mean())
+            gains = equation.gains[index](0, line.at([inside]))[0]
+            reach = 2 * abs(inside) + 10 * self.extents[index].width
+            for test in (lambda z: z[:, index] * inside < 0, lambda z: equation.gains[index](0, z) @ gains < 0):
+                for end, side in enumerate((-1, 1)):
+                    place = line.end_of_model(test, inside, inside + side * reach)
+                    if place and place.kind == "natural" and (side * (start - place.place) < 0).all():
+                        found[end] = place.place
+        return found[0], found[1]
+
+    def is_outside(self, index: int, points: Reals) -> Flags:
+        """Whether the model is not defined at each point, or this variable cannot get there."""
+        low, high = self._bounds[index]
+        return self._equation.is_faulty(self.time, points) | (points[:, index] < low) | (points[:, index] > high)
 
     def _cells(self, index: int, limits: Reals, refinement: float) -> Cells:
         equation, extent, given, probes = self._equation, self.extents[index], self.given.get(index), self.probes(32)
-        ends, name = self._ends(index, limits, probes), self._problem.model.names[index]
+        ends, name = self.ends(index, limits), self._problem.model.names[index]
         low, high = ends[0].place, ends[1].place
         if not low < high:
             raise InputError(f"grid[{name!r}] lies wholly outside the values that {name!r} can take")
         core = np.clip(extent.core, low, high)
         core = core if np.ptp(core) > 0.01 * min(extent.width, high - low) else np.array([low, high])
-        usual = float(np.ptp(core)) / _CORE_CELLS[len(self.continuous)]
+        usual = min(float(np.ptp(core)) / CORE_CELLS[len(self.continuous)], extent.cell)
+        budget().expect(
+            20 * CALL * refinement * np.ptp(core) / usual, f"an axis that resolves the barriers of {name!r}"
+        )
         steps, places, lengths = self._features(index, ends, probes)
         lengths = np.maximum(lengths, 1e-5 * usual)
+        divides = self._turns(index, low, high, probes, ">") if extent.is_divided else []
+        steps = sorted({*steps, *divides})
+        for well in self._turns(index, low, high, probes, "<") if extent.is_fitted else ():
+            places = np.append(places, well + extent.well_width * np.arange(-3, 4))
+            lengths = np.append(lengths, np.full(7, extent.well_width / 2))
 
         def size(x: float) -> float:
             stretch = 1 + _GROWTH * max(core[0] - x, x - core[1], 0) / usual
@@ -242,7 +312,29 @@ class Layout:
         )
         edges = PchipInterpolator(counts, xs)(spread)
         edges[numbers] = breaks
-        return Cells(np.sort([*edges, *np.array([low, high])[stops]]), ends, steps, index in equation.noisy)
+        if given is not None and extent.wells is not None and self._problem.times is None:
+            self._check_given(name, edges, extent.wells, min(extent.cell, extent.well_width))
+        has_atom = [stops[side] or ends[side].kind == "absorbing" for side in (0, 1)]
+        edges = np.sort([*edges, *np.array([low, high])[has_atom]])
+        return Cells(edges, ends, steps, index in equation.noisy, extent.is_fitted, divides)
+
+    def _turns(self, index: int, low: float, high: float, probes: Reals, sign: str) -> list[float]:
+        """The places at which the drift turns positive, for ">", or negative, at some values of the lattices."""
+        rises = self._equation.field([_core.apply(sign, [self._equation.velocities[index], _core.Expr(0)])])
+        found, is_own = [], np.arange(probes.shape[1]) == index
+        for point in np.unique(np.where(is_own, 0, probes), axis=0):
+            steps = pieces_along(rises, self.time, point, index, low, high).steps
+            found += [step for step in steps if rises(self.time, np.where(is_own, step, point)[None])[0, 0]]
+        return sorted({step for step in found if low < step < high})
+
+    @staticmethod
+    def _check_given(name: str, edges: Reals, wells: Reals, cell: float) -> None:
+        """A finer and longer grid would not show these faults, since it could give all the weight to the same well."""
+        margin, is_between = 0.05 * np.ptp(wells), (edges[1:] > wells[0]) & (edges[:-1] < wells[1])
+        if edges[0] > wells[0] + margin or edges[-1] < wells[1] - margin or np.diff(edges)[is_between].max() > 4 * cell:
+            needs = f"cover the wells from {wells[0]:.3g} to {wells[1]:.3g}"
+            needs += f" with cells below {4 * cell:.2g}" if cell < math.inf else ""
+            raise unresolved(f"grid[{name!r}] does not {needs}, as the solver's own grid would")
 
     def _features(self, index: int, ends: tuple[End, End], probes: Reals) -> tuple[list[float], Reals, Reals]:
         """The steps of the model's functions, and some places with the longest cell that resolves what is there."""

@@ -1,5 +1,7 @@
 """A few trajectories, which show roughly where the weight goes."""
 
+import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,40 +17,50 @@ from .._model.state import State
 from .._results.result import Result
 from .._results.sums import read_sums
 from .equation import Equation
-from .functions import Field
-from .limits import no_steady_state
+from .limits import budget, no_steady_state
+from .start import distributions_of, values_of
 
 _SEED, _TRAJECTORIES = 0x67726964, 256
-#: A pilot that takes longer is run again over a shorter time. The grids then find the rest of the range.
-_SECONDS = 3.0
+#: The most nominal seconds for one run. A longer one is cut short, and the grids then find the rest of the range.
+_SECONDS = 1.0
+#: Nominal seconds for one trajectory over 1/(its fastest rate), and the further ones for each entry of an operator.
+_STEP, _ENTRY = 3e-7, 4e-9
 #: Uneven, so that no oscillation is always seen at one phase, and closer together at the start.
 _TIMES = np.linspace(0, 1, 48) ** 1.5
+#: The later part of a run, in which the variables should have settled, starts at this index.
+_LATE = int(np.searchsorted(_TIMES, 0.4))
 
 
 class Pilot(NamedTuple):
     mean: Reals  #: [time, variable]
     spread: Reals
     duration: float
+    rate: float = 0  #: about the fastest that the model has where the trajectories went
 
 
-def _sampled(model: Model, initial: State, start: float, duration: float) -> Pilot:
-    method = Splitting(rtol=0.03) if model._compiled.monitors else Adaptive(1e-4)
+def _sampled(model: Model, initial: State, start: float, duration: float, step: float | None) -> Pilot:
+    method = (Splitting(step) if step else Splitting(rtol=0.03)) if model._compiled.monitors else Adaptive(1e-4)
     job = prepare(model, initial, np.unique(start + duration * _TIMES), method, check=False)
     run = _core.Run(job.simulation, _SEED, 0, _TRAJECTORIES, 1)
-    if not run.wait(_SECONDS):
+    try:
+        while not run.wait(0.05):
+            budget().spend(0, "the pilot run that finds the range of the grid")
+    except BaseException:
         run.stop()
-        return _sampled(model, initial, start, duration / 30)
+        raise
     run.rethrow()
     result = Result(job, read_sums(job, _SEED, run.snapshot()), ())
     mean, var = (np.array([values[name] for name in model.names]).T for values in (result.mean, result.var))
     return Pilot(mean, np.sqrt(var), duration)
 
 
-def pilot_over(model: Model, initial: State, start: float, duration: float) -> Pilot:
-    if not model.names:
-        return Pilot(np.zeros((1, 0)), np.zeros((1, 0)), duration)
+def _run(model: Model, initial: State, start: float, duration: float, rate: float) -> Pilot:
+    # A fixed step under noise makes the work known in advance. Measured steps are for where that fails.
+    if model._compiled.monitors and duration:
+        with contextlib.suppress(SimulationError):
+            return _sampled(model, initial, start, duration, duration / max(200, 5 * rate * duration))
     try:
-        return _sampled(model, initial, start, duration)
+        return _sampled(model, initial, start, duration, None)
     except SimulationError as error:
         failure = SimulationError(f"in the pilot run that finds the range of the grid, {error}")
     # A path may fire without end at a wall, where a density only piles up.
@@ -56,47 +68,86 @@ def pilot_over(model: Model, initial: State, start: float, duration: float) -> P
     if len(free) == len(model.channels):
         raise failure
     try:
-        return _sampled(model._replace(channels=free), initial, start, duration)
+        return _sampled(model._replace(channels=free), initial, start, duration, None)
     except SimulationError:
         raise failure from None
 
 
-def _fastest_rate(equation: Equation, point: Reals) -> float:
-    """A guess, from the quantum rates and the slopes of the drift at one point."""
-    core, count = equation.model._compiled, equation.variables
-    values = equation.coefficients(0, point[None])[0]
-    rates = [
-        abs(value) * abs(term.action).max()
-        for value, term in zip(values, equation.terms, strict=True)
-        if term.movement == ()
-    ]
-    slopes = Field([v.derivative(index) for v in core.velocity for index in range(count)], count)(0, point[None])
-    rates += list(abs(np.linalg.eigvals(np.nan_to_num(slopes.reshape(count, count), posinf=0, neginf=0))))
-    return float(np.nan_to_num(rates, posinf=0).max(initial=0)) or 1.0
+def _fastest_rate(equation: Equation, times: Reals, mean: Reals, spread: Reals) -> float:
+    """A guess, from the rates of the jumps and of ρ and from the slopes of the drift, around some points."""
+    count, points = equation.variables, np.vstack([mean - 2 * spread, mean, mean + 2 * spread]).reshape(-1, len(mean.T))
+    # A rate that is zero at the start may be large after one jump.
+    points = np.vstack(
+        [points, *(k(times[0], points, np.full((len(points), len(k.laws)), 0.6)) for k in equation.kicks)]
+    )
+    slopes = equation.field([v.derivative(index) for v in equation.velocities for index in range(count)])
+    sizes = np.array([abs(term.action).max() * (term.movement == ()) for term in equation.terms])
+    rates = [0.0]
+    for time in times if equation.depends_on_time else times[:1]:
+        values, jacobians = (
+            np.nan_to_num(f(time, points), posinf=0, neginf=0) for f in (equation.coefficients, slopes)
+        )
+        rates += [(abs(values) @ sizes).max(), abs(np.linalg.eigvals(jacobians.reshape(-1, count, count))).max()]
+    return float(max(rates))
 
 
-def pilot_until_settled(equation: Equation, initial: State, watched: list[int]) -> Pilot:
-    """Runs for longer and longer, until the watched variables keep their means and spreads."""
+def _is_moving(pilot: Pilot, watched: list[int]) -> Reals:
+    mean, spread = pilot.mean[_LATE:, watched], pilot.spread[_LATE:, watched]
+    # Six standard errors of so few trajectories.
+    allowed = 0.6 * spread[0] + 1e-3 * np.ptp(pilot.mean[:, watched], axis=0)
+    return np.asarray(np.ptp(mean, axis=0) + np.ptp(spread, axis=0) > allowed)
+
+
+def pilot_over(equation: Equation, initial: State, start: float, duration: float, watched: list[int]) -> Pilot:
+    """Runs for longer and longer, as far as that is cheap. With no end, it runs until the watched variables settle."""
     model = equation.model
     if not model.names:
-        return pilot_over(model, initial, 0, 1)
-    duration = 10 / _fastest_rate(equation, pilot_over(model, initial, 0, 0).mean[0])
-    for rounds_left in (3, 2, 1, 0):
-        try:
-            pilot = pilot_over(model, initial, 0, duration)
-        except SimulationError:
-            if rounds_left < 3:
-                raise
-            # The guess may be wrong by the model's units.
-            pilot = pilot_over(model, initial, 0, 1e-6 * duration)
-        half = np.searchsorted(_TIMES, 0.4)
-        mean, spread = pilot.mean[half:, watched], pilot.spread[half:, watched]
-        whole = np.ptp(pilot.mean[:, watched], axis=0)
-        # Six standard errors of so few trajectories.
-        is_moving = np.ptp(mean, axis=0) + np.ptp(spread, axis=0) > 0.6 * spread[0] + 1e-3 * whole
-        if pilot.duration < duration or not is_moving.any():
-            return pilot
-        duration *= 6
-    if not equation.is_random and any(is_moving & (np.ptp(mean, axis=0) > whole / 2)):
-        raise no_steady_state("z keeps moving, and nothing random acts on it")
-    return pilot
+        return Pilot(np.zeros((1, 0)), np.zeros((1, 0)), min(duration, 1))
+    entries = sum(matrix.nnz for parts in (equation.hamiltonian, *equation.collapses) for _, matrix in parts)
+    most = _SECONDS / (_TRAJECTORIES * (_STEP + _ENTRY * entries))
+    pilot, times = _run(model, initial, start, 0, 0), start + np.nan_to_num(duration, posinf=0) * _TIMES[::6]
+    rate = _fastest_rate(equation, times, pilot.mean, pilot.spread)
+    length = min(duration, 10 / rate if rate else 10 if duration == math.inf else duration)
+    try:
+        pilot = _run(model, initial, start, length, rate)
+    except SimulationError:
+        if duration < math.inf:
+            raise
+        # The guess may be wrong by the model's units.
+        pilot = _run(model, initial, start, length := 1e-6 * length, rate)
+    for _ in range(3 if duration == math.inf else 8):
+        if length == duration or (duration == math.inf and not _is_moving(pilot, watched).any()):
+            break
+        before, rate = (_fastest_rate(equation, times, pilot.mean[k], pilot.spread[k]) for k in (_LATE, -1))
+        # The rates may go on growing exponentially, as those of a population do.
+        growth, factors = np.float64(max(rate / (before or rate or 1), 1)), (2, 6) + (30, 200) * (duration < math.inf)
+        longer = [min(factor * length, duration) for factor in factors]
+        if not (cheap := [x for x in longer if x * rate * growth ** ((x / length - 1) / 0.6) < most]):
+            break
+        pilot = _run(model, initial, start, length := cheap[-1], rate)
+    return pilot._replace(rate=rate)
+
+
+def check_comes_to_rest(equation: Equation, initial: State, pilot: Pilot, watched: list[int]) -> None:
+    """Variables that nothing random acts on have to. The grid would damp their oscillation, and give its average."""
+    if not (certain := [index for index in watched if index in equation.deterministic(equation.kicks)]):
+        return
+    given = distributions_of(equation.model, initial)
+    if any(values is None or len(values) > 1 for values in map(values_of, (given[index] for index in certain))):
+        # The mean over a spread start can be still while every path keeps moving.
+        sharp = {equation.model.names[i]: float(pilot.mean[0, i] + 0.7 * pilot.spread[0, i]) for i in certain}
+        whole = dict(zip(equation.model.names, given, strict=True)) | sharp
+        pilot = pilot_over(equation, initial._replace(classical=whole), 0, math.inf, certain)
+    # By Bendixson's criterion, a flow in a plane has no cycle where it shrinks all areas.
+    box = np.random.default_rng(0).uniform(pilot.mean.min(axis=0), pilot.mean.max(axis=0), (1000, equation.variables))
+    slopes = equation.field([equation.velocities[index].derivative(index) for index in certain])(0, box)
+    if not equation.triggers and (slopes.sum(axis=1) < -1e-12 * abs(slopes).sum(axis=1)).all():
+        return
+    late = pilot.mean[_LATE:, certain]
+    turns_back = abs(np.diff(late, axis=0)).sum(axis=0) > 1.5 * np.ptp(late, axis=0)
+    # An oscillation that shrinks will end.
+    first, second = (np.ptp(half, axis=0) for half in np.array_split(late, 2))
+    is_large = np.ptp(late, axis=0) > 1e-3 * np.ptp(pilot.mean[:, certain], axis=0)
+    if (restless := turns_back & is_large & (second > 0.5 * first)).any():
+        name = equation.model.names[certain[int(restless.argmax())]]
+        raise no_steady_state(f"{name!r} keeps moving, and nothing random acts on it")

@@ -1,5 +1,6 @@
 """Sums that stand for averages over a random number."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,17 +9,26 @@ from scipy import special
 
 from .._checks import Reals
 
-#: Where each of the laws holds all but 10⁻¹⁷ of its weight.
-SUPPORT = {"uniform": (0.0, 1.0), "normal": (-8.5, 8.5), "exponential": (0.0, 40.0)}
 #: Up to so many points, one Gauss rule beats several short ones.
 _LONGEST_GAUSS = 24
 _POINTS_PER_PANEL = 4
+#: A uniform number, read by a function that is singular at 0 or 1, as -log(u) is. It is summed as the cumulative
+#: distribution of a normal number, which crowds the points towards both ends.
+SINGULAR = "singular uniform"
+
+
+def support(law: str, size: int = 1) -> tuple[float, float]:
+    """It leaves out under 10⁻¹⁶ of the weight, and less for a larger rule, so that two rules show what a tail adds."""
+    folds = 36 + 2 * math.log2(size)
+    return {"normal": (-((2 * folds) ** 0.5), (2 * folds) ** 0.5), "exponential": (0.0, folds)}.get(law, (0.0, 1.0))
 
 
 def panels(law: str, size: int, cuts: ArrayLike = ()) -> Reals:
     """Their edges. They have equal weight under a law that is a few times wider, so that the tails get their share."""
-    low, high = SUPPORT[law]
+    low, high = support(law, size)
     even = np.linspace(0, 1, max(size, _LONGEST_GAUSS) // _POINTS_PER_PANEL + 1)
+    if law == SINGULAR:
+        even = np.minimum(special.ndtr(panels("normal", size)), 1 - 2.0**-52)
     if law == "normal":
         even = 4 * special.ndtri(special.ndtr(low / 4) + even * special.erf(high / 4 / 2**0.5))
     if law == "exponential":
@@ -28,6 +38,9 @@ def panels(law: str, size: int, cuts: ArrayLike = ()) -> Reals:
 
 def on_panels(law: str, starts: Reals, ends: Reals) -> tuple[Reals, Reals]:
     """Points and weights that are not normalised, as [panel, point]."""
+    if law == SINGULAR:
+        points, weights = on_panels("normal", special.ndtri(starts), special.ndtri(ends))
+        return special.ndtr(points), weights
     offsets, shares = special.roots_sh_legendre(_POINTS_PER_PANEL)
     points = starts[:, None] + np.outer(ends - starts, offsets)
     density = np.exp({"uniform": 0 * points, "normal": -(points**2) / 2, "exponential": -points}[law])
@@ -37,8 +50,9 @@ def on_panels(law: str, starts: Reals, ends: Reals) -> tuple[Reals, Reals]:
 def rule(law: str, size: int, cuts: ArrayLike = ()) -> tuple[Reals, Reals]:
     """Points and weights: about `size`, and more if there are `cuts`, at which the function need not be smooth."""
     if size <= _LONGEST_GAUSS and not np.size(cuts):
-        roots = {"uniform": special.roots_sh_legendre, "normal": special.roots_hermitenorm}
-        points, weights = roots.get(law, special.roots_laguerre)(size)
+        roots = {"uniform": special.roots_sh_legendre, "exponential": special.roots_laguerre}
+        points, weights = roots.get(law, special.roots_hermitenorm)(size)
+        points = np.minimum(special.ndtr(points), 1 - 2.0**-52) if law == SINGULAR else points
     else:
         edges = panels(law, size, cuts)
         points, weights = on_panels(law, edges[:-1], edges[1:])

@@ -14,8 +14,8 @@ from .._model.expression import compile_expression
 from .._model.operator import Operator
 from .._model.problem import Problem
 from .._model.requests import Density
-from .equation import Power
-from .functions import TIME, Field, product, reads
+from .equation import Equation, Power
+from .functions import TIME, product, reads
 from .grid import Grid
 from .limits import out_of_reach, require_memory
 from .liouville import Liouville, Parts
@@ -51,10 +51,24 @@ def _is_polynomial(function: _core.Expr, counter: int) -> bool:
 class Form:
     """∫ Tr[O(z, t) ρ] dz, for an operator that is a polynomial in the counters."""
 
-    def __init__(self, parts: Parts, counters: list[int], variables: int, space: Liouville) -> None:
-        terms = [(*term, space.traces(matrix)) for factor, matrix in parts for term in _taylor(factor, counters)]
+    def __init__(self, parts: Parts, counters: list[int], equation: Equation) -> None:
+        traces = equation.space.traces
+        terms = [(*term, traces(matrix)) for factor, matrix in parts for term in _taylor(factor, counters)]
         self.powers, self._traces = [term[0] for term in terms], [term[2] for term in terms]
-        self.field = Field([_core.apply(part, [term[1]]) for term in terms for part in ("real", "imag")], variables)
+        self.field = equation.field([_core.apply(part, [term[1]]) for term in terms for part in ("real", "imag")])
+
+    def magnitude(self, cloud: Cloud) -> float:
+        """The sum of the moduli of its terms at the last time, which sets its rounding."""
+        values = np.nan_to_num(self.field(cloud.times[-1], cloud.points), posinf=0, neginf=0).copy().view(complex)
+        return sum(
+            float(abs(factor[cloud.node] * row.toarray()[0, cloud.element]) @ abs(cloud.moments[power][-1]))
+            for power, factor, row in zip(self.powers, values.T, self._traces, strict=True)
+        )
+
+    def norm(self) -> float:
+        """Of a constant operator: the most that a unit of weight in any element of ρ adds to it."""
+        values = self.field(0, np.zeros((1, 0))).copy().view(complex)[0]
+        return sum(float(abs(factor * row).max()) for factor, row in zip(values, self._traces, strict=True))
 
     def __call__(self, cloud: Cloud, by_point: bool = False) -> NDArray[np.complex128]:
         """As [time], or [time, point]."""
@@ -95,17 +109,18 @@ class Readout:
         self.expressions = [*asked, *weights]
         if max(reads(self.expressions), default=0) >= len(model.names) and reads(self.expressions) - {TIME}:
             raise out_of_reach("an observable reads an estimate or an expectation value, which is not linear in ρ")
-        binned = {*problem.grid, *(name for item in problem.densities.values() for name in item.bins)}
+        binned = self.binned = {*problem.grid, *(name for item in problem.densities.values() for name in item.bins)}
         free = [model._places[name] for name in counters_of(model) if name not in binned]
         if problem.times is None:
             # A counter that an output reads has to settle like any other variable.
             self.counters = [index for index in free if index not in reads(self.expressions)]
         else:
             self.counters = [i for i in free if i not in reads(weights) and all(_is_polynomial(f, i) for f in asked)]
-        self._field = Field([_core.apply("abs", [factor]) for factor in self.expressions], len(model.names))
 
-    def prepare(self, centre: Reals) -> list[Power]:
+    def prepare(self, equation: Equation, centre: Reals) -> list[Power]:
         """Variables are taken from `centre`, so that a small variance keeps its digits. Returns the powers to carry."""
+        self._equation = equation
+        self._field = equation.field([_core.apply("abs", [factor]) for factor in self.expressions])
         model, one = self.problem.model, sparse.eye_array(self._space.dim, format="csr")
         places = {
             name: i for name, i in model._places.items() if self.problem.times is not None or i not in self.counters
@@ -134,6 +149,17 @@ class Readout:
             found["var", name] = second(cloud).real - abs(mean) ** 2
         found["rho", ""] = self._by_element(cloud, np.zeros(len(cloud.points), dtype=int), 1)[:, 0]
         return found
+
+    def bounds(self, misplaced: float) -> dict[tuple[str, str], float]:
+        """On the effect of so much misplaced weight, for constant observables of a model without variables."""
+        found = {("rho", ""): 2 * misplaced}
+        for name, (first, second) in self._forms.items():
+            found["mean", name] = misplaced * first.norm()
+            found["var", name] = misplaced * (second.norm() + 2 * first.norm() ** 2)
+        return found
+
+    def magnitudes(self, cloud: Cloud) -> dict[str, float]:
+        return {name: first.magnitude(cloud) for name, (first, _) in self._forms.items()}
 
     def densities(self, cloud: Cloud, grid: Grid | None) -> dict[tuple[str, str], NDArray[Any]]:
         """The points are the nodes of the grid, or else stand for themselves."""
@@ -173,7 +199,7 @@ class Readout:
         return np.asarray(elements.reshape(-1, dim**2) @ self._space.unpack.T).reshape(-1, count, dim, dim)
 
     def _form(self, parts: Parts) -> Form:
-        return Form(parts, self.counters, len(self.problem.model.names), self._space)
+        return Form(parts, self.counters, self._equation)
 
     def _parts(self, operator: Operator) -> Parts:
         scope, one = self.problem.model._scope, sparse.eye_array(self._space.dim, format="csr")

@@ -2,37 +2,45 @@
 
 import copy
 import math
-import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from .. import _core
 from .._checks import Reals
-from .._errors import MemoryLimitError
+from .._errors import InputError, MemoryLimitError
 from .._run.progress import Progress
 from .attempt import Answer, OffLattice, Solver, Values
-from .evolve import Unstable
+from .cells import CellErrors, cell_errors
+from .functions import pieces_along, reads
 from .grid import Escape
 from .layout import CORE, RATIO, around
-from .limits import no_steady_state, out_of_reach
+from .limits import TimeLimitError, Unstable, budget, no_steady_state, out_of_reach, unresolved
+from .survey import Survey
 
 #: By the number of continuous variables: the default rtol, and the last level.
 _RTOL, _LAST_LEVEL = (1e-6, 1e-4, 1e-3), (5, 8, 6)
 #: Of the range, before the first grid counts.
-_MOST_ADJUSTMENTS = 12
+_MOST_ADJUSTMENTS = 20
 #: A steady state that has grown with its grid so many times in a row, each time threefold, is taken to be none.
 _MOST_RUNAWAYS = 4
 #: The share of rtol that each end of the grid may take.
 _SHARE_OF_AN_END = 0.03
 #: Each grid is at least so much longer than the last, so that their difference shows what the ends do.
 _WIDENING = 1.1
+#: Once rtol is reached, so many nominal seconds may go into finer grids on which the marginals do not ring.
+_FOR_MARGINALS = 1.5
+#: A few roundings, over the sum of the moduli of the terms.
+_ROUNDING = 1e-14
 
 
 class Refined(NamedTuple):
     answer: Answer
     errors: Values
+    cell_errors: CellErrors
     rtol: float
     complaints: list[str]
 
@@ -42,13 +50,13 @@ def _peak(values: NDArray[Any]) -> float:
 
 
 def _difference(left: NDArray[Any], right: NDArray[Any]) -> Reals:
-    return np.asarray(np.nan_to_num(abs(left - right)))
+    return np.asarray(np.nan_to_num(abs(left - right), posinf=0))
 
 
 class Ladder:
-    def __init__(self, solver: Solver, progress: bool | None, timeout: float) -> None:
+    def __init__(self, solver: Solver, progress: bool | None) -> None:
         self._solver, self._layout, self._problem = solver, solver.layout, solver.problem
-        self._progress, self._deadline, self._grids = progress, time.monotonic() + timeout, 0
+        self._progress, self._grids, self._survey = progress, 0, Survey(solver)
         #: The level of the first grid that counts.
         self._base = 0
 
@@ -67,58 +75,114 @@ class Ladder:
 
     def _climb(self) -> Refined:
         layout, answer = self._layout, self._first()
-        history, errors, limit = (
-            [answer.values],
-            self._errors([answer.values], answer),
-            "on the finest grid that is tried",
-        )
+        self._check_poles(answer)
+        history, others, limit = [answer.values], [], "on the finest grid that is tried"
+        errors, ratio = self._errors(history, answer), RATIO[len(layout.continuous)]
         is_free = not layout.given or any(index not in layout.given for index in layout.extents)
+        if (
+            not self._problem.model.names
+            and self._problem.times is not None
+            and not reads(self._solver.readout.expressions)
+        ):
+            # Only the steps in time have an error, and their own bound on it may already be small enough.
+            bounded = {key: errors[key] + bound for key, bound in self._solver.readout.bounds(answer.slack).items()}
+            if answer.is_bounded and self._worst(bounded, answer)[0] <= self._rtol:
+                errors, is_free = bounded, False
+        if self._problem.times is None and not layout.extents:
+            # Only rounding has an error, which is measured, and the sums over any draws.
+            is_free = any(kick.laws for kick in self._solver.equation.all_kicks)
+        spare = math.inf
         while is_free and self._base + len(history) <= _LAST_LEVEL[len(layout.continuous)]:
             self._adjust(answer, _WIDENING)
-            began, size, before = time.monotonic(), len(answer.cloud.node), (answer, errors)
+            began, before = budget().spent, answer
             try:
-                answer = self._attempt(len(history))
-            except MemoryLimitError:
+                # Only the second grid is indispensable, and a grid that was given has a check still to come.
+                with budget().at_most(min(spare, math.inf if len(history) < 2 else self._share())):
+                    answer = self._attempt(len(history))
+            except (MemoryLimitError, TimeLimitError) as error:
                 if len(history) < 2:
                     raise
-                limit = "because a finer grid would pass the memory limit (set by CQTRAJ_MEMORY_LIMIT_GIB)"
+                is_memory = isinstance(error, MemoryLimitError)
+                limit = "the memory limit (set by CQTRAJ_MEMORY_LIMIT_GIB)" if is_memory else "the timeout"
+                limit = f"because a finer grid would pass {limit}"
+                break
+            # Ripples shrink with the cells, and true weight does not.
+            if (
+                _SHARE_OF_AN_END * self._rtol < answer.escapes[-1, 0]
+                and 0.7 < before.escapes[-1, 0] / answer.escapes[-1, 0] < 1.4
+            ):
+                raise out_of_reach(f"weight gets to where the grid cannot follow it: {answer.fault}")
+            if len(history) > 2 and answer.slack > max(self._rtol, 2 * before.slack):
+                answer, limit = before, "because rounding grows on finer grids, as the model settles so slowly"
                 break
             history.append(answer.values)
-            errors = self._errors(history, answer)
-            if len(history) > 2 and answer.slack > max(self._rtol, 2 * before[0].slack):
-                (answer, errors), limit = (
-                    before,
-                    "because rounding grows on finer grids, as the model settles so slowly",
-                )
-                break
-            # Two coarse grids can agree by chance, but hardly so well.
-            if self._worst(errors, answer)[0] <= self._rtol * (
-                1 if len(history) > 2 or not layout.continuous else 0.25
-            ):
-                break
-            # The steps shrink with the cells, so the time grows about as the square of the size.
-            if (now := time.monotonic()) + (now - began) * (len(answer.cloud.node) / size) ** 2 > self._deadline:
+            errors, others = self._errors(history, answer), [(before, 2.5 / (ratio - 1))]
+            # Two coarse grids can agree by chance, but hardly so well. Over a barrier they can even agree exactly.
+            is_steep = any(extent.cell < math.inf for extent in layout.extents.values())
+            wanted = 1 if len(history) > 2 or not layout.continuous else -1 if is_steep else 0.25
+            # The steps shrink with the cells, so the work grows by up to the square of the size.
+            cost = budget().spent - began
+            following = cost * (len(answer.cloud.node) / len(before.cloud.node)) ** 1.5
+            if self._worst(errors, answer)[0] <= self._rtol * wanted:
+                spare = min(spare - cost, _FOR_MARGINALS)
+                if not self._rings(answer) or following > spare:
+                    break
+            elif following > self._share():
                 limit = "because a finer grid would pass the timeout"
                 break
+            else:
+                spare = math.inf
         if layout.given:
             for index, extent in layout.extents.items():
                 for side in (-1, 1) * (index in layout.given):
                     extent.widen(side, 1.3)
-            finer, limit = self._attempt(len(history) - 1, checking=True).values, "on the grid that was given"
+            finer, limit = self._attempt(len(history) - 1, checking=True), "on the grid that was given"
             # Cells of at most half the size remove at least half of the error.
             errors = {
-                key: error + 2.5 * self._envelope(_difference(answer.values[key], finer[key]))
+                key: error + 2.5 * self._envelope(_difference(answer.values[key], finer.values[key]))
                 for key, error in errors.items()
             }
-        return Refined(answer, errors, self._rtol, self._complaints(answer, errors, limit))
+            others.append((finer, 2.5))
+        complaints = self._complaints(answer, errors, limit)
+        slack = answer.slack + sum(answer.escapes.values()) + _ROUNDING
+        return Refined(answer, errors, cell_errors(answer, others, slack), self._rtol, complaints)
+
+    def _check_poles(self, answer: Answer) -> None:
+        """No point of the grid lies on a pole of an observable, so each grid would give it some mean."""
+        equation, layout = self._solver.equation, self._layout
+        field = equation.field([_core.apply("abs", [factor]) for factor in self._solver.readout.expressions])
+        for index in equation.noisy & field.reads & answer.grid.axes.keys():
+            edges = answer.grid.axes[index].edges
+            poles = pieces_along(field, layout.time, layout.probes(1)[0], index, edges[0], edges[-1]).poles
+            for pole in poles:
+                # The cells shrink towards a pole, so its weight is taken over a part of the core.
+                is_near = abs(answer.cloud.points[answer.cloud.node, index] - pole) < layout.extents[index].width / 20
+                if (answer.in_cells @ (answer.trace * is_near)).max() > _SHARE_OF_AN_END * self._rtol:
+                    name = self._problem.model.names[index]
+                    raise out_of_reach(f"an observable has no mean, because it has a pole at {name} = {pole:.3g}")
+
+    def _share(self) -> float:
+        """The nominal seconds that one further grid may take."""
+        return (budget().timeout - budget().spent) / (8 if self._layout.given else 1)
+
+    def _rings(self, answer: Answer) -> bool:
+        """Whether a marginal that noise makes smooth has negative weights, which finer cells would remove."""
+        for index in self._solver.equation.noisy & answer.grid.axes.keys():
+            cells, count = answer.grid.index_along(index)[answer.cloud.node], len(answer.grid.axes[index].nodes)
+            gather = sparse.csr_array((answer.trace, (np.arange(len(cells)), cells)), (len(cells), count))
+            if np.minimum(answer.in_cells @ gather, 0).sum(axis=1).min() < -self._rtol:
+                return True
+        return False
 
     def _attempt(self, level: int, checking: bool = False) -> Answer:
         self._grids += 1
         progress = Progress(self._progress, 100, unit=f"% of grid {self._grids}")
         try:
-            answer = self._solver.attempt(
-                self._base + level, checking, self._rtol, lambda share: progress.show(int(100 * share))
-            )
+            # The first grid has to leave time for the second.
+            with budget().at_most(budget().left / 2.5 if self._layout.extents and not level + checking else math.inf):
+                answer = self._solver.attempt(
+                    self._base + level, checking, self._rtol, lambda share: progress.show(int(100 * share))
+                )
             progress.show(100)
         finally:
             progress.close()
@@ -129,7 +193,26 @@ class Ladder:
 
     def _first(self) -> Answer:
         """On the coarsest grid, once that has the right range."""
-        layout, names, answer, runaways = self._layout, self._problem.model.names, self._stable(), 0
+        answer = self._stable()
+        if self._problem.times is not None:
+            answer = self._ranged(answer)
+            return self._ranged(self._stable()) if self._survey.extend(answer) else answer
+        # What one variable does far out depends on how far the others can go.
+        for count in range(4 if len(self._layout.extents) > 1 else 1):
+            surveyed = answer
+            if self._survey.extend(answer):
+                answer = self._stable()
+            elif count:
+                break
+            if len(self._layout.extents) == 1:
+                self._survey.check(answer)
+            if (answer := self._ranged(answer)) is surveyed:
+                break
+        self._survey.check(answer)
+        return answer
+
+    def _ranged(self, answer: Answer) -> Answer:
+        layout, names, runaways = self._layout, self._problem.model.names, 0
         for _ in range(_MOST_ADJUSTMENTS):
             before, extents = answer, copy.deepcopy(layout.extents)
             if not self._adjust(before, 1, 3 if runaways else 1.5):
@@ -139,6 +222,10 @@ class Ladder:
                 is_worse = max(answer.escapes.values(), default=0) > 1.2 * max([1e-3, *before.escapes.values()])
             except Unstable:
                 is_worse = True
+            # A steady state that is lost among ripples says nothing about the range.
+            if self._problem.times is None and (answer is before or answer.slack > max(0.1, before.slack)):
+                layout.extents = extents
+                return before
             # More room never brings more weight to the ends. That was ripples, which need finer cells.
             if is_worse and self._problem.times is not None and self._base < _LAST_LEVEL[len(layout.continuous)] // 2:
                 layout.extents, self._base = extents, self._base + 1
@@ -146,15 +233,19 @@ class Ladder:
                 continue
             growing = [i for i in self._layout.extents if self._reach(answer, i) > 1.2 * self._reach(before, i)]
             runaways = runaways + 1 if growing else 0
-            if self._problem.times is None and runaways == _MOST_RUNAWAYS:
-                low, high = answer.grid.axes[growing[0]].edges[[0, -1]]
+            # Where the drift points inwards far out, the growth will end, as it does for a rare and large burst.
+            free = [index for index in growing if not self._survey.is_confined(index)]
+            if self._problem.times is None and growing and runaways >= _MOST_RUNAWAYS * (1 if free else 3):
+                index = [*free, *growing][0]
+                low, high = answer.grid.axes[index].edges[[0, -1]]
                 raise no_steady_state(
-                    f"{names[growing[0]]!r} spreads over every grid, the last from {low:.3g} to {high:.3g}"
+                    f"{names[index]!r} spreads over every grid, the last from {low:.3g} to {high:.3g}"
                 )
             # What widening does not lessen is ripples, which finer cells will.
             now, then = (max(self._at_ends(item).values(), default=0) for item in (answer, before))
             if (
                 not growing
+                and not answer.flat_ends
                 and all(extents[i].width == extent.width for i, extent in layout.extents.items())
                 and now > then / 2
                 and max(answer.escapes.values(), default=0) < 1e-3
@@ -189,7 +280,9 @@ class Ladder:
             found[index, side] = weight
             if side:
                 name, end = self._problem.model.names[index], answer.grid.axes[index].edges[-(side > 0)]
-                scale = max(self._spread(answer.values, name), self._layout.extents[index].width / (2 * CORE))
+                extent, scale = self._layout.extents[index], self._spread(answer, name)
+                # Ripples among cells say nothing about a spread that is far below their width.
+                scale = max(scale, extent.width / (2 * CORE)) if extent.values is None or not scale else scale
                 found[index, side] *= max(1, (abs(end - answer.values["mean", name].real).min() / scale) ** 2)
         return found
 
@@ -203,33 +296,47 @@ class Ladder:
             core = around(answer.values["mean", name].real, np.sqrt(abs(answer.values["var", name])), CORE)
             # It shrinks by steps, since a grid that is far too coarse shows no true spread.
             width = max(np.ptp(core), extent.width / 8, 1e-4 * extent.first_width)
-            core = core.mean() + width * np.array([-0.5, 0.5])
+            if (
+                self._problem.times is None
+                and index not in self._solver.equation.noisy
+                and np.ptp(core) < extent.width / 100
+            ):
+                # What has come to rest at a point gains nothing from finer cells around it.
+                width = max(width, extent.first_width / 2)
+            core = extent.covering(core.mean() + width * np.array([-0.5, 0.5]))
             if (
                 least == 1
                 and extent.values is None
-                and (np.ptp([*core, *extent.core]) > 1.5 * extent.width or width < extent.width / 4)
+                and (np.ptp([*core, *extent.core]) > 1.5 * extent.width or np.ptp(core) < extent.width / 4)
             ):
-                extent.core, was_needed = core, True
-                extent.range = np.array([min(extent.range[0], core[0]), max(extent.range[1], core[1])])
+                extent.recentre(core)
+                was_needed = True
             for side in (-1, 1):
-                is_short = at_ends.get((index, side), 0) > _SHARE_OF_AN_END * self._rtol
-                extent.widen(side, (3 if answer.escapes[index, side] > 0.01 else usual) if is_short else least)
+                is_flat = (index, side) in answer.flat_ends
+                is_short = is_flat or at_ends.get((index, side), 0) > _SHARE_OF_AN_END * self._rtol
+                is_far_too_short = is_flat or answer.escapes[index, side] > 0.01
+                extent.widen(side, 3 if is_far_too_short else usual if is_short else least)
                 was_needed |= is_short
         return was_needed
 
-    @staticmethod
-    def _spread(values: Values, name: str) -> float:
+    def _spread(self, answer: Answer, name: str) -> float:
         """Or the change of the mean over time, if that is larger, as it is for a deterministic motion."""
-        mean = values["mean", name]
-        return max(math.sqrt(_peak(values["var", name])), _peak(mean - mean[0]), 1e-3 * _peak(mean))
+        mean, start = answer.values["mean", name], answer.initial["mean", name]
+        change = _peak(mean - start) * (0.01 if self._problem.times is None else 1)
+        # The square root of the rounding of the variance is the least spread that can be told from none.
+        least = _ROUNDING**0.5 * answer.magnitudes[name]
+        return max(math.sqrt(_peak(answer.values["var", name])), change, 1e-3 * _peak(mean), least)
 
     def _scale(self, answer: Answer, kind: str, name: str) -> Reals | float:
         """What rtol is relative to."""
         if kind == "cumulants":
             unit, values = self._solver.units[self._problem.model._places[name]], answer.values[kind, name]
-            return np.asarray(np.fmax(abs(np.nan_to_num(values)), unit ** np.arange(1, 5) / self._solver.duration))
+            sampled, sizes = unit ** np.arange(1, 5) / self._solver.duration, abs(np.nan_to_num(values, posinf=0))
+            # The third cumulant often vanishes by symmetry.
+            sizes[0, 2] = max(sizes[0, 2], sizes[0, 1] ** 0.5 * sizes[0, 3] ** 0.5)
+            return np.asarray(np.maximum(sizes, np.maximum(sampled, answer.activities[name])))
         if kind in ("mean", "var"):
-            spread = self._spread(answer.values, name)
+            spread = self._spread(answer, name)
             if self._problem.times is None and (index := self._problem.model._places.get(name)) is not None:
                 # A motion that comes to rest has no spread.
                 spread = max(spread, 0.01 * float(np.ptp(self._solver.pilot.mean[:, index])))
@@ -249,25 +356,28 @@ class Ladder:
 
     def _errors(self, history: Sequence[Values], answer: Answer) -> Values:
         """The last change bounds all later ones together, if they shrink at least as the cells do."""
-        ratio, slack, errors = (
-            RATIO[len(self._layout.continuous)],
-            answer.slack + sum(self._at_ends(answer).values()),
-            {},
-        )
+        ratio, errors = RATIO[len(self._layout.continuous)], {}
+        slack = answer.slack + sum(self._at_ends(answer).values())
         for key, value in answer.values.items():
             changes = [_difference(a[key], b[key]) for a, b in zip(history[-3:], history[-3:][1:], strict=False)]
             change, factor = changes[-1] if changes else np.zeros(value.shape), 1.25 / (ratio - 1)
+            # The cumulants have different units, so each is a quantity of its own.
+            peak = abs if key[0] == "cumulants" else _peak
             if len(changes) < 2:
                 # Two grids do not show how quickly the changes shrink.
                 factor *= 2
             else:
-                shrinking = min(_peak(change) / (_peak(changes[0]) or 1), 0.85)
-                factor = max(factor, 1.5 * shrinking / (1 - shrinking))
-                # No rule here is better than sixth order, so a change that is smaller still is luck.
-                change = np.maximum(change, changes[0] / ratio**6 / factor * bool(self._layout.continuous))
+                shrinking = np.minimum(np.nan_to_num(np.divide(peak(change), peak(changes[0]))), 0.85)
+                factor = np.maximum(factor, 1.5 * shrinking / (1 - shrinking))
+                # A change that is smaller than the order of the rule allows is luck.
+                order = 2 if any(extent.is_fitted for extent in self._layout.extents.values()) else 6
+                change = np.maximum(change, changes[0] / ratio**order / factor * bool(self._layout.continuous))
             if key[0] in ("density", "outside"):
                 change = np.maximum(change, 0.1 * change.max(axis=tuple(range(1, change.ndim)), keepdims=True))
-            errors[key] = factor * self._envelope(change) + slack * self._scale(answer, *key) + 1e-14 * _peak(value)
+            size = answer.magnitudes[key[1]] ** (1 + (key[0] == "var")) if key[0] in ("mean", "var") else 0
+            rounding = _ROUNDING * np.nan_to_num(peak(value) + size, posinf=0)
+            rounding += np.nan_to_num(answer.rounding.get(key, 0), posinf=0)
+            errors[key] = factor * self._envelope(change) + slack * self._scale(answer, *key) + rounding
         return errors
 
     def _worst(self, errors: Values, answer: Answer) -> tuple[float, str]:
@@ -280,9 +390,11 @@ class Ladder:
         )
 
     def _complaints(self, answer: Answer, errors: Values, limit: str) -> list[str]:
+        """Raises instead if an error exceeds its spread."""
+        found = self._drop_unknown_cumulants(answer, errors)
         worst, what = self._worst(errors, answer)
         if worst <= self._rtol:
-            return []
+            return found
         at_ends, advice = (
             self._at_ends(answer),
             "a density with sharp edges converges slowly, and simulate may do better",
@@ -296,6 +408,20 @@ class Ladder:
                 advice = f"{share} reached the end of the grid at {place}, so give a wider grid, or use simulate"
         elif self._layout.given:
             advice = "give more cells, or leave the grid to the solver"
-        return [
-            f"rtol = {self._rtol:g} was not reached {limit}: the error in {what} is {worst:.1e} of its spread; {advice}"
-        ]
+        elif answer.slack > worst / 10:
+            advice = "that is the rounding of the fastest rates, over the time that the slowest take"
+        if worst > 1:
+            cause = f"the error in {what} is {worst:.2g} times its spread {limit}; {advice}"
+            raise unresolved(cause) if self._problem.times is None else InputError(f"there is no result: {cause}")
+        words = f"rtol = {self._rtol:g} was not reached {limit}: the error in {what} is {worst:.1e} of its spread"
+        return [*found, f"{words}; {advice}"]
+
+    def _drop_unknown_cumulants(self, answer: Answer, errors: Values) -> list[str]:
+        """A higher cumulant can be lost to a slow mode while the state and the current are well known."""
+        found = []
+        for (kind, name), error in errors.items():
+            if kind == "cumulants" and (is_lost := (error > self._scale(answer, kind, name))[0, 1:]).any():
+                first = 1 + int(is_lost.argmax())
+                answer.values[kind, name][0, first:] = error[0, first:] = np.nan
+                found.append(f"the cumulants of {name} from order {first + 1} on are NaN: their errors exceed them")
+        return found

@@ -2,37 +2,64 @@
 
 import numpy as np
 
+from .._checks import Reals
 from .._model.problem import Problem
 from .._results.labelled import Labelled
 from .._results.solution import Solution, variable_name
-from .axis import Cells
+from .axis import Cells, Lattice
+from .cells import cell_along
+from .equation import Equation
 from .refine import Refined
+from .transfer import Indices
 
 
-def _cells(problem: Problem, refined: Refined) -> dict[str, Labelled]:
-    """ρ in each cell, with what has stopped added to the rest, and without the cells that nothing can reach."""
-    grid, cloud, arrays = refined.answer.grid, refined.answer.cloud, {}
+def _shown(
+    problem: Problem, equation: Equation, refined: Refined, index: int
+) -> tuple[Reals, Reals, Indices, Reals] | None:
+    """A variable's points, its edges, the cell of each unknown, and the error of its marginal, if it has cells."""
+    answer, errors = refined.answer, refined.cell_errors
+    if (axis := answer.grid.axes.get(index)) is not None:
+        own, points = cell_along(answer, index), axis.nodes[np.diff(axis.edges) > 0]
+        # The cells that nothing can reach are left out.
+        first, stop = (0, len(points)) if problem.model.names[index] in problem.grid else (own.min(), own.max() + 1)
+        edges = np.unique(axis.edges)[first : stop + 1]
+        return points[first:stop], edges, own - first, errors.marginals[index][:, first:stop]
+    if index not in equation.replaced:
+        return None
+    field = equation.field([equation.replaced[index]])
+    if any(isinstance(answer.grid.axes[other], Cells) for other in field.reads):
+        return None
+    # A conserved total ties this variable to some lattices.
+    values = field(0, answer.grid.points[answer.cloud.node])[:, 0]
+    _, firsts, own = np.unique(np.round(values / (1e-9 * np.ptp(values) or 1)), return_index=True, return_inverse=True)
+    error = np.array([np.bincount(own, row * answer.trace) for row in errors.unknowns], dtype=float)
+    return values[firsts], Lattice(values[firsts]).edges, own, error
+
+
+def _cells(problem: Problem, equation: Equation, refined: Refined) -> dict[str, Labelled]:
+    """ρ in each cell, with what has stopped added to the rest."""
+
+    def over_time(axis: str, values: Reals) -> Labelled:
+        return Labelled((axis,), values[0]) if problem.times is None else Labelled(("time", axis), values)
+
+    arrays, cloud = {}, refined.answer.cloud
     cells = np.zeros(len(cloud.node), dtype=np.int64)
-    for index, axis in grid.axes.items():
-        name, own, is_wide = problem.model.names[index], grid.index_along(index)[cloud.node], np.diff(axis.edges) > 0
-        if isinstance(axis, Cells):
-            # What lies on a wall is shown in the cell beyond it.
-            own = np.cumsum(is_wide)[own] - 1 + (~is_wide[own] & (own >= axis.live.stop))
-        first, stop = (0, is_wide.sum()) if name in problem.grid else (own.min(), own.max() + 1)
-        arrays[f"point_{name}"] = Labelled((f"point_{name}",), axis.nodes[is_wide][first:stop])
-        arrays[f"grid_{name}"] = Labelled((f"grid_{name}",), np.unique(axis.edges)[first : stop + 1])
-        cells = cells * (stop - first) + own - first
-    weights = cloud.moments[()]
+    for index, name in enumerate(problem.model.names):
+        if shown := _shown(problem, equation, refined, index):
+            points, edges, own, error = shown
+            arrays[f"point_{name}"] = Labelled((f"point_{name}",), points)
+            arrays[f"grid_{name}"] = Labelled((f"grid_{name}",), edges)
+            arrays[variable_name("marginal", name, is_error=True)] = over_time(f"point_{name}", error)
+            cells = cells * len(points) + own
     return arrays | {
         "sums/cell": Labelled(("unknown",), cells),
         "sums/element": Labelled(("unknown",), cloud.element.astype(np.int64)),
-        "sums/weight": Labelled(("unknown",), weights[0])
-        if problem.times is None
-        else Labelled(("time", "unknown"), weights),
+        "sums/weight": over_time("unknown", refined.answer.in_cells),
+        "sums/error": over_time("unknown", refined.cell_errors.unknowns),
     }
 
 
-def solution_of(problem: Problem, refined: Refined, real: set[tuple[str, str]]) -> Solution:
+def solution_of(problem: Problem, equation: Equation, refined: Refined, real: set[tuple[str, str]]) -> Solution:
     """`real` has the means and densities whose operators are Hermitian."""
     arrays = {} if problem.times is None else {"time": Labelled(("time",), problem.times)}
     bins = {}
@@ -51,4 +78,4 @@ def solution_of(problem: Problem, refined: Refined, real: set[tuple[str, str]]) 
                 Labelled(axes, np.asarray(array[0])) if problem.times is None else Labelled(("time", *axes), array)
             )
             arrays[variable_name(kind, name, bool(is_error))] = labelled
-    return Solution(problem.replace(rtol=refined.rtol), arrays | _cells(problem, refined), refined.complaints)
+    return Solution(problem.replace(rtol=refined.rtol), arrays | _cells(problem, equation, refined), refined.complaints)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,7 @@ from .._model.state import State
 from .._results.outputs.truncation import judge_truncation
 from .._results.solution import Solution
 from .attempt import Solver
+from .limits import within
 from .refine import Ladder
 from .report import solution_of
 
@@ -54,20 +56,20 @@ def _checked(problem: Problem) -> tuple[Problem, set[tuple[str, str]]]:
     return problem.replace(densities=named), real
 
 
+def _solved(problem: Problem, real: set[tuple[str, str]], progress: bool | None) -> Solution:
+    solver, densities = Solver(problem), dict(problem.densities)
+    for name, item in densities.items():
+        if counts := {key: bins for key, bins in item.bins.items() if isinstance(bins, int)}:
+            times = np.linspace(0, solver.duration, 33) if problem.times is None else problem.times
+            densities[name] = item._with_bins({**item.bins, **fit_bins(problem.model, problem.initial, times, counts)})
+    solver.problem = solver.readout.problem = problem = problem.replace(densities=densities)
+    return solution_of(problem, solver.equation, Ladder(solver, progress).climb(), real)
+
+
 def solve_problem(problem: Problem, timeout: object, progress: object) -> Solution:
     seconds, shown = as_positive(timeout, "timeout"), None if progress is None else as_flag(progress, "progress")
     problem, real = _checked(problem)
-    # The functions are evaluated all over the grid, and what is not finite is dealt with where it matters.
-    with np.errstate(all="ignore"):
-        solver, densities = Solver(problem), dict(problem.densities)
-        for name, item in densities.items():
-            if counts := {key: bins for key, bins in item.bins.items() if isinstance(bins, int)}:
-                times = np.linspace(0, solver.duration, 33) if problem.times is None else problem.times
-                densities[name] = item._with_bins(
-                    {**item.bins, **fit_bins(problem.model, problem.initial, times, counts)}
-                )
-        solver.problem = solver.readout.problem = problem = problem.replace(densities=densities)
-        solution = solution_of(problem, Ladder(solver, shown, seconds).climb(), real)
+    solution = within(seconds, partial(_solved, problem, real, shown))
     judge_truncation(problem.model, np.array([solution.truncation]), "solution", stacklevel=3)
     for words in solution._complaints:
         warnings.warn(words, AccuracyWarning, stacklevel=3)
@@ -100,11 +102,12 @@ def solve(
         densities: `{name: Density or HybridState}`.
         rtol: The error that is wanted, over each quantity's spread. It is 10⁻⁶, 10⁻⁴ or 10⁻³ by default, for no
             continuous variable, one or two.
-        timeout: No finer grid is started that would end after about so many seconds. Two grids are always solved.
+        timeout: In seconds. No finer grid is solved than fits into it, and a problem is refused if two grids do not.
+            The work is counted, not timed, so the answer does not depend on the machine.
         progress: Show a bar. By default there is one in a terminal or a notebook.
 
     Raises:
-        InputError: Also for a model that is out of reach, with the cause.
+        InputError: Also for a model that is out of reach, or whose error would exceed its spread, with the cause.
 
     Example:
         >>> walker = cq.Model(variables=["x"], channels=[cq.Noise({"x": 1}), cq.Trigger("x >= 1", stop=True)])
@@ -131,7 +134,7 @@ def steady_state(
     """The limit of ρ(z, t) for t → ∞, with the rates at which the cumulants of the counters grow.
 
     The arguments are those of `solve`, and the solution's arrays have no time axis. Where there are several steady
-    states, it is the one that `initial` leads to.
+    states, it is the one that `initial` leads to. A metastable state is not the limit; for that, use `solve`.
 
     Raises:
         InputError: Also for a model that is out of reach or has no steady state, with the cause.

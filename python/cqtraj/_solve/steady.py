@@ -1,93 +1,257 @@
-"""The state at t → ∞, and the cumulants of the counters in it."""
+"""The state at t → ∞ as a null vector of the generator, and the cumulants of the counters in it."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from .._checks import Reals
-from .factor import cost_of_factors, factorised
+from .equation import Power
+from .factor import Factors, Precise, PreciseFactors, fastest_rate, plan_for
 from .generator import Generator
-from .limits import require_memory
+from .limits import budget, unresolved
+from .liouville import Sparse, jittered
+from .transfer import Indices
 
-#: The rates 1/step of the implicit steps, over the fastest rate of the generator. Rounding grows as they shrink, so a
-#: smaller one is tried only for a model that has not settled.
-_SLOWNESS = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
-_STEPS = 25
-#: Up to so many unknowns, all the eigenvalues take under a second.
-_LARGEST_DENSE = 600
 ORDERS = 4
+#: The shift s of the quick factors of s − generator, over the fastest rate. Each solve damps the modes that are faster.
+_SHIFT = 1e-10
+#: The shift where only the grid's ripples join the wells, so that there is nothing slow to wait for.
+_SHIFT_OF_A_FLOW = 1e-6
+#: The shifts of the precise factors that are tried in turn if some modes are conserved up to rounding.
+_PRECISE_SHIFTS = (1e-21, 1e-14, 1e-7)
+_STEPS = 40
+
+#: Solves generator × y = −source for a traceless y. Gives None if the source feeds a conserved quantity.
+Inverse = Callable[[Reals, float], Reals | None]
+
+
+class Limit(NamedTuple):
+    state: Reals
+    cumulants: dict[int, Reals]
+
+
+def closed_classes(matrix: Sparse, trace: Reals) -> Indices:
+    """A label for each population that weight keeps returning to, and -1 for the others, which end up empty.
+
+    A coherence has the label of the populations that it is tied to both ways, or else -1.
+    """
+    links = sparse.coo_array(matrix != 0)
+    count, labels = csgraph.connected_components(links, connection="strong")
+    has_weight, is_open = np.bincount(labels, trace, count) > 0, np.zeros(count, dtype=bool)
+    source, target = labels[links.col], labels[links.row]
+    is_open[source[(source != target) & has_weight[target]]] = True
+    return np.where((has_weight & ~is_open)[labels], labels, -1)
+
+
+def _cumulants(terms: Sequence[Sparse], trace: Reals, state: Reals, inverse: Inverse | None) -> Reals:
+    """By perturbation theory in the counting field χ, for the eigenvalue that starts from zero.
+
+    terms[k] is the coefficient of χ^(k + 1) in the generator. Without an `inverse`, only the current is known.
+    """
+    states, rates, found = [state], [], np.full(ORDERS, np.nan)
+    for order in range(1, ORDERS + 1):
+        parts = list(zip(terms, states[::-1], strict=False))
+        source = sum(term @ part for term, part in parts)
+        rates.append(trace @ source)
+        found[order - 1] = math.factorial(order) * rates[-1]
+        if order == ORDERS or inverse is None:
+            break
+        source = source - sum(rate * part for rate, part in zip(rates, states[::-1], strict=True))
+        source -= state * (trace @ source)
+        sizes: Any = sum(
+            abs(term) @ abs(part) + abs(rate * part) for (term, part), rate in zip(parts, rates, strict=True)
+        )
+        # A slow mode would multiply the rounding of a source that vanishes, as that of a clock does.
+        correction = inverse(source * (abs(source) > 1e-13 * sizes).any(), sizes.sum())
+        if correction is None:
+            # Steady states with different currents are mixed, so the next cumulant grows faster than t.
+            found[order] = np.inf
+            break
+        states.append(correction)
+    return found
+
+
+def _jittered(matrix: Sparse) -> Sparse:
+    return sparse.csr_array((jittered(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
 class Steady:
-    """Takes implicit Euler steps that are far longer than any of the model's times, with one factorisation.
+    """`limit` is the answer. `twin` is the answer for entries that differ by rounding, which measures its effect.
 
-    They keep all that is conserved, so the start picks the state if there are several.
+    `is_flow` says that nothing random joins the model's wells, and `has_barrier` that the way between them is too
+    slow for double precision. The quick factors are used alone only if they reach `tolerance`.
     """
 
-    def __init__(self, generator: Generator, level: int) -> None:
-        self._generator, size = generator, generator.size
-        self._matrix = generator.by_power.get((), sparse.csr_array((size, size)))
-        self._fastest = abs(self._matrix).sum(axis=0).max() or 1.0
-        require_memory(16 * cost_of_factors(self._matrix).entries, f"factorising the generator for {size:,} unknowns")
-        self.state: Reals = generator.start[0]
-        # Where nothing is random, weight leaves a well only by the grid's ripples, which there is no waiting for.
-        for slowness in _SLOWNESS if generator.equation.is_random else _SLOWNESS[:1]:
-            # Each grid has a step of its own, so that their difference shows what the step leaves.
-            self._factors: Any = factorised(
-                slowness / (1 + level) * self._fastest * sparse.eye_array(size) - self._matrix
+    def __init__(
+        self, generator: Generator, counters: Sequence[int], tolerance: float, is_flow: bool, has_barrier: bool
+    ) -> None:
+        self._generator, self._counters, self._has_barrier = generator, counters, has_barrier
+        self._matrix, self._trace = generator.by_power[()], generator.trace
+        self.fastest, self.plan = fastest_rate(self._matrix) or 1.0, plan_for(self._matrix)
+        what = f"the steady state of {generator.size:,} unknowns"
+        budget().expect(self.plan.seconds + _STEPS * (1 + len(counters)) * self.plan.solving, what)
+        self._classes = closed_classes(self._matrix, self._trace)
+        self.is_recurrent = (self._classes >= 0) & (self._trace > 0)
+        self._factors = Factors(self._matrix, self.fastest * (_SHIFT_OF_A_FLOW if is_flow else _SHIFT), self.plan)
+        #: A bound on the weight that was still on its way when the iteration ended.
+        self.unsettled = 0.0
+        #: Whether a mode that is too slow for the quick factors has changed the answer.
+        self.has_crept = False
+        self.limit, self.twin = (self._quick(is_jittered) for is_jittered in (False, True))
+        if is_flow:
+            # Nothing shows how slowly the last of the weight moves, so it may have far to go.
+            self.unsettled *= 1e3
+            return
+        has_slow_modes = self._has_slow_modes(_SHIFT * self.fastest)
+        if not has_slow_modes and abs(self.limit.state - self.twin.state).sum() + self.unsettled < tolerance:
+            return
+        # With one level, only the trace is conserved, and the elimination keeps that exactly.
+        copies = (False, True) if generator.equation.model.dim > 1 or counters else (False,)
+        seconds = len(copies) * (1 + bool(counters)) * self.plan.precise_seconds
+        if seconds < (budget().left if has_slow_modes else budget().timeout / 10):
+            early = self.limit.state
+            self._precise([Precise(generator, self.plan, is_jittered) for is_jittered in copies])
+            self.has_crept = bool(abs(self.limit.state - early).sum() > 1e-4)
+        elif has_slow_modes:
+            needs = "more time than the timeout leaves" if seconds < math.inf else "too much memory"
+            raise unresolved(
+                f"it has a mode that is over {1 / _SHIFT:.0e} times slower than its fastest, and resolving that among "
+                f"{generator.size:,} unknowns needs {needs}"
             )
-            rounding, changes = float(np.finfo(float).eps) * (1 + level) / slowness, []
+
+    def _limit(self, state: Reals, terms: Mapping[Power, Sparse], inverse: Inverse | None) -> Limit:
+        zero, found = sparse.csr_array(self._matrix.shape), {}
+        for counter in self._counters:
+            own = [terms.get((counter,) * order, zero) for order in range(1, ORDERS + 1)]
+            found[counter] = _cumulants(own, self._trace, state, inverse)
+        return Limit(state, found)
+
+    def _terms(self, is_jittered: bool) -> Mapping[Power, Sparse]:
+        terms = self._generator.by_power
+        return {power: _jittered(term) for power, term in terms.items()} if is_jittered else terms
+
+    def _quick(self, is_jittered: bool) -> Limit:
+        """By inverse iteration. It keeps all that is conserved, so the start picks the state if there are several."""
+        terms, state, change = self._terms(is_jittered), self._generator.start[0], math.inf
+
+        def improved(state: Reals) -> Reals:
+            state = state + self._factors.solve(terms[()] @ state)
+            return np.asarray(state / (self._trace @ state))
+
+        for step in range(_STEPS):
+            before, last = state, change
+            state = improved(state)
+            change = float(abs(state - before).sum())
+            if step > 1 and (change < 1e-15 or change > 0.8 * last):
+                break
+        # What is left of the start has to fall below the smallest weights too, since a current may depend on those.
+        for _ in range(2 * step if change < 1e-13 else 0):
+            state = improved(state)
+        self.unsettled = max(self.unsettled, 3 * change)
+        state[(self._trace > 0) & ~self.is_recurrent] = 0
+        return self._limit(state, terms, self._quick_inverse(terms[()], state))
+
+    def _quick_inverse(self, matrix: Sparse, state: Reals) -> Inverse:
+        def inverse(source: Reals, size: float) -> Reals | None:
+            found, change = np.zeros(len(state)), math.inf
             for _ in range(_STEPS):
-                after = self.state + self._factors.solve(self._matrix @ self.state)
-                after /= generator.trace @ after
-                changes.append(float(abs(after - self.state).sum()))
-                self.state = after
-                if len(changes) > 2 and changes[-1] < min(5 * rounding, 1e-6):
+                step, last = self._factors.solve(source + matrix @ found), change
+                step -= state * (self._trace @ step)
+                found, change = found + step, abs(step).sum()
+                if change > 0.8 * last or change <= 1e-15 * abs(found).sum():
                     break
-            # Rounding goes into the slowest mode, and stays there as long as that takes to decay.
-            lasting = 1 if slowness == _SLOWNESS[0] else min(1, changes[1] / (changes[0] or 1))
-            #: A bound on the weight that is still in the wrong place.
-            self.unsettled = 3 * changes[-1] + rounding * lasting
-            if len(changes) < _STEPS:
-                return
+            # What feeds a conserved quantity adds as much again in each step. Rounding does too, but far less.
+            return None if change * _SHIFT * self.fastest > 1e-8 * size and change > 1e-3 * abs(found).sum() else found
 
-    def oscillates(self) -> bool:
-        """Whether a part of the start turns for ever. The steps damp that, and give its average over time."""
-        if self._generator.size > _LARGEST_DENSE:
-            # Then only the plainest case is found: a ρ that moves, and keeps its purity.
-            weights = sparse.diags_array(2 - self._generator.trace) @ self._matrix
-            is_unitary = abs(weights + weights.T).max() < 1e-12 * self._fastest
-            return bool(is_unitary and abs(self.state - self._generator.start[0]).max() > 1e-6)
-        rates, left = linalg.eig(self._matrix.toarray() / self._fastest, left=True, right=False)
-        turning = (rates.real > -1e-13) & (abs(rates.imag) > 1e-7)
-        return bool((abs(self._generator.start[0] @ left[:, turning]) > 1e-7).any())
+        return inverse
 
-    def cumulants(self, counter: int) -> Reals:
-        """By perturbation theory in the counting field, for the eigenvalue that starts from zero."""
-        generator, zero = self._generator, 0 * self._matrix
-        terms = [generator.by_power.get((counter,) * order, zero) for order in range(ORDERS + 1)]
-        states, rates, found = [self.state], [0.0], np.full(ORDERS, np.nan)
-        for order in range(1, ORDERS + 1):
-            parts = [(terms[k], states[order - k]) for k in range(1, order + 1)]
-            source = sum(term @ state for term, state in parts)
-            rates.append(generator.trace @ source)
-            found[order - 1] = math.factorial(order) * rates[order]
-            if order == ORDERS:
+    def _has_slow_modes(self, shift: float) -> bool:
+        """Whether the quick factors see more null modes than the closed classes and the symmetries explain.
+
+        Two random vectors have to die out: one that has none of those conserved quantities, and one on the transient
+        states.
+        """
+        random, size, classes = np.random.default_rng(0), len(self._trace), self._classes[self.is_recurrent]
+        is_transient = (self._trace > 0) & ~self.is_recurrent
+        probes = np.stack([random.standard_normal(size) * ~is_transient, random.random(size) * is_transient], axis=1)
+        counts = np.bincount(classes)[classes]
+
+        def without_classes(vector: Reals) -> Reals:
+            own, rest = vector[self.is_recurrent], vector * ~is_transient
+            rest[self.is_recurrent] = own - np.bincount(classes, own)[classes] / counts
+            return np.asarray(rest)
+
+        symmetries = np.array(
+            [without_classes(x[self._generator.element]) for x in self._generator.equation.symmetries]
+        )
+        basis, lengths, _ = np.linalg.svd(symmetries.T, full_matrices=False)
+        basis = basis[:, lengths > 1e-6]
+        for step in range(_STEPS):
+            probes[:, 0] = without_classes(probes[:, 0] - basis @ (probes[:, 0] @ basis))
+            if (left := abs(probes[:, 0]).sum() + abs(probes[is_transient, 1]).sum()) < 1e-10:
+                return False
+            probes = shift * self._factors.solve(probes)
+            if abs(probes[:, 0]).sum() + abs(probes[is_transient, 1]).sum() > 0.9 * left and step > 3:
                 break
-            source = source - sum(rates[k] * states[order - k] for k in range(1, order + 1))
-            size = sum(abs(term).sum(axis=0).max() * abs(state).sum() for term, state in parts)
-            correction = np.zeros(generator.size)
-            for step in range(_STEPS):
-                correction += self._factors.solve(source + self._matrix @ correction)
-                correction -= self.state * (generator.trace @ correction)
-                residual = abs(source + self._matrix @ correction).sum()
-                if step > 1 and residual <= 1e-12 * size:
-                    break
-            if residual > 1e-6 * size:
-                # Steady states with different currents are mixed, so the next cumulant grows faster than t.
-                found[order] = np.inf
+        return True
+
+    def _precise(self, matrices: Sequence[Precise]) -> None:
+        factors = [PreciseFactors(matrix, None) for matrix in matrices]
+        self.unsettled, limits = 0.0, []
+        # An eigenvalue that is only rounding differs wholly between the twins.
+        if factors[0].differs_by(factors[-1]) > 1e-4:
+            factors.clear()
+            self._degenerate(matrices)
+            return
+        for is_jittered, matrix in enumerate(matrices):
+            state = factors.pop(0).solve(self._generator.start[0])
+            inverse = self._pinned_inverse(matrix, state) if self._counters else None
+            limits.append(self._limit(state, self._terms(bool(is_jittered)), inverse))
+        self.limit, self.twin = limits[0], limits[-1]
+
+    def _pinned_inverse(self, matrix: Precise, state: Reals) -> Inverse | None:
+        """A leak at the fullest population of each closed class makes the generator regular, and takes no weight."""
+        by_weight = np.flatnonzero(self.is_recurrent)[np.argsort(-state[self.is_recurrent])]
+        leaks = np.zeros(len(state))
+        leaks[by_weight[np.unique(self._classes[by_weight], return_index=True)[1]]] = self.fastest
+        factors = PreciseFactors(matrix, leaks)
+
+        def inverse(source: Reals, size: float) -> Reals | None:
+            if abs(np.bincount(self._classes[self.is_recurrent], source[self.is_recurrent])).sum() > 1e-10 * size:
+                return None
+            found = factors.solve(source)
+            return np.asarray(found - state * (self._trace @ found))
+
+        return None if factors.is_singular else inverse
+
+    def _degenerate(self, matrices: Sequence[Precise]) -> None:
+        """Some modes have no rate beyond rounding, though the graph does not show why. They count as conserved.
+
+        That happens with a symmetry that the basis hides. The shift has to lie above the rounding, and below all rates.
+        """
+        for share in _PRECISE_SHIFTS:
+            factors = [PreciseFactors(matrix, share * self.fastest) for matrix in matrices]
+            if factors[0].differs_by(factors[-1]) < 1e-8:
                 break
-            states.append(correction)
-        return found
+        shift, states = share * self.fastest, np.tile(self._generator.start[0], (len(factors), 1))
+        could_hide_a_rate = self._has_barrier or self._generator.weakest_rate() < 1e-6 * shift
+        for _ in range(0 if could_hide_a_rate or any(each.is_singular for each in factors) else _STEPS):
+            before, states = states, np.array([shift * f.solve(x) for f, x in zip(factors, states, strict=True)])
+            changes = states - before
+            # The twins may share the rounding of the result, and that of the elimination.
+            change, shared = float(abs(changes[0]).sum()), (1e-15 + 1e-31 / share) * float(abs(states[0]).sum())
+            self.unsettled = change + shared
+            if change <= 10 * abs(changes[0] - changes[-1]).sum() + shared:
+                break
+        else:
+            raise unresolved("its slowest rate cannot be told from the rounding of its fastest")
+        # The quick factors serve for the cumulants, unless they have missed a slow mode.
+        is_quick = abs(states[0] - self.limit.state).sum() < 1e-4
+        self.limit, self.twin = (
+            self._limit(state, terms, self._quick_inverse(terms[()], state) if is_quick else None)
+            for state, terms in ((states[0], self._terms(False)), (states[-1], self._terms(True)))
+        )

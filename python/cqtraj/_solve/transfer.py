@@ -50,11 +50,12 @@ class Mover:
         for kick in equation.all_kicks:
             # With several draws each gets fewer points, but more than on the grid before.
             size, steps = math.ceil(draws ** (2 / (1 + len(kick.laws)))) + 1, kick.steps(time, typical)
-            rules = [rule(law, size, cuts) for law, cuts in zip(kick.laws, steps, strict=True)]
+            laws = kick.rules(time, typical, steps)
+            rules = [rule(law, size, cuts) for law, cuts in zip(laws, steps, strict=True)]
             require_memory(16.0 * len(rules) * math.prod(len(shares) for _, shares in rules), "summing over the draws")
             self._rules[kick] = joint(rules)
             if len(kick.laws) == 1 and (kick.has_moving_step or watched.intersection(kick.moved)):
-                self._panels[kick] = panels(kick.laws[0], size, steps[0])
+                self._panels[kick] = laws[0], panels(laws[0], size, steps[0])
 
     def conditions(self, points: Reals) -> Flags:
         values = [trigger.when(0, points)[:, 0] > 0 for trigger in self._equation.triggers]
@@ -84,7 +85,7 @@ class Mover:
             # A trigger outweighs any distance.
             return np.hstack([1e100 * self.conditions(after), after * kick.has_moving_step])
 
-        edges = self._panels[kick]
+        law, edges = self._panels[kick]
         rows = np.repeat(np.arange(len(points)), len(edges) - 1)
         starts, ends = np.tile(edges[:-1], len(points)), np.tile(edges[1:], len(points))
         below, above = outcome(rows, starts), outcome(rows, ends)
@@ -97,7 +98,7 @@ class Mover:
             high[~is_below], above[~is_below] = middle[~is_below], found[~is_below]
         rows, starts, ends = np.append(rows, rows[split]), np.append(starts, high), np.append(ends, ends[split])
         ends[split] = high
-        draws, shares = on_panels(kick.laws[0], starts, ends)
+        draws, shares = on_panels(law, starts, ends)
         shares /= np.bincount(rows, shares.sum(axis=1))[rows, None]
         return np.repeat(rows, draws.shape[1]), draws.reshape(-1, 1), shares.ravel()
 

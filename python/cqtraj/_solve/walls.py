@@ -31,7 +31,7 @@ class Line:
         if any(pieces.spikes for pieces in found):
             raise out_of_reach(f"a trigger tests whether {self._name!r} equals a number; write it with < or >")
         breaks = np.unique([low, *(step for pieces in found for step in pieces.steps), high])
-        middles = self._at((breaks[1:] + breaks[:-1]) / 2)
+        middles = self.at((breaks[1:] + breaks[:-1]) / 2)
         holds = np.array([trigger.when(self._time, middles)[:, 0] > 0 for trigger in self._triggers])
         if len(breaks) == 2 or holds.any(axis=0).all():
             if len(breaks) > 2:
@@ -53,19 +53,30 @@ class Line:
     def end_of_model(self, is_undefined: Callable[[Reals], Flags], inside: float, outside: float) -> End | None:
         """The last place on the way from `inside` to `outside` at which all is defined, unless that is everywhere."""
         xs = np.linspace(inside, outside, 200)
-        if not (faults := is_undefined(self._at(xs))).any() or faults[0]:
+        if not (faults := is_undefined(self.at(xs))).any() or faults[0]:
             return None
         good, bad = xs[faults.argmax() - 1], xs[faults.argmax()]
         for _ in range(60):
             middle = (good + bad) / 2
-            good, bad = (good, middle) if is_undefined(self._at([middle]))[0] else (middle, bad)
-        points = self._at([good, inside])
-        noise = (self._equation.gains[self._variable](self._time, points) ** 2).sum(axis=1)
-        outward = np.sign(outside - inside) * self._equation.velocity(self._time, points)[:, self._variable]
-        is_closed = noise[0] <= 1e-9 * noise[1] and outward[0] <= 1e-9 * abs(outward[1])
+            good, bad = (good, middle) if is_undefined(self.at([middle]))[0] else (middle, bad)
+        # At the end, and halfway to it, with the other variables at each of the probes.
+        points = np.tile(self._probes, (2, 1))
+        points[:, self._variable] = np.repeat([good, (good + inside) / 2], len(self._probes))
+        noise = (self._equation.gains[self._variable](self._time, points) ** 2).sum(axis=1).reshape(2, -1)
+        speeds = self._equation.velocity(self._time, points)[:, self._variable].reshape(2, -1)
+        outward = np.sign(outside - inside) * speeds[0]
+        is_closed = not ((noise[0] > 1e-9 * noise[1]) | (outward > 1e-9 * abs(speeds[1]))).any()
         return End("natural" if is_closed else "open", good)
 
-    def _at(self, xs: Reals | list[float]) -> Reals:
+    def absorbs(self, place: float, inside: float) -> bool:
+        """Whether noise takes weight to a natural end in a finite time, and no drift takes it away again."""
+        points = self.at(place + (inside - place) * np.array([0, 1e-6, 2e-6]))
+        noise = (self._equation.gains[self._variable](self._time, points) ** 2).sum(axis=1)
+        speeds = abs(self._equation.velocity(self._time, points)[:, self._variable])
+        # By Feller's test, the diffusion has to vanish more slowly than the square of the distance.
+        return bool(noise[2] < 3.5 * noise[1] and speeds[0] <= 1e-3 * speeds[1])
+
+    def at(self, xs: Reals | list[float]) -> Reals:
         points = np.tile(self._probes[0], (len(xs), 1))
         points[:, self._variable] = xs
         return points
