@@ -160,7 +160,7 @@ def dense() -> Lindblad:
 def weakly_damped() -> Lindblad:
     """Hundreds of periods lie between two jumps."""
     hamiltonian, jumps = 50 * random_hermitian(100, 0), [0.02 * lowering(100)]
-    return Lindblad(hamiltonian, jumps, np.linspace(0, 200, 21), "n", number(100), truncated=False)
+    return Lindblad(hamiltonian, jumps, np.linspace(0, 200, 21), "n", number(100))
 
 
 def dicke() -> Lindblad:

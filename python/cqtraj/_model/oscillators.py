@@ -151,6 +151,16 @@ def oscillators_in(matrices: Iterable[Matrix]) -> tuple[Oscillator, ...]:
     return tuple(nested)
 
 
+def _scrambles(matrix: Matrix, mode: Oscillator) -> bool:
+    """Whether it joins far levels as strongly as near ones, by no law of an oscillator, as a random matrix does.
+
+    Such an operator has no continuation beyond the top, so nothing of it has been cut off.
+    """
+    apart, strength = abs(mode.level_of(matrix.rows) - mode.level_of(matrix.columns)), abs(matrix.values)
+    is_spread = strength[2 * apart > mode.size].max(initial=0) > 0.5 * strength[apart > 0].max(initial=0)
+    return bool(is_spread) and mode not in oscillators_in([matrix])
+
+
 def levels_at_cut(oscillators: Sequence[Oscillator], operators: Iterable[Matrix]) -> tuple[int, ...]:
     """The levels from which an operator would lead out of the space, had it not been cut off.
 
@@ -159,7 +169,7 @@ def levels_at_cut(oscillators: Sequence[Oscillator], operators: Iterable[Matrix]
     found = [np.zeros(0, dtype=np.int32)]
     for matrix in operators if oscillators else ():
         tops_reached = np.zeros(len(matrix.values), dtype=np.int8)
-        for mode in oscillators:
+        for mode in (one for one in oscillators if not _scrambles(matrix, one)):
             rise = np.where(
                 mode.level_of(matrix.rows) == mode.size - 1, mode.size - 1 - mode.level_of(matrix.columns), 0
             )

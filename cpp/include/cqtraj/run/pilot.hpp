@@ -14,6 +14,7 @@
 
 #include "cqtraj/batch/batch.hpp"
 #include "cqtraj/planner/interface.hpp"
+#include "cqtraj/planner/local_rate.hpp"
 #include "cqtraj/run/probes.hpp"
 #include "cqtraj/run/schedule.hpp"
 #include "cqtraj/run/trial.hpp"
@@ -35,6 +36,7 @@ class Pilot {
         probes_(probes_of(plan, wanted)),
         readout_(make_pilot_readout(plan_, probes_)),
         starts_(std::move(starts)),
+        squared_flow_rate_({largest_of(squared_flow_rates(plan.model))}, plan.model.size()),
         step_cost_(cost_of_step(plan)) {}
 
   StepSchedule measure() {
@@ -75,6 +77,8 @@ class Pilot {
   static constexpr std::uint64_t kSeed = 0x70696C6F74;
   /// The bias, in spreads, up to which it follows its power of the step.
   static constexpr double kLargestBias = 0.27;
+  /// Over a whole run the errors of many steps saturate sooner, and a larger one would be extrapolated too hopefully.
+  static constexpr double kLargestWholeBias = 0.15;
   /// How far apart, in spreads, the two runs of a pair may be after one step. Runs that have lost each other are √2
   /// apart. Without this test, a step that aliases a fast motion could pass, since it leaves the same spread.
   static constexpr double kLargestMiss = 0.85;
@@ -187,10 +191,11 @@ class Pilot {
         states, std::max<std::uint64_t>(states.size(), window.is_early ? pairs_for(window.steps, kWork / 8, most) : 0));
 
     Scales moved = scales;
+    const bool is_stable = window.step() * flow_rate(states, window.start) < 1.5;
     std::vector<std::vector<double>> at(trial.rows());
     // Right after a switch, the first few steps err by as much however short they are.
     for (std::size_t row = window.start == origin ? at.size() - 1 : 0; row < at.size(); ++row) {
-      if (trial.index_of(row) > 0) at[row] = moved.at(trial, row, origin);
+      if (trial.index_of(row) > 0) at[row] = moved.at(trial, row, origin, is_stable);
     }
     const LargestBias found = largest_bias(trial, at, pooled);
     Verdict verdict{.bias = found.size, .quantity = found.quantity};
@@ -216,6 +221,17 @@ class Pilot {
     return {};
   } catch (const SimulationError&) {
     return {.has_failed = true};
+  }
+
+  /// The fastest among the states. An explicit step is unstable beyond about two over that.
+  [[nodiscard]] double flow_rate(const std::vector<Continuation>& states, double time) const {
+    Evaluator<double> at(squared_flow_rate_);
+    double largest = 0;
+    for (const Continuation& state : states) {
+      at.run(time, state.z.data());
+      largest = std::max(largest, at[0]);
+    }
+    return std::sqrt(largest);
   }
 
   void take_survey(const Trial& trial, TimeWindow& window) {
@@ -365,10 +381,10 @@ class Pilot {
       Scales scales = scales_.value();
       std::vector<std::vector<double>> at(trial.rows());
       for (std::size_t row = 0; row < at.size(); ++row) {
-        if (const std::optional<double>& own = origins[trial.index_of(row)]) at[row] = scales.at(trial, row, *own);
+        if (const std::optional<double>& own = origins[trial.index_of(row)]) at[row] = scales.at(trial, row, *own, true);
       }
       LargestBias found = largest_bias(trial, at, pooled);
-      const bool is_clear = found.noise < sharp * found.size || found.size < rtol_ || found.least > kLargestBias;
+      const bool is_clear = found.noise < sharp * found.size || found.size < rtol_ || found.least > kLargestWholeBias;
       if (is_clear || count >= most) return found;
     }
   } catch (const FarTooLong&) {
@@ -384,7 +400,8 @@ class Pilot {
     const double sharp = least_order == 2 ? 0.15 : 0.1;
     double halvings = 0;
     LargestBias found = compare_whole(windows, factor, halvings, sharp);
-    for (int failures = 0; !(found.size < kLargestBias); found = compare_whole(windows, factor, ++halvings, sharp)) {
+    const auto is_too_large = [&] { return !(found.size < kLargestBias) || found.least > kLargestWholeBias; };
+    for (int failures = 0; is_too_large(); found = compare_whole(windows, factor, ++halvings, sharp)) {
       // The windows' own steps then stand. A rare trajectory that cannot go on is for the run to report, and an error
       // that grows chaotically is for its check.
       if ((found.size == kInfinity && ++failures == 3) || halvings == 7) return;
@@ -420,6 +437,7 @@ class Pilot {
   std::vector<Matrix> probes_;
   Readout readout_;
   std::vector<Continuation> starts_;
+  Tape squared_flow_rate_;
   double step_cost_;
   double slowness_ = 1;  ///< of a planned step, from all that divides it
   std::uint64_t seed_ = kSeed;

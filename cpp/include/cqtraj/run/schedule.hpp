@@ -87,7 +87,8 @@ inline StepSchedule schedule_of(const std::vector<TimeWindow>& windows, double w
   double longest = 0;
   for (const TimeWindow& window : windows) longest = std::max(longest, scale * window.run_step());
   // A whole number of steps in the widest gap, and none of the rounding of the times, which would show in print.
-  const double count = std::max(1.0, std::ceil((widest_gap / longest) - 0.1));
+  // The measured step is good to about 10%, which is not worth a further step.
+  const double count = std::max(1.0, std::ceil((widest_gap / (1.1 * longest)) - 0.1));
   const double digit = std::pow(10.0, 10 - std::floor(std::log10(widest_gap / count)));
   schedule.dt = std::round(widest_gap / count * digit) / digit;
   for (const TimeWindow& window : windows) {

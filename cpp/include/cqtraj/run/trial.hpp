@@ -85,7 +85,8 @@ class Scales {
   }
 
   /// Of each quantity in one row, or 0 for one that does not count. `since` is the time of the last switch.
-  std::vector<double> at(const Trial& trial, std::size_t row, double since) {
+  /// Steps that are not `is_stable` may make a variable rise by themselves.
+  std::vector<double> at(const Trial& trial, std::size_t row, double since, bool is_stable) {
     std::vector<BiasStatistics> found;
     double of_ket = 0;
     for (std::size_t k = 0; k < origin_.size(); ++k) {
@@ -101,7 +102,8 @@ class Scales {
           k < variables_ ? std::max(1e-9 * std::abs(found[k].mean), least_[k]) : std::max(1e-4, 0.1 * of_ket);
       const double scale = std::max({std::sqrt(found[k].variance), 3e-3 * excursion_[k], floor});
       // The fourth powers of anything smaller have underflowed.
-      const bool counts = scale > 1e-70 && !is_ignored_[k] && !is_emerging(trial, row, k, found[k], since);
+      const bool is_excused = (is_stable || k >= variables_) && is_emerging(trial, row, k, found[k], since);
+      const bool counts = scale > 1e-70 && !is_ignored_[k] && !is_excused;
       scales.push_back(counts ? scale : 0);
     }
     return scales;
@@ -109,8 +111,7 @@ class Scales {
 
  private:
   /// Whether a quantity is still rising out of nothing, as on the far sites of a lattice or in the tail of a pulse. No
-  /// step would follow its first digits, and it will soon dwarf their error. Long steps lag behind such a rise, whereas
-  /// steps that are unstable run ahead of it.
+  /// step would follow its first digits, and it will soon dwarf their error. Long steps lag behind such a rise.
   [[nodiscard]] bool is_emerging(const Trial& trial, std::size_t row, std::size_t k, const BiasStatistics& now,
                                  double since) const {
     const double moved = now.mean - origin_[k];
