@@ -194,6 +194,20 @@ def outputs() -> None:
     compare_costs("a spectrum at 2,000 times and 200 frequencies", noisy.run, spectra=spectra)
 
 
+def tables() -> None:
+    """A pulse of straight lines has a kink at each point."""
+    channels = [cq.Monitor(0.5 * cq.ops.sigma_z)]
+    for points in (11, 101, 2001):
+        knots = np.linspace(0, 5, points)
+        runs = {}
+        for kind in ("cubic", "linear"):
+            functions = {"f": cq.Table(knots, np.cos(knots), kind=kind)}
+            model = cq.Model(hamiltonian=[("f(t)", cq.ops.sigma_x)], channels=channels, functions=functions)
+            runs[kind] = workloads.Workload(model, cq.State([1, 0]), np.linspace(0, 5, 21), {"z": cq.ops.sigma_z}).run
+        speeds = timing.take_turns(runs, 7, dict.fromkeys(runs, timing.count_for(runs["cubic"])))
+        print(f"time with a linear table of {points} points over a cubic one: {timing.ratio(*speeds.values())}")
+
+
 def check() -> None:
     """The cost is far below the drift of the machine's speed, so it takes many rounds."""
     for name, make in (workloads.MAIN | {"homodyne": workloads.homodyne().workload}).items():
@@ -275,7 +289,21 @@ def records() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (threads, ranks, trajectories, levels, size, outputs, check, edges, sweeps, records, checkpoints, start)
+    for part in (
+        threads,
+        ranks,
+        trajectories,
+        levels,
+        size,
+        outputs,
+        tables,
+        check,
+        edges,
+        sweeps,
+        records,
+        checkpoints,
+        start,
+    )
 }
 
 if __name__ == "__main__":

@@ -109,6 +109,13 @@ def test_a_finite_system_is_not_watched(name):
     assert watched(hamiltonian=NO_OSCILLATORS[name]) == []
 
 
+def test_a_random_hamiltonian_is_no_operator_of_the_oscillator_that_it_fills():
+    entries = np.random.default_rng(1).normal(size=(24, 24))
+    model = cq.Model(hamiltonian=entries + entries.T, channels=[cq.Jump(0.1 * annihilation(24))])
+    result = cq.simulate(model, cq.State(np.eye(24)[0]), [0, 5], ntraj=20, store_rho=True, seed=1)
+    assert result.rho[1, -1, -1].real > 0.01
+
+
 def test_a_dicke_ladder_is_not_watched():
     assert watched(hamiltonian=ops.spin_x(10), channels=[cq.Jump(ops.spin_minus(10)), cq.Jump(ops.spin_plus(10))]) == []
 

@@ -158,7 +158,7 @@ def test_they_change_no_trajectory_and_merge_and_resume(sampling, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"spectra": {"s": cq.Spectrum("q", [1], at=2)}}, "before the last output time"),
+        ({"spectra": {"s": cq.Spectrum("q", [1], at=2)}}, "an output time after `at`"),
         ({"correlations": {"c": cq.Correlation("q", "q", at=0.7)}}, "not one of the output times; the nearest is 0.5"),
         ({"correlations": {"c": ("q", "q")}}, "must be a Correlation"),
     ],

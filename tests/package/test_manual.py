@@ -19,7 +19,9 @@ from support import TESTS
 
 ROOT = TESTS.parent
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py") if not path.stem.startswith("check_"))
-PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "index.md"})]
+# Two pages of the site only include files of the root.
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md"]
+PAGES += sorted(page for page in (ROOT / "docs").glob("*.md") if page.stem not in ("index", "changelog"))
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (cq, cq.models, cq.ops, cq.analytic, cq.plot)
@@ -57,7 +59,7 @@ def test_links_lead_somewhere(page):
         r"\]\((?!https?:|#)([^)#]+)", re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
     )
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+    assert page.name == "README.md" or page.relative_to(ROOT).as_posix() in PAGES[0].read_text("utf-8")
 
 
 def test_every_public_name_is_in_the_index_of_the_reference():

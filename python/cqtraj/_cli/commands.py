@@ -132,7 +132,7 @@ def _density_columns(result: Result | Solution | Stationary, wanted: str) -> dic
     marginals = result.marginal if isinstance(result, Solution) else {}
     name = choice(wanted, [*result.density, *marginals], "--density", "density")
     if isinstance(result, Solution) and name not in result.density:
-        edges, arrays = {name: result.grid[name]}, {"weight": marginals[name]}
+        edges, arrays = {name: result.grid[name]}, {"weight": marginals[name], "error": result.marginal_error[name]}
     else:
         errors = {"error": result.density_error} if isinstance(result, Solution) else {"stderr": result.density_stderr}
         edges, arrays = (

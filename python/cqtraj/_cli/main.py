@@ -78,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(is_steady=added is settling)
         added.add_argument("--rtol", type=float, metavar="R", help="the error that is wanted, over each spread")
         added.add_argument(
-            "--timeout", type=float, default=60, metavar="SECONDS", help="refine no further after so long"
+            "--timeout", type=float, default=60, metavar="SECONDS", help="refine no further than fits into so long"
         )
 
     merging = command("merge", commands.merge_files, "pool result files that share no trajectory", "OUT.h5")

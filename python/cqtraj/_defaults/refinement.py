@@ -42,18 +42,23 @@ def _can_refine(job: Job, finding: Finding) -> bool:
     return not isinstance(job.method, Euler) and not job.samples_at_outputs
 
 
-def refined(job: Job, finding: Finding) -> Job | None:
-    """The job that would bring the bias to a half of what passes, or None if it has reached its limits."""
+def refined(job: Job, finding: Finding, before: Finding | None) -> Job | None:
+    """The job that would bring the bias to a half of what passes, or None if it has reached its limits.
+
+    `before` is the finding that led to this job.
+    """
     method, factor = job.method, 2 * min(finding.excess, 1e12)
     order = job.schedule.order if job.schedule else 2
     halvings = min(math.ceil(math.log2(factor) / order), _HALVINGS_AT_ONCE)
     if job.model._compiled.monitors and isinstance(method, Splitting):
         halvings = min(halvings, _MOST_HALVINGS - method.halvings)
         return job.replace(method=method._replace(halvings=method.halvings + halvings)) if halvings > 0 else None
-    if finding.is_at_ticks:
+    # A bias that more samples in time have left as it was is that of the trajectories themselves.
+    has_stalled = before and before.what == finding.what and abs(finding.excess / before.excess - 1) < 0.05
+    if finding.is_at_ticks and not (has_stalled and finding.is_certain):
         halvings = min(halvings, _MOST_TICK_HALVINGS - job.tick_halvings)
         return job.replace(tick_halvings=job.tick_halvings + halvings) if halvings > 0 else None
-    if not isinstance(method, Adaptive) or method.rtol <= LEAST_RTOL:
+    if not (job.is_method_open and isinstance(method, Adaptive)) or method.rtol <= LEAST_RTOL:
         return None
     # A whole power of ten, so that runs whose findings differ a little agree.
     return job.replace(
@@ -122,7 +127,7 @@ def needs_pilot(job: Job, ntraj: int, is_whole_run: bool) -> bool:
 
 def with_enough_steps(job: Job, ntraj: int, targets: Mapping[str, float], threads: int) -> tuple[Job, bool]:
     """The job to run, and whether refining it further could help."""
-    tried: list[tuple[float, Job]] = []
+    tried: list[tuple[Finding, Job]] = []
     while True:
         try:
             fault = _pilot(job, ntraj, targets, threads)
@@ -131,10 +136,11 @@ def with_enough_steps(job: Job, ntraj: int, targets: Mapping[str, float], thread
             return job, True
         if fault is None:
             return job, True
-        tried.append((fault.excess, job))
-        if (finer := refined(job, fault)) is None:
+        finer = refined(job, fault, tried[-1][0] if tried else None)
+        tried.append((fault, job))
+        if finer is None:
             # A tolerance at its limit is the sign of chaos. Steps that have hardly helped are not worth their cost.
-            least = min(excess for excess, _ in tried)
-            cheapest = next(one for excess, one in tried if excess <= 2 * least)
+            least = min(found.excess for found, _ in tried)
+            cheapest = next(one for found, one in tried if found.excess <= 2 * least)
             return job if isinstance(job.method, Adaptive) and not fault.is_at_ticks else cheapest, False
         job = finer

@@ -244,6 +244,6 @@ def bias_complaints(job: Job, outputs: Sequence[Output], verdict: Verdict) -> It
 
 
 def complaints(job: Job, outputs: Sequence[Output], verdict: Verdict) -> list[str]:
-    """What a user has to be told."""
+    """What a user has to be told. A bias comes alone, since the drift that it causes looks like a fault of a window."""
     others = islice(filter(None, (output.complaint() for output in outputs)), 1)
-    return [*bias_complaints(job, outputs, verdict), *others]
+    return [*bias_complaints(job, outputs, verdict)] or [*others]

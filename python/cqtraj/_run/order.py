@@ -17,7 +17,7 @@ from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
 from .._model.deadline import pilots_limited_to
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
-from .._results.accuracy import Verdict
+from .._results.accuracy import Finding, Verdict
 from .._results.outputs.truncation import judge_truncation
 from .._results.ranges import as_seed
 from .._results.result import Result
@@ -49,6 +49,7 @@ class Order:
     whole_ntraj: int  #: of the run that this is a shard of
     may_refine: bool
     point: str = ""  #: the values of a sweep's parameters, for messages
+    mends: Finding | None = None  #: the fault for which the run has started again
 
     @property
     def seconds_left(self) -> float:
@@ -175,10 +176,10 @@ def _finer_order(order: Order, outcome: _Outcome) -> Order | None:
     is_shard = order.whole_ntraj > order.ntraj
     verdict = Verdict(result._job, result._sums, result._outputs, order.whole_ntraj) if is_shard else result._verdict
     fault = fault_to_mend(result._job, verdict)
-    if fault is None or (job := refined(result._job, fault)) is None:
+    if fault is None or (job := refined(result._job, fault, order.mends)) is None:
         return None
     checkpoint = order.checkpoint and Checkpoint(order.checkpoint.path, overwrite=True)
-    return replace(order, job=job, seed=result.seed, checkpoint=checkpoint)
+    return replace(order, job=job, seed=result.seed, checkpoint=checkpoint, mends=fault)
 
 
 def _run(order: Order, comm: Any, signals: Signals) -> _Outcome:

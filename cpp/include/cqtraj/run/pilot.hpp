@@ -381,7 +381,8 @@ class Pilot {
       Scales scales = scales_.value();
       std::vector<std::vector<double>> at(trial.rows());
       for (std::size_t row = 0; row < at.size(); ++row) {
-        if (const std::optional<double>& own = origins[trial.index_of(row)]) at[row] = scales.at(trial, row, *own, true);
+        if (const std::optional<double>& own = origins[trial.index_of(row)])
+          at[row] = scales.at(trial, row, *own, true);
       }
       LargestBias found = largest_bias(trial, at, pooled);
       const bool is_clear = found.noise < sharp * found.size || found.size < rtol_ || found.least > kLargestWholeBias;

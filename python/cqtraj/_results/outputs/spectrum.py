@@ -96,15 +96,19 @@ class SpectrumOutput(Output):
     def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
         return {"spectrum": of_moments(pairs[0]).var.map(lambda values: values.reshape(-1, 2)).summed()}
 
-    def checked(self) -> dict[str, Checked]:
+    @property
+    def _negligible(self) -> float:
         value, span = self.job.spectra[self.name].value, float(np.ptp(self.job.times))
-        floor = np.maximum(floor_of(self.value, rounding_of(value) * largest_entry(value) * span), self.window_error)
+        return floor_of(self.value, rounding_of(value) * largest_entry(value) * span)
+
+    def checked(self) -> dict[str, Checked]:
+        floor = np.maximum(self._negligible, self.window_error)
         return {"spectrum": Checked(f"spectrum {self.name}", self.sampling_stderr, floor, ("ω", self.frequencies))}
 
     def complaint(self) -> str | None:
         k = self.window_error.argmax()
-        floor = self.checked()["spectrum"].floor.min()
-        if not self.window_error[k] > max(_LARGEST_WINDOW_ERROR * self.value.max(), 3 * self.sampling_stderr[k], floor):
+        harmless = max(_LARGEST_WINDOW_ERROR * self.value.max(), 3 * self.sampling_stderr[k], self._negligible)
+        if not self.window_error[k] > harmless:
             return None
         return (
             f"the run is too short for the spectrum {self.name}: at ω = {self.frequencies[k]:g}, its window makes an "

@@ -158,9 +158,7 @@ class StationaryOutput(_Grouped):
     def cause_of_change(self, what: str, change: complex) -> str | None:
         moments, key = self.moments, "mean" if what == "mean" else "var"
         window = slice(self.job._first_stationary, None)
-        drift = np.nanmax(abs(moments.biases[key].value[window]), initial=0) if moments.paired else 0
-        # The check reports a drift that comes from the method's own error.
-        if self.name in wandering(self.job) or abs(change) < 2 * drift:
+        if self.name in wandering(self.job):
             return None
         times, values = self.job.times[window], getattr(moments, key)[window]
         marks = [0, len(times) // 2, -1]
