@@ -2,7 +2,7 @@
 
     python bench/false_alarms.py [RUNS]
 
-Each case asks for outputs whose true bias is far below their error bars, so every refinement and every warning is false.
+Each case asks for outputs whose true bias is far below their error bars, so any refinement or warning is false.
 The pilots have a fixed seed, so each run also starts from a point of its own.
 """
 

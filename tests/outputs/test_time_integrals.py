@@ -57,7 +57,7 @@ def test_the_error_of_a_narrow_line_covers_its_window(end):
 
 
 def test_a_window_that_is_far_too_short_asks_for_a_longer_run():
-    with pytest.warns(cq.AccuracyWarning, match="too short for the spectrum S.*run for longer"):
+    with pytest.warns(cq.AccuracyWarning, match=r"too short for the spectrum S.*run for longer"):
         cq.simulate(damped(0.02), THERMAL, [0, 30], ntraj=2000, spectra={"S": cq.Spectrum("q", [1], at=0)}, seed=1)
 
 
