@@ -203,11 +203,11 @@ def kramers_rate(gain):
     )
 
 
-@pytest.mark.parametrize("gain", [0.18, 0.13])
-def test_an_escape_over_the_time_of_kramers(gain):
+@pytest.mark.parametrize(("gain", "ramp"), [(0.18, ""), (0.13, ""), (0.18, " + 1e-18*t")])
+def test_an_escape_over_the_time_of_kramers(gain, ramp):
     """That time is about 10⁷ or 10¹³."""
     times = np.linspace(0, 1 / kramers_rate(gain), 5)
-    solution = cq.solve(along_x(noise(gain), drift="x - x**3"), point(x=1), times, observables={"left": "x < 0"})
+    solution = cq.solve(along_x(noise(gain), drift="x - x**3" + ramp), point(x=1), times, observables={"left": "x < 0"})
     exact = -np.expm1(-2 * kramers_rate(gain) * times) / 2
     # The formula neglects the time within a well, which is 10⁻⁶ of the whole.
     assert_covered(solution.mean["left"], solution.error["left"] + 1e-6, exact, 1e-4)

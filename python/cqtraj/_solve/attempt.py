@@ -67,6 +67,7 @@ class Answer:
     is_start_exact: bool = False  #: whether those have no error
     #: The most weight that was at each end of the grid or passed it, or where the model is not defined.
     escapes: dict[Escape, float] = field(default_factory=lambda: defaultdict(float))
+    outermost: float = 0  #: the largest of those at any one time, without what would pass over a long time
     flat_ends: set[Escape] = field(default_factory=set)  #: of lattices, towards which the weights do not fall off
     #: In a steady state, the open ends that any weight can get to, and those that it keeps returning to.
     reached_ends: set[Escape] = field(default_factory=set)
@@ -280,12 +281,14 @@ class Solver:
         at_nodes = np.bincount(generator.node, weights * generator.trace, grid.size)
         for key, weight in generator.misplaced.items():
             found[key] += weight
+        visits: dict[Escape, float] = {}
         for index, axis in grid.axes.items():
             marginal = abs(np.bincount(grid.index_along(index), at_nodes, len(axis.nodes))).astype(float)
             if isinstance(axis, Cells):
                 for side, end in zip((-1, 1), axis.ends, strict=True):
                     if end.kind == "open":
-                        found[index, side] += marginal[::side][-2:].sum() * self._visits(grid, index, side, time)
+                        found[index, side] += marginal[::side][-2:].sum()
+                        visits[index, side] = self._visits(grid, index, side, time)
             elif found[index, 0] > 1e-14:
                 raise OffLattice(index)
             else:
@@ -304,4 +307,5 @@ class Solver:
             )
         found[-1, 0] += stranded.sum()
         for key, weight in found.items():
-            answer.escapes[key] = max(answer.escapes[key], weight)
+            answer.escapes[key] = max(answer.escapes[key], weight * visits.get(key, 1))
+            answer.outermost = max(answer.outermost, weight)

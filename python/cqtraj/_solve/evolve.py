@@ -140,7 +140,7 @@ def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Re
     # Where a jump's shift depends on t, each product has to build its part of the generator again.
     rebuilding = (budget().spent - began) / len(matrices) / 2
     fastest = float(np.median([fastest_rate(matrix[own, own]) for matrix in matrices]))
-    product = 2 * CALL + ENTRY * (2 * matrices[0].nnz + 10 * matrices[0].shape[0])
+    product = generator.product_seconds()
     # An explicit method needs about two products with the matrix for each unit of its fastest rate × time.
     options: list[tuple[float, Stepper]] = [
         (
@@ -158,7 +158,9 @@ def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Re
         cost = cost._replace(entries=2 * cost.entries, operations=4 * cost.operations)
         step = 30 * CALL + 10 * (product + rebuilding + cost.solving) + cost.seconds
         if 60 * cost.entries < memory_limit():
-            stepper = RungeKutta(generator, tolerance, units, product, (jacobian, cost))
+            # Asking for less than the rounding of the fastest rate adds up to would only shorten the steps.
+            reachable = float(np.clip(EPSILON * fastest * duration / 100, tolerance, 100 * tolerance))
+            stepper = RungeKutta(generator, reachable, units, product, (jacobian, cost))
             options.append(((steps + 30 * len(middles)) * step, stepper))
 
     if options[0][0] > _NEGLIGIBLE and fastest * duration > _STIFF:
@@ -167,8 +169,8 @@ def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Re
         add_implicit(stiff, _IMPLICIT_STEPS + rest)
         add_implicit(None, 3 * _IMPLICIT_STEPS)
     (slowest, explicit), (seconds, stepper) = options[0], min(options, key=lambda option: option[0])
-    # The number of implicit steps is only a guess.
-    budget().expect(seconds if stepper is explicit else seconds / 4, "following the solution in time")
+    # The number of steps is only a guess, above all that of implicit ones.
+    budget().expect(seconds / (2 if stepper is explicit else 6), "following the solution in time")
     return explicit if stepper is explicit else _Trial(stepper, seconds / 2, explicit, slowest / duration, cuts[0])
 
 

@@ -152,6 +152,11 @@ class Generator:
         factors = np.tile(self._factors_at(time), len(self.grid.powers))
         return total + self._scaled @ sparse.vstack([sparse.diags_array(row) for row in factors])
 
+    def product_seconds(self) -> float:
+        """Nominal ones, for `rate` and a stepper's own sums, without what has to be built again."""
+        matrices = [self._constant] if self._scaled is None else [self._constant, self._scaled]
+        return 2 * CALL + ENTRY * sum(1.5 * matrix.nnz + 6 * matrix.shape[1] for matrix in matrices)
+
     def rate(self, time: float, state: Reals) -> Reals:
         change: Reals = self._constant @ state
         if self._scaled is not None:
@@ -252,7 +257,7 @@ class Generator:
         return [Block(power, sparse.csc_array(moves @ scale), after @ own) for power, moves, after in deposit.blocks]
 
     def _rebuilt_blocks(self, time: float) -> list[Block]:
-        budget().spend(20 * CALL * len(self._rebuilt), "following a jump that depends on t")
+        budget().spend(50 * CALL * len(self._rebuilt), "following a jump that depends on t")
         values, terms = self._coefficients(time), self.equation.terms
         moved = {
             key: self.grid.move(key, self._mover, time)

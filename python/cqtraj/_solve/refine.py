@@ -219,7 +219,7 @@ class Ladder:
                 break
             try:
                 answer = self._attempt(0)
-                is_worse = max(answer.escapes.values(), default=0) > 1.2 * max([1e-3, *before.escapes.values()])
+                is_worse = answer.outermost > 1.2 * max(1e-3, before.outermost)
             except Unstable:
                 is_worse = True
             # A steady state that is lost among ripples says nothing about the range.

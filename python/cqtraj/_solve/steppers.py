@@ -191,7 +191,12 @@ class Krylov(Stepper):
         own = rates.diagonal()
         # Rounding decides the sign of a very fast rate.
         np.fill_diagonal(rates, np.where(own.real > 1e6, -own.conj(), own))
-        return lambda share: (basis @ linalg.expm(share * rates) @ basis.conj().T).real
+
+        def propagator(share: float) -> Any:
+            budget().spend(20 * CALL, _WHAT)
+            return (basis @ linalg.expm(share * rates) @ basis.conj().T).real
+
+        return propagator
 
     def attempt(self, time: float, state: Reals, end: float, length: float) -> Step | None:
         """A step of this length, unless that is too long, or passes the end."""
@@ -202,7 +207,7 @@ class Krylov(Stepper):
         norm, before = np.linalg.norm(weights * state), np.zeros((3, KRYLOV_SIZE))
         basis[0] = weights * state / norm
         for size in range(1, KRYLOV_SIZE + 1):
-            budget().spend(15 * CALL + 2 * ENTRY * size * len(state), _WHAT)
+            budget().spend(8 * CALL + 2 * ENTRY * size * len(state), _WHAT)
             vector = 10 / length * weights * self._solve(basis[size - 1] / weights)
             for _ in range(2):
                 hessenberg[:size, size - 1] += (overlaps := basis[:size] @ vector)
@@ -238,11 +243,14 @@ class RungeKutta(Stepper):
         super().__init__(generator, tolerance, units)
         self._product, self._jacobian, self.error = product, jacobian, 10 * tolerance
         self._solver: Any = None
+        self._rates = np.zeros(0)
         self._release: Callable[[], object] = lambda: None
 
     def _start(self, time: float, state: Reals, end: float) -> Any:
         # SciPy bounds the mean square of the errors, and this makes that about a bound on their sum.
         atol = np.repeat(self.tolerance * self.units / self.generator.size, self.generator.size)
+        if self._jacobian and not self._rates.size:
+            self._rates = abs(self.generator.matrix(time).diagonal()[: self.generator.size])
         # A step in a function belongs to the piece that it starts.
         last, generator = np.nextafter(end, time), self.generator
         arguments = (lambda t, y: generator.rate(min(t, last), y), time, state, end)
@@ -262,10 +270,12 @@ class RungeKutta(Stepper):
         solver, cost = self._solver, self._jacobian[1] if self._jacobian else Plan(np.zeros(0, dtype=int), 0, 0)
         products, factorisations = solver.nfev, solver.nlu
         solver.step()
-        seconds = (solver.nfev - products) * (self._product + cost.solving) + (
-            solver.nlu - factorisations
-        ) * cost.seconds
+        products, factorisations = solver.nfev - products, solver.nlu - factorisations
+        # There is about one solve for two products, and a real and a complex factorisation count as one.
+        seconds = products * (self._product + cost.solving / 2) + factorisations * cost.seconds / 2
         budget().spend(10 * CALL + seconds, _WHAT)
+        # Rounding makes up or loses this much weight, which matters over the time that a high barrier takes.
+        self.error += EPSILON * (solver.t - time) * float(self._rates @ abs(state[: len(self._rates)]))
         # SciPy takes no step of under ten roundings of the time, and nothing happens in one.
         if solver.status == "failed" and end - solver.t > 100 * np.spacing(abs(end)):
             raise Unstable(f"the solution on the grid blows up at t = {solver.t:g}; use simulate")
