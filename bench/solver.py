@@ -4,6 +4,7 @@ The error is the largest over all means and times, in units of each quantity's l
 one that it reports. For `simulate` it is one standard error, and the time is scaled up from a shorter run.
 """
 
+import math
 import resource
 import time
 from collections.abc import Callable, Iterator
@@ -43,6 +44,31 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - began, found
 
 
+def against_mesolve() -> None:
+    """Driven oscillators, of which the smallest is a qubit. QuTiP gets its default tolerances, and then tight ones."""
+    import qutip
+
+    for dim, end in ((2, 1000), (20, 200), (60, 100)):
+        lower, times = qutip.destroy(dim), np.linspace(0, end, 101)
+        static, drive, loss = lower.dag() * lower, 0.3 * (lower + lower.dag()), 0.3 * lower
+        model = cq.Model(hamiltonian=[(1, static), ("cos(t)", drive)], channels=[cq.Jump(loss)], truncated=False)
+        ours = timed(partial(cq.solve, model, cq.State(np.eye(dim)[0]), times))[0]
+        mesolve = partial(qutip.mesolve, [static, [drive, lambda t: math.cos(t)]], qutip.basis(dim), times, [loss])
+        default, tight = (timed(partial(mesolve, options=given))[0] for given in ({}, {"rtol": 1e-10, "atol": 1e-12}))
+        print(f"{dim:2} driven levels: solve {ours:.2f} s, mesolve {default:.2f} s, or {tight:.2f} s at 1e-10")
+
+
+def over_long_times() -> None:
+    for noise, end in ((0.18, 1e7), (0.13, 1e13)):
+        well = cq.Model(variables=["x"], drift={"x": "x - x**3"}, channels=[cq.Noise({"x": noise})])
+        seconds = timed(partial(cq.solve, well, cq.State([1], {"x": 1}), np.linspace(0, end, 21)))[0]
+        print(f"a double well up to its Kramers time of {end:.0e}: {seconds:.2f} s")
+    atom = cq.Model(variables=["n"], hamiltonian=SX, channels=[cq.Jump(LOWER, 1, {"n": 1})])
+    for count in (10**4, 10**5):
+        seconds = timed(partial(cq.solve, atom, cq.State([0, 1], {"n": 0}), np.linspace(0, 5000, count)))[0]
+        print(f"{count:,} output times: {seconds:.2f} s")
+
+
 def main() -> None:
     times, observables = np.linspace(0, 5, 21), {"z": SZ}
     cq.solve(cq.Model(hamiltonian=SX), cq.State([1, 0]), times)  # so that no import is timed
@@ -57,6 +83,8 @@ def main() -> None:
             print(f"{name:26}{error:6.0e}  solve {seconds:6.2f} s on {cells:10} simulate {sampling:8.0f} s", flush=True)
         if not any(isinstance(channel, cq.Trigger) for channel in model.channels):
             print(f"{name:34}steady_state {timed(partial(cq.steady_state, model, start))[0]:.2f} s", flush=True)
+    against_mesolve()
+    over_long_times()
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
 
 

@@ -93,6 +93,13 @@ def test_a_stiff_ramp_reaches_its_last_time(end):
     assert abs(solution.mean["x"][-1] - exact) < solution.error["x"][-1] + solution.mean["out"][-1] < 0.05
 
 
+def test_a_fast_oscillation_is_not_damped_by_long_steps():
+    """The phase turns by 10⁷ radians, while the line decays at its own slow rate."""
+    times, model = np.linspace(0, 2, 3), cq.Model(hamiltonian=2.5e6 * SZ, channels=[cq.Jump(SZ, 0.5)])
+    solution = cq.solve(model, cq.State([1, 1]), times, observables={"x": SX})
+    assert_covered(solution.mean["x"], solution.error["x"], np.cos(5e6 * times) * np.exp(-times), 1e-6)
+
+
 def test_the_answer_does_not_depend_on_the_load(monkeypatch):
     def solved():
         with pytest.warns(cq.AccuracyWarning, match="would pass the timeout"):

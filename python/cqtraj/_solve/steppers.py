@@ -181,14 +181,17 @@ class Krylov(Stepper):
         return np.concatenate([found[power] for power in powers])
 
     @staticmethod
-    def _propagator(hessenberg: Reals) -> Callable[[float], Any]:
-        """In the Krylov space, over a share of the step."""
+    def _propagator(hessenberg: Reals) -> tuple[Callable[[float], Any], float]:
+        """In the Krylov space, over a share of the step, and the share of the state that rounding leaves in doubt."""
         # For a triangular matrix, expm keeps the slow eigenvalues exact beside very fast ones.
         triangle, basis = linalg.schur(hessenberg, "complex")
         if not triangle.diagonal().all():
-            return lambda _: np.full(hessenberg.shape, np.nan)
+            return lambda _: np.full(hessenberg.shape, np.nan), math.inf
         rates = np.triu(10 * (np.eye(len(triangle)) - np.linalg.inv(triangle)))
         own = rates.diagonal()
+        # Inverting magnifies the rounding of a fast rate. That is harmless if it decays, but not if it oscillates.
+        blur = 10 * EPSILON / abs(triangle.diagonal()) ** 2
+        doubt = float(abs(basis[0]) @ (np.minimum(blur, 1) * np.exp(np.minimum(own.real + blur, 0) / 16)))
         # Rounding decides the sign of a very fast rate.
         np.fill_diagonal(rates, np.where(own.real > 1e6, -own.conj(), own))
 
@@ -196,7 +199,7 @@ class Krylov(Stepper):
             budget().spend(20 * CALL, _WHAT)
             return (basis @ linalg.expm(share * rates) @ basis.conj().T).real
 
-        return propagator
+        return propagator, doubt
 
     def attempt(self, time: float, state: Reals, end: float, length: float) -> Step | None:
         """A step of this length, unless that is too long, or passes the end."""
@@ -218,11 +221,11 @@ class Krylov(Stepper):
             if size % 3 and not is_complete:
                 continue
             # Three times within the step have to agree with what the smaller space gave.
-            propagator, now = self._propagator(hessenberg[:size, :size]), np.zeros(before.shape)
+            (propagator, doubt), now = self._propagator(hessenberg[:size, :size]), np.zeros(before.shape)
             short = propagator(share / 16)
             now[:, :size] = [np.linalg.matrix_power(short, power)[:, 0] for power in (1, 4, 16)]
             change = 0 * now.sum() if is_complete else norm * abs((now - before)[:, :size] @ basis[:size]).sum(1).max()
-            if change < max(self.tolerance, 1e3 * EPSILON):
+            if (change := change + doubt) < max(self.tolerance, 1e3 * EPSILON):
                 self.error += change + EPSILON * (size + self._fastest * length * share * (self._precise is None))
                 return Step(
                     end if share < 1 else min(time + length, end),
