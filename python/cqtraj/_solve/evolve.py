@@ -73,12 +73,12 @@ class _Constant(Stepper):
             self._length, self._taylor_until = _GROWTH * self._shortest, stops[0] + self._shortest
             least = one * (2 + math.log(duration / self._shortest, _GROWTH))
         if 100 * size**2 < memory_limit():
-            gaps = np.array([float(f"{gap:.9g}") for gap in np.diff(stops)])
+            gaps = np.array([float(f"{gap:.11g}") for gap in np.diff(stops)])
             # The last two propagators are kept.
             changes = 1 + np.count_nonzero((gaps[2:] != gaps[1:-1]) & (gaps[2:] != gaps[:-2]))
             dense = changes * Exponential.seconds(size, fastest * gaps.max()) + len(gaps) * ENTRY * size**2
             if EPSILON * fastest * duration > 100 * tolerance:
-                self._patience = max(dense, 20 * least if self._krylov else 0)
+                self._patience = max(dense, 4 * least if self._krylov else 0)
             else:
                 self._patience = 0 if dense < least else dense
             least = min(least, dense)

@@ -112,6 +112,9 @@ class Ladder:
                 and 0.7 < before.escapes[-1, 0] / answer.escapes[-1, 0] < 1.4
             ):
                 raise out_of_reach(f"weight gets to where the grid cannot follow it: {answer.fault}")
+            if not layout.continuous and len(history) > 1 and answer.slack > max(self._rtol, 0.7 * before.slack):
+                answer, limit = before, "because of rounding"
+                break
             if len(history) > 2 and answer.slack > max(self._rtol, 2 * before.slack):
                 answer, limit = before, "because rounding grows on finer grids, as the model settles so slowly"
                 break

@@ -131,19 +131,18 @@ class Exponential(Stepper):
 
     def _computed(self, gap: float) -> Any:
         budget().spend(self.seconds(len(self._matrix), gap * self._fastest), _WHAT)
-        return linalg.expm(gap * self._matrix)
+        # SciPy squares from a longer step, whose rounding is up to twenty times larger over many turns.
+        parts = 2 ** math.ceil(math.log2(max(1, gap * self._fastest)))
+        return np.linalg.matrix_power(linalg.expm(gap / parts * self._matrix), parts)
 
     def step(self, time: float, state: Reals, end: float) -> Step:
         # Even gaps differ by the rounding of the times, which is not worth a propagator. An Euler step adds the rest.
-        gap = float(f"{end - time:.9g}")
+        gap = float(f"{end - time:.11g}")
+        gap = gap if abs(end - time - gap) * self._fastest < 1e-7 else end - time
         after = self._propagator(gap) @ (self._weights * state)
-        if abs(rest := end - time - gap) * self._fastest < 1e-4:
-            after += rest * (self._matrix @ after)
-            self.error += (rest * self._fastest) ** 2
-        else:
-            self.error += abs(rest) * float(abs(self._matrix @ after).sum())
+        after += (end - time - gap) * (self._matrix @ after)
         budget().spend(CALL + ENTRY / 2 * self._matrix.size, _WHAT)
-        self.error += EPSILON * (1 + gap * self._fastest)
+        self.error += EPSILON * (25 + 2 * gap * self._fastest)
         return Step(end, lambda _: after / self._weights)
 
 
