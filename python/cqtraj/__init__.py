@@ -10,11 +10,11 @@ from . import _core, models
 from ._defaults.prepare import fit_bins
 from ._errors import AccuracyWarning, InputError, Interrupted, SimulationError, TruncationWarning
 from ._model.channels import CorrelatedJumps, Coupling, Jump, Trigger
-from ._model.continuous import BackReaction, Diffusion, MeanField, Monitor, Noise
+from ._model.continuous import BackReaction, Diffusion, Heterodyne, MeanField, Monitor, Noise
 from ._model.methods import Adaptive, Euler, Splitting
 from ._model.model import Model
 from ._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
-from ._model.state import Normal, Samples, State, Uniform
+from ._model.state import Choice, Normal, Samples, State, Uniform
 from ._model.table import Table
 from ._results.load import load
 from ._results.result import Result, merge
@@ -38,6 +38,7 @@ __all__ = [
     "AccuracyWarning",
     "Adaptive",
     "BackReaction",
+    "Choice",
     "Conditional",
     "CorrelatedJumps",
     "Correlation",
@@ -46,6 +47,7 @@ __all__ = [
     "Diffusion",
     "Euler",
     "Event",
+    "Heterodyne",
     "HybridState",
     "InputError",
     "Interrupted",

@@ -10,7 +10,7 @@ _Integers: TypeAlias = NDArray[np.int32]
 _Operator: TypeAlias = Sequence[Term]
 _Components: TypeAlias = Sequence[tuple[int, Expr]]
 _Coefficients: TypeAlias = Sequence[Sequence[Expr]]
-_Distribution: TypeAlias = float | Normal | Uniform | Samples
+_Distribution: TypeAlias = float | Normal | Uniform | Samples | Choice
 _Method: TypeAlias = Adaptive | Euler | Splitting
 
 INSTRUCTION_SET: str
@@ -87,6 +87,7 @@ class ModelBuilder:
     def coupling(self, operator: _Operator, h: Expr, tau: Expr, /) -> None: ...
     def correlated_jumps(self, operators: Sequence[_Operator], rates: _Coefficients, kick: Kick, /) -> None: ...
     def monitor(self, operator: _Operator, gain: _Components, efficiency: Expr, feedback: _Operator, /) -> None: ...
+    def heterodyne(self, operator: _Operator, gain_i: _Components, gain_q: _Components, efficiency: Expr, /) -> None: ...
     def diffusion(
         self,
         operators: Sequence[_Operator],
@@ -105,7 +106,11 @@ class Uniform:
     def __init__(self, low: float, high: float, /) -> None: ...
 
 class Samples:
+    values: _Reals
     def __init__(self, values: ArrayLike, /) -> None: ...
+
+class Choice:
+    def __init__(self, values: ArrayLike, weights: ArrayLike, /) -> None: ...
 
 def check_classical(classical: Sequence[_Distribution], names: Sequence[str], /) -> None: ...
 

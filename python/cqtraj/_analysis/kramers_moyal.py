@@ -11,7 +11,7 @@ from .._checks import Reals
 from .._errors import InputError
 from .._model.channel_base import Channel, Coefficients
 from .._model.channels import CorrelatedJumps, Trigger
-from .._model.continuous import BackReaction, Diffusion, MeanField, Noise
+from .._model.continuous import BackReaction, Diffusion, Heterodyne, MeanField, Noise
 from .._model.expression import compile_expression
 from .._model.model import Model
 from .point import as_point, values_at
@@ -82,11 +82,10 @@ def _of_channel(model: Model, source: int, channel: Channel, time: float, z: Rea
         return KramersMoyal(d0, embedding @ d1.reshape(-1, len(d0)), embedding @ d2 @ embedding.T)
     if isinstance(channel, Trigger | MeanField):
         return KramersMoyal(0.0, np.zeros(size), np.zeros((size, size)))
-    if isinstance(channel, BackReaction):
+    if isinstance(channel, BackReaction | Heterodyne):
         own = [monitor for monitor in model._compiled.monitors if monitor.source == source]
-        gains = np.array([values_at(monitor.gain(size), time, z, f"{label}.noise") for monitor in own]).reshape(
-            -1, size
-        )
+        label += ".noise" if isinstance(channel, BackReaction) else ".gain"
+        gains = np.array([values_at(monitor.gain(size), time, z, label) for monitor in own]).reshape(len(own), size)
         reads = np.array([np.sqrt(monitor.efficiency) * bool(monitor.operator) for monitor in own])
         return KramersMoyal(np.diag(1.0 * (reads > 0)), gains.T * reads, gains.T @ gains / 2)
     for monitor in model._compiled.monitors:

@@ -12,12 +12,12 @@ from .. import models
 from .._checks import as_count, as_mapping, as_real, as_sequence, choice, nearest, resolve, shown, suggestion
 from .._errors import InputError
 from .._model.channels import CorrelatedJumps, Coupling, Jump, Trigger
-from .._model.continuous import BackReaction, Diffusion, MeanField, Monitor, Noise
+from .._model.continuous import BackReaction, Diffusion, Heterodyne, MeanField, Monitor, Noise
 from .._model.methods import Adaptive, Euler, Splitting
 from .._model.model import Model
 from .._model.parser import FUNCTIONS, NAME, Scope, parse
 from .._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
-from .._model.state import Normal, Samples, State, Uniform
+from .._model.state import Choice, Normal, Samples, State, Uniform
 from .._model.table import Table
 from .columns import SUFFIXES, Columns
 from .matrices import NAMES, named_matrix, stored_array
@@ -32,6 +32,7 @@ _CHANNELS = {
     "coupling": Coupling,
     "correlated-jumps": CorrelatedJumps,
     "monitor": Monitor,
+    "heterodyne": Heterodyne,
     "noise": Noise,
     "diffusion": Diffusion,
     "back-reaction": BackReaction,
@@ -39,7 +40,7 @@ _CHANNELS = {
     "trigger": Trigger,
 }
 _METHODS = {"adaptive": Adaptive, "euler": Euler, "splitting": Splitting}
-_DISTRIBUTIONS = {"normal": Normal, "uniform": Uniform, "samples": Samples}
+_DISTRIBUTIONS = {"normal": Normal, "uniform": Uniform, "samples": Samples, "choice": Choice}
 _PLAIN_OPTIONS = (
     "ntraj",
     "seed",
@@ -248,7 +249,8 @@ class _RunFile:
         if not isinstance(value, dict):
             return _numbers(value, label)
         kind, rest = _kind(value, label, _DISTRIBUTIONS)
-        return _build(kind, rest, label, values=self.array, **dict.fromkeys(("mean", "std", "low", "high"), _numbers))
+        numbers = dict.fromkeys(("mean", "std", "low", "high"), _numbers)
+        return _build(kind, rest, label, values=self.array, weights=self.array, **numbers)
 
     def quantum(self, value: object, label: str) -> Any:
         if isinstance(value, list) and any(

@@ -73,6 +73,58 @@ class Monitor(Channel):
         )
 
 
+class Heterodyne(Channel):
+    """Heterodyne detection of c, with two records: dI = √(2η) Re⟨c⟩ dt + dW₁ and dQ = √(2η) Im⟨c⟩ dt + dW₂ (Itô).
+
+    It is a `Monitor` of c/√2 and one of −ic/√2, which together add cρc† − ½{c†c, ρ} to ∂ρ/∂t.
+
+    Args:
+        operator: c, of shape (d, d).
+        gain_i: `{variable: expression}`. Each of these variables moves by its gain times dI.
+        gain_q: Likewise, for dQ.
+        efficiency: η, a constant from 0 to 1.
+        name: For error messages.
+
+    Example:
+        >>> detector = cq.Heterodyne(cq.ops.destroy(12), gain_i={"I": 1}, gain_q={"Q": 1})
+        >>> cavity = cq.Model(variables=["I", "Q"], channels=[detector])
+        >>> start = cq.State(cq.ops.coherent(12, 1j), {"I": 0, "Q": 0})
+        >>> result = cq.simulate(cavity, start, [0, 2], ntraj=2e4, seed=1)
+        >>> print(f"{result.mean['Q'][-1]:.1f}")  # 2√2 (1 − exp(−t/2))
+        1.8
+    """
+
+    operator: Operator
+    gain_i: Components
+    gain_q: Components
+    efficiency: Expression
+
+    def __init__(
+        self,
+        operator: OperatorLike,
+        gain_i: ComponentsLike = None,
+        gain_q: ComponentsLike = None,
+        efficiency: ExpressionLike = 1,
+        *,
+        name: str | None = None,
+    ) -> None:
+        self._set(
+            operator=as_operator(operator, "operator"),
+            gain_i=as_mapping(gain_i, "gain_i", as_expression),
+            gain_q=as_mapping(gain_q, "gain_q", as_expression),
+            efficiency=as_expression(efficiency, "efficiency"),
+        )
+        self._set_name(name)
+
+    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
+        builder.heterodyne(
+            compile_operator(self.operator, scope, f"{label}.operator"),
+            compile_components(self.gain_i, names, scope, f"{label}.gain_i"),
+            compile_components(self.gain_q, names, scope, f"{label}.gain_q"),
+            compile_expression(self.efficiency, scope, f"{label}.efficiency"),
+        )
+
+
 class Noise(Channel):
     """Classical noise: dz = G dW (Itô), which adds ½ ∂_i∂_j[G_i G_j ρ] to ∂ρ/∂t.
 
@@ -160,6 +212,9 @@ class BackReaction(Channel):
     The force is F = ∂h/∂p on a position, and −∂h/∂q on a momentum. Each variable gets a `Monitor` of F/(2σ√η) with the
     gain σ, so that dz = ⟨F⟩ dt + σ dW.
 
+    A force that is a sum over two systems is measured jointly, which can entangle them. For the same force without
+    entanglement, give each system a `BackReaction` of its own.
+
     Args:
         h: A Hermitian operator, of shape (d, d).
         noise: `{variable: σ}`. Every variable that feels a force needs some.
@@ -199,7 +254,7 @@ class MeanField(Channel):
     """Adds h(z) to H, and the expectation of its force to the drift: dz = ⟨F⟩ dt, with no noise and no collapse.
 
     This is the semiclassical theory. It is not linear in ρ, so its answer depends on how a mixed state is split
-    into kets.
+    into kets. The mean force of light also lacks the shot noise of absorption, so laser cooling comes out too cold.
 
     Args:
         h: A Hermitian operator, of shape (d, d).

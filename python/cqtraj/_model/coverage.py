@@ -12,7 +12,7 @@ from .deadline import finish
 from .job import Job
 from .methods import Adaptive
 from .model import Model
-from .state import Normal, Samples, Uniform
+from .state import Choice, Normal, Samples, Uniform
 from .tracing import Source, Traced
 from .value import Value, found_in
 
@@ -30,6 +30,8 @@ def _starts(distribution: Any, count: int, rng: np.random.Generator) -> Reals:
         return rng.normal(distribution.mean, 2 * distribution.std, count)
     if isinstance(distribution, Uniform):
         return rng.uniform(distribution.low, distribution.high, count)
+    if isinstance(distribution, Choice):
+        return rng.choice(distribution.values[distribution.weights > 0], count)
     return rng.choice(distribution.values if isinstance(distribution, Samples) else [distribution], count)
 
 

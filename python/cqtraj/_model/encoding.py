@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._checks import shown
 from .channels import CorrelatedJumps, Coupling, Jump, Trigger
-from .continuous import BackReaction, Diffusion, MeanField, Monitor, Noise
+from .continuous import BackReaction, Diffusion, Heterodyne, MeanField, Monitor, Noise
 from .job import Job
 from .matrix import Matrix
 from .methods import Adaptive, Euler, Splitting
@@ -17,7 +17,7 @@ from .model import Model
 from .problem import Problem
 from .requests import Binned, Conditional, Correlation, Density, HybridState, Spectrum
 from .schedule import Schedule
-from .state import Normal, Samples, State, Uniform
+from .state import Choice, Normal, Samples, State, Uniform
 from .table import Table
 from .value import Value
 
@@ -28,6 +28,7 @@ _KINDS: dict[str, type[Value]] = {
         *(Job, Model, Matrix, Table, State, Normal, Uniform, Samples, Density, Conditional),
         *(Jump, Coupling, CorrelatedJumps, Monitor, Noise, Diffusion, Adaptive, Euler, Splitting),
         *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum, Schedule, Problem),
+        *(Heterodyne, Choice),
     )
 }
 #: What a file that lacks an argument meant by that, where today's default means something else.

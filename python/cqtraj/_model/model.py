@@ -79,8 +79,8 @@ class Model(Value):
         classical_hamiltonian: H_C, whose Hamiltonian flow is part of v.
         drift: The rest of v, as `{variable: expression}`.
         hamiltonian: The operator H(z, t), of shape (d, d). It must be Hermitian as a whole.
-        channels: Any of `Jump`, `Coupling`, `CorrelatedJumps`, `Trigger`, `Monitor`, `Noise`, `Diffusion`,
-            `BackReaction` and `MeanField`.
+        channels: Any of `Jump`, `Coupling`, `CorrelatedJumps`, `Trigger`, `Monitor`, `Heterodyne`, `Noise`,
+            `Diffusion`, `BackReaction` and `MeanField`.
         expectations: `{name: operator}`. In any expression, the name stands for ⟨operator⟩ in the trajectory's own ket.
         estimates: `{name: operator}`. Likewise, for its mean in the state that is conditioned on the classical record.
             That is what a controller can know.

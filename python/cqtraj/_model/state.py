@@ -1,20 +1,26 @@
 """The state that trajectories start from."""
 
+import hashlib
 import re
 from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
+from weakref import WeakValueDictionary
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_mapping, as_real, as_reals, choice
+from .._checks import Reals, as_mapping, as_real, as_reals, choice, frozen
 from .._errors import InputError
 from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import Matrix, MatrixLike, as_matrix
 from .parser import Scope
 from .value import Value
 
-_Compiled: TypeAlias = float | _core.Normal | _core.Uniform | _core.Samples
+_Compiled: TypeAlias = float | _core.Normal | _core.Uniform | _core.Samples | _core.Choice
+#: The arrays of all the Samples in use, by a hash of their contents. Results that were loaded from files, or sent by
+#: other processes, then share one array with each other and with the caller's own state.
+_SHARED_SAMPLES: WeakValueDictionary[bytes, _core.Samples] = WeakValueDictionary()
 _ROW = (
     "the quantum state is a row of complex numbers, which could be a bra or the amplitudes of a ket; "
     "if it is a bra, give its adjoint, and if not, give a column or a flat list"
@@ -84,20 +90,50 @@ class Samples(Distribution):
     """
 
     values: Reals
+    _compiled: _core.Samples
 
     def __init__(self, values: ArrayLike) -> None:
-        self._set(values=as_reals(values, "Samples"))
+        given = as_reals(values, "Samples")
+        compiled = _SHARED_SAMPLES.setdefault(hashlib.sha256(given.data).digest(), _core.Samples(given))
+        self._set(values=frozen(compiled.values), _compiled=compiled)
         self._check()
 
     def _compile(self) -> _Compiled:
-        return _core.Samples(self.values)
+        return self._compiled
+
+
+class Choice(Distribution):
+    """A starting value that is one of n `values`. Unlike `Samples`, it is drawn independently of the other variables.
+
+    Args:
+        values: Of shape (n,).
+        weights: Of shape (n,). The probabilities are in proportion to them, and equal by default.
+
+    Example:
+        >>> start = cq.State([1], {"x": cq.Choice([0, 1], weights=[3, 7]), "y": cq.Choice([-1, 1])})
+        >>> cq.simulate(cq.Model(variables=["x", "y"]), start, [0], ntraj=1e4, seed=1).mean["x"].round(1)
+        array([0.7])
+    """
+
+    values: Reals
+    weights: Reals
+    _compiled: _core.Choice
+
+    def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
+        self._set(values=as_reals(values, "the values of a Choice"))
+        self._set(weights=as_reals(np.ones_like(self.values) if weights is None else weights, "the weights of a Choice"))
+        self._set(_compiled=_core.Choice(self.values, self.weights))
+        self._check()
+
+    def _compile(self) -> _Compiled:
+        return self._compiled
 
 
 def _as_distribution(value: object, label: str) -> float | Distribution:
     if isinstance(value, Distribution):
         return value
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
-        raise InputError(f"{label} must be a number or a distribution; for a list of values, write Samples(values)")
+        raise InputError(f"{label} must be a number or a distribution; for a list of values, write Samples(values) or Choice(values)")
     return as_real(value, label)
 
 
@@ -125,7 +161,7 @@ class State(Value):
     Args:
         quantum: A ket of shape (d,) or a density matrix of shape (d, d), which is normalised for you. The entries of a
             ket may be expressions in the starting z.
-        classical: Gives each variable a number, a `Normal`, a `Uniform` or `Samples`.
+        classical: Gives each variable a number, a `Normal`, a `Uniform`, a `Choice` or `Samples`.
 
     Example:
         >>> start = cq.State(["cos(q)", "sin(q)"], {"q": np.pi / 3})

@@ -11,7 +11,7 @@ from .. import _core
 from .._checks import Reals, choice
 from .._errors import InputError
 from .._model.model import Model
-from .._model.state import Distribution, Normal, Samples, State, Uniform
+from .._model.state import Choice, Distribution, Normal, Samples, State, Uniform
 from .functions import Field, reads
 from .limits import require_memory
 from .liouville import BYTES_PER_ENTRY, Liouville, Sparse
@@ -37,6 +37,8 @@ def values_of(distribution: float | Distribution) -> Reals | None:
         return None if distribution.std else np.array([distribution.mean])
     if isinstance(distribution, Uniform):
         return None if distribution.high > distribution.low else np.array([distribution.low])
+    if isinstance(distribution, Choice):
+        return np.asarray(distribution.values[distribution.weights > 0])
     return distribution.values if isinstance(distribution, Samples) else np.array([distribution])
 
 
@@ -59,7 +61,8 @@ def _classical(
             continue
         order.append(index)
         if (values := values_of(distribution)) is not None:
-            rules.append((values, np.ones(1)))
+            weights = distribution.weights[distribution.weights > 0] if isinstance(distribution, Choice) else np.ones(1)
+            rules.append((values, weights / weights.sum()))
             continue
         if isinstance(distribution, Normal):
             law, origin, unit = "normal", distribution.mean, distribution.std

@@ -18,14 +18,13 @@ Lanes<P> generate_initial(const Distribution& distribution, const Generator<P>& 
   if (const auto* uniform = std::get_if<Uniform>(&distribution)) {
     return fma(uniform->high - uniform->low, random.uniform(event, stream).first, uniform->low);
   }
-  if (const auto* samples = std::get_if<Samples>(&distribution)) {
-    const std::size_t rows = samples->values.size();
-    Lanes<P> out = random.uniform(event, kRowStream).first * static_cast<double>(rows);
-    for (const int lane : LanesOf(lanes)) {
-      out[lane] = samples->values[std::min(rows - 1, static_cast<std::size_t>(out[lane]))];
-    }
+  const auto pick_from = [&](const auto& list, int from_stream) {
+    Lanes<P> out = random.uniform(event, from_stream).first;
+    for (const int lane : LanesOf(lanes)) out[lane] = list.pick(out[lane]);
     return out;
-  }
+  };
+  if (const auto* samples = std::get_if<Samples>(&distribution)) return pick_from(*samples, kRowStream);
+  if (const auto* choice = std::get_if<Choice>(&distribution)) return pick_from(*choice, stream);
   return *std::get_if<double>(&distribution);
 }
 

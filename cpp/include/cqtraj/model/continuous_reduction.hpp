@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <map>
+#include <numbers>
 #include <string>
 #include <utility>
 #include <vector>
@@ -73,6 +74,18 @@ class ContinuousReduction {
     } else {
       add_feedback(channel, draft_.hermitian_op(monitor.feedback, label + ".feedback").transformed(hermitian_part));
     }
+  }
+
+  void add(const Heterodyne& detector, const std::string& label) {
+    const auto add_quadrature = [&](Complex phase, const Components& gain, const std::string& gain_label) {
+      MonitorChannel channel{source_, OperatorSum(model_.dim), {}, efficiency_of(detector.efficiency, label), {}};
+      Checker check(model_, channel.written);
+      channel.op.add(phase / std::numbers::sqrt2, check.op(detector.op, label + ".operator"));
+      channel.gain = check.components(gain, gain_label);
+      model_.monitors.push_back(std::move(channel));
+    };
+    add_quadrature(1, detector.gain_i, label + ".gain_i");
+    add_quadrature(Complex(0, -1), detector.gain_q, label + ".gain_q");
   }
 
   /// A monitor of F / (2σ√η) with the gain σ makes dz = <F> dt + σ dW.

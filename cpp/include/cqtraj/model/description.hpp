@@ -67,6 +67,14 @@ struct Monitor {
   Operator feedback = {};  ///< F, which adds F dy/dt to the Hamiltonian just after the measurement
 };
 
+/// Measures both quadratures of an operator c: a Monitor of c / √2 for I, and one of -ic / √2 for Q.
+struct Heterodyne {
+  Operator op;
+  Components gain_i = {};
+  Components gain_q = {};
+  ComplexExpr efficiency = 1;
+};
+
 /// Adds h to the Hamiltonian, and its force to the classical variables, with the noise and collapse that must come with
 /// it.
 struct BackReaction {

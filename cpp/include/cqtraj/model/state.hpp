@@ -162,7 +162,7 @@ struct State {
 namespace detail {
 
 inline void check_distribution(const Distribution& distribution, const std::string& label) {
-  std::vector<double> numbers;
+  SharedValues numbers;
   if (const auto* fixed = std::get_if<double>(&distribution)) numbers = {*fixed};
   if (const auto* normal = std::get_if<Normal>(&distribution)) {
     numbers = {normal->mean, normal->std};
@@ -177,7 +177,8 @@ inline void check_distribution(const Distribution& distribution, const std::stri
     }
   }
   if (const auto* samples = std::get_if<Samples>(&distribution)) numbers = samples->values;
-  if (numbers.empty()) throw InputError(text(label, ": Samples needs at least one value"));
+  if (const auto* choice = std::get_if<Choice>(&distribution)) numbers = choice->values();
+  if (numbers.size() == 0) throw InputError(text(label, ": Samples needs at least one value"));
   if (!std::all_of(numbers.begin(), numbers.end(), [](double x) { return std::isfinite(x); })) {
     throw InputError(text(label, " is not finite: it holds a NaN or an infinity"));
   }

@@ -80,10 +80,9 @@ class FramePlanner {
   static double typical_value(const Distribution& law, double share) {
     if (const auto* normal = std::get_if<Normal>(&law)) return normal->mean + (normal->std * ((2 * share) - 1));
     if (const auto* uniform = std::get_if<Uniform>(&law)) return std::lerp(uniform->low, uniform->high, share);
-    const auto* samples = std::get_if<Samples>(&law);
-    return samples != nullptr
-               ? samples->values[static_cast<std::size_t>(share * static_cast<double>(samples->values.size()))]
-               : std::get<double>(law);
+    if (const auto* samples = std::get_if<Samples>(&law)) return samples->pick(share);
+    if (const auto* choice = std::get_if<Choice>(&law)) return choice->pick(share);
+    return std::get<double>(law);
   }
 
   [[nodiscard]] Split split(const OperatorSum& generator) const {

@@ -73,7 +73,7 @@ inline SobolPlan plan_sobol(const Plan& plan) {
   for (int i = 0; i < plan.model.named() && out.coordinates < kMostCoordinates / 2; ++i) {
     const Distribution& law = plan.start.classical[i];
     if (std::holds_alternative<Samples>(law) && !out.of_stream.contains(2 * kRowStream)) assign(kRowStream, false, 0);
-    if (std::holds_alternative<Normal>(law) || std::holds_alternative<Uniform>(law))
+    if (!std::holds_alternative<Samples>(law) && !std::holds_alternative<double>(law))
       assign(kFirstDrawStream + i, false, 0);
   }
   std::size_t draws = 0;
