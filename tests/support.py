@@ -127,7 +127,8 @@ def assert_means(result, exact, floor=2e-6):
 
 def statistics_of(result):
     found = {"rho": result.rho} if result.rho is not None else {}
-    for kind in ("mean", "var", "stderr", "density", "density_stderr", "outside", *TWO_TIMES):
+    found |= {} if result.events is None else {f"event {name}": values for name, values in vars(result.events).items()}
+    for kind in ("mean", "var", "stderr", "density", "density_stderr", "outside", "paths", *TWO_TIMES):
         found |= {f"{kind} {name}": values for name, values in getattr(result, kind).items()}
     return found | {
         f"{field} {name}": values

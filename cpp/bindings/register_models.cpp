@@ -81,11 +81,12 @@ void register_models(py::module_& module) {
           [](ModelBuilder& builder, Operator op, const IndexedValues& gain, ComplexExpr efficiency, Operator feedback) {
             builder.add(Monitor{std::move(op), to_components(gain), std::move(efficiency), std::move(feedback)});
           })
-      .def("heterodyne",
-           [](ModelBuilder& builder, Operator op, const IndexedValues& gain_i, const IndexedValues& gain_q,
-              ComplexExpr efficiency) {
-             builder.add(Heterodyne{std::move(op), to_components(gain_i), to_components(gain_q), std::move(efficiency)});
-           })
+      .def(
+          "heterodyne",
+          [](ModelBuilder& builder, Operator op, const IndexedValues& gain_i, const IndexedValues& gain_q,
+             ComplexExpr efficiency) {
+            builder.add(Heterodyne{std::move(op), to_components(gain_i), to_components(gain_q), std::move(efficiency)});
+          })
       .def("back_reaction",
            [](ModelBuilder& builder, Operator h, const IndexedValues& noise, ComplexExpr efficiency) {
              builder.add(BackReaction{std::move(h), to_components(noise), std::move(efficiency)});

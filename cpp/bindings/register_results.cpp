@@ -1,3 +1,4 @@
+#include <memory>
 #include <span>
 
 #include "bindings.hpp"
@@ -25,6 +26,37 @@ py::list arrays_of(const Result& result) {
     out.append(py::make_tuple(plan.kind, plan.name, array));
   }
   return out;
+}
+
+/// For an array that views memory of the core's, and keeps it alive.
+template <class Owner>
+py::capsule keeping(Owner owner) {
+  return {new Owner(std::move(owner)), [](void* kept) { delete static_cast<Owner*>(kept); }};
+}
+
+/// Views of [trajectory, time], by name.
+py::dict paths_of(const Result& result) {
+  py::dict out;
+  const detail::PathsOutput paths = result.recording() ? result.readout().paths() : detail::PathsOutput();
+  for (std::size_t k = 0; k < paths.quantities.size(); ++k) {
+    const auto& [name, unused, parts] = paths.quantities[k];
+    const std::vector<std::size_t> shape = {result.ntraj(), paths.row_sizes[k] / parts};
+    const py::dtype type = parts == 2 ? py::dtype::of<Complex>() : py::dtype::of<double>();
+    out[name.c_str()] = py::array(type, shape, result.recording()->array(k), keeping(result.recording()));
+  }
+  return out;
+}
+
+/// The count of each trajectory, the times and the channels; or None.
+py::object events_of(const Result& result) {
+  std::optional<Events> events = result.events();
+  if (!events) return py::none();
+  const auto handed_over = []<class Item>(std::vector<Item>& items) {
+    const auto size = static_cast<py::ssize_t>(items.size());
+    const Item* const data = items.data();
+    return Array<Item>(size, data, keeping(std::move(items)));
+  };
+  return py::make_tuple(handed_over(events->counts), handed_over(events->times), handed_over(events->channels));
 }
 
 Array<double> merged(int rule, const Array<double>& left, double count, const Array<double>& right,
@@ -132,6 +164,7 @@ void register_results(py::module_& module) {
       .def_readonly("index", &Trajectory::index)
       .def_property_readonly("z", [](const Trajectory& kept) { return to_array(kept.z); })
       .def_property_readonly("psi", [](const Trajectory& kept) { return to_array<Complex>(kept.psi); })
+      .def_property_readonly("observables", [](const Trajectory& kept) { return to_array<Complex>(kept.observables); })
       .def_property_readonly("event_times", [](const Trajectory& kept) { return to_array(kept.event_times); })
       .def_property_readonly("event_channels",
                              [](const Trajectory& kept) { return to_array<int>(kept.event_channels); })
@@ -140,7 +173,11 @@ void register_results(py::module_& module) {
 
   py::class_<Result>(module, "Result")
       .def_property_readonly("ntraj", &Result::ntraj)
+      .def_property_readonly("first",
+                             [](const Result& result) { return result.recording() ? result.recording()->first() : 0; })
       .def("arrays", arrays_of)
+      .def("paths", paths_of)
+      .def("events", events_of)
       .def_property_readonly("scrambles", &Result::scrambles)
       .def_property_readonly("trajectories", &Result::trajectories);
 

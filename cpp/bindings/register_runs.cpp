@@ -69,7 +69,8 @@ void register_runs(py::module_& module) {
           }))
       .def("leave_out",
            [](Request& request, std::vector<std::string> names) { request.package.unreported = std::move(names); })
-      .def("keep_only_values", [](Request& request) { request.package.keeps_only_values = true; })
+      .def_readwrite("paths", &Request::paths)
+      .def_readwrite("events", &Request::events)
       .def("ticks",
            [](Request& request, int halvings, bool are_outputs) {
              request.package.tick_halvings = halvings;
@@ -86,13 +87,16 @@ void register_runs(py::module_& module) {
              request.hybrid_states.push_back({std::move(name), to_edges(edges)});
            })
       .def("correlation",
-           [](Request& request, std::string name, Operator a, Operator b, std::optional<double> at) {
-             request.correlations.push_back({std::move(name), std::move(a), std::move(b), at});
+           [](Request& request, std::string name, Operator a, Operator b, std::optional<double> at, Operator left,
+              std::vector<int> cut_levels) {
+             request.correlations.push_back(
+                 {std::move(name), std::move(a), std::move(b), at, std::move(left), std::move(cut_levels)});
            })
       .def("spectrum",
            [](Request& request, std::string name, Operator value, const Array<double>& frequencies,
-              std::optional<double> at) {
-             request.spectra.push_back({std::move(name), std::move(value), to_vector(frequencies), at});
+              std::optional<double> at, bool current, std::vector<int> cut_levels) {
+             request.spectra.push_back(
+                 {std::move(name), std::move(value), to_vector(frequencies), at, current, std::move(cut_levels)});
            })
       .def("stationary",
            [](Request& request, std::size_t first, std::vector<std::string> counters) {
@@ -146,6 +150,8 @@ void register_runs(py::module_& module) {
            })
       .def("explain", &Simulation::explain)
       .def_property_readonly("nyquist_ratio", &Simulation::nyquist_ratio)
+      .def_property_readonly("path_bytes",
+                             [](const Simulation& simulation) { return simulation.readout()->bytes_of_paths(); })
       .def_property_readonly("warnings", &Simulation::warnings)
       .def_property_readonly("event_sizes",
                              [](const Simulation& simulation) { return simulation.readout()->event_sizes; });

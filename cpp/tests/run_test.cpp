@@ -102,6 +102,27 @@ TEST(Run, ALargeKetOnEveryPath) {
   }
 }
 
+TEST(Run, PathsAndEventsAreThoseOfTheKeptTrajectories) {
+  ModelBuilder builder;
+  const Expr n = builder.variable("n");
+  builder.add(Jump{{Term(1)}, 3, {.shift = {{n, 1}}}});
+  for (const Sampling sampling : {Sampling::kRandom, Sampling::kSobol}) {
+    const Request request{.keep_from = 5, .keep = 203, .sampling = sampling, .paths = {"n"}, .events = true};
+    const Result result =
+        Simulation(builder.build(), {Eigen::VectorXd::Ones(1), {Choice({0, 10}, {1, 3})}}, even_times(1, 4), request)
+            .run({.ntraj = 203, .first = 5, .threads = 2});
+    std::vector<double> path;
+    std::vector<double> times;
+    for (const Trajectory& kept : result.trajectories()) {
+      path.insert(path.end(), kept.z.data(), kept.z.data() + kept.z.size());
+      times.insert(times.end(), kept.event_times.begin(), kept.event_times.end());
+    }
+    EXPECT_GT(times.size(), 400);
+    EXPECT_TRUE(std::ranges::equal(result.path("n"), path));
+    EXPECT_EQ(result.events().value_or(Events()).times, times);
+  }
+}
+
 TEST(Run, ThreadsAndNeighboursChangeNothing) {
   const Eigen::MatrixXd a = annihilation(30);
   ModelBuilder builder;

@@ -17,6 +17,7 @@ from ._model.requests import Conditional, Correlation, Density, HybridState, Spe
 from ._model.state import Choice, Normal, Samples, State, Uniform
 from ._model.table import Table
 from ._results.load import load
+from ._results.records import Events
 from ._results.result import Result, merge
 from ._results.solution import Solution
 from ._results.stationary import Stationary
@@ -47,6 +48,7 @@ __all__ = [
     "Diffusion",
     "Euler",
     "Event",
+    "Events",
     "Heterodyne",
     "HybridState",
     "InputError",

@@ -189,6 +189,47 @@ def plot_populations(ax: Axes, times: Reals, populations: Reals) -> None:
         ax.plot(times, populations[:, level], label=f"level {level}")
 
 
+def plot_paths(ax: Axes, times: Reals, name: str, values: NDArray[Any], count: int = 20) -> None:
+    """The first rows of [trajectory, time], over the range that holds the middle 90% of them all."""
+    # That range is known well enough from so many.
+    sample = values[:10_000]
+    for index, (prefix, part) in enumerate(parts_of(sample)):
+        low, high = np.quantile(part, [0.05, 0.95], axis=0)
+        ax.fill_between(times, low, high, color=COLORS[index], alpha=0.2, linewidth=0, label=f"{prefix}middle 90%")
+    for index, (_, part) in enumerate(parts_of(values[:count])):
+        ax.plot(times, part.T, color=COLORS[index], linewidth=0.6, alpha=0.7, marker="." if len(times) == 1 else None)
+    ax.set(xlabel="time $t$", ylabel=plain(name), title=f"{min(count, len(values))} of {len(values):,} paths")
+    ax.legend()
+
+
+def plot_events(ax: Axes, events: Any, labels: Sequence[str], ntraj: int, times: Reals, count: int = 20) -> None:
+    """A row of ticks for each of the first trajectories, with a colour for each channel."""
+    rows = min(count, ntraj)
+    shown = slice(events.trajectory.searchsorted(rows))
+    trajectory, time, channel = events.trajectory[shown], events.time[shown], events.channel[shown]
+    for colour, index in enumerate(np.unique(channel)):
+        own = channel == index
+        ax.vlines(
+            time[own],
+            trajectory[own] - 0.4,
+            trajectory[own] + 0.4,
+            COLORS[colour % len(COLORS)],
+            label=plain(labels[index]),
+            linewidth=0.8,
+        )
+    ax.update_datalim([(times[0], 0), (times[-1], 0)])
+    ax.autoscale_view()
+    ax.set(
+        xlabel="time $t$",
+        ylabel="trajectory",
+        ylim=(-0.5, rows - 0.5),
+        title=f"events in {rows} of {ntraj:,} trajectories",
+    )
+    ax.locator_params("y", integer=True)
+    if len(np.unique(channel)) > 1:
+        ax.legend(frameon=True, loc="upper right")
+
+
 def plot_timed_path(ax: Any, points: Reals, times: Reals) -> LineCollection:
     """A path in two or three dimensions, coloured by time, with a dot at its start."""
     segments, is_flat = list(np.stack([points[:-1], points[1:]], axis=1)), points.shape[1] == 2

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from ._analysis import entropy as _entropy
 from ._analysis.kets import bloch_vectors, expectation_along
-from ._checks import Reals, as_instance, as_mapping, as_real, choice
+from ._checks import Reals, as_count, as_instance, as_mapping, as_real, choice
 from ._errors import InputError
 from ._model.operator import OperatorLike, as_operator
 from ._plotting import (
@@ -24,6 +24,8 @@ from ._plotting import (
     parts_of,
     plain,
     plot_cumulants,
+    plot_events,
+    plot_paths,
     plot_populations,
     plot_series,
     plot_sphere,
@@ -48,7 +50,9 @@ __all__ = [
     "cumulants",
     "density",
     "entropy",
+    "events",
     "moments",
+    "paths",
     "spectrum",
     "style",
     "trajectory",
@@ -236,6 +240,39 @@ def entropy(result: Result, name: str, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def paths(result: Result, name: str | None = None, *, count: int = 20, ax: Axes | None = None) -> Axes:
+    """The first `count` of `result.paths[name]`, over a band with the middle 90% of the paths.
+
+    The name may be left out if the result has only one.
+
+    Example:
+        >>> walk = cq.Model(variables=["x"], channels=[cq.Noise({"x": 1})])
+        >>> result = cq.simulate(walk, cq.State([1], {"x": 0}), np.linspace(0, 1, 51), ntraj=1000, paths=["x"])
+        >>> ax = cq.plot.paths(result)
+    """
+    known = as_instance(result, Result, "result").paths
+    if not known:
+        raise InputError("the run has no paths; ask for them with simulate(..., paths=[name, ...])")
+    name = choice(next(iter(known)) if name is None and len(known) == 1 else name, known, "name", "path")
+    rows, ax = as_count(count, "count", 1), axes_or_new(ax)
+    plot_paths(ax, result.times, name, known[name], rows)
+    return ax
+
+
+def events(result: Result, *, count: int = 20, ax: Axes | None = None) -> Axes:
+    """The events of the first `count` trajectories, as a row of ticks for each, with a colour for each channel.
+
+    Example:
+        >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
+        >>> ax = cq.plot.events(cq.simulate(model, start, [0, 0.1], ntraj=1000, events=True))
+    """
+    if (found := as_instance(result, Result, "result").events) is None:
+        raise InputError("the run has no events; ask for them with simulate(..., events=True)")
+    rows, ax = as_count(count, "count", 1), axes_or_new(ax)
+    plot_events(ax, found, result.model._channel_labels, result.ntraj, result.times, rows)
+    return ax
+
+
 def trajectory(
     kept: Trajectory,
     names: str | Sequence[str] | None = None,
@@ -266,7 +303,10 @@ def trajectory(
             if name in kept.z and name not in given:
                 ax.plot(*kept._path_of(name), label=plain(name))
                 continue
-            values = expectation_along(kept, known[name], f"observables[{name!r}]")
+            is_kept = name in kept.observables and name not in given
+            values = (
+                kept.observables[name] if is_kept else expectation_along(kept, known[name], f"observables[{name!r}]")
+            )
             for prefix, part in parts_of(values):
                 ax.plot(kept.times, part, label=plain(prefix + name))
     if kept.events:

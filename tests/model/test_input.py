@@ -177,7 +177,7 @@ MISTAKES = [
     ),
     (
         lambda: cq.simulate(cq.Model(dim=10**5), cq.State(np.eye(1, 10**5)), [0, 1], ntraj=1, store_rho=True),
-        r"store_rho with dimension 100000 .* needs 298\S* GiB",
+        r"store_rho with dimension 100000 .* needs 447\S* GiB",
     ),
 ]
 

@@ -75,6 +75,8 @@ def assert_shown_as_stored(result, path):
     """A later release may take other steps, so a file is held against the arrays that it shows to other readers."""
     with h5py.File(path) as file:
         for name, variable in result._variables().items():
+            if name == "rhoerr" and file.attrs["format_version"] < 4:
+                continue
             shown, stored = np.ravel(variable.values).view(float), np.ravel(file[name])
             if result.sampling == "sobol" and "err_" in name:
                 # Version 2 left out the error that all scrambles may share, which is 3/√320 of that of random sampling.

@@ -125,6 +125,15 @@ def test_a_checkpoint_moves_between_ranks_workers_and_threads(run_file, alone, c
     assert_same_result(run(run_file, output), alone, 1e-12)
 
 
+def test_paths_and_events_come_back_from_ranks_and_workers(client, tmp_path):
+    (tmp_path / "run.toml").write_text(RUN_FILE.replace("keep = 12000", 'paths = ["p"]\nevents = true'))
+    run_file, output = str(tmp_path / "run.toml"), tmp_path / "out.h5"
+    assert run_on_ranks(2, run_file, output, "--ntraj", "9000").returncode == 0
+    pooled = run(run_file, output, "--dask", client.scheduler.address)
+    assert pooled.paths["p"].shape == (30_000, 3)
+    assert_same_result(pooled, run(run_file, tmp_path / "one.h5"), 1e-12)
+
+
 def test_a_failure_on_one_rank_ends_all(run_file, tmp_path):
     ran = run_on_ranks(2, run_file, tmp_path / "out.h5", "--set", "edge=3.5")
     # Open MPI adds a report of its own, between rows of dashes.

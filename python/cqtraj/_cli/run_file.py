@@ -47,6 +47,8 @@ _PLAIN_OPTIONS = (
     "first",
     "keep",
     "store_rho",
+    "paths",
+    "events",
     "target_stderr",
     "timeout",
     "threads",
@@ -283,7 +285,9 @@ class _RunFile:
             "observables": _each(self.operator),
             "densities": _each(self.density),
             "correlations": _each(
-                lambda item, label: _build(Correlation, item, label, a=self.operator, b=self.operator, at=_numbers)
+                lambda item, label: _build(
+                    Correlation, item, label, a=self.operator, b=self.operator, left=self.operator, at=_numbers
+                )
             ),
             "spectra": _each(
                 lambda item, label: _build(

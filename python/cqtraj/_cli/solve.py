@@ -77,7 +77,9 @@ def solve(options: Namespace) -> None:
     may_replace(partial(_is_earlier_solution, problem), "is no solution of this problem with these densities")
     may_replace(partial(_is_no_finer, problem), "holds a solution with a smaller rtol")
     check_writable(output, 2**16)
-    if left_out := [key for key in ("conditionals", "correlations", "spectra") if arguments.get(key)]:
+    if left_out := [
+        key for key in ("conditionals", "correlations", "spectra", "paths", "events") if arguments.get(key)
+    ]:
         warnings.warn(f"only cqtraj run gives {' and '.join(left_out)}, so they are left out", stacklevel=1)
     with naming(options.file):
         solution = solve_problem(problem, options.timeout, None)

@@ -20,7 +20,7 @@ from .._results.outputs.moments import MomentsOutput
 from .._results.outputs.stationary import StationaryOutput
 from .._results.result import Result
 from .._results.sums import read_sums
-from .pilot import SEED, sampled_values
+from .pilot import SEED, sampled_paths
 from .steps import with_measured_steps
 
 #: The ranks from the top, as shares of a sample, between which the slope of its tail is measured.
@@ -63,10 +63,11 @@ def _dominated_means(result: Result) -> Iterator[str]:
     # Fewer trajectories have no tail to speak of.
     if result.ntraj < 128 or not (suspects := list(filter(_may_be_dominated, moments))):
         return
-    values = sampled_values(result._job, result.times[[0, -1]], int(np.clip(result.ntraj, 1024, 4096)), True)[:, -1]
-    columns = np.cumsum([0, *(output.sums.shape[1] for output in moments)])
-    for output, first, end in zip(moments, columns, columns[1:], strict=False):
-        if output in suspects and any(map(_has_dominant_tail, values[:, first:end].T)):
+    ntraj = int(np.clip(result.ntraj, 1024, 4096))
+    paths = sampled_paths(result._job, result.times[[0, -1]], ntraj, [output.name for output in suspects])
+    for output in suspects:
+        values = paths[output.name][:, -1]
+        if _has_dominant_tail(values.real) or _has_dominant_tail(values.imag):
             yield (
                 f"a few trajectories dominate the mean of {output.name} at t = {result.times[-1]:g}: its tail is so "
                 "heavy that the mean and its error bar may both be far off, at any ntraj that is within reach. "
@@ -96,12 +97,13 @@ def _after_heating(result: Result) -> Result | None:
     added = [Noise({name: gain}) for name, gain in zip(model.names, heating, strict=True) if gain]
     ends = result.times[[0, -1]]
     hot = with_measured_steps(Job(model._replace(channels=[*model.channels, *added]), job.initial, ends, _COARSE))
-    points = sampled_values(hot, ends, _HEATED_TRAJECTORIES)[:, -1]
-    start = job.initial._replace(classical={name: Samples(points[:, k]) for k, name in enumerate(model.names)})
+    paths = sampled_paths(hot, ends, _HEATED_TRAJECTORIES, model.names)
+    start = job.initial._replace(classical={name: Samples(values[:, -1]) for name, values in paths.items()})
     window = result.times[job._first_stationary :]
     times = np.unique([ends[0], *window[[0, len(window) // 2, -1]]])
     cooled = with_measured_steps(Job(model, start, times, _COARSE, stationary=window[0]))
-    return Result(cooled, read_sums(cooled, SEED, finish(_core.Run(cooled.simulation, SEED, 0, len(points), 1))), ())
+    run = _core.Run(cooled.simulation, SEED, 0, _HEATED_TRAJECTORIES, 1)
+    return Result(cooled, read_sums(cooled, SEED, finish(run)), ())
 
 
 def _unmixed_window(result: Result) -> Iterator[str]:

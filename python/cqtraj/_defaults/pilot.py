@@ -1,29 +1,21 @@
 """Small runs with a fixed seed. What is chosen from them is the same on every call and every shard."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import NDArray
 
 from .. import _core
 from .._checks import Reals
 from .._model.deadline import finish
-from .._model.job import Job, memory_limit
+from .._model.job import Job
 
 SEED = 0x70696C6F74
-_BYTES_AT_ONCE = 2**26
 
 
-def sampled_values(run: Job, times: Reals, ntraj: int, with_observables: bool = False) -> Reals:
-    """The variables, and then the parts of each observable, as [trajectory, time, value]."""
-    observables = run.observables if with_observables else None
-    # A complex observable has two parts, and a kept trajectory takes as much again as some tens of numbers.
-    size = 8 * (len(times) * (len(run.model.names) + 2 * len(observables or ())) + 64)
-    batch = int(np.clip(min(_BYTES_AT_ONCE, memory_limit() / 2) // size, 1, ntraj))
-    values = []
-    for first in range(0, ntraj, batch):
-        count = min(batch, ntraj - first)
-        job = Job(
-            run.model, run.initial, times, run.method, observables, keep=count, keep_from=first, schedule=run.schedule
-        )
-        # One thread, because the pilot of every rank and worker runs before they have shared out the CPUs.
-        pilot = finish(_core.Run(job.compile(keeps_only_values=True), SEED, first, count, 1))
-        values += [kept.z for kept in pilot.trajectories]
-    return np.reshape(values, (ntraj, len(times), len(values[0]) // len(times)))
+def sampled_paths(run: Job, times: Reals, ntraj: int, names: Sequence[str]) -> dict[str, NDArray[Any]]:
+    """Some of the run's variables and observables, each as [trajectory, time]."""
+    observables = {name: run.observables[name] for name in names if name in run.observables}
+    job = Job(run.model, run.initial, times, run.method, observables, schedule=run.schedule, paths=names)
+    # One thread, because the pilot of every rank and worker runs before they have shared out the CPUs.
+    return finish(_core.Run(job.simulation, SEED, 0, ntraj, 1)).paths()

@@ -1,7 +1,7 @@
 """Makes the choices that a caller left open: the method, its longest step, and the edges of bins."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._model.model import Model
 from .._model.requests import Binned
 from .._model.state import State
 from .bins import fit_edges
-from .pilot import sampled_values
+from .pilot import sampled_paths
 from .steps import with_measured_steps
 
 _PILOT_TRAJECTORIES = 1000
@@ -33,14 +33,14 @@ def choose_method(model: Model, times: ArrayLike, method: Method | None) -> Meth
     return chosen
 
 
-def _pilot(job: Job) -> dict[str, Reals]:
+def _pilot(job: Job, names: Sequence[str]) -> dict[str, Reals]:
     times = job.times
     some_times = times[np.unique(np.linspace(0, len(times) - 1, _PILOT_TIMES).round().astype(int))]
     try:
-        points = sampled_values(job, some_times, _PILOT_TRAJECTORIES)
+        paths = sampled_paths(job, some_times, _PILOT_TRAJECTORIES, names)
     except SimulationError as error:
         raise SimulationError(f"in the pilot run that chooses the bins, {error}") from None
-    return {name: points[:, :, index].ravel() for index, name in enumerate(job.model.names)}
+    return {name: values.ravel() for name, values in paths.items()}
 
 
 def fit_bins(
@@ -59,17 +59,17 @@ def fit_bins(
     chosen = choose_method(model, times, method)
     counts = as_mapping(bins, "bins", lambda count, label: as_count(count, label, 1, 10**6))
     names = [choice(name, model.names, "bins", "variable") for name in counts]
-    samples = _pilot(with_measured_steps(Job(model, initial, times, chosen)))
+    samples = _pilot(with_measured_steps(Job(model, initial, times, chosen)), names)
     return {name: fit_edges(samples[name], count) for name, count in zip(names, counts.values(), strict=True)}
 
 
 def _with_frequencies_resolved(job: Job) -> Job:
     """Under noise a spectrum is sampled at the steps, which have to be short enough for its highest frequency."""
-    if (ratio := job.simulation.nyquist_ratio) <= 1:
+    if (ratio := job._undersampling) <= 1:
         return job
     if not (job.is_method_open and isinstance(job.method, Splitting)) or job.samples_at_outputs:
         raise InputError(job.simulation.warnings[-1])
-    # Four steps in a period.
+    # Twice the steps that are needed.
     return job.replace(method=job.method._replace(halvings=job.method.halvings + math.ceil(math.log2(2 * ratio))))
 
 
@@ -104,7 +104,8 @@ def complete(job: Job) -> Job:
         }
         stand_in = with_measured_steps(job.replace(densities={**job.densities, **stand_ins}))
         _ = stand_in.simulation
-        samples = _pilot(stand_in)
+        binned = [variable for name in open_bins for variable in job.densities[name].bins]
+        samples = _pilot(stand_in, binned)
 
         def fitted(density: Binned) -> Binned:
             bins = {choice(name, model.names, "bins", "variable"): edges for name, edges in density.bins.items()}

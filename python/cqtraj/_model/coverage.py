@@ -44,12 +44,12 @@ def _visited(job: Job, times: Reals) -> list[Reals]:
         method = method._replace(max_steps=min(method.max_steps, most_steps), max_step=None)
     elif (job.schedule.count_steps(times) if job.schedule else np.ptp(times) / (method.dt or np.inf)) > most_steps:
         return []
-    pilot = Job(model, job.initial, times, method, keep=_PILOTS, schedule=job.schedule)
+    pilot = Job(model, job.initial, times, method, schedule=job.schedule, paths=model.names)
     try:
-        paths = finish(_core.Run(pilot.compile(keeps_only_values=True), 0, 0, _PILOTS, 1)).trajectories
+        paths = finish(_core.Run(pilot.simulation, 0, 0, _PILOTS, 1)).paths()
     except SimulationError:
         return []
-    return [kept.z.reshape(len(times), -1) for kept in paths]
+    return list(np.stack(list(paths.values()), axis=-1))
 
 
 def with_functions_bound(job: Job) -> Job:

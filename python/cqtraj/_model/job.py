@@ -1,14 +1,27 @@
 """Everything about a run except which trajectories it takes."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_positive, as_real, as_reals, choice, shown
+from .._checks import (
+    Reals,
+    as_count,
+    as_flag,
+    as_instance,
+    as_mapping,
+    as_positive,
+    as_real,
+    as_reals,
+    as_sequence,
+    as_text,
+    choice,
+    shown,
+)
 from .._errors import InputError, MemoryLimitError
 from .counters import counters_of
 from .matrix import subsystems_of
@@ -44,6 +57,14 @@ def as_binned(value: object, label: str) -> Binned:
     return value
 
 
+def _as_paths(value: object, known: Sequence[str]) -> tuple[str, ...]:
+    names = dict.fromkeys(known)
+    wanted = {
+        choice(as_text(name, "paths"), names, "paths", "variable or observable") for name in as_sequence(value, "paths")
+    }
+    return tuple(name for name in names if name in wanted)
+
+
 class Job(Value):
     """Its method has its longest step, and its densities their edges."""
 
@@ -70,6 +91,9 @@ class Job(Value):
     tick_halvings: int
     #: Whether those are sampled at the output times alone, as in the runs that were stored before format 4.
     samples_at_outputs: bool
+    #: In the order of the variables and observables, whichever order the caller gave.
+    paths: tuple[str, ...]
+    events: bool
     _incidental = ("check", "schedule", "is_method_open", "tick_halvings")
     #: The variables that stand for the parameters of a sweep.
     _unreported: tuple[str, ...] = ()
@@ -95,6 +119,8 @@ class Job(Value):
         is_method_open: bool = False,
         tick_halvings: int = 0,
         samples_at_outputs: bool = False,
+        paths: Sequence[str] | None = None,
+        events: bool = False,
     ) -> None:
         if isinstance(stationary, bool | np.bool_):
             raise InputError(f"stationary is {stationary}, but must be the time from which to average, or None")
@@ -122,7 +148,9 @@ class Job(Value):
             is_method_open=as_flag(is_method_open, "is_method_open"),
             tick_halvings=as_count(tick_halvings, "tick_halvings", 0, 64),
             samples_at_outputs=as_flag(samples_at_outputs, "samples_at_outputs"),
+            events=as_flag(events, "events"),
         )
+        self._set(paths=() if paths is None else _as_paths(paths, (*self.model.names, *self.observables)))
         if self.stationary is not None and len(self.times) - self._first_stationary < 3:
             raise InputError(f"stationary is {self.stationary:g}, but needs at least 3 output times from then on")
 
@@ -171,12 +199,19 @@ class Job(Value):
         """Those whose cumulants are wanted."""
         return () if self.stationary is None else counters_of(self.model)
 
+    @property
+    def _undersampling(self) -> float:
+        """Under noise a spectrum is sampled at the steps. This is above 1 if those are too long for its frequencies."""
+        ratio = self.simulation.nyquist_ratio
+        if not (ratio and self.is_method_open):
+            return ratio
+        # Where the run may choose, a current gets at least 16 steps in a period, and any other value 2. An increment
+        # averages the current over a step, which lowers all but the shot noise by (ω dt)²/12.
+        highest = [(float(abs(one.frequencies).max()), 8 if one.current else 1) for one in self.spectra.values()]
+        return ratio * max(frequency * factor for frequency, factor in highest) / max(highest)[0]
+
     @cached_property
     def simulation(self) -> _core.Simulation:
-        return self.compile()
-
-    def compile(self, keeps_only_values: bool = False) -> _core.Simulation:
-        """With `keeps_only_values`, a kept trajectory has its variables and observables as `z`, and nothing else."""
         subsystems_of(self, self.model.dims)
         model, scope = self.model, self.model._scope
         request = _core.Request(
@@ -184,8 +219,7 @@ class Job(Value):
         )
         request.leave_out(self._unreported)
         request.ticks(self.tick_halvings, self.samples_at_outputs)
-        if keeps_only_values:
-            request.keep_only_values()
+        request.paths, request.events = self.paths, self.events
         for name, operator in self.observables.items():
             request.observable(name, compile_operator(operator, scope, f"observables[{name!r}]"))
         for requests in (self.densities, self.conditionals, self.correlations, self.spectra):

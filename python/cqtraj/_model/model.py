@@ -245,6 +245,10 @@ class Model(Value):
         if any(is_superoperator(matrix, may_be_hermitian) for _, matrix in found_in(self.hamiltonian, Matrix)):
             error.args = (f"{error}. The hamiltonian looks like {SUPEROPERATOR}",)
 
+    @property
+    def _channel_labels(self) -> list[str]:
+        return [channel.name or f"channel {index}" for index, channel in enumerate(self.channels)]
+
     def _name_channel(self, error: InputError | SimulationError) -> None:
         """Adds the name of the channel at fault to the message. The core knows channels by their indices alone."""
         if error._channel is not None and (name := self.channels[error._channel].name):

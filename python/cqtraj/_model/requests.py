@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_mapping, as_real, as_reals, choice
+from .._checks import Reals, as_count, as_flag, as_mapping, as_real, as_reals, choice
 from .._errors import InputError
 from .expression import Expression, ExpressionLike, as_expression, compile_expression
 from .matrix import Matrix
 from .model import Model
 from .operator import Operator, OperatorLike, Term, as_operator, compile_operator
+from .oscillators import levels_at_cut, oscillators_in
 from .value import Value
 
 
@@ -135,15 +136,30 @@ class Conditional(Value):
         request.conditional(name, compile_expression(self.value, model._scope, f"{label}.value"), weight)
 
 
+def _cut_levels(model: Model, operator: Operator, left: Operator = ()) -> tuple[int, ...]:
+    """The levels from which the operator, or the adjoint of `left`, would lead out of a truncated oscillator."""
+    if model.truncated is not None:
+        return ()
+    matrices = [matrix for _, matrix in operator if matrix is not None]
+    matrices += [Matrix(one.shape, one.columns, one.rows, one.values) for _, one in left if one is not None]
+    # The core refuses a matrix of another shape.
+    matrices = [matrix for matrix in matrices if matrix.shape == (model.dim, model.dim)]
+    return levels_at_cut(sorted({*model._oscillators, *oscillators_in(matrices)}), matrices)
+
+
 class Correlation(Value):
     """⟨a(t) b(t₀)⟩ = ∫ Tr[a ρ_b(z, t)] dz, where ρ_b solves the master equation from b ρ(z, t₀).
 
     It is for `correlations=`. `result.correlation[name]` is [time], and NaN before t₀.
 
+    With `left`, it is ⟨c(t₀) a(t) b(t₀)⟩, for which ρ_b starts from b ρ c. So `Correlation(b† b, b, left=b†)` is the
+    numerator of g²(t − t₀).
+
     Args:
         a: An operator or an expression.
         b: Likewise.
         at: t₀, which is one of the output times, and by default the first.
+        left: c, an operator or an expression.
 
     Example:
         >>> lower = cq.ops.sigma_minus
@@ -156,13 +172,16 @@ class Correlation(Value):
     a: Operator
     b: Operator
     at: float | None
+    left: Operator | None
 
-    def __init__(self, a: OperatorLike, b: OperatorLike, at: float | None = None) -> None:
+    def __init__(self, a: OperatorLike, b: OperatorLike, at: float | None = None, left: OperatorLike = None) -> None:
+        self._set(left=None if left is None else as_operator(left, "left") or as_operator(0, "left"))
         self._set(a=as_operator(a, "a"), b=as_operator(b, "b"), at=None if at is None else as_real(at, "at"))
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         a, b = (compile_operator(getattr(self, key), model._scope, f"correlations[{name!r}].{key}") for key in "ab")
-        request.correlation(name, a, b, self.at)
+        left = compile_operator(self.left or (), model._scope, f"correlations[{name!r}].left")
+        request.correlation(name, a, b, self.at, left, _cut_levels(model, self.b, self.left or ()))
 
 
 class Spectrum(Value):
@@ -176,6 +195,8 @@ class Spectrum(Value):
         frequencies: The angular frequencies ω.
         at: t₀, which is one of the output times. By default the first third of the run is left out, so that the
             spectrum is the stationary one. The call is refused if the state still changes after that.
+        current: Take the spectrum of the expression's rate of change, with its shot noise. For the record y of a
+            monitor, that is the photocurrent dy/dt, whose floor is 1. For a counter of jumps, the floor is their rate.
 
     Example:
         >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])
@@ -188,16 +209,20 @@ class Spectrum(Value):
     value: Operator
     frequencies: Reals
     at: float | None
+    current: bool
 
-    def __init__(self, value: OperatorLike, frequencies: ArrayLike, at: float | None = None) -> None:
+    def __init__(
+        self, value: OperatorLike, frequencies: ArrayLike, at: float | None = None, current: bool = False
+    ) -> None:
         self._set(
             value=as_operator(value, "value"),
             frequencies=as_reals([frequencies] if np.isscalar(frequencies) else frequencies, "frequencies"),
             at=None if at is None else as_real(at, "at"),
+            current=as_flag(current, "current"),
         )
         if not np.isfinite(self.frequencies).all():
             raise InputError("frequencies is not finite: it holds a NaN or an infinity")
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         value = compile_operator(self.value, model._scope, f"spectra[{name!r}].value")
-        request.spectrum(name, value, self.frequencies, self.at)
+        request.spectrum(name, value, self.frequencies, self.at, self.current, _cut_levels(model, self.value))

@@ -121,7 +121,9 @@ class Choice(Distribution):
 
     def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
         self._set(values=as_reals(values, "the values of a Choice"))
-        self._set(weights=as_reals(np.ones_like(self.values) if weights is None else weights, "the weights of a Choice"))
+        self._set(
+            weights=as_reals(np.ones_like(self.values) if weights is None else weights, "the weights of a Choice")
+        )
         self._set(_compiled=_core.Choice(self.values, self.weights))
         self._check()
 
@@ -133,7 +135,9 @@ def _as_distribution(value: object, label: str) -> float | Distribution:
     if isinstance(value, Distribution):
         return value
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
-        raise InputError(f"{label} must be a number or a distribution; for a list of values, write Samples(values) or Choice(values)")
+        raise InputError(
+            f"{label} must be a number or a distribution; for a list of values, write Samples(values) or Choice(values)"
+        )
     return as_real(value, label)
 
 

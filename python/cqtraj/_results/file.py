@@ -19,6 +19,7 @@ from .migration import migrate
 from .netcdf import escaped, read_arrays, write_arrays
 from .outputs import KINDS
 from .ranges import Origin, Range
+from .records import Records
 from .sums import Sums, make_trajectory, variables_of
 from .trajectory import Trajectory
 
@@ -46,11 +47,16 @@ class StoredSweep(NamedTuple):
 def _split_complex(array: Labelled) -> Labelled:
     if not np.iscomplexobj(array.values):
         return array
-    return Labelled((*array.axes, "part"), np.stack([array.values.real, array.values.imag], axis=-1))
+    return Labelled((*array.axes, "part"), np.asarray(array.values, complex, order="C")[..., None].view(float))
 
 
 def _join_complex(parts: NDArray[Any]) -> NDArray[np.complex128]:
     return np.ascontiguousarray(parts, dtype=float).view(complex)[..., 0]
+
+
+def _over_trajectories(values: NDArray[Any]) -> NDArray[Any]:
+    """An array of [trajectory, time] is complex if the file gives it a third axis."""
+    return _join_complex(values) if values.ndim == 3 else values
 
 
 def _trajectory_arrays(kept: tuple[Trajectory, ...]) -> dict[str, Labelled]:
@@ -64,6 +70,12 @@ def _trajectory_arrays(kept: tuple[Trajectory, ...]) -> dict[str, Labelled]:
         "event_channel": Labelled(("event",), np.concatenate([item._event_channels for item in kept])),
         "event_before": Labelled(("event", "variable"), np.concatenate([item._before for item in kept])),
         "event_after": Labelled(("event", "variable"), np.concatenate([item._after for item in kept])),
+    } | {
+        # A trajectory that was kept before format 4 has no observables.
+        f"observable_{escaped(name)}": Labelled(
+            ("trajectory", "time"), np.array([item.observables.get(name, np.nan * item.times) for item in kept])
+        )
+        for name in dict.fromkeys(name for item in kept for name in item.observables)
     }
 
 
@@ -152,7 +164,7 @@ def _contents(run: StoredRun) -> dict[str, Labelled]:
     outputs = sums.outputs(job)
     contents = {
         escaped(name): Labelled(tuple(map(escaped, axes)), values)
-        for name, (axes, values) in variables_of(job, outputs).items()
+        for name, (axes, values) in (variables_of(job, outputs) | sums.records.variables()).items()
     }
     contents |= _description(facts, described)
     contents |= {f"sums/{escaped(name)}": array for output in outputs for name, array in output.stored().items()}
@@ -183,7 +195,12 @@ def _read_trajectories(job: Job, seeds: list[int], arrays: Mapping[str, NDArray[
     events = zip(
         *(np.split(kept[f"event_{name}"], cuts) for name in ("time", "channel", "before", "after")), strict=True
     )
-    columns = zip(seeds, kept["index"].tolist(), kept["z"], _join_complex(kept["psi"]), events, strict=True)
+    paths = {name: f"observable_{escaped(name)}" for name in job.observables}
+    tables = {name: _over_trajectories(kept[path]) for name, path in paths.items() if path in kept}
+    observables = [{name: table[row] for name, table in tables.items()} for row in range(len(seeds))]
+    columns = zip(
+        seeds, kept["index"].tolist(), kept["z"], _join_complex(kept["psi"]), observables, events, strict=True
+    )
     return tuple(make_trajectory(job, *column) for column in columns)
 
 
@@ -221,7 +238,8 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun | StoredSolution | S
     count = sum(item.stop - item.start for item in ranges)
     scrambles = _read_scrambles(sums, arrays) if job.sampling == "sobol" else ()
     kept = _read_trajectories(job, facts["kept_seeds"], arrays)
-    return StoredRun(job, Sums(count, sums, kept, scrambles, origins), ranges)
+    recorded = {name: _over_trajectories(arrays[escaped(name)]) for name in Records.stored_names(job.paths, job.events)}
+    return StoredRun(job, Sums(count, sums, kept, scrambles, origins, Records.restore(recorded, ranges)), ranges)
 
 
 def read_file(path: Path) -> StoredRun | StoredSolution | StoredSweep:

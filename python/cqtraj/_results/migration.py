@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 
 from .._model.job import Job
 from .._model.methods import Adaptive, Splitting
+from .labelled import join_parts
 from .netcdf import escaped
+from .outputs.rho import largest_spread
 
 
 def _to_format_2(facts: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> None:
@@ -36,6 +38,11 @@ def _to_format_4(job: Job, arrays: dict[str, NDArray[Any]]) -> Job:
     if "sums/failed_checks" in arrays:
         # The number of finer runs was not stored beside their failures, and nothing reads it.
         arrays["sums/failed_checks"] = np.append(arrays["sums/failed_checks"], 0)
+    if job.store_rho:
+        # The squared moduli were not summed. With a bound in their place, the standard errors are upper bounds, and
+        # stay so when the run is extended or merged.
+        rho = join_parts(arrays["rho"])
+        arrays["sums/rho squares:"] = abs(rho) ** 2 + largest_spread(rho) ** 2
     return job.replace(samples_at_outputs=job._has_ticks)
 
 

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from .._model.job import Job
-from .._plotting import chosen_names, new_panels, plain, plot_populations, style
+from .._plotting import chosen_names, new_panels, plain, plot_events, plot_paths, plot_populations, style
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
 from .outputs.rho import RhoOutput
+from .sums import Sums
 from .trajectory import Trajectory
 
 _MOST_PANELS = 36
@@ -44,13 +45,19 @@ def _plot_levels(times: Any, populations: Any, title: str, ax: Axes) -> None:
     ax.legend()
 
 
-def _panels(job: Job, outputs: Sequence[Output], kept: Sequence[Trajectory]) -> Iterator[_Panel]:
+def _panels(job: Job, outputs: Sequence[Output], sums: Sums) -> Iterator[_Panel]:
+    kept, events = sums.kept, sums.records.events
     variables = [item for item in outputs if isinstance(item, MomentsOutput) and item.name in job.model._places]
     for output in outputs:
         if output.plot and not (isinstance(output, MomentsOutput) and output.name in job.model._places):
             yield _Panel(output.name, "outputs that were asked for", output.plot)
         if isinstance(output, RhoOutput):
             yield _Panel("rho", "ρ", partial(_plot_levels, job.times, np.einsum("tii->ti", output.rho).real, "ρ"))
+    for name, values in sums.records.paths.items():
+        yield _Panel(name, "paths", partial(plot_paths, times=job.times, name=name, values=values))
+    if events is not None:
+        draw = partial(plot_events, events=events, labels=job.model._channel_labels, ntraj=sums.count, times=job.times)
+        yield _Panel("events", "events", draw)
     yield from (_Panel(item.name, "means of variables", item.plot) for item in variables)
     yield from (_Panel(item.name, "variances", partial(_plot_variance, item)) for item in variables)
     if kept:
@@ -60,11 +67,9 @@ def _panels(job: Job, outputs: Sequence[Output], kept: Sequence[Trajectory]) -> 
         yield _Panel("psi", "kept kets", partial(_plot_levels, job.times, abs(kept[0].psi) ** 2, title))
 
 
-def plot_overview(
-    job: Job, outputs: Sequence[Output], kept: Sequence[Trajectory], names: str | Sequence[str] | None
-) -> NDArray[Any]:
-    """A name that is asked for gives its means and densities, but not its variance or its paths."""
-    panels = list(_panels(job, outputs, kept))
+def plot_overview(job: Job, outputs: Sequence[Output], sums: Sums, names: str | Sequence[str] | None) -> NDArray[Any]:
+    """A name that is asked for gives its means, densities and paths, but not its variance or its kept trajectories."""
+    panels = list(_panels(job, outputs, sums))
     wanted = dict.fromkeys(chosen_names(names, [panel.name for panel in panels]))
     if names is None:
         chosen, left_out = panels[:_MOST_PANELS], panels[_MOST_PANELS:]

@@ -34,6 +34,7 @@ from .outputs.spectrum import SpectrumOutput
 from .outputs.truncation import TruncationOutput
 from .pairs import Bias
 from .ranges import Origin, Range, union, without
+from .records import Events
 from .stationary import Stationary
 from .sums import Sums, variables_of
 from .trajectory import Trajectory
@@ -207,6 +208,11 @@ class Result:
         return self._each(RhoOutput, lambda output: output.rho).get("")
 
     @cached_property
+    def rho_stderr(self) -> Reals | None:
+        """The standard error of each element of `rho`, for its two parts together."""
+        return self._each(RhoOutput, lambda output: output.stderr).get("")
+
+    @cached_property
     def stationary(self) -> Stationary | None:
         """The averages over time from t₀ on; None without `stationary=t0`."""
         return None if self._job.stationary is None else Stationary(self._job, self._outputs, self.ntraj)
@@ -221,14 +227,28 @@ class Result:
         """Those that `keep` asked for."""
         return list(self._sums.kept)
 
+    @cached_property
+    def paths(self) -> dict[str, NDArray[Any]]:
+        """For each name in `paths=`, a read-only array of [trajectory, time]. The rows are in the order of `ranges`."""
+        return ByName(self._sums.records.paths, self.ntraj)
+
+    @property
+    def events(self) -> Events | None:
+        """The events of all trajectories, as arrays; None without `events=True`."""
+        return self._sums.records.events
+
     def save(self, path: str | PathLike[str]) -> None:
         """Writes a netCDF-4 file, which `cqtraj.load` and `xarray.open_dataset` read. It replaces `path` atomically."""
         write_run(self._stored, as_path(path, "path"))
 
     def to_xarray(self) -> xarray.Dataset:
-        """The statistics, under the names that files use: mean_q, var_q, stderr_q and so on."""
+        """The statistics, under the names that files use: mean_q, var_q, stderr_q, path_q and so on."""
         attributes = {"ntraj": self.ntraj, "seed": str(self.seed), "method": repr(self.method)}
-        arrays = {name: (array.axes, array.values.copy()) for name, array in self._variables().items()}
+        arrays = {
+            name: (array.axes, array.values.copy()) for name, array in variables_of(self._job, self._outputs).items()
+        }
+        # These may fill most of the memory, and are read-only, so the dataset shares them.
+        arrays |= {name: (array.axes, array.values) for name, array in self._sums.records.variables().items()}
         return import_xarray().Dataset(arrays, attrs=attributes)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
@@ -239,7 +259,7 @@ class Result:
         """
         from .overview import plot_overview
 
-        return plot_overview(self._job, self._outputs, self._sums.kept, names)
+        return plot_overview(self._job, self._outputs, self._sums, names)
 
     def __repr__(self) -> str:
         seeds = ", ".join(dict.fromkeys(str(item.seed) for item in self._ranges))
@@ -261,6 +281,8 @@ class Result:
             if (self.model._compiled.monitors or item.rtol) and item.stop - item.start < self.ntraj
         ]
         lines += [f"  {len(self._sums.kept)} trajectories are kept"] * bool(self._sums.kept)
+        lines += [f"  the paths of {', '.join(self._job.paths)} are recorded"] * bool(self._job.paths)
+        lines += [f"  {len(self.events):,} events are recorded"] if self.events is not None else []
         return "\n".join(map(printable, lines))
 
     @property
@@ -287,7 +309,7 @@ class Result:
         return ByName({item.name: read(item) for item in self._outputs if isinstance(item, kind)}, self.ntraj)
 
     def _variables(self) -> dict[str, Labelled]:
-        return variables_of(self._job, self._outputs)
+        return variables_of(self._job, self._outputs) | self._sums.records.variables()
 
 
 _SAMPLED = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import add
 from typing import Any
 
@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 from .. import _core
 from .._checks import Complexes, Reals
 from .._model.job import Job
+from .by_name import ByName
 from .labelled import Labelled
 from .outputs import KINDS, RULES
 from .outputs.output import Output
 from .ranges import Origin
+from .records import Records
 from .trajectory import Trajectory
 
 
@@ -28,6 +30,7 @@ class Sums:
     #: Under Sobol sampling, the share of each scramble in the arrays that error bars come of.
     scrambles: tuple[Sums, ...] = ()
     origins: tuple[Origin, ...] = ()
+    records: Records = field(default_factory=Records)
 
     def __add__(self, other: Sums) -> Sums:
         if not (self.count and other.count):
@@ -36,8 +39,14 @@ class Sums:
         for key, known in (self.arrays | other.arrays).items():
             mine, theirs = (side.arrays[key] if key in side.arrays else np.zeros_like(known) for side in (self, other))
             arrays[key] = _core.merge(RULES[key[0]], mine, self.count, theirs, other.count)
-        scrambles = tuple(map(add, self.scrambles, other.scrambles))
-        return Sums(self.count + other.count, arrays, self.kept + other.kept, scrambles, self.origins + other.origins)
+        return Sums(
+            self.count + other.count,
+            arrays,
+            self.kept + other.kept,
+            _added_scrambles(self.scrambles, other.scrambles),
+            self.origins + other.origins,
+            self.records + other.records,
+        )
 
     def outputs(self, job: Job) -> list[Output]:
         """There are none without trajectories."""
@@ -52,6 +61,15 @@ class Sums:
         return [(part.arrays[kind, name], part.count) for part in self.scrambles if (kind, name) in part.arrays]
 
 
+def _added_scrambles(mine: tuple[Sums, ...], theirs: tuple[Sums, ...]) -> tuple[Sums, ...]:
+    """They keep only the arrays that all of them have. Those of a run from before format 4 lack ρ."""
+    filled = [part.arrays for part in (*mine, *theirs) if part.count]
+    return tuple(
+        replace(part, arrays={key: sums for key, sums in part.arrays.items() if all(key in one for one in filled)})
+        for part in map(add, mine, theirs)
+    )
+
+
 def variables_of(job: Job, outputs: list[Output]) -> dict[str, Labelled]:
     """The times, and the statistics of every output."""
     found = {
@@ -61,7 +79,13 @@ def variables_of(job: Job, outputs: list[Output]) -> dict[str, Labelled]:
 
 
 def make_trajectory(
-    job: Job, seed: int, index: int, z: Reals, psi: Complexes, events: tuple[NDArray[Any], ...]
+    job: Job,
+    seed: int,
+    index: int,
+    z: Reals,
+    psi: Complexes,
+    observables: dict[str, NDArray[Any]],
+    events: tuple[NDArray[Any], ...],
 ) -> Trajectory:
     """From arrays of any shape; `events` holds their times, channels, and z before and after."""
     names, length = job.model.names, len(job.times)
@@ -74,6 +98,7 @@ def make_trajectory(
         job.times,
         columns,
         psi.reshape(length, -1),
+        ByName(observables),
         times,
         channels,
         before.reshape(shape),
@@ -92,12 +117,19 @@ def read_sums(job: Job, seed: int, result: _core.Result, blank: bool = False) ->
     count = result.ntraj or int(blank)
     if not count:
         return Sums()
-    kept = (
-        make_trajectory(job, seed, t.index, t.z, t.psi, (t.event_times, t.event_channels, t.before, t.after))
-        for t in result.trajectories
-    )
     scrambles = tuple(read_sums(job, seed, part, blank) for part in result.scrambles)
     arrays = {
         (kind, name): KINDS[kind].from_core(sums) if kind in KINDS else sums for kind, name, sums in result.arrays()
     }
-    return Sums(count, arrays, tuple(kept), scrambles)
+
+    def read_trajectory(kept: _core.Trajectory) -> Trajectory:
+        columns = zip(job.observables, kept.observables.reshape(len(job.times), len(job.observables)).T, strict=True)
+        # An observable is real where its mean is.
+        observables = {
+            name: (one if arrays["moments", name].shape[1] == 2 else one.real).copy() for name, one in columns
+        }
+        events = kept.event_times, kept.event_channels, kept.before, kept.after
+        return make_trajectory(job, seed, kept.index, kept.z, kept.psi, observables, events)
+
+    kept = tuple(map(read_trajectory, result.trajectories))
+    return Sums(count, arrays, kept, scrambles, records=Records.from_core(seed, result))

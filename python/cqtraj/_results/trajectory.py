@@ -96,7 +96,7 @@ class Record:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """One trajectory: `z[name]` over time, the normalised `psi[time, level]`, and its `events`.
+    """One trajectory: `z[name]` and `observables[name]` over time, the normalised `psi[time, level]`, and its `events`.
 
     The ket is defined up to a global phase at each time.
 
@@ -112,6 +112,7 @@ class Trajectory:
     times: Reals
     z: dict[str, Reals]
     psi: Complexes
+    observables: dict[str, NDArray[Any]]
     _event_times: Reals
     _event_channels: NDArray[np.int32]
     _before: Reals  #: [event, variable]

@@ -83,11 +83,11 @@ class Checkpoint:
         # The stored trajectories stay as they are, even if those to come need shorter steps.
         return Result(job, with_origins(stored._sums, own_origins(stored), job.method), stored.ranges)
 
-    def check_room(self, job: Job) -> None:
+    def check_room(self, job: Job, ntraj: int) -> None:
         """Fails now, and not after the long run, if the file cannot be written."""
         size = size_of(StoredRun(job, blank_sums(job), (Range(0, 0, 1),)))
-        kept = job.keep * len(job.times) * (16 * job.model.dim + 8 * len(job.model.names))
-        check_writable(self.path, size + kept)
+        kept = job.keep * len(job.times) * (16 * (job.model.dim + len(job.observables)) + 8 * len(job.model.names))
+        check_writable(self.path, size + kept + int(ntraj * job.simulation.path_bytes))
         self._due = time.monotonic() + 1
 
     def is_due(self) -> bool:

@@ -18,7 +18,7 @@ from .._model.deadline import pilots_limited_to
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._results.accuracy import Finding, Verdict
-from .._results.outputs.truncation import judge_truncation
+from .._results.outputs.truncation import held_at_top, judge_truncation, watched_in
 from .._results.ranges import as_seed
 from .._results.result import Result
 from . import mpi
@@ -86,7 +86,7 @@ def _open(order: Order, signals: Signals) -> Tracker:
     if order.timeout is not None:
         tracker.set_timeout(order.seconds_left)
     if order.checkpoint and tracker.sums.count < order.ntraj:
-        order.checkpoint.check_room(order.job)
+        order.checkpoint.check_room(order.job, order.ntraj)
     tracker.checkpoint = order.checkpoint
     tracker.progress = Progress(order.progress, order.ntraj, tracker.sums.count)
     return tracker
@@ -158,7 +158,9 @@ def _runner(order: Order) -> Runner:
 
 def _warn(order: Order, result: Result) -> None:
     at = order.point and f"at {order.point}"
-    judge_truncation(result.model, result._sums.arrays.get(("truncation", "")), f"result {at}".strip(), stacklevel=4)
+    if watched := watched_in(result._sums.arrays):
+        what = max(watched, key=lambda name: held_at_top(watched[name]))
+        judge_truncation(result.model, watched[what], f"{what} {at}".strip(), stacklevel=4)
     with pilots_limited_to(max(1, order.seconds_left)):
         doubts = [] if result._complaints else doubts_about(result)
     for words in (*order.job.simulation.warnings, *result._complaints, *doubts):
@@ -193,6 +195,8 @@ def carry_out(order: Order, comm: Any) -> Result:
     with Signals(catch_termination=order.checkpoint is not None) as signals:
         outcome = _run(order, comm, signals)
         while finer := _finer_order(order, outcome):
+            # The paths of the first attempt may fill most of the memory.
+            del outcome
             order, outcome = finer, _run(finer, comm, signals)
     if outcome.signal == signal.SIGTERM and not isinstance(outcome.error, OSError):
         # All is saved, so let the signal do what it would have done.
@@ -212,5 +216,9 @@ def carry_out(order: Order, comm: Any) -> Result:
         error.result = outcome.result  # type: ignore[attr-defined]
         raise error
     assert outcome.result is not None
-    _warn(order, outcome.result)
+    try:
+        _warn(order, outcome.result)
+    except SimulationError as overflow:
+        overflow.result = outcome.result
+        raise
     return outcome.result

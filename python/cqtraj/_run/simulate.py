@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,6 +15,7 @@ from .._checks import as_count, as_flag, as_mapping, as_positive, choice
 from .._defaults.prepare import bare_job, complete
 from .._defaults.refinement import needs_pilot, with_enough_steps
 from .._defaults.resume import Stored, as_continuation, stored_run
+from .._defaults.room import require_room_for_paths, require_room_for_records
 from .._errors import InputError, Interrupted
 from .._model.deadline import TimedOut, pilots_limited_to
 from .._model.methods import Method
@@ -84,6 +85,7 @@ def make_order(
         "checkpoint": None if checkpoint is None else Checkpoint(as_path(checkpoint, "checkpoint"), overwrite),
     }
     job = bare_job(model, initial, times, method, keep=kept, keep_from=start, **requests)
+    require_room_for_paths(job, count)
     if stored is not None:
         job, refines = as_continuation(job, stored.job), refines and stored.ntraj < count
     targets = {choice(name, job._reported, "target_stderr", "observable"): value for name, value in targets.items()}
@@ -92,6 +94,7 @@ def make_order(
         # As for a run, the first trajectories get a little longer than the timeout.
         with pilots_limited_to(seconds + max(1, seconds)):
             job = complete(job)
+            require_room_for_records(job, count)
             if refines and needs_pilot(job, total, is_whole_run=start == 0 and total == count):
                 # Ranks have yet to share out the CPUs.
                 pilot_threads = 1 if has_ranks else threads_alone(settings["threads"])
@@ -119,6 +122,8 @@ def simulate(
     spectra: Mapping[str, Spectrum] | None = None,
     stationary: float | None = None,
     store_rho: bool = False,
+    paths: Sequence[str] | None = None,
+    events: bool = False,
     keep: int = 0,
     method: Method | None = None,
     check: bool | None = None,
@@ -149,7 +154,9 @@ def simulate(
         spectra: `{name: Spectrum}`.
         stationary: t₀. Also average over time from t₀ on, for `result.stationary`.
         store_rho: Also report the quantum state, as [time, d, d].
-        keep: Keep the first so many trajectories whole.
+        paths: Names of variables and observables. `result.paths[name]` has each as an array of [trajectory, time].
+        events: Also record the time and the channel of every jump, for `result.events`.
+        keep: Keep the first so many trajectories whole, with their kets.
         method: By default the run starts from `Adaptive()`, or from `Splitting()` for a model with monitors or noise,
             and takes shorter steps until no output has a significant bias above its standard error. A method that
             is given is obeyed, and such a bias is then an `AccuracyWarning`.
@@ -190,6 +197,7 @@ def simulate(
             model, initial, times, ntraj=ntraj, observables=observables, densities=densities, conditionals=conditionals,
             store_rho=store_rho, keep=keep, method=method, check=check, seed=seed, first=first,
             correlations=correlations, spectra=spectra, stationary=stationary, sampling=sampling,
+            paths=paths, events=events,
             target_stderr=target_stderr, timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint,
             executor=executor, stored=stored, has_ranks=comm is not None,
         )  # fmt: skip
@@ -209,10 +217,13 @@ def trajectory(
     *,
     seed: int | SeedSequence,
     index: int = 0,
+    observables: Mapping[str, OperatorLike] | None = None,
     method: Method | None = None,
     sampling: Literal["random", "sobol"] = "random",
 ) -> Trajectory:
     """Replays one trajectory of any run, given the run's `result.method` and `result.sampling`.
+
+    `observables` is as for `simulate`, and gives the trajectory's own `observables`.
 
     Without a method, a motion that has no chance in it tightens its tolerance until it is right to 10⁻⁵ of its size.
 
@@ -230,6 +241,7 @@ def trajectory(
         initial,
         times,
         ntraj=1,
+        observables=observables,
         keep=1,
         first=0 if is_certain else start,
         seed=seed,

@@ -50,7 +50,7 @@ class SweepCheckpoint:
                 table.variables |= {} if name in self._grid.axes else {name: array}
             else:
                 table.variables[name] = Labelled(
-                    array.axes[swept:], array.values.reshape(-1, *array.values.shape[swept:])
+                    array.axes[swept:], array.values.reshape(len(table.ntraj), *array.values.shape[swept:])
                 )
         table.ntraj, table.methods = table.variables.pop("ntraj").values, list(stored.methods)
         self._saved = table.finished

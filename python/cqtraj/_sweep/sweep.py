@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import as_count, as_mapping, as_positive, choice
 from .._defaults.prepare import bare_job
+from .._defaults.room import require_room_for_records
 from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
 from .._model.coverage import with_functions_bound
 from .._model.job import Job
@@ -107,7 +108,9 @@ def _run_points(
         return
     first = on_every_rank(comm, lambda: probe(tuple(axis[0] for axis in grid.box)))
     with np.errstate(all="ignore"):
-        table.make_room(variables_of(first.job, blank_sums(first.job).outputs(first.job)))
+        blank = blank_sums(first.job)
+        table.make_room(variables_of(first.job, blank.outputs(first.job)) | blank.records.variables())
+    require_room_for_records(first.job, first.ntraj * len(grid.points))
     if len(grid.points) > _FEW and comm is None and all(options.get(name) is None for name in _OF_ONE_RUN):
         tasks = (
             task
@@ -133,7 +136,8 @@ def sweep(
     A name is that of a parameter, or that of a variable, which stands for its starting value.
 
     The dataset is that of `Result.to_xarray`, with a dimension for each name. All points use the same
-    seed, so curves are smooth, and the errors of neighbouring points are correlated.
+    seed, so curves are smooth, and the errors of neighbouring points are correlated. Where the points differ in
+    their number of events or of paths, the shorter arrays are padded with NaN.
 
     `checkpoint` is a file of the finished points, from which the same call goes on. After Ctrl-C or a failure, the
     exception has the dataset so far as its `result`, with NaN and `ntraj` = 0 at the points that did not finish.

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._errors import InputError
 from .._model.job import memory_limit
@@ -29,11 +30,26 @@ def is_coordinate(name: str, array: Labelled) -> bool:
     return array.axes == (name,)
 
 
+def _padded(values: NDArray[Any], lengths: Sequence[int]) -> NDArray[Any]:
+    """With NaN, up to these lengths of its last axes. Points may differ in their number of events or of paths."""
+    shape = (*values.shape[: values.ndim - len(lengths)], *lengths)
+    if shape == values.shape:
+        return values
+    whole = np.full(shape, np.nan, np.result_type(values, float))
+    whole[tuple(map(slice, values.shape))] = values
+    return whole
+
+
+def _stacked(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    lengths = [max(axis) for axis in zip(*(values.shape for values in arrays), strict=True)]
+    return np.stack([_padded(values, lengths) for values in arrays])
+
+
 def side_by_side(points: Sequence[Mapping[str, Labelled]]) -> dict[str, Labelled]:
     return {
         name: array
         if is_coordinate(name, array)
-        else Labelled(array.axes, np.stack([one[name].values for one in points]))
+        else Labelled(array.axes, _stacked([one[name].values for one in points]))
         for name, array in points[0].items()
     }
 
@@ -80,8 +96,9 @@ class Table:
             if name not in self.variables:
                 self.variables[name] = Labelled(array.axes, np.full((len(self.ntraj), *array.values.shape[1:]), np.nan))
             whole = self.variables[name].values
-            whole = whole.astype(np.result_type(whole, array.values), copy=False)
-            whole[places] = array.values
+            lengths = list(map(max, whole.shape[1:], array.values.shape[1:]))
+            whole = _padded(whole, lengths).astype(np.result_type(whole, array.values), copy=False)
+            whole[places] = _padded(array.values, lengths)
             self.variables[name] = Labelled(array.axes, whole)
         for place in places:
             self.methods[place] = part.method

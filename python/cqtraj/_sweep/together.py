@@ -16,6 +16,7 @@ from .._results.accuracy import Verdict
 from .._results.outputs import OWNERS
 from .._results.outputs.check import FailuresOutput
 from .._results.outputs.spectrum import SpectrumOutput
+from .._results.outputs.truncation import held_at_top, watched_in
 from .._results.ranges import key_of
 from .._results.result import Result
 from .._results.sums import Sums, blank_sums, read_sums, variables_of
@@ -63,15 +64,16 @@ def _read(
     for place, (task, one, is_suspect) in enumerate(zip(tasks, sums, suspects, strict=True)):
         result, said = Result(task.job, one, ()), []
         own = [] if one.arrays.keys() == stacked.arrays.keys() else [o for o in result._outputs if not o.takes_points]
-        if task.job.simulation.nyquist_ratio > 1 or ((is_suspect or own) and _needs_its_own_run(result)):
+        if task.job._undersampling > 1 or ((is_suspect or own) and _needs_its_own_run(result)):
             continue
         if is_suspect or own:
             said = result._complaints
         if task.point in ends and not (said or task.starts):
             said = doubts_about(result)
         kept.append(place)
-        others.append(variables_of(task.job, own))
-        remark(Remark(task.point, task.job.simulation.warnings, said, one.arrays.get(("truncation", ""), np.zeros(1))))
+        others.append(variables_of(task.job, own) | one.records.variables())
+        at_top = max(watched_in(one.arrays).values(), key=held_at_top, default=np.zeros(1))
+        remark(Remark(task.point, task.job.simulation.warnings, said, at_top))
     if not kept:
         return None
     variables = {
@@ -87,10 +89,11 @@ def _layout(pair: tuple[Task, Sums]) -> Any:
     return pair[0].job.method, [(key, array.shape) for key, array in pair[1].arrays.items()]
 
 
-def _most_at_once(job: Job) -> tuple[int, int]:
+def _most_at_once(job: Job, ntraj: int) -> tuple[int, int]:
     """Points, and compiled jobs among them, that leave most of the memory free."""
     blank = blank_sums(job)
     size = sum(array.nbytes for one in (blank, *blank.scrambles) for array in one.arrays.values())
+    size += int(ntraj * job.simulation.path_bytes)
     # A compiled job may hold tens of dense matrices.
     plan = 1000 * (job.model.dim**2 + 100 * len(job.model.names) + len(job.times))
     return max(1, int(memory_limit() / 16 / (size + 1000))), max(1, int(memory_limit() / 16 / plan))
@@ -115,7 +118,7 @@ def run_together(
     tasks: Iterator[Task], order: Order, seed: int, remark: Callable[[Remark], None], ends: Sequence[Point]
 ) -> Iterator[Part]:
     """It leaves out each point that needs a run of its own, and ends before a point at which a trajectory fails."""
-    most_points, most_jobs = _most_at_once(order.job)
+    most_points, most_jobs = _most_at_once(order.job, order.ntraj)
     for first in tasks:
         chunk = [first, *itertools.islice(tasks, min(most_points, most_points if first.starts else most_jobs) - 1)]
         points = [(task.job.simulation, task.starts) for task in chunk]

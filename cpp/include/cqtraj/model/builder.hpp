@@ -13,7 +13,8 @@
 namespace cqtraj {
 namespace detail {
 
-using Channel = std::variant<Jump, Coupling, CorrelatedJumps, Monitor, Heterodyne, Diffusion, BackReaction, MeanField, Trigger>;
+using Channel =
+    std::variant<Jump, Coupling, CorrelatedJumps, Monitor, Heterodyne, Diffusion, BackReaction, MeanField, Trigger>;
 
 /// Everything that was told to a builder.
 struct Description {

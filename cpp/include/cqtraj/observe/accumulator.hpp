@@ -45,6 +45,7 @@ struct BlockStart {
   std::uint64_t first;
   std::uint64_t count;
   Summation summation;
+  const Recording* recording = nullptr;  ///< a pilot has none, and records neither paths nor events
 };
 
 /// What the accumulators of one thread share.
@@ -57,7 +58,11 @@ struct OutputContext {
   LaneKet& ket;                            ///< scratch
   Steps steps;
   Notebook& notebook;
-  std::atomic<std::uint64_t>& event_bytes;  ///< that all threads have used for kept events
+  std::atomic<std::uint64_t>& event_bytes;  ///< that all threads have used for events
+
+  [[nodiscard]] Complex value_of(const Quantity& quantity, int lane) const {
+    return {values[quantity.output][lane], quantity.parts == 2 ? values[quantity.output + 1][lane] : 0};
+  }
 
   /// Fails the trajectory of the first of these lanes, for its value with the given index.
   [[noreturn, gnu::cold]] void fail(const Batch<P>& batch, const Sample<P>& sample, Mask lanes, int value,

@@ -21,7 +21,7 @@ class BlockListener : public Listener<P> {
   virtual bool end(BlockSums& sums) = 0;
 };
 
-/// Defined in recorder.hpp. `event_bytes` counts the memory that all threads have used for kept events.
+/// Defined in recorder.hpp. `event_bytes` counts the memory that all threads have used for events.
 template <Packs P>
 std::unique_ptr<BlockListener<P>> make_recorder(const Plan& plan, const Readout& readout, Steps steps,
                                                 Notebook& notebook, std::atomic<std::uint64_t>& event_bytes);

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numbers>
+#include <numeric>
 #include <span>
 #include <vector>
 
@@ -31,24 +32,32 @@ class FourierRule {
  public:
   enum Window : std::uint8_t {
     kFlat,
-    kHann  ///< normalised so that the mean square of a sum is a spectrum
+    kHann,             ///< normalised so that the mean square of a sum is a spectrum
+    kHannOfIncrements  ///< the same for a rate of change, from a series of the increments over each gap
   };
 
   /// Over the times from one share of their span up to another.
-  FourierRule(std::span<const double> times, Window window, double from_share, double to_share) : times_(times) {
+  FourierRule(std::span<const double> times, Window window, double from_share, double to_share) {
     const double from = std::lerp(times.front(), times.back(), from_share);
     const double to = std::lerp(times.front(), times.back(), to_share);
     // A flat window ends on one of the times, so that two of them add up to the whole.
     const auto place = [&](double time) { return std::ranges::lower_bound(times, time) - times.begin(); };
     first_ = window == kFlat ? place(from) : std::max<std::ptrdiff_t>(place(from) - 1, 0);
-    weights_ = trapezoid_weights(times.subspan(first_, place(to) + 1 - first_));
+    const std::span<const double> part = times.subspan(first_, place(to) + 1 - first_);
+    const bool is_of_gaps = window == kHannOfIncrements;
+    if (!is_of_gaps) weights_ = trapezoid_weights(part);
+    for (std::size_t t = 0; t + (is_of_gaps ? 1 : 0) < part.size(); ++t) {
+      delays_.push_back((is_of_gaps ? std::midpoint(part[t], part[t + 1]) : part[t]) - times.front());
+      if (is_of_gaps) weights_.push_back(part[t + 1] - part[t]);
+    }
     if (window == kFlat) return;
     double power = 0;
     for (std::size_t t = 0; t < weights_.size(); ++t) {
-      const double share = std::clamp((times[first_ + t] - from) / (to - from), 0.0, 1.0);
+      const double share = std::clamp((delays_[t] - (from - times.front())) / (to - from), 0.0, 1.0);
       const double height = std::pow(std::sin(std::numbers::pi * share), 2);
       power += weights_[t] * height * height;
-      weights_[t] *= height;
+      // An increment has the length of its gap in it already.
+      weights_[t] = is_of_gaps ? height : weights_[t] * height;
     }
     for (double& weight : weights_) weight = power > 0 ? weight / std::sqrt(power) : 0;
   }
@@ -66,7 +75,7 @@ class FourierRule {
       for (std::size_t begin = 0; begin < weights_.size(); begin += kChunk) {
         phases.clear();
         for (std::size_t t = begin; t < std::min(begin + kChunk, weights_.size()); ++t)
-          phases.push_back(Lanes<kNarrow>(weights_[t]) * cis(frequency * (times_[first_ + t] - times_.front())));
+          phases.push_back(Lanes<kNarrow>(weights_[t]) * cis(frequency * delays_[t]));
         for (std::size_t first = 0; first < series.size(); first += kWidth)
           add_chunk(std::span(series).subspan(first), first_ + begin, phases, &sums[first], f);
       }
@@ -101,9 +110,9 @@ class FourierRule {
     }
   }
 
-  std::span<const double> times_;
   std::size_t first_ = 0;  ///< the time of the first weight
   std::vector<double> weights_;
+  std::vector<double> delays_;  ///< τ, for each weight
 };
 
 }  // namespace cqtraj::detail::inline CQTRAJ_ISA

@@ -6,6 +6,8 @@
 #include <memory>
 #include <optional>
 #include <span>
+#include <string>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/observe/accumulator.hpp"
@@ -17,14 +19,33 @@ struct HistoryPlan {
   std::size_t first = 0;  ///< the index of t₀ among the output times
   bool is_at_ticks = false;
   std::optional<Quantity> followed = {};
-  /// The product is with this value at t₀, or else it comes from the regression, if there is one.
-  std::optional<Quantity> factor = {};
+  bool is_differenced = false;  ///< if so, a finished history has the increment from each tick to the next
+  /// The product is with these values at t₀, or else it comes from the regression, if there is one.
+  std::vector<Quantity> factors = {};
   std::optional<RegressionPlan> regression = {};
   std::optional<std::size_t> table = {};  ///< of the check
+  /// The array that watches the regression in a truncated space. It has the weighted sums of a TopLevelWatch, the sum
+  /// of the weights that those are measured against, and the population of `cut_levels` at t₀.
+  std::optional<int> top_array = {};
+  std::vector<int> cut_levels = {};
 
   [[nodiscard]] std::optional<std::size_t> second_run() const {
     return regression ? std::optional(regression->index) : std::nullopt;
   }
+
+  /// An operator such as a† lifts the ket, which may then reach a top level that the run itself never does.
+  template <class Compiler>
+  void watch_truncation(std::string_view kind, const std::string& name, const std::vector<int>& levels,
+                        Compiler& compiler) {
+    if (levels.empty() && compiler.model().top_levels.empty()) return;
+    for (const int level : levels) {
+      if (level < 0 || level >= compiler.model().dim) throw InputError(text(name, ": there is no level ", level));
+    }
+    cut_levels = levels;
+    top_array = compiler.array({std::string(kind) + " at top", name, Merge::kSum, {kTopSums}});
+  }
+
+  static constexpr std::size_t kTopSums = kTopWindows + 3;
 };
 
 /// The base of such an accumulator.
@@ -69,9 +90,14 @@ class HistoryAccumulator : public Accumulator<P> {
   void flush() final {
     const std::span histories(finished_.data(), std::exchange(count_, 0));
     if (histories.empty()) return;
-    std::vector<TimeSeries> products(plan_.regression || plan_.factor ? histories.size() : 0,
+    std::vector<TimeSeries> products(plan_.regression || !plan_.factors.empty() ? histories.size() : 0,
                                      TimeSeries(product_times_.size()));
     if (plan_.regression) regress(histories, products);
+    for (History& history : histories.first(plan_.is_differenced ? histories.size() : 0)) {
+      for (std::vector<double>* part : {&history.followed.re, &history.followed.im}) {
+        for (std::size_t t = 0; t + 1 < times_.size(); ++t) (*part)[t] = (*part)[t + 1] - (*part)[t];
+      }
+    }
     for (std::size_t k = 0; k < products.size(); ++k) {
       const TimeSeries& later = plan_.regression ? products[k] : histories[k].followed;
       const Complex factor = histories[k].factor;
@@ -89,11 +115,19 @@ class HistoryAccumulator : public Accumulator<P> {
     TimeSeries followed;
     Complex factor = 0;
     Continuation state = {};
+    DoubledWeights weights = {};
+    double at_cut = 0;                     ///< the population of the cut levels at t₀
     std::optional<std::size_t> page = {};  ///< in the notebook, if the trajectory is checked
   };
 
   /// The products are there if the plan has any. Those of a spectrum lack the product of the trajectory's own means.
   virtual void add(std::span<const History> histories, std::span<const TimeSeries> products) = 0;
+
+  /// To be called at the end of each block.
+  void hand_over_top_sums(BlockSums& sums) {
+    if (plan_.top_array) sums.arrays[*plan_.top_array].values = top_sums_;
+    std::ranges::fill(top_sums_, 0);
+  }
 
   [[nodiscard]] const OutputContext<P>& context() const { return context_; }
   /// Of the followed values, from t₀ on.
@@ -110,11 +144,6 @@ class HistoryAccumulator : public Accumulator<P> {
     return {std::ranges::lower_bound(all, context_.plan.times[plan_.first]), all.end()};
   }
 
-  [[nodiscard]] Complex value_of(const Quantity& quantity, int lane) const {
-    return {context_.values[quantity.output][lane],
-            quantity.parts == 2 ? context_.values[quantity.output + 1][lane] : 0};
-  }
-
   void follow(const Sample<P>& sample) {
     if (!plan_.followed) return;
     const Lanes<P>* const values = context_.values + plan_.followed->output;
@@ -128,7 +157,14 @@ class HistoryAccumulator : public Accumulator<P> {
 
   void regress(std::span<History> histories, std::span<TimeSeries> products) {
     std::vector<Continuation> states;
-    for (History& history : histories) states.push_back(std::move(history.state));
+    std::vector<double> weights;
+    for (History& history : histories) {
+      states.push_back(std::move(history.state));
+      // Each half has only half of the doubled ket's population.
+      weights.push_back(2 * history.weights.net);
+      top_sums_[kTopWindows + 1] += history.weights.gross;
+      top_sums_[kTopWindows + 2] += history.at_cut;
+    }
     // Any number may be taken off b†, and the trajectory's own mean at about that time leaves the least noise.
     for (std::size_t k = 0; is_centred() && k < products.size(); ++k) {
       for (std::size_t t = 0, own = 0; t < product_times_.size(); ++t) {
@@ -137,11 +173,13 @@ class HistoryAccumulator : public Accumulator<P> {
         products[k].im[t] = -histories[k].followed.im[own];
       }
     }
-    regression_->run(states, products);
+    const std::vector<double> at_top = regression_->run(states, weights, products);
+    for (std::size_t k = 0; k < at_top.size(); ++k) top_sums_[k] += at_top[k];
   }
 
   [[gnu::noinline]] void begin_history(History& history, Batch<P>& batch, const Sample<P>& sample, int lane) {
-    if (plan_.factor) history.factor = value_of(*plan_.factor, lane);
+    history.factor = 1;
+    for (const Quantity& factor : plan_.factors) history.factor *= context_.value_of(factor, lane);
     if (!plan_.regression) return;
     const auto source = static_cast<int>(sample.source[lane]);
     Continuation& state =
@@ -150,11 +188,14 @@ class HistoryAccumulator : public Accumulator<P> {
     context_.ket.load(sample, lane);
     const Eigen::VectorXcd& ket = context_.ket.vector();
     state.ket.assign(ket.data(), ket.data() + ket.size());
+    history.at_cut = 0;
+    for (const int level : plan_.cut_levels) history.at_cut += std::norm(ket[level]);
     std::vector<double> coefficients;
-    for (int k = 0; k < std::ssize(plan_.regression->b); ++k)
+    for (std::size_t k = 0; k < plan_.regression->coefficients_at_start(); ++k)
       coefficients.push_back(context_.values[plan_.regression->first_of_b + k][lane]);
-    const Complex mean = is_centred() && plan_.followed ? value_of(*plan_.followed, lane) : 0;
-    history.factor = 2 * append_second_half(state.ket, plan_.regression->b, coefficients, mean);
+    const Complex mean = is_centred() && plan_.followed ? context_.value_of(*plan_.followed, lane) : 0;
+    history.weights = make_doubled(state.ket, *plan_.regression, coefficients, mean);
+    history.factor = 2 * std::sqrt(history.weights.net);
   }
 
   const HistoryPlan& plan_;
@@ -167,6 +208,7 @@ class HistoryAccumulator : public Accumulator<P> {
   std::vector<History> finished_;
   std::size_t count_ = 0;  ///< of those in use
   std::unique_ptr<Regression> regression_;
+  std::vector<double> top_sums_ = std::vector<double>(HistoryPlan::kTopSums);
 };
 
 }  // namespace cqtraj::detail

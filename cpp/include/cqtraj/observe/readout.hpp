@@ -1,6 +1,7 @@
 // A request, checked and compiled. Every reported quantity is an expression in z, t and a few forms <ψ|M|ψ>.
 #pragma once
 
+#include <numeric>
 #include <string>
 #include <variant>
 #include <vector>
@@ -8,10 +9,12 @@
 #include "cqtraj/observe/outputs/conditional.hpp"
 #include "cqtraj/observe/outputs/correlation.hpp"
 #include "cqtraj/observe/outputs/density.hpp"
+#include "cqtraj/observe/outputs/events.hpp"
 #include "cqtraj/observe/outputs/final_states.hpp"
 #include "cqtraj/observe/outputs/hybrid_state.hpp"
 #include "cqtraj/observe/outputs/kept.hpp"
 #include "cqtraj/observe/outputs/moments.hpp"
+#include "cqtraj/observe/outputs/paths.hpp"
 #include "cqtraj/observe/outputs/reach.hpp"
 #include "cqtraj/observe/outputs/rho.hpp"
 #include "cqtraj/observe/outputs/spectrum.hpp"
@@ -21,9 +24,9 @@
 namespace cqtraj::detail {
 
 /// Every kind of output. The moments come first.
-using Output =
-    std::variant<MomentsOutput, DensityOutput, HybridStateOutput, ConditionalOutput, CorrelationOutput, SpectrumOutput,
-                 StationaryOutput, RhoOutput, TruncationOutput, KeptOutput, ReachOutput, FinalStatesOutput>;
+using Output = std::variant<MomentsOutput, DensityOutput, HybridStateOutput, ConditionalOutput, CorrelationOutput,
+                            SpectrumOutput, StationaryOutput, RhoOutput, TruncationOutput, KeptOutput, PathsOutput,
+                            EventsOutput, ReachOutput, FinalStatesOutput>;
 
 struct Readout {
   Tape tape;
@@ -45,6 +48,20 @@ struct Readout {
 
   [[nodiscard]] bool has_check() const { return !check.tables.empty(); }
   [[nodiscard]] const MomentsOutput& moments() const { return std::get<MomentsOutput>(outputs.front()); }
+
+  /// It has no quantities if the request has no paths.
+  [[nodiscard]] PathsOutput paths() const {
+    for (const Output& output : outputs) {
+      if (const auto* const found = std::get_if<PathsOutput>(&output)) return *found;
+    }
+    return {};
+  }
+
+  /// Of one trajectory.
+  [[nodiscard]] double bytes_of_paths() const {
+    const std::vector<std::size_t> sizes = paths().row_sizes;
+    return sizeof(double) * std::accumulate(sizes.begin(), sizes.end(), 0.0);
+  }
 
   /// Of one copy of all the arrays.
   [[nodiscard]] double bytes_of_sums() const {

@@ -3,9 +3,10 @@
 //
 // From the time t₀ on, a second run follows the pair (ψ, bψ) as one ket, with every operator acting on both halves.
 // Then <a(t) b(t₀)> is the mean of <first|a|second>. Both halves have the same weight, so steps resolve both, and the
-// estimate is bounded. The run that it branches from is left as it is.
+// estimate is bounded. The run that it branches from is left as it is. For <c(t₀) a(t) b(t₀)>, the pair is (c†ψ, bψ).
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <numbers>
 #include <span>
@@ -14,6 +15,7 @@
 #include "cqtraj/batch/kets.hpp"
 #include "cqtraj/integrators/stepper.hpp"
 #include "cqtraj/observe/time_series.hpp"
+#include "cqtraj/observe/top_levels.hpp"
 
 namespace cqtraj::detail {
 
@@ -25,30 +27,64 @@ struct RegressionPlan {
   RowOperator a;
   Tape coefficients;  ///< of a
   std::vector<Matrix> b;
-  int first_of_b;  ///< the place of its coefficients among the readout's values
+  std::vector<Matrix> left_adjoint;  ///< none, if the first half is ψ itself
+  int first_of_b;  ///< the place among the readout's values of the coefficients of b, which those of c† follow
   /// A spectrum samples at the ticks, and has a = b†. Both are taken less their means in the trajectory's own ket. The
   /// halves then start orthogonal and stay so on average, so no bias comes of it. The product of the means is added
   /// back, without the second run's noise.
   bool is_spectrum = false;
+
+  [[nodiscard]] std::size_t coefficients_at_start() const { return b.size() + left_adjoint.size(); }
 };
 
-/// Turns a normalised ket ψ into the normalised pair of ψ and (b - mean) ψ, with equal weights. b is the sum of the
-/// matrices times their coefficients. Returns the norm of (b - mean) ψ.
-inline double append_second_half(std::vector<Complex>& ket, const std::vector<Matrix>& matrices,
-                                 const std::vector<double>& coefficients, Complex mean) {
-  const std::size_t levels = ket.size();
-  for (std::size_t level = 0; level < levels; ++level) ket.push_back(-mean * ket[level]);
-  const std::span second = std::span(ket).last(levels);
-  for (std::size_t k = 0; k < matrices.size(); ++k) {
-    for_each_entry(matrices[k],
-                   [&](int row, int column, Complex value) { second[row] += coefficients[k] * value * ket[column]; });
+/// One half of a doubled ket, before it is normalised.
+struct HalfKet {
+  std::vector<Complex> amplitudes;
+  double square = 0;  ///< of its norm
+  /// The same if no terms cancelled. Where they do, as in (a - α)|α>, what is left may be nothing but truncation error.
+  double gross_square = 0;
+
+  /// (op - mean) ψ, where op is the sum of the matrices times their coefficients.
+  HalfKet(const std::vector<Complex>& ket, const std::vector<Matrix>& matrices, std::span<const double> coefficients,
+          Complex mean)
+      : gross_square(std::norm(mean)) {
+    amplitudes.reserve(2 * ket.size());
+    for (const Complex amplitude : ket) amplitudes.push_back(-mean * amplitude);
+    for (std::size_t k = 0; k < matrices.size(); ++k) {
+      for_each_entry(matrices[k], [&](int row, int column, Complex value) {
+        const Complex term = coefficients[k] * value * ket[column];
+        amplitudes[row] += term;
+        gross_square += std::norm(term);
+      });
+    }
+    for (const Complex amplitude : amplitudes) square += std::norm(amplitude);
+    gross_square = std::max(gross_square, square);
   }
-  double square = 0;
-  for (const Complex amplitude : second) square += std::norm(amplitude);
-  if (square == 0) return 0;
-  for (Complex& amplitude : second) amplitude /= std::sqrt(square);
-  for (Complex& amplitude : ket) amplitude *= std::numbers::sqrt2 / 2;
-  return std::sqrt(square);
+};
+
+/// The products of the squared norms of the two halves, as HalfKet has them.
+struct DoubledWeights {
+  double net = 0;
+  double gross = 0;
+};
+
+/// Turns a normalised ket ψ into the normalised pair of c†ψ and (b - mean) ψ, with equal weights. If either vanishes,
+/// the pair is (ψ, 0).
+inline DoubledWeights make_doubled(std::vector<Complex>& ket, const RegressionPlan& plan,
+                                   std::span<const double> coefficients, Complex mean) {
+  const HalfKet first(ket, plan.left_adjoint, coefficients.subspan(plan.b.size()), plan.left_adjoint.empty() ? -1 : 0);
+  const HalfKet second(ket, plan.b, coefficients, mean);
+  const DoubledWeights weights{first.square * second.square, first.gross_square * second.gross_square};
+  if (weights.net == 0) {
+    ket.resize(2 * ket.size());
+    return weights;
+  }
+  ket.clear();
+  for (const HalfKet* half : {&first, &second}) {
+    const double norm = std::numbers::sqrt2 * std::sqrt(half->square);
+    for (const Complex amplitude : half->amplitudes) ket.push_back(amplitude / norm);
+  }
+  return weights;
 }
 
 class Regression {
@@ -59,7 +95,9 @@ class Regression {
   virtual ~Regression() = default;
 
   /// Writes <first|a - m|second> at every output time or tick, for each of the states. `out` comes with the numbers m.
-  virtual void run(std::span<const Continuation> states, std::span<TimeSeries> out) = 0;
+  /// Returns the sums of a TopLevelWatch, in which each state counts with its weight.
+  virtual std::vector<double> run(std::span<const Continuation> states, std::span<const double> weights,
+                                  std::span<TimeSeries> out) = 0;
 };
 
 template <Packs P>
@@ -70,21 +108,26 @@ class LaneRegression final : public Regression, private Listener<P> {
       : plan_(plan),
         batch_(doubled, seed, cancelled),
         coefficients_(plan.coefficients),
-        stepper_(make_stepper<P>(batch_, *this)) {}
+        stepper_(make_stepper<P>(batch_, *this)),
+        watch_(doubled) {}
 
-  void run(std::span<const Continuation> states, std::span<TimeSeries> out) override {
+  std::vector<double> run(std::span<const Continuation> states, std::span<const double> weights,
+                          std::span<TimeSeries> out) override {
     batch_.continuations = states;
     out_ = out;
+    watch_.begin(weights);
     stepper_->run(0, states.size());
+    return watch_.end();
   }
 
  private:
   [[nodiscard]] Detail detail() const override { return Detail::kAmplitudes; }
-  Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const Passed<P>& /*passed*/) override {
+  Mask on_steps(Batch<P>& batch, Mask lanes, const Passed<P>& /*passed*/) override {
+    watch_.on_steps(batch, lanes);
     return plan_.is_spectrum ? 0 : lanes;
   }
-  void on_jumps(Batch<P>& /*batch*/, const Jumps<P>& /*jumps*/) override {}
-  void on_finish(Batch<P>& /*batch*/, Mask /*lanes*/) override {}
+  void on_jumps(Batch<P>& batch, const Jumps<P>& jumps) override { watch_.on_jumps(batch, jumps.lanes); }
+  void on_finish(Batch<P>& batch, Mask lanes) override { watch_.on_finish(batch, lanes); }
 
   void on_output(Batch<P>& batch, const Sample<P>& sample) override {
     if (!plan_.is_spectrum) on_tick(batch, sample);
@@ -115,6 +158,7 @@ class LaneRegression final : public Regression, private Listener<P> {
   Batch<P> batch_;
   Evaluator<Lanes<P>> coefficients_;
   std::unique_ptr<Stepper<P>> stepper_;
+  TopLevelWatch<P> watch_;
   std::span<TimeSeries> out_;
 };
 

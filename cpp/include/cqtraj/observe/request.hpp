@@ -37,12 +37,15 @@ struct HybridState {
   std::vector<std::pair<Expr, std::vector<double>>> edges;
 };
 
-/// <a(t) b(at)>, from one of the output times on. That is the first, unless another is given.
+/// <left(at) a(t) b(at)>, from one of the output times on. That is the first, unless another is given.
 struct Correlation {
   std::string name;
   Operator a;
   Operator b;
   std::optional<double> at = {};
+  Operator left = {};  ///< without terms, it is the identity
+  /// The levels from which b, or the adjoint of `left`, would lead out of a truncated space.
+  std::vector<int> cut_levels = {};
 };
 
 /// The spectrum of a value's fluctuations about its mean, at angular frequencies, from the output time `at` on.
@@ -52,6 +55,8 @@ struct Spectrum {
   Operator value;
   std::vector<double> frequencies;
   std::optional<double> at = {};
+  bool current = false;              ///< if so, it is the spectrum of a classical value's rate of change
+  std::vector<int> cut_levels = {};  ///< as for a Correlation
 };
 
 /// Averages over time, from the output time with the index `first` on.
@@ -65,7 +70,6 @@ namespace detail {
 /// What only the Python package asks for.
 struct PackageRequest {
   std::vector<std::string> unreported = {};  ///< the parameters of a sweep, which run as variables and need no moments
-  bool keeps_only_values = false;            ///< of the kept trajectories, for a pilot
   int tick_halvings = 0;                     ///< see TickRequest
   bool ticks_are_outputs = false;
 };
@@ -88,6 +92,8 @@ struct Request {
   std::vector<Correlation> correlations = {};
   std::vector<Spectrum> spectra = {};
   std::optional<Stationary> stationary = {};
+  std::vector<std::string> paths = {};  ///< the variables and observables to record in every trajectory
+  bool events = false;                  ///< whether to record every event's time and channel
   detail::PackageRequest package = {};
 };
 

@@ -7,6 +7,8 @@
 #include <cstdint>
 #include <iterator>
 #include <memory>
+#include <numeric>
+#include <optional>
 #include <span>
 #include <stdexcept>
 #include <string>
@@ -20,7 +22,9 @@ namespace cqtraj {
 
 class Result {
  public:
-  explicit Result(const std::shared_ptr<const detail::Readout>& readout) : Result(readout, false) {
+  Result(const std::shared_ptr<const detail::Readout>& readout, std::shared_ptr<const detail::Recording> recording)
+      : Result(readout, false) {
+    recording_ = std::move(recording);
     if (readout_->scrambles > 0) scrambles_.resize(readout_->scrambles, Result(readout, true));
   }
 
@@ -147,8 +151,52 @@ class Result {
 
   [[nodiscard]] const std::vector<Trajectory>& trajectories() const { return kept_; }
 
+  /// One of Request::paths, as [trajectory, time]. For a complex observable, each entry is a real and an imaginary
+  /// part. The numbers last as long as any copy of the result does.
+  [[nodiscard]] std::span<const double> path(const std::string& name) const {
+    const detail::PathsOutput paths = readout_->paths();
+    const std::size_t index =
+        std::ranges::find(paths.quantities, name, &detail::Quantity::name) - paths.quantities.begin();
+    if (!recording_ || index == paths.quantities.size())
+      throw InputError(detail::text("the result has no path named '", name, "'"));
+    return {recording_->array(index), count_ * paths.row_sizes[index]};
+  }
+
+  /// There are none without Request::events.
+  [[nodiscard]] std::optional<Events> events() const {
+    const auto is_events = [](const auto& output) { return std::holds_alternative<detail::EventsOutput>(output); };
+    if (!recording_ || std::ranges::none_of(readout_->outputs, is_events)) return std::nullopt;
+    // Under Sobol sampling, the trajectories of a block's groups alternate.
+    const std::size_t stride = std::max<std::size_t>(1, scrambles_.size());
+    const auto for_each_trajectory = [&](auto visit) {
+      for (const auto& block : events_) {
+        std::int64_t begin = 0;
+        for (std::size_t row = block->first - recording_->first(); const std::int64_t count : block->events.counts) {
+          visit(row, block->events, begin, count);
+          row += stride;
+          begin += count;
+        }
+      }
+    };
+    Events all{std::vector<std::int64_t>(count_), {}, {}};
+    for_each_trajectory(
+        [&](std::size_t row, const Events&, std::int64_t, std::int64_t count) { all.counts[row] = count; });
+    std::vector<std::int64_t> starts(count_ + 1);
+    std::partial_sum(all.counts.begin(), all.counts.end(), starts.begin() + 1);
+    all.times.resize(starts.back());
+    all.channels.resize(starts.back());
+    for_each_trajectory([&](std::size_t row, const Events& part, std::int64_t begin, std::int64_t count) {
+      std::copy_n(part.times.begin() + begin, count, all.times.begin() + starts[row]);
+      std::copy_n(part.channels.begin() + begin, count, all.channels.begin() + starts[row]);
+    });
+    return all;
+  }
+
   // The rest is for the engine and its bindings.
 
+  [[nodiscard]] const detail::Readout& readout() const { return *readout_; }
+  /// A pilot has none.
+  [[nodiscard]] const std::shared_ptr<const detail::Recording>& recording() const { return recording_; }
   [[nodiscard]] const std::vector<detail::ArrayPlan>& array_plans() const { return readout_->arrays; }
   [[nodiscard]] const std::vector<double>& array(std::size_t index) const { return arrays_[index]; }
 
@@ -162,6 +210,7 @@ class Result {
       add_arrays(group);
       if (!scrambles_.empty()) scrambles_[group.group].add_arrays(group);
       std::move(group.kept.begin(), group.kept.end(), std::back_inserter(kept_));
+      if (group.events) events_.push_back(std::move(group.events));
     }
     std::sort(kept_.begin() + earlier, kept_.end(), [](const auto& a, const auto& b) { return a.index < b.index; });
   }
@@ -214,6 +263,9 @@ class Result {
   std::uint64_t count_ = 0;
   std::vector<std::vector<double>> arrays_;
   std::vector<Trajectory> kept_;
+  /// The run may still be filling the rows beyond `count_`.
+  std::shared_ptr<const detail::Recording> recording_;
+  std::vector<std::shared_ptr<const detail::BlockEvents>> events_;
   std::vector<Result> scrambles_;
 };
 

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <cstring>
+#include <memory>
 #include <span>
 #include <string>
 #include <string_view>
@@ -13,6 +14,7 @@
 #include "cqtraj/batch/continuation.hpp"
 #include "cqtraj/linked.hpp"
 #include "cqtraj/observe/moments.hpp"
+#include "cqtraj/observe/recording.hpp"
 #include "cqtraj/observe/trajectory.hpp"
 
 namespace cqtraj::detail {
@@ -89,6 +91,7 @@ struct BlockSums {
   std::vector<Trajectory> kept;
   std::uint64_t group = 0;
   std::vector<Continuation> final_states = {};  ///< of a pilot's trajectories
+  std::shared_ptr<const BlockEvents> events = {};
 };
 
 }  // namespace cqtraj::detail

@@ -16,7 +16,8 @@ struct Trajectory {
 
   std::uint64_t index = 0;
   ByTime<double> z;
-  ByTime<Complex> psi;  ///< normalised, and defined up to a global phase
+  ByTime<Complex> psi;          ///< normalised, and defined up to a global phase
+  ByTime<Complex> observables;  ///< in the order of the request
   std::vector<double> event_times;
   std::vector<int> event_channels;
   std::vector<double> before;  ///< z before each event, one after the other

@@ -127,16 +127,17 @@ class ReadoutCompiler {
   }
 
   /// From an output time on, and close enough for the given frequencies.
-  void need_ticks(std::size_t first, const std::vector<double>& frequencies) {
-    // Only a first guess, which the check corrects: 64 ticks, or 4 in each period.
+  void need_ticks(std::size_t first, const std::vector<double>& frequencies, double ticks_per_period = 4) {
+    // Only a first guess, which the check corrects.
     constexpr double kFewestTicks = 64;
     TickRequest& ticks = readout_.ticks;
     ticks.first = std::min(ticks.first.value_or(first), first);
     ticks.anchors.push_back(first);
-    for (const double frequency : frequencies)
-      readout_.highest_frequency = std::max(readout_.highest_frequency, std::abs(frequency));
+    double highest = 0;
+    for (const double frequency : frequencies) highest = std::max(highest, std::abs(frequency));
+    readout_.highest_frequency = std::max(readout_.highest_frequency, highest);
     ticks.spacing = std::min({ticks.spacing, (plan_.times.back() - plan_.times[first]) / kFewestTicks,
-                              std::numbers::pi / 2 / readout_.highest_frequency});
+                              2 * std::numbers::pi / ticks_per_period / highest});
     // A spectrum holds a complex value for each lane, and two for each of a few finished trajectories.
     readout_.bytes_per_tick += sizeof(Complex) * (frequencies.empty() ? 1.0 : plan_.lanes() + 16.0);
   }
@@ -159,8 +160,8 @@ class ReadoutCompiler {
     return readout_.check.tables.size() - 1;
   }
 
-  RegressionPlan regression(const OperatorSum& a, const OperatorSum& b, const HistoryPlan& history,
-                            const std::string& label) {
+  RegressionPlan regression(const OperatorSum& a, const OperatorSum& b, const std::optional<OperatorSum>& left,
+                            const HistoryPlan& history, const std::string& label) {
     const std::vector<int> read = variables_in(a.varying_coefficients());
     if (!model().acting.empty() || (!read.empty() && read.back() >= model().declared())) {
       throw InputError(
@@ -175,6 +176,7 @@ class ReadoutCompiler {
                        RowOperator(a, RowOperator::Rows::kAll),
                        Tape(a.varying_coefficients(), model().size()),
                        {},
+                       {},
                        static_cast<int>(values_.size()),
                        history.is_at_ticks};
     for (const OperatorSum::Part& part : a.parts()) out.parts_of_a.push_back(part.matrix);
@@ -182,6 +184,14 @@ class ReadoutCompiler {
     for (const auto& [coefficient, matrix] : b.parts()) {
       value(coefficient, label);
       out.b.push_back(matrix);
+    }
+    if (left) {
+      for (const auto& [coefficient, matrix] : left->parts()) {
+        value(coefficient, label);
+        out.left_adjoint.push_back(adjoint(matrix));
+      }
+      // An operator that is zero has no parts, and must not pass for the identity.
+      if (left->empty()) out.b.clear();
     }
     return readout_.second_runs.emplace_back(std::move(out));
   }

@@ -26,7 +26,7 @@ inline OperatorSum on_both_halves(const OperatorSum& op) {
 inline Plan plan_doubled(const Plan& plan, std::vector<double> times) {
   Model model = plan.model;
   model.dim *= 2;
-  model.top_levels.clear();
+  for (const int level : plan.model.top_levels) model.top_levels.push_back(plan.model.dim + level);
   model.continuities.clear();
   for (OperatorSum* op : {&model.hamiltonian, &model.decay}) *op = on_both_halves(*op);
   for (JumpChannel& jump : model.jumps) jump.op = on_both_halves(jump.op);

@@ -57,6 +57,9 @@ class Ledger {
 
   [[nodiscard]] const std::atomic<bool>& cancelled(int thread) const { return threads_[thread].cancelled; }
 
+  /// Where the threads write the paths of a point. It never changes, and so needs no lock.
+  [[nodiscard]] const Recording* recording(std::size_t point) const { return results_[point].recording().get(); }
+
   /// The next block, once few enough finished ones are waiting for their turn.
   std::optional<Block> take(int thread) {
     std::unique_lock lock(mutex_);

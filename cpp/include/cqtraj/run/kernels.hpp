@@ -24,7 +24,7 @@ struct RunContext {
   const Readout& readout;
   std::uint64_t seed;
   const std::atomic<bool>& cancelled;
-  std::atomic<std::uint64_t>& event_bytes;  ///< that all threads have used for kept events
+  std::atomic<std::uint64_t>& event_bytes;  ///< that all threads have used for events
   std::uint64_t ntraj;
   bool is_pilot = false;                             ///< if so, every trajectory is checked
   std::span<const Continuation> continuations = {};  ///< if there are any, trajectory i goes on from the i-th
@@ -40,7 +40,8 @@ class Worker {
   virtual ~Worker() = default;
 
   /// Returns the sums of each group. Throws SimulationError or Cancelled, and is of no further use after that.
-  virtual std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count, std::span<const GivenStart> starts) = 0;
+  virtual std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count, std::span<const GivenStart> starts,
+                                     const Recording* recording) = 0;
 };
 
 struct Kernels {

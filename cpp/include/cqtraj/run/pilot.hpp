@@ -148,7 +148,7 @@ class Pilot {
                               may_give_up ? &trial.survey : nullptr});
     const std::uint64_t block = std::max<std::uint64_t>(1, readout_.largest_block(plan_, true) / 32) * 32;
     for (auto first = static_cast<std::uint64_t>(trial.pairs()); first < count; first += block)
-      trial.add(std::move(worker->run(first, std::min(block, count - first), {}).front()));
+      trial.add(std::move(worker->run(first, std::min(block, count - first), {}, nullptr).front()));
   }
 
   Trial run_trial(const std::vector<Continuation>& starts, std::uint64_t count, bool may_give_up = true) {
@@ -460,8 +460,8 @@ CQTRAJ_LINKED StepSchedule measure_steps(const Plan& first, const RegressionPlan
     std::vector<Complex> ket(dim);
     for (std::size_t slot = 0; slot < state.ket.size(); ++slot)
       ket[state.levels.empty() ? slot : state.levels[slot]] += state.ket[slot];
-    // Any mixture of the parts of b shows how the second half moves.
-    append_second_half(ket, regression.b, std::vector<double>(regression.b.size(), 1), 0);
+    // Any mixture of the operators' parts shows how the two halves move.
+    make_doubled(ket, regression, std::vector<double>(regression.coefficients_at_start(), 1), 0);
     state.ket = std::move(ket);
     state.levels.clear();
   }

@@ -132,7 +132,7 @@ class Runner {
   };
 
   /// The same trajectories at each point, of which there is at least one. They must all sample in the same way.
-  /// A pilot checks every trajectory.
+  /// A pilot checks every trajectory, and records neither paths nor events.
   Runner(std::vector<Point> points, const Ensemble& ensemble, bool is_pilot = false)
       : points_(std::move(points)),
         is_pilot_(is_pilot),
@@ -188,7 +188,16 @@ class Runner {
   [[nodiscard]] std::vector<Result> empty_results() const {
     std::vector<Result> results;
     results.reserve(points_.size());
-    for (const Point& point : points_) results.emplace_back(point.simulation.readout());
+    for (const Point& point : points_) {
+      const std::shared_ptr<const Readout>& readout = point.simulation.readout();
+      std::shared_ptr<const Recording> recording;
+      if (!is_pilot_) {
+        readout->require_memory(readout->bytes_of_paths() * static_cast<double>(ensemble_.ntraj),
+                                text("recording the paths of ", ensemble_.ntraj, " trajectories"));
+        recording = std::make_shared<const Recording>(ensemble_.first, ensemble_.ntraj, readout->paths().row_sizes);
+      }
+      results.emplace_back(readout, std::move(recording));
+    }
     return results;
   }
 
@@ -227,13 +236,15 @@ class Runner {
     const Plan* current = nullptr;
     while (const std::optional<Block> block = ledger_.take(thread)) {
       try {
-        const auto& [simulation, starts] = points_[block->offset / ensemble_.ntraj];
+        const std::size_t point = block->offset / ensemble_.ntraj;
+        const auto& [simulation, starts] = points_[point];
         if (std::exchange(current, &simulation.plan()) != &simulation.plan()) {
           worker = simulation.kernels_.make_worker(
               {simulation.plan(), simulation.finer_.get(), simulation.longer_.get(), *simulation.readout(),
                ensemble_.seed, ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj, is_pilot_});
         }
-        ledger_.finish(*block, worker->run(ensemble_.first + (block->offset % ensemble_.ntraj), block->count, starts));
+        const std::uint64_t first = ensemble_.first + (block->offset % ensemble_.ntraj);
+        ledger_.finish(*block, worker->run(first, block->count, starts, ledger_.recording(point)));
       } catch (const Cancelled&) {
         return;
       } catch (...) {

@@ -19,13 +19,14 @@ class LaneWorker final : public Worker {
  public:
   explicit LaneWorker(const RunContext& context) : context_(context), own_(context, context.plan, Steps::kOwn) {}
 
-  std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count, std::span<const GivenStart> starts) override {
+  std::vector<BlockSums> run(std::uint64_t first, std::uint64_t count, std::span<const GivenStart> starts,
+                             const Recording* recording) override {
     own_.batch.given_starts = starts;
     [[maybe_unused]] const FlushSubnormals guard;
     const std::uint64_t groups = context_.plan.groups();
     std::vector<BlockSums> sums;
     for (std::uint64_t k = 0; k < std::min(groups, count); ++k) {
-      const BlockStart block{first + k, ((count - k - 1) / groups) + 1, Summation::kChecked};
+      const BlockStart block{first + k, ((count - k - 1) / groups) + 1, Summation::kChecked, recording};
       sums.push_back(run_group(block));
       sums.back().group = block.first % groups;
       if (own_.notebook.is_empty()) continue;

@@ -20,6 +20,7 @@ class CorrelationOutput(Output):
     """Its sums are those of a complex mean, from its own first time on."""
 
     kind, rule, pairs_rule = "correlation", _core.MOMENTS, _core.SUM
+    companions = {"correlation at top": _core.SUM}  # noqa: RUF012
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -31,9 +32,9 @@ class CorrelationOutput(Output):
 
     @cached_property
     def value(self) -> NDArray[Any]:
-        """It is real where both factors are real expressions."""
+        """It is real where all its factors are real expressions."""
         item, mean = self.job.correlations[self.name], self._moments.mean
-        is_classical = all(matrix is None for _, matrix in (*item.a, *item.b))
+        is_classical = all(matrix is None for _, matrix in (*item.a, *item.b, *(item.left or ())))
         return self._at_all_times(mean.real if is_classical and not mean.imag.any() else mean)
 
     @cached_property
@@ -47,9 +48,8 @@ class CorrelationOutput(Output):
 
     def checked(self) -> dict[str, Checked]:
         item = self.job.correlations[self.name]
-        floor = floor_of(
-            abs(self._moments.mean) + np.sqrt(self._moments.var), rounding_of(item.a) * largest_entry(item.b)
-        )
+        rounding = rounding_of(item.a) * largest_entry(item.b) * (largest_entry(item.left) if item.left else 1)
+        floor = floor_of(abs(self._moments.mean) + np.sqrt(self._moments.var), rounding)
         return {"corr": Checked(f"correlation {self.name}", self.stderr, floor, self.over_time())}
 
     def variables(self) -> dict[str, Labelled]:

@@ -26,9 +26,10 @@ def largest_spread(rho: Complexes) -> Reals:
 
 
 class RhoOutput(Output):
-    """Its sums are [time, row, column, real or imaginary part]."""
+    """Its sums are [time, row, column, real or imaginary part]. Its companion has the mean squared moduli."""
 
     kind, pairs_rule = "rho", _core.SUM
+    companions = {"rho squares": _core.SUM}  # noqa: RUF012
 
     @staticmethod
     def names(job: Job) -> Iterable[str]:
@@ -42,18 +43,24 @@ class RhoOutput(Output):
     def rho(self) -> Complexes:
         return join_parts(self.sums)
 
+    @cached_property
+    def stderr(self) -> Reals:
+        cells = np.concatenate([self.sums, self._arrays["rho squares", ""][..., None]], axis=-1)
+        random = _core.cell_errors(cells, self.count).reshape(self.rho.shape)
+        return self.error_between_scrambles(random, [part.rho for part in self.scrambles]) if self.scrambles else random
+
     def variables(self) -> dict[str, Labelled]:
-        return {"rho": Labelled(("time", "row", "column"), self.rho)}
+        axes = ("time", "row", "column")
+        return {"rho": Labelled(axes, self.rho), "rhoerr": Labelled(axes, self.stderr)}
 
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
-        return {"rho": (self.rho, largest_spread(self.rho) / np.sqrt(self.count) + 1 / self.count)}
+        return {"rho": (self.rho, self.stderr + 1 / self.count)}
 
     def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
         return {"rho": unpacked_bias(of_means(pairs, self.count), self.job.model.dim).at_all_times(len(self.sums))}
 
     def checked(self) -> dict[str, Checked]:
-        stderr = largest_spread(self.rho) / np.sqrt(self.count) if self.count > 1 else np.full(self.rho.shape, np.inf)
-        return {"rho": Checked("state rho", stderr, NEGLIGIBLE, self.over_time())}
+        return {"rho": Checked("state rho", self.stderr, NEGLIGIBLE, self.over_time())}
 
     def summary(self) -> str:
         return "rho is stored"

@@ -152,7 +152,11 @@ class OperatorSpectrumOutput(SpectrumOutput):
     """Its sums are [frequency, each of five values, times 1 and times each of them]."""
 
     kind, rule, pairs_rule = "operator spectrum", _core.SUM, _core.SUM
-    companions = {"operator spectrum tail": _core.SUM, "operator spectrum ends": _core.WEIGHTED}  # noqa: RUF012
+    companions = {  # noqa: RUF012
+        "operator spectrum tail": _core.SUM,
+        "operator spectrum ends": _core.WEIGHTED,
+        "operator spectrum at top": _core.SUM,
+    }
     _prefix, _axes = "regressed", ("value", "factor")
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -53,6 +53,19 @@ def held_at_top(sums: Reals) -> float:
     return float(sums[-_WINDOWS:].max())
 
 
+def watched_in(arrays: Mapping[tuple[str, str], Reals]) -> dict[str, Reals]:
+    """Sums like those of TruncationOutput, for the result itself and for each output that applies an operator at t₀."""
+    found = {}
+    for (kind, name), sums in arrays.items():
+        if kind == TruncationOutput.kind:
+            found["result"] = sums
+        elif kind.endswith(" at top"):
+            # The doubled ket's weighted sums end with their weight, and with what the operator lifts out of the space.
+            weight, lifted_out = sums[-2:]
+            found[f"{kind.removesuffix(' at top')} {name!r}"] = np.maximum(sums[:-2] / (weight or 1), lifted_out)
+    return found
+
+
 def _sizes(model: Model) -> list[int]:
     return [mode.size for mode in model._oscillators] or list(model.dims)
 
@@ -73,13 +86,11 @@ def stop_if_overflowing(model: Model, sums: Reals, count: int) -> None:
             raise _overflow(model, held, "result")
 
 
-def judge_truncation(model: Model, sums: Reals | None, what: str, stacklevel: int) -> None:
+def judge_truncation(model: Model, sums: Reals, what: str, stacklevel: int) -> None:
     """For a finished run: raises SimulationError or warns. A solution gives its one population as `sums`.
 
     `stacklevel` is as the caller would give it.
     """
-    if sums is None or not model._top_levels:
-        return
     if model._stops_at_top and held_at_top(sums) > MOST_AT_TOP:
         raise _overflow(model, held_at_top(sums), what)
     peak, limit = (held_at_top(sums), _WARNED_BY_DEFAULT) if model._stops_at_top else (sums[0], _WARNED_IF_ASKED)

@@ -1,6 +1,7 @@
-// <a(t) b(t₀)>.
+// <a(t) b(t₀)>, or <c(t₀) a(t) b(t₀)>.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -23,11 +24,15 @@ struct CorrelationOutput {
       const std::string label = text("correlations['", correlation.name, "']");
       HistoryPlan history{compiler.start_at(correlation.at, label)};
       const OperatorSum b = compiler.op(correlation.b, label + ".b");
-      if (b.all_of(is_uniform)) {
+      std::optional<OperatorSum> left;
+      if (!correlation.left.empty()) left = compiler.op(correlation.left, label + ".left");
+      if (b.all_of(is_uniform) && (!left || left->all_of(is_uniform))) {
         history.followed = compiler.expectation("", correlation.a, label + ".a");
-        history.factor = compiler.expectation("", correlation.b, label + ".b");
+        history.factors = {compiler.expectation("", correlation.b, label + ".b")};
+        if (left) history.factors.push_back(compiler.expectation("", correlation.left, label + ".left"));
       } else {
-        history.regression = compiler.regression(compiler.op(correlation.a, label + ".a"), b, history, label);
+        history.regression = compiler.regression(compiler.op(correlation.a, label + ".a"), b, left, history, label);
+        history.watch_truncation(kKind, correlation.name, correlation.cut_levels, compiler);
       }
       history.table =
           compiler.check({kKind, CheckedTable::kMeans, {{correlation.name, 2}}, history.first, history.second_run()});
@@ -60,6 +65,7 @@ class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
       moment.offset /= count_;
     }
     sums.arrays[output_.array] = Increments::of(moments_);
+    this->hand_over_top_sums(sums);
     return true;
   }
 

@@ -3,7 +3,7 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <optional>
+#include <span>
 #include <utility>
 #include <vector>
 
@@ -18,20 +18,20 @@ struct KeptOutput {
   std::uint64_t from;
   std::uint64_t count;
   double memory_limit;
-  /// If so, each keeps the values of the variables and observables in place of its z, and neither kets nor events.
-  std::optional<int> columns;
+  std::vector<Quantity> observables;
 
   template <class Compiler>
   static std::vector<KeptOutput> plan(const Request& request, Compiler& compiler) {
     if (request.keep == 0) return {};
     const Model& model = compiler.model();
+    const auto observables = std::span(compiler.moments().quantities).last(request.observables.size());
     constexpr double kOverhead = 256;  // bytes of a Trajectory itself
-    const auto columns = request.package.keeps_only_values ? std::optional(compiler.moments().columns) : std::nullopt;
-    const auto point = static_cast<double>(columns.value_or((2 * model.dim) + model.size()) * sizeof(double));
-    if (!columns) compiler.need_kets();
+    const auto point =
+        static_cast<double>(((model.dim + observables.size()) * sizeof(Complex)) + (model.size() * sizeof(double)));
+    compiler.need_kets();
     compiler.reserve(static_cast<double>(request.keep) * (point + (kOverhead / static_cast<double>(compiler.times()))),
                      text("keep = ", request.keep, " with dimension ", model.dim), false);
-    return {{request.keep_from, request.keep, request.memory_limit, columns}};
+    return {{request.keep_from, request.keep, request.memory_limit, {observables.begin(), observables.end()}}};
   }
 
   template <Packs P>
@@ -51,8 +51,9 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
       if (index < output_.from) continue;
       Trajectory& kept = kept_.emplace_back();
       kept.index = index;
-      kept.z.resize(times, output_.columns.value_or(plan.model.named()));
-      kept.psi.resize(times, output_.columns ? 0 : plan.model.dim);
+      kept.z.resize(times, plan.model.named());
+      kept.psi.resize(times, plan.model.dim);
+      kept.observables.resize(times, std::ssize(output_.observables));
     }
     return !kept_.empty();
   }
@@ -66,16 +67,16 @@ class KeptOutput::Accumulator final : public detail::Accumulator<P> {
       Trajectory* const kept = find(batch, static_cast<int>(sample.source[lane]));
       if (kept == nullptr) continue;
       const auto time = static_cast<Eigen::Index>(sample.output[lane]);
-      const Lanes<P>* const values = output_.columns ? context_.values : sample.z.data();
-      for (int i = 0; i < kept->z.cols(); ++i) kept->z(time, i) = values[i][lane];
-      if (output_.columns) continue;
+      for (int i = 0; i < kept->z.cols(); ++i) kept->z(time, i) = sample.z[i][lane];
+      for (int i = 0; i < kept->observables.cols(); ++i)
+        kept->observables(time, i) = context_.value_of(output_.observables[i], lane);
       context_.ket.load(sample, lane);
       kept->psi.row(time) = context_.ket.vector();
     }
   }
 
   void on_jumps(Batch<P>& batch, const Jumps<P>& jumps) override {
-    for (const int lane : LanesOf(kept_.empty() || output_.columns ? 0 : jumps.lanes)) {
+    for (const int lane : LanesOf(kept_.empty() ? 0 : jumps.lanes)) {
       Trajectory* const kept = find(batch, lane);
       if (kept == nullptr) continue;
       const std::uint64_t bytes = 2 * sizeof(double) * (jumps.before.size() + 1);

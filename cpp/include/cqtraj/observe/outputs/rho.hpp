@@ -1,4 +1,4 @@
-// The sum of |ψ><ψ| at every output time.
+// The sum of |ψ><ψ| at every output time, and that of the squared modulus of each element, for its standard error.
 #pragma once
 
 #include <vector>
@@ -11,8 +11,13 @@ namespace cqtraj::detail {
 
 struct RhoOutput {
   static constexpr std::string_view kKind = "rho";
+  static constexpr std::string_view kSquaresKind = "rho squares";
+  /// Sobol sampling keeps a copy for each of 32 scrambles. A ρ of more bytes than this goes without those, and has the
+  /// larger error bars of random sampling.
+  static constexpr std::size_t kLargestWithScrambles = 1 << 22;
 
   int array;                         ///< of [time, row, column, real or imaginary]
+  int squares_array;                 ///< of [time, row, column]
   std::optional<std::size_t> table;  ///< of the check, whose columns are the packed entries
 
   template <class Compiler>
@@ -20,8 +25,11 @@ struct RhoOutput {
     if (!request.store_rho) return {};
     const auto dim = static_cast<std::size_t>(compiler.model().dim);
     compiler.need_kets();
-    compiler.reserve(static_cast<double>(dim * dim * sizeof(Complex)), text("store_rho with dimension ", dim));
-    return {{compiler.array({kKind, "", Merge::kSum, {compiler.times(), dim, dim, 2}}),
+    compiler.reserve(static_cast<double>(dim * dim * (sizeof(Complex) + sizeof(double))),
+                     text("store_rho with dimension ", dim));
+    const bool has_scrambles = compiler.times() * dim * dim * sizeof(Complex) <= kLargestWithScrambles;
+    return {{compiler.array({kKind, "", Merge::kSum, {compiler.times(), dim, dim, 2}, has_scrambles}),
+             compiler.array({kSquaresKind, "", Merge::kSum, {compiler.times(), dim, dim}}),
              compiler.check({kKind, CheckedTable::kMeans, {{"", dim * dim}}, 0})}};
   }
 
@@ -43,10 +51,11 @@ template <Packs P>
 class RhoOutput::Accumulator final : public detail::Accumulator<P> {
  public:
   Accumulator(const RhoOutput& output, const OutputContext<P>& context)
-      : array_(output.array),
+      : output_(output),
         scratch_(context.ket),
         dim_(context.plan.model.dim),
         tally_(2 * context.plan.times.size() * dim_ * dim_),
+        squares_(context.plan.times.size() * dim_ * dim_),
         products_(context.plan.is_wide() && !context.plan.few_levels ? 2 * dim_ * dim_ : 0, Lanes<P>(0)) {}
 
   void on_output(Batch<P>& /*batch*/, const Sample<P>& sample) override {
@@ -61,11 +70,18 @@ class RhoOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
   bool end(BlockSums& sums) override {
-    sums.arrays[array_] = tally_.take();
+    sums.arrays[output_.array] = tally_.take();
+    sums.arrays[output_.squares_array] = squares_.take();
     return true;
   }
 
  private:
+  CQTRAJ_INLINE static void add(double re, double im, double* entry, double& square) {
+    entry[0] += re;
+    entry[1] += im;
+    square += (re * re) + (im * im);
+  }
+
   void add_small(const Sample<P>& sample) {
     Lanes<P>* product = products_.data();
     for (const ComplexLanes<P>& a : sample.amplitude) {
@@ -77,10 +93,9 @@ class RhoOutput::Accumulator final : public detail::Accumulator<P> {
     const std::size_t size = products_.size();
     for (const int lane : LanesOf(sample.valid)) {
       double* const sums = tally_.at(sample.output[lane] * size, size);
-      for (std::size_t i = 0; i < size; i += 2) {
-        sums[i] += products_[i][lane];
-        sums[i + 1] += products_[i + 1][lane];
-      }
+      double* const squares = squares_.at(sample.output[lane] * size / 2, size / 2);
+      for (std::size_t i = 0; i < size / 2; ++i)
+        add(products_[2 * i][lane], products_[(2 * i) + 1][lane], sums + (2 * i), squares[i]);
     }
   }
 
@@ -88,23 +103,25 @@ class RhoOutput::Accumulator final : public detail::Accumulator<P> {
     const Complex* const ket = state.vector().data();
     const bool is_dense = 2 * state.occupied().size() > dim_;
     for (const int row : state.occupied()) {
-      const std::size_t start = 2 * ((time * dim_) + row) * dim_;
-      double* const whole_row = is_dense ? tally_.at(start, 2 * dim_) : nullptr;
+      const std::size_t start = ((time * dim_) + row) * dim_;
+      double* const whole_row = is_dense ? tally_.at(2 * start, 2 * dim_) : nullptr;
+      double* const row_of_squares = is_dense ? squares_.at(start, dim_) : nullptr;
       const Complex a = ket[row];
       // Written out, because Eigen's rounding would depend on the alignment of each thread's array.
       for (const std::size_t column : state.occupied()) {
-        double* const entry = is_dense ? whole_row + (2 * column) : tally_.at(start + (2 * column), 2);
+        double* const entry = is_dense ? whole_row + (2 * column) : tally_.at(2 * (start + column), 2);
         const Complex b = ket[column];
-        entry[0] += (a.real() * b.real()) + (a.imag() * b.imag());
-        entry[1] += (a.imag() * b.real()) - (a.real() * b.imag());
+        add((a.real() * b.real()) + (a.imag() * b.imag()), (a.imag() * b.real()) - (a.real() * b.imag()), entry,
+            is_dense ? row_of_squares[column] : *squares_.at(start + column, 1));
       }
     }
   }
 
-  int array_;
+  const RhoOutput& output_;
   LaneKet& scratch_;
   std::size_t dim_;
   Tally tally_;
+  Tally squares_;
   std::vector<Lanes<P>> products_;  ///< the parts of each entry; empty unless the kets are small and whole
 };
 

@@ -2,7 +2,11 @@
 // each trajectory:
 //
 //   an expression   has the variance of Y, under a Hann window;
+//   a current       has the same, with Y the sum over the expression's increments from tick to tick;
 //   an operator     has 2 Re F[<b†(t₀ + τ) b(t₀)>], less the same of the product of the means.
+//
+// A sum over increments has the exact shot noise, whether that comes of diffusion or of jumps, at any spacing of the
+// ticks.
 //
 // The same sums over parts of the window show the error that its finite length makes.
 #pragma once
@@ -31,6 +35,9 @@ struct SpectrumOutput {
   /// Of an operator: 2 Re F[...], and the parts of Y and of <b(t₀)>. They are also the columns of its check, for each
   /// frequency. Those of an expression are the parts of Y.
   static constexpr std::size_t kValues = 5;
+  /// An increment averages a current over a gap Δ, which lowers all but the shot noise by (ωΔ)²/12: here by 0.3%. With
+  /// fewer ticks, the shot noise would also hide that bias from the check.
+  static constexpr double kTicksPerPeriodOfCurrent = 32;
 
   HistoryPlan history;
   std::vector<double> frequencies;
@@ -55,14 +62,21 @@ struct SpectrumOutput {
       SpectrumOutput out{{start_of(spectrum, request, label, compiler), true}, spectrum.frequencies};
       if (count == 0 || out.history.first + 1 == compiler.times())
         throw InputError(label + " needs a frequency, and an output time after `at`");
-      compiler.need_ticks(out.history.first, spectrum.frequencies);
+      compiler.need_ticks(out.history.first, spectrum.frequencies, spectrum.current ? kTicksPerPeriodOfCurrent : 4);
+      out.history.is_differenced = spectrum.current;
       Operator value = spectrum.value;
       OperatorSum b = compiler.op(value, label + ".value");
       const bool is_classical = b.all_of(is_uniform);
+      if (!is_classical && spectrum.current) {
+        throw InputError(label +
+                         " is of a current, which is the rate of change of a classical variable, but its value "
+                         "is an operator; let a Monitor or a Jump drive a variable, and name that");
+      }
       if (!is_classical) {
         value.emplace_back(ComplexExpr(-offset_of(b)));
         b = compiler.op(value, label + ".value");
-        out.history.regression = compiler.regression(b.transformed(adjoint), b, out.history, label);
+        out.history.regression = compiler.regression(b.transformed(adjoint), b, {}, out.history, label);
+        out.history.watch_truncation(kOperatorKind, spectrum.name, spectrum.cut_levels, compiler);
       }
       out.history.followed = compiler.expectation("", value, label + ".value");
       const std::string_view kind = is_classical ? kKind : kOperatorKind;
@@ -128,13 +142,14 @@ class SpectrumOutput::Accumulator final : public HistoryAccumulator<P> {
         output_(output),
         count_(output.frequencies.size()),
         has_sums_(context.steps == Steps::kOwn) {
-    if (is_classical()) rules_.emplace_back(this->times(), FourierRule::kHann, 0, 1);
+    const auto hann = output.history.is_differenced ? FourierRule::kHannOfIncrements : FourierRule::kHann;
+    if (is_classical()) rules_.emplace_back(this->times(), hann, 0, 1);
     for (const double from : {0.0, 0.5}) {
       if (!is_classical()) {
         rules_.emplace_back(this->times(), FourierRule::kFlat, from, from + 0.5);
         product_rules_.emplace_back(this->product_times(), FourierRule::kFlat, from, from + 0.5);
       } else if (has_sums_ && output.parts_array) {
-        rules_.emplace_back(this->times(), FourierRule::kHann, from, from + 0.5);
+        rules_.emplace_back(this->times(), hann, from, from + 0.5);
       }
     }
   }
@@ -168,6 +183,7 @@ class SpectrumOutput::Accumulator final : public HistoryAccumulator<P> {
       }
     }
     if (output_.intensity) sums.arrays[output_.ends_array] = Increments::of(ends_);
+    this->hand_over_top_sums(sums);
     return true;
   }
 
