@@ -127,6 +127,19 @@ def test_a_particle_in_a_box(energy):
     np.testing.assert_allclose(kept.z["q"], 2 - abs((0.25 + 1.37 * times) % 2 - 1), atol=1e-7)
 
 
+@pytest.mark.engine
+@pytest.mark.parametrize("radius", [0.5, 0.9999, 1 - 1e-7])
+def test_a_ray_that_grazes_a_round_wall(radius):
+    bounce = cq.Jump(1, shift={"u": "-2*x*(x*u + y*v)", "v": "-2*y*(x*u + y*v)"})
+    model = cq.Model(variables=[*"xyuv"], drift={"x": "u", "y": "v"}, channels=[cq.Trigger("x*x + y*y > 1", bounce)])
+    # After so many whole chords, the ray is as it began, but turned.
+    angle, chords = 2 * np.arccos(radius), 300
+    start = cq.State([1], {"x": radius, "y": 0, "u": 0, "v": 1})
+    kept = cq.trajectory(model, start, [0, 2 * chords * np.sin(angle / 2)], seed=1)
+    assert len(kept.events) == chords
+    assert kept.z["x"][1] + 1j * kept.z["y"][1] == pytest.approx(radius * np.exp(1j * chords * angle), abs=1e-6)
+
+
 def test_a_visit_within_one_step_is_found():
     model = cq.Model(pairs=QP, classical_hamiltonian="p**2/2 + q", channels=[cq.Trigger("q > 49.999999", stop=True)])
     kept = cq.trajectory(model, cq.State([1], {"q": 0, "p": 10}), np.linspace(0, 1000, 9), seed=1)

@@ -23,15 +23,22 @@ class Edge {
   }
 
   /// Moves z from close by to just beyond the edge, by Newton's method. `side` is the sign that g is to have there.
+  /// The details are then those of that point.
   [[gnu::noinline]] void place(Mask lanes, const Real& side, const Real& margin) {
-    for (int round = 0; round < 3; ++round) {
-      evaluate();
-      const Real change = fma(side, margin + details_[EdgePlan::kRounding], -details_[EdgePlan::kDistance]);
+    // Each round doubles the digits, and a straight edge needs one.
+    constexpr int kMostRounds = 8;
+    evaluate();
+    for (int round = 0; round < kMostRounds; ++round) {
+      const Real depth = margin + details_[EdgePlan::kRounding];
+      const Real change = fma(side, depth, -details_[EdgePlan::kDistance]);
+      lanes &= abs(change) > 0.25 * depth;
+      if (lanes == 0) return;
       for (int k = 0; k < std::ssize(plan_.moved); ++k) {
         Real& value = batch_.z()[plan_.moved[k]];
         const Real moved = fma(change, details_[EdgePlan::kFirstMove + k], value);
         value.set(lanes & is_finite(moved), moved);
       }
+      evaluate();
     }
   }
 

@@ -4,6 +4,9 @@
 // (a + b - √((a - b)² - 2s ln u)) / 2, for a uniform u. A wall pushes z back by as much as that lies beyond it, which
 // is Skorokhod's map. At any other edge that it touched, the step is taken again, up to the time of the touch and with
 // the noise that gets there.
+//
+// Two cases need more. Near a corner the steps shrink, so that each feels one edge at most. And a path that starts on
+// an edge would touch it again at once, so it takes the whole step on the side on which it ends.
 #pragma once
 
 #include <vector>
@@ -22,6 +25,8 @@ class EdgeWatch {
   /// Of a step, by which it may pass a smooth edge. A switch is continuous in that, and a trigger's error adds up.
   static constexpr double kTriggerSlack = 1e-7;
   static constexpr double kSwitchSlack = 1e-4;
+  /// The squared distance, in variances of a step, from which the step touches an edge with a chance of 1%.
+  static constexpr double kUnlikely = 6.6;
 
   /// What the last step came to.
   struct Outcome {
@@ -30,6 +35,7 @@ class EdgeWatch {
     Mask crossed = 0;   ///< it ended beyond an edge
     Mask located = 0;   ///< and just beyond a smooth one
     Mask overshot = 0;  ///< or beyond a rough one that it was exempt from
+    Mask turned = 0;    ///< it began on an edge, and is to be taken again from the other side of that
   };
 
   EdgeWatch(Batch<P>& batch, BrownianPath<P>& path)
@@ -38,13 +44,17 @@ class EdgeWatch {
       watched_.push_back({edge, Edge<P>(batch, edge), Evaluator<Real>(edge.push, batch.z())});
       has_walls_ |= edge.is_wall();
       repeats_steps_ |= edge.is_located;
-      has_smooth_edges_ |= edge.is_located && !edge.is_rough();
+      limits_steps_ |= edge.is_located && !edge.is_rough();
     }
+    for (const TriggersPlan::Corner& corner : plan_.corners) limits_steps_ |= corner.least_share < 1;
   }
 
   [[nodiscard]] bool repeats_steps() const { return repeats_steps_; }
 
-  [[nodiscard]] bool has_smooth_edges() const { return has_smooth_edges_; }
+  [[nodiscard]] bool limits_steps() const { return limits_steps_; }
+
+  /// The lanes whose step a corner has shortened.
+  [[nodiscard]] Mask near_corner() const { return near_corner_; }
 
   [[nodiscard]] bool is_landing() const { return landing_ != 0; }
 
@@ -54,6 +64,7 @@ class EdgeWatch {
   void restart(Mask lanes) {
     landed_ &= ~lanes;
     landing_ &= ~lanes;
+    has_side_ &= ~lanes;
     for (Watched& edge : watched_) edge.exempt &= ~lanes, edge.landing &= ~lanes;
   }
 
@@ -63,16 +74,26 @@ class EdgeWatch {
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       Watched& edge = watched_[k];
       note_start(k, lanes);
+      if (!edge.plan.is_rough() || !edge.plan.is_located || edge.plan.leads_away || edge.plan.pushing_wall >= 0)
+        continue;
       // A path that has just arrived on an edge would touch it again at once, so only its end counts. That is what
       // lets two triggers wrap a variable around.
-      const Real reach = 1e-8 * edge.variance * path_.planned_length();
-      if (edge.plan.is_rough()) edge.exempt |= lanes & landed_ & (edge.distance * edge.distance <= reach);
+      const Mask is_on_it = edge.distance * edge.distance <= 1e-8 * edge.variance * path_.planned_length();
+      edge.exempt = (edge.exempt & ~(lanes & ~is_on_it)) | (lanes & (landed_ | has_side_) & is_on_it);
+      if ((edge.exempt & lanes) == 0) continue;
+      edge.geometry.evaluate();
+      edge.noise.set(lanes, sqrt(edge.geometry[EdgePlan::kDiffusivity]));
     }
   }
 
-  /// The time that takes each lane just beyond the smooth edge that it is heading for.
-  [[nodiscard]] Real time_to_edge() const {
+  /// The time that takes each lane just beyond the smooth edge that it is heading for, or too near to a corner.
+  Real longest_step() {
     Real soonest = kInfinity;
+    for (const TriggersPlan::Corner& corner : plan_.corners) {
+      if (corner.least_share < 1)
+        soonest = min(max(time_to(corner), corner.least_share * path_.planned_length()), soonest);
+    }
+    near_corner_ = soonest < path_.planned_length();
     for (const Watched& edge : watched_) {
       if (!edge.plan.is_located || edge.plan.is_rough()) continue;
       const Mask is_near = abs(edge.distance) < abs(edge.slope) * path_.length();
@@ -82,17 +103,23 @@ class EdgeWatch {
     return soonest;
   }
 
+  /// Puts the lanes that have `turned` on their new side, once they are back at the start of the step.
+  [[gnu::noinline]] void turn() {
+    for (Watched& edge : watched_) {
+      if (edge.turned != 0) edge.geometry.place(std::exchange(edge.turned, 0), -side_of(edge), margin(edge));
+    }
+  }
+
   /// After the monitors, so that the second half of the step sees the pushed z.
   void reflect() {
     if (!has_walls_) return;
     now_.run(batch_.time);
+    if (!plan_.corners.empty()) find_cornered();
     for (std::size_t k = 0; k < watched_.size(); ++k) {
-      Watched& edge = watched_[k];
+      if (watched_[k].plan.is_wall()) find_depth(k);
+    }
+    for (Watched& edge : watched_) {
       if (!edge.plan.is_wall()) continue;
-      const Real& a = edge.distance;
-      const Real b = fma(0.5 * path_.length(), edge.slope, at(k, TriggersPlan::kDistance));
-      const Real square = fma(a - b, a - b, edge.plan.is_rough() ? 2 * variance(k) * exponential(edge) : Real(0));
-      edge.depth = max(0.5 * (sqrt(square) - (a + b)), 0);
       if (!edge.plan.shelters.empty()) edge.depth.set(sheltered(edge), 0);
       push(edge, edge.depth);
     }
@@ -103,7 +130,14 @@ class EdgeWatch {
     now_.run(inside_step(-1));
     if (has_walls_) clamp();
     Outcome out;
-    if (repeats_steps_) out = locate(start);
+    if (repeats_steps_) {
+      out = locate(start);
+      const auto is_exempt = [](const Watched& edge) { return edge.exempt != 0 && edge.plan.has_trigger; };
+      if (std::ranges::any_of(watched_, is_exempt)) out.turned = choose_sides(batch_.active & ~out.again & ~landed_);
+      out.again |= out.turned;
+      out.located &= ~out.turned;
+      has_side_ = (has_side_ & out.again) | out.turned;
+    }
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       Watched& edge = watched_[k];
       if (edge.plan.is_located) {
@@ -130,7 +164,11 @@ class EdgeWatch {
     Real slope = 0;
     Real variance = 0;
     Real blur = 0;
-    Real depth = 0;    ///< by which a wall has pushed in this step
+    Real noise = 0;              ///< the root of the diffusivity, in the lanes that are exempt
+    Real depth = 0;              ///< by which a wall has pushed in this step
+    Mask is_solid = Real::kAll;  ///< in which a wall acts at the point nearest to z
+    Mask is_cornered = 0;
+    Mask turned = 0;   ///< that have to start their step on its other side
     Mask exempt = 0;   ///< from ending a step on it
     Mask landing = 0;  ///< whose step is to end on it
     Mask first = 0;    ///< that touched it before any other
@@ -159,8 +197,16 @@ class EdgeWatch {
   }
 
   [[nodiscard]] CQTRAJ_INLINE Mask candidates(const Watched& edge) const {
-    return batch_.active & ~landing_ & ~edge.exempt & (edge.plan.is_one_sided ? edge.distance >= 0 : Real::kAll);
+    const Mask lanes = batch_.active & ~landing_ & ~edge.exempt;
+    if (edge.plan.pushing_wall >= 0) return lanes & (edge.distance >= watched_[edge.plan.pushing_wall].distance);
+    return edge.plan.is_one_sided ? lanes & (edge.distance >= 0) : lanes;
   }
+
+  /// The sign of g at the start of the step.
+  [[nodiscard]] static Real side_of(const Watched& edge) { return select(edge.distance < 0, Real(-1), 1); }
+
+  /// A distance that is negligible beside the noise of a step, and yet decides a condition.
+  [[nodiscard]] Real margin(const Watched& edge) const { return 1e-9 * sqrt(edge.variance * path_.planned_length()); }
 
   [[nodiscard]] static double slack(const Watched& edge) {
     return edge.plan.has_trigger ? kTriggerSlack : kSwitchSlack;
@@ -213,14 +259,86 @@ class EdgeWatch {
     return lanes | (candidates(edge) & (change * change >= 100 * s));
   }
 
-  CQTRAJ_INLINE void push(Watched& edge, Real& depth) {
+  /// The longest step that is unlikely to touch both edges of a corner.
+  [[nodiscard]] Real time_to(const TriggersPlan::Corner& corner) const {
+    const auto time = [](const Watched& edge) { return edge.distance * edge.distance / edge.variance; };
+    return max(time(watched_[corner.one]), time(watched_[corner.other])) * (1 / kUnlikely);
+  }
+
+  /// In a step that may meet both walls of a corner, only the nearer takes Skorokhod's map. The other is left to
+  /// `push_out`, which mirrors the end of the step.
+  void find_cornered() {
+    for (Watched& edge : watched_) edge.is_cornered = 0;
+    for (const auto& corner : plan_.corners) {
+      if (!corner.is_mirrored) continue;
+      Watched& one = watched_[corner.one];
+      Watched& other = watched_[corner.other];
+      const Mask lanes = time_to(corner) < 2 * path_.length();
+      const Mask is_nearer =
+          one.distance * one.distance * other.variance <= other.distance * other.distance * one.variance;
+      one.is_cornered |= lanes & ~is_nearer;
+      other.is_cornered |= lanes & is_nearer;
+    }
+  }
+
+  /// How far the free path has gone beyond a wall.
+  CQTRAJ_INLINE void find_depth(std::size_t k) {
+    Watched& edge = watched_[k];
+    Real a = edge.distance;
+    Real b = fma(0.5 * path_.length(), edge.slope, at(k, TriggersPlan::kDistance));
+    const bool is_uneven = edge.plan.is_rough() && !edge.plan.is_uniform;
+    if (is_uneven) {
+      // Each distance counts in units of the noise on its own way to the wall.
+      const Real ratio = sqrt(sqrt(at(k, TriggersPlan::kVariance) / edge.variance));
+      const Real factor = select((ratio > 0) & is_finite(ratio), ratio, 1);
+      a *= factor;
+      b = b / factor;
+    }
+    Real excursion = edge.plan.is_rough() ? 2 * variance(k) * exponential(edge) : Real(0);
+    if (landing_ != 0) excursion.set(ends_at_extreme(k), 0);
+    edge.depth = max(0.5 * (sqrt(fma(a - b, a - b, excursion)) - (a + b)), 0);
+    if (edge.plan.has_corner) edge.depth.set(edge.is_cornered, 0);
+    if (is_uneven) edge.push.extra(1) = fma(0.5, edge.depth, at(k, TriggersPlan::kDistance));
+    if (!aim_push(edge, edge.depth) || !is_uneven) return;
+    // The push is in units of the noise on the wall itself.
+    const Real scale = sqrt(edge.geometry[EdgePlan::kVariance] * path_.length() / variance(k));
+    edge.depth *= select(scale > 0, min(max(scale, 0.5), 2), 1);
+  }
+
+  /// The lanes whose step ends in a first passage behind a wall, so that the path has been nowhere deeper.
+  [[nodiscard, gnu::noinline]] Mask ends_at_extreme(std::size_t wall) const {
+    Mask lanes = 0;
+    for (const Watched& edge : watched_) {
+      if (std::ranges::count(edge.plan.passed_walls, static_cast<int>(wall)) > 0)
+        lanes |= edge.landing & ~(lies_above(edge) ^ lies_above(watched_[wall]));
+    }
+    return lanes;
+  }
+
+  /// Finds which way a wall pushes, and sets the depth to 0 where it does not. Returns whether that took a look at the
+  /// wall, whose details are then up to date.
+  CQTRAJ_INLINE bool aim_push(Watched& edge, Real& depth) {
     // The far side of a wall that is only a part of its condition is no concern of it.
     if (!edge.plan.is_one_sided || edge.landing != 0)
       depth.set(edge.landing | (edge.plan.is_one_sided ? 0 : edge.distance < 0), 0);
-    if (edge.plan.push.size() != 0) {
-      edge.push.extra(0) = max(depth, 1e-3 * sqrt(path_.length() * edge.variance));
-      edge.push.run(batch_.time);
-    }
+    const Mask lanes = edge.plan.push.size() == 0 && edge.plan.is_uniform ? 0 : batch_.active & (depth > 0);
+    if (lanes != 0) look_at_wall(lanes, edge, depth);
+    return lanes != 0;
+  }
+
+  /// The shift is read just inside the wall. The path itself may have gone right through a thin one.
+  [[gnu::noinline]] void look_at_wall(Mask lanes, Watched& edge, const Real& depth) {
+    saved_.clear();
+    for (const int i : edge.plan.moved) saved_.push_back(batch_.z()[i]);
+    edge.geometry.place(lanes, -1, fma(1e-9, depth, margin(edge)));
+    edge.push.extra(0) = depth;
+    edge.push.run(batch_.time);
+    edge.is_solid = 0;
+    for (int j = 0; j < std::ssize(edge.plan.pushed); ++j) edge.is_solid |= lanes & (abs(edge.push[j]) > 0);
+    for (std::size_t j = 0; j < saved_.size(); ++j) batch_.z()[edge.plan.moved[j]] = saved_[j];
+  }
+
+  CQTRAJ_INLINE void push(const Watched& edge, const Real& depth) {
     for (int j = 0; j < std::ssize(edge.plan.pushed); ++j) {
       Real& value = batch_.z()[edge.plan.pushed[j]];
       value = fma(depth, edge.push[j], value);
@@ -230,11 +348,65 @@ class EdgeWatch {
   /// The second half of the flow may have gone a little further than was foreseen.
   CQTRAJ_INLINE void clamp() {
     for (std::size_t k = 0; k < watched_.size(); ++k) {
-      if (!watched_[k].plan.is_wall() || (batch_.active & (at(k, TriggersPlan::kDistance) < 0)) == 0) continue;
-      Real depth = max(-at(k, TriggersPlan::kDistance), 0);
-      push(watched_[k], depth);
-      now_.run(inside_step(-1));
+      if (watched_[k].plan.is_wall() && is_inside(k) != 0) return push_out();
     }
+  }
+
+  [[nodiscard]] CQTRAJ_INLINE Mask is_inside(std::size_t wall) const {
+    const Mask lanes = batch_.active & (at(wall, TriggersPlan::kDistance) < 0);
+    return watched_[wall].plan.is_one_sided ? lanes : lanes & (watched_[wall].distance >= 0);
+  }
+
+  /// One wall may push z into another, so they take turns until it is outside them all. In a corner they mirror it,
+  /// which ends after about as many turns as the corner's angle goes into 180°, where projections would never end.
+  [[gnu::noinline]] void push_out() {
+    constexpr int kMostRounds = 10'000;
+    Mask moved = batch_.active;
+    for (int round = 0; moved != 0; ++round) {
+      if (round == kMostRounds)
+        batch_.fail(first_lane(moved), "the walls push z into each other, and leave it no way out");
+      const Mask open = std::exchange(moved, 0);
+      for (std::size_t k = 0; k < watched_.size(); ++k) {
+        Watched& edge = watched_[k];
+        const Mask lanes = edge.plan.is_wall() ? open & is_inside(k) : 0;
+        if (lanes == 0) continue;
+        const double factor = edge.plan.has_corner ? 2 : std::min(1 + (round / 8.0), 2.0);
+        const Real before = at(k, TriggersPlan::kDistance);
+        Real depth = select(lanes, -factor * before, 0);
+        edge.push.extra(1) = 0;
+        const Mask was_solid = edge.is_solid;
+        aim_push(edge, depth);
+        edge.is_solid |= was_solid;
+        push(edge, depth);
+        now_.run(inside_step(-1));
+        moved |= lanes & (at(k, TriggersPlan::kDistance) > before);
+      }
+    }
+  }
+
+  /// For the lanes that began their step on the edge of a trigger. Returns those that belong on its other side: the
+  /// triggers there fire at the start, and the step is taken again. Half of the path's time is then spent on each
+  /// side, as it should be. A path that crosses although its side is settled is mirrored.
+  [[gnu::noinline]] Mask choose_sides(Mask lanes) {
+    Mask turned = 0;
+    for (std::size_t k = 0; k < watched_.size(); ++k) {
+      Watched& edge = watched_[k];
+      const Mask own = edge.plan.has_trigger && !edge.plan.is_wall() ? lanes & edge.exempt : 0;
+      if (own == 0) continue;
+      lanes &= ~own;
+      const Mask crossed = own & ((edge.distance < 0) ^ (at(k, TriggersPlan::kDistance) < 0));
+      // Where the noise differs between the sides, the path is a skew Brownian motion that favours the quieter one.
+      const Real here = edge.noise;
+      const Real skew = (here - noise_before_landing_) / (here + noise_before_landing_);
+      const Mask is_forced = uniform(edge) < abs(skew);
+      edge.turned = own & ~has_side_ & ((is_forced & (skew > 0)) | (~is_forced & crossed));
+      turned |= edge.turned;
+      if (const Mask mirrored = crossed & ~edge.turned) {
+        edge.geometry.place(mirrored, side_of(edge), abs(at(k, TriggersPlan::kDistance)));
+        now_.run(inside_step(-1));
+      }
+    }
+    return turned;
   }
 
   [[nodiscard]] Real free_distance(std::size_t k) const { return at(k, TriggersPlan::kDistance) - watched_[k].depth; }
@@ -327,10 +499,14 @@ class EdgeWatch {
            (near.distance * near.distance * far.variance < far.distance * far.distance * near.variance);
   }
 
+  [[nodiscard]] static Mask is_solid(const Watched& wall) {
+    return wall.plan.is_one_sided ? Real::kAll : wall.is_solid & (wall.depth > 0);
+  }
+
   [[nodiscard]] Mask sheltered(const Watched& edge) const {
     Mask lanes = 0;
     for (const int wall : edge.plan.shelters)
-      lanes |= lies_before(watched_[wall], edge) & (watched_[wall].distance >= 0);
+      lanes |= lies_before(watched_[wall], edge) & (watched_[wall].distance >= 0) & is_solid(watched_[wall]);
     return lanes;
   }
 
@@ -420,10 +596,30 @@ class EdgeWatch {
         edge.geometry.evaluate();
         steer(edge, edge.landing, miss);
       }
-      if (done != 0) edge.geometry.place(done, select(edge.distance < 0, Real(1), -1), 1e-7 * tolerance_);
+      if (done != 0) land(done, edge);
       landed_ |= done;
     }
     return landing_ &= ~landed_;
+  }
+
+  /// Moves z from close by to just beyond the edge.
+  void land(Mask lanes, Watched& edge) {
+    const Real depth = 1e-7 * tolerance_;
+    // A gain may switch on this very edge, so the noise is read before it.
+    if (!edge.plan.is_uniform) edge.geometry.place(lanes, side_of(edge), depth);
+    const Real before = edge.geometry[EdgePlan::kDiffusivity];
+    edge.geometry.place(lanes, -side_of(edge), depth);
+    noise_before_landing_.set(lanes, sqrt(edge.plan.is_uniform ? edge.geometry[EdgePlan::kDiffusivity] : before));
+    // Such an edge is reached on its wall. Further rounds make up for a push that varies.
+    for (int round = 0; edge.plan.pushing_wall >= 0 && round < 3; ++round) {
+      Watched& wall = watched_[edge.plan.pushing_wall];
+      wall.geometry.evaluate();
+      const Real outside = 0.25 * (depth + edge.geometry[EdgePlan::kRounding]);
+      const Real change = select(lanes, outside - wall.geometry[EdgePlan::kDistance], 0);
+      if (wall.plan.push.size() != 0) look_at_wall(lanes, wall, abs(change));
+      push(wall, change);
+      edge.geometry.place(lanes, -1, depth);
+    }
   }
 
   Batch<P>& batch_;
@@ -433,13 +629,17 @@ class EdgeWatch {
   std::vector<Watched> watched_;
   bool has_walls_ = false;
   bool repeats_steps_ = false;
-  bool has_smooth_edges_ = false;
+  bool limits_steps_ = false;
   int waited_ = 0;
   Mask waiting_ = 0;  ///< with a touch that has not been examined
   Mask drawn_ = 0;
   RandomPair<P> numbers_{0, 0};  ///< for the time of a touch
   Mask landing_ = 0;
   Mask landed_ = 0;  ///< in the last step
+  Mask near_corner_ = 0;
+  Mask has_side_ = 0;  ///< that have turned in this step
+  Real noise_before_landing_ = 0;
+  std::vector<Real> saved_;
   Real lead_ = 0.5;
   Real tolerance_ = 0;
   Real tries_ = 0;

@@ -33,6 +33,7 @@ class Jumper {
     kickers_.reserve(channels_.size());
     for (const JumpPlan::Channel& channel : channels_) {
       kickers_.emplace_back(channel.kick, batch.plan.accuracy.rtol, batch.cancelled);
+      kickers_.back().keep_on_lattice(batch.plan.triggers.is_on_lattice);
     }
   }
 

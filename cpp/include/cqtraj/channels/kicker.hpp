@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <atomic>
 #include <memory>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/batch/batch.hpp"
@@ -24,6 +25,13 @@ class Kicker {
     // A kick is part of the model and not a step of a method, so it is held to far less than the method's error.
     const Adaptive accuracy{.rtol = std::clamp(rtol * 1e-3, 1e-13, 1e-9), .atol = std::vector<double>(point_.size())};
     flow_ = make_runge_kutta<P>(*plan.flow, point_.data(), accuracy, Extent{1, 1, 0});
+  }
+
+  /// Makes the shifts of the marked variables add up without an error that grows.
+  void keep_on_lattice(const std::vector<bool>& is_member) {
+    for (int k = 0; k < std::ssize(plan_.shifted) && !flow_ && plan_.draws.empty(); ++k) {
+      if (std::cmp_less(plan_.shifted[k], is_member.size()) && is_member[plan_.shifted[k]]) summed_.push_back({k});
+    }
   }
 
   /// Set these before `kick`.
@@ -58,8 +66,34 @@ class Kicker {
  private:
   static constexpr int kMostSteps = 1 << 20;
 
-  CQTRAJ_INLINE void shift(Mask lanes, Real* z) const {
+  /// The shift of a variable that only jumps move.
+  struct Summed {
+    int place;          ///< on the tape
+    Real step = 0;      ///< as it last was
+    Real per_unit = 0;  ///< the lattice points in a length of 1, for that step
+  };
+
+  CQTRAJ_INLINE void shift(Mask lanes, Real* z) {
     for (int k = 0; k < std::ssize(plan_.shifted); ++k) z[plan_.shifted[k]].set(lanes, z[plan_.shifted[k]] + tape_[k]);
+    for (Summed& sum : summed_) round_to_lattice(lanes, sum, z[plan_.shifted[sum.place]]);
+  }
+
+  /// A sum that is within rounding of a multiple of a small fraction of its step becomes that multiple. So ten steps
+  /// of 0.1 make 1, and ten steps back make 0.
+  CQTRAJ_INLINE void round_to_lattice(Mask lanes, Summed& sum, Real& value) {
+    // 2⁴·3²·5³·7 points in a step, among which the start and the steps of other channels usually lie.
+    constexpr double kPoints = 126'000;
+    const auto whole = [](const Real& x) { return (x + pack::kRounder) - pack::kRounder; };
+    lanes &= ~(whole(value) == value);
+    if (lanes == 0) return;
+    if ((lanes & ~(tape_[sum.place] == sum.step)) != 0) {
+      sum.step = tape_[sum.place];
+      const Real points = kPoints / abs(sum.step);
+      // A quotient of whole numbers is the very double that the user's decimal is.
+      sum.per_unit = select(abs(whole(points) - points) <= (4 * kEpsilon) * points, whole(points), points);
+    }
+    const Real nearest = whole(value * sum.per_unit) / sum.per_unit;
+    value.set(lanes & (abs(nearest - value) <= (4 * kEpsilon) * (abs(value) + abs(sum.step))), nearest);
   }
 
   Mask follow_flow(Mask lanes, const Real& time, Real* z) {
@@ -88,6 +122,7 @@ class Kicker {
   const KickPlan& plan_;
   const std::atomic<bool>& cancelled_;
   Evaluator<Real> tape_;
+  std::vector<Summed> summed_;
   std::vector<Real> point_;
   std::unique_ptr<Flow<P>> flow_;
 };

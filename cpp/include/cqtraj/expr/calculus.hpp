@@ -83,6 +83,7 @@ inline Expr magnitude(const Expr& root) {
   return rewritten({root}, [](const Expr& e, const std::vector<Expr>& of) {
     if (e.op() == Op::kAdd || e.op() == Op::kSub) return of[0] + of[1];
     if (e.op() == Op::kMul) return of[0] * of[1];
+    if (e.op() == Op::kAbs) return of[0];
     return e.op() == Op::kDiv ? of[0] / abs(e[1]) : abs(e);
   })[0];
 }

@@ -16,7 +16,7 @@
 
 #include "cqtraj/filter/gap_law.hpp"
 #include "cqtraj/planner/visibility.hpp"
-#include "cqtraj/planner/walls.hpp"
+#include "cqtraj/structure/walls.hpp"
 
 namespace cqtraj::detail {
 
@@ -31,6 +31,7 @@ class GapEdge {
   };
 
   int trigger;
+  Expr condition;  ///< of the trigger, in its normal form
   Expr comparison;
   bool is_rough = false;        ///< whether noise crosses it, and the record fixes where it is
   bool reads_estimate = false;  ///< the samples fix those only roughly
@@ -38,48 +39,36 @@ class GapEdge {
   bool holds_outside = false;  ///< whether the comparison is true on the free side of that
   bool changes_state;
 
-  GapEdge(const Model& model, int index, Expr part, const std::vector<Expr>& velocity, double start, double span)
+  GapEdge(const Model& model, int index, const TriggerShape& shape, const TriggerEdge& edge)
       : trigger(index),
-        comparison(std::move(part)),
+        condition(shape.condition),
+        comparison(edge.comparison.value_or(0)),
+        reads_estimate(edge.surface.gradient.rbegin()->first >= model.named()),
         size_(model.declared()),
         monitors_(static_cast<int>(model.monitors.size())) {
-    const TriggerChannel& channel = model.triggers[index];
-    const auto when = [&](double value) { return with_replaced(channel.when, comparison, value); };
-    const Expr g = switch_of(comparison);
-    const SparseVector slopes = gradient(g);
-    std::vector<Expr> gains;
-    SparseVector way;
-    Expr variance;
+    const TriggerChannel& channel = *shape.trigger;
+    const Surface& surface = edge.surface;
+    is_rough = surface.is_rough() && !reads_estimate;
+    const Wall wall = is_rough ? edge.wall.value_or(Wall()) : Wall();
+    is_wall = !wall.push.empty();
+    holds_outside = edge.is_reversed;
+    changes_state = !wall.is_bare;
     Expr steepness;
-    for (const MonitorChannel& monitor : model.monitors) {
-      const Expr& gain = gains.emplace_back(derivatives_along({g}, monitor.gain, 0)[0]);
-      variance += gain * gain;
-      for (const auto& [variable, own] : monitor.gain) add_to(way, variable, gain * own);
-    }
-    for (const auto& [variable, slope] : slopes)
-      steepness += variance.is(0) || way.contains(variable) ? slope * slope : 0;
-    if (variance.is(0)) way = slopes;
-    for (auto& [variable, own] : way) own = own / (variance.is(0) ? steepness : variance);
-    reads_estimate = slopes.rbegin()->first >= model.named();
-    is_rough = !variance.is(0) && !reads_estimate;
-
-    const std::optional<Wall> wall = is_rough ? EdgeProbe(model, g, way, start, span).wall_of(channel) : std::nullopt;
-    is_wall = wall.has_value();
-    holds_outside = wall && wall->side > 0;
-    changes_state = wall && !wall->is_bare;
+    for (const auto& [variable, slope] : surface.gradient)
+      steepness += !surface.is_rough() || surface.normal.contains(variable) ? slope * slope : 0;
     Expr unmarked;
     for (const JumpChannel& jump : channel.jumps) {
       unmarked = max(unmarked, channel.stop ? 0 : unseen_share(jump.move).value_or(1));
       changes_state |= !jump.op.all_of(is_uniform);
     }
-    std::vector<Expr> details = {derivatives_along({g}, sparse(velocity), 1)[0], sqrt(steepness), unmarked,
-                                 magnitude(g)};
-    append(details, gains);
-    append(details, dense(way, size_));
-    const SparseVector shift = wall ? wall->shift : SparseVector();
-    const Expr outward = derivatives_along({g}, shift, 0)[0];
-    for (int i = 0; i < size_; ++i) details.push_back(wall ? component(shift, i) / outward : 0);
-    tapes_ = {Tape({g, when(1) - when(0), sqrt(variance)}, size_), Tape(details, size_)};
+    std::vector<Expr> details = {surface.slope, sqrt(steepness), unmarked, magnitude(surface.g)};
+    append(details, dense(surface.gains, monitors_));
+    append(details, dense(surface.normal, size_));
+    append(details, dense(wall.push, size_));
+    const auto when = [&](bool is_below) {
+      return with_replaced(condition, comparison, is_below != edge.is_reversed ? 1 : 0);
+    };
+    tapes_ = {Tape({surface.g, when(true) - when(false), sqrt(surface.variance)}, size_), Tape(details, size_)};
     outline_.emplace(tapes_[0]);
     details_.emplace(tapes_[1]);
   }
@@ -125,16 +114,25 @@ class GapEdge {
   double side_ = 1;
 };
 
-inline std::deque<GapEdge> edges_of(const Model& model, double start, double span) {
-  std::deque<GapEdge> edges;
-  const std::vector<Expr> velocity = model.triggers.empty() ? std::vector<Expr>() : stratonovich_velocity(model);
-  for (int k = 0; k < std::ssize(model.triggers); ++k) {
-    for (const Expr& e : subexpressions({model.triggers[k].when})) {
-      if (is_comparison(e) && !gradient(switch_of(e)).empty()) edges.emplace_back(model, k, e, velocity, start, span);
+struct GapEdges {
+  std::deque<GapEdge> all;
+  /// Whether noise crosses an edge that is no comparison, as in floor(x) > t. The law has no factor for such an edge.
+  bool has_shapeless = false;
+
+  GapEdges(const Model& model, double start, double span) {
+    if (model.triggers.empty()) return;
+    const Dynamics dynamics(model, stratonovich_velocity(model), model.monitors, start, span);
+    for (int k = 0; k < std::ssize(model.triggers); ++k) {
+      const TriggerShape shape(model.triggers[k], dynamics, closed_shift, [](const Expr&) { return false; });
+      for (const Expr& e : subexpressions({model.triggers[k].when}))
+        has_shapeless |= is_staircase(e) && Surface(e[0], dynamics).is_rough();
+      for (const TriggerEdge& edge : shape.edges) {
+        if (edge.comparison && !edge.surface.gradient.empty()) all.emplace_back(model, k, shape, edge);
+        has_shapeless |= !edge.comparison && edge.surface.is_rough();
+      }
     }
   }
-  return edges;
-}
+};
 
 /// The factor of one edge on one stretch of a bridge.
 class EdgeFactor {

@@ -20,7 +20,7 @@ class GapDivider {
     std::vector<Expr> functions;
     std::vector<Expr> hiding;
     const auto add = [&](const Expr& function, double weight) {
-      const Expr marked = with_high_powers_marked(with_squares_completed({function}))[0];
+      const Expr marked = for_bounds({function})[0];
       const std::size_t known = hiding.size();
       for (const Expr& e : outermost_hiding({marked})) {
         const auto is_smooth = [&](int variable) { return !is_driven[variable]; };

@@ -23,20 +23,23 @@ class NoisyReplay : private Replay {
         map_(model_, ConditionedEquation(model_, unseen_, is_ket_), is_ket_),
         filter_(model_, map_, recorded_variables(), usual_changes(task.z), usual_gap(),
                 static_cast<double>(record_.times.size())),
-        edges_(edges_of(model_, time_, record_.times.back() - time_)),
+        edges_(model_, time_, record_.times.back() - time_),
         sample_(Eigen::VectorXd::Constant(size_, kNaN)) {
     filter_.z = Eigen::Map<const Eigen::VectorXd>(task.z.data(), size_);
     filter_.state = map_.to_real(state_);
     if (model_.triggers.empty()) return;
-    doubt_shapeless_edges();
+    if (edges_.has_shapeless) filter_.note_error(1);
     // Each variable has its slope as a further one.
     Model lines = model_;
     lines.requirements.clear();
     lines.continuities.clear();
     lines.expectations.clear();
     lines.velocity.assign((2 * size_) + 1, 0);
+    for (const GapEdge& edge : edges_.all) {
+      if (edge.is_wall) lines.triggers[edge.trigger].when = edge.condition;
+    }
     // The law has what a wall does between two points. So it is watched only where the last variable says so.
-    for (const GapEdge& edge : edges_) {
+    for (const GapEdge& edge : edges_.all) {
       if (!edge.is_wall) continue;
       Expr& when = lines.triggers[edge.trigger].when;
       when = with_replaced(when, edge.comparison,
@@ -75,17 +78,6 @@ class NoisyReplay : private Replay {
     EdgeFactor::Ending ending = EdgeFactor::kFree;
     bool stops = false;
   };
-
-  /// A condition such as floor(x) > 0 shows no distance from its edges, so the law has no factor for them.
-  void doubt_shapeless_edges() {
-    for (const TriggerChannel& trigger : model_.triggers) {
-      for (const Expr& e : subexpressions({trigger.when})) {
-        if (!can_jump(e) || is_comparison(e) || e.op() == Op::kWhere) continue;
-        for (const MonitorChannel& monitor : model_.monitors)
-          filter_.note_error(derivatives_along({switch_of(e)}, monitor.gain, 0)[0].is(0) ? 0 : 1);
-      }
-    }
-  }
 
   [[nodiscard]] double usual_gap() const {
     return std::max((record_.times.back() - record_.times.front()) / static_cast<double>(record_.times.size()), 1e-300);
@@ -166,7 +158,7 @@ class NoisyReplay : private Replay {
   void aim_at_edge(Mark& aim, bool has_event) {
     const double time = aim.instant.time;
     const double length = time - at_.time;
-    for (GapEdge& edge : edges_) {
+    for (GapEdge& edge : edges_.all) {
       if (!(length > 0) || !(has_event || model_.triggers[edge.trigger].stop)) continue;
       const GapEdge::View early = edge.view(at_.time, at_.z.data());
       const GapEdge::View late = edge.view(time, aim.z.data());
@@ -231,7 +223,7 @@ class NoisyReplay : private Replay {
       if (is_aimed) mark.edge = aim.edge, mark.ending = aim.ending;
       // An estimate may have come closer to its edge in the samples than it did between them.
       const auto is_rough_guess = [&](const GapEdge& edge) { return edge.trigger == trigger && edge.reads_estimate; };
-      if (mark.instant.causes.empty() && std::ranges::any_of(edges_, is_rough_guess)) return;
+      if (mark.instant.causes.empty() && std::ranges::any_of(edges_.all, is_rough_guess)) return;
       add(std::move(mark));
     });
     at_.time = fired_at;
@@ -325,7 +317,7 @@ class NoisyReplay : private Replay {
     for (std::size_t k = 0; k <= inside.size(); ++k) {
       if (firsts_[k] < firsts_[k + 1]) {
         gain += inside.empty() ? filter_.transport(bridge) : map_.split(firsts_[k], firsts_[k + 1], filter_.state);
-        if (!edges_.empty()) is_smooth &= weigh_edges(bridge, k, k == inside.size() ? ending : nullptr, to, gain);
+        if (!edges_.all.empty()) is_smooth &= weigh_edges(bridge, k, k == inside.size() ? ending : nullptr, to, gain);
       }
       if (k < inside.size()) act(inside[k].instant);
     }
@@ -353,7 +345,7 @@ class NoisyReplay : private Replay {
     const double* const until = is_sample ? to.data() : node((3 * firsts_[stretch + 1]) - 1);
     std::vector<EdgeFactor> near;
     bool is_alone = true;
-    for (GapEdge& edge : edges_) {
+    for (GapEdge& edge : edges_.all) {
       if (!edge.is_rough) continue;
       const EdgeFactor::Ending how = ending != nullptr && ending->edge == &edge ? ending->ending : EdgeFactor::kFree;
       EdgeFactor factor(edge, first.start, last.start + last.length - first.start, from, until, bridge, how);
@@ -391,7 +383,7 @@ class NoisyReplay : private Replay {
   Eigen::VectorXcd state_;  ///< as the events and the reports need it
   GapMap map_;
   GapFilter filter_;
-  std::deque<GapEdge> edges_;
+  GapEdges edges_;
   Eigen::VectorXd sample_;  ///< at the end of the gap
   Waypoint at_;             ///< on the straight lines
   std::vector<Mark> marks_;

@@ -105,9 +105,9 @@ class SplittingStepper final : public Stepper<P> {
     const Mask fresh = batch_.active & ~again_;
     path_.advance(fresh);
     if (jumper_) limits_.aim_at_jumps(fresh, hazard_left_, jumper_->total_rate(batch_.time + batch_.time_rounding()));
-    const bool aims_at_edges = edges_ && edges_->has_smooth_edges();
+    const bool aims_at_edges = edges_ && edges_->limits_steps();
     if (jumper_ || aims_at_edges || limits_.exist()) {
-      limits_.apply(fresh, aims_at_edges ? edges_->time_to_edge() : Real(kInfinity), outputs_.next_tick());
+      limits_.apply(fresh, aims_at_edges ? edges_->longest_step() : Real(kInfinity), outputs_.next_tick());
     } else {
       limits_.slow_fast_paths(fresh);
     }
@@ -120,7 +120,11 @@ class SplittingStepper final : public Stepper<P> {
     if (again_ != 0) {
       for (std::size_t i = 0; i < saved_.size(); ++i) batch_.y[i].set(again_, saved_[i]);
       batch_.time.set(again_, start);
-      limits_.forget_aim(outcome.shortened);
+      limits_.forget_aim(outcome.shortened | outcome.turned);
+      if (outcome.turned != 0) {
+        edges_->turn();
+        settle(outcome.turned, outcome.turned, 0);
+      }
     }
     if (outcome.located != 0 && plan_.splitting.continuity.outputs() > 0) check_continuity(outcome.located);
     const Mask lanes = batch_.active & ~again_;
@@ -193,7 +197,8 @@ class SplittingStepper final : public Stepper<P> {
     Survey& sums = *batch_.survey;
     const Real length = select(lanes, path_.length(), 0);
     sums.steps += std::popcount(lanes);
-    sums.squares += total(length * length);
+    // The error beside a corner follows the planned step, however many parts that has.
+    sums.squares += total(length * select(edges_ ? lanes & edges_->near_corner() : 0, path_.planned_length(), length));
     sums.planned += total(length * select(lanes, path_.planned_length(), 0));
     sums.planned_steps += total(select(lanes, length / path_.planned_length(), 0));
     if (sums.steps > 2e4 + (100 * sums.planned_steps)) throw FarTooLong();

@@ -69,7 +69,7 @@ class PlannedSteps {
     } else {
       for (int k = 0; k < substeps_; ++k) {
         Real& increment = row[StepRow::increment(k)];
-        generate(k, lanes, step_, increment, row[StepRow::uniform(k)]);
+        stream_.next(lanes, increment, row[StepRow::uniform(k)]);
         increment *= root_of(k);
       }
     }
@@ -119,32 +119,6 @@ class PlannedSteps {
     }
   }
 
-  /// The standard normal number of a whole interval.
-  CQTRAJ_INLINE void generate(int substep, Mask lanes, const Real& length, Real& normal, Real& uniform) {
-    const double strength = plan_.noises[plan_.substeps[substep].noise].drawing_strength;
-    if (strength == 0) {
-      stream_.next(lanes, normal, uniform);
-    } else {
-      generate_parts(lanes, (strength * plan_.substeps[substep].share) * length, normal, uniform);
-    }
-  }
-
-  [[gnu::noinline]] void generate_parts(Mask lanes, const Real& whole, Real& total, Real& uniform) {
-    constexpr double kMost = MonitorPlan::kFixedStrength;
-    total = 0;
-    uniform = 0.5;
-    for (Real left = whole; lanes != 0; lanes &= left > 0) {
-      batch_.poll();
-      const Real part = select(left > kMost, min(0.5 * left, kMost), left);
-      Real normal;
-      Real unit;
-      stream_.next(lanes, normal, unit);
-      total.set(lanes, fma(sqrt(part / whole), normal, total));
-      uniform.set(lanes, unit);
-      left -= part;
-    }
-  }
-
   [[gnu::noinline]] void generate_by_bridges(Mask lanes, Real* row) {
     const Real place = fma(taken_, fraction_, position_);
     const Real whole = floor(place);
@@ -155,7 +129,7 @@ class PlannedSteps {
     for (int k = 0; k < substeps_; ++k) {
       const MonitorPlan::Substep& substep = plan_.substeps[k];
       Real& uniform = row[StepRow::uniform(k)];
-      if (opening != 0) generate(k, opening, length, normals_[k], uniform);
+      if (opening != 0) stream_.next(opening, normals_[k], uniform);
       if (bridge_) normals_[k] = bridge_->steer(substep.noise, opening, interval, substep.share * length, normals_[k]);
       if (opening == lanes || !plan_.needs_uniforms) continue;
       uniform.set(~opening, batch_.random.at_moment(interval, position, purpose(k, 1, 0))[0].first);

@@ -7,6 +7,7 @@
 
 #include "cqtraj/batch/sample.hpp"
 #include "cqtraj/lanes/grid.hpp"
+#include "cqtraj/structure/lattice.hpp"
 
 namespace cqtraj::detail {
 
@@ -39,7 +40,8 @@ struct Binning {
     double count = 1;
     for (const auto& [variable, edges] : given) {
       const int index = compiler.variable(variable, label + ".bins");
-      axes.push_back(make_axis(index, edges, text(label, ".bins['", compiler.model().variables[index], "']")));
+      check_edges(edges, text(label, ".bins['", compiler.model().variables[index], "']"));
+      axes.push_back({index, Grid(Lattice(compiler.model()).with_exact_ties(index, edges))});
       count *= axes.back().size;
     }
     compiler.reserve((count + 1) * numbers * sizeof(double), text(label, " with ", count, " bins"));
@@ -60,14 +62,13 @@ struct Binning {
   }
 
  private:
-  static Axis make_axis(int variable, const std::vector<double>& edges, const std::string& label) {
+  static void check_edges(const std::vector<double>& edges, const std::string& label) {
     if (edges.size() < 2) throw InputError(label + " needs at least two edges");
     for (std::size_t i = 1; i < edges.size(); ++i) {
       if (!(edges[i] > edges[i - 1])) {
         throw InputError(text(label, " must increase and hold no NaN, but ", edges[i], " follows ", edges[i - 1]));
       }
     }
-    return {variable, Grid(edges)};
   }
 };
 

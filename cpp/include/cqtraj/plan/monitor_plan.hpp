@@ -37,8 +37,6 @@ struct NoisePlan {
   double most_strength = kInfinity;  ///< of |c|² h, beyond which a step is taken in parts
   /// Of the squared gap between levels times h, up to which the record is a smooth function of its normal number.
   double most_weak = 0;
-  /// If it is not 0, a fixed step draws a number for each part that this |c|² cuts it into.
-  double drawing_strength = 0;
   std::vector<Labelled> written;
 
   [[nodiscard]] int bound() const { return static_cast<int>(driven.size()); }
@@ -46,7 +44,7 @@ struct NoisePlan {
 };
 
 struct MonitorPlan {
-  /// The most |c|² h in a part of a fixed step. It belongs to the layout of the noise, and must not change.
+  /// The most |c|² h in a part of a fixed step. No pilot measures the error of such a part, so it is kept weak.
   static constexpr double kFixedStrength = 0.25;
 
   /// Each has a Brownian path of its own.

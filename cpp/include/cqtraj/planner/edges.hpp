@@ -1,32 +1,39 @@
-// Finds the edges in conditions and functions, and compiles them.
+// Compiles the edges of conditions and functions, and works out how they bear on each other.
 #pragma once
 
 #include <algorithm>
-#include <numbers>
 #include <utility>
 #include <vector>
 
 #include "cqtraj/model/expectation_variables.hpp"
 #include "cqtraj/plan/plan.hpp"
-#include "cqtraj/planner/staircases.hpp"
-#include "cqtraj/planner/switching_times.hpp"
-#include "cqtraj/planner/walls.hpp"
+#include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/structure/crossings.hpp"
 
 namespace cqtraj::detail {
 
-inline bool is_kink(const Expr& e) { return e.op() == Op::kAbs || e.op() == Op::kMin || e.op() == Op::kMax; }
-
-/// Whether it is constant between the places where it jumps.
-inline bool is_switch(const Expr& e) { return is_staircase(e) || sides_of(e.op()) != nullptr; }
+/// The times in order. One that differs only by rounding from a later one, or from a later output, becomes that.
+template <class Item, class Time>
+void gather_instants(std::vector<Item>& items, Time time_of, const std::vector<double>& outputs) {
+  std::ranges::sort(items);
+  const auto is_at = [&](double time, double later) {
+    return later - time <= kRoundingOfTimes * std::max(std::abs(time), std::abs(outputs.front()));
+  };
+  double later = kInfinity;
+  for (auto item = items.rbegin(); item != items.rend(); ++item) {
+    double& time = std::invoke(time_of, *item);
+    const auto output = std::ranges::lower_bound(outputs, time);
+    if (output != outputs.end() && is_at(time, *output)) time = *output;
+    if (is_at(time, later)) time = later;
+    later = time;
+  }
+  std::ranges::sort(items);
+}
 
 class EdgePlanner {
  public:
-  EdgePlanner(Plan& plan, const std::vector<MonitorChannel>& noises) : plan_(plan), model_(plan.model) {
-    for (const MonitorChannel& noise : noises) {
-      gains_.push_back(noise.gain);
-      gains_.back().insert(noise.expectation_gain.begin(), noise.expectation_gain.end());
-    }
-  }
+  EdgePlanner(Plan& plan, const std::vector<MonitorChannel>& noises)
+      : plan_(plan), model_(plan.model), dynamics_(model_, model_.velocity, noises, plan.times.front(), plan.span()) {}
 
   /// The switches whose times are known, and are among the plan's cuts.
   [[nodiscard]] const Fingerprints& timed() const { return timed_; }
@@ -35,47 +42,63 @@ class EdgePlanner {
   [[nodiscard]] const std::vector<Expr>& curved() const { return curved_; }
 
   /// In unit time.
-  [[nodiscard]] Expr variance_of(const Expr& g) const { return surface_of(g).variance; }
+  [[nodiscard]] Expr variance_of(const Expr& g) const { return Surface(g, dynamics_).variance; }
 
   [[nodiscard]] bool has_walls() const { return std::ranges::any_of(plan_.triggers.edges, &EdgePlan::is_wall); }
 
   /// Of a function that acts between jumps. The pilot measures what a switch does that noise carries z across.
   void add_switches(const std::vector<Expr>& functions) {
-    for (const Found& found : edges_in(functions, false)) {
-      Surface surface = surface_of(found.g);
-      if (plan_.path == Path::kSplitting && surface.moves && surface.variance.is(0))
-        edge_of(std::move(surface)).is_located = true;
+    const auto is_known = [this](const Expr& e) { return is_timed(e); };
+    for (const Switch& found : switches_in(normalised(functions, dynamics_), false, is_known)) {
+      const Surface surface(found.g, dynamics_);
+      if (plan_.path == Path::kSplitting && surface.moves && !surface.is_rough()) edge_of(surface).is_located = true;
     }
   }
 
   /// Returns the places of its edges.
   std::vector<int> add_trigger(const TriggerChannel& trigger) {
-    const std::vector<Found> found = edges_in({trigger.when}, true);
-    const bool is_whole =
-        is_comparison(trigger.when) && std::ranges::count_if(subexpressions({trigger.when}), is_switch) == 1;
-    plan_.triggers.is_plain &= is_whole;
-    triggers_.push_back(&trigger);
+    const auto is_known = [this](const Expr& e) { return is_timed(e); };
+    const TriggerShape& shape = shapes_.emplace_back(trigger, dynamics_, closed_shift, is_known);
     std::vector<int> places;
-    for (const auto& [g, smooth] : found) {
-      Surface surface = surface_of(g);
-      if (!surface.moves) continue;
-      if (!std::ranges::all_of(values_of(gradient(g)), &Expr::is_constant)) append(curved_, {trigger.when, smooth});
-      const std::optional<Wall> wall = probe(surface).wall_of(trigger);
-      if (wall && wall->side > 0) surface = surface_of(-g);
-      EdgePlan& edge = edge_of(surface);
-      edge.is_one_sided = is_whole && (edge.is_one_sided || !(edge.is_located || edge.is_wall()));
-      edge.stops |= is_whole && trigger.stop;
-      if (wall) add_wall(*wall, surface, is_whole ? Expr(1) : trigger.when, edge);
-      if (!wall || !wall->is_bare) edge.is_located = edge.has_trigger = true;
-      places.push_back(static_cast<int>(&edge - plan_.triggers.edges.data()));
+    for (const TriggerEdge& found : shape.edges) {
+      // A condition that was rewritten may turn a few roundings after its edge, which noise crosses by more than that.
+      plan_.triggers.is_plain &= found.is_decisive && (found.surface.is_rough() || is_comparison(shape.condition));
+      if (found.surface.moves) places.push_back(add_edge(shape, found));
     }
     return places;
   }
 
+  /// After all the triggers: the edges that z reaches because a wall pushes it.
+  void add_pushed_edges() {
+    const std::vector<Geometry> direct = geometries_;
+    for (int wall = 0; wall < std::ssize(direct) && plan_.has_noise(); ++wall) {
+      for (const TriggerShape& shape : shapes_) {
+        for (const TriggerEdge& found : shape.edges) {
+          const Expr approach = -found.surface.along(direct[wall].push);
+          if (approach.is(0) || found.surface.is_rough() || found.surface.g.same_as(direct[wall].surface.g)) continue;
+          plan_.triggers.is_plain = false;
+          if (found.wall) {
+            add_edge(shape, found);
+            continue;
+          }
+          // How far the path has to go: first to the wall, and then as deep as makes the wall push z to the edge. The
+          // pushes leave that sum as it is, so it is an edge like any other.
+          EdgePlan& edge = edge_of(Surface((found.surface.g / approach) + direct[wall].surface.g, dynamics_));
+          if (!edge.is_located) edge.pushing_wall = wall, edge.is_one_sided = true;
+          edge.is_located = edge.has_trigger = true;
+        }
+      }
+    }
+  }
+
   void finish() {
     std::vector<Expr> outputs;
-    for (std::size_t k = 0; k < surfaces_.size(); ++k) {
-      const Surface& surface = surfaces_[k];
+    std::vector<const Surface*> rough;
+    for (const Geometry& geometry : geometries_) {
+      if (geometry.surface.is_rough()) rough.push_back(&geometry.surface);
+    }
+    for (int k = 0; k < std::ssize(geometries_); ++k) {
+      const Surface& surface = geometries_[k].surface;
       // With the noise's scale halfway to the edge, a bridge is right to the second order for a gain that varies.
       const Expr change = finite_or_zero(0.5 * surface.g * derivatives_along({surface.variance}, surface.normal, 0)[0]);
       const Expr halfway = min(max(surface.variance - change, 0.25 * surface.variance), 4 * surface.variance);
@@ -83,15 +106,15 @@ class EdgePlanner {
              {surface.g, finite_or_zero(surface.slope), surface.variance.is_constant() ? surface.variance : halfway});
       EdgePlan& edge = plan_.triggers.edges[k];
       outputs.push_back(edge.is_rough() ? 0 : (4 * kEpsilon * magnitude(surface.g)) / (abs(surface.slope) + 1e-300));
-      for (int j = 0; j < std::ssize(surfaces_) && edge.is_rough(); ++j) {
-        const EdgePlan& other = plan_.triggers.edges[j];
-        if (&other != &edge && other.is_wall() && other.is_one_sided && are_parallel(surface, surfaces_[j]))
-          edge.shelters.push_back(j);
+      if (!edge.is_rough()) continue;
+      for (int j = 0; j < std::ssize(geometries_); ++j) {
+        if (j != k && plan_.triggers.edges[j].is_rough()) relate(k, j);
       }
-      plan_.monitors.needs_uniforms |= edge.is_rough();
-      plan_.splitting.is_smooth &= !edge.is_rough();
-      if (edge.is_rough() && !(edge.is_uniform && edge.has_slope && curved_.empty())) plan_.splitting.least_order = 1;
-      if (edge.is_rough() && edge.is_located) warn_of_recounts(surface);
+      plan_.monitors.needs_uniforms = true;
+      plan_.splitting.is_smooth = false;
+      const bool is_exact = edge.is_uniform && edge.has_slope && edge.push.size() == 0 && curved_.empty();
+      if (!is_exact) plan_.splitting.least_order = 1;
+      if (edge.is_located && edge.pushing_wall < 0) examine_firings(surface, rough, edge);
     }
     plan_.triggers.distances = Tape(outputs, model_.size());
     std::vector<double>& cuts = plan_.splitting.cuts;
@@ -101,46 +124,10 @@ class EdgePlanner {
   }
 
  private:
-  struct Surface {
-    Expr g;
-    Expr slope;                ///< along the flow
-    Expr variance;             ///< in unit time
-    SparseVector gains = {};   ///< by noise
-    SparseVector normal = {};  ///< the way that the noise or else the flow moves z, as g changes by 1
-    bool moves = false;
+  struct Geometry {
+    Surface surface;
+    SparseVector push = {};  ///< of a wall
   };
-
-  /// Two functions that change their signs at an edge.
-  struct Found {
-    Expr g;
-    Expr smooth;  ///< for the bounds that keep a step from passing over several
-  };
-
-  /// The kinks of a condition count too, unless it compares them.
-  std::vector<Found> edges_in(std::vector<Expr> pending, bool is_condition) {
-    std::vector<Found> found;
-    Fingerprints seen;
-    const bool has_kinks = is_condition && pending[0].op() == Op::kWhere;
-    while (!pending.empty()) {
-      const Expr e = pending.back();
-      pending.pop_back();
-      if (!seen.insert(e.fingerprint()).second || (is_switch(e) && is_timed(e))) continue;
-      if (const std::optional<std::vector<Expr>> few = is_switch(e) ? comparisons_behind(e) : std::nullopt) {
-        append(pending, *few);
-        continue;
-      }
-      for (int i = 0; i < e.arity(); ++i) pending.push_back(e[i]);
-      if (is_staircase(e)) {
-        const Expr number = step_number(e);
-        found.push_back({zigzag(number), sin(std::numbers::pi * number)});
-      } else if (e.op() != Op::kEqual && (is_switch(e) || (has_kinks && is_kink(e)))) {
-        found.push_back({switch_of(e), switch_of(e)});
-      }
-      for (const double end : e.op() == Op::kTable ? e.table()->steps() : std::vector<double>())
-        pending.push_back(e[0] < end);
-    }
-    return found;
-  }
 
   bool is_timed(const Expr& e) {
     if (!plan_.has_noise() || e.uses(kUsesVariable | kUsesExtra)) return false;
@@ -152,54 +139,26 @@ class EdgePlanner {
     return steps.has_value();
   }
 
-  [[nodiscard]] Surface surface_of(const Expr& g) const {
-    const SparseVector slopes = gradient(g);
-    Surface out{g, derivatives_along({g}, {}, 1)[0], 0};
-    SparseVector along_flow;
-    for (const auto& [variable, slope] : slopes) {
-      const Expr& velocity = model_.velocity[variable];
-      out.moves |= variable >= model_.declared();
-      if (velocity.is(0) || variable >= model_.declared()) continue;
-      out.slope += slope * velocity;
-      along_flow[variable] = slope * ((velocity * velocity) + 1e-200);
+  int add_edge(const TriggerShape& shape, const TriggerEdge& found) {
+    if (!found.surface.is_flat()) append(curved_, {found.comparison.value_or(shape.condition), found.smooth});
+    EdgePlan& edge = edge_of(found.surface);
+    const auto place = static_cast<int>(&edge - plan_.triggers.edges.data());
+    edge.is_one_sided = found.is_decisive && (edge.is_one_sided || !(edge.is_located || edge.is_wall()));
+    edge.stops |= found.is_decisive && shape.trigger->stop;
+    if (found.wall) {
+      geometries_[place].push = found.wall->push;
+      add_wall(found, found.is_decisive ? Expr(1) : shape.condition, edge);
     }
-    for (int noise = 0; noise < std::ssize(gains_); ++noise) {
-      Expr gain;
-      for (const auto& [variable, own] : gains_[noise]) gain += component(slopes, variable) * own;
-      if (gain.is(0)) continue;
-      out.gains[noise] = gain;
-      out.variance += gain * gain;
-      for (const auto& [variable, own] : gains_[noise]) add_to(out.normal, variable, gain * own);
-    }
-    out.moves |= !out.slope.is(0) || !out.variance.is(0);
-    if (out.variance.is(0)) out.normal = along_flow;
-    Expr length;
-    for (const auto& [variable, way] : out.normal) length += component(slopes, variable) * way;
-    // The way is then known even where a gain vanishes.
-    if (out.normal.size() == 1) out.normal.begin()->second = 1, length = component(slopes, out.normal.begin()->first);
-    for (auto& [variable, way] : out.normal) way = way / length;
-    return out;
+    if (!found.wall || !found.wall->is_bare) edge.is_located = edge.has_trigger = true;
+    return place;
   }
 
-  /// As the noise sees them.
-  static bool are_parallel(const Surface& a, const Surface& b) {
-    const auto is_alike = [&](const auto& one, const auto& other) {
-      const Expr left = one.second * b.gains.begin()->second;
-      const Expr right = other.second * a.gains.begin()->second;
-      return one.first == other.first && (&one == &*a.gains.begin() || left.same_as(right));
-    };
-    return std::ranges::equal(a.gains, b.gains, is_alike);
-  }
-
-  [[nodiscard]] EdgeProbe probe(const Surface& surface) const {
-    return {model_, surface.g, surface.normal, plan_.times.front(), plan_.span()};
-  }
-
-  EdgePlan& edge_of(Surface surface) {
-    const auto [place, is_new] = places_.try_emplace(surface.g.fingerprint(), surfaces_.size());
+  EdgePlan& edge_of(const Surface& surface) {
+    const auto [place, is_new] = places_.try_emplace(surface.g.fingerprint(), geometries_.size());
     if (!is_new) return plan_.triggers.edges[place->second];
     EdgePlan& edge = plan_.triggers.edges.emplace_back();
-    std::vector<Expr> outputs = {surface.g, 8 * kEpsilon * magnitude(surface.g), surface.slope, surface.variance};
+    std::vector<Expr> outputs = {surface.g, 8 * kEpsilon * magnitude(surface.g), surface.slope, surface.variance,
+                                 surface.diffusivity()};
     for (const auto& [variable, way] : surface.normal) edge.moved.push_back(variable);
     append(outputs, values_of(surface.normal));
     for (int k = 0; k < std::ssize(plan_.monitors.substeps); ++k) {
@@ -211,53 +170,106 @@ class EdgePlanner {
     edge.details = Tape(outputs, model_.size());
     edge.has_slope = expectations_in({surface.g}, model_).empty();
     edge.is_uniform = surface.variance.is_constant();
-    surfaces_.push_back(std::move(surface));
+    geometries_.push_back({surface});
     return edge;
   }
 
-  /// The shift is taken at the deepest point of the path, and scaled to undo just that depth.
-  void add_wall(const Wall& wall, const Surface& surface, const Expr& condition, EdgePlan& edge) const {
-    // A little more, so that rounding never leaves z inside.
-    constexpr double kSurely = 1 + 1e-9;
-    std::map<int, Expr> deepest;
-    std::map<int, Expr> shifted;
-    for (const auto& [i, way] : surface.normal) deepest[i] = Expr::variable(i) - ((surface.g + extra_input(0)) * way);
-    for (const auto& [i, change] : wall.shift) shifted[i] = Expr::variable(i) + change;
-    const Expr outward = substituted({surface.g}, shifted)[0] - surface.g;
-    std::vector<Expr> ways;
-    edge.pushed.clear();
-    for (const auto& [variable, change] : wall.shift) {
-      const bool is_known = wall.slope.size() == wall.shift.size();
-      const Expr way = is_known ? Expr(wall.slope[ways.size()]) : change / outward;
-      ways.push_back(finite_or_zero(kSurely * substituted({condition * way}, deepest)[0]));
-      edge.pushed.push_back(variable);
-    }
-    // The midpoint rule, for a shift that reads what it moves along the wall.
-    std::map<int, Expr> halfway;
-    for (std::size_t k = 0; k < ways.size(); ++k) {
-      const int i = edge.pushed[k];
-      if (!surface.normal.contains(i)) halfway[i] = Expr::variable(i) + (0.5 * extra_input(0) * ways[k]);
-    }
-    edge.push = Tape(substituted(ways, halfway), model_.size(), 1);
+  /// How much stronger the noise is where z is pushed than on the wall. The second extra input is g at that place.
+  [[nodiscard]] Expr growth_of_noise(const Surface& surface) const {
+    const auto is_even = [&](const auto& gain) {
+      return std::ranges::all_of(values_of(dynamics_.gains[gain.first]), &Expr::is_constant);
+    };
+    if (std::ranges::all_of(surface.gains, is_even)) return 1;
+    const Expr slope = derivatives_along({surface.diffusivity()}, surface.normal, 0)[0];
+    return min(max(1 + finite_or_zero(0.5 * extra_input(1) * slope / surface.diffusivity()), 0.5), 2);
   }
 
-  void warn_of_recounts(const Surface& surface) {
-    std::vector<int>& known = plan_.triggers.recounting;
-    for (const auto& [variable, source] : probe(surface).recounted(triggers_)) {
-      if (std::ranges::count(known, variable) > 0) continue;
-      known.push_back(variable);
-      plan_.warnings.push_back(text("the trigger channels[", source,
-                                    "] leaves z on its edge, which noise then crosses without end, so what it adds to ",
-                                    model_.variables[variable],
-                                    " grows as the steps shrink. Let it move z away or stop, or give it hysteresis"));
+  /// The wall acts where `condition` holds just inside it.
+  void add_wall(const TriggerEdge& found, const Expr& condition, EdgePlan& edge) const {
+    // A little more, so that rounding never leaves z inside.
+    constexpr double kSurely = 1 + 1e-9;
+    const SparseVector& push = geometries_[places_.at(found.surface.g.fingerprint())].push;
+    // The midpoint rule, for a shift that reads what it moves along the wall.
+    std::map<int, Expr> halfway;
+    edge.pushed.clear();
+    for (const auto& [i, way] : push) {
+      edge.pushed.push_back(i);
+      if (!found.surface.gradient.contains(i)) halfway[i] = Expr::variable(i) + (0.5 * extra_input(0) * way);
     }
+    std::vector<Expr> ways = substituted(values_of(push), halfway);
+    const Expr growth = growth_of_noise(found.surface);
+    for (std::size_t k = 0; k < ways.size(); ++k) {
+      const Expr factor = found.surface.normal.contains(edge.pushed[k]) ? growth : 1;
+      ways[k] = finite_or_zero(kSurely * condition * factor * ways[k]);
+    }
+    edge.push = Tape(ways, model_.size(), 2);
+  }
+
+  /// Whether a wall moves z towards or away from another edge just as the noise does.
+  [[nodiscard]] bool pushes_as_noise(const Geometry& wall, const Surface& other) const {
+    const Expr by_noise = other.along(wall.surface.normal);
+    const Expr difference = other.along(wall.push) - by_noise;
+    return std::ranges::all_of(wall.surface.points(dynamics_), [&](const EdgePoint& point) {
+      return !(std::abs(point.value(difference)) > 1e-6 * std::abs(point.value(by_noise)));
+    });
+  }
+
+  /// What the rough edge j means for the rough edge k. A step treats each edge as if it were alone, which is exact
+  /// for edges that are independent, and can be made so for parallel ones. Any other two form a corner.
+  void relate(int k, int j) {
+    EdgePlan& edge = plan_.triggers.edges[k];
+    const EdgePlan& other = plan_.triggers.edges[j];
+    const Surface& own = geometries_[k].surface;
+    bool is_corner = false;
+    if (own.is_parallel_to(geometries_[j].surface)) {
+      if (!other.is_wall()) return;
+      const bool shelters = pushes_as_noise(geometries_[j], own);
+      (shelters ? edge.shelters : edge.passed_walls).push_back(j);
+      is_corner = !shelters && edge.is_wall();
+    } else {
+      const auto is_shared = [&](const auto& gain) { return geometries_[j].surface.gains.contains(gain.first); };
+      is_corner =
+          !edge.is_one_sided || std::ranges::any_of(own.gains, is_shared) || !own.along(geometries_[j].push).is(0);
+    }
+    if (is_corner) add_corner(k, j);
+  }
+
+  void add_corner(int k, int j) {
+    // Mirrors are right for walls that push as the noise does. Oblique pushes leave an error of the order of the step.
+    constexpr double kBetweenObliqueWalls = 0x1p-6;
+    // On the tip of an obstacle, the error falls only as the cube root of the step. The cost grows as its logarithm.
+    constexpr double kElsewhere = 0x1p-12;
+    std::vector<TriggersPlan::Corner>& corners = plan_.triggers.corners;
+    if (std::ranges::any_of(corners, [&](const auto& known) { return known.one == j && known.other == k; })) return;
+    EdgePlan& one = plan_.triggers.edges[k];
+    EdgePlan& other = plan_.triggers.edges[j];
+    const bool is_mirrored = one.is_one_sided && other.is_one_sided && !one.is_located && !other.is_located;
+    const bool is_normal = is_mirrored && pushes_as_noise(geometries_[k], geometries_[j].surface) &&
+                           pushes_as_noise(geometries_[j], geometries_[k].surface);
+    corners.push_back({k, j, is_mirrored, is_normal ? 1 : is_mirrored ? kBetweenObliqueWalls : kElsewhere});
+    one.has_corner |= is_mirrored;
+    other.has_corner |= is_mirrored;
+    plan_.splitting.least_order = 1;
+  }
+
+  void examine_firings(const Surface& surface, const std::vector<const Surface*>& rough, EdgePlan& edge) const {
+    const Recrossing found = Recrossings(shapes_, rough, dynamics_).from(surface);
+    edge.leads_away = edge.stops || (edge.is_one_sided && found.leads_away);
+    // What acts on the two sides may differ, as a force does at the seam of a ring.
+    if (found.returns) plan_.splitting.least_order = 1;
+    if (found.counter < 0) return;
+    InputError error(text("the trigger channels[", found.source, "] neither stops nor moves z off all edges. ",
+                          "Noise crosses an edge infinitely often, so what it adds to ", model_.name_of(found.counter),
+                          " is infinite. To use simulate or solve, let it move z away or stop, or give it hysteresis"));
+    error.channel = found.source;
+    throw std::move(error);
   }
 
   Plan& plan_;
   const Model& model_;
-  std::vector<SparseVector> gains_;  ///< of each noise
-  std::vector<const TriggerChannel*> triggers_;
-  std::vector<Surface> surfaces_;  ///< of each edge
+  Dynamics dynamics_;
+  std::vector<TriggerShape> shapes_;
+  std::vector<Geometry> geometries_;  ///< of each edge
   ByFingerprint<std::size_t> places_;
   Fingerprints timed_;
   std::vector<Expr> curved_;

@@ -22,7 +22,7 @@ class FeaturePlanner {
       : plan_(plan), model_(plan.model), noises_(noises), is_rough_(is_rough), timed_(timed) {}
 
   FeaturePlan plan(const std::vector<Expr>& functions, const std::vector<Expr>& gains) {
-    for (const Expr& function : with_high_powers_marked(with_squares_completed(with_switches_held(functions)))) {
+    for (const Expr& function : for_bounds(with_switches_held(functions))) {
       const Expr part = hiding_terms(function);
       if (part.is(0) || !add(part, {FeaturePlan::kPeak})) continue;
       add_flanks(part);

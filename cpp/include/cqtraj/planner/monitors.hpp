@@ -98,14 +98,9 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
       noise.most_strength = method.is_measured() ? stable : MonitorPlan::kFixedStrength;
     // The error of a shaped record is about 0.03 times the cube of this.
     noise.most_weak = std::ldexp(2.2 * std::cbrt(method.rtol.value_or(Splitting::kDefaultTolerance)), -method.halvings);
-    // Stored runs with a fixed step have used their numbers in these two ways.
-    if (!method.is_measured() && sampling == Sampling::kRandom) {
-      if (plan.accuracy.shortcuts && is_steady && part.op.all_of(is_diagonal)) {
-        noise.most_weak = 0;
-      } else if (bound.is_constant() && bound.value() * method.dt > MonitorPlan::kFixedStrength) {
-        noise.drawing_strength = bound.value();
-      }
-    }
+    // Stored runs with a fixed step have picked each record among the levels.
+    const bool is_picked = plan.accuracy.shortcuts && is_steady && part.op.all_of(is_diagonal);
+    if (is_picked && !method.is_measured() && sampling == Sampling::kRandom) noise.most_weak = 0;
   }
   noise.is_constant = std::ranges::all_of(outputs, &Expr::is_constant);
   noise.tape = Tape(outputs, plan.model.size());

@@ -17,12 +17,13 @@
 #include "cqtraj/planner/series.hpp"
 #include "cqtraj/planner/sobol.hpp"
 #include "cqtraj/planner/splitting.hpp"
-#include "cqtraj/planner/step_functions.hpp"
 #include "cqtraj/planner/structure.hpp"
 #include "cqtraj/planner/taylor.hpp"
 #include "cqtraj/planner/ticks.hpp"
 #include "cqtraj/planner/timeline.hpp"
 #include "cqtraj/planner/triggers.hpp"
+#include "cqtraj/structure/lattice.hpp"
+#include "cqtraj/structure/lookups.hpp"
 
 namespace cqtraj::detail {
 
@@ -126,6 +127,9 @@ inline Model prepared(Model model, const Method& method, BarePlan& plan) {
   plan.triggers.can_stop = std::ranges::any_of(model.triggers, &TriggerChannel::stop);
   read_method(method, model, plan);
   plan_requirements(model, plan);
+  const Lattice lattice(model);
+  plan.triggers.is_on_lattice = lattice.members();
+  if (lattice.rounds()) model.rewrite([&](const std::vector<Expr>& all) { return lattice.with_exact_ties(all); });
   plan.lookups = tabulate_step_functions(model, plan.times.front(), plan.times.back());
   return model;
 }

@@ -15,15 +15,16 @@
 
 #include "cqtraj/plan/field_plan.hpp"
 #include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/structure/rewritings.hpp"
 
 namespace cqtraj::detail {
 
 /// A switch, in one form however it was written: the same for g, -g and 2g.
-struct Surface {
+struct SwitchSurface {
   Expr g;
   double orientation;  ///< the sign of the switch where g is positive
 
-  static Surface of(const Expr& e) {
+  static SwitchSurface of(const Expr& e) {
     const auto [factor, g] = split_factor(switch_of(e));
     const Expr reversed = g.op() == Op::kSub ? g[1] - g[0] : g.op() == Op::kAdd ? -g[0] - g[1] : g;
     const bool turns = reversed.fingerprint() < g.fingerprint();
@@ -31,38 +32,18 @@ struct Surface {
   }
 };
 
-/// With x / |x| written as the sign that it is.
-inline std::vector<Expr> with_signs(const std::vector<Expr>& expressions) {
-  return rewritten(expressions, [](const Expr& e, const std::vector<Expr>& arguments) {
-    Expr same = with_arguments(e, arguments);
-    for (int side = 0; side < 2 && same.op() == Op::kDiv; ++side) {
-      const auto [size_factor, size] = split_factor(same[side]);
-      const auto [factor, other] = split_factor(same[1 - side]);
-      const bool is_root = size.op() == Op::kSqrt && size[0].op() == Op::kMul && size[0][0].same_as(size[0][1]);
-      if (size.op() != Op::kAbs && !is_root) continue;
-      const Expr x = is_root ? size[0][0] : size[0];
-      Expr scaled_sign = (side == 1 ? factor / size_factor : size_factor / factor) * sign(x);
-      if (other.same_as(x)) return scaled_sign;
-      for (int i = 0; i < 2 && side == 1 && other.op() == Op::kMul; ++i) {
-        if (other[i].same_as(x)) return other[1 - i] * scaled_sign;
-      }
-    }
-    return same;
-  });
-}
-
 class SlidingPlanner {
  public:
   /// The first `variables` of the expressions are velocities. The flags are the extra inputs from `extras` on.
   SlidingPlanner(const std::vector<Expr>& expressions, int variables, int extras, double time_rate)
       : expressions_(with_signs(expressions)), extras_(extras), time_rate_(time_rate), splits_(expressions.size()) {
-    std::vector<Surface> candidates;
+    std::vector<SwitchSurface> candidates;
     for (std::size_t k = 0; k < expressions_.size(); ++k) {
-      for (const Surface& surface : note_surfaces(k)) {
+      for (const SwitchSurface& surface : note_surfaces(k)) {
         if (std::cmp_less(k, variables) && holders_[surface.g.fingerprint()].size() == 1) candidates.push_back(surface);
       }
     }
-    for (const Surface& surface : candidates) add(surface.g);
+    for (const SwitchSurface& surface : candidates) add(surface.g);
     if (tests_.empty()) expressions_ = expressions;
   }
 
@@ -78,11 +59,11 @@ class SlidingPlanner {
   static bool is_switch(const Expr& e) { return sides_of(e.op()) != nullptr && e.uses(kUsesVariable); }
 
   /// Returns the surfaces that expression k holds, and was not known to.
-  std::vector<Surface> note_surfaces(std::size_t k) {
-    std::vector<Surface> found;
+  std::vector<SwitchSurface> note_surfaces(std::size_t k) {
+    std::vector<SwitchSurface> found;
     for (const Expr& e : subexpressions({expressions_[k]})) {
       if (!is_switch(e)) continue;
-      const Surface surface = Surface::of(e);
+      const SwitchSurface surface = SwitchSurface::of(e);
       if (holders_[surface.g.fingerprint()].insert(k).second) found.push_back(surface);
     }
     return found;
@@ -91,7 +72,7 @@ class SlidingPlanner {
   static Expr on_side(const Expr& root, const Expr& g, double side) {
     return rewritten({root}, [&](const Expr& e, const std::vector<Expr>& arguments) {
       if (is_switch(e)) {
-        const Surface surface = Surface::of(e);
+        const SwitchSurface surface = SwitchSurface::of(e);
         if (surface.g.same_as(g)) return Expr(sides_of(e.op())->at(side * surface.orientation > 0 ? 2 : 0));
       }
       return e.op() == Op::kWhere ? where(arguments[0], arguments[1], arguments[2]) : with_arguments(e, arguments);

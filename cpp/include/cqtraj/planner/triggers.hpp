@@ -35,6 +35,7 @@ inline void plan_triggers(EdgePlanner& edges, Plan& plan) {
     }
     all.triggers.push_back(std::move(own));
   }
+  edges.add_pushed_edges();
   gather_instants(all.firings, &TriggersPlan::Firing::time, plan.times);
 }
 

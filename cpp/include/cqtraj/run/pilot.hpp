@@ -280,7 +280,7 @@ class Pilot {
     Trial start = run_trial(starts_, pairs_for(1, kWork, kPairs));
     std::vector<double> least;
     for (int i = 0; i < plan_.model.declared(); ++i) least.push_back(plan_.accuracy.atol[i] / rtol_);
-    scales_.emplace(start, std::move(least), probes_.size(), plan_.triggers.recounting);
+    scales_.emplace(start, std::move(least), probes_.size());
     return all_stop_at_once(start.states) ? std::vector<Continuation>() : std::move(start.states);
   } catch (const SimulationError&) {
     schedule_.measured_until = outputs_.front();

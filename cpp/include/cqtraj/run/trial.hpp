@@ -75,13 +75,9 @@ class Scales {
  public:
   /// The first quantities are variables, with a scale in `least` below which their error does not matter. So many
   /// `operators` follow, which have the norm 1.
-  Scales(const Trial& start, std::vector<double> least, std::size_t operators, const std::vector<int>& ignored)
-      : variables_(least.size()),
-        least_(std::move(least)),
-        excursion_(variables_ + operators),
-        is_ignored_(excursion_.size()) {
+  Scales(const Trial& start, std::vector<double> least, std::size_t operators)
+      : variables_(least.size()), least_(std::move(least)), excursion_(variables_ + operators) {
     for (std::size_t k = 0; k < excursion_.size(); ++k) origin_.push_back(start.at(0, k).mean);
-    for (const int variable : ignored) is_ignored_[variable] = true;
   }
 
   /// Of each quantity in one row, or 0 for one that does not count. `since` is the time of the last switch.
@@ -103,7 +99,7 @@ class Scales {
       const double scale = std::max({std::sqrt(found[k].variance), 3e-3 * excursion_[k], floor});
       // The fourth powers of anything smaller have underflowed.
       const bool is_excused = (is_stable || k >= variables_) && is_emerging(trial, row, k, found[k], since);
-      const bool counts = scale > 1e-70 && !is_ignored_[k] && !is_excused;
+      const bool counts = scale > 1e-70 && !is_excused;
       scales.push_back(counts ? scale : 0);
     }
     return scales;
@@ -127,7 +123,6 @@ class Scales {
   std::vector<double> least_;
   std::vector<double> origin_;
   std::vector<double> excursion_;  ///< of the mean
-  std::vector<bool> is_ignored_;
 };
 
 /// The largest bias of a mean or a variance, in units of the scales.

@@ -38,8 +38,10 @@ class FirstTurn {
     const auto pass = [&](Mask passed, Mask is_even, const Real& from, const Real& to) {
       Real value = bounds_[0].range.low;
       if ((passed & ~is_even) != 0) value.set(~is_even, at(to, segment));
-      const Mask turned = passed & is_clear & (value > 0);
-      found.turned.set(turned, select(is_even, from, to));
+      Mask turned = passed & is_clear & (value > 0);
+      Real offset = select(is_even, from, to);
+      if ((turned & is_even) != 0) turned &= ~confirm(turned & is_even, offset, to, segment);
+      found.turned.set(turned, offset);
       found.cleared.set(passed & ~is_clear & (value == 0), select(is_even, from, to));
       is_clear |= passed & (value == 0);
       return turned;
@@ -60,6 +62,19 @@ class FirstTurn {
         lane, find_undefined(plan_.written, batch_.time[lane], batch_.point(lane))
                   .value_or(Fault(plan_.written.front().label + " cannot be decided: the trajectory stays on its edge",
                                   plan_.source)));
+  }
+
+  /// Bounds round otherwise than values do, so on a grazing path they may show the condition to hold before it does.
+  /// Moves each offset on until it holds, and returns the lanes in which it does not by `end`.
+  Mask confirm(Mask lanes, Real& offset, const Real& end, const Segment<P>& segment) {
+    Real stride = fma(kEpsilon, abs(batch_.time) + end, kFinestTime);
+    Mask never = 0;
+    for (; (lanes &= ~(at(offset, segment) > 0)) != 0; stride *= 2) {
+      never |= lanes & (offset >= end);
+      lanes &= ~never;
+      offset.set(lanes, min(offset + stride, end));
+    }
+    return never;
   }
 
   const Bounds& over(const Real& from, const Real& to, const Segment<P>& segment) {

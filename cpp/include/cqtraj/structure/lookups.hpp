@@ -10,7 +10,7 @@
 
 #include "cqtraj/expr/tape.hpp"
 #include "cqtraj/model/model.hpp"
-#include "cqtraj/planner/switching_times.hpp"
+#include "cqtraj/structure/step_function.hpp"
 
 namespace cqtraj::detail {
 
