@@ -107,7 +107,8 @@ TEST(Calculus, DerivativesAgreeWithDifferences) {
 
 TEST(Table, ReproducesACubic) {
   const auto cubic = [](double x) { return (x * x * x) - (3 * x); };
-  const Table table({-2, -1.5, 0, 0.2, 1.9}, {cubic(-2), cubic(-1.5), cubic(0), cubic(0.2), cubic(1.9)});
+  const Table table({-2, -1.5, 0, 0.2, 1.9}, {cubic(-2), cubic(-1.5), cubic(0), cubic(0.2), cubic(1.9)},
+                    Outside::kError, Interpolation::kCubic);
   EXPECT_NEAR(table(1.3), cubic(1.3), 1e-13);
   EXPECT_NEAR(table.derivative()(-0.5), -2.25, 1e-13);
   EXPECT_NEAR(table.range(-1.4, 1.4).second, 2, 1e-13);

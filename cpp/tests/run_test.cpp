@@ -70,7 +70,7 @@ TEST(Run, ADecayAtTwoTimesAndInItsHybridState) {
   const Request request{.densities = {{"clicks", {{1}}, {{n, {-0.5, 0.5, 1.5}}}}},
                         .hybrid_states = {{"state", {{n, {-0.5, 0.5, 1.5}}}}},
                         .correlations = {{"g", {{1, raise()}}, {{1, lower()}}}},
-                        .spectra = {{"light", {{1, lower()}}, {0}}}};
+                        .spectra = {{"light", {{1, lower()}}, {0}, 0.0}}};
   const Result result =
       Simulation(builder.build(), {Eigen::Vector2d(0, 1), {0.0}}, even_times(12, 49), request).run({.ntraj = 1000});
   // Each bound is five standard errors.

@@ -66,7 +66,7 @@ def test_a_spectrum_without_a_start_forgets_the_initial_state():
     options = {"ntraj": 4000, "spectra": {"S": cq.Spectrum(LOWER, w)}, "seed": 1}
     result = cq.simulate(model, cq.State([0, 1]), [0, 6, 18], **options)
     assert_within_errors(result.spectrum["S"], result.spectrum_stderr["S"], 0.5 / (1 + w**2))
-    with pytest.raises(cq.InputError, match="state still changes.*give `at`"):
+    with pytest.raises(cq.InputError, match=r"state still changes.*give `at`"):
         cq.simulate(model, cq.State([0, 1]), [0, 0.3, 0.9], **options)
     with pytest.raises(cq.InputError, match="output time in the middle third"):
         cq.simulate(model, cq.State([0, 1]), [0, 18], **options)
@@ -84,9 +84,25 @@ def wells(noise):
     return cq.Model(variables=["x"], drift={"x": "2*x - 2*x**3"}, channels=[cq.Noise({"x": noise})])
 
 
-def test_a_window_in_which_no_trajectory_leaves_its_well_warns():
+@pytest.mark.parametrize(
+    "model",
+    [
+        wells(0.25),
+        wells(0)._replace(channels=[cq.Jump(1, 4, {"x": "0.12*u"}, draws={"u": "normal"})]),
+        cq.Model(variables=["x"], channels=[cq.Jump(1, 1e-7, {"x": "-2*x"})]),
+    ],
+    ids=["noise", "kicks", "slow switch"],
+)
+def test_a_window_in_which_no_trajectory_leaves_its_well_warns(model):
     with pytest.warns(cq.AccuracyWarning, match="do not mix.*steady_state"):
-        cq.simulate(wells(0.25), point(x=-1), [0, 10, 20, 30], ntraj=500, stationary=10, seed=1)
+        cq.simulate(model, point(x=-1), [0, 10, 20, 30], ntraj=500, stationary=10, seed=1)
+
+
+def test_a_conserved_total_is_not_taken_for_a_well():
+    drift, channels = {"a": "sinh(b - a)", "b": "sinh(a - b)"}, [cq.Noise({"a": 0.2, "b": -0.2})]
+    model = cq.Model(variables=["a", "b", "c"], drift=drift | {"c": "a*b - c"}, channels=channels)
+    found = cq.simulate(model, point(a=1, b=1, c=1), [0, 10, 20, 30], ntraj=500, stationary=10, seed=1).stationary
+    assert_within_errors(found.mean["a"], found.stderr["a"], 1)
 
 
 def test_wells_that_mix_give_no_warning():
