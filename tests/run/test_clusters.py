@@ -267,7 +267,7 @@ class Watched:
 
 
 def test_a_dask_run_that_loses_the_worker_that_had_the_job(client, monkeypatch):
-    executor, victims = client.get_executor(), []
+    victims = []
 
     def kill_at_the_fourteenth(futures):
         if len(futures) == 14:
@@ -277,8 +277,8 @@ def test_a_dask_run_that_loses_the_worker_that_had_the_job(client, monkeypatch):
                 os.kill(victim, signal.SIGKILL)
 
     watched = Watched(client.get_executor(), kill_at_the_fourteenth)
-    monkeypatch.setattr(executor, "submit", watched.submit)
-    result = simulate(ntraj=200_000, executor=executor)
+    monkeypatch.setattr(client, "get_executor", lambda: watched)
+    result = simulate(ntraj=200_000, executor=client)
     assert len(watched.futures) > 14
     assert victims
     assert_same_result(result, simulate(ntraj=200_000), 1e-12)
@@ -330,10 +330,10 @@ def test_an_adaptive_cluster_grows_from_nothing():
 
     with local_cluster(0, processes=False, protocol="tcp") as cluster, Client(cluster) as connected:
         cluster.adapt(minimum=0, maximum=3, interval="100ms")
-        executor = connected.get_executor()
-        executor.submit = Watched(connected.get_executor(), stop_once_grown).submit
+        watched = Watched(connected.get_executor(), stop_once_grown)
+        connected.get_executor = lambda: watched
         with pytest.raises(Enough) as caught:
-            simulate(ntraj=10**12, timeout=60, executor=executor)
+            simulate(ntraj=10**12, timeout=60, executor=connected)
     assert caught.value.result.ntraj > 0
 
 

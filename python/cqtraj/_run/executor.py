@@ -1,7 +1,7 @@
 """Runs ranges of trajectories as the tasks of an executor, which does the scheduling."""
 
 from collections import deque
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,18 +36,16 @@ class _Task:
         return future.done() and not future.cancelled() and future.exception() is None and future.result() is None
 
 
-def as_executor(value: Any) -> Executor:
-    """A Dask client stands for its executor."""
-    executor = value.get_executor() if hasattr(value, "get_executor") else value
-    if not callable(getattr(executor, "submit", None)):
+def as_executor(value: Any) -> Any:
+    if not callable(getattr(value, "submit", None)):
         raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client, but is {shown(value)}")
-    return executor  # type: ignore[no-any-return]
+    return value
 
 
 class ExecutorRunner:
     """Tasks are merged in the order of their indices, so a fast one never counts before a slow one."""
 
-    def __init__(self, executor: Executor, job: Job, threads: int) -> None:
+    def __init__(self, executor: Any, job: Job, threads: int) -> None:
         self._pool, self._threads = pool_for(executor, job), threads
         self._task_size = self._least = LEAST_PER_THREAD * threads
         self._tasks_per_worker = TASKS_PER_WORKER

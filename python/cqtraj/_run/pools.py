@@ -5,7 +5,7 @@ import pickle
 import secrets
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -69,23 +69,26 @@ class Pool:
 
 
 class DaskPool(Pool):
-    """The job is the result of a task, which Dask copies from worker to worker.
+    """Of a Dask client. The job is the result of a task, which Dask copies from worker to worker.
 
     Scattered data would not do: it needs a worker to exist already, and is lost with that worker.
     """
+
+    def __init__(self, client: Any, job: Job) -> None:
+        super().__init__(client.get_executor(), job)
+        self._client = client
 
     @cached_property
     def _sent(self) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            options = self._executor._kwargs | {"key": f"cqtraj-job-{self._key}"}
-            return self._executor._client.submit(pickle.loads, self._packed, **options)
+            return self._client.submit(pickle.loads, self._packed, key=f"cqtraj-job-{self._key}")
 
     def _job(self, wanted: bool) -> Any:
         return self._sent
 
     def workers(self) -> int:
-        return max(1, sum(self._executor._client.nthreads().values()))
+        return max(1, sum(self._client.nthreads().values()))
 
     def tasks_per_worker(self, seconds_per_task: float) -> int:
         """An adaptive cluster asks for the workers that clear its queue in a set time. Twice that much doubles them."""
@@ -95,5 +98,5 @@ class DaskPool(Pool):
         return max(TASKS_PER_WORKER, math.ceil(2 * target / seconds_per_task))
 
 
-def pool_for(executor: Executor, job: Job) -> Pool:
-    return (DaskPool if type(executor).__module__.startswith("distributed.") else Pool)(executor, job)
+def pool_for(executor: Any, job: Job) -> Pool:
+    return (DaskPool if hasattr(executor, "get_executor") else Pool)(executor, job)

@@ -16,7 +16,7 @@ namespace cqtraj::detail {
 inline void factorise(Eigen::MatrixXd& matrix) {
   if (matrix.size() == 1) matrix(0, 0) = std::sqrt(matrix(0, 0));
   if (matrix.size() <= 1) return;
-  Eigen::internal::llt_inplace<double, Eigen::Lower>::unblocked(matrix);
+  const Eigen::LLT<Eigen::Ref<Eigen::MatrixXd>> in_place(matrix);
   matrix.triangularView<Eigen::StrictlyUpper>().setZero();
 }
 

@@ -5,7 +5,6 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
-#include <unsupported/Eigen/MatrixFunctions>
 
 #include "cqtraj/error.hpp"
 #include "cqtraj/linalg/dense.hpp"
@@ -61,11 +60,25 @@ CQTRAJ_LINKED Eigen::MatrixXcd doubled(const Eigen::MatrixXcd& change) {
 }
 
 CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix) {
-  // Eigen's own exp() is (even + odd) / (even - odd), from which 1 could not be taken without losing the slow rates.
-  Eigen::MatrixXcd odd;
-  Eigen::MatrixXcd even;
+  // Padé's approximant of exp is (even + odd) / (even - odd), so that of exp - 1 is 2 odd / (even - odd), which loses
+  // no slow rate. Of degree 7, it is exact to rounding up to this norm (Higham, 2005).
+  constexpr int kDegree = 7;
+  constexpr double kLargestNorm = 0.95;
   int halvings = 0;
-  Eigen::internal::matrix_exp_computeUV<Eigen::MatrixXcd>::run(matrix, odd, even, halvings);
+  std::frexp(matrix.cwiseAbs().colwise().sum().maxCoeff() / kLargestNorm, &halvings);
+  halvings = std::max(halvings, 0);
+  const Eigen::MatrixXcd small = matrix * std::ldexp(1.0, -halvings);
+  const Eigen::MatrixXcd square = small * small;
+  Eigen::MatrixXcd power = Eigen::MatrixXcd::Identity(matrix.rows(), matrix.rows());
+  Eigen::MatrixXcd even = power;
+  Eigen::MatrixXcd odd = 0.5 * power;
+  double coefficient = 0.5;
+  for (int k = 2; k <= kDegree; ++k) {
+    coefficient *= (kDegree + 1.0 - k) / (k * ((2 * kDegree) + 1.0 - k));
+    if (k % 2 == 0) power = k == 2 ? square : Eigen::MatrixXcd(power * square);
+    (k % 2 == 0 ? even : odd) += coefficient * power;
+  }
+  odd = small * odd;
   even -= odd;
   odd += odd;
   Eigen::MatrixXcd out = even.partialPivLu().solve(odd);
