@@ -2,6 +2,10 @@ cmake_minimum_required(VERSION 3.20)
 
 file(STRINGS "${CMAKE_CURRENT_LIST_DIR}/pyproject.toml" version_line REGEX "^version = ")
 string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
+# Before project(), whose search for a compiler would fail first and say less.
+if(CMAKE_HOST_WIN32)
+  message(FATAL_ERROR "cqtraj does not build on Windows itself. Install it inside WSL, the Windows Subsystem for Linux.")
+endif()
 project(cqtraj VERSION ${version} LANGUAGES CXX)
 
 option(CQTRAJ_PYTHON "Build the Python extension modules" OFF)

@@ -11,7 +11,7 @@ TOOLS := $(CURDIR)/build/env-tools/bin
 CMAKE := MAKEFLAGS= PATH="$(TOOLS):$$PATH" cmake
 WHEEL = $$(ls build/dist/*.whl)
 
-.PHONY: dev demo docs pictures test test-cpp test-library bench lint format clean
+.PHONY: dev demo docs pictures test test-cpp test-library check-macos bench lint format clean
 .PRECIOUS: build/env-%/ready
 
 demo: build/env-demo/ready
@@ -45,6 +45,9 @@ test-library: build/env-tools/ready
 	$(CMAKE) -S examples/cpp -B build/example -G Ninja -DCMAKE_PREFIX_PATH=$(CURDIR)/build/prefix
 	$(CMAKE) --build build/example
 	build/example/stern_gerlach
+
+check-macos: build/env-tools/ready
+	PATH="$(TOOLS):$$PATH" .ci/macos
 
 # The manual as a site, in build/site. Any warning is an error.
 DOCS_ENV ?= docs

@@ -10,7 +10,7 @@ if(CQTRAJ_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
 endif()
 if(NOT TARGET OpenMP::OpenMP_CXX)
-  message(WARNING "cqtraj is being built without OpenMP, and will run on one thread. On macOS, brew install libomp provides it.")
+  message(STATUS "cqtraj: OpenMP was not found, so runs will use plain threads.")
 endif()
 
 if(CQTRAJ_PYTHON)

@@ -22,3 +22,13 @@ jobs:
         with:
           python-version: "3.11"
       - run: .ci/run
+
+  macos:
+    runs-on: macos-15
+    timeout-minutes: 40
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: make test

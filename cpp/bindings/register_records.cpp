@@ -29,7 +29,8 @@ py::tuple replay(const Model& model, const QuantumState& start, const Array<doub
         const py::object found =
             laws.attr("likelihood")(lent(channel), time, to_array(point), to_array(shift), to_array(tolerance));
         if (found.is_none()) return std::nullopt;
-        return std::make_from_tuple<detail::ShiftLikelihood>(found.cast<std::tuple<int, double, double>>());
+        const auto [dimensions, value, plain] = found.cast<std::tuple<int, double, double>>();
+        return detail::ShiftLikelihood{dimensions, value, plain};
       },
       [&](const detail::JumpChannel* channel, double time, const Point& point) {
         return laws.attr("chance_to_stay")(lent(channel), time, to_array(point)).cast<double>();

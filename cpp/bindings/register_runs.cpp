@@ -116,6 +116,7 @@ void register_runs(py::module_& module) {
           "stretches",
           [](const Schedule& schedule) {
             std::vector<std::array<double, 5>> rows;
+            rows.reserve(schedule.stretches.size());
             for (const auto& [end, step, guards] : schedule.stretches)
               rows.push_back({end, step, guards.refinement, guards.unwatched_step, guards.usual_rate});
             return rows;

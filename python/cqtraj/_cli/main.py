@@ -35,7 +35,7 @@ def _count(text: str) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     info = build_info()
-    threads = "OpenMP" if info["openmp"] else "built without OpenMP: one thread"
+    threads = "OpenMP" if info["openmp"] else "plain threads"
     parser = _Parser(
         prog="cqtraj", description="Hybrid classical-quantum dynamics by stochastic trajectories.", allow_abbrev=False
     )

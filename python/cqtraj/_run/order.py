@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from .. import _core
 from .._defaults.doubts import doubts_about
 from .._defaults.refinement import fault_to_mend, refined, refuse_moving_spectra
 from .._defaults.target import meets
@@ -167,8 +166,6 @@ def _warn(order: Order, result: Result) -> None:
         warnings.warn(f"{at}: {words}" if at else words, AccuracyWarning, stacklevel=4)
     if not result.ntraj:
         warnings.warn("no trajectory finished before the timeout, so the result is empty", RuntimeWarning, stacklevel=4)
-    if (order.threads or 1) > 1 and not _core.HAS_OPENMP:
-        warnings.warn("cqtraj was built without OpenMP, and ran on one thread", RuntimeWarning, stacklevel=4)
 
 
 def _finer_order(order: Order, outcome: _Outcome) -> Order | None:

@@ -191,6 +191,7 @@ class HistoryAccumulator : public Accumulator<P> {
     history.at_cut = 0;
     for (const int level : plan_.cut_levels) history.at_cut += std::norm(ket[level]);
     std::vector<double> coefficients;
+    coefficients.reserve(plan_.regression->coefficients_at_start());
     for (std::size_t k = 0; k < plan_.regression->coefficients_at_start(); ++k)
       coefficients.push_back(context_.values[plan_.regression->first_of_b + k][lane]);
     const Complex mean = is_centred() && plan_.followed ? context_.value_of(*plan_.followed, lane) : 0;

@@ -28,7 +28,7 @@ class Recorder final : public BlockListener<P> {
         tape_(readout.tape),
         ket_(plan.model.dim),
         context_{plan, readout.forms, readout.labels, tape_.from(0), ket_, steps, notebook, event_bytes} {
-    for (const Output& output : readout.outputs) std::visit([this](const auto& kind) { add(kind); }, output);
+    for (const Output& output : readout.outputs) std::visit([this](const auto& kind) { this->add(kind); }, output);
   }
 
   void begin(const BlockStart& block) override {

@@ -33,6 +33,7 @@ class ReadoutCompiler {
   static Readout compile_for_pilot(const Plan& plan, const std::vector<Matrix>& matrices) {
     ReadoutCompiler compiler(plan, kInfinity, true);
     std::vector<Expr> values;
+    values.reserve(plan.model.declared() + matrices.size() + 1);
     for (int i = 0; i < plan.model.declared(); ++i) values.push_back(Expr::variable(i));
     for (const Matrix& matrix : matrices) values.push_back(extra_input(compiler.form_of(matrix)));
     if (plan.splitting.squared_rate.outputs() > 0) values.push_back(sqrt(squared_local_rate(plan.model).value_or(0)));
@@ -245,9 +246,10 @@ class ReadoutCompiler {
     }
     readout_.event_sizes = event_sizes(model(), readout_.moments().quantities, values_, forms);
     readout_.scrambles = is_sobol_ ? kScrambles : 0;
-    for (const Steps steps : check_steps().first(readout_.has_check() ? check_steps().size() : 0))
+    for (const Steps steps : check_steps().first(readout_.has_check() ? check_steps().size() : 0)) {
       readout_.check.failures(steps) =
           array({CheckPlan::kind_of(steps, CheckPlan::kFailuresKind), "", Merge::kSum, {2}});
+    }
     double bytes = kept_bytes_;
     for (const ArrayPlan& array : readout_.arrays)
       bytes += static_cast<double>((1 + (array.has_errors ? readout_.scrambles : 0)) * array.size() * sizeof(double));

@@ -46,7 +46,7 @@ inline std::vector<double> even_ticks(const std::vector<double>& times, std::siz
   for (std::size_t i = first + 1; i < times.size(); ++i) {
     const double parts = steps_in(times[i - 1], times[i], spacing) * std::exp2(halvings);
     check_tick_count(static_cast<double>(ticks.size()) + parts);
-    for (double k = 1; k <= parts; ++k) ticks.push_back(std::lerp(times[i - 1], times[i], k / parts));
+    for (int k = 1; k <= parts; ++k) ticks.push_back(std::lerp(times[i - 1], times[i], k / parts));
   }
   return ticks;
 }

@@ -207,7 +207,8 @@ class SpectralPropagator final : public Propagator<P> {
     // The least population that is warned of. Below it, the norm that has decayed since the last jump is not found.
     constexpr double kNegligible = 1e-6;
     Real samples = fma(length_, 32 / this->plan().span(), -0.5);
-    if ((lanes &= samples > 0) == 0) return;
+    lanes &= samples > 0;
+    if (lanes == 0) return;
     const Real bound = most_at_top();
     lanes &= bound > kNegligible;
     // A population that cannot come near the 1% that stops a run is needed only roughly.

@@ -181,10 +181,13 @@ class Pilot {
     begin_timeline(window.start);
     const double between_marks = std::ceil(window.steps / (4.0 * static_cast<double>(pooled)));
     // The first mark comes after one step.
-    for (double done = 0, next = 1; done < window.steps;
-         done = std::exchange(next, std::min(next + between_marks, window.steps)))
+    double done = 0;
+    while (done < window.steps) {
+      const double next = done == 0 ? 1 : std::min(done + between_marks, window.steps);
       extend_timeline(std::lerp(window.start, window.end, next / window.steps), next - done,
                       {1, window.unwatched_step});
+      done = next;
+    }
     // An early window is short, and has to settle its step by itself, so each state goes through it several times.
     const double most = std::min(8 * kPairs, kMostValues / plan_.layout.moving());
     Trial trial = run_trial(
@@ -278,8 +281,8 @@ class Pilot {
     seed_ = kSeed;
     schedule_.measured_until = kInfinity;
     Trial start = run_trial(starts_, pairs_for(1, kWork, kPairs));
-    std::vector<double> least;
-    for (int i = 0; i < plan_.model.declared(); ++i) least.push_back(plan_.accuracy.atol[i] / rtol_);
+    std::vector<double> least(plan_.model.declared());
+    for (std::size_t i = 0; i < least.size(); ++i) least[i] = plan_.accuracy.atol[i] / rtol_;
     scales_.emplace(start, std::move(least), probes_.size());
     return all_stop_at_once(start.states) ? std::vector<Continuation>() : std::move(start.states);
   } catch (const SimulationError&) {

@@ -1,4 +1,4 @@
-// Runs ranges of trajectories on OpenMP threads.
+// Runs ranges of trajectories on OpenMP's threads, or on plain ones where the compiler has no OpenMP.
 #pragma once
 
 #include <algorithm>
@@ -9,6 +9,7 @@
 #include <numbers>
 #include <optional>
 #include <string>
+#include <system_error>
 #include <thread>
 #include <utility>
 #include <vector>
@@ -37,7 +38,7 @@ struct Ensemble {
   std::uint64_t ntraj;
   std::uint64_t seed = 0;
   std::uint64_t first = 0;
-  int threads = 0;  ///< 0 for OpenMP's default
+  int threads = 0;  ///< 0 for OpenMP's default, or else one for each CPU
 };
 
 namespace detail {
@@ -211,8 +212,10 @@ class Runner {
     }
 #ifdef _OPENMP
     if (ensemble.threads == 0) ensemble.threads = omp_get_max_threads();
+#else
+    if (ensemble.threads == 0) ensemble.threads = static_cast<int>(std::thread::hardware_concurrency());
 #endif
-    const std::uint64_t useful = kHasOpenMP ? 1 + (ensemble.ntraj * points_.size() / lanes()) : 1;
+    const std::uint64_t useful = 1 + (ensemble.ntraj * points_.size() / lanes());
     ensemble.threads = static_cast<int>(std::clamp<std::uint64_t>(ensemble.threads, 1, useful));
     // Each thread has a copy of the sums, and another while it hands a block over. Fewer threads give the same result.
     ensemble.threads = static_cast<int>(std::clamp<double>(copies_in_memory() / 2, 1, ensemble.threads));
@@ -220,14 +223,21 @@ class Runner {
   }
 
   void lead() {
-    std::atomic<int> joined = 0;
 #ifdef _OPENMP
 #pragma omp parallel num_threads(ensemble_.threads)
-#endif
     {
       roam_over_places();
-      work(joined++);
+      work(omp_get_thread_num());
     }
+#else
+    std::vector<std::thread> team;
+    try {
+      for (int thread = 1; thread < ensemble_.threads; ++thread) team.emplace_back([this, thread] { work(thread); });
+    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch): fewer threads give the same result
+    }
+    work(0);
+    for (std::thread& member : team) member.join();
+#endif
     ledger_.close();
   }
 
