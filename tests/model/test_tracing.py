@@ -138,8 +138,7 @@ def only_at(key, value, otherwise, argument):
     return value if isinstance(argument, float) and argument == key else otherwise
 
 
-def test_the_comparison_covers_the_times_the_parameters_the_start_and_the_path(monkeypatch):
-    monkeypatch.setattr("cqtraj._model.coverage._PILOT_SECONDS", 60)
+def test_the_comparison_covers_the_times_the_parameters_the_start_and_the_path():
     with pytest.raises(cq.InputError, match="gives 5 at t = 1017,"):
         area(lambda t: only_at(1017, 5, 0, t), (1000, 1017))
     with pytest.raises(cq.InputError, match=r"gives 5 at w = 0\.37,"):

@@ -114,7 +114,9 @@ def profile_of(generator: Generator, index: int) -> Profile:
 
     speeds = trace @ first
     drift, own = mean(speeds * state), mean((trace @ second) * state)
-    response = factors.solve(first @ state - drift * state)
+    # Far out, the rounding of a huge drift would pass for a fluctuation of the speed.
+    fluctuation = first @ state - drift * state
+    response = factors.solve(fluctuation * (abs(fluctuation) > _ROUNDING * (abs(first) @ abs(state))))
     response -= state * mean(trace * response)
     # Without noise of its own, the variable diffuses because its speed fluctuates, by the formula of Green and Kubo.
     diffusion = own if index in generator.equation.noisy else own + abs(mean(speeds * response))
