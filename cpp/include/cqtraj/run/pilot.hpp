@@ -310,6 +310,8 @@ class Pilot {
       TimeWindow window{time, time + (1.3 * length) < limit ? time + length : limit, time == origin,
                         length >= 0.9 * (time - origin)};
       window.unwatched_step = unwatched_step_in(window, watched);
+      // A pulse in a small part of the window must not set the steps of all of it, so the watch then stays.
+      if (32 * window.unwatched_step < std::min(step, window.end - window.start)) window.unwatched_step = 0;
       window.steps =
           steps_in(window.start, window.end, window.unwatched_step > 0 ? std::min(step, window.unwatched_step) : step);
       Verdict verdict;
