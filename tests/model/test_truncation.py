@@ -125,7 +125,11 @@ def driven(size, **options):
     return cq.Model(hamiltonian=1.5 * (a + a.dag()), channels=[cq.Jump(a)], **options), cq.State(ops.basis(size, 0))
 
 
-@pytest.mark.parametrize("options", [{}, {"method": cq.Euler(0.002)}, {"executor": ThreadPoolExecutor(1)}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": cq.Euler(0.002)}, {"executor": ThreadPoolExecutor(1)}],
+    ids=["default", "euler", "executor"],
+)
 def test_an_overflow_stops_the_run_early(options):
     with pytest.raises(cq.SimulationError, match=r"more than 8 levels.*truncated=False") as stop:
         cq.simulate(*driven(8), [0, 6], ntraj=1e12, seed=1, threads=1, timeout=60, **options)

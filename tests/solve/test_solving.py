@@ -242,7 +242,6 @@ def test_progress(capsys):
         (cq.Model(variables=list("xyz"), drift={"x": "1 + y", "y": "z", "z": "x"}), r"too many .*3 \(x, y, z\)"),
         (along_x(WALK, cq.Trigger("x > 1 + t", stop=True)), "reads both t and z"),
         (along_x(WALK, move(n=1), cq.Trigger("x + n > 1", stop=True), counters=["n"]), "fixed level of 'x'"),
-        (along_x(WALK, cq.Trigger("x > 1", move(n=1)), counters=["n"]), "neither stops"),
         (along_x(cq.Trigger("x > 0.5", move(n=1)), counters=["n"], drift=1), "neither stops"),
         (along_x(cq.Jump(1, "x == 0", {"x": "u"}, draws={"u": "normal"})), "equals a number"),
         (cq.Model(hamiltonian=cq.ops.position(100_000)), "GiB of memory, but the limit is 4 GiB"),

@@ -78,9 +78,11 @@ inline std::optional<StepFunction> step_function_everywhere(const Expr& e, std::
     const double doubt = (kFlicker * std::abs(near)) + (4 * kFinestTime);
     double low = near - doubt;
     double high = near + doubt;
-    for (double middle = near; middle != low && middle != high; middle = 0.5 * (low + high)) {
+    double middle = near;
+    while (middle != low && middle != high) {
       value.run(middle, nullptr);
       (value[0] == out.values.back() ? low : high) = middle;
+      middle = 0.5 * (low + high);
     }
     out.extend(high, next);
   };

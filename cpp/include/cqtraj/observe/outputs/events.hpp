@@ -84,7 +84,8 @@ class EventsOutput::Accumulator final : public detail::Accumulator<P> {
   void count_memory() {
     const std::uint64_t bytes = (unordered_.size() - counted_) * kBytesPerEvent;
     counted_ = unordered_.size();
-    if (static_cast<double>(context_.event_bytes += bytes) > output_.memory_limit) {
+    const std::uint64_t total = context_.event_bytes += bytes;
+    if (static_cast<double>(total) > output_.memory_limit) {
       throw SimulationError(text("the events need more memory than the limit of ", output_.memory_limit / (1 << 30),
                                  " GiB; run fewer trajectories at a time, or shorter ones"));
     }
