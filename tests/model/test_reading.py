@@ -273,6 +273,8 @@ FORMULAS = {f"{name}(x)": function for name, function in FUNCTIONS.items()} | {
 
 @pytest.mark.engine
 @pytest.mark.parametrize("formula", FORMULAS)
+# At t = 0, rounding decides on which side of a step x lies, and the check says so.
+@pytest.mark.filterwarnings("ignore:the mean of f at t = 0 has a bias")
 def test_a_function_has_its_value_its_slope_and_its_integral(formula):
     exact, times = FORMULAS[formula], np.arange(-15, 16) / 16
     model = cq.Model(variables=["x", "y"], drift={"x": 1, "y": formula})
