@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import cqtraj as cq
-from support import CLOUD, P0, RAISE, assert_same_result, full_request, kicked_qubit
+from support import CLOUD, P0, RAISE, SHORT_WINDOW, assert_same_result, full_request, kicked_qubit
 
 NAMES = ["continuous-stern-gerlach", "coupled-oscillators", "custom", "oscillator", "spin-flip", "stern-gerlach"]
 
@@ -192,9 +192,13 @@ def test_figures(shell):
     assert Path("fig12_reconstruction.png").exists()
 
 
+@SHORT_WINDOW
 def test_spectra_and_hybrid_states_are_exported(shell):
-    request = {"densities": {"state": cq.HybridState({"p": [-9, 0, 9]})}, "spectra": {"S": cq.Spectrum("q", [0, 2])}}
-    result = cq.simulate(kicked_qubit(), cq.State([1, 1], CLOUD), np.linspace(0, 1, 5), ntraj=50, **request)
+    request = {
+        "densities": {"state": cq.HybridState({"p": [-9, 0, 9]})},
+        "spectra": {"S": cq.Spectrum("q", [0, 2], at=0)},
+    }
+    result = cq.simulate(kicked_qubit(), cq.State([1, 1], CLOUD), np.linspace(0, 1, 5), ntraj=50, seed=1, **request)
     result.save("out.h5")
     shell("export out.h5 -o S.csv --spectrum S")
     expected = [[0, 2], result.spectrum["S"], result.spectrum_stderr["S"]]
