@@ -4,6 +4,12 @@ from typing import TypeAlias, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._core_filter import *  # noqa: F403
+from ._core_methods import *  # noqa: F403
+from ._core_methods import StepSchedule as StepSchedule
+from ._core_methods import _Method
+from ._core_solver import *  # noqa: F403
+
 _Reals: TypeAlias = NDArray[np.float64]
 _Complexes: TypeAlias = NDArray[np.complex128]
 _Integers: TypeAlias = NDArray[np.int32]
@@ -11,7 +17,6 @@ _Operator: TypeAlias = Sequence[Term]
 _Components: TypeAlias = Sequence[tuple[int, Expr]]
 _Coefficients: TypeAlias = Sequence[Sequence[Expr]]
 _Distribution: TypeAlias = float | Normal | Uniform | Samples | Choice
-_Method: TypeAlias = Adaptive | Euler | Splitting
 
 INSTRUCTION_SET: str
 HAS_OPENMP: bool
@@ -165,56 +170,10 @@ def inputs_read(expressions: Sequence[Expr], in_steps: bool, /) -> list[int]: ..
 def variables_read_directly(expressions: Sequence[Expr], /) -> list[int]: ...
 def substituted(expressions: Sequence[Expr], values: Mapping[int, Expr], /) -> list[Expr]: ...
 def as_rational(expressions: Sequence[Expr], variables: int, /) -> tuple[list[Expr], int]: ...
-def plan_elimination(starts: ArrayLike, rows: ArrayLike, most: float, /) -> tuple[list[int], float, float]: ...
-def taylor_series(
-    starts: ArrayLike,
-    columns: ArrayLike,
-    values: ArrayLike,
-    polynomials: ArrayLike,
-    y: ArrayLike,
-    weights: ArrayLike,
-    tolerance: float,
-    most: int,
-    /,
-) -> _Reals: ...
-
-class Elimination:
-    def __init__(
-        self,
-        starts: ArrayLike,
-        rows: ArrayLike,
-        left: ArrayLike,
-        right: ArrayLike,
-        is_population: Sequence[bool],
-        leaks: ArrayLike,
-        block: int,
-        report: Callable[[int], None],
-        /,
-    ) -> None: ...
-    def solve(self, source: ArrayLike, block: int, /) -> _Reals: ...
-    @property
-    def is_singular(self) -> bool: ...
-    @property
-    def determinant(self) -> tuple[float, int]: ...
 
 class ShiftFunction:
     def __init__(self, channel: JumpChannel, variables: int, /) -> None: ...
     def __call__(self, time: float, z: ArrayLike, draws: ArrayLike, /) -> _Reals: ...
-
-def replay(
-    model: Model,
-    start: QuantumState,
-    times: ArrayLike,
-    z: ArrayLike,
-    event_times: ArrayLike,
-    before: ArrayLike,
-    shifts: ArrayLike,
-    rtol: float,
-    atol: ArrayLike,
-    laws: object,
-    keeps_states: bool,
-    /,
-) -> tuple[_Complexes, float, float, float, str]: ...
 
 class Trajectory:
     index: int
@@ -245,27 +204,6 @@ def classical_spectra(sums: ArrayLike, count: float, /) -> dict[str, _Reals]: ..
 def operator_spectra(means: ArrayLike, count: float, /) -> dict[str, _Reals]: ...
 def bias_statistics(sums: ArrayLike, /) -> dict[str, _Reals]: ...
 def weighted_statistics(sums: ArrayLike, count: float, /) -> dict[str, _Reals]: ...
-
-class Adaptive:
-    def __init__(
-        self, rtol: float, atol: Sequence[float], max_step: float, max_steps: float, shortcuts: bool, /
-    ) -> None: ...
-
-class Euler:
-    def __init__(self, dt: float, /) -> None: ...
-
-class Splitting:
-    def __init__(
-        self, dt: float, between: Adaptive, rtol: float | None, solves_between: bool, halvings: int, /
-    ) -> None: ...
-
-class StepSchedule:
-    dt: float
-    order: float
-    stretches: list[Sequence[float]]
-    smooth_region: list[float]
-    measured_until: float
-
 def check_method(method: _Method, /) -> None: ...
 def prefers_longer(difference: ArrayLike, longer: ArrayLike, finer: ArrayLike, /) -> NDArray[np.bool_]: ...
 def sobol_error(between: ArrayLike, random: ArrayLike, count: float, /) -> NDArray[np.float64]: ...
