@@ -3,7 +3,7 @@
 #include "bindings.hpp"
 #include "cqtraj/expr/calculus.hpp"
 #include "cqtraj/expr/names.hpp"
-#include "cqtraj/expr/tape.hpp"
+#include "cqtraj/expr/parameters.hpp"
 
 namespace cqtraj::bindings {
 namespace {
@@ -22,6 +22,7 @@ void register_expressions(py::module_& module) {
       .def(py::init<std::complex<double>>())
       .def_static("time", [] { return ComplexExpr(Expr::time()); })
       .def_static("variable", [](int index) { return ComplexExpr(Expr::variable(index)); })
+      .def_static("parameter", [](int index) { return ComplexExpr(Expr::parameter(index)); })
       .def_static("draw", [](int index) { return ComplexExpr(Expr::draw(index)); })
       .def("__neg__", [](const ComplexExpr& e) { return -e; })
       .def("written_as",
@@ -33,11 +34,17 @@ void register_expressions(py::module_& module) {
            [](const ComplexExpr& e, int variable) {
              return ComplexExpr(detail::derivative(e.re, variable), detail::derivative(e.im, variable));
            })
-      .def("limit_at",
-           [](const ComplexExpr& e, const Array<double>& z) {
-             const std::vector<double> parts = detail::evaluate({e.re, e.im}, 0, to_vector(z));
+      .def("by_parameter",
+           [](const ComplexExpr& e, int index) {
+             const std::vector<Expr> parts = detail::derivatives_along({e.re, e.im}, {}, 0, {{index, 1}});
              return ComplexExpr(parts[0], parts[1]);
            })
+      .def("with_parameters",
+           [](const ComplexExpr& e, const std::vector<double>& values) {
+             const std::vector<Expr> parts = detail::with_parameters({e.re, e.im}, values);
+             return ComplexExpr(parts[0], parts[1]);
+           })
+      .def_property_readonly("is_fixed", [](const ComplexExpr& e) { return e.re.is_fixed() && e.im.is_fixed(); })
       .def_property_readonly("variable_index",
                              [](const ComplexExpr& e) -> std::optional<int> {
                                if (!e.is_real() || e.re.op() != detail::Op::kVariable) return std::nullopt;

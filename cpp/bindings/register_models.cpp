@@ -30,10 +30,24 @@ Matrix from_entries(int rows, int columns, const Array<int>& row, const Array<in
   return out;
 }
 
+/// What the model divides by, or takes the logarithm or a power of, as far as that reads a parameter.
+std::vector<ComplexExpr> divisors_of(Model model) {
+  std::vector<ComplexExpr> found;
+  model.rewrite([&](const std::vector<Expr>& all) {
+    for (const Expr& e : detail::subexpressions(all)) {
+      const Expr divisor = detail::can_be_singular(e) ? e[e.op() == detail::Op::kDiv ? 1 : 0] : 1;
+      if (divisor.uses(detail::kUsesParameter)) found.emplace_back(divisor);
+    }
+    return all;
+  });
+  return found;
+}
+
 }  // namespace
 
 void register_models(py::module_& module) {
   module.attr("MAX_DIMENSION") = kMaxDimension;
+  module.def("divisors_of", divisors_of);
 
   py::class_<Matrix>(module, "Matrix").def(py::init(&from_entries)).def("entries", [](const Matrix& matrix) {
     std::vector<int> rows;
@@ -66,6 +80,7 @@ void register_models(py::module_& module) {
       .def("classical_hamiltonian", &ModelBuilder::classical_hamiltonian)
       .def("drift", [](ModelBuilder& builder, const IndexedValues& values) { builder.drift(to_components(values)); })
       .def("hamiltonian", &ModelBuilder::hamiltonian)
+      .def("parameters", &ModelBuilder::parameters)
       .def("dim", &ModelBuilder::dim)
       .def("dims", &ModelBuilder::dims)
       .def("truncated", &ModelBuilder::truncated)

@@ -67,8 +67,6 @@ void register_runs(py::module_& module) {
                            .check = check,
                            .sampling = sobol ? Sampling::kSobol : Sampling::kRandom};
           }))
-      .def("leave_out",
-           [](Request& request, std::vector<std::string> names) { request.package.unreported = std::move(names); })
       .def_readwrite("paths", &Request::paths)
       .def_readwrite("events", &Request::events)
       .def("ticks",
@@ -158,20 +156,18 @@ void register_runs(py::module_& module) {
                              [](const Simulation& simulation) { return simulation.readout()->event_sizes; });
 
   using Run = detail::Runner;
+  py::class_<Run::Point>(module, "Point")
+      .def(py::init<Simulation, std::vector<detail::GivenStart>, std::vector<double>>());
   py::class_<Run>(module, "Run")
       .def(py::init([](const Simulation& simulation, std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj,
                        int threads, bool is_pilot) {
-             return std::make_unique<Run>(std::vector{Run::Point{simulation, {}}},
-                                          Ensemble{ntraj, seed, first, threads}, is_pilot);
+             return std::make_unique<Run>(std::vector{Run::Point{simulation}}, Ensemble{ntraj, seed, first, threads},
+                                          is_pilot);
            }),
            py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg("is_pilot") = false)
-      .def(py::init([](const std::vector<std::pair<const Simulation*, std::vector<detail::GivenStart>>>& given,
-                       std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj, int threads) {
-        std::vector<Run::Point> points;
-        points.reserve(given.size());
-        for (const auto& [simulation, starts] : given) points.push_back({*simulation, starts});
-        return std::make_unique<Run>(std::move(points), Ensemble{ntraj, seed, first, threads});
-      }))
+      .def(py::init(
+          [](std::vector<Run::Point> points, std::uint64_t seed, std::uint64_t first, std::uint64_t ntraj,
+             int threads) { return std::make_unique<Run>(std::move(points), Ensemble{ntraj, seed, first, threads}); }))
       .def("wait", &Run::wait, Released())
       .def("stop", &Run::stop, Released())
       .def("done", &Run::done, Released())

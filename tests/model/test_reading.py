@@ -181,7 +181,7 @@ def test_an_isolated_zero_over_zero_takes_its_limit(expression, limit):
     assert value(expression, params={"w": 0}) == pytest.approx(limit, abs=1e-12)
 
 
-@pytest.mark.parametrize("expression", ["x/abs(x)", "x/x**2", "t/x", "x*t/(x*x + t*t)", "sin(w*x)/w"])
+@pytest.mark.parametrize("expression", ["x/abs(x)", "x/x**2", "t/x", "x*t/(x*x + t*t)", "cos(w*x)/w"])
 def test_one_without_a_limit_is_an_error(expression):
     with pytest.raises((cq.InputError, cq.SimulationError), match="not finite"):
         value(expression, params={"w": 0})

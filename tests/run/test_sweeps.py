@@ -146,3 +146,50 @@ def test_a_bad_point_fails_as_a_single_run_does():
 def test_a_bad_sweep(params, options, message):
     with pytest.raises(cq.InputError, match=message):
         cq.sweep(kicked_qubit(), cq.State([1, 0], CLOUD), [0, 1], params, ntraj=1, **options)
+
+
+def monitored(**changes):
+    parts = {"hamiltonian": [("g", SX)], "channels": [cq.Monitor([("sqrt(k)", SZ)], gain={"x": "g"})]}
+    return cq.Model(variables=["x"], params={"g": 1, "k": 1}, **parts | changes)
+
+
+@pytest.mark.engine
+@pytest.mark.parametrize(
+    ("model", "plans"),
+    [
+        (monitored(), 4),
+        (monitored(drift={"x": "-g*x"}), 4 + 18),
+        (monitored(hamiltonian=[("where(t < g/2, 1, 0)", SX)]), 3 + 18),
+    ],
+    ids=["any value", "an exact damping needs the number", "so does the time of a switch"],
+)
+def test_points_under_noise_share_one_plan(compiled, model, plans):
+    start = cq.State([1, 0], {"x": 0})
+    options = {"ntraj": 50, "seed": 1, "observables": {"z": SZ}, "method": cq.Splitting(0.01)}
+    data = cq.sweep(model, start, TIMES, {"g": MANY, "k": [0.7]}, **options)
+    assert len(compiled) == plans
+    assert_is_the_single_run(
+        data, {"g": MANY[4], "k": 0.7}, model.with_params(g=MANY[4], k=0.7), start, 1e-9, **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("velocity", "exact"),
+    [
+        ("sin(k*t)/k", lambda k, t: t**2 / 2 * np.sinc(k * t / 2 / np.pi) ** 2),
+        ("1/k*sin(k*t)", lambda k, t: t**2 / 2 * np.sinc(k * t / 2 / np.pi) ** 2),
+        ("(cos(k*t) - cos(t))/(1 - k**2)", lambda k, t: (t * np.sinc(k * t / np.pi) - np.sin(t)) / (1 - k**2)),
+    ],
+    ids=["a quotient", "a reciprocal", "a resonance"],
+)
+@pytest.mark.parametrize("values", [[0, 1], np.arange(-8, 30) / 8], ids=["few", "many"])
+def test_a_removable_singularity_takes_its_limit(velocity, exact, values):
+    model = cq.Model(variables=["x"], params={"k": 2}, drift={"x": velocity})
+    data = cq.sweep(model, cq.State([1], {"x": 0}), TIMES, {"k": values}, ntraj=2, seed=1)
+    np.testing.assert_allclose(data["mean_x"], exact(np.c_[values] + 1e-8, TIMES), atol=1e-6)
+
+
+@pytest.mark.parametrize("velocity", ["abs(k*t)/k", "k*t/c", "sin(k*t)/k**2"])
+def test_a_singularity_without_a_limit_is_refused(velocity):
+    with pytest.raises(cq.InputError, match="is not finite"):
+        cq.Model(variables=["x"], params={"k": 0, "c": 0}, drift={"x": velocity})

@@ -74,15 +74,18 @@ def fault_to_mend(job: Job, verdict: Verdict, is_pilot: bool = False, has_own_st
     return worst([finding for finding in findings if _can_refine(job, finding)])
 
 
+def moving_spectra(result: Result) -> dict[str, str]:
+    """A spectrum without `at` is meant to be the stationary one. These are not, and each says what still changes."""
+    spectra = [one for one in result._outputs if isinstance(one, SpectrumOutput)]
+    return {one.name: drift for one in spectra if result._job.spectra[one.name].at is None and (drift := one.drift())}
+
+
 def refuse_moving_spectra(result: Result) -> None:
-    """A spectrum without `at` is meant to be the stationary one."""
-    for output in result._outputs:
-        is_meant = isinstance(output, SpectrumOutput) and result._job.spectra[output.name].at is None
-        if is_meant and isinstance(output, SpectrumOutput) and (drift := output.drift()):
-            raise InputError(
-                f"spectra[{output.name!r}] has no `at`, and so is the stationary spectrum, but the state still changes "
-                f"after the first third of the run: {drift}. Run for longer, or give `at` for the spectrum from then on"
-            )
+    for name, drift in moving_spectra(result).items():
+        raise InputError(
+            f"spectra[{name!r}] has no `at`, and so is the stationary spectrum, but the state still changes "
+            f"after the first third of the run: {drift}. Run for longer, or give `at` for the spectrum from then on"
+        )
 
 
 def _size_that_meets(pilot: Result, ntraj: int, targets: Mapping[str, float]) -> int:

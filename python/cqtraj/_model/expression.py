@@ -102,7 +102,7 @@ def compile_expression(expression: Expression, scope: Scope, label: str) -> _cor
         )
     if isinstance(expression, Traced):
         if expression.is_open:
-            params = tuple(name for name, value in scope.values.items() if value.constant is not None)
+            params = tuple(name for name, value in scope.values.items() if value.is_fixed)
             expression = bound(expression, params, scope.values)
         tables = {name: table._of for name, table in getattr(expression, "tables", {}).items()}
         scope = Scope(scope.values, {**scope.tables, **tables}) if tables else scope

@@ -95,8 +95,6 @@ class Job(Value):
     paths: tuple[str, ...]
     events: bool
     _incidental = ("check", "schedule", "is_method_open", "tick_halvings")
-    #: The variables that stand for the parameters of a sweep.
-    _unreported: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -181,8 +179,7 @@ class Job(Value):
     @cached_property
     def _reported(self) -> dict[str, int]:
         """The variables and observables that have moments, with the place of each."""
-        names = [name for name in (*self.model.names, *self.observables) if name not in self._unreported]
-        return {name: place for place, name in enumerate(names)}
+        return {name: place for place, name in enumerate((*self.model.names, *self.observables))}
 
     @cached_property
     def _longest_name(self) -> int:
@@ -217,7 +214,6 @@ class Job(Value):
         request = _core.Request(
             self.store_rho, self.keep_from, self.keep, memory_limit(), self.check, self.sampling == "sobol"
         )
-        request.leave_out(self._unreported)
         request.ticks(self.tick_halvings, self.samples_at_outputs)
         request.paths, request.events = self.paths, self.events
         for name, operator in self.observables.items():

@@ -124,6 +124,8 @@ class Model(Value):
     _oscillators: tuple[Oscillator, ...]
     #: As the core's builder takes them.
     _top_levels: tuple[int, ...]
+    #: The parameters that are leaves of its expressions, in order. All others have been replaced by their values.
+    _open: tuple[str, ...] = ()
     _incidental = ("dims", "truncated")
 
     def __init__(
@@ -178,14 +180,7 @@ class Model(Value):
     def with_params(self, /, **values: complex) -> Model:
         """The same model, with new values for some of its parameters."""
         changed = {choice(name, self.params, "with_params", "parameter"): value for name, value in values.items()}
-        # The rest is in standard form already. Reading it again would be half the time, in a fit or a sweep.
-        other = Model.__new__(Model)
-        other._set(**self._fields(), names=self.names, _places=self._places)
-        other._set(_oscillators=self._oscillators, _top_levels=self._top_levels)
-        other._set(params=as_mapping({**self.params, **changed}, "params", as_number))
-        other._set(_scope=other._declare())
-        other._compile()
-        return other
+        return self._compiled_with(params=as_mapping({**self.params, **changed}, "params", as_number))
 
     def explain(self, initial: State | None = None, times: ArrayLike = (0.0, 1.0), method: Method | None = None) -> str:
         """Which path the engine takes for this model, and what stands in the way of a faster one.
@@ -218,6 +213,21 @@ class Model(Value):
     def _stops_at_top(self) -> bool:
         """A caller who names the levels to watch has asked for a warning instead."""
         return not isinstance(self.truncated, tuple)
+
+    def _opened(self, names: Sequence[str]) -> Model:
+        """The same model with some real parameters as leaves, to differentiate by them or to plan for all values."""
+        if any(self.params[name].imag for name in names):
+            raise InputError(f"the parameters {', '.join(names)} must be real")
+        return self._compiled_with(_open=tuple(names))
+
+    def _compiled_with(self, **changes: object) -> Model:
+        # The rest is in standard form already. Reading it again would be half the time, in a fit or a sweep.
+        other = Model.__new__(Model)
+        other._set(**self._fields(), names=self.names, _places=self._places)
+        other._set(_oscillators=self._oscillators, _top_levels=self._top_levels, **changes)
+        other._set(_scope=other._declare())
+        other._compile()
+        return other
 
     def _find_top_levels(self, restriction: Restriction | None) -> None:
         acting = [matrix for _, matrix in found_in((self.hamiltonian, self.channels), Matrix)]
@@ -278,6 +288,7 @@ class Model(Value):
             )
         values = {name: _core.Expr.variable(index) for index, name in enumerate(self.names)}
         values |= {name: _core.Expr(value) for name, value in self.params.items()}
+        values |= {name: _core.Expr.parameter(index) for index, name in enumerate(self._open)}
         return Scope({**values, "t": _core.Expr.time()}, {name: table._of for name, table in self.functions.items()})
 
     def _compile(self) -> None:
@@ -296,6 +307,7 @@ class Model(Value):
             builder.variable(name)
         if self.dim is not None:
             builder.dim(self.dim)
+        builder.parameters([self.params[name].real for name in self._open])
         builder.dims(self.dims)
         builder.truncated(self._top_levels)
         expected = {

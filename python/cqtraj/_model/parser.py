@@ -184,7 +184,7 @@ class _Parser:
         return value
 
     def limit_in_parameters(self, text: str, otherwise: _core.Expr) -> _core.Expr:
-        """A constant that is 0/0 at these values of the parameters, such as w/(exp(w) - 1) at w = 0."""
+        """A product that is 0/0 at these values of the parameters, such as sin(k*t)/k at k = 0."""
         real = {
             name: number.real
             for name, value in self.scope.values.items()
@@ -192,10 +192,10 @@ class _Parser:
         }
         if not real:
             return otherwise
-        # Any other name is unknown here, since the limit would be a function of it.
-        scope = Scope({name: _core.Expr.variable(index) for index, name in enumerate(real)}, self.scope.tables)
+        leaves = {name: _core.Expr.parameter(index) for index, name in enumerate(real)}
+        scope = Scope({**self.scope.values, **leaves}, self.scope.tables)
         try:
-            return _Parser(text, scope).whole().limit_at(list(real.values()))
+            return _Parser(text, scope).whole().with_parameters(list(real.values()))
         except InputError:
             return otherwise
 
@@ -262,7 +262,7 @@ class _Parser:
 
     def hint_at_brackets(self, name: str) -> str:
         """For a declared name whose opening bracket has just been read. With a variable, x(t - 1) means no product."""
-        is_variable = self.scope.values[name].constant is None and name != "t"
+        is_variable = not self.scope.values[name].is_fixed and name != "t"
         depth = 1
         for token in self.tokens[self.position :]:
             depth += (token.text in ("(", "[")) - (token.text in (")", "]"))

@@ -10,12 +10,11 @@ import numpy as np
 from .. import _core
 from .._checks import Reals
 from .._defaults.doubts import doubts_about
-from .._defaults.refinement import fault_to_mend
+from .._defaults.refinement import fault_to_mend, moving_spectra
 from .._model.job import Job, memory_limit
 from .._results.accuracy import Verdict
 from .._results.outputs import OWNERS
 from .._results.outputs.check import FailuresOutput
-from .._results.outputs.spectrum import SpectrumOutput
 from .._results.outputs.truncation import held_at_top, watched_in
 from .._results.ranges import key_of
 from .._results.result import Result
@@ -45,11 +44,8 @@ def _stacked(sums: Sequence[Sums]) -> Sums:
 
 def _needs_its_own_run(result: Result) -> bool:
     """That has pilots of its own, and refines itself or says what is wrong."""
-    job = result._job
-    spectra = [one for one in result._outputs if isinstance(one, SpectrumOutput) and job.spectra[one.name].at is None]
-    return bool(
-        fault_to_mend(job, result._verdict, is_pilot=True, has_own_steps=False) or any(one.drift() for one in spectra)
-    )
+    fault = fault_to_mend(result._job, result._verdict, is_pilot=True, has_own_steps=False)
+    return bool(fault or moving_spectra(result))
 
 
 def _read(
@@ -68,7 +64,7 @@ def _read(
             continue
         if is_suspect or own:
             said = result._complaints
-        if task.point in ends and not (said or task.starts):
+        if task.point in ends and not (said or task.is_shared):
             said = doubts_about(result)
         kept.append(place)
         others.append(variables_of(task.job, own) | one.records.variables())
@@ -120,8 +116,8 @@ def run_together(
     """It leaves out each point that needs a run of its own, and ends before a point at which a trajectory fails."""
     most_points, most_jobs = _most_at_once(order.job, order.ntraj)
     for first in tasks:
-        chunk = [first, *itertools.islice(tasks, min(most_points, most_points if first.starts else most_jobs) - 1)]
-        points = [(task.job.simulation, task.starts) for task in chunk]
+        chunk = [first, *itertools.islice(tasks, min(most_points, most_points if first.is_shared else most_jobs) - 1)]
+        points = [_core.Point(task.job.simulation, task.starts, task.values) for task in chunk]
         run = _core.Run(points, key_of(seed), order.first, order.ntraj, threads_alone(order.threads))
         try:
             for places in _finished(run, order.ntraj):

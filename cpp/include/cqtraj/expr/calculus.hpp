@@ -108,13 +108,14 @@ inline Expr with_replaced(const Expr& root, const Expr& part, const Expr& other)
   })[0];
 }
 
-/// The rate of change of each root, when time and the variables change at the given rates.
+/// The rate of change of each root, when the variables, time and the parameters change at the given rates.
 inline std::vector<Expr> derivatives_along(const std::vector<Expr>& roots, const SparseVector& velocity,
-                                           const Expr& time_rate) {
+                                           const Expr& time_rate, const SparseVector& parameter_rates = {}) {
   const Expr zero;
   return rewritten(roots, [&](const Expr& e, const std::vector<Expr>& of) {
     if (e.op() == Op::kVariable) return component(velocity, e.index());
     if (e.op() == Op::kTime) return time_rate;
+    if (e.op() == Op::kParameter) return component(parameter_rates, e.index());
     Changes change = {zero, zero, zero};
     std::copy(of.begin(), of.end(), change.begin());
     return chain_rule(e, change);

@@ -10,6 +10,7 @@
 #include "cqtraj/expr/asymptotic.hpp"
 #include "cqtraj/expr/calculus.hpp"
 #include "cqtraj/expr/limit_finder.hpp"
+#include "cqtraj/expr/parameters.hpp"
 
 namespace cqtraj::detail {
 
@@ -159,6 +160,67 @@ class SeriesLimitFinder final : public LimitFinder {
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED std::unique_ptr<LimitFinder> make_limit_finder(const Expr& root) {
   return std::make_unique<SeriesLimitFinder>(root);
+}
+
+inline bool is_rational(Op op) { return op == Op::kAdd || op == Op::kSub || op == Op::kMul || op == Op::kDiv; }
+
+/// The part e, on arguments whose parameters have become numbers. It is simplified as if those had been written there.
+inline Expr with_numbers(const Expr& e, const std::vector<Expr>& of, std::span<const double> values) {
+  if (!e.uses(kUsesParameter)) return e;
+  if (e.op() == Op::kParameter) {
+    if (e.index() >= std::ssize(values)) throw InputError("the value of a parameter is needed here");
+    return values[e.index()];
+  }
+  if (e.op() == Op::kWhere) return where(of[0], of[1], of[2]);
+  if (e.op() == Op::kPow) return pow(of[0], of[1]);
+  if (!is_rational(e.op())) return with_arguments(e, of);
+  if (e.op() == Op::kAdd || e.op() == Op::kSub) return e.op() == Op::kAdd ? of[0] + of[1] : of[0] - of[1];
+  return e.op() == Op::kMul ? of[0] * of[1] : of[0] / of[1];
+}
+
+/// A numerator and a denominator, in which the outermost sums and products have no division by a parameter.
+inline std::pair<Expr, Expr> as_fraction(const Expr& e) {
+  if (!is_rational(e.op()) || !e.uses(kUsesParameter)) return {e, 1};
+  const auto [a, b] = as_fraction(e[0]);
+  const auto [c, d] = as_fraction(e[1]);
+  if (e.op() == Op::kMul) return {a * c, b * d};
+  if (e.op() == Op::kDiv) return {a * d, b * c};
+  return {e.op() == Op::kAdd ? (a * d) + (c * b) : (a * d) - (c * b), b * d};
+}
+
+/// The limit of e as its parameters approach the values, as a function of its other inputs, or NaN if none is found.
+inline Expr limit_in_parameters(const Expr& e, std::span<const double> values) {
+  const auto at_some_point = [&](const Expr& function) {
+    std::vector<double> inputs;
+    for (const Expr& leaf : inputs_of(function))
+      inputs.push_back(leaf.is_fixed() ? values[leaf.index()] : 0.7 + std::fmod(0.618034 * leaf.index(), 0.2));
+    return SeriesLimitFinder(function).at(inputs);
+  };
+  const double known = at_some_point(e);
+  if (e.is_fixed() || !std::isfinite(known)) return known;
+  // L'Hôpital's rule, along a direction that no symmetry singles out.
+  SparseVector direction;
+  for (int i = 0; i < std::ssize(values); ++i) direction[i] = 1 + (i * i);
+  const auto [numerator, denominator] = as_fraction(e);
+  std::vector<Expr> pair = {numerator, denominator};
+  constexpr int kHighestOrder = 8;
+  for (int order = 0; order < kHighestOrder; ++order, pair = derivatives_along(pair, {}, 0, direction)) {
+    const auto at = rewritten(pair, [&](const Expr& part, const auto& of) { return with_numbers(part, of, values); });
+    if (at[1].is(0)) continue;
+    // The rule is wrong at a kink, and where the limit depends on the direction.
+    return std::abs(at_some_point(at[0] / at[1]) - known) <= 1e-9 * std::abs(known) ? at[0] / at[1] : kNaN;
+  }
+  return kNaN;
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED std::vector<Expr> with_parameters(const std::vector<Expr>& roots, std::span<const double> values) {
+  return rewritten(roots, [&](const Expr& e, const std::vector<Expr>& of) {
+    const Expr plain = with_numbers(e, of, values);
+    const bool may_have_limit = plain.uses(kUsesNonFinite) && is_rational(e.op()) && e.uses(kUsesParameter);
+    const Expr limit = may_have_limit ? limit_in_parameters(e, values) : plain;
+    return limit.uses(kUsesNonFinite) ? plain : limit;
+  });
 }
 
 }  // namespace cqtraj::detail

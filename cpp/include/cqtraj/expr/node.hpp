@@ -44,11 +44,11 @@ using ByFingerprint = std::unordered_map<Fingerprint, Value, Fingerprint::Hash>;
 using Fingerprints = std::unordered_set<Fingerprint, Fingerprint::Hash>;
 
 /// What occurs somewhere in an expression.
-enum Uses : std::uint8_t { kUsesTime = 1, kUsesVariable = 2, kUsesExtra = 4, kUsesNonFinite = 8 };
+enum Uses : std::uint8_t { kUsesTime = 1, kUsesVariable = 2, kUsesExtra = 4, kUsesNonFinite = 8, kUsesParameter = 16 };
 
 struct Node {
   Op op = Op::kConstant;
-  double value = 0;  ///< of a constant, or the index of a variable or extra input
+  double value = 0;  ///< of a constant, or the index of a variable, a parameter or an extra input
   std::array<std::shared_ptr<const Node>, 3> arguments;
   std::shared_ptr<const Table> table;
   Fingerprint fingerprint;
@@ -70,6 +70,8 @@ class Expr {
   Expr(double value = 0) : Expr(Op::kConstant, value == 0 ? 0.0 : value) {}
   static Expr time() { return {Op::kTime, 0}; }
   static Expr variable(int index) { return {Op::kVariable, static_cast<double>(index)}; }
+  /// See parameters.hpp.
+  static Expr parameter(int index) { return {Op::kParameter, static_cast<double>(index)}; }
   /// The index-th random number of a jump.
   static Expr draw(int index) { return {Op::kExtra, static_cast<double>(index)}; }
 
@@ -118,6 +120,8 @@ class Expr {
   [[nodiscard]] const detail::Fingerprint& fingerprint() const { return node_->fingerprint; }
   [[nodiscard]] bool uses(unsigned what) const { return (node_->uses & what) != 0; }
   [[nodiscard]] bool is_constant() const { return op() == Op::kConstant; }
+  /// Whether it reads only numbers and parameters, and so is the same all through a run.
+  [[nodiscard]] bool is_fixed() const { return !uses(detail::kUsesTime | detail::kUsesVariable | detail::kUsesExtra); }
   [[nodiscard]] bool is(double number) const { return is_constant() && value() == number; }
   [[nodiscard]] bool same_as(const Expr& other) const { return fingerprint() == other.fingerprint(); }
 
@@ -133,6 +137,7 @@ class Expr {
     if (leaf == Op::kTime) node.uses = detail::kUsesTime;
     if (leaf == Op::kVariable) node.uses = detail::kUsesVariable;
     if (leaf == Op::kExtra) node.uses = detail::kUsesExtra;
+    if (leaf == Op::kParameter) node.uses = detail::kUsesParameter;
     if (!std::isfinite(value)) node.uses = detail::kUsesNonFinite;
     node_ = std::make_shared<const detail::Node>(std::move(node));
   }

@@ -52,7 +52,9 @@ enum class Op : std::uint8_t {
   kAsinh,
   kStandIn,
   kFiniteOrZero,
-  kEnd
+  kEnd,
+
+  kParameter = 255  ///< one more leaf: a number that is not known until a run starts
 };
 
 inline constexpr int kFirstOperation = static_cast<int>(Op::kSqrt);

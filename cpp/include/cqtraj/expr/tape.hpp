@@ -10,11 +10,13 @@
 
 #include "cqtraj/expr/limit_finder.hpp"
 #include "cqtraj/expr/operations.hpp"
+#include "cqtraj/expr/parameters.hpp"
 
 namespace cqtraj::detail {
 
 /// A straight-line program that computes shared subexpressions once.
 /// Its first registers hold the outputs, in order, so that a kernel can index them where they are.
+/// A part that reads only numbers and parameters takes no instruction: it is an entry of the table of constants.
 class Tape {
  public:
   struct Instruction {
@@ -32,7 +34,7 @@ class Tape {
     ByFingerprint<Value> values;
     place_outputs(outputs, values);
     for (const Expr& e : order) {
-      if (e.arity() == 0 && values[e.fingerprint()].location < 0)
+      if (is_input(e) && values[e.fingerprint()].location < 0)
         place_leaf(e, values[e.fingerprint()].location = registers_++);
       for (int i = 0; i < e.arity(); ++i) ++values[e[i].fingerprint()].readers;
     }
@@ -44,7 +46,7 @@ class Tape {
     std::vector<int> unused;
     for (const Expr& e : order) {
       Value& value = values[e.fingerprint()];
-      if (e.arity() == 0 || value.fused) continue;
+      if (is_input(e) || value.fused) continue;
       Instruction instruction{value.product < 0 ? e.op() : Op::kMulAdd, 0, {0, 0, 0}, e.table().get()};
       const std::vector<Expr> operands = operands_of(e, value.product);
       for (std::size_t i = 0; i < operands.size(); ++i) {
@@ -69,6 +71,15 @@ class Tape {
   [[nodiscard]] int outputs() const { return outputs_; }
   [[nodiscard]] std::size_t size() const { return code_.size(); }
 
+  /// The register and the value of each constant, for this thread's ParameterValues.
+  [[nodiscard]] std::vector<std::pair<int, double>> constants() const {
+    std::vector<std::pair<int, double>> table = constants_;
+    if (formulas_.empty()) return table;
+    const std::vector<Expr> numbers = with_parameters(formulas_, ParameterValues::current());
+    for (std::size_t k = 0; k < numbers.size(); ++k) table.emplace_back(formula_registers_[k], numbers[k].value());
+    return table;
+  }
+
  private:
   template <class T>
   friend class Evaluator;
@@ -92,6 +103,8 @@ class Tape {
     std::vector<int> inputs;
   };
 
+  static bool is_input(const Expr& e) { return e.arity() == 0 || e.is_fixed(); }
+
   void note_singular_outputs(const std::vector<Expr>& outputs, const std::vector<Expr>& order,
                              ByFingerprint<Value>& values) {
     Fingerprints found;
@@ -101,7 +114,7 @@ class Tape {
       if (is_singular) found.insert(e.fingerprint());
     }
     for (const Expr& e : outputs) {
-      if (found.erase(e.fingerprint()) == 0) continue;
+      if (found.erase(e.fingerprint()) == 0 || e.is_fixed()) continue;
       Singular& singular = singular_.emplace_back(Singular{e, values[e.fingerprint()].location, {}});
       for (const Expr& input : inputs_of(e)) singular.inputs.push_back(values[input.fingerprint()].location);
     }
@@ -110,12 +123,12 @@ class Tape {
   void place_outputs(const std::vector<Expr>& outputs, ByFingerprint<Value>& values) {
     for (int i = 0; i < outputs_; ++i) {
       int& location = values[outputs[i].fingerprint()].location;
-      if (location >= 0 && !outputs[i].is_constant()) {
+      if (location >= 0 && !outputs[i].is_fixed()) {
         repeats_.push_back({location, i});
         continue;
       }
       location = i;
-      if (outputs[i].arity() == 0) place_leaf(outputs[i], i);
+      if (is_input(outputs[i])) place_leaf(outputs[i], i);
     }
   }
 
@@ -125,6 +138,9 @@ class Tape {
       time_ = location;
     } else if (e.is_constant()) {
       constants_.emplace_back(location, e.value());
+    } else if (e.is_fixed()) {
+      formulas_.push_back(e);
+      formula_registers_.push_back(location);
     } else if (e.index() < 0 || e.index() >= (is_variable ? variables_ : extras())) {
       throw InputError(
           text("an expression uses ", is_variable ? "variable " : "draw ", e.index(), ", which is not declared"));
@@ -139,7 +155,7 @@ class Tape {
     for (const Expr& e : order) {
       for (int i = 0; i < 2 && e.op() == Op::kAdd; ++i) {
         Value& term = values[e[i].fingerprint()];
-        if (e[i].op() != Op::kMul || term.readers != 1) continue;
+        if (e[i].op() != Op::kMul || term.readers != 1 || e[i].is_fixed()) continue;
         term.fused = true;
         values[e.fingerprint()].product = i;
         break;
@@ -161,6 +177,8 @@ class Tape {
   int time_ = -1;            ///< its register, if it is read
   std::vector<int> extras_;  ///< the register of each
   std::vector<std::pair<int, double>> constants_;
+  std::vector<Expr> formulas_;  ///< of the constants that depend on parameters
+  std::vector<int> formula_registers_;
   std::vector<Copy> loads_;  ///< from the variables that are read
   std::vector<Instruction> code_;
   std::vector<Copy> repeats_;  ///< to the outputs that equal an earlier one
@@ -176,7 +194,7 @@ class Evaluator {
   explicit Evaluator(const Tape& tape, const T* variables = nullptr)
       : tape_(&tape), registers_(tape.registers_, T(0.0)), variables_(variables) {
     T* const r = registers_.data();
-    for (const auto& [location, value] : tape.constants_) r[location] = T(value);
+    for (const auto& [location, value] : tape.constants()) r[location] = T(value);
     std::vector<const T*> at(registers_.size());
     for (std::size_t i = 0; i < registers_.size(); ++i) at[i] = r + i;
     for (const Tape::Copy& load : tape.loads_) {

@@ -19,7 +19,9 @@ namespace cqtraj::detail {
 class Assembly {
  public:
   explicit Assembly(const Description& description) {
+    const ParameterValues values(description.parameters);
     model_.variables = description.variables;
+    model_.parameters = description.parameters;
     model_.dim = dimension_of(description);
     model_.decay = OperatorSum(model_.dim);
     model_.estimates = description.estimates;

@@ -19,6 +19,7 @@ using Channel =
 /// Everything that was told to a builder.
 struct Description {
   std::vector<std::string> variables;
+  std::vector<double> parameters;
   std::vector<std::pair<int, int>> pairs;
   ComplexExpr classical_hamiltonian;
   Components drift;
@@ -71,6 +72,9 @@ class ModelBuilder {
     if (!description_.expectations.empty()) throw InputError("declare every estimate before the first expectation");
     return detail::expectation_of(op, description_, true);
   }
+
+  /// For the bindings: the values of `Expr::parameter(i)` at which the model is checked.
+  void parameters(std::vector<double> values) { description_.parameters = std::move(values); }
 
   void classical_hamiltonian(ComplexExpr energy) { description_.classical_hamiltonian = std::move(energy); }
   void drift(Components velocity) { description_.drift = std::move(velocity); }

@@ -93,6 +93,7 @@ struct Observer {
 /// Made by ModelBuilder. Its fields are for the engine, and are no part of the stable interface.
 struct Model {
   std::vector<std::string> variables;
+  std::vector<double> parameters;  ///< the values at which it was checked, of the parameters that are leaves
   int dim = 1;
   std::vector<Expr> velocity;  ///< of each variable between jumps
   detail::OperatorSum hamiltonian;

@@ -69,8 +69,7 @@ namespace detail {
 
 /// What only the Python package asks for.
 struct PackageRequest {
-  std::vector<std::string> unreported = {};  ///< the parameters of a sweep, which run as variables and need no moments
-  int tick_halvings = 0;                     ///< see TickRequest
+  int tick_halvings = 0;  ///< see TickRequest
   bool ticks_are_outputs = false;
 };
 

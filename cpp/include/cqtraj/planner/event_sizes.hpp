@@ -29,6 +29,7 @@ inline std::vector<double> widths_over(const std::vector<Expr>& expressions, con
 inline std::vector<double> event_sizes(const Model& model, const std::vector<Quantity>& quantities,
                                        const std::vector<Expr>& values, const std::vector<Form>& forms) {
   using Bounds = Enclosure<double>;
+  const ParameterValues usual(model.parameters);
   const std::vector<Bounds> anywhere(model.size(), Bounds::within(Interval<double>::everything()));
   std::vector<Bounds> kicked(model.size(), Bounds(0.0));
   for (const JumpChannel* jump : model.all_jumps()) {

@@ -26,7 +26,7 @@ inline std::vector<Expr> components_of(const OperatorSum& generator) {
 inline ExponentialPlan plan_exponential(const OperatorSum& generator, const Plan& run) {
   ExponentialPlan plan;
   std::vector<Expr> outputs = generator.varying_coefficients();
-  plan.is_constant = outputs.empty();
+  plan.is_constant = std::ranges::all_of(outputs, &Expr::is_fixed);
   plan.rounds_switch = std::ranges::any_of(outputs, [](const Expr& e) { return e.uses(kUsesExtra); });
   if (generator.dim() == 2 && !run.few_levels && generator.transformed(hermitian_part).empty()) {
     plan.kind = ExponentialPlan::kRotation;

@@ -61,6 +61,7 @@ class FramePlanner {
   [[nodiscard]] std::vector<double> typical_sizes(const OperatorSum& op) const {
     std::vector<Expr> coefficients;
     for (const OperatorSum::Part& part : op.parts()) coefficients.push_back(part.coefficient);
+    const ParameterValues usual(plan_.model.parameters);
     const Tape tape(coefficients, plan_.model.size());
     Evaluator<double> values(tape);
     std::vector<double> sizes(coefficients.size());

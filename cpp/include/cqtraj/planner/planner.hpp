@@ -250,7 +250,12 @@ CQTRAJ_LINKED Plan refine(Plan plan) {
 CQTRAJ_LINKED bool keeps_shortcuts(const Plan& general, const Plan& special) {
   const auto shortcuts = [](const Plan& plan) {
     const auto is_integrated = [](const JumpPlan::Channel& channel) { return channel.kick.flow.has_value(); };
-    return std::tuple(plan.path == Path::kSpectral ? Path::kSeries : plan.path, plan.few_levels, plan.is_wide(),
+    // Under noise, the steps that a pilot has measured hold only for the same rules.
+    std::vector<std::array<std::size_t, 2>> rules = {{plan.splitting.groups.size(), plan.splitting.factors.size()}};
+    for (const FlowGroup& group : plan.splitting.groups) rules.push_back({group.rule, group.variables.size()});
+    for (const ExponentialPlan& factor : plan.splitting.factors) rules.push_back({factor.kind, factor.stored.size()});
+    for (const NoisePlan& noise : plan.monitors.noises) rules.push_back({noise.kind, noise.loss.stored.size()});
+    return std::tuple(rules, plan.path == Path::kSpectral ? Path::kSeries : plan.path, plan.few_levels, plan.is_wide(),
                       plan.polynomial.has_value(), plan.taylor.has_value(), plan.field.frame.has_value(),
                       plan.series.stored.empty(), plan.lookups, plan.triggers.watched,
                       std::ranges::count_if(plan.jumps.channels, is_integrated));

@@ -129,7 +129,8 @@ class Runner {
   /// Points may share one simulation. The variables that are given must not be random in that.
   struct Point {
     Simulation simulation;
-    std::vector<GivenStart> starts;
+    std::vector<GivenStart> starts = {};
+    std::vector<double> parameters = {};  ///< the values of those that are leaves in its model
   };
 
   /// The same trajectories at each point, of which there is at least one. They must all sample in the same way.
@@ -243,12 +244,14 @@ class Runner {
 
   void work(int thread) {
     std::unique_ptr<Worker> worker;
-    const Plan* current = nullptr;
+    const Point* last = nullptr;
     while (const std::optional<Block> block = ledger_.take(thread)) {
       try {
         const std::size_t point = block->offset / ensemble_.ntraj;
-        const auto& [simulation, starts] = points_[point];
-        if (std::exchange(current, &simulation.plan()) != &simulation.plan()) {
+        const auto& [simulation, starts, parameters] = points_[point];
+        const ParameterValues values(parameters);
+        const Point* const before = std::exchange(last, &points_[point]);
+        if (before == nullptr || before->simulation.plan_ != simulation.plan_ || before->parameters != parameters) {
           worker = simulation.kernels_.make_worker(
               {simulation.plan(), simulation.finer_.get(), simulation.longer_.get(), *simulation.readout(),
                ensemble_.seed, ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj, is_pilot_});
@@ -278,7 +281,7 @@ class Runner {
 /// An ensemble that runs in the background. Destroying it stops it.
 class Run {
  public:
-  Run(Simulation simulation, const Ensemble& ensemble) : runner_({{std::move(simulation), {}}}, ensemble) {}
+  Run(Simulation simulation, const Ensemble& ensemble) : runner_({{std::move(simulation)}}, ensemble) {}
 
   /// Whether the run has ended, after waiting at most so long.
   bool wait(double seconds) { return runner_.wait(seconds); }

@@ -70,7 +70,8 @@ class StepTabulator {
   }
 
   [[nodiscard]] std::optional<StepFunction> steps_of(const Expr& e) const {
-    if (e.uses(kUsesVariable | kUsesExtra | kUsesNonFinite) || e.op() == Op::kTime) return std::nullopt;
+    if (e.uses(kUsesVariable | kUsesExtra | kUsesParameter | kUsesNonFinite) || e.op() == Op::kTime)
+      return std::nullopt;
     if (e.is_constant()) return StepFunction{{}, {e.value()}};
     std::vector<const StepFunction*> arguments;
     for (int i = 0; i < e.arity(); ++i) {

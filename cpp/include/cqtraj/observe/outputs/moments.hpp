@@ -30,7 +30,6 @@ struct MomentsOutput {
     const std::vector<std::string>& variables = compiler.model().variables;
     std::set<std::string> names(variables.begin(), variables.end());
     for (int i = 0; i < std::ssize(variables); ++i) {
-      if (std::ranges::count(request.package.unreported, variables[i]) > 0) continue;
       quantities.push_back({variables[i], compiler.value(Expr::variable(i), "the variable " + variables[i]), 1});
     }
     for (const Observable& observable : request.observables) {
