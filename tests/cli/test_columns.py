@@ -76,7 +76,11 @@ def column(folder, text, key=None):
 @pytest.mark.parametrize(
     ("text", "key", "values"),
     [
-        ("4,1\n5,2\n6,3 # the last", 0, [4, 5, 6]),
+        ("sep=,\n4,1\n5,2\n6,3 # the last", 0, [4, 5, 6]),
+        ("Gain,2\nname,t\na,0.5\nb,0.7", "t", [0.5, 0.7]),
+        ("run 1,0.5\nrun 2,0.7", 1, [0.5, 0.7]),
+        ("Times of a run\nt\n0.5\n0.7", None, [0.5, 0.7]),
+        ("Times of a run\n\nt\n[ms]\n0.5\n0.7", None, [0.5, 0.7]),
         ("4,1\n5,2\n6,3,the last one", 1, [1, 2, 3]),
         ("t\n0\n0,5\n1\n1,5", None, [0, 0.5, 1, 1.5]),
         ("t\n0,5\n1", "t", [0.5, 1]),
@@ -103,16 +107,9 @@ def test_one_column(tmp_path, text, key, values):
     assert column(tmp_path, text, key) == values
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("4,1\n5,2\n6", "line 3 has 1 values"),
-        ("4\n5,2\n6,3", "line 1 has 1 values"),
-        ("4,1 on\n5,2 off", "commas could be decimal ones or separators"),
-    ],
-)
-def test_a_comma_that_could_be_either_is_refused(tmp_path, text, message):
-    with pytest.raises(cq.InputError, match=message):
+@pytest.mark.parametrize("text", ["4,1\n5,2\n6,3", "4,1\n5,2\n6", "4\n5,2\n6,3", "4,1 on\n5,2 off"])
+def test_a_comma_that_could_be_either_is_refused(tmp_path, text):
+    with pytest.raises(cq.InputError, match="commas could be decimal ones or separators"):
         column(tmp_path, text, 0)
 
 
@@ -134,6 +131,8 @@ def test_a_comma_that_could_be_either_is_refused(tmp_path, text, message):
         pytest.param("1,50\n2,05", 0, 1, id="decimal commas and no name"),
         *((f"q\n{gap}\n1.5\n2.5", None, 2) for gap in ("#N/A", "#VALUE!", '""', "NA", "nan", "null", "-", "ca. 3")),
         *((f"q\n1.5\n{gap}\n2.5", "q", 3) for gap in ("#N/A", '""', "nan", "broken")),
+        *(("q\nbroken\n1.5\n2.5", key, 2) for key in (None, 0, "q")),
+        pytest.param("Points,3\na,1.5\nb,2.5\nc,3.5", 1, 1, id="a setting above labelled rows"),
         ("t,f\nNaN,NaN\n0,1\n1,2", "f", 2),
     ],
 )
@@ -167,10 +166,10 @@ def test_a_matrix(tmp_path, text, matrix):
 
 
 def test_memory_stays_below_ten_times_the_file(tmp_path):
-    text = "t,f\n" + "".join(f"{k},{k % 10}\n" for k in range(6000))
+    text = "t,f\n" + "".join(f"{k},{k % 10}\n" for k in range(60_000))
     tracemalloc.start()
     try:
-        assert table(tmp_path, text).y.sum() == 27_000
+        assert table(tmp_path, text).y.sum() == 270_000
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

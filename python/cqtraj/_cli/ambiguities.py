@@ -5,19 +5,60 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .rows import Row
+from .._checks import Reals, shown
+from .rows import NUMBER, SPREADSHEET_ERROR, Row
 
 ADVICE = "remove that line, or start it with #"
 
-_WHOLE = re.compile(r"[+-]?([0-9]+)")
+#: What programs and people write for a value that they lack.
+_MISSING = re.compile(rf"{SPREADSHEET_ERROR}|[-–—?.*]*|NA|(?i:[+-]?(?:nan|inf)|n/a|null|none|missing|err|error)")
+_UNIT = re.compile(r"[(\[]\D*[)\]]|[fpnuµμmckMGT]?(?:s|Hz|V|A|m|K|T|W|J|eV|rad)")
 #: 1,234 is a thousand and more in some countries, and little more than one in others.
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[,.][0-9]{3}")
 _STATISTICS = (np.sum, np.mean, np.median, np.min, np.max, np.std, partial(np.std, ddof=1))
+
+
+def check_first_rows(rows: Sequence[Row], start: int, header: Row | None, first: int, cells: int) -> None:
+    """The last row above the data has to hold names or units. Any other could be data with a missing value."""
+    for index in reversed(range(start)):
+        row, is_lone = rows[index], cells == 1
+        if not is_lone and len(row.cells) != cells and 0 not in row.numbers:
+            continue
+        own = [row.cell(place) for place in rows[start].numbers]
+        # Dashes across several columns are a rule under the header, or stand for no unit.
+        is_missing = all(map(_MISSING.fullmatch, own)) and (is_lone or re.search(r"\w", "".join(own)))
+        # In a single column, any word under a name may stand for a value. A title has several words, or stands apart.
+        name = rows[index - 1]
+        is_word = name.line + 1 == row.line and re.fullmatch(r"[^\s(\[]+ ?([(\[].*)?", " ".join(name.cells))
+        is_under_name = is_lone and index and (is_word or header in rows[:index] or row.numbers)
+        is_doubted = is_missing or any(map(NUMBER.fullmatch, own)) or (is_under_name and not _UNIT.fullmatch(own[0]))
+        if row is header or not is_doubted:
+            return
+        text = shown(next((cell for cell in own if not NUMBER.fullmatch(cell)), own[0]))
+        raise csv.Error(
+            f"line {row.line}: {text} is not a finite number. Mend it or, if that line is a setting or a unit, "
+            "start it with #. A header that looks like data needs the name of a column as the key"
+        )
+
+
+def check_headerless(rows: Sequence[Row]) -> None:
+    """Of a table that starts with its data. The first row may be a setting, or the default header of pandas."""
+    first, rest = rows[0], rows[1:]
+    labels = [re.sub(r"[0-9]+", "0", row.cells[0]) for row in rows]
+    if rest and first.numbers == [1] and labels[0] not in labels[1:]:
+        raise csv.Error(f"line {first.line} could be data, or a setting; put a row of names above the data")
+    if rest and first.cells == [str(place) for place in range(len(first.cells))]:
+        # pandas writes a column as whole numbers, or else all with a point.
+        kinds = [{row.cell(place).lstrip("+-").isdecimal() for row in rest} for place in first.numbers]
+        counts_up = kinds[0] == {True} and all(int(a.cells[0]) < int(b.cells[0]) for a, b in pairwise(rows))
+        if {True, False} not in kinds and not counts_up:
+            raise csv.Error(
+                f"line {first.line} could be data, or the header that pandas writes; "
+                f"if it is data, write its 0 as 0.0, and if not, {ADVICE}"
+            )
 
 
 def decimal_mark(rows: Iterable[Row], wanted: Sequence[int], separator: str) -> str | None:
@@ -33,9 +74,8 @@ def decimal_mark(rows: Iterable[Row], wanted: Sequence[int], separator: str) -> 
     # Points group thousands only where spreadsheets separate by semicolons, and then beside smaller whole numbers.
     doubted = {*(",." if first.pop("", None) and separator == ";" else ",")} - proven
     if len(first) > 1:
-        raise csv.Error(
-            f"line {max(first.values())[0]}: {first['.'][1]!r} has a point, but {first[','][1]!r} has a comma"
-        )
+        line = max(first.values())[0]
+        raise csv.Error(f"line {line}: {first['.'][1]!r} has a point, but {first[','][1]!r} has a comma")
     for mark in doubted & first.keys():
         raise csv.Error(
             f"line {first[mark][0]}: the {mark!r} in {first[mark][1]!r} could be a decimal one or group thousands; "
@@ -44,39 +84,21 @@ def decimal_mark(rows: Iterable[Row], wanted: Sequence[int], separator: str) -> 
     return next(iter(first), None)
 
 
-def refuse_numbered_header(rows: Sequence[Row]) -> None:
-    """pandas names columns 0, 1, ... by default. It writes a column as whole numbers, or else all with a point."""
-    first, rest = rows[0], rows[1:]
-    if rest and first.cells == [str(place) for place in range(len(first.cells))]:
-        kinds = [{bool(_WHOLE.fullmatch(row.cell(place))) for row in rest} for place in first.numbers]
-        counts_up = kinds[0] == {True} and all(float(a.cells[0]) < float(b.cells[0]) for a, b in pairwise(rows))
-        if {True, False} not in kinds and not counts_up:
-            raise csv.Error(
-                f"line {first.line} could be data, or the header that pandas writes; "
-                f"if it is data, write its 0 as 0.0, and if not, {ADVICE}"
-            )
-
-
-def refuse_statistics(values: NDArray[Any], last_rows: Sequence[Row], first_rows: Sequence[Row]) -> None:
-    """One of the last rows may hold the sums of the columns above it or, beside a new label, other statistics."""
-    for back, row in enumerate(reversed(last_rows), 1):
-        above, own = values[:-back].real, values[-back:][0].real
-        # Fewer values than this match by chance.
-        if above.size < 4 or len(above) < 2:
-            return
-        earlier = {cell for other in (*first_rows, *last_rows) if other.line < row.line for cell in other.cells}
-        has_label = any(re.fullmatch(r"\D*[^\W\d]\D*", cell) for cell in {*row.cells[: row.numbers[0]]} - earlier)
-        # So does an even grid, such as 0, 1, 2 and 3.
-        if (len(own) == 1 or not has_label) and np.isclose(own[0], 2 * above[-1, 0] - above[-2, 0], 1e-9, 0):
-            return
+def check_last_rows(values: Reals, rows: Sequence[Row], first: int) -> None:
+    """One may hold the sums of the `values` above it or, beside a new label, other statistics."""
+    labels = [" ".join(row.cells[:first]) for row in rows]
+    # Fewer than four values match by chance.
+    for back in range(1, min(1 + len(rows), values.shape[1] - max(1, 3 // len(values)))):
+        above, own, label = values[:, :-back], values[:, -back], labels[-back]
+        has_label = re.fullmatch(r"\D*[^\W\d]\D*", label) and label not in labels[:-back]
+        # So does the next point of an even grid, such as 0, 1, 2 and 3.
+        is_next = np.isclose(own[0], 2 * above[0, -1] - above[0, -2], 1e-9, 0)
+        if is_next and (above.shape[1] > 2 or not has_label):
+            break
         # A spreadsheet may show a statistic with three digits. Without a label, only an exact sum is telling.
         statistics, tolerance = (_STATISTICS, 2e-3) if has_label else (_STATISTICS[:1], 1e-9)
-        matches = [np.isclose(own, statistic(above, axis=0), tolerance, 0) for statistic in statistics]
-        if (
-            (np.any(matches, axis=0) | np.isnan(own + above.sum(axis=0))).all()
-            and own.any()
-            and np.ptp(above, axis=0).any()
-        ):
-            raise csv.Error(f"line {row.line} is the total of the rows above it, or another statistic; {ADVICE}")
+        matches = [np.isclose(own, statistic(above, axis=1), tolerance, 0) for statistic in statistics]
+        if np.any(matches, axis=0).all() and own.any() and np.ptp(above, axis=1).any():
+            raise csv.Error(f"line {rows[-back].line} is the total of the rows above it, or a statistic; {ADVICE}")
         if not has_label:
-            return
+            break
