@@ -32,7 +32,8 @@ def check_first_rows(rows: Sequence[Row], start: int, header: Row | None, first:
         is_missing = all(map(_MISSING.fullmatch, own)) and (is_lone or re.search(r"\w", "".join(own)))
         # In a single column, any word under a name may stand for a value. A title has several words, or stands apart.
         name = rows[index - 1]
-        is_word = name.line + 1 == row.line and re.fullmatch(r"[^\s(\[]+ ?([(\[].*)?", " ".join(name.cells))
+        is_next = name.line + 1 == row.line and not _MISSING.fullmatch(name.cells[0])
+        is_word = is_next and re.fullmatch(r"[^\s(\[]+ ?([(\[].*)?", " ".join(name.cells))
         is_under_name = is_lone and index and (is_word or header in rows[:index] or row.numbers)
         is_doubted = is_missing or any(map(NUMBER.fullmatch, own)) or (is_under_name and not _UNIT.fullmatch(own[0]))
         if row is header or not is_doubted:

@@ -27,7 +27,7 @@ _LARGEST_PICTURE = 2**28
 
 _HEADING = re.compile(
     r"(re_|im_)?(time|frequency|spectrum|weight|stderr|error|row|column"
-    r"|(from|to|mean|var|stderr|error|varerr|bias|cond|corr|correrr|outside|outerr|stat|cumulants|cumerr)_.+)",
+    r"|(from|to|mean|var|stderr|error|varerr|bias|cond|corr|correrr|outside|outerr|stat|cumulants|cumerr|gradient|graderr)_.+)",
     re.DOTALL,
 )
 #: Every exported table has one of these. A user's own table of time and weight has none.

@@ -1,11 +1,11 @@
 """Everything that `solve` or `steady_state` is asked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Reals, as_instance, as_mapping, as_positive, choice
+from .._checks import Reals, as_instance, as_mapping, as_positive, as_sequence, choice
 from .._errors import InputError
 from .job import as_binned, as_times
 from .model import Model
@@ -27,6 +27,14 @@ def _as_cells(value: object, label: str) -> Reals | int:
     return cells
 
 
+def _as_parameters(value: object, model: Model) -> tuple[str, ...]:
+    given = [value] if isinstance(value, str) else as_sequence(() if value is None else value, "gradient")
+    names = tuple(dict.fromkeys(choice(name, model.params, "gradient", "parameter") for name in given))
+    for name in (name for name in names if model.params[name].imag):
+        raise InputError(f"gradient: {name!r} is complex; write it with two real parameters")
+    return names
+
+
 class Problem(Value):
     """`times` is None for a steady state."""
 
@@ -37,6 +45,7 @@ class Problem(Value):
     observables: Mapping[str, Operator]
     densities: Mapping[str, Binned]
     rtol: float | None
+    gradient: tuple[str, ...]
 
     def __init__(
         self,
@@ -47,6 +56,7 @@ class Problem(Value):
         observables: Mapping[str, OperatorLike] | None = None,
         densities: Mapping[str, Binned] | None = None,
         rtol: float | None = None,
+        gradient: Sequence[str] = (),
     ) -> None:
         names = as_instance(model, Model, "model").names
         given = as_mapping(grid, "grid", _as_cells)
@@ -58,6 +68,7 @@ class Problem(Value):
             observables=as_mapping(observables, "observables", as_operator),
             densities=as_mapping(densities, "densities", as_binned),
             rtol=None if rtol is None else as_positive(rtol, "rtol"),
+            gradient=_as_parameters(gradient, model),
         )
         # Below that, rounding in the generator is the larger error.
         if self.rtol is not None and not 1e-10 <= self.rtol < 1:

@@ -35,6 +35,7 @@ _ERRORS = {
     "outside": "outerr",
     "rho": "rhoerr",
     "marginal": "margerr",
+    "gradient": "graderr",
 }
 
 
@@ -94,7 +95,7 @@ class Solution:
 
     @cached_property
     def var(self) -> dict[str, Any]:
-        """⟨O†O⟩ − |⟨O⟩|². For an operator that is its whole variance, not the one between trajectories."""
+        """⟨O†O⟩ − |⟨O⟩|². For an operator, that is the quantum variance, and not the one between trajectories."""
         return self._each("var")
 
     @cached_property
@@ -116,6 +117,16 @@ class Solution:
     def cumulants_error(self) -> dict[str, Reals]:
         """The error in `cumulants`."""
         return self._each(_ERRORS["cumulants"])
+
+    @cached_property
+    def gradient(self) -> dict[str, dict[str, Any]]:
+        """By parameter and then by name: the derivative of `mean`, or of a counter's current in a steady state."""
+        return ByName({name: self._each("gradient", f"{name}.") for name in self._problem.gradient})
+
+    @cached_property
+    def gradient_error(self) -> dict[str, dict[str, Any]]:
+        """The error in `gradient`."""
+        return ByName({name: self._each(_ERRORS["gradient"], f"{name}.") for name in self._problem.gradient})
 
     @cached_property
     def edges(self) -> dict[str, dict[str, Reals]]:
@@ -218,18 +229,28 @@ class Solution:
         width = max(map(len, self.mean), default=0)
         for name in self.mean:
             mean, error, var = (np.ravel(values[name])[-1] for values in (self.mean, self.error, self.var))
-            lines.append(f"    {name.ljust(width)} = {mean:.6g} ± {error:.2g}  (variance {var:.6g})")
+            is_operator = any(matrix is not None for _, matrix in self._problem.observables.get(name, ()))
+            spread = f"{'quantum ' * is_operator}variance {var:.6g}"
+            lines.append(f"    {name.ljust(width)} = {mean:.6g} ± {error:.2g}  ({spread})")
         for name, rates in self.cumulants.items():
             listed = (
                 f"{rate:.6g} ± {error:.2g}" for rate, error in zip(rates, self.cumulants_error[name], strict=True)
             )
             lines.append(f"  cumulants of {name} grow at {', '.join(listed)}")
+        for parameter, slopes in self.gradient.items():
+            for name, slope in slopes.items():
+                of, error = name if name in self.mean else f"current of {name}", self.gradient_error[parameter][name]
+                lines.append(f"    ∂({of})/∂{parameter} = {np.ravel(slope)[-1]:.6g} ± {np.ravel(error)[-1]:.2g}")
         return "\n".join(map(printable, lines + [f"  WARNING: {words}" for words in self._complaints]))
 
-    def _each(self, prefix: str) -> dict[str, Any]:
+    def _each(self, prefix: str, parameter: str = "") -> dict[str, Any]:
         names = (name for name in (*self.model.names, *self._problem.observables, *self._problem.densities))
         return ByName(
-            {name: self._arrays[key].values[()] for name in names if (key := f"{prefix}_{name}") in self._arrays}
+            {
+                name: self._arrays[key].values[()]
+                for name in names
+                if (key := f"{prefix}_{parameter}{name}") in self._arrays
+            }
         )
 
     def _by_element(self, values: Reals) -> Reals:

@@ -24,7 +24,7 @@ from .layout import CORE_CELLS, RATIO, Layout, check_count
 from .limits import CALL, ENTRY, budget, no_steady_state, out_of_reach, require_memory
 from .liouville import Liouville
 from .oscillation import lasting_frequency
-from .pilot import check_comes_to_rest, pilot_over
+from .pilot import Pilot, check_comes_to_rest, pilot_over
 from .readout import Cloud, Readout
 from .start import Start, distributions_of, start_of, values_of
 from .steady import ORDERS, Limit, Steady
@@ -63,6 +63,7 @@ class Answer:
     activities: dict[str, Reals] = field(
         default_factory=dict
     )  #: the cumulants of each counter if no move undid another
+    gradient_scales: dict[str, float] = field(default_factory=dict)  #: what rtol is relative to, for each derivative
     first_cells: Reals | None = None  #: the weights at the first time, each wholly in its cell
     is_start_exact: bool = False  #: whether those have no error
     #: The most weight that was at each end of the grid or passed it, or where the model is not defined.
@@ -82,9 +83,12 @@ class Answer:
 
 
 class Solver:
-    """What all the grids of one problem share."""
+    """What all the grids of one problem share. If it is the neighbour of a `leader`, it takes that one's pilot."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, leader: "Solver | None" = None) -> None:
+        self._leader = leader
+        #: The last steady state, whose factors may serve for those of the neighbours.
+        self._last: Steady | None = None
         model, times, self.problem = problem.model, problem.times, problem
         if not model._compiled.is_linear:
             raise out_of_reach(
@@ -109,8 +113,8 @@ class Solver:
         #: The quantum state at the start, with z traced out.
         self.mixed_start = sparse.csr_array(np.bincount(start.sources, start.weights)[None] @ start.states)
         self._check_size(flowing)
-        self.pilot = pilot_over(equation, problem.initial, began, duration, gridded)
-        if times is None:
+        self.pilot: Pilot = leader.pilot if leader else pilot_over(equation, problem.initial, began, duration, gridded)
+        if times is None and not leader:
             check_comes_to_rest(equation, problem.initial, self.pilot, gridded)
         self.duration = self.pilot.duration if times is None else duration
         #: Whether there is time to cross a barrier that the grid has to resolve.
@@ -125,6 +129,13 @@ class Solver:
         self.units = self.pilot.spread.max(axis=0) + 1e-3 * np.ptp(self.pilot.mean, axis=0)
         #: What is known of the wells of a steady state. They are as in `Steady`.
         self.is_flow, self.has_barrier = not equation.is_random and len(flowing) > 1, False
+
+    def beside(self, parameter: str, value: float) -> "Solver":
+        """For another value of a parameter, with the ranges and the cells that this solver has at present."""
+        other = Solver(self.problem.replace(model=self.problem.model.with_params(**{parameter: value})), self)
+        other.has_barrier = self.has_barrier
+        other.layout.follow(self.layout)
+        return other
 
     def _check_size(self, flowing: list[int]) -> None:
         """Before any work: the second grid is always needed, and has at least so many entries."""
@@ -185,7 +196,9 @@ class Solver:
 
     def _steady(self, generator: Generator, level: int, rtol: float) -> Answer:
         grid, names, counters = generator.grid, self.problem.model.names, self.readout.counters
-        steady = Steady(generator, counters, 1e-3 * rtol, self.is_flow, self.has_barrier)
+        self._last, near = None, self._leader._last if self._leader else None
+        steady = Steady(generator, counters, 1e-3 * rtol, self.is_flow, self.has_barrier, near)
+        self._last = steady if self.problem.gradient else None
         if level == 0 and (frequency := lasting_frequency(generator, steady)):
             raise no_steady_state(
                 f"a part of ρ is not damped, and oscillates for ever at the frequency {frequency:.3g}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -127,6 +127,17 @@ class Layout:
 
     def check_count(self) -> None:
         check_count(self._problem, self.continuous)
+
+    def follow(self, leader: "Layout") -> None:
+        """Takes the ranges and the cells of a neighbouring model. The points of a lattice stay its own."""
+        if self.extents.keys() != leader.extents.keys() or not {*self.continuous} <= {*leader.continuous}:
+            raise InputError(
+                "other variables need a grid, or a lattice turns continuous. Use simulate, or a nearby value that is "
+                "not special"
+            )
+        for index, extent in leader.extents.items():
+            own = extent if extent.values is None else self.extents[index]
+            self.extents[index] = replace(extent, values=own.values, spacing=own.spacing)
 
     def probes(self, count: int) -> Reals:
         """Points across the cores, with no special values. The first is near the middle."""

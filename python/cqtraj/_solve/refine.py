@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._run.progress import Progress
 from .attempt import Answer, OffLattice, Solver, Values
 from .cells import CellErrors, cell_errors
 from .functions import pieces_along, reads
+from .gradient import Gradient, wanted_change
 from .grid import Escape
 from .layout import CORE, RATIO, around
 from .limits import TimeLimitError, Unstable, budget, no_steady_state, out_of_reach, unresolved
@@ -59,6 +61,7 @@ class Ladder:
         self._progress, self._grids, self._survey = progress, 0, Survey(solver)
         #: The level of the first grid that counts.
         self._base = 0
+        self._gradient: Gradient | None = None
 
     @property
     def _rtol(self) -> float:
@@ -74,15 +77,19 @@ class Ladder:
                 self._layout.check_count()
 
     def _climb(self) -> Refined:
+        self._gradient = None
         layout, answer = self._layout, self._first()
         self._check_poles(answer)
+        if self._problem.gradient:
+            self._gradient = Gradient(self._solver, self._rtol)
+            answer = self._attempt(0)
         history, others, limit = [answer.values], [], "on the finest grid that is tried"
         errors, ratio = self._errors(history, answer), RATIO[len(layout.continuous)]
         is_free = not layout.given or any(index not in layout.given for index in layout.extents)
         if (
             not self._problem.model.names
             and self._problem.times is not None
-            and not reads(self._solver.readout.expressions)
+            and not (self._gradient or reads(self._solver.readout.expressions))
         ):
             # Only the steps in time have an error, and their own bound on it may already be small enough.
             bounded = {key: errors[key] + bound for key, bound in self._solver.readout.bounds(answer.slack).items()}
@@ -90,7 +97,7 @@ class Ladder:
                 errors, is_free = bounded, False
         if self._problem.times is None and not layout.extents:
             # Only rounding has an error, which is measured, and the sums over any draws.
-            is_free = any(kick.laws for kick in self._solver.equation.all_kicks)
+            is_free = bool(self._gradient) or any(kick.laws for kick in self._solver.equation.all_kicks)
         spare = math.inf
         while is_free and self._base + len(history) <= _LAST_LEVEL[len(layout.continuous)]:
             self._adjust(answer, _WIDENING)
@@ -180,12 +187,19 @@ class Ladder:
     def _attempt(self, level: int, checking: bool = False) -> Answer:
         self._grids += 1
         progress = Progress(self._progress, 100, unit=f"% of grid {self._grids}")
+        # A difference between neighbouring models magnifies the errors of the steps in time.
+        rtol = self._rtol * (10 * wanted_change(self._rtol) if self._gradient else 1)
+
+        def attempt(solver: Solver) -> Answer:
+            return solver.attempt(self._base + level, checking, rtol, lambda share: progress.show(int(100 * share)))
+
         try:
             # The first grid has to leave time for the second.
             with budget().at_most(budget().left / 2.5 if self._layout.extents and not level + checking else math.inf):
-                answer = self._solver.attempt(
-                    self._base + level, checking, self._rtol, lambda share: progress.show(int(100 * share))
-                )
+                answer = attempt(self._solver)
+                if self._gradient:
+                    shrinking = RATIO[len(self._layout.continuous)] ** ((level + checking) / 2)
+                    self._gradient.add_to(answer, attempt, partial(self._scale, answer), shrinking)
             progress.show(100)
         finally:
             progress.close()
@@ -332,6 +346,8 @@ class Ladder:
 
     def _scale(self, answer: Answer, kind: str, name: str) -> Reals | float:
         """What rtol is relative to."""
+        if kind == "gradient":
+            return answer.gradient_scales[name]
         if kind == "cumulants":
             unit, values = self._solver.units[self._problem.model._places[name]], answer.values[kind, name]
             sampled, sizes = unit ** np.arange(1, 5) / self._solver.duration, abs(np.nan_to_num(values, posinf=0))
@@ -386,6 +402,7 @@ class Ladder:
     def _worst(self, errors: Values, answer: Answer) -> tuple[float, str]:
         """The largest error over its scale, and what has it. The variance of an observable need not converge."""
         words = {"mean": "the mean of {}", "var": "the variance of {}", "rho": "ρ", "cumulants": "the cumulants of {}"}
+        words["gradient"] = "the gradient {}"
         return max(
             (_peak(error / self._scale(answer, kind, name)), words.get(kind, "the density {}").format(name))
             for (kind, name), error in errors.items()

@@ -72,7 +72,8 @@ def solution_of(problem: Problem, equation: Equation, refined: Refined, real: se
         axes = {"density": bins.get(name, ()), "cumulants": ("order",)}.get(kind, ())
         axes += ("row", "column")[: values.ndim - 1 - len(axes)]
         values = np.maximum(values, 0) if kind == "var" else values
-        is_real = ("density" if kind == "outside" else kind, name) in real
+        source = {"outside": ("density", name), "gradient": ("mean", name.partition(".")[2])}.get(kind, (kind, name))
+        is_real = source in real
         for is_error, array in enumerate([values.real.copy() if is_real else values, refined.errors[kind, name]]):
             labelled = (
                 Labelled(axes, np.asarray(array[0])) if problem.times is None else Labelled(("time", *axes), array)

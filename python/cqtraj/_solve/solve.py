@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -84,6 +84,7 @@ def solve(
     observables: Mapping[str, OperatorLike] | None = None,
     *,
     densities: Mapping[str, Density | HybridState] | None = None,
+    gradient: Sequence[str] = (),
     rtol: float | None = None,
     timeout: float = 60,
     progress: bool | None = None,
@@ -100,6 +101,8 @@ def solve(
             refined until `rtol` is reached.
         observables: `{name: operator}`, reported beside every classical variable.
         densities: `{name: Density or HybridState}`.
+        gradient: Names of the model's parameters. `solution.gradient[parameter][name]` is then the derivative of
+            `solution.mean[name]`, or of the current of a counter in a steady state.
         rtol: The error that is wanted, over each quantity's spread. It is 10⁻⁶, 10⁻⁴ or 10⁻³ by default, for no
             continuous variable, one or two.
         timeout: In seconds. No finer grid is solved than fits into it, and a problem is refused if two grids do not.
@@ -117,7 +120,9 @@ def solve(
     """
     if times is None:
         raise InputError("times is None; for t → ∞, use steady_state")
-    return solve_problem(Problem(model, initial, times, grid, observables, densities, rtol), timeout, progress)
+    return solve_problem(
+        Problem(model, initial, times, grid, observables, densities, rtol, gradient), timeout, progress
+    )
 
 
 def steady_state(
@@ -127,6 +132,7 @@ def steady_state(
     observables: Mapping[str, OperatorLike] | None = None,
     *,
     densities: Mapping[str, Density | HybridState] | None = None,
+    gradient: Sequence[str] = (),
     rtol: float | None = None,
     timeout: float = 60,
     progress: bool | None = None,
@@ -145,4 +151,4 @@ def steady_state(
         >>> dot.cumulants["n"][:2].round(5)  # 1/12 and 13/216
         array([0.08333, 0.06019])
     """
-    return solve_problem(Problem(model, initial, None, grid, observables, densities, rtol), timeout, progress)
+    return solve_problem(Problem(model, initial, None, grid, observables, densities, rtol, gradient), timeout, progress)

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from .._checks import Reals
 from .equation import Power
-from .factor import Factors, Precise, PreciseFactors, fastest_rate, plan_for
+from .factor import Factors, Plan, Precise, PreciseFactors, fastest_rate, plan_for
 from .generator import Generator
 from .limits import budget, unresolved
 from .liouville import Sparse, jittered
@@ -83,20 +83,31 @@ class Steady:
     """`limit` is the answer. `twin` is the answer for entries that differ by rounding, which measures its effect.
 
     `is_flow` says that nothing random joins the model's wells, and `has_barrier` that the way between them is too
-    slow for double precision. The quick factors are used alone only if they reach `tolerance`.
+    slow for double precision. The quick factors are used alone only if they reach `tolerance`. Those of a steady
+    state `near` this one serve again if both are unique, since the iteration corrects for the difference.
     """
 
     def __init__(
-        self, generator: Generator, counters: Sequence[int], tolerance: float, is_flow: bool, has_barrier: bool
+        self,
+        generator: Generator,
+        counters: Sequence[int],
+        tolerance: float,
+        is_flow: bool,
+        has_barrier: bool,
+        near: "Steady | None",
     ) -> None:
         self._generator, self._counters, self._has_barrier = generator, counters, has_barrier
         self._matrix, self._trace = generator.by_power[()], generator.trace
-        self.fastest, self.plan = fastest_rate(self._matrix) or 1.0, plan_for(self._matrix)
-        what = f"the steady state of {generator.size:,} unknowns"
-        budget().expect(self.plan.seconds + _STEPS * (1 + len(counters)) * self.plan.solving, what)
         self._classes = closed_classes(self._matrix, self._trace)
         self.is_recurrent = (self._classes >= 0) & (self._trace > 0)
-        self._factors = Factors(self._matrix, self.fastest * (_SHIFT_OF_A_FLOW if is_flow else _SHIFT), self.plan)
+        is_shared = near is not None and near._is_unique and near._has_unknowns_of(self)
+        self.fastest = fastest_rate(self._matrix) or 1.0
+        self.plan: Plan = near.plan if near and is_shared else plan_for(self._matrix)
+        what = f"the steady state of {generator.size:,} unknowns"
+        budget().expect(self.plan.seconds + _STEPS * (1 + len(counters)) * self.plan.solving, what)
+        shift = self.fastest * (_SHIFT_OF_A_FLOW if is_flow else _SHIFT)
+        self._factors: Factors = near._factors if near and is_shared else Factors(self._matrix, shift, self.plan)
+        self._is_unique: bool = False
         #: A bound on the weight that was still on its way when the iteration ended.
         self.unsettled = 0.0
         #: Whether a mode that is too slow for the quick factors has changed the answer.
@@ -108,6 +119,8 @@ class Steady:
             return
         has_slow_modes = self._has_slow_modes(_SHIFT * self.fastest)
         if not has_slow_modes and abs(self.limit.state - self.twin.state).sum() + self.unsettled < tolerance:
+            is_one_class = np.ptp(self._classes[self.is_recurrent]) == 0
+            self._is_unique = is_one_class and np.linalg.matrix_rank(generator.equation.symmetries) == 1
             return
         # With one level, only the trace is conserved, and the elimination keeps that exactly.
         copies = (False, True) if generator.equation.model.dim > 1 or counters else (False,)
@@ -122,6 +135,10 @@ class Steady:
                 f"it has a mode that is over {1 / _SHIFT:.0e} times slower than its fastest, and resolving that among "
                 f"{generator.size:,} unknowns needs {needs}"
             )
+
+    def _has_unknowns_of(self, other: "Steady") -> bool:
+        own, theirs = ((x._generator.node, x._generator.element, x.is_recurrent) for x in (self, other))
+        return all(map(np.array_equal, own, theirs))
 
     def _limit(self, state: Reals, terms: Mapping[Power, Sparse], inverse: Inverse | None) -> Limit:
         zero, found = sparse.csr_array(self._matrix.shape), {}
