@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import cqtraj as cq
-from exact.random_models import KINDS, particle_in_a_bath, worst_miss
+from exact.random_models import KINDS, particle_in_a_bath, precise_steady_state, worst_miss
 from support import LOWER, RAISE, SX, SZ, annihilation, assert_covered, point
 
 ONE = np.eye(2)
@@ -110,6 +110,67 @@ def test_a_cat_qubit_forgets_its_sign():
     model = cq.Model(channels=[cq.Jump(a @ a - 12 * np.eye(45)), cq.Jump(a, 0.01)])
     steady = cq.steady_state(model, cq.State(start), observables={"a": a})
     assert_covered(steady.mean["a"], steady.error["a"], 0, 1e-6)
+
+
+def test_a_cat_that_tunnels_below_the_rounding_is_refused_and_one_without_loss_stays():
+    def settled(photons, levels, loss):
+        a, start = annihilation(levels), stats.poisson.pmf(np.arange(levels), photons) ** 0.5
+        model = cq.Model(channels=[cq.Jump(a @ a - photons * np.eye(levels)), cq.Jump(a, loss)])
+        return cq.steady_state(model, cq.State(start), observables={"a": a})
+
+    with pytest.raises(cq.InputError, match="neither dark nor kept by a symmetry"):
+        settled(38, 140, 0.01)
+    steady = settled(4, 50, 0)
+    assert_covered(steady.mean["a"], steady.error["a"], 2, 1e-6)
+
+
+def test_a_symmetry_of_many_levels_keeps_its_sectors():
+    """Five spins decay together. Of one excitation, only the symmetric fifth can."""
+    lower = sum(np.kron(np.kron(np.eye(2**k), LOWER), np.eye(2 ** (4 - k))) for k in range(5))
+    model = cq.Model(channels=[cq.Jump(lower), cq.Jump(lower.T, 0.3)])
+    steady = cq.steady_state(model, cq.State(np.eye(32)[1]), observables={"ground": np.diag(np.eye(32)[0])})
+    assert_covered(steady.mean["ground"], steady.error["ground"], 0.2 / (0.3 ** np.arange(6)).sum(), 1e-6)
+
+
+@pytest.mark.parametrize("coupling", [1e-7, 1e-10])
+def test_damping_through_a_weak_coupling_is_damping(coupling):
+    hamiltonian = np.kron(SZ, ONE) / 2 + 0.7 * np.kron(ONE, SZ) + coupling * np.kron(SX, SX)
+    jumps = [(1, np.kron(LOWER, ONE)), (0.3, np.kron(RAISE, ONE))]
+    model, o = cq.Model(hamiltonian=hamiltonian, channels=[cq.Jump(b, a) for a, b in jumps]), np.kron(ONE, SZ + SX)
+    steady = cq.steady_state(model, cq.State([1, 1, 0, 0]), observables={"o": o})
+    exact = np.trace(o @ precise_steady_state(hamiltonian, jumps)[0])
+    assert_covered(steady.mean["o"], steady.error["o"], exact, 1e-6)
+
+
+@pytest.mark.parametrize("start", [1.9, 2.2])
+def test_a_weakly_damped_particle_ends_in_the_well_that_its_path_leads_to(start):
+    model = cq.Model(pairs=[("q", "p")], classical_hamiltonian="p**2/2 + (q**2 - 1)**2/4", drift={"p": "-p/20"})
+    path = integrate.solve_ivp(lambda _, y: [y[1], y[0] - y[0] ** 3 - y[1] / 20], [0, 150], [start, 0], rtol=1e-9)
+    steady = cq.steady_state(model, point(q=start, p=0))
+    assert_covered(steady.mean["q"], steady.error["q"], np.sign(path.y[0, -1]), 1e-9)
+
+
+def test_a_qubit_beside_an_oscillator_that_rings_down():
+    def settled(*channels, **parts):
+        flow = {"pairs": [("q", "p")], "classical_hamiltonian": "p**2/2 + (q - 0.3)**2/2", "channels": channels}
+        start = cq.State([1, 0], {"q": cq.Normal(1, 0.1), "p": 0})
+        return cq.steady_state(cq.Model(**flow, **parts), start, observables={"up": RAISE @ LOWER}, rtol=0.03)
+
+    steady = settled(cq.Jump(LOWER), drift={"p": "-1e-5*p"}, hamiltonian=[("q", SX)])
+    assert_covered(steady.mean["up"], steady.error["up"], 0.36 / 1.72, 1e-6)
+    # This drive ends with the motion, and has turned the qubit by the angle 2(q − 0.3) at the start.
+    steady = settled(drift={"p": "-2*p"}, hamiltonian=[("p", SX)])
+    assert_covered(steady.mean["up"], steady.error["up"], (1 - np.cos(1.4) * np.exp(-0.02)) / 2, 0.02)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_radius_does_not_pass_the_pole_of_its_drift(dimensions):
+    model, law = along_x(noise(2**0.5), drift=f"{dimensions - 1}/x - x"), stats.chi(dimensions)
+    steady = cq.steady_state(model, point(x=1))
+    assert_covered(steady.mean["x"], steady.error["x"], law.mean(), 1e-4)
+    solution = cq.solve(model, point(x=1), [0, 1], observables={"square": "x**2"})
+    exact = dimensions + (1 - dimensions) * np.exp([0, -2])
+    assert_covered(solution.mean["square"], solution.error["square"], exact, 1e-3)
 
 
 def beside_a_fast_qubit(ket, flips=0, precession=0, turn=None):

@@ -111,16 +111,16 @@ def test_the_answer_does_not_depend_on_the_load(monkeypatch):
                 timeout=0.2,
             )
 
+    monkeypatch.setattr(time, "monotonic", lambda: 0.0)
     idle, ticks = solved(), itertools.count()
-    # Other programs take a second between any two looks at the clock.
-    monkeypatch.setattr(time, "monotonic", lambda: float(next(ticks)))
+    # Other programs take so long that the timeout has passed at once, though not its two seconds of grace.
+    monkeypatch.setattr(time, "monotonic", lambda: 1.9 * (next(ticks) > 5))
     np.testing.assert_array_equal(solved().marginal["x"], idle.marginal["x"])
 
 
-def test_the_clock_ends_work_that_was_misjudged(monkeypatch):
+def test_the_wall_clock_ends_a_call_that_other_programs_hold_up(monkeypatch):
     ticks = itertools.count()
-    for clock in ("monotonic", "process_time"):
-        monkeypatch.setattr(time, clock, lambda: 0.1 * next(ticks))
+    monkeypatch.setattr(time, "monotonic", lambda: 0.1 * next(ticks))
     with pytest.raises(cq.InputError, match="timeout of 1 s passed"):
         cq.solve(RELAXING, point(x=1), [0, 1], timeout=1)
 

@@ -154,8 +154,8 @@ def test_the_state_its_marginals_and_densities():
     np.testing.assert_allclose(solution.density["up"][0], 0.8 * (edges[:-1] == 0), atol=1e-12)
     coherence = 0.4 * math.exp(-0.5) * np.diff(special.ndtr(edges))
     np.testing.assert_allclose(solution.density["ρ"][1], np.transpose([[up, coherence], [coherence, down]]), atol=1e-4)
-    x, widths = solution.points["x"], np.diff(solution.grid["x"])
-    np.testing.assert_allclose(solution.state[1, :, 1, 1] / widths, 0.2 * stats.norm.pdf(x, -1), atol=1e-4)
+    in_cells = 0.2 * np.diff(special.ndtr(solution.grid["x"] + 1))
+    assert_covered(solution.state[1, :, 1, 1], solution.state_error[1, :, 1, 1], in_cells, 1e-3)
     np.testing.assert_allclose(solution.state.sum(axis=1), solution.rho, atol=1e-12)
     np.testing.assert_allclose(np.trace(solution.state, axis1=2, axis2=3), solution.marginal["x"], atol=1e-12)
     np.testing.assert_array_equal(

@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
+from .. import _core
 from .._checks import Reals
+from .._errors import InputError
 from .._model.problem import Problem
 from .axis import REACH, Cells
 from .conserved import eliminated
@@ -24,8 +26,9 @@ from .layout import CORE_CELLS, RATIO, Layout, check_count
 from .limits import CALL, ENTRY, budget, no_steady_state, out_of_reach, require_memory
 from .liouville import Liouville
 from .oscillation import lasting_frequency
-from .pilot import Pilot, check_comes_to_rest, pilot_over
+from .pilot import Pilot, pilot_over
 from .readout import Cloud, Readout
+from .rest import check_comes_to_rest, resting_point
 from .start import Start, distributions_of, start_of, values_of
 from .steady import ORDERS, Limit, Steady
 from .transfer import Flags, Mover
@@ -47,6 +50,10 @@ _ROUNDING_MARGIN = 5
 
 class OffLattice(Exception):
     """Weight fell between the points of the variable with this index."""
+
+
+class PathMatters(Exception):
+    """The limit of the quantum state depends on the way by which z has come to rest."""
 
 
 @dataclass
@@ -83,9 +90,12 @@ class Answer:
 
 
 class Solver:
-    """What all the grids of one problem share. If it is the neighbour of a `leader`, it takes that one's pilot."""
+    """What all the grids of one problem share. If it is the neighbour of a `leader`, it takes that one's pilot.
 
-    def __init__(self, problem: Problem, leader: "Solver | None" = None) -> None:
+    If it `may_rest`, a motion without noise is replaced by the point at which it ends.
+    """
+
+    def __init__(self, problem: Problem, leader: "Solver | None" = None, may_rest: bool = True) -> None:
         self._leader = leader
         #: The last steady state, whose factors may serve for those of the neighbours.
         self._last: Steady | None = None
@@ -100,7 +110,16 @@ class Solver:
         starts = list(map(values_of, distributions_of(model, problem.initial)))
         single = {i: float(values[0]) for i in gridded if (values := starts[i]) is not None and np.ptp(values) == 0}
         replaced = eliminated(model, single, [model._places[name] for name in self.readout.binned])
-        equation = self.equation = Equation(model, space, replaced)
+        equation = Equation(model, space, replaced)
+        moving = [index for index in gridded if index not in replaced]
+        rest = resting_point(equation, problem.initial, moving) if times is None and may_rest else {}
+        self._is_at_rest: bool = bool(rest)
+        if rest:
+            classical = dict(zip(model.names, distributions_of(model, problem.initial), strict=True))
+            classical |= {model.names[index]: value for index, value in rest.items()}
+            problem = self.problem = problem.replace(initial=problem.initial._replace(classical=classical))
+            equation = Equation(model, space, {index: _core.Expr(value) for index, value in rest.items()})
+        self.equation = equation
         flowing = [index for index in gridded if index in equation.noisy | equation.drifting]
         check_count(problem, flowing)
         for trigger in equation.triggers:
@@ -132,7 +151,8 @@ class Solver:
 
     def beside(self, parameter: str, value: float) -> "Solver":
         """For another value of a parameter, with the ranges and the cells that this solver has at present."""
-        other = Solver(self.problem.replace(model=self.problem.model.with_params(**{parameter: value})), self)
+        model = self.problem.model.with_params(**{parameter: value})
+        other = Solver(self.problem.replace(model=model), self, self._is_at_rest)
         other.has_barrier = self.has_barrier
         other.layout.follow(self.layout)
         return other
@@ -199,7 +219,11 @@ class Solver:
         self._last, near = None, self._leader._last if self._leader else None
         steady = Steady(generator, counters, 1e-3 * rtol, self.is_flow, self.has_barrier, near)
         self._last = steady if self.problem.gradient else None
-        if level == 0 and (frequency := lasting_frequency(generator, steady)):
+        if level == 0 and self._is_at_rest and not self._forgets_its_start(generator, rtol):
+            raise PathMatters
+        frequency = lasting_frequency(generator, steady) if level == 0 else None
+        # The search for frequencies cannot see damping that is of second order in a weak coupling.
+        if frequency and not self._forgets_its_start(generator, rtol):
             raise no_steady_state(
                 f"a part of ρ is not damped, and oscillates for ever at the frequency {frequency:.3g}"
             )
@@ -223,6 +247,18 @@ class Solver:
             self._check_at_rest(generator, answer, steady.is_recurrent)
         answer.recurring_ends = generator.open_ends(1.0 * steady.is_recurrent)
         return answer
+
+    def _forgets_its_start(self, generator: Generator, rtol: float) -> bool:
+        """Whether all quantum states have one steady state. A Lindblad equation then has no undamped mode either."""
+        space = self.equation.space
+        # Every element of this state is filled. Whether it is positive does not matter.
+        full = sparse.csr_array(np.where(space.is_population, 1.0, 0.1)[None] / space.dim)
+        start = generator.origin._replace(sources=0 * generator.origin.sources, states=full)
+        try:
+            whole = Generator(self.equation, generator.grid, self.mover(0), start, self._centre, 0)
+            return Steady(whole, (), 1e-3 * rtol, self.is_flow, self.has_barrier, None).is_unique
+        except InputError:
+            return False
 
     def _check_at_rest(self, generator: Generator, answer: Answer, is_recurrent: Flags) -> None:
         """The jumps may die out, and leave a motion that keeps its phase, which the grid spreads over its orbit."""

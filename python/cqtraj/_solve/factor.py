@@ -76,9 +76,9 @@ class Factors:
         except RuntimeError:
             raise Unstable("ripples on the grid make the generator singular; use simulate") from None
 
-    def solve(self, source: Any) -> Any:
+    def solve(self, source: Any, transposed: bool = False) -> Any:
         budget().spend(self._plan.solving, "solving the linear equations")
-        return self._lu.solve(source[self._order])[self._plan.places]
+        return self._lu.solve(source[self._order], "T" if transposed else "N")[self._plan.places]
 
 
 class Precise:
@@ -116,6 +116,11 @@ class PreciseFactors:
     def solve(self, source: Reals) -> Reals:
         budget().spend(CALL + _PRECISE_OPERATION * self._plan.entries, "solving the linear equations")
         return np.asarray(self._lu.solve(source[self._order], self._block)[self._plan.places])
+
+    @property
+    def null_modes(self) -> int:
+        """Of a generator with no leaks. Each leaves the vanishing leak as a factor of the determinant."""
+        return round(self._lu.determinant[1] / (256 * _VANISHING))
 
     def differs_by(self, other: "PreciseFactors") -> float:
         """The relative difference of the determinants, which is the sum of those of all the eigenvalues."""

@@ -68,10 +68,10 @@ class Generator:
         rest = [b for k in self._rebuilt for b in self._blocks(k, self._deposits[k], np.ones(grid.size))]
         rest += [block for trigger in equation.timed for block in self._firing(trigger, time).blocks]
 
-        origin = replace(mover.at_rest(start.sources, start.points - centre), weights=start.weights)
+        resting = replace(mover.at_rest(start.sources, start.points - centre), weights=start.weights)
         # A condition that holds at the start has turned true.
-        self._start, self._time = start, time
-        self._arrivals = list(mover.landed(replace(origin, armed=np.ones_like(origin.armed)), time))
+        self.origin, self._time = start, time
+        self._arrivals = list(mover.landed(replace(resting, armed=np.ones_like(resting.armed)), time))
         placed = grid.deposit(self._arrivals, start.states.shape[0])
         seeds = self._seeds(placed)
         blocks = [*constant, *(block for blocks in varying for block in blocks), *rest]
@@ -103,7 +103,7 @@ class Generator:
     def start_in_cells(self) -> Reals:
         """The start with each weight in its own cell. Unlike `start`, that has no negative weights."""
         return np.asarray(
-            self._placed(self._seeds(self.grid.deposit(self._arrivals, self._start.states.shape[0], whole=True)))[0]
+            self._placed(self._seeds(self.grid.deposit(self._arrivals, self.origin.states.shape[0], whole=True)))[0]
         )
 
     def side_by_side(self, weights: Reals) -> tuple[Sparse, Reals]:
@@ -238,7 +238,7 @@ class Generator:
     def _seeds(self, placed: Deposit) -> list[tuple[Power, Sparse]]:
         """Each is [node, element]."""
         return [
-            (power, sparse.coo_array(moves @ (self._start.states @ after.T))) for power, moves, after in placed.blocks
+            (power, sparse.coo_array(moves @ (self.origin.states @ after.T))) for power, moves, after in placed.blocks
         ]
 
     def _placed(self, seeds: Iterable[tuple[Power, Sparse]]) -> Reals:

@@ -118,6 +118,7 @@ class Layout:
         self.extents = {index: self._first_extent(index) for index in gridded}
         self._functions = equation.functions([*readout.expressions, *amplitudes_of(problem.model, problem.initial)])
         self._find_lattices()
+        self._poles = {index: self._poles_of_drift(index) for index in self.extents}
         self._bounds = {index: self._silent_ends(index) for index in self.extents}
         self.check_count()
 
@@ -233,6 +234,8 @@ class Layout:
 
         def end_towards(limit: float) -> End:
             found = line.end_of_model(partial(self.is_outside, index), inside, limit) or End("open", limit)
+            if found.kind == "open" and line.repels(found.place, inside, self._poles[index]):
+                return End("mirror", found.place)
             # An observable that is not defined beyond some place ends the grid only if no weight crosses there.
             closer = line.end_of_model(partial(self._readout.is_undefined, self.time), inside, found.place)
             found = closer if closer and closer.kind == "natural" else found
@@ -248,12 +251,21 @@ class Layout:
         low, high = (wall or end_towards(limit) for wall, limit in zip(walls, limits, strict=True))
         return low, high
 
+    def _poles_of_drift(self, index: int) -> tuple[float, float]:
+        """The nearest to either side of the start, for a diffusion such as that of a radius. It cannot pass them."""
+        equation, inside = self._equation, self._pilot.mean[0, index]
+        if index not in equation.noisy:
+            return -math.inf, math.inf
+        reach, drift = 2 * abs(inside) + 10 * self.extents[index].width, equation.field([equation.velocities[index]])
+        poles = np.array(pieces_along(drift, self.time, self.probes(1)[0], index, inside - reach, inside + reach).poles)
+        return poles[poles < inside].max(initial=-math.inf), poles[poles > inside].min(initial=math.inf)
+
     def _silent_ends(self, index: int) -> tuple[float, float]:
         """The nearest places where a variable's noise vanishes and no drift leads on, as for a population at zero.
 
         A steady state must have no cells beyond them, since in the end the ripples would carry all the weight across.
         """
-        equation, start, found = self._equation, self._starts[index], [-math.inf, math.inf]
+        equation, start, found = self._equation, self._starts[index], list(self._poles[index])
         is_moved = any(index in kick.moved for kick in equation.all_kicks)
         if self._problem.times is None and index in equation.noisy and not is_moved and start is not None:
             line, inside = Line(equation, index, self.time, self.probes(32)), float(start.mean())
@@ -263,7 +275,7 @@ class Layout:
                 for end, side in enumerate((-1, 1)):
                     place = line.end_of_model(test, inside, inside + side * reach)
                     if place and place.kind == "natural" and (side * (start - place.place) < 0).all():
-                        found[end] = place.place
+                        found[end] = side * min(side * place.place, side * found[end])
         return found[0], found[1]
 
     def is_outside(self, index: int, points: Reals) -> Flags:

@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._errors import InputError, MemoryLimitError, SimulationError
+from .._model.deadline import pilots_limited_to
 from .._model.job import memory_limit
 
 T = TypeVar("T")
@@ -36,13 +37,13 @@ class Unstable(SimulationError):
 class Budget:
     """Counts work in nominal seconds, so that no choice depends on the machine or on its load.
 
-    The clock only ends a call that the count has misjudged, with an error and never with another answer.
+    The clock only ends a call that runs late all the same, with an error and never with another answer.
     """
 
     def __init__(self, timeout: float) -> None:
         self.timeout, self.spent, self.limit = timeout, 0.0, _MARGIN * (timeout + _GRACE)
         self.is_abandoned = False
-        self._began = time.monotonic(), time.process_time()
+        self._began = time.monotonic()
 
     @property
     def left(self) -> float:
@@ -72,8 +73,7 @@ class Budget:
         self.check_clock(what)
 
     def check_clock(self, what: str) -> None:
-        # Time on the wall runs on while other programs have the processor, and process time adds up all threads.
-        if min(time.monotonic() - self._began[0], time.process_time() - self._began[1]) > self.timeout + _GRACE:
+        if time.monotonic() - self._began > self.timeout + _GRACE:
             raise InputError(f"the timeout of {self.timeout:g} s passed during {what}; raise it, or use simulate")
 
 
@@ -92,7 +92,7 @@ def within(timeout: float, call: Callable[[], T]) -> T:
         _current.set(own)
         try:
             # The functions are evaluated all over the grid, and what is not finite is dealt with where it matters.
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), pilots_limited_to(timeout + _GRACE):
                 outcome.set_result(call())
         except BaseException as error:
             # SuperLU frees its factors only in the thread that made them, so the traceback must not keep them.

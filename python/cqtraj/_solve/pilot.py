@@ -6,21 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _core
 from .._checks import Reals
+from .._defaults.pilot import sampled_paths
 from .._defaults.prepare import prepare
 from .._errors import SimulationError
 from .._model.channels import Trigger
-from .._model.methods import Adaptive, Splitting
+from .._model.methods import Adaptive, Method, Splitting
 from .._model.model import Model
 from .._model.state import State
-from .._results.result import Result
-from .._results.sums import read_sums
 from .equation import Equation
-from .limits import budget, no_steady_state
-from .start import distributions_of, values_of
+from .limits import budget
 
-_SEED, _TRAJECTORIES = 0x67726964, 256
+_TRAJECTORIES = 256
 #: The most nominal seconds for one run. A longer one is cut short, and the grids then find the rest of the range.
 _SECONDS = 1.0
 #: Nominal seconds for one trajectory over 1/(its fastest rate), and the further ones for each entry of an operator.
@@ -28,7 +25,7 @@ _STEP, _ENTRY = 3e-7, 4e-9
 #: Uneven, so that no oscillation is always seen at one phase, and closer together at the start.
 _TIMES = np.linspace(0, 1, 48) ** 1.5
 #: The later part of a run, in which the variables should have settled, starts at this index.
-_LATE = int(np.searchsorted(_TIMES, 0.4))
+LATE = int(np.searchsorted(_TIMES, 0.4))
 
 
 class Pilot(NamedTuple):
@@ -38,20 +35,19 @@ class Pilot(NamedTuple):
     rate: float = 0  #: about the fastest that the model has where the trajectories went
 
 
+def paths_of(model: Model, initial: State, times: Reals, method: Method, count: int) -> Reals:
+    """As [trajectory, time, variable]."""
+    budget().spend(0, "the pilot run")
+    job = prepare(model, initial, times, method, check=False)
+    paths = sampled_paths(job, times, count, model.names)
+    return np.stack([paths[name] for name in model.names], axis=-1)
+
+
 def _sampled(model: Model, initial: State, start: float, duration: float, step: float | None) -> Pilot:
     method = (Splitting(step) if step else Splitting(rtol=0.03)) if model._compiled.monitors else Adaptive(1e-4)
-    job = prepare(model, initial, np.unique(start + duration * _TIMES), method, check=False)
-    run = _core.Run(job.simulation, _SEED, 0, _TRAJECTORIES, 1)
-    try:
-        while not run.wait(0.05):
-            budget().spend(0, "the pilot run that finds the range of the grid")
-    except BaseException:
-        run.stop()
-        raise
-    run.rethrow()
-    result = Result(job, read_sums(job, _SEED, run.snapshot()), ())
-    mean, var = (np.array([values[name] for name in model.names]).T for values in (result.mean, result.var))
-    return Pilot(mean, np.sqrt(var), duration)
+    paths = paths_of(model, initial, np.unique(start + duration * _TIMES), method, _TRAJECTORIES)
+    # Taken from the first path, the spread of equal paths is exactly zero.
+    return Pilot(paths[0] + (paths - paths[0]).mean(axis=0), (paths - paths[0]).std(axis=0), duration)
 
 
 def _run(model: Model, initial: State, start: float, duration: float, rate: float) -> Pilot:
@@ -92,7 +88,7 @@ def _fastest_rate(equation: Equation, times: Reals, mean: Reals, spread: Reals) 
 
 
 def _is_moving(pilot: Pilot, watched: list[int]) -> Reals:
-    mean, spread = pilot.mean[_LATE:, watched], pilot.spread[_LATE:, watched]
+    mean, spread = pilot.mean[LATE:, watched], pilot.spread[LATE:, watched]
     # Six standard errors of so few trajectories.
     allowed = 0.6 * spread[0] + 1e-3 * np.ptp(pilot.mean[:, watched], axis=0)
     return np.asarray(np.ptp(mean, axis=0) + np.ptp(spread, axis=0) > allowed)
@@ -118,7 +114,7 @@ def pilot_over(equation: Equation, initial: State, start: float, duration: float
     for _ in range(3 if duration == math.inf else 8):
         if length == duration or (duration == math.inf and not _is_moving(pilot, watched).any()):
             break
-        before, rate = (_fastest_rate(equation, times, pilot.mean[k], pilot.spread[k]) for k in (_LATE, -1))
+        before, rate = (_fastest_rate(equation, times, pilot.mean[k], pilot.spread[k]) for k in (LATE, -1))
         # The rates may go on growing exponentially, as those of a population do.
         growth, factors = np.float64(max(rate / (before or rate or 1), 1)), (2, 6) + (30, 200) * (duration < math.inf)
         longer = [min(factor * length, duration) for factor in factors]
@@ -126,28 +122,3 @@ def pilot_over(equation: Equation, initial: State, start: float, duration: float
             break
         pilot = _run(model, initial, start, length := cheap[-1], rate)
     return pilot._replace(rate=rate)
-
-
-def check_comes_to_rest(equation: Equation, initial: State, pilot: Pilot, watched: list[int]) -> None:
-    """Variables that nothing random acts on have to. The grid would damp their oscillation, and give its average."""
-    if not (certain := [index for index in watched if index in equation.deterministic(equation.kicks)]):
-        return
-    given = distributions_of(equation.model, initial)
-    if any(values is None or len(values) > 1 for values in map(values_of, (given[index] for index in certain))):
-        # The mean over a spread start can be still while every path keeps moving.
-        sharp = {equation.model.names[i]: float(pilot.mean[0, i] + 0.7 * pilot.spread[0, i]) for i in certain}
-        whole = dict(zip(equation.model.names, given, strict=True)) | sharp
-        pilot = pilot_over(equation, initial._replace(classical=whole), 0, math.inf, certain)
-    # By Bendixson's criterion, a flow in a plane has no cycle where it shrinks all areas.
-    box = np.random.default_rng(0).uniform(pilot.mean.min(axis=0), pilot.mean.max(axis=0), (1000, equation.variables))
-    slopes = equation.field([equation.velocities[index].derivative(index) for index in certain])(0, box)
-    if not equation.triggers and (slopes.sum(axis=1) < -1e-12 * abs(slopes).sum(axis=1)).all():
-        return
-    late = pilot.mean[_LATE:, certain]
-    turns_back = abs(np.diff(late, axis=0)).sum(axis=0) > 1.5 * np.ptp(late, axis=0)
-    # An oscillation that shrinks will end.
-    first, second = (np.ptp(half, axis=0) for half in np.array_split(late, 2))
-    is_large = np.ptp(late, axis=0) > 1e-3 * np.ptp(pilot.mean[:, certain], axis=0)
-    if (restless := turns_back & is_large & (second > 0.5 * first)).any():
-        name = equation.model.names[certain[int(restless.argmax())]]
-        raise no_steady_state(f"{name!r} keeps moving, and nothing random acts on it")

@@ -430,7 +430,8 @@ class Ladder:
             advice = "give more cells, or leave the grid to the solver"
         elif answer.slack > worst / 10:
             advice = "that is the rounding of the fastest rates, over the time that the slowest take"
-        if worst > 1:
+        # Without noise, a grid that has not converged may have carried the weight into another well.
+        if worst > 1 or (self._solver.is_flow and self._problem.times is None):
             cause = f"the error in {what} is {worst:.2g} times its spread {limit}; {advice}"
             raise unresolved(cause) if self._problem.times is None else InputError(f"there is no result: {cause}")
         words = f"rtol = {self._rtol:g} was not reached {limit}: the error in {what} is {worst:.1e} of its spread"

@@ -23,7 +23,7 @@ from .._model.requests import Density, HybridState
 from .._model.state import State
 from .._results.outputs.truncation import judge_truncation
 from .._results.solution import Solution
-from .attempt import Solver
+from .attempt import PathMatters, Solver
 from .limits import within
 from .refine import Ladder
 from .report import solution_of
@@ -56,14 +56,18 @@ def _checked(problem: Problem) -> tuple[Problem, set[tuple[str, str]]]:
     return problem.replace(densities=named), real
 
 
-def _solved(problem: Problem, real: set[tuple[str, str]], progress: bool | None) -> Solution:
-    solver, densities = Solver(problem), dict(problem.densities)
+def _solved(problem: Problem, real: set[tuple[str, str]], progress: bool | None, may_rest: bool = True) -> Solution:
+    solver, densities = Solver(problem, may_rest=may_rest), dict(problem.densities)
     for name, item in densities.items():
         if counts := {key: bins for key, bins in item.bins.items() if isinstance(bins, int)}:
             times = np.linspace(0, solver.duration, 33) if problem.times is None else problem.times
             densities[name] = item._with_bins({**item.bins, **fit_bins(problem.model, problem.initial, times, counts)})
-    solver.problem = solver.readout.problem = problem = problem.replace(densities=densities)
-    return solution_of(problem, solver.equation, Ladder(solver, progress).climb(), real)
+    solver.problem = solver.readout.problem = solver.problem.replace(densities=densities)
+    try:
+        refined = Ladder(solver, progress).climb()
+    except PathMatters:
+        return _solved(problem, real, progress, may_rest=False)
+    return solution_of(problem.replace(densities=densities), solver.equation, refined, real)
 
 
 def solve_problem(problem: Problem, timeout: object, progress: object) -> Solution:
@@ -106,7 +110,8 @@ def solve(
         rtol: The error that is wanted, over each quantity's spread. It is 10⁻⁶, 10⁻⁴ or 10⁻³ by default, for no
             continuous variable, one or two.
         timeout: In seconds. No finer grid is solved than fits into it, and a problem is refused if two grids do not.
-            The work is counted, not timed, so the answer does not depend on the machine.
+            The work is counted, not timed, so the answer does not depend on the machine. A call that is two seconds
+            late by the clock ends with an error.
         progress: Show a bar. By default there is one in a terminal or a notebook.
 
     Raises:

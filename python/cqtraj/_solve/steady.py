@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .. import _core
 from .._checks import Reals
 from .equation import Power
 from .factor import Factors, Plan, Precise, PreciseFactors, fastest_rate, plan_for
@@ -24,6 +25,8 @@ _SHIFT_OF_A_FLOW = 1e-6
 #: The shifts of the precise factors that are tried in turn if some modes are conserved up to rounding.
 _PRECISE_SHIFTS = (1e-21, 1e-14, 1e-7)
 _STEPS = 40
+#: Tunnelling across so few levels cannot be as slow as the rounding, unless the model has such a small number itself.
+_FEW_LEVELS = 16
 
 #: Solves generator × y = −source for a traceless y. Gives None if the source feeds a conserved quantity.
 Inverse = Callable[[Reals, float], Reals | None]
@@ -100,14 +103,16 @@ class Steady:
         self._matrix, self._trace = generator.by_power[()], generator.trace
         self._classes = closed_classes(self._matrix, self._trace)
         self.is_recurrent = (self._classes >= 0) & (self._trace > 0)
-        is_shared = near is not None and near._is_unique and near._has_unknowns_of(self)
+        is_shared = near is not None and near.is_unique and near._is_quick and near._has_unknowns_of(self)
         self.fastest = fastest_rate(self._matrix) or 1.0
         self.plan: Plan = near.plan if near and is_shared else plan_for(self._matrix)
         what = f"the steady state of {generator.size:,} unknowns"
         budget().expect(self.plan.seconds + _STEPS * (1 + len(counters)) * self.plan.solving, what)
         shift = self.fastest * (_SHIFT_OF_A_FLOW if is_flow else _SHIFT)
         self._factors: Factors = near._factors if near and is_shared else Factors(self._matrix, shift, self.plan)
-        self._is_unique: bool = False
+        #: Whether it is shown that no start among these unknowns has another limit, and if by the quick factors.
+        self.is_unique: bool = False
+        self._is_quick: bool = False
         #: A bound on the weight that was still on its way when the iteration ended.
         self.unsettled = 0.0
         #: Whether a mode that is too slow for the quick factors has changed the answer.
@@ -120,7 +125,8 @@ class Steady:
         has_slow_modes = self._has_slow_modes(_SHIFT * self.fastest)
         if not has_slow_modes and abs(self.limit.state - self.twin.state).sum() + self.unsettled < tolerance:
             is_one_class = np.ptp(self._classes[self.is_recurrent]) == 0
-            self._is_unique = is_one_class and np.linalg.matrix_rank(generator.equation.symmetries) == 1
+            self._is_quick = True
+            self.is_unique = is_one_class and np.linalg.matrix_rank(generator.equation.symmetries) == 1
             return
         # With one level, only the trace is conserved, and the elimination keeps that exactly.
         copies = (False, True) if generator.equation.model.dim > 1 or counters else (False,)
@@ -224,6 +230,7 @@ class Steady:
             factors.clear()
             self._degenerate(matrices)
             return
+        self.is_unique = factors[0].null_modes == 1
         for is_jittered, matrix in enumerate(matrices):
             state = factors.pop(0).solve(self._generator.start[0])
             inverse = self._pinned_inverse(matrix, state) if self._counters else None
@@ -244,6 +251,26 @@ class Steady:
             return np.asarray(found - state * (self._trace @ found))
 
         return None if factors.is_singular else inverse
+
+    def _is_protected(self) -> bool:
+        """Whether the modes without a rate have a reason to be conserved exactly.
+
+        Either every channel acts as a number on all the steady states, or every channel keeps what is conserved.
+        """
+        equation, element, random = self._generator.equation, self._generator.element, np.random.default_rng(0)
+        state, conserved, space = self._trace * random.random(len(element)), random.random(len(element)), equation.space
+        for _ in range(4):
+            state = self._factors.solve(state) * _SHIFT * self.fastest
+            conserved = self._factors.solve(conserved, transposed=True) * _SHIFT * self.fastest
+        rho, row = np.bincount(element, state / (self._trace @ state), space.dim**2), np.zeros(space.dim**2)
+        row[element] = conserved
+        jumps = [m / abs(m).max() for parts in equation.collapses for factor, m in parts if factor.constant != 0]
+        moments = [[(space.traces(x) @ rho)[0] for x in (jump, jump.conj().T @ jump)] for jump in jumps]
+        maps = [space.commutator(matrix).matrix for _, matrix in equation.hamiltonian]
+        maps += [gain.matrix + loss.matrix for m in jumps for _, gain, loss in space.dissipator([(_core.Expr(1), m)])]
+        # The quick factors give these vectors to about six digits.
+        is_dark = all(abs(square - abs(mean) ** 2) < 1e-5 * abs(square) + 1e-12 for mean, square in moments)
+        return is_dark or all(abs(row @ x)[element].max() <= 1e-4 * abs(row).max() * abs(x).max() for x in maps)
 
     def _degenerate(self, matrices: Sequence[Precise]) -> None:
         """Some modes have no rate beyond rounding, though the graph does not show why. They count as conserved.
@@ -266,6 +293,11 @@ class Steady:
                 break
         else:
             raise unresolved("its slowest rate cannot be told from the rounding of its fastest")
+        if self._generator.equation.model.dim > _FEW_LEVELS and not self._is_protected():
+            raise unresolved(
+                "one of its modes has no rate beyond rounding, though it is neither dark nor kept by a symmetry. "
+                "It may tunnel between two wells too slowly to resolve"
+            )
         # The quick factors serve for the cumulants, unless they have missed a slow mode.
         is_quick = abs(states[0] - self.limit.state).sum() < 1e-4
         self.limit, self.twin = (

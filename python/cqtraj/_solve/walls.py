@@ -76,6 +76,13 @@ class Line:
         # By Feller's test, the diffusion has to vanish more slowly than the square of the distance.
         return bool(noise[2] < 3.5 * noise[1] and speeds[0] <= 1e-3 * speeds[1])
 
+    def repels(self, place: float, inside: float, poles: tuple[float, float]) -> bool:
+        """Whether the place is one of the drift's poles, and so strong that by Feller's test no weight gets there."""
+        points = self.at([place + (distance := 1e-6 * (inside - place))])
+        diffusion = (self._equation.gains[self._variable](self._time, points) ** 2).sum() / 2
+        push = self._equation.velocity(self._time, points)[0, self._variable] * distance
+        return bool(abs(np.subtract(poles, place)).min() < abs(distance) and push > 0.999 * diffusion)
+
     def at(self, xs: Reals | list[float]) -> Reals:
         points = np.tile(self._probes[0], (len(xs), 1))
         points[:, self._variable] = xs
