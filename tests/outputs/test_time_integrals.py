@@ -98,6 +98,21 @@ def test_a_window_in_which_no_trajectory_leaves_its_well_warns(model):
         cq.simulate(model, point(x=-1), [0, 10, 20, 30], ntraj=500, stationary=10, seed=1)
 
 
+def test_a_level_that_fills_only_after_the_window_warns_and_a_harmless_slow_jump_does_not():
+    def run(slow):
+        levels = np.eye(3)
+        drive, decay = np.outer(levels[0], levels[1]) + np.outer(levels[1], levels[0]), np.outer(levels[0], levels[1])
+        model = cq.Model(hamiltonian=drive, channels=[cq.Jump(decay), cq.Jump(slow, 1e-7)])
+        observables = {"e": np.diag(levels[1])}
+        cq.simulate(
+            model, cq.State(levels[0]), [0, 20, 30, 40], ntraj=500, observables=observables, stationary=20, seed=1
+        )
+
+    with pytest.warns(cq.AccuracyWarning, match="do not mix.*mean of e"):
+        run([[0, 0, 0], [0, 0, 0], [0, 1, 0]])
+    run(np.diag([1, -1, 0]))
+
+
 def test_a_conserved_total_is_not_taken_for_a_well():
     drift, channels = {"a": "sinh(b - a)", "b": "sinh(a - b)"}, [cq.Noise({"a": 0.2, "b": -0.2})]
     model = cq.Model(variables=["a", "b", "c"], drift=drift | {"c": "a*b - c"}, channels=channels)

@@ -83,6 +83,16 @@ def test_an_observable_that_does_not_exist_is_refused(observable, words):
         cq.steady_state(RELAXING, point(x=1), observables={"o": observable})
 
 
+def test_an_observable_that_lives_in_a_far_tail():
+    model = cq.Model(variables=["n"], channels=[cq.Jump(1, 2, {"n": 1}), cq.Jump(1, "n", {"n": -1})])
+    with pytest.raises(cq.InputError, match="much of its mean lies beyond the grid's end"):
+        cq.steady_state(model, point(n=0), observables={"o": "20**n"})
+    steady = cq.steady_state(model, point(n=0), observables={"o": "2**n"})
+    assert_covered(steady.mean["o"], steady.error["o"], np.exp(2), 1e-4)
+    steady = cq.steady_state(RELAXING, point(x=0), observables={"P": "x > 9"})
+    assert_covered(steady.mean["P"], steady.error["P"], special.erfc(9) / 2, 1e-6)
+
+
 @pytest.mark.parametrize("end", [1, 0.7, 3])
 def test_a_stiff_ramp_reaches_its_last_time(end):
     channels = [cq.Noise({"x": 1}), cq.Trigger("abs(x) >= 1", stop=True)]

@@ -10,12 +10,13 @@ from .. import _core
 from .._checks import Reals
 from .._errors import InputError
 from .._model.channel_base import Channel, Coefficients
-from .._model.channels import CorrelatedJumps, Trigger
+from .._model.channels import LAWS, CorrelatedJumps, Trigger
 from .._model.continuous import BackReaction, Diffusion, Heterodyne, MeanField, Noise
 from .._model.expression import compile_expression
 from .._model.model import Model
+from .._solve.quadrature import gauss_rule, joint
 from .point import as_point, values_at
-from .shifts import ShiftLaw, even_draws, gauss_draws
+from .shifts import ShiftLaw, even_draws
 
 
 class KramersMoyal(NamedTuple):
@@ -55,7 +56,7 @@ def _shift_moments(law: ShiftLaw) -> tuple[Reals, Reals]:
 
     order = min(40, int(2 ** (17 / len(law.laws))))
     if order >= 3:
-        rules = [gauss_draws(law.laws, n) for n in (order - 1, order)]
+        rules = [joint([gauss_rule(LAWS[each], n) for each in law.laws]) for n in (order - 1, order)]
         coarse, fine = (_raw_moments(law.shifts(draws), weights) for draws, weights in rules)
         if distance(coarse, fine) <= 1e-7 and distance(fine, sampled) <= min(0.5, 1e-3 + 3 * distance(fewer, sampled)):
             return fine

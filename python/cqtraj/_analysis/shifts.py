@@ -25,20 +25,6 @@ def even_draws(laws: tuple[int, ...], power: int) -> Reals:
     return np.column_stack([quantiles[law](column) for law, column in zip(laws, unit.T, strict=True)])
 
 
-def gauss_draws(laws: Sequence[int], order: int) -> tuple[Reals, Reals]:
-    """The rows and weights of a product of Gauss rules."""
-    rules = {
-        _UNIFORM: special.roots_sh_legendre,
-        _NORMAL: special.roots_hermitenorm,
-        _EXPONENTIAL: special.roots_laguerre,
-    }
-    nodes, weights = (
-        np.stack(np.meshgrid(*part), axis=-1).reshape(-1, len(laws))
-        for part in zip(*(rules[law](order) for law in laws), strict=True)
-    )
-    return nodes, weights.prod(axis=1) / weights.prod(axis=1).sum()
-
-
 class Likelihood(NamedTuple):
     """How likely a shift is. Any likelihood on fewer dimensions outweighs every one on more."""
 

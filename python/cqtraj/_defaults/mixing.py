@@ -18,7 +18,8 @@ from .._model.deadline import finish
 from .._model.job import Job
 from .._model.methods import Adaptive, Splitting
 from .._model.wandering import wandering
-from .._results.outputs.stationary import StationaryOutput
+from .._results.outputs.output import largest_entry
+from .._results.outputs.stationary import StationaryOutput, marks_of
 from .._results.result import Result
 from .._results.sums import read_sums
 from .pilot import SEED
@@ -30,18 +31,20 @@ _NOISE_HEATING, _JUMP_HEATING = 64, 32
 _HEATED = 0.25
 #: However slow a jump is, it gets the rate to fire so many times in that while.
 _FEWEST_JUMPS = 4
+#: An operator's mean may be the same in all trajectories. It then counts as spread by this share of its entries.
+_LEAST_SPREAD = 0.1
 #: The pilot only has to find the wells, so its steps are coarse and its trajectories few.
 _COARSE_SPLITTING, _COARSE_ADAPTIVE = Splitting(rtol=0.01), Adaptive(1e-4)
 _FEWEST_TRAJECTORIES, _MOST_TRAJECTORIES = 64, 256
 
 
 def _may_have_wells(job: Job) -> bool:
-    """A linear flow that nothing else feels has one stationary state. A stop ends the mixing by design."""
+    """A linear flow that nothing else feels has one stationary state."""
     model, core = job.model, job.model._compiled
     slopes = (v.derivative(read) for v in core.velocity for read in _core.inputs_read([v], False) if read >= 0)
     others = motion_expressions(model)[sum(v.constant is None for v in core.velocity) :]
     read = [*_core.inputs_read([*slopes, *others], False), *_core.inputs_read(core.velocity, True)]
-    return any(index >= 0 for index in read) and not any(trigger.stop for trigger in core.triggers)
+    return any(index >= 0 for index in read)
 
 
 def _added_noises(result: Result, gate: str) -> Iterator[Channel]:
@@ -65,26 +68,41 @@ def _added_jumps(job: Job, gate: str, duration: float) -> Iterator[Channel]:
             yield jump._replace(rate=rate, name=None)
 
 
+def _rare_jumps(job: Job) -> Iterator[tuple[Jump, float]]:
+    """The jumps of the quantum state that hardly happen in the whole run, each with a bound on its constant rate."""
+    for compiled in job.model._compiled.jumps if job.observables else ():
+        factors = [compiled.rate.constant, *(coefficient.constant for coefficient, _ in compiled.operator)]
+        if isinstance(jump := job.model.channels[compiled.source], Jump) and None not in factors:
+            sizes = [abs(matrix.entries()[2]).max(initial=0) for _, matrix in compiled.operator]
+            rate, *coefficients = np.abs(np.array(factors))
+            if 0 < (fastest := rate * np.dot(coefficients, sizes) ** 2) * np.ptp(job.times) < 1:
+                yield jump, fastest
+
+
 def _after_heating(result: Result) -> Result | None:
     """The same run, after a while of heating."""
     job, start = result._job, float(result.times[0])
     duration, has_noise = _HEATED * float(result.times[-1] - start), bool(job.model._compiled.monitors)
     gate = f"(t < {start + duration})"
     added = [*(_added_noises(result, gate) if has_noise else ()), *_added_jumps(job, gate, duration)]
+    added = added if _may_have_wells(job) else []
+    for jump, rate in _rare_jumps(job):
+        added.append(jump._replace(rate=f"{_FEWEST_JUMPS / duration / rate}*({jump.rate})*{gate}", name=None))
     if not added:
         return None
     window = result.times[job._first_stationary :] + duration
     model = job.model._replace(channels=[*job.model.channels, *added])
-    times = [start, *window[[0, len(window) // 2, -1]]]
+    times = [start, *marks_of(window)]
     method = _COARSE_SPLITTING if has_noise else _COARSE_ADAPTIVE
-    heated = with_measured_steps(Job(model, job.initial, times, method, stationary=window[0]))
+    heated = with_measured_steps(Job(model, job.initial, times, method, job.observables, stationary=window[0]))
     count = int(np.clip(result.ntraj // 16, _FEWEST_TRAJECTORIES, _MOST_TRAJECTORIES))
     return Result(heated, read_sums(heated, SEED, finish(_core.Run(heated.simulation, SEED, 0, count, 1))), ())
 
 
 def unmixed_window(result: Result) -> Iterator[str]:
     job = result._job
-    if job.stationary is None or result.ntraj < 32 or not _may_have_wells(job):
+    # A stop ends the mixing by design.
+    if job.stationary is None or result.ntraj < 32 or any(trigger.stop for trigger in job.model._compiled.triggers):
         return
     if (other := _after_heating(result)) is None:
         return
@@ -93,11 +111,12 @@ def unmixed_window(result: Result) -> Iterator[str]:
     for output in other._outputs:
         if not isinstance(output, StationaryOutput) or output.name in skipped:
             continue
-        mine, theirs = own[output.name].statistics, output.statistics
+        mine, theirs, operator = own[output.name].statistics, output.statistics, job.observables.get(output.name, ())
+        # The spread of an operator's mean between trajectories is no property of the state.
         for key, error, what, scale in (
-            ("mean", "stderr", "mean", math.sqrt(mine["var"])),
+            ("mean", "stderr", "mean", max(math.sqrt(mine["var"]), _LEAST_SPREAD * largest_entry(operator))),
             ("var", "varerr", "variance", mine["var"]),
-        ):
+        )[: 1 + (output.name in job.model.names)]:
             early, late = output.halves(key) - mine[key]
             # It is far beyond both the noise and the bias of the coarse steps. Starts that were heated far out may
             # still be on their way back, so it also has to stand still.

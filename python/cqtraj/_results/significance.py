@@ -11,14 +11,19 @@ _FALSE_ALARMS = 2e-4
 NEGLIGIBLE = 1e-5
 
 
+def critical_ratio(samples: ArrayLike, tests: int) -> NDArray[np.float64]:
+    """In standard errors: by Student's t, since a small run has few samples, and with Bonferroni's correction."""
+    from scipy.special import stdtrit
+
+    return np.asarray(-stdtrit(np.maximum(np.asarray(samples) - 1, 1), _FALSE_ALARMS / 2 / max(tests, 1)))
+
+
 def is_significant(difference: ArrayLike, error: ArrayLike, samples: ArrayLike, tests: int) -> NDArray[np.bool_]:
-    """By Student's t, since a small run has few samples, and with Bonferroni's correction for so many tests."""
-    tail = _FALSE_ALARMS / 2 / max(tests, 1)
+    """Whether it exceeds the critical ratio."""
     with np.errstate(all="ignore"):
         ratio = np.abs(difference) / error
     # The normal law has the lighter tails, and rules out nearly all runs without the time that SciPy takes to load.
-    if not np.any(ratio > -NormalDist().inv_cdf(tail)):
+    if not np.any(ratio > -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(tests, 1))):
         return np.zeros(np.shape(ratio), dtype=bool)
-    from scipy.special import stdtr
-
-    return np.asarray(stdtr(np.maximum(np.asarray(samples) - 1, 1), -ratio) < tail)
+    counts, places = np.unique(samples, return_inverse=True)
+    return np.asarray(ratio > critical_ratio(counts, tests)[places].reshape(np.shape(samples)))

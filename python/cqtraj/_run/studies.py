@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from .._model.requests import Conditional
 from .._model.state import State
 from .._results.ranges import as_seed
 from .._results.result import Result
+from .._results.significance import critical_ratio
 from .simulate import simulate
 
 
@@ -33,7 +33,7 @@ class Convergence:
     results: tuple[Result, ...]
     #: For each statistic, the largest difference between the first run and the last, in standard errors.
     deviation: dict[str, float]
-    #: The deviation that chance alone hardly reaches: 5, or more if very many numbers were compared.
+    #: The deviation that chance alone hardly reaches: 5, or more for very many numbers or very few trajectories.
     limit: float
 
     @property
@@ -64,7 +64,7 @@ def _compare(results: list[Result]) -> Convergence:
         allowed = np.hypot(errors, fine[name][1]) + 1e-6 * np.nanmax(abs(values), initial=0) + 1e-300
         deviation[name] = float(np.nanmax(abs(values - fine[name][0]) / allowed, initial=0))
     compared = sum(values.size for values, _ in coarse.values())
-    return Convergence(tuple(results), deviation, max(5.0, math.sqrt(2 * math.log(1000 * compared))))
+    return Convergence(tuple(results), deviation, max(5.0, float(critical_ratio(results[0].ntraj, compared))))
 
 
 def _halved(first: Result, halvings: int) -> Method:

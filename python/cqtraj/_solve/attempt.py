@@ -77,6 +77,7 @@ class Answer:
     escapes: dict[Escape, float] = field(default_factory=lambda: defaultdict(float))
     outermost: float = 0  #: the largest of those at any one time, without what would pass over a long time
     flat_ends: set[Escape] = field(default_factory=set)  #: of lattices, towards which the weights do not fall off
+    tail: str | None = None  #: an end of the grid at which the terms of an observable's mean have not fallen off
     #: In a steady state, the open ends that any weight can get to, and those that it keeps returning to.
     reached_ends: set[Escape] = field(default_factory=set)
     recurring_ends: set[Escape] = field(default_factory=set)
@@ -327,12 +328,17 @@ class Solver:
 
     def _watch(self, answer: Answer, generator: Generator, time: float, weights: Reals) -> None:
         grid, found = generator.grid, defaultdict(float, generator.escapes(time, weights, self.duration))
-        at_nodes = np.bincount(generator.node, weights * generator.trace, grid.size)
+        at_nodes = np.bincount(generator.node, weights * generator.trace, grid.size).astype(float)
         for key, weight in generator.misplaced.items():
             found[key] += weight
         visits: dict[Escape, float] = {}
         for index, axis in grid.axes.items():
             marginal = abs(np.bincount(grid.index_along(index), at_nodes, len(axis.nodes))).astype(float)
+            for side, last in ((-1, 0), (1, len(axis.nodes) - 1)) if self.readout.expressions else ():
+                is_open = axis.ends[side > 0].kind == "open" if isinstance(axis, Cells) else found[index, side]
+                outermost = (grid.index_along(index) == place for place in (last, last - side))
+                if is_open and self.readout.leans_on(time, answer.cloud.points, abs(at_nodes), *outermost):
+                    answer.tail = f"{self.problem.model.names[index]} = {axis.nodes[last]:.3g}"
             if isinstance(axis, Cells):
                 for side, end in zip((-1, 1), axis.ends, strict=True):
                     if end.kind == "open":

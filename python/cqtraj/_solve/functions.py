@@ -52,17 +52,21 @@ class Pieces(NamedTuple):
     poles: list[float]  #: where a value grows too quickly to be integrated, as that of 1/x does
 
 
+def bisected(is_beyond: Callable[[float], bool], inside: float, beyond: float) -> tuple[float, float]:
+    """The two neighbouring numbers between which a test turns true."""
+    # Halving would take a thousand rounds to reach zero, where many steps are.
+    likely = [0.0, -5e-324, 5e-324]
+    while likely or inside != inside + (beyond - inside) / 2 != beyond:
+        middle = likely.pop() if likely else inside + (beyond - inside) / 2
+        if min(inside, beyond) < middle < max(inside, beyond):
+            inside, beyond = (inside, middle) if is_beyond(middle) else (middle, beyond)
+    return inside, beyond
+
+
 def _step_between(value: Callable[[float], Reals], low: float, high: float) -> float:
     """The first number whose value is nearer to that at `high`."""
     below, above = value(low), value(high)
-    # Halving would take a thousand rounds to reach zero, where many steps are.
-    likely = [x for x in (0.0, -5e-324, 5e-324) if low <= x <= high]
-    while likely or low < low + (high - low) / 2 < high:
-        middle = likely.pop() if likely else low + (high - low) / 2
-        if low < middle < high:
-            is_above = abs(value(middle) - above).max() < abs(value(middle) - below).max()
-            low, high = (low, middle) if is_above else (middle, high)
-    return high
+    return bisected(lambda x: abs(value(x) - above).max() < abs(value(x) - below).max(), low, high)[1]
 
 
 def _march(

@@ -47,15 +47,19 @@ def on_panels(law: str, starts: Reals, ends: Reals) -> tuple[Reals, Reals]:
     return points, np.outer(ends - starts, shares) * density
 
 
+def gauss_rule(law: str, size: int) -> tuple[Reals, Reals]:
+    """Points and weights."""
+    roots = {"uniform": special.roots_sh_legendre, "exponential": special.roots_laguerre}
+    points, weights = roots.get(law, special.roots_hermitenorm)(size)
+    return np.minimum(special.ndtr(points), 1 - 2.0**-52) if law == SINGULAR else points, weights / weights.sum()
+
+
 def rule(law: str, size: int, cuts: ArrayLike = ()) -> tuple[Reals, Reals]:
     """Points and weights: about `size`, and more if there are `cuts`, at which the function need not be smooth."""
     if size <= _LONGEST_GAUSS and not np.size(cuts):
-        roots = {"uniform": special.roots_sh_legendre, "exponential": special.roots_laguerre}
-        points, weights = roots.get(law, special.roots_hermitenorm)(size)
-        points = np.minimum(special.ndtr(points), 1 - 2.0**-52) if law == SINGULAR else points
-    else:
-        edges = panels(law, size, cuts)
-        points, weights = on_panels(law, edges[:-1], edges[1:])
+        return gauss_rule(law, size)
+    edges = panels(law, size, cuts)
+    points, weights = on_panels(law, edges[:-1], edges[1:])
     return points.ravel(), weights.ravel() / weights.sum()
 
 

@@ -23,6 +23,8 @@ from .transfer import Flags, Indices
 
 #: Of the polynomials in a counter that its moments stand in for. Any other function of it needs a grid.
 _HIGHEST_DEGREE = 4
+#: If the last point of an axis adds this share of a mean, much more of the mean may lie beyond it.
+_SHARE_OF_A_TAIL = 0.01
 
 
 class Cloud(NamedTuple):
@@ -140,6 +142,15 @@ class Readout:
 
     def is_undefined(self, time: float, points: Reals) -> Flags:
         return np.asarray(~np.isfinite(self._field(time, points)).all(axis=1))
+
+    def leans_on(self, time: float, points: Reals, weights: Reals, last: Flags, before: Flags) -> bool:
+        """Whether an observable still grows from the points `before` to the `last` ones, and these add much to it."""
+        sizes = np.nan_to_num(self._field(time, points), posinf=0)
+        outer, inner = (sizes[part].max(axis=0, initial=0) for part in (last, before))
+        is_large = weights[last] @ sizes[last] > _SHARE_OF_A_TAIL * (weights @ sizes)
+        # Where a mean vanishes, rounding at the end may be all of it. That is harmless beside moderate values.
+        is_huge = outer > 1e6 * np.where(sizes > 0, sizes, np.inf).min(axis=0)
+        return bool((is_large & is_huge & (outer > 1.2 * inner) & (inner > 0)).any())
 
     def moments(self, cloud: Cloud) -> dict[tuple[str, str], NDArray[Any]]:
         found: dict[tuple[str, str], NDArray[Any]] = {}

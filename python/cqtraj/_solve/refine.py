@@ -256,7 +256,8 @@ class Ladder:
                 index = [*free, *growing][0]
                 low, high = answer.grid.axes[index].edges[[0, -1]]
                 raise no_steady_state(
-                    f"{names[index]!r} spreads over every grid, the last from {low:.3g} to {high:.3g}"
+                    f"{names[index]!r} spreads over every grid, the last from {low:.3g} to {high:.3g}, "
+                    "or has tails too heavy for a variance"
                 )
             # What widening does not lessen is ripples, which finer cells will.
             now, then = (max(self._at_ends(item).values(), default=0) for item in (answer, before))
@@ -395,6 +396,8 @@ class Ladder:
                 change = np.maximum(change, 0.1 * change.max(axis=tuple(range(1, change.ndim)), keepdims=True))
             size = answer.magnitudes[key[1]] ** (1 + (key[0] == "var")) if key[0] in ("mean", "var") else 0
             rounding = _ROUNDING * np.nan_to_num(peak(value) + size, posinf=0)
+            # An observable that vanishes all over the grid, such as x > 9, may not vanish beyond its ends.
+            rounding += sum(answer.escapes.values()) if key[0] == "mean" and not size else 0
             rounding += np.nan_to_num(answer.rounding.get(key, 0), posinf=0)
             errors[key] = factor * self._envelope(change) + slack * self._scale(answer, *key) + rounding
         return errors
@@ -411,6 +414,11 @@ class Ladder:
 
     def _complaints(self, answer: Answer, errors: Values, limit: str) -> list[str]:
         """Raises instead if an error exceeds its spread."""
+        if answer.tail:
+            raise InputError(
+                f"an observable grows so quickly that much of its mean lies beyond the grid's end at {answer.tail}, "
+                "where there is next to no weight; ask for its logarithm, or for a density"
+            )
         found = self._drop_unknown_cumulants(answer, errors)
         worst, what = self._worst(errors, answer)
         if worst <= self._rtol:

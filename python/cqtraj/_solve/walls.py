@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Reals
 from .axis import End, EndKind
 from .equation import Equation
-from .functions import pieces_along
+from .functions import bisected, pieces_along
 from .limits import out_of_reach
 from .transfer import Flags, Mover, Transfer
 
@@ -55,10 +55,7 @@ class Line:
         xs = np.linspace(inside, outside, 200)
         if not (faults := is_undefined(self.at(xs))).any() or faults[0]:
             return None
-        good, bad = xs[faults.argmax() - 1], xs[faults.argmax()]
-        for _ in range(60):
-            middle = (good + bad) / 2
-            good, bad = (good, middle) if is_undefined(self.at([middle]))[0] else (middle, bad)
+        good = bisected(lambda x: is_undefined(self.at([x]))[0], xs[faults.argmax() - 1], xs[faults.argmax()])[0]
         # At the end, and halfway to it, with the other variables at each of the probes.
         points = np.tile(self._probes, (2, 1))
         points[:, self._variable] = np.repeat([good, (good + inside) / 2], len(self._probes))

@@ -1,6 +1,5 @@
 """The moments of a classical expression, given a quantum condition."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,10 +8,9 @@ from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
-from ..._model.job import Job
 from ..labelled import Labelled
 from ..pairs import Bias, of_weighted_moments
-from .output import Checked, Output, Reader, floor_of
+from .output import Checked, Output, floor_of
 
 
 class ConditionalMoments(NamedTuple):
@@ -29,14 +27,6 @@ class ConditionalOutput(Output):
     """Its sums are [time, (centre, 3 sums of w dᵏ, 5 sums of w² dᵏ)], for weights w and distances d from the centre."""
 
     kind, rule, pairs_rule = "conditional", _core.WEIGHTED, _core.WEIGHTED
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return job.conditionals
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/weighted_{name}")
 
     @cached_property
     def moments(self) -> ConditionalMoments:
@@ -70,9 +60,6 @@ class ConditionalOutput(Output):
     def variables(self) -> dict[str, Labelled]:
         series = zip(("mean", "stderr", "var", "varerr", "weight"), self.moments, strict=True)
         return {f"cond_{key}_{self.name}": Labelled(("time",), values) for key, values in series}
-
-    def stored(self) -> dict[str, Labelled]:
-        return {f"weighted_{self.name}": Labelled(("time", "power"), self.sums)}
 
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
         mean, stderr, var, var_stderr, _ = self.moments

@@ -1,6 +1,5 @@
 """A correlation between two times."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +8,10 @@ from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
-from ..._model.job import Job
 from ..labelled import Labelled
 from ..pairs import Bias, of_means
 from .moments import MomentsOutput
-from .output import Checked, Output, Reader, floor_of, largest_entry, rounding_of
+from .output import Checked, Output, floor_of, largest_entry, rounding_of
 
 
 class CorrelationOutput(Output):
@@ -21,14 +19,6 @@ class CorrelationOutput(Output):
 
     kind, rule, pairs_rule = "correlation", _core.MOMENTS, _core.SUM
     companions = {"correlation at top": _core.SUM}  # noqa: RUF012
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return job.correlations
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/correlated_{name}")
 
     @cached_property
     def value(self) -> NDArray[Any]:
@@ -57,9 +47,6 @@ class CorrelationOutput(Output):
             f"corr_{self.name}": Labelled(("time",), self.value),
             f"correrr_{self.name}": Labelled(("time",), self.stderr),
         }
-
-    def stored(self) -> dict[str, Labelled]:
-        return {f"correlated_{self.name}": Labelled((f"delays_{len(self.sums)}", "parts_2", "moment"), self.sums)}
 
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
         return {f"correlation {self.name}": (self.value, self.stderr)}

@@ -1,16 +1,13 @@
 """The weight of an operator in each bin of some classical variables."""
 
-from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
-from ..._model.job import Job
-from ..._model.requests import Density
 from ..labelled import Labelled, join_parts
 from ..pairs import Bias, of_means
 from .output import Checked, Output, Reader
@@ -21,11 +18,7 @@ class DensityOutput(Output):
 
     kind, pairs_rule, is_binned = "density", _core.SUM, True
     #: What follows the bins.
-    matrix_axes: tuple[str, ...] = ()
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return [name for name, item in job.densities.items() if isinstance(item, Density)]
+    matrix_axes: ClassVar[tuple[str, ...]] = ()
 
     @staticmethod
     def from_core(sums: Reals) -> Reals:
@@ -33,7 +26,10 @@ class DensityOutput(Output):
 
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
-        squares = read(f"sums/squares_{name}")
+        """A hybrid state is stored whole. Of a density, only the squares are not among the statistics."""
+        if cls.matrix_axes:
+            return super().restore(name, read)
+        squares = super().restore(name, read)
         outside = read(f"outside_{name}").reshape(len(squares), 1, -1)
         inside = read(f"density_{name}").reshape(len(squares), -1, outside.shape[-1])
         return np.concatenate([np.concatenate([inside, outside], axis=1), squares[..., None]], axis=2)
@@ -89,9 +85,6 @@ class DensityOutput(Output):
             f"binerr_{self.name}": Labelled((*axes, *self.matrix_axes), self.stderr),
             f"outside_{self.name}": Labelled(("time", *self.matrix_axes), self.outside),
         }
-
-    def stored(self) -> dict[str, Labelled]:
-        return {f"squares_{self.name}": Labelled(("time", f"cells_{self.sums.shape[1]}"), self.sums[..., -1])}
 
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
         # A bin that few trajectories reach has too small an error bar.

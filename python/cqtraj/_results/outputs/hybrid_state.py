@@ -1,6 +1,5 @@
 """The hybrid state itself, in each bin of some classical variables."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +8,8 @@ from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Complexes, Reals
-from ..._model.job import Job
-from ..._model.requests import HybridState
-from ..labelled import Labelled
 from ..pairs import Bias
 from .density import DensityOutput
-from .output import Reader
 
 
 def unpacked(packed: Reals) -> Complexes:
@@ -36,16 +31,8 @@ class HybridStateOutput(DensityOutput):
     kind, matrix_axes = "hybrid state", ("row", "column")
 
     @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return [name for name, item in job.densities.items() if isinstance(item, HybridState)]
-
-    @staticmethod
     def from_core(sums: Reals) -> Reals:
         return sums
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/halves_{name}")
 
     @cached_property
     def matrices(self) -> Complexes:
@@ -66,11 +53,6 @@ class HybridStateOutput(DensityOutput):
 
     def _cell_biases(self, parts: Bias) -> Bias:
         return unpacked_bias(parts, self.job.model.dim)
-
-    def stored(self) -> dict[str, Labelled]:
-        return {
-            f"halves_{self.name}": Labelled(("time", f"cells_{self.sums.shape[1]}", "sum", "row", "column"), self.sums)
-        }
 
     def summary(self) -> str:
         outside = np.einsum("tii->t", self.outside).real.max()

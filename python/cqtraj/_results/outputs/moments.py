@@ -1,7 +1,6 @@
 """The mean and spread of a classical variable or an observable."""
 
 import math
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +9,10 @@ from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
-from ..._model.job import Job
 from ..labelled import Labelled, join_parts
 from ..pairs import Bias, of_moments
 from ..significance import NEGLIGIBLE
-from .output import Checked, Output, Reader, rounding_of
+from .output import Checked, Output, rounding_of
 
 
 class MomentsOutput(Output):
@@ -22,14 +20,6 @@ class MomentsOutput(Output):
 
     kind, rule, takes_points = "moments", _core.MOMENTS, True
     pairs_rule = _core.WEIGHTED
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return job._reported
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/moments_{name}")
 
     @cached_property
     def mean(self) -> NDArray[Any]:
@@ -91,9 +81,6 @@ class MomentsOutput(Output):
 
     def variables(self) -> dict[str, Labelled]:
         return {f"{key}_{self.name}": Labelled(("time",), getattr(self, key)) for key in ("mean", "var", "stderr")}
-
-    def stored(self) -> dict[str, Labelled]:
-        return {f"moments_{self.name}": Labelled(("time", f"parts_{self.sums.shape[1]}", "moment"), self.sums)}
 
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
         return {f"mean of {self.name}": (self.mean, self.stderr)}

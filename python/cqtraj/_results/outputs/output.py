@@ -16,6 +16,7 @@ from ..._model.operator import Operator
 from ..labelled import Labelled
 from ..pairs import Bias, best_of
 from ..significance import NEGLIGIBLE
+from .kinds import TABLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -145,10 +146,10 @@ class Output:
         between = np.reshape(np.hypot.reduce(errors), values.shape[:-1])
         return np.asarray(_core.sobol_error(between, random, self.count))
 
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
+    @classmethod
+    def names(cls, job: Job) -> Iterable[str]:
         """Of the outputs of this kind that a job has."""
-        raise NotImplementedError
+        return TABLE[cls.kind].names(job)
 
     @staticmethod
     def from_core(sums: Reals) -> Reals:
@@ -158,7 +159,8 @@ class Output:
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
         """The sums, from what `variables` and `stored` gave to a file."""
-        raise NotImplementedError
+        path = TABLE[cls.kind].path
+        return read(f"sums/{path.format(name)}" if path else cls.kind)
 
     def variables(self) -> dict[str, Labelled]:
         """Its statistics. No prefix of any kind starts another, so names cannot collide."""
@@ -175,7 +177,10 @@ class Output:
 
     def stored(self) -> dict[str, Labelled]:
         """What merging needs besides, for the file's group `sums`."""
-        return {}
+        _, path, axes = TABLE[self.kind]
+        # A density has one axis more, whose other entries are among its statistics.
+        sums = self.sums if self.sums.ndim == len(axes) else self.sums[..., -1]
+        return {path.format(self.name): Labelled(tuple(x.format(*sums.shape) for x in axes), sums)} if path else {}
 
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
         """Each statistic that can be compared between runs, with its standard error."""

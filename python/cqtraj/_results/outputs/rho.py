@@ -1,6 +1,5 @@
 """The quantum state, with z traced out."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +8,11 @@ from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Complexes, Reals
-from ..._model.job import Job
 from ..labelled import Labelled, join_parts
 from ..pairs import Bias, of_means
 from ..significance import NEGLIGIBLE
 from .hybrid_state import unpacked_bias
-from .output import Checked, Output, Reader
+from .output import Checked, Output
 
 
 def largest_spread(rho: Complexes) -> Reals:
@@ -30,14 +28,6 @@ class RhoOutput(Output):
 
     kind, pairs_rule = "rho", _core.SUM
     companions = {"rho squares": _core.SUM}  # noqa: RUF012
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return [""] * job.store_rho
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read("rho")
 
     @cached_property
     def rho(self) -> Complexes:

@@ -1,6 +1,5 @@
 """The spectrum of an expression or an operator."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,11 +8,10 @@ from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
-from ..._model.job import Job
 from ..labelled import Labelled
 from ..pairs import Bias, of_means, of_moments
 from ..significance import is_significant
-from .output import Checked, Output, Reader, floor_of, largest_entry, rounding_of
+from .output import Checked, Output, floor_of, largest_entry, rounding_of
 
 #: Beyond this share of the spectrum's peak, the error of the window is too large to be estimated well.
 _LARGEST_WINDOW_ERROR = 0.2
@@ -38,15 +36,6 @@ class SpectrumOutput(Output):
     # The core says which of the two kinds each spectrum is.
     kind, rule, pairs_rule, is_optional, is_at_ticks = "spectrum", _core.WEIGHTED, _core.WEIGHTED, True, True
     companions = {"spectrum halves": _core.WEIGHTED}  # noqa: RUF012
-    _prefix, _axes = "projected", ("projection", "power")
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return job.spectra
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/{cls._prefix}_{name}")
 
     @property
     def frequencies(self) -> Reals:
@@ -124,9 +113,6 @@ class SpectrumOutput(Output):
             f"specerr_{self.name}": Labelled(axes, self.stderr),
         }
 
-    def stored(self) -> dict[str, Labelled]:
-        return {f"{self._prefix}_{self.name}": Labelled((f"frequencies_{len(self.sums)}", *self._axes), self.sums)}
-
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
         return {f"spectrum {self.name}": (self.value, self.sampling_stderr)}
 
@@ -157,7 +143,6 @@ class OperatorSpectrumOutput(SpectrumOutput):
         "operator spectrum ends": _core.WEIGHTED,
         "operator spectrum at top": _core.SUM,
     }
-    _prefix, _axes = "regressed", ("value", "factor")
 
     @cached_property
     def window_error(self) -> Reals:

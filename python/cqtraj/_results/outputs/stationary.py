@@ -1,7 +1,7 @@
 """Averages over time from t₀ on. The sums are kept for groups of trajectories, which are independent."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
-from ..._model.job import Job
 from ..._model.wandering import wandering
 from ..labelled import Labelled, join_parts
 from ..pairs import Bias, of_moments
 from ..significance import NEGLIGIBLE, is_significant
 from .moments import MomentsOutput
-from .output import Checked, Output, Reader, rounding_of
+from .output import Checked, Output, rounding_of
 
 #: Under Sobol sampling, trajectory i belongs to scramble i modulo this.
 _SCRAMBLES = 32
@@ -38,6 +37,11 @@ def jackknife(statistic: Callable[[Reals], NDArray[Any]], sums: Reals, counts: R
     return value, np.nan_to_num(np.sqrt(np.tensordot(1 - shares, squares, 1)), nan=np.inf, posinf=np.inf)[()]
 
 
+def marks_of(window: NDArray[Any]) -> NDArray[Any]:
+    """The values at the first, the middle and the last time of a window, which divide it into halves."""
+    return np.asarray(window[[0, len(window) // 2, -1]])
+
+
 def _cumulants(sums: Reals) -> Reals:
     """Fisher's unbiased estimates of the first four, from the sums of powers along the last axis."""
     n = sums[..., 0]
@@ -54,14 +58,6 @@ class _Grouped(Output):
     rule, pairs_rule = _core.WEIGHTED, _core.WEIGHTED
     #: Where those have the sums of the powers of a distance.
     _powers: ClassVar[slice]
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/window_{name}")
-
-    def stored(self) -> dict[str, Labelled]:
-        axes = (f"groups_{len(self.sums)}", f"slots_{self.sums.shape[1]}", f"parts_{self.sums.shape[2]}", "power")
-        return {f"window_{self.name}": Labelled(axes, self.sums)}
 
     def powers(self, centre: Reals) -> tuple[Reals, Reals]:
         """The sums of the powers of the distance from one centre, and the size of each independent group."""
@@ -116,11 +112,6 @@ class StationaryOutput(_Grouped):
     kind, is_at_ticks, _powers = "stationary", True, slice(1, 4)
 
     @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        names = (*job.model.names, *job.observables) if job.stationary is not None else ()
-        return [name for name in names if name not in job._counters]
-
-    @staticmethod
     def _mean(sums: Reals) -> NDArray[Any]:
         return join_parts(sums[..., 1] / sums[..., 0])
 
@@ -161,8 +152,7 @@ class StationaryOutput(_Grouped):
         if self.name in wandering(self.job):
             return None
         times, values = self.job.times[window], getattr(moments, key)[window]
-        marks = [0, len(times) // 2, -1]
-        early, late = np.diff(values[marks]) / np.diff(times[marks])
+        early, late = np.diff(marks_of(values)) / np.diff(marks_of(times))
         if abs(late) > _STEADY_GROWTH * abs(early) and (late * np.conj(early)).real > 0:
             return (
                 "the change does not slow down, so either it goes on for ever or the run is far too short to see it end"
@@ -206,14 +196,9 @@ class CumulantsOutput(_Grouped):
 
     kind, _powers = "stationary counter", slice(4, None)
 
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return job._counters
-
     def _rates(self, sums: Reals, first: int, last: int) -> Reals:
         """The difference between two times removes the constant that the start leaves."""
-        window = self.job.times[self.job._first_stationary :]
-        times, found = window[[0, len(window) // 2, -1]], _cumulants(sums[:, :, 0])
+        times, found = marks_of(self.job.times[self.job._first_stationary :]), _cumulants(sums[:, :, 0])
         found[..., 0] += self.centres[:, 0]
         return np.asarray((found[:, last] - found[:, first]) / (times[last] - times[first]))
 

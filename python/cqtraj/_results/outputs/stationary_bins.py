@@ -1,6 +1,5 @@
 """The averages over time of densities, hybrid states and ρ."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +8,11 @@ from numpy.typing import NDArray
 
 from ... import _core
 from ..._checks import Reals
-from ..._model.job import Job
 from ..labelled import Labelled, join_parts
 from ..pairs import Bias, of_means
 from ..significance import NEGLIGIBLE
-from .density import DensityOutput
-from .hybrid_state import HybridStateOutput, unpacked, unpacked_bias
-from .output import Checked, Output, Reader
+from .hybrid_state import unpacked, unpacked_bias
+from .output import Checked, Output
 from .rho import largest_spread
 from .stationary import jackknife
 
@@ -29,14 +26,6 @@ class StationaryDensityOutput(Output):
 
     kind, pairs_rule, is_at_ticks, is_binned = "stationary density", _core.SUM, True, True
     matrix_axes: tuple[str, ...] = ()
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return DensityOutput.names(job) if job.stationary is not None else ()
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read(f"sums/windowed_{name}")
 
     @cached_property
     def edges(self) -> dict[str, Reals]:
@@ -64,10 +53,6 @@ class StationaryDensityOutput(Output):
             for key, values in zip(("density", "binerr"), self.weights, strict=True)
         }
 
-    def stored(self) -> dict[str, Labelled]:
-        axes = (f"groups_{len(self.sums)}", f"cells_{self.sums.shape[1]}", f"parts_{self.sums.shape[2]}")
-        return {f"windowed_{self.name}": Labelled(axes, self.sums)}
-
     def plot(self, ax: Any) -> None:
         from ..._plotting import Frames
 
@@ -88,10 +73,6 @@ class StationaryStateOutput(StationaryDensityOutput):
 
     kind, matrix_axes = "stationary state", ("row", "column")
 
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return HybridStateOutput.names(job) if job.stationary is not None and not job.samples_at_outputs else ()
-
     def _cells(self, parts: Reals) -> NDArray[Any]:
         return unpacked(parts.reshape(*parts.shape[:-1], self.job.model.dim, -1))
 
@@ -103,14 +84,6 @@ class StationaryRhoOutput(Output):
     """Its sums are those of a hybrid state with one group and one bin."""
 
     kind, pairs_rule, is_at_ticks = "stationary rho", _core.SUM, True
-
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return [""] * (job.store_rho and job.stationary is not None and not job.samples_at_outputs)
-
-    @classmethod
-    def restore(cls, name: str, read: Reader) -> Reals:
-        return read("sums/rho_windowed")
 
     @cached_property
     def rho(self) -> NDArray[Any]:
@@ -126,6 +99,3 @@ class StationaryRhoOutput(Output):
 
     def variables(self) -> dict[str, Labelled]:
         return {"stat_rho": Labelled(("row", "column"), self.rho)}
-
-    def stored(self) -> dict[str, Labelled]:
-        return {"rho_windowed": Labelled(("groups_1", "cells_3", f"parts_{self.sums.shape[2]}"), self.sums)}

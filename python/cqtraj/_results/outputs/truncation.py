@@ -2,16 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..._checks import Reals
 from ..._errors import SimulationError, TruncationWarning
-from ..._model.job import Job
 from ..._model.model import Model
 from ..._model.oscillators import MOST_AT_TOP, advice
-from ..labelled import Labelled
 from .output import Output, Reader
 
 #: As in the core's accumulator.
@@ -30,18 +28,11 @@ class TruncationOutput(Output):
     # Whether a model is watched changes no trajectory, so watched and unwatched runs can be pooled.
     kind, is_optional = "truncation", True
 
-    @staticmethod
-    def names(job: Job) -> Iterable[str]:
-        return [""] * bool(job.model._top_levels)
-
     @classmethod
     def restore(cls, name: str, read: Reader) -> Reals:
         """Files before format 4 have no windows."""
-        stored = read("sums/truncation")
+        stored = super().restore(name, read)
         return np.pad(stored, (0, 1 + _WINDOWS - len(stored)))
-
-    def stored(self) -> dict[str, Labelled]:
-        return {"truncation": Labelled(("truncation_window",), self.sums)}
 
     def summary(self) -> str:
         verdict = "; WARNING: that is too much for a right result" * (held_at_top(self.sums) > MOST_AT_TOP)
