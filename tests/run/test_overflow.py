@@ -1,5 +1,7 @@
 """Every way of running refuses a truncated oscillator that overflows, and a loss that looks like rounding."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -28,6 +30,19 @@ def test_an_overflow_is_refused_and_a_little_population_is_warned_of(run):
     with pytest.warns(cq.TruncationWarning):
         run(MODEL.with_params(drive=0.6))
     run(MODEL.with_params(drive=0.35))
+
+
+@pytest.mark.parametrize("run", [partial(cq.simulate, ntraj=2, seed=1), cq.solve], ids=["simulate", "solve"])
+def test_a_product_that_the_cut_spoils_is_refused_where_nothing_watches_the_top(run):
+    cavity, levels, x = cq.Model(channels=[cq.Jump(A)]), np.eye(8), A + A.T
+    for operator, level in ((A @ A.T, 7), (x @ x, 7), (x @ x @ x @ x, 6)):
+        with pytest.raises(cq.InputError, match="wrong at the top"):
+            run(cavity, cq.State(levels[level]), TIMES, observables={"o": operator})
+    right = {"lower": A @ A.T, "top": np.diag(levels[7])}
+    assert run(cavity, cq.State(levels[6]), TIMES, observables=right).mean["lower"][0] == pytest.approx(7)
+    right = {"n": A.T @ A + levels, "top": np.diag(levels[7]), "parity": np.diag((-1.0) ** np.arange(8))}
+    assert run(cavity, cq.State(levels[7]), TIMES, observables=right).mean["n"][0] == pytest.approx(8)
+    run(MODEL.with_params(drive=0.35), START, TIMES, observables={"o": A @ A.T})
 
 
 def test_a_finished_checkpoint_that_overflowed_is_refused_again(tmp_path):

@@ -24,14 +24,15 @@ from .._checks import (
 )
 from .._errors import InputError, MemoryLimitError
 from .counters import counters_of
-from .matrix import subsystems_of
+from .matrix import Matrix, subsystems_of
 from .methods import Euler, Method, Splitting, as_method
 from .model import Model
 from .operator import Operator, OperatorLike, as_operator, compile_operator
+from .oscillators import check_products_fit
 from .requests import Binned, Conditional, Correlation, Spectrum
 from .schedule import Schedule
 from .state import Distribution, State
-from .value import Value
+from .value import Value, found_in
 
 _MEMORY_VARIABLE = "CQTRAJ_MEMORY_LIMIT_GIB"
 
@@ -207,9 +208,19 @@ class Job(Value):
         highest = [(float(abs(one.frequencies).max()), 8 if one.current else 1) for one in self.spectra.values()]
         return ratio * max(frequency * factor for frequency, factor in highest) / max(highest)[0]
 
+    def _check_products(self) -> None:
+        model, state = self.model, self.initial.quantum
+        if model._oscillators and isinstance(state, Matrix) and state.shape[0] == model.dim:
+            acting = [matrix for _, matrix in found_in((model.hamiltonian, model.channels), Matrix)]
+            for _, matrix in found_in((model.hamiltonian, self.observables, self.densities), Matrix):
+                # The core refuses a matrix of another shape.
+                if matrix.shape == (model.dim, model.dim):
+                    check_products_fit(model._oscillators, model._top_levels, acting, state, matrix)
+
     @cached_property
     def simulation(self) -> _core.Simulation:
         subsystems_of(self, self.model.dims)
+        self._check_products()
         model, scope = self.model, self.model._scope
         request = _core.Request(
             self.store_rho, self.keep_from, self.keep, memory_limit(), self.check, self.sampling == "sobol"

@@ -193,16 +193,53 @@ def advice(sizes: Iterable[int]) -> str:
     )
 
 
+def _populations(state: Matrix) -> Reals:
+    is_ket, sizes = state.shape[1] == 1, abs(state.values / abs(state.values).max())
+    weights = sizes**2 if is_ket else sizes * (state.rows == state.columns)
+    return np.bincount(state.rows, weights / weights.sum(), state.shape[0]).astype(float)
+
+
+def _levels_spoilt_in(matrix: Matrix, mode: Oscillator) -> _Indices:
+    """Where a diagonal leaves the polynomial that it follows lower down, as that of a a† or x⁴ does at the top."""
+    on_diagonal = matrix.rows == matrix.columns
+    diagonal = np.bincount(matrix.rows[on_diagonal], matrix.values[on_diagonal].real, matrix.shape[0])
+    ladders = diagonal.reshape(-1, mode.size, mode.stride)
+    spread = np.ptp(ladders[:, :-2], axis=1, keepdims=True)
+    # Up to the fourth power of a and a†, the polynomial is quadratic, and the cut spoils two levels at most.
+    breaks = abs(np.diff(ladders, 3, axis=1)) > 1e-6 * spread
+    is_spoilt = np.zeros(ladders.shape, dtype=bool)
+    is_spoilt[:, -2:] = breaks[:, -2:] & ~breaks[:, :-2].any(axis=1, keepdims=True) & (spread > 0)
+    return np.flatnonzero(is_spoilt)
+
+
+def check_products_fit(
+    oscillators: Sequence[Oscillator], watched: Sequence[int], acting: Sequence[Matrix], state: Matrix, matrix: Matrix
+) -> None:
+    """Refuses a product such as a a†, which is wrong at the top, if the state can get there and no run would notice.
+
+    `acting` has the model's matrices, which lead the state from level to level.
+    """
+    for mode in oscillators:
+        if not (spoilt := _levels_spoilt_in(matrix, mode)).size:
+            continue
+        # So little population changes no mean by more than the error bars of a large run.
+        is_reached, count = _populations(state) > MOST_AT_TOP**2, 0
+        while count < (count := int(is_reached.sum())):
+            for one in acting:
+                is_reached[one.rows[is_reached[one.columns]]] = True
+        if is_reached[spoilt].any() and not is_reached[list(watched)].any():
+            raise InputError(
+                "a product such as a a† is wrong at the top of a truncated oscillator, which this state reaches; "
+                f"write it in normal order, such as a†a + 1, or {advice([mode.size])}"
+            )
+
+
 def check_state_fits(oscillators: Sequence[Oscillator], state: Matrix) -> None:
     """Refuses a state that is spread over a ladder up to its end, such as a coherent one that has been cut off.
 
     A Fock state at the top loses nothing by the cut, and neither does a fixed number of quanta in several modes.
     """
-    is_ket = state.shape[1] == 1
-    weights = abs(state.values / abs(state.values).max()) ** (2 if is_ket else 1) * (
-        is_ket | (state.rows == state.columns)
-    )
-    populations = np.bincount(state.rows, weights / weights.sum(), state.shape[0])
+    populations = _populations(state)
     for mode in oscillators:
         ladders = populations.reshape(-1, mode.size, mode.stride)
         # A squeezed state or a cat fills every other level, which may leave the very last one empty.
