@@ -126,6 +126,10 @@ void register_runs(py::module_& module) {
       .def_readwrite("smooth_region", &Schedule::smooth_region)
       .def_readwrite("measured_until", &Schedule::measured_until);
 
+  const py::class_<detail::PathTerm> term(module, "PathTerm");
+  py::class_<detail::DerivativeRecipe>(module, "DerivativeRecipe")
+      .def(py::init<std::vector<std::string>, std::vector<detail::PathTerm>, std::vector<detail::PathTerm>,
+                    std::vector<std::vector<Complex>>>());
   py::class_<Simulation>(module, "Simulation")
       .def(py::init([](const Model& model, const QuantumState& quantum, std::vector<Distribution> classical,
                        const Array<double>& times, const Request& request, const Method& method,
@@ -147,6 +151,8 @@ void register_runs(py::module_& module) {
                     general.readout()->moments().piecewise.has_value() ==
                         special.readout()->moments().piecewise.has_value();
            })
+      .def("weighted", &Simulation::weighted)
+      .def("with_derivatives", &Simulation::with_derivatives)
       .def("explain", &Simulation::explain)
       .def_property_readonly("nyquist_ratio", &Simulation::nyquist_ratio)
       .def_property_readonly("path_bytes",

@@ -1,5 +1,6 @@
 #include "bindings.hpp"
 #include "cqtraj/model/state.hpp"
+#include "cqtraj/transform/gradient.hpp"
 
 namespace cqtraj::bindings {
 
@@ -23,6 +24,21 @@ void register_states(py::module_& module) {
       .def(py::init<const std::vector<ComplexExpr>&>())
       .def_property_readonly("kets", &QuantumState::kets)
       .def("weight", &QuantumState::weight);
+
+  using detail::GradientRewriter;
+  using detail::Rewritten;
+  py::class_<Rewritten>(module, "Rewritten")
+      .def_readonly("model", &Rewritten::model)
+      .def_readonly("start", &Rewritten::start)
+      .def_readonly("observables", &Rewritten::observables)
+      .def_property_readonly("variables", [](const Rewritten& rewritten) { return rewritten.model.variables; });
+  py::class_<GradientRewriter>(module, "GradientRewriter")
+      .def(py::init<Model, QuantumState, std::vector<Operator>>())
+      .def("gap",
+           [](const GradientRewriter& rewriter, int parameter) { return static_cast<int>(rewriter.gap(parameter)); })
+      .def("is_defined_at", &GradientRewriter::is_defined_at)
+      .def("survey", &GradientRewriter::survey)
+      .def("differentiated", &GradientRewriter::differentiated);
 }
 
 }  // namespace cqtraj::bindings

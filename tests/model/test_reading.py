@@ -316,3 +316,19 @@ def test_checks_that_cancel_down_to_rounding_do_not_shorten_the_steps():
     )
     found = end_of(model, {"q": 0, "p": 1}, (1, 0), end=2 + np.pi, method=cq.Adaptive(max_steps=2000))
     assert found == pytest.approx({"q": 0, "p": -1}, abs=1e-5)
+
+
+def test_an_observable_meets_a_sum_of_jumps_exactly():
+    channels = [cq.Jump(1, 3, {"x": 0.1, "n": 1})]
+    observables = {
+        "tenths": "x >= 3*0.1",
+        "more": "x > 0.3",
+        "all": "x == 0.7",
+        "3": "n >= 3",
+        "4": "n > 3",
+        "7": "n == 7",
+    }
+    model, start = cq.Model(variables=["x", "n"], channels=channels), cq.State([1], {"x": 0, "n": 0})
+    mean = cq.simulate(model, start, [0, 1], ntraj=2000, observables=observables, seed=1).mean
+    assert [mean[name][-1] for name in ("tenths", "more", "all")] == pytest.approx([mean[name][-1] for name in "347"])
+    assert mean["7"][-1] > 0

@@ -300,3 +300,21 @@ def test_parts_with_different_steps_keep_a_note_of_each_when_merged(tmp_path):
     assert main(["merge", *map(str, paths[::-1]), "-o", str(tmp_path / "typed.h5")]) == 0
     for name in ["called.h5", "typed.h5"]:
         assert origins_in(tmp_path / name) == [{"seed": 1, "start": 0, "stop": 32, "steps": "pilot", "dt": 0.02}]
+
+
+def test_a_resumed_run_reads_its_checkpoint_once(tmp_path, monkeypatch):
+    from cqtraj._results import file
+
+    def run(ntraj):
+        start = cq.State([1, 0], {"q": 0, "p": 0})
+        return cq.simulate(cq.models.spin_flip(), start, [0, 0.1], ntraj=ntraj, seed=1, checkpoint=tmp_path / "run.h5")
+
+    first, reads, read_arrays = run(100), [], file.read_arrays
+    monkeypatch.setattr(file, "read_arrays", lambda path: reads.append(path) or read_arrays(path))
+    np.testing.assert_array_equal(run(100).mean["q"], first.mean["q"])
+    assert len(reads) == 1
+
+
+def test_the_printed_variance_of_an_operator_says_which_it_is():
+    result = cq.simulate(cq.Model(dim=2), cq.State([1, 1]), [0], ntraj=10, observables={"z": cq.ops.sigma_z}, seed=1)
+    assert "(variance 0 between trajectories)" in repr(result)

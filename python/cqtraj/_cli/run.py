@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import as_count, shown
-from .._defaults.resume import stored_run
 from .._errors import InputError, Interrupted, printable
 from .._results.atomic import as_path
 from .._run.checkpoint import DifferentRun
 from .._run.launcher import Task, launched_task
 from .._run.mpi import on_every_rank
-from .._run.order import Order, carry_out
+from .._run.order import Order, carry_out, open_checkpoint
 from .._run.simulate import make_order
 from .run_file import simulate_arguments
 from .text import read_toml
@@ -93,11 +92,9 @@ def _arguments(options: Namespace) -> dict[str, Any]:
 
 def _order(options: Namespace, comm: Any, executor: Any) -> Order:
     arguments = on_every_rank(comm, lambda: _arguments(options))
-    arguments |= {"stored": stored_run(None if options.force else options.output, comm), "has_ranks": comm is not None}
+    arguments |= {"checkpoint": open_checkpoint(options.output, comm, options.force), "has_ranks": comm is not None}
     with naming(options.file):
-        return on_every_rank(
-            comm, lambda: make_order(**arguments, checkpoint=options.output, overwrite=options.force, executor=executor)
-        )
+        return on_every_rank(comm, lambda: make_order(**arguments, executor=executor))
 
 
 def _has_its_own_work(task: Task, options: Namespace) -> bool:

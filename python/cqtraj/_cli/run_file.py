@@ -49,6 +49,7 @@ _PLAIN_OPTIONS = (
     "store_rho",
     "paths",
     "events",
+    "gradient",
     "target_stderr",
     "timeout",
     "threads",

@@ -16,6 +16,7 @@ from .._model.model import Model
 from .._model.requests import Binned
 from .._model.state import State
 from .bins import fit_edges
+from .gradient import with_gradient_planned
 from .pilot import sampled_paths
 from .steps import with_measured_steps
 
@@ -119,4 +120,4 @@ def complete(job: Job) -> Job:
         job = job.replace(densities={name: fitted(density) for name, density in job.densities.items()})
     job = _with_frequencies_resolved(with_measured_steps(job))
     check_functions(job)
-    return job
+    return with_gradient_planned(job)

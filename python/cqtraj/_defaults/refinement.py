@@ -20,6 +20,7 @@ from .._results.accuracy import LEAST_RTOL, UNDECIDED, Finding, Verdict, worst
 from .._results.outputs.spectrum import SpectrumOutput
 from .._results.result import Result
 from .._results.sums import Sums, read_sums
+from .gradient import with_shorter_difference
 from .pilot import SEED
 
 #: A model that 256 times the steps do not settle never will be. Samples in time are cheaper than steps.
@@ -37,6 +38,8 @@ _UNDECIDED_IN_PILOT = 3
 
 
 def _can_refine(job: Job, finding: Finding) -> bool:
+    if finding.parameter:
+        return True
     if job.model._compiled.monitors or not finding.is_at_ticks:
         return job.is_method_open and not (finding.is_at_ticks and job.samples_at_outputs)
     return not isinstance(job.method, Euler) and not job.samples_at_outputs
@@ -48,8 +51,10 @@ def refined(job: Job, finding: Finding, before: Finding | None) -> Job | None:
     `before` is the finding that led to this job.
     """
     method, factor = job.method, 2 * min(finding.excess, 1e12)
-    order = job.schedule.order if job.schedule else 2
+    order = job.schedule.order if job.schedule and not finding.parameter else 2
     halvings = min(math.ceil(math.log2(factor) / order), _HALVINGS_AT_ONCE)
+    if finding.parameter:
+        return with_shorter_difference(job, finding.parameter, halvings)
     if job.model._compiled.monitors and isinstance(method, Splitting):
         halvings = min(halvings, _MOST_HALVINGS - method.halvings)
         return job.replace(method=method._replace(halvings=method.halvings + halvings)) if halvings > 0 else None
@@ -145,5 +150,6 @@ def with_enough_steps(job: Job, ntraj: int, targets: Mapping[str, float], thread
             # A tolerance at its limit is the sign of chaos. Steps that have hardly helped are not worth their cost.
             least = min(found.excess for found, _ in tried)
             cheapest = next(one for found, one in tried if found.excess <= 2 * least)
-            return job if isinstance(job.method, Adaptive) and not fault.is_at_ticks else cheapest, False
+            is_chaotic = isinstance(job.method, Adaptive) and not (fault.is_at_ticks or fault.parameter)
+            return job if is_chaotic else cheapest, False
         job = finer

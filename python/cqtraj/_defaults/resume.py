@@ -1,30 +1,8 @@
 """A stored run goes on with its stored choices, where the call leaves them open."""
 
-import contextlib
-from typing import Any, NamedTuple
-
-from .._errors import InputError
 from .._model.job import Job
 from .._model.methods import Adaptive, Splitting
-from .._results.load import load
-from .._results.result import Result
 from .steps import remember
-
-
-class Stored(NamedTuple):
-    job: Job
-    ntraj: int
-
-
-def stored_run(checkpoint: Any, comm: Any) -> Stored | None:
-    """Under MPI every rank calls this, and the first alone reads the file."""
-    found = None
-    if checkpoint is not None and (comm is None or comm.Get_rank() == 0):
-        # What is wrong with the file is reported when the run opens it.
-        with contextlib.suppress(InputError, OSError):
-            stored = load(checkpoint)
-            found = Stored(stored._job, stored.ntraj) if isinstance(stored, Result) else None
-    return found if comm is None else comm.bcast(found)
 
 
 def as_continuation(job: Job, stored: Job) -> Job:
@@ -41,4 +19,5 @@ def as_continuation(job: Job, stored: Job) -> Job:
         method=found if goes_on else asked,
         tick_halvings=stored.tick_halvings,
         samples_at_outputs=stored.samples_at_outputs,
+        gradient_plan=stored.gradient_plan if goes_on and stored == job.like(stored) else None,
     )

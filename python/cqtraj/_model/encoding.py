@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .._checks import shown
 from .channels import CorrelatedJumps, Coupling, Jump, Trigger
 from .continuous import BackReaction, Diffusion, Heterodyne, MeanField, Monitor, Noise
+from .gradient import Estimator, GradientPlan
 from .job import Job
 from .matrix import Matrix
 from .methods import Adaptive, Euler, Splitting
@@ -28,7 +29,7 @@ _KINDS: dict[str, type[Value]] = {
         *(Job, Model, Matrix, Table, State, Normal, Uniform, Samples, Density, Conditional),
         *(Jump, Coupling, CorrelatedJumps, Monitor, Noise, Diffusion, Adaptive, Euler, Splitting),
         *(BackReaction, MeanField, Trigger, HybridState, Correlation, Spectrum, Schedule, Problem),
-        *(Heterodyne, Choice),
+        *(Heterodyne, Choice, Estimator, GradientPlan),
     )
 }
 #: What a file that lacks an argument meant by that, where today's default means something else.

@@ -24,6 +24,7 @@ from .._checks import (
 )
 from .._errors import InputError, MemoryLimitError
 from .counters import counters_of
+from .gradient import GradientPlan, as_parameters, output_name, with_gradient
 from .matrix import Matrix, subsystems_of
 from .methods import Euler, Method, Splitting, as_method
 from .model import Model
@@ -95,7 +96,11 @@ class Job(Value):
     #: In the order of the variables and observables, whichever order the caller gave.
     paths: tuple[str, ...]
     events: bool
-    _incidental = ("check", "schedule", "is_method_open", "tick_halvings")
+    #: The parameters by which the means are differentiated, in the model's order.
+    gradient: tuple[str, ...]
+    #: Like the schedule, it follows from the rest.
+    gradient_plan: GradientPlan | None
+    _incidental = ("check", "schedule", "is_method_open", "tick_halvings", "gradient_plan")
 
     def __init__(
         self,
@@ -120,6 +125,8 @@ class Job(Value):
         samples_at_outputs: bool = False,
         paths: Sequence[str] | None = None,
         events: bool = False,
+        gradient: Sequence[str] | None = None,
+        gradient_plan: GradientPlan | None = None,
     ) -> None:
         if isinstance(stationary, bool | np.bool_):
             raise InputError(f"stationary is {stationary}, but must be the time from which to average, or None")
@@ -148,8 +155,12 @@ class Job(Value):
             tick_halvings=as_count(tick_halvings, "tick_halvings", 0, 64),
             samples_at_outputs=as_flag(samples_at_outputs, "samples_at_outputs"),
             events=as_flag(events, "events"),
+            gradient=as_parameters(gradient, model),
+            gradient_plan=None if gradient_plan is None else as_instance(gradient_plan, GradientPlan, "gradient_plan"),
         )
         self._set(paths=() if paths is None else _as_paths(paths, (*self.model.names, *self.observables)))
+        if self.gradient and not self._reported:
+            raise InputError("gradient: there is no mean to differentiate; give observables")
         if self.stationary is not None and len(self.times) - self._first_stationary < 3:
             raise InputError(f"stationary is {self.stationary:g}, but needs at least 3 output times from then on")
 
@@ -181,6 +192,11 @@ class Job(Value):
     def _reported(self) -> dict[str, int]:
         """The variables and observables that have moments, with the place of each."""
         return {name: place for place, name in enumerate((*self.model.names, *self.observables))}
+
+    @cached_property
+    def _derivatives(self) -> dict[str, tuple[str, str]]:
+        """The quantity and the parameter of each, by the name of its output."""
+        return {output_name(name, by): (name, by) for by in self.gradient for name in self._reported}
 
     @cached_property
     def _longest_name(self) -> int:
@@ -236,6 +252,7 @@ class Job(Value):
             request.stationary(self._first_stationary, self._counters)
         schedule = None if self.schedule is None else self.schedule.compile()
         try:
-            return model._plan(self.initial, self.times, self.method, request, schedule)
+            own = model._plan(self.initial, self.times, self.method, request, schedule)
+            return with_gradient(own, self, self.gradient_plan) if self.gradient_plan else own
         except MemoryLimitError as error:
             raise InputError(f"{error} (set by {_MEMORY_VARIABLE})") from None

@@ -15,6 +15,7 @@ from .._errors import InputError, SimulationError
 from .channel_base import Channel, Components, ComponentsLike, Places, compile_components
 from .deadline import check_deadline
 from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
+from .gradient import as_parameters, describe, gap_of
 from .matrix import SUPEROPERATOR, Matrix, Restriction, is_superoperator, restriction_of, subsystems_of
 from .methods import Adaptive, Method, Splitting, as_method
 from .operator import Operator, OperatorLike, as_operator, compile_operator
@@ -182,22 +183,36 @@ class Model(Value):
         changed = {choice(name, self.params, "with_params", "parameter"): value for name, value in values.items()}
         return self._compiled_with(params=as_mapping({**self.params, **changed}, "params", as_number))
 
-    def explain(self, initial: State | None = None, times: ArrayLike = (0.0, 1.0), method: Method | None = None) -> str:
+    def explain(
+        self,
+        initial: State | None = None,
+        times: ArrayLike = (0.0, 1.0),
+        method: Method | None = None,
+        *,
+        gradient: Sequence[str] | None = None,
+        observables: Mapping[str, OperatorLike] | None = None,
+    ) -> str:
         """Which path the engine takes for this model, and what stands in the way of a faster one.
 
         Some shortcuts depend on the initial state and the times. The default state is the first level.
+
+        With `gradient` and `observables`, as for `simulate`, it also says how each derivative would be estimated. A
+        pilot run may still find that tangents will not do, so `Result.explain` has the last word.
         """
         if initial is None:
             initial = State(np.eye(1, self.dim)[0], dict.fromkeys(self.names, 0))
         if method is None:
             method = Splitting() if self._compiled.monitors else Adaptive()
-        return self._plan(
+        path = self._plan(
             initial,
             as_reals(times, "times"),
             as_method(method),
             _core.Request(False, 0, 0, np.inf, False, False),
             _core.StepSchedule(),
         ).explain()
+        operators = as_mapping(observables, "observables", as_operator)
+        gaps = {name: gap_of(name, self, initial, operators) for name in as_parameters(gradient, self)}
+        return "\n".join([path, *(describe(name, gap) for name, gap in gaps.items())])
 
     def __repr__(self) -> str:
         kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(type(c).__name__ for c in self.channels).items())

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._model.job import Job
 from .._model.methods import Adaptive, Euler, Splitting
 from .outputs.check import FailuresOutput
+from .outputs.gradient import OF_DIFFERENCE, GradientOutput
 from .outputs.moments import MomentsOutput
 from .outputs.output import Checked, Output, largest_entry
 from .pairs import Bias
@@ -33,6 +34,7 @@ class Finding(NamedTuple):
     excess: float  #: the bias over what would pass
     is_certain: bool
     is_at_ticks: bool
+    parameter: str  #: if the bias comes from the step of a difference quotient in it
 
 
 class _Comparison(NamedTuple):
@@ -42,6 +44,7 @@ class _Comparison(NamedTuple):
     checked: Checked
     stderr: NDArray[Any]  #: of the statistic, in a run of the size that is judged
     spread: NDArray[Any]  #: between trajectories
+    parameter: str  #: as in a Finding
 
     @property
     def allowed(self) -> NDArray[Any]:
@@ -57,9 +60,8 @@ class _Comparison(NamedTuple):
         value, error, stderr = (
             np.asarray(one)[place].item() for one in (self.bias.value, self.bias.stderr, self.stderr)
         )
-        return Finding(
-            self.checked.what + where, value, error, stderr, excess[place], is_certain, self.output.is_at_ticks
-        )
+        what = self.checked.what + where
+        return Finding(what, value, error, stderr, excess[place], is_certain, self.output.is_at_ticks, self.parameter)
 
 
 def _projected(stderr: NDArray[Any], random: NDArray[Any], count: int, ntraj: int) -> NDArray[Any]:
@@ -103,6 +105,7 @@ class Verdict:
                             checked,
                             stderr,
                             spread,
+                            output.parameter if isinstance(output, GradientOutput) and key == OF_DIFFERENCE else "",
                         )
                     )
 
@@ -148,6 +151,9 @@ class Verdict:
         with np.errstate(all="ignore"):
             for one in self._comparisons:
                 output, excess = one.output, self._bound(one)
+                if OF_DIFFERENCE in output.biases:
+                    # Differences across a threshold are noisy however short the steps are.
+                    continue
                 if job.model._compiled.monitors and isinstance(job.method, Splitting):
                     # The pilot of the steps has aimed at a bias of about rtol times the spread.
                     aim = (job.method.rtol or math.inf) * 2.0 ** (-order * job.method.halvings) * one.spread
@@ -227,10 +233,12 @@ def bias_complaints(job: Job, outputs: Sequence[Output], verdict: Verdict) -> It
         judgement = "which is" if finding.is_certain else "so the check cannot decide whether that is"
         error = f" ± {finding.bias_stderr:.1g}" if job._is_random else ""
         limit = f"its standard error of {finding.stderr:.2g}" if job._is_random else f"{NEGLIGIBLE:g} of its size"
-        yield (
-            f"the {finding.what} has a bias of {finding.bias:.2g}{error}, {judgement} more than "
-            f"{limit}; {_advice(job, finding.excess, finding.is_at_ticks)}"
+        advice = (
+            f"the mean is not smooth in {finding.parameter} there, or a larger run needs a shorter difference"
+            if finding.parameter
+            else _advice(job, finding.excess, finding.is_at_ticks)
         )
+        yield (f"the {finding.what} has a bias of {finding.bias:.2g}{error}, {judgement} more than {limit}; {advice}")
     elif not job.is_method_open and _is_undecided(outputs):
         yield (
             "the check cannot decide whether the steps are short enough, since the trajectories blow up or fail with "

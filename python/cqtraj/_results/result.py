@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from .._checks import Complexes, Reals, as_instance, as_sequence
 from .._errors import AccuracyWarning, InputError, printable
 from .._model.encoding import describe_differences, differences
+from .._model.gradient import Gap, describe
 from .._model.job import Job
 from .._model.methods import Method
 from .._model.model import Model
@@ -27,6 +28,7 @@ from .labelled import Labelled, import_xarray
 from .outputs.conditional import ConditionalMoments, ConditionalOutput
 from .outputs.correlation import CorrelationOutput
 from .outputs.density import DensityOutput
+from .outputs.gradient import GradientOutput
 from .outputs.moments import MomentsOutput
 from .outputs.output import Output
 from .outputs.rho import RhoOutput
@@ -108,13 +110,26 @@ class Result:
 
     @cached_property
     def var(self) -> dict[str, Reals]:
-        """The variance between trajectories; of a complex value, that of its two parts together."""
+        """The variance between trajectories; of a complex value, that of its two parts together.
+
+        For an operator A it is the variance of ⟨A⟩ from one trajectory to the next, and not ⟨A²⟩ − ⟨A⟩².
+        """
         return self._each(MomentsOutput, lambda output: output.var)
 
     @cached_property
     def stderr(self) -> dict[str, Reals]:
         """The standard error of `mean`. It is infinite for a single trajectory."""
         return self._each(MomentsOutput, lambda output: output.stderr)
+
+    @cached_property
+    def gradient(self) -> dict[str, dict[str, NDArray[Any]]]:
+        """`gradient[parameter][name]` is the derivative of `mean[name]` over time."""
+        return self._by_parameter(lambda moments: moments.mean)
+
+    @cached_property
+    def gradient_stderr(self) -> dict[str, dict[str, Reals]]:
+        """The standard error of `gradient`."""
+        return self._by_parameter(lambda moments: moments.stderr)
 
     @cached_property
     def bias(self) -> dict[str, NDArray[Any]]:
@@ -237,6 +252,10 @@ class Result:
         """The events of all trajectories, as arrays; None without `events=True`."""
         return self._sums.records.events
 
+    def explain(self) -> str:
+        """Which path the engine took, as `Model.explain` says it, and how each derivative was estimated."""
+        return "\n".join([self._job.simulation.explain(), *self._estimators])
+
     def save(self, path: str | PathLike[str]) -> None:
         """Writes a netCDF-4 file, which `cqtraj.load` and `xarray.open_dataset` read. It replaces `path` atomically."""
         write_run(self._stored, as_path(path, "path"))
@@ -274,6 +293,7 @@ class Result:
         lines += [
             f"  {line}" for one in self._outputs if isinstance(one, MomentsOutput) and (line := one.bias_summary())
         ]
+        lines += [f"  {line}" for line in self._estimators]
         lines += [f"  WARNING: {words}" for words in self._complaints]
         lines += [
             f"  {item.describe()}"
@@ -300,6 +320,23 @@ class Result:
     @cached_property
     def _complaints(self) -> list[str]:
         return complaints(self._job, self._outputs, self._verdict)
+
+    @property
+    def _estimators(self) -> list[str]:
+        plan = self._job.gradient_plan
+        return [
+            describe(name, Gap[one.gap], f"paired differences ({one.scheme}, with a step of {one.step:.2g})")
+            for name, one in (plan.estimators.items() if plan else ())
+        ]
+
+    def _by_parameter(self, read: Callable[[MomentsOutput], T]) -> dict[str, dict[str, T]]:
+        outputs = [one for one in self._outputs if isinstance(one, GradientOutput)]
+        return ByName(
+            {
+                by: ByName({one.quantity: read(one.moments) for one in outputs if one.parameter == by}, self.ntraj)
+                for by in self._job.gradient
+            }
+        )
 
     def _biases_of(self, key: str, read: Callable[[Bias], T]) -> dict[str, T]:
         checked = (one for one in self._outputs if isinstance(one, MomentsOutput) and one.paired)

@@ -6,6 +6,7 @@ import os
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 from .._errors import InputError
 from .._model.encoding import describe_differences, differences
@@ -39,6 +40,19 @@ class Checkpoint:
         self._claim: Claim | None = None
         self._started = time.monotonic()
         self._due = self._started + 1
+        #: The job of the stored run and its number of trajectories, if `look` has found one.
+        self.stored: tuple[Job, int] | None = None
+        self._looked_at: dict[tuple[int, ...], StoredRun] = {}
+
+    def look(self, comm: Any) -> None:
+        """Reads the file before the pilots run. Under MPI every rank calls this, and the first alone reads."""
+        if not self._overwrite and (comm is None or comm.Get_rank() == 0):
+            # What is wrong with the file is reported when the run resumes.
+            with contextlib.suppress(InputError, OSError):
+                version = self._version()
+                run = self._looked_at[version] = read_run(self.path)
+                self.stored = run.job, run.sums.count
+        self.stored = self.stored if comm is None else comm.bcast(self.stored)
 
     def resume(self, job: Job, seed: int | None, first: int, ntraj: int) -> Result | None:
         """Claims the file until `close`, and returns what it holds. With no seed given, the file's is taken."""
@@ -57,11 +71,17 @@ class Checkpoint:
             self._claim.release()
             self._claim = None
 
+    def _version(self) -> tuple[int, ...]:
+        """Another run may have replaced the file between `look` and the claim."""
+        status = self.path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
     def _read(self, job: Job, seed: int | None, first: int, ntraj: int) -> Result | None:
         if self._overwrite or not self.path.is_file() or not self.path.stat().st_size:
             return None
+        known, self._looked_at = self._looked_at, {}
         try:
-            stored = Result(*read_run(self.path))
+            stored = Result(*(known.get(self._version()) or read_run(self.path)))
         except InputError as error:
             raise DifferentRun(str(error)) from None
         # `keep` may change as long as the file has just those trajectories that it now asks for.

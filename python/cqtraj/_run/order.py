@@ -17,6 +17,7 @@ from .._model.deadline import pilots_limited_to
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._results.accuracy import Finding, Verdict
+from .._results.atomic import as_path
 from .._results.outputs.truncation import held_at_top, judge_truncation, watched_in
 from .._results.ranges import as_seed
 from .._results.result import Result
@@ -62,6 +63,16 @@ class _Outcome:
     signal: int | None
     #: Whether the run ended by itself, and none of its trajectories had been stored before the call.
     can_start_again: bool = False
+
+
+def open_checkpoint(path: object, comm: Any, overwrite: bool = False) -> Checkpoint | None:
+    """It has been looked at, but not yet claimed."""
+    checkpoint = mpi.on_every_rank(
+        comm, lambda: None if path is None else Checkpoint(as_path(path, "checkpoint"), overwrite)
+    )
+    if checkpoint:
+        checkpoint.look(comm)
+    return checkpoint
 
 
 def _milestones(order: Order) -> Iterator[int]:

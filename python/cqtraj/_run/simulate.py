@@ -14,7 +14,7 @@ from .. import _core
 from .._checks import as_count, as_flag, as_mapping, as_positive, choice
 from .._defaults.prepare import bare_job, complete
 from .._defaults.refinement import needs_pilot, with_enough_steps
-from .._defaults.resume import Stored, as_continuation, stored_run
+from .._defaults.resume import as_continuation
 from .._defaults.room import require_room_for_paths, require_room_for_records
 from .._errors import InputError, Interrupted
 from .._model.deadline import TimedOut, pilots_limited_to
@@ -23,14 +23,13 @@ from .._model.model import Model
 from .._model.operator import OperatorLike
 from .._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
 from .._model.state import State
-from .._results.atomic import as_path
 from .._results.ranges import as_seed
 from .._results.result import Result
 from .._results.sums import Sums
 from .._results.trajectory import Trajectory
 from .checkpoint import Checkpoint
 from .mpi import as_communicator, on_every_rank
-from .order import Order, carry_out
+from .order import Order, carry_out, open_checkpoint
 from .threads import threads_alone
 
 if TYPE_CHECKING:
@@ -55,16 +54,14 @@ def make_order(
     timeout: object = None,
     threads: object = None,
     progress: object = None,
-    checkpoint: object = None,
-    overwrite: bool = False,
+    checkpoint: Checkpoint | None = None,
     executor: object = None,
-    stored: Stored | None = None,
     whole_ntraj: int | None = None,
     has_ranks: bool = False,
     refines: bool = True,
     **requests: Any,
 ) -> Order:
-    """Checks everything, and runs the pilots. `stored` is what the checkpoint holds.
+    """Checks everything, and runs the pilots.
 
     A shard of a larger run gives that run's `whole_ntraj`, and its first index as `keep_from`.
     """
@@ -82,12 +79,13 @@ def make_order(
         "timeout": None if timeout is None else as_positive(timeout, "timeout"),
         "threads": None if threads is None else as_count(threads, "threads", 1, _core.MAX_THREADS),
         "progress": None if progress is None else as_flag(progress, "progress"),
-        "checkpoint": None if checkpoint is None else Checkpoint(as_path(checkpoint, "checkpoint"), overwrite),
+        "checkpoint": checkpoint,
     }
     job = bare_job(model, initial, times, method, keep=kept, keep_from=start, **requests)
     require_room_for_paths(job, count)
-    if stored is not None:
-        job, refines = as_continuation(job, stored.job), refines and stored.ntraj < count
+    if checkpoint and checkpoint.stored:
+        stored, done = checkpoint.stored
+        job, refines = as_continuation(job, stored), refines and done < count
     targets = {choice(name, job._reported, "target_stderr", "observable"): value for name, value in targets.items()}
     total, seconds = whole_ntraj or count, settings["timeout"] or math.inf
     try:
@@ -121,6 +119,7 @@ def simulate(
     correlations: Mapping[str, Correlation] | None = None,
     spectra: Mapping[str, Spectrum] | None = None,
     stationary: float | None = None,
+    gradient: Sequence[str] | None = None,
     store_rho: bool = False,
     paths: Sequence[str] | None = None,
     events: bool = False,
@@ -153,6 +152,7 @@ def simulate(
         correlations: `{name: Correlation}`.
         spectra: `{name: Spectrum}`.
         stationary: t₀. Also average over time from t₀ on, for `result.stationary`.
+        gradient: Names of real parameters. `result.gradient[parameter][name]` is the derivative of `result.mean[name]`.
         store_rho: Also report the quantum state, as [time, d, d].
         paths: Names of variables and observables. `result.paths[name]` has each as an array of [trajectory, time].
         events: Also record the time and the channel of every jump, for `result.events`.
@@ -188,7 +188,7 @@ def simulate(
     """
 
     comm = None if comm is None else as_communicator(comm)
-    stored = stored_run(checkpoint, comm)
+    opened = open_checkpoint(checkpoint, comm)
 
     def checked() -> Order:
         if comm is not None and executor is not None:
@@ -197,9 +197,9 @@ def simulate(
             model, initial, times, ntraj=ntraj, observables=observables, densities=densities, conditionals=conditionals,
             store_rho=store_rho, keep=keep, method=method, check=check, seed=seed, first=first,
             correlations=correlations, spectra=spectra, stationary=stationary, sampling=sampling,
-            paths=paths, events=events,
-            target_stderr=target_stderr, timeout=timeout, threads=threads, progress=progress, checkpoint=checkpoint,
-            executor=executor, stored=stored, has_ranks=comm is not None,
+            paths=paths, events=events, gradient=gradient,
+            target_stderr=target_stderr, timeout=timeout, threads=threads, progress=progress, checkpoint=opened,
+            executor=executor, has_ranks=comm is not None,
         )  # fmt: skip
 
     try:

@@ -111,7 +111,12 @@ def _run_points(
         blank = blank_sums(first.job)
         table.make_room(variables_of(first.job, blank.outputs(first.job)) | blank.records.variables())
     require_room_for_records(first.job, first.ntraj * len(grid.points))
-    if len(grid.points) > _FEW and comm is None and all(options.get(name) is None for name in _OF_ONE_RUN):
+    if (
+        len(grid.points) > _FEW
+        and comm is None
+        and not first.job.gradient
+        and all(options.get(name) is None for name in _OF_ONE_RUN)
+    ):
         tasks = (
             task
             for task in tasks_of(grid, options.get("method"), lambda point: probe(point).job)

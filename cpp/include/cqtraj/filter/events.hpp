@@ -9,7 +9,7 @@
 #include <vector>
 
 #include "cqtraj/filter/interface.hpp"
-#include "cqtraj/planner/visibility.hpp"
+#include "cqtraj/structure/visibility.hpp"
 
 namespace cqtraj::detail {
 

@@ -15,7 +15,7 @@
 #include <vector>
 
 #include "cqtraj/filter/gap_law.hpp"
-#include "cqtraj/planner/visibility.hpp"
+#include "cqtraj/structure/visibility.hpp"
 #include "cqtraj/structure/walls.hpp"
 
 namespace cqtraj::detail {

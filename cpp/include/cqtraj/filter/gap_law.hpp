@@ -16,7 +16,7 @@
 
 #include "cqtraj/expr/tape.hpp"
 #include "cqtraj/filter/small_matrices.hpp"
-#include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 
 namespace cqtraj::detail {
 

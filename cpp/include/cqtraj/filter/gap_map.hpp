@@ -19,7 +19,7 @@
 #include "cqtraj/filter/gap_law.hpp"
 #include "cqtraj/filter/hermite_series.hpp"
 #include "cqtraj/model/conditioned_equation.hpp"
-#include "cqtraj/planner/visibility.hpp"
+#include "cqtraj/structure/visibility.hpp"
 
 namespace cqtraj::detail {
 

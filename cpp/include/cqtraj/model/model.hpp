@@ -95,7 +95,8 @@ struct Model {
   std::vector<std::string> variables;
   std::vector<double> parameters;  ///< the values at which it was checked, of the parameters that are leaves
   int dim = 1;
-  std::vector<Expr> velocity;  ///< of each variable between jumps
+  bool compares_copies = false;  ///< whether its outputs are small differences between copies of the ket
+  std::vector<Expr> velocity;    ///< of each variable between jumps
   detail::OperatorSum hamiltonian;
   detail::OperatorSum decay;  ///< the sum of W L†L over the jump channels
   std::vector<detail::JumpChannel> jumps;
@@ -129,14 +130,9 @@ struct Model {
 
   /// With those of the triggers.
   [[nodiscard]] std::vector<const detail::JumpChannel*> all_jumps() const {
-    std::vector<const detail::JumpChannel*> found;
-    found.reserve(jumps.size());
-    for (const detail::JumpChannel& jump : jumps) found.push_back(&jump);
-    for (const detail::TriggerChannel& trigger : triggers) {
-      for (const detail::JumpChannel& jump : trigger.jumps) found.push_back(&jump);
-    }
-    return found;
+    return jumps_of<const detail::JumpChannel>(*this);
   }
+  [[nodiscard]] std::vector<detail::JumpChannel*> all_jumps() { return jumps_of<detail::JumpChannel>(*this); }
 
   /// Replaces every expression. `change` maps a list of them to a list.
   template <class Change>
@@ -149,6 +145,17 @@ struct Model {
   }
 
  private:
+  template <class Jump, class Self>
+  static std::vector<Jump*> jumps_of(Self& model) {
+    std::vector<Jump*> found;
+    found.reserve(model.jumps.size());
+    for (Jump& jump : model.jumps) found.push_back(&jump);
+    for (auto& trigger : model.triggers) {
+      for (Jump& jump : trigger.jumps) found.push_back(&jump);
+    }
+    return found;
+  }
+
   template <class Visitor>
   void for_each_expression(Visitor visit) {
     const auto of_operator = [&](detail::OperatorSum& op) {

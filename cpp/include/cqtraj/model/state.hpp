@@ -85,6 +85,19 @@ class QuantumState {
   /// The probability of each ket and all before it.
   [[nodiscard]] const std::vector<double>& cumulative() const { return cumulative_; }
 
+  /// The same state on so many copies of the space, with equal amplitudes in all. It is for a state without formulas.
+  [[nodiscard]] QuantumState on_copies(int copies) const {
+    QuantumState out = *this;
+    out.dim_ *= copies;
+    for (Ket& ket : out.kets_) {
+      const Ket one = std::exchange(ket, {});
+      for (int k = 0; k < copies; ++k) {
+        for (const auto& [level, amplitude] : one) ket.emplace_back((k * dim_) + level, amplitude / std::sqrt(copies));
+      }
+    }
+    return out;
+  }
+
   /// The most levels that any one ket occupies.
   [[nodiscard]] int occupied() const {
     std::size_t most = 0;

@@ -7,6 +7,7 @@
 #include "cqtraj/expr/tape.hpp"
 #include "cqtraj/plan/row_operator.hpp"
 #include "cqtraj/plan/state_layout.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 
 namespace cqtraj::detail {
 
@@ -66,8 +67,6 @@ struct FieldPlan {
   /// The flags that say so are the last extra inputs.
   Tape surfaces;
 };
-
-inline constexpr int kMaxFlowDegree = 6;
 
 /// A flow that is a polynomial in time. The tape gives each component's coefficients of s, s^2, ..., and then the
 /// validity.

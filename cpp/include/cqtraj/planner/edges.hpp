@@ -7,7 +7,7 @@
 
 #include "cqtraj/model/expectation_variables.hpp"
 #include "cqtraj/plan/plan.hpp"
-#include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 #include "cqtraj/structure/crossings.hpp"
 
 namespace cqtraj::detail {

@@ -6,7 +6,7 @@
 
 #include "cqtraj/expr/tape.hpp"
 #include "cqtraj/observe/accumulator.hpp"
-#include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 
 namespace cqtraj::detail {
 

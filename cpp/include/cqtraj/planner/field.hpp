@@ -7,9 +7,9 @@
 
 #include "cqtraj/expr/readers.hpp"
 #include "cqtraj/plan/field_plan.hpp"
-#include "cqtraj/planner/closed_form.hpp"
 #include "cqtraj/planner/resolution.hpp"
 #include "cqtraj/planner/sliding.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 
 namespace cqtraj::detail {
 

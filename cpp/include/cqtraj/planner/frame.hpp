@@ -4,10 +4,10 @@
 #include <optional>
 #include <vector>
 
-#include "cqtraj/linalg/dense.hpp"
 #include "cqtraj/plan/plan.hpp"
 #include "cqtraj/planner/field.hpp"
 #include "cqtraj/planner/series.hpp"
+#include "cqtraj/structure/eigenbasis.hpp"
 
 namespace cqtraj::detail {
 
@@ -135,14 +135,7 @@ class FramePlanner {
     if (dim_ > kLargestDimension || as_given.constant < 0.8 * as_given.slow) return std::nullopt;
     const auto constant = std::find_if(generator.parts().begin(), generator.parts().end(),
                                        [](const OperatorSum::Part& part) { return part.coefficient.is_constant(); });
-    const Matrix hamiltonian = combine({0, 0.5}, constant->matrix, {0, -0.5}, adjoint(constant->matrix));
-    std::vector<Eigen::Triplet<Complex>> entries;
-    for (const std::vector<int>& levels : connected_levels(hamiltonian)) {
-      const Eigen::MatrixXcd vectors = hermitian_eigensystem(block_of(hamiltonian, levels)).vectors;
-      for (Eigen::Index k = 0; k < vectors.size(); ++k)
-        entries.emplace_back(levels[k % vectors.rows()], levels[k / vectors.rows()], vectors(k));
-    }
-    return from_triplets(dim_, entries);
+    return eigenbasis_of(combine({0, 0.5}, constant->matrix, {0, -0.5}, adjoint(constant->matrix)), dim_);
   }
 
   FramePlan adopt(const Split& parts, Equations& equations) const {

@@ -22,7 +22,7 @@ CQTRAJ_LINKED Plan coarsen(Plan plan);
 
 /// planner.hpp: the same trajectories, with each step and each gap between ticks cut in two.
 CQTRAJ_LINKED Plan refine(Plan plan);
-/// estimates.hpp: the model with its estimates turned into variables, or into expectations.
+/// transform/estimates.hpp: the model with its estimates turned into variables, or into expectations.
 CQTRAJ_LINKED Model with_observer(Model model, const QuantumState& start, bool shortcuts);
 /// planner.hpp: whether a plan that has some parameters as leaves takes the same steps as one that has their values,
 /// and is about as quick.

@@ -61,7 +61,8 @@ inline std::shared_ptr<const Modes> plan_modes(const OperatorSum& generator, Pla
   std::shared_ptr<const Modes> modes = modes_of(matrix, std::move(sets));
   // The factors give A to within its condition times the rounding of its size, and that error acts all through the run.
   const double error = modes->condition * kEpsilon * (10 + (modes->radius * plan.span()));
-  if (error <= std::max(plan.accuracy.rtol, 1e-11)) return modes;
+  // Each copy of a ket is diagonalised by itself, so their errors do not cancel in a difference.
+  if (error <= std::max(plan.model.compares_copies ? 0 : plan.accuracy.rtol, 1e-11)) return modes;
   plan.obstacles.push_back({Obstacle::kIllConditioned});
   return nullptr;
 }

@@ -9,8 +9,8 @@
 
 #include "cqtraj/model/expectation_variables.hpp"
 #include "cqtraj/plan/monitor_plan.hpp"
-#include "cqtraj/planner/closed_form.hpp"
 #include "cqtraj/planner/exponential.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 
 namespace cqtraj::detail {
 

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "cqtraj/observe/piecewise_sums.hpp"
-#include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 
 namespace cqtraj::detail {
 

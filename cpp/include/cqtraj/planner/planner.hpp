@@ -6,7 +6,6 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/planner/estimates.hpp"
 #include "cqtraj/planner/expectation_motion.hpp"
 #include "cqtraj/planner/frame.hpp"
 #include "cqtraj/planner/interface.hpp"
@@ -24,6 +23,7 @@
 #include "cqtraj/planner/triggers.hpp"
 #include "cqtraj/structure/lattice.hpp"
 #include "cqtraj/structure/lookups.hpp"
+#include "cqtraj/transform/estimates.hpp"
 
 namespace cqtraj::detail {
 

@@ -15,6 +15,7 @@
 #include "cqtraj/planner/local_rate.hpp"
 #include "cqtraj/planner/piecewise.hpp"
 #include "cqtraj/planner/regression.hpp"
+#include "cqtraj/structure/lattice.hpp"
 
 namespace cqtraj::detail {
 
@@ -260,10 +261,11 @@ class ReadoutCompiler {
 
   void require_memory(double bytes, const std::string& what) const { readout_.require_memory(bytes, what); }
 
-  /// With each estimate in terms of the observer's variables.
+  /// With each estimate in terms of the observer's variables, and its thresholds met as the model's own are.
   [[nodiscard]] ComplexExpr as_planned(ComplexExpr e) const {
     for (Expr* part : {&e.re, &e.im}) {
       if (!model().observer.inputs.empty()) *part = substituted({*part}, model().observer.inputs)[0];
+      if (lattice_.rounds()) *part = lattice_.with_exact_ties({*part})[0];
     }
     return e;
   }
@@ -298,6 +300,7 @@ class ReadoutCompiler {
   }
 
   const Plan& plan_;
+  Lattice lattice_{plan_.model};
   bool checks_;
   bool is_sobol_ = false;
   double kept_bytes_ = 0;

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "cqtraj/plan/field_plan.hpp"
-#include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 #include "cqtraj/structure/rewritings.hpp"
 
 namespace cqtraj::detail {

@@ -21,6 +21,7 @@
 #include "cqtraj/planner/interface.hpp"
 #include "cqtraj/run/affinity.hpp"
 #include "cqtraj/run/blocks.hpp"
+#include "cqtraj/run/derivatives.hpp"
 #include "cqtraj/run/kernels.hpp"
 
 namespace cqtraj {
@@ -95,6 +96,18 @@ class Simulation {
   [[nodiscard]] double nyquist_ratio() const { return nyquist_ratio_; }
   [[nodiscard]] const detail::Plan& plan() const { return *plan_; }
   [[nodiscard]] const std::shared_ptr<const detail::Readout>& readout() const { return readout_; }
+  /// The paths that it records, as a term of a derivative.
+  [[nodiscard]] detail::PathTerm weighted(double weight) const { return {plan_, readout_, weight}; }
+
+  /// The same simulation, whose results also have these derivatives.
+  [[nodiscard]] Simulation with_derivatives(detail::DerivativeRecipe recipe, bool has_check) const {
+    Simulation out = *this;
+    const auto readout = std::make_shared<detail::Readout>(*readout_);
+    out.derivatives_.push_back(std::make_shared<const detail::DerivativePlan>(std::move(recipe), has_check, *readout));
+    readout->require_memory(readout->bytes_of_sums(), "the result with its gradient");
+    out.readout_ = readout;
+    return out;
+  }
 
  private:
   friend class detail::Runner;
@@ -119,6 +132,7 @@ class Simulation {
   std::shared_ptr<const detail::Readout> readout_;
   std::shared_ptr<const detail::Plan> finer_;
   std::shared_ptr<const detail::Plan> longer_;
+  std::vector<std::shared_ptr<const detail::DerivativePlan>> derivatives_;
 };
 
 namespace detail {
@@ -244,6 +258,7 @@ class Runner {
 
   void work(int thread) {
     std::unique_ptr<Worker> worker;
+    std::vector<DerivativeWorker> derivatives;
     const Point* last = nullptr;
     while (const std::optional<Block> block = ledger_.take(thread)) {
       try {
@@ -252,12 +267,18 @@ class Runner {
         const ParameterValues values(parameters);
         const Point* const before = std::exchange(last, &points_[point]);
         if (before == nullptr || before->simulation.plan_ != simulation.plan_ || before->parameters != parameters) {
-          worker = simulation.kernels_.make_worker(
-              {simulation.plan(), simulation.finer_.get(), simulation.longer_.get(), *simulation.readout(),
-               ensemble_.seed, ledger_.cancelled(thread), event_bytes_, ensemble_.ntraj, is_pilot_});
+          const RunContext context{simulation.plan(),     simulation.finer_.get(), simulation.longer_.get(),
+                                   *simulation.readout(), ensemble_.seed,          ledger_.cancelled(thread),
+                                   event_bytes_,          ensemble_.ntraj,         is_pilot_};
+          worker = simulation.kernels_.make_worker(context);
+          derivatives.clear();
+          for (const auto& plan : simulation.derivatives_)
+            derivatives.emplace_back(*plan, simulation.kernels_, context);
         }
         const std::uint64_t first = ensemble_.first + (block->offset % ensemble_.ntraj);
-        ledger_.finish(*block, worker->run(first, block->count, starts, ledger_.recording(point)));
+        std::vector<BlockSums> sums = worker->run(first, block->count, starts, ledger_.recording(point));
+        for (DerivativeWorker& one : derivatives) one.add_to(sums, first, block->count);
+        ledger_.finish(*block, std::move(sums));
       } catch (const Cancelled&) {
         return;
       } catch (...) {

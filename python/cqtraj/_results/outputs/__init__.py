@@ -4,6 +4,7 @@ from .check import FailuresOutput
 from .conditional import ConditionalOutput
 from .correlation import CorrelationOutput
 from .density import DensityOutput
+from .gradient import GradientOutput
 from .hybrid_state import HybridStateOutput
 from .moments import MomentsOutput
 from .output import Output
@@ -19,7 +20,7 @@ KINDS: dict[str, type[Output]] = {
     for kind in (
         *(MomentsOutput, ConditionalOutput, DensityOutput, HybridStateOutput, CorrelationOutput, SpectrumOutput),
         *(OperatorSpectrumOutput, StationaryOutput, CumulantsOutput, StationaryDensityOutput),
-        *(StationaryStateOutput, StationaryRhoOutput, RhoOutput, TruncationOutput, FailuresOutput),
+        *(StationaryStateOutput, StationaryRhoOutput, RhoOutput, GradientOutput, TruncationOutput, FailuresOutput),
     )
 }
 

@@ -48,6 +48,7 @@ TABLE = {
     "stationary state": Kind(lambda job: _binned(job, HybridState) * _averages_states(job), "windowed_{}", _IN_CELLS),
     "stationary rho": Kind(lambda job: [""] * (job.store_rho and _averages_states(job)), "rho_windowed", _IN_CELLS),
     "rho": Kind(lambda job: [""] * job.store_rho, None),
+    "gradient": Kind(lambda job: job._derivatives, "gradient_{}", ("time", "parts_{1}", "moment")),
     "truncation": Kind(lambda job: [""] * bool(job.model._top_levels), "truncation", ("truncation_window",)),
     "finer failures": Kind(lambda job: [""], "failed_checks", ("pair",)),
 }

@@ -87,7 +87,9 @@ class MomentsOutput(Output):
 
     def summary(self) -> str:
         name = self.name.ljust(self.job._longest_name)
-        return f"  {name} = {self.mean[-1]:.6g} ± {self.stderr[-1]:.2g}  (variance {self.var[-1]:.6g})"
+        # That of an operator could be taken for its quantum variance.
+        between = " between trajectories" * (self.name in self.job.observables)
+        return f"  {name} = {self.mean[-1]:.6g} ± {self.stderr[-1]:.2g}  (variance {self.var[-1]:.6g}{between})"
 
     def plot(self, ax: Any) -> None:
         from ..._plotting import plot_series

@@ -29,6 +29,7 @@ struct MomentsOutput {
     std::vector<Quantity> quantities;
     const std::vector<std::string>& variables = compiler.model().variables;
     std::set<std::string> names(variables.begin(), variables.end());
+    quantities.reserve(variables.size() + request.observables.size());
     for (int i = 0; i < std::ssize(variables); ++i) {
       quantities.push_back({variables[i], compiler.value(Expr::variable(i), "the variable " + variables[i]), 1});
     }

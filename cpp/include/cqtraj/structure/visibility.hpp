@@ -9,7 +9,7 @@
 
 #include "cqtraj/expr/bounds.hpp"
 #include "cqtraj/model/probe.hpp"
-#include "cqtraj/planner/closed_form.hpp"
+#include "cqtraj/structure/closed_form.hpp"
 
 namespace cqtraj::detail {
 

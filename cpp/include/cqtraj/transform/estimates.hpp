@@ -11,10 +11,10 @@
 #include <utility>
 #include <vector>
 
+#include "cqtraj/linked.hpp"
 #include "cqtraj/model/conditioned_equation.hpp"
 #include "cqtraj/model/state.hpp"
-#include "cqtraj/planner/interface.hpp"
-#include "cqtraj/planner/visibility.hpp"
+#include "cqtraj/structure/visibility.hpp"
 
 namespace cqtraj::detail {
 

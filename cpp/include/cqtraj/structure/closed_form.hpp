@@ -8,9 +8,11 @@
 #include "cqtraj/expr/calculus.hpp"
 #include "cqtraj/linalg/dense.hpp"
 #include "cqtraj/model/model.hpp"
-#include "cqtraj/plan/field_plan.hpp"
 
 namespace cqtraj::detail {
+
+/// The highest degree of a flow that is solved as a polynomial in time.
+inline constexpr int kMaxFlowDegree = 6;
 
 inline bool all_zero(const std::vector<Expr>& expressions) {
   return std::all_of(expressions.begin(), expressions.end(), [](const Expr& e) { return e.is(0); });
