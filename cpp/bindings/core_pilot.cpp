@@ -1,1 +1,2 @@
-#include "cqtraj/run/pilot.hpp"  // IWYU pragma: keep
+#include "cqtraj/integrators/compile.hpp"  // IWYU pragma: keep
+#include "cqtraj/run/pilot.hpp"            // IWYU pragma: keep

@@ -1,3 +1,5 @@
+#include <pybind11/functional.h>
+
 #include <future>
 #include <memory>
 #include <utility>
@@ -27,8 +29,9 @@ Simulation interruptibly(Work work, bool may_be_long, const py::object& poll) {
   if (!may_be_long) return work(cancelled);
   std::future<Simulation> outcome = std::async(std::launch::async, work, std::cref(cancelled));
   while (outcome.wait_for(std::chrono::milliseconds(50)) != std::future_status::ready) {
-    const py::gil_scoped_acquire held;
     try {
+      detail::CodeCache::instance().compile_what_pays(0);
+      const py::gil_scoped_acquire held;
       if (PyErr_CheckSignals() != 0) throw py::error_already_set();
       poll();
     } catch (...) {
@@ -49,7 +52,18 @@ void register_runs(py::module_& module) {
 
   py::class_<Adaptive>(module, "Adaptive").def(py::init<double, std::vector<double>, double, double, bool>());
   py::class_<Euler>(module, "Euler").def(py::init<double>());
-  py::class_<Splitting>(module, "Splitting").def(py::init<double, Adaptive, std::optional<double>, bool, int>());
+  using Precision = Splitting::Precision;
+  py::enum_<Precision>(module, "Precision")
+      .value("measured", Precision::kMeasured)
+      .value("single", Precision::kSingle)
+      .value("double", Precision::kDouble);
+  module.attr("MOST_SINGLE_HALVINGS") = Splitting::kMostSingleHalvings;
+  module.def("set_compiler", &set_compiler);
+  module.def(
+      "compile_all_that_has_run", [] { return detail::CodeCache::instance().compile_what_pays(detail::kInfinity); },
+      Released());
+  py::class_<Splitting>(module, "Splitting")
+      .def(py::init<double, Adaptive, std::optional<double>, bool, int, Precision>());
   module.attr("SPLITTING_TOLERANCE") = Splitting::kDefaultTolerance;
   module.def("check_method",
              [](const Method& method) { std::visit([](const auto& kind) { detail::check_method(kind); }, method); });
@@ -124,6 +138,7 @@ void register_runs(py::module_& module) {
             for (const auto& row : rows) schedule.stretches.push_back({row[0], row[1], {row[2], row[3], row[4]}});
           })
       .def_readwrite("smooth_region", &Schedule::smooth_region)
+      .def_readwrite("single_limits", &Schedule::single_limits)
       .def_readwrite("measured_until", &Schedule::measured_until);
 
   const py::class_<detail::PathTerm> term(module, "PathTerm");
@@ -153,6 +168,8 @@ void register_runs(py::module_& module) {
            })
       .def("weighted", &Simulation::weighted)
       .def("with_derivatives", &Simulation::with_derivatives)
+      .def_property_readonly("is_single",
+                             [](const Simulation& simulation) { return simulation.plan().compiled.is_single; })
       .def("explain", &Simulation::explain)
       .def_property_readonly("nyquist_ratio", &Simulation::nyquist_ratio)
       .def_property_readonly("path_bytes",

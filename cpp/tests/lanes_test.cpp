@@ -56,7 +56,7 @@ template <Packs P>
 struct Outside {};
 
 TEST(InstructionSet, IsInTheNameOfAllVectorCode) {
-  EXPECT_NE(std::string(typeid(Outside<kWide>).name()).find(kInstructionSet), std::string::npos);
+  EXPECT_NE(std::string(typeid(Outside<kWide>).name()).find(kTarget.name), std::string::npos);
 }
 
 TEST(Math, AgreesWithTheStandardLibrary) {

@@ -1,6 +1,6 @@
 # The part of `_core` that describes numerical methods.
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import ClassVar, TypeAlias
 
 _Method: TypeAlias = Adaptive | Euler | Splitting
 
@@ -12,9 +12,26 @@ class Adaptive:
 class Euler:
     def __init__(self, dt: float, /) -> None: ...
 
+MOST_SINGLE_HALVINGS: int
+
+class Precision:
+    measured: ClassVar[Precision]
+    single: ClassVar[Precision]
+    double: ClassVar[Precision]
+
+def set_compiler(compiler: Callable[[str, str], int] | None, /) -> None: ...
+def compile_all_that_has_run() -> int: ...
+
 class Splitting:
     def __init__(
-        self, dt: float, between: Adaptive, rtol: float | None, solves_between: bool, halvings: int, /
+        self,
+        dt: float,
+        between: Adaptive,
+        rtol: float | None,
+        solves_between: bool,
+        halvings: int,
+        precision: Precision,
+        /,
     ) -> None: ...
 
 class StepSchedule:
@@ -22,4 +39,5 @@ class StepSchedule:
     order: float
     stretches: list[Sequence[float]]
     smooth_region: list[float]
+    single_limits: list[float] | None
     measured_until: float

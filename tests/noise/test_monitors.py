@@ -189,7 +189,11 @@ def test_the_longest_default_step_is_reported_and_replays():
         return model, cq.simulate(model, cq.State([1, 0], {"y": 0}), [0, 4], ntraj=2, keep=1, **options)
 
     model, slow = run(1)
-    assert slow.method == cq.Splitting(slow.method.dt, rtol=1e-3) == run(1, first=9, method=cq.Splitting())[1].method
+    assert (
+        slow.method
+        == cq.Splitting(slow.method.dt, rtol=1e-3, precision="single")
+        == run(1, first=9, method=cq.Splitting())[1].method
+    )
     assert 2 < slow.method.dt / run(4)[1].method.dt < 8
     np.testing.assert_array_equal(
         cq.trajectory(model, slow.initial, slow.times, seed=slow.seed).psi, slow.trajectories[0].psi

@@ -182,7 +182,7 @@ def test_a_tighter_tolerance_follows_the_same_noise_with_a_smaller_error():
 def test_the_method_is_reported_and_replays():
     model = cq.Model(variables=["y"], hamiltonian=SX, channels=[cq.Monitor(P0, {"y": 1}), cq.Jump(LOWER)])
     result = cq.simulate(model, cq.State([1, 0], {"y": 0}), [0, 1, 4], ntraj=50, keep=50)
-    assert f"Splitting(dt={result.method.dt}, rtol=0.001)" in repr(result)
+    assert f"Splitting(dt={result.method.dt}, rtol=0.001, precision='double')" in repr(result)
     for method in (None, cq.Splitting(), result.method):
         replayed = cq.trajectory(model, result.initial, result.times, seed=result.seed, index=41, method=method)
         assert_same_trajectory(replayed, result.trajectories[41])
@@ -197,6 +197,9 @@ def test_steps_do_not_depend_on_units():
             hamiltonian=[("q/L/T", SZ), ("1/T", SX)],
             channels=[cq.Monitor([("0.5/sqrt(T)", SZ)], {"p": "(1 + 0.3*sin(q/L))/L/sqrt(T)"})],
         )
-        return cq.trajectory(model, cq.State([1, 0], ORIGIN), time * np.arange(4), seed=1).z["q"] / length
+        method = cq.Splitting(precision="double")
+        return (
+            cq.trajectory(model, cq.State([1, 0], ORIGIN), time * np.arange(4), method=method, seed=1).z["q"] / length
+        )
 
     np.testing.assert_allclose(run(2.0**-40, 2.0**-20), run(1, 1), atol=1e-9)

@@ -170,3 +170,13 @@ def test_a_running_maximum_stops_at_a_threshold(when):
 def test_the_time_until_the_range_of_a_path_is_one():
     channels = [*MAXIMUM, cq.Trigger("x < low", move(low="x - low")), cq.Trigger("top - low >= 1", stop=True)]
     assert_end(channels, {"x": 0, "top": 0, "low": 0, "clock": 0}, 8, "clock", 0.5, 30_000, drift={"clock": 1})
+
+
+def test_a_mirror_that_turns_both_the_position_and_a_noisy_momentum():
+    """A free particle beside a mirror is the free one, folded."""
+    mirror = cq.Trigger("q > 1", cq.Jump(1, shift={"q": "2 - 2*q", "p": "-2*p"}))
+    model = cq.Model(pairs=[("q", "p")], classical_hamiltonian="p**2/2", channels=[cq.Noise({"p": 1}), mirror])
+    observables = {"square": "(q - 1)**2"}
+    result = cq.simulate(model, point(q=0, p=1), [0, 3], ntraj=20_000, observables=observables, paths=["q"], seed=1)
+    assert result.paths["q"].max() <= 1
+    assert abs(result.mean["square"][-1] - (2**2 + 3**3 / 3)) < 5 * result.stderr["square"][-1]

@@ -299,7 +299,9 @@ def test_parts_with_different_steps_keep_a_note_of_each_when_merged(tmp_path):
     cq.merge(map(cq.load, paths)).save(tmp_path / "called.h5")
     assert main(["merge", *map(str, paths[::-1]), "-o", str(tmp_path / "typed.h5")]) == 0
     for name in ["called.h5", "typed.h5"]:
-        assert origins_in(tmp_path / name) == [{"seed": 1, "start": 0, "stop": 32, "steps": "pilot", "dt": 0.02}]
+        assert origins_in(tmp_path / name) == [
+            {"seed": 1, "start": 0, "stop": 32, "steps": "pilot", "dt": 0.02, "is_single": True}
+        ]
 
 
 def test_a_resumed_run_reads_its_checkpoint_once(tmp_path, monkeypatch):

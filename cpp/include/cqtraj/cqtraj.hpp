@@ -3,6 +3,7 @@
 
 #include "cqtraj/channels/triggers.hpp"        // IWYU pragma: keep
 #include "cqtraj/expr/limits.hpp"              // IWYU pragma: keep
+#include "cqtraj/integrators/compile.hpp"      // IWYU pragma: keep
 #include "cqtraj/integrators/splitting.hpp"    // IWYU pragma: keep
 #include "cqtraj/integrators/steppers.hpp"     // IWYU pragma: keep
 #include "cqtraj/linalg/definitions.hpp"       // IWYU pragma: keep

@@ -71,7 +71,7 @@ def _with_frequencies_resolved(job: Job) -> Job:
     if not (job.is_method_open and isinstance(job.method, Splitting)) or job.samples_at_outputs:
         raise InputError(job.simulation.warnings[-1])
     # Twice the steps that are needed.
-    return job.replace(method=job.method._replace(halvings=job.method.halvings + math.ceil(math.log2(2 * ratio))))
+    return job.replace(method=job.method._halved(math.ceil(math.log2(2 * ratio))))
 
 
 def bare_job(
@@ -119,5 +119,8 @@ def complete(job: Job) -> Job:
 
         job = job.replace(densities={name: fitted(density) for name, density in job.densities.items()})
     job = _with_frequencies_resolved(with_measured_steps(job))
+    if isinstance(job.method, Splitting) and job.method.precision != "double" and not job.simulation.is_single:
+        # Only a compiled step has single precision.
+        job = job.replace(method=job.method._replace(precision="double"))
     check_functions(job)
     return with_gradient_planned(job)

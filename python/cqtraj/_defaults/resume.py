@@ -6,10 +6,11 @@ from .steps import remember
 
 
 def as_continuation(job: Job, stored: Job) -> Job:
-    """A method that the caller gave takes from the stored one only the step that a pilot measured for it."""
+    """A method that the caller gave takes from the stored one only what a pilot measured for it."""
     asked, found = job.method, stored.method
     if isinstance(asked, Splitting) and isinstance(found, Splitting):
         is_same = asked.rtol == found.rtol and asked.halvings == found.halvings and asked.dt in (None, found.dt)
+        is_same &= asked.precision in (None, found.precision)
         goes_on = asked._fields()["between"] == found._fields()["between"] and (job.is_method_open or is_same)
     else:
         goes_on = job.is_method_open and isinstance(asked, Adaptive) and asked._pools_with(found)

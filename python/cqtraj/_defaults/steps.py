@@ -13,7 +13,7 @@ _lock = threading.Lock()
 
 
 def _essence(job: Job, method: Splitting) -> Job:
-    return Job(job.model, job.initial, job.times, method._replace(halvings=0))
+    return Job(job.model, job.initial, job.times, method._replace(halvings=0, precision=None))
 
 
 def remember(job: Job) -> None:
@@ -41,7 +41,7 @@ def with_measured_steps(job: Job) -> Job:
         schedule = Schedule.of(simulation.schedule)
         with _lock:
             _known.appendleft((general, schedule))
-    measured = job.replace(method=method._with_dt(method.dt or schedule.dt), schedule=schedule)
+    measured = job.with_schedule(schedule)
     if simulation is not None:
         measured._set(simulation=simulation)
     return measured

@@ -33,7 +33,7 @@ _KINDS: dict[str, type[Value]] = {
     )
 }
 #: What a file that lacks an argument meant by that, where today's default means something else.
-_FORMER_DEFAULTS: dict[str, dict[str, Any]] = {"Table": {"kind": "cubic"}}
+_FORMER_DEFAULTS: dict[str, dict[str, Any]] = {"Table": {"kind": "cubic"}, "Splitting": {"precision": "double"}}
 
 
 def encode(value: Any, arrays: dict[str, NDArray[Any]]) -> Any:

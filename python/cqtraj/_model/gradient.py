@@ -149,6 +149,9 @@ class Companion(NamedTuple):
             request.observable(name, operator)
         # A Diffusion whose coefficients are all zero has no monitors, but one with other values has.
         method = Splitting() if self.model.monitors and not isinstance(job.method, Splitting) else job.method
+        if isinstance(method, Splitting):
+            # A derivative divides by a small change, and so would magnify the rounding of single precision.
+            method = method._replace(precision="double")
         return _core.Simulation(
             self.model,
             self.start,

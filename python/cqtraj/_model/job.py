@@ -167,6 +167,13 @@ class Job(Value):
     def replace(self, **changes: object) -> "Job":
         return self._replace(**changes)
 
+    def with_schedule(self, schedule: Schedule) -> "Job":
+        """With what its method has left to the pilot run that measured these steps."""
+        method = as_instance(self.method, Splitting, "method")
+        is_single = schedule.single_limits is not None and method.halvings <= _core.MOST_SINGLE_HALVINGS
+        precision = method.precision or ("single" if is_single else "double")
+        return self.replace(method=method._replace(dt=method.dt or schedule.dt, precision=precision), schedule=schedule)
+
     def like(self, other: "Job") -> "Job":
         """With the other's method and schedule, if the trajectories of the two methods can be pooled."""
         may_differ = isinstance(self.method, Splitting) or self.is_method_open or other.is_method_open

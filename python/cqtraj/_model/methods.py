@@ -113,6 +113,9 @@ class Splitting(Value):
             trajectories. It is 0.001 if neither is given, which suits a million of them.
         halvings: Every step is halved so many times, along the same Brownian path. A run at the default settings
             sets this in `result.method` if its outputs needed shorter steps.
+        precision: "single" or "double", for the numbers that the noise reaches within a step. By default the pilot
+            run takes single precision, which is faster, if it has measured the rounding to be far below `rtol`.
+            A fixed `dt` has no pilot run, and defaults to double precision. `result.method` says which was used.
 
     Example:
         >>> model = cq.Model(variables=["x"], drift={"x": "-x**3"}, channels=[cq.Noise({"x": 1})])
@@ -125,17 +128,27 @@ class Splitting(Value):
     between: Adaptive
     rtol: float | None
     halvings: int
+    precision: str | None
 
     def __init__(
-        self, dt: float | None = None, *, between: Adaptive | None = None, rtol: float | None = None, halvings: int = 0
+        self,
+        dt: float | None = None,
+        *,
+        between: Adaptive | None = None,
+        rtol: float | None = None,
+        halvings: int = 0,
+        precision: str | None = None,
     ) -> None:
         if dt is None and rtol is None:
             rtol = _core.SPLITTING_TOLERANCE
+        if precision is None and rtol is None:
+            precision = "double"
         self._set(
             dt=None if dt is None else as_positive(dt, "dt"),
             between=_FUSED if between is None else as_instance(between, Adaptive, "between"),
             rtol=None if rtol is None else as_real(rtol, "rtol"),
             halvings=as_count(halvings, "halvings", 0, 2**16),
+            precision=None if precision is None else choice(precision, ("single", "double"), "precision", "choice"),
         )
         _core.check_method(self._compile(list(self.between.atol)))
 
@@ -144,13 +157,22 @@ class Splitting(Value):
 
     def _compile(self, names: Sequence[str]) -> _core.Splitting:
         between = self.between._compile(names)
-        return _core.Splitting(self.dt or math.inf, between, self.rtol, self.between is not _FUSED, self.halvings)
+        precision = getattr(_core.Precision, self.precision or "measured")
+        is_solved = self.between is not _FUSED
+        return _core.Splitting(self.dt or math.inf, between, self.rtol, is_solved, self.halvings, precision)
+
+    def _halved(self, times: int) -> "Splitting":
+        """For a run whose method was left open. Many short steps need double precision."""
+        halvings = self.halvings + times
+        return self._replace(
+            halvings=halvings, precision="double" if halvings > _core.MOST_SINGLE_HALVINGS else self.precision
+        )
 
     def _with_dt(self, dt: float | None) -> "Splitting":
         return self._replace(dt=dt)
 
     def _pools_with(self, other: object) -> bool:
-        """Whether the two differ at most as runs of one call can: in the step that a pilot measured, or in halvings."""
+        """Whether the two differ at most as runs of one call can: in what a pilot measured, or in halvings."""
         return (
             isinstance(other, Splitting)
             and (self.rtol, self._fields()["between"]) == (other.rtol, other._fields()["between"])
@@ -160,6 +182,7 @@ class Splitting(Value):
     def __repr__(self) -> str:
         parts = [f"dt={self.dt!r}"] * (self.dt is not None) + [f"rtol={self.rtol!r}"] * (self.rtol is not None)
         parts += [f"halvings={self.halvings}"] * bool(self.halvings)
+        parts += [f"precision={self.precision!r}"] * (self.precision != ("double" if self.rtol is None else None))
         return f"Splitting({', '.join(parts + [f'between={self.between!r}'] * (self.between is not _FUSED))})"
 
 

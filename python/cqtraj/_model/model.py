@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from .. import _core
+from .. import _core, _llvm
 from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as_sequence, choice, shown
 from .._errors import InputError, SimulationError
 from .channel_base import Channel, Components, ComponentsLike, Places, compile_components
@@ -194,25 +194,24 @@ class Model(Value):
     ) -> str:
         """Which path the engine takes for this model, and what stands in the way of a faster one.
 
-        Some shortcuts depend on the initial state and the times. The default state is the first level.
+        Some shortcuts depend on the initial state and the times. The default state is the first level. Under noise,
+        giving a state also runs the pilot, so that the text can name the precision that a run would take.
 
         With `gradient` and `observables`, as for `simulate`, it also says how each derivative would be estimated. A
         pilot run may still find that tangents will not do, so `Result.explain` has the last word.
         """
+        schedule = _core.StepSchedule() if initial is None else None
         if initial is None:
             initial = State(np.eye(1, self.dim)[0], dict.fromkeys(self.names, 0))
         if method is None:
             method = Splitting() if self._compiled.monitors else Adaptive()
-        path = self._plan(
-            initial,
-            as_reals(times, "times"),
-            as_method(method),
-            _core.Request(False, 0, 0, np.inf, False, False),
-            _core.StepSchedule(),
-        ).explain()
+        request = _core.Request(False, 0, 0, np.inf, False, False)
+        lines = [self._plan(initial, as_reals(times, "times"), as_method(method), request, schedule).explain()]
+        if obstacle := _llvm.obstacle():
+            lines.append(f"LLVM is not available, so nothing is really compiled, and runs are slower: {obstacle}")
         operators = as_mapping(observables, "observables", as_operator)
         gaps = {name: gap_of(name, self, initial, operators) for name in as_parameters(gradient, self)}
-        return "\n".join([path, *(describe(name, gap) for name, gap in gaps.items())])
+        return "\n".join([*lines, *(describe(name, gap) for name, gap in gaps.items())])
 
     def __repr__(self) -> str:
         kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(type(c).__name__ for c in self.channels).items())

@@ -18,6 +18,7 @@ class Schedule(Value):
 
     Within `region`, which has the least and greatest value of some variables, steps up to `unwatched_steps` cannot
     pass over a narrow feature. A trajectory divides its steps where its local rate is far above `usual_rates`.
+    Single precision is harmless while the variables are smaller than `single_limits`, if there are any.
     """
 
     dt: float
@@ -29,6 +30,7 @@ class Schedule(Value):
     measured_until: float | None
     unwatched_steps: Reals
     usual_rates: Reals
+    single_limits: Reals | None
 
     def __init__(
         self,
@@ -41,6 +43,7 @@ class Schedule(Value):
         measured_until: float | None = None,
         unwatched_steps: ArrayLike | None = None,
         usual_rates: ArrayLike | None = None,
+        single_limits: ArrayLike | None = None,
     ) -> None:
         def column(values: ArrayLike | None, missing: float) -> Reals:
             return np.full(np.shape(ends), missing) if values is None else np.array(values, dtype=float)
@@ -55,6 +58,7 @@ class Schedule(Value):
             measured_until=None if measured_until is None else as_real(measured_until, "measured_until"),
             unwatched_steps=column(unwatched_steps, 0.0),
             usual_rates=column(usual_rates, math.inf),
+            single_limits=None if single_limits is None else np.array(single_limits, dtype=float).ravel(),
         )
         is_whole = self.ends.ndim == 1 and all(one.shape == self.ends.shape for one in self._columns())
         is_positive = (self.steps > 0).all() and (self.refinements >= 1).all() and (self.usual_rates > 0).all()
@@ -69,7 +73,8 @@ class Schedule(Value):
     def of(found: _core.StepSchedule) -> Schedule:
         ends, steps, refinements, unwatched, rates = zip(*found.stretches, strict=True)
         until = found.measured_until if math.isfinite(found.measured_until) else None
-        return Schedule(found.dt, found.order, ends, steps, refinements, found.smooth_region, until, unwatched, rates)
+        guards = found.smooth_region, until, unwatched, rates, found.single_limits
+        return Schedule(found.dt, found.order, ends, steps, refinements, *guards)
 
     def count_steps(self, times: Reals) -> float:
         """Roughly those of one trajectory, apart from the ones that output times add."""
@@ -82,6 +87,8 @@ class Schedule(Value):
         out.stretches = np.transpose(self._columns()).tolist()
         if self.region is not None:
             out.smooth_region = self.region.tolist()
+        if self.single_limits is not None:
+            out.single_limits = self.single_limits.tolist()
         if self.measured_until is not None:
             out.measured_until = self.measured_until
         return out

@@ -204,8 +204,11 @@ def _setting(job: Job, factor: float, is_at_ticks: bool) -> str:
     if isinstance(method, Splitting) and is_noisy:
         if method.rtol is None:
             dt = (method.dt or 0) * math.sqrt(factor) / 2**method.halvings
-            return f"use a smaller dt, such as Splitting({dt:.1e}), or leave the method to the run"
-        finer = method._replace(dt=None, halvings=min(method.halvings + math.ceil(-math.log(factor, 4)), 20))
+            rounding = " and double precision" * (method.precision == "single")
+            return f"use a smaller dt{rounding}, such as Splitting({dt:.1e}), or leave the method to the run"
+        halvings = min(method.halvings + math.ceil(-math.log(factor, 4)), 20)
+        # The pilot run chooses the precision again, which also mends a bias from rounding.
+        finer = method._replace(dt=None, halvings=halvings, precision=None)
         return f"use {finer!r}" + ", or leave the method to the run" * (not job.is_method_open)
     rtol = (method.between if isinstance(method, Splitting) else method).rtol
     if rtol <= LEAST_RTOL:

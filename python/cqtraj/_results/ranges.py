@@ -32,15 +32,18 @@ class Origin(NamedTuple):
     #: What the run had made of the default method by refining it: the halvings of Splitting, or the rtol of Adaptive.
     halvings: int = 0
     rtol: float | None = None
+    is_single: bool = False
 
     @staticmethod
     def of(trajectories: Range, method: Method) -> "Origin":
         if isinstance(method, Adaptive):
             return Origin(*trajectories, "pilot", None, rtol=method.rtol)
-        return Origin(*trajectories, "pilot", method.dt, getattr(method, "halvings", 0))
+        is_single = getattr(method, "precision", None) == "single"
+        return Origin(*trajectories, "pilot", method.dt, getattr(method, "halvings", 0), is_single=is_single)
 
     def describe(self) -> str:
         settings = [f"{name}={getattr(self, name)}" for name in ("dt", "halvings", "rtol") if getattr(self, name)]
+        settings += ["precision='single'"] * self.is_single
         earlier = ", and the step of an earlier release" * (self.steps == "trajectory")
         return f"trajectories {self.start:,} to {self.stop - 1:,} ran with {', '.join(settings)}{earlier}"
 

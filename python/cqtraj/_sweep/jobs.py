@@ -58,10 +58,9 @@ def tasks_of(grid: Grid, asked: Method | None, prepared: Callable[[Point], Job])
 
     @functools.cache
     def job_with(schedule: Schedule | None) -> Job:
-        if schedule is None or not isinstance(job.method, Splitting):
+        if schedule is None:
             return shared or job
-        method = job.method._with_dt(getattr(asked, "dt", None) or schedule.dt)
-        return (shared or job).replace(method=method, schedule=schedule)
+        return (shared or job).replace(method=asked or Splitting()).with_schedule(schedule)
 
     for point in grid.points:
         if is_measured and point not in schedules:

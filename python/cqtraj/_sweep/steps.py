@@ -30,8 +30,18 @@ def _finest(schedules: Sequence[Schedule], times: Reals) -> Schedule | None:
         return None
     refinements = np.max([one.refinements[_places(one, ends)] for one in schedules], axis=0)
     rates = np.max([one.usual_rates[_places(one, ends)] for one in schedules], axis=0)
+    limits = [one.single_limits for one in schedules if one.single_limits is not None]
+    single_limits = np.max(limits, axis=0) if len(limits) == len(schedules) else None
     # It has no smooth region, since a function may be narrow at a point between the probes.
-    return Schedule(shortest.max(), min(one.order for one in schedules), ends, shortest, refinements, usual_rates=rates)
+    return Schedule(
+        shortest.max(),
+        min(one.order for one in schedules),
+        ends,
+        shortest,
+        refinements,
+        usual_rates=rates,
+        single_limits=single_limits,
+    )
 
 
 def shared_schedules(box: Box, measured: Callable[[Point], Job]) -> dict[Point, Schedule]:

@@ -55,7 +55,7 @@ struct Batch {
   Batch(const Plan& shared, std::uint64_t seed, const std::atomic<bool>& flag)
       : plan(shared),
         cancelled(flag),
-        random(seed, plan.sobol.get()),
+        random(seed, plan.sobol.get(), plan.compiled.is_single),
         time(plan.times.front()),
         y(plan.layout.size(), Real(0)),
         level(plan.few_levels ? plan.layout.slots : 0) {}

@@ -34,6 +34,7 @@ struct Survey {
   double squares = 0;
   double planned = 0;
   double planned_steps = 0;
+  double uncompiled_steps = 0;                                     ///< that a routine has left to the templates
   double least_horizon = std::numeric_limits<double>::infinity();  ///< the shortest time to cross a safe box
   std::vector<double> region;  ///< the least and greatest value of each watched variable, over all boxes
 

@@ -32,7 +32,8 @@ CQTRAJ_INLINE void for_each_row(const RowOperator& op, const Lanes<P>* coefficie
   const RowOperator::Entry* const entries = op.entries.data();
   const RowOperator::Entry* entry = entries;
   // Only large kets have dense terms, and they run in narrow batches.
-  const ComplexLanes<P>* const dense = P == kNarrow && !op.dense.empty() ? dense_terms(op, coefficients, ket) : nullptr;
+  const ComplexLanes<P>* dense = nullptr;
+  if constexpr (P == kNarrow) dense = op.dense.empty() ? nullptr : dense_terms(op, coefficients, ket);
   for (const RowOperator::Row& row : op.rows) {
     ComplexLanes<P> sum = dense == nullptr ? ComplexLanes<P>{0, 0} : dense[row.index];
     const auto add_imaginary = [&](const Lanes<P>& factor) {

@@ -60,20 +60,20 @@ class DiagonalMeasurement final : public Measurement<P> {
     const Real second = norm(ket[1]);
     const Real gap = diagonal_[0].re - diagonal_[1].re;
     const Real pull = h * gap;
-    const Mask strong = batch_.active & (pull * gap >= noise_.most_weak);
+    const auto strong = batch_.active & (pull * gap >= noise_.most_weak);
     Real offset = 0;  // of the record, from that of the mean of the two levels
-    if (strong != batch_.active) {
+    if (noise_.most_weak > 0 && may_have_any(batch_.active & ~strong)) {
       const Real mixed = first * second;
       const Real variance = mixed * gap * gap;
       offset = fma(pull, first - second,
                    shaped(h, w, variance, variance * gap * (second - first), variance * gap * gap * fnma(6, mixed, 1)));
     }
-    if (strong != 0) offset.set(strong, w + select(uniform < first, pull, -pull));
+    if (may_have_any(strong)) offset.set(strong, w + select(uniform < first, pull, -pull));
     // The level that the record speaks against loses, so nothing overflows.
     const Real exponent = gap * offset;
     const Real loss = exp(-abs(exponent));
-    const Real of_first = by_order<Real>(exponent, 0, loss, loss, 1);
-    const Real of_second = by_order<Real>(exponent, 0, 1, loss, loss);
+    const Real of_first = select(exponent > 0, 1, loss);
+    const Real of_second = select(exponent < 0, 1, loss);
     const Real scale = inverse_sqrt(fma(first * of_first, of_first, second * of_second * of_second));
     ket[0] = (scale * of_first) * ket[0];
     ket[1] = (scale * of_second) * ket[1];
@@ -92,7 +92,7 @@ class DiagonalMeasurement final : public Measurement<P> {
     Real dw = shaped(h, w, moments[0], moments[1], fnma(3 * moments[0], moments[0], moments[2]));
     // For two levels, this is the test on their gap.
     const Real strength = h * fma(3 * moments[0], moments[0], moments[2]);
-    if (const Mask strong = batch_.active & (strength >= noise_.most_weak * moments[0])) {
+    if (const auto strong = batch_.active & (strength >= noise_.most_weak * moments[0]); may_have_any(strong)) {
       Real unpicked = uniform;
       for (int level = 0; level < levels_; ++level) {
         centre.set(strong & (unpicked > 0) & (norm(ket[level]) > 0), diagonal_[level].re);

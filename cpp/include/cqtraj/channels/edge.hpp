@@ -1,6 +1,8 @@
 // One edge g(z, t) = 0, as the lanes see it.
 #pragma once
 
+#include <vector>
+
 #include "cqtraj/batch/batch.hpp"
 
 namespace cqtraj::detail {
@@ -10,7 +12,9 @@ class Edge {
  public:
   using Real = Lanes<P>;
 
-  Edge(Batch<P>& batch, const EdgePlan& plan) : batch_(batch), plan_(plan), details_(plan.details, batch.z()) {}
+  Edge(Batch<P>& batch, const EdgePlan& plan) : batch_(batch), plan_(plan), details_(plan.details, batch.z()) {
+    for (const int i : plan.moved) moved_.push_back(batch.z() + i);
+  }
 
   /// At the batch's state.
   void evaluate() { details_.run(batch_.time); }
@@ -24,28 +28,36 @@ class Edge {
 
   /// Moves z from close by to just beyond the edge, by Newton's method. `side` is the sign that g is to have there.
   /// The details are then those of that point.
-  [[gnu::noinline]] void place(Mask lanes, const Real& side, const Real& margin) {
+  [[gnu::noinline]] void place(MaskOf<P> lanes, const Real& side, const Real& margin) {
     // Each round doubles the digits, and a straight edge needs one.
-    constexpr int kMostRounds = 8;
-    evaluate();
-    for (int round = 0; round < kMostRounds; ++round) {
-      const Real depth = margin + details_[EdgePlan::kRounding];
-      const Real change = fma(side, depth, -details_[EdgePlan::kDistance]);
-      lanes &= abs(change) > 0.25 * depth;
-      if (lanes == 0) return;
-      for (int k = 0; k < std::ssize(plan_.moved); ++k) {
-        Real& value = batch_.z()[plan_.moved[k]];
+    constexpr double kMostRounds = 8;
+    Real rounds = 0;
+    Real change;
+    const auto look = [&] {
+      evaluate();
+      const Real rounding = format_of(details_[EdgePlan::kDistance]).rounding() * details_[EdgePlan::kRounding];
+      const Real depth = margin + rounding;
+      change = fma(side, depth, -details_[EdgePlan::kDistance]);
+      lanes &= (abs(change) > 0.25 * depth) & (rounds < kMostRounds);
+    };
+    const auto move = [&] {
+      for (int k = 0; k < std::ssize(moved_); ++k) {
+        Real& value = *moved_[k];
         const Real moved = fma(change, details_[EdgePlan::kFirstMove + k], value);
         value.set(lanes & is_finite(moved), moved);
       }
-      evaluate();
-    }
+      rounds += 1;
+      look();
+    };
+    look();
+    while_any(lanes, move, moved_, details_.outputs(), change, rounds);
   }
 
  private:
   Batch<P>& batch_;
   const EdgePlan& plan_;
   Evaluator<Real> details_;
+  std::vector<Real*> moved_;
 };
 
 }  // namespace cqtraj::detail

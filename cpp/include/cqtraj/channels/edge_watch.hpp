@@ -56,7 +56,17 @@ class EdgeWatch {
   /// The lanes whose step a corner has shortened.
   [[nodiscard]] Mask near_corner() const { return near_corner_; }
 
-  [[nodiscard]] bool is_landing() const { return landing_ != 0; }
+  /// The lanes whose step is to end on an edge.
+  [[nodiscard]] Mask landing() const { return landing_; }
+
+  /// What `reflect` reads and writes.
+  template <class Visit>
+  void for_each_slot(Visit& visit) {
+    for (Watched& edge : watched_) {
+      for (Real* const number : {&edge.distance, &edge.slope, &edge.variance}) visit(*number, Slot::kRounded);
+      if (repeats_steps_) visit(edge.depth, Slot::kExact);
+    }
+  }
 
   /// The share of each lane's step that comes before the monitors.
   [[nodiscard]] Real lead() const { return select(landing_, lead_, 0.5); }
@@ -167,7 +177,7 @@ class EdgeWatch {
     Real noise = 0;              ///< the root of the diffusivity, in the lanes that are exempt
     Real depth = 0;              ///< by which a wall has pushed in this step
     Mask is_solid = Real::kAll;  ///< in which a wall acts at the point nearest to z
-    Mask is_cornered = 0;
+    MaskOf<P> is_cornered = Mask{0};
     Mask turned = 0;   ///< that have to start their step on its other side
     Mask exempt = 0;   ///< from ending a step on it
     Mask landing = 0;  ///< whose step is to end on it
@@ -237,11 +247,13 @@ class EdgeWatch {
   }
 
   /// The lanes that come closer to it as the noise rises.
-  [[nodiscard]] CQTRAJ_INLINE static Mask lies_above(const Watched& edge) {
+  [[nodiscard]] CQTRAJ_INLINE static MaskOf<P> lies_above(const Watched& edge) {
     return (edge.distance < 0) ^ (edge.plan.falls ? Real::kAll : 0);
   }
 
-  [[nodiscard]] CQTRAJ_INLINE Real exponential(const Watched& edge) const { return -log(uniform(edge)); }
+  [[nodiscard]] CQTRAJ_INLINE Real exponential(const Watched& edge) const {
+    return -log(in_working_precision(uniform(edge)));
+  }
 
   /// The lanes whose path may have touched an edge by its noise. It does with the chance exp(-2ab / s).
   CQTRAJ_INLINE Mask may_touch(std::size_t k) {
@@ -268,13 +280,13 @@ class EdgeWatch {
   /// In a step that may meet both walls of a corner, only the nearer takes Skorokhod's map. The other is left to
   /// `push_out`, which mirrors the end of the step.
   void find_cornered() {
-    for (Watched& edge : watched_) edge.is_cornered = 0;
+    for (Watched& edge : watched_) edge.is_cornered = Mask{0};
     for (const auto& corner : plan_.corners) {
       if (!corner.is_mirrored) continue;
       Watched& one = watched_[corner.one];
       Watched& other = watched_[corner.other];
-      const Mask lanes = time_to(corner) < 2 * path_.length();
-      const Mask is_nearer =
+      const auto lanes = time_to(corner) < 2 * path_.length();
+      const auto is_nearer =
           one.distance * one.distance * other.variance <= other.distance * other.distance * one.variance;
       one.is_cornered |= lanes & ~is_nearer;
       other.is_cornered |= lanes & is_nearer;
@@ -319,22 +331,25 @@ class EdgeWatch {
   /// wall, whose details are then up to date.
   CQTRAJ_INLINE bool aim_push(Watched& edge, Real& depth) {
     // The far side of a wall that is only a part of its condition is no concern of it.
-    if (!edge.plan.is_one_sided || edge.landing != 0)
-      depth.set(edge.landing | (edge.plan.is_one_sided ? 0 : edge.distance < 0), 0);
-    const Mask lanes = edge.plan.push.size() == 0 && edge.plan.is_uniform ? 0 : batch_.active & (depth > 0);
-    if (lanes != 0) look_at_wall(lanes, edge, depth);
-    return lanes != 0;
+    if (!edge.plan.is_one_sided) depth.set(edge.distance < 0, 0);
+    if (edge.landing != 0) depth.set(edge.landing, 0);
+    if (edge.plan.push.size() == 0 && edge.plan.is_uniform) return false;
+    const auto lanes = batch_.active & (depth > 0);
+    if (may_have_any(lanes)) look_at_wall(lanes, edge, depth);
+    return may_have_any(lanes);
   }
 
   /// The shift is read just inside the wall. The path itself may have gone right through a thin one.
-  [[gnu::noinline]] void look_at_wall(Mask lanes, Watched& edge, const Real& depth) {
+  [[gnu::noinline]] void look_at_wall(const MaskOf<P>& lanes, Watched& edge, const Real& depth) {
     saved_.clear();
     for (const int i : edge.plan.moved) saved_.push_back(batch_.z()[i]);
     edge.geometry.place(lanes, -1, fma(1e-9, depth, margin(edge)));
     edge.push.extra(0) = depth;
     edge.push.run(batch_.time);
-    edge.is_solid = 0;
-    for (int j = 0; j < std::ssize(edge.plan.pushed); ++j) edge.is_solid |= lanes & (abs(edge.push[j]) > 0);
+    if (!edge.plan.is_one_sided) {
+      edge.is_solid = 0;
+      for (int j = 0; j < std::ssize(edge.plan.pushed); ++j) edge.is_solid |= lanes & (abs(edge.push[j]) > 0);
+    }
     for (std::size_t j = 0; j < saved_.size(); ++j) batch_.z()[edge.plan.moved[j]] = saved_[j];
   }
 
@@ -494,17 +509,17 @@ class EdgeWatch {
   }
 
   /// The lanes in which one edge is on the way to another, which the same noises move.
-  static Mask lies_before(const Watched& near, const Watched& far) {
+  static MaskOf<P> lies_before(const Watched& near, const Watched& far) {
     return ~(lies_above(near) ^ lies_above(far)) &
            (near.distance * near.distance * far.variance < far.distance * far.distance * near.variance);
   }
 
-  [[nodiscard]] static Mask is_solid(const Watched& wall) {
-    return wall.plan.is_one_sided ? Real::kAll : wall.is_solid & (wall.depth > 0);
+  [[nodiscard]] static MaskOf<P> is_solid(const Watched& wall) {
+    return wall.plan.is_one_sided ? MaskOf<P>(Real::kAll) : wall.is_solid & (wall.depth > 0);
   }
 
-  [[nodiscard]] Mask sheltered(const Watched& edge) const {
-    Mask lanes = 0;
+  [[nodiscard]] MaskOf<P> sheltered(const Watched& edge) const {
+    MaskOf<P> lanes = Mask{0};
     for (const int wall : edge.plan.shelters)
       lanes |= lies_before(watched_[wall], edge) & (watched_[wall].distance >= 0) & is_solid(watched_[wall]);
     return lanes;

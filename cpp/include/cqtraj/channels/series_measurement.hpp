@@ -3,6 +3,8 @@
 //   ψ → exp(-c†c h/4) exp(c y - c² h/2) exp(-c†c h/4) ψ.
 #pragma once
 
+#include <span>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/channels/measurement.hpp"
@@ -27,7 +29,7 @@ class SeriesMeasurement final : public Measurement<P> {
 
   Real take(const Real& h, const Real& w, const Real& /*uniform*/) override {
     const Real y = record(h, w);
-    if ((h == length_) != Real::kAll) loss_.set_length(0.5 * (length_ = h));
+    if (differs(h, length_)) loss_.set_length(0.5 * (length_ = h));
     loss_.load();
     loss_.apply();
     multiply(h, y);
@@ -71,17 +73,22 @@ class SeriesMeasurement final : public Measurement<P> {
     Amplitude before{0, 0};
     Amplitude factor{1, 0};
     Real largest = 1;
-    const Amplitude* power = batch_.ket();
-    Mask open = batch_.active;
-    for (int order = 1; open != 0; ++order) {
+    const std::span ket(batch_.ket(), levels_);
+    std::span power(powers_.data(), levels_);
+    std::span next(powers_.data() + levels_, levels_);
+    MaskOf<P> open = batch_.active;
+    Counter<P> order = 1;
+    const auto add_next = [&](const Amplitude* last) {
       before = std::exchange(factor, select(open, 1.0 / order, Real(0)) * fma(-h, before, argument * factor));
       factor.set(~open, {0, 0});
-      Amplitude* const next = &powers_[(order % 2) * levels_];
       largest *= size * (1.0 / order);
-      const Real square = largest * add_term(factor, power, next);
+      const Real square = largest * add_term(factor, last, next.data());
       open &= (square > tolerance) | ((fewest >= order) & (square > 0));
-      power = next;
-    }
+      std::swap(power, next);
+      order += 1;
+    };
+    add_next(ket.data());
+    while_any(open, [&] { add_next(power.data()); }, ket, power, order, before, factor, largest);
   }
 
   /// Returns the squared norm of the next power.

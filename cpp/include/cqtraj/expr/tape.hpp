@@ -71,15 +71,6 @@ class Tape {
   [[nodiscard]] int outputs() const { return outputs_; }
   [[nodiscard]] std::size_t size() const { return code_.size(); }
 
-  /// The register and the value of each constant, for this thread's ParameterValues.
-  [[nodiscard]] std::vector<std::pair<int, double>> constants() const {
-    std::vector<std::pair<int, double>> table = constants_;
-    if (formulas_.empty()) return table;
-    const std::vector<Expr> numbers = with_parameters(formulas_, ParameterValues::current());
-    for (std::size_t k = 0; k < numbers.size(); ++k) table.emplace_back(formula_registers_[k], numbers[k].value());
-    return table;
-  }
-
  private:
   template <class T>
   friend class Evaluator;
@@ -139,8 +130,7 @@ class Tape {
     } else if (e.is_constant()) {
       constants_.emplace_back(location, e.value());
     } else if (e.is_fixed()) {
-      formulas_.push_back(e);
-      formula_registers_.push_back(location);
+      formulas_.emplace_back(location, e);
     } else if (e.index() < 0 || e.index() >= (is_variable ? variables_ : extras())) {
       throw InputError(
           text("an expression uses ", is_variable ? "variable " : "draw ", e.index(), ", which is not declared"));
@@ -177,9 +167,8 @@ class Tape {
   int time_ = -1;            ///< its register, if it is read
   std::vector<int> extras_;  ///< the register of each
   std::vector<std::pair<int, double>> constants_;
-  std::vector<Expr> formulas_;  ///< of the constants that depend on parameters
-  std::vector<int> formula_registers_;
-  std::vector<Copy> loads_;  ///< from the variables that are read
+  std::vector<std::pair<int, Expr>> formulas_;  ///< of the constants that depend on parameters
+  std::vector<Copy> loads_;                     ///< from the variables that are read
   std::vector<Instruction> code_;
   std::vector<Copy> repeats_;  ///< to the outputs that equal an earlier one
   std::vector<Singular> singular_;
@@ -194,7 +183,16 @@ class Evaluator {
   explicit Evaluator(const Tape& tape, const T* variables = nullptr)
       : tape_(&tape), registers_(tape.registers_, T(0.0)), variables_(variables) {
     T* const r = registers_.data();
-    for (const auto& [location, value] : tape.constants()) r[location] = T(value);
+    for (const auto& [location, value] : tape.constants_) r[location] = T(value);
+    for (const auto& [location, formula] : tape.formulas_) {
+      const auto value = [e = formula] { return with_parameters({e}, ParameterValues::current())[0].value(); };
+      // A program serves all values, and so asks for them whenever a thread begins to run it.
+      if constexpr (requires { T::deferred(value); }) {
+        r[location] = T::deferred(value);
+      } else {
+        r[location] = T(value());
+      }
+    }
     std::vector<const T*> at(registers_.size());
     for (std::size_t i = 0; i < registers_.size(); ++i) at[i] = r + i;
     for (const Tape::Copy& load : tape.loads_) {
@@ -228,6 +226,7 @@ class Evaluator {
   CQTRAJ_INLINE void run(const T& time) { run(time, variables_); }
 
   const T& operator[](int output) const { return registers_[output]; }
+  std::span<T> outputs() { return {registers_.data(), static_cast<std::size_t>(tape_->outputs_)}; }
   /// The outputs from the given one on.
   [[nodiscard]] const T* from(int output) const { return registers_.data() + output; }
 

@@ -1,6 +1,5 @@
-// Runs trajectories under noise, by Strang splitting: half a step of all else, the monitors for a whole step, and the
-// other half. The lanes take the planned steps together. A jump, an edge or a narrow feature ends a step early for its
-// own lane alone.
+// Runs trajectories under noise. The lanes take the planned steps together. A jump, an edge or a narrow feature ends a
+// step early for its own lane alone.
 #pragma once
 
 #include <algorithm>
@@ -8,15 +7,13 @@
 #include <optional>
 #include <vector>
 
-#include "cqtraj/channels/edge_watch.hpp"
 #include "cqtraj/channels/jumper.hpp"
-#include "cqtraj/channels/monitors.hpp"
-#include "cqtraj/channels/observer.hpp"
 #include "cqtraj/channels/trigger_watch.hpp"
 #include "cqtraj/integrators/outputs.hpp"
+#include "cqtraj/integrators/split_step.hpp"
 #include "cqtraj/integrators/start.hpp"
 #include "cqtraj/integrators/stepper.hpp"
-#include "cqtraj/propagators/half_steps.hpp"
+#include "cqtraj/program/runner.hpp"
 #include "cqtraj/step_control/progress.hpp"
 #include "cqtraj/step_control/step_limits.hpp"
 
@@ -32,17 +29,17 @@ class SplittingStepper final : public Stepper<P> {
         plan_(batch.plan),
         listener_(listener),
         path_(batch),
-        half_steps_(batch),
-        monitors_(batch, path_, half_steps_.flow()),
+        solver_(plan_.path == Path::kSplitting ? nullptr : make_propagator(batch)),
+        edges_(plan_.triggers.edges.empty() ? nullptr : std::make_unique<EdgeWatch<P>>(batch, path_)),
+        step_(batch, path_, edges_.get(), solver_.get()),
+        routine_(plan_.compiled.step.get(), step_, plan_.compiled.is_single),
         limits_(batch, path_),
-        validity_(plan_.splitting.validity, batch.z()),
         continuity_(plan_.splitting.continuity, batch.z()),
         still_(batch),
         outputs_(batch, listener),
         progress_(batch),
         triggers_(plan_.triggers.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)) {
     if (!plan_.jumps.channels.empty()) jumper_.emplace(batch, listener, plan_.jumps);
-    if (!plan_.triggers.edges.empty()) edges_.emplace(batch, path_);
     is_eventful_ = jumper_ || triggers_ || edges_ || limits_.exist();
   }
 
@@ -74,7 +71,7 @@ class SplittingStepper final : public Stepper<P> {
 
   void restart(Mask lanes) {
     path_.restart(lanes);
-    half_steps_.restart(lanes);
+    if (solver_) solver_->restart(lanes);
     limits_.restart(lanes);
     outputs_.restart(lanes);
     progress_.restart(lanes);
@@ -87,18 +84,10 @@ class SplittingStepper final : public Stepper<P> {
   }
 
   CQTRAJ_INLINE void take_step() {
-    const bool lands = edges_ && edges_->is_landing();
-    if (lands) {
-      half_steps_.take_first(path_.length(), edges_->lead());
-    } else {
-      half_steps_.take_first(path_.length());
-    }
-    if (plan_.splitting.validity.outputs() > 0) check_requirements();
-    monitors_.act();
-    if (!plan_.model.observer.start.empty()) confine_observer(batch_);
-    if (edges_) edges_->reflect();
-    half_steps_.take_second(path_.end());
-    if (lands) half_steps_.balance();
+    const Mask exact = (edges_ ? edges_->landing() : 0) | (plan_.compiled.is_single ? at_edge_ : 0);
+    const Mask left = routine_.run(batch_.active, exact, [this] { step_.take(); });
+    batch_.time = path_.end();
+    if (batch_.survey != nullptr) batch_.survey->uncompiled_steps += std::popcount(left);
   }
 
   void take_eventful_step() {
@@ -107,7 +96,9 @@ class SplittingStepper final : public Stepper<P> {
     if (jumper_) limits_.aim_at_jumps(fresh, hazard_left_, jumper_->total_rate(batch_.time + batch_.time_rounding()));
     const bool aims_at_edges = edges_ && edges_->limits_steps();
     if (jumper_ || aims_at_edges || limits_.exist()) {
-      limits_.apply(fresh, aims_at_edges ? edges_->longest_step() : Real(kInfinity), outputs_.next_tick());
+      const Real to_edge = aims_at_edges ? edges_->longest_step() : Real(kInfinity);
+      at_edge_ |= fresh & (to_edge < path_.length());
+      limits_.apply(fresh, to_edge, outputs_.next_tick());
     } else {
       limits_.slow_fast_paths(fresh);
     }
@@ -117,6 +108,7 @@ class SplittingStepper final : public Stepper<P> {
     typename EdgeWatch<P>::Outcome outcome;
     if (edges_) outcome = edges_->judge(start);
     again_ = outcome.again;
+    at_edge_ = (at_edge_ & again_) | outcome.shortened;
     if (again_ != 0) {
       for (std::size_t i = 0; i < saved_.size(); ++i) batch_.y[i].set(again_, saved_[i]);
       batch_.time.set(again_, start);
@@ -154,7 +146,7 @@ class SplittingStepper final : public Stepper<P> {
   /// late, and so of second order.
   Mask jump(Mask lanes) {
     const Real before = hazard_left_;
-    hazard_left_.set(lanes, hazard_left_ - half_steps_.hazard());
+    hazard_left_.set(lanes, hazard_left_ - step_.half_steps().hazard());
     const Mask jumps = lanes & ((hazard_left_ <= 0) | (limits_.aimed() & (hazard_left_ < 0.5 * before)));
     if (jumps != 0) jumper_->jump(jumps);
     return jumps;
@@ -184,6 +176,7 @@ class SplittingStepper final : public Stepper<P> {
     if (disturbed == 0) return;
     limits_.disturb(disturbed);
     if (edges_) edges_->disturb(disturbed);
+    if (edges_ && edges_->repeats_steps()) at_edge_ |= disturbed;
   }
 
   void finish(Mask lanes) {
@@ -204,19 +197,6 @@ class SplittingStepper final : public Stepper<P> {
     if (sums.steps > 2e4 + (100 * sums.planned_steps)) throw FarTooLong();
   }
 
-  void check_requirements() {
-    validity_.run(batch_.time);
-    if (const Mask broken = batch_.active & ~is_finite(validity_[0])) {
-      const int lane = first_lane(broken);
-      const double time = batch_.time[lane];
-      std::vector<double> z = batch_.point(lane);
-      batch_.time[lane] -=
-          trace_fault_back(plan_.model, time, z, std::min(path_.length()[lane], time - plan_.times[0]));
-      for (std::size_t i = 0; i < z.size(); ++i) batch_.z()[i][lane] = z[i];
-      batch_.fail(lane, find_fault(plan_.model, batch_.time[lane], z).value_or("a requirement of the model fails"));
-    }
-  }
-
   [[gnu::noinline]] void check_continuity(Mask lanes) {
     continuity_.extra(0) = (10 * EdgeWatch<P>::kSwitchSlack) * path_.length();
     continuity_.run(batch_.time);
@@ -230,19 +210,20 @@ class SplittingStepper final : public Stepper<P> {
   const Plan& plan_;
   Listener<P>& listener_;
   BrownianPath<P> path_;
-  HalfSteps<P> half_steps_;
-  Monitors<P> monitors_;
+  std::unique_ptr<Propagator<P>> solver_;  ///< between the monitors, if the method asks for error control there
+  std::unique_ptr<EdgeWatch<P>> edges_;
+  SplitStep<P> step_;
+  RoutineRunner<P> routine_;
   StepLimits<P> limits_;
-  Evaluator<Real> validity_;
   Evaluator<Real> continuity_;
   StillSampler<P> still_;
   Outputs<P> outputs_;
   Progress<P> progress_;
   std::unique_ptr<TriggerWatch<P>> triggers_;
   std::optional<Jumper<P>> jumper_;
-  std::optional<EdgeWatch<P>> edges_;
   bool is_eventful_ = false;  ///< whether anything can end a step early
   Mask again_ = 0;            ///< lanes that take their step again, up to an edge
+  Mask at_edge_ = 0;          ///< lanes whose step may begin or end closer to an edge than single precision resolves
   std::vector<Real> saved_;   ///< the state at the start of the step
   Real hazard_left_ = 1;      ///< before the next jump
 };

@@ -5,6 +5,8 @@
 #include <bit>
 #include <cstddef>
 #include <limits>
+#include <type_traits>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/lanes/pack.hpp"
@@ -20,7 +22,8 @@ inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 /// In a batch. The type belongs to the instruction set's namespace, and so does every template that takes it.
 enum Packs : int {  // NOLINT(performance-enum-size)
   kNarrow = 1,      ///< for large systems, whose kets have to stay in cache
-  kWide = 4         ///< for small ones: enough to hide latency and the cost of interpreting a tape
+  kWide = 4,        ///< for small ones: enough to hide latency and the cost of interpreting a tape
+  kSymbolic = 2     ///< no packs at all, whatever the number: lanes that write a program, in program/symbolic.hpp
 };
 
 /// P packs side by side. A comparison gives a Mask.
@@ -95,14 +98,17 @@ struct Lanes {
   CQTRAJ_INLINE void set(Mask mask, const Lanes& value) { *this = select(mask, value, *this); }
   /// The sum over the lanes.
   CQTRAJ_INLINE friend double total(const Lanes& a) {
-    Pack folded{};
-    CQTRAJ_EACH_PACK(i) folded += a.packs[i];
-    double out = 0;
-    for (int lane = 0; lane < kWidth; ++lane) out += folded[lane];
-    return out;
+    Pack folded = a.packs[0];
+    CQTRAJ_EACH_PACK(i) {
+      if (i > 0) folded += a.packs[i];
+    }
+    return pack::add_lanes(folded, std::make_integer_sequence<int, kWidth>())[0];
   }
   CQTRAJ_INLINE friend Mask is_finite(const Lanes& a) { return abs(a) < kInfinity; }
 };
+
+template <>
+struct Lanes<kSymbolic>;
 
 /// One index for each trajectory.
 template <Packs P>
@@ -145,11 +151,51 @@ struct ComplexLanes {
     return fma(a.re, b.re, a.im * b.im);
   }
   CQTRAJ_INLINE friend Lanes<P> norm(const ComplexLanes& a) { return dot(a, a); }
-  CQTRAJ_INLINE void set(Mask mask, const ComplexLanes& value) {
+  template <class Chosen>
+  CQTRAJ_INLINE void set(const Chosen& mask, const ComplexLanes& value) {
     re.set(mask, value.re);
     im.set(mask, value.im);
   }
 };
+
+// Code that also runs on symbolic lanes has to say which of its branches are common. A plain test of a Mask is for what
+// is rare: a program leaves those lanes to the real code. The functions below become part of the program. The last
+// arguments of `if_any` and `while_any` name all that the body changes and that is read later.
+
+/// What comparing two lanes gives.
+template <Packs P>
+using MaskOf = decltype(std::declval<Lanes<P>>() < std::declval<Lanes<P>>());
+
+/// A number that all lanes share, but that a loop changes.
+template <Packs P>
+using Counter = std::conditional_t<P == kSymbolic, Lanes<P>, double>;
+
+/// The body must leave the other lanes as they are.
+template <class Body, class... Changed>
+CQTRAJ_INLINE void if_any(Mask lanes, Body body, Changed&&... /*changed*/) {
+  if (lanes != 0) body();
+}
+
+/// The body takes lanes out of the mask, and must leave those as they are from then on.
+template <class Body, class... Changed>
+CQTRAJ_INLINE void while_any(Mask& lanes, Body body, Changed&&... /*changed*/) {
+  while (lanes != 0) body();
+}
+
+/// For a branch that is mostly taken. A program always takes it.
+CQTRAJ_INLINE bool may_have_any(Mask lanes) { return lanes != 0; }
+
+/// Whether what was computed from `old` has to be computed again.
+template <Packs P>
+CQTRAJ_INLINE bool differs(const Lanes<P>& value, const Lanes<P>& old) {
+  return (value == old) != Lanes<P>::kAll;
+}
+
+/// Lets a program in single precision round x, which would stay a double until it meets a rounded number.
+template <Packs P>
+CQTRAJ_INLINE const Lanes<P>& in_working_precision(const Lanes<P>& x) {
+  return x;  // NOLINT(bugprone-return-const-ref-from-parameter): used within one expression
+}
 
 constexpr Mask only(int lane) { return Mask{1} << lane; }
 constexpr int first_lane(Mask mask) { return std::countr_zero(mask); }

@@ -4,19 +4,13 @@
 
 #include <array>
 #include <cmath>
+#include <cstdint>
 #include <numbers>
 
 #include "cqtraj/lanes/lanes.hpp"
 
 namespace cqtraj::detail::inline CQTRAJ_ISA {
 namespace pack {
-
-// Constants in parts. The leading parts are short, so their products with whole numbers are exact.
-inline constexpr double kLn2High = 0x1.62e42feep-1;
-inline constexpr double kLn2Low = 0x1.a39ef35793c76p-33;
-inline constexpr std::array<double, 3> kHalfPi = {0x1.921fb544p0, 0x1.0b4611a6p-34, 0x1.3198a2e037073p-69};
-/// The angle up to which those products are exact.
-inline constexpr double kLargestAngle = 1e6;
 
 /// sign^i / (first + stride i)! for i = 0, 1, ...
 template <int N>
@@ -31,68 +25,96 @@ constexpr std::array<double, N> inverse_factorials(int first, int stride, double
   return out;
 }
 
+/// Single precision needs only the first `single_terms` coefficients.
 /// Even and odd terms are summed apart, which halves the chain of dependent operations.
-template <std::size_t N>
-CQTRAJ_INLINE Pack polynomial(const std::array<double, N>& coefficients, Pack x) {
-  const Pack square = x * x;
-  Pack sums[2] = {};
-  sums[(N - 1) % 2] = broadcast(coefficients[N - 1]);
-  sums[N % 2] = broadcast(coefficients[N - 2]);
+template <std::size_t N, class V>
+CQTRAJ_INLINE V polynomial(const std::array<double, N>& coefficients, int single_terms, V x) {
+  const int terms = format_of(x).is_single ? single_terms : static_cast<int>(N);
+  const V square = x * x;
+  V sums[2] = {};
+  sums[(terms - 1) % 2] = broadcast<V>(coefficients[terms - 1]);
+  sums[terms % 2] = broadcast<V>(coefficients[terms - 2]);
 #pragma GCC unroll 20
-  for (int i = static_cast<int>(N) - 3; i >= 0; --i) sums[i % 2] = fma(sums[i % 2], square, broadcast(coefficients[i]));
+  for (int i = terms - 3; i >= 0; --i) sums[i % 2] = fma(sums[i % 2], square, broadcast<V>(coefficients[i]));
   return fma(sums[1], x, sums[0]);
 }
 
 /// e^r - 1 for |r| <= ln(2)/2.
-CQTRAJ_INLINE Pack expm1_reduced(Pack r) {
+template <class V>
+CQTRAJ_INLINE V expm1_reduced(V r) {
   static constexpr auto kSeries = inverse_factorials<12>(2, 1, 1);
-  return fma(r * r, polynomial(kSeries, r), r);
+  return fma(r * r, pack::polynomial(kSeries, 6, r), r);
 }
 
-CQTRAJ_INLINE Pack exp(Pack x) {
-  x = max(broadcast(-750), min(broadcast(750), x));
-  const Pack k = fma(x, broadcast(std::numbers::log2e), broadcast(kRounder)) - kRounder;
-  const Pack r = fma(k, broadcast(-kLn2Low), fma(k, broadcast(-kLn2High), x));
+template <class V>
+CQTRAJ_INLINE V exp(V x) {
+  const Format& format = format_of(x);
+  x = max(broadcast<V>(-format.largest_exponent), min(broadcast<V>(format.largest_exponent), x));
+  const V k = fma(x, broadcast<V>(std::numbers::log2e), broadcast<V>(format.rounder())) - format.rounder();
+  const V r = fma(k, broadcast<V>(-format.ln2[1]), fma(k, broadcast<V>(-format.ln2[0]), x));
   return times_power_of_two(expm1_reduced(r) + 1, k);
 }
 
-CQTRAJ_INLINE Pack expm1(Pack x) { return select(less(abs(x), broadcast(0.34)), expm1_reduced(x), exp(x) - 1); }
+template <class V>
+CQTRAJ_INLINE V expm1(V x) {
+  return select(less(abs(x), broadcast<V>(0.34)), expm1_reduced(x), pack::exp(x) - 1);
+}
 
-CQTRAJ_INLINE Pack log(Pack x) {
+/// For an x that is positive, finite and not subnormal.
+template <class V>
+CQTRAJ_INLINE V log_of_usual(V x) {
   static constexpr std::array<double, 10> kAtanh = {2. / 3,  2. / 5,  2. / 7,  2. / 9,  2. / 11,
                                                     2. / 13, 2. / 15, 2. / 17, 2. / 19, 2. / 21};
+  const Format& format = format_of(x);
   // x = 2^k m, with m between the square roots of 1/2 and 2.
-  const Bits one = to_bits(broadcast(1));
-  const Bits biased = (to_bits(x) + (one - to_bits(broadcast(std::numbers::sqrt2 / 2)))) >> 52;
-  const Pack m = from_bits(to_bits(x) + one - (biased << 52));
-  const Pack k = from_bits(biased | to_bits(broadcast(0x1p52))) - (0x1p52 + 1023);
-  const Pack s = (m - 1) * reciprocal(m + 1);
-  const Pack square = s * s;
-  const Pack log_m = fma(s * square, polynomial(kAtanh, square), s + s);
-  Pack out = fma(k, broadcast(kLn2High), fma(k, broadcast(kLn2Low), log_m));
-  const Mask usual = less_equal(broadcast(std::numeric_limits<double>::min()), x) & less(x, broadcast(kInfinity));
-  if (usual != kWholePack) [[unlikely]] {
-    for (const int lane : LanesOf(~usual & kWholePack)) out[lane] = std::log(x[lane]);
+  const auto bits_of = [&](double value) {
+    return static_cast<std::conditional_t<std::is_same_v<V, Singles>, std::uint32_t, std::uint64_t>>(
+        format.bits_of(value));
+  };
+  const auto biased = (to_bits(x) + (bits_of(1) - bits_of(std::numbers::sqrt2 / 2))) >> format.fraction;
+  const V m = from_bits(to_bits(x) + bits_of(1) - (biased << format.fraction));
+  const V k =
+      from_bits(biased | bits_of(format.whole())) - broadcast<V>(format.whole() + static_cast<double>(format.bias));
+  const V s = (m - 1) * reciprocal(m + 1);
+  const V square = s * s;
+  const V log_m = fma(s * square, pack::polynomial(kAtanh, 4, square), s + s);
+  return fma(k, broadcast<V>(format.ln2[0]), fma(k, broadcast<V>(format.ln2[1]), log_m));
+}
+
+template <class V>
+CQTRAJ_INLINE V log(V x) {
+  V out = log_of_usual(x);
+  const auto usual = less_equal(broadcast<V>(format_of(x).least_normal), x) & less(x, broadcast<V>(kInfinity));
+  if (const Mask unusual = ~usual & kWholePack) [[unlikely]] {
+    for (const int lane : LanesOf(unusual)) out[lane] = std::log(x[lane]);
   }
   return out;
 }
 
-CQTRAJ_INLINE void sincos(Pack x, Pack& sine, Pack& cosine) {
+/// Up to the format's largest angle.
+template <class V>
+CQTRAJ_INLINE void sincos_of_usual(V x, V& sine, V& cosine) {
   static constexpr auto kSine = inverse_factorials<7>(3, 2, -1);
   static constexpr auto kCosine = inverse_factorials<8>(2, 2, -1);
-  const Pack rounded = fma(x, broadcast(2 / std::numbers::pi), broadcast(kRounder));
-  const Pack k = rounded - kRounder;
-  Pack r = x;
+  const Format& format = format_of(x);
+  const V rounded = fma(x, broadcast<V>(2 / std::numbers::pi), broadcast<V>(format.rounder()));
+  const V k = rounded - broadcast<V>(format.rounder());
+  V r = x;
 #pragma GCC unroll 3
-  for (const double part : kHalfPi) r = fma(k, broadcast(-part), r);
-  const Pack square = r * r;
-  const Bits s = to_bits(fma(-(r * square), polynomial(kSine, square), r));
-  const Bits c = to_bits(fma(-square, polynomial(kCosine, square), broadcast(1)));
-  const Bits quadrant = to_bits(rounded);
-  const Bits swap = (s ^ c) & (Bits{} - (quadrant & 1));
-  sine = from_bits(s ^ swap ^ ((quadrant & 2) << 62));
-  cosine = from_bits(c ^ swap ^ (((quadrant + 1) & 2) << 62));
-  if (const Mask large = less(broadcast(kLargestAngle), abs(x))) [[unlikely]] {
+  for (const double part : format.half_pi) r = fma(k, broadcast<V>(-part), r);
+  const V square = r * r;
+  const auto s = to_bits(fnma(r * square, pack::polynomial(kSine, 4, square), r));
+  const auto c = to_bits(fnma(square, pack::polynomial(kCosine, 4, square), broadcast<V>(1)));
+  const auto quadrant = to_bits(rounded);
+  const auto swap = (s ^ c) & (0 - (quadrant & 1));
+  sine = from_bits(s ^ swap ^ ((quadrant & 2) << (format.sign_bit() - 1)));
+  cosine = from_bits(c ^ swap ^ (((quadrant + 1) & 2) << (format.sign_bit() - 1)));
+}
+
+template <class V>
+CQTRAJ_INLINE void sincos(V x, V& sine, V& cosine) {
+  sincos_of_usual(x, sine, cosine);
+  if (const Mask large = less(broadcast<V>(format_of(x).largest_angle), abs(x))) [[unlikely]] {
     for (const int lane : LanesOf(large)) {
       sine[lane] = std::sin(x[lane]);
       cosine[lane] = std::cos(x[lane]);
@@ -100,23 +122,36 @@ CQTRAJ_INLINE void sincos(Pack x, Pack& sine, Pack& cosine) {
   }
 }
 
-CQTRAJ_INLINE Pack atan(Pack x) {
+template <class V>
+CQTRAJ_INLINE V atan(V x) {
   static constexpr auto kSeries = [] {
     std::array<double, 20> out{};
     for (int i = 0; i < 20; ++i) out[i] = (i % 2 == 0 ? -1.0 : 1.0) / ((2 * i) + 3);
     return out;
   }();
   // Turned back by the nearest of 0, 45 and 90 degrees.
-  const Pack size = abs(x);
-  const Mask low = less(size, broadcast(std::numbers::sqrt2 - 1));
-  const Mask high = less(broadcast(std::numbers::sqrt2 + 1), size);
-  const Pack r = select(low, size, select(high, broadcast(-1), size - 1) / select(high, size, size + 1));
-  const Pack turn = select(low, Pack{}, select(high, broadcast(std::numbers::pi / 2), broadcast(std::numbers::pi / 4)));
-  const Pack angle = turn + fma(r * (r * r), polynomial(kSeries, r * r), r);
+  const V size = abs(x);
+  const auto low = less(size, broadcast<V>(std::numbers::sqrt2 - 1));
+  const auto high = less(broadcast<V>(std::numbers::sqrt2 + 1), size);
+  const V r = select(low, size, select(high, broadcast<V>(-1), size - 1) / select(high, size, size + 1));
+  const V turn = select(low, V{}, select(high, broadcast<V>(std::numbers::pi / 2), broadcast<V>(std::numbers::pi / 4)));
+  const V angle = turn + fma(r * (r * r), pack::polynomial(kSeries, 7, r * r), r);
   return from_bits(to_bits(angle) ^ to_bits(size) ^ to_bits(x));
 }
 
 }  // namespace pack
+
+template <Packs P>
+CQTRAJ_INLINE constexpr const Format& format_of(const Lanes<P>& /*x*/) {
+  return kDoubleFormat;
+}
+
+template <std::size_t N, Packs P>
+CQTRAJ_INLINE Lanes<P> polynomial(const std::array<double, N>& coefficients, int single_terms, const Lanes<P>& x) {
+  Lanes<P> out;
+  CQTRAJ_EACH_PACK(i) out.packs[i] = pack::polynomial(coefficients, single_terms, x.packs[i]);
+  return out;
+}
 
 template <Packs P>
 [[gnu::noinline]] Lanes<P> exp(const Lanes<P>& x) {
@@ -199,7 +234,8 @@ template <Packs P>
 [[gnu::noinline]] Lanes<P> pow(const Lanes<P>& base, const Lanes<P>& exponent) {
   const Lanes<P> logarithm = exponent * log(base);
   const Lanes<P> size = abs(exponent);
-  const Mask usual = (abs(logarithm) < 700) & (size < 0x1p51) & ~((size + 0x1p52) - 0x1p52 == size);
+  const double whole = format_of(size).whole();
+  const auto usual = (abs(logarithm) < 700) & (size < 0.5 * whole) & ~((size + whole) - whole == size);
   Lanes<P> out = exp(logarithm);
   for (const int lane : LanesOf(~usual & Lanes<P>::kAll)) out[lane] = std::pow(base[lane], exponent[lane]);
   return out;
@@ -226,7 +262,7 @@ template <Packs P>
 template <Packs P>
 [[gnu::noinline]] Lanes<P> asinh(const Lanes<P>& x) {
   // Beyond this, the root is the size itself, and its square might overflow.
-  const Mask is_large = abs(x) > 0x1p30;
+  const auto is_large = abs(x) > 0x1p30;
   const Lanes<P> size = log1p(abs(x) + select(is_large, -1, x * x / (1 + sqrt(fma(x, x, 1))))) +
                         select(is_large, std::numbers::ln2, Lanes<P>(0));
   return select(x < 0, -size, size);
@@ -234,8 +270,9 @@ template <Packs P>
 
 template <Packs P>
 [[gnu::noinline]] Lanes<P> floor(const Lanes<P>& x) {
-  const Lanes<P> shift = select(x < 0, -0x1p52, Lanes<P>(0x1p52));
-  const Lanes<P> nearest = select(abs(x) < 0x1p52, (x + shift) - shift, x);
+  const double whole = format_of(x).whole();
+  const Lanes<P> shift = select(x < 0, -whole, Lanes<P>(whole));
+  const Lanes<P> nearest = select(abs(x) < whole, (x + shift) - shift, x);
   return select(nearest > x, nearest - 1, nearest);
 }
 

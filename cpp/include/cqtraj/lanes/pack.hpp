@@ -5,7 +5,10 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 #include <utility>
+
+#include "cqtraj/lanes/format.hpp"
 
 #ifdef __SSE2__
 #include <immintrin.h>
@@ -32,21 +35,37 @@
 #define CQTRAJ_KERNEL
 #endif
 
+namespace cqtraj::detail {
+
+/// An instruction set, as the code that is compiled once for all of them sees it.
+struct Target {
+  const char* name;
+  int width;         ///< doubles in a vector register
+  bool has_fma;      ///< without it, a product is rounded before it is added
+  bool has_guesses;  ///< whether reciprocals and their roots are refined from the processor's estimates
+};
+
+}  // namespace cqtraj::detail
+
 namespace cqtraj::detail::inline CQTRAJ_ISA {
 
 #ifdef CQTRAJ_AVX512
-inline constexpr int kWidth = 8;
-inline constexpr const char* kInstructionSet = "avx512";
+inline constexpr Target kTarget = {"avx512", 8, true, true};
 #elif defined(CQTRAJ_AVX2)
-inline constexpr int kWidth = 4;
-inline constexpr const char* kInstructionSet = "avx2";
+inline constexpr Target kTarget = {"avx2", 4, true, false};
+#elif defined(__aarch64__)
+inline constexpr Target kTarget = {"baseline", 2, true, false};
 #else
-inline constexpr int kWidth = 2;
-inline constexpr const char* kInstructionSet = "baseline";
+inline constexpr Target kTarget = {"baseline", 2, false, false};
 #endif
+inline constexpr int kWidth = kTarget.width;
 
 using Pack = double __attribute__((vector_size(8 * kWidth)));
 using Bits = std::uint64_t __attribute__((vector_size(8 * kWidth)));
+
+/// The same register in single precision, with the lanes of two packs. Only normal random numbers are made in it.
+using Singles = float __attribute__((vector_size(8 * kWidth)));
+using SingleBits = std::uint32_t __attribute__((vector_size(8 * kWidth)));
 
 using Indices = std::uint32_t __attribute__((vector_size(4 * kWidth)));
 
@@ -56,10 +75,21 @@ inline constexpr Mask kWholePack = (Mask{1} << kWidth) - 1;
 
 namespace pack {
 
-/// Adding this rounds to a whole number, and leaves that number in the low bits.
-inline constexpr double kRounder = 0x1.8p52;
+// The functions with a parameter V also run on symbolic lanes, which have their own versions of all the others.
 
-CQTRAJ_INLINE Pack broadcast(double value) { return value - Pack{}; }
+inline constexpr double kRounder = kDoubleFormat.rounder();
+
+CQTRAJ_INLINE constexpr const Format& format_of(Pack /*x*/) { return kDoubleFormat; }
+
+template <class V = Pack>
+CQTRAJ_INLINE V broadcast(double value) {
+  if constexpr (std::is_same_v<V, Singles>) {
+    return static_cast<float>(value) - V{};
+  } else {
+    return value - V{};
+  }
+}
+
 CQTRAJ_INLINE Bits to_bits(Pack value) { return reinterpret_cast<Bits>(value); }
 CQTRAJ_INLINE Pack from_bits(Bits bits) { return reinterpret_cast<Pack>(bits); }
 
@@ -129,40 +159,108 @@ CQTRAJ_INLINE Pack sqrt(Pack x) {
 #endif
 }
 
-// The next two are for finite x that is not zero, and good to a unit or two in the last place.
-// With AVX-512, refining an estimate is several times faster than the divider.
-CQTRAJ_INLINE Pack reciprocal(Pack x) {
+CQTRAJ_INLINE constexpr const Format& format_of(Singles /*x*/) { return kSingleFormat; }
+CQTRAJ_INLINE SingleBits to_bits(Singles value) { return reinterpret_cast<SingleBits>(value); }
+CQTRAJ_INLINE Singles from_bits(SingleBits bits) { return reinterpret_cast<Singles>(bits); }
+
+CQTRAJ_INLINE Singles fma(Singles a, Singles b, Singles c) {
 #ifdef CQTRAJ_AVX512
-  const Pack guess = _mm512_maskz_rcp14_pd(kWholePack, x);
-  const Pack miss = fnma(x, guess, broadcast(1));
-  const Pack better = fma(guess, miss, guess);
-  return fma(better, miss * miss, better);
+  return _mm512_fmadd_ps(a, b, c);
+#elif defined(CQTRAJ_AVX2)
+  return _mm256_fmadd_ps(a, b, c);
+#elif defined(__aarch64__)
+  return vfmaq_f32(c, a, b);
+#else
+  return a * b + c;
+#endif
+}
+
+CQTRAJ_INLINE Singles fnma(Singles a, Singles b, Singles c) { return fma(-a, b, c); }
+CQTRAJ_INLINE Singles reciprocal(Singles x) { return 1 / x; }
+
+CQTRAJ_INLINE Singles sqrt(Singles x) {
+#ifdef CQTRAJ_AVX512
+  return _mm512_maskz_sqrt_ps(0xFFFF, x);
+#elif defined(CQTRAJ_AVX2)
+  return _mm256_sqrt_ps(x);
+#else
+  return Singles{std::sqrt(x[0]), std::sqrt(x[1]), std::sqrt(x[2]), std::sqrt(x[3])};
+#endif
+}
+
+CQTRAJ_INLINE Singles to_singles(Pack low, Pack high) {
+#ifdef CQTRAJ_AVX512
+  return _mm512_insertf32x8(_mm512_castps256_ps512(_mm512_cvtpd_ps(low)), _mm512_cvtpd_ps(high), 1);
+#elif defined(CQTRAJ_AVX2)
+  return _mm256_set_m128(_mm256_cvtpd_ps(high), _mm256_cvtpd_ps(low));
+#else
+  return Singles{static_cast<float>(low[0]), static_cast<float>(low[1]), static_cast<float>(high[0]),
+                 static_cast<float>(high[1])};
+#endif
+}
+
+/// The low or the high pack.
+CQTRAJ_INLINE Pack from_singles(Singles both, bool is_high) {
+#ifdef CQTRAJ_AVX512
+  return _mm512_cvtps_pd(is_high ? _mm512_extractf32x8_ps(both, 1) : _mm512_castps512_ps256(both));
+#elif defined(CQTRAJ_AVX2)
+  return _mm256_cvtps_pd(is_high ? _mm256_extractf128_ps(both, 1) : _mm256_castps256_ps128(both));
+#else
+  return is_high ? Pack{both[2], both[3]} : Pack{both[0], both[1]};
+#endif
+}
+
+// Estimates with 14 bits, where the target has them.
+CQTRAJ_INLINE Pack guess_reciprocal(Pack x) {
+#ifdef CQTRAJ_AVX512
+  return _mm512_maskz_rcp14_pd(kWholePack, x);
 #else
   return 1 / x;
 #endif
 }
 
-CQTRAJ_INLINE Pack inverse_sqrt(Pack x) {
+CQTRAJ_INLINE Pack guess_inverse_sqrt(Pack x) {
 #ifdef CQTRAJ_AVX512
-  const Pack guess = _mm512_maskz_rsqrt14_pd(kWholePack, x);
-  const Pack miss = fnma(x * guess, guess, broadcast(1));
-  return fma(guess * miss, fma(fma(miss, broadcast(5. / 16), broadcast(3. / 8)), miss, broadcast(0.5)), guess);
+  return _mm512_maskz_rsqrt14_pd(kWholePack, x);
 #else
   return 1 / sqrt(x);
 #endif
 }
 
-/// x 2^k, for whole k up to 2000 in size.
-CQTRAJ_INLINE Pack times_power_of_two(Pack x, Pack k) {
-#ifdef CQTRAJ_AVX512
-  return _mm512_maskz_scalef_pd(kWholePack, x, k);
-#else
-  // In two factors, because 2^k may lie outside the range of a double.
-  const Pack half = fma(k, broadcast(0.5), broadcast(kRounder));
-  const Pack rest = (k - (half - kRounder)) + kRounder;
-  return x * from_bits((to_bits(half) + 1023) << 52) * from_bits((to_bits(rest) + 1023) << 52);
-#endif
+// The next two are for finite x that is not zero, and good to a unit or two in the last place.
+// With AVX-512, refining an estimate is several times faster than the divider.
+template <class V>
+CQTRAJ_INLINE V reciprocal(V x, bool has_guesses = kTarget.has_guesses) {
+  if (!has_guesses) return 1 / x;
+  const V guess = guess_reciprocal(x);
+  const V miss = fnma(x, guess, broadcast<V>(1));
+  const V better = fma(guess, miss, guess);
+  return fma(better, miss * miss, better);
 }
+
+template <class V>
+CQTRAJ_INLINE V inverse_sqrt(V x, bool has_guesses = kTarget.has_guesses) {
+  if (!has_guesses) return 1 / sqrt(x);
+  const V guess = guess_inverse_sqrt(x);
+  const V miss = fnma(x * guess, guess, broadcast<V>(1));
+  const V series = fma(fma(miss, broadcast<V>(5. / 16), broadcast<V>(3. / 8)), miss, broadcast<V>(0.5));
+  return fma(guess * miss, series, guess);
+}
+
+/// x 2^k, for whole k up to twice the largest exponent in size.
+template <class V>
+CQTRAJ_INLINE V times_power_of_two(V x, V k) {
+  const Format& format = format_of(k);
+  // In two factors, because 2^k may lie outside the format's range.
+  const V half = fma(k, broadcast<V>(0.5), broadcast<V>(format.rounder()));
+  const V rest = (k - (half - format.rounder())) + format.rounder();
+  return x * from_bits((to_bits(half) + format.bias) << format.fraction) *
+         from_bits((to_bits(rest) + format.bias) << format.fraction);
+}
+
+#ifdef CQTRAJ_AVX512
+CQTRAJ_INLINE Pack times_power_of_two(Pack x, Pack k) { return _mm512_maskz_scalef_pd(kWholePack, x, k); }
+#endif
 
 CQTRAJ_INLINE Pack abs(Pack x) { return from_bits(to_bits(x) & ~(std::uint64_t{1} << 63)); }
 
@@ -280,6 +378,14 @@ CQTRAJ_INLINE void swap_blocks(Pack& a, Pack& b, std::integer_sequence<int, Lane
   const Pack upper = shuffle<((Lane & Size) != 0 ? kWidth + Lane - Size : Lane)...>(a, b);
   b = shuffle<((Lane & Size) != 0 ? kWidth + Lane : Lane + Size)...>(a, b);
   a = upper;
+}
+
+/// Leaves the sum over the lanes in each of them.
+template <int Size = kWidth / 2, int... Lane>
+CQTRAJ_INLINE Pack add_lanes(Pack x, std::integer_sequence<int, Lane...> lanes) {
+  x += shuffle<(Lane ^ Size)...>(x, x);
+  if constexpr (Size > 1) x = add_lanes<Size / 2>(x, lanes);
+  return x;
 }
 
 template <int Size = 1>

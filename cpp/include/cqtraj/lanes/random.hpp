@@ -2,6 +2,7 @@
 // Stored runs are replayed and extended through this layout, so it must never change.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
 #include <optional>
@@ -49,7 +50,9 @@ enum Stream : std::uint16_t {
 template <Packs P>
 class Generator {
  public:
-  explicit Generator(std::uint64_t seed, const SobolPlan* sobol = nullptr) : seed_(seed) {
+  /// `is_single` concerns only the normal numbers of the steps under noise.
+  explicit Generator(std::uint64_t seed, const SobolPlan* sobol = nullptr, bool is_single = false)
+      : seed_(seed), is_single_(is_single) {
     if (sobol != nullptr) points_.emplace(*sobol, seed);
   }
 
@@ -101,7 +104,7 @@ class Generator {
       uniforms.first.packs[i] = to_unit_interval(words[i][2]);
       uniforms.second.packs[i] = to_unit_interval(words[i][3]);
     }
-    normals = to_normal(normals);
+    to_normal_for_steps(normals);
   }
 
   /// Four uniform numbers of 32 bits that belong to a moment of each trajectory, whichever steps lead there.
@@ -128,13 +131,49 @@ class Generator {
   }
 
   /// Box and Muller's method.
-  static RandomPair<P> to_normal(const RandomPair<P>& unit) {
-    const Lanes<P> square = -2 * log(unit.first);
-    const ComplexLanes<P> point = square * inverse_sqrt(square) * cis(2 * std::numbers::pi * unit.second);
-    return {point.re, point.im};
+  [[gnu::noinline]] static RandomPair<P> to_normal(const RandomPair<P>& unit) {
+    RandomPair<P> out = unit;
+    CQTRAJ_EACH_PACK(i) box_muller(out.first.packs[i], out.second.packs[i]);
+    return out;
+  }
+
+  /// The same in place, and in the precision of the steps.
+  [[gnu::noinline]] void to_normal_for_steps(RandomPair<P>& pair) const {
+    if (!is_single_) {
+      pair = to_normal(pair);
+      return;
+    }
+#pragma GCC unroll 2
+    for (int low = 0; low < P; low += 2) {
+      const int high = std::min(low + 1, P - 1);
+      Singles first = pack::to_singles(pair.first.packs[low], pair.first.packs[high]);
+      Singles second = pack::to_singles(pair.second.packs[low], pair.second.packs[high]);
+      box_muller(first, second);
+      pair.first.packs[high] = pack::from_singles(first, true);
+      pair.second.packs[high] = pack::from_singles(second, true);
+      pair.first.packs[low] = pack::from_singles(first, false);
+      pair.second.packs[low] = pack::from_singles(second, false);
+    }
   }
 
  private:
+  template <class V>
+  CQTRAJ_INLINE static void box_muller(V& first, V& second) {
+    const V square = -2 * pack::log_of_usual(first);
+    V radius;
+    if constexpr (std::is_same_v<V, Pack>) {
+      radius = square * pack::inverse_sqrt(square);
+    } else {
+      // The uniform number may have been rounded to 1, and the square is then zero.
+      radius = pack::sqrt(square);
+    }
+    V sine;
+    V cosine;
+    pack::sincos_of_usual(pack::broadcast<V>(2 * std::numbers::pi) * second, sine, cosine);
+    first = radius * cosine;
+    second = radius * sine;
+  }
+
   CQTRAJ_INLINE void generate_words(const Lanes<P>& event, int stream, std::array<Bits, 4> (&words)[P]) const {
     CQTRAJ_EACH_PACK(i) {
       Bits index;
@@ -156,6 +195,7 @@ class Generator {
   }
 
   std::uint64_t seed_;
+  bool is_single_;
   std::optional<SobolPoints> points_;
   std::array<std::uint64_t, Lanes<P>::kCount> trajectory_{};
 };

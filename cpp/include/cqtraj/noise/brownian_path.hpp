@@ -33,6 +33,16 @@ class BrownianPath {
   [[nodiscard]] const Real& increment(int substep) const { return row_[StepRow::increment(substep)]; }
   [[nodiscard]] const Real& uniform(int substep) const { return row_[StepRow::uniform(substep)]; }
 
+  template <class Visit>
+  void for_each_slot(Visit& visit) {
+    visit(row_[StepRow::kLength], Slot::kSteady);
+    visit(planned_length_, Slot::kSteady);
+    for (int k = 0; k < std::ssize(substeps_); ++k) {
+      visit(row_[StepRow::increment(k)], Slot::kRounded);
+      visit(row_[StepRow::uniform(k)], Slot::kExact);
+    }
+  }
+
   /// The length of the planned step that this one is a part of.
   [[nodiscard]] const Real& planned_length() const { return planned_length_; }
 
@@ -84,7 +94,9 @@ class BrownianPath {
   }
 
   /// Further numbers, which nothing else uses.
-  void next_numbers(Mask lanes, Real& normal, Real& uniform) { bridges_.next(lanes, normal, uniform); }
+  void next_numbers(Mask lanes, Real& normal, Real& uniform) {
+    if constexpr (P != kSymbolic) bridges_.next(lanes, normal, uniform);
+  }
 
  private:
   [[gnu::noinline]] void advance_some(Mask lanes) {

@@ -5,6 +5,7 @@
 // steps are planned along it: it is a virtual Brownian tree. Stored runs are replayed through this layout.
 #pragma once
 
+#include <algorithm>
 #include <numbers>
 #include <optional>
 #include <vector>
@@ -39,6 +40,10 @@ class PlannedSteps {
         later_(normals_),
         numbers_(substeps_),
         waiting_(substeps_) {
+    for (const Timeline::Piece& piece : pieces_) {
+      if (piece.fraction < 1 || batch.plan.sobol) longest_step_ = std::max(longest_step_, piece.step);
+    }
+    if (batch.plan.timeline.is_merged) longest_step_ = kInfinity;
     if (batch.plan.sobol) bridge_.emplace(batch, *batch.plan.sobol);
   }
 
@@ -121,17 +126,20 @@ class PlannedSteps {
 
   [[gnu::noinline]] void generate_by_bridges(Mask lanes, Real* row) {
     const Real place = fma(taken_, fraction_, position_);
-    const Real whole = floor(place);
+    const Real nearest = (place + pack::kRounder) - pack::kRounder;
+    const Real whole = select(nearest > place, nearest - 1, nearest);
     const Real interval = interval_ + whole;
     const Real position = place - whole;
     const Mask opening = lanes & (position == 0);
-    const Real length = step_ / fraction_;
     for (int k = 0; k < substeps_; ++k) {
       const MonitorPlan::Substep& substep = plan_.substeps[k];
       Real& uniform = row[StepRow::uniform(k)];
       if (opening != 0) stream_.next(opening, normals_[k], uniform);
-      if (bridge_) normals_[k] = bridge_->steer(substep.noise, opening, interval, substep.share * length, normals_[k]);
-      if (opening == lanes || !plan_.needs_uniforms) continue;
+      if (bridge_) {
+        normals_[k] =
+            bridge_->steer(substep.noise, opening, interval, substep.share * (step_ / fraction_), normals_[k]);
+      }
+      if (opening == lanes || !plan_.noises[substep.noise].needs_uniform(longest_step_)) continue;
       uniform.set(~opening, batch_.random.at_moment(interval, position, purpose(k, 1, 0))[0].first);
     }
     if (opening != lanes) waiting_.pop(lanes & ~opening, normals_.data());
@@ -140,7 +148,7 @@ class PlannedSteps {
       for (int k = 0; k < substeps_; ++k) {
         if (split % 4 == 0) numbers_[k] = batch_.random.at_moment(interval, position, purpose(k, 0, split / 4));
         RandomPair<P>& pair = numbers_[k][(split / 2) % 2];
-        if (split % 2 == 0) pair = Generator<P>::to_normal(pair);
+        if (split % 2 == 0) batch_.random.to_normal_for_steps(pair);
         const Real& difference = split % 2 == 0 ? pair.first : pair.second;
         later_[k] = (normals_[k] - difference) * kRootHalf;
         normals_[k].set(lanes, (normals_[k] + difference) * kRootHalf);
@@ -154,6 +162,7 @@ class PlannedSteps {
   const MonitorPlan& plan_;
   const std::vector<Timeline::Piece>& pieces_;
   int substeps_;
+  double longest_step_ = 0;  ///< among those whose noise comes from bridges
   NoiseStream<P> stream_;
   std::optional<SobolBridge<P>> bridge_;
   std::vector<Real> normals_;

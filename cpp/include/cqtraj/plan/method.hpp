@@ -33,7 +33,16 @@ struct Euler {
 /// With a step dt and no rtol, all steps are that long, but for those that end at a jump or resolve a pulse or an edge.
 /// Otherwise a pilot run measures the steps, and dt is a limit.
 struct Splitting {
+  /// Of the numbers that the noise reaches, within a step. The time and all sums are always doubles.
+  enum class Precision : std::uint8_t {
+    kMeasured,  ///< single, if a pilot run finds that harmless
+    kSingle,
+    kDouble
+  };
+
   static constexpr double kDefaultTolerance = 1e-3;
+  /// Each halving leaves a quarter of the bias and adds to the rounding, which soon uses up the pilot's margin.
+  static constexpr int kMostSingleHalvings = 2;
 
   double dt = detail::kInfinity;
   /// Solves all but the monitors with error control, if it differs from the default or `solves_between` is set.
@@ -43,6 +52,7 @@ struct Splitting {
   bool solves_between = false;
   /// Every step is halved so many times, along the same Brownian path.
   int halvings = 0;
+  Precision precision = Precision::kMeasured;
 
   [[nodiscard]] bool is_measured() const { return rtol || dt == detail::kInfinity; }
 };

@@ -37,7 +37,14 @@ struct NoisePlan {
   double most_strength = kInfinity;  ///< of |c|² h, beyond which a step is taken in parts
   /// Of the squared gap between levels times h, up to which the record is a smooth function of its normal number.
   double most_weak = 0;
+  double most_squared_gap = kInfinity;  ///< a bound on that gap, in any state
+  bool moves_edge = false;              ///< whether its noise can take z to an edge
   std::vector<Labelled> written;
+
+  /// Whether a step up to this length may read its uniform number: to pick a level, or to touch an edge.
+  [[nodiscard]] bool needs_uniform(double step) const {
+    return moves_edge || (kind == kDiagonal && !(step * most_squared_gap < most_weak));
+  }
 
   [[nodiscard]] int bound() const { return static_cast<int>(driven.size()); }
   [[nodiscard]] int first_coefficient() const { return bound() + 1; }
@@ -56,7 +63,6 @@ struct MonitorPlan {
   std::vector<NoisePlan> noises;
   std::vector<Substep> substeps;  ///< symmetric, which makes the composition second order
   bool is_quantum = false;
-  bool needs_uniforms = false;
 };
 
 }  // namespace cqtraj::detail

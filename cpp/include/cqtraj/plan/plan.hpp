@@ -10,6 +10,7 @@
 
 #include "cqtraj/lanes/sobol.hpp"
 #include "cqtraj/model/distribution.hpp"
+#include "cqtraj/plan/compiled_step.hpp"
 #include "cqtraj/plan/jump_plan.hpp"
 #include "cqtraj/plan/method.hpp"
 #include "cqtraj/plan/modes.hpp"
@@ -38,12 +39,6 @@ struct DiagonalPlan {
   int decays = 0;             ///< the first so many are rates, and the rest energies
   bool uniform_decay = true;  ///< whether all levels decay alike, so that populations hold between jumps
   double phase_error = 0;     ///< a relative error that is put into each phase on purpose, to see what rounding does
-};
-
-/// The instruction set that will run a plan.
-struct Target {
-  const char* name;
-  int width;  ///< doubles in a vector register
 };
 
 /// The initial state, as a mixture of kets that each list their occupied levels.
@@ -113,6 +108,7 @@ struct BarePlan {
   TriggersPlan triggers;
   MonitorPlan monitors;
   SplittingPlan splitting;
+  CompiledStep compiled;
   StepSchedule schedule;  ///< it has no stretches for a fixed step
   Timeline timeline;
   TickRequest tick_request;

@@ -78,6 +78,7 @@ struct FeaturePlan {
 
 struct SplittingPlan {
   std::vector<FlowGroup> groups;  ///< their turns, from the outside of a step to its middle
+  std::vector<bool> is_noisy;     ///< of each variable: whether the noise reaches it
   std::vector<double> dampings = {0};
   std::vector<ExponentialPlan> factors;  ///< of the ket's motion, likewise
   bool loses_norm = false;

@@ -34,6 +34,8 @@ struct StepSchedule {
   std::vector<Stretch> stretches;  ///< the last one goes on to the end of the run
   /// The least and greatest value of each watched variable that the pilot met.
   std::vector<double> smooth_region;
+  /// The size of each variable up to which single precision is harmless. None if it is not, or was not measured.
+  std::optional<std::vector<double>> single_limits;
   double measured_until = kInfinity;  ///< where the pilot's own trajectories failed
 };
 

@@ -110,7 +110,7 @@ class EdgePlanner {
       for (int j = 0; j < std::ssize(geometries_); ++j) {
         if (j != k && plan_.triggers.edges[j].is_rough()) relate(k, j);
       }
-      plan_.monitors.needs_uniforms = true;
+      plan_.monitors.noises[plan_.monitors.substeps[edge.substeps.front()].noise].moves_edge = true;
       plan_.splitting.is_smooth = false;
       const bool is_exact = edge.is_uniform && edge.has_slope && edge.push.size() == 0 && curved_.empty();
       if (!is_exact) plan_.splitting.least_order = 1;
@@ -145,7 +145,9 @@ class EdgePlanner {
     const auto place = static_cast<int>(&edge - plan_.triggers.edges.data());
     edge.is_one_sided = found.is_decisive && (edge.is_one_sided || !(edge.is_located || edge.is_wall()));
     edge.stops |= found.is_decisive && shape.trigger->stop;
-    if (found.wall) {
+    // A smooth motion meets the edge at one moment. If the trigger does more than push, as a mirror that also turns
+    // the momentum does, it has to fire then, and a push would keep z from ever crossing.
+    if (found.wall && (found.wall->is_bare || found.surface.is_rough())) {
       geometries_[place].push = found.wall->push;
       add_wall(found, found.is_decisive ? Expr(1) : shape.condition, edge);
     }

@@ -76,6 +76,21 @@ inline std::string describe_noise(const Plan& plan) {
   return out;
 }
 
+inline std::string describe_compilation(const Plan& plan) {
+  const std::shared_ptr<const LazyRoutine>& source = plan.has_noise() ? plan.compiled.step : plan.compiled.series;
+  const Routine* const routine = source ? &source->get() : nullptr;
+  if (routine == nullptr || !routine->obstacle.empty()) {
+    return text("step: in double precision, and not compiled, because ",
+                routine != nullptr ? routine->obstacle : "only steps under noise and Taylor steps are", ".\n");
+  }
+  const auto* method = std::get_if<Splitting>(&plan.method);
+  const bool is_open = plan.has_noise() && method->precision == Splitting::Precision::kMeasured &&
+                       method->is_measured() && plan.schedule.stretches.empty();
+  const char* const precision = routine->is_single ? "single precision" : "double precision";
+  return text("step: compiled, with ", routine->main.code->instructions.size(), " instructions, in ",
+              is_open ? "the precision that a pilot run chooses" : precision, ".\n");
+}
+
 /// Which path runs, with which shortcuts, and what stands in the way of a faster one.
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
@@ -97,7 +112,7 @@ CQTRAJ_LINKED std::string explain(const Plan& plan, const Readout& readout) {
   if (const int surfaces = plan.field.surfaces.outputs(); surfaces > 0) {
     out += text("switches: the motion may slide along ", surfaces, " of them.\n");
   }
-  out += describe_noise(plan);
+  out += describe_noise(plan) + describe_compilation(plan);
   if (const std::size_t timed = plan.triggers.triggers.size() - plan.triggers.watched.size(); timed > 0)
     out += text("triggers: ", timed, " on t alone, as a list of ", plan.triggers.firings.size(), " times.\n");
   if (readout.moments().piecewise) out += "moments: from polynomials, without visiting the output times.\n";

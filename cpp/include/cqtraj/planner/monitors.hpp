@@ -84,6 +84,8 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
   if (!is_steady || feels_ket) noise.kind = NoisePlan::kPlaten;
   const Expr bound = part.op.adjoint_times(part.op).norm_bound();
   outputs.push_back(bound);
+  // A little more, since the step rounds in its own way.
+  if (bound.is_constant()) noise.most_squared_gap = 4.01 * bound.value();
   if (noise.is_quantum) {
     const std::array targets = {&noise.op, &noise.square, &noise.turning};
     std::size_t place = 0;
@@ -102,7 +104,7 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
     const bool is_picked = plan.accuracy.shortcuts && is_steady && part.op.all_of(is_diagonal);
     if (is_picked && !method.is_measured() && sampling == Sampling::kRandom) noise.most_weak = 0;
   }
-  noise.is_constant = std::ranges::all_of(outputs, &Expr::is_constant);
+  noise.is_constant = std::ranges::all_of(outputs, &Expr::is_fixed);
   noise.tape = Tape(outputs, plan.model.size());
   return noise;
 }
@@ -142,7 +144,6 @@ inline MonitorPlan plan_monitors(const std::vector<MonitorChannel>& parts, const
     const int index = static_cast<int>(plan.noises.size());
     plan.noises.push_back(plan_noise(part, run, std::get<Splitting>(run.method), sampling));
     plan.is_quantum |= plan.noises.back().is_quantum;
-    plan.needs_uniforms |= plan.noises.back().kind == NoisePlan::kDiagonal;
     const auto is_felt = [&](const auto& gain) {
       return gain.second.uses(kUsesVariable) || std::binary_search(read.begin(), read.end(), gain.first);
     };

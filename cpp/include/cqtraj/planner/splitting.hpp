@@ -48,7 +48,7 @@ class SplittingPlanner {
     append(functions, hamiltonian.varying_coefficients());
     for (const Continuity& continuity : model_.continuities) edges_.add_switches({continuity.energy});
     edges_.add_switches(functions);
-    const std::vector<bool> is_noisy = downstream_of(is_rough_, model_.velocity);
+    const std::vector<bool>& is_noisy = out_.is_noisy = downstream_of(is_rough_, model_.velocity);
     const auto meets_noise = [&](const Expr& e) {
       return e.op() == Op::kSqrt ? reads(e, is_rough_) : (can_jump(e) || is_kink(e)) && reads(e, is_noisy);
     };

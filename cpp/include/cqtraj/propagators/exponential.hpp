@@ -2,6 +2,8 @@
 #pragma once
 
 #include <algorithm>
+#include <span>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/batch/batch.hpp"
@@ -70,16 +72,14 @@ class Exponential {
   CQTRAJ_INLINE Amplitude cosine_and_sinc(const Real& square) {
     static constexpr auto kCosine = pack::inverse_factorials<9>(0, 2, -1);
     static constexpr auto kSinc = pack::inverse_factorials<8>(1, 2, -1);
-    Amplitude out;
-    CQTRAJ_EACH_PACK(i) {
-      out.re.packs[i] = pack::polynomial(kCosine, square.packs[i]);
-      out.im.packs[i] = pack::polynomial(kSinc, square.packs[i]);
-    }
-    if (const Mask large = batch_.active & (square > 0.6)) {
+    Amplitude out{polynomial(kCosine, 5, square), polynomial(kSinc, 5, square)};
+    const auto large = batch_.active & (square > 0.6);
+    const auto take_root = [&] {
       const Real inverse = inverse_sqrt(max(square, 0.6));
       const Amplitude point = cis(select(large, square * inverse, 0));
       out.set(large, {point.re, point.im * inverse});
-    }
+    };
+    if_any(large, take_root, out);
     return out;
   }
 
@@ -91,22 +91,14 @@ class Exponential {
       factors_[0] = {angle.re, scale * h[2]};
       factors_[1] = {scale * h[1], scale * h[0]};
     }
+    // The matrix is [[s, m], [-m*, s*]].
     Amplitude* const ket = batch_.ket();
-    CQTRAJ_EACH_PACK(i) {
-      const Pack sr = factors_[0].re.packs[i];
-      const Pack si = factors_[0].im.packs[i];
-      const Pack mr = factors_[1].re.packs[i];
-      const Pack mi = factors_[1].im.packs[i];
-      const Pack ar = ket[0].re.packs[i];
-      const Pack ai = ket[0].im.packs[i];
-      const Pack br = ket[1].re.packs[i];
-      const Pack bi = ket[1].im.packs[i];
-      // The matrix is [[s, m], [-m*, s*]].
-      ket[0].re.packs[i] = pack::fnma(mi, bi, pack::fma(mr, br, pack::fnma(si, ai, sr * ar)));
-      ket[0].im.packs[i] = pack::fma(mi, br, pack::fma(mr, bi, pack::fma(si, ar, sr * ai)));
-      ket[1].re.packs[i] = pack::fnma(mi, ai, pack::fnma(mr, ar, pack::fma(si, bi, sr * br)));
-      ket[1].im.packs[i] = pack::fma(mi, ar, pack::fnma(mr, ai, pack::fnma(si, br, sr * bi)));
-    }
+    const auto& [sr, si] = factors_[0];
+    const auto& [mr, mi] = factors_[1];
+    const auto [ar, ai] = ket[0];
+    const auto [br, bi] = ket[1];
+    ket[0] = {fnma(mi, bi, fma(mr, br, fnma(si, ai, sr * ar))), fma(mi, br, fma(mr, bi, fma(si, ar, sr * ai)))};
+    ket[1] = {fnma(mi, ai, fnma(mr, ar, fma(si, bi, sr * br))), fma(mi, ar, fnma(mr, ai, fnma(si, br, sr * bi)))};
   }
 
   [[gnu::noinline]] void multiply_levels() {
@@ -135,12 +127,16 @@ class Exponential {
 
   [[gnu::noinline]] void sum_series() {
     Real left = length_;
-    Amplitude* const ket = batch_.ket();
+    const std::span ket(batch_.ket(), slots_);
     for (const SeriesPlan::Stored& stored : plan_.stored) {
-      for (Mask lanes = batch_.active; (lanes &= left >= stored.length) != 0; left.set(lanes, left - stored.length)) {
-        detail::apply<P>(stored.change, nullptr, ket, factors_.data());
+      auto lanes = batch_.active & (left >= stored.length);
+      const auto take_stored = [&] {
+        detail::apply<P>(stored.change, nullptr, ket.data(), factors_.data());
         for (int slot = 0; slot < slots_; ++slot) ket[slot].set(lanes, ket[slot] + factors_[slot]);
-      }
+        left.set(lanes, left - stored.length);
+        lanes &= left >= stored.length;
+      };
+      while_any(lanes, take_stored, ket, left);
     }
     Real parts = max(-floor((-1 / kReach) * left * coefficients_[plan_.generator.coefficients]), 1);
     // A step that is too long can blow z up, and the generator with it. The series would then never end.
@@ -148,17 +144,28 @@ class Exponential {
     if (const Mask hopeless = batch_.active & (parts > 1e6))
       batch_.fail(first_lane(hopeless), "the hamiltonian or a rate is far too large for the step");
     const Real length = left / parts;
-    for (Mask lanes = batch_.active; lanes != 0; lanes &= (parts -= 1) > 0) {
+    MaskOf<P> lanes = batch_.active;
+    const auto take_part = [&] {
       batch_.poll();
-      const double tolerance = batch_.plan.accuracy.rtol;
-      const Amplitude* term = ket;
-      Mask open = lanes;
-      for (int order = 1; open != 0; ++order) {
-        Amplitude* const next = &factors_[(order % 2) * slots_];
-        open &= add_term(select(open, length * (1.0 / order), 0), term, next) > tolerance * tolerance;
-        term = next;
-      }
-    }
+      sum_terms(lanes, length);
+      lanes &= (parts -= 1) > 0;
+    };
+    while_any(lanes, take_part, ket, parts);
+  }
+
+  void sum_terms(MaskOf<P> open, const Real& length) {
+    const double tolerance = batch_.plan.accuracy.rtol;
+    const std::span ket(batch_.ket(), slots_);
+    std::span term(factors_.data(), slots_);
+    std::span next(factors_.data() + slots_, slots_);
+    Counter<P> order = 1;
+    const auto add_next = [&](const Amplitude* last) {
+      open &= add_term(select(open, length * (1.0 / order), 0), last, next.data()) > tolerance * tolerance;
+      std::swap(term, next);
+      order += 1;
+    };
+    add_next(ket.data());
+    while_any(open, [&] { add_next(term.data()); }, ket, term, order);
   }
 
   /// Returns its squared norm.

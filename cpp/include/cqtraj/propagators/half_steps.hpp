@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <memory>
 #include <vector>
 
 #include "cqtraj/propagators/exponential.hpp"
@@ -17,10 +16,11 @@ class HalfSteps {
  public:
   using Real = Lanes<P>;
 
-  explicit HalfSteps(Batch<P>& batch)
+  /// A solver, if there is one, takes the place of the flow and the factors.
+  HalfSteps(Batch<P>& batch, Propagator<P>* solver)
       : batch_(batch),
         plan_(batch.plan.splitting),
-        solver_(batch.plan.path == Path::kSplitting ? nullptr : make_propagator(batch)),
+        solver_(solver),
         flow_(batch),
         uniform_rate_(plan_.uniform_rate, batch.z()),
         has_jumps_(!batch.plan.jumps.channels.empty()),
@@ -34,8 +34,14 @@ class HalfSteps {
   /// -log of the chance that the step had no jump.
   [[nodiscard]] Real hazard() const { return plan_.loses_norm ? hazard_ - log(survival_) : hazard_; }
 
-  void restart(Mask lanes) {
-    if (solver_) solver_->restart(lanes);
+  /// The squared norm that the ket would have kept.
+  [[nodiscard]] const Real& survival() const { return survival_; }
+
+  template <class Visit>
+  void for_each_slot(Visit& visit) {
+    if (!has_jumps_) return;
+    visit(hazard_, Slot::kExact);
+    visit(survival_, Slot::kExact);
   }
 
   /// Moves the batch's time to the middle of the step.
@@ -44,8 +50,8 @@ class HalfSteps {
       hazard_ = 0;
       survival_ = 1;
     }
-    if ((h == length_) != Real::kAll) set_length(h, h);
-    if (solver_) return solve(fma(0.5, h, batch_.time));
+    if (differs(h, length_)) set_length(h, h);
+    if (solver_ != nullptr) return solve(fma(0.5, h, batch_.time));
     batch_.time = fma(0.5, h, batch_.time);
     flow_.take_half(false);
     move_ket(false);
@@ -67,7 +73,7 @@ class HalfSteps {
   }
 
   void take_second(const Real& end) {
-    if (solver_) return solve(max(end, batch_.time));
+    if (solver_ != nullptr) return solve(max(end, batch_.time));
     move_ket(true);
     flow_.take_half(true);
     batch_.time = end;
@@ -127,7 +133,9 @@ class HalfSteps {
   }
 
   /// With the error control that `between` asks for.
-  [[gnu::noinline]] void solve(const Real& stop) {
+  [[gnu::noinline]] void solve(const Real& stop)
+    requires(P != kSymbolic)
+  {
     // The propagators end a step where its hazard reaches this, long before the norm could underflow.
     constexpr double kMostHazard = 32;
     const Plan& plan = batch_.plan;
@@ -150,9 +158,13 @@ class HalfSteps {
     }
   }
 
+  static void solve(const Real& /*stop*/)
+    requires(P == kSymbolic)
+  {}
+
   Batch<P>& batch_;
   const SplittingPlan& plan_;
-  std::unique_ptr<Propagator<P>> solver_;
+  Propagator<P>* solver_;
   SplitFlow<P> flow_;
   std::vector<Exponential<P>> factors_;
   Evaluator<Real> uniform_rate_;

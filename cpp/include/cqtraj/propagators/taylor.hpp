@@ -5,11 +5,11 @@
 #pragma once
 
 #include <algorithm>
-#include <utility>
 #include <vector>
 
-#include "cqtraj/propagators/ket_series.hpp"
+#include "cqtraj/program/runner.hpp"
 #include "cqtraj/propagators/runge_kutta.hpp"
+#include "cqtraj/propagators/taylor_series.hpp"
 
 namespace cqtraj::detail {
 
@@ -26,10 +26,8 @@ class TaylorFlow final : public Flow<P> {
         rtol_(whole.accuracy.rtol),
         span_(extent.span),
         least_horizon_(extent.least_horizon),
-        values_(plan.values, state),
-        work_(plan.work, Real(0)),
-        ket_(whole.field.generator, state + layout_.ket(), this->writable_segment().terms_of(layout_.ket()),
-             plan.order),
+        series_(whole.field, plan, state, this->writable_segment()),
+        routine_(whole.compiled.series.get(), series_),
         field_(whole.field),
         end_(layout_.moving(), Real(0)),
         slope_(end_),
@@ -37,19 +35,6 @@ class TaylorFlow final : public Flow<P> {
         per_tolerance_(layout_.variables, Real(0)),
         resolution_(whole.field.resolution),
         runge_kutta_(whole.field, state, whole.accuracy, extent) {
-    products_.reserve(plan.products.size());
-    for (const auto& [a, b, weight] : plan.products) products_.push_back({at(a), at(b), weight});
-    const Product* end = products_.data();
-    for (const auto& [out, factor, count] : plan.sums) {
-      end += count;
-      sums_.push_back({writable(out), at(factor), end});
-    }
-    for (const std::vector<Place>& places : plan.coefficients) {
-      std::vector<const Real*> terms;
-      terms.reserve(places.size());
-      for (const Place place : places) terms.push_back(at(place));
-      ket_.add_coefficient(std::move(terms));
-    }
     for (int j = 0; j < layout_.moving(); ++j) {
       if (plan.degrees[j] == plan.order) truncated_.push_back(j);
     }
@@ -71,50 +56,16 @@ class TaylorFlow final : public Flow<P> {
   }
 
  private:
-  using Place = TaylorPlan::Place;
-
-  struct Product {
-    const Real* a;
-    const Real* b;
-    double weight;
-  };
-
-  struct Sum {
-    Real* out;
-    const Real* factor;
-    const Product* end;
-  };
-
   /// A variable that decays can fall this far in one step.
   static constexpr double kFading = 0.2;
   /// Where the series has no reach, as at a pole or a kink, a lane takes so many Runge-Kutta steps before it tries
   /// again.
   static constexpr double kFallback = 100;
 
-  Real* writable(Place place) {
-    return (place.kind == Place::kTerm ? this->writable_segment().terms() : work_.data()) + place.index;
-  }
-
-  const Real* at(Place place) {
-    if (place.kind == Place::kState) return y_ + place.index;
-    return place.kind == Place::kValue ? values_.from(place.index) : writable(place);
-  }
-
-  CQTRAJ_KERNEL void expand() {
-    const Product* product = products_.data();
-    for (const Sum& sum : sums_) {
-      Real total = 0;
-      for (; product != sum.end; ++product) total = fma(product->weight * *product->a, *product->b, total);
-      *sum.out = total * *sum.factor;
-    }
-  }
-
   Step<P> follow_series(const Window<P>& window, Mask lanes, const Real* weights) {
     Tolerance<P>& tolerance = runge_kutta_.tolerance_at(window.time);
-    work_[0] = unit_;
-    values_.run(window.time);
-    expand();
-    if (layout_.slots > 0) ket_.expand(unit_);
+    series_.set_origin(window.time, unit_);
+    routine_.run(lanes, 0, [this] { series_.expand(); });
     Segment<P>& segment = this->writable_segment();
     segment.scale = select(unit_ > 0, reciprocal(unit_), 0);
     // As the clock of the jumps, the norm may err by only a small share of what a step loses of it.
@@ -232,11 +183,8 @@ class TaylorFlow final : public Flow<P> {
   double rtol_;
   double span_;
   double least_horizon_;
-  Evaluator<Real> values_;
-  std::vector<Real> work_;
-  std::vector<Product> products_;
-  std::vector<Sum> sums_;
-  KetSeries<P> ket_;
+  TaylorSeries<P> series_;
+  RoutineRunner<P> routine_;
   std::vector<int> truncated_;  ///< the components whose series go on
 
   Real unit_ = 0;      ///< the last step that the accuracy allowed

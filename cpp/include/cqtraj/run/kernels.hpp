@@ -55,6 +55,16 @@ CQTRAJ_LINKED StepSchedule measure_steps(const Plan& plan, const Kernels& kernel
 CQTRAJ_LINKED StepSchedule measure_steps(const Plan& first, const RegressionPlan& regression, const Kernels& kernels,
                                          const std::atomic<bool>& cancelled);
 
+inline bool wants_single_precision(const Plan& plan) {
+  const auto* method = std::get_if<Splitting>(&plan.method);
+  if (method == nullptr) return false;
+  if (method->precision != Splitting::Precision::kMeasured) return method->precision == Splitting::Precision::kSingle;
+  return plan.schedule.single_limits && method->halvings <= Splitting::kMostSingleHalvings;
+}
+
+/// Defined in integrators/compile.hpp. The plan has to outlive the result, in its place.
+CQTRAJ_LINKED CompiledStep compile_step(const Plan& plan, bool is_single);
+
 /// Those for the instruction set that the caller is compiled for. Defined in worker.hpp.
 template <class = Packs>
 Kernels native_kernels();

@@ -37,7 +37,10 @@ class Pilot {
         readout_(make_pilot_readout(plan_, probes_)),
         starts_(std::move(starts)),
         squared_flow_rate_({largest_of(squared_flow_rates(plan.model))}, plan.model.size()),
-        step_cost_(cost_of_step(plan)) {}
+        step_cost_(cost_of_step(plan)) {
+    plan_.compiled = compile_step(plan_, false);
+    finer_.compiled = compile_step(finer_, false);
+  }
 
   StepSchedule measure() {
     const double widest_gap = plan_.widest_gap();
@@ -58,7 +61,9 @@ class Pilot {
       if (changes_steps) windows = march(windows);
     }
     if (!windows.empty() && schedule_.measured_until == kInfinity) calibrate(smoothed(windows));
-    return schedule_of(windows, widest_gap, rtol_, schedule_);
+    StepSchedule found = schedule_of(windows, widest_gap, rtol_, schedule_);
+    if (!windows.empty() && found.measured_until == kInfinity) found.single_limits = try_single_precision(found);
+    return found;
   }
 
   /// Some states at an output time, with the steps that the plan has by now. There are none if trajectories fail.
@@ -431,6 +436,50 @@ class Pilot {
     const double bias = std::max(found.size, 1e-3 * rtol_) * Trial::factor(order) / Trial::factor();
     const double scale = std::pow(bias / rtol_, 1 / order) * std::exp2(halvings) / factor;
     for (TimeWindow& window : windows) window.refinement *= scale;
+  }
+
+  /// Runs pairs with the final steps and the same noise, one in each precision. If they stay together, it returns the
+  /// sizes of the variables for which that has been shown.
+  std::optional<std::vector<double>> try_single_precision(const StepSchedule& schedule) try {
+    constexpr std::uint64_t kFewPairs = 32;
+    // The distance within a pair bounds the bias from rounding, and is usually far above it.
+    constexpr double kShareOfTolerance = 0.1;
+    // Beyond this share of steps that need double precision after all, a batch mostly takes both.
+    constexpr double kMostLeft = 0.01;
+    // A variable that is so many times larger than any that was seen has lost one more digit.
+    constexpr double kMargin = 16;
+    const auto is_too_long = [&](double steps) { return steps * step_cost_ * slowness_ * kFewPairs > 4 * kWork; };
+    const auto longest = std::ranges::max(schedule.stretches, {}, &StepSchedule::Stretch::step).step;
+    if (!starts_.empty() || is_too_long(std::max(span_ / longest, static_cast<double>(outputs_.size())))) return {};
+    plan_.times = outputs_;
+    std::get<Splitting>(plan_.method).halvings = 0;
+    set_schedule(plan_, schedule, Sampling::kRandom);
+    plan_.schedule.order = 2;
+    plan_.timeline.squared_ratios.clear();
+    double steps = 0;
+    for (const Timeline::Piece& piece : plan_.timeline.pieces) steps += piece.count;
+    if (is_too_long(steps)) return {};
+    static_cast<BarePlan&>(finer_) = plan_;
+    plan_.compiled = compile_step(plan_, true);
+    if (!plan_.compiled.is_single) return {};
+    const Trial trial = run_trial({}, kFewPairs);
+    if (trial.survey.uncompiled_steps > kMostLeft * std::max(trial.survey.steps, steps * kFewPairs)) return {};
+    std::vector<double> limits(plan_.model.declared());
+    for (std::size_t row = 0; row < trial.rows(); ++row) {
+      const std::vector<double> scales = scales_.value().at(trial, row, outputs_.front(), true);
+      for (std::size_t k = 0; k < scales.size(); ++k) {
+        const BiasStatistics found = trial.at(row, k);
+        const bool is_close = scales[k] == 0 || trial.distance(row, k) <= kShareOfTolerance * rtol_ * scales[k];
+        if (!is_close || found.pairs < trial.pairs()) return {};
+        if (k < limits.size())
+          limits[k] = std::max(limits[k], kMargin * (std::abs(found.mean) + std::sqrt(found.variance)));
+      }
+    }
+    return limits;
+  } catch (const FarTooLong&) {
+    return {};
+  } catch (const SimulationError&) {
+    return {};
   }
 
   Plan plan_;  ///< its times and timeline are those of the trial at hand

@@ -19,6 +19,7 @@
 #endif
 
 #include "cqtraj/planner/interface.hpp"
+#include "cqtraj/program/machine_code.hpp"
 #include "cqtraj/run/affinity.hpp"
 #include "cqtraj/run/blocks.hpp"
 #include "cqtraj/run/derivatives.hpp"
@@ -73,10 +74,12 @@ class Simulation {
       plan.second_runs.push_back(std::make_shared<const detail::Plan>(detail::second_run_of(plan, regression, steps)));
     }
     check_ticks(plan);
-    plan_ = std::make_shared<const detail::Plan>(std::move(plan));
+    const bool is_single = detail::wants_single_precision(plan);
+    plan_ = compiled(std::move(plan), is_single);
     if (!readout_->has_check()) return;
-    finer_ = std::make_shared<const detail::Plan>(detail::refine(*plan_));
-    if (plan_->timeline.has_longer_steps()) longer_ = std::make_shared<const detail::Plan>(detail::coarsen(*plan_));
+    // In double precision, so that the bias which the check measures includes the rounding of the run itself.
+    finer_ = compiled(detail::refine(*plan_), false);
+    if (plan_->timeline.has_longer_steps()) longer_ = compiled(detail::coarsen(*plan_), false);
   }
 
   /// The longest step of a run under noise, as it was given or as the pilot run measured it.
@@ -111,6 +114,13 @@ class Simulation {
 
  private:
   friend class detail::Runner;
+
+  static std::shared_ptr<const detail::Plan> compiled(detail::Plan plan, bool is_single) {
+    const auto placed = std::make_shared<detail::Plan>(std::move(plan));
+    placed->compiled = detail::compile_step(*placed, is_single);
+    for (auto& second : placed->second_runs) second = compiled(*second, false);
+    return placed;
+  }
 
   void check_ticks(detail::Plan& plan) {
     // A finer run has twice as many.
@@ -165,8 +175,15 @@ class Runner {
     join();
   }
 
+  /// Meanwhile, this thread compiles the programs that the run spends its time in.
   bool wait(double seconds) {
-    const bool has_ended = ledger_.wait(seconds);
+    // Short beside the time that compiling takes.
+    constexpr double kBetweenLooks = 0.01;
+    bool has_ended = false;
+    do {
+      CodeCache::instance().compile_what_pays(looks_to_come());
+      has_ended = ledger_.wait(std::min(seconds, kBetweenLooks));
+    } while (!has_ended && (seconds -= kBetweenLooks) > 0);
     // At once: a process that is forked later has no such thread, and would abort on joining it.
     if (has_ended) join();
     return has_ended;
@@ -182,6 +199,13 @@ class Runner {
   void rethrow() { ledger_.rethrow(); }
 
  private:
+  /// At the run's pace so far. Until blocks finish, it is as if the first ones just had.
+  double looks_to_come() {
+    const double finished = std::max(static_cast<double>(done()), static_cast<double>(lanes() * ensemble_.threads));
+    const double share = finished / (static_cast<double>(ensemble_.ntraj) * static_cast<double>(points_.size()));
+    return share < 1 ? static_cast<double>(looks_++) * ((1 / share) - 1) : 0;
+  }
+
   void join() {
     std::call_once(joined_, [this] { leader_.join(); });
   }
@@ -293,6 +317,7 @@ class Runner {
   Ensemble ensemble_;
   Ledger ledger_;
   std::atomic<std::uint64_t> event_bytes_ = 0;
+  std::atomic<std::uint64_t> looks_ = 0;
   std::once_flag joined_;
   std::thread leader_;
 };

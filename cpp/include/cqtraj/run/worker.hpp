@@ -112,7 +112,7 @@ class LaneWorker final : public Worker {
 
 template <class>
 Kernels native_kernels() {
-  return {{kInstructionSet, kWidth}, [](const RunContext& context) -> std::unique_ptr<Worker> {
+  return {kTarget, [](const RunContext& context) -> std::unique_ptr<Worker> {
             // One pack of lanes takes a step sooner than four do, and gives the same trajectories.
             if (context.plan.is_wide() && context.ntraj > kWidth) return std::make_unique<LaneWorker<kWide>>(context);
             return std::make_unique<LaneWorker<kNarrow>>(context);

@@ -65,6 +65,10 @@ class MomentsOutput(Output):
 
     def checked(self) -> dict[str, Checked]:
         floor = np.maximum(NEGLIGIBLE * self.size[..., None], rounding_of(self.job.observables.get(self.name, ())))
+        if getattr(self.job.method, "precision", None) == "single" and self.name in self.job.model.names:
+            # Beside a large offset, single precision may round away a whole spread, and still stay below the floor.
+            spread = np.sqrt(self.var)
+            floor = np.where(spread > 1e-9 * self.size[..., None], np.minimum(floor, 1e-3 * spread), floor)
         var_stderr, var_floor = self.var_spread / math.sqrt(self.count), floor * (2 * np.sqrt(self.var) + floor)
         return {
             "mean": Checked(f"mean of {self.name}", self.stderr, floor, self.over_time()),
