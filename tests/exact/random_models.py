@@ -15,7 +15,6 @@ from scipy import integrate, linalg, special, stats
 import cqtraj as cq
 
 SX, SZ = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
-ERRORS = {"mean": "error", "var": "var_error", "cumulants": "cumulants_error", "marginal": "marginal_error"}
 
 
 def spread(random, low, high):
@@ -300,6 +299,79 @@ def particle_in_a_bath(random):
     return partial(cq.steady_state, model, point(q=2, p=0)), exact
 
 
+def radius(random):
+    """The distance from the middle of a trap in any number of dimensions, which follows a χ law."""
+    dimensions, unit, rate = random.uniform(2, 12), spread(random, 1e-9, 1e3), spread(random, 1e-3, 1e6)
+    drift, noise = f"{rate}*({(dimensions - 1) * unit**2}/x - x)", cq.Noise({"x": unit * (2 * rate) ** 0.5})
+    model, law = cq.Model(variables=["x"], drift={"x": drift}, channels=[noise]), stats.chi(dimensions, scale=unit)
+    exact = {("mean", "x"): law.mean(), ("var", "x"): law.var()}
+    return partial(cq.steady_state, model, point(x=unit * spread(random, 0.1, 20))), exact
+
+
+def ring_down(random):
+    """A particle without noise passes over a barrier many times before one well catches it."""
+    friction, start = spread(random, 3e-3, 0.5), random.uniform(1.5, 2.5)
+    model = cq.Model(
+        pairs=[("q", "p")], classical_hamiltonian="p**2/2 + q**4/4 - q**2/2", drift={"p": f"-{friction}*p"}
+    )
+
+    def motion(_, y):
+        return y[1], y[0] - y[0] ** 3 - friction * y[1]
+
+    end = integrate.solve_ivp(motion, [0, 20 + 5 / friction], [start, 0], "DOP853", rtol=1e-11, atol=1e-11).y[0, -1]
+    return partial(cq.steady_state, model, point(q=start, p=0)), {("mean", "q"): np.sign(end)}
+
+
+def weakly_coupled_spin(random):
+    """Only a weak coupling to a thermal qubit damps it."""
+    one, gaps = np.eye(2), random.uniform(0.3, 3, 2)
+    hamiltonian = (
+        gaps[0] * np.kron(SZ, one) + gaps[1] * np.kron(one, SZ) + spread(random, 1e-11, 1e-4) * np.kron(SX, SX)
+    )
+    jumps = [(spread(random, 0.1, 3), np.kron(hop(2, k, 1 - k), one)) for k in (0, 1)]
+    model, o = cq.Model(hamiltonian=hamiltonian, channels=[cq.Jump(b, a) for a, b in jumps]), np.kron(one, SZ + SX)
+    call = partial(cq.steady_state, model, cq.State(random.normal(size=4)), observables={"o": o})
+    return call, {("mean", "o"): np.trace(o @ precise_steady_state(hamiltonian, jumps)[0])}
+
+
+def slopes_of_levels(random):
+    """The derivatives of a matrix exponential by a drive and by a rate."""
+    dim, t = int(random.integers(2, 6)), np.linspace(0, spread(random, 0.3, 30), 4)
+    static, drive, o = ((x := random.normal(size=(dim, dim))) + x.T for _ in range(3))
+    params = {
+        "a": random.choice([0, 1]) * spread(random, 1e-3, 30),
+        "g": random.choice([0, 1, 1]) * spread(random, 1e-4, 1e3),
+    }
+    lower, terms = np.eye(dim, k=1), [(1, static), ("a", drive)]
+    model = cq.Model(params=params, hamiltonian=terms, channels=[cq.Jump(lower, "g")])
+    generator = lindbladian(static + params["a"] * drive, [(params["g"], lower)])
+    exact = {
+        ("gradient", (name, "o")): [
+            o.ravel() @ linalg.expm_frechet(time * generator, time * part)[1][:, 0] for time in t
+        ]
+        for name, part in (("a", lindbladian(drive, [])), ("g", lindbladian(0 * drive, [(1, lower)])))
+    }
+    return partial(cq.solve, model, cq.State(np.eye(dim)[0]), t, observables={"o": o}, gradient=["a", "g"]), exact
+
+
+def slopes_between_mirrors(random):
+    """The barometric law in a box, by the force and by the place of a wall."""
+    force, top = random.choice([-1, 1]) * spread(random, 0.3, 5), spread(random, 0.5, 4)
+    walls = [
+        cq.Trigger("x < 0", cq.Jump(1, shift={"x": "-2*x"})),
+        cq.Trigger("x > b", cq.Jump(1, shift={"x": "2*(b - x)"})),
+    ]
+    channels, params = [cq.Noise({"x": 2**0.5}), *walls], {"f": force, "b": top}
+    model, s = cq.Model(variables=["x"], params=params, drift={"x": "f"}, channels=channels), force * top
+    # The mean is b/(1 − exp(−fb)) − 1/f.
+    square = (2 * math.sinh(s / 2)) ** 2
+    exact = {
+        ("gradient", ("f", "x")): 1 / force**2 - top**2 / square,
+        ("gradient", ("b", "x")): -1 / math.expm1(-s) - s / square,
+    }
+    return partial(cq.steady_state, model, point(x=top / 3), gradient=["f", "b"]), exact
+
+
 KINDS = [
     bistable_births,
     tilted_wells,
@@ -316,6 +388,11 @@ KINDS = [
     driven_levels,
     conversions,
     particle_in_a_bath,
+    radius,
+    ring_down,
+    weakly_coupled_spin,
+    slopes_of_levels,
+    slopes_between_mirrors,
 ]
 
 
@@ -328,7 +405,8 @@ def worst_miss(kind, seed):
     worst = 0.0
     for (attribute, name), values in exact.items():
         truth = np.asarray(values(solution) if callable(values) else values)
-        found, error = (getattr(solution, key)[name] for key in (attribute, ERRORS[attribute]))
+        tables = (getattr(solution, key) for key in (attribute, f"{attribute}_error".removeprefix("mean_")))
+        found, error = (table[name[0]][name[1]] if attribute == "gradient" else table[name] for table in tables)
         if attribute == "cumulants":
             found, error = found[: len(truth)], error[: len(truth)]
         # The exact values are themselves rounded.

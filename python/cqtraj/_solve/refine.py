@@ -392,6 +392,8 @@ class Ladder:
                 # A change that is smaller than the order of the rule allows is luck.
                 order = 2 if any(extent.is_fitted for extent in self._layout.extents.values()) else 6
                 change = np.maximum(change, changes[0] / ratio**order / factor * bool(self._layout.continuous))
+            # The errors of a gradient's step and of the cells shrink at different rates, and may cancel in the change.
+            change = change * (2 if key[0] == "gradient" else 1)
             if key[0] in ("density", "outside"):
                 change = np.maximum(change, 0.1 * change.max(axis=tuple(range(1, change.ndim)), keepdims=True))
             size = answer.magnitudes[key[1]] ** (1 + (key[0] == "var")) if key[0] in ("mean", "var") else 0
