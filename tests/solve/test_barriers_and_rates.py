@@ -150,6 +150,14 @@ def test_a_weakly_damped_particle_ends_in_the_well_that_its_path_leads_to(start)
     assert_covered(steady.mean["q"], steady.error["q"], np.sign(path.y[0, -1]), 1e-9)
 
 
+def test_a_force_with_a_step_is_not_taken_for_a_linear_one():
+    model = cq.Model(pairs=[("q", "p")], classical_hamiltonian="p**2/2 + (abs(q) - 1)**2/2", drift={"p": "-p/5"})
+    path = integrate.solve_ivp(lambda _, y: [y[1], np.sign(y[0]) - y[0] - y[1] / 5], [0, 60], [2.6, 0], rtol=1e-9)
+    steady = cq.steady_state(model, point(q=2.6, p=0))
+    assert path.y[0, -1] < 0
+    assert_covered(steady.mean["q"], steady.error["q"], -1, 1e-9)
+
+
 def test_a_qubit_beside_an_oscillator_that_rings_down():
     def settled(*channels, **parts):
         flow = {"pairs": [("q", "p")], "classical_hamiltonian": "p**2/2 + (q - 0.3)**2/2", "channels": channels}

@@ -38,6 +38,13 @@ def test_the_step_does_not_depend_on_units_or_on_the_value(unit, detuning):
     assert_slopes(solution, "c", f"exp(-I*w*t - {unit}*t)", 1e-4)
 
 
+def test_a_slow_rate_at_zero_and_a_parameter_without_effect():
+    channels = [cq.Jump(LOWER, "g", {"n": 1})]
+    model = cq.Model(variables=["n"], params={"g": 0, "w": 1e-9}, hamiltonian=[("w", SZ)], channels=channels)
+    solution = cq.solve(model, cq.State([0, 1], {"n": 0}), 1e9 * TIMES, gradient=["g", "w"])
+    assert_slopes(solution, "n", "1 - exp(-g*t)", 1e-5)
+
+
 def test_a_pulse_a_gate_the_start_and_the_observable():
     model = cq.Model(
         params={"a": 0.8, "end": 0.3, "gate": 0.4, "angle": 0.2, "c": 2},
@@ -103,6 +110,12 @@ def test_the_weights_of_two_wells_behind_a_high_barrier():
     x = np.linspace(-2, 2, 40_001)
     exact = np.average(x**2, weights=np.exp(-50 * (x**2 - 1) ** 2)) / 0.005
     assert_covered(steady.gradient["f"]["x"], steady.gradient_error["f"]["x"], exact, 1e-3 * exact)
+
+
+def test_the_point_at_which_a_flow_rests():
+    parts = {"classical_hamiltonian": "p**2/2 + q**4/4 - f*q", "drift": {"p": "-g*p"}, "params": {"f": 2, "g": 0.1}}
+    steady = cq.steady_state(cq.Model(pairs=[("q", "p")], **parts), point(q=3, p=0), gradient=["f"])
+    assert_slopes(steady, "q", "f**(1/3)", 1e-5)
 
 
 def test_a_gradient_is_saved(tmp_path):

@@ -7,21 +7,21 @@ The step shrinks from each grid to the next, and the comparison of the grids the
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Reals
-from .._errors import InputError, MemoryLimitError
+from .._errors import InputError, MemoryLimitError, SimulationError
 from .attempt import Answer, Solver, Values
-from .limits import TimeLimitError, Unstable
+from .judge import ROUNDING
+from .limits import TimeLimitError, budget
 
 #: The weight of the model at each multiple of the step. The one-sided rules serve at a bound, such as a rate of zero.
 _RULES = ({-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5})
 #: In the search for a step: the most that one trial changes it by, and the most trials. They span all common units.
 _FACTOR, _TRIALS = 1e3, 7
-#: A few roundings of a value, over its size.
-_ROUNDING = 1e-14
 
 #: Solves a model on the present grid.
 Attempt = Callable[[Solver], Answer]
@@ -80,9 +80,10 @@ class Gradient:
             if other.escapes[-1, 0] > 2 * answer.escapes[-1, 0] + self._wanted**2:
                 raise InputError(other.fault)
             rounding = _differentiated(other.rounding)
+            change = max(change, abs(other.values["rho", ""] - answer.values["rho", ""]).max())
             for key, value in _differentiated(other.values).items():
                 size = np.ravel(scale(*key))[0]
-                noise = other.slack * size + _ROUNDING * abs(value) + rounding.get(key, 0)
+                noise = other.slack * size + ROUNDING * abs(value) + rounding.get(key, 0)
                 found.values[key] = found.values.get(key, 0) + weight / step * (value - own[key])
                 found.rounding[key] = found.rounding.get(key, 0) + abs(weight) / step * noise
                 change = max(change, abs(value - own[key]).max() / (size or math.inf))
@@ -102,11 +103,11 @@ class Gradient:
                     return self._difference(answer, attempt, scale, parameter, step, rule)
                 except (TimeLimitError, MemoryLimitError):
                     raise
-                except (InputError, Unstable) as error:
+                except (InputError, SimulationError) as error:
                     cause = f"beside that value, {error}"
             return None
 
-        step = self._wanted * (abs(centre) or 1)
+        step, began = self._wanted * (abs(centre) or 1), budget().spent
         for trial in range(_TRIALS + 1):
             if trial == _TRIALS or step < 1e-13 * abs(centre):
                 raise InputError(f"there is no gradient at {parameter} = {centre:g}: {cause}")
@@ -114,15 +115,17 @@ class Gradient:
                 break
             step *= max(self._wanted / best.change if best else 0, 1 / _FACTOR)
         assert best is not None
-        # A step that changes too little is lost in rounding. A longer one counts only if it gives the same slopes.
-        for _ in range(0 if trial else _TRIALS):
-            if best.change > self._wanted / 100:
-                break
-            # At an extremum, the change grows as the square of the step.
-            longer = tried(best.step * min(math.sqrt(self._wanted / (best.change or 1e-300)), _FACTOR))
-            if not longer or longer.change > 3 * self._wanted or not self._agree(best.found, longer.found):
-                break
-            best = longer
+        # A step that changes too little is lost in rounding. A longer one counts only if it gives the same slopes,
+        # and it is given up if it makes the model much costlier, as a far larger rate may.
+        with suppress(TimeLimitError, MemoryLimitError), budget().at_most(2 * _TRIALS * (budget().spent - began)):
+            for _ in range(0 if trial else _TRIALS):
+                if best.change > self._wanted / 100:
+                    break
+                # At an extremum, the change grows as the square of the step.
+                longer = tried(best.step * min(math.sqrt(self._wanted / (best.change or 1e-300)), _FACTOR))
+                if not longer or longer.change > 3 * self._wanted or not self._agree(best.found, longer.found):
+                    break
+                best = longer
         return best
 
     def _agree(self, short: Answer, long: Answer) -> bool:

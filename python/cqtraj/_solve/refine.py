@@ -2,29 +2,26 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from .. import _core
-from .._checks import Reals
-from .._errors import InputError, MemoryLimitError
+from .._errors import MemoryLimitError
 from .._run.progress import Progress
 from .attempt import Answer, OffLattice, Solver, Values
 from .cells import CellErrors, cell_errors
 from .functions import pieces_along, reads
 from .gradient import Gradient, wanted_change
-from .grid import Escape
+from .judge import ROUNDING, Judge, peak
 from .layout import CORE, RATIO, around
-from .limits import TimeLimitError, Unstable, budget, no_steady_state, out_of_reach, unresolved
+from .limits import TimeLimitError, Unstable, budget, no_steady_state, out_of_reach
 from .survey import Survey
 
-#: By the number of continuous variables: the default rtol, and the last level.
-_RTOL, _LAST_LEVEL = (1e-6, 1e-4, 1e-3), (5, 8, 6)
+#: By the number of continuous variables.
+_LAST_LEVEL = (5, 8, 6)
 #: Of the range, before the first grid counts.
 _MOST_ADJUSTMENTS = 20
 #: A steady state that has grown with its grid so many times in a row, each time threefold, is taken to be none.
@@ -35,8 +32,6 @@ _SHARE_OF_AN_END = 0.03
 _WIDENING = 1.1
 #: Once rtol is reached, so many nominal seconds may go into finer grids on which the marginals do not ring.
 _FOR_MARGINALS = 1.5
-#: A few roundings, over the sum of the moduli of the terms.
-_ROUNDING = 1e-14
 
 
 class Refined(NamedTuple):
@@ -47,25 +42,14 @@ class Refined(NamedTuple):
     complaints: list[str]
 
 
-def _peak(values: NDArray[Any]) -> float:
-    return float(abs(values[np.isfinite(values)]).max(initial=0))
-
-
-def _difference(left: NDArray[Any], right: NDArray[Any]) -> Reals:
-    return np.asarray(np.nan_to_num(abs(left - right), posinf=0))
-
-
 class Ladder:
     def __init__(self, solver: Solver, progress: bool | None) -> None:
         self._solver, self._layout, self._problem = solver, solver.layout, solver.problem
         self._progress, self._grids, self._survey = progress, 0, Survey(solver)
+        self._judge = Judge(solver)
         #: The level of the first grid that counts.
         self._base = 0
         self._gradient: Gradient | None = None
-
-    @property
-    def _rtol(self) -> float:
-        return self._problem.rtol or _RTOL[len(self._layout.continuous)]
 
     def climb(self) -> Refined:
         while True:
@@ -81,10 +65,10 @@ class Ladder:
         layout, answer = self._layout, self._first()
         self._check_poles(answer)
         if self._problem.gradient:
-            self._gradient = Gradient(self._solver, self._rtol)
+            self._gradient = Gradient(self._solver, self._judge.rtol)
             answer = self._attempt(0)
         history, others, limit = [answer.values], [], "on the finest grid that is tried"
-        errors, ratio = self._errors(history, answer), RATIO[len(layout.continuous)]
+        errors, ratio = self._judge.errors(history, answer), RATIO[len(layout.continuous)]
         is_free = not layout.given or any(index not in layout.given for index in layout.extents)
         if (
             not self._problem.model.names
@@ -93,7 +77,7 @@ class Ladder:
         ):
             # Only the steps in time have an error, and their own bound on it may already be small enough.
             bounded = {key: errors[key] + bound for key, bound in self._solver.readout.bounds(answer.slack).items()}
-            if answer.is_bounded and self._worst(bounded, answer)[0] <= self._rtol:
+            if answer.is_bounded and self._judge.worst(bounded, answer)[0] <= self._judge.rtol:
                 errors, is_free = bounded, False
         if self._problem.times is None and not layout.extents:
             # Only rounding has an error, which is measured, and the sums over any draws.
@@ -115,25 +99,25 @@ class Ladder:
                 break
             # Ripples shrink with the cells, and true weight does not.
             if (
-                _SHARE_OF_AN_END * self._rtol < answer.escapes[-1, 0]
+                _SHARE_OF_AN_END * self._judge.rtol < answer.escapes[-1, 0]
                 and 0.7 < before.escapes[-1, 0] / answer.escapes[-1, 0] < 1.4
             ):
                 raise out_of_reach(f"weight gets to where the grid cannot follow it: {answer.fault}")
-            if not layout.continuous and len(history) > 1 and answer.slack > max(self._rtol, 0.7 * before.slack):
+            if not layout.continuous and len(history) > 1 and answer.slack > max(self._judge.rtol, 0.7 * before.slack):
                 answer, limit = before, "because of rounding"
                 break
-            if len(history) > 2 and answer.slack > max(self._rtol, 2 * before.slack):
+            if len(history) > 2 and answer.slack > max(self._judge.rtol, 2 * before.slack):
                 answer, limit = before, "because rounding grows on finer grids, as the model settles so slowly"
                 break
             history.append(answer.values)
-            errors, others = self._errors(history, answer), [(before, 2.5 / (ratio - 1))]
+            errors, others = self._judge.errors(history, answer), [(before, 2.5 / (ratio - 1))]
             # Two coarse grids can agree by chance, but hardly so well. Over a barrier they can even agree exactly.
             is_steep = any(extent.cell < math.inf for extent in layout.extents.values())
             wanted = 1 if len(history) > 2 or not layout.continuous else -1 if is_steep else 0.25
             # The steps shrink with the cells, so the work grows by up to the square of the size.
             cost = budget().spent - began
             following = cost * (len(answer.cloud.node) / len(before.cloud.node)) ** 1.5
-            if self._worst(errors, answer)[0] <= self._rtol * wanted:
+            if self._judge.worst(errors, answer)[0] <= self._judge.rtol * wanted:
                 spare = min(spare - cost, _FOR_MARGINALS)
                 if not self._rings(answer) or following > spare:
                     break
@@ -147,15 +131,11 @@ class Ladder:
                 for side in (-1, 1) * (index in layout.given):
                     extent.widen(side, 1.3)
             finer, limit = self._attempt(len(history) - 1, checking=True), "on the grid that was given"
-            # Cells of at most half the size remove at least half of the error.
-            errors = {
-                key: error + 2.5 * self._envelope(_difference(answer.values[key], finer.values[key]))
-                for key, error in errors.items()
-            }
+            errors = self._judge.with_check(errors, answer, finer)
             others.append((finer, 2.5))
-        complaints = self._complaints(answer, errors, limit)
-        slack = answer.slack + sum(answer.escapes.values()) + _ROUNDING
-        return Refined(answer, errors, cell_errors(answer, others, slack), self._rtol, complaints)
+        complaints = self._judge.complaints(answer, errors, limit)
+        slack = answer.slack + sum(answer.escapes.values()) + ROUNDING
+        return Refined(answer, errors, cell_errors(answer, others, slack), self._judge.rtol, complaints)
 
     def _check_poles(self, answer: Answer) -> None:
         """No point of the grid lies on a pole of an observable, so each grid would give it some mean."""
@@ -167,7 +147,7 @@ class Ladder:
             for pole in poles:
                 # The cells shrink towards a pole, so its weight is taken over a part of the core.
                 is_near = abs(answer.cloud.points[answer.cloud.node, index] - pole) < layout.extents[index].width / 20
-                if (answer.in_cells @ (answer.trace * is_near)).max() > _SHARE_OF_AN_END * self._rtol:
+                if (answer.in_cells @ (answer.trace * is_near)).max() > _SHARE_OF_AN_END * self._judge.rtol:
                     name = self._problem.model.names[index]
                     raise out_of_reach(f"an observable has no mean, because it has a pole at {name} = {pole:.3g}")
 
@@ -180,7 +160,7 @@ class Ladder:
         for index in self._solver.equation.noisy & answer.grid.axes.keys():
             cells, count = answer.grid.index_along(index)[answer.cloud.node], len(answer.grid.axes[index].nodes)
             gather = sparse.csr_array((answer.trace, (np.arange(len(cells)), cells)), (len(cells), count))
-            if np.minimum(answer.in_cells @ gather, 0).sum(axis=1).min() < -self._rtol:
+            if np.minimum(answer.in_cells @ gather, 0).sum(axis=1).min() < -self._judge.rtol:
                 return True
         return False
 
@@ -188,7 +168,7 @@ class Ladder:
         self._grids += 1
         progress = Progress(self._progress, 100, unit=f"% of grid {self._grids}")
         # A difference between neighbouring models magnifies the errors of the steps in time.
-        rtol = self._rtol * (10 * wanted_change(self._rtol) if self._gradient else 1)
+        rtol = self._judge.rtol * (10 * wanted_change(self._judge.rtol) if self._gradient else 1)
 
         def attempt(solver: Solver) -> Answer:
             return solver.attempt(self._base + level, checking, rtol, lambda share: progress.show(int(100 * share)))
@@ -199,7 +179,7 @@ class Ladder:
                 answer = attempt(self._solver)
                 if self._gradient:
                     shrinking = RATIO[len(self._layout.continuous)] ** ((level + checking) / 2)
-                    self._gradient.add_to(answer, attempt, partial(self._scale, answer), shrinking)
+                    self._gradient.add_to(answer, attempt, partial(self._judge.scale, answer), shrinking)
             progress.show(100)
         finally:
             progress.close()
@@ -260,7 +240,7 @@ class Ladder:
                     "or has tails too heavy for a variance"
                 )
             # What widening does not lessen is ripples, which finer cells will.
-            now, then = (max(self._at_ends(item).values(), default=0) for item in (answer, before))
+            now, then = (max(self._judge.at_ends(item).values(), default=0) for item in (answer, before))
             if (
                 not growing
                 and not answer.flat_ends
@@ -284,29 +264,16 @@ class Ladder:
     def _reach(self, answer: Answer, index: int) -> float:
         """How far a variable gets from its start."""
         name = self._problem.model.names[index]
-        return _peak(answer.values["mean", name] - self._solver.pilot.mean[0, index]) + math.sqrt(
-            _peak(answer.values["var", name])
+        return peak(answer.values["mean", name] - self._solver.pilot.mean[0, index]) + math.sqrt(
+            peak(answer.values["var", name])
         )
 
     def _is_fixed(self, index: int) -> bool:
         return isinstance(self._layout.given.get(index), np.ndarray)
 
-    def _at_ends(self, answer: Answer) -> dict[Escape, float]:
-        """The weight at each end, times the square of its distance in standard deviations."""
-        found = {}
-        for (index, side), weight in answer.escapes.items():
-            found[index, side] = weight
-            if side:
-                name, end = self._problem.model.names[index], answer.grid.axes[index].edges[-(side > 0)]
-                extent, scale = self._layout.extents[index], self._spread(answer, name)
-                # Ripples among cells say nothing about a spread that is far below their width.
-                scale = max(scale, extent.width / (2 * CORE)) if extent.values is None or not scale else scale
-                found[index, side] *= max(1, (abs(end - answer.values["mean", name].real).min() / scale) ** 2)
-        return found
-
     def _adjust(self, answer: Answer, least: float, usual: float = 1.5) -> bool:
         """Widens the ranges, and moves the cores to where the weight is. Returns whether that was needed."""
-        at_ends, was_needed = self._at_ends(answer), False
+        at_ends, was_needed = self._judge.at_ends(answer), False
         for index, extent in self._layout.extents.items():
             if self._is_fixed(index) or (least > 1 and index in self._layout.given):
                 continue
@@ -331,128 +298,8 @@ class Ladder:
                 was_needed = True
             for side in (-1, 1):
                 is_flat = (index, side) in answer.flat_ends
-                is_short = is_flat or at_ends.get((index, side), 0) > _SHARE_OF_AN_END * self._rtol
+                is_short = is_flat or at_ends.get((index, side), 0) > _SHARE_OF_AN_END * self._judge.rtol
                 is_far_too_short = is_flat or answer.escapes[index, side] > 0.01
                 extent.widen(side, 3 if is_far_too_short else usual if is_short else least)
                 was_needed |= is_short
         return was_needed
-
-    def _spread(self, answer: Answer, name: str) -> float:
-        """Or the change of the mean over time, if that is larger, as it is for a deterministic motion."""
-        mean, start = answer.values["mean", name], answer.initial["mean", name]
-        change = _peak(mean - start) * (0.01 if self._problem.times is None else 1)
-        # The square root of the rounding of the variance is the least spread that can be told from none.
-        least = _ROUNDING**0.5 * answer.magnitudes[name]
-        return max(math.sqrt(_peak(answer.values["var", name])), change, 1e-3 * _peak(mean), least)
-
-    def _scale(self, answer: Answer, kind: str, name: str) -> Reals | float:
-        """What rtol is relative to."""
-        if kind == "gradient":
-            return answer.gradient_scales[name]
-        if kind == "cumulants":
-            unit, values = self._solver.units[self._problem.model._places[name]], answer.values[kind, name]
-            sampled, sizes = unit ** np.arange(1, 5) / self._solver.duration, abs(np.nan_to_num(values, posinf=0))
-            # The third cumulant often vanishes by symmetry.
-            sizes[0, 2] = max(sizes[0, 2], sizes[0, 1] ** 0.5 * sizes[0, 3] ** 0.5)
-            return np.asarray(np.maximum(sizes, np.maximum(sampled, answer.activities[name])))
-        if kind in ("mean", "var"):
-            spread = self._spread(answer, name)
-            if self._problem.times is None and (index := self._problem.model._places.get(name)) is not None:
-                # A motion that comes to rest has no spread.
-                spread = max(spread, 0.01 * float(np.ptp(self._solver.pilot.mean[:, index])))
-            return spread if kind == "mean" else 2 * spread**2
-        return (
-            0.5
-            if kind == "rho"
-            else math.sqrt(max(_peak(answer.values["density", name]), _peak(answer.values["outside", name])))
-        )
-
-    def _envelope(self, difference: Reals) -> Reals:
-        """A difference that changes its sign between two times is small there by chance."""
-        padded = np.concatenate([difference[:1], difference, difference[-1:]])
-        return np.asarray(
-            np.maximum.reduce([padded[:-2], difference, padded[2:], 0 * difference + 0.1 * difference.max(axis=0)])
-        )
-
-    def _errors(self, history: Sequence[Values], answer: Answer) -> Values:
-        """The last change bounds all later ones together, if they shrink at least as the cells do."""
-        ratio, errors = RATIO[len(self._layout.continuous)], {}
-        slack = answer.slack + sum(self._at_ends(answer).values())
-        for key, value in answer.values.items():
-            changes = [_difference(a[key], b[key]) for a, b in zip(history[-3:], history[-3:][1:], strict=False)]
-            change, factor = changes[-1] if changes else np.zeros(value.shape), 1.25 / (ratio - 1)
-            # The cumulants have different units, so each is a quantity of its own.
-            peak = abs if key[0] == "cumulants" else _peak
-            if len(changes) < 2:
-                # Two grids do not show how quickly the changes shrink.
-                factor *= 2
-            else:
-                shrinking = np.minimum(np.nan_to_num(np.divide(peak(change), peak(changes[0]))), 0.85)
-                factor = np.maximum(factor, 1.5 * shrinking / (1 - shrinking))
-                # A change that is smaller than the order of the rule allows is luck.
-                order = 2 if any(extent.is_fitted for extent in self._layout.extents.values()) else 6
-                change = np.maximum(change, changes[0] / ratio**order / factor * bool(self._layout.continuous))
-            # The errors of a gradient's step and of the cells shrink at different rates, and may cancel in the change.
-            change = change * (2 if key[0] == "gradient" else 1)
-            if key[0] in ("density", "outside"):
-                change = np.maximum(change, 0.1 * change.max(axis=tuple(range(1, change.ndim)), keepdims=True))
-            size = answer.magnitudes[key[1]] ** (1 + (key[0] == "var")) if key[0] in ("mean", "var") else 0
-            rounding = _ROUNDING * np.nan_to_num(peak(value) + size, posinf=0)
-            # An observable that vanishes all over the grid, such as x > 9, may not vanish beyond its ends.
-            rounding += sum(answer.escapes.values()) if key[0] == "mean" and not size else 0
-            rounding += np.nan_to_num(answer.rounding.get(key, 0), posinf=0)
-            errors[key] = factor * self._envelope(change) + slack * self._scale(answer, *key) + rounding
-        return errors
-
-    def _worst(self, errors: Values, answer: Answer) -> tuple[float, str]:
-        """The largest error over its scale, and what has it. The variance of an observable need not converge."""
-        words = {"mean": "the mean of {}", "var": "the variance of {}", "rho": "ρ", "cumulants": "the cumulants of {}"}
-        words["gradient"] = "the gradient {}"
-        return max(
-            (_peak(error / self._scale(answer, kind, name)), words.get(kind, "the density {}").format(name))
-            for (kind, name), error in errors.items()
-            if kind != "var" or name in self._problem.model._places
-        )
-
-    def _complaints(self, answer: Answer, errors: Values, limit: str) -> list[str]:
-        """Raises instead if an error exceeds its spread."""
-        if answer.tail:
-            raise InputError(
-                f"an observable grows so quickly that much of its mean lies beyond the grid's end at {answer.tail}, "
-                "where there is next to no weight; ask for its logarithm, or for a density"
-            )
-        found = self._drop_unknown_cumulants(answer, errors)
-        worst, what = self._worst(errors, answer)
-        if worst <= self._rtol:
-            return found
-        at_ends, advice = (
-            self._at_ends(answer),
-            "a density with sharp edges converges slowly, and simulate may do better",
-        )
-        if max(at_ends.values(), default=0) > min(worst / 10, self._rtol):
-            index, side = max(at_ends, key=at_ends.__getitem__)
-            share = f"{min(answer.escapes[index, side], 1):.1g} of the weight"
-            advice = f"{share} got to where the grid cannot follow it: {answer.fault}"
-            if side:
-                place = f"{self._problem.model.names[index]} = {answer.grid.axes[index].edges[-(side > 0)]:.4g}"
-                advice = f"{share} reached the end of the grid at {place}, so give a wider grid, or use simulate"
-        elif self._layout.given:
-            advice = "give more cells, or leave the grid to the solver"
-        elif answer.slack > worst / 10:
-            advice = "that is the rounding of the fastest rates, over the time that the slowest take"
-        # Without noise, a grid that has not converged may have carried the weight into another well.
-        if worst > 1 or (self._solver.is_flow and self._problem.times is None):
-            cause = f"the error in {what} is {worst:.2g} times its spread {limit}; {advice}"
-            raise unresolved(cause) if self._problem.times is None else InputError(f"there is no result: {cause}")
-        words = f"rtol = {self._rtol:g} was not reached {limit}: the error in {what} is {worst:.1e} of its spread"
-        return [*found, f"{words}; {advice}"]
-
-    def _drop_unknown_cumulants(self, answer: Answer, errors: Values) -> list[str]:
-        """A higher cumulant can be lost to a slow mode while the state and the current are well known."""
-        found = []
-        for (kind, name), error in errors.items():
-            if kind == "cumulants" and (is_lost := (error > self._scale(answer, kind, name))[0, 1:]).any():
-                first = 1 + int(is_lost.argmax())
-                answer.values[kind, name][0, first:] = error[0, first:] = np.nan
-                found.append(f"the cumulants of {name} from order {first + 1} on are NaN: their errors exceed them")
-        return found

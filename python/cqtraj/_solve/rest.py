@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .. import _core
 from .._errors import SimulationError
 from .._model.methods import Adaptive
 from .._model.state import State
@@ -16,6 +17,8 @@ from .start import distributions_of, values_of
 _LENGTHS = 2.0 ** np.arange(20)
 #: A path is taken to end at a stable point once it is this close, over the range that it has covered.
 _CLOSE = 1e-4
+#: The path is followed with both tolerances. Once the two are so far apart, either may end in the wrong well.
+_TOLERANCES, _APART = (1e-9, 1e-11), 0.01
 
 
 def _is_sharp(equation: Equation, initial: State, indices: list[int]) -> bool:
@@ -31,17 +34,22 @@ def resting_point(equation: Equation, initial: State, moving: list[int]) -> dict
         return {}
     velocities = [equation.velocities[index] for index in moving]
     jacobian = equation.field([velocity.derivative(index) for velocity in velocities for index in moving])
-    is_sharp, flow = _is_sharp(equation, initial, moving), model._replace(channels=(), hamiltonian=(), truncated=False)
+    is_linear = not (jacobian.reads or _core.inputs_read(velocities, True))
     # Unless the flow is linear, the tail of a spread start could end in another well.
-    if not (is_sharp or not jacobian.reads):
+    if not (is_linear or _is_sharp(equation, initial, moving)):
         return {}
-    path = paths_of(flow, initial, np.zeros(1), Adaptive(), 1)[0]
-    rate = abs(np.linalg.eigvals(np.nan_to_num(jacobian(0, path)).reshape(count, count))).max() or 1
+    flow = model._replace(channels=(), hamiltonian=(), truncated=False)
+    ends = [paths_of(flow, initial, np.zeros(1), Adaptive(), 1)[0, 0]] * len(_TOLERANCES)
+    rate = abs(np.linalg.eigvals(np.nan_to_num(jacobian(0, ends[0][None])).reshape(count, count))).max() or 1
+    size = np.zeros(count)
     for length in _LENGTHS / rate:
-        here = initial._replace(classical=dict(zip(model.names, path[-1].tolist(), strict=True)))
         try:
-            path = np.vstack([path, paths_of(flow, here, np.linspace(0, length, 8), Adaptive(1e-9), 1)[0]])
-            point = path[-1:].copy()
+            starts = (initial._replace(classical=dict(zip(model.names, end.tolist(), strict=True))) for end in ends)
+            times = np.linspace(0, length, 8)
+            paths = [
+                paths_of(flow, x, times, Adaptive(rtol), 1)[0] for x, rtol in zip(starts, _TOLERANCES, strict=True)
+            ]
+            ends, point = [path[-1] for path in paths], paths[-1][-1:].copy()
             # From close by, Newton's method converges in a few steps.
             for _ in range(6):
                 slopes = jacobian(0, point).reshape(count, count)
@@ -49,14 +57,15 @@ def resting_point(equation: Equation, initial: State, moving: list[int]) -> dict
             rates = np.linalg.eigvals(slopes)
         except (SimulationError, np.linalg.LinAlgError):
             break
-        size = np.ptp(path, axis=0)[moving] + 1e-6 * abs(point[0, moving])
-        is_root = (abs(step) <= 1e-10 * size).all()
-        if is_root and (not jacobian.reads or (abs(point - path[-1])[0, moving] <= _CLOSE * size).all()):
-            # The path may only pass by a saddle.
-            if rates.real.max() < -1e-13 * abs(rates).max():
-                return dict(zip(moving, point[0, moving].tolist(), strict=True))
-            if not jacobian.reads:
-                break
+        # A variable that ends at zero shares the rounding of the others.
+        least = 1e-4 * (abs(point[0, moving]) + abs(slopes) @ abs(point[0, moving]) / rate)
+        size = np.maximum.reduce([size, np.ptp(paths[-1], axis=0)[moving], least])
+        is_close = is_linear or (abs(point - ends)[:, moving] <= _CLOSE * size).all()
+        # The path may only pass by a saddle.
+        if is_close and (abs(step) <= 1e-10 * size).all() and rates.real.max() < -1e-13 * abs(rates).max():
+            return dict(zip(moving, point[0, moving].tolist(), strict=True))
+        if is_linear or (np.ptp(ends, axis=0)[moving] > _APART * size).any():
+            break
     return {}
 
 
