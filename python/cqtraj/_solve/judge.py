@@ -102,7 +102,8 @@ class Judge:
                 shrinking = np.minimum(np.nan_to_num(np.divide(largest(change), largest(changes[0]))), 0.85)
                 factor = np.maximum(factor, 1.5 * shrinking / (1 - shrinking))
                 # A change that is smaller than the order of the rule allows is luck.
-                order = 2 if any(extent.is_fitted for extent in self._layout.extents.values()) else 6
+                is_fitted = any(extent.is_fitted for extent in self._layout.extents.values())
+                order = 2 if is_fitted or key[0] == "gradient" else 6
                 change = np.maximum(change, changes[0] / ratio**order / factor * bool(self._layout.continuous))
             # The errors of a gradient's step and of the cells shrink at different rates, and may cancel in the change.
             change = change * (2 if key[0] == "gradient" else 1)
