@@ -1,5 +1,6 @@
 """The derivatives that solve and steady_state give, against those of closed forms."""
 
+import h5py
 import numpy as np
 import pytest
 import sympy
@@ -118,9 +119,14 @@ def test_the_point_at_which_a_flow_rests():
     assert_slopes(steady, "q", "f**(1/3)", 1e-5)
 
 
-def test_a_gradient_is_saved(tmp_path):
+def test_a_gradient_is_saved_beside_what_the_user_added(tmp_path):
     model = cq.Model(variables=["x"], params={"k": 2}, drift={"x": "1 - k*x"}, channels=[cq.Noise({"x": 1})])
+    cq.solve(model, point(x=0), TIMES).save(tmp_path / "out.h5")
+    with h5py.File(tmp_path / "out.h5", "a") as file:
+        file.create_group("notes")
     (solution := cq.solve(model, point(x=0), TIMES, gradient="k")).save(tmp_path / "out.h5")
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert "notes" in file
     assert_slopes(loaded := cq.load(tmp_path / "out.h5"), "x", "(1 - exp(-k*t))/k", 1e-3)
     np.testing.assert_array_equal(loaded.gradient_error["k"]["x"], solution.gradient_error["k"]["x"])
 

@@ -34,9 +34,9 @@ def _covers(new: Binned | None, old: Binned) -> bool:
 
 def _is_earlier_solution(problem: Problem, path: Path) -> bool:
     stored = stored_solution_of(problem, path)
-    return stored is not None and all(
-        _covers(problem.densities.get(name), density) for name, density in stored.problem.densities.items()
-    )
+    if stored is None or not {*stored.problem.gradient} <= {*problem.gradient}:
+        return False
+    return all(_covers(problem.densities.get(name), density) for name, density in stored.problem.densities.items())
 
 
 def _is_no_finer(new: Solution | Problem, path: Path) -> bool:
@@ -74,7 +74,9 @@ def solve(options: Namespace) -> None:
     with naming(options.file):
         problem = Problem(**{key: arguments[key] for key in Problem._arguments if key in arguments})
     may_replace = partial(check_may_replace, output, options.force)
-    may_replace(partial(_is_earlier_solution, problem), "is no solution of this problem with these densities")
+    may_replace(
+        partial(_is_earlier_solution, problem), "is no solution of this problem with these densities and gradients"
+    )
     may_replace(partial(_is_no_finer, problem), "holds a solution with a smaller rtol")
     check_writable(output, 2**16)
     if left_out := [

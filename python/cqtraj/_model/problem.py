@@ -46,6 +46,7 @@ class Problem(Value):
     densities: Mapping[str, Binned]
     rtol: float | None
     gradient: tuple[str, ...]
+    _incidental = ("gradient",)
 
     def __init__(
         self,
