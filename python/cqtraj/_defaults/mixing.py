@@ -84,8 +84,9 @@ def _after_heating(result: Result) -> Result | None:
     job, start = result._job, float(result.times[0])
     duration, has_noise = _HEATED * float(result.times[-1] - start), bool(job.model._compiled.monitors)
     gate = f"(t < {start + duration})"
-    added = [*(_added_noises(result, gate) if has_noise else ()), *_added_jumps(job, gate, duration)]
-    added = added if _may_have_wells(job) else []
+    added: list[Channel] = []
+    if _may_have_wells(job):
+        added += [*(_added_noises(result, gate) if has_noise else ()), *_added_jumps(job, gate, duration)]
     for jump, rate in _rare_jumps(job):
         added.append(jump._replace(rate=f"{_FEWEST_JUMPS / duration / rate}*({jump.rate})*{gate}", name=None))
     if not added:
