@@ -165,6 +165,26 @@ def test_a_motion_without_chance_against_differences_of_exact_runs(parts, ket, s
         assert_derivative(result, "a", name, (high.mean[name] - low.mean[name]) / 2e-4, scheme, floor=3e-5)
 
 
+@pytest.mark.parametrize(
+    ("hamiltonian", "frequency"),
+    [
+        ([("w/2", np.diag([1, -1, 0]))], 1e7),
+        ([("w/2", np.diag([1, -1, 0])), 1e8 * np.eye(3)], 1),
+        ([("w/2", np.diag([1, -1, 1e8]))], 1),
+    ],
+    ids=["a large phase", "a large offset", "a far level that is empty"],
+)
+def test_tangents_that_rounding_would_spoil_are_not_taken(hamiltonian, frequency):
+    model, coherence = cq.Model(params={"w": frequency}, hamiltonian=hamiltonian), np.pad(sigma_x, (0, 1))
+    result = run(model, cq.State([1, 1, 0]), ["w"], ntraj=2, observables={"x": coherence})
+    assert_derivative(result, "w", "x", -TIMES * np.sin(frequency * TIMES), "rounding", floor=1e-4)
+
+
+def test_jumps_that_are_rare_only_at_first_leave_the_tangents():
+    result = run(ATOM, cq.State([0, 1]), ["rabi", "gamma"], np.linspace(0, 2, 201), ntraj=100, observables=EXCITED)
+    assert result.explain().count(": tangents.") == 2
+
+
 def test_the_check_shortens_a_difference_that_is_too_long():
     # A step of 5% of the parameter moves the third jump across the threshold, which a small change does not.
     model = cq.Model(variables=["n"], params={"d": 0.1}, channels=[cq.Jump(1, 0.2, {"n": "d"})])

@@ -30,6 +30,7 @@ from .._model.gradient import (
     with_tangents,
 )
 from .._model.job import Job
+from .._results.outputs.output import largest_entry
 from .pilot import SEED
 
 #: A baseline from so many trajectories adds under 1% to the variance.
@@ -44,7 +45,8 @@ Paths = NDArray[Any]
 
 def _paths(job: Job, simulation: _core.Simulation) -> Paths:
     """As [quantity, trajectory, time]."""
-    count = _TRAJECTORIES if job._is_random else 1
+    # A run with very many outputs has a smaller pilot, whose paths take about 100 MB.
+    count = np.clip(10**7 // (len(job.times) * len(job._derivatives)), 8, _TRAJECTORIES) if job._is_random else 1
     return np.array(list(finish(_core.Run(simulation, SEED, 0, count, 1)).paths().values()))
 
 
@@ -54,26 +56,40 @@ def _mean_beyond_noise(values: Paths, sigmas: float) -> Reals:
 
 
 def _share_beyond(values: Paths, limit: float) -> float:
-    """Of the trajectories in which some value is."""
+    """The share of the trajectories in which some value is beyond the limit."""
     return float((abs(values) > limit).any(axis=(0, 2)).mean())
 
 
 def _plan_tangents(job: Job, parameters: Sequence[str]) -> GradientPlan:
-    """Its estimators have the gap RARE_JUMPS where the pilot shows that tangents will not do."""
+    """An estimator has a gap where the pilot shows that tangents will not do."""
     survey = survey_of(job, parameters).simulation(job, None)
     paths, schedule, count = _paths(job, survey), measured_schedule(survey), len(job._reported)
-    baselines = dict(zip(job._reported, paths[:count].mean(axis=1), strict=True))
+    magnitudes = abs(paths[:count]).max(axis=(1, 2)) + [
+        largest_entry(job.observables.get(q, ())) for q in job._reported
+    ]
+    values = np.abs([job.model.params[name] for name in parameters])
+    # The change of each parameter that could change the ket entirely.
     sizes = np.sqrt(paths[count:].real.max(axis=(1, 2)))
-    steps = {
-        name: KET_CHANGE * (1 / size if size else abs(job.model.params[name]) or 1)
-        for name, size in zip(parameters, sizes, strict=True)
-    }
-    scores = _paths(job, with_tangents(job, steps).simulation(job, schedule))[-len(steps) :]
-    # The score has the mean zero. If it has not, the jumps that would balance it are too rare to be sampled.
-    is_unbalanced = _mean_beyond_noise(scores, 5).max(axis=1) > 1e-5 * sizes
-    gaps = (Gap.RARE_JUMPS if one else Gap.NONE for one in is_unbalanced)
-    estimators = {name: Estimator("tangent", steps[name], gap.name) for name, gap in zip(steps, gaps, strict=True)}
-    return GradientPlan(estimators, baselines, schedule)
+    scales = np.divide(1, sizes, out=np.where(values, values, 1.0), where=sizes > 0)
+    # A step that is lost in the rounding of the parameter would give zero, and look sound.
+    steps = np.maximum(KET_CHANGE * scales, 1e-14 * values)
+    found, wider = (
+        _paths(job, with_tangents(job, dict(zip(parameters, factor * steps, strict=True))).simulation(job, schedule))
+        for factor in (1, 30)
+    )
+    estimators = {}
+    for k, name in enumerate(parameters):
+        own, score = slice(k * count, (k + 1) * count), found[[len(parameters) * count + k]]
+        # A tangent does not depend on its step, unless rounding does.
+        size = abs(found[own]).max(axis=(1, 2)) + magnitudes / max(values[k], scales[k])
+        errors = abs(found[own] - wider[own]) - (1e-3 if job._is_random else 1e-4) * size[:, None, None]
+        # The score has the mean zero. If it has not, the jumps that would balance it are too rare to be sampled.
+        # Early in a run they always are, but then the score is small beside what it becomes.
+        imbalance = _mean_beyond_noise(score, 5).max() - 0.1 * np.sqrt((score.real**2).mean(axis=1).max())
+        gap = Gap.RARE_JUMPS if job._is_random and imbalance > 1e-5 / scales[k] else Gap.NONE
+        gap = Gap.ROUNDING if _share_beyond(np.maximum(errors, 0), 0) > 0.25 else gap
+        estimators[name] = Estimator("tangent", steps[k], gap.name)
+    return GradientPlan(estimators, dict(zip(job._reported, paths[:count].mean(axis=1), strict=True)), schedule)
 
 
 class _Differences:
@@ -97,7 +113,7 @@ class _Differences:
         size, span = abs(self._job.model.params[self._parameter]), float(np.ptp(self._job.times)) or 1
         # A parameter that is zero has no scale of its own, but is often a rate or a time.
         scale, longest = size or min(span, 1 / span), max(size, span, 1 / span)
-        if tangent:
+        if tangent and self._gap is Gap.RARE_JUMPS:
             scale = longest = tangent.step / KET_CHANGE
         step, schemes = self._sides(self._target / 2 * scale)
         valid: list[Estimator] = []
@@ -110,7 +126,9 @@ class _Differences:
             valid += [Estimator(scheme, step, self._gap.name)] if scheme else []
             if factor > 1 and (has_shrunk or step * factor > longest):
                 # No step is just right. The check will notice one that is too long, but not one that is too short.
-                return max(valid[-2:], key=lambda one: one.step) if has_shrunk or tangent else valid[0]
+                return (
+                    max(valid[-2:], key=lambda one: one.step) if has_shrunk or self._gap is Gap.RARE_JUMPS else valid[0]
+                )
             step, has_shrunk = step * factor, has_shrunk or factor < 1
         if valid:
             return valid[0]

@@ -52,6 +52,7 @@ class Gap(enum.Enum):
     NONLINEAR = "the model has expectations or estimates"
     VARYING_DURATION = "it changes the duration of a kick, which is zero or depends on what the kick moves"
     NEEDS_NUMBER = "the model needs its value, as it does for an efficiency"
+    ROUNDING = "its tangents would be lost in the rounding of much larger numbers"
     FAILED = "its tangents failed in a pilot run"
 
 

@@ -108,6 +108,9 @@ class Simulation {
     const auto readout = std::make_shared<detail::Readout>(*readout_);
     out.derivatives_.push_back(std::make_shared<const detail::DerivativePlan>(std::move(recipe), has_check, *readout));
     readout->require_memory(readout->bytes_of_sums(), "the result with its gradient");
+    // A thread holds the paths of a batch of trajectories, for an estimate and for a check.
+    readout->require_memory(4.0 * 32 * sizeof(double) * static_cast<double>(out.derivatives_.back()->cells()),
+                            "each thread, for the gradient,");
     out.readout_ = readout;
     return out;
   }
