@@ -1,19 +1,22 @@
 # The part of `_core` that filters records.
-from numpy.typing import ArrayLike
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from ._core import Model, QuantumState, _Complexes
+from numpy.typing import ArrayLike, NDArray
 
-def replay(
+from ._core import Model, QuantumState
+
+def filter_records(
     model: Model,
-    start: QuantumState,
-    times: ArrayLike,
-    z: ArrayLike,
-    event_times: ArrayLike,
-    before: ArrayLike,
-    shifts: ArrayLike,
+    starts: Sequence[QuantumState],
+    arrays: tuple[ArrayLike, ...],
     rtol: float,
     atol: ArrayLike,
+    tolerance: float,
+    threads: int,
+    wants_states: bool,
+    wants_history: bool,
     laws: object,
-    keeps_states: bool,
+    progress: Callable[[int], None],
     /,
-) -> tuple[_Complexes, float, float, float, str]: ...
+) -> tuple[NDArray[Any], NDArray[Any], dict[int, str]]: ...

@@ -1,7 +1,5 @@
 """The law of a whole gap between two samples of a noisy record."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import integrate, linalg, special, stats
@@ -140,22 +138,19 @@ def test_a_noise_that_does_not_commute_with_the_drift():
         model, times, x, exact = square_root_process(dt, 3000)
         # A gap errs by the square of its length.
         assert likelihood(model, times, x=x) == pytest.approx(exact, abs=3000 * dt**2 / 10)
-    model, times, x, exact = square_root_process(1, 1000)
-    with pytest.warns(cq.AccuracyWarning, match="too coarse.*log likelihood"):
-        assert abs(likelihood(model, times, x=x) - exact) > 0.3
+    model, times, x, exact = square_root_process(1, 300)
+    assert likelihood(model, times, x=x) == pytest.approx(exact, abs=0.1)
 
 
-@pytest.mark.parametrize(("dt", "is_fine"), [(0.005, True), (0.3, False)])
-def test_dephasing_by_the_path_between_samples_is_measured(dt, is_fine):
+@pytest.mark.parametrize("dt", [0.005, 0.1, 0.3, 1])
+def test_the_path_between_samples_dephases(dt):
     """A Brownian bridge in the energy leaves the coherence exp(-dt³/6) in each gap."""
     model = cq.Model(variables=["x"], hamiltonian=[("x", SZ)], channels=[cq.Noise({"x": 1})])
     times = np.linspace(0, 30, round(30 / dt) + 1)
     x = walk(len(times) - 1, dt**0.5)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = cq.reconstruct(model, cq.State([1, 1], {"x": 0}), cq.Record(times, {"x": x}))[-1, 0, 1]
+    found = cq.reconstruct(model, cq.State([1, 1], {"x": 0}), cq.Record(times, {"x": x}))[-1, 0, 1]
     exact = np.exp(-2j * integrate.trapezoid(x, times) - 30 * dt**2 / 6) / 2
-    assert (not caught) == is_fine == (abs(found - exact) < 0.01)
+    assert found == pytest.approx(exact, abs=0.015)
 
 
 MIRROR = cq.Trigger("x < 0", cq.Jump(1, shift={"x": "-2*x"}))
@@ -247,7 +242,9 @@ def test_jumps_within_a_gap_of_a_damped_variable():
 
 def test_a_ket_has_the_likelihood_of_its_density_matrix():
     a = annihilation(7)
-    model = cq.Model(variables=["y"], hamiltonian=[("cos(t)", a + a.T)], channels=[cq.Monitor(a, {"y": 1})])
+    model = cq.Model(
+        variables=["y"], hamiltonian=[("cos(t)", a + a.T)], channels=[cq.Monitor(a, {"y": 1})], truncated=False
+    )
     ket, y, times = np.eye(7)[1], walk(300, 0.1), np.linspace(0, 3, 301)
     mixed = np.outer(ket, ket) + 1e-12 * np.eye(7)
     assert likelihood(model, times, ket=ket, y=y) == pytest.approx(likelihood(model, times, ket=mixed, y=y), abs=2e-3)
@@ -297,7 +294,7 @@ def test_each_score_has_the_mean_zero_and_the_variance_that_the_curvature_gives(
     kept = cq.simulate(model, start, np.linspace(0, 10, 201), ntraj=60, keep=60, seed=1).trajectories
 
     def values(model):
-        return np.array([cq.log_likelihood(model, start, item.record) for item in kept])
+        return cq.log_likelihood(model, start, [item.record for item in kept])
 
     centre = values(model)
     for parameter, true in params.items():

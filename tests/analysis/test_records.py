@@ -66,13 +66,12 @@ def test_what_is_hidden_leaves_the_mean_of_the_kets_that_fit(channels):
     assert 0.6 < purities.mean() < 0.97
 
 
-def test_a_coarse_record_warns_and_stays_positive():
+def test_a_coarse_record_stays_positive():
     model, start = (
         cq.Model(variables=["y"], hamiltonian=3 * SX, channels=[cq.Monitor(4 * SZ, {"y": 1}, 0.5)]),
         cq.State([1, 0], {"y": 0}),
     )
-    with pytest.warns(cq.AccuracyWarning, match="spacing is too coarse"):
-        states = cq.reconstruct(model, start, cq.trajectory(model, start, np.linspace(0, 30, 11), seed=1).record)
+    states = cq.reconstruct(model, start, cq.trajectory(model, start, np.linspace(0, 30, 11), seed=1).record)
     assert np.linalg.eigvalsh(states).min() > -1e-14
     np.testing.assert_allclose(np.einsum("tii->t", states), 1)
     with pytest.raises(cq.InputError, match="needs 'y' at all of its times"):

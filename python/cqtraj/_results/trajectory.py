@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Complexes, Reals, as_mapping, as_real, as_reals, as_sequence, shown
+from .._checks import Complexes, Reals, as_mapping, as_numeric_array, as_real, as_reals, as_sequence, shown
 from .._errors import InputError
 from .._model.job import Job, as_times
 
@@ -59,12 +59,26 @@ def _as_recorded(entry: Any, label: str) -> RecordedJump | RecordedShift:
     return RecordedJump(time, points[0], points[1])
 
 
+def _as_samples(values: object, label: str, count: int) -> Reals:
+    """As [time] or [record, time]. A single column with one value for each of the `count` times is one record."""
+    array = np.atleast_1d(as_numeric_array(values, label))
+    is_many = array.ndim == 2 and array.size > 0 and array.shape != (count, 1)
+    samples = as_reals(array.ravel(), label).reshape(array.shape) if is_many else as_reals(array, label)
+    if samples.shape[-1] not in (1, count) or not np.isfinite(samples).all():
+        raise InputError(
+            f"{label} must be finite, with one value or one for each of the {count} times along its last axis; "
+            f"its shape is {array.shape}"
+        )
+    return samples
+
+
 class Record:
-    """A classical path, without channel labels, for `reconstruct` and `log_likelihood`.
+    """A classical path, without channel labels, for `reconstruct`, `log_likelihood`, `score` and `fit`.
 
     Args:
         times: When the state is wanted, of shape (n,). The path starts at `times[0]`.
-        z: For each variable, its value at the start, or its n values at all the times.
+        z: For each variable, its value at the start, or its n values at all the times. An array [record, time]
+            holds many records that have the same times and no events.
         events: The jumps in order, each as `(time, {variable: shift})` or `(time, before, after)`.
             A variable that is left out does not move.
 
@@ -75,15 +89,15 @@ class Record:
 
     def __init__(self, times: ArrayLike, z: Mapping[str, ArrayLike], events: Sequence[Any] = ()) -> None:
         self.times = as_times(times)
-        self.z = dict(
-            as_mapping(z, "z", lambda values, label: as_reals([values] if np.isscalar(values) else values, label))
-        )
+        self.z = dict(as_mapping(z, "z", lambda values, label: _as_samples(values, label, len(self.times))))
         self.events = tuple(_as_recorded(entry, f"event {i}") for i, entry in enumerate(as_sequence(events, "events")))
-        for name, values in self.z.items():
-            if len(values) not in (1, len(self.times)) or not np.isfinite(values).all():
-                raise InputError(
-                    f"z[{name!r}] must be finite, with one value or one for each of the {len(self.times)} times"
-                )
+        counts = {len(values) for values in self.z.values() if values.ndim == 2}
+        if len(counts) > 1:
+            raise InputError(f"the arrays of z must hold the same number of records, but hold {sorted(counts)}")
+        if counts and self.events:
+            raise InputError("a Record of arrays [record, time] cannot have events; give a list of Records instead")
+        #: The number of records, if the arrays are [record, time].
+        self._count = counts.pop() if counts else None
         earliest = self.times[0]
         for index, event in enumerate(self.events):
             if not earliest <= event.time <= self.times[-1]:
@@ -91,7 +105,8 @@ class Record:
             earliest = event.time
 
     def __repr__(self) -> str:
-        return f"<Record from t = {self.times[0]:g} to {self.times[-1]:g}, with {len(self.events)} events>"
+        held = f"{len(self.events)} events" if self._count is None else f"{self._count} paths"
+        return f"<Record from t = {self.times[0]:g} to {self.times[-1]:g}, with {held}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,42 +1,178 @@
-// Sets up the walk along a record, with a ket where that will do.
+// Filters many records on threads. Records with the same times go through their tables together, one in each lane. A
+// noisy record whose error indicators are too large is filtered again, more finely, until two passes agree.
 #pragma once
 
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <deque>
+#include <future>
+#include <optional>
+#include <thread>
 #include <vector>
 
-#include "cqtraj/filter/flow_replay.hpp"
-#include "cqtraj/filter/noisy_replay.hpp"
+#include "cqtraj/filter/flow_walk.hpp"
+#include "cqtraj/filter/gap_tables.hpp"
+#include "cqtraj/planner/interface.hpp"
 
 namespace cqtraj::detail {
 
-/// As a ket, or as a density matrix row after row.
-inline Eigen::VectorXcd starting_state(const QuantumState& start, double time, const std::vector<double>& z,
-                                       bool is_ket) {
-  const std::vector<double> parts = evaluate(start.formulas(), time, z);
-  Eigen::VectorXcd rho = Eigen::VectorXcd::Zero(is_ket ? 0 : Eigen::Index{start.dim()} * start.dim());
-  for (std::size_t k = 0; k < start.kets().size(); ++k) {
-    Eigen::VectorXcd ket = Eigen::VectorXcd::Zero(start.dim());
-    for (std::size_t place = 0; const auto& [level, amplitude] : start.kets()[k]) {
-      ket[level] = parts.empty() ? amplitude : Complex(parts[place], parts[place + 1]);
-      place += 2;
-    }
-    const double size = ket.stableNorm();
-    if (!(size > 0 && size < kInfinity))
-      throw InputError("the initial ket is zero or not finite where the record starts");
-    ket *= 1 / size;
-    if (is_ket) return ket;
-    for (Eigen::Index i = 0; i < rho.size(); ++i)
-      rho[i] += start.weight(k) * (ket[i / ket.size()] * std::conj(ket[i % ket.size()]));
-  }
-  return rho;
-}
+/// What one thread does.
+class RecordFilter {
+ public:
+  RecordFilter(const Model& model, const FilterRequest& request, bool can_be_ket, std::function<void()> poll)
+      : model_(model), request_(request), poll_(std::move(poll)), can_be_ket_(can_be_ket) {}
 
-// NOLINTNEXTLINE(misc-definitions-in-headers)
-CQTRAJ_LINKED Replayed replay_record(const Model& described, const QuantumState& start, const Record& record,
-                                     const ReplayServices& services, bool keeps_states) {
-  // Up to this dimension a density matrix is as quick under noise, and has an exact map.
-  constexpr int kLargestMixed = 4;
-  check_state({start, {described.variables.size(), 0.0}}, described);
-  Model model = described;
+  /// For consecutive records that have the same times, as `sharing` records do in all.
+  void run(std::span<const Record> records, std::size_t sharing, Filtered* out) {
+    FilterTools& own = tools(can_be_ket_);
+    if (!tables_) tables_.emplace(own);
+    if (tables_->prepare(records[0].times, sharing)) {
+      const std::vector<const GapTable*>& tables = tables_->of_gaps;
+      for (std::size_t first = 0; first < records.size(); first += own.solver->lanes())
+        run_together(own, records.subspan(first, std::min(own.solver->lanes(), records.size() - first)), tables,
+                     out + first);
+      return;
+    }
+    for (const Record& record : records) *out++ = run_alone(record);
+  }
+
+ private:
+  /// Levels that differ by more than this many layers, of 230 e-folds or more each, count as empty.
+  static constexpr std::size_t kLayers = 8;
+
+  FilterTools& tools(bool is_ket) {
+    std::optional<FilterTools>& own = is_ket ? for_kets_ : for_matrices_;
+    // Before anything that large is allocated.
+    if (!own && !is_ket) require_room_for_mixed_state(model_.dim, 0);
+    return own ? *own : own.emplace(model_, request_, poll_, is_ket);
+  }
+
+  static Filtered impossible(const ImpossibleRecord& error) {
+    return {.log_likelihood = -kInfinity, .impossible = error.what()};
+  }
+
+  Filtered run_alone(const Record& record) {
+    // The far tail of a large oscillator would fill all the layers, so those are a last resort there.
+    constexpr int kLargestLayered = 8;
+    bool is_ket = can_be_ket_;
+    std::size_t layers = model_.dim <= kLargestLayered ? kLayers : 1;
+    while (true) {
+      try {
+        if (tools(is_ket).plan.rank > 0) return refined(tools(is_ket), record, layers);
+        FlowWalk walk(tools(is_ket), record, layers);
+        walk.walk();
+        return walk.result;
+      } catch (const NeedsDensityMatrix&) {
+        is_ket = false;
+      } catch (const ImpossibleRecord& error) {
+        if (std::exchange(layers, kLayers) == kLayers) return impossible(error);
+      }
+    }
+  }
+
+  [[nodiscard]] Filtered refined(FilterTools& own, const Record& record, std::size_t layers) const {
+    constexpr int kMostPasses = 5;
+    // In bridges, which is about a minute.
+    constexpr double kMostWork = 3e7;
+    const std::span<Complex> states(record.states,
+                                    own.wants_states ? record.times.size() * model_.dim * model_.dim : 0);
+    std::vector<Complex> last_states;
+    Point last_history;
+    double last_change = 0;
+    for (int pass = 0;; ++pass) {
+      NoisyWalk walk(own, record, layers, pass);
+      while (walk.done + 1 < record.times.size()) walk.step();
+      walk.close();
+      double error = pass == 0 ? walk.indicated_error() : own.wants_states ? 0 : distance(walk.history, last_history);
+      for (std::size_t k = 0; k < last_states.size(); ++k)
+        error = std::max(error, std::abs(states[k] - last_states[k]));
+      // A pass leaves between a quarter and a half of the last one's error, so the rest is a geometric series.
+      const double ratio = pass < 2 ? 0.5 : std::clamp(error / (last_change + 1e-300), 0.25, 0.5);
+      last_change = error;
+      error *= ratio / (1 - ratio);
+      const bool is_good = error <= request_.tolerance / 2 && (pass != 1 || walk.roughest < NoisyWalk::kRough);
+      if (is_good || pass + 1 == kMostPasses || walk.work() * (4 + (4 * own.plan.rank)) > kMostWork) {
+        walk.result.error = std::min(error, 1e300) + walk.lasting_error();
+        return walk.result;
+      }
+      last_states.assign(states.begin(), states.end());
+      last_history = std::move(walk.history);
+    }
+  }
+
+  /// Of two histories of the log likelihood. The differences of the gaps might cancel by chance in their sum.
+  static double distance(const Point& a, const Point& b) {
+    double squares = 0;
+    double so_far = 0;
+    for (std::size_t k = 0; k < a.size(); ++k) squares += std::pow(a[k] - b[k] - std::exchange(so_far, a[k] - b[k]), 2);
+    return std::max(std::abs(so_far), std::sqrt(squares));
+  }
+
+  void run_together(FilterTools& own, std::span<const Record> records, const std::vector<const GapTable*>& tables,
+                    Filtered* out) {
+    // A run of tables is looked for this far ahead.
+    constexpr std::size_t kLongestRun = 256;
+    const std::span<const double> times = records[0].times;
+    walks_.resize(own.solver->lanes());
+    for (std::size_t r = 0; r < walks_.size(); ++r) {
+      r < records.size() ? void(walks_[r].emplace(own, records[r], kLayers, 0)) : walks_[r].reset();
+    }
+    const auto each_walk = [&](auto action) {
+      for (std::size_t r = 0; r < records.size(); ++r) {
+        try {
+          if (walks_[r]) action(*walks_[r], r);
+        } catch (const ImpossibleRecord& error) {
+          out[r] = impossible(error);
+          walks_[r].reset();
+        }
+      }
+    };
+    for (std::size_t sample = 0; sample + 1 < times.size();) {
+      std::size_t reached = sample + 1;
+      double free_until = kInfinity;
+      lanes_.clear();
+      riders_.clear();
+      each_walk([&](NoisyWalk& walk, std::size_t /*record*/) {
+        free_until = std::min(free_until, walk.free_until());
+        if (tables[reached] == nullptr || walk.free_until() < times[reached]) return;
+        lanes_.push_back(walk.lane());
+        riders_.push_back(&walk);
+      });
+      std::size_t last = reached;
+      const std::size_t limit = lanes_.empty() ? 0 : std::min(times.size() - 1, sample + kLongestRun);
+      while (last < limit && tables[last + 1] != nullptr && times[last + 1] <= free_until) ++last;
+      if (!lanes_.empty()) own.kernels->advance(tables.data(), sample, last, lanes_), poll_();
+      for (std::size_t k = 0; k < lanes_.size(); ++k) {
+        riders_[k]->resume(lanes_[k]);
+        reached = std::max(reached, lanes_[k].done);
+      }
+      each_walk([&](NoisyWalk& walk, std::size_t /*record*/) {
+        if (walk.done < reached) walk.step();
+      });
+      sample = reached;
+    }
+    each_walk([&](NoisyWalk& walk, std::size_t r) {
+      walk.close();
+      walk.result.error = walk.indicated_error() + walk.lasting_error();
+      out[r] = walk.indicated_error() <= request_.tolerance / 2 ? walk.result : run_alone(records[r]);
+    });
+  }
+
+  const Model& model_;
+  const FilterRequest& request_;
+  std::function<void()> poll_;
+  bool can_be_ket_;
+  std::optional<FilterTools> for_kets_;
+  std::optional<FilterTools> for_matrices_;
+  std::optional<GapTables> tables_;
+  std::deque<std::optional<NoisyWalk>> walks_;
+  std::vector<TableLane> lanes_;
+  std::vector<NoisyWalk*> riders_;  ///< of those lanes
+};
+
+/// The model as an observer follows it.
+inline Model model_to_filter(Model model, const QuantumState& start) {
   if (!model.acting.empty() && model.acting.back() >= model.first_expectation()) {
     throw InputError(
         "this needs dynamics that are linear in the state, but here an expectation value acts on the motion");
@@ -49,30 +185,84 @@ CQTRAJ_LINKED Replayed replay_record(const Model& described, const QuantumState&
   for (TriggerChannel& trigger : model.triggers) {
     for (JumpChannel& jump : trigger.jumps) jump.move.update.clear();
   }
-  std::vector<double> z(record.z.begin(), record.z.begin() + model.named());
-  append(z, evaluate(model.observer.start, record.times.front(), z));
+  return model;
+}
 
-  const HiddenSearch hidden(model, true);
-  const bool can_be_ket = model.dim > (model.monitors.empty() ? 1 : kLargestMixed) && start.kets().size() == 1 &&
-                          model.observer.start.empty() && !hidden.in_unseen_jumps() && !hidden.in_monitors();
-  const auto walk = [&](bool is_ket) {
-    // Before anything that large is allocated.
-    if (!is_ket) require_room_for_mixed_state(model.dim, 0);
-    const ReplayTask task{model,        record, services,
-                          keeps_states, z,      starting_state(start, record.times.front(), z, is_ket)};
-    return model.monitors.empty() ? FlowReplay(task).walk() : NoisyReplay(task).walk();
-  };
-  try {
-    try {
-      return walk(can_be_ket);
-    } catch (const NeedsDensityMatrix&) {
-      return walk(false);
-    }
-  } catch (const ImpossibleRecord& error) {
-    return {.states = {}, .log_likelihood = -kInfinity, .impossible = error.what()};
-  } catch (const SimulationError& error) {
-    throw InputError("the model cannot follow this record: it " + error.failure);
+/// Consecutive records that one thread takes at once.
+struct RecordBlock {
+  std::size_t first;
+  std::size_t count;
+  std::size_t sharing;  ///< the records that have their times
+};
+
+/// Records with equal times get the very same array, by which their tables are kept.
+inline std::vector<RecordBlock> blocks_of(std::vector<Record>& records, std::size_t threads) {
+  std::vector<RecordBlock> blocks;
+  for (std::size_t first = 0, end = 0; first < records.size(); first = end) {
+    const std::span<const double> times = records[first].times;
+    while (end < records.size() &&
+           (records[end].times.data() == times.data() || std::ranges::equal(records[end].times, times)))
+      records[end++].times = times;
+    // Blocks fill the widest lanes, unless that would leave threads idle.
+    const std::size_t size = std::clamp<std::size_t>((end - first) / threads, 1, 8);
+    for (std::size_t k = first; k < end; k += size) blocks.push_back({k, std::min(size, end - k), end - first});
   }
+  return blocks;
+}
+
+// NOLINTNEXTLINE(misc-definitions-in-headers)
+CQTRAJ_LINKED std::vector<Filtered> filter_records(const Model& described, FilterRequest request) {
+  // Up to this dimension a density matrix is as quick under noise, and has an exact map.
+  constexpr int kLargestMixed = 4;
+  constexpr auto kPollInterval = std::chrono::milliseconds(20);
+  if (request.records.empty()) return {};
+  bool are_pure = true;
+  for (const QuantumState* last = nullptr; const Record& record : request.records) {
+    if (std::exchange(last, record.start) != record.start)
+      check_state({*record.start, {described.variables.size(), 0.0}}, described);
+    are_pure &= record.start->kets().size() == 1;
+  }
+  const Model model = model_to_filter(described, *request.records[0].start);
+  const HiddenSearch hidden(model, true);
+  const bool can_be_ket = model.dim > (model.monitors.empty() ? 1 : kLargestMixed) && are_pure &&
+                          model.observer.start.empty() && !hidden.in_unseen_jumps() && !hidden.in_monitors();
+
+  const std::vector<RecordBlock> blocks = blocks_of(request.records, request.threads);
+  std::vector<Filtered> out(request.records.size());
+  std::atomic<std::size_t> next = 0;
+  std::atomic<std::size_t> done = 0;
+  std::atomic<bool> has_failed = false;
+  struct Abandoned {};
+  auto last_poll = std::chrono::steady_clock::now();
+  const auto work = [&](bool is_caller) {
+    const auto poll = [&] {
+      if (has_failed) throw Abandoned();
+      if (!is_caller || std::chrono::steady_clock::now() < last_poll + kPollInterval) return;
+      request.poll(done);
+      last_poll = std::chrono::steady_clock::now();
+    };
+    try {
+      RecordFilter filter(model, request, can_be_ket, poll);
+      for (std::size_t k = next++; k < blocks.size(); k = next++) {
+        const auto [first, count, sharing] = blocks[k];
+        filter.run(std::span(request.records).subspan(first, count), sharing, &out[first]);
+        done += count;
+        poll();
+      }
+      // The caller's thread goes on polling until the others have finished.
+      while (is_caller && done < out.size()) poll(), std::this_thread::sleep_for(std::chrono::microseconds(100));
+    } catch (const Abandoned&) {  // NOLINT(bugprone-empty-catch): the thread that has failed reports why
+    } catch (...) {
+      has_failed = true;
+      throw;
+    }
+  };
+  std::vector<std::future<void>> others;
+  while (others.size() + 1 < std::min<std::size_t>(request.threads, blocks.size()))
+    others.push_back(std::async(std::launch::async, work, false));
+  work(true);
+  for (std::future<void>& other : others) other.get();
+  return out;
 }
 
 }  // namespace cqtraj::detail

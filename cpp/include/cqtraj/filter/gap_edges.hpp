@@ -4,6 +4,7 @@
 //   A trigger that would have left a mark has not fired:   1 - E.
 //   A wall has pushed the path back by some depth l:       1 - E + 2E ∫ (a + b + l) exp(-βl - αl²/2) dl.
 //   An event is a first passage, after the time τ:         a / √τ, in place of the density across the edge.
+//   The seam of a ring only relabels the path:             1.
 //
 // Those are exact for a straight edge and a constant drift, and of second order for one variable.
 #pragma once
@@ -14,9 +15,8 @@
 #include <optional>
 #include <vector>
 
-#include "cqtraj/filter/gap_law.hpp"
-#include "cqtraj/structure/visibility.hpp"
-#include "cqtraj/structure/walls.hpp"
+#include "cqtraj/filter/bridge.hpp"
+#include "cqtraj/structure/crossings.hpp"
 
 namespace cqtraj::detail {
 
@@ -31,18 +31,17 @@ class GapEdge {
   };
 
   int trigger;
-  Expr condition;  ///< of the trigger, in its normal form
-  Expr comparison;
+  Expr distance;
   bool is_rough = false;        ///< whether noise crosses it, and the record fixes where it is
   bool reads_estimate = false;  ///< the samples fix those only roughly
   bool is_wall = false;
-  bool holds_outside = false;  ///< whether the comparison is true on the free side of that
+  bool is_seam = false;  ///< whether the trigger leads to another edge, whose trigger leads back
+  bool can_mark;         ///< whether a firing can show in the record
   bool changes_state;
 
   GapEdge(const Model& model, int index, const TriggerShape& shape, const TriggerEdge& edge)
       : trigger(index),
-        condition(shape.condition),
-        comparison(edge.comparison.value_or(0)),
+        distance(edge.surface.g),
         reads_estimate(edge.surface.gradient.rbegin()->first >= model.named()),
         size_(model.declared()),
         monitors_(static_cast<int>(model.monitors.size())) {
@@ -51,7 +50,6 @@ class GapEdge {
     is_rough = surface.is_rough() && !reads_estimate;
     const Wall wall = is_rough ? edge.wall.value_or(Wall()) : Wall();
     is_wall = !wall.push.empty();
-    holds_outside = edge.is_reversed;
     changes_state = !wall.is_bare;
     Expr steepness;
     for (const auto& [variable, slope] : surface.gradient)
@@ -61,14 +59,16 @@ class GapEdge {
       unmarked = max(unmarked, channel.stop ? 0 : unseen_share(jump.move).value_or(1));
       changes_state |= !jump.op.all_of(is_uniform);
     }
+    can_mark = !unmarked.is(1);
     std::vector<Expr> details = {surface.slope, sqrt(steepness), unmarked, magnitude(surface.g)};
     append(details, dense(surface.gains, monitors_));
     append(details, dense(surface.normal, size_));
-    append(details, dense(wall.push, size_));
+    append(details, dense(is_wall ? wall.push : fixed_shift(shape), size_));
     const auto when = [&](bool is_below) {
-      return with_replaced(condition, comparison, is_below != edge.is_reversed ? 1 : 0);
+      return with_replaced(shape.condition, edge.comparison.value_or(0), is_below != edge.is_reversed ? 1 : 0);
     };
-    tapes_ = {Tape({surface.g, when(true) - when(false), sqrt(surface.variance)}, size_), Tape(details, size_)};
+    tapes_ = {Tape({surface.g, edge.is_decisive ? 1 : when(true) - when(false), sqrt(surface.variance)}, size_),
+              Tape(details, size_)};
     outline_.emplace(tapes_[0]);
     details_.emplace(tapes_[1]);
   }
@@ -79,12 +79,12 @@ class GapEdge {
   }
 
   /// Moves z along the noise to a distance, or to a few roundings short of it, by Newton's method.
-  void place(double time, double* z, double distance) {
+  void place(double time, double* z, double wanted) {
     outline_->run(time, z);
     side_ = (*outline_)[1] < 0 ? -1 : 1;
     for (int round = 0; round < 4; ++round) {
       details_->run(time, z);
-      const double change = (side_ * (distance - (16 * kEpsilon * (*details_)[kMagnitude]) - 1e-290)) - (*outline_)[0];
+      const double change = (side_ * (wanted - (16 * kEpsilon * (*details_)[kMagnitude]) - 1e-290)) - (*outline_)[0];
       for (int i = 0; i < size_ && change != 0; ++i) z[i] += change * (*details_)[kGains + monitors_ + i];
       outline_->run(time, z);
     }
@@ -101,9 +101,16 @@ class GapEdge {
     return Eigen::Map<const Eigen::VectorXd>(details_->from(kGains), monitors_) * (side_ / noise());
   }
   /// How a wall moves a variable, as it adds 1 to the distance.
-  [[nodiscard]] double push(int variable) const { return side_ * (*details_)[kGains + monitors_ + size_ + variable]; }
+  [[nodiscard]] double push(int variable) const { return side_ * shift(variable); }
+  /// How another trigger moves it, if that is certain.
+  [[nodiscard]] double shift(int variable) const { return (*details_)[kGains + monitors_ + size_ + variable]; }
 
  private:
+  static SparseVector fixed_shift(const TriggerShape& shape) {
+    const bool is_certain = shape.shifts.size() == 1 && shape.trigger->jumps[0].move.draws.empty();
+    return is_certain ? shape.shifts[0].value_or(SparseVector()) : SparseVector();
+  }
+
   enum Detail : std::uint8_t { kSlope, kSteepness, kUnmarked, kMagnitude, kGains };
 
   int size_;
@@ -116,19 +123,40 @@ class GapEdge {
 
 struct GapEdges {
   std::deque<GapEdge> all;
+  /// Of each trigger, as it is watched between two points. A wall counts only where the extra input is 1, since the law
+  /// has what it does in between. A seam never counts.
+  std::vector<Expr> conditions;
   /// Whether noise crosses an edge that is no comparison, as in floor(x) > t. The law has no factor for such an edge.
   bool has_shapeless = false;
 
   GapEdges(const Model& model, double start, double span) {
-    if (model.triggers.empty()) return;
+    for (const TriggerChannel& trigger : model.triggers) conditions.push_back(trigger.when);
+    if (model.triggers.empty() || model.monitors.empty()) return;
     const Dynamics dynamics(model, stratonovich_velocity(model), model.monitors, start, span);
-    for (int k = 0; k < std::ssize(model.triggers); ++k) {
-      const TriggerShape shape(model.triggers[k], dynamics, closed_shift, [](const Expr&) { return false; });
-      for (const Expr& e : subexpressions({model.triggers[k].when}))
+    std::vector<TriggerShape> shapes;
+    for (const TriggerChannel& trigger : model.triggers) {
+      shapes.emplace_back(trigger, dynamics, closed_shift, [](const Expr&) { return false; });
+      for (const Expr& e : subexpressions({trigger.when}))
         has_shapeless |= is_staircase(e) && Surface(e[0], dynamics).is_rough();
+    }
+    std::vector<const Surface*> rough;
+    for (const TriggerShape& shape : shapes) {
       for (const TriggerEdge& edge : shape.edges) {
-        if (edge.comparison && !edge.surface.gradient.empty()) all.emplace_back(model, k, shape, edge);
+        if (edge.surface.is_rough()) rough.push_back(&edge.surface);
         has_shapeless |= !edge.comparison && edge.surface.is_rough();
+      }
+    }
+    for (int k = 0; k < std::ssize(shapes); ++k) {
+      Expr watched = shapes[k].condition;
+      for (const TriggerEdge& edge : shapes[k].edges) {
+        if (!edge.comparison || edge.surface.gradient.empty()) continue;
+        GapEdge& own = all.emplace_back(model, k, shapes[k], edge);
+        own.is_seam = own.is_rough && !own.is_wall && own.can_mark && edge.is_decisive &&
+                      Recrossings(shapes, rough, dynamics).from(edge.surface).returns;
+        if (!own.is_wall && !own.is_seam) continue;
+        const Expr outside = edge.is_reversed ? 1 : 0;
+        conditions[k] = watched = with_replaced(
+            watched, *edge.comparison, own.is_seam ? outside : where(extra_input(0), *edge.comparison, outside));
       }
     }
   }
@@ -148,7 +176,7 @@ class EdgeFactor {
   Eigen::VectorXd spread;
 
   EdgeFactor(GapEdge& edge, double start, double length, const double* from, const double* to, const Bridge& bridge,
-             Ending ending) {
+             const BridgePlan& plan, Ending ending) {
     // E is then below 10⁻⁹, even if the noise is somewhat stronger at the edge.
     constexpr double kFar = 20;
     const GapEdge::View early = edge.view(start, from);
@@ -157,7 +185,7 @@ class EdgeFactor {
                             early.distance * late.distance > kFar * early.noise * late.noise * length)) {
       return;
     }
-    const Eigen::Index size = bridge.path.rows();
+    const Eigen::Index size = plan.size;
     const double root = std::sqrt(length);
     // The noise halfway to the edge gives the distance in its units to second order.
     const auto scaled = [&](double time, const double* z, double distance) {
@@ -186,7 +214,7 @@ class EdgeFactor {
       const double across = edge.noise() / edge.steepness();
       log_factor = std::log(across * (ending == kAtEdge ? a / root : root * (mills(a + drift) + mills(a - drift))));
     } else if (edge.is_wall) {
-      reflect(edge, a + b, drift, length, bridge);
+      reflect(edge, a + b, drift, length, bridge, plan);
     } else if (edge.leaves_mark()) {
       log_factor = std::log(-std::expm1(-2 * a * b));
     }
@@ -200,17 +228,21 @@ class EdgeFactor {
     return std::sqrt(std::numbers::pi / 2) * std::erfc(x / std::numbers::sqrt2) * std::exp(0.5 * x * x);
   }
 
-  void reflect(const GapEdge& edge, double distances, double drift, double length, const Bridge& bridge) {
-    Eigen::VectorXd push(bridge.rows.size());
-    for (Eigen::Index a = 0; a < push.size(); ++a)
-      push[a] = edge.push(bridge.rows[a]) * edge.noise() * std::sqrt(length);
-    whiten(bridge.spread, push);
-    Eigen::VectorXd own = times_transpose(bridge.coupling_at(bridge.coupling.cols() / 2), normal.transpose());
+  void reflect(const GapEdge& edge, double distances, double drift, double length, const Bridge& bridge,
+               const BridgePlan& plan) {
+    Eigen::VectorXd push(plan.rank);
+    Eigen::VectorXd own(plan.rank);
+    for (Eigen::Index a = 0; a < push.size(); ++a) {
+      push[a] = edge.push(plan.noisy[a]) * edge.noise() * std::sqrt(length);
+      own[a] = normal.dot(Eigen::Map<const Eigen::VectorXd>(&bridge.coupling[a * plan.monitors], plan.monitors));
+    }
+    whiten(bridge.covariance.data(), static_cast<int>(plan.noisy.size()), plan.rank, push.data());
     own.normalize();
     // A wall need not push the way that the noise moves z.
     const Eigen::VectorXd sideways = push - (own.dot(push) * own);
     const double alpha = 1 + sideways.squaredNorm();
-    const double beta = distances + drift - sideways.dot(bridge.innovation);
+    const double beta =
+        distances + drift - sideways.dot(Eigen::Map<const Eigen::VectorXd>(bridge.innovation.data(), plan.rank));
     // ∫ lⁿ exp(-βl - αl²/2) dl.
     std::array<double, 4> moments = {mills(beta / std::sqrt(alpha)) / std::sqrt(alpha)};
     for (int n = 0; n < 3; ++n) moments[n + 1] = ((n == 0 ? 1 : n * moments[n - 1]) - (beta * moments[n])) / alpha;
@@ -220,6 +252,62 @@ class EdgeFactor {
     log_factor = std::log(total);
     centre = -mean * push;
     spread = std::sqrt(std::max((weighted(2) / total) - (mean * mean), 0.0)) * push;
+  }
+};
+
+/// The factors of all the edges, on all the stretches of a bridge.
+struct EdgeFactors {
+  double log_factor = 0;
+  double error = 0;
+  double unseen_firings = 0;  ///< the expected number, of triggers that change the state
+  double pushed = 0;          ///< the chance that a wall has been touched
+  Point centre;               ///< as in an EdgeFactor, or empty
+  Point spread;
+
+  EdgeFactors() = default;
+
+  /// `last` is the edge on which the bridge ends, in the way `ending`. It `ends_at_instant` also without one.
+  EdgeFactors(GapEdges& edges, const Bridge& bridge, const BridgePlan& plan, const GapEdge* last,
+              EdgeFactor::Ending ending, bool ends_at_instant) {
+    const std::vector<Piece>& pieces = bridge.pieces;
+    for (std::size_t first = 0, end = 0; first < pieces.size(); first = ++end) {
+      while (end < pieces.size() && pieces[end].instant == nullptr) ++end;
+      if (end == first) continue;
+      const bool is_last = end == pieces.size();
+      const double length = pieces[end - 1].start + pieces[end - 1].length - pieces[first].start;
+      // A sample on a wall must not end up inside it by rounding.
+      Point until(bridge.node((3 * end) - 1), bridge.node(3 * end));
+      for (int i = 0; is_last && i < plan.size; ++i) until[i] = std::isnan(bridge.to[i]) ? until[i] : bridge.to[i];
+      std::vector<EdgeFactor> near;
+      for (GapEdge& edge : edges.all) {
+        if (!edge.is_rough || edge.is_seam) continue;
+        const EdgeFactor::Ending how = is_last && last == &edge ? ending : EdgeFactor::kFree;
+        EdgeFactor factor(edge, pieces[first].start, length, bridge.node(3 * first), until.data(), bridge, plan, how);
+        // The sample is on the edge of a trigger that stops, or an event has been seen there.
+        const bool is_on_edge = how == EdgeFactor::kFree && factor.touched == 1 && !edge.is_wall;
+        if (factor.touched == 0 || (is_on_edge && (ends_at_instant || !is_last))) continue;
+        add(edge, factor, near);
+        // The other variables have had their noise for an unknown time.
+        if (how == EdgeFactor::kStoppedSince && plan.rank > 1) error += 0.5;
+        near.push_back(std::move(factor));
+      }
+    }
+  }
+
+ private:
+  void add(const GapEdge& edge, const EdgeFactor& factor, const std::vector<EdgeFactor>& near) {
+    log_factor += factor.log_factor;
+    error += factor.error;
+    // Two edges that are not at right angles are not touched independently.
+    for (const EdgeFactor& other : near)
+      error += factor.touched * other.touched * std::abs(factor.normal.dot(other.normal));
+    if (edge.changes_state && (edge.is_wall || !edge.leaves_mark())) unseen_firings += factor.touched;
+    if (factor.centre.size() == 0 || factor.touched < 1e-9) return;
+    pushed = std::max(pushed, factor.touched);
+    centre.resize(factor.centre.size());
+    spread.resize(factor.centre.size());
+    for (Eigen::Index a = 0; a < factor.centre.size(); ++a)
+      centre[a] += factor.centre[a], spread[a] += factor.spread[a];
   }
 };
 

@@ -1,33 +1,38 @@
-// The algebra of matrices with a row for each noise. Eigen's blocked routines would gain nothing at that size, and each
-// takes seconds to compile.
+// The algebra of covariances with a few rows, on numbers or on lanes. Matrices are stored row after row.
 #pragma once
 
-#include <Eigen/Cholesky>
 #include <cmath>
+
+#include "cqtraj/expr/interval.hpp"
 
 namespace cqtraj::detail {
 
-/// A Bᵀ.
-[[gnu::noinline]] inline Eigen::MatrixXd times_transpose(const Eigen::MatrixXd& a, const Eigen::MatrixXd& b) {
-  return a.lazyProduct(b.transpose());
-}
-
-/// Replaces a positive matrix by Cholesky's lower triangle.
-inline void factorise(Eigen::MatrixXd& matrix) {
-  if (matrix.size() == 1) matrix(0, 0) = std::sqrt(matrix(0, 0));
-  if (matrix.size() <= 1) return;
-  const Eigen::LLT<Eigen::Ref<Eigen::MatrixXd>> in_place(matrix);
-  matrix.triangularView<Eigen::StrictlyUpper>().setZero();
-}
-
-/// Divides by a lower triangle, from the left. Eigen's solver takes longer to start than this takes.
-template <class Block>
-void whiten(const Eigen::MatrixXd& lower, Block& block) {
-  for (Eigen::Index column = 0; column < block.cols(); ++column) {
-    for (Eigen::Index a = 0; a < lower.rows(); ++a) {
-      for (Eigen::Index b = 0; b < a; ++b) block(a, column) -= lower(a, b) * block(b, column);
-      block(a, column) /= lower(a, a);
+/// Cholesky's factorisation of the first `rank` columns, in place. The lower triangle of the remaining block becomes
+/// the covariance that is conditioned on the first `rank` variables. A variable with no variance of its own gets a
+/// column of zeros.
+template <class T>
+void factorise(T* matrix, int size, int rank) {
+  using std::sqrt;
+  for (int a = 0; a < rank; ++a) {
+    T explained = 0.0;
+    for (int b = 0; b < a; ++b) explained += matrix[(a * size) + b] * matrix[(a * size) + b];
+    const T pivot = matrix[(a * size) + a];
+    // Rounding leaves about 10⁻¹⁶ of the variance that the earlier variables explain.
+    const T inverse = select(pivot <= 1e-13 * explained, T(0.0), 1.0 / sqrt(pivot));
+    for (int i = a; i < size; ++i) matrix[(i * size) + a] *= inverse;
+    for (int i = a + 1; i < size; ++i) {
+      for (int j = a + 1; j <= i; ++j) matrix[(i * size) + j] -= matrix[(i * size) + a] * matrix[(j * size) + a];
     }
+  }
+}
+
+/// Divides a vector by such a lower triangle. Its entries are `stride` apart.
+template <class T>
+void whiten(const T* lower, int size, int rank, T* vector, int stride = 1) {
+  for (int a = 0; a < rank; ++a) {
+    T rest = vector[a * stride];
+    for (int b = 0; b < a; ++b) rest -= lower[(a * size) + b] * vector[b * stride];
+    vector[a * stride] = select(lower[(a * size) + a] == 0.0, T(0.0), rest / lower[(a * size) + a]);
   }
 }
 

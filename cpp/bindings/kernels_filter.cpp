@@ -1,0 +1,3 @@
+// The vector code that follows records.
+#include "cqtraj/filter/lane_bridges.hpp"  // IWYU pragma: keep
+#include "cqtraj/filter/lane_states.hpp"   // IWYU pragma: keep

@@ -1,0 +1,254 @@
+// Crosses a gap by solving the master equation on a grid, where one variable x has noise and no Gaussian law is good:
+// between two edges, near a vanishing gain, or over a strongly nonlinear drift.
+//
+//     ∂ρ/∂t = A ρ - ∂J/∂x,    J = v ρ + Σ G_m S_m ρ - ∂(D ρ)/∂x,    D = Σ G_m² / 2.
+//
+// The cells exchange exponentially fitted fluxes (Scharfetter and Gummel). Two grids extrapolate to the fourth order.
+#pragma once
+
+#include <algorithm>
+#include <numbers>
+#include <optional>
+#include <vector>
+
+#include "cqtraj/filter/gap_edges.hpp"
+#include "cqtraj/filter/gap_pieces.hpp"
+
+namespace cqtraj::detail {
+
+class GapGrid {
+ public:
+  double work = 0;  ///< so far, in units of about one bridge
+
+  GapGrid(const Model& model, const BridgePlan& plan, const RealEquation& equation, GapEdges& edges,
+          const std::function<void()>& poll)
+      : equation_(equation), edges_(edges), exponential_(1, poll) {
+    if (equation.is_ket || std::ranges::count(plan.is_driven, true) != 1 || edges.has_shapeless) return;
+    variable_ = plan.noisy[0];
+    exponential_.precision = 1e-8;
+    std::vector<Expr> outputs = {model.velocity[variable_], 0};
+    for (const MonitorChannel& monitor : model.monitors)
+      outputs[1] += 0.5 * component(monitor.gain, variable_) * component(monitor.gain, variable_);
+    for (int j = 0; const Expr& coefficient : equation.coefficients) {
+      const int signal = j++ - equation.generators;
+      outputs.push_back(signal < 0
+                            ? coefficient
+                            : coefficient * component(model.monitors[equation.monitors[signal]].gain, variable_));
+    }
+    is_steady_ = std::ranges::none_of(outputs, [](const Expr& e) { return e.uses(kUsesTime); });
+    std::vector<Expr> read = outputs;
+    for (const GapEdge& edge : edges.all) {
+      if (edge.is_rough && edge.distance.uses(kUsesTime)) return;
+      if (edge.is_rough) read.push_back(edge.distance);
+    }
+    if (std::ranges::any_of(variables_in(read), [&](int i) { return i != variable_ && !model.velocity[i].is(0); }))
+      return;
+    values_.emplace(tape_ = Tape(outputs, plan.size, RealEquation::kInputs));
+  }
+
+  /// Whether the model is of the kind, and the gap has no instants.
+  [[nodiscard]] bool serves(const Bridge& bridge) const {
+    return values_ && std::ranges::all_of(bridge.pieces, [](const Piece& piece) { return piece.instant == nullptr; });
+  }
+
+  /// Each `level` has twice the cells of the last. `last` and `ending` are as for EdgeFactors. Returns whether it
+  /// could.
+  bool apply(const Bridge& bridge, const GapEdge* last, EdgeFactor::Ending ending, int level, ScaledVector& state) {
+    z_ = bridge.from;
+    const double gap = bridge.end() - bridge.start();
+    double width = 0;  // in units of the noise over the gap
+    for (const int side : {0, 1}) width += find_end(bridge, side);
+    const double middle = diffusion(0.5 * (ends_[0].x + ends_[1].x), bridge.start() + (0.5 * gap));
+    width = std::max(width, (ends_[1].x - ends_[0].x) / std::sqrt(2 * middle * gap));
+    for (End& end : ends_) end.is_squeezed = !(diffusion(end.x, bridge.start() + (0.5 * gap)) > 0.1 * middle);
+    // Beyond this, the sample is so far out that the Gaussian law does as well.
+    constexpr double kWidest = 50;
+    const auto arrival = std::ranges::find(ends_, last, &End::edge) - ends_.begin();
+    if (!(width < kWidest && ends_[0].x < ends_[1].x) || (ending != EdgeFactor::kFree && arrival == 2)) return false;
+    const int cells = std::max(8, 2 * static_cast<int>(std::ceil(width / 2))) << level;
+    ScaledVector coarse = cross(bridge, cells, level, ending, arrival, state);
+    ScaledVector fine = cross(bridge, 2 * cells, level + 1, ending, arrival, state);
+    const double change = equation_.log_trace(fine) - equation_.log_trace(coarse);
+    if (!std::isfinite(equation_.log_trace(fine))) return false;
+    if (std::abs(change) < 1) {
+      coarse.log_scale += change;
+      fine.add(coarse, -0.25);
+      fine.log_scale += std::log(4. / 3) + (change / 3);
+    }
+    state = std::move(fine);
+    return true;
+  }
+
+ private:
+  struct End {
+    double x = 0;
+    bool absorbs = true;
+    const GapEdge* edge = nullptr;
+    bool is_squeezed = false;  ///< whether the cells shrink towards it, as the noise does
+  };
+
+  const Evaluator<double>& at(double x, double time) {
+    z_[variable_] = x;
+    values_->run(time, z_.data());
+    return *values_;
+  }
+
+  double diffusion(double x, double time) { return at(x, time)[1]; }
+
+  /// The grid ends at an edge, where the noise vanishes, or where the bridge cannot get. Returns its distance from the
+  /// likeliest path, in units of the noise.
+  double find_end(const Bridge& bridge, int side) {
+    // A bridge goes so far beyond both of its ends with the chance 10⁻¹¹, and climbs such a barrier with 10⁻⁷.
+    constexpr double kFarthest = 3.5;
+    constexpr double kHighest = 16;
+    const double sign = side == 0 ? -1 : 1;
+    const double gap = bridge.end() - bridge.start();
+    const double time = bridge.start() + (0.5 * gap);
+    End limit{sign * kInfinity};
+    for (GapEdge& edge : edges_.all) {
+      Point z = bridge.from;
+      if (!edge.is_rough || edge.is_seam || !edge.view(time, z.data()).is_live) continue;
+      if (edge.view(time, z.data()).distance < 0 && !edge.is_wall) continue;
+      Point outside = z;
+      edge.place(time, outside.data(), 1e-3 * edge.view(time, z.data()).noise * std::sqrt(gap));
+      edge.place(time, z.data(), 0);
+      const bool faces_path = sign * (z[variable_] - outside[variable_]) > 0;
+      if (faces_path && (edge.is_wall || edge.leaves_mark()) && sign * z[variable_] < sign * limit.x)
+        limit = {z[variable_], !edge.is_wall, &edge};
+    }
+    double x = sign * std::max(sign * bridge.from[variable_], sign * bridge.to[variable_]);
+    for (std::size_t k = 0; bridge.has_converged && k < 3 * bridge.pieces.size(); ++k)
+      x = sign * std::max(sign * x, sign * bridge.node(k)[variable_]);
+    double reach = 0;
+    double barrier = 0;
+    for (int round = 0; round < 1000 && reach < kFarthest && barrier < kHighest && sign * x < sign * limit.x; ++round) {
+      const double spread = std::sqrt(2 * diffusion(x, time) * gap);
+      const double slope = -sign * (*values_)[0] / (*values_)[1];
+      double step = std::min(0.1 * spread, slope > 0 ? 0.5 / slope : kInfinity);
+      // Where the noise vanishes, the steps shrink until the barrier is reached or x stands still.
+      while (step > 0 && !(diffusion(x + (sign * step), time) > 0)) step *= 0.5;
+      if (!(step > 1e-9 * spread)) break;
+      x += sign * step;
+      reach += step / spread;
+      barrier = std::max(barrier + (slope * step), 0.0);
+    }
+    ends_[side] = sign * x < sign * limit.x ? End{x, reach >= kFarthest} : limit;
+    return reach;
+  }
+
+  /// The place of the fraction s of the cells.
+  [[nodiscard]] double place(double s) const {
+    const double first = ends_[0].is_squeezed ? 0 : 0.5;
+    const double last = ends_[1].is_squeezed ? 1 : 0.5;
+    const auto wave = [](double u) { return std::cos(std::numbers::pi * u); };
+    const double share =
+        first == last ? s : (wave(first) - wave(first + (s * (last - first)))) / (wave(first) - wave(last));
+    return ends_[0].x + (share * (ends_[1].x - ends_[0].x));
+  }
+
+  /// Calls `visit(cell, weight)` with the weights of the cubic through the four cells that are nearest to x.
+  template <class Visitor>
+  void interpolate(double x, int cells, Visitor visit) const {
+    double s = 0.5;
+    for (double step = 0.25; step > 1e-13; step /= 2)
+      s += place(s) < x ? step : -step;  // NOLINT(*-flp30-c,*FloatLoop*)
+    const double own = (s * cells) - 0.5;
+    const int first = std::clamp(static_cast<int>(own) - 1, 0, cells - 4);
+    for (int j = first; j < first + 4; ++j) {
+      double weight = 1;
+      for (int k = first; k < first + 4; ++k) weight *= k == j ? 1 : (own - k) / (j - k);
+      visit(j, weight);
+    }
+  }
+
+  /// For the probabilities of the cells, and then for what has left through either end.
+  RealMatrix generator(int cells, double time) {
+    const int size = equation_.size;
+    std::vector<Eigen::Triplet<Complex>> entries;
+    const auto add_part = [&](int to, int from, const RealMatrix& part, double weight) {
+      for (const auto& [row, column, value] : part.entries)
+        entries.emplace_back((to * size) + row, (from * size) + column, weight * value);
+      for (int i = 0; i < size && part.shift != 0; ++i)
+        entries.emplace_back((to * size) + i, (from * size) + i, weight * part.shift);
+    };
+    RealMatrix one;
+    one.shift = 1;
+    const auto slope = [&](double x) { return at(x, time)[0] / (*values_)[1]; };
+    for (int cell = 0; cell < cells; ++cell) {
+      const double centre = place((cell + 0.5) / cells);
+      const double width = place((cell + 1.0) / cells) - place(static_cast<double>(cell) / cells);
+      const double own = diffusion(centre, time);
+      for (int j = 0; j < equation_.generators; ++j) add_part(cell, cell, equation_.parts[j], (*values_)[2 + j]);
+      for (const int side : {0, 1}) {
+        const int sign = (2 * side) - 1;
+        const bool is_end = cell == side * (cells - 1);
+        if (is_end && !ends_[side].absorbs) continue;
+        const int other = is_end ? cells + side : cell + sign;
+        const double face = place(static_cast<double>(cell + side) / cells);
+        const double way = (is_end ? face : place((other + 0.5) / cells)) - centre;
+        const double fall = way * (slope(centre) + (4 * slope(centre + (0.5 * way))) + slope(centre + way)) / 6;
+        const auto move = [&](const RealMatrix& part, double rate) {
+          add_part(other, cell, part, rate / width);
+          add_part(cell, cell, part, -rate / width);
+        };
+        move(one, own / std::abs(way) * (fall == 0 ? 1 : fall / -std::expm1(-fall)));
+        at(face, time);
+        // Near an end that absorbs, the density is half as large halfway there.
+        for (int j = equation_.generators; j < std::ssize(equation_.parts); ++j)
+          move(equation_.parts[j], 0.5 * sign * (*values_)[2 + j]);
+      }
+    }
+    return {from_triplets((cells + 2) * size, entries), true};
+  }
+
+  ScaledVector cross(const Bridge& bridge, int cells, int level, EdgeFactor::Ending ending, std::ptrdiff_t arrival,
+                     const ScaledVector& start) {
+    const std::size_t size = start.x.size();
+    Point x((cells + 2) * size);
+    ScaledVector out{Point(size), start.log_scale};
+    interpolate(bridge.from[variable_], cells, [&](int cell, double weight) {
+      for (std::size_t i = 0; i < size; ++i) x[(cell * size) + i] = weight * start.x[i];
+    });
+    std::vector<Piece> slices = {{bridge.start(), bridge.end() - bridge.start()}};
+    if (!is_steady_) slices.clear();
+    for (std::size_t k = 0; !is_steady_ && k < bridge.pieces.size(); ++k)
+      add_evenly(bridge.pieces[k], 1 << level, slices);
+    RealMatrix matrix;
+    for (const Piece& slice : slices) {
+      matrix = generator(cells, slice.start + (0.5 * slice.length));
+      const auto entries = static_cast<double>(matrix.entries.size());
+      out.log_scale += slice.length * matrix.shift;
+      out.log_scale += exponential_.apply(x, slice.length * matrix.norm, entries, [&](const double* from, double* to) {
+        matrix.add_product(slice.length, from, to);
+      });
+      work += 0.01 * entries * std::min(slice.length * matrix.norm, 10.0 * static_cast<double>(x.size()));
+    }
+    if (ending == EdgeFactor::kFree) {
+      interpolate(bridge.to[variable_], cells, [&](int cell, double weight) {
+        weight /= place((cell + 1.0) / cells) - place(static_cast<double>(cell) / cells);
+        for (std::size_t i = 0; i < size; ++i) out.x[i] += weight * x[(cell * size) + i];
+      });
+      return out;
+    }
+    if (ending == EdgeFactor::kAtEdge) {
+      // A first passage has the density of the flux.
+      Point flux(x.size());
+      matrix.add_product(1, x.data(), flux.data());
+      for (std::size_t i = 0; i < x.size(); ++i) x[i] = flux[i] + (matrix.shift * x[i]);
+    }
+    std::copy_n(&x[(cells + arrival) * size], size, out.x.begin());
+    return out;
+  }
+
+  const RealEquation& equation_;
+  GapEdges& edges_;
+  Exponential<double> exponential_;
+  int variable_ = 0;
+  bool is_steady_ = true;
+  Tape tape_;  ///< v, D, and the coefficient of each part; that of a signal includes its gain
+  std::optional<Evaluator<double>> values_;
+  std::array<End, 2> ends_;
+  Point z_;
+};
+
+}  // namespace cqtraj::detail

@@ -1,0 +1,209 @@
+// Finds the instants within a gap of a noisy record. The triggers watch straight lines through the points that the
+// record gives. So the density is that of the samples and of the events' times, but for a first passage, whose place is
+// a sample too.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "cqtraj/filter/walk.hpp"
+
+namespace cqtraj::detail {
+
+struct Mark {
+  Instant instant;
+  Point z;                        ///< before it, on the lines
+  const GapEdge* edge = nullptr;  ///< that it lies on
+  EdgeFactor::Ending ending = EdgeFactor::kFree;
+  bool stops = false;
+};
+
+class MarkingWalk : public Walk {
+ protected:
+  MarkingWalk(FilterTools& tools, const Record& record, std::size_t most_layers) : Walk(tools, record, most_layers) {
+    if (record.event_times.empty() && std::ranges::any_of(tools.edges.all, &GapEdge::is_seam)) add_windings();
+  }
+
+  /// The instants from now up to the sample at `end`. One at its very time belongs to the next gap. `goal` is where z
+  /// would end without their shifts.
+  std::vector<Mark> gather(double end, Point goal) {
+    const double last = end > time_ ? end - (1e-9 * (end - time_)) : kInfinity;
+    marks_.clear();
+    now_ = time_;
+    here_ = z_;
+    while (!is_stopped_) {
+      const bool has_event = next_event_time() < (end > time_ ? end : kInfinity);
+      Mark aim{{has_event ? next_event_time() : end, {}, {}, {}}, here_};
+      const double share = end > now_ ? (aim.instant.time - now_) / (end - now_) : 0;
+      for (int i = 0; i < size_; ++i) aim.z[i] += share * (goal[i] - here_[i]);
+      if (has_event) aim.z = completed(row(record_.before, next_event_), aim.z);
+      aim_at_edge(aim, has_event);
+      const std::size_t known = marks_.size();
+      if (!follow_line(aim, has_event, last)) {
+        if (!has_event) break;
+        take_event(std::move(aim));
+      }
+      for (std::size_t k = known; k < marks_.size(); ++k) {
+        for (int i = 0; i < size_; ++i) goal[i] += marks_[k].instant.shift[i];
+      }
+    }
+    return std::move(marks_);
+  }
+
+  /// The squares of the errors in the log likelihood that come of going round a ring by the shorter way.
+  double winding_squares_ = 0;
+
+ private:
+  /// A record of a ring that has no events is taken to have crossed the seam wherever that is the shorter way.
+  void add_windings() {
+    const int named = model_.named();
+    for (std::size_t k = 1; k < record_.times.size(); ++k) {
+      const double start = record_.times[k - 1];
+      const double gap = record_.times[k] - start;
+      const Point from = completed(row(record_.z, k - 1), z_);
+      const Point to = completed(row(record_.z, k), z_);
+      for (GapEdge& edge : tools_.edges.all) {
+        if (!edge.is_seam) continue;
+        const GapEdge::View early = edge.view(start, from.data());
+        Point moved = from;
+        edge.place(start, moved.data(), 0);
+        for (int i = 0; i < size_; ++i) moved[i] = to[i] - edge.shift(i);
+        // The distances from the edge, if the path has stayed on this side and if it has crossed.
+        const double stayed = edge.view(start, to.data()).distance;
+        const double crossed = edge.view(start, moved.data()).distance;
+        const double odds = (std::pow(stayed - early.distance, 2) - std::pow(crossed - early.distance, 2)) /
+                            (2 * early.noise * early.noise * gap);
+        if (crossed != stayed) winding_squares_ += std::exp(-2 * std::abs(odds));
+        if (!(odds > 0 && crossed <= 0 && early.distance >= 0)) continue;
+        windings_[0].push_back(start + (0.999 * gap * early.distance / (early.distance - crossed)));
+        windings_[1].insert(windings_[1].end(), named, kNaN);
+        for (int i = 0; i < named; ++i) windings_[2].push_back(edge.shift(i));
+        break;
+      }
+    }
+    record_.event_times = windings_[0];
+    record_.before = windings_[1];
+    record_.shifts = windings_[2];
+  }
+
+  /// Puts the aim just beyond the edge of a trigger that makes the next event, or that has stopped the path.
+  void aim_at_edge(Mark& aim, bool has_event) {
+    const double time = aim.instant.time;
+    const double length = time - now_;
+    for (GapEdge& edge : tools_.edges.all) {
+      if (!(length > 0) || edge.is_seam || !(has_event || model_.triggers[edge.trigger].stop)) continue;
+      const GapEdge::View early = edge.view(now_, here_.data());
+      const GapEdge::View late = edge.view(time, aim.z.data());
+      if (!late.is_live || (early.is_live && early.distance < 0)) continue;
+      // A run finds an edge to well within this share of the way to it.
+      const double way = (late.noise * std::sqrt(length)) + std::abs(early.distance - late.distance);
+      const bool is_near = late.distance <= (has_event ? 0.02 : 1e-9) * way;
+      if (!is_near && (!has_event || !is_unplaced(edge))) continue;
+      Point z = aim.z;
+      edge.place(time, z.data(), 0);
+      if (has_event && read_event(tools_.outcomes[edge.trigger], z).causes.empty()) continue;
+      if (!is_near && !read_event(tools_.jumps, aim.z).causes.empty()) continue;
+      aim.z = std::move(z);
+      aim.edge = &edge;
+      if (edge.is_rough && !edge.is_wall) aim.ending = has_event ? EdgeFactor::kAtEdge : EdgeFactor::kStoppedSince;
+      // The samples show where a smooth motion has stopped, and its speed says when.
+      if (!has_event && late.noise == 0 && edge.drift() < 0)
+        aim.instant.time = std::min(time, now_ - (early.distance / edge.drift()));
+      return;
+    }
+  }
+
+  /// Whether the record leaves open how far the next event is from this edge.
+  [[nodiscard]] bool is_unplaced(const GapEdge& edge) const {
+    const auto before = record_.before.subspan(next_event_ * model_.named(), model_.named());
+    return edge.reads_estimate || std::ranges::any_of(before, [](double x) { return std::isnan(x); });
+  }
+
+  /// Moves along the straight line to a point. Returns true, where it has got to, if a trigger turns on the way.
+  bool advance(double time, const Point& z) {
+    Point nodes = here_;
+    for (int i = 0; i < size_; ++i) nodes.push_back(0.5 * (here_[i] + z[i]));
+    append(nodes, z);
+    const Parabola line({now_, time - now_}, nodes.data(), size_);
+    const std::optional<double> offset = tools_.triggers.first_turn(line, armed_);
+    here_ = offset ? line.at(*offset) : z;
+    now_ = offset && *offset < time - now_ ? now_ + *offset : time;
+    return offset.has_value();
+  }
+
+  /// Returns whether triggers have fired on the way.
+  bool follow_line(const Mark& aim, bool has_event, double last) {
+    const double time = aim.instant.time;
+    const double slack = std::min(
+        slack_, 1e-3 * (record_.times.back() - record_.times.front()) / static_cast<double>(record_.times.size()));
+    // A wall counts only at the points that the record gives.
+    bool with_walls = true;
+    const auto is_due = [&] { return !tools_.triggers.due(now_, here_, armed_, with_walls).empty(); };
+    bool has_turned = is_due();
+    if (!has_turned && time > now_) {
+      with_walls = false;
+      while (!has_turned && time > now_) has_turned = advance(time, aim.z) && is_due();
+      with_walls = !has_turned && (aim.edge != nullptr || has_event);
+      has_turned = has_turned || (with_walls && is_due());
+    }
+    if (!has_turned && has_event && !armed_.empty() && read_event(tools_.jumps, aim.z).causes.empty()) {
+      // The record may have rounded the time of a firing.
+      with_walls = false;
+      has_turned = advance(time + slack, Point(here_)) && is_due();
+      now_ = has_turned ? now_ : time;
+    }
+    if (!has_turned || (!has_event && aim.edge == nullptr && now_ >= last)) return false;
+    const std::size_t event = next_event_;
+    tools_.triggers.fire(now_, here_, armed_, with_walls, [&](int trigger) {
+      const bool is_aimed = aim.edge != nullptr && aim.edge->trigger == trigger && event == next_event_;
+      if (is_aimed) here_ = aim.z, now_ = time;
+      Mark mark{read_firing(trigger, now_, here_, next_event_time() - now_ <= slack), here_};
+      now_ = std::max(mark.instant.time, now_);
+      mark.stops = model_.triggers[trigger].stop;
+      if (is_aimed) mark.edge = aim.edge, mark.ending = aim.ending;
+      // An estimate may have come closer to its edge in the samples than it did between them.
+      const auto is_rough_guess = [&](const GapEdge& edge) { return edge.trigger == trigger && edge.reads_estimate; };
+      if (mark.instant.causes.empty() && std::ranges::any_of(tools_.edges.all, is_rough_guess)) return false;
+      add(std::move(mark));
+      return is_stopped_;
+    });
+    return true;
+  }
+
+  void take_event(Mark mark) {
+    const bool is_missed_firing = mark.edge != nullptr && mark.edge->reads_estimate;
+    mark.instant = read_event(is_missed_firing ? tools_.outcomes[mark.edge->trigger] : tools_.jumps, mark.z);
+    for (const GapEdge& edge : tools_.edges.all) {
+      if (edge.is_seam && mark.instant.causes.empty()) mark.instant = read_event(tools_.outcomes[edge.trigger], mark.z);
+    }
+    mark.ending = EdgeFactor::kFree;
+    mark.stops = is_missed_firing && model_.triggers[mark.edge->trigger].stop;
+    ++next_event_;
+    require_steady_chances(now_, mark.z);
+    if (moves(mark.instant)) add(std::move(mark));
+  }
+
+  void add(Mark mark) {
+    if (mark.instant.causes.empty()) refuse(mark.instant, model_);
+    is_stopped_ |= mark.stops;
+    Point& shift = mark.instant.shift;
+    if (size_ > model_.named()) {
+      // For the rest of this gap, the estimates take the change that the last sample's state would have had.
+      ScaledVector after = state();
+      for (const Mark& earlier : marks_) tools_.jump_maps.apply(earlier.instant, earlier.z.data(), after);
+      tools_.jump_maps.apply(mark.instant, mark.z.data(), after);
+      Point z = here_;
+      if (std::isfinite(after.log_scale)) set_observer(z, after.x);
+      for (int i = model_.named(); i < size_; ++i) shift[i] = z[i] - here_[i];
+    }
+    for (int i = 0; i < size_; ++i) here_[i] += shift[i];
+    marks_.push_back(std::move(mark));
+  }
+
+  double now_ = 0;
+  Point here_;  ///< on the lines, at that time
+  std::vector<Mark> marks_;
+  std::array<Point, 3> windings_;  ///< their times, the unknown points before them, and their shifts
+};
+
+}  // namespace cqtraj::detail
