@@ -30,9 +30,11 @@ from ._version import __version__
 if TYPE_CHECKING:
     from . import analytic, ops, plot
     from ._analysis.entropy import entropy, purity
+    from ._analysis.fit import Fit, fit
     from ._analysis.kramers_moyal import kramers_moyal
     from ._analysis.objectivity import objectivity
     from ._analysis.reconstruct import log_likelihood, reconstruct
+    from ._analysis.score import FisherInformation, fisher_information, score
     from ._solve.solve import solve, steady_state
 
 __all__ = [
@@ -49,6 +51,8 @@ __all__ = [
     "Euler",
     "Event",
     "Events",
+    "FisherInformation",
+    "Fit",
     "Heterodyne",
     "HybridState",
     "InputError",
@@ -77,6 +81,8 @@ __all__ = [
     "build_info",
     "convergence",
     "entropy",
+    "fisher_information",
+    "fit",
     "fit_bins",
     "kramers_moyal",
     "load",
@@ -88,6 +94,7 @@ __all__ = [
     "plot",
     "purity",
     "reconstruct",
+    "score",
     "simulate",
     "solve",
     "steady_state",
@@ -113,16 +120,23 @@ def build_info() -> dict[str, Any]:
 
 
 if not TYPE_CHECKING:
+    _IMPORTED_LATE = {
+        "._analysis.entropy": ("entropy", "purity"),
+        "._analysis.fit": ("Fit", "fit"),
+        "._analysis.kramers_moyal": ("kramers_moyal",),
+        "._analysis.objectivity": ("objectivity",),
+        "._analysis.reconstruct": ("log_likelihood", "reconstruct"),
+        "._analysis.score": ("FisherInformation", "fisher_information", "score"),
+        "._solve.solve": ("solve", "steady_state"),
+    }
 
     def __getattr__(name: str) -> Any:
         # These need SciPy or Matplotlib, which take longer to import than most runs take.
         if name in ("analytic", "ops", "plot"):
             return importlib.import_module(f".{name}", __name__)
-        if name in ("entropy", "kramers_moyal", "log_likelihood", "objectivity", "purity", "reconstruct"):
-            module = {"log_likelihood": "reconstruct", "purity": "entropy"}.get(name, name)
-            return getattr(importlib.import_module(f"._analysis.{module}", __name__), name)
-        if name in ("solve", "steady_state"):
-            return getattr(importlib.import_module("._solve.solve", __name__), name)
+        for module, names in _IMPORTED_LATE.items():
+            if name in names:
+                return getattr(importlib.import_module(module, __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

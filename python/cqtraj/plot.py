@@ -9,8 +9,10 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
 from ._analysis import entropy as _entropy
+from ._analysis.fit import Fit
 from ._analysis.kets import bloch_vectors, expectation_along
-from ._checks import Reals, as_count, as_instance, as_mapping, as_real, choice
+from ._analysis.prediction import predict
+from ._checks import Reals, as_count, as_flag, as_instance, as_mapping, as_real, choice
 from ._errors import InputError
 from ._model.operator import OperatorLike, as_operator
 from ._plotting import (
@@ -51,6 +53,7 @@ __all__ = [
     "density",
     "entropy",
     "events",
+    "fit",
     "moments",
     "paths",
     "spectrum",
@@ -270,6 +273,32 @@ def events(result: Result, *, count: int = 20, ax: Axes | None = None) -> Axes:
         raise InputError("the run has no events; ask for them with simulate(..., events=True)")
     rows, ax = as_count(count, "count", 1), axes_or_new(ax)
     plot_events(ax, found, result.model._channel_labels, result.ntraj, result.times, rows)
+    return ax
+
+
+def fit(found: Fit, name: str | None = None, *, rate: bool = True, bins: int = 40, ax: Axes | None = None) -> Axes:
+    """The mean of the records as points, over the mean that the fitted model predicts.
+
+    About 95% of the points should lie in the band. It draws how fast a variable changes, such as a photocurrent or a
+    count rate, in about so many `bins` of time. With `rate=False`, it draws the variable itself. The default `name`
+    is that of the first variable that the records show changing.
+
+    Example:
+        >>> atom = cq.Model(variables=["n"], params={"g": 1}, channels=[cq.Jump(cq.ops.sigma_minus, "g", {"n": 1})])
+        >>> start = cq.State([1, 0], {"n": 0})
+        >>> paths = cq.simulate(atom, start, [0, 3], ntraj=500, keep=500, seed=1).trajectories
+        >>> cq.plot.fit(cq.fit(atom, start, [path.record for path in paths], ["g"])).get_ylabel()
+        'dn/dt'
+    """
+    records, names = as_instance(found, Fit, "the fit")._records, found.model.names
+    if name is None:
+        changes = (np.nanmax(records.z, axis=0) > np.nanmin(records.z, axis=0)) | records.shifts.any(axis=0)
+        name = chosen_names(None, [*(one for one, has in zip(names, changes, strict=True) if has), *names])[0]
+    name = choice(name, names, "name", "variable")
+    shown = predict(found.model, records, name, as_flag(rate, "rate"), as_count(bins, "bins", 1, 10_000))
+    ax = band(shown.times, shown.predicted, shown.scatter, ax=ax, label="fitted model")
+    ax.plot(shown.times, shown.measured, ".", color="black", label="records")
+    name_lines(ax, [f"d{name}/dt" if rate else name], "")
     return ax
 
 

@@ -43,19 +43,19 @@ def example(options: Namespace) -> None:
         print(f"{name:26}{text.splitlines()[0].removeprefix('# ')}")
 
 
-def _load_run(name: str) -> Result:
+def load_run(name: str) -> Result:
     return Result(*read_run(as_path(name, "path")))
 
 
 def _merged(names: list[str]) -> Result:
     """The sums are added file by file, to save memory. What grows with each file is joined once, to save time."""
-    earliest = _load_run(names[0])
+    earliest = load_run(names[0])
     total = Result(earliest._job, Sums(), ())
     kept: list[Trajectory] = []
     origins: list[Origin] = []
     sources: list[tuple[Range, str]] = []
     for index, name in enumerate(names):
-        part = _load_run(name) if index else earliest
+        part = load_run(name) if index else earliest
         try:
             total = pool([total, Result(part._job, replace(part._sums, kept=()), ())])
         except Unmergeable as error:
@@ -91,7 +91,7 @@ def info(options: Namespace) -> None:
     print(result if isinstance(result, Solution) else f"{result}\n{_describe_ranges(result)}")
 
 
-def _derived_output(name: str | Path, force: bool, is_own: Callable[[Path], bool], kind: str) -> Path:
+def derived_output(name: str | Path, force: bool, is_own: Callable[[Path], bool], kind: str) -> Path:
     """A picture or a table never replaces a result, even by force."""
     path = as_path(name, "-o")
     if path.is_file():
@@ -102,7 +102,7 @@ def _derived_output(name: str | Path, force: bool, is_own: Callable[[Path], bool
     return path
 
 
-def _save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     kind = choice(
@@ -113,19 +113,19 @@ def _save_figure(figure: Any, path: Path) -> None:
     write_atomically(path, picture)
 
 
-def _use_no_screen() -> None:
+def use_no_screen() -> None:
     import matplotlib
 
     matplotlib.use("agg")
 
 
 def plot(options: Namespace) -> None:
-    result, output = load(options.file), _derived_output(options.output, options.force, is_unedited_picture, "picture")
+    result, output = load(options.file), derived_output(options.output, options.force, is_unedited_picture, "picture")
     if options.sampled and not isinstance(result, Solution):
         raise InputError(f"--sampled lays a run over a solution, but {options.file} is a run itself")
-    _use_no_screen()
-    overlay = {"sampled": _load_run(options.sampled)} if options.sampled else {}
-    _save_figure(result.plot(options.names or None, **overlay)[0].figure, output)
+    use_no_screen()
+    overlay = {"sampled": load_run(options.sampled)} if options.sampled else {}
+    save_figure(result.plot(options.names or None, **overlay)[0].figure, output)
 
 
 def _density_columns(result: Result | Solution | Stationary, wanted: str) -> dict[str, Any]:
@@ -166,7 +166,7 @@ def _heading(name: str) -> str:
 
 
 def export(options: Namespace) -> None:
-    result, output = load(options.file), _derived_output(options.output, options.force, is_exported_table, "table")
+    result, output = load(options.file), derived_output(options.output, options.force, is_exported_table, "table")
     is_run = isinstance(result, Result)
     if options.stationary and (result.stationary is None if is_run else result.times is not None):
         raise InputError(f"--stationary: {options.file} has no stationary values")
@@ -203,13 +203,11 @@ def figures(options: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     check_writable(folder / "figure.png", 2**20)
     names = [script.name.removesuffix(".py") for script in scripts]
-    pictures = [
-        _derived_output(folder / f"{name}.png", options.force, is_unedited_picture, "picture") for name in names
-    ]
-    _use_no_screen()
+    pictures = [derived_output(folder / f"{name}.png", options.force, is_unedited_picture, "picture") for name in names]
+    use_no_screen()
     progress = Progress(True, len(scripts), unit=" figures")
     for done, (script, name, picture) in enumerate(zip(scripts, names, pictures, strict=True), 1):
-        _save_figure(importlib.import_module(f"cqtraj._figures.{name}").draw(**arguments), picture)
+        save_figure(importlib.import_module(f"cqtraj._figures.{name}").draw(**arguments), picture)
         # A script that is there already may have been edited.
         if not (folder / script.name).exists():
             write_atomically(folder / script.name, script.read_bytes())

@@ -13,6 +13,7 @@ from typing import NoReturn
 from .. import build_info
 from .._errors import InputError, SimulationError, printable
 from . import commands
+from .fit import fit
 from .run import run
 from .solve import solve
 
@@ -69,7 +70,8 @@ def _parser() -> argparse.ArgumentParser:
 
     solving = command("solve", solve, "solve a TOML file's master equation on a grid", "OUT.h5")
     settling = command("steady-state", solve, "find its steady state, and the cumulants of its counters", "OUT.h5")
-    for added in (running, solving, settling):
+    fitting = command("fit", fit, "fit a TOML file's parameters to measured records", "TABLE.csv")
+    for added in (running, solving, settling, fitting):
         added.add_argument("file", metavar="FILE.toml")
         added.add_argument(
             "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter of the model"
@@ -80,6 +82,16 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument(
             "--timeout", type=float, default=60, metavar="SECONDS", help="refine no further than fits into so long"
         )
+
+    fitting.add_argument("records", nargs="+", metavar="RECORDS", help="CSV, NumPy or result files")
+    fitting.add_argument(
+        "--params", nargs="+", required=True, metavar="NAME[=LOW:HIGH]", help="those to fit, with bounds if wanted"
+    )
+    fitting.add_argument(
+        "--atol", action="append", default=[], metavar="NAME=ERROR", help="by how much a recorded variable may be off"
+    )
+    fitting.add_argument("--plot", metavar="PICTURE", help="draw the fitted model over the records")
+    fitting.add_argument("--threads", type=_count, metavar="T")
 
     merging = command("merge", commands.merge_files, "pool result files that share no trajectory", "OUT.h5")
     merging.add_argument("files", nargs="+", metavar="IN.h5")
@@ -101,7 +113,7 @@ def _parser() -> argparse.ArgumentParser:
     drawing = command("figures", commands.figures, "draw the figures of arXiv:2011.06009, and three more")
     drawing.add_argument("folder", metavar="FOLDER")
     drawing.add_argument("--ntraj", type=_count, metavar="N", help="for each run, in place of each figure's own number")
-    for added in (solving, settling, merging, plotting, exporting, drawing):
+    for added in (solving, settling, fitting, merging, plotting, exporting, drawing):
         added.add_argument("--force", action="store_true", help="overwrite the output whatever it holds")
     return parser
 
