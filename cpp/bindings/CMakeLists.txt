@@ -20,15 +20,10 @@ function(precompile_libraries target)
   endif()
 endfunction()
 
-# All but the kernels and the filter compiles once, and at -O1. At -O2 it would take a third longer, and run about 5% faster.
-add_library(linalg OBJECT core_linalg.cpp)
-cqtraj_build_for(linalg baseline)
+# All but the kernels compiles once, and at -O1. At -O2 it would take a third longer, and run about 5% faster.
+add_library(linalg OBJECT core_filter.cpp core_linalg.cpp)
+cqtraj_build_for(linalg baseline SECOND_UNIT core_linalg.cpp)
 target_compile_options(linalg PRIVATE $<$<CONFIG:Release>:-O1> $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
-
-# The filter does its work for every sample of a record here, and is twice as fast at -O2.
-add_library(filter OBJECT core_filter.cpp)
-cqtraj_build_for(filter baseline)
-target_compile_options(filter PRIVATE $<$<CONFIG:Release>:-O2> $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 
 add_library(core OBJECT
   core_builder.cpp
@@ -55,7 +50,7 @@ file(TOUCH "${CMAKE_CURRENT_BINARY_DIR}/__init__.py")
 foreach(isa IN LISTS CQTRAJ_BUILT_ISAS)
   pybind11_add_module(${isa} NO_EXTRAS kernels.cpp kernels_filter.cpp kernels_flows.cpp kernels_outputs.cpp
     kernels_propagators.cpp kernels_splitting.cpp kernels_triggers.cpp
-    $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:filter> $<TARGET_OBJECTS:linalg>)
+    $<TARGET_OBJECTS:core> $<TARGET_OBJECTS:linalg>)
   cqtraj_build_for(${isa} ${isa} SECOND_UNIT kernels_flows.cpp kernels_outputs.cpp kernels_propagators.cpp)
   precompile_libraries(${isa})
   # Beside AVX2, the baseline serves only very old processors, and is not worth a minute of every install.

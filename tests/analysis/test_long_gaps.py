@@ -90,6 +90,22 @@ def test_a_first_passage_between_two_thresholds(written, time):
     assert likelihood(model, [0, 9], [event], x=[0.3, -1], n=[0, 1]) == pytest.approx(exact, abs=0.02)
 
 
+@pytest.mark.parametrize("levels", [2, 6])
+def test_a_stop_at_an_unknown_time_dephases(levels):
+    """The mean of exp(-4iτ) over the first passages τ that come before t = 1 is an integral."""
+    field = np.kron(np.eye(levels // 2), SZ)
+    model = cq.Model(
+        variables=["x"], hamiltonian=2 * field, channels=[cq.Noise({"x": 1}), cq.Trigger("x > 1", stop=True)]
+    )
+    found = cq.reconstruct(model, cq.State(np.arange(levels) < 2, {"x": 0}), cq.Record([0, 1], {"x": [0, 1]}))
+    exact = (
+        integrate.quad(lambda t: np.exp(-4j * t) * stats.levy.pdf(t), 0, 1, complex_func=True)[0]
+        / 2
+        / stats.levy.cdf(1)
+    )
+    assert found[-1, 0, 1] == pytest.approx(exact, abs=0.01)
+
+
 def test_long_gaps_between_two_mirrors():
     upper = cq.Trigger("x > 1", cq.Jump(1, shift={"x": "2 - 2*x"}))
     model, x = (

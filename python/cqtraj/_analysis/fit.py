@@ -35,6 +35,13 @@ class Fit:
         converged: Whether the values are at a maximum of the likelihood.
         unidentified: The parameters that the records cannot tell apart, or say nothing about.
         at_bound: Those that have ended at a bound, or at the edge of where the model is valid.
+
+    Example:
+        >>> walker = cq.Model(variables=["x"], params={"v": 0}, drift={"x": "v"}, channels=[cq.Noise({"x": 1})])
+        >>> cq.fit(walker, cq.State([1], {"x": 0}), cq.Record([0, 1, 4], {"x": [0, 1.5, 5]}), ["v"])
+        Fit to 1 record, with the log likelihood -2.43
+          parameter           value     stderr
+          v                    1.25        0.5
     """
 
     params: dict[str, float]

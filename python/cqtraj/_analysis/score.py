@@ -163,6 +163,12 @@ class FisherInformation:
     """What one record tells about some parameters. `matrix` and its `stderr` are [time, parameter, parameter].
 
     The inverse of `matrix[-1]`, divided by the number of records, is the covariance that a fit will have.
+
+    Example:
+        >>> walker = cq.Model(variables=["x"], params={"v": 0}, drift={"x": "v"}, channels=[cq.Noise({"x": 1})])
+        >>> found = cq.fisher_information(walker, cq.State([1], {"x": 0}), [0, 1, 2], ["v"], seed=1)
+        >>> found.params, found.matrix.shape, found.matrix[:, 0, 0].round()
+        (('v',), (3, 1, 1), array([0., 1., 2.]))
     """
 
     times: Reals

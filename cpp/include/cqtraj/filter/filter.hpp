@@ -94,6 +94,10 @@ class RecordFilter {
       const bool is_good = error <= request_.tolerance / 2 && (pass != 1 || walk.roughest < NoisyWalk::kRough);
       if (is_good || pass + 1 == kMostPasses || walk.work() * (4 + (4 * own.plan.rank)) > kMostWork) {
         walk.result.error = std::min(error, 1e300) + walk.lasting_error();
+        // A density matrix has the exact sum and the grid. Beyond this dimension, it would take too long.
+        constexpr int kLargestToRetry = 32;
+        if (own.equation.is_ket && model_.dim <= kLargestToRetry && walk.result.error > request_.tolerance)
+          throw NeedsDensityMatrix();
         return walk.result;
       }
       last_states.assign(states.begin(), states.end());

@@ -43,6 +43,15 @@ class GapMap {
     return total;
   }
 
+  /// A bound on the norm of the generator over the gap, and of X².
+  [[nodiscard]] double extent(const Bridge& bridge) const {
+    double total = 0;
+    for (std::size_t k = 0; k < bridge.weights.size(); k += stride_)
+      total += norm_of(0, generators_, &bridge.weights[k]);
+    for (int a = 0; a < rank_; ++a) total += std::pow(strength(bridge, a), 2);
+    return total;
+  }
+
   /// Adds the error of the expansion to `errors`, if that is within the tolerance or cannot be avoided.
   void apply(const Bridge& bridge, const Point& innovation, const Errors& tolerance, ScaledVector& state,
              Errors& errors) {
@@ -205,7 +214,9 @@ class GapMap {
   bool sum_waves(const Bridge& bridge, const Point& innovation, const Errors& tolerance, ScaledVector& state) {
     // Beyond this strength, Gauss's rule needs more nodes than the trapezoids do.
     constexpr double kWeak = 2;
-    constexpr double kMostNodes = 5000;
+    // The square of this is the gap in measurement times. A longer one suggests times in the wrong unit.
+    constexpr double kStrongest = 800;
+    const double most_nodes = 1e6 / equation_.size;
     const double precision = std::clamp(tolerance.systematic / 100, 1e-11, 1e-8);
     codes_.clear();
     sum_.components.clear();
@@ -216,7 +227,7 @@ class GapMap {
     for (int a = 0; a < rank_; ++a) {
       const double x = strength(bridge, a);
       if (x == 0) continue;
-      if (!(x < kMostNodes)) return false;
+      if (!(x < kStrongest)) return false;
       sum_.components.push_back(a);
       sum_.innovation.push_back(innovation[a]);
       sum_.offsets.push_back(x <= kWeak ? 0 : std::clamp(innovation[a], -x, x));
@@ -230,7 +241,7 @@ class GapMap {
       nodes *= x <= kWeak ? count : 3 * period;
       if (x > kWeak) sum_.precision = kEpsilon;
     }
-    if (nodes > kMostNodes) return false;
+    if (nodes > std::max(most_nodes, 5000.0)) return false;
     Quadrature& rule = rules_[codes_];
     if (rule.empty()) {
       rule = {{{}, codes_.empty() ? 1.0 : 2.0}};

@@ -287,6 +287,9 @@ class NoisyWalk : public MarkingWalk {
     const double share = !tools_.wants_states ? 1 : equation_.signals() > 0 ? 0.1 : 0;
     const double random = errors.random + (share * errors.classical);
     double lasting = (share * edge_error) + left_over;
+    // The bridge has carried the state to the end of the gap, although it has stopped at some time before.
+    if (ending != nullptr && ending->ending == EdgeFactor::kStoppedSince)
+      lasting += std::min(tools_.map.extent(bridge), 0.5);
     const double size = random + errors.systematic + lasting;
     const auto matters = [&](double walking, double adding) {
       return (walking * std::sqrt(gaps_)) + (adding * gaps_) > 0.1 * tools_.request.tolerance;
