@@ -165,7 +165,7 @@ def test_parameters_that_cannot_be_identified_are_named(count):
         assert cq.fit(model, EMPTY, records, ["c", "idle"]).unidentified == ("idle",)
 
 
-def test_a_start_at_a_saddle_is_left_or_reported():
+def test_a_start_at_a_saddle_is_left():
     """The likelihood is even in a detuning, so its slope vanishes at 0."""
     parts = {"variables": ["y"], "channels": QUBIT.channels, "hamiltonian": [("rabi/2", SX), ("detuning/2", SZ)]}
     model = cq.Model(params={**TRUE, "detuning": 3}, **parts)

@@ -166,6 +166,15 @@ class _Search:
             has_found = True
         return has_found
 
+    def _leave_saddle(self) -> bool:
+        """Climbs along the direction that curves upwards most. A detuning that starts from 0 is such a case."""
+        scales, values, vectors = _eigensystem(self.information)
+        before = self.values.sum()
+        for length in (1, -1, 0.1, -0.1) if values[0] < -self.flat else ():
+            if self._move(self.point + length * vectors[:, 0] / scales) > before + 1e-4:
+                return True
+        return False
+
     def run(self, uses_hessian: bool, distance: float) -> None:
         """Until the maximum is within so many standard errors.
 
@@ -186,12 +195,13 @@ class _Search:
             self.is_converged = bool(step @ self.gradient < (distance if likelihood.is_smooth else 0.1) ** 2)
             if self.is_converged:
                 self._move(np.clip(self.point + step, likelihood.low, likelihood.high))
+                self.is_converged = not (uses_hessian and self._leave_saddle())
                 raise _StopError
             return np.vstack([-self.gradient / residuals(self.point)[0], self._root(everything)])
 
         self.is_converged = False
-        # Each bound that is found starts the optimiser again.
-        for _ in range(2 * len(self.point) + 1):
+        # Each bound or saddle that is found starts the optimiser again.
+        for _ in range(3 * len(self.point) + 1):
             ceiling = self.values.sum() + 1e3 * (100 + abs(self.values).sum())
             try:
                 options = {"x_scale": "jac", "max_nfev": _MOST_STEPS, "ftol": None, "gtol": None, "xtol": 1e-13}

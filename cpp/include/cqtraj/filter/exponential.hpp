@@ -87,12 +87,12 @@ struct ScaledVector {
 /// Taylor's series, with a number of terms that follows from the matrix alone. A test on the size of the terms would
 /// neglect the levels that hold very little, from which the next event may come.
 template <class T>
-class Exponential {
+class TaylorExponential {
  public:
   double precision = 1e-11;
   bool is_steady = false;  ///< whether A / norm is the same in every call
 
-  Exponential(const T& one, const std::function<void()>& poll) : one_(one), poll_(poll) {}
+  TaylorExponential(const T& one, const std::function<void()>& poll) : one_(one), poll_(poll) {}
 
   /// Multiplies x by exp(A), where `add_product(x, y)` does y += A x in about `cost` operations. Returns the logarithm
   /// of a factor that it has taken out, or NaN if the work would take minutes.
@@ -101,7 +101,7 @@ class Exponential {
     if (norm <= kLargestStep) return sum_series(x, norm, 1, precision, add_product), 0;
     if (!is_steady) powers_.clear(), spent_ = 0;
     const auto size = static_cast<double>(x.size());
-    double steps = std::floor(norm / kLargestStep);
+    const double steps = std::floor(norm / kLargestStep);
     // The highest power is applied repeatedly, so that no level falls out of the range of a double at once.
     const double levels = 1 + std::max(std::min(std::floor(std::log2(steps)), 5.0), std::ceil(std::log2(steps / 256)));
     const double missing = std::max(levels - static_cast<double>(powers_.size()), 0.0);
@@ -114,7 +114,8 @@ class Exponential {
     double scale = 0;
     // The powers of a steady matrix are made once the series have cost as much as they will.
     if (by_series + (missing > 0 ? spent_ : 0) < by_powers) {
-      for (spent_ += by_series; steps > 0; --steps) {
+      spent_ += by_series;
+      for (auto left = static_cast<std::int64_t>(steps); left > 0; --left) {
         sum_series(x, norm, kLargestStep / norm, precision, add_product);
         scale += rescale(x);
         poll_();
@@ -134,8 +135,9 @@ class Exponential {
       next.log_scale += multiply(powers_.back(), x.size(), next.map);
       powers_.push_back(std::move(next));
     }
+    auto left = static_cast<std::int64_t>(steps);
     for (int level = static_cast<int>(levels) - 1; level >= 0; --level) {
-      for (; steps >= std::ldexp(1, level); steps -= std::ldexp(1, level))
+      for (const std::int64_t power = std::int64_t{1} << level; left >= power; left -= power)
         scale += multiply(powers_[level], x.size(), x);
     }
     return scale;
@@ -177,7 +179,7 @@ class Exponential {
     image_.assign(columns.size(), T{});
     for (std::size_t first = 0; first < columns.size(); first += size) {
       for (std::size_t j = 0; j < size; ++j) {
-        const T factor = columns[first + j];
+        const T& factor = columns[first + j];
         for (std::size_t i = 0; i < size; ++i)
           image_[first + i] = image_[first + i] + (power.map[(j * size) + i] * factor);
       }

@@ -28,10 +28,9 @@ class RecordFilter {
     FilterTools& own = tools(can_be_ket_);
     if (!tables_) tables_.emplace(own);
     if (tables_->prepare(records[0].times, sharing)) {
-      const std::vector<const GapTable*>& tables = tables_->of_gaps;
-      for (std::size_t first = 0; first < records.size(); first += own.solver->lanes())
-        run_together(own, records.subspan(first, std::min(own.solver->lanes(), records.size() - first)), tables,
-                     out + first);
+      const std::size_t lanes = own.solver->lanes();
+      for (std::size_t first = 0; first < records.size(); first += lanes)
+        run_together(own, records.subspan(first, std::min(lanes, records.size() - first)), out + first);
       return;
     }
     for (const Record& record : records) *out++ = run_alone(record);
@@ -113,8 +112,8 @@ class RecordFilter {
     return std::max(std::abs(so_far), std::sqrt(squares));
   }
 
-  void run_together(FilterTools& own, std::span<const Record> records, const std::vector<const GapTable*>& tables,
-                    Filtered* out) {
+  void run_together(FilterTools& own, std::span<const Record> records, Filtered* out) {
+    const std::vector<const GapTable*>& tables = tables_->of_gaps;  // NOLINT(bugprone-unchecked-optional-access)
     // A run of tables is looked for this far ahead.
     constexpr std::size_t kLongestRun = 256;
     const std::span<const double> times = records[0].times;
@@ -236,7 +235,7 @@ CQTRAJ_LINKED std::vector<Filtered> filter_records(const Model& described, Filte
   std::atomic<std::size_t> next = 0;
   std::atomic<std::size_t> done = 0;
   std::atomic<bool> has_failed = false;
-  struct Abandoned {};
+  struct Abandoned : std::exception {};
   auto last_poll = std::chrono::steady_clock::now();
   const auto work = [&](bool is_caller) {
     const auto poll = [&] {

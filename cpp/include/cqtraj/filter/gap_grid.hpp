@@ -150,8 +150,7 @@ class GapGrid {
   template <class Visitor>
   void interpolate(double x, int cells, Visitor visit) const {
     double s = 0.5;
-    for (double step = 0.25; step > 1e-13; step /= 2)
-      s += place(s) < x ? step : -step;  // NOLINT(*-flp30-c,*FloatLoop*)
+    for (int digit = 2; digit < 45; ++digit) s += std::ldexp(place(s) < x ? 1 : -1, -digit);
     const double own = (s * cells) - 0.5;
     const int first = std::clamp(static_cast<int>(own) - 1, 0, cells - 4);
     for (int j = first; j < first + 4; ++j) {
@@ -242,7 +241,7 @@ class GapGrid {
 
   const RealEquation& equation_;
   GapEdges& edges_;
-  Exponential<double> exponential_;
+  TaylorExponential<double> exponential_;
   int variable_ = 0;
   bool is_steady_ = true;
   Tape tape_;  ///< v, D, and the coefficient of each part; that of a signal includes its gain

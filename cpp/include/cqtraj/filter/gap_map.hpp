@@ -264,7 +264,7 @@ class GapMap {
   int stride_;  ///< of a bridge's weights
   JumpMaps& jumps_;
   StateKernels& kernels_;
-  Exponential<double> exponential_;
+  TaylorExponential<double> exponential_;
   std::map<std::vector<int>, Quadrature> rules_;  ///< by their codes
   std::vector<int> codes_;
   FourierSum sum_;

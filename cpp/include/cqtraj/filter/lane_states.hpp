@@ -215,7 +215,7 @@ class LaneStates final : public StateKernels {
   const BridgePlan& plan_;
   const RealEquation& equation_;
 
-  Exponential<Amplitude> exponential_;
+  TaylorExponential<Amplitude> exponential_;
   std::vector<Amplitude> strengths_;
   std::vector<Amplitude> x_;
   std::vector<Amplitude> image_;
