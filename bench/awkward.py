@@ -17,9 +17,8 @@ import numpy as np
 
 import cqtraj as cq
 import timing
-from everyday import until
 from loops import OUTPUTS, add, compiled, precessed
-from workloads import SIGMA_X, SIGMA_Z, Workload
+from workloads import SIGMA_X, SIGMA_Z, Workload, until
 
 FLUCTUATORS = 40
 

@@ -9,7 +9,7 @@ import numpy as np
 import cqtraj as cq
 import loops
 import solvers
-from workloads import SIGMA_X, SIGMA_Z, Workload
+from workloads import SIGMA_X, SIGMA_Z, Workload, until
 
 
 class Everyday(NamedTuple):
@@ -22,10 +22,6 @@ class Everyday(NamedTuple):
 
     def theirs(self, ntraj: int) -> np.ndarray:
         return self.loop(ntraj, self.steps, self.workload.times[1] / self.steps)
-
-
-def until(end: float, model: cq.Model, start: cq.State, **observables: Any) -> Workload:
-    return Workload(model, start, np.linspace(0, end, loops.OUTPUTS + 1), observables)
 
 
 def pushed(potential: str, coupling: str, forces: Any, numbers: loops.Pushed, steps: int, finer: int) -> Everyday:

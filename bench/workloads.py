@@ -31,6 +31,11 @@ class Workload:
         return replace(self, method=method)
 
 
+def until(end: float, model: cq.Model, start: cq.State, **observables: Any) -> Workload:
+    """With the 20 outputs that the loops under noise have."""
+    return Workload(model, start, np.linspace(0, end, 21), observables)
+
+
 def lowering(dim: int) -> Any:
     return sparse.diags_array(np.sqrt(np.arange(1, dim)), offsets=1).tocsr()
 
