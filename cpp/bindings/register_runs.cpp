@@ -154,7 +154,7 @@ void register_runs(py::module_& module) {
         return interruptibly(
             [&](const std::atomic<bool>& cancelled) {
               return Simulation(detail::make_plan(model, {quantum, std::move(classical)}, std::move(output_times),
-                                                  method, module_kernels().target, request.sampling),
+                                                  method, module_kernels().target),
                                 request, module_kernels(), std::move(schedule), cancelled);
             },
             !model.monitors.empty() && has_pilot, poll);

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import cqtraj as cq
 from cqtraj import _core, _llvm
-from exact.noisy_models import NoisyModel
+from exact.noisy_models import KINKED, SMOOTH, NoisyModel
 from support import CLOUD, ORIGIN, QP, SX, SZ, TRAP, kicked_qubit, point, python
 
 pytestmark = pytest.mark.engine
@@ -74,6 +74,18 @@ def test_taylor_steps_have_the_same_bits():
 
     def run():
         return cq.simulate(model, start, [0, 20], ntraj=4096, method=cq.Adaptive(), paths=["p"], seed=1).paths["p"]
+
+    np.testing.assert_array_equal(*without_and_with_machine_code(run))
+
+
+def test_long_formulas_have_the_same_bits():
+    force = " + ".join(f"0.1*{term}" for term in (*SMOOTH[:-1], *KINKED, "sin(x)/x"))
+    model = cq.Model(variables=["x"], drift={"x": force}, channels=[cq.Jump(1, f"3 + {force}", {"x": "-x"})])
+
+    def run():
+        return cq.simulate(model, point(x=0), [0, 10], ntraj=4096, method=cq.Adaptive(1e-4), paths=["x"], seed=1).paths[
+            "x"
+        ]
 
     np.testing.assert_array_equal(*without_and_with_machine_code(run))
 

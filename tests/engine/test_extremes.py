@@ -131,3 +131,13 @@ def test_a_run_that_starts_late():
     assert abs(cq.trajectory(model, cq.State([1, 0]), [1e6, 1e6 + 2], seed=1).psi[1, 1]) == pytest.approx(
         np.sin(np.sin(2)), abs=1e-6
     )
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+@pytest.mark.parametrize(("potential", "rest"), [("(q**2 - 1)**2/4", 1), ("cos(q)", np.pi), ("(q - 1e3)**2/2", 1e3)])
+def test_a_motion_that_comes_to_rest_away_from_the_origin_does_not_chase_its_rounding(potential, rest, shortcuts):
+    model = cq.Model(pairs=[("q", "p")], classical_hamiltonian=f"p**2/2 + {potential}", drift={"p": "-0.05*p"})
+    method = cq.Adaptive(max_steps=1e5, shortcuts=shortcuts)
+    path = cq.trajectory(model, cq.State([1], {"q": rest + 0.3, "p": 0}), [0, 5000], method=method, seed=1)
+    assert abs(path.z["q"][-1] / rest - 1) < 1e-6
+    assert abs(path.z["p"][-1]) < 1e-6

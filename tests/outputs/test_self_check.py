@@ -125,7 +125,10 @@ def test_a_checkpoint_of_the_first_release_resumes_with_its_step(tmp_path):
     stored = cq.load(tmp_path / "run.h5")
     resumed = cq.simulate(*arguments, checkpoint=tmp_path / "run.h5", **options)
     assert (stored.ntraj, stored.method.rtol, resumed.method) == (100, None, stored.method)
-    assert_same_result(resumed, cq.simulate(*arguments, method=stored.method, **options), 1e-6)
+    options |= {"ntraj": 200, "first": 100, "densities": stored._job.densities}
+    rest = cq.simulate(*arguments, method=stored.method, **options)
+    for name, mean in resumed.mean.items():
+        np.testing.assert_allclose(mean, (stored.mean[name] + 2 * rest.mean[name]) / 3, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["n", "far", "q"])

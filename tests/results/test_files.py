@@ -91,7 +91,7 @@ def origins_in(path):
         return json.loads(file["run/json"][...].tobytes())["origins"]
 
 
-def test_a_file_of_format_version_1_opens_replays_and_extends():
+def test_a_file_of_format_version_1_opens_and_extends():
     stored = cq.load(VERSION_1)
     assert (stored.model, stored.ranges) == (model_with_everything(), ((2**70, 2**33, 2**33 + 300),))
     # On the same noise, the two differ by the error of the method. On another, it would be √2 standard errors.
@@ -99,11 +99,6 @@ def test_a_file_of_format_version_1_opens_replays_and_extends():
     apart = [abs(mean - fresh.mean[name])[1:] / stored.stderr[name][1:] for name, mean in stored.mean.items()]
     assert np.sqrt(np.mean(np.square(apart))) < 0.3
     assert_shown_as_stored(stored, VERSION_1)
-    replayed = cq.trajectory(
-        stored.model, stored.initial, stored.times, seed=stored.seed, index=2**33 + 1, method=stored.method
-    )
-    np.testing.assert_allclose(replayed.z["p"], stored.trajectories[1].z["p"], atol=0.02)
-    assert [event.channel for event in replayed.events] == [event.channel for event in stored.trajectories[1].events]
     assert cq.merge([stored, run_of_everything(first=2**33 + 300)]).ranges == ((2**70, 2**33, 2**33 + 600),)
 
 

@@ -62,7 +62,7 @@ class DiagonalMeasurement final : public Measurement<P> {
     const Real pull = h * gap;
     const auto strong = batch_.active & (pull * gap >= noise_.most_weak);
     Real offset = 0;  // of the record, from that of the mean of the two levels
-    if (noise_.most_weak > 0 && may_have_any(batch_.active & ~strong)) {
+    if (may_have_any(batch_.active & ~strong)) {
       const Real mixed = first * second;
       const Real variance = mixed * gap * gap;
       offset = fma(pull, first - second,

@@ -11,6 +11,7 @@
 #include "cqtraj/expr/limit_finder.hpp"
 #include "cqtraj/expr/operations.hpp"
 #include "cqtraj/expr/parameters.hpp"
+#include "cqtraj/program/runner.hpp"
 
 namespace cqtraj::detail {
 
@@ -64,6 +65,7 @@ class Tape {
       code_.push_back(instruction);
     }
     note_singular_outputs(outputs, order, values);
+    if (code_.size() >= kShortestCompiled) routine_ = std::make_shared<const LazyRoutine>();
   }
 
   [[nodiscard]] int variables() const { return variables_; }
@@ -74,6 +76,23 @@ class Tape {
  private:
   template <class T>
   friend class Evaluator;
+
+  /// Calling machine code costs as much as interpreting so many instructions.
+  static constexpr std::size_t kShortestCompiled = 12;
+
+  /// The registers, as the slots of a routine.
+  template <class T>
+  struct Registers {
+    std::vector<T*> places;
+
+    template <class Visit>
+    void for_each_slot(Visit visit) {
+      for (T* const place : places) visit(*place, Slot::kExact);
+    }
+  };
+
+  /// Defined in integrators/compile.hpp.
+  [[nodiscard]] CQTRAJ_LINKED Routine write_routine(const Target& target) const;
 
   struct Value {
     int location = -1;
@@ -173,6 +192,20 @@ class Tape {
   std::vector<Copy> repeats_;  ///< to the outputs that equal an earlier one
   std::vector<Singular> singular_;
   std::vector<std::shared_ptr<const Table>> tables_;
+  std::shared_ptr<const LazyRoutine> routine_;  ///< null for a short tape
+};
+
+/// What runs the routine of a tape on values of the type T. Only real lanes have one.
+template <class T>
+struct TapeRunner {
+  static constexpr bool kExists = false;
+};
+
+template <Packs P>
+  requires(P != kSymbolic)
+struct TapeRunner<Lanes<P>> : RoutineRunner<P> {
+  static constexpr bool kExists = true;
+  using RoutineRunner<P>::RoutineRunner;
 };
 
 /// Registers for one tape, of doubles, lanes or enclosures. The tape must outlive it.
@@ -205,6 +238,14 @@ class Evaluator {
     code_.reserve(tape.code_.size());
     for (const auto& [op, out, in, table] : tape.code_)
       code_.push_back({op, r + out, at[in[0]], at[in[1]], at[in[2]], table});
+    if constexpr (TapeRunner<T>::kExists) {
+      if (!tape.routine_) return;
+      Tape::Registers<T> slots;
+      // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the routine writes only the outputs, which are our own
+      for (const T* const place : at) slots.places.push_back(const_cast<T*>(place));
+      runner_ =
+          std::make_unique<TapeRunner<T>>(tape.routine_.get(), [&tape] { return tape.write_routine(kTarget); }, slots);
+    }
   }
   Evaluator(const Evaluator&) = delete;
   Evaluator(Evaluator&&) noexcept = default;
@@ -242,7 +283,11 @@ class Evaluator {
   };
 
   [[gnu::noinline]] void interpret() {
-    for (const Bound& step : code_) compute(step.op, *step.out, *step.a, *step.b, *step.c, step.table);
+    bool is_done = false;
+    if constexpr (TapeRunner<T>::kExists) is_done = runner_ && runner_->run(T::kAll, 0, [] {}) == 0;
+    if (!is_done) {
+      for (const Bound& step : code_) compute(step.op, *step.out, *step.a, *step.b, *step.c, step.table);
+    }
     if constexpr (requires(T x) { x == x; }) {
       for (const Tape::Singular& singular : tape_->singular_) {
         if (const Mask lanes = undefined_in(registers_[singular.output])) take_limits(singular, lanes);
@@ -284,6 +329,7 @@ class Evaluator {
   const T* variables_;
   std::vector<Tape::Copy> loads_;
   std::vector<Bound> code_;
+  std::unique_ptr<TapeRunner<T>> runner_;
   std::vector<std::unique_ptr<LimitFinder>> finders_;  ///< of each singular output, once it needs one
   std::vector<double> point_;
 };

@@ -1,4 +1,4 @@
-// Writes the routine of a plan's step, by running the step's own templates on symbolic lanes.
+// Writes the routines of steps and tapes, by running their own templates on symbolic lanes.
 #pragma once
 
 #include <atomic>
@@ -10,7 +10,6 @@
 #include "cqtraj/linked.hpp"
 #include "cqtraj/program/symbolic.hpp"
 #include "cqtraj/propagators/taylor_series.hpp"
-#include "cqtraj/step_control/fast_paths.hpp"
 
 namespace cqtraj::detail {
 
@@ -66,7 +65,7 @@ inline void guard_single_precision(Batch<kSymbolic>& batch, const SplitStep<kSym
   for (ComplexLanes<kSymbolic>& amplitude : ket) amplitude = scale * amplitude;
 }
 
-inline Routine write_split_step(Batch<kSymbolic>& batch) {
+inline Routine split_step_of(Batch<kSymbolic>& batch) {
   const Plan& plan = batch.plan;
   if (plan.path != Path::kSplitting) throw NotCompiled("`between` asks for error control between the monitors");
   if (plan.layout.slots > Plan::kLargestWideKet)
@@ -86,43 +85,56 @@ inline Routine write_split_step(Batch<kSymbolic>& batch) {
   });
 }
 
-inline Routine write_local_rate(Batch<kSymbolic>& batch) {
-  LocalRate<kSymbolic> rate(batch);
-  return write_routine(rate, [&] { rate.evaluate(); });
-}
-
-inline Routine write_taylor_series(Batch<kSymbolic>& batch) {
+inline Routine taylor_series_of(Batch<kSymbolic>& batch) {
   const TaylorPlan& plan = batch.plan.taylor.value();
   Segment<kSymbolic> segment(batch.y.data(), plan.degrees);
   TaylorSeries<kSymbolic> series(batch.plan.field, plan, batch.y.data(), segment);
   return write_routine(series, [&] { series.expand(); });
 }
 
-// NOLINTNEXTLINE(misc-definitions-in-headers)
-CQTRAJ_LINKED CompiledStep compile_step(const Plan& plan, bool is_single) {
-  // Calling a routine costs as much as interpreting so many instructions of a tape.
-  constexpr std::size_t kShortestTape = 8;
-  const auto lazily = [&plan](Routine (*writer)(Batch<kSymbolic>&), bool in_single) {
-    return std::make_shared<const LazyRoutine>([&plan, writer, in_single] {
-      try {
-        const ProgramBuilder builder(plan.target, in_single);
-        const std::atomic<bool> cancelled = false;
-        Batch<kSymbolic> batch(plan, 0, cancelled);
-        batch.active = Symbolic::kAll;
-        return writer(batch);
-      } catch (const NotCompiled& obstacle) {
-        Routine none;
-        none.obstacle = obstacle.what();
-        return none;
+/// Calls `write()` while there is a builder.
+template <class Write>
+Routine written_for(const Target& target, bool is_single, Write write) try {
+  const ProgramBuilder builder(target, is_single);
+  return write();
+} catch (const NotCompiled& obstacle) {
+  Routine none;
+  none.obstacle = obstacle.what();
+  return none;
+}
+
+inline Routine written_on_batch(const Plan& plan, bool is_single, Routine (*write)(Batch<kSymbolic>&)) {
+  return written_for(plan.target, is_single, [&] {
+    const std::atomic<bool> cancelled = false;
+    Batch<kSymbolic> batch(plan, 0, cancelled);
+    batch.active = Symbolic::kAll;
+    return write(batch);
+  });
+}
+
+// NOLINTBEGIN(misc-definitions-in-headers)
+CQTRAJ_LINKED Routine write_split_step(const Plan& plan, bool is_single) {
+  return written_on_batch(plan, is_single, split_step_of);
+}
+
+CQTRAJ_LINKED Routine write_taylor_series(const Plan& plan) { return written_on_batch(plan, false, taylor_series_of); }
+
+CQTRAJ_LINKED Routine Tape::write_routine(const Target& target) const {
+  return written_for(target, false, [this] {
+    std::vector<Symbolic> slots(registers_);
+    Registers<Symbolic> part;
+    for (Symbolic& slot : slots) part.places.push_back(&slot);
+    return detail::write_routine(part, [&] {
+      // The temporaries and the constants need not be stored.
+      std::vector<Symbolic> r = slots;
+      for (const auto& [location, value] : constants_) r[location] = value;
+      for (const auto& [op, out, in, table] : code_) compute(op, r[out], r[in[0]], r[in[1]], r[in[2]], table);
+      for (const Instruction& instruction : code_) {
+        if (instruction.out < outputs_) slots[instruction.out] = r[instruction.out];
       }
     });
-  };
-  CompiledStep out;
-  if (plan.splitting.squared_rate.size() >= kShortestTape) out.local_rate = lazily(write_local_rate, false);
-  if (plan.taylor) out.series = lazily(write_taylor_series, false);
-  if (plan.has_noise()) out.step = lazily(write_split_step, is_single);
-  out.is_single = is_single && out.step && out.step->get().is_single;
-  return out;
+  });
 }
+// NOLINTEND(misc-definitions-in-headers)
 
 }  // namespace cqtraj::detail

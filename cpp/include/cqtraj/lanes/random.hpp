@@ -107,6 +107,15 @@ class Generator {
     to_normal_for_steps(normals);
   }
 
+  /// The same for the trajectory in lane 0, with one event after the other in the lanes.
+  void noise_of_first_lane(double first_event, Stream stream, RandomPair<P>& normals, RandomPair<P>& uniforms) const {
+    Generator alone(seed_, nullptr, is_single_);
+    alone.trajectory_.fill(trajectory_[0]);
+    Lanes<P> events;
+    for (int lane = 0; lane < Lanes<P>::kCount; ++lane) events[lane] = first_event + lane;
+    alone.noise(events, stream, normals, uniforms);
+  }
+
   /// Four uniform numbers of 32 bits that belong to a moment of each trajectory, whichever steps lead there.
   /// The moment is a position within an interval. It fills the counter, so each purpose has a key of its own.
   [[nodiscard]] CQTRAJ_KERNEL std::array<RandomPair<P>, 2> at_moment(const Lanes<P>& interval, const Lanes<P>& position,

@@ -1,18 +1,24 @@
-// The routines that stand in for parts of a plan's step. They read the plan, which has to stay where it is.
+// The routines that stand in for parts of a plan's step.
 #pragma once
 
 #include <memory>
 
+#include "cqtraj/linked.hpp"
 #include "cqtraj/program/program.hpp"
 
 namespace cqtraj::detail {
 
-/// A routine is null if the plan has no such part.
+struct Plan;
+
+// Defined in integrators/compile.hpp.
+CQTRAJ_LINKED Routine write_split_step(const Plan& plan, bool is_single);
+CQTRAJ_LINKED Routine write_taylor_series(const Plan& plan);
+
+/// The routines are null until the plan is final. A copy that is changed afterwards needs its own.
 struct CompiledStep {
-  std::shared_ptr<const LazyRoutine> step;        ///< under noise
-  std::shared_ptr<const LazyRoutine> local_rate;  ///< by which a step under noise is shortened
-  std::shared_ptr<const LazyRoutine> series;      ///< of a Taylor step
-  bool is_single = false;                         ///< whether `step` is in single precision
+  std::shared_ptr<const LazyRoutine> step;    ///< under noise
+  std::shared_ptr<const LazyRoutine> series;  ///< of a Taylor step
+  bool is_single = false;                     ///< whether `step` is in single precision
 };
 
 }  // namespace cqtraj::detail

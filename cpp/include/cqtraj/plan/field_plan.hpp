@@ -48,6 +48,8 @@ struct FramePlan {
 struct Readers {
   /// The change of each variable that turns the fastest sine or cosine of it by a radian; infinite if there is none.
   std::vector<double> radians;
+  /// Gives Σ_j |z_j ∂v/∂z_j| for the velocity v of each variable: the rounding of z changes v by about ε times that.
+  Tape sensitivities;
   std::vector<std::pair<int, int>> differences;  ///< of two variables
 };
 

@@ -77,17 +77,17 @@ inline std::string describe_noise(const Plan& plan) {
 }
 
 inline std::string describe_compilation(const Plan& plan) {
-  const std::shared_ptr<const LazyRoutine>& source = plan.has_noise() ? plan.compiled.step : plan.compiled.series;
-  const Routine* const routine = source ? &source->get() : nullptr;
-  if (routine == nullptr || !routine->obstacle.empty()) {
-    return text("step: in double precision, and not compiled, because ",
-                routine != nullptr ? routine->obstacle : "only steps under noise and Taylor steps are", ".\n");
-  }
+  Routine routine;
+  routine.obstacle = "only steps under noise and Taylor steps are. Its longer formulas are compiled by themselves";
+  if (plan.taylor) routine = write_taylor_series(plan);
+  if (plan.has_noise()) routine = write_split_step(plan, plan.compiled.is_single);
+  if (!routine.obstacle.empty())
+    return "step: in double precision, and not compiled, because " + routine.obstacle + ".\n";
   const auto* method = std::get_if<Splitting>(&plan.method);
   const bool is_open = plan.has_noise() && method->precision == Splitting::Precision::kMeasured &&
                        method->is_measured() && plan.schedule.stretches.empty();
-  const char* const precision = routine->is_single ? "single precision" : "double precision";
-  return text("step: compiled, with ", routine->main.code->instructions.size(), " instructions, in ",
+  const char* const precision = routine.is_single ? "single precision" : "double precision";
+  return text("step: compiled, with ", routine.main.code->instructions.size(), " instructions, in ",
               is_open ? "the precision that a pilot run chooses" : precision, ".\n");
 }
 

@@ -62,13 +62,25 @@ inline std::vector<ResolutionPlan::Term> terms_of(const Equations& equations) {
 }
 
 inline Readers readers_in(const std::vector<Expr>& expressions, int variables) {
-  Readers readers{std::vector<double>(variables, kInfinity), {}};
+  Readers readers{std::vector<double>(variables, kInfinity), {}, {}};
   for (const Expr& e : subexpressions(expressions)) {
     for (const auto& [variable, slope] : slopes_of_phase(e))
       readers.radians[variable] = std::min(readers.radians[variable], 1 / std::abs(slope.value()));
     if (const auto difference = as_difference(e)) readers.differences.push_back(*difference);
   }
   return readers;
+}
+
+inline Tape sensitivities_of(const std::vector<Expr>& velocity) {
+  std::vector<Expr> outputs;
+  for (const Expr& own : velocity) {
+    std::vector<Expr> terms;
+    for (const auto& [variable, slope] : gradient(own)) {
+      if (!slope.uses(kUsesExtra)) terms.push_back(abs(Expr::variable(variable) * slope));
+    }
+    outputs.push_back(finite_or_zero(sum(terms)));
+  }
+  return {outputs, static_cast<int>(velocity.size())};
 }
 
 /// `has_control` says whether steps with error control will solve them.
@@ -85,6 +97,7 @@ inline FieldPlan plan_field(const Equations& equations, bool has_control) {
   const int variables = plan.layout.variables;
   int extras = equations.extras;
   plan.readers = readers_in(has_control ? outputs : std::vector<Expr>(), variables);
+  if (has_control) plan.readers.sensitivities = sensitivities_of(equations.velocity);
   if (has_control) {
     const SlidingPlanner sliding(outputs, variables, extras, equations.time_rate);
     outputs = sliding.expressions();

@@ -13,7 +13,7 @@ namespace cqtraj::detail {
 
 /// planner.hpp
 CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
-                             Target target, Sampling sampling = Sampling::kRandom);
+                             Target target);
 /// planner.hpp: completes a plan with its steps, its ticks and its Sobol points.
 CQTRAJ_LINKED void set_schedule(Plan& plan, StepSchedule schedule, Sampling sampling = Sampling::kRandom);
 

@@ -69,7 +69,7 @@ inline std::vector<OperatorSum> plan_measurement(const OperatorSum& op, const Pl
   return {op, square, turning};
 }
 
-inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const Splitting& method, Sampling sampling) {
+inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const Splitting& method) {
   NoisePlan noise;
   noise.source = part.source;
   noise.written = part.written;
@@ -100,9 +100,6 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
       noise.most_strength = method.is_measured() ? stable : MonitorPlan::kFixedStrength;
     // The error of a shaped record is about 0.03 times the cube of this.
     noise.most_weak = std::ldexp(2.2 * std::cbrt(method.rtol.value_or(Splitting::kDefaultTolerance)), -method.halvings);
-    // Stored runs with a fixed step have picked each record among the levels.
-    const bool is_picked = plan.accuracy.shortcuts && is_steady && part.op.all_of(is_diagonal);
-    if (is_picked && !method.is_measured() && sampling == Sampling::kRandom) noise.most_weak = 0;
   }
   noise.is_constant = std::ranges::all_of(outputs, &Expr::is_fixed);
   noise.tape = Tape(outputs, plan.model.size());
@@ -131,7 +128,7 @@ inline std::vector<MonitorChannel> perfect_parts(const Model& model) {
 }
 
 /// The order of the substeps belongs to the layout of the noise, and must not change.
-inline MonitorPlan plan_monitors(const std::vector<MonitorChannel>& parts, const Plan& run, Sampling sampling) {
+inline MonitorPlan plan_monitors(const std::vector<MonitorChannel>& parts, const Plan& run) {
   MonitorPlan plan;
   std::vector<Expr> expressions;
   for (const MonitorChannel& part : parts) {
@@ -142,7 +139,7 @@ inline MonitorPlan plan_monitors(const std::vector<MonitorChannel>& parts, const
   std::vector<int> ordered;
   for (const MonitorChannel& part : parts) {
     const int index = static_cast<int>(plan.noises.size());
-    plan.noises.push_back(plan_noise(part, run, std::get<Splitting>(run.method), sampling));
+    plan.noises.push_back(plan_noise(part, run, std::get<Splitting>(run.method)));
     plan.is_quantum |= plan.noises.back().is_quantum;
     const auto is_felt = [&](const auto& gain) {
       return gain.second.uses(kUsesVariable) || std::binary_search(read.begin(), read.end(), gain.first);

@@ -164,7 +164,7 @@ CQTRAJ_LINKED void set_schedule(Plan& plan, StepSchedule schedule, Sampling samp
 
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<double> times, const Method& method,
-                             Target target, Sampling sampling) {
+                             Target target) {
   check_state(initial, checked);
   check_times(times);
   BarePlan bare;
@@ -191,7 +191,7 @@ CQTRAJ_LINKED Plan make_plan(Model checked, const State& initial, std::vector<do
   plan.obstacles.erase(std::unique(plan.obstacles.begin(), plan.obstacles.end()), plan.obstacles.end());
 
   const std::vector<MonitorChannel> noises = perfect_parts(model);
-  plan.monitors = plan_monitors(noises, plan, sampling);
+  plan.monitors = plan_monitors(noises, plan);
   EdgePlanner edges(plan, noises);
   plan_triggers(edges, plan);
   if (plan.has_noise()) SplittingPlanner(plan, noises, edges).plan(structure.hamiltonian);

@@ -109,18 +109,20 @@ struct Routine {
   bool is_single = false;    ///< whether any part is in single precision. If none is, it gives the real code's bits
 };
 
-/// Writes a routine when it is first wanted. Most runs are too short to want one.
+using RoutineWriter = std::function<Routine()>;
+
+/// Holds a routine once it has been wanted. Most runs are too short to want one.
 class LazyRoutine {
  public:
-  explicit LazyRoutine(std::function<Routine()> write) : write_(std::move(write)) {}
+  LazyRoutine() = default;
   LazyRoutine(const LazyRoutine&) = delete;
   LazyRoutine& operator=(const LazyRoutine&) = delete;
   ~LazyRoutine() { const std::unique_ptr<const Routine> owned(written_); }
 
   /// Threads that come at once each write it. A lock could be inherited by a forked process, and never be released.
-  [[nodiscard]] const Routine& get() const {
+  [[nodiscard]] const Routine& get(const RoutineWriter& write) const {
     if (const Routine* const known = written_) return *known;
-    auto own = std::make_unique<const Routine>(write_());
+    auto own = std::make_unique<const Routine>(write());
     const Routine* other = nullptr;
     return written_.compare_exchange_strong(other, own.get()) ? *own.release() : *other;
   }
@@ -132,7 +134,6 @@ class LazyRoutine {
   }
 
  private:
-  std::function<Routine()> write_;
   mutable std::atomic<const Routine*> written_ = nullptr;
   mutable std::atomic<std::uint64_t> calls_ = 0;
 };

@@ -67,7 +67,8 @@ class RoutineRunner {
 
   /// `part` is the object whose code the routine stands for. If `source` is null, that code always runs.
   template <class Owner>
-  RoutineRunner(const LazyRoutine* source, Owner& part, bool is_single = false) : source_(source) {
+  RoutineRunner(const LazyRoutine* source, RoutineWriter write, Owner& part, bool is_single = false)
+      : source_(source), write_(std::move(write)) {
     if (source == nullptr) return;
     part.for_each_slot([this](Real& x, Slot /*use*/) { slots_.push_back(&x); });
     if (is_single || source->is_due_after(0)) bind();
@@ -95,7 +96,7 @@ class RoutineRunner {
   };
 
   [[gnu::noinline]] void bind() {
-    const Routine& routine = std::exchange(source_, nullptr)->get();
+    const Routine& routine = std::exchange(source_, nullptr)->get(write_);
     if (!routine.obstacle.empty()) return;
     is_single_ = routine.is_single;
     own_slots_.resize(routine.parameters.size() + routine.workspace, Real(0));
@@ -135,6 +136,7 @@ class RoutineRunner {
   }
 
   const LazyRoutine* source_;  ///< until it is bound
+  RoutineWriter write_;
   std::uint64_t calls_ = 0;
   bool is_single_ = false;
   bool is_prepared_ = false;

@@ -102,7 +102,7 @@ class RungeKutta final : public Flow<P> {
     const Mask accepted = accurate & ~cut;
     const Mask crossed = accepted & (forced | (has_feature & (missed.to <= 1)));
     approach_.watch_rounding(window.lanes, accepted, h, [this] { return swallowed(); });
-    tolerance_.remember(accepted, h, y_, rate(0));
+    tolerance_.remember(accepted, window.time, h, y_, rate(0));
     approach_.advance(accepted, h, crossed, forced, kCrossing * finest);
 
     // `error` is a square, and goes as h^10.

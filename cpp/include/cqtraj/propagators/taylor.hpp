@@ -27,7 +27,8 @@ class TaylorFlow final : public Flow<P> {
         span_(extent.span),
         least_horizon_(extent.least_horizon),
         series_(whole.field, plan, state, this->writable_segment()),
-        routine_(whole.compiled.series.get(), series_),
+        routine_(
+            whole.compiled.series.get(), [&whole] { return write_taylor_series(whole); }, series_),
         field_(whole.field),
         end_(layout_.moving(), Real(0)),
         slope_(end_),
@@ -90,7 +91,7 @@ class TaylorFlow final : public Flow<P> {
     growth_.set(lanes, select(accepted, min(max(growth_ * growth_, 1.1), 4), 1));
     fallback_.set(lanes & ~(unit_ > 1e-10 * max(abs(window.time), least_horizon_)), kFallback);
     for (int i = 0; i < layout_.variables; ++i) rate_[i] = plan_.degrees[i] > 0 ? segment.terms_of(i)[0] : 0;
-    tolerance.remember(accepted, h, y_, rate_.data(), kFading);
+    tolerance.remember(accepted, window.time, h, y_, rate_.data(), kFading);
     if (plan_.has_hazard) return {.length = h, .accepted = accepted};
     loss_.set(accepted, 1 - squared_norm(reinterpret_cast<ComplexLanes<P>*>(&end_[layout_.ket()]), layout_.slots));
     return {.length = h, .accepted = accepted, .by_norm = accepted, .loss = &loss_};

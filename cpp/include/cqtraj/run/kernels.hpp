@@ -62,8 +62,15 @@ inline bool wants_single_precision(const Plan& plan) {
   return plan.schedule.single_limits && method->halvings <= Splitting::kMostSingleHalvings;
 }
 
-/// Defined in integrators/compile.hpp. The plan has to outlive the result, in its place.
-CQTRAJ_LINKED CompiledStep compile_step(const Plan& plan, bool is_single);
+/// Only a routine in single precision is written at once, since the plan's trajectories depend on there being one.
+inline CompiledStep compile_step(const Plan& plan, bool is_single) {
+  CompiledStep out{std::make_shared<const LazyRoutine>(), std::make_shared<const LazyRoutine>()};
+  out.is_single =
+      is_single && plan.has_noise() && out.step->get([&] { return write_split_step(plan, true); }).is_single;
+  // One that was asked for in vain must not take the place of that in double precision.
+  if (is_single && !out.is_single) out.step = std::make_shared<const LazyRoutine>();
+  return out;
+}
 
 /// Those for the instruction set that the caller is compiled for. Defined in worker.hpp.
 template <class = Packs>

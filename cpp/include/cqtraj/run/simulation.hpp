@@ -52,9 +52,8 @@ class Simulation {
  public:
   Simulation(Model model, const State& initial, std::vector<double> times, const Request& request = {},
              const Method& method = Adaptive{}, const detail::Kernels& kernels = detail::native_kernels())
-      : Simulation(
-            detail::make_plan(std::move(model), initial, std::move(times), method, kernels.target, request.sampling),
-            request, kernels, std::nullopt, std::atomic<bool>(false)) {}
+      : Simulation(detail::make_plan(std::move(model), initial, std::move(times), method, kernels.target), request,
+                   kernels, std::nullopt, std::atomic<bool>(false)) {}
 
   /// For the bindings, which keep what a pilot has measured, and can interrupt one.
   Simulation(detail::Plan plan, const Request& request, const detail::Kernels& kernels,
@@ -119,10 +118,9 @@ class Simulation {
   friend class detail::Runner;
 
   static std::shared_ptr<const detail::Plan> compiled(detail::Plan plan, bool is_single) {
-    const auto placed = std::make_shared<detail::Plan>(std::move(plan));
-    placed->compiled = detail::compile_step(*placed, is_single);
-    for (auto& second : placed->second_runs) second = compiled(*second, false);
-    return placed;
+    plan.compiled = detail::compile_step(plan, is_single);
+    for (auto& second : plan.second_runs) second = compiled(*second, false);
+    return std::make_shared<const detail::Plan>(std::move(plan));
   }
 
   void check_ticks(detail::Plan& plan) {

@@ -3,38 +3,15 @@
 #pragma once
 
 #include "cqtraj/noise/brownian_path.hpp"
-#include "cqtraj/program/runner.hpp"
 
 namespace cqtraj::detail {
-
-/// The fastest rate of change at the batch's state.
-template <Packs P>
-class LocalRate {
- public:
-  explicit LocalRate(Batch<P>& batch) : batch_(batch), tape_(batch.plan.splitting.squared_rate, batch.z()) {}
-
-  void evaluate() { tape_.run(batch_.time); }
-  [[nodiscard]] const Lanes<P>& square() const { return tape_[0]; }
-
-  template <class Visit>
-  void for_each_slot(Visit visit) {
-    for (int i = 0; i < batch_.plan.layout.variables; ++i) visit(batch_.z()[i], Slot::kExact);
-    visit(batch_.time, Slot::kExact);
-    visit(tape_.outputs()[0], Slot::kExact);
-  }
-
- private:
-  Batch<P>& batch_;
-  Evaluator<Lanes<P>> tape_;
-};
 
 template <Packs P>
 class FastPaths {
  public:
   using Real = Lanes<P>;
 
-  explicit FastPaths(Batch<P>& batch)
-      : batch_(batch), rate_(batch), routine_(batch.plan.compiled.local_rate.get(), rate_) {}
+  explicit FastPaths(Batch<P>& batch) : batch_(batch), squared_rate_(batch.plan.splitting.squared_rate, batch.z()) {}
 
   /// After anything but a step has changed the state.
   void disturb(Mask lanes) { unseen_steps_.set(lanes, kStepsBetweenLooks); }
@@ -55,20 +32,19 @@ class FastPaths {
   static constexpr double kMostParts = 1 << 14;
 
   [[gnu::noinline]] Mask look(Mask lanes, const BrownianPath<P>& path, Real& longest) {
-    routine_.run(lanes, 0, [this] { rate_.evaluate(); });
+    squared_rate_.run(batch_.time);
     const Real allowed = kMargin * path.usual_rate();
-    const Mask fast = lanes & (rate_.square() > allowed * allowed);
+    const Mask fast = lanes & (squared_rate_[0] > allowed * allowed);
     unseen_steps_.set(lanes & ~fast, 0);
     if (fast == 0) return 0;
     // At the rate r, a scheme of order two errs by r³h² in unit time.
-    const Real ratio = sqrt(rate_.square()) / path.usual_rate();
+    const Real ratio = sqrt(squared_rate_[0]) / path.usual_rate();
     longest = path.planned_length() / min(ratio * sqrt(ratio), kMostParts);
     return fast;
   }
 
   Batch<P>& batch_;
-  LocalRate<P> rate_;
-  RoutineRunner<P> routine_;
+  Evaluator<Real> squared_rate_;
   Real unseen_steps_ = 0;
 };
 

@@ -23,13 +23,15 @@ class Tolerance {
         readers_(readers),
         horizon_(horizon),
         shortest_(shortest),
+        sensitivities_(readers.sensitivities),
         history_(atol_.size()),
         separations_(readers.differences.size(), Real(0)) {}
 
   void restart(Mask lanes, const Real* z) {
     for (std::size_t i = 0; i < history_.size(); ++i) {
       history_[i].origin.set(lanes, z[i]);
-      for (Real* value : {&history_[i].excursion, &history_[i].magnitude, &history_[i].age}) value->set(lanes, 0);
+      for (Real* value : {&history_[i].excursion, &history_[i].magnitude, &history_[i].age, &history_[i].noise})
+        value->set(lanes, 0);
     }
     for (Real& separation : separations_) separation.set(lanes, 0);
     follow_differences(lanes, z);
@@ -48,18 +50,21 @@ class Tolerance {
     // For a while, its rate may then be mostly the rounding of z.
     const Real onset =
         (1e3 * shortest_) * select(sets_off, speed, select(past.age < 1e-4 * horizon_, min(speed, abs(first_rate)), 0));
-    return fma(rtol_, scale, fma(4 * kEpsilon, size, onset + (atol_[i] + 1e-290)));
+    return fma(rtol_, scale, fma(4 * kEpsilon, size, (onset + past.noise) + (atol_[i] + 1e-290)));
   }
 
   /// Notes a step that was accepted, from z and its rates at the start. The memory of a size fades by a factor.
-  void remember(Mask lanes, const Real& h, const Real* z, const Real* rates, double fading = 0.9) {
+  void remember(Mask lanes, const Real& time, const Real& h, const Real* z, const Real* rates, double fading = 0.9) {
+    Mask faded = 0;
     for (std::size_t i = 0; i < history_.size(); ++i) {
       History& past = history_[i];
       const Mask has_rested = past.is_at_rest(z[i]) & (past.age < kInfinity);
       past.age.set(lanes, select(has_rested, select(rates[i] == 0, h, kInfinity), past.age + h));
       past.excursion.set(lanes, max(past.excursion, abs(z[i] - past.origin)));
       past.magnitude.set(lanes, max(fading * past.magnitude, abs(z[i])));
+      faded |= past.has_faded();
     }
+    if (((faded | noisy_) & lanes) != 0) note_noise(lanes, time, h, z);
     if (!separations_.empty()) follow_differences(lanes, z);
   }
 
@@ -67,6 +72,18 @@ class Tolerance {
   /// A variable's scale is at most so many radians of a phase, or so many times its distance from another. Ordinary
   /// motions stay below that, and take the steps that their sizes allow.
   static constexpr double kDetails = 30;
+
+  /// A motion that comes to rest away from the origin ends with velocities that are all rounding. No step resolves
+  /// that.
+  [[gnu::noinline]] void note_noise(Mask lanes, const Real& time, const Real& h, const Real* z) {
+    noisy_ &= ~lanes;
+    sensitivities_.run(time, z);
+    for (int i = 0; i < readers_.sensitivities.outputs(); ++i) {
+      History& past = history_[i];
+      past.noise.set(lanes, select(past.has_faded(), (16 * kEpsilon) * h * sensitivities_[i], 0));
+      noisy_ |= lanes & past.has_faded();
+    }
+  }
 
   [[gnu::noinline]] void follow_differences(Mask lanes, const Real* z) {
     for (const auto& [i, j] : readers_.differences) {
@@ -89,6 +106,10 @@ class Tolerance {
     Real magnitude = 0;       ///< its recent size
     Real detail = kInfinity;  ///< the limit on its scale, from its distances to other variables
     Real age = 0;             ///< the time since it set off from rest; infinite if it was moving at the start
+    Real noise = 0;           ///< what the rounding of its velocity adds up to in a step, once it has faded
+
+    /// So far that rounding may begin to matter beside the tolerance.
+    [[nodiscard]] CQTRAJ_INLINE Mask has_faded() const { return magnitude < 1e-4 * excursion; }
 
     [[nodiscard]] CQTRAJ_INLINE Mask is_at_rest(const Real& value) const {
       return (excursion == 0) & (value == origin);
@@ -100,6 +121,8 @@ class Tolerance {
   const Readers& readers_;
   const Real& horizon_;
   const Real& shortest_;
+  Evaluator<Real> sensitivities_;
+  Mask noisy_ = 0;  ///< the lanes in which any variable has a noise
   std::vector<History> history_;
   std::vector<Real> separations_;  ///< the largest that each difference has been
 };
