@@ -1,8 +1,10 @@
-// Measures the steps of a run under noise, from trials in which every trajectory is checked against a finer run.
+// Chooses the step lengths of a run under noise, from trials of pairs. A pair is one trajectory run twice on the same
+// Brownian path, the second time with each step cut in two. The mean difference within the pairs measures the bias, in
+// units of the spread: the standard deviation between trajectories.
 //
-// The bias goes as a power of the step up to about ten times the right one, so the pilot runs there, where its signal
-// is large and its steps are cheap. It first goes through the run window by window, which shows how the steps have to
-// vary. Errors add up over the windows, so pairs that run all the way then give the common factor.
+// The bias follows a power of the step up to about ten times the right step. The pilot works at such long steps, where
+// the bias is easy to see and a trial is cheap. It first marches through the run one time window after another, which
+// shows how the step has to vary. Errors add up over the windows, so pairs over the whole run then scale all the steps.
 #pragma once
 
 #include <algorithm>
@@ -23,7 +25,7 @@ namespace cqtraj::detail {
 
 class Pilot {
  public:
-  /// `wanted` are operators to compare beside the usual ones. Without `starts`, the plan's own start is drawn.
+  /// `wanted` are operators to compare beside the usual probes. Without `starts`, the plan's initial state is sampled.
   Pilot(const Plan& plan, const Kernels& kernels, const std::atomic<bool>& cancelled,
         const std::vector<Matrix>& wanted = {}, std::vector<Continuation> starts = {})
       : plan_(for_trials(plan)),
@@ -46,14 +48,14 @@ class Pilot {
     const double widest_gap = plan_.widest_gap();
     if (span_ == 0 || !readout_.has_check()) return schedule_of({}, widest_gap, rtol_, schedule_);
     std::vector<TimeWindow> windows = march({});
-    // A jump in a gain has no width, however mild it looks to the pilot's steps.
+    // A discontinuous gain has no width to resolve, so the watch for narrow features must then stay on.
     const std::vector<FeaturePlan::Term>& terms = plan_.splitting.features.terms;
     if (!terms.empty() && std::ranges::count(terms, FeaturePlan::kJump, &FeaturePlan::Term::kind) == 0) {
       schedule_.smooth_region = plan_.schedule.smooth_region = finer_.schedule.smooth_region = survey_.region;
       bool changes_steps = false;
       for (TimeWindow& window : windows) {
-        // Steps of up to two horizons have parts that sample every feature. Up to four times as many steps cost
-        // less than the watch does.
+        // The parts of a step of up to two horizons sample every feature, so such a step needs no watch. That pays if
+        // it takes at most four times as many steps.
         if (2 * window.least_horizon < window.step() / 4 || window.least_horizon == kInfinity) continue;
         window.unwatched_step = 2 * window.least_horizon;
         changes_steps |= window.is_limited();
@@ -66,7 +68,7 @@ class Pilot {
     return found;
   }
 
-  /// Some states at an output time, with the steps that the plan has by now. There are none if trajectories fail.
+  /// Sample states at an output time, reached along `timeline`. The result is empty if a trajectory fails.
   std::vector<Continuation> states_at(std::size_t output, Timeline timeline) try {
     plan_.times.assign(outputs_.begin(), outputs_.begin() + static_cast<std::ptrdiff_t>(output) + 1);
     std::erase_if(timeline.pieces, [&](const Timeline::Piece& piece) { return piece.end > outputs_[output]; });
@@ -80,17 +82,17 @@ class Pilot {
 
  private:
   static constexpr std::uint64_t kSeed = 0x70696C6F74;
-  /// The bias, in spreads, up to which it follows its power of the step.
+  /// The largest bias, in spreads, that still follows a power of the step.
   static constexpr double kLargestBias = 0.27;
-  /// Over a whole run the errors of many steps saturate sooner, and a larger one would be extrapolated too hopefully.
+  /// The same over a whole run. Its errors saturate sooner, so extrapolating a larger bias would give too long a step.
   static constexpr double kLargestWholeBias = 0.15;
-  /// How far apart, in spreads, the two runs of a pair may be after one step. Runs that have lost each other are √2
-  /// apart. Without this test, a step that aliases a fast motion could pass, since it leaves the same spread.
+  /// The largest distance, in spreads, between the two runs of a pair after one step. Uncorrelated runs are √2 apart.
+  /// Without this test, a step that aliases a fast motion could pass, since it leaves the spread unchanged.
   static constexpr double kLargestMiss = 0.85;
   static constexpr double kPairs = 256;
-  /// For one trial, in the cycles of `cost_of_step`. A long or costly run has fewer pairs.
+  /// The budget of one trial, in the processor cycles of `cost_of_step`. A long or costly run gets fewer pairs.
   static constexpr double kWork = 4e7;
-  /// So many numbers in the states of one trial.
+  /// The most numbers in the states of one trial, which bounds its memory.
   static constexpr double kMostValues = 1 << 19;
 
   static Plan for_trials(Plan plan) {
@@ -100,13 +102,13 @@ class Pilot {
     plan.second_runs.clear();
     plan.schedule.order = 2;
     plan.splitting.features.least_refinement = 1;
-    // Records that are picked among the levels would tear the pairs apart, so the Cornish-Fisher expansion serves for
-    // longer than in a run. Its error is slight beside that of the pilot's steps.
+    // Sampling dy from a mixture over levels would decorrelate the two runs of a pair. So the pilot keeps the
+    // Cornish-Fisher expansion for stronger steps than a run does. Its error is slight beside that of the long steps.
     for (NoisePlan& noise : plan.monitors.noises) noise.most_weak = 1.5;
     return plan;
   }
 
-  /// Roughly the cycles that a step of one pack takes.
+  /// An estimate of the processor cycles that one step of one pack takes.
   static double cost_of_step(const Plan& plan) {
     double cost = 50 + (10.0 * plan.layout.moving());
     for (const ExponentialPlan& factor : plan.splitting.factors) cost += 10 * factor.generator.cost();
@@ -116,13 +118,14 @@ class Pilot {
     return std::ranges::any_of(plan.triggers.edges, &EdgePlan::is_located) ? 8 * cost : cost;
   }
 
+  /// How many pairs of `steps` steps fit into `work` cycles, rounded down to a power of two.
   [[nodiscard]] std::uint64_t pairs_for(double steps, double work, double most) const {
     const double fewest = step_cost_ > 1e5 ? 8 : 32;
     return std::bit_floor(static_cast<std::uint64_t>(
         std::clamp(work / (steps * step_cost_ * slowness_), fewest, std::max(most, fewest))));
   }
 
-  /// The rows over which few pairs are averaged.
+  /// Over how many consecutive rows a bias is averaged, to make up for a small number of pairs.
   static std::size_t pooled_for(std::uint64_t pairs) {
     return std::clamp<std::size_t>(static_cast<std::size_t>(kPairs) / pairs, 1, 8);
   }
@@ -132,7 +135,7 @@ class Pilot {
     plan_.timeline.pieces.clear();
   }
 
-  /// So many equal steps, up to a further output time.
+  /// Appends `steps` equal steps, and an output time at their `end`.
   void extend_timeline(double end, double steps, const StepGuards& guards) {
     std::vector<Timeline::Piece>& pieces = plan_.timeline.pieces;
     const double interval = pieces.empty() ? 0 : pieces.back().interval + pieces.back().count;
@@ -140,7 +143,7 @@ class Pilot {
     plan_.times.push_back(end);
   }
 
-  /// Runs more pairs along the timeline, until the trial has so many. They go through the starts again and again.
+  /// Runs further pairs along the timeline, until the trial has `count`. The pairs cycle through `starts`.
   void add_pairs(Trial& trial, const std::vector<Continuation>& starts, std::uint64_t count, bool may_give_up = true) {
     finer_.times = plan_.times;
     finer_.timeline = plan_.timeline;
@@ -169,23 +172,24 @@ class Pilot {
              " at t = ", time, ": it blows up, is too stiff, or does not settle as the steps are halved"));
   }
 
-  /// What a window came to.
-  struct Verdict {
+  /// The result of trying one window with one step length.
+  struct WindowResult {
     double bias = 0;
-    double miss = 0;
-    std::optional<std::size_t> quantity = {};  ///< the worst, if the pairs got through
+    double miss = 0;                           ///< the largest distance within the pairs after one step, in spreads
+    std::optional<std::size_t> quantity = {};  ///< the one with the worst error, if the trial ran to its end
     bool is_accepted = false;
     bool has_failed = false;
   };
 
-  /// From `states`, which it moves on to the end of the window if its step will do.
-  Verdict try_window(TimeWindow& window, double origin, std::vector<Continuation>& states, Scales& scales) try {
+  /// Tries the window's step, starting from `states`. If the step is accepted, `states` and `scales` move on to the end
+  /// of the window. `origin` is the time of the last switch, or the start of the run.
+  WindowResult try_window(TimeWindow& window, double origin, std::vector<Continuation>& states, Scales& scales) try {
     ++seed_;
     states.resize(pairs_for(window.steps, kWork, static_cast<double>(states.size())));
     const std::size_t pooled = pooled_for(states.size());
     begin_timeline(window.start);
     const double between_marks = std::ceil(window.steps / (4.0 * static_cast<double>(pooled)));
-    // The first mark comes after one step.
+    // The pairs are compared at marks. The first mark comes after one step, for the test of kLargestMiss.
     double done = 0;
     while (done < window.steps) {
       const double next = done == 0 ? 1 : std::min(done + between_marks, window.steps);
@@ -193,7 +197,7 @@ class Pilot {
                       {1, window.unwatched_step});
       done = next;
     }
-    // An early window is short, and has to settle its step by itself, so each state goes through it several times.
+    // An early window is short, yet its step must be right by itself, so each state goes through it several times.
     const double most = std::min(8 * kPairs, kMostValues / plan_.layout.moving());
     Trial trial = run_trial(
         states, std::max<std::uint64_t>(states.size(), window.is_early ? pairs_for(window.steps, kWork / 8, most) : 0));
@@ -201,22 +205,22 @@ class Pilot {
     Scales moved = scales;
     const bool is_stable = window.step() * flow_rate(states, window.start) < 1.5;
     std::vector<std::vector<double>> at(trial.rows());
-    // Right after a switch, the first few steps err by as much however short they are.
+    // Just after a switch, the relative error of the first steps does not fall with their length, so it is skipped.
     for (std::size_t row = window.start == origin ? at.size() - 1 : 0; row < at.size(); ++row) {
       if (trial.index_of(row) > 0) at[row] = moved.at(trial, row, origin, is_stable);
     }
     const LargestBias found = largest_bias(trial, at, pooled);
-    Verdict verdict{.bias = found.size, .quantity = found.quantity};
+    WindowResult result{.bias = found.size, .quantity = found.quantity};
     // Where jumps, edges or features end most of the steps, the error has little to do with their planned length.
     const bool is_planned = trial.survey.usual_share() > 0.45;
-    if (!(found.size < (is_planned ? kLargestBias : rtol_))) return verdict;
+    if (!(found.size < (is_planned ? kLargestBias : rtol_))) return result;
     for (std::size_t k = 0; k < at.back().size() && trial.index_of(0) <= 1; ++k) {
       const double miss = at.back()[k] > 0 ? trial.distance(1 - trial.index_of(0), k) / at.back()[k] : 0;
-      if (miss > std::max(verdict.miss, kLargestMiss)) verdict.quantity = k;
-      verdict.miss = std::max(verdict.miss, miss);
+      if (miss > std::max(result.miss, kLargestMiss)) result.quantity = k;
+      result.miss = std::max(result.miss, miss);
     }
-    verdict.is_accepted = verdict.miss < kLargestMiss;
-    if (!verdict.is_accepted) return verdict;
+    result.is_accepted = result.miss < kLargestMiss;
+    if (!result.is_accepted) return result;
 
     window.refinement = refinement_for(found.size, rtol_);
     window.least_refinement = window.is_early ? window.refinement : refinement_for(found.least, rtol_);
@@ -224,14 +228,14 @@ class Pilot {
     trial.states.resize(states.size());
     states = std::move(trial.states);
     scales = std::move(moved);
-    return verdict;
+    return result;
   } catch (const FarTooLong&) {
     return {};
   } catch (const SimulationError&) {
     return {.has_failed = true};
   }
 
-  /// The fastest among the states. An explicit step is unstable beyond about two over that.
+  /// The fastest rate of the flow among the states. An explicit step is unstable beyond about 2 / rate.
   [[nodiscard]] double flow_rate(const std::vector<Continuation>& states, double time) const {
     Evaluator<double> at(squared_flow_rate_);
     double largest = 0;
@@ -245,7 +249,7 @@ class Pilot {
   void take_survey(const Trial& trial, TimeWindow& window) {
     const Survey& survey = trial.survey;
     window.least_horizon = survey.least_horizon;
-    // Bounds on the functions cost about ten steps.
+    // Bounding the functions over a safe box costs about as much as ten steps.
     slowness_ = window.is_limited() ? 10 : 1;
     if (survey.planned_steps > 0) slowness_ *= survey.steps / survey.planned_steps;
     for (std::size_t k = 0; k < survey.region.size(); ++k) survey_.cover(k / 2, survey.region[k], 0);
@@ -255,7 +259,7 @@ class Pilot {
     }
   }
 
-  /// The next switch after which the steps start short again, or the end. There are none if they are many.
+  /// The next switch in time, after which the windows start short again. With none left, or very many, the run's end.
   [[nodiscard]] double next_switch(double time) const {
     const std::vector<double>& cuts = plan_.splitting.cuts;
     const auto next = std::ranges::upper_bound(cuts, time + rounding_at(time));
@@ -267,7 +271,7 @@ class Pilot {
     return (1e3 * kEpsilon * std::abs(time)) + (1e-30 * std::min(span_, 1.0));
   }
 
-  /// Noise carries a start on an edge across it in no time, so there is nothing to measure.
+  /// Whether all states start on a stopping edge. Noise crosses that edge at once, so there is nothing to measure.
   [[nodiscard]] bool all_stop_at_once(const std::vector<Continuation>& states) const {
     return std::ranges::any_of(plan_.triggers.edges, [&](const EdgePlan& edge) {
       if (!edge.stops || !edge.is_rough()) return false;
@@ -279,7 +283,7 @@ class Pilot {
     });
   }
 
-  /// The states at the start, and the scales from them. There are no states if nothing can be measured.
+  /// Returns the initial states, and sets `scales_` from them. The result is empty if nothing can be measured.
   std::vector<Continuation> begin_march() try {
     begin_timeline(outputs_.front());
     slowness_ = 1;
@@ -295,7 +299,8 @@ class Pilot {
     return {};
   }
 
-  /// `watched` are the windows of a march that watched for narrow features, if this one need not.
+  /// Goes through the run in windows of growing length, and finds a step for each. `watched` is empty, or holds the
+  /// windows of an earlier march, which say where the watch for narrow features can be dropped.
   std::vector<TimeWindow> march(const std::vector<TimeWindow>& watched) {
     std::vector<Continuation> states = begin_march();
     if (states.empty() || !scales_) return {};
@@ -315,42 +320,42 @@ class Pilot {
       TimeWindow window{time, time + (1.3 * length) < limit ? time + length : limit, time == origin,
                         length >= 0.9 * (time - origin)};
       window.unwatched_step = unwatched_step_in(window, watched);
-      // A pulse in a small part of the window must not set the steps of all of it, so the watch then stays.
+      // A pulse in a small part of the window must not set the step of the whole window, so the watch then stays on.
       if (32 * window.unwatched_step < std::min(step, window.end - window.start)) window.unwatched_step = 0;
       window.steps =
           steps_in(window.start, window.end, window.unwatched_step > 0 ? std::min(step, window.unwatched_step) : step);
-      Verdict verdict;
-      while (!(verdict = try_window(window, origin, states, scales)).is_accepted) {
-        if (verdict.quantity) culprit = verdict.quantity;
+      WindowResult result;
+      while (!(result = try_window(window, origin, states, scales)).is_accepted) {
+        if (result.quantity) culprit = result.quantity;
         if (window.steps < 48) {
           window.steps *= 2;
         } else {
           window.end = 0.5 * (window.start + window.end);
         }
         if (window.step() > rounding_at(time)) continue;
-        if (!verdict.has_failed) fail(culprit.value_or(0), time);
-        // The run itself will say why. It need not creep up to the failure as the windows did.
+        if (!result.has_failed) fail(culprit.value_or(0), time);
+        // The real run will report the failure. It needs none of the ever shorter steps that led up to it here.
         while (windows.size() > 1 && windows.back().step() <= std::prev(windows.end(), 2)->step()) windows.pop_back();
         schedule_.measured_until = time;
         return windows;
       }
       taken += window.steps;
       const double to_come = (outputs_.back() - time) / window.step() * window.refinement;
-      // The pilot itself would take about ten times the steps of one trajectory.
+      // Give up early, since the pilot itself would take about ten times the steps of one trajectory.
       if (taken > 1e4 && 10 * to_come > plan_.accuracy.max_steps && !plan_.triggers.can_stop)
-        fail(culprit.value_or(verdict.quantity.value_or(0)), time);
+        fail(culprit.value_or(result.quantity.value_or(0)), time);
       windows.push_back(window);
-      // Many windows share the work.
+      // The number of states falls as the windows add up, to limit the total work.
       if (windows.size() % 128 == 0 && states.size() > 32) states.resize(states.size() / 2);
       length = window.end - window.start;
-      step = window.step() * (verdict.bias < kLargestBias / 5 && verdict.miss < kLargestMiss / 1.5 ? 2 : 1);
+      step = window.step() * (result.bias < kLargestBias / 5 && result.miss < kLargestMiss / 1.5 ? 2 : 1);
       time = window.end;
       if (time == limit) origin = time;
     }
     return windows;
   }
 
-  /// The least among the watched windows that overlap this one, and 0 if there are none.
+  /// The smallest `unwatched_step` among the watched windows that overlap `window`, or 0 if none does.
   static double unwatched_step_in(const TimeWindow& window, const std::vector<TimeWindow>& watched) {
     double least = kInfinity;
     for (const TimeWindow& other : watched) {
@@ -359,16 +364,17 @@ class Pilot {
     return least < kInfinity ? least : 0;
   }
 
-  /// Of pairs that run all the way, with `factor` times the windows' steps, halved so many times. More run until the
-  /// noise is below `sharp` times the bias.
-  LargestBias compare_whole(const std::vector<TimeWindow>& windows, double factor, double halvings, double sharp) try {
+  /// The largest bias of pairs over the whole run. Their steps are `factor` times the windows' `run_step`, and then
+  /// halved `halvings` times. Pairs are added until the standard error is below `relative_error` times the bias.
+  LargestBias compare_whole(const std::vector<TimeWindow>& windows, double factor, double halvings,
+                            double relative_error) try {
     const double parts = std::exp2(halvings);
     double total = 0;
     for (const TimeWindow& window : windows) total += window.steps_at(factor) * parts;
     std::uint64_t count = pairs_for(total, 4 * kWork, kPairs);
     const std::size_t pooled = pooled_for(count);
     begin_timeline(outputs_.front());
-    std::vector<std::optional<double>> origins = {std::nullopt};  // of each time that counts
+    std::vector<std::optional<double>> origins = {std::nullopt};  // the last switch before each mark that counts
     double origin = 0;
     double since = 0;
     for (const TimeWindow& window : windows) {
@@ -379,7 +385,7 @@ class Pilot {
         const double taken = std::round(steps * mark / marks) - std::round(steps * (mark - 1) / marks);
         const double end = std::lerp(window.start, window.end, std::round(steps * mark / marks) / steps);
         extend_timeline(end, taken * parts, {std::max(1.0, window.refinement / factor) * parts, window.unwatched_step});
-        // The windows themselves have settled the first few steps after a switch.
+        // The march has already settled the first few steps after a switch, so their marks do not count.
         origins.push_back((since += taken) > 3 || end == windows.back().end ? std::optional(origin) : std::nullopt);
       }
     }
@@ -395,7 +401,8 @@ class Pilot {
           at[row] = scales.at(trial, row, *own, true);
       }
       LargestBias found = largest_bias(trial, at, pooled);
-      const bool is_clear = found.noise < sharp * found.size || found.size < rtol_ || found.least > kLargestWholeBias;
+      const bool is_clear =
+          found.noise < relative_error * found.size || found.size < rtol_ || found.least > kLargestWholeBias;
       if (is_clear || count >= most) return found;
     }
   } catch (const FarTooLong&) {
@@ -408,25 +415,25 @@ class Pilot {
   void calibrate(std::vector<TimeWindow>& windows) {
     const double factor = weighted_median(windows, [](const TimeWindow& window) { return window.refinement; });
     const double least_order = plan_.splitting.least_order;
-    const double sharp = least_order == 2 ? 0.15 : 0.1;
+    const double relative_error = least_order == 2 ? 0.15 : 0.1;
     double halvings = 0;
-    LargestBias found = compare_whole(windows, factor, halvings, sharp);
+    LargestBias found = compare_whole(windows, factor, halvings, relative_error);
     const auto is_too_large = [&] { return !(found.size < kLargestBias) || found.least > kLargestWholeBias; };
-    for (int failures = 0; is_too_large(); found = compare_whole(windows, factor, ++halvings, sharp)) {
-      // The windows' own steps then stand. A rare trajectory that cannot go on is for the run to report, and an error
-      // that grows chaotically is for its check.
+    for (int failures = 0; is_too_large(); found = compare_whole(windows, factor, ++halvings, relative_error)) {
+      // Keep the steps that the march found. The real run reports a rare trajectory that fails, and its check reports
+      // an error that grows chaotically.
       if ((found.size == kInfinity && ++failures == 3) || halvings == 7) return;
     }
-    // At a switch or a bent edge the order is lower, which two lengths show. Long steps may suggest more than it can
-    // be, since a term of second order still hides it.
+    // A switch or a curved edge lowers the order of the bias, so the order is measured from two step lengths. The
+    // result is capped, since at long steps a term of second order can still hide the term of lower order.
     double order = std::max(least_order, 1.5);
     while (least_order < 2 && found.size > 5 * rtol_ && found.noise < 0.125 * found.size) {
-      LargestBias next = compare_whole(windows, factor, halvings + 1, sharp);
+      LargestBias next = compare_whole(windows, factor, halvings + 1, relative_error);
       if (next.biases.size() != found.biases.size()) break;
       const bool is_clear = next.noise < 0.2 * next.size;
       const std::size_t place = is_clear ? next.place : found.place;
       const double measured = std::log2(found.biases[place] / std::max(next.biases[place], 1e-300));
-      // An order that is too low by chance wastes a large factor, so it has the benefit of its own error.
+      // An order that is too low by chance would waste many steps, so its statistical error is added to it.
       order = std::clamp(measured + std::min(next.noise / next.size, 0.2), least_order, least_order + 0.5);
       if (!is_clear || !(next.size < found.size)) break;
       found = std::move(next);
@@ -438,15 +445,15 @@ class Pilot {
     for (TimeWindow& window : windows) window.refinement *= scale;
   }
 
-  /// Runs pairs with the final steps and the same noise, one in each precision. If they stay together, it returns the
-  /// sizes of the variables for which that has been shown.
+  /// Runs pairs with the final steps and the same noise, one run in single precision and one in double. If the two stay
+  /// together, returns the size of each variable up to which single precision has been shown to be harmless.
   std::optional<std::vector<double>> try_single_precision(const StepSchedule& schedule) try {
     constexpr std::uint64_t kFewPairs = 32;
-    // The distance within a pair bounds the bias from rounding, and is usually far above it.
+    // The distance within a pair bounds the bias from rounding, and is usually far above that bias.
     constexpr double kShareOfTolerance = 0.1;
-    // Beyond this share of steps that need double precision after all, a batch mostly takes both.
+    // If more than this share of the steps fall back to double precision, most batches run in both precisions.
     constexpr double kMostLeft = 0.01;
-    // A variable that is so many times larger than any that was seen has lost one more digit.
+    // A variable that is this many times larger than any in the trial has lost one more digit to rounding.
     constexpr double kMargin = 16;
     const auto is_too_long = [&](double steps) { return steps * step_cost_ * slowness_ * kFewPairs > 4 * kWork; };
     const auto longest = std::ranges::max(schedule.stretches, {}, &StepSchedule::Stretch::step).step;
@@ -482,7 +489,7 @@ class Pilot {
     return {};
   }
 
-  Plan plan_;  ///< its times and timeline are those of the trial at hand
+  Plan plan_;  ///< its times and timeline are those of the current trial
   Plan finer_;
   const Kernels& kernels_;
   const std::atomic<bool>& cancelled_;
@@ -494,11 +501,11 @@ class Pilot {
   std::vector<Continuation> starts_;
   Tape squared_flow_rate_;
   double step_cost_;
-  double slowness_ = 1;  ///< of a planned step, from all that divides it
+  double slowness_ = 1;  ///< the factor by which subdivisions and the watch raise the cost of a planned step
   std::uint64_t seed_ = kSeed;
-  std::optional<Scales> scales_;  ///< as at the start
+  std::optional<Scales> scales_;  ///< at the start of the run
   Survey survey_;
-  StepSchedule schedule_;  ///< all that has been found, but for the steps themselves
+  StepSchedule schedule_;  ///< all that has been found, except the steps themselves
 };
 
 // NOLINTBEGIN(misc-definitions-in-headers)
@@ -514,7 +521,7 @@ CQTRAJ_LINKED StepSchedule measure_steps(const Plan& first, const RegressionPlan
     std::vector<Complex> ket(dim);
     for (std::size_t slot = 0; slot < state.ket.size(); ++slot)
       ket[state.levels.empty() ? slot : state.levels[slot]] += state.ket[slot];
-    // Any mixture of the operators' parts shows how the two halves move.
+    // Any mixture of the operators' parts shows how the two halves of the doubled ket move.
     make_doubled(ket, regression, std::vector<double>(regression.coefficients_at_start(), 1), 0);
     state.ket = std::move(ket);
     state.levels.clear();
