@@ -1,4 +1,4 @@
-// What a pilot run compares beside the variables themselves. It follows from the model and the start alone.
+// The probes: operators whose expectation values a pilot compares, beside the classical variables.
 #pragma once
 
 #include <algorithm>
@@ -9,9 +9,9 @@
 
 namespace cqtraj::detail {
 
-/// The expectation values that stand for the ket. For a qubit they are the Bloch vector. Otherwise they are the level's
-/// number, the coherence of neighbouring levels, the overlap with the start, the model's own operators, and the rates
-/// at which the Hamiltonian changes the monitors. The parts of the matrices in `wanted` come before all those.
+/// Operators of norm 1 that stand for the ket. For a qubit they give the Bloch vector. Otherwise they are the level
+/// number, the coherence of neighbouring levels, the projector on the initial ket, the model's own operators, and the
+/// commutators [H, c] with the monitors. The Hermitian and anti-Hermitian parts of `wanted` come first.
 inline std::vector<Matrix> probes_of(const Plan& plan, const std::vector<Matrix>& wanted) {
   constexpr std::size_t kMostProbes = 24;
   constexpr std::size_t kWidestKet = 32;
