@@ -1,12 +1,13 @@
-// The edges, within a step under noise. None shortens a step that only may touch it.
+// Finds out whether a step under noise has touched an edge g(z, t) = 0, and acts on that. "Distance" means the value of
+// g. An edge is noise-driven if noise moves g, and smooth otherwise. Mere nearness to one never shortens a step.
 //
-// Between the distances a and b from an edge, a Brownian path of the variance s has its least distance at
-// (a + b - √((a - b)² - 2s ln u)) / 2, for a uniform u. A wall pushes z back by as much as that lies beyond it, which
-// is Skorokhod's map. At any other edge that it touched, the step is taken again, up to the time of the touch and with
-// the noise that gets there.
+// A Brownian bridge of variance s, from the distance a to the distance b, has its least distance at (a + b - √((a - b)²
+// - 2s ln u)) / 2, for a uniform random u. A wall pushes z back by as much as that minimum lies beyond the wall, which
+// is Skorokhod's map. If the path touched any other edge, the step is taken again, up to the time of the touch and with
+// its noise steered so that it ends on the edge. That is called landing.
 //
-// Two cases need more. Near a corner the steps shrink, so that each feels one edge at most. And a path that starts on
-// an edge would touch it again at once, so it takes the whole step on the side on which it ends.
+// Two cases need more. Near a corner the steps shrink, so that each step feels one edge at most. And a path that starts
+// on an edge would touch it again at once, so that path is exempt: it spends the whole step on the side where it ends.
 #pragma once
 
 #include <vector>
@@ -22,20 +23,21 @@ class EdgeWatch {
  public:
   using Real = Lanes<P>;
 
-  /// Of a step, by which it may pass a smooth edge. A switch is continuous in that, and a trigger's error adds up.
+  /// The share of a step by which it may overshoot a smooth edge. At a switch the result is continuous in the
+  /// overshoot, whereas a trigger's errors add up.
   static constexpr double kTriggerSlack = 1e-7;
   static constexpr double kSwitchSlack = 1e-4;
-  /// The squared distance, in variances of a step, from which the step touches an edge with a chance of 1%.
+  /// The squared distance, in variances of a step, beyond which the chance of a touch is below 1% (2.57² = 6.6).
   static constexpr double kUnlikely = 6.6;
 
-  /// What the last step came to.
+  /// What happened in the last step, as masks of lanes.
   struct Outcome {
-    Mask again = 0;  ///< it is to be taken again, and may have been shortened or steered
+    Mask again = 0;  ///< the step has to be repeated, and may have been shortened or steered
     Mask shortened = 0;
-    Mask crossed = 0;   ///< it ended beyond an edge
-    Mask located = 0;   ///< and just beyond a smooth one
-    Mask overshot = 0;  ///< or beyond a rough one that it was exempt from
-    Mask turned = 0;    ///< it began on an edge, and is to be taken again from the other side of that
+    Mask crossed = 0;   ///< the step ended beyond an edge
+    Mask located = 0;   ///< it ended just beyond a smooth edge
+    Mask overshot = 0;  ///< it ended beyond a noise-driven edge from which it was exempt
+    Mask turned = 0;    ///< it began on an edge, and has to be repeated from that edge's other side
   };
 
   EdgeWatch(Batch<P>& batch, BrownianPath<P>& path)
@@ -78,7 +80,7 @@ class EdgeWatch {
     for (Watched& edge : watched_) edge.exempt &= ~lanes, edge.landing &= ~lanes;
   }
 
-  /// After anything but a step has changed the state.
+  /// Reads the distances again, after anything other than a step has changed the state.
   [[gnu::noinline]] void disturb(Mask lanes) {
     now_.run(inside_step(1));
     for (std::size_t k = 0; k < watched_.size(); ++k) {
@@ -86,8 +88,8 @@ class EdgeWatch {
       note_start(k, lanes);
       if (!edge.plan.is_rough() || !edge.plan.is_located || edge.plan.leads_away || edge.plan.pushing_wall >= 0)
         continue;
-      // A path that has just arrived on an edge would touch it again at once, so only its end counts. That is what
-      // lets two triggers wrap a variable around.
+      // A path that has just arrived on an edge would touch it again at once, so only the end of its step counts. This
+      // lets two triggers wrap a periodic variable around.
       const Mask is_on_it = edge.distance * edge.distance <= 1e-8 * edge.variance * path_.planned_length();
       edge.exempt = (edge.exempt & ~(lanes & ~is_on_it)) | (lanes & (landed_ | has_side_) & is_on_it);
       if ((edge.exempt & lanes) == 0) continue;
@@ -96,7 +98,7 @@ class EdgeWatch {
     }
   }
 
-  /// The time that takes each lane just beyond the smooth edge that it is heading for, or too near to a corner.
+  /// The longest step that takes each lane only just beyond a smooth edge ahead, and not too near to a corner.
   Real longest_step() {
     Real soonest = kInfinity;
     for (const TriggersPlan::Corner& corner : plan_.corners) {
@@ -113,14 +115,14 @@ class EdgeWatch {
     return soonest;
   }
 
-  /// Puts the lanes that have `turned` on their new side, once they are back at the start of the step.
+  /// Moves the lanes of `Outcome::turned` to the other side of their edge, once they are back at the step's start.
   [[gnu::noinline]] void turn() {
     for (Watched& edge : watched_) {
       if (edge.turned != 0) edge.geometry.place(std::exchange(edge.turned, 0), -side_of(edge), margin(edge));
     }
   }
 
-  /// After the monitors, so that the second half of the step sees the pushed z.
+  /// Lets the walls push z back. It is called after the monitors, so that the second half step sees the pushed z.
   void reflect() {
     if (!has_walls_) return;
     now_.run(batch_.time);
@@ -135,7 +137,7 @@ class EdgeWatch {
     }
   }
 
-  /// At the end of the step. `start` is the time of its beginning.
+  /// Decides, at the end of a step, which lanes have met an edge. `start` is the time at which the step began.
   Outcome judge(const Real& start) {
     now_.run(inside_step(-1));
     if (has_walls_) clamp();
@@ -156,7 +158,7 @@ class EdgeWatch {
         out.crossed |= crossed;
         if (edge.plan.is_rough()) out.overshot |= crossed & edge.exempt;
         edge.exempt &= out.again;
-        // A motion that slides along a switch crosses it in every step.
+        // A motion that slides along a switch would cross it in every step, so it is exempt from locating it.
         if (!edge.plan.has_trigger) edge.exempt |= crossed & (distance * at(k, TriggersPlan::kSlope) <= 0);
       }
       note_start(k, ~out.again);
@@ -174,24 +176,24 @@ class EdgeWatch {
     Real slope = 0;
     Real variance = 0;
     Real blur = 0;
-    Real noise = 0;              ///< the root of the diffusivity, in the lanes that are exempt
-    Real depth = 0;              ///< by which a wall has pushed in this step
-    Mask is_solid = Real::kAll;  ///< in which a wall acts at the point nearest to z
+    Real noise = 0;              ///< the square root of the diffusivity, in the lanes that are exempt
+    Real depth = 0;              ///< how far this wall has pushed in this step
+    Mask is_solid = Real::kAll;  ///< lanes for which the wall acts at its point nearest to z
     MaskOf<P> is_cornered = Mask{0};
-    Mask turned = 0;   ///< that have to start their step on its other side
-    Mask exempt = 0;   ///< from ending a step on it
-    Mask landing = 0;  ///< whose step is to end on it
-    Mask first = 0;    ///< that touched it before any other
-    Mask noisy = 0;    ///< in which the noise outweighs the drift
-    Mask hit = 0;      ///< and has touched it
-    Real share = 2;    ///< of the step, up to the touch
+    Mask turned = 0;   ///< lanes that have to restart their step on the edge's other side
+    Mask exempt = 0;   ///< lanes whose step need not end on this edge
+    Mask landing = 0;  ///< lanes whose step is to end on this edge
+    Mask first = 0;    ///< lanes that touched this edge before any other
+    Mask noisy = 0;    ///< lanes in which the drift does not swamp the noise
+    Mask hit = 0;      ///< those of them whose path has touched the edge
+    Real share = 2;    ///< the share of the step before the touch; 2 if there is no touch
   };
 
   [[nodiscard]] const Real& at(std::size_t edge, TriggersPlan::Output output) const {
     return now_[static_cast<int>((edge * TriggersPlan::kOutputs) + output)];
   }
 
-  /// A function may switch at either end of a step.
+  /// The time, moved by a rounding towards the inside of the step, since a function may switch exactly at either end.
   [[nodiscard]] CQTRAJ_INLINE Real inside_step(double side) const {
     return batch_.plan.splitting.cuts.empty() ? batch_.time : fma(side, batch_.time_rounding(), batch_.time);
   }
@@ -206,6 +208,7 @@ class EdgeWatch {
     if (!edge.plan.is_rough()) set(edge.blur, at(k, TriggersPlan::kBlur));
   }
 
+  /// The lanes in which a touch of this edge would end the step.
   [[nodiscard]] CQTRAJ_INLINE Mask candidates(const Watched& edge) const {
     const Mask lanes = batch_.active & ~landing_ & ~edge.exempt;
     if (edge.plan.pushing_wall >= 0) return lanes & (edge.distance >= watched_[edge.plan.pushing_wall].distance);
@@ -215,20 +218,20 @@ class EdgeWatch {
   /// The sign of g at the start of the step.
   [[nodiscard]] static Real side_of(const Watched& edge) { return select(edge.distance < 0, Real(-1), 1); }
 
-  /// A distance that is negligible beside the noise of a step, and yet decides a condition.
+  /// A distance that is negligible beside the noise of a step, yet large enough to decide a condition.
   [[nodiscard]] Real margin(const Watched& edge) const { return 1e-9 * sqrt(edge.variance * path_.planned_length()); }
 
   [[nodiscard]] static double slack(const Watched& edge) {
     return edge.plan.has_trigger ? kTriggerSlack : kSwitchSlack;
   }
 
-  /// A little later than a time, and long enough to count.
+  /// A little later than `time`: by enough that neither the rounding of t nor that of g can hide the crossing.
   [[nodiscard]] Real beyond(const Watched& edge, const Real& time) const {
     const Real blur = min(edge.blur, (0.25 * slack(edge)) * path_.planned_length());
     return fma(1 + (0.25 * slack(edge)), time, fma(2, batch_.time_rounding(), blur + kFinestTime));
   }
 
-  /// Of g over the step.
+  /// The variance of g over the step.
   [[nodiscard]] CQTRAJ_INLINE Real variance(std::size_t k) const {
     const Watched& edge = watched_[k];
     if (edge.plan.is_uniform) return path_.length() * edge.variance;
@@ -236,17 +239,17 @@ class EdgeWatch {
     return path_.length() * select(mean > 0, mean, edge.variance);
   }
 
-  /// Edges that share a noise share it too, so triggers on one threshold agree on a touch. Those on opposite sides take
-  /// its opposite ends, since a path that strays to one hardly ever reaches the other as well.
+  /// The uniform number u for an edge. Edges with the same noise share u, so triggers on one threshold agree on a
+  /// touch. Edges on opposite sides of z use u and 1 - u, since a path that reaches one hardly ever reaches the other.
   [[nodiscard]] CQTRAJ_INLINE Real uniform(const Watched& edge) const {
-    // Its leading bits have picked a level.
+    // The leading 12 bits are dropped, since a monitor may have used them to pick a level.
     const Real scaled = 4096 * path_.uniform(edge.plan.substeps.front());
     const Real offset = scaled - ((scaled + pack::kRounder) - pack::kRounder);
     if (edge.plan.is_one_sided) return fma(edge.plan.falls ? -1 : 1, offset, 0.5);
     return select(lies_above(edge), -offset, offset) + 0.5;
   }
 
-  /// The lanes that come closer to it as the noise rises.
+  /// The lanes that come closer to the edge if its noise increment is positive.
   [[nodiscard]] CQTRAJ_INLINE static MaskOf<P> lies_above(const Watched& edge) {
     return (edge.distance < 0) ^ (edge.plan.falls ? Real::kAll : 0);
   }
@@ -255,7 +258,7 @@ class EdgeWatch {
     return -log(in_working_precision(uniform(edge)));
   }
 
-  /// The lanes whose path may have touched an edge by its noise. It does with the chance exp(-2ab / s).
+  /// The lanes whose path may have touched edge k. A Brownian bridge does so with the probability exp(-2ab / s).
   CQTRAJ_INLINE Mask may_touch(std::size_t k) {
     const Watched& edge = watched_[k];
     const Real& b = at(k, TriggersPlan::kDistance);
@@ -277,8 +280,8 @@ class EdgeWatch {
     return max(time(watched_[corner.one]), time(watched_[corner.other])) * (1 / kUnlikely);
   }
 
-  /// In a step that may meet both walls of a corner, only the nearer takes Skorokhod's map. The other is left to
-  /// `push_out`, which mirrors the end of the step.
+  /// In a step that may meet both walls of a corner, only the nearer wall applies Skorokhod's map. The other wall is
+  /// left to `push_out`, which mirrors the end point of the step.
   void find_cornered() {
     for (Watched& edge : watched_) edge.is_cornered = Mask{0};
     for (const auto& corner : plan_.corners) {
@@ -293,14 +296,14 @@ class EdgeWatch {
     }
   }
 
-  /// How far the free path has gone beyond a wall.
+  /// Sets the wall's `depth`: how far the path would have gone beyond the wall, had it not been reflected.
   CQTRAJ_INLINE void find_depth(std::size_t k) {
     Watched& edge = watched_[k];
     Real a = edge.distance;
     Real b = fma(0.5 * path_.length(), edge.slope, at(k, TriggersPlan::kDistance));
-    const bool is_uneven = edge.plan.is_rough() && !edge.plan.is_uniform;
-    if (is_uneven) {
-      // Each distance counts in units of the noise on its own way to the wall.
+    const bool has_varying_gain = edge.plan.is_rough() && !edge.plan.is_uniform;
+    if (has_varying_gain) {
+      // The gain varies, so each distance is measured in units of the noise between its own point and the wall.
       const Real ratio = sqrt(sqrt(at(k, TriggersPlan::kVariance) / edge.variance));
       const Real factor = select((ratio > 0) & is_finite(ratio), ratio, 1);
       a *= factor;
@@ -310,14 +313,14 @@ class EdgeWatch {
     if (landing_ != 0) excursion.set(ends_at_extreme(k), 0);
     edge.depth = max(0.5 * (sqrt(fma(a - b, a - b, excursion)) - (a + b)), 0);
     if (edge.plan.has_corner) edge.depth.set(edge.is_cornered, 0);
-    if (is_uneven) edge.push.extra(1) = fma(0.5, edge.depth, at(k, TriggersPlan::kDistance));
-    if (!aim_push(edge, edge.depth) || !is_uneven) return;
-    // The push is in units of the noise on the wall itself.
+    if (has_varying_gain) edge.push.extra(1) = fma(0.5, edge.depth, at(k, TriggersPlan::kDistance));
+    if (!aim_push(edge, edge.depth) || !has_varying_gain) return;
+    // Convert the depth to the units of the noise on the wall itself.
     const Real scale = sqrt(edge.geometry[EdgePlan::kVariance] * path_.length() / variance(k));
     edge.depth *= select(scale > 0, min(max(scale, 0.5), 2), 1);
   }
 
-  /// The lanes whose step ends in a first passage behind a wall, so that the path has been nowhere deeper.
+  /// The lanes whose step ends at its first passage of an edge behind the wall. Their end point is their deepest one.
   [[nodiscard, gnu::noinline]] Mask ends_at_extreme(std::size_t wall) const {
     Mask lanes = 0;
     for (const Watched& edge : watched_) {
@@ -327,10 +330,10 @@ class EdgeWatch {
     return lanes;
   }
 
-  /// Finds which way a wall pushes, and sets the depth to 0 where it does not. Returns whether that took a look at the
-  /// wall, whose details are then up to date.
+  /// Finds the direction in which a wall pushes, and sets `depth` to 0 where it does not push. Returns whether that
+  /// needed `look_at_wall`, in which case the wall's `geometry` is up to date.
   CQTRAJ_INLINE bool aim_push(Watched& edge, Real& depth) {
-    // The far side of a wall that is only a part of its condition is no concern of it.
+    // A wall that is only one part of its trigger's condition does not act on a path that starts on its far side.
     if (!edge.plan.is_one_sided) depth.set(edge.distance < 0, 0);
     if (edge.landing != 0) depth.set(edge.landing, 0);
     if (edge.plan.push.size() == 0 && edge.plan.is_uniform) return false;
@@ -339,7 +342,7 @@ class EdgeWatch {
     return may_have_any(lanes);
   }
 
-  /// The shift is read just inside the wall. The path itself may have gone right through a thin one.
+  /// Evaluates the push just inside the wall, and not at z, since the path may have gone right through a thin wall.
   [[gnu::noinline]] void look_at_wall(const MaskOf<P>& lanes, Watched& edge, const Real& depth) {
     saved_.clear();
     for (const int i : edge.plan.moved) saved_.push_back(batch_.z()[i]);
@@ -360,7 +363,7 @@ class EdgeWatch {
     }
   }
 
-  /// The second half of the flow may have gone a little further than was foreseen.
+  /// Pushes z out again if the second half of the flow has carried it a little further than `find_depth` foresaw.
   CQTRAJ_INLINE void clamp() {
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       if (watched_[k].plan.is_wall() && is_inside(k) != 0) return push_out();
@@ -372,8 +375,8 @@ class EdgeWatch {
     return watched_[wall].plan.is_one_sided ? lanes : lanes & (watched_[wall].distance >= 0);
   }
 
-  /// One wall may push z into another, so they take turns until it is outside them all. In a corner they mirror it,
-  /// which ends after about as many turns as the corner's angle goes into 180°, where projections would never end.
+  /// One wall may push z into another, so the walls take turns until z is outside them all. In a corner they mirror z,
+  /// which ends after about 180° / angle turns. Projecting z onto the walls would never end.
   [[gnu::noinline]] void push_out() {
     constexpr int kMostRounds = 10'000;
     Mask moved = batch_.active;
@@ -399,9 +402,9 @@ class EdgeWatch {
     }
   }
 
-  /// For the lanes that began their step on the edge of a trigger. Returns those that belong on its other side: the
-  /// triggers there fire at the start, and the step is taken again. Half of the path's time is then spent on each
-  /// side, as it should be. A path that crosses although its side is settled is mirrored.
+  /// Chooses the side for the lanes that began their step on a trigger's edge, and returns those that belong on the
+  /// other side. For those, the triggers there fire at the start, and the step is repeated. The path then spends half
+  /// of its time on each side, as it should. A path that crosses after its side has been chosen is mirrored back.
   [[gnu::noinline]] Mask choose_sides(Mask lanes) {
     Mask turned = 0;
     for (std::size_t k = 0; k < watched_.size(); ++k) {
@@ -410,7 +413,7 @@ class EdgeWatch {
       if (own == 0) continue;
       lanes &= ~own;
       const Mask crossed = own & ((edge.distance < 0) ^ (at(k, TriggersPlan::kDistance) < 0));
-      // Where the noise differs between the sides, the path is a skew Brownian motion that favours the quieter one.
+      // If the noise differs between the sides, the path is a skew Brownian motion that favours the quieter side.
       const Real here = edge.noise;
       const Real skew = (here - noise_before_landing_) / (here + noise_before_landing_);
       const Mask is_forced = uniform(edge) < abs(skew);
@@ -426,8 +429,9 @@ class EdgeWatch {
 
   [[nodiscard]] Real free_distance(std::size_t k) const { return at(k, TriggersPlan::kDistance) - watched_[k].depth; }
 
-  /// A touch costs as much for one lane as for all. So the first lanes repeat their step until others join them. If
-  /// they are going to stop, that loses nothing as long as no other trajectory could take their place.
+  /// Examining a touch costs as much for one lane as for all. So the first lanes with a touch repeat their step until
+  /// others join them. Lanes that are about to stop lose nothing by waiting, unless new trajectories could replace
+  /// them.
   CQTRAJ_INLINE Outcome locate(const Real& start) {
     Mask stopping = 0;
     Mask others = 0;
@@ -451,6 +455,7 @@ class EdgeWatch {
     return examine(start);
   }
 
+  /// Finds the first touch of any edge in each lane, and shortens the step to end there.
   [[gnu::noinline]] Outcome examine(const Real& start) {
     Outcome out;
     drawn_ = 0;
@@ -464,12 +469,12 @@ class EdgeWatch {
       edge.share = 2;
       if (edge.plan.is_rough()) {
         const Real s = variance(k);
-        // Where the drift is ten times the noise, it is the time that has to be found.
+        // Where the drift is ten times the noise, the time of the crossing is found as for a smooth edge.
         edge.noisy = 100 * s > (a - b) * (a - b);
         edge.hit = lanes & edge.noisy & (edge.plan.is_wall() ? edge.depth > 0 : 2 * a * b < s * exponential(edge));
         if (edge.hit != 0) edge.hit &= ~(sheltered(edge) & (b > 0));
         if (edge.hit != 0) {
-          edge.share.set(edge.hit, hitting_share(edge.hit, a, b, s));
+          edge.share.set(edge.hit, first_passage_share(edge.hit, a, b, s));
           for (std::size_t j = 0; j < k; ++j) keep_nearer(watched_[j], edge);
         }
       }
@@ -501,14 +506,14 @@ class EdgeWatch {
     return out;
   }
 
-  /// The time of each touch is drawn by itself. But of two edges on one side, the noise has to pass the nearer first.
+  /// The time of each touch is drawn independently. But of two edges on one side, the noise reaches the nearer first.
   static void keep_nearer(Watched& one, Watched& other) {
     if ((one.hit & other.hit) == 0 || one.plan.substeps != other.plan.substeps) return;
     one.share.set(other.hit & one.hit & lies_before(other, one), 2);
     other.share.set(other.hit & one.hit & lies_before(one, other), 2);
   }
 
-  /// The lanes in which one edge is on the way to another, which the same noises move.
+  /// The lanes in which the edge `near` lies between z and the edge `far`. The same noises must move both edges.
   static MaskOf<P> lies_before(const Watched& near, const Watched& far) {
     return ~(lies_above(near) ^ lies_above(far)) &
            (near.distance * near.distance * far.variance < far.distance * far.distance * near.variance);
@@ -525,7 +530,7 @@ class EdgeWatch {
     return lanes;
   }
 
-  /// Of the parabola from a, with that slope, to b. It is above 1 if there is none.
+  /// The first root of the parabola with the value a and that slope at 0, and the value b at 1. Above 1 means no root.
   static Real first_root(const Real& a, const Real& slope, const Real& b) {
     const Real bend = (b - a) - slope;
     const Real root = sqrt(fnma(4 * a, bend, slope * slope));
@@ -533,9 +538,9 @@ class EdgeWatch {
     return select(first >= 0, first, 2);
   }
 
-  /// When a Brownian bridge first reaches an edge that it touches. The odds of that share of the step follow an
-  /// inverse Gaussian law, which is drawn after Michael, Schucany and Haas (1976).
-  [[gnu::noinline]] Real hitting_share(Mask lanes, const Real& a, const Real& b, const Real& s) {
+  /// The first-passage time of a Brownian bridge that touches an edge, as a share p of the step. The odds p / (1 - p)
+  /// have an inverse Gaussian distribution, which is sampled as by Michael, Schucany and Haas (1976).
+  [[gnu::noinline]] Real first_passage_share(Mask lanes, const Real& a, const Real& b, const Real& s) {
     if (const Mask fresh = lanes & ~drawn_) {
       RandomPair<P> numbers;
       path_.next_numbers(fresh, numbers.first, numbers.second);
@@ -560,12 +565,12 @@ class EdgeWatch {
       if (edge.first == 0) continue;
       edge.geometry.evaluate();
       miss.set(edge.first, fma(share, free_distance(k) - edge.distance - noise_of(edge), edge.distance));
-      // The paths that do not touch bend away from the edge, which equal halves miss by a term in h^3/2. Those that do
-      // touch make up for it with a share of 5/6, unless it is the drift that takes them there.
+      // Paths that do not touch bend away from the edge, so two equal half steps err by a term in h^3/2. The paths that
+      // touch cancel that error by taking 5/6 of the step before the monitors, unless the drift takes them to the edge.
       const Real drift = edge.slope * path_.length();
       lead_.set(edge.first, fma(1.0 / 3, variance(k) / fma(drift, drift, variance(k)), 0.5));
-      // A hundredth of the step's spread, and what is left is then moved by hand. An expectation cannot be moved so.
-      tolerance_.set(edge.first, (edge.plan.has_slope ? 1e-2 : 1e-4) * sqrt(variance(k)));
+      // Steer to within 1% of the step's spread; `land` then moves z. It cannot move an expectation, which needs more.
+      landing_tolerance_.set(edge.first, (edge.plan.has_slope ? 1e-2 : 1e-4) * sqrt(variance(k)));
     }
     const Real end = std::exchange(batch_.time, start);
     path_.shorten(lanes, share * path_.length());
@@ -587,6 +592,7 @@ class EdgeWatch {
     return total;
   }
 
+  /// Changes the step's Wiener increments so as to cancel `miss`, the value of g at the step's end.
   void steer(const Watched& edge, Mask lanes, const Real& miss) {
     const Real per_gain = -miss / edge.geometry[EdgePlan::kVariance];
     for (std::size_t j = 0; j < edge.plan.substeps.size(); ++j) {
@@ -597,7 +603,7 @@ class EdgeWatch {
     }
   }
 
-  /// Returns the lanes that have to try again.
+  /// Lands the lanes that ended near enough to their edge. Steers the others again, and returns them.
   [[gnu::noinline]] Mask finish_landings() {
     constexpr double kMostTries = 4;
     tries_ += 1;
@@ -605,7 +611,7 @@ class EdgeWatch {
       Watched& edge = watched_[k];
       if (edge.landing == 0) continue;
       const Real& miss = at(k, TriggersPlan::kDistance);
-      const Mask done = edge.landing & ((abs(miss) <= tolerance_) | (tries_ >= kMostTries));
+      const Mask done = edge.landing & ((abs(miss) <= landing_tolerance_) | (tries_ >= kMostTries));
       edge.landing &= ~done;
       if (edge.landing != 0) {
         edge.geometry.evaluate();
@@ -619,13 +625,13 @@ class EdgeWatch {
 
   /// Moves z from close by to just beyond the edge.
   void land(Mask lanes, Watched& edge) {
-    const Real depth = 1e-7 * tolerance_;
-    // A gain may switch on this very edge, so the noise is read before it.
+    const Real depth = 1e-7 * landing_tolerance_;
+    // A gain may switch on this very edge, so the noise is read on the near side first.
     if (!edge.plan.is_uniform) edge.geometry.place(lanes, side_of(edge), depth);
     const Real before = edge.geometry[EdgePlan::kDiffusivity];
     edge.geometry.place(lanes, -side_of(edge), depth);
     noise_before_landing_.set(lanes, sqrt(edge.plan.is_uniform ? edge.geometry[EdgePlan::kDiffusivity] : before));
-    // Such an edge is reached on its wall. Further rounds make up for a push that varies.
+    // An edge with a `pushing_wall` is reached on that wall. The further rounds correct for a push that varies with z.
     for (int round = 0; edge.plan.pushing_wall >= 0 && round < 3; ++round) {
       Watched& wall = watched_[edge.plan.pushing_wall];
       wall.geometry.evaluate();
@@ -646,17 +652,17 @@ class EdgeWatch {
   bool repeats_steps_ = false;
   bool limits_steps_ = false;
   int waited_ = 0;
-  Mask waiting_ = 0;  ///< with a touch that has not been examined
+  Mask waiting_ = 0;  ///< lanes with a touch that has not been examined yet
   Mask drawn_ = 0;
   RandomPair<P> numbers_{0, 0};  ///< for the time of a touch
   Mask landing_ = 0;
-  Mask landed_ = 0;  ///< in the last step
+  Mask landed_ = 0;  ///< lanes that landed in the last step
   Mask near_corner_ = 0;
-  Mask has_side_ = 0;  ///< that have turned in this step
+  Mask has_side_ = 0;  ///< lanes that have already changed sides in this step
   Real noise_before_landing_ = 0;
   std::vector<Real> saved_;
   Real lead_ = 0.5;
-  Real tolerance_ = 0;
+  Real landing_tolerance_ = 0;
   Real tries_ = 0;
 };
 
