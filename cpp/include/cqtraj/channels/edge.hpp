@@ -1,4 +1,4 @@
-// One edge g(z, t) = 0, as the lanes see it.
+// Evaluates one edge g(z, t) = 0 for all lanes, and moves z onto it.
 #pragma once
 
 #include <vector>
@@ -16,20 +16,20 @@ class Edge {
     for (const int i : plan.moved) moved_.push_back(batch.z() + i);
   }
 
-  /// At the batch's state.
+  /// Computes the details (see EdgePlan::Detail) at the batch's current time and state.
   void evaluate() { details_.run(batch_.time); }
 
   const Real& operator[](EdgePlan::Detail which) const { return details_[which]; }
 
-  /// Of g, in the k-th of the plan's substeps.
+  /// The gain of g: how much it changes for a unit Wiener increment, in the k-th of the edge's substeps.
   [[nodiscard]] const Real& gain(std::size_t k) const {
     return details_[static_cast<int>(EdgePlan::kFirstMove + plan_.moved.size() + k)];
   }
 
-  /// Moves z from close by to just beyond the edge, by Newton's method. `side` is the sign that g is to have there.
-  /// The details are then those of that point.
+  /// Moves z from close by to `margin` beyond the edge, by Newton's method. `side` is the sign that g is to have there.
+  /// Afterwards the details are those of the new point.
   [[gnu::noinline]] void place(MaskOf<P> lanes, const Real& side, const Real& margin) {
-    // Each round doubles the digits, and a straight edge needs one.
+    // Each round doubles the correct digits, and a flat edge needs only one round.
     constexpr double kMostRounds = 8;
     Real rounds = 0;
     Real change;
