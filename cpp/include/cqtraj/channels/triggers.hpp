@@ -1,5 +1,5 @@
-// All the triggers of a batch. Those that are due at one instant are found first, and then all fire, in the order of
-// the model. Any that they set off follow in the same way.
+// All the triggers of a batch. The triggers that are due at one instant are found first, and then fire in the model's
+// order. Any triggers that those firings set off follow in the same way.
 #pragma once
 
 #include <algorithm>
@@ -42,7 +42,7 @@ class Triggers final : public TriggerWatch<P> {
       first = min(found_[k].turned, first);
     }
     step.shortened = step.accepted & (first <= step.length);
-    // One threshold may be written in ways that round differently, so the step goes on until all of those hold.
+    // Two triggers may write one threshold in ways that round differently, so the step goes on until both hold.
     Real last = first;
     for (const auto& found : found_) last.set(found.turned <= instant_after(first), max(found.turned, last));
     step.length.set(step.shortened, last);
@@ -80,7 +80,7 @@ class Triggers final : public TriggerWatch<P> {
     next_time_.set(lanes, place < std::ssize(plan_.firings) ? plan_.firings[place].time : kInfinity);
   }
 
-  /// Those of each lane's earliest time, if that has come.
+  /// Adds to `firing_` the timed triggers of each lane's next firing time, if the lane has reached that time.
   void gather_timed(Mask lanes) {
     const Real instant = next_time_;
     for (lanes &= batch_.time >= instant; lanes != 0; lanes &= next_time_ == instant) {
@@ -94,11 +94,11 @@ class Triggers final : public TriggerWatch<P> {
   Batch<P>& batch_;
   const TriggersPlan& plan_;
   std::deque<LaneTrigger<P>> triggers_;
-  std::deque<FirstTurn<P>> searches_;  ///< of the watched ones
+  std::deque<FirstTurn<P>> searches_;  ///< one for each watched trigger
   std::vector<typename FirstTurn<P>::Found> found_;
-  std::vector<std::pair<int, Mask>> due_;     ///< watched triggers, with their lanes
-  std::vector<std::pair<int, Mask>> firing_;  ///< and the timed ones too
-  Real next_ = 0;                             ///< the place among the timed firings
+  std::vector<std::pair<int, Mask>> due_;     ///< the watched triggers that are due, with their lanes
+  std::vector<std::pair<int, Mask>> firing_;  ///< the same, and the timed triggers that are due
+  Real next_ = 0;                             ///< each lane's next index in the plan's `firings`
   Real next_time_ = kInfinity;
 };
 
