@@ -1,4 +1,4 @@
-// One trigger: whether it may fire in each lane, and its firing.
+// One trigger, which fires in a lane when its condition turns from false to true.
 #pragma once
 
 #include <vector>
@@ -14,7 +14,7 @@ class LaneTrigger {
  public:
   using Real = Lanes<P>;
 
-  Mask is_clear = 0;  ///< the lanes in which the condition was false when it was last seen
+  Mask is_clear = 0;  ///< the lanes that may fire: their condition was false when it was last evaluated
 
   LaneTrigger(Batch<P>& batch, Listener<P>& listener, const TriggerPlan& plan)
       : batch_(batch), plan_(plan), condition_(plan.condition, batch.z()), jumper_(batch, listener, plan.jumps) {
@@ -39,22 +39,22 @@ class LaneTrigger {
     return lanes & is_clear & is_true;
   }
 
-  /// Before any of the triggers that are due together fires. The firing may be late by the time `slack`.
+  /// Notes which edges z is on, before any trigger of this instant fires. The firing may be late by the time `slack`.
   void arrive(Mask lanes, const Real& slack) {
-    // Firings that are this few roundings apart, in time or in z, are set off by rounding alone.
+    // Two firings that are at most this many rounding errors apart, in t or in z, are caused by rounding alone.
     constexpr double kRoundings = 1e4;
     const Real interval = batch_.time - last_time_;
     const Real resolution = fma(kEpsilon, abs(batch_.time), kFinestTime);
-    Mask hasty = interval <= kRoundings * resolution;
+    Mask is_spurious = interval <= kRoundings * resolution;
     for (Arrival& arrival : arrivals_) {
       Edge<P>& edge = arrival.edge;
       edge.evaluate();
       arrival.slope = edge[EdgePlan::kSlope];
       arrival.width = fma(abs(arrival.slope), fma(64, resolution, slack), 16 * edge[EdgePlan::kRounding]);
       arrival.lanes = lanes & (abs(edge[EdgePlan::kDistance]) <= arrival.width) & (abs(arrival.slope) > 0);
-      hasty |= arrival.lanes & (abs(arrival.slope) * interval <= kRoundings * edge[EdgePlan::kRounding]);
+      is_spurious |= arrival.lanes & (abs(arrival.slope) * interval <= kRoundings * edge[EdgePlan::kRounding]);
     }
-    count_firing(lanes, hasty);
+    count_firing(lanes, is_spurious);
   }
 
   void fire(Mask lanes) {
@@ -62,8 +62,8 @@ class LaneTrigger {
     if (plan_.stop) batch_[Scalar::kStopped].set(lanes, 1);
   }
 
-  /// After they all have. A motion that was turned back, as by a wall, starts from the outer side: a slow one might
-  /// else never get out.
+  /// Called after all triggers of this instant have fired. A motion that was turned back, as by a wall, is put on the
+  /// outer side of the edge. Otherwise a slow motion might never get out.
   void leave(Mask lanes) {
     const Mask inside = lanes & holds(batch_.time) & (batch_[Scalar::kStopped] == 0);
     for (Arrival& arrival : arrivals_) {
@@ -78,13 +78,13 @@ class LaneTrigger {
   }
 
  private:
-  /// At one of its smooth edges.
+  /// The state in which z arrived at one of the trigger's smooth edges.
   struct Arrival {
     Edge<P> edge;
     bool is_wall;
     Mask lanes = 0;
     Real slope = 0;
-    Real width = 0;  ///< within which z counts as on the edge
+    Real width = 0;  ///< the largest |g| at which z counts as on the edge
   };
 
   Mask holds(const Real& time) {
@@ -92,11 +92,11 @@ class LaneTrigger {
     return condition_[0] > 0;
   }
 
-  void count_firing(Mask lanes, Mask hasty) {
+  void count_firing(Mask lanes, Mask is_spurious) {
     constexpr double kMostInARow = 1000;
-    hasty_.set(lanes, select(hasty, hasty_ + 1, 0));
+    spurious_firings_.set(lanes, select(is_spurious, spurious_firings_ + 1, 0));
     last_time_.set(lanes, batch_.time);
-    if (const Mask endless = lanes & (hasty_ >= kMostInARow)) {
+    if (const Mask endless = lanes & (spurious_firings_ >= kMostInARow)) {
       batch_.fail(first_lane(endless),
                   {text("the trigger channels[", plan_.source, "] fires without end: ", kMostInARow,
                         " times in a row, with nothing but rounding between them. If the motion comes to rest, as a "
@@ -110,8 +110,8 @@ class LaneTrigger {
   Evaluator<Real> condition_;
   Jumper<P> jumper_;
   std::vector<Arrival> arrivals_;
-  Real last_time_ = 0;  ///< of a firing
-  Real hasty_ = 0;      ///< firings in a row
+  Real last_time_ = 0;         ///< of the last firing
+  Real spurious_firings_ = 0;  ///< how many firings in a row were caused by rounding alone
 };
 
 }  // namespace cqtraj::detail
