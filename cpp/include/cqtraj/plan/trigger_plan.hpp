@@ -1,4 +1,4 @@
-// The triggers, and the edges at which they fire or a function switches, compiled.
+// The compiled triggers, and the edges: the surfaces on which a trigger fires or a function switches.
 #pragma once
 
 #include <cstdint>
@@ -8,34 +8,35 @@
 
 namespace cqtraj::detail {
 
-/// A surface g(z, t) = 0. A trigger that has one side fires where g is negative.
+/// A surface g(z, t) = 0. If the edge `is_one_sided`, its triggers fire where g is negative.
 struct EdgePlan {
-  /// What `details` gives. After them come how each of `moved` follows g, and then the gain of g in each of `substeps`.
-  /// The variance is that of g in unit time, and the diffusivity is that of the distance in z.
+  /// The outputs of `details`: g, its rounding error, dg/dt along the flow, and the variances per unit time of g and of
+  /// the distance in z. Then come dz/dg for each of `moved`, and the gain of g in each of `substeps`.
   enum Detail : std::uint8_t { kDistance, kRounding, kSlope, kVariance, kDiffusivity, kFirstMove };
 
   Tape details;
-  std::vector<int> moved;
-  std::vector<int> substeps;  ///< of the monitors, whose noise moves g. With none, the edge is smooth
-  bool has_slope = true;
-  bool is_uniform = false;        ///< whether the variance is constant
-  bool is_located = false;        ///< whether a step has to end on it
-  bool has_trigger = false;       ///< that fires there, as opposed to a switch or a mere wall
-  bool is_one_sided = false;      ///< whether the conditions of all its triggers hold wherever g is negative
-  bool falls = false;             ///< whether g falls as the first of those noises rises
-  bool stops = false;             ///< whether it is that of one that stops
-  bool leads_away = false;        ///< whether its triggers leave z on no edge
-  bool has_corner = false;        ///< that is mirrored
-  std::vector<int> shelters;      ///< the walls that lie alongside it, and keep the noise from it where they are nearer
-  std::vector<int> passed_walls;  ///< those alongside it that do not, since they give way as a running maximum does
-  /// If not -1, this edge stands for another, to which only that wall's pushes take z. Then g is the depth that is
-  /// still to be pushed, plus the distance from the wall.
+  std::vector<int> moved;         ///< the variables that are changed to put z on the edge
+  std::vector<int> substeps;      ///< the monitors' substeps whose noise moves g. With none, the edge is smooth
+  bool has_slope = true;          ///< false if g reads an expectation, whose drift is not in kSlope
+  bool is_uniform = false;        ///< whether the variance of g per unit time is the same everywhere
+  bool is_located = false;        ///< whether a step that reaches the edge has to end on it
+  bool has_trigger = false;       ///< whether a trigger fires there, unlike at a switch or a mere wall
+  bool is_one_sided = false;      ///< whether all its triggers' conditions hold wherever g is negative
+  bool falls = false;             ///< whether g falls as the noise of the first substep rises
+  bool stops = false;             ///< whether one of its triggers stops the trajectory
+  bool leads_away = false;        ///< whether its triggers move z off all edges
+  bool has_corner = false;        ///< whether it is part of a Corner that `is_mirrored`
+  std::vector<int> shelters;      ///< parallel walls, which keep the path from this edge if they are nearer
+  std::vector<int> passed_walls;  ///< parallel walls that do not, since they give way like a running maximum
+  /// If not -1, the index of a wall. This edge then stands for one that z reaches only through that wall's pushes, and
+  /// g is the distance from the wall plus the depth that the wall has yet to push.
   int pushing_wall = -1;
 
-  /// A wall is the edge of a trigger whose shift takes z back out, and vanishes on the edge itself.
+  /// A wall is an edge whose trigger shifts z back out, by a shift that vanishes on the edge. It moves these variables.
   std::vector<int> pushed;
-  Tape push;  ///< how each of `pushed` follows g, at a point just inside. Its extra inputs are the depth to be undone,
-              ///< and g halfway through the push
+  /// Gives dz/dg for each of `pushed`, just inside the wall. Its extra inputs are the depth to undo, and g halfway
+  /// through the push.
+  Tape push;
 
   [[nodiscard]] bool is_rough() const { return !substeps.empty(); }
   [[nodiscard]] bool is_wall() const { return !pushed.empty(); }
@@ -44,7 +45,7 @@ struct EdgePlan {
 struct TriggerPlan {
   int source = 0;
   Tape condition;
-  std::vector<int> variables;  ///< that it reads
+  std::vector<int> variables;  ///< those that the condition reads
   std::vector<int> edges;
   JumpPlan jumps;
   bool stop = false;
@@ -52,7 +53,7 @@ struct TriggerPlan {
 };
 
 struct TriggersPlan {
-  /// Of a trigger on t alone.
+  /// One firing of a timed trigger, whose condition depends on t alone.
   struct Firing {
     double time;
     int trigger;
@@ -60,27 +61,27 @@ struct TriggersPlan {
     auto operator<=>(const Firing&) const = default;
   };
 
-  /// Two rough edges whose effects on one step are not independent. Steps shrink as z comes near to both.
+  /// Two noise-driven edges whose effects on one step are not independent. Steps shrink as z comes near to both.
   struct Corner {
     int one;
     int other;
-    bool is_mirrored;    ///< whether they are mere walls, with z on the inner side of their angle
-    double least_share;  ///< of a planned step, to which it shrinks
+    bool is_mirrored;    ///< whether both are mere walls, with z on the inner side of their angle
+    double least_share;  ///< the shortest step near the corner, as a share of the planned step
   };
 
-  /// What `distances` gives for each edge. The variance is that halfway to the edge. The blur is the time that a smooth
-  /// motion takes to change g by more than its rounding.
+  /// The outputs of `distances` for each edge: g, dg/dt, the variance of g halfway to the edge, and the blur. That is
+  /// the time that a smooth motion takes to change g by more than its rounding error.
   enum Output : std::uint8_t { kDistance, kSlope, kVariance, kBlur, kOutputs };
 
   std::vector<TriggerPlan> triggers;
-  std::vector<int> watched;     ///< those that are not a list of times
-  std::vector<Firing> firings;  ///< of the others, in order
+  std::vector<int> watched;     ///< the triggers whose times are not known in advance
+  std::vector<Firing> firings;  ///< the firings of the other triggers, in order of time
   std::vector<EdgePlan> edges;
   std::vector<Corner> corners;
   Tape distances;
   bool can_stop = false;
-  bool is_plain = true;             ///< whether a watched condition can turn only where a step finds one of its edges
-  std::vector<bool> is_on_lattice;  ///< of each variable: whether its jumps are to add up exactly, to meet a threshold
+  bool is_plain = true;             ///< whether a watched condition can change only at an edge that a step locates
+  std::vector<bool> is_on_lattice;  ///< for each variable: whether its jumps must add up exactly, to meet a threshold
 };
 
 }  // namespace cqtraj::detail
