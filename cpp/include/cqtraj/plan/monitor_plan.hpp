@@ -1,4 +1,4 @@
-// The monitors, as a sequence of equations that each have one noise.
+// The compiled monitors: a sequence of stochastic equations, each with a single Wiener process.
 #pragma once
 
 #include <cstdint>
@@ -11,10 +11,10 @@ namespace cqtraj::detail {
 
 /// One perfectly efficient monitor, or plain classical noise.
 struct NoisePlan {
-  /// All but the last need c and the gains to stay as they are under their own noise.
+  /// How a step is taken. All kinds but kPlaten need c and the gains to be unchanged by the monitor's own noise.
   enum Kind : std::uint8_t {
     kClassical,
-    kDiagonal,  ///< in the basis of the levels, or in a constant one of its own
+    kDiagonal,  ///< c is diagonal in the basis of the levels, or in another constant basis
     kSeries,
     kPlaten
   };
@@ -23,21 +23,22 @@ struct NoisePlan {
   Kind kind = kClassical;
   /// Gives the gains, a bound on |c|², and then the coefficients of each of the operators below.
   Tape tape;
-  bool is_constant = false;  ///< whether all of those are
+  bool is_constant = false;  ///< whether all outputs of `tape` are constant
   std::vector<int> driven;   ///< the variables that have a gain
-  std::vector<int> damping;  ///< of each, as in its FlowGroup
+  std::vector<int> damping;  ///< for each driven variable, an index as in FlowGroup::damping
   bool is_quantum = false;
   bool is_complex = false;
   RowOperator op;
-  RowOperator square;    ///< c†c, or for a series c†c + c²
-  RowOperator turning;   ///< [c†, c] c, for a series
-  ExponentialPlan loss;  ///< of -c†c / 2, likewise
+  RowOperator square;    ///< c†c, or c†c + c² for kSeries
+  RowOperator turning;   ///< [c†, c] c, for kSeries
+  ExponentialPlan loss;  ///< the exponential of -c†c / 2, for kSeries
   RowOperator into_basis;
   RowOperator out_of_basis;
-  double most_strength = kInfinity;  ///< of |c|² h, beyond which a step is taken in parts
-  /// Of the squared gap between levels times h, up to which the record is a smooth function of its normal number.
+  double most_strength = kInfinity;  ///< a step whose |c|² h exceeds this is taken in parts
+  /// A step is weak if h times the squared gap between eigenvalues of c is below this. Its dy then comes from the
+  /// Cornish-Fisher expansion, which is smooth in the Wiener increment. A strong step picks a level at random.
   double most_weak = 0;
-  double most_squared_gap = kInfinity;  ///< a bound on that gap, in any state
+  double most_squared_gap = kInfinity;  ///< a bound on that squared gap, in any state
   bool moves_edge = false;              ///< whether its noise can take z to an edge
   std::vector<Labelled> written;
 
@@ -51,17 +52,17 @@ struct NoisePlan {
 };
 
 struct MonitorPlan {
-  /// The most |c|² h in a part of a fixed step. No pilot measures the error of such a part, so it is kept weak.
+  /// The largest |c|² h in one part of a fixed step. No pilot measures the error of such a part, so it is kept small.
   static constexpr double kFixedStrength = 0.25;
 
-  /// Each has a Brownian path of its own.
+  /// One monitor acting over a share of the step. Each substep has its own Brownian path.
   struct Substep {
     int noise;
     double share;  ///< of the step
   };
 
   std::vector<NoisePlan> noises;
-  std::vector<Substep> substeps;  ///< symmetric, which makes the composition second order
+  std::vector<Substep> substeps;  ///< in a symmetric order (Strang splitting), which gives the second order
   bool is_quantum = false;
 };
 
