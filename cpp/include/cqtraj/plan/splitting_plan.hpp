@@ -1,4 +1,4 @@
-// The parts of a step under noise, apart from the monitors, compiled.
+// The compiled parts of a step under noise, apart from the monitors.
 #pragma once
 
 #include <cstdint>
@@ -14,17 +14,17 @@ struct FlowGroup {
   enum Rule : std::uint8_t {
     kExact,     ///< each follows dz/dt = a + b z, with a constant b and an a that reads none of them
     kMidpoint,  ///< of order 2
-    kClassical  ///< Runge and Kutta's rule of order 4, for variables that no noise reaches
+    kClassical  ///< the classical Runge-Kutta rule of order 4, for variables that no noise reaches
   };
 
   Rule rule = kExact;
   std::vector<int> variables;
-  Tape rates;                ///< their velocities, or under kExact their a
-  std::vector<int> damping;  ///< under kExact, the place of each b among the plan's dampings
-  double share = 1;          ///< of half a step
+  Tape rates;                ///< their velocities, or for kExact their terms a
+  std::vector<int> damping;  ///< for kExact, the index of each b in SplittingPlan::dampings
+  double share = 1;          ///< the share of half a step over which the group moves
 };
 
-/// e^{Ah} ψ, for an A that holds still over h.
+/// Computes e^{Ah} ψ, for a generator A that is held constant over the time h.
 struct ExponentialPlan {
   enum Kind : std::uint8_t {
     kDiagonal,
@@ -34,7 +34,7 @@ struct ExponentialPlan {
 
   /// One real or imaginary diagonal.
   struct Diagonal {
-    int coefficient;  ///< or -1 for a constant
+    int coefficient;  ///< the index of its varying coefficient, or -1 if it is constant
     bool is_imaginary;
     std::vector<double> entries;
   };
@@ -45,53 +45,54 @@ struct ExponentialPlan {
   Tape tape;
   bool is_constant = false;
   bool rounds_switch = false;
-  bool feels_noise = false;  ///< whether the monitors change it
+  bool feels_noise = false;  ///< whether the monitors change its coefficients
   std::vector<Diagonal> diagonals;
   RowOperator generator;
   std::vector<SeriesPlan::Stored> stored;
 };
 
-/// The functions in which a step could pass over something narrow.
+/// The functions that may have a narrow feature, such as a pulse or a thin barrier, which one step could pass over.
 struct FeaturePlan {
   enum Kind : std::uint8_t {
-    kPeak,   ///< its bounds must not go far beyond its samples
-    kFlank,  ///< a part of the last peak's function, whose argument must stay in its window
-    kJump    ///< a switch in a gain, which would leave an error of order 1/2
+    kPeak,   ///< a function whose bounds over a safe box must not go far beyond its sampled values
+    kFlank,  ///< a part of the preceding kPeak, whose argument must stay within its operation's window
+    kJump    ///< a discontinuity in a gain, which would leave an error of order 1/2 in the step
   };
 
   struct Term {
     Kind kind;
-    double negligible = 0;  ///< of a flank
+    double negligible = 0;  ///< for kFlank, the unresolved size that may be ignored
   };
 
   std::vector<Term> terms;
-  Tape functions;  ///< its extra input is the time that the switches at known times read
+  Tape functions;  ///< its extra input is the time at which the switches with known times are evaluated
   std::vector<int> variables;
   bool reads_time = false;
-  /// The least refinement near a feature. One that the pilot never met still takes a few steps.
+  /// The least refinement near a feature, so that even a feature which the pilot never met takes a few steps.
   double least_refinement = 4;
-  /// Gives four numbers for each variable. Within a time τ it moves less than their sum with τ^1/2, τ, τ^3/2 and τ².
+  /// Gives four numbers a, b, c, d for each variable, which moves by less than a τ^1/2 + b τ + c τ^3/2 + d τ² in time
+  /// τ.
   Tape reach;
   double from = 0;  ///< the times between which the functions are defined
   double to = 0;
 };
 
 struct SplittingPlan {
-  std::vector<FlowGroup> groups;  ///< their turns, from the outside of a step to its middle
-  std::vector<bool> is_noisy;     ///< of each variable: whether the noise reaches it
+  std::vector<FlowGroup> groups;  ///< in the order in which they move, from the step's ends to its middle
+  std::vector<bool> is_noisy;     ///< for each variable: whether noise reaches it, directly or through others
   std::vector<double> dampings = {0};
-  std::vector<ExponentialPlan> factors;  ///< of the ket's motion, likewise
+  std::vector<ExponentialPlan> factors;  ///< the factors of the ket's propagator, in the same order
   bool loses_norm = false;
-  bool reads_expectations = false;  ///< whether the ket's motion does
-  bool has_steady_rate = false;     ///< whether the total jump rate holds still between jumps
-  Tape uniform_rate;                ///< the part of it that does not depend on the ket; it may have no output
-  Tape validity;                    ///< of the requirements; it may have no output
-  Tape continuity;                  ///< the same for the energies, across the time that its extra input gives
+  bool reads_expectations = false;  ///< whether the ket's generator reads expectation values
+  bool has_steady_rate = false;     ///< whether the total jump rate is constant between jumps
+  Tape uniform_rate;                ///< the part of that rate that does not depend on the ket; may have no output
+  Tape validity;                    ///< not finite where a requirement of the model fails; may have no output
+  Tape continuity;                  ///< negative where an energy jumps within the time that its extra input gives
   FeaturePlan features;
-  Tape squared_rate;         ///< of the fastest local rate of change that depends on z; it has no output if none does
+  Tape squared_rate;         ///< the square of the fastest local rate that depends on z; no output if none does
   std::vector<double> cuts;  ///< the times at which a function switches or a trigger fires, in order
-  bool is_smooth = true;     ///< whether the noise meets no kink or edge, which would tear pairs of paths apart
-  double least_order = 2;    ///< of the bias, given what it does meet
+  bool is_smooth = true;     ///< whether the noise meets no kink or edge, where the runs of a pair would separate
+  double least_order = 2;    ///< the lowest order that the bias can have, given those kinks and edges
 };
 
 }  // namespace cqtraj::detail
