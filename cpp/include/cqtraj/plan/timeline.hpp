@@ -11,11 +11,11 @@
 
 namespace cqtraj::detail {
 
-/// When one trajectory has to divide a planned step for itself.
+/// What a trajectory needs to decide whether to subdivide a planned step for itself.
 struct StepGuards {
-  /// The run's steps for each of the pilot's. A pulse takes at least so many.
+  /// The run's steps for each step of the pilot. Crossing a narrow feature takes at least this many steps.
   double refinement = 1;
-  /// The longest step for which bounds have shown that no function hides anything within the smooth region.
+  /// The longest step that needs no watch for narrow features, as long as z is within the smooth region.
   double unwatched_step = 0;
   /// The fastest local rate of change that the planned step suits.
   double usual_rate = kInfinity;
@@ -30,51 +30,51 @@ struct StepSchedule {
   };
 
   double dt = kInfinity;           ///< the longest step
-  double order = 2;                ///< the power of the step that the bias goes as
+  double order = 2;                ///< the bias is proportional to this power of the step
   std::vector<Stretch> stretches;  ///< the last one goes on to the end of the run
-  /// The least and greatest value of each watched variable that the pilot met.
+  /// The smooth region: the least and greatest value that the pilot's safe boxes covered, for each watched variable.
   std::vector<double> smooth_region;
-  /// The size of each variable up to which single precision is harmless. None if it is not, or was not measured.
+  /// The size of each variable up to which single precision is harmless. Absent if single precision is not to be used.
   std::optional<std::vector<double>> single_limits;
-  double measured_until = kInfinity;  ///< where the pilot's own trajectories failed
+  double measured_until = kInfinity;  ///< the time at which the pilot's own trajectories failed
 };
 
-/// The run is cut into intervals, which draw their noise one after the other. A step is an interval, or a half, quarter
-/// and so on of one.
+/// The run is cut into intervals, which draw their Wiener increments one after the other. A step is a whole interval,
+/// or a half, a quarter and so on of one.
 struct Timeline {
-  /// Equal steps in a row.
+  /// A sequence of equal steps.
   struct Piece {
     double start;
     double end;
     double step;
     double count;
     StepGuards guards;
-    double interval = 0;  ///< the index of the one that it starts in
-    double position = 0;  ///< of its start, as a share of that interval
-    double fraction = 1;  ///< of an interval, that a step is
-    double beyond = 0;    ///< the further steps up to an output at which a run with longer steps is compared
+    double interval = 0;  ///< the index of the interval in which the piece starts
+    double position = 0;  ///< where it starts, as a share of that interval
+    double fraction = 1;  ///< the length of a step, as a share of an interval
+    double beyond = 0;    ///< the steps after the piece, up to the next output at which the longer run is compared
   };
 
-  /// The check takes steps that are this much longer. They cost a quarter, and show fifteen times the bias.
+  /// The check's longer run merges this many steps into one. It costs a quarter, and differs by 4² - 1 times the bias.
   static constexpr double kLonger = 4;
 
   std::vector<Piece> pieces;
   bool is_merged = false;  ///< whether kLonger steps are taken as one
-  /// For each output time, the square of the factor by which merged steps are longer. It is 0 where they pass over it.
+  /// For each output time, the squared ratio of merged to planned steps. It is 0 where the runs are not compared.
   std::vector<double> squared_ratios;
 
   [[nodiscard]] bool has_longer_steps() const { return !squared_ratios.empty() && squared_ratios.back() > 0; }
 };
 
-/// The merged steps that stand for so many planned ones.
+/// The number of merged steps that replace `steps` planned ones.
 template <class Real>
 Real merged_count(const Real& steps) {
   using std::floor, std::max;
   return max(floor((steps * (1 / Timeline::kLonger)) + 0.5), Real(1.0));
 }
 
-/// Where a finer run cuts each step: at the golden section. A motion that repeats itself an even number of times in a
-/// step would look the same in both halves, but none repeats itself in both of these parts.
+/// A finer run cuts each step at the golden section. A periodic motion with an even number of periods in a step would
+/// look the same in two equal halves, but no motion has a whole number of periods in both of these parts.
 inline constexpr double kFirstPart = 0.3819660112501051;
 
 /// The share of a bias of the given order that is left when each step is cut in that way.
