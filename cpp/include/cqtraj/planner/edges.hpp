@@ -1,4 +1,4 @@
-// Compiles the edges of conditions and functions, and works out how they bear on each other.
+// Compiles the edges of conditions and functions, and works out how the edges affect each other within a step.
 #pragma once
 
 #include <algorithm>
@@ -12,7 +12,7 @@
 
 namespace cqtraj::detail {
 
-/// The times in order. One that differs only by rounding from a later one, or from a later output, becomes that.
+/// Sorts the items by time. A time that differs only by rounding from a later item's, or a later output, is set to it.
 template <class Item, class Time>
 void gather_instants(std::vector<Item>& items, Time time_of, const std::vector<double>& outputs) {
   std::ranges::sort(items);
@@ -38,15 +38,16 @@ class EdgePlanner {
   /// The switches whose times are known, and are among the plan's cuts.
   [[nodiscard]] const Fingerprints& timed() const { return timed_; }
 
-  /// Those that a step has to resolve, since they are not straight.
+  /// The expressions of the curved edges, which the watch for narrow features has to resolve.
   [[nodiscard]] const std::vector<Expr>& curved() const { return curved_; }
 
-  /// In unit time.
+  /// The variance of g per unit time.
   [[nodiscard]] Expr variance_of(const Expr& g) const { return Surface(g, dynamics_).variance; }
 
   [[nodiscard]] bool has_walls() const { return std::ranges::any_of(plan_.triggers.edges, &EdgePlan::is_wall); }
 
-  /// Of a function that acts between jumps. The pilot measures what a switch does that noise carries z across.
+  /// Adds the smooth edges on which the functions switch. Switches that noise crosses are left for the pilot to
+  /// measure.
   void add_switches(const std::vector<Expr>& functions) {
     const auto is_known = [this](const Expr& e) { return is_timed(e); };
     for (const Switch& found : switches_in(normalised(functions, dynamics_), false, is_known)) {
@@ -55,20 +56,20 @@ class EdgePlanner {
     }
   }
 
-  /// Returns the places of its edges.
+  /// Returns the indices of the trigger's edges.
   std::vector<int> add_trigger(const TriggerChannel& trigger) {
     const auto is_known = [this](const Expr& e) { return is_timed(e); };
     const TriggerShape& shape = shapes_.emplace_back(trigger, dynamics_, closed_shift, is_known);
     std::vector<int> places;
     for (const TriggerEdge& found : shape.edges) {
-      // A condition that was rewritten may turn a few roundings after its edge, which noise crosses by more than that.
+      // A rewritten condition may change a few rounding errors beyond its edge. Only noise is sure to cross that far.
       plan_.triggers.is_plain &= found.is_decisive && (found.surface.is_rough() || is_comparison(shape.condition));
       if (found.surface.moves) places.push_back(add_edge(shape, found));
     }
     return places;
   }
 
-  /// After all the triggers: the edges that z reaches because a wall pushes it.
+  /// Adds the edges that z reaches only because a wall pushes it. To be called after all triggers have been added.
   void add_pushed_edges() {
     const std::vector<Geometry> direct = geometries_;
     for (int wall = 0; wall < std::ssize(direct) && plan_.has_noise(); ++wall) {
@@ -81,8 +82,8 @@ class EdgePlanner {
             add_edge(shape, found);
             continue;
           }
-          // How far the path has to go: first to the wall, and then as deep as makes the wall push z to the edge. The
-          // pushes leave that sum as it is, so it is an edge like any other.
+          // The path has to go first to the wall, and then deep enough that the wall pushes z to the edge. A push
+          // leaves the sum of those two distances unchanged, so the sum serves as the g of an ordinary edge.
           EdgePlan& edge = edge_of(Surface((found.surface.g / approach) + direct[wall].surface.g, dynamics_));
           if (!edge.is_located) edge.pushing_wall = wall, edge.is_one_sided = true;
           edge.is_located = edge.has_trigger = true;
@@ -93,13 +94,13 @@ class EdgePlanner {
 
   void finish() {
     std::vector<Expr> outputs;
-    std::vector<const Surface*> rough;
+    std::vector<const Surface*> noise_driven;
     for (const Geometry& geometry : geometries_) {
-      if (geometry.surface.is_rough()) rough.push_back(&geometry.surface);
+      if (geometry.surface.is_rough()) noise_driven.push_back(&geometry.surface);
     }
     for (int k = 0; k < std::ssize(geometries_); ++k) {
       const Surface& surface = geometries_[k].surface;
-      // With the noise's scale halfway to the edge, a bridge is right to the second order for a gain that varies.
+      // With the variance taken halfway to the edge, the Brownian bridge is right to second order for a varying gain.
       const Expr change = finite_or_zero(0.5 * surface.g * derivatives_along({surface.variance}, surface.normal, 0)[0]);
       const Expr halfway = min(max(surface.variance - change, 0.25 * surface.variance), 4 * surface.variance);
       append(outputs,
@@ -114,7 +115,7 @@ class EdgePlanner {
       plan_.splitting.is_smooth = false;
       const bool is_exact = edge.is_uniform && edge.has_slope && edge.push.size() == 0 && curved_.empty();
       if (!is_exact) plan_.splitting.least_order = 1;
-      if (edge.is_located && edge.pushing_wall < 0) examine_firings(surface, rough, edge);
+      if (edge.is_located && edge.pushing_wall < 0) examine_firings(surface, noise_driven, edge);
     }
     plan_.triggers.distances = Tape(outputs, model_.size());
     std::vector<double>& cuts = plan_.splitting.cuts;
@@ -126,9 +127,10 @@ class EdgePlanner {
  private:
   struct Geometry {
     Surface surface;
-    SparseVector push = {};  ///< of a wall
+    SparseVector push = {};  ///< empty unless the edge is a wall
   };
 
+  /// Whether a switch depends on t alone, at times that can be listed. If so, adds those times to the plan's cuts.
   bool is_timed(const Expr& e) {
     if (!plan_.has_noise() || e.uses(kUsesVariable | kUsesExtra)) return false;
     if (timed_.contains(e.fingerprint())) return true;
@@ -145,8 +147,8 @@ class EdgePlanner {
     const auto place = static_cast<int>(&edge - plan_.triggers.edges.data());
     edge.is_one_sided = found.is_decisive && (edge.is_one_sided || !(edge.is_located || edge.is_wall()));
     edge.stops |= found.is_decisive && shape.trigger->stop;
-    // A smooth motion meets the edge at one moment. If the trigger does more than push, as a mirror that also turns
-    // the momentum does, it has to fire then, and a push would keep z from ever crossing.
+    // A smooth motion meets the edge at one moment. A trigger that does more than push, like a mirror that also
+    // reverses the momentum, has to fire at that moment. Treating it as a wall would keep z from ever crossing.
     if (found.wall && (found.wall->is_bare || found.surface.is_rough())) {
       geometries_[place].push = found.wall->push;
       add_wall(found, found.is_decisive ? Expr(1) : shape.condition, edge);
@@ -176,7 +178,7 @@ class EdgePlanner {
     return edge;
   }
 
-  /// How much stronger the noise is where z is pushed than on the wall. The second extra input is g at that place.
+  /// The ratio of the noise where z is pushed to the noise on the wall. The second extra input is g at the pushed z.
   [[nodiscard]] Expr growth_of_noise(const Surface& surface) const {
     const auto is_even = [&](const auto& gain) {
       return std::ranges::all_of(values_of(dynamics_.gains[gain.first]), &Expr::is_constant);
@@ -188,10 +190,10 @@ class EdgePlanner {
 
   /// The wall acts where `condition` holds just inside it.
   void add_wall(const TriggerEdge& found, const Expr& condition, EdgePlan& edge) const {
-    // A little more, so that rounding never leaves z inside.
-    constexpr double kSurely = 1 + 1e-9;
+    // Push a little too far, so that rounding never leaves z inside the wall.
+    constexpr double kOvershoot = 1 + 1e-9;
     const SparseVector& push = geometries_[places_.at(found.surface.g.fingerprint())].push;
-    // The midpoint rule, for a shift that reads what it moves along the wall.
+    // The midpoint rule, for a shift that depends on the variables that it moves along the wall.
     std::map<int, Expr> halfway;
     edge.pushed.clear();
     for (const auto& [i, way] : push) {
@@ -202,7 +204,7 @@ class EdgePlanner {
     const Expr growth = growth_of_noise(found.surface);
     for (std::size_t k = 0; k < ways.size(); ++k) {
       const Expr factor = found.surface.normal.contains(edge.pushed[k]) ? growth : 1;
-      ways[k] = finite_or_zero(kSurely * condition * factor * ways[k]);
+      ways[k] = finite_or_zero(kOvershoot * condition * factor * ways[k]);
     }
     edge.push = Tape(ways, model_.size(), 2);
   }
@@ -216,8 +218,8 @@ class EdgePlanner {
     });
   }
 
-  /// What the rough edge j means for the rough edge k. A step treats each edge as if it were alone, which is exact
-  /// for edges that are independent, and can be made so for parallel ones. Any other two form a corner.
+  /// Notes how the noise-driven edge j affects the noise-driven edge k. A step treats each edge as if it were alone.
+  /// That is exact for independent edges, and can be made exact for parallel ones. Any other two edges form a corner.
   void relate(int k, int j) {
     EdgePlan& edge = plan_.triggers.edges[k];
     const EdgePlan& other = plan_.triggers.edges[j];
@@ -237,7 +239,7 @@ class EdgePlanner {
   }
 
   void add_corner(int k, int j) {
-    // Mirrors are right for walls that push as the noise does. Oblique pushes leave an error of the order of the step.
+    // Mirroring is exact for walls that push along the noise. Oblique pushes leave an error of the order of the step.
     constexpr double kBetweenObliqueWalls = 0x1p-6;
     // On the tip of an obstacle, the error falls only as the cube root of the step. The cost grows as its logarithm.
     constexpr double kElsewhere = 0x1p-12;
@@ -254,10 +256,10 @@ class EdgePlanner {
     plan_.splitting.least_order = 1;
   }
 
-  void examine_firings(const Surface& surface, const std::vector<const Surface*>& rough, EdgePlan& edge) const {
-    const Recrossing found = Recrossings(shapes_, rough, dynamics_).from(surface);
+  void examine_firings(const Surface& surface, const std::vector<const Surface*>& noise_driven, EdgePlan& edge) const {
+    const Recrossing found = Recrossings(shapes_, noise_driven, dynamics_).from(surface);
     edge.leads_away = edge.stops || (edge.is_one_sided && found.leads_away);
-    // What acts on the two sides may differ, as a force does at the seam of a ring.
+    // The dynamics may differ between the two sides, as a force does where a periodic variable wraps around.
     if (found.returns) plan_.splitting.least_order = 1;
     if (found.counter < 0) return;
     InputError error(text("the trigger channels[", found.source, "] neither stops nor moves z off all edges. ",
@@ -271,7 +273,7 @@ class EdgePlanner {
   const Model& model_;
   Dynamics dynamics_;
   std::vector<TriggerShape> shapes_;
-  std::vector<Geometry> geometries_;  ///< of each edge
+  std::vector<Geometry> geometries_;  ///< one for each edge
   ByFingerprint<std::size_t> places_;
   Fingerprints timed_;
   std::vector<Expr> curved_;
