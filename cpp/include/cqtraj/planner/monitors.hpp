@@ -14,13 +14,13 @@
 
 namespace cqtraj::detail {
 
-/// The basis in which every part of an operator is diagonal, if there is one that is cheap to turn into.
+/// The basis in which every part of an operator is diagonal, if there is one and the change of basis is cheap.
 inline std::optional<Matrix> common_eigenbasis(const OperatorSum& op) {
-  constexpr std::size_t kLargestBlock = 16;  // beyond it, a dense product costs more than a series
+  constexpr std::size_t kLargestBlock = 16;  // for a larger block, a dense product costs more than a series
   Matrix mixed(op.dim(), op.dim());
   double phase = 1;
   for (const OperatorSum::Part& part : op.parts()) {
-    // Phases in the golden ratio, so that no two eigenvalues meet by accident.
+    // Phases spaced by the golden ratio keep the eigenvalues of the mixture from coinciding by accident.
     phase += 2 * std::numbers::pi * std::numbers::phi;
     mixed = combine(1, mixed, 1, hermitian_part(scaled(std::polar(1 / norm_bound(part.matrix), phase), part.matrix)));
   }
@@ -40,7 +40,7 @@ inline std::optional<Matrix> common_eigenbasis(const OperatorSum& op) {
   return basis;
 }
 
-/// Picks the step of a quantum monitor, and returns the operators that it multiplies by.
+/// Picks the kind of step for a quantum monitor, and returns the operators that this step applies to the ket.
 inline std::vector<OperatorSum> plan_measurement(const OperatorSum& op, const Plan& plan, NoisePlan& noise) {
   OperatorSum square = op.adjoint_times(op);
   if (noise.kind == NoisePlan::kPlaten) return {op, square};
@@ -84,7 +84,7 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
   if (!is_steady || feels_ket) noise.kind = NoisePlan::kPlaten;
   const Expr bound = part.op.adjoint_times(part.op).norm_bound();
   outputs.push_back(bound);
-  // A little more, since the step rounds in its own way.
+  // A gap is at most 2|c|. The extra 0.01 covers the different rounding in the step itself.
   if (bound.is_constant()) noise.most_squared_gap = 4.01 * bound.value();
   if (noise.is_quantum) {
     const std::array targets = {&noise.op, &noise.square, &noise.turning};
@@ -93,12 +93,12 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
       *targets.at(place++) = RowOperator(op, RowOperator::Rows::kAll);
       append(outputs, op.varying_coefficients());
     }
-    // Platen's polynomial lets the empty levels grow where |c - <c>|² h is beyond about 3, which in a collapsed ket is
-    // four times |c|² h. A series only loses digits.
+    // Platen's scheme makes empty levels grow once |c - <c>|² h exceeds about 3, and in a collapsed ket that can be
+    // four times |c|² h. A series stays stable, and only loses digits.
     const double stable = noise.kind == NoisePlan::kPlaten ? 0.5 : 16;
     if (noise.kind != NoisePlan::kDiagonal)
       noise.most_strength = method.is_measured() ? stable : MonitorPlan::kFixedStrength;
-    // The error of a shaped record is about 0.03 times the cube of this.
+    // The Cornish-Fisher expansion errs by about 0.03 times the cube of this threshold, which is a third of rtol.
     noise.most_weak = std::ldexp(2.2 * std::cbrt(method.rtol.value_or(Splitting::kDefaultTolerance)), -method.halvings);
   }
   noise.is_constant = std::ranges::all_of(outputs, &Expr::is_fixed);
@@ -106,8 +106,8 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
   return noise;
 }
 
-/// With efficiency η, the record is √η times a perfect one plus √(1 - η) times independent noise.
-/// The last takes one whole substep where the others take two halves, so the costly ones come last.
+/// Splits each monitor of efficiency η into √η times a perfect monitor and √(1 - η) times classical noise. The last
+/// part takes one whole substep where the others take two halves, so the costly quantum parts come last.
 inline std::vector<MonitorChannel> perfect_parts(const Model& model) {
   std::vector<MonitorChannel> classical;
   std::vector<MonitorChannel> quantum;
@@ -127,7 +127,7 @@ inline std::vector<MonitorChannel> perfect_parts(const Model& model) {
   return classical;
 }
 
-/// The order of the substeps belongs to the layout of the noise, and must not change.
+/// The order of the substeps decides which random numbers each one gets. Stored runs rely on it, so it must not change.
 inline MonitorPlan plan_monitors(const std::vector<MonitorChannel>& parts, const Plan& run) {
   MonitorPlan plan;
   std::vector<Expr> expressions;
@@ -144,7 +144,7 @@ inline MonitorPlan plan_monitors(const std::vector<MonitorChannel>& parts, const
     const auto is_felt = [&](const auto& gain) {
       return gain.second.uses(kUsesVariable) || std::binary_search(read.begin(), read.end(), gain.first);
     };
-    // Plain noise that no monitor feels commutes with them all.
+    // Additive classical noise on variables that no monitor reads commutes with all monitors, and needs no splitting.
     if (part.op.empty() && std::none_of(part.gain.begin(), part.gain.end(), is_felt)) {
       plan.substeps.push_back({index, 1});
     } else {
