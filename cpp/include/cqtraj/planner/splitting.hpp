@@ -1,4 +1,4 @@
-// Finds out where the noise reaches, and from that the parts of the step under it.
+// Finds which variables the noise reaches, and from that plans the parts of a Strang-split step.
 #pragma once
 
 #include <algorithm>
@@ -22,17 +22,17 @@ class SplittingPlanner {
         model_(plan.model),
         noises_(noises),
         edges_(edges),
-        is_rough_(model_.size()) {
-    std::fill(is_rough_.begin() + model_.declared(), is_rough_.end(), true);
+        changes_midstep_(model_.size()) {
+    std::fill(changes_midstep_.begin() + model_.declared(), changes_midstep_.end(), true);
     for (const MonitorChannel& noise : noises) {
-      for (const auto& [variable, gain] : noise.gain) is_rough_[variable] = true;
+      for (const auto& [variable, gain] : noise.gain) changes_midstep_[variable] = true;
     }
     for (const EdgePlan& edge : plan.triggers.edges) {
-      for (const int variable : edge.pushed) is_rough_[variable] = true;
+      for (const int variable : edge.pushed) changes_midstep_[variable] = true;
     }
   }
 
-  /// `hamiltonian` is without the offsets that all levels share.
+  /// `hamiltonian` comes without multiples of the identity, which only change the ket's phase.
   void plan(const OperatorSum& hamiltonian) {
     const std::vector<Expr> velocity(model_.velocity.begin(), model_.velocity.begin() + model_.declared());
     std::vector<Expr> functions = velocity;
@@ -48,16 +48,16 @@ class SplittingPlanner {
     append(functions, hamiltonian.varying_coefficients());
     for (const Continuity& continuity : model_.continuities) edges_.add_switches({continuity.energy});
     edges_.add_switches(functions);
-    const std::vector<bool>& is_noisy = out_.is_noisy = downstream_of(is_rough_, model_.velocity);
+    const std::vector<bool>& is_noisy = out_.is_noisy = downstream_of(changes_midstep_, model_.velocity);
     const auto meets_noise = [&](const Expr& e) {
-      return e.op() == Op::kSqrt ? reads(e, is_rough_) : (can_jump(e) || is_kink(e)) && reads(e, is_noisy);
+      return e.op() == Op::kSqrt ? reads(e, changes_midstep_) : (can_jump(e) || is_kink(e)) && reads(e, is_noisy);
     };
     if (std::ranges::any_of(subexpressions(functions), meets_noise)) {
       out_.is_smooth = false;
-      // A rounded switch reaches the second order only as the steps get short.
+      // A rounded switch reaches order two only at short steps, so it counts as order 1.5.
       out_.least_order = std::min(out_.least_order, std::ranges::any_of(subexpressions(sharp), meets_noise) ? 1 : 1.5);
     }
-    // A trigger on a position with a noisy velocity lowers the order too, where the paths come slowly to its edge.
+    // A trigger on a position with a noisy velocity also lowers the order, through paths that reach its edge slowly.
     for (const EdgePlan& edge : plan_.triggers.edges) {
       if (!edge.has_trigger || edge.is_rough() || std::ranges::none_of(edge.moved, [&](int i) { return is_noisy[i]; }))
         continue;
@@ -65,13 +65,13 @@ class SplittingPlanner {
       out_.least_order = 1;
     }
     append(functions, edges_.curved());
-    out_.features = FeaturePlanner(plan_, noises_, is_rough_, edges_.timed()).plan(functions, gains);
+    out_.features = FeaturePlanner(plan_, noises_, changes_midstep_, edges_.timed()).plan(functions, gains);
     if (std::get<Splitting>(plan_.method).is_measured()) {
       if (const std::optional<Expr> rate = squared_local_rate(model_)) out_.squared_rate = Tape({*rate}, model_.size());
     }
     const std::vector<Expr> rates = model_.decay.varying_coefficients();
     out_.has_steady_rate = model_.decay.all_of(is_uniform) && Motion{sparse(velocity)}.conserves(rates) &&
-                           std::ranges::none_of(rates, [&](const Expr& rate) { return reads(rate, is_rough_); });
+                           std::ranges::none_of(rates, [&](const Expr& rate) { return reads(rate, changes_midstep_); });
     if (plan_.path != Path::kSplitting) return;
     plan_flow(sparse(velocity), is_noisy);
     plan_ket(rounded);
@@ -81,7 +81,7 @@ class SplittingPlanner {
   }
 
  private:
-  /// Adds to `sharp` what is left of each coefficient that may have a switch or a kink.
+  /// Smooths the switches in H's coefficients where it can. Appends to `sharp` what may still have a switch or a kink.
   OperatorSum round_switches(const OperatorSum& hamiltonian, std::vector<Expr>& sharp) const {
     OperatorSum out(hamiltonian.dim());
     for (const auto& [coefficient, matrix] : hamiltonian.parts()) {
@@ -92,14 +92,14 @@ class SplittingPlanner {
     return out;
   }
 
-  /// There are up to three groups. The outermost has what no noise reaches. The next has variables such as positions,
-  /// which have no noise of their own, and whose velocities read none of them. The rest move between two turns of
-  /// those.
+  /// Sorts the variables into up to three groups. The outermost has the variables that no noise reaches. The next has
+  /// those like positions, without noise of their own, whose velocities read no member of that group. The rest, like
+  /// momenta, move between two moves of the positions, as in the leapfrog scheme.
   void plan_flow(SparseVector rest, const std::vector<bool>& is_noisy) {
     SparseVector quiet = rest;
     std::erase_if(quiet, [&](const auto& one) { return is_noisy[one.first]; });
     const std::vector<Expr> parts = subexpressions(values_of(quiet));
-    // The stages at the ends of a step would lie beyond a switch in z.
+    // Runge-Kutta has stages at the ends of a step, which would lie beyond a switch in z.
     const auto is_moving_switch = [](const Expr& e) { return can_jump(e) && e.uses(kUsesVariable); };
     if (std::ranges::all_of(parts, &Expr::is_constant) || std::ranges::any_of(parts, is_moving_switch)) quiet.clear();
     std::erase_if(rest, [&](const auto& one) { return quiet.contains(one.first); });
@@ -109,7 +109,7 @@ class SplittingPlanner {
     std::vector<bool> is_read(model_.size());
     for (const auto& [variable, velocity] : rest) {
       is_outer[variable] = true;
-      is_outer[variable] = !is_rough_[variable] && !is_read[variable] && !reads(velocity, is_outer);
+      is_outer[variable] = !changes_midstep_[variable] && !is_read[variable] && !reads(velocity, is_outer);
       if (!is_outer[variable]) continue;
       outer[variable] = velocity;
       for (const int read : variables_in({velocity})) is_read[read] = true;
@@ -120,7 +120,8 @@ class SplittingPlanner {
       if (!velocity->empty()) out_.groups.push_back(plan_group(*velocity, velocity == &quiet));
     }
     if (outer.empty() || rest.empty()) return;
-    // A whole leapfrog step in each half costs one more force, and leaves a quarter of the error.
+    // A whole leapfrog step in each half step costs one more evaluation of the force, and leaves a quarter of the
+    // error.
     FlowGroup& positions = out_.groups[out_.groups.size() - 2];
     positions.share = 0.5;
     out_.groups.push_back(positions);
@@ -173,7 +174,7 @@ class SplittingPlanner {
     for (const OperatorSum& factor : factors_of(generator_of(hamiltonian, decay))) {
       ExponentialPlan& own = out_.factors.emplace_back(plan_exponential(factor, plan_));
       const std::vector<Expr> coefficients = factor.varying_coefficients();
-      own.feels_noise = std::ranges::any_of(coefficients, [&](const Expr& e) { return reads(e, is_rough_); });
+      own.feels_noise = std::ranges::any_of(coefficients, [&](const Expr& e) { return reads(e, changes_midstep_); });
       out_.reads_expectations |= !expectations_in(coefficients, model_).empty();
       out_.loses_norm |= own.kind == ExponentialPlan::kSeries;
     }
@@ -184,7 +185,7 @@ class SplittingPlanner {
   const Model& model_;
   const std::vector<MonitorChannel>& noises_;
   EdgePlanner& edges_;
-  std::vector<bool> is_rough_;  ///< whether the middle of a step changes each variable
+  std::vector<bool> changes_midstep_;  ///< for each variable: whether a monitor or a wall changes it directly
 };
 
 }  // namespace cqtraj::detail
