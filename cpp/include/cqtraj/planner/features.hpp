@@ -1,4 +1,4 @@
-// Compiles the functions in which a step under noise could pass over something narrow.
+// Compiles the functions that may have a narrow feature, for the watch in step_control/narrow_features.hpp.
 #pragma once
 
 #include <algorithm>
@@ -16,10 +16,10 @@ inline bool reads(const Expr& e, const std::vector<bool>& marked) {
 
 class FeaturePlanner {
  public:
-  /// No step spans one of the switches in `timed`.
-  FeaturePlanner(const Plan& plan, const std::vector<MonitorChannel>& noises, const std::vector<bool>& is_rough,
+  /// `timed` has the switches with known times. Steps end at those times, so these switches need no watch.
+  FeaturePlanner(const Plan& plan, const std::vector<MonitorChannel>& noises, const std::vector<bool>& changes_midstep,
                  const Fingerprints& timed)
-      : plan_(plan), model_(plan.model), noises_(noises), is_rough_(is_rough), timed_(timed) {}
+      : plan_(plan), model_(plan.model), noises_(noises), changes_midstep_(changes_midstep), timed_(timed) {}
 
   FeaturePlan plan(const std::vector<Expr>& functions, const std::vector<Expr>& gains) {
     for (const Expr& function : for_bounds(with_switches_held(functions))) {
@@ -28,7 +28,7 @@ class FeaturePlanner {
       add_flanks(part);
     }
     for (const Expr& e : subexpressions(gains)) {
-      if (is_switch(e) && reads(e, is_rough_)) add(1 + e, {FeaturePlan::kJump});
+      if (is_switch(e) && reads(e, changes_midstep_)) add(1 + e, {FeaturePlan::kJump});
     }
     out_.functions = Tape(outputs_, model_.size(), 1);
     out_.variables = variables_in(outputs_);
@@ -47,7 +47,7 @@ class FeaturePlanner {
     return true;
   }
 
-  /// The outermost operations that have no branch, and that are periodic or else read no noise.
+  /// Adds the outermost operations that could hide a feature, have no branch, and are periodic or read no noise.
   void add_flanks(const Expr& part) {
     for (const Expr& e : outermost_hiding({part})) {
       const auto is_branch = [](const Expr& inner) {
@@ -57,8 +57,8 @@ class FeaturePlanner {
       const bool is_periodic = e.op() == Op::kSin || e.op() == Op::kCos;
       if (std::ranges::any_of(subexpressions({e}), is_branch)) {
         for (int i = 0; i < e.arity(); ++i) add_flanks(e[i]);
-      } else if (is_periodic || !reads(e, is_rough_)) {
-        // This much of its height hardly counts. What has no height, such as an exponential wall, has the scale 1.
+      } else if (is_periodic || !reads(e, changes_midstep_)) {
+        // A share of 1e-5 of its height is negligible. An unbounded function, such as an exponential, has the scale 1.
         const double height = global_bounds(e).magnitude();
         out_.terms.push_back({FeaturePlan::kFlank, 1e-5 * (height < 1e100 ? height : 1)});
         outputs_.push_back(e);
@@ -75,13 +75,14 @@ class FeaturePlanner {
     });
   }
 
-  /// A steep polynomial beside a feature would mask it.
+  /// Keeps only the terms of a sum that could hide a feature, since a steep polynomial beside them would mask it.
   static Expr hiding_terms(const Expr& e) {
     if (e.op() == Op::kAdd) return hiding_terms(e[0]) + hiding_terms(e[1]);
     if (e.op() == Op::kSub) return hiding_terms(e[0]) - hiding_terms(e[1]);
     return outermost_hiding({e}).empty() ? 0 : e;
   }
 
+  /// The outputs of FeaturePlan::reach.
   [[nodiscard]] std::vector<Expr> reach() const {
     std::vector<Expr> variance(model_.size());
     for (const MonitorChannel& noise : noises_) {
@@ -96,8 +97,7 @@ class FeaturePlanner {
         acceleration += slope * model_.velocity[read];
         jitter += abs(slope) * sqrt(variance[read]);
       }
-      // A box is crossed in many steps, so one and a half standard deviations of the noise, and of its integral, will
-      // do.
+      // Crossing a safe box takes many steps, so 1.5 standard deviations of the noise, and of its integral, are enough.
       for (const Expr& term :
            {1.5 * sqrt(variance[variable]), abs(velocity), std::sqrt(0.75) * jitter, 0.5 * abs(acceleration)})
         outputs.push_back(finite_or_zero(term));
@@ -108,7 +108,7 @@ class FeaturePlanner {
   const Plan& plan_;
   const Model& model_;
   const std::vector<MonitorChannel>& noises_;
-  const std::vector<bool>& is_rough_;
+  const std::vector<bool>& changes_midstep_;
   const Fingerprints& timed_;
   FeaturePlan out_;
   std::vector<Expr> outputs_;
