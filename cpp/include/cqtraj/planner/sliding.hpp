@@ -4,8 +4,8 @@
 //
 //     f = (a⁻ f⁺ - a⁺ f⁻) / (a⁻ - a⁺),   where a± is dg/dt on either side, and a⁺ < 0 < a⁻.
 //
-// That is the limit of ever faster switching. A flag for each surface, an extra input, says whether a trajectory is on
-// it.
+// That is the limit of ever faster switching. Each surface has a flag, an extra input of the expressions, which says
+// whether the trajectory is sliding on it.
 #pragma once
 
 #include <algorithm>
@@ -19,10 +19,10 @@
 
 namespace cqtraj::detail {
 
-/// A switch, in one form however it was written: the same for g, -g and 2g.
+/// The surface of a switch, in a normal form that is the same for g, -g and 2g.
 struct SwitchSurface {
   Expr g;
-  double orientation;  ///< the sign of the switch where g is positive
+  double orientation;  ///< the sign of the switch's own argument where g is positive
 
   static SwitchSurface of(const Expr& e) {
     const auto [factor, g] = split_factor(switch_of(e));
@@ -34,13 +34,14 @@ struct SwitchSurface {
 
 class SlidingPlanner {
  public:
-  /// The first `variables` of the expressions are velocities. The flags are the extra inputs from `extras` on.
+  /// The first `variables` expressions are velocities. The flags are the extra inputs from the index `extras` on.
   SlidingPlanner(const std::vector<Expr>& expressions, int variables, int extras, double time_rate)
       : expressions_(with_signs(expressions)), extras_(extras), time_rate_(time_rate), splits_(expressions.size()) {
     std::vector<SwitchSurface> candidates;
     for (std::size_t k = 0; k < expressions_.size(); ++k) {
       for (const SwitchSurface& surface : note_surfaces(k)) {
-        if (std::cmp_less(k, variables) && holders_[surface.g.fingerprint()].size() == 1) candidates.push_back(surface);
+        if (std::cmp_less(k, variables) && containing_[surface.g.fingerprint()].size() == 1)
+          candidates.push_back(surface);
       }
     }
     for (const SwitchSurface& surface : candidates) add(surface.g);
@@ -53,18 +54,18 @@ class SlidingPlanner {
   [[nodiscard]] const std::vector<Expr>& tests() const { return tests_; }
 
  private:
-  /// Each surface doubles the expressions that it enters, so only so many may act on one another.
+  /// Each surface doubles the size of an expression that contains it, so an expression is split at most this often.
   static constexpr int kMostSplits = 5;
 
   static bool is_switch(const Expr& e) { return sides_of(e.op()) != nullptr && e.uses(kUsesVariable); }
 
-  /// Returns the surfaces that expression k holds, and was not known to.
+  /// Returns the surfaces in expression k that `containing_` did not yet list for that expression.
   std::vector<SwitchSurface> note_surfaces(std::size_t k) {
     std::vector<SwitchSurface> found;
     for (const Expr& e : subexpressions({expressions_[k]})) {
       if (!is_switch(e)) continue;
       const SwitchSurface surface = SwitchSurface::of(e);
-      if (holders_[surface.g.fingerprint()].insert(k).second) found.push_back(surface);
+      if (containing_[surface.g.fingerprint()].insert(k).second) found.push_back(surface);
     }
     return found;
   }
@@ -86,17 +87,17 @@ class SlidingPlanner {
   }
 
   void add(const Expr& g) {
-    const std::set<std::size_t> holders = holders_.at(g.fingerprint());
+    const std::set<std::size_t> containing = containing_.at(g.fingerprint());
     const Expr above = rate_on_side(g, 1);
     const Expr below = rate_on_side(g, -1);
     const Expr attracts = (above < 0) * (below > 0);
     if (above.same_as(below) || attracts.is(0) ||
-        std::any_of(holders.begin(), holders.end(), [&](std::size_t k) { return splits_[k] == kMostSplits; })) {
+        std::any_of(containing.begin(), containing.end(), [&](std::size_t k) { return splits_[k] == kMostSplits; })) {
       return;
     }
     const Expr flag = extra_input(extras_ + static_cast<int>(tests_.size()));
     tests_.push_back(where(attracts, -g / where(g > 0, above, below), kInfinity));
-    for (const std::size_t k : holders) {
+    for (const std::size_t k : containing) {
       const Expr plus = on_side(expressions_[k], g, 1);
       const Expr minus = on_side(expressions_[k], g, -1);
       // In this form, a velocity that is dg/dt itself comes out as exactly zero.
@@ -111,7 +112,7 @@ class SlidingPlanner {
   int extras_;
   double time_rate_;
   std::vector<int> splits_;
-  ByFingerprint<std::set<std::size_t>> holders_;  ///< of each surface, among the expressions
+  ByFingerprint<std::set<std::size_t>> containing_;  ///< for each surface, the expressions that contain it
   std::vector<Expr> tests_;
 };
 
