@@ -1,5 +1,5 @@
 // The exact step of a monitor whose operator c is diagonal, in some constant basis.
-// The record y is that of one level, picked by its population, and ψ_n gains exp(c_n (y - h Re c_n)).
+// The record y is drawn for one level, picked by its population, and ψ_n is multiplied by exp(c_n (y - h Re c_n)).
 #pragma once
 
 #include <vector>
@@ -21,29 +21,30 @@ class DiagonalMeasurement final : public Measurement<P> {
         levels_(batch.plan.layout.slots),
         ones_(levels_, {1, 0}),
         diagonal_(ones_),
-        turned_(noise.into_basis.rows.size(), {0, 0}) {
+        in_eigenbasis_(noise.into_basis.rows.size(), {0, 0}) {
     load();
   }
 
   Real take(const Real& h, const Real& w, const Real& uniform) override {
     if (noise_.op.coefficients != 0) load();
-    Amplitude* const ket = turned_.empty() ? batch_.ket() : turned_.data();
-    if (!turned_.empty()) apply<P>(noise_.into_basis, nullptr, batch_.ket(), ket);
+    Amplitude* const ket = in_eigenbasis_.empty() ? batch_.ket() : in_eigenbasis_.data();
+    if (!in_eigenbasis_.empty()) apply<P>(noise_.into_basis, nullptr, batch_.ket(), ket);
     const Real y = levels_ == 2 ? measure_qubit(ket, h, w, uniform) : measure(ket, h, w, uniform);
     for (int level = 0; level < (noise_.is_complex ? levels_ : 0); ++level) {
       ket[level] = cis(diagonal_[level].im * fnma(h, diagonal_[level].re, y)) * ket[level];
     }
-    if (!turned_.empty()) apply<P>(noise_.out_of_basis, nullptr, ket, batch_.ket());
+    if (!in_eigenbasis_.empty()) apply<P>(noise_.out_of_basis, nullptr, ket, batch_.ket());
     return y;
   }
 
  private:
   void load() { apply(noise_.op, coefficients_, ones_.data(), diagonal_.data()); }
 
-  /// A weak step needs no pick. One normal number gives the record its first four cumulants (Cornish and Fisher), and
-  /// the record then changes smoothly with the step. The arguments are the cumulants of Re c.
-  CQTRAJ_INLINE static Real shaped(const Real& h, const Real& w, const Real& second, const Real& third,
-                                   const Real& fourth) {
+  /// The record of a weak step, which picks no level. The Cornish-Fisher expansion gives it the right first four
+  /// cumulants from the increment w alone, so it varies smoothly with h. The last three arguments are cumulants of Re
+  /// c.
+  CQTRAJ_INLINE static Real cornish_fisher(const Real& h, const Real& w, const Real& second, const Real& third,
+                                           const Real& fourth) {
     const Real variance = fma(4 * h, second, 1);
     const Real root = inverse_sqrt(variance);
     const Real share = (2.0 / 3) * h * (root * root);
@@ -54,7 +55,7 @@ class DiagonalMeasurement final : public Measurement<P> {
     return fma(skew, excess, w * fma(tail, fnma(2, h, excess), root * fnma(h, square, variance)));
   }
 
-  /// Only the ratio of the two factors matters.
+  /// The same as `measure`, for two levels, where only the ratio of their two factors matters.
   CQTRAJ_KERNEL Real measure_qubit(Amplitude* ket, const Real& h, const Real& w, const Real& uniform) {
     const Real first = norm(ket[0]);
     const Real second = norm(ket[1]);
@@ -65,11 +66,12 @@ class DiagonalMeasurement final : public Measurement<P> {
     if (may_have_any(batch_.active & ~strong)) {
       const Real mixed = first * second;
       const Real variance = mixed * gap * gap;
-      offset = fma(pull, first - second,
-                   shaped(h, w, variance, variance * gap * (second - first), variance * gap * gap * fnma(6, mixed, 1)));
+      offset = fma(
+          pull, first - second,
+          cornish_fisher(h, w, variance, variance * gap * (second - first), variance * gap * gap * fnma(6, mixed, 1)));
     }
     if (may_have_any(strong)) offset.set(strong, w + select(uniform < first, pull, -pull));
-    // The level that the record speaks against loses, so nothing overflows.
+    // Only the level that the record makes less likely is scaled, downwards, so nothing overflows.
     const Real exponent = gap * offset;
     const Real loss = exp(-abs(exponent));
     const Real of_first = select(exponent > 0, 1, loss);
@@ -89,7 +91,7 @@ class DiagonalMeasurement final : public Measurement<P> {
       const Real square = norm(ket[level]) * gap * gap;
       moments = {moments[0] + square, fma(square, gap, moments[1]), fma(square * gap, gap, moments[2])};
     }
-    Real dw = shaped(h, w, moments[0], moments[1], fnma(3 * moments[0], moments[0], moments[2]));
+    Real dw = cornish_fisher(h, w, moments[0], moments[1], fnma(3 * moments[0], moments[0], moments[2]));
     // For two levels, this is the test on their gap.
     const Real strength = h * fma(3 * moments[0], moments[0], moments[2]);
     if (const auto strong = batch_.active & (strength >= noise_.most_weak * moments[0]); may_have_any(strong)) {
@@ -113,9 +115,9 @@ class DiagonalMeasurement final : public Measurement<P> {
   const NoisePlan& noise_;
   const Real* coefficients_;
   int levels_;
-  std::vector<Amplitude> ones_;  ///< what a diagonal operator turns into its entries
+  std::vector<Amplitude> ones_;  ///< the operator is applied to these to read its diagonal
   std::vector<Amplitude> diagonal_;
-  std::vector<Amplitude> turned_;  ///< the ket in the operator's own basis
+  std::vector<Amplitude> in_eigenbasis_;  ///< the ket in the operator's own basis
 };
 
 }  // namespace cqtraj::detail
