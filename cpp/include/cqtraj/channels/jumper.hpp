@@ -1,4 +1,5 @@
-// Makes jumps: picks a channel in each lane, applies its operator, and kicks.
+// Carries out jumps: picks a channel in each lane, applies its operator L to the ket, and kicks z.
+// A lane jumps when the probability of no jump since its last event falls to its threshold, a uniform random number.
 #pragma once
 
 #include <algorithm>
@@ -37,7 +38,7 @@ class Jumper {
     }
   }
 
-  /// Counts an event, and draws the next thresholds. Jumps have no memory, so that changes nothing of their law.
+  /// Counts an event, and draws new thresholds. Waiting times are memoryless, so this leaves their distribution alone.
   const RandomPair<P>& redraw(Mask lanes) {
     events_.set(lanes, events_ + 1);
     const RandomPair<P>& unit = choice_for(lanes);
@@ -45,7 +46,7 @@ class Jumper {
     return unit;
   }
 
-  /// Of all the channels, at the batch's state and the given time.
+  /// The summed rate of all channels, at the batch's state and the given time.
   Real total_rate(const Real& time) { return weigh_channels(time); }
 
   /// Jumps in the given lanes, at the batch's time, and draws their next thresholds.
@@ -58,7 +59,7 @@ class Jumper {
       batch_.fail(lane, find_fault(batch_.plan.model, batch_.time[lane], batch_.point(lane))
                             .value_or("the total jump rate is not finite"));
     }
-    // Rounding can reach a threshold where nothing is able to fire.
+    // Through rounding, a lane can reach its threshold at a point where every rate is zero.
     jumps_.lanes = lanes & (total > 1e-280);
     std::copy_n(batch_.z(), jumps_.before.size(), jumps_.before.begin());
     if (images_.empty()) std::fill(after_.begin(), after_.end(), Amplitude{0, 0});
@@ -75,10 +76,11 @@ class Jumper {
   }
 
  private:
+  /// The most amplitudes of L ψ to keep for all channels. Beyond that, the chosen channel's are computed again.
   static constexpr std::size_t kMostImages = 16;
 
   [[gnu::noinline]] void require_certainty(Mask lanes, const Real& total) {
-    // Matrices in single precision pass.
+    // The tolerance is loose enough for matrices that were given in single precision.
     if (const Mask broken = lanes & ~(abs(total - 1) < 1e-5)) {
       const int source = channels_.front().source;
       batch_.fail(first_lane(broken),
@@ -176,7 +178,7 @@ class Jumper {
   Evaluator<Real> tape_;
   int slots_;
   Jumps<P> jumps_;
-  std::vector<Real> cumulative_;   ///< the rate of each channel and all before it
+  std::vector<Real> cumulative_;   ///< the summed rate of each channel and all channels before it
   std::vector<Amplitude> images_;  ///< L ψ for every channel, if they are few or costly
   std::vector<Amplitude> after_;
   std::vector<Kicker<P>> kickers_;
