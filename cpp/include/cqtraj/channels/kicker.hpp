@@ -1,4 +1,4 @@
-// The classical part of one channel's jumps.
+// The kick of one jump channel: the change of z at a jump, by a shift or along a flow.
 #pragma once
 
 #include <algorithm>
@@ -22,22 +22,23 @@ class Kicker {
   Kicker(const KickPlan& plan, double rtol, const std::atomic<bool>& cancelled)
       : plan_(plan), cancelled_(cancelled), tape_(plan.tape), point_(plan.flow ? plan.shifted.size() : 0, Real(0)) {
     if (!plan.flow) return;
-    // A kick is part of the model and not a step of a method, so it is held to far less than the method's error.
+    // A kick is part of the model and not a step of the method, so its tolerance is far tighter than the method's.
     const Adaptive accuracy{.rtol = std::clamp(rtol * 1e-3, 1e-13, 1e-9), .atol = std::vector<double>(point_.size())};
     flow_ = make_runge_kutta<P>(*plan.flow, point_.data(), accuracy, Extent{1, 1, 0});
   }
 
-  /// Makes the shifts of the marked variables add up without an error that grows.
+  /// Keeps rounding errors from adding up over the shifts of the marked variables. See `round_to_lattice`.
   void keep_on_lattice(const std::vector<bool>& is_member) {
     for (int k = 0; k < std::ssize(plan_.shifted) && !flow_ && plan_.draws.empty(); ++k) {
-      if (std::cmp_less(plan_.shifted[k], is_member.size()) && is_member[plan_.shifted[k]]) summed_.push_back({k});
+      if (std::cmp_less(plan_.shifted[k], is_member.size()) && is_member[plan_.shifted[k]])
+        lattice_shifts_.push_back({k});
     }
   }
 
-  /// Set these before `kick`.
+  /// The kick's random numbers, which the caller sets before `kick`.
   Real& draw(int index) { return tape_.extra(index); }
 
-  /// Moves z in the given lanes. Returns those that it could not move, which keep their z.
+  /// Moves z in the given lanes. Returns the lanes that failed, whose z is unchanged.
   Mask kick(Mask lanes, const Real& time, Real* z) {
     if (plan_.tape.outputs() == 0) return 0;
     tape_.run(time, z);
@@ -67,21 +68,21 @@ class Kicker {
   static constexpr int kMostSteps = 1 << 20;
 
   /// The shift of a variable that only jumps move.
-  struct Summed {
-    int place;          ///< on the tape
-    Real step = 0;      ///< as it last was
-    Real per_unit = 0;  ///< the lattice points in a length of 1, for that step
+  struct LatticeShift {
+    int place;          ///< the index of the shift among the tape's outputs
+    Real step = 0;      ///< the last value of the shift
+    Real per_unit = 0;  ///< the lattice points per unit length, for that shift
   };
 
   CQTRAJ_INLINE void shift(Mask lanes, Real* z) {
     for (int k = 0; k < std::ssize(plan_.shifted); ++k) z[plan_.shifted[k]].set(lanes, z[plan_.shifted[k]] + tape_[k]);
-    for (Summed& sum : summed_) round_to_lattice(lanes, sum, z[plan_.shifted[sum.place]]);
+    for (LatticeShift& sum : lattice_shifts_) round_to_lattice(lanes, sum, z[plan_.shifted[sum.place]]);
   }
 
-  /// A sum that is within rounding of a multiple of a small fraction of its step becomes that multiple. So ten steps
-  /// of 0.1 make 1, and ten steps back make 0.
-  CQTRAJ_INLINE void round_to_lattice(Mask lanes, Summed& sum, Real& value) {
-    // 2⁴·3²·5³·7 points in a step, among which the start and the steps of other channels usually lie.
+  /// Rounds the variable to a multiple of a small fraction of its shift, if it is within rounding error of one. So ten
+  /// shifts of 0.1 make exactly 1, and ten shifts back make exactly 0.
+  CQTRAJ_INLINE void round_to_lattice(Mask lanes, LatticeShift& sum, Real& value) {
+    // With 2⁴·3²·5³·7 points per shift, the start and the shifts of other channels usually lie on the lattice too.
     constexpr double kPoints = 126'000;
     const auto whole = [](const Real& x) { return (x + pack::kRounder) - pack::kRounder; };
     lanes &= ~(whole(value) == value);
@@ -89,7 +90,7 @@ class Kicker {
     if ((lanes & ~(tape_[sum.place] == sum.step)) != 0) {
       sum.step = tape_[sum.place];
       const Real points = kPoints / abs(sum.step);
-      // A quotient of whole numbers is the very double that the user's decimal is.
+      // Dividing two whole numbers gives exactly the same double as the decimal that the user wrote.
       sum.per_unit = select(abs(whole(points) - points) <= (4 * kEpsilon) * points, whole(points), points);
     }
     const Real nearest = whole(value * sum.per_unit) / sum.per_unit;
@@ -122,7 +123,7 @@ class Kicker {
   const KickPlan& plan_;
   const std::atomic<bool>& cancelled_;
   Evaluator<Real> tape_;
-  std::vector<Summed> summed_;
+  std::vector<LatticeShift> lattice_shifts_;
   std::vector<Real> point_;
   std::unique_ptr<Flow<P>> flow_;
 };
