@@ -1,6 +1,6 @@
 // One monitor's effect on the ket over a step. It has one record y, and is linear in the unnormalised ket:
 //   dψ = -c†c ψ dt / 2 + c ψ dy    (Itô),
-// where the law of y is that of a Wiener process, weighted by |ψ|². A step is thus a Kraus map.
+// where y is distributed as a Wiener process, reweighted by |ψ|². A step is thus a Kraus map.
 #pragma once
 
 #include "cqtraj/batch/batch.hpp"
@@ -15,8 +15,8 @@ class Measurement {
   Measurement& operator=(const Measurement&) = delete;
   virtual ~Measurement() = default;
 
-  /// The noise's tape has run. Takes a step h with the Wiener increment w, leaves the ket normalised, and returns the
-  /// increment of y.
+  /// Takes a step h with the Wiener increment w, leaves the ket normalised, and returns the increment of y. The caller
+  /// must have run the NoisePlan's tape.
   virtual Lanes<P> take(const Lanes<P>& h, const Lanes<P>& w, const Lanes<P>& uniform) = 0;
 };
 
