@@ -30,7 +30,7 @@ class Monitors {
     }
   }
 
-  /// Over the path's step.
+  /// Applies all substeps, over the Brownian path's current step.
   void act() {
     for (int k = 0; k < std::ssize(plan_.substeps); ++k) {
       Noise& noise = noises_[plan_.substeps[k].noise];
@@ -82,7 +82,7 @@ class Monitors {
     if (noise.plan.is_quantum) batch_.update_expectations();
   }
 
-  /// The parts divide the noise by Brownian bridges.
+  /// Takes a step that is too strong in several parts, which divide the increment w by Brownian bridges.
   [[gnu::noinline]] void take_in_parts(Noise& noise, Real left, Real w) {
     constexpr double kHopeless = 1e6;
     const Mask active = batch_.active;
