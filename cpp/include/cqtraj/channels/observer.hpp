@@ -1,15 +1,15 @@
-// Keeps the state behind the estimates close to the density matrices. A long step can leave it with a negative
-// eigenvalue, which its own equation may then blow up.
+// Keeps the observer's state, from which the estimates are computed, close to a valid density matrix. A long step can
+// give that state a negative eigenvalue, which its equation of motion may then amplify without bound.
 #pragma once
 
 #include "cqtraj/batch/batch.hpp"
 
 namespace cqtraj::detail {
 
-/// Mixes in as much of the identity as brings the purity back.
+/// Mixes in just enough of the maximally mixed state to bring the purity tr ρ² down to kMostPurity.
 template <Packs P>
 [[gnu::noinline]] void confine_observer(Batch<P>& batch) {
-  // Far enough beyond 1 that the errors of proper steps stay within it, and keep their order.
+  // Far enough above 1 that the errors of ordinary steps stay below it, so that the scheme keeps its order.
   constexpr double kMostPurity = 1.02;
   const Model& model = batch.plan.model;
   Lanes<P>* const entries = batch.z() + model.named();
