@@ -4,7 +4,7 @@
 //
 // It takes μ = <c> out of the operator and 2 Re μ dt out of the record, which leaves the same law:
 //     dψ = (-c†c / 2 + μ* c - |μ|² / 2) ψ dt + (c - μ) ψ dy.
-// Its error then follows the variance of c, and not its size.
+// The error then depends on the variance of c, and not on the size of c.
 #pragma once
 
 #include <algorithm>
@@ -28,7 +28,7 @@ class PlatenStep {
         levels_(noise.is_quantum ? batch.plan.layout.slots : 0),
         constant_{std::vector<Real>(noise.driven.size(), Real(0)), std::vector<Amplitude>(levels_, {0, 0})} {}
 
-  /// The tape has run at the batch's state.
+  /// The caller must have run the tape at the batch's state.
   [[gnu::noinline]] void take(const Real& h, const Real& w) {
     const Real root = sqrt(h);
     Real* const z = batch_.z();
@@ -62,11 +62,11 @@ class PlatenStep {
 
  private:
   struct Point {
-    std::vector<Real> z;  ///< of the variables that the monitor drives
+    std::vector<Real> z;  ///< only the variables that the monitor drives
     std::vector<Amplitude> ket;
   };
 
-  /// The batch itself goes there, which spares copying a whole lattice for each of its sites.
+  /// Moves the batch itself to a support point. A copy of z would cost a whole lattice for each of its sites.
   void go_to_support(double side) {
     for (std::size_t k = 0; k < noise_.driven.size(); ++k)
       batch_.z()[noise_.driven[k]] = fma(side, spread_.z[k], centre_.z[k]);
@@ -77,7 +77,7 @@ class PlatenStep {
     require_finite(batch_, tape_.from(0), noise_.tape.outputs(), &noise_.written);
   }
 
-  /// Calls `take(row, noise, drift)` with both terms of the equation on the batch's ket. The drift is times -2.
+  /// Calls `take(row, noise, drift)` with the terms in dy and dt for the batch's ket. The drift is multiplied by -2.
   template <class Take>
   CQTRAJ_INLINE void for_each_term(Take take) {
     const Amplitude* const ket = batch_.ket();
@@ -119,10 +119,10 @@ class PlatenStep {
     });
   }
 
-  /// Turns a normal number into one with the first three cumulants of ξ (Cornish and Fisher), whose density is the
-  /// normal one times the squared norm of the outcome. The fourth differs only at an order beyond that of the scheme.
+  /// Turns a normal number into a sample of ξ, whose density is the normal one times the new ket's squared norm. The
+  /// Cornish-Fisher expansion matches three cumulants. The fourth differs only beyond the order of the scheme.
   [[gnu::noinline]] Real weighted(const Real& normal) {
-    // The sums of the outcome's overlaps that make E[|ψ|² He_n(ξ)], for the Hermite polynomials He_0 to He_3.
+    // The overlaps of the new ket's terms that make up E[|ψ|² He_n(ξ)], for the Hermite polynomials He_0 to He_3.
     std::array<Real, 4> hermite = {0, 0, 0, 0};
     for (int level = 0; level < levels_; ++level) {
       const Amplitude& a = constant_.ket[level];
