@@ -46,7 +46,7 @@ class SeriesMeasurement final : public Measurement<P> {
     return total;
   }
 
-  /// With the mean and the variance of its exact law, to the order h².
+  /// Samples y from a Gaussian with the mean and the variance of the exact distribution, to order h².
   CQTRAJ_KERNEL Real record(const Real& h, const Real& w) {
     const Amplitude* const ket = batch_.ket();
     Amplitude mean{0, 0};
@@ -64,11 +64,11 @@ class SeriesMeasurement final : public Measurement<P> {
   /// Hermite polynomials times δ^k ψ, which is small for a narrow ket.
   [[gnu::noinline]] void multiply(const Real& h, const Real& y) {
     const Amplitude argument{fnma(h, mean_.re, y), -h * mean_.im};
-    // The usual square of that. Where the series ends must not depend on y, or its rest would have a mean.
+    // The typical size of |argument|². Where the series ends must not depend on y, or its remainder would have a mean.
     const Real size = h * fma(h, norm(mean_), 2 * max(variance_, 1));
-    // The part that makes up for the loss at μ has to be summed for the empty levels too.
+    // The terms that make up for the loss of norm at μ have to be summed for the empty levels too.
     const Real fewest = fma(2 * h, sqrt(norm(mean_) * bound_) + norm(mean_), 1);
-    // The terms that are left out have no mean, so only their squares count.
+    // The terms that are left out have the mean zero, so only their squares add to the bias.
     const double tolerance = 100 * batch_.plan.accuracy.rtol;
     Amplitude before{0, 0};
     Amplitude factor{1, 0};
@@ -91,7 +91,7 @@ class SeriesMeasurement final : public Measurement<P> {
     while_any(open, [&] { add_next(power.data()); }, ket, power, order, before, factor, largest);
   }
 
-  /// Returns the squared norm of the next power.
+  /// Computes the next power δ^k ψ, adds it to the ket with its factor, and returns its squared norm.
   CQTRAJ_KERNEL Real add_term(const Amplitude& factor, const Amplitude* last, Amplitude* next) {
     Amplitude* const ket = batch_.ket();
     const bool is_first = last == ket;
@@ -109,14 +109,14 @@ class SeriesMeasurement final : public Measurement<P> {
 
   Batch<P>& batch_;
   const NoisePlan& noise_;
-  const Real& bound_;  ///< on |c|²
+  const Real& bound_;  ///< a bound on |c|²
   const Real* coefficients_;
   int levels_;
   Exponential<P> loss_;
   Real length_ = 0;
   Amplitude mean_{0, 0};
-  Real variance_ = 1;              ///< of the record, over h
-  std::vector<Amplitude> powers_;  ///< the last two
+  Real variance_ = 1;              ///< the variance of y, divided by h
+  std::vector<Amplitude> powers_;  ///< the last two δ^k ψ
 };
 
 }  // namespace cqtraj::detail
