@@ -8,7 +8,7 @@
 
 namespace cqtraj::detail {
 
-/// Times that are so few roundings apart are one instant. A firing time gathers some from each firing before it.
+/// Times within this relative distance are one instant. A firing time inherits rounding errors from all earlier ones.
 inline constexpr double kInstant = 1024 * kEpsilon;
 
 template <Packs P>
@@ -21,16 +21,16 @@ class TriggerWatch {
 
   virtual void restart(Mask lanes) = 0;
 
-  /// When a trigger on t alone fires next.
+  /// The next time at which a timed trigger fires, which is one whose condition depends on t alone.
   [[nodiscard]] virtual const Lanes<P>& next_time() const = 0;
 
-  /// Ends a step where the first of the other conditions turns true within it.
+  /// Ends a step at the first point within it at which the condition of any other trigger turns true.
   virtual void shorten(Step<P>& step, const Segment<P>& segment) = 0;
 
   /// The lanes in which a condition has turned true, at the batch's state.
   virtual Mask due(Mask lanes) = 0;
 
-  /// Fires what `due` has just found, and all that this sets off. It may be late by the time `slack`.
+  /// Fires the triggers that `due` has just found, and any that those set off. They may be late by the time `slack`.
   virtual void fire(Mask lanes, const Lanes<P>& slack) = 0;
 };
 
