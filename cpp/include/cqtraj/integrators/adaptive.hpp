@@ -33,7 +33,7 @@ class AdaptiveStepper final : public Stepper<P> {
         triggers_(plan_.triggers.triggers.empty() ? nullptr : make_trigger_watch(batch, listener)),
         progress_(batch),
         start_numbers_(batch),
-        // Starting costs as much for one lane as for all, so wait for a few, and for more where steps are cheap.
+        // Starting costs as much for one lane as for all, so wait for a few idle lanes, or more if steps are cheap.
         least_idle_(P == kNarrow ? 1 : std::max(1, Real::kCount / (plan_.polynomial ? 8 : 16))) {
     if (listener.detail() != Detail::kAmplitudes) propagator_->neglect_phases();
   }
@@ -77,7 +77,7 @@ class AdaptiveStepper final : public Stepper<P> {
     }
     const Mask arrived = step.accepted & (step.length >= until_stop);
     const Real end = select(arrived, stop, min(batch_.time + step.length, stop));
-    // An output at the very time of a firing comes first, on whichever side rounding has put it.
+    // An output at the very time of a firing is reported first, on whichever side of it rounding has put the output.
     outputs_.emit(step.accepted, step.shortened == 0 ? end : select(step.shortened, fma(kInstant, abs(end), end), end),
                   *propagator_);
     propagator_->commit(step);
@@ -88,7 +88,7 @@ class AdaptiveStepper final : public Stepper<P> {
       after_event(step.jumps);
     }
     if (triggers_ && (step.jumps | step.shortened | arrived) != 0) {
-      // The propagator has spent `hazard_left` of the whole step, so a shortened one needs a new threshold.
+      // The propagator has used up the hazard of the whole step, so a shortened step needs a new threshold.
       const Mask missed = step.shortened & ~fire_triggers(step.jumps | step.shortened | arrived);
       if (missed != 0) jumper_.redraw(missed);
       if (missed != 0) after_event(missed);
@@ -103,7 +103,7 @@ class AdaptiveStepper final : public Stepper<P> {
     propagator_->disturb(lanes);
   }
 
-  /// Returns the lanes in which any has fired.
+  /// Returns the lanes in which any trigger has fired.
   Mask fire_triggers(Mask lanes) {
     const Mask due = triggers_->due(lanes);
     if (due != 0) {
@@ -136,7 +136,7 @@ class AdaptiveStepper final : public Stepper<P> {
   StartNumbers<P> start_numbers_;
   int least_idle_;
   Mask has_new_threshold_ = 0;
-  Real hazard_left_ = 1;  ///< before the next jump
+  Real hazard_left_ = 1;  ///< the hazard that remains until the next jump
 };
 
 }  // namespace cqtraj::detail
