@@ -1,6 +1,6 @@
 // The first-order rule of arXiv:2011.06009, Appendix B. A step either jumps or moves, never both.
-// In place of a random number at every step, the product of the chances not to jump is held against one
-// threshold. The law of the trajectories is the same.
+// The paper draws a random number at every step. Here the product of the probabilities not to jump is compared with one
+// random threshold, which gives the trajectories the same distribution.
 #pragma once
 
 #include <numeric>
@@ -91,7 +91,7 @@ class EulerStepper final : public Stepper<P> {
       for (Real& rate : rate_) rate.set(~running, 0);
     }
     Real chance = fma(dt, rate_[hazard], field_.validity());
-    // Whatever is not finite makes the chance NaN.
+    // Since 0 × inf is NaN, any rate or coefficient that is not finite makes `chance` NaN.
     for (int i = 0; i < hazard; ++i) chance = fma(0, rate_[i], chance);
     for (int i = 0; i < plan_.field.generator.coefficients; ++i) chance = fma(0, field_.coefficient(i), chance);
     if (const Mask broken = running & ~(chance <= 1 + 1e-12)) fail(first_lane(broken), chance);
