@@ -1,4 +1,4 @@
-// Reads the output times and the ticks off each step, in lanes of their own.
+// Samples each step at the output times and ticks that it spans. The samples fill vector lanes of their own.
 #pragma once
 
 #include <algorithm>
@@ -15,9 +15,9 @@
 
 namespace cqtraj::detail {
 
-/// Where a step spans many outputs, each pack of a sample holds consecutive times of one trajectory, which can be
-/// added up as vectors. Where it spans few, the packs are filled with the outputs of several.
-/// Every number comes out the same either way.
+/// If a step spans many outputs, each pack of a sample holds consecutive times of one trajectory (Layout::kRuns), which
+/// can be added up as vectors. If it spans few, a pack is filled with the outputs of several trajectories. Every number
+/// comes out the same either way.
 template <Packs P>
 class TimedSamples {
  public:
@@ -50,14 +50,14 @@ class TimedSamples {
     const Mask due = are_ticks_ ? lanes : listener_.on_steps(batch_, lanes, {next_, stops});
     if (due != lanes) {
       move_on(lanes & ~due, stops);
-      // That spares a look-up. A step that then passes no output after all does no harm.
+      // A lower bound on the next time saves a look-up. It does no harm if a step then passes no output after all.
       next_time_.set(lanes & ~due, grid_.just_below(count));
       if (due == 0) return;
     }
     if (emit_together(due, end)) return;
     sample_.layout = surplus_ > 0 ? Layout::kRuns : Layout::kAny;
     const std::int64_t outputs = surplus_ > 0 ? emit_runs(due, stops) : emit_packed(due, end);
-    // Runs leave lanes empty, which costs more as the kets grow.
+    // Layout::kRuns leaves lanes empty, which costs more for larger kets.
     const std::int64_t break_even = std::popcount(due) * (P == kWide ? (kWidth + 2) / 3 : 4 * kWidth);
     surplus_ = (surplus_ / 2) + outputs - break_even;
   }
@@ -76,7 +76,8 @@ class TimedSamples {
     Mask valid;
   };
 
-  /// Lanes that keep in step, as they do under noise without jumps, share one output and stay where they are.
+  /// The fast case of lanes in lockstep, as under noise without jumps. They share one output time, and keep their
+  /// lanes.
   bool emit_together(Mask due, const Real& end) {
     const std::uint32_t next = next_[first_lane(due)];
     const Mask alike = (next_time_ == times_[next]) & (end < times_[next + 1]);
@@ -94,7 +95,7 @@ class TimedSamples {
     return true;
   }
 
-  /// Each pack covers the outputs from a multiple of kWidth.
+  /// Queues packs of one trajectory each. Every pack begins at an output whose index is a multiple of kWidth.
   std::int64_t emit_runs(Mask due, const IndexLanes<P>& stops) {
     std::int64_t outputs = 0;
     int queued = 0;
@@ -112,7 +113,7 @@ class TimedSamples {
     return outputs;
   }
 
-  /// Writes a whole pack of requests at a time, and keeps those that are due.
+  /// Queues the outputs without gaps. It writes a whole pack of times at once, and keeps only the times that are due.
   std::int64_t emit_packed(Mask due, const Real& end) {
     std::int64_t outputs = 0;
     int queued = 0;
@@ -177,7 +178,7 @@ class TimedSamples {
       CQTRAJ_EACH_PACK(i) {
         const Request request = first + i < queued ? requests_[first + i] : Request{0, 0};
         picks.set(i, request.source / kWidth, &source_[(first + i) * kWidth]);
-        // Lanes that are not valid read the start of a step, where all is finite and quick.
+        // Unused lanes are sampled at the start of their step, where every value is finite and cheap to compute.
         const Pack start = picks.read(i, batch_.time);
         sample_.time.packs[i] = pack::select(request.valid, pack::load(&time_[(first + i) * kWidth]), start);
         offset.packs[i] = sample_.time.packs[i] - start;
@@ -204,7 +205,7 @@ class TimedSamples {
   Sample<P> sample_;
   Real next_time_ = kInfinity;
   IndexLanes<P> next_{};
-  std::int64_t surplus_ = 0;  ///< recent outputs, beyond the number at which runs pay
+  std::int64_t surplus_ = 0;  ///< how far the recent outputs exceed the number at which Layout::kRuns pays
   // The queue.
   alignas(Pack) std::array<double, kCapacity * kWidth> time_{};
   alignas(Pack) std::array<std::uint32_t, kCapacity * kWidth> output_{};
@@ -212,7 +213,7 @@ class TimedSamples {
   std::array<Request, kCapacity> requests_{};
 };
 
-/// All that a stepper tells its listener of the states along the way.
+/// Reports the states along a trajectory to a stepper's listener: at outputs, at ticks, and as progress.
 template <Packs P>
 class Outputs {
  public:
@@ -246,7 +247,7 @@ class Outputs {
     if (ticks_) ticks_->emit(lanes, with_rounding(end), sampler);
   }
 
-  /// At every fourth of a lane's steps, which is enough to show the sizes that quantities reach.
+  /// Reports every fourth step of a lane, which is enough to show the sizes that quantities reach.
   CQTRAJ_INLINE void report_progress(Mask lanes, const Real& steps) {
     if (!follows_progress_) return;
     if (const Mask due = lanes & (floor(0.25 * steps) == 0.25 * steps)) outputs_.report_progress(due);
