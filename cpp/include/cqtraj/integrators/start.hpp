@@ -39,7 +39,7 @@ void go_on_from(const Continuation& state, Batch<P>& batch, int lane) {
   batch[Scalar::kStopped][lane] = state.is_stopped ? 1 : 0;
 }
 
-/// For a ket that depends on the starting z.
+/// Computes the initial kets, if they depend on the initial z.
 template <Packs P>
 [[gnu::noinline]] void evaluate_kets(Batch<P>& batch, Mask lanes) {
   const Plan& plan = batch.plan;
@@ -65,14 +65,14 @@ template <Packs P>
     batch.z()[batch.plan.model.named() + i].set(lanes, start[i]);
 }
 
-/// The first random numbers of the trajectories to come. A few lanes start at a time, and one call serves many of
-/// those.
+/// The first random numbers of the coming trajectories. Only a few lanes start at a time, so the numbers are drawn
+/// ahead, and one call of the generator serves many starts.
 template <Packs P>
 class StartNumbers {
  public:
   explicit StartNumbers(const Batch<P>& batch) : random_(batch.random), stride_(batch.plan.groups()) {}
 
-  /// Into one lane of `unit`.
+  /// Writes the numbers of `trajectory` to one lane of `unit`.
   CQTRAJ_INLINE void take(std::uint64_t trajectory, int lane, RandomPair<P>& unit) {
     if (used_ == Lanes<P>::kCount || random_.trajectory(used_) != trajectory) {
       for (int k = 0; k < Lanes<P>::kCount; ++k) random_.assign(k, trajectory + (k * stride_));
