@@ -1,5 +1,6 @@
-// Each lane's next step, with its noise. A step that ends early divides the noise by a Brownian bridge, and keeps the
-// rest for later. So the path goes through the same points, whatever happens along it.
+// Each lane's next step, with its Wiener increments. A step that ends early divides its increments by a Brownian
+// bridge, and keeps the remainder for later. So the path has the same values at the planned times, whatever happens in
+// between.
 #pragma once
 
 #include <vector>
@@ -63,7 +64,7 @@ class BrownianPath {
     }
   }
 
-  /// Ends the step after the given length, which is less than its own.
+  /// Ends the step after the length `wanted`, which must be less than its present length.
   [[gnu::noinline]] void shorten(Mask lanes, const Real& wanted) {
     const Real share = wanted / length();
     const Real left = length() - wanted;
@@ -82,10 +83,10 @@ class BrownianPath {
     end_at(lanes, min(batch_.time + wanted, end()));
   }
 
-  /// For an end that rounding may have missed.
+  /// Sets the step's end exactly, where adding up lengths may have missed that time by rounding.
   void end_at(Mask lanes, const Real& time) { row_[StepRow::kEnd].set(lanes, time); }
 
-  /// Moves noise into a step that has been shortened, from what follows it.
+  /// Adds `change` to the increment of a shortened step, and takes it from the remainder, so that their sum is kept.
   void steer(Mask lanes, int substep, const Real& change) {
     rest_.pop(lanes, other_.data());
     other_[StepRow::increment(substep)] -= change;
@@ -93,7 +94,7 @@ class BrownianPath {
     row_[StepRow::increment(substep)].set(lanes, increment(substep) + change);
   }
 
-  /// Further numbers, which nothing else uses.
+  /// Draws further random numbers, which nothing else uses.
   void next_numbers(Mask lanes, Real& normal, Real& uniform) {
     if constexpr (P != kSymbolic) bridges_.next(lanes, normal, uniform);
   }
