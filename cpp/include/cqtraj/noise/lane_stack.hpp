@@ -1,4 +1,4 @@
-// A stack of rows for each lane.
+// A separate stack for each lane, whose entries are rows of `width` numbers.
 #pragma once
 
 #include <cstddef>
@@ -15,7 +15,7 @@ class LaneStack {
 
   explicit LaneStack(std::size_t width) : width_(width) {}
 
-  /// The lanes that hold anything.
+  /// The lanes whose stack is not empty.
   [[nodiscard]] Mask filled() const { return filled_; }
 
   void clear(Mask lanes) {
