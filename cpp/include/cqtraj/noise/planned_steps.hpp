@@ -1,8 +1,8 @@
 // Takes each lane along the timeline, and gives the noise of its steps.
 //
-// Each interval draws its increments one after the other. A shorter step takes its share by Lévy's midpoint
-// construction, with random numbers that belong to the time at which a part begins. So the path is the same whichever
-// steps are planned along it: it is a virtual Brownian tree. Stored runs are replayed through this layout.
+// The intervals draw their increments one after the other. A shorter step gets its part by Lévy's midpoint
+// construction, with random numbers that are keyed by the time at which the part begins. So the path is the same
+// whichever steps are planned along it: a virtual Brownian tree. Replaying a stored run relies on this layout.
 #pragma once
 
 #include <algorithm>
@@ -60,13 +60,13 @@ class PlannedSteps {
   [[nodiscard]] const Real& unwatched_step() const { return unwatched_step_; }
   [[nodiscard]] const Real& usual_rate() const { return usual_rate_; }
 
-  /// The steps up to an output at which a run with longer ones is compared.
+  /// The number of planned steps up to the next output at which the run with longer steps is compared.
   Real until_compared(Mask lanes) {
     load_pieces(lanes & at_end_);
     return (count_ - taken_) + beyond_;
   }
 
-  /// Writes the next step to a StepRow, whose other lanes then mean nothing.
+  /// Writes the next step of `lanes` to a StepRow. The row's other lanes are then meaningless.
   CQTRAJ_KERNEL void take(Mask lanes, Real* row) {
     if ((lanes & at_end_) != 0) load_pieces(lanes & at_end_);
     if (((lanes & is_halved_) != 0) || bridge_) {
@@ -102,7 +102,7 @@ class PlannedSteps {
       const double last = piece_[first_lane(lanes)];
       const Mask alike = lanes & (piece_ == last);
       const Timeline::Piece& piece = pieces_[static_cast<std::size_t>(last + 1)];
-      // Idle lanes may as well go along, which spares the masks.
+      // Idle lanes may be overwritten too, which saves the masking.
       const bool is_all = alike == batch_.active;
       const auto set = [&](Real& to, double value) { to = is_all ? Real(value) : select(alike, value, to); };
       set(piece_, last + 1);
@@ -162,15 +162,15 @@ class PlannedSteps {
   const MonitorPlan& plan_;
   const std::vector<Timeline::Piece>& pieces_;
   int substeps_;
-  double longest_step_ = 0;  ///< among those whose noise comes from bridges
+  double longest_step_ = 0;  ///< the longest step whose noise comes from bridges
   NoiseStream<P> stream_;
   std::optional<SobolBridge<P>> bridge_;
   std::vector<Real> normals_;
   std::vector<Real> later_;
   std::vector<std::array<RandomPair<P>, 2>> numbers_;
-  LaneStack<P> waiting_;  ///< the later halves
+  LaneStack<P> waiting_;  ///< the normal numbers of the later halves, for the steps to come
 
-  // Each lane's piece, and the steps that it has taken of that.
+  // Each lane's piece of the timeline, and how many of its steps the lane has taken.
   Real piece_ = -1;
   Real taken_ = 0;
   Mask at_end_ = 0;
