@@ -1,6 +1,7 @@
-// Under Sobol sampling, the coarse shape of each noise comes from the points, by a Brownian bridge: first its total
-// over the run, then how the two halves share that, and so on down to the plan's stretches. Within a stretch, each
-// interval takes its share of what is left by a further bridge, with ordinary random numbers.
+// Under Sobol sampling, the coarse shape of each Brownian path comes from the Sobol point, by the Brownian bridge
+// construction: first the increment over the whole run, then its split between the two halves, and so on down to the
+// plan's stretches. Within a stretch, each interval takes its increment by a further bridge, with pseudo-random
+// numbers.
 #pragma once
 
 #include <algorithm>
@@ -40,7 +41,7 @@ class SobolBridge {
     }
   }
 
-  /// Turns a standard normal number into the increment over a part of an interval, in the same units.
+  /// Conditions a standard normal number on the increment that its stretch has left. The result is in units of √length.
   Real steer(int noise, Mask lanes, const Real& interval, const Real& length, Real normal) {
     while (lanes != 0 && noise < plan_.steered_noises) {
       const double index = interval[first_lane(lanes)];
@@ -62,7 +63,7 @@ class SobolBridge {
     std::size_t end;
     Real increment;
   };
-  /// Of one stretch.
+  /// The increment and the time that remain of one stretch.
   struct Left {
     Real increment = 0;
     Real length = 0;
