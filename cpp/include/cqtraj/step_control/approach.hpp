@@ -1,9 +1,9 @@
-// Leads steps up to a feature that a longer one did not resolve, and across it.
+// Chooses the steps that lead up to a feature, and across it, after a longer step failed to resolve it.
 //
-// The bounds of the rejected step bracket the feature, as in the interval Newton method. Where the bracket is narrow,
-// as at an edge, the next step ends just before it and the one after spans it, which narrows it quadratically.
-// Elsewhere steps are halved or quartered. An edge is at last crossed in a step that is negligible, or as short as time
-// resolves.
+// The bounds of the rejected step bracket the feature, as in the interval Newton method. If the bracket is narrow, as
+// at an edge, the next step ends just before the bracket and the following step spans it, so that it narrows
+// quadratically. Otherwise the steps are halved or quartered. An edge is finally crossed by a step that is negligible,
+// or as short as the rounding of t allows.
 #pragma once
 
 #include "cqtraj/expr/edge_search.hpp"
@@ -15,7 +15,7 @@ class Approach {
  public:
   using Real = Lanes<P>;
 
-  /// The owner keeps the horizon up to date.
+  /// `horizon` is the time scale beside which a step counts as negligible. The caller keeps it up to date.
   explicit Approach(const Real& horizon) : horizon_(horizon) {}
 
   /// `resolution` is the shortest step that is worth taking at first.
@@ -31,17 +31,17 @@ class Approach {
     was_rejected_ &= ~lanes;
   }
 
-  /// Bounds the next attempt.
+  /// The longest step that the next attempt may take.
   [[nodiscard]] const Real& limit() const { return limit_; }
 
-  /// The lanes whose step is so short that it has to cross whatever lies in it.
+  /// The lanes whose step is so short that it has to be accepted, whatever feature lies in it.
   [[nodiscard]] Mask must_cross(const Real& h) const { return h <= 2 * crossing_; }
 
-  /// After a step that missed too much. Returns the lanes in which the bounds say where to end the next attempt, which
-  /// error control then need not guess.
+  /// Called after a step that may have missed too much. Returns the lanes in which the bounds say where to end the next
+  /// attempt, so that error control need not guess.
   Mask cut(Mask lanes, const Real& h, const Unresolved<Real>& missed) {
     const Bracket<Real> bracket(missed, h, crossing_);
-    // What is missed shrinks at least as fast as the step, so this one would be negligible.
+    // The missed error shrinks at least as fast as the step, so in a step of h / (2 size) it is negligible.
     const Real next = max(bracket.before, 0.5 * h / missed.size);
     limit_.set(lanes, next);
     following_.set(
@@ -50,29 +50,29 @@ class Approach {
     return lanes & bracket.is_aimed;
   }
 
-  /// After a step that was accepted, and that in the lanes of `crossed` held a feature.
+  /// Called after an accepted step. `crossed` has the lanes in which that step contained a feature.
   void advance(Mask lanes, const Real& h, Mask crossed, Mask forced, const Real& finest) {
     is_idle_ &= ~crossed;
     lanes &= ~is_idle_;
     if (lanes == 0) return;
     travelled_.set(lanes, travelled_ + h);
-    // Growing by degrees spares a long attempt, and its rejection, at every other step.
+    // Letting the limit grow gradually avoids a long attempt, and its rejection, at every other step.
     Real next = select(following_ > 0, following_, 4 * limit_);
-    // Beyond an edge, expect the next at about the distance of the last two.
+    // After an edge, expect the next edge at about the spacing of the last ones.
     next.set(crossed, max(next, 2 * max(travelled_, last_gap_)));
     last_gap_.set(crossed & (travelled_ > longest_crossing()), travelled_);
     travelled_.set(crossed, 0);
     limit_.set(lanes, next);
     following_.set(lanes, 0);
-    // Rounding may swallow the move of z in so short a step, and the edge then stays where it is.
+    // In so short a step, rounding may undo the move of z, which then never crosses. So a forced step grows.
     crossing_.set(lanes, select(forced, min(2 * crossing_, max(longest_crossing(), resolution_)), finest));
   }
 
-  /// Right beside an edge, every step that moves z at all may be rejected, and every other rounded away. While that
-  /// goes on, steps of at least this length have to pass, and it doubles.
+  /// Right beside an edge, each step that moves z may be rejected, and each shorter step lost to rounding. While that
+  /// goes on, steps up to this length have to be accepted, and the length doubles.
   [[nodiscard]] const Real& least() const { return least_; }
 
-  /// After every attempt. `is_swallowed()` gives the lanes in which rounding has undone the move of a variable.
+  /// Called after every attempt. `is_swallowed()` gives the lanes in which rounding has undone the move of a variable.
   template <class Test>
   CQTRAJ_INLINE void watch_rounding(Mask lanes, Mask accepted, const Real& h, Test is_swallowed) {
     if (const Mask suspect = accepted & (was_rejected_ | (least_ > 0))) {
@@ -83,7 +83,7 @@ class Approach {
     was_rejected_ = (was_rejected_ | lanes) & ~accepted;
   }
 
-  /// At a pole, a step that has to cross is only as short as can be.
+  /// Rejects a step that would have had to cross a pole, so that the crossing is made as short as possible.
   void refuse(Mask lanes, const Real& h) {
     crossing_.set(lanes, 0.125 * h);
     limit_.set(lanes, 0.2 * h);
@@ -102,8 +102,8 @@ class Approach {
   Real least_ = 0;
   Real following_ = 0;  ///< the limit once the next attempt is accepted, or 0
   Real crossing_ = 0;   ///< the length of a step that has to cross
-  Real travelled_ = 0;  ///< since the last edge
-  Real last_gap_ = 0;   ///< between the two edges before that
+  Real travelled_ = 0;  ///< the time since the last edge
+  Real last_gap_ = 0;   ///< the time between the last two edges
 };
 
 }  // namespace cqtraj::detail
