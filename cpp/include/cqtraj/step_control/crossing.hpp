@@ -5,7 +5,7 @@
 
 namespace cqtraj::detail {
 
-/// The hazard, -log of the chance that no jump has come, and its rate, some time into a step.
+/// The cumulative hazard, -log of the probability that no jump has come, and its rate, at some time within a step.
 template <Packs P>
 struct Hazard {
   Lanes<P> total;
@@ -15,8 +15,8 @@ struct Hazard {
 template <Packs P>
 struct Crossing {
   Mask lanes;       ///< those whose hazard reaches its target
-  Lanes<P> time;    ///< when it does, or else the whole length
-  Lanes<P> hazard;  ///< over the whole length, in the others
+  Lanes<P> time;    ///< the time into the step at which it does, or else the step's length
+  Lanes<P> hazard;  ///< the hazard of the whole step, in the other lanes
 };
 
 /// Finds where `hazard_at(s)` reaches the target, if it does by `length`, with Newton's method inside a bracket.
