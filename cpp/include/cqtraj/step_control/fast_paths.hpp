@@ -16,7 +16,7 @@ class FastPaths {
   /// After anything but a step has changed the state.
   void disturb(Mask lanes) { unseen_steps_.set(lanes, kStepsBetweenLooks); }
 
-  /// Returns the lanes whose step has a limit, and sets that.
+  /// Returns the lanes whose step has a limit, and writes that limit to `longest`.
   CQTRAJ_INLINE Mask limit(Mask lanes, const BrownianPath<P>& path, Real& longest) {
     unseen_steps_ += select(lanes, Real(1), 0);
     lanes &= unseen_steps_ >= kStepsBetweenLooks;
@@ -24,7 +24,7 @@ class FastPaths {
   }
 
  private:
-  /// A step is a small part of the time in which the flow or the noise changes a rate.
+  /// A rate changes little in one step, so it need not be evaluated at every step.
   static constexpr double kStepsBetweenLooks = 4;
   /// The tails of the common paths stay below this multiple of the usual rate, so that their lanes keep together.
   static constexpr double kMargin = 3;
