@@ -18,7 +18,7 @@ class FirstTurn {
   using Bounds = Enclosure<Real>;
   using Range = Interval<Real>;
 
-  /// Each is an offset into the step, and infinite if it does not come.
+  /// Times from the start of the step, which are infinite for what does not happen.
   struct Found {
     Real cleared = kInfinity;  ///< where the condition was first false
     Real turned = kInfinity;   ///< where it was first true after that
@@ -32,7 +32,7 @@ class FirstTurn {
         ranges_(batch.plan.model.size(), Bounds(0.0)),
         point_(ranges_.size(), Real(0)) {}
 
-  /// `is_clear` has the lanes in which it was false when it was last seen.
+  /// Searches the step. `is_clear` has the lanes in which the condition is known to have been false before it.
   Found along(Mask lanes, Mask is_clear, const Real& length, const Segment<P>& segment) {
     Found found;
     const auto pass = [&](Mask passed, Mask is_even, const Real& from, const Real& to) {
@@ -54,7 +54,7 @@ class FirstTurn {
   }
 
  private:
-  /// An edge takes about ten, and one that is only grazed some hundreds.
+  /// Finding an edge takes about ten rounds, or some hundreds if the path only grazes it.
   static constexpr int kMostRounds = 100'000;
 
   [[noreturn, gnu::cold]] void fail(int lane) {
@@ -64,8 +64,8 @@ class FirstTurn {
                                   plan_.source)));
   }
 
-  /// Bounds round otherwise than values do, so on a grazing path they may show the condition to hold before it does.
-  /// Moves each offset on until it holds, and returns the lanes in which it does not by `end`.
+  /// Bounds and values round differently, so on a grazing path the bounds may show the condition as true too early.
+  /// Advances each offset until the condition holds, and returns the lanes in which it still does not hold at `end`.
   Mask confirm(Mask lanes, Real& offset, const Real& end, const Segment<P>& segment) {
     Real stride = fma(kEpsilon, abs(batch_.time) + end, kFinestTime);
     Mask never = 0;
