@@ -1,8 +1,9 @@
 // Keeps the steps under noise from passing over a pulse, a narrow potential or a small target.
 //
-// Each lane has a box around its point, in which bounds show that no function hides anything. Its steps are a share of
-// the time that it takes to cross that box, and only a lane that leaves its box needs new bounds. This is settled
-// before the noise is seen, since rejecting a step by its noise would bias the law of the trajectories.
+// Each lane has a safe box around its z, in which interval bounds show that no function has a hidden feature. The box's
+// horizon is the time that the lane needs to cross it, and steps are limited to a share of that. Only a lane that
+// leaves its box needs new bounds. All this is settled before the noise is drawn, since rejecting a step for its noise
+// would bias the distribution of the trajectories.
 #pragma once
 
 #include <algorithm>
@@ -40,10 +41,10 @@ class NarrowFeatures {
     least_.set(lanes, 0);
   }
 
-  /// After a function has switched.
+  /// Discards the boxes, since a function may have switched.
   void disturb(Mask lanes) { has_box_ &= ~lanes; }
 
-  /// Returns the lanes whose step has a limit, and sets that.
+  /// Returns the lanes whose step has a limit, and writes that limit to `longest`.
   Mask limit(Mask lanes, const BrownianPath<P>& path, Real& longest) {
     const Real& planned = path.planned_length();
     Mask is_known = lanes & (planned <= path.unwatched_step());
@@ -68,7 +69,7 @@ class NarrowFeatures {
   }
 
  private:
-  /// The most that a box exceeds what the planned step needs, and the least share of that.
+  /// The longest and the shortest horizon, as multiples of the horizon that the planned step needs.
   static constexpr double kLargest = 64;
   static constexpr double kSmallest = 0x1p-24;
 
@@ -79,7 +80,7 @@ class NarrowFeatures {
 
   [[gnu::noinline]] void find_boxes(Mask lanes, const Real& needed, const Real& steps) {
     const Real least = max(max(kSmallest * needed, 4 * steps * batch_.time_rounding()), least_);
-    // The error at a jump goes as the root of the step, which therefore shrinks as the fourth power of the others.
+    // The error at a discontinuous gain goes as √h. To match errors in h², its step shrinks as the fourth power.
     const Real at_jumps = needed / (steps * steps * steps);
     horizon_.set(lanes, max(min(2 * horizon_, kLargest * needed), least));
     Mask hidden = 0;
@@ -93,13 +94,14 @@ class NarrowFeatures {
       hidden = (hidden & ~open) | (open & hides(open, horizon_ > at_jumps));
       open &= hidden & (horizon_ > least);
     }
-    // What no box resolves, such as a point that stays on a singularity, must not hold a lane for ever.
+    // A feature that no box resolves, such as a singularity on which z rests, must not hold a lane up for ever.
     least_.set(lanes, select(hidden, 2 * horizon_, 0));
     expiry_.set(lanes, fma(0.5, horizon_, batch_.time));
     has_box_ |= lanes;
     if (batch_.survey != nullptr) report(lanes);
   }
 
+  /// The lanes in whose box some function may go far beyond its values at the corners.
   Mask hides(Mask lanes, Mask minds_jumps) {
     const Real& now = batch_.time;
     const Range times(max(now - horizon_, plan_.from), min(now + horizon_, plan_.to));
@@ -123,7 +125,7 @@ class NarrowFeatures {
           return excess > fma(0.5, max(samples.width(), 0), 1e-12 * abs(f.start));
         };
         if (const Mask peaked = lanes & stands_out(sampled_[k])) {
-          // So does the tip of a V, which is as sharp in any box, but small beside what lies further out.
+          // The tip of a V also stands out, in a box of any size. But it is small beside the samples further out.
           if (!std::exchange(has_far_samples, true)) sample_corners(4, far_);
           found |= peaked & stands_out(hull(sampled_[k], far_[k]));
         }
@@ -137,7 +139,7 @@ class NarrowFeatures {
     return found;
   }
 
-  /// Enough of them that any two inputs take both the same and opposite sides.
+  /// Samples the functions at enough corners that any two inputs appear both on the same and on opposite sides.
   void sample_corners(double factor, std::vector<Range>& out) {
     std::fill(out.begin(), out.end(), Range(Real(kHuge), Real(-kHuge)));
     const std::size_t inputs = centre_.size() + (plan_.reads_time ? 1 : 0);
@@ -175,7 +177,7 @@ class NarrowFeatures {
   Mask has_box_ = 0;
   std::vector<Real> centre_;
   std::vector<Real> radius_;
-  Real horizon_ = kInfinity;  ///< the time in which a lane might reach its sides
+  Real horizon_ = kInfinity;  ///< the time in which a lane might reach the sides of its box
   Real expiry_ = 0;
   Real least_ = 0;
   std::vector<Range> sampled_;
