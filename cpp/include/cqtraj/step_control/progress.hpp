@@ -16,7 +16,7 @@ class Progress {
 
   explicit Progress(Batch<P>& batch) : batch_(batch), patience_(std::min(kPatience, batch.plan.accuracy.max_steps)) {}
 
-  /// Since it was last judged.
+  /// The steps of each lane since its progress was last judged.
   [[nodiscard]] const Real& steps() const { return steps_; }
 
   void restart(Mask lanes) {
@@ -39,7 +39,7 @@ class Progress {
     for (const int lane : LanesOf(lanes)) {
       const double time = batch_.time[lane];
       const double progress = time - marked_time_[lane];
-      // A trigger may stop it long before the end.
+      // A trigger may stop the trajectory long before the end, so then it only has to manage twice its present age.
       const double remaining =
           std::min(plan.times.back() - time, plan.triggers.can_stop ? time - plan.times.front() : kInfinity);
       if (progress > 0 && patience_ * (progress + remaining) <= plan.accuracy.max_steps * progress) continue;
