@@ -1,9 +1,9 @@
 // Bounds what a step may have missed between its samples.
 //
-// Error control sees a function only where it samples it. But along a step z is a polynomial, so every operation's
-// argument can be bounded, and an operation whose argument leaves its window may hide anything within its own bounds.
-// That much, times the length of the step, counts as error. So a step may pass over the far tail of a Gaussian, but not
-// over its peak, and only a very short one may cross an edge.
+// Error control sees a function only at its samples. But along a step z is a polynomial, so every operation's argument
+// can be bounded. An operation's window is the range of arguments over which it is smooth. If the argument leaves that
+// window, the operation may hide anything within its own bounds, and that much, times the step, counts as error. So a
+// step may pass over the far tail of a Gaussian but not over its peak, and only a very short step may cross an edge.
 #pragma once
 
 #include <vector>
@@ -26,7 +26,7 @@ class Resolution {
     arguments_.extra(index) = whole_.extra(index) = Bounds::along(value, 0.0);
   }
 
-  /// What turns a change in the integral of each kind of term into units of the tolerance.
+  /// The factors that turn an error in the integral of each kind of term into units of the tolerance.
   struct Weights {
     const Real* of_variables;
     const Real* of_integrals;  ///< times rtol
@@ -38,7 +38,7 @@ class Resolution {
     }
   };
 
-  /// What the step may have missed, in units of the tolerance. `along(i)` bounds a variable along it.
+  /// The error that the step may have missed, in units of the tolerance. `along(i)` bounds variable i along the step.
   template <class Along>
   Unresolved<Real> judge(Mask lanes, const Real& time, const Real& duration, const Real& h, Along along,
                          const Weights& weights) {
@@ -59,7 +59,7 @@ class Resolution {
     return total;
   }
 
-  /// The lanes in which a term of the last step judged has no bound, as at a pole.
+  /// The lanes in which a term was unbounded, as at a pole, in the last call of `judge`.
   [[nodiscard]] Mask unbounded() const {
     Mask found = 0;
     for (int k = 0; k < std::ssize(plan_.terms); ++k) {
@@ -69,7 +69,7 @@ class Resolution {
   }
 
  private:
-  /// Most steps stay well within every window. That shows without bounding the outermost functions themselves.
+  /// A quick test that bounds only the arguments of the outermost functions. Most steps stay within every window.
   Mask leaves_windows(const Bounds& clock) {
     arguments_.run(clock, z_.data());
     Mask found = 0;
