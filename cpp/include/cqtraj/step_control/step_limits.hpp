@@ -1,5 +1,5 @@
-// Ends a planned step early, before its noise is seen: at a switch in time, beside a narrow feature, on a path that is
-// unusually fast, or at a jump.
+// Ends a planned step early, before its noise is used: at a cut (a known time at which a function switches or a trigger
+// fires), beside a narrow feature, on a path that is unusually fast, or at a jump.
 #pragma once
 
 #include <algorithm>
@@ -23,7 +23,7 @@ class StepLimits {
     if (batch.plan.splitting.squared_rate.outputs() > 0) fast_paths_.emplace(batch);
   }
 
-  /// Whether there are any, apart from jumps, edges and fast paths.
+  /// Whether anything limits the steps, apart from jumps, edges and fast paths.
   [[nodiscard]] bool exist() const { return features_ || !cuts_.empty() || batch_.plan.step_parts > 1; }
 
   /// The lanes whose step is to end in a jump.
@@ -44,7 +44,7 @@ class StepLimits {
     if (fast_paths_) fast_paths_->disturb(lanes);
   }
 
-  /// Returns the lanes that are at one.
+  /// Returns the lanes that have reached their next cut, and makes them wait for the cut after it.
   Mask pass_cuts(Mask lanes) {
     if (cuts_.empty()) return 0;
     const Mask passed = lanes &= batch_.time >= next_cut_;
@@ -55,13 +55,14 @@ class StepLimits {
     return passed;
   }
 
-  /// Before `apply`.
+  /// Finds the lanes whose next jump is expected within the step. To be called before `apply`.
   void aim_at_jumps(Mask lanes, const Real& hazard_left, const Real& rate) {
     const Mask near = lanes & (hazard_left < rate * path_.length());
     aimed_ = (aimed_ & ~lanes) | near;
     until_jump_ = select(near, max(hazard_left / rate, kFinestTime), kInfinity);
     if (batch_.plan.splitting.has_steady_rate) return;
-    // The rate changes on the way, so a distant jump is first approached. That leaves a sixteenth of the error.
+    // The rate changes on the way, so a step first goes 80% of the way to a distant jump. That leaves 1/16 of the
+    // error.
     const Mask distant = near & (until_jump_ > 0.25 * path_.planned_length());
     until_jump_.set(distant, 0.8 * until_jump_);
     aimed_ &= ~distant;
@@ -105,14 +106,14 @@ class StepLimits {
     between_cuts_.set(lanes, place > 0 ? next - cuts_[place - 1] : kInfinity);
   }
 
-  /// Into the fewest equal parts that are no longer than `longest`, or hardly so.
+  /// Divides `wanted` into the fewest equal parts that are at most about 1% longer than `longest`.
   CQTRAJ_INLINE static void divide(Mask lanes, Real& wanted, const Real& longest) {
     lanes &= wanted > 1.01 * longest;
     if (lanes != 0) wanted.set(lanes, wanted / -floor(0.01 - (wanted / longest)));
   }
 
-  /// A finer run takes two steps for each of the other run's, whatever limits them. It also has ticks within the
-  /// planned steps.
+  /// A finer run takes two steps for each step of the ordinary run, whatever limited that step. Its steps also end at
+  /// ticks that lie within the planned steps.
   void cut_in_two(Mask lanes, Real& wanted, const Real& next_tick) {
     const Real rounding = batch_.time_rounding();
     // A part of a few roundings would not move the time.
@@ -130,7 +131,7 @@ class StepLimits {
   const std::vector<double>& cuts_;
   std::optional<NarrowFeatures<P>> features_;
   std::optional<FastPaths<P>> fast_paths_;
-  Real cut_ = 0;  ///< the place of the next one
+  Real cut_ = 0;  ///< the index of the next cut
   Real next_cut_ = kInfinity;
   Real between_cuts_ = kInfinity;
   Mask aimed_ = 0;
