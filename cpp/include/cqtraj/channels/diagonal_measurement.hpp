@@ -61,7 +61,7 @@ class DiagonalMeasurement final : public Measurement<P> {
     const Real second = norm(ket[1]);
     const Real gap = diagonal_[0].re - diagonal_[1].re;
     const Real pull = h * gap;
-    const auto strong = batch_.active & (pull * gap >= noise_.most_weak);
+    const auto strong = batch_.active & (pull * gap >= noise_.weak_threshold);
     Real offset = 0;  // of the record, from that of the mean of the two levels
     if (may_have_any(batch_.active & ~strong)) {
       const Real mixed = first * second;
@@ -94,7 +94,7 @@ class DiagonalMeasurement final : public Measurement<P> {
     Real dw = cornish_fisher(h, w, moments[0], moments[1], fnma(3 * moments[0], moments[0], moments[2]));
     // For two levels, this is the test on their gap.
     const Real strength = h * fma(3 * moments[0], moments[0], moments[2]);
-    if (const auto strong = batch_.active & (strength >= noise_.most_weak * moments[0]); may_have_any(strong)) {
+    if (const auto strong = batch_.active & (strength >= noise_.weak_threshold * moments[0]); may_have_any(strong)) {
       Real unpicked = uniform;
       for (int level = 0; level < levels_; ++level) {
         centre.set(strong & (unpicked > 0) & (norm(ket[level]) > 0), diagonal_[level].re);

@@ -46,7 +46,7 @@ class EdgeWatch {
       watched_.push_back({edge, Edge<P>(batch, edge), Evaluator<Real>(edge.push, batch.z())});
       has_walls_ |= edge.is_wall();
       repeats_steps_ |= edge.is_located;
-      limits_steps_ |= edge.is_located && !edge.is_rough();
+      limits_steps_ |= edge.is_located && !edge.is_noise_driven();
     }
     for (const TriggersPlan::Corner& corner : plan_.corners) limits_steps_ |= corner.least_share < 1;
   }
@@ -86,7 +86,7 @@ class EdgeWatch {
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       Watched& edge = watched_[k];
       note_start(k, lanes);
-      if (!edge.plan.is_rough() || !edge.plan.is_located || edge.plan.leads_away || edge.plan.pushing_wall >= 0)
+      if (!edge.plan.is_noise_driven() || !edge.plan.is_located || edge.plan.leads_away || edge.plan.pushing_wall >= 0)
         continue;
       // A path that has just arrived on an edge would touch it again at once, so only the end of its step counts. This
       // lets two triggers wrap a periodic variable around.
@@ -107,7 +107,7 @@ class EdgeWatch {
     }
     near_corner_ = soonest < path_.planned_length();
     for (const Watched& edge : watched_) {
-      if (!edge.plan.is_located || edge.plan.is_rough()) continue;
+      if (!edge.plan.is_located || edge.plan.is_noise_driven()) continue;
       const Mask is_near = abs(edge.distance) < abs(edge.slope) * path_.length();
       const Mask heading = is_near & (edge.distance * edge.slope < 0) & candidates(edge);
       if (heading != 0) soonest.set(heading, min(beyond(edge, -edge.distance / edge.slope), soonest));
@@ -156,7 +156,7 @@ class EdgeWatch {
         const Real& distance = at(k, TriggersPlan::kDistance);
         const Mask crossed = batch_.active & ~out.again & ((edge.distance < 0) ^ (distance < 0));
         out.crossed |= crossed;
-        if (edge.plan.is_rough()) out.overshot |= crossed & edge.exempt;
+        if (edge.plan.is_noise_driven()) out.overshot |= crossed & edge.exempt;
         edge.exempt &= out.again;
         // A motion that slides along a switch would cross it in every step, so it is exempt from locating it.
         if (!edge.plan.has_trigger) edge.exempt |= crossed & (distance * at(k, TriggersPlan::kSlope) <= 0);
@@ -205,7 +205,7 @@ class EdgeWatch {
     set(edge.distance, at(k, TriggersPlan::kDistance));
     set(edge.slope, at(k, TriggersPlan::kSlope));
     set(edge.variance, at(k, TriggersPlan::kVariance));
-    if (!edge.plan.is_rough()) set(edge.blur, at(k, TriggersPlan::kBlur));
+    if (!edge.plan.is_noise_driven()) set(edge.blur, at(k, TriggersPlan::kBlur));
   }
 
   /// The lanes in which a touch of this edge would end the step.
@@ -234,7 +234,7 @@ class EdgeWatch {
   /// The variance of g over the step.
   [[nodiscard]] CQTRAJ_INLINE Real variance(std::size_t k) const {
     const Watched& edge = watched_[k];
-    if (edge.plan.is_uniform) return path_.length() * edge.variance;
+    if (edge.plan.has_constant_variance) return path_.length() * edge.variance;
     const Real mean = sqrt(edge.variance * at(k, TriggersPlan::kVariance));
     return path_.length() * select(mean > 0, mean, edge.variance);
   }
@@ -301,7 +301,7 @@ class EdgeWatch {
     Watched& edge = watched_[k];
     Real a = edge.distance;
     Real b = fma(0.5 * path_.length(), edge.slope, at(k, TriggersPlan::kDistance));
-    const bool has_varying_gain = edge.plan.is_rough() && !edge.plan.is_uniform;
+    const bool has_varying_gain = edge.plan.is_noise_driven() && !edge.plan.has_constant_variance;
     if (has_varying_gain) {
       // The gain varies, so each distance is measured in units of the noise between its own point and the wall.
       const Real ratio = sqrt(sqrt(at(k, TriggersPlan::kVariance) / edge.variance));
@@ -309,7 +309,7 @@ class EdgeWatch {
       a *= factor;
       b = b / factor;
     }
-    Real excursion = edge.plan.is_rough() ? 2 * variance(k) * exponential(edge) : Real(0);
+    Real excursion = edge.plan.is_noise_driven() ? 2 * variance(k) * exponential(edge) : Real(0);
     if (landing_ != 0) excursion.set(ends_at_extreme(k), 0);
     edge.depth = max(0.5 * (sqrt(fma(a - b, a - b, excursion)) - (a + b)), 0);
     if (edge.plan.has_corner) edge.depth.set(edge.is_cornered, 0);
@@ -336,7 +336,7 @@ class EdgeWatch {
     // A wall that is only one part of its trigger's condition does not act on a path that starts on its far side.
     if (!edge.plan.is_one_sided) depth.set(edge.distance < 0, 0);
     if (edge.landing != 0) depth.set(edge.landing, 0);
-    if (edge.plan.push.size() == 0 && edge.plan.is_uniform) return false;
+    if (edge.plan.push.size() == 0 && edge.plan.has_constant_variance) return false;
     const auto lanes = batch_.active & (depth > 0);
     if (may_have_any(lanes)) look_at_wall(lanes, edge, depth);
     return may_have_any(lanes);
@@ -438,7 +438,8 @@ class EdgeWatch {
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       const Watched& edge = watched_[k];
       if (!edge.plan.is_located) continue;
-      if (!edge.plan.is_rough() || edge.plan.is_wall() || !edge.plan.is_uniform) return examine(start);
+      if (!edge.plan.is_noise_driven() || edge.plan.is_wall() || !edge.plan.has_constant_variance)
+        return examine(start);
       (edge.plan.stops ? stopping : others) |= may_touch(k);
     }
     landed_ = 0;
@@ -467,7 +468,7 @@ class EdgeWatch {
       const Real a = abs(edge.distance);
       const Real b = is_flipped == 0 ? free_distance(k) : select(is_flipped, -free_distance(k), free_distance(k));
       edge.share = 2;
-      if (edge.plan.is_rough()) {
+      if (edge.plan.is_noise_driven()) {
         const Real s = variance(k);
         // Where the drift is ten times the noise, the time of the crossing is found as for a smooth edge.
         edge.noisy = 100 * s > (a - b) * (a - b);
@@ -627,10 +628,11 @@ class EdgeWatch {
   void land(Mask lanes, Watched& edge) {
     const Real depth = 1e-7 * landing_tolerance_;
     // A gain may switch on this very edge, so the noise is read on the near side first.
-    if (!edge.plan.is_uniform) edge.geometry.place(lanes, side_of(edge), depth);
+    if (!edge.plan.has_constant_variance) edge.geometry.place(lanes, side_of(edge), depth);
     const Real before = edge.geometry[EdgePlan::kDiffusivity];
     edge.geometry.place(lanes, -side_of(edge), depth);
-    noise_before_landing_.set(lanes, sqrt(edge.plan.is_uniform ? edge.geometry[EdgePlan::kDiffusivity] : before));
+    noise_before_landing_.set(lanes,
+                              sqrt(edge.plan.has_constant_variance ? edge.geometry[EdgePlan::kDiffusivity] : before));
     // An edge with a `pushing_wall` is reached on that wall. The further rounds correct for a push that varies with z.
     for (int round = 0; edge.plan.pushing_wall >= 0 && round < 3; ++round) {
       Watched& wall = watched_[edge.plan.pushing_wall];

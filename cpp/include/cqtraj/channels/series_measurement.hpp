@@ -55,7 +55,7 @@ class SeriesMeasurement final : public Measurement<P> {
     mean_ = mean;
     const Real* const of_square = coefficients_ + noise_.op.coefficients;
     const Real excess = 2 * h * fnma(2 * mean.re, mean.re, real_mean(noise_.square, of_square));
-    const Real drift = real_mean(noise_.turning, of_square + noise_.square.coefficients);
+    const Real drift = real_mean(noise_.commutator_term, of_square + noise_.square.coefficients);
     variance_ = max(1 + excess, 0.1);
     return fma(sqrt(variance_), w, h * fma(0.5 * h, drift, 2 * mean.re));
   }

@@ -20,7 +20,7 @@ class LaneTrigger {
       : batch_(batch), plan_(plan), condition_(plan.condition, batch.z()), jumper_(batch, listener, plan.jumps) {
     for (const int index : plan.edges) {
       const EdgePlan& edge = batch.plan.triggers.edges[index];
-      if (!edge.is_rough()) arrivals_.push_back({Edge<P>(batch, edge), edge.is_wall()});
+      if (!edge.is_noise_driven()) arrivals_.push_back({Edge<P>(batch, edge), edge.is_wall()});
     }
   }
 

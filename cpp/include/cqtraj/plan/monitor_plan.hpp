@@ -29,22 +29,22 @@ struct NoisePlan {
   bool is_quantum = false;
   bool is_complex = false;
   RowOperator op;
-  RowOperator square;    ///< c†c, or c†c + c² for kSeries
-  RowOperator turning;   ///< [c†, c] c, for kSeries
-  ExponentialPlan loss;  ///< the exponential of -c†c / 2, for kSeries
+  RowOperator square;           ///< c†c, or c†c + c² for kSeries
+  RowOperator commutator_term;  ///< [c†, c] c, for kSeries
+  ExponentialPlan loss;         ///< the exponential of -c†c / 2, for kSeries
   RowOperator into_basis;
   RowOperator out_of_basis;
   double most_strength = kInfinity;  ///< a step whose |c|² h exceeds this is taken in parts
   /// A step is weak if h times the squared gap between eigenvalues of c is below this. Its dy then comes from the
   /// Cornish-Fisher expansion, which is smooth in the Wiener increment. A strong step picks a level at random.
-  double most_weak = 0;
+  double weak_threshold = 0;
   double most_squared_gap = kInfinity;  ///< a bound on that squared gap, in any state
   bool moves_edge = false;              ///< whether its noise can take z to an edge
   std::vector<Labelled> written;
 
   /// Whether a step up to this length may read its uniform number: to pick a level, or to touch an edge.
   [[nodiscard]] bool needs_uniform(double step) const {
-    return moves_edge || (kind == kDiagonal && !(step * most_squared_gap < most_weak));
+    return moves_edge || (kind == kDiagonal && !(step * most_squared_gap < weak_threshold));
   }
 
   [[nodiscard]] int bound() const { return static_cast<int>(driven.size()); }

@@ -15,19 +15,19 @@ struct EdgePlan {
   enum Detail : std::uint8_t { kDistance, kRounding, kSlope, kVariance, kDiffusivity, kFirstMove };
 
   Tape details;
-  std::vector<int> moved;         ///< the variables that are changed to put z on the edge
-  std::vector<int> substeps;      ///< the monitors' substeps whose noise moves g. With none, the edge is smooth
-  bool has_slope = true;          ///< false if g reads an expectation, whose drift is not in kSlope
-  bool is_uniform = false;        ///< whether the variance of g per unit time is the same everywhere
-  bool is_located = false;        ///< whether a step that reaches the edge has to end on it
-  bool has_trigger = false;       ///< whether a trigger fires there, unlike at a switch or a mere wall
-  bool is_one_sided = false;      ///< whether all its triggers' conditions hold wherever g is negative
-  bool falls = false;             ///< whether g falls as the noise of the first substep rises
-  bool stops = false;             ///< whether one of its triggers stops the trajectory
-  bool leads_away = false;        ///< whether its triggers move z off all edges
-  bool has_corner = false;        ///< whether it is part of a Corner that `is_mirrored`
-  std::vector<int> shelters;      ///< parallel walls, which keep the path from this edge if they are nearer
-  std::vector<int> passed_walls;  ///< parallel walls that do not, since they give way like a running maximum
+  std::vector<int> moved;              ///< the variables that are changed to put z on the edge
+  std::vector<int> substeps;           ///< the monitors' substeps whose noise moves g. With none, the edge is smooth
+  bool has_slope = true;               ///< false if g reads an expectation, whose drift is not in kSlope
+  bool has_constant_variance = false;  ///< of g, per unit time
+  bool is_located = false;             ///< whether a step that reaches the edge has to end on it
+  bool has_trigger = false;            ///< whether a trigger fires there, unlike at a switch or a mere wall
+  bool is_one_sided = false;           ///< whether all its triggers' conditions hold wherever g is negative
+  bool falls = false;                  ///< whether g falls as the noise of the first substep rises
+  bool stops = false;                  ///< whether one of its triggers stops the trajectory
+  bool leads_away = false;             ///< whether its triggers move z off all edges
+  bool has_corner = false;             ///< whether it is part of a Corner that `is_mirrored`
+  std::vector<int> shelters;           ///< parallel walls, which keep the path from this edge if they are nearer
+  std::vector<int> passed_walls;       ///< parallel walls that do not, since they give way like a running maximum
   /// If not -1, the index of a wall. This edge then stands for one that z reaches only through that wall's pushes, and
   /// g is the distance from the wall plus the depth that the wall has yet to push.
   int pushing_wall = -1;
@@ -38,7 +38,8 @@ struct EdgePlan {
   /// through the push.
   Tape push;
 
-  [[nodiscard]] bool is_rough() const { return !substeps.empty(); }
+  /// Whether noise carries z across the edge. A Surface calls this `is_rough`.
+  [[nodiscard]] bool is_noise_driven() const { return !substeps.empty(); }
   [[nodiscard]] bool is_wall() const { return !pushed.empty(); }
 };
 

@@ -106,14 +106,15 @@ class EdgePlanner {
       append(outputs,
              {surface.g, finite_or_zero(surface.slope), surface.variance.is_constant() ? surface.variance : halfway});
       EdgePlan& edge = plan_.triggers.edges[k];
-      outputs.push_back(edge.is_rough() ? 0 : (4 * kEpsilon * magnitude(surface.g)) / (abs(surface.slope) + 1e-300));
-      if (!edge.is_rough()) continue;
+      outputs.push_back(edge.is_noise_driven() ? 0
+                                               : (4 * kEpsilon * magnitude(surface.g)) / (abs(surface.slope) + 1e-300));
+      if (!edge.is_noise_driven()) continue;
       for (int j = 0; j < std::ssize(geometries_); ++j) {
-        if (j != k && plan_.triggers.edges[j].is_rough()) relate(k, j);
+        if (j != k && plan_.triggers.edges[j].is_noise_driven()) relate(k, j);
       }
       plan_.monitors.noises[plan_.monitors.substeps[edge.substeps.front()].noise].moves_edge = true;
       plan_.splitting.is_smooth = false;
-      const bool is_exact = edge.is_uniform && edge.has_slope && edge.push.size() == 0 && curved_.empty();
+      const bool is_exact = edge.has_constant_variance && edge.has_slope && edge.push.size() == 0 && curved_.empty();
       if (!is_exact) plan_.splitting.least_order = 1;
       if (edge.is_located && edge.pushing_wall < 0) examine_firings(surface, noise_driven, edge);
     }
@@ -173,7 +174,7 @@ class EdgePlanner {
     }
     edge.details = Tape(outputs, model_.size());
     edge.has_slope = expectations_in({surface.g}, model_).empty();
-    edge.is_uniform = surface.variance.is_constant();
+    edge.has_constant_variance = surface.variance.is_constant();
     geometries_.push_back({surface});
     return edge;
   }

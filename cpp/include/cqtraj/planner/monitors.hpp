@@ -63,10 +63,10 @@ inline std::vector<OperatorSum> plan_measurement(const OperatorSum& op, const Pl
   noise.kind = NoisePlan::kSeries;
   noise.loss = plan_exponential(generator_of(OperatorSum(op.dim()), square), plan);
   const OperatorSum twice = op.transformed(adjoint).adjoint_times(op);
-  OperatorSum turning = op.adjoint_times(twice);
-  turning.add(-1.0, op.transformed(adjoint).adjoint_times(square));
+  OperatorSum commutator_term = op.adjoint_times(twice);
+  commutator_term.add(-1.0, op.transformed(adjoint).adjoint_times(square));
   square.add(1, twice);
-  return {op, square, turning};
+  return {op, square, commutator_term};
 }
 
 inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const Splitting& method) {
@@ -87,7 +87,7 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
   // A gap is at most 2|c|. The extra 0.01 covers the different rounding in the step itself.
   if (bound.is_constant()) noise.most_squared_gap = 4.01 * bound.value();
   if (noise.is_quantum) {
-    const std::array targets = {&noise.op, &noise.square, &noise.turning};
+    const std::array targets = {&noise.op, &noise.square, &noise.commutator_term};
     std::size_t place = 0;
     for (const OperatorSum& op : plan_measurement(part.op, plan, noise)) {
       *targets.at(place++) = RowOperator(op, RowOperator::Rows::kAll);
@@ -99,7 +99,8 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
     if (noise.kind != NoisePlan::kDiagonal)
       noise.most_strength = method.is_measured() ? stable : MonitorPlan::kFixedStrength;
     // The Cornish-Fisher expansion errs by about 0.03 times the cube of this threshold, which is a third of rtol.
-    noise.most_weak = std::ldexp(2.2 * std::cbrt(method.rtol.value_or(Splitting::kDefaultTolerance)), -method.halvings);
+    noise.weak_threshold =
+        std::ldexp(2.2 * std::cbrt(method.rtol.value_or(Splitting::kDefaultTolerance)), -method.halvings);
   }
   noise.is_constant = std::ranges::all_of(outputs, &Expr::is_fixed);
   noise.tape = Tape(outputs, plan.model.size());

@@ -230,7 +230,7 @@ CQTRAJ_LINKED Plan refine(Plan plan) {
   plan.step_parts = 2;
   // Where one run of a pair samples dy by the Cornish-Fisher expansion, the other does too, so that they stay
   // correlated.
-  for (NoisePlan& noise : plan.monitors.noises) noise.most_weak *= 1 - kFirstPart;
+  for (NoisePlan& noise : plan.monitors.noises) noise.weak_threshold *= 1 - kFirstPart;
   // At so high an order, a tighter tolerance alone would hardly shorten the steps.
   if (plan.taylor) plan.taylor->caution = 0.7;
   plan.diagonal.phase_error = kEpsilon;
@@ -276,7 +276,7 @@ CQTRAJ_LINKED Plan coarsen(Plan plan) {
   plan.splitting.features.least_refinement = 1;
   plan.ticks = plan_ticks(plan);
   for (auto& second : plan.second_runs) second = std::make_shared<const Plan>(coarsen(*second));
-  for (NoisePlan& noise : plan.monitors.noises) noise.most_weak *= Timeline::kLonger;
+  for (NoisePlan& noise : plan.monitors.noises) noise.weak_threshold *= Timeline::kLonger;
   // So that an inner solver's error grows as the rest does.
   if (plan.path != Path::kSplitting)
     plan.accuracy.rtol = std::min(Timeline::kLonger * Timeline::kLonger * plan.accuracy.rtol, 0.1);

@@ -59,7 +59,8 @@ class SplittingPlanner {
     }
     // A trigger on a position with a noisy velocity also lowers the order, through paths that reach its edge slowly.
     for (const EdgePlan& edge : plan_.triggers.edges) {
-      if (!edge.has_trigger || edge.is_rough() || std::ranges::none_of(edge.moved, [&](int i) { return is_noisy[i]; }))
+      if (!edge.has_trigger || edge.is_noise_driven() ||
+          std::ranges::none_of(edge.moved, [&](int i) { return is_noisy[i]; }))
         continue;
       out_.is_smooth = false;
       out_.least_order = 1;

@@ -104,7 +104,7 @@ class Pilot {
     plan.splitting.features.least_refinement = 1;
     // Sampling dy from a mixture over levels would decorrelate the two runs of a pair. So the pilot keeps the
     // Cornish-Fisher expansion for stronger steps than a run does. Its error is slight beside that of the long steps.
-    for (NoisePlan& noise : plan.monitors.noises) noise.most_weak = 1.5;
+    for (NoisePlan& noise : plan.monitors.noises) noise.weak_threshold = 1.5;
     return plan;
   }
 
@@ -274,7 +274,7 @@ class Pilot {
   /// Whether all states start on a stopping edge. Noise crosses that edge at once, so there is nothing to measure.
   [[nodiscard]] bool all_stop_at_once(const std::vector<Continuation>& states) const {
     return std::ranges::any_of(plan_.triggers.edges, [&](const EdgePlan& edge) {
-      if (!edge.stops || !edge.is_rough()) return false;
+      if (!edge.stops || !edge.is_noise_driven()) return false;
       Evaluator<double> at(edge.details);
       return std::ranges::all_of(states, [&](const Continuation& state) {
         at.run(outputs_.front(), state.z.data());
