@@ -41,8 +41,7 @@ class DiagonalMeasurement final : public Measurement<P> {
   void load() { apply(noise_.op, coefficients_, ones_.data(), diagonal_.data()); }
 
   /// The record of a weak step, which picks no level. The Cornish-Fisher expansion gives it the right first four
-  /// cumulants from the increment w alone, so it varies smoothly with h. The last three arguments are cumulants of Re
-  /// c.
+  /// cumulants from the increment w alone, so it varies smoothly with h. The other arguments are cumulants of Re c.
   CQTRAJ_INLINE static Real cornish_fisher(const Real& h, const Real& w, const Real& second, const Real& third,
                                            const Real& fourth) {
     const Real variance = fma(4 * h, second, 1);

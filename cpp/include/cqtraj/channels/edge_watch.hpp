@@ -430,8 +430,7 @@ class EdgeWatch {
   [[nodiscard]] Real free_distance(std::size_t k) const { return at(k, TriggersPlan::kDistance) - watched_[k].depth; }
 
   /// Examining a touch costs as much for one lane as for all. So the first lanes with a touch repeat their step until
-  /// others join them. Lanes that are about to stop lose nothing by waiting, unless new trajectories could replace
-  /// them.
+  /// others join them. Lanes that are about to stop lose nothing by waiting, unless new ones could replace them.
   CQTRAJ_INLINE Outcome locate(const Real& start) {
     Mask stopping = 0;
     Mask others = 0;

@@ -76,8 +76,7 @@ class TimedSamples {
     Mask valid;
   };
 
-  /// The fast case of lanes in lockstep, as under noise without jumps. They share one output time, and keep their
-  /// lanes.
+  /// The fast case of lanes in lockstep, as under noise without jumps. They share one output time and stay in place.
   bool emit_together(Mask due, const Real& end) {
     const std::uint32_t next = next_[first_lane(due)];
     const Mask alike = (next_time_ == times_[next]) & (end < times_[next + 1]);

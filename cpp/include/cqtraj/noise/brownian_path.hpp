@@ -1,6 +1,6 @@
 // Each lane's next step, with its Wiener increments. A step that ends early divides its increments by a Brownian
-// bridge, and keeps the remainder for later. So the path has the same values at the planned times, whatever happens in
-// between.
+// bridge, and keeps the remainder for later. So the path has the same values at the planned times, however steps are
+// cut.
 #pragma once
 
 #include <vector>

@@ -1,7 +1,6 @@
 // Under Sobol sampling, the coarse shape of each Brownian path comes from the Sobol point, by the Brownian bridge
 // construction: first the increment over the whole run, then its split between the two halves, and so on down to the
-// plan's stretches. Within a stretch, each interval takes its increment by a further bridge, with pseudo-random
-// numbers.
+// plan's stretches. Within a stretch, each interval's increment comes from a further, pseudo-random bridge.
 #pragma once
 
 #include <algorithm>

@@ -70,8 +70,7 @@ struct FeaturePlan {
   bool reads_time = false;
   /// The least refinement near a feature, so that even a feature which the pilot never met takes a few steps.
   double least_refinement = 4;
-  /// Gives four numbers a, b, c, d for each variable, which moves by less than a τ^1/2 + b τ + c τ^3/2 + d τ² in time
-  /// τ.
+  /// Gives a, b, c and d for each variable, which in a time τ moves by less than a τ^1/2 + b τ + c τ^3/2 + d τ².
   Tape reach;
   double from = 0;  ///< the times between which the functions are defined
   double to = 0;

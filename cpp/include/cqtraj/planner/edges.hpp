@@ -46,8 +46,7 @@ class EdgePlanner {
 
   [[nodiscard]] bool has_walls() const { return std::ranges::any_of(plan_.triggers.edges, &EdgePlan::is_wall); }
 
-  /// Adds the smooth edges on which the functions switch. Switches that noise crosses are left for the pilot to
-  /// measure.
+  /// Adds the smooth edges on which the functions switch. The pilot measures the effect of noise-driven ones.
   void add_switches(const std::vector<Expr>& functions) {
     const auto is_known = [this](const Expr& e) { return is_timed(e); };
     for (const Switch& found : switches_in(normalised(functions, dynamics_), false, is_known)) {

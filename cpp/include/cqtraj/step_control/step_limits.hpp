@@ -61,7 +61,7 @@ class StepLimits {
     aimed_ = (aimed_ & ~lanes) | near;
     until_jump_ = select(near, max(hazard_left / rate, kFinestTime), kInfinity);
     if (batch_.plan.splitting.has_steady_rate) return;
-    // The rate changes on the way, so a step first goes 80% of the way to a distant jump. That leaves 1/16 of the
+    // The rate changes on the way, so a first step goes only 80% towards a distant jump. That leaves 1/16 of the
     // error.
     const Mask distant = near & (until_jump_ > 0.25 * path_.planned_length());
     until_jump_.set(distant, 0.8 * until_jump_);
