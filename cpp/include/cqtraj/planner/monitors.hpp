@@ -11,6 +11,7 @@
 #include "cqtraj/plan/monitor_plan.hpp"
 #include "cqtraj/planner/exponential.hpp"
 #include "cqtraj/structure/closed_form.hpp"
+#include "cqtraj/structure/eigenbasis.hpp"
 
 namespace cqtraj::detail {
 
@@ -24,16 +25,10 @@ inline std::optional<Matrix> common_eigenbasis(const OperatorSum& op) {
     phase += 2 * std::numbers::pi * std::numbers::phi;
     mixed = combine(1, mixed, 1, hermitian_part(scaled(std::polar(1 / norm_bound(part.matrix), phase), part.matrix)));
   }
-  std::vector<Eigen::Triplet<Complex>> entries;
-  for (const std::vector<int>& levels : connected_levels(mixed)) {
-    if (levels.size() > kLargestBlock) return std::nullopt;
-    const Eigen::MatrixXcd vectors = hermitian_eigensystem(block_of(mixed, levels)).vectors;
-    for (Eigen::Index k = 0; k < vectors.size(); ++k)
-      entries.emplace_back(levels[k % vectors.rows()], levels[k / vectors.rows()], vectors.data()[k]);
-  }
-  Matrix basis = from_triplets(op.dim(), entries);
+  std::optional<Matrix> basis = eigenbasis_of(mixed, kLargestBlock);
+  if (!basis) return std::nullopt;
   for (const OperatorSum::Part& part : op.parts()) {
-    const Matrix turned = multiply(adjoint(basis), multiply(part.matrix, basis));
+    const Matrix turned = multiply(adjoint(*basis), multiply(part.matrix, *basis));
     if (largest_entry(combine(1, turned, -1, diagonal_part(turned))) > 1e-12 * largest_entry(turned))
       return std::nullopt;
   }
