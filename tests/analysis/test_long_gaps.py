@@ -262,3 +262,45 @@ def test_a_truncated_oscillator_is_watched(channel):
         with pytest.raises(cq.SimulationError, match="top levels"):
             tool(cq.Model(variables=["y"], hamiltonian=a + a.T, channels=[channel]), *arguments)
         tool(cq.Model(variables=["y"], hamiltonian=0.1 * (a + a.T), channels=[channel]), *arguments)
+
+
+def test_two_positions_that_the_record_lacks_have_kalmans_filter():
+    flow = np.array([[0, 1, 0, 0], [-1, -0.2, 0.4, 0], [0, 0, 0, 1], [0.4, 0, -2, -0.2]])
+    step = linalg.expm(0.3 * flow)
+    settled = linalg.solve_continuous_lyapunov(flow, -np.diag([0, 1.0, 0, 1]))
+    noise, rng = settled - step @ settled @ step.T, np.random.default_rng(1)
+    mean, covariance, exact, momenta = np.zeros(4), np.zeros((4, 4)), 0, [np.zeros(2)]
+    for _ in range(60):
+        mean, covariance = step @ mean, step @ covariance @ step.T + noise
+        law = stats.multivariate_normal(mean[1::2], covariance[1::2, 1::2])
+        momenta.append(law.rvs(random_state=rng))
+        exact += law.logpdf(momenta[-1])
+        gain = covariance[:, 1::2] @ np.linalg.inv(law.cov)
+        mean, covariance = mean + gain @ (momenta[-1] - law.mean), covariance - gain @ covariance[1::2]
+    model = cq.Model(
+        pairs=[("q", "p"), ("x", "k")],
+        classical_hamiltonian="(p*p + k*k + q*q)/2 + x*x - 0.4*q*x",
+        drift={"p": "-0.2*p", "k": "-0.2*k"},
+        channels=[cq.Noise({"p": 1}), cq.Noise({"k": 1})],
+    )
+    p, k = np.transpose(momenta)
+    assert likelihood(model, 0.3 * np.arange(61), q=0, x=0, p=p, k=k) == pytest.approx(exact, abs=0.01)
+
+
+def test_a_drive_from_variables_without_noise_is_a_drive_in_time():
+    parts = {"channels": [cq.Monitor(SZ, {"y": 1})]}
+    timed = cq.Model(variables=["y"], hamiltonian=[("cos(t)", SX)], **parts)
+    clocked = cq.Model(variables=["y", "c", "s"], drift={"c": "-s", "s": "c"}, hamiltonian=[("c", SX)], **parts)
+    times, y = 0.1 * np.arange(201), walk(200, 0.4)
+    exact = likelihood(timed, times, ket=[1, 0], y=y)
+    for clock in ({"c": 1, "s": 0}, {"c": np.cos(times), "s": np.sin(times)}):
+        assert likelihood(clocked, times, ket=[1, 0], y=y, **clock) == pytest.approx(exact, abs=0.01)
+    assert likelihood(clocked, times, ket=[1, 0], y=y, c=np.cos(2 * times), s=np.sin(2 * times)) == -np.inf
+
+
+def test_threads_can_ask_for_the_law_of_a_random_shift():
+    model = cq.Model(variables=["x"], channels=[cq.Jump(1, 2, {"x": "3*u"}, draws={"u": "normal"})])
+    shifts = np.linspace(-4, 5, 12)
+    records = [cq.Record([0, 1], {}, [(0.5, {"x": shift})]) for shift in shifts]
+    found = cq.log_likelihood(model, cq.State([1], {"x": 0}), records, threads=3)
+    np.testing.assert_allclose(found, np.log(2) - 2 + stats.norm.logpdf(shifts, 0, 3), atol=1e-6)
