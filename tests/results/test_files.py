@@ -77,7 +77,8 @@ def assert_shown_as_stored(result, path):
         for name, variable in result._variables().items():
             if name == "rhoerr" and file.attrs["format_version"] < 4:
                 continue
-            shown, stored = np.ravel(variable.values).view(float), np.ravel(file[name])
+            shown, stored = np.ravel(variable.values), np.ravel(file[name])
+            shown = shown.view(float) if np.iscomplexobj(shown) else shown
             if result.sampling == "sobol" and "err_" in name:
                 # Version 2 left out the error that all scrambles may share, which is 3/√320 of that of random sampling.
                 assert not (shown < stored * (1 - 1e-12)).any()
@@ -173,6 +174,45 @@ def test_a_file_of_format_version_3_opens_and_extends_with_its_own_steps(tmp_pat
     longer = run_of_all_that_version_3_added(ntraj=640, checkpoint=path)
     assert (longer.ranges, longer.method, longer._job.schedule) == (((5, 0, 640),), stored.method, stored._job.schedule)
     assert origins_in(path) == []
+
+
+def run_of_all_that_version_4_added(**options):
+    """The run of the fourth stored file."""
+    model = cq.Model(
+        variables=["i", "j", "n", "s"],
+        params={"g": 0.8},
+        drift={"i": "-i", "j": "-j"},
+        hamiltonian=[("g*(1 + s/10)", SX)],
+        channels=[cq.Heterodyne(0.6 * LOWER, {"i": 1}, {"j": 1}), cq.Jump(1, 0.5, {"n": 1})],
+    )
+    request = {
+        "observables": {"z": SZ},
+        "correlations": {"g2": cq.Correlation(RAISE @ LOWER, LOWER, at=1, left=RAISE)},
+        "paths": ["i", "z"],
+        "events": True,
+        "store_rho": True,
+        "gradient": ["g"],
+        "keep": 1,
+    }
+    start = cq.State([1, 0], {"i": 0, "j": 0, "n": 0, "s": cq.Choice([-1, 1])})
+    return cq.simulate(model, start, np.linspace(0, 2, 5), **{"ntraj": 96, "seed": 5, **request, **options})
+
+
+def test_a_file_of_format_version_4_opens_replays_and_extends(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("format-4.h5"), tmp_path / "run.h5")
+    stored = cq.load(path)
+    assert_shown_as_stored(stored, path)
+    assert (stored.method.precision, stored.paths["z"].shape, stored.gradient["g"]["z"].shape) == (
+        "single",
+        (96, 5),
+        (5,),
+    )
+    replayed = cq.trajectory(stored.model, stored.initial, stored.times, seed=5, index=7, method=stored.method)
+    np.testing.assert_allclose(replayed.z["i"], stored.paths["i"][7], atol=1e-4)
+    longer = run_of_all_that_version_4_added(ntraj=128, checkpoint=path)
+    np.testing.assert_array_equal(longer.paths["i"][:96], stored.paths["i"])
+    np.testing.assert_array_equal(longer.events.time[: len(stored.events.time)], stored.events.time)
+    assert (longer.ntraj, origins_in(path)) == (128, [])
 
 
 def test_a_file_of_format_version_1_is_saved_again_in_the_current_format(tmp_path):
