@@ -196,7 +196,8 @@ def main(names: list[str]) -> None:
         case = ALL[name]()
         steps, bias, error = fair_steps(case)
         dt = case.workload.times[1] / steps
-        runs = {"cqtraj": case.workload.run, "loop": lambda ntraj, c=case, n=steps, h=dt: c.loop(ntraj, n, h)}
+        ours = case.workload.using(cq.Splitting() if case.order < math.inf else None)
+        runs = {"cqtraj": ours.run, "loop": lambda ntraj, c=case, n=steps, h=dt: c.loop(ntraj, n, h)}
         speeds = timing.take_turns(runs, 3)
         ratio = timing.ratio(speeds["cqtraj"], speeds["loop"])
         print(f"{name:12} {ratio} times the loop, which takes {steps * OUTPUTS} steps", end="; ")

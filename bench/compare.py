@@ -1,4 +1,4 @@
-"""Runs each workload beside its peers on one CPU, checks the answers, and prints the table of the README.
+"""Runs each workload beside its peers on one CPU, checks the answers, and prints the table of docs/performance.md.
 
     python bench/compare.py [--rounds N] [--cpu-time] [WORKLOAD ...]
 

@@ -46,7 +46,8 @@ def with_noise(name: str, words: str) -> Contest:
         equation, solver, steps = one.diffrax
         run = solvers.by_diffrax(equation, one.workload.times, solver, steps)
         others[f"Diffrax {solver}"] = named(one.workload.observables, run)
-    return Contest(words, one.workload.run, others)
+    # Left to itself, a large run would shorten its steps, and so have less bias than the peers.
+    return Contest(words, one.workload.using(cq.Splitting()).run, others)
 
 
 def without_jumps(name: str, words: str, workload: workloads.Workload) -> Contest:
