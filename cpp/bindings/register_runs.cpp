@@ -57,7 +57,7 @@ void register_runs(py::module_& module) {
       .value("measured", Precision::kMeasured)
       .value("single", Precision::kSingle)
       .value("double", Precision::kDouble);
-  module.attr("MOST_SINGLE_HALVINGS") = Splitting::kMostSingleHalvings;
+  module.def("wants_single_precision", &detail::wants_single_precision);
   module.def("set_compiler", &set_compiler);
   module.def(
       "compile_all_that_has_run", [] { return detail::CodeCache::instance().compile_what_pays(detail::kInfinity); },

@@ -12,14 +12,13 @@ class Adaptive:
 class Euler:
     def __init__(self, dt: float, /) -> None: ...
 
-MOST_SINGLE_HALVINGS: int
-
 class Precision:
     measured: ClassVar[Precision]
     single: ClassVar[Precision]
     double: ClassVar[Precision]
 
 def set_compiler(compiler: Callable[[str, str], int] | None, /) -> None: ...
+def wants_single_precision(method: _Method, schedule: StepSchedule, /) -> bool: ...
 def compile_all_that_has_run() -> int: ...
 
 class Splitting:

@@ -52,12 +52,23 @@ def test_the_method_says_which_precision_ran_and_replays_it():
     assert "single precision" in model.explain(start, TIMES)
     replayed = cq.trajectory(model, start, TIMES, seed=1, method=result.method)
     np.testing.assert_array_equal(replayed.z["x"], result.trajectories[0].z["x"])
-    for method in (cq.Splitting(precision="double"), cq.Splitting(0.1), cq.Splitting(halvings=3)):
+    for method in (
+        cq.Splitting(precision="double"),
+        cq.Splitting(0.1),
+        cq.Splitting(halvings=3),
+        cq.Splitting(1e-3, rtol=1e-3),
+    ):
         assert cq.simulate(model, start, TIMES, ntraj=100, seed=1, method=method).method.precision == "double"
     unable = cq.Splitting(0.1, between=cq.Adaptive(), precision="single")
     assert cq.simulate(model, start, TIMES, ntraj=100, seed=1, method=unable).method.precision == "double"
     with pytest.raises(cq.InputError, match="precision"):
         cq.Splitting(precision="half")
+
+
+def test_an_earlier_call_with_short_steps_does_not_decide_the_precision():
+    model, start = relaxing(0.25), point(x=1)
+    cq.simulate(model, start, TIMES, ntraj=1, seed=1, method=cq.Splitting(1e-5, rtol=1e-3))
+    assert cq.simulate(model, start, TIMES, ntraj=1, seed=1).method.precision == "single"
 
 
 @pytest.mark.parametrize(("centre", "unit"), [(1e7, 1), (1e3, 1), (0, 1e-27), (0, 1e25)])

@@ -71,7 +71,7 @@ def _with_frequencies_resolved(job: Job) -> Job:
     if not (job.is_method_open and isinstance(job.method, Splitting)) or job.samples_at_outputs:
         raise InputError(job.simulation.warnings[-1])
     # Twice the steps that are needed.
-    return job.replace(method=job.method._halved(math.ceil(math.log2(2 * ratio))))
+    return job.halved(math.ceil(math.log2(2 * ratio)))
 
 
 def bare_job(

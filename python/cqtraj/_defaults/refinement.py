@@ -57,7 +57,7 @@ def refined(job: Job, finding: Finding, before: Finding | None) -> Job | None:
         return with_shorter_difference(job, finding.parameter, halvings)
     if job.model._compiled.monitors and isinstance(method, Splitting):
         halvings = min(halvings, _MOST_HALVINGS - method.halvings)
-        return job.replace(method=method._halved(halvings)) if halvings > 0 else None
+        return job.halved(halvings) if halvings > 0 else None
     # A bias that more samples in time have left as it was is that of the trajectories themselves.
     has_stalled = before and before.what == finding.what and abs(finding.excess / before.excess - 1) < 0.05
     if finding.is_at_ticks and not (has_stalled and finding.is_certain):

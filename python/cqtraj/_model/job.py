@@ -170,9 +170,15 @@ class Job(Value):
     def with_schedule(self, schedule: Schedule) -> "Job":
         """With what its method has left to the pilot run that measured these steps."""
         method = as_instance(self.method, Splitting, "method")
-        is_single = schedule.single_limits is not None and method.halvings <= _core.MOST_SINGLE_HALVINGS
-        precision = method.precision or ("single" if is_single else "double")
-        return self.replace(method=method._replace(dt=method.dt or schedule.dt, precision=precision), schedule=schedule)
+        is_single = _core.wants_single_precision(method._compile(self.model.names), schedule.compile())
+        method = method._replace(dt=method.dt or schedule.dt, precision="single" if is_single else "double")
+        return self.replace(method=method, schedule=schedule)
+
+    def halved(self, times: int) -> "Job":
+        """With shorter steps under noise, and the precision that those need. For a method that was left open."""
+        method = as_instance(self.method, Splitting, "method")
+        job = self.replace(method=method._replace(halvings=method.halvings + times, precision=None))
+        return job.with_schedule(self.schedule) if self.schedule else job
 
     def like(self, other: "Job") -> "Job":
         """With the other's method and schedule, if the trajectories of the two methods can be pooled."""

@@ -161,13 +161,6 @@ class Splitting(Value):
         is_solved = self.between is not _FUSED
         return _core.Splitting(self.dt or math.inf, between, self.rtol, is_solved, self.halvings, precision)
 
-    def _halved(self, times: int) -> "Splitting":
-        """For a run whose method was left open. Many short steps need double precision."""
-        halvings = self.halvings + times
-        return self._replace(
-            halvings=halvings, precision="double" if halvings > _core.MOST_SINGLE_HALVINGS else self.precision
-        )
-
     def _with_dt(self, dt: float | None) -> "Splitting":
         return self._replace(dt=dt)
 

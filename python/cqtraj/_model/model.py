@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -206,7 +207,11 @@ class Model(Value):
         if method is None:
             method = Splitting() if self._compiled.monitors else Adaptive()
         request = _core.Request(False, 0, 0, np.inf, False, False)
-        lines = [self._plan(initial, as_reals(times, "times"), as_method(method), request, schedule).explain()]
+        plan = partial(self._plan, initial, as_reals(times, "times"), as_method(method), request)
+        try:
+            lines = [plan(schedule).explain()]
+        except SimulationError as error:
+            lines = [plan(_core.StepSchedule()).explain(), f"The pilot run fails: {error}"]
         if obstacle := _llvm.obstacle():
             lines.append(f"LLVM is not available, so nothing is really compiled, and runs are slower: {obstacle}")
         operators = as_mapping(observables, "observables", as_operator)

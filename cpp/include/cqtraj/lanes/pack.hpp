@@ -35,6 +35,14 @@
 #define CQTRAJ_KERNEL
 #endif
 
+#if defined(CQTRAJ_AVX512) && !defined(__clang__)
+/// For code that loads what it has just stored. On Zen 5, whole AVX-512 registers take twice as long for that as
+/// halves.
+#define CQTRAJ_IN_HALVES [[gnu::target("prefer-vector-width=256")]]
+#else
+#define CQTRAJ_IN_HALVES
+#endif
+
 namespace cqtraj::detail {
 
 /// An instruction set, as the code that is compiled once for all of them sees it.

@@ -41,8 +41,6 @@ struct Splitting {
   };
 
   static constexpr double kDefaultTolerance = 1e-3;
-  /// Each halving leaves a quarter of the bias and adds to the rounding, which soon uses up the pilot's margin.
-  static constexpr int kMostSingleHalvings = 2;
 
   double dt = detail::kInfinity;
   /// Solves all but the monitors with error control, if it differs from the default or `solves_between` is set.
@@ -52,7 +50,8 @@ struct Splitting {
   bool solves_between = false;
   /// Every step is halved so many times, along the same Brownian path.
   int halvings = 0;
-  Precision precision = Precision::kMeasured;
+  /// Single precision is faster only with a compiler, which a C++ program has to supply. Python's default is kMeasured.
+  Precision precision = Precision::kDouble;
 
   [[nodiscard]] bool is_measured() const { return rtol || dt == detail::kInfinity; }
 };

@@ -116,7 +116,7 @@ class Interpreter {
   }
 
   template <Code Which, class T>
-  static const Step* execute(const Step& step, Call& call) {
+  CQTRAJ_IN_HALVES static const Step* execute(const Step& step, Call& call) {
     using Other = std::conditional_t<std::is_same_v<T, float>, double, float>;
     const auto* const a = reinterpret_cast<const Word<T>*>(step.in[0]);
     const auto* const b = reinterpret_cast<const Word<T>*>(step.in[1]);

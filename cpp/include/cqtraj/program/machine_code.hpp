@@ -6,6 +6,7 @@
 
 #include <pthread.h>
 
+#include <algorithm>
 #include <array>
 #include <atomic>
 #include <cstdint>
@@ -57,7 +58,10 @@ class CodeCache {
     const std::scoped_lock lock(mutex_);
     if (known_.size() >= kMostKnown) std::erase_if(known_, [](const auto& one) { return one.second.use_count() == 1; });
     std::shared_ptr<SharedCode>& shared = known_[instructions];
-    if (!shared) (shared = std::make_shared<SharedCode>())->instructions = std::move(instructions);
+    if (shared) return shared;
+    shared = std::make_shared<SharedCode>();
+    shared->has_singles = std::ranges::any_of(instructions, &Instruction::is_single);
+    shared->instructions = std::move(instructions);
     return shared;
   }
 
@@ -85,12 +89,13 @@ class CodeCache {
  private:
   /// Beyond so many, the programs that no simulation uses are forgotten.
   static constexpr std::size_t kMostKnown = 1024;
-  // Measured seconds: that machine code saves for each instruction and call, that LLVM takes for each instruction and
-  // for each module, and that loading LLVM takes.
-  static constexpr double kSaving = 0.8e-9;
-  static constexpr double kPerInstruction = 60e-6;
+  // Measured seconds: that machine code saves for each instruction and call, beside the templates and beside the
+  // interpreter; that LLVM takes for each instruction and for each module; and that loading LLVM takes.
+  static constexpr double kSaving = 1e-9;
+  static constexpr double kSavingInterpreted = 2.5e-9;
+  static constexpr double kPerInstruction = 120e-6;
   static constexpr double kPerModule = 5e-3;
-  static constexpr double kLoading = 0.15;
+  static constexpr double kLoading = 0.1;
 
   struct Task {
     std::shared_ptr<const Compiler> compiler;
@@ -110,7 +115,8 @@ class CodeCache {
         if (variant.is_tried || calls == 0) continue;
         const double expected = static_cast<double>(calls) + (ahead * static_cast<double>(calls - variant.seen));
         const double cost = (kPerInstruction * size) + kPerModule + (tasks_ == 0 ? kLoading : 0);
-        if (std::isfinite(ahead) && kSaving * size * expected <= cost) continue;
+        if (std::isfinite(ahead) && (code->has_singles ? kSavingInterpreted : kSaving) * size * expected <= cost)
+          continue;
         variant.is_tried = true;
         return Task{compiler_, code, k, tasks_++};
       }

@@ -87,6 +87,7 @@ struct SharedCode {
   };
 
   std::vector<Instruction> instructions;
+  bool has_singles = false;  ///< if so, the interpreter runs it until there is machine code, and not the templates
   std::array<Variant, 6> variants;  ///< for 1, 2, 4, ... 32 lanes
 };
 

@@ -55,11 +55,13 @@ CQTRAJ_LINKED StepSchedule measure_steps(const Plan& plan, const Kernels& kernel
 CQTRAJ_LINKED StepSchedule measure_steps(const Plan& first, const RegressionPlan& regression, const Kernels& kernels,
                                          const std::atomic<bool>& cancelled);
 
-inline bool wants_single_precision(const Plan& plan) {
-  const auto* method = std::get_if<Splitting>(&plan.method);
-  if (method == nullptr) return false;
-  if (method->precision != Splitting::Precision::kMeasured) return method->precision == Splitting::Precision::kSingle;
-  return plan.schedule.single_limits && method->halvings <= Splitting::kMostSingleHalvings;
+inline bool wants_single_precision(const Method& method, const StepSchedule& schedule) {
+  // Shorter steps than the pilot's have less bias and more rounding, which soon uses up the pilot's margin.
+  constexpr double kMostShortening = 4;
+  const auto* own = std::get_if<Splitting>(&method);
+  if (own == nullptr) return false;
+  if (own->precision != Splitting::Precision::kMeasured) return own->precision == Splitting::Precision::kSingle;
+  return schedule.single_limits && std::ldexp(std::max(schedule.dt / own->dt, 1.0), own->halvings) <= kMostShortening;
 }
 
 /// Only a routine in single precision is written at once, since the plan's trajectories depend on there being one.

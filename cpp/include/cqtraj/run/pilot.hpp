@@ -459,6 +459,8 @@ class Pilot {
     const auto longest = std::ranges::max(schedule.stretches, {}, &StepSchedule::Stretch::step).step;
     if (!starts_.empty() || is_too_long(std::max(span_ / longest, static_cast<double>(outputs_.size())))) return {};
     plan_.times = outputs_;
+    // A schedule serves every `dt` and any halvings, so it must depend on neither.
+    std::get<Splitting>(plan_.method).dt = kInfinity;
     std::get<Splitting>(plan_.method).halvings = 0;
     set_schedule(plan_, schedule, Sampling::kRandom);
     plan_.schedule.order = 2;

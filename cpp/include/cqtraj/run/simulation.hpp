@@ -73,7 +73,7 @@ class Simulation {
       plan.second_runs.push_back(std::make_shared<const detail::Plan>(detail::second_run_of(plan, regression, steps)));
     }
     check_ticks(plan);
-    const bool is_single = detail::wants_single_precision(plan);
+    const bool is_single = detail::wants_single_precision(plan.method, plan.schedule);
     plan_ = compiled(std::move(plan), is_single);
     if (!readout_->has_check()) return;
     // In double precision, so that the bias which the check measures includes the rounding of the run itself.
