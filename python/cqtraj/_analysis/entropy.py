@@ -49,7 +49,7 @@ def _von_neumann(matrices: Complexes) -> Reals:
 def entropy(result: Result, name: str) -> Reals:
     """−∫ Tr ρ ln ρ dz of a HybridState over time, in nats (arXiv:2504.10587).
 
-    ρ is taken as even within each bin. The result is the differential entropy of the binned variables, plus the mean
+    ρ is taken as uniform within each bin. The result is the differential entropy of the binned variables, plus the mean
     von Neumann entropy of the state given them. The first has Grassberger's correction for small counts, and the second
     is extrapolated from the even and the odd trajectories. It gives an AccuracyWarning where those cannot be trusted.
 
@@ -86,8 +86,8 @@ def entropy(result: Result, name: str) -> Reals:
 def purity(result: Result, name: str) -> Reals:
     """∫ Tr ρ² / Tr ρ dz of a HybridState over time. It is 1 where the bin fixes ψ.
 
-    It is the mean of |⟨ψ|ψ′⟩|² over different trajectories in one bin, which has no bias. A bin with a single one
-    says nothing, and it gives an AccuracyWarning if there are many such.
+    It is the mean of |⟨ψ|ψ′⟩|² over different trajectories in one bin, which has no bias. A bin with only one
+    trajectory gives no estimate, and there is an AccuracyWarning if there are many such bins.
 
     Example:
         >>> start, state = cq.State(np.eye(2), {"x": 0}), cq.HybridState({"x": [-1, 1]})

@@ -28,13 +28,13 @@ class Fit:
 
     Attributes:
         params: The fitted value of each parameter, by name.
-        stderr: Their standard errors. One is infinite if the records do not determine that parameter.
+        stderr: The standard error of each parameter. It is infinite if the records do not determine the parameter.
         covariance: The inverse of the observed information, as an array in the order of `params`.
-        log_likelihood: Of all the records together.
+        log_likelihood: The log likelihood of all the records together.
         model: The model with the fitted values.
         converged: Whether the values are at a maximum of the likelihood.
         unidentified: The parameters that the records cannot tell apart, or say nothing about.
-        at_bound: Those that have ended at a bound, or at the edge of where the model is valid.
+        at_bound: The parameters that ended at a bound, or at the edge of where the model is valid.
 
     Example:
         >>> walker = cq.Model(variables=["x"], params={"v": 0}, drift={"x": "v"}, channels=[cq.Noise({"x": 1})])
@@ -241,9 +241,9 @@ def fit(
     atol: Mapping[str, float] | None = None,
     threads: int | None = None,
 ) -> Fit:
-    """Finds the values of some parameters under which the records are likeliest, with their standard errors.
+    """Finds the maximum-likelihood values of some parameters from the records, with their standard errors.
 
-    The search starts from the model's values, and finds the nearest maximum. It keeps to where the model is valid.
+    The search starts from the model's values, and finds the nearest maximum. It stays where the model is valid.
     There is an AccuracyWarning if it does not converge, or if the records do not determine some parameters.
 
     Args:

@@ -22,8 +22,8 @@ def reconstruct(
 ) -> Complexes:
     """The quantum state given only the classical record, as [time, d, d] at `record.times`.
 
-    The state is pure if the initial state is, and if everything that acts can be seen and told apart. Otherwise it is
-    the mixture of all the states that fit the record. At the very time of an event, it is the state before that event.
+    The state is pure if the initial state is, and if the record reveals which operator acted and when. Otherwise it is
+    the mixture of all the states that fit the record. At the exact time of an event, it is the state before that event.
     Its entries are right to 0.03, or else an AccuracyWarning names the gap between samples that is too long.
 
     Args:
@@ -31,9 +31,9 @@ def reconstruct(
         initial: One State, or a list with one for each record.
         record: A Record. For a list of Records, or a Record of arrays [record, time], the result is
             [record, time, d, d]. A record needs every variable that noise drives at all of its times.
-        rtol: A recorded shift fits a channel to within this share of its size.
+        rtol: A recorded shift matches a channel if the two agree to within this fraction of the shift's size.
         atol: `{variable: error}`, by which recorded values and shifts may be off as well, for example by rounding.
-        threads: Among which the records are shared. The default is every CPU.
+        threads: The number of threads that share the records. The default is every CPU.
 
     Raises:
         InputError: If the model cannot have produced a record. The message names the event or the sample.

@@ -57,19 +57,21 @@ class _Kicking(Channel):
 
 
 class Jump(_Kicking):
-    """A jump: it fires at the rate W ⟨L†L⟩, and then ψ → Lψ, normalised, and z → z + Δ.
+    """A jump: it fires at the rate W ⟨L†L⟩, and then ψ → Lψ/‖Lψ‖ and z → z + Δ.
 
-    It adds W(z − Δ) L ρ(z − Δ) L† − ½ W(z) {L†L, ρ(z)} to ∂ρ/∂t. All is evaluated at the point before the jump.
+    It adds W(z − Δ) L ρ(z − Δ) L† − ½ W(z) {L†L, ρ(z)} to ∂ρ/∂t. W, L and Δ are evaluated just before the jump.
 
     Args:
-        operator: L, of shape (d, d). The number 1 gives a classical jump.
-        rate: W, an expression that is never negative.
-        shift: Δ, as `{variable: expression}`.
-        flow: In place of a shift, z follows dz/ds = `flow`, while t stands still.
-        duration: How long it follows that flow.
-        draws: `{name: law}`, random numbers for the shift or the flow that are fresh at every jump. The laws are
-            "uniform" on (0, 1), standard "normal", and "exponential" of mean 1.
-        name: For error messages.
+        operator: L, of shape (d, d). Its coefficients may be expressions in z, t and the parameters.
+            The number 1 gives a classical jump.
+        rate: W, an expression in z, t and the parameters. It must never be negative.
+        shift: Δ, as `{variable: expression}`, in z, t, the parameters and the `draws`.
+        flow: An alternative to `shift`, in the same form. At the jump, z follows dz/ds = `flow` in an auxiliary
+            time s, while t stands still.
+        duration: The range of s, an expression in z, t, the parameters and the `draws`. Required with `flow`.
+        draws: `{name: distribution}`, random numbers that are drawn anew at every jump, for the shift or the flow to
+            use. Choose from "uniform" on (0, 1), standard "normal", and "exponential" of mean 1.
+        name: A label for this channel in error messages.
 
     Example:
         >>> counter = cq.Model(variables=["n"], channels=[cq.Jump(1, rate=3, shift={"n": 1})])
@@ -113,10 +115,10 @@ class Coupling(Channel):
     It adds h L†L to H, fires at the rate ⟨L†L⟩/τ, and then moves z along the Hamiltonian flow of h for a time τ.
 
     Args:
-        operator: L, of shape (d, d).
-        h: A real expression in the canonical pairs.
-        tau: τ. A short one gives quick decoherence and little diffusion.
-        name: For error messages.
+        operator: L, of shape (d, d). Its coefficients may be expressions in z, t and the parameters.
+        h: A real expression in the canonical pairs. It may also use t and the parameters.
+        tau: τ, an expression in z, t and the parameters. A small τ gives fast decoherence and little diffusion.
+        name: A label for this channel in error messages.
 
     Example:
         >>> model = cq.Model(pairs=[("q", "p")], channels=[cq.Coupling(1, h="2*q", tau=0.1)])
@@ -144,13 +146,14 @@ class Coupling(Channel):
 
 
 class CorrelatedJumps(_Kicking):
-    """Jumps with a matrix of rates: Σ W[a][b] L_a ρ L_b†, and the loss that goes with it.
+    """Jumps with a matrix of rates: Σ W[a][b] L_a ρ L_b†, and the anticommutator term that conserves the trace.
 
     Args:
-        operators: The n operators L_a.
-        rates: W, an n × n matrix of expressions that is Hermitian and positive semidefinite.
+        operators: The n operators L_a. Their coefficients may be expressions in z, t and the parameters.
+        rates: W, an n × n matrix of expressions in z, t and the parameters. It must be Hermitian and positive
+            semidefinite.
 
-    The other arguments are those of `Jump`, and all operators move z alike.
+    The other arguments are those of `Jump`. The same shift or flow applies to all the operators.
 
     Example:
         >>> atoms = [cq.ops.on_site(cq.ops.sigma_minus, site, 2) for site in (0, 1)]
@@ -186,14 +189,14 @@ class CorrelatedJumps(_Kicking):
 
 
 class Trigger(Channel):
-    """Acts whenever a condition on z and t turns true, and at the start if it is true then.
+    """Acts whenever a condition changes from false to true, and at the start if the condition already holds.
 
     Args:
-        when: The condition, such as `"t >= 1"` or `"q < 0"`.
-        jumps: One of these fires at once, with the probability W ⟨L†L⟩, so Σ W L†L must be 1. A single `Jump` needs
-            no list.
-        stop: Whether z and ψ then stay as they are at all later times.
-        name: For error messages.
+        when: The condition, such as `"t >= 1"` or `"q < 0"`. It may use z, t and the parameters.
+        jumps: One of these jumps fires at once, with the probability W ⟨L†L⟩, so Σ W L†L must be 1. A single `Jump`
+            needs no list.
+        stop: If True, the trajectory stops there: z and ψ keep their values at all later times.
+        name: A label for this channel in error messages.
 
     Example:
         >>> floor = cq.Trigger("q < 0", cq.Jump(1, shift={"p": "-2*p"}))

@@ -29,11 +29,12 @@ class Monitor(Channel):
     It adds cρc† − ½{c†c, ρ} − ∂_i[G_i √η (cρ + ρc†)] + ½ ∂_i∂_j[G_i G_j ρ] to ∂ρ/∂t.
 
     Args:
-        operator: c, of shape (d, d).
-        gain: G, as `{variable: expression}`.
-        efficiency: η, a constant from 0 to 1.
+        operator: c, of shape (d, d). Its coefficients may be expressions in z, t and the parameters.
+        gain: G, as `{variable: expression}`, in z, t and the parameters.
+        efficiency: η, from 0 to 1. It may be an expression in the parameters, but not in z or t.
         feedback: A Hermitian operator F. The record then adds F dy/dt to H, just after the measurement.
-        name: For error messages.
+            The coefficients of F may be expressions in z, t and the parameters.
+        name: A label for this channel in error messages.
 
     Example:
         >>> model = cq.Model(variables=["y"], channels=[cq.Monitor(0.5 * cq.ops.sigma_z, gain={"y": 1})])
@@ -76,14 +77,14 @@ class Monitor(Channel):
 class Heterodyne(Channel):
     """Heterodyne detection of c, with two records: dI = √(2η) Re⟨c⟩ dt + dW₁ and dQ = √(2η) Im⟨c⟩ dt + dW₂ (Itô).
 
-    It is a `Monitor` of c/√2 and one of −ic/√2, which together add cρc† − ½{c†c, ρ} to ∂ρ/∂t.
+    It equals two `Monitor` channels, of c/√2 and of −ic/√2, which together add cρc† − ½{c†c, ρ} to ∂ρ/∂t.
 
     Args:
-        operator: c, of shape (d, d).
-        gain_i: `{variable: expression}`. Each of these variables moves by its gain times dI.
-        gain_q: Likewise, for dQ.
-        efficiency: η, a constant from 0 to 1.
-        name: For error messages.
+        operator: c, of shape (d, d). Its coefficients may be expressions in z, t and the parameters.
+        gain_i: `{variable: expression}`, in z, t and the parameters. Each variable moves by its gain times dI.
+        gain_q: The same as `gain_i`, for dQ.
+        efficiency: η, from 0 to 1. It may be an expression in the parameters, but not in z or t.
+        name: A label for this channel in error messages.
 
     Example:
         >>> detector = cq.Heterodyne(cq.ops.destroy(12), gain_i={"I": 1}, gain_q={"Q": 1})
@@ -129,8 +130,8 @@ class Noise(Channel):
     """Classical noise: dz = G dW (Itô), which adds ½ ∂_i∂_j[G_i G_j ρ] to ∂ρ/∂t.
 
     Args:
-        gain: G, as `{variable: expression}`. All its variables share one Wiener process.
-        name: For error messages.
+        gain: G, as `{variable: expression}`, in z, t and the parameters. These variables share one Wiener process.
+        name: A label for this channel in error messages.
 
     Example:
         >>> walk = cq.Model(variables=["x"], channels=[cq.Noise({"x": 0.5})])
@@ -150,18 +151,19 @@ class Noise(Channel):
 
 
 class Diffusion(Channel):
-    """Monitors and noise, from the decoherence D0, the back-reaction D1 and the diffusion D2.
+    """Continuous measurement and noise, given by the decoherence D0, the back-reaction D1 and the diffusion D2.
 
     It adds D0[a][b] (L_a ρ L_b† − ½{L_b† L_a, ρ}) − ∂_i (D1[i][a] L_a ρ + h.c.) + ∂_i∂_j (D2[i][j] ρ) to ∂ρ/∂t.
-    Coefficients that break the trade-off 2 D2 ⪰ D1 D0⁻¹ D1† are refused. A single expression is a 1 × 1 matrix.
+    Coefficients that violate the decoherence-diffusion trade-off 2 D2 ⪰ D1 D0⁻¹ D1† are refused.
+    A single expression is a 1 × 1 matrix.
 
     Args:
-        operators: The n operators L_a.
+        operators: The n operators L_a. Their coefficients may be expressions in z, t and the parameters.
         variables: The names of the m variables z_i.
-        D0: Expressions, n × n.
-        D1: Expressions, m × n.
-        D2: Expressions, m × m.
-        name: For error messages.
+        D0: An n × n matrix of expressions in z, t and the parameters.
+        D1: An m × n matrix of expressions in z, t and the parameters.
+        D2: An m × m matrix of expressions in z, t and the parameters.
+        name: A label for this channel in error messages.
 
     Example:
         >>> channel = cq.Diffusion([cq.ops.sigma_z], ["p"], D0=1, D1=0.5, D2=0.5)
@@ -216,10 +218,12 @@ class BackReaction(Channel):
     entanglement, give each system a `BackReaction` of its own.
 
     Args:
-        h: A Hermitian operator, of shape (d, d).
-        noise: `{variable: σ}`. Every variable that feels a force needs some.
-        efficiency: η. At 1, the decoherence is the least that this noise allows.
-        name: For error messages.
+        h: A Hermitian operator, of shape (d, d). Its coefficients may be expressions in z, t and the parameters.
+        noise: `{variable: σ}`, where σ is an expression in z, t and the parameters. Every variable that feels a
+            force needs a nonzero σ.
+        efficiency: η, above 0 and at most 1. It may be an expression in the parameters, but not in z or t.
+            At η = 1, the decoherence is the least that this noise allows.
+        name: A label for this channel in error messages.
 
     Example:
         >>> model = cq.Model(pairs=[("q", "p")], channels=[cq.BackReaction([("q", cq.ops.sigma_z)], noise={"p": 0.1})])
@@ -253,12 +257,12 @@ class BackReaction(Channel):
 class MeanField(Channel):
     """Adds h(z) to H, and the expectation of its force to the drift: dz = ⟨F⟩ dt, with no noise and no collapse.
 
-    This is the semiclassical theory. It is not linear in ρ, so its answer depends on how a mixed state is split
+    This is the semiclassical theory. It is not linear in ρ, so its answer depends on how a mixed state is decomposed
     into kets. The mean force of light also lacks the shot noise of absorption, so laser cooling comes out too cold.
 
     Args:
-        h: A Hermitian operator, of shape (d, d).
-        name: For error messages.
+        h: A Hermitian operator, of shape (d, d). Its coefficients may be expressions in z, t and the parameters.
+        name: A label for this channel in error messages.
 
     Example:
         >>> model = cq.Model(pairs=[("q", "p")], channels=[cq.MeanField([("q", cq.ops.sigma_z)])])

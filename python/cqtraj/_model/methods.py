@@ -15,10 +15,10 @@ class Adaptive(Value):
 
     Args:
         rtol: The error of one step, relative to the ket's norm and to how far each variable moves.
-        atol: `{variable: error}` that is always allowed, for a variable that is mostly rounding noise.
+        atol: `{variable: error}` with absolute tolerances, for a variable that is mostly rounding noise.
         max_step: The longest step.
         max_steps: A trajectory fails if it would need more steps and jumps than this.
-        shortcuts: False forces the general path, whatever structure the model has.
+        shortcuts: False forces the general algorithm, whatever structure the model has.
 
     Example:
         >>> growth = cq.Model(variables=["x"], drift={"x": "x"})
@@ -103,15 +103,15 @@ _FUSED = Adaptive()
 class Splitting(Value):
     """Strang splitting, of weak order two, for models with monitors or noise.
 
-    A step is half a step of all else, the monitors for a whole step, and the other half.
+    Each step advances everything but the monitors by dt/2, then the monitors by dt, and then the rest by dt/2 again.
 
     Args:
-        dt: Alone, the step, which is cut as for `Euler`. With `rtol`, the longest step.
-        between: An `Adaptive` method that solves all but the monitors with error control. By default they have
-            the same order as the rest, which is much faster.
-        rtol: Lets a pilot run measure the steps, for a bias of about this share of the spread between
-            trajectories. It is 0.001 if neither is given, which suits a million of them.
-        halvings: Every step is halved so many times, along the same Brownian path. A run at the default settings
+        dt: Without `rtol`, the step, shortened to fit the output times as for `Euler`. With `rtol`, the longest step.
+        between: An `Adaptive` method that solves everything but the monitors with error control. By default that
+            part has the same order as the splitting, which is much faster.
+        rtol: Lets a pilot run choose the steps, for a bias of about this fraction of the spread between
+            trajectories. Without `dt` or `rtol` it is 0.001, which suits a million trajectories.
+        halvings: Every step is halved this many times, along the same Brownian path. A run at the default settings
             sets this in `result.method` if its outputs needed shorter steps.
         precision: "single" or "double", for the numbers that the noise reaches within a step. By default the pilot
             run takes single precision, which is faster, if it has measured the rounding to be far below `rtol`.

@@ -74,25 +74,31 @@ def _as_dims(value: object) -> tuple[int, ...]:
 class Model(Value):
     """∂ρ/∂t = −i[H, ρ] − ∂·(vρ) + the terms of its channels, for a hybrid state ρ(z, t) and ħ = 1.
 
+    Here z stands for the classical variables, and v for their velocity. An expression, such as `"g*q*cos(t)"`, may use
+    z, the time t and the parameters; a plain number is an expression too. An operator is a matrix of numbers, or a
+    list of `(expression, matrix)` terms that are summed. The expressions of those terms are its coefficients.
+
     Args:
         pairs: Canonical pairs of classical variables, such as `[("q", "p")]`.
         variables: Classical variables without a partner, such as a counter.
-        params: The numbers that expressions may name.
-        classical_hamiltonian: H_C, whose Hamiltonian flow is part of v.
-        drift: The rest of v, as `{variable: expression}`.
-        hamiltonian: The operator H(z, t), of shape (d, d). It must be Hermitian as a whole.
+        params: `{name: number}`, the parameters. Their values are plain numbers, not expressions.
+        classical_hamiltonian: H_C, an expression in z, t and the parameters. Its Hamiltonian flow is part of v.
+        drift: The rest of v, as `{variable: expression}`, in z, t and the parameters.
+        hamiltonian: The operator H(z, t), of shape (d, d). Its coefficients may be expressions in z, t and the
+            parameters. The sum of its terms must be Hermitian, but a single term need not be.
         channels: Any of `Jump`, `Coupling`, `CorrelatedJumps`, `Trigger`, `Monitor`, `Heterodyne`, `Noise`,
             `Diffusion`, `BackReaction` and `MeanField`.
-        expectations: `{name: operator}`. In any expression, the name stands for ⟨operator⟩ in the trajectory's own ket.
-        estimates: `{name: operator}`. Likewise, for its mean in the state that is conditioned on the classical record.
-            That is what a controller can know.
-        functions: `{name: Table}`, for expressions to call.
-        dim: The dimension d, which is needed only if the model has no matrix.
-        dims: The dimension of each subsystem, such as `(20, 2)`. Tensor products and Qobjs bring their own.
-        truncated: By default, an oscillator of six or more levels is recognised from its operators, and a run fails
-            if the top levels hold more than 1%. False says that every ladder is meant to end where it does. True
-            watches the top of each subsystem that is larger than a qubit, and a list watches those levels; population
-            there then gives a `TruncationWarning`.
+        expectations: `{name: operator}`. In the model's expressions, the name stands for ⟨operator⟩ in the trajectory's
+            own ket. The operator's coefficients may use z, t and the parameters, but no other expectation.
+        estimates: `{name: operator}`. Like `expectations`, but ⟨operator⟩ is taken in the state conditioned on the
+            classical record, which is all that a controller can know.
+        functions: `{name: Table}`, tabulated functions that expressions can call by name.
+        dim: The dimension d of the Hilbert space, which is needed only if the model has no matrix.
+        dims: The dimension of each subsystem, such as `(20, 2)`. Tensor products and Qobjs supply theirs.
+        truncated: How to check the truncation of the Hilbert space. By default, an oscillator of six or more levels is
+            recognised from its operators, and a run fails if its top levels hold more than 1% of the population.
+            False turns the check off. True checks the top level of each subsystem that is larger than a qubit, and a
+            list checks the listed levels; in these two cases, population there gives a `TruncationWarning`.
         observables: Named operators to keep with the model, for `simulate(..., observables=model.observables)`.
 
     Example:
@@ -193,13 +199,13 @@ class Model(Value):
         gradient: Sequence[str] | None = None,
         observables: Mapping[str, OperatorLike] | None = None,
     ) -> str:
-        """Which path the engine takes for this model, and what stands in the way of a faster one.
+        """Describes which algorithm (the "path") the engine uses for this model, and what prevents a faster one.
 
         Some shortcuts depend on the initial state and the times. The default state is the first level. Under noise,
-        giving a state also runs the pilot, so that the text can name the precision that a run would take.
+        giving a state also starts a short pilot run, so that the text can name the floating-point precision of a run.
 
         With `gradient` and `observables`, as for `simulate`, it also says how each derivative would be estimated. A
-        pilot run may still find that tangents will not do, so `Result.explain` has the last word.
+        pilot run may still find that the tangent estimator is unsuitable; `Result.explain` says what was used.
         """
         schedule = _core.StepSchedule() if initial is None else None
         if initial is None:

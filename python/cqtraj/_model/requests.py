@@ -53,9 +53,10 @@ class Density(Binned):
     """∫ Tr[operator ρ(z)] dz over each bin, for `densities=`. `result.density[name]` is [time, *bins].
 
     Args:
-        operator: The number 1 gives the classical distribution.
-        bins: `{variable: edges}`, or a number in place of the edges: then `fit_bins` chooses about so many.
-            A bin holds its lower edge, and the last one both.
+        operator: Its coefficients may be expressions in z, t and the parameters.
+            The number 1 gives the classical probability of each bin.
+        bins: `{variable: edges}`, in plain numbers. Given a count in place of the edges, `fit_bins` chooses about
+            that many bins. A bin includes its lower edge, and the last bin also includes its upper edge.
 
     Example:
         >>> start, halves = cq.State([1], {"x": cq.Uniform(0, 1)}), cq.Density(1, {"x": [0, 0.3, 1]})
@@ -103,9 +104,9 @@ class Conditional(Value):
     `stderr`, `var`, `var_stderr` and the denominator `weight`. Each is [time].
 
     Args:
-        value: A real expression.
+        value: A real expression in z, t and the parameters.
         level: The condition is that the system is in this level.
-        on: In place of a level, any positive operator.
+        on: In place of a level, any positive operator. Its coefficients may be expressions, like `value`.
 
     Example:
         >>> start, up = cq.State([1, 1], {"q": 0, "p": 0}), {"up": cq.Conditional("p", level=0)}
@@ -150,16 +151,16 @@ def _cut_levels(model: Model, operator: Operator, left: Operator = ()) -> tuple[
 class Correlation(Value):
     """⟨a(t) b(t₀)⟩ = ∫ Tr[a ρ_b(z, t)] dz, where ρ_b solves the master equation from b ρ(z, t₀).
 
-    It is for `correlations=`. `result.correlation[name]` is [time], and NaN before t₀.
+    Pass it in `correlations=`. `result.correlation[name]` is [time], and NaN before t₀.
 
     With `left`, it is ⟨c(t₀) a(t) b(t₀)⟩, for which ρ_b starts from b ρ c. So `Correlation(b† b, b, left=b†)` is the
     numerator of g²(t − t₀).
 
     Args:
-        a: An operator or an expression.
-        b: Likewise.
-        at: t₀, which is one of the output times, and by default the first.
-        left: c, an operator or an expression.
+        a: An operator or an expression. Either may depend on z, t and the parameters.
+        b: An operator or an expression, like `a`.
+        at: t₀, a plain number. It must be one of the output times, and is the first by default.
+        left: c, an operator or an expression, like `a`.
 
     Example:
         >>> lower = cq.ops.sigma_minus
@@ -191,12 +192,12 @@ class Spectrum(Value):
     For an operator b it is 2 Re ∫ [⟨b†(t₀ + τ) b(t₀)⟩ − ⟨b†(t₀ + τ)⟩⟨b(t₀)⟩] exp(−iωτ) dτ over τ > 0, as in QuTiP.
 
     Args:
-        value: An expression or an operator.
-        frequencies: The angular frequencies ω.
+        value: An expression or an operator. Either may depend on z, t and the parameters.
+        frequencies: The angular frequencies ω, as plain numbers.
         at: t₀, which is one of the output times. By default the first third of the run is left out, so that the
             spectrum is the stationary one. The call is refused if the state still changes after that.
         current: Take the spectrum of the expression's rate of change, with its shot noise. For the record y of a
-            monitor, that is the photocurrent dy/dt, whose floor is 1. For a counter of jumps, the floor is their rate.
+            monitor, that is the photocurrent dy/dt, whose noise floor is 1. For a counter, the floor is the jump rate.
 
     Example:
         >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])

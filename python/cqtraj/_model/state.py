@@ -40,6 +40,8 @@ class Distribution(Value):
 class Normal(Distribution):
     """A starting value with the density exp(−(x − mean)²/2std²), normalised.
 
+    `mean` and `std` are plain numbers, not expressions.
+
     Example:
         >>> start = cq.State([1], {"x": cq.Normal(3, 0.5)})
         >>> cq.simulate(cq.Model(variables=["x"]), start, [0], ntraj=1e4, seed=1).mean["x"].round(1)
@@ -58,7 +60,7 @@ class Normal(Distribution):
 
 
 class Uniform(Distribution):
-    """A starting value with the density 1/(high − low) between two bounds.
+    """A starting value with the density 1/(high − low) between two bounds, which are plain numbers.
 
     Example:
         >>> start = cq.State([1], {"x": cq.Uniform(1, 2)})
@@ -78,9 +80,9 @@ class Uniform(Distribution):
 
 
 class Samples(Distribution):
-    """A starting value that is one of n equally likely `values`, of shape (n,).
+    """A starting value that is one of n equally likely `values`, which are plain numbers of shape (n,).
 
-    All the Samples of one state are drawn by the same row, so they can hold any joint distribution.
+    A trajectory takes the same index into all the Samples of a state, so they can represent any joint distribution.
 
     Example:
         >>> start = cq.State([1], {"x": cq.Samples([1, 2]), "y": cq.Samples([10, 20])})
@@ -106,8 +108,8 @@ class Choice(Distribution):
     """A starting value that is one of n `values`. Unlike `Samples`, it is drawn independently of the other variables.
 
     Args:
-        values: Of shape (n,).
-        weights: Of shape (n,). The probabilities are in proportion to them, and equal by default.
+        values: Plain numbers, of shape (n,).
+        weights: Plain numbers, of shape (n,). The probabilities are proportional to them, and equal by default.
 
     Example:
         >>> start = cq.State([1], {"x": cq.Choice([0, 1], weights=[3, 7]), "y": cq.Choice([-1, 1])})
@@ -164,8 +166,9 @@ class State(Value):
 
     Args:
         quantum: A ket of shape (d,) or a density matrix of shape (d, d), which is normalised for you. The entries of a
-            ket may be expressions in the starting z.
-        classical: Gives each variable a number, a `Normal`, a `Uniform`, a `Choice` or `Samples`.
+            ket may be expressions in the starting z and the parameters. A density matrix holds plain numbers.
+        classical: `{variable: value}` for every variable. A value is a plain number, a `Normal`, a `Uniform`, a
+            `Choice` or `Samples`, and cannot name a parameter. To vary a starting value, use `sweep`.
 
     Example:
         >>> start = cq.State(["cos(q)", "sin(q)"], {"q": np.pi / 3})

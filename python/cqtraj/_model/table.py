@@ -18,12 +18,12 @@ _KINDS = ("cubic", "monotone", "linear", "step")
 class Table(Value):
     """A function through the points (x, y), for `Model(functions={name: table})`.
 
-    Expressions call it by that name, and it is differentiated like any other function.
+    Expressions call the table by that name, and it is differentiated like any other function.
 
     Args:
         x: Increasing numbers, of shape (n,).
-        y: Real or complex values, of shape (n,).
-        outside: What it gives beyond the ends of x. With "error" a trajectory that gets there fails,
+        y: Real or complex numbers, of shape (n,). They cannot be expressions or parameters.
+        outside: The value beyond the ends of x. With "error" a trajectory that gets there fails,
             "hold" keeps the value at the nearer end, and "zero" gives 0.
         kind: "cubic" is the not-a-knot spline, which rings beside a sharp edge. "monotone" has cubics that never
             overshoot the points, "linear" has straight lines, and "step" holds y[i] from x[i] on. The default is the

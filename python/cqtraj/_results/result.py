@@ -51,7 +51,7 @@ Kind = TypeVar("Kind", bound=Output)
 class Result:
     """The statistics of an ensemble. Arrays have time as their first axis.
 
-    Results come from `simulate`, `load` and `merge`. One with no trajectories has no statistics.
+    Results come from `simulate`, `load` and `merge`. A result with no trajectories has no statistics.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
@@ -80,7 +80,7 @@ class Result:
 
     @property
     def method(self) -> Method:
-        """The method that replays the run, with whatever the run has measured or refined."""
+        """The method that replays the run, including any settings that the run measured or refined."""
         return self._job.method
 
     @property
@@ -99,18 +99,18 @@ class Result:
 
     @property
     def seed(self) -> int | None:
-        """None if runs with different seeds were merged; `ranges` has them all."""
+        """The run's seed. It is None if runs with different seeds were merged; `ranges` has all the seeds."""
         seeds = {item.seed for item in self._ranges}
         return seeds.pop() if len(seeds) == 1 else None
 
     @cached_property
     def mean(self) -> dict[str, NDArray[Any]]:
-        """Of each classical variable and observable; complex where the operator is not Hermitian."""
+        """The mean of each classical variable and observable, by name; complex where the operator is not Hermitian."""
         return self._each(MomentsOutput, lambda output: output.mean)
 
     @cached_property
     def var(self) -> dict[str, Reals]:
-        """The variance between trajectories; of a complex value, that of its two parts together.
+        """The variance between trajectories; for a complex value, the sum over its real and imaginary parts.
 
         For an operator A it is the variance of ⟨A⟩ from one trajectory to the next, and not ⟨A²⟩ − ⟨A⟩².
         """
@@ -133,7 +133,7 @@ class Result:
 
     @cached_property
     def bias(self) -> dict[str, NDArray[Any]]:
-        """The method's error in `mean`, as the run measured it. It is empty for a run without `check`."""
+        """The integration method's error in `mean`, as the run measured it. It is empty without `check`."""
         return self._biases_of("mean", lambda bias: bias.value)
 
     @cached_property
@@ -143,7 +143,7 @@ class Result:
 
     @cached_property
     def var_bias(self) -> dict[str, Reals]:
-        """The method's error in `var`."""
+        """The integration method's error in `var`."""
         return self._biases_of("var", lambda bias: bias.value)
 
     @cached_property
@@ -153,7 +153,7 @@ class Result:
 
     @cached_property
     def biases(self) -> dict[str, Bias]:
-        """The method's error in every statistic, as `.value` and its standard error `.stderr`.
+        """The integration method's error in every statistic, as `.value` and its standard error `.stderr`.
 
         The names are those of `to_xarray`, such as "mean_q", "density_P", "corr_g", "stat_mean_q" and "rho".
         """
@@ -176,7 +176,7 @@ class Result:
 
     @cached_property
     def density(self) -> dict[str, NDArray[Any]]:
-        """The weight in each bin, which is not divided by the bin's size.
+        """The integral of each density over each bin, such as a probability. It is not divided by the bin's size.
 
         It is [time, *bins], or [time, *bins, d, d] for a HybridState.
         """
@@ -189,7 +189,7 @@ class Result:
 
     @cached_property
     def outside(self) -> dict[str, NDArray[Any]]:
-        """The weight that fell in no bin."""
+        """For each density, the weight that fell outside all its bins."""
         return self._each(DensityOutput, lambda output: output.outside)
 
     @cached_property
@@ -224,7 +224,7 @@ class Result:
 
     @cached_property
     def rho_stderr(self) -> Reals | None:
-        """The standard error of each element of `rho`, for its two parts together."""
+        """The standard error of each element of `rho`, for its real and imaginary parts together."""
         return self._each(RhoOutput, lambda output: output.stderr).get("")
 
     @cached_property
@@ -234,12 +234,12 @@ class Result:
 
     @property
     def truncation(self) -> float:
-        """The most that a trajectory had in the top levels of a truncated space, averaged over trajectories."""
+        """Each trajectory's peak population in the top levels of a truncated space, averaged over trajectories."""
         return self._each(TruncationOutput, lambda output: float(output.sums[0])).get("", 0.0)
 
     @property
     def trajectories(self) -> list[Trajectory]:
-        """Those that `keep` asked for."""
+        """The full trajectories that `simulate(keep=...)` asked for."""
         return list(self._sums.kept)
 
     @cached_property
@@ -253,7 +253,7 @@ class Result:
         return self._sums.records.events
 
     def explain(self) -> str:
-        """Which path the engine took, as `Model.explain` says it, and how each derivative was estimated."""
+        """Which algorithm the engine used, as in `Model.explain`, and how each derivative was estimated."""
         return "\n".join([self._job.simulation.explain(), *self._estimators])
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -271,10 +271,10 @@ class Result:
         return import_xarray().Dataset(arrays, attrs=attributes)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
-        """Draws a panel for each output that has a picture, or for the named ones. Returns the Matplotlib axes.
+        """Draws a panel for each output that can be plotted, or for the named ones. Returns the Matplotlib axes.
 
-        What was asked for comes first, then the variables' means and variances, and then the kept trajectories.
-        If that is too many, the figure says what it leaves out.
+        The requested outputs come first, then the variables' means and variances, and then the kept trajectories.
+        If there are too many panels, the figure says what it leaves out.
         """
         from .overview import plot_overview
 
@@ -394,7 +394,7 @@ def pool(results: Iterable[Result]) -> Result:
 def merge(results: Iterable[Result]) -> Result:
     """Pools runs of the same job that share no trajectory, as if they had been one run.
 
-    The error bars shrink and the bias does not, so it gives an `AccuracyWarning` if the bias now exceeds them.
+    The error bars shrink and the bias does not, so there is an `AccuracyWarning` if the bias now exceeds them.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})

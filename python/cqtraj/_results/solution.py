@@ -55,7 +55,7 @@ def _summed(values: Reals, places: NDArray[Any], count: int) -> Reals:
 
 
 class Solution:
-    """What `solve` or `steady_state` found. Arrays have time as their first axis, but not those of a steady state.
+    """The result of `solve` or `steady_state`. Arrays have time as their first axis, except in a steady state.
 
     Example:
         >>> model = cq.Model(variables=["x"], drift={"x": "-x"}, channels=[cq.Noise({"x": 1})])
@@ -80,17 +80,17 @@ class Solution:
 
     @property
     def times(self) -> Reals | None:
-        """None for a steady state."""
+        """The output times, or None for a steady state."""
         return self._problem.times
 
     @property
     def rtol(self) -> float | None:
-        """The error that was aimed at."""
+        """The target error, relative to each quantity's spread; see `solve`."""
         return self._problem.rtol
 
     @cached_property
     def mean(self) -> dict[str, Any]:
-        """Of each classical variable and observable. In a steady state a counter has `cumulants` in its place."""
+        """The mean of each classical variable and observable. In a steady state, a counter has `cumulants` instead."""
         return self._each("mean")
 
     @cached_property
@@ -100,12 +100,12 @@ class Solution:
 
     @cached_property
     def error(self) -> dict[str, Any]:
-        """The error in `mean`, from the cells, the ends of the grid, the sums over draws, the steps and rounding."""
+        """The error in `mean`, from the grid's spacing and ends, quadrature over draws, time steps and rounding."""
         return self._each(_ERRORS["mean"])
 
     @cached_property
     def var_error(self) -> dict[str, Any]:
-        """The same for `var`."""
+        """The error in `var`, from the same sources as `error`."""
         return self._each(_ERRORS["var"])
 
     @cached_property
@@ -120,7 +120,7 @@ class Solution:
 
     @cached_property
     def gradient(self) -> dict[str, dict[str, Any]]:
-        """By parameter and then by name: the derivative of `mean`, or of a counter's current in a steady state."""
+        """`gradient[parameter][name]` is the derivative of `mean[name]`, or of a counter's steady-state current."""
         return ByName({name: self._each("gradient", f"{name}.") for name in self._problem.gradient})
 
     @cached_property
@@ -135,7 +135,7 @@ class Solution:
 
     @cached_property
     def density(self) -> dict[str, NDArray[Any]]:
-        """The weight in each bin, as in a `Result`."""
+        """The integral of each density over each bin, as in `Result.density`."""
         return self._each("density")
 
     @cached_property
@@ -145,7 +145,7 @@ class Solution:
 
     @cached_property
     def outside(self) -> dict[str, Any]:
-        """The weight that lies in no bin."""
+        """For each density, the weight that lies outside all its bins."""
         return self._each("outside")
 
     @property
@@ -165,7 +165,7 @@ class Solution:
 
     @cached_property
     def points(self) -> dict[str, Reals]:
-        """The point in each of those cells that its weight sits at."""
+        """For each cell of `grid`, the point at which the cell's probability is located."""
         return self._each("point")
 
     @cached_property
@@ -197,7 +197,7 @@ class Solution:
 
     @property
     def truncation(self) -> float:
-        """The most that the top levels of a truncated space held at an output time."""
+        """The largest population in the top levels of a truncated space at any output time."""
         levels = sorted(set(self.model._compiled.top_levels))
         return float(self.rho[..., levels, levels].real.sum(axis=-1).max())
 
@@ -207,14 +207,14 @@ class Solution:
         write_solution(stored, as_path(path, "path"))
 
     def to_xarray(self) -> xarray.Dataset:
-        """All but `state`, under the names that files use: mean_q, error_q, marginal_q and so on."""
+        """Every array except `state`, under the names that files use: mean_q, error_q, marginal_q and so on."""
         arrays = {name: (array.axes, array.values.copy()) for name, array in self._variables().items()}
         return import_xarray().Dataset(arrays, attrs={"rtol": self.rtol})
 
     def plot(self, names: str | Sequence[str] | None = None, *, sampled: Any = None) -> Any:
         """Draws a panel for each mean, density, marginal and counter, or for the named ones. Returns the axes.
 
-        `sampled` is a `Result` of the same model, whose values are laid over them with their error bars.
+        `sampled` is a `Result` of the same model, whose values are drawn on the same panels with error bars.
         """
         from .comparison import plot_solution
 

@@ -76,7 +76,7 @@ class Record:
     """A classical path, without channel labels, for `reconstruct`, `log_likelihood`, `score` and `fit`.
 
     Args:
-        times: When the state is wanted, of shape (n,). The path starts at `times[0]`.
+        times: The sample times, at which the state is reconstructed, of shape (n,). The path starts at `times[0]`.
         z: For each variable, its value at the start, or its n values at all the times. An array [record, time]
             holds many records that have the same times and no events.
         events: The jumps in order, each as `(time, {variable: shift})` or `(time, before, after)`.

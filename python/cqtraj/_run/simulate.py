@@ -146,39 +146,41 @@ def simulate(
         initial: The `State` at `times[0]`.
         times: The output times, in increasing order. They are the first axis of the result's arrays.
         ntraj: The number of trajectories, such as 1e6.
-        observables: `{name: operator}`, reported beside every classical variable.
+        observables: `{name: operator}`, whose statistics are reported along with those of every classical variable.
+            An expression may stand in for an operator. Either may depend on z, t and the parameters.
         densities: `{name: Density or HybridState}`.
         conditionals: `{name: Conditional}`.
         correlations: `{name: Correlation}`.
         spectra: `{name: Spectrum}`.
-        stationary: t₀. Also average over time from t₀ on, for `result.stationary`.
+        stationary: A time t₀. Also average over time from t₀ on, for `result.stationary`.
         gradient: Names of real parameters. `result.gradient[parameter][name]` is the derivative of `result.mean[name]`.
-        store_rho: Also report the quantum state, as [time, d, d].
+        store_rho: Also report the density matrix with z traced out, as [time, d, d].
         paths: Names of variables and observables. `result.paths[name]` has each as an array of [trajectory, time].
         events: Also record the time and the channel of every jump, for `result.events`.
-        keep: Keep the first so many trajectories whole, with their kets.
+        keep: How many of the first trajectories to keep in full, with their kets, in `result.trajectories`.
         method: By default the run starts from `Adaptive()`, or from `Splitting()` for a model with monitors or noise,
-            and takes shorter steps until no output has a significant bias above its standard error. A method that
-            is given is obeyed, and such a bias is then an `AccuracyWarning`.
-        check: Run a few of the trajectories again with other steps, to measure `result.biases`.
+            and takes shorter steps until no output has a significant bias above its standard error. If you give
+            a method, it is used unchanged, and such a bias gives an `AccuracyWarning`.
+        check: Run a few of the trajectories again with other step sizes, to measure `result.biases`.
             It is on by default, except for `Euler`.
-        sampling: "sobol" spreads the trajectories more evenly than chance does, by randomised quasi-Monte Carlo.
+        sampling: "sobol" spreads the trajectories more evenly than "random" does, by randomised quasi-Monte Carlo.
             Its error bars come from 32 independent scrambles.
         seed: An integer or a SeedSequence. Without one, a seed is drawn, and recorded in the result.
         first: The index of the first trajectory.
         target_stderr: `{name: value}`. Stop once each standard error is below its value at all times.
-        timeout: Stop after about so many seconds.
-        threads: In each process. The default follows OMP_NUM_THREADS, or else the CPUs that the process may use.
-            With an executor it is 1.
-        progress: Show a bar. By default there is one in a terminal or a notebook.
-        checkpoint: A file that is saved as the run goes. The same call resumes, and a larger `ntraj` extends.
+        timeout: Stop after about this many seconds.
+        threads: The number of threads in each process. The default follows OMP_NUM_THREADS, or else the CPUs that the
+            process may use. With an executor the default is 1.
+        progress: Show a progress bar. By default it is shown in a terminal or a notebook.
+        checkpoint: A file to which the run saves its progress. Repeating the call resumes from that file, and a
+            larger `ntraj` extends the run.
         comm: An mpi4py communicator. Every rank makes the same call, and gets the result.
         executor: A `concurrent.futures.Executor`, or a Dask client.
 
     Raises:
-        InputError: Before any trajectory runs.
-        SimulationError: If a trajectory fails. It has the `result` so far.
-        Interrupted: After Ctrl-C, likewise.
+        InputError: If an argument is invalid. It is raised before any trajectory runs.
+        SimulationError: If a trajectory fails. The exception's `result` holds the statistics so far.
+        Interrupted: After Ctrl-C. This exception also has the `result` so far.
 
     Example:
         >>> atom, excited = cq.Model(channels=[cq.Jump(cq.ops.sigma_minus, rate=1.2)]), cq.ops.projector(2, 0)
@@ -225,7 +227,7 @@ def trajectory(
 
     `observables` is as for `simulate`, and gives the trajectory's own `observables`.
 
-    Without a method, a motion that has no chance in it tightens its tolerance until it is right to 10⁻⁵ of its size.
+    Without a method, a deterministic trajectory gets tighter tolerances until it is right to 10⁻⁵ of its size.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})

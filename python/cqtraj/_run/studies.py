@@ -94,7 +94,7 @@ def convergence(
     halvings: int = 1,
     **options: Any,
 ) -> Convergence:
-    """Runs Euler or Splitting with its steps and with halves of them, and compares. Other keywords go to `simulate`.
+    """Runs Euler or Splitting with successively halved steps, and compares. Other keywords go to `simulate`.
 
     It returns the `results`, each statistic's `deviation` in standard errors, and whether they have `converged`.
 

@@ -95,7 +95,8 @@ def solve(
 ) -> Solution:
     """Solves the model's master equation for ρ(z, t) on a grid, with no sampling.
 
-    The model has to be linear in ρ. It may have two continuous variables, any that keep to a lattice, and counters.
+    The model has to be linear in ρ. It may have up to two continuous variables, as well as counters and variables
+    that take only discrete values (a lattice).
 
     Args:
         model: A `Model`.
@@ -103,19 +104,20 @@ def solve(
         times: The output times, in increasing order. They are the first axis of the solution's arrays.
         grid: `{variable: edges}`, or a number of cells in place of the edges. Other variables get a grid that is
             refined until `rtol` is reached.
-        observables: `{name: operator}`, reported beside every classical variable.
+        observables: `{name: operator}`, whose moments are reported along with those of every classical variable.
         densities: `{name: Density or HybridState}`.
         gradient: Names of the model's parameters. `solution.gradient[parameter][name]` is then the derivative of
             `solution.mean[name]`, or of the current of a counter in a steady state.
-        rtol: The error that is wanted, over each quantity's spread. It is 10⁻⁶, 10⁻⁴ or 10⁻³ by default, for no
-            continuous variable, one or two.
-        timeout: In seconds. No finer grid is solved than fits into it, and a problem is refused if two grids do not.
-            The work is counted, not timed, so the answer does not depend on the machine. A call that is two seconds
-            late by the clock ends with an error.
-        progress: Show a bar. By default there is one in a terminal or a notebook.
+        rtol: The target error, relative to each quantity's spread: its largest standard deviation over time, or the
+            change of its mean if that is larger. The default is 10⁻⁶, 10⁻⁴ or 10⁻³ for 0, 1 or 2 continuous variables.
+        timeout: A time budget in seconds. The grid is refined only as far as the budget allows, and a problem is
+            refused if the budget does not cover two grids. The cost is estimated by counting work, so the answer does
+            not depend on the machine. A call that overruns by two seconds of real time ends with an error.
+        progress: Show a progress bar. By default it is shown in a terminal or a notebook.
 
     Raises:
-        InputError: Also for a model that is out of reach, or whose error would exceed its spread, with the cause.
+        InputError: For invalid arguments, a model that the solver cannot handle, or a quantity whose error would
+            exceed its spread. The message names the cause.
 
     Example:
         >>> walker = cq.Model(variables=["x"], channels=[cq.Noise({"x": 1}), cq.Trigger("x >= 1", stop=True)])
@@ -145,10 +147,10 @@ def steady_state(
     """The limit of ρ(z, t) for t → ∞, with the rates at which the cumulants of the counters grow.
 
     The arguments are those of `solve`, and the solution's arrays have no time axis. Where there are several steady
-    states, it is the one that `initial` leads to. A metastable state is not the limit; for that, use `solve`.
+    states, the result is the one that `initial` leads to. To find a metastable state, use `solve`.
 
     Raises:
-        InputError: Also for a model that is out of reach or has no steady state, with the cause.
+        InputError: For invalid arguments, or a model that the solver cannot handle or that has no steady state.
 
     Example:
         >>> fill, empty = cq.Jump([[0, 0], [1, 0]], 0.5), cq.Jump([[0, 1], [0, 0]], 0.1, {"n": 1})

@@ -136,15 +136,15 @@ def _run_points(
 def sweep(
     model: Model, initial: State, times: ArrayLike, params: Mapping[str, ArrayLike], **options: Any
 ) -> xarray.Dataset:
-    """Simulates every combination of the values in `params`. Other keywords are those of `simulate`, but for `keep`.
+    """Simulates every combination of the values in `params`. Other keywords are as for `simulate`, except `keep`.
 
-    A name is that of a parameter, or that of a variable, which stands for its starting value.
+    Each key of `params` names a parameter of the model, or a classical variable whose starting value is to vary.
 
-    The dataset is that of `Result.to_xarray`, with a dimension for each name. All points use the same
+    It returns a dataset like that of `Result.to_xarray`, with a dimension for each key. All points use the same
     seed, so curves are smooth, and the errors of neighbouring points are correlated. Where the points differ in
     their number of events or of paths, the shorter arrays are padded with NaN.
 
-    `checkpoint` is a file of the finished points, from which the same call goes on. After Ctrl-C or a failure, the
+    `checkpoint` is a file that stores the finished points; repeat the call to resume. After Ctrl-C or a failure, the
     exception has the dataset so far as its `result`, with NaN and `ntraj` = 0 at the points that did not finish.
 
     Example:
