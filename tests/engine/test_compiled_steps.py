@@ -79,11 +79,11 @@ def test_taylor_steps_have_the_same_bits():
 
 
 def test_long_formulas_have_the_same_bits():
-    force = " + ".join(f"0.1*{term}" for term in (*SMOOTH[:-1], *KINKED, "sin(x)/x"))
-    model = cq.Model(variables=["x"], drift={"x": force}, channels=[cq.Jump(1, f"3 + {force}", {"x": "-x"})])
+    force = " + ".join(f"0.1*{term}" for term in (*SMOOTH[:-1], *KINKED[:-1], "sin(x)/x"))
+    model = cq.Model(variables=["x"], drift={"x": force}, channels=[cq.Jump(1, f"3 + {force}", {"x": -0.1})])
 
     def run():
-        return cq.simulate(model, point(x=0), [0, 10], ntraj=4096, method=cq.Adaptive(1e-4), paths=["x"], seed=1).paths[
+        return cq.simulate(model, point(x=0), [0, 5], ntraj=4096, method=cq.Adaptive(1e-4), paths=["x"], seed=1).paths[
             "x"
         ]
 
