@@ -79,10 +79,14 @@ class Columns:
                 raise InputError(f"{self.label} has {self.width} columns of numbers; name one with key")
             return self._values(range(self._first, self.width), may_be_square=True).T
 
+    def leading_rows(self) -> list[Row]:
+        """The first rows of the file, after the comment above its first numbers. Any of them may be the header."""
+        return [*self._commented(next(row for row in self._rows if row.numbers)), *self._rows]
+
     def _settle_lone_commas(self, key: object, may_be_matrix: bool) -> None:
         """Two columns of whole numbers look like one with decimal commas. Its name, or a row without a comma, tells."""
         rows = [row for row in self._rows if row.numbers]
-        names = [row.cells for row in (*self._commented(rows[0]), *self._rows) if not row.numbers]
+        names = [row.cells for row in self.leading_rows() if not row.numbers]
         if any(len(cells) == 2 for cells in names) or not all(NUMBER.fullmatch(",".join(row.cells)) for row in rows):
             return
         if [key] in names or (key is None and any(len(row.cells) == 1 for row in rows)):
