@@ -11,10 +11,9 @@ from support import CLOUD, LOWER, SHORT_WINDOW, SX, full_request, kicked_qubit
 
 @pytest.fixture(scope="module")
 def result():
-    yield cq.simulate(
+    return cq.simulate(
         kicked_qubit(), cq.State([1, 1], CLOUD), np.linspace(0, 4, 5), ntraj=500, keep=1, seed=1, **full_request()
     )
-    plt.close("all")
 
 
 def test_moments_have_error_bands(result):

@@ -24,7 +24,22 @@ SMOOTH = (
 KINKED = ("abs(sin(x))", "max(cos(x), 0.5)", "where(t > 0.4, 1, 0.3)", "floor(3*t)/3")
 
 
-class NoisyModel:
+class RandomParts:
+    """Draws the parts of a model with `dim` levels from the generator `random`. A subclass sets both."""
+
+    def pick(self, *choices):
+        return choices[self.random.integers(len(choices))]
+
+    def matrix(self):
+        matrix = self.random.normal(size=(self.dim, self.dim, 2)) @ [1, 1j]
+        return matrix / np.linalg.norm(matrix, 2)
+
+    def hermitian(self):
+        matrix = self.matrix()
+        return (matrix + matrix.conj().T) / 2
+
+
+class NoisyModel(RandomParts):
     def __init__(self, seed, has_events=True):
         """Without events, the path is a smooth function of the noise."""
         self.random = np.random.default_rng(seed)
@@ -63,19 +78,8 @@ class NoisyModel:
         )
         return np.array([result.paths[name] for name in names])
 
-    def pick(self, *choices):
-        return choices[self.random.integers(len(choices))]
-
     def function(self):
         return self.pick(*self.functions)
-
-    def matrix(self):
-        matrix = self.random.normal(size=(self.dim, self.dim, 2)) @ [1, 1j]
-        return matrix / np.linalg.norm(matrix, 2)
-
-    def hermitian(self):
-        matrix = self.matrix()
-        return (matrix + matrix.conj().T) / 2
 
     def noises(self):
         gain, smooth = {self.pushed: 0.4}, f"(1 + 0.3*{self.pick(*SMOOTH)})"

@@ -3,7 +3,6 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -325,7 +324,6 @@ def test_the_plot_has_a_panel_for_each_derivative():
     _, panel = result.plot()
     assert panel.get_ylabel() == "∂⟨e⟩/∂gamma"
     np.testing.assert_array_equal(panel.lines[0].get_ydata(), result.gradient["gamma"]["e"])
-    plt.close("all")
 
 
 def test_explain_says_beforehand_how_a_derivative_is_taken():

@@ -4,7 +4,6 @@ import csv
 import pickle
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray
@@ -42,8 +41,6 @@ channels = [{ kind = "noise", gain = { x = 1 } }, { kind = "jump", operator = 1,
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

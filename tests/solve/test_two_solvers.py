@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 
 import cqtraj as cq
+from exact.noisy_models import RandomParts
 
 SEEDS = range(*map(int, os.environ.get("CQTRAJ_RANDOM_MODELS", "0:4").split(":")))
 NTRAJ = float(os.environ.get("CQTRAJ_RANDOM_NTRAJ", "1e4"))
 
 
-class RandomModel:
+class RandomModel(RandomParts):
     """It has x, a counter n, and perhaps a momentum p for x or a variable s that is 0 or 1."""
 
     def __init__(self, seed):
@@ -53,19 +54,8 @@ class RandomModel:
             "xn": "x*n",
         }
 
-    def pick(self, *choices):
-        return choices[self.random.integers(len(choices))]
-
     def number(self, low, high):
         return round(self.random.uniform(low, high), 2)
-
-    def matrix(self):
-        matrix = self.random.normal(size=(self.dim, self.dim, 2)) @ [1, 1j]
-        return matrix / np.linalg.norm(matrix, 2)
-
-    def hermitian(self):
-        matrix = self.matrix()
-        return (matrix + matrix.conj().T) / 2
 
     def function(self):
         """Between -1 and 1."""
