@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <atomic>
 
-#include "cqtraj/integrators/steppers.hpp"
+#include "cqtraj/engine/integrators/steppers.hpp"
 #include "cqtraj/run/worker.hpp"
 
 namespace cqtraj::detail {

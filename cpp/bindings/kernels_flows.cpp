@@ -1,5 +1,5 @@
 // The vector code that solves the equations between jumps.
-#include "cqtraj/propagators/flows.hpp"
+#include "cqtraj/engine/propagators/flows.hpp"
 
 namespace cqtraj::detail {
 

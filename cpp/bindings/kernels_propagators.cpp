@@ -1,5 +1,5 @@
 // The vector code that moves kets between jumps.
-#include "cqtraj/propagators/propagators.hpp"
+#include "cqtraj/engine/propagators/propagators.hpp"
 
 namespace cqtraj::detail {
 

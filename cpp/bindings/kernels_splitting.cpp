@@ -1,5 +1,5 @@
 // The vector code of the step under noise.
-#include "cqtraj/integrators/splitting.hpp"
+#include "cqtraj/engine/integrators/splitting.hpp"
 
 namespace cqtraj::detail {
 

@@ -1,5 +1,5 @@
 // The vector code of triggers.
-#include "cqtraj/channels/triggers.hpp"
+#include "cqtraj/engine/channels/triggers.hpp"
 
 namespace cqtraj::detail {
 

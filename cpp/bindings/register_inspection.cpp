@@ -4,7 +4,7 @@
 #include <utility>
 
 #include "bindings.hpp"
-#include "cqtraj/batch/diagnosis.hpp"
+#include "cqtraj/engine/batch/diagnosis.hpp"
 #include "cqtraj/expr/readers.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "kernels.hpp"

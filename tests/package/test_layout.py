@@ -16,7 +16,7 @@ def listed(heading):
     """The names in the first column of a table."""
     page = (TESTS.parent / "docs" / "architecture.md").read_text("utf-8")
     rows = page.partition(f"| {heading} | Job |")[2].partition("\n\n")[0].splitlines()[2:]
-    return [name for row in rows for name in re.findall(r"`([\w.]+)/?`", row.split("|")[1])]
+    return [name for row in rows for name in re.findall(r"`([\w./]+?)/?`", row.split("|")[1])]
 
 
 def includes():
@@ -42,10 +42,15 @@ def imports():
     return {path: list(imported_by(path)) for path in paths}
 
 
+def part_of(path):
+    """The folder of a file, or the file itself at the top. The engine's folders are listed one by one."""
+    return "/".join(path.parts[: 2 if path.parts[0] == "engine" else 1]).removesuffix(".py")
+
+
 @pytest.mark.parametrize(("graph", "heading"), [(includes, "Folder"), (imports, "Python")])
 def test_a_folder_uses_only_those_that_are_listed_before_it(graph, heading):
     order, uses = listed(heading), graph()
-    rank = {path: order.index(path.parts[0].removesuffix(".py")) for path in uses}
+    rank = {path: order.index(part_of(path)) for path in uses}
     assert set(rank.values()) == set(range(len(order)))
     assert [(path, used) for path in uses for used in uses[path] if rank[used] > rank[path]] == []
 

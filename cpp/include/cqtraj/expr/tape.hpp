@@ -91,7 +91,7 @@ class Tape {
     }
   };
 
-  /// Defined in integrators/compile.hpp.
+  /// Defined in engine/integrators/compile.hpp.
   [[nodiscard]] CQTRAJ_LINKED Routine write_routine(const Target& target) const;
 
   struct Value {

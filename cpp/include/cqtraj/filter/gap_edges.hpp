@@ -32,8 +32,8 @@ class GapEdge {
 
   int trigger;
   Expr distance;
-  bool is_rough = false;        ///< whether noise crosses it, and the record fixes where it is
-  bool reads_estimate = false;  ///< the samples fix those only roughly
+  bool is_noise_driven = false;  ///< whether noise crosses it, and the record fixes where it is
+  bool reads_estimate = false;   ///< the samples fix those only roughly
   bool is_wall = false;
   bool is_seam = false;  ///< whether the trigger leads to another edge, whose trigger leads back
   bool can_mark;         ///< whether a firing can show in the record
@@ -47,13 +47,13 @@ class GapEdge {
         monitors_(static_cast<int>(model.monitors.size())) {
     const TriggerChannel& channel = *shape.trigger;
     const Surface& surface = edge.surface;
-    is_rough = surface.is_rough() && !reads_estimate;
-    const Wall wall = is_rough ? edge.wall.value_or(Wall()) : Wall();
+    is_noise_driven = surface.is_noise_driven() && !reads_estimate;
+    const Wall wall = is_noise_driven ? edge.wall.value_or(Wall()) : Wall();
     is_wall = !wall.push.empty();
     changes_state = !wall.is_bare;
     Expr steepness;
     for (const auto& [variable, slope] : surface.gradient)
-      steepness += !surface.is_rough() || surface.normal.contains(variable) ? slope * slope : 0;
+      steepness += !surface.is_noise_driven() || surface.normal.contains(variable) ? slope * slope : 0;
     Expr unmarked;
     for (const JumpChannel& jump : channel.jumps) {
       unmarked = max(unmarked, channel.stop ? 0 : unseen_share(jump.move).value_or(1));
@@ -137,13 +137,13 @@ struct GapEdges {
     for (const TriggerChannel& trigger : model.triggers) {
       shapes.emplace_back(trigger, dynamics, closed_shift, [](const Expr&) { return false; });
       for (const Expr& e : subexpressions({trigger.when}))
-        has_shapeless |= is_staircase(e) && Surface(e[0], dynamics).is_rough();
+        has_shapeless |= is_staircase(e) && Surface(e[0], dynamics).is_noise_driven();
     }
-    std::vector<const Surface*> rough;
+    std::vector<const Surface*> noise_driven;
     for (const TriggerShape& shape : shapes) {
       for (const TriggerEdge& edge : shape.edges) {
-        if (edge.surface.is_rough()) rough.push_back(&edge.surface);
-        has_shapeless |= !edge.comparison && edge.surface.is_rough();
+        if (edge.surface.is_noise_driven()) noise_driven.push_back(&edge.surface);
+        has_shapeless |= !edge.comparison && edge.surface.is_noise_driven();
       }
     }
     for (int k = 0; k < std::ssize(shapes); ++k) {
@@ -151,8 +151,8 @@ struct GapEdges {
       for (const TriggerEdge& edge : shapes[k].edges) {
         if (!edge.comparison || edge.surface.gradient.empty()) continue;
         GapEdge& own = all.emplace_back(model, k, shapes[k], edge);
-        own.is_seam = own.is_rough && !own.is_wall && own.can_mark && edge.is_decisive &&
-                      Recrossings(shapes, rough, dynamics).from(edge.surface).returns;
+        own.is_seam = own.is_noise_driven && !own.is_wall && own.can_mark && edge.is_decisive &&
+                      Recrossings(shapes, noise_driven, dynamics).from(edge.surface).returns;
         if (!own.is_wall && !own.is_seam) continue;
         const Expr outside = edge.is_reversed ? 1 : 0;
         conditions[k] = watched = with_replaced(
@@ -280,7 +280,7 @@ struct EdgeFactors {
       for (int i = 0; is_last && i < plan.size; ++i) until[i] = std::isnan(bridge.to[i]) ? until[i] : bridge.to[i];
       std::vector<EdgeFactor> near;
       for (GapEdge& edge : edges.all) {
-        if (!edge.is_rough || edge.is_seam) continue;
+        if (!edge.is_noise_driven || edge.is_seam) continue;
         const EdgeFactor::Ending how = is_last && last == &edge ? ending : EdgeFactor::kFree;
         EdgeFactor factor(edge, pieces[first].start, length, bridge.node(3 * first), until.data(), bridge, plan, how);
         // The sample is on the edge of a trigger that stops, or an event has been seen there.

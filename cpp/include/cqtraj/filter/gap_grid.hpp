@@ -38,8 +38,8 @@ class GapGrid {
     is_steady_ = std::ranges::none_of(outputs, [](const Expr& e) { return e.uses(kUsesTime); });
     std::vector<Expr> read = outputs;
     for (const GapEdge& edge : edges.all) {
-      if (edge.is_rough && edge.distance.uses(kUsesTime)) return;
-      if (edge.is_rough) read.push_back(edge.distance);
+      if (edge.is_noise_driven && edge.distance.uses(kUsesTime)) return;
+      if (edge.is_noise_driven) read.push_back(edge.distance);
     }
     if (std::ranges::any_of(variables_in(read), [&](int i) { return i != variable_ && !model.velocity[i].is(0); }))
       return;
@@ -107,7 +107,7 @@ class GapGrid {
     End limit{sign * kInfinity};
     for (GapEdge& edge : edges_.all) {
       Point z = bridge.from;
-      if (!edge.is_rough || edge.is_seam || !edge.view(time, z.data()).is_live) continue;
+      if (!edge.is_noise_driven || edge.is_seam || !edge.view(time, z.data()).is_live) continue;
       if (edge.view(time, z.data()).distance < 0 && !edge.is_wall) continue;
       Point outside = z;
       edge.place(time, outside.data(), 1e-3 * edge.view(time, z.data()).noise * std::sqrt(gap));

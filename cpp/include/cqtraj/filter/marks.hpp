@@ -105,7 +105,8 @@ class MarkingWalk : public Walk {
       if (!is_near && !read_event(tools_.jumps, aim.z).causes.empty()) continue;
       aim.z = std::move(z);
       aim.edge = &edge;
-      if (edge.is_rough && !edge.is_wall) aim.ending = has_event ? EdgeFactor::kAtEdge : EdgeFactor::kStoppedSince;
+      if (edge.is_noise_driven && !edge.is_wall)
+        aim.ending = has_event ? EdgeFactor::kAtEdge : EdgeFactor::kStoppedSince;
       // The samples show where a smooth motion has stopped, and its speed says when.
       if (!has_event && late.noise == 0 && edge.drift() < 0)
         aim.instant.time = std::min(time, now_ - (early.distance / edge.drift()));

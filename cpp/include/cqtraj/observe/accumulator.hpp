@@ -16,7 +16,7 @@
 #include <string>
 #include <vector>
 
-#include "cqtraj/batch/listener.hpp"
+#include "cqtraj/engine/batch/listener.hpp"
 #include "cqtraj/observe/forms.hpp"
 #include "cqtraj/observe/notebook.hpp"
 #include "cqtraj/observe/sums.hpp"

@@ -5,7 +5,7 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/batch/sample.hpp"
+#include "cqtraj/engine/batch/sample.hpp"
 #include "cqtraj/lanes/grid.hpp"
 #include "cqtraj/structure/lattice.hpp"
 

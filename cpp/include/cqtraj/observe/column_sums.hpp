@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "cqtraj/batch/sample.hpp"
+#include "cqtraj/engine/batch/sample.hpp"
 #include "cqtraj/observe/moments.hpp"
 
 namespace cqtraj::detail {

@@ -4,8 +4,8 @@
 #include <Eigen/Core>
 #include <vector>
 
-#include "cqtraj/batch/kets.hpp"
-#include "cqtraj/batch/sample.hpp"
+#include "cqtraj/engine/batch/kets.hpp"
+#include "cqtraj/engine/batch/sample.hpp"
 
 namespace cqtraj::detail {
 

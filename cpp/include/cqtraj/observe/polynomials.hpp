@@ -6,8 +6,8 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/batch/batch.hpp"
-#include "cqtraj/batch/listener.hpp"
+#include "cqtraj/engine/batch/batch.hpp"
+#include "cqtraj/engine/batch/listener.hpp"
 #include "cqtraj/observe/forms.hpp"
 
 namespace cqtraj::detail {

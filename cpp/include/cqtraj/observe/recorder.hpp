@@ -9,8 +9,8 @@
 #include <variant>
 #include <vector>
 
-#include "cqtraj/batch/diagnosis.hpp"
-#include "cqtraj/batch/kets.hpp"
+#include "cqtraj/engine/batch/diagnosis.hpp"
+#include "cqtraj/engine/batch/kets.hpp"
 #include "cqtraj/observe/block_listener.hpp"
 #include "cqtraj/observe/readout.hpp"
 

@@ -12,8 +12,8 @@
 #include <span>
 #include <vector>
 
-#include "cqtraj/batch/kets.hpp"
-#include "cqtraj/integrators/stepper.hpp"
+#include "cqtraj/engine/batch/kets.hpp"
+#include "cqtraj/engine/integrators/stepper.hpp"
 #include "cqtraj/observe/time_series.hpp"
 #include "cqtraj/observe/top_levels.hpp"
 

@@ -11,7 +11,7 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/batch/continuation.hpp"
+#include "cqtraj/engine/batch/continuation.hpp"
 #include "cqtraj/linked.hpp"
 #include "cqtraj/observe/moments.hpp"
 #include "cqtraj/observe/recording.hpp"

@@ -8,7 +8,7 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/batch/batch.hpp"
+#include "cqtraj/engine/batch/batch.hpp"
 
 namespace cqtraj::detail {
 

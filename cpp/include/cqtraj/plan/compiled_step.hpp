@@ -10,7 +10,7 @@ namespace cqtraj::detail {
 
 struct Plan;
 
-// Defined in integrators/compile.hpp.
+// Defined in engine/integrators/compile.hpp.
 CQTRAJ_LINKED Routine write_split_step(const Plan& plan, bool is_single);
 CQTRAJ_LINKED Routine write_taylor_series(const Plan& plan);
 

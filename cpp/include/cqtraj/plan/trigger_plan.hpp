@@ -38,7 +38,7 @@ struct EdgePlan {
   /// through the push.
   Tape push;
 
-  /// Whether noise carries z across the edge. A Surface calls this `is_rough`.
+  /// Whether noise carries z across the edge.
   [[nodiscard]] bool is_noise_driven() const { return !substeps.empty(); }
   [[nodiscard]] bool is_wall() const { return !pushed.empty(); }
 };

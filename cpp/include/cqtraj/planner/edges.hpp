@@ -51,7 +51,8 @@ class EdgePlanner {
     const auto is_known = [this](const Expr& e) { return is_timed(e); };
     for (const Switch& found : switches_in(normalised(functions, dynamics_), false, is_known)) {
       const Surface surface(found.g, dynamics_);
-      if (plan_.path == Path::kSplitting && surface.moves && !surface.is_rough()) edge_of(surface).is_located = true;
+      if (plan_.path == Path::kSplitting && surface.moves && !surface.is_noise_driven())
+        edge_of(surface).is_located = true;
     }
   }
 
@@ -62,7 +63,8 @@ class EdgePlanner {
     std::vector<int> places;
     for (const TriggerEdge& found : shape.edges) {
       // A rewritten condition may change a few rounding errors beyond its edge. Only noise is sure to cross that far.
-      plan_.triggers.is_plain &= found.is_decisive && (found.surface.is_rough() || is_comparison(shape.condition));
+      plan_.triggers.is_plain &=
+          found.is_decisive && (found.surface.is_noise_driven() || is_comparison(shape.condition));
       if (found.surface.moves) places.push_back(add_edge(shape, found));
     }
     return places;
@@ -75,7 +77,8 @@ class EdgePlanner {
       for (const TriggerShape& shape : shapes_) {
         for (const TriggerEdge& found : shape.edges) {
           const Expr approach = -found.surface.along(direct[wall].push);
-          if (approach.is(0) || found.surface.is_rough() || found.surface.g.same_as(direct[wall].surface.g)) continue;
+          if (approach.is(0) || found.surface.is_noise_driven() || found.surface.g.same_as(direct[wall].surface.g))
+            continue;
           plan_.triggers.is_plain = false;
           if (found.wall) {
             add_edge(shape, found);
@@ -95,7 +98,7 @@ class EdgePlanner {
     std::vector<Expr> outputs;
     std::vector<const Surface*> noise_driven;
     for (const Geometry& geometry : geometries_) {
-      if (geometry.surface.is_rough()) noise_driven.push_back(&geometry.surface);
+      if (geometry.surface.is_noise_driven()) noise_driven.push_back(&geometry.surface);
     }
     for (int k = 0; k < std::ssize(geometries_); ++k) {
       const Surface& surface = geometries_[k].surface;
@@ -149,7 +152,7 @@ class EdgePlanner {
     edge.stops |= found.is_decisive && shape.trigger->stop;
     // A smooth motion meets the edge at one moment. A trigger that does more than push, like a mirror that also
     // reverses the momentum, has to fire at that moment. Treating it as a wall would keep z from ever crossing.
-    if (found.wall && (found.wall->is_bare || found.surface.is_rough())) {
+    if (found.wall && (found.wall->is_bare || found.surface.is_noise_driven())) {
       geometries_[place].push = found.wall->push;
       add_wall(found, found.is_decisive ? Expr(1) : shape.condition, edge);
     }

@@ -1,4 +1,4 @@
-// Compiles the functions that may have a narrow feature, for the watch in step_control/narrow_features.hpp.
+// Compiles the functions that may have a narrow feature, for the watch in engine/step_control/narrow_features.hpp.
 #pragma once
 
 #include <algorithm>

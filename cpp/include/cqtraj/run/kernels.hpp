@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <memory>
 
-#include "cqtraj/batch/continuation.hpp"
+#include "cqtraj/engine/batch/continuation.hpp"
 #include "cqtraj/linked.hpp"
 #include "cqtraj/observe/sums.hpp"
 #include "cqtraj/plan/plan.hpp"

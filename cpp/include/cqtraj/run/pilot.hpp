@@ -14,7 +14,7 @@
 #include <utility>
 #include <vector>
 
-#include "cqtraj/batch/batch.hpp"
+#include "cqtraj/engine/batch/batch.hpp"
 #include "cqtraj/planner/interface.hpp"
 #include "cqtraj/planner/local_rate.hpp"
 #include "cqtraj/run/probes.hpp"

@@ -6,7 +6,7 @@
 #include <optional>
 #include <utility>
 
-#include "cqtraj/integrators/stepper.hpp"
+#include "cqtraj/engine/integrators/stepper.hpp"
 #include "cqtraj/observe/block_listener.hpp"
 #include "cqtraj/observe/pair_sums.hpp"
 #include "cqtraj/observe/readout.hpp"

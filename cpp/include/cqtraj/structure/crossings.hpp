@@ -19,10 +19,10 @@ struct Recrossing {
 
 class Recrossings {
  public:
-  /// `rough` are all the edges that noise crosses.
-  Recrossings(const std::vector<TriggerShape>& triggers, const std::vector<const Surface*>& rough,
+  /// `noise_driven` are all the edges that noise crosses.
+  Recrossings(const std::vector<TriggerShape>& triggers, const std::vector<const Surface*>& noise_driven,
               const Dynamics& dynamics)
-      : triggers_(triggers), rough_(rough), dynamics_(dynamics), is_tested_(dynamics.moves.size()) {
+      : triggers_(triggers), noise_driven_(noise_driven), dynamics_(dynamics), is_tested_(dynamics.moves.size()) {
     for (const TriggerShape& shape : triggers) {
       for (const int variable : variables_in({shape.trigger->when})) is_tested_[variable] = true;
     }
@@ -39,7 +39,7 @@ class Recrossings {
         continue;
       }
       is_on_.clear();
-      for (const Surface* edge : rough_)
+      for (const Surface* edge : noise_driven_)
         is_on_.push_back(std::abs(start.value(edge->g)) <= kRounding * start.value(magnitude(edge->g)));
       largest_shift_.assign(start.z.size(), 0);
       sources_.assign(start.z.size(), 0);
@@ -68,15 +68,15 @@ class Recrossings {
   /// Crosses each edge that the point is on, both ways. Returns whether triggers have fired, and none has stopped.
   bool cross_all() {
     const int before = firings_;
-    for (std::size_t k = 0; k < rough_.size(); ++k) {
+    for (std::size_t k = 0; k < noise_driven_.size(); ++k) {
       for (const double side : {-1.0, 1.0}) {
         if (!is_on_[k]) continue;
         EdgePoint here = point_;
-        here.depth = depth_in_noise_ * std::sqrt(here.value(rough_[k]->variance));
+        here.depth = depth_in_noise_ * std::sqrt(here.value(noise_driven_[k]->variance));
         bool has_fired = false;
         for (const TriggerShape& shape : triggers_) {
-          if (!owns(shape, *rough_[k]) || !shape.fires(*rough_[k], here, side)) continue;
-          if (shape.trigger->stop || !fire(shape, *rough_[k], here, side)) return false;
+          if (!owns(shape, *noise_driven_[k]) || !shape.fires(*noise_driven_[k], here, side)) continue;
+          if (shape.trigger->stop || !fire(shape, *noise_driven_[k], here, side)) return false;
           has_fired = true;
         }
         firings_ += has_fired ? 1 : 0;
@@ -107,22 +107,23 @@ class Recrossings {
       largest_shift_[variable] = std::max(largest_shift_[variable], std::abs(size));
       sources_[variable] = shape.trigger->source;
     }
-    for (std::size_t k = 0; k < rough_.size(); ++k) {
-      const double old = before.value(rough_[k]->g);
-      const double now = point_.value(rough_[k]->g);
-      if (now != old) is_on_[k] = std::abs(now) <= kRounding * (std::abs(old) + point_.value(magnitude(rough_[k]->g)));
+    for (std::size_t k = 0; k < noise_driven_.size(); ++k) {
+      const double old = before.value(noise_driven_[k]->g);
+      const double now = point_.value(noise_driven_[k]->g);
+      if (now != old)
+        is_on_[k] = std::abs(now) <= kRounding * (std::abs(old) + point_.value(magnitude(noise_driven_[k]->g)));
     }
     return true;
   }
 
   const std::vector<TriggerShape>& triggers_;
-  const std::vector<const Surface*>& rough_;
+  const std::vector<const Surface*>& noise_driven_;
   const Dynamics& dynamics_;
   std::vector<bool> is_tested_;  ///< whether a condition reads each variable
   // The path that is being followed.
   EdgePoint point_ = {};
   double depth_in_noise_ = 0;
-  std::vector<bool> is_on_;            ///< of each rough edge
+  std::vector<bool> is_on_;            ///< of each noise-driven edge
   std::vector<double> largest_shift_;  ///< of each variable
   std::vector<int> sources_;           ///< of the last shift of each
   int firings_ = 0;

@@ -82,8 +82,8 @@ struct Surface {
       variance += gain * gain;
       for (const auto& [variable, own] : dynamics.gains[noise]) add_to(normal, variable, gain * own);
     }
-    moves |= !slope.is(0) || is_rough();
-    if (!is_rough()) normal = moves ? along_flow : gradient;
+    moves |= !slope.is(0) || is_noise_driven();
+    if (!is_noise_driven()) normal = moves ? along_flow : gradient;
     // The way is then known even where a gain vanishes.
     if (normal.size() == 1) normal.begin()->second = 1;
     const Expr length = along(normal);
@@ -91,7 +91,7 @@ struct Surface {
   }
 
   /// Whether noise carries z across it.
-  [[nodiscard]] bool is_rough() const { return !variance.is(0); }
+  [[nodiscard]] bool is_noise_driven() const { return !variance.is(0); }
 
   [[nodiscard]] bool is_flat() const { return std::ranges::all_of(values_of(gradient), &Expr::is_constant); }
 
@@ -105,7 +105,7 @@ struct Surface {
     return total;
   }
 
-  /// As the noise sees two rough surfaces.
+  /// As the noise sees two noise-driven surfaces.
   [[nodiscard]] bool is_parallel_to(const Surface& other) const {
     const auto is_alike = [&](const auto& a, const auto& b) {
       if (a.first != b.first) return false;

@@ -6,7 +6,7 @@
 #include <set>
 #include <vector>
 
-#include "cqtraj/batch/diagnosis.hpp"
+#include "cqtraj/engine/batch/diagnosis.hpp"
 #include "cqtraj/observe/accumulator.hpp"
 #include "cqtraj/observe/column_sums.hpp"
 #include "cqtraj/observe/piecewise_sums.hpp"
