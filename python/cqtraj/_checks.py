@@ -18,6 +18,8 @@ from ._errors import InputError
 Reals: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complex128]
 T = TypeVar("T")
+#: Takes what the caller gave and the argument's name for messages, and returns the standard form.
+Converter: TypeAlias = Callable[[Any, str], T]
 
 
 def shown(value: object) -> str:
@@ -189,10 +191,10 @@ def as_text(value: object, label: str) -> str:
     return str(value)
 
 
-def as_mapping(value: object, label: str, convert: Callable[[Any, str], T]) -> Mapping[str, T]:
+def as_mapping(value: object, label: str, convert: Converter[T]) -> Mapping[str, T]:
     """A copy that cannot be changed, with each value converted. None is empty."""
     if value is None:
-        value = {}
+        return MappingProxyType({})
     if not isinstance(value, Mapping):
         raise InputError(f"{label} must be a dict from names to values, but is {shown(value)}")
     names = [as_text(key, label) for key in value]

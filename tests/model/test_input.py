@@ -208,3 +208,12 @@ def test_the_memory_limit_can_be_changed(monkeypatch):
 def test_a_hamiltonian_need_only_be_hermitian_as_a_whole(hamiltonian):
     driven = model(classical_hamiltonian="p**2/2 + min(q, 0)**2 + abs(q)", hamiltonian=hamiltonian)
     assert abs(cq.trajectory(driven, cq.State([1, 0], {"q": 0.3, "p": 1}), [0, 1], seed=1).psi[1, 1]) > 0.1
+
+
+@pytest.mark.parametrize("kind", ["expectations", "estimates"])
+@pytest.mark.parametrize("entry", ["1 + sz", lambda sz: 1 + sz], ids=["text", "function"])
+def test_a_starting_ket_cannot_use_an_expectation_value(kind, entry):
+    monitor = cq.Monitor(cq.ops.sigma_z, {"x": 1})
+    model = cq.Model(variables=["x"], channels=[monitor], **{kind: {"sz": cq.ops.sigma_z}})
+    with pytest.raises(cq.InputError, match="uses 'sz', which is an expectation value in that very state"):
+        cq.simulate(model, cq.State([entry, 1], {"x": 0}), [0, 1], ntraj=2, seed=1)

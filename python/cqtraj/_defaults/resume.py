@@ -11,7 +11,7 @@ def as_continuation(job: Job, stored: Job) -> Job:
     if isinstance(asked, Splitting) and isinstance(found, Splitting):
         is_same = asked.rtol == found.rtol and asked.halvings == found.halvings and asked.dt in (None, found.dt)
         is_same &= asked.precision in (None, found.precision)
-        goes_on = asked._fields()["between"] == found._fields()["between"] and (job.is_method_open or is_same)
+        goes_on = asked.between == found.between and (job.is_method_open or is_same)
     else:
         goes_on = job.is_method_open and isinstance(asked, Adaptive) and asked._pools_with(found)
     if goes_on:

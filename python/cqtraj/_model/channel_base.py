@@ -1,28 +1,25 @@
-"""The base of all channels, and the arguments that they share."""
+"""The base of all channels, and the kinds of arguments that they share."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 from .. import _core
 from .._checks import as_sequence, as_text, choice
-from .expression import Expression, ExpressionLike, as_expression, compile_expression, is_sympy
+from .._errors import InputError
+from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import written_out
-from .operator import Operator, as_operator, compile_operator, rank
+from .operator import as_operator, as_operator_or_zero, compile_operator, rank
 from .parser import Scope
-from .value import Value
+from .value import Argument, Value, argument, declarative, list_of, mapping_of, optional
 
+#: A vector in the space of the classical variables, by the name of each variable.
 Components: TypeAlias = Mapping[str, Expression]
-ComponentsLike: TypeAlias = Mapping[Any, ExpressionLike] | None
+#: A matrix of expressions.
 Coefficients: TypeAlias = tuple[tuple[Expression, ...], ...]
-#: The index of each classical variable.
-Places: TypeAlias = Mapping[str, int]
+#: Turns an argument into the core's form. The last argument is its name for messages.
+_Compiler: TypeAlias = Callable[[Any, Scope, str], Any]
 
-
-def compile_components(components: Components, names: Places, scope: Scope, label: str) -> list[tuple[int, _core.Expr]]:
-    return [
-        (names[choice(name, names, label, "variable")], compile_expression(value, scope, f"{label}[{name!r}]"))
-        for name, value in components.items()
-    ]
+as_components, as_operators = mapping_of(as_expression), list_of(as_operator)
 
 
 def as_coefficients(value: Any, label: str) -> Coefficients:
@@ -31,37 +28,54 @@ def as_coefficients(value: Any, label: str) -> Coefficients:
         value = [[value]]
     value = written_out(value)
     value = value.toarray() if hasattr(value, "toarray") else value.full() if hasattr(value, "full") else value
-    rows = as_sequence(value.tolist() if is_sympy(value) or hasattr(value, "dtype") else value, label)
-    return tuple(
-        tuple(as_expression(entry, f"{label}[{a}][{b}]") for b, entry in enumerate(as_sequence(row, f"{label}[{a}]")))
-        for a, row in enumerate(rows)
-    )
+    rows = value.tolist() if is_sympy(value) or hasattr(value, "dtype") else value
+    return list_of(list_of(as_expression))(rows, label)
 
 
-def compile_coefficients(matrix: Coefficients, scope: Scope, label: str) -> list[list[_core.Expr]]:
-    return [
-        [compile_expression(entry, scope, f"{label}[{a}][{b}]") for b, entry in enumerate(row)]
-        for a, row in enumerate(matrix)
-    ]
+def as_variables(value: object, label: str) -> tuple[str, ...]:
+    names = tuple(as_text(item, label) for item in as_sequence(value, label))
+    if len(set(names)) < len(names):
+        raise InputError(f"{label} has a name twice")
+    return names
 
 
-def as_operators(value: object) -> tuple[Operator, ...]:
-    return tuple(as_operator(item, f"operators[{index}]") for index, item in enumerate(as_sequence(value, "operators")))
+def _indices(names: Sequence[str], scope: Scope, label: str) -> list[int]:
+    return [scope.places[choice(name, scope.places, label, "variable")] for name in names]
 
 
-def compile_operators(operators: Sequence[Operator], scope: Scope, label: str) -> list[list[_core.Term]]:
-    return [
-        compile_operator(operator, scope, f"{label}.operators[{index}]") for index, operator in enumerate(operators)
-    ]
+def compile_components(components: Components, scope: Scope, label: str) -> list[tuple[int, _core.Expr]]:
+    values = (compile_expression(value, scope, f"{label}[{name!r}]") for name, value in components.items())
+    return list(zip(_indices(list(components), scope, label), values, strict=True))
 
 
+def _each(compile_item: _Compiler) -> _Compiler:
+    return lambda items, scope, label: [compile_item(item, scope, f"{label}[{i}]") for i, item in enumerate(items)]
+
+
+#: The compiler of each kind of argument, by the converter that it is declared with.
+_COMPILERS: dict[object, _Compiler] = {
+    as_expression: compile_expression,
+    as_components: compile_components,
+    as_coefficients: _each(_each(compile_expression)),
+    as_operator: compile_operator,
+    as_operator_or_zero: compile_operator,
+    as_operators: _each(compile_operator),
+    as_variables: _indices,
+}
+
+
+@declarative
 class Channel(Value):
     """The base of all channels."""
 
-    name: str | None
+    #: The method of the core's ModelBuilder that takes the channel's arguments, in the order of their declaration.
+    _builder_method: ClassVar[str]
 
-    def _set_name(self, name: str | None) -> None:
-        self._set(name=None if name is None else as_text(name, "name"))
+    name: Argument[str | None] = argument(optional(as_text), default=None, kw_only=True)
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        raise NotImplementedError
+    def _compile_argument(self, name: str, scope: Scope, label: str) -> Any:
+        return _COMPILERS[self._converters[name]](getattr(self, name), scope, f"{label}.{name}")
+
+    def _add_to(self, builder: _core.ModelBuilder, scope: Scope, label: str) -> None:
+        arguments = (self._compile_argument(name, scope, label) for name in self._arguments if name != "name")
+        getattr(builder, self._builder_method)(*arguments)

@@ -1,61 +1,47 @@
 """The channels that jump."""
 
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
 
 from .. import _core
-from .._checks import as_flag, as_instance, as_mapping, as_sequence, choice
+from .._checks import as_flag, choice
 from .._errors import InputError
-from .channel_base import (
-    Channel,
-    Coefficients,
-    Components,
-    ComponentsLike,
-    Places,
-    as_coefficients,
-    as_operators,
-    compile_coefficients,
-    compile_components,
-    compile_operators,
-)
-from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
-from .operator import Operator, OperatorLike, as_operator, compile_operator
+from .channel_base import Channel, Coefficients, Components, as_coefficients, as_components, as_operators
+from .expression import Expression, as_expression, as_name, compile_expression
+from .operator import Operator, as_operator
 from .parser import Scope
+from .value import Argument, argument, declarative, instance_of, list_of, mapping_of, optional
 
+#: The distributions of a kick's draws, in the order of the core's enum.
 LAWS = ("uniform", "normal", "exponential")
 
 
+@declarative
 class _Kicking(Channel):
-    shift: Components
-    flow: Components
-    duration: Expression | None
-    draws: Mapping[str, str]
+    """A channel whose jumps move z. Each subclass also declares a `shift`, among its positional arguments."""
 
-    def _set_kick(self, shift: ComponentsLike, flow: ComponentsLike, duration: ExpressionLike, draws: object) -> None:
-        self._set(
-            shift=as_mapping(shift, "shift", as_expression),
-            flow=as_mapping(flow, "flow", as_expression),
-            duration=None if duration is None else as_expression(duration, "duration"),
-            draws=as_mapping(draws, "draws", lambda law, label: choice(law, LAWS, label, "distribution")),
-        )
+    flow: Argument[Components] = argument(as_components, default=None, kw_only=True)
+    duration: Argument[Expression | None] = argument(optional(as_expression), default=None, kw_only=True)
+    draws: Argument[Mapping[str, str]] = argument(
+        mapping_of(lambda law, label: choice(law, LAWS, label, "distribution")), default=None, kw_only=True
+    )
 
-    def _compile_kick(self, names: Places, scope: Scope, label: str) -> _core.Kick:
+    def _compile_kick(self, scope: Scope, label: str) -> _core.Kick:
         # Sorted, so that the order in which the draws were written does not change a trajectory.
         draws = sorted(as_name(name, f"{label}.draws") for name in self.draws)
         if taken := [name for name in draws if name in scope.values or name in scope.tables]:
             raise InputError(f"{label}.draws: the name {taken[0]!r} is declared twice")
         own = {name: _core.Expr.draw(i) for i, name in enumerate(draws)}
-        scope = replace(scope, values=ChainMap(own, scope.values))  # type: ignore[arg-type]
+        scope = scope._replace(values=ChainMap(own, scope.values))  # type: ignore[arg-type]
         return _core.Kick(
-            compile_components(self.shift, names, scope, f"{label}.shift"),
-            compile_components(self.flow, names, scope, f"{label}.flow"),
+            self._compile_argument("shift", scope, label),
+            self._compile_argument("flow", scope, label),
             None if self.duration is None else compile_expression(self.duration, scope, f"{label}.duration"),
             [LAWS.index(self.draws[name]) for name in draws],
         )
 
 
+@declarative
 class Jump(_Kicking):
     """A jump: it fires at the rate W ⟨L†L⟩, and then ψ → Lψ/‖Lψ‖ and z → z + Δ.
 
@@ -80,35 +66,19 @@ class Jump(_Kicking):
         3.0
     """
 
-    operator: Operator
-    rate: Expression
+    operator: Argument[Operator] = argument(as_operator)
+    rate: Argument[Expression] = argument(as_expression, default=1)
+    shift: Argument[Components] = argument(as_components, default=None)
 
-    def __init__(
-        self,
-        operator: OperatorLike,
-        rate: ExpressionLike = 1,
-        shift: ComponentsLike = None,
-        *,
-        flow: ComponentsLike = None,
-        duration: ExpressionLike = None,
-        draws: Mapping[Any, str] | None = None,
-        name: str | None = None,
-    ) -> None:
-        self._set(operator=as_operator(operator, "operator"), rate=as_expression(rate, "rate"))
-        self._set_kick(shift, flow, duration, draws)
-        self._set_name(name)
+    def _add_to(self, builder: _core.ModelBuilder, scope: Scope, label: str) -> None:
+        builder.jump(self._compile(scope, label))
 
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.jump(self._compile(names, scope, label))
-
-    def _compile(self, names: Places, scope: Scope, label: str) -> _core.Jump:
-        return _core.Jump(
-            compile_operator(self.operator, scope, f"{label}.operator"),
-            compile_expression(self.rate, scope, f"{label}.rate"),
-            self._compile_kick(names, scope, label),
-        )
+    def _compile(self, scope: Scope, label: str) -> _core.Jump:
+        operator, rate = (self._compile_argument(name, scope, label) for name in ("operator", "rate"))
+        return _core.Jump(operator, rate, self._compile_kick(scope, label))
 
 
+@declarative
 class Coupling(Channel):
     """The interaction of arXiv:2011.06009, in which the force on z comes in jumps.
 
@@ -127,24 +97,13 @@ class Coupling(Channel):
         -2.0
     """
 
-    operator: Operator
-    h: Expression
-    tau: Expression
-
-    def __init__(
-        self, operator: OperatorLike, h: ExpressionLike, tau: ExpressionLike, *, name: str | None = None
-    ) -> None:
-        self._set(operator=as_operator(operator, "operator"), h=as_expression(h, "h"), tau=as_expression(tau, "tau"))
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.coupling(
-            compile_operator(self.operator, scope, f"{label}.operator"),
-            compile_expression(self.h, scope, f"{label}.h"),
-            compile_expression(self.tau, scope, f"{label}.tau"),
-        )
+    operator: Argument[Operator] = argument(as_operator)
+    h: Argument[Expression] = argument(as_expression)
+    tau: Argument[Expression] = argument(as_expression)
+    _builder_method = "coupling"
 
 
+@declarative
 class CorrelatedJumps(_Kicking):
     """Jumps with a matrix of rates: Σ W[a][b] L_a ρ L_b†, and the anticommutator term that conserves the trace.
 
@@ -162,32 +121,21 @@ class CorrelatedJumps(_Kicking):
         []
     """
 
-    operators: tuple[Operator, ...]
-    rates: Coefficients
+    operators: Argument[tuple[Operator, ...]] = argument(as_operators)
+    rates: Argument[Coefficients] = argument(as_coefficients)
+    shift: Argument[Components] = argument(as_components, default=None)
 
-    def __init__(
-        self,
-        operators: Sequence[OperatorLike],
-        rates: Any,
-        shift: ComponentsLike = None,
-        *,
-        flow: ComponentsLike = None,
-        duration: ExpressionLike = None,
-        draws: Mapping[Any, str] | None = None,
-        name: str | None = None,
-    ) -> None:
-        self._set(operators=as_operators(operators), rates=as_coefficients(rates, "rates"))
-        self._set_kick(shift, flow, duration, draws)
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.correlated_jumps(
-            compile_operators(self.operators, scope, label),
-            compile_coefficients(self.rates, scope, f"{label}.rates"),
-            self._compile_kick(names, scope, label),
-        )
+    def _add_to(self, builder: _core.ModelBuilder, scope: Scope, label: str) -> None:
+        operators, rates = (self._compile_argument(name, scope, label) for name in ("operators", "rates"))
+        builder.correlated_jumps(operators, rates, self._compile_kick(scope, label))
 
 
+def _as_jumps(value: object, label: str) -> tuple[Jump, ...]:
+    is_single = isinstance(value, Channel) or hasattr(value, "shape")
+    return list_of(instance_of(Jump))([value] if is_single else value, label)
+
+
+@declarative
 class Trigger(Channel):
     """Acts whenever a condition changes from false to true, and at the start if the condition already holds.
 
@@ -206,21 +154,10 @@ class Trigger(Channel):
         [1.0, 3.0]
     """
 
-    when: Expression
-    jumps: tuple[Jump, ...]
-    stop: bool
+    when: Argument[Expression] = argument(as_expression)
+    jumps: Argument[tuple[Jump, ...]] = argument(_as_jumps, default=())
+    stop: Argument[bool] = argument(as_flag, default=False, kw_only=True)
 
-    def __init__(
-        self, when: ExpressionLike, jumps: Jump | Sequence[Jump] = (), *, stop: bool = False, name: str | None = None
-    ) -> None:
-        given = (jumps,) if isinstance(jumps, Channel) or hasattr(jumps, "shape") else as_sequence(jumps, "jumps")
-        self._set(
-            when=as_expression(when, "when"),
-            jumps=tuple(as_instance(jump, Jump, f"jumps[{index}]") for index, jump in enumerate(given)),
-            stop=as_flag(stop, "stop"),
-        )
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        jumps = [jump._compile(names, scope, f"{label}.jumps[{index}]") for index, jump in enumerate(self.jumps)]
-        builder.trigger(compile_expression(self.when, scope, f"{label}.when"), jumps, self.stop)
+    def _add_to(self, builder: _core.ModelBuilder, scope: Scope, label: str) -> None:
+        jumps = [jump._compile(scope, f"{label}.jumps[{index}]") for index, jump in enumerate(self.jumps)]
+        builder.trigger(self._compile_argument("when", scope, label), jumps, self.stop)

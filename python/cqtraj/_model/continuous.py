@@ -1,28 +1,14 @@
 """The channels that act continuously."""
 
-from collections.abc import Sequence
-from typing import Any
-
 from .. import _core
-from .._checks import as_mapping, as_sequence, as_text, choice
-from .._errors import InputError
-from .channel_base import (
-    Channel,
-    Coefficients,
-    Components,
-    ComponentsLike,
-    Places,
-    as_coefficients,
-    as_operators,
-    compile_coefficients,
-    compile_components,
-    compile_operators,
-)
-from .expression import Expression, ExpressionLike, as_expression, compile_expression
-from .operator import Operator, OperatorLike, as_operator, compile_operator
+from .channel_base import Channel, Coefficients, Components, as_coefficients, as_components, as_operators, as_variables
+from .expression import Expression, as_expression
+from .operator import Operator, as_operator, as_operator_or_zero
 from .parser import Scope
+from .value import Argument, argument, declarative
 
 
+@declarative
 class Monitor(Channel):
     """A weak measurement of c, whose record y drives z: dz = G dy, with dy = √η ⟨c + c†⟩ dt + dW (Itô).
 
@@ -43,37 +29,14 @@ class Monitor(Channel):
         2.0
     """
 
-    operator: Operator
-    gain: Components
-    efficiency: Expression
-    feedback: Operator
-
-    def __init__(
-        self,
-        operator: OperatorLike,
-        gain: ComponentsLike = None,
-        efficiency: ExpressionLike = 1,
-        *,
-        feedback: OperatorLike = None,
-        name: str | None = None,
-    ) -> None:
-        self._set(
-            operator=as_operator(operator, "operator"),
-            gain=as_mapping(gain, "gain", as_expression),
-            efficiency=as_expression(efficiency, "efficiency"),
-            feedback=as_operator(() if feedback is None else feedback, "feedback"),
-        )
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.monitor(
-            compile_operator(self.operator, scope, f"{label}.operator"),
-            compile_components(self.gain, names, scope, f"{label}.gain"),
-            compile_expression(self.efficiency, scope, f"{label}.efficiency"),
-            compile_operator(self.feedback, scope, f"{label}.feedback"),
-        )
+    operator: Argument[Operator] = argument(as_operator)
+    gain: Argument[Components] = argument(as_components, default=None)
+    efficiency: Argument[Expression] = argument(as_expression, default=1)
+    feedback: Argument[Operator] = argument(as_operator_or_zero, default=None, kw_only=True)
+    _builder_method = "monitor"
 
 
+@declarative
 class Heterodyne(Channel):
     """Heterodyne detection of c, with two records: dI = √(2η) Re⟨c⟩ dt + dW₁ and dQ = √(2η) Im⟨c⟩ dt + dW₂ (Itô).
 
@@ -95,37 +58,14 @@ class Heterodyne(Channel):
         1.8
     """
 
-    operator: Operator
-    gain_i: Components
-    gain_q: Components
-    efficiency: Expression
-
-    def __init__(
-        self,
-        operator: OperatorLike,
-        gain_i: ComponentsLike = None,
-        gain_q: ComponentsLike = None,
-        efficiency: ExpressionLike = 1,
-        *,
-        name: str | None = None,
-    ) -> None:
-        self._set(
-            operator=as_operator(operator, "operator"),
-            gain_i=as_mapping(gain_i, "gain_i", as_expression),
-            gain_q=as_mapping(gain_q, "gain_q", as_expression),
-            efficiency=as_expression(efficiency, "efficiency"),
-        )
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.heterodyne(
-            compile_operator(self.operator, scope, f"{label}.operator"),
-            compile_components(self.gain_i, names, scope, f"{label}.gain_i"),
-            compile_components(self.gain_q, names, scope, f"{label}.gain_q"),
-            compile_expression(self.efficiency, scope, f"{label}.efficiency"),
-        )
+    operator: Argument[Operator] = argument(as_operator)
+    gain_i: Argument[Components] = argument(as_components, default=None)
+    gain_q: Argument[Components] = argument(as_components, default=None)
+    efficiency: Argument[Expression] = argument(as_expression, default=1)
+    _builder_method = "heterodyne"
 
 
+@declarative
 class Noise(Channel):
     """Classical noise: dz = G dW (Itô), which adds ½ ∂_i∂_j[G_i G_j ρ] to ∂ρ/∂t.
 
@@ -140,16 +80,13 @@ class Noise(Channel):
         1.0
     """
 
-    gain: Components
+    gain: Argument[Components] = argument(as_components)
 
-    def __init__(self, gain: ComponentsLike, *, name: str | None = None) -> None:
-        self._set(gain=as_mapping(gain, "gain", as_expression))
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        Monitor(0, self.gain)._add_to(builder, names, scope, label)
+    def _add_to(self, builder: _core.ModelBuilder, scope: Scope, label: str) -> None:
+        Monitor(0, self.gain)._add_to(builder, scope, label)
 
 
+@declarative
 class Diffusion(Channel):
     """Continuous measurement and noise, given by the decoherence D0, the back-reaction D1 and the diffusion D2.
 
@@ -173,41 +110,15 @@ class Diffusion(Channel):
         1.0 1.0
     """
 
-    operators: tuple[Operator, ...]
-    variables: tuple[str, ...]
-    D0: Coefficients
-    D1: Coefficients
-    D2: Coefficients
-
-    def __init__(
-        self,
-        operators: Sequence[OperatorLike],
-        variables: Sequence[str],
-        D0: Any,
-        D1: Any,
-        D2: Any,
-        *,
-        name: str | None = None,
-    ) -> None:
-        self._set(
-            operators=as_operators(operators),
-            variables=tuple(as_text(item, "variables") for item in as_sequence(variables, "variables")),
-            D0=as_coefficients(D0, "D0"),
-            D1=as_coefficients(D1, "D1"),
-            D2=as_coefficients(D2, "D2"),
-        )
-        if len(set(self.variables)) < len(self.variables):
-            raise InputError("variables has a name twice")
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.diffusion(
-            compile_operators(self.operators, scope, label),
-            [names[choice(name, names, f"{label}.variables", "variable")] for name in self.variables],
-            *(compile_coefficients(getattr(self, key), scope, f"{label}.{key}") for key in ("D0", "D1", "D2")),
-        )
+    operators: Argument[tuple[Operator, ...]] = argument(as_operators)
+    variables: Argument[tuple[str, ...]] = argument(as_variables)
+    D0: Argument[Coefficients] = argument(as_coefficients)
+    D1: Argument[Coefficients] = argument(as_coefficients)
+    D2: Argument[Coefficients] = argument(as_coefficients)
+    _builder_method = "diffusion"
 
 
+@declarative
 class BackReaction(Channel):
     """Adds h(z) to H, with its force on z, and the noise and collapse that must come with that force.
 
@@ -232,28 +143,13 @@ class BackReaction(Channel):
         1.0
     """
 
-    h: Operator
-    noise: Components
-    efficiency: Expression
-
-    def __init__(
-        self, h: OperatorLike, noise: ComponentsLike = None, efficiency: ExpressionLike = 1, *, name: str | None = None
-    ) -> None:
-        self._set(
-            h=as_operator(h, "h"),
-            noise=as_mapping(noise, "noise", as_expression),
-            efficiency=as_expression(efficiency, "efficiency"),
-        )
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.back_reaction(
-            compile_operator(self.h, scope, f"{label}.h"),
-            compile_components(self.noise, names, scope, f"{label}.noise"),
-            compile_expression(self.efficiency, scope, f"{label}.efficiency"),
-        )
+    h: Argument[Operator] = argument(as_operator)
+    noise: Argument[Components] = argument(as_components, default=None)
+    efficiency: Argument[Expression] = argument(as_expression, default=1)
+    _builder_method = "back_reaction"
 
 
+@declarative
 class MeanField(Channel):
     """Adds h(z) to H, and the expectation of its force to the drift: dz = ⟨F⟩ dt, with no noise and no collapse.
 
@@ -271,11 +167,5 @@ class MeanField(Channel):
         -0.6000
     """
 
-    h: Operator
-
-    def __init__(self, h: OperatorLike, *, name: str | None = None) -> None:
-        self._set(h=as_operator(h, "h"))
-        self._set_name(name)
-
-    def _add_to(self, builder: _core.ModelBuilder, names: Places, scope: Scope, label: str) -> None:
-        builder.mean_field(compile_operator(self.h, scope, f"{label}.h"))
+    h: Argument[Operator] = argument(as_operator)
+    _builder_method = "mean_field"

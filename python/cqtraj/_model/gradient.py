@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._checks import as_instance, as_mapping, as_positive, as_sequence, as_text, choice
+from .._checks import as_positive, as_sequence, as_text, choice
 from .._errors import InputError
 from .deadline import check_deadline
 from .methods import Splitting
 from .operator import Operator, compile_operator
 from .schedule import Schedule
 from .state import State
-from .value import Value
+from .value import Argument, Value, argument, declarative, instance_of, mapping_of, one_of
 
 if TYPE_CHECKING:
     from .job import Job
@@ -56,6 +56,7 @@ class Gap(enum.Enum):
     FAILED = "its tangents failed in a pilot run"
 
 
+@declarative
 class Estimator(Value):
     """Of the derivative by one parameter. `scheme` is "tangent" or a stencil, and `gap` is the name of a `Gap`.
 
@@ -63,32 +64,21 @@ class Estimator(Value):
     the run has halved it since the pilot.
     """
 
-    scheme: str
-    step: float
-    gap: str
-    halvings: int
-
-    def __init__(self, scheme: str, step: float, gap: str = "NONE", halvings: int = 0) -> None:
-        self._set(scheme=choice(scheme, ("tangent", *STENCILS), "gradient", "scheme"), step=as_positive(step, "step"))
-        self._set(gap=choice(gap, Gap.__members__, "gradient", "reason"), halvings=halvings)
+    scheme: Argument[str] = argument(one_of("tangent", *STENCILS))
+    step: Argument[float] = argument(as_positive)
+    gap: Argument[str] = argument(one_of(*Gap.__members__), default="NONE")
+    halvings: Argument[int] = argument(default=0)
 
 
+@declarative
 class GradientPlan(Value):
     """What the pilot runs have decided. Runs with different plans estimate the same numbers, and can be merged."""
 
-    estimators: Mapping[str, Estimator]
-    #: About the mean of each quantity, over time. Taking it off lowers the variance of tangents, and adds no bias.
-    baselines: Mapping[str, NDArray[Any]]
+    estimators: Argument[Mapping[str, Estimator]] = argument(mapping_of(instance_of(Estimator)))
+    #: Roughly the mean of each quantity, over time. Subtracting it lowers the variance of tangents, and adds no bias.
+    baselines: Argument[Mapping[str, NDArray[Any]]] = argument(mapping_of(lambda values, _: np.asarray(values)))
     #: The steps under noise of the model that has the tangents.
-    schedule: Schedule | None
-
-    def __init__(
-        self, estimators: Mapping[str, Estimator], baselines: Mapping[str, Any], schedule: Schedule | None
-    ) -> None:
-        self._set(
-            estimators=as_mapping(estimators, "estimators", lambda one, label: as_instance(one, Estimator, label))
-        )
-        self._set(baselines=as_mapping(baselines, "baselines", lambda one, _: np.asarray(one)), schedule=schedule)
+    schedule: Argument[Schedule | None] = argument()
 
 
 def as_parameters(value: object, model: Model) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Everything about a run except which trajectories it takes."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,6 @@ from .._checks import (
     as_count,
     as_flag,
     as_instance,
-    as_mapping,
     as_positive,
     as_real,
     as_reals,
@@ -28,12 +27,12 @@ from .gradient import GradientPlan, as_parameters, output_name, with_gradient
 from .matrix import Matrix, subsystems_of
 from .methods import Euler, Method, Splitting, as_method
 from .model import Model
-from .operator import Operator, OperatorLike, as_operator, compile_operator
+from .operator import Operator, as_operator, compile_operator
 from .oscillators import check_products_fit
 from .requests import Binned, Conditional, Correlation, Spectrum
 from .schedule import Schedule
 from .state import Distribution, State
-from .value import Value, found_in
+from .value import Argument, Value, argument, declarative, found_in, instance_of, mapping_of, one_of, optional
 
 _MEMORY_VARIABLE = "CQTRAJ_MEMORY_LIMIT_GIB"
 
@@ -47,8 +46,8 @@ def memory_limit() -> float:
         raise InputError(f"{_MEMORY_VARIABLE} must be a positive number, but is {text!r}") from None
 
 
-def as_times(times: ArrayLike) -> Reals:
-    checked = as_reals(times, "times")
+def as_times(times: ArrayLike, label: str = "times") -> Reals:
+    checked = as_reals(times, label)
     _core.check_times(checked)
     return checked
 
@@ -59,106 +58,52 @@ def as_binned(value: object, label: str) -> Binned:
     return value
 
 
-def _as_paths(value: object, known: Sequence[str]) -> tuple[str, ...]:
-    names = dict.fromkeys(known)
-    wanted = {
-        choice(as_text(name, "paths"), names, "paths", "variable or observable") for name in as_sequence(value, "paths")
-    }
-    return tuple(name for name in names if name in wanted)
+def _as_window_start(value: object, label: str) -> float:
+    if isinstance(value, bool | np.bool_):
+        raise InputError(f"{label} is {value}, but must be the time from which to average, or None")
+    return as_real(value, label)
 
 
+@declarative
 class Job(Value):
-    """Its method has its longest step, and its densities their edges."""
+    """The arguments of `simulate` that define a run, and what its pilot runs have decided."""
 
-    model: Model
-    initial: State
-    times: Reals
-    method: Method
-    observables: Mapping[str, Operator]
-    densities: Mapping[str, Binned]
-    conditionals: Mapping[str, Conditional]
-    store_rho: bool
-    keep: int
-    keep_from: int
-    check: bool
-    sampling: str
-    correlations: Mapping[str, Correlation]
-    spectra: Mapping[str, Spectrum]
-    stationary: float | None
-    #: It follows from the rest, and is kept so that every part of a run has the same.
-    schedule: Schedule | None
-    #: Whether the caller left the method open, so that the run may refine it.
-    is_method_open: bool
+    model: Argument[Model] = argument(instance_of(Model))
+    initial: Argument[State] = argument(instance_of(State))
+    times: Argument[Reals] = argument(as_times)
+    method: Argument[Method] = argument(as_method)
+    observables: Argument[Mapping[str, Operator]] = argument(mapping_of(as_operator), default=None)
+    densities: Argument[Mapping[str, Binned]] = argument(mapping_of(as_binned), default=None)
+    conditionals: Argument[Mapping[str, Conditional]] = argument(mapping_of(instance_of(Conditional)), default=None)
+    store_rho: Argument[bool] = argument(as_flag, default=False)
+    keep: Argument[int] = argument(as_count, default=0)
+    keep_from: Argument[int] = argument(as_count, default=0)
+    check: Argument[bool] = argument(as_flag, default=False)
+    sampling: Argument[str] = argument(one_of("random", "sobol"), default="random")
+    correlations: Argument[Mapping[str, Correlation]] = argument(mapping_of(instance_of(Correlation)), default=None)
+    spectra: Argument[Mapping[str, Spectrum]] = argument(mapping_of(instance_of(Spectrum)), default=None)
+    stationary: Argument[float | None] = argument(optional(_as_window_start), default=None)
+    #: The steps under noise. They follow from the other arguments, and are kept so that all parts of a run share them.
+    schedule: Argument[Schedule | None] = argument(optional(instance_of(Schedule)), default=None)
+    #: Whether the caller gave no method, so that the run may refine it.
+    is_method_open: Argument[bool] = argument(as_flag, default=False)
     #: How often the gaps between the samples of spectra and stationary averages are halved, in a run without noise.
-    tick_halvings: int
-    #: Whether those are sampled at the output times alone, as in the runs that were stored before format 4.
-    samples_at_outputs: bool
+    tick_halvings: Argument[int] = argument(lambda value, label: as_count(value, label, 0, 64), default=0)
+    #: Whether those outputs are sampled at the output times alone, as in the runs that were stored before format 4.
+    samples_at_outputs: Argument[bool] = argument(as_flag, default=False)
     #: In the order of the variables and observables, whichever order the caller gave.
-    paths: tuple[str, ...]
-    events: bool
+    paths: Argument[tuple[str, ...]] = argument(optional(as_sequence, otherwise=()), default=None)
+    events: Argument[bool] = argument(as_flag, default=False)
     #: The parameters by which the means are differentiated, in the model's order.
-    gradient: tuple[str, ...]
-    #: Like the schedule, it follows from the rest.
-    gradient_plan: GradientPlan | None
+    gradient: Argument[tuple[str, ...]] = argument(default=None)
+    #: Like the schedule, it follows from the other arguments.
+    gradient_plan: Argument[GradientPlan | None] = argument(optional(instance_of(GradientPlan)), default=None)
     _incidental = ("check", "schedule", "is_method_open", "tick_halvings", "gradient_plan")
 
-    def __init__(
-        self,
-        model: Model,
-        initial: State,
-        times: ArrayLike,
-        method: Method,
-        observables: Mapping[str, OperatorLike] | None = None,
-        densities: Mapping[str, Binned] | None = None,
-        conditionals: Mapping[str, Conditional] | None = None,
-        store_rho: bool = False,
-        keep: int = 0,
-        keep_from: int = 0,
-        check: bool = False,
-        sampling: str = "random",
-        correlations: Mapping[str, Correlation] | None = None,
-        spectra: Mapping[str, Spectrum] | None = None,
-        stationary: float | None = None,
-        schedule: Schedule | None = None,
-        is_method_open: bool = False,
-        tick_halvings: int = 0,
-        samples_at_outputs: bool = False,
-        paths: Sequence[str] | None = None,
-        events: bool = False,
-        gradient: Sequence[str] | None = None,
-        gradient_plan: GradientPlan | None = None,
-    ) -> None:
-        if isinstance(stationary, bool | np.bool_):
-            raise InputError(f"stationary is {stationary}, but must be the time from which to average, or None")
-        self._set(
-            model=as_instance(model, Model, "model"),
-            initial=as_instance(initial, State, "initial"),
-            times=as_times(times),
-            method=as_method(method),
-            observables=as_mapping(observables, "observables", as_operator),
-            densities=as_mapping(densities, "densities", as_binned),
-            correlations=as_mapping(
-                correlations, "correlations", lambda item, label: as_instance(item, Correlation, label)
-            ),
-            spectra=as_mapping(spectra, "spectra", lambda item, label: as_instance(item, Spectrum, label)),
-            conditionals=as_mapping(
-                conditionals, "conditionals", lambda item, label: as_instance(item, Conditional, label)
-            ),
-            store_rho=as_flag(store_rho, "store_rho"),
-            keep=as_count(keep, "keep"),
-            keep_from=as_count(keep_from, "first"),
-            schedule=None if schedule is None else as_instance(schedule, Schedule, "schedule"),
-            check=as_flag(check, "check"),
-            sampling=choice(sampling, ("random", "sobol"), "sampling", "choice"),
-            stationary=None if stationary is None else as_real(stationary, "stationary"),
-            is_method_open=as_flag(is_method_open, "is_method_open"),
-            tick_halvings=as_count(tick_halvings, "tick_halvings", 0, 64),
-            samples_at_outputs=as_flag(samples_at_outputs, "samples_at_outputs"),
-            events=as_flag(events, "events"),
-            gradient=as_parameters(gradient, model),
-            gradient_plan=None if gradient_plan is None else as_instance(gradient_plan, GradientPlan, "gradient_plan"),
-        )
-        self._set(paths=() if paths is None else _as_paths(paths, (*self.model.names, *self.observables)))
+    def __post_init__(self) -> None:
+        known = self._reported
+        wanted = {choice(as_text(name, "paths"), known, "paths", "variable or observable") for name in self.paths}
+        self._set(paths=tuple(filter(wanted.__contains__, known)), gradient=as_parameters(self.gradient, self.model))
         if self.gradient and not self._reported:
             raise InputError("gradient: there is no mean to differentiate; give observables")
         if self.stationary is not None and len(self.times) - self._first_stationary < 3:

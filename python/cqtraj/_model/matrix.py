@@ -22,6 +22,10 @@ SUPEROPERATOR = (
 )
 
 
+def as_dimension(value: object, label: str) -> int:
+    return as_count(value, label, 1, _core.MAX_DIMENSION)
+
+
 class Matrix(Value):
     """The entries that are not zero, by rows. `numpy.asarray` gives the dense matrix."""
 
@@ -37,9 +41,7 @@ class Matrix(Value):
     _restriction: "Restriction | None" = None
 
     def __init__(self, shape: tuple[int, ...], rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
-        height, width = (
-            as_count(size, "a matrix's dimension", 1, _core.MAX_DIMENSION) for size in as_sequence(shape, "shape")
-        )
+        height, width = (as_dimension(size, "a matrix's dimension") for size in as_sequence(shape, "shape"))
         row, column = np.asarray(rows, dtype=np.int64), np.asarray(columns, dtype=np.int64)
         if ((row < 0) | (row >= height) | (column < 0) | (column >= width)).any():
             raise InputError(f"a matrix of shape {(height, width)} has an entry outside it")

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from dataclasses import KW_ONLY
+from functools import partial
+from typing import TypeAlias
 
 from .. import _core
-from .._checks import as_count, as_flag, as_instance, as_mapping, as_positive, as_real, choice, shown
+from .._checks import as_count, as_flag, as_positive, as_real, choice, shown
 from .._errors import InputError
-from .value import Value
+from .value import Argument, Value, argument, declarative, instance_of, mapping_of, one_of, optional
 
 
+@declarative
 class Adaptive(Value):
     """Continuous jump times, with error control between the jumps. There is no time step to choose.
 
@@ -27,28 +30,14 @@ class Adaptive(Value):
         2.718281828
     """
 
-    rtol: float
-    atol: Mapping[str, float]
-    max_step: float | None
-    max_steps: float
-    shortcuts: bool
+    rtol: Argument[float] = argument(as_real, default=1e-7)
+    _: KW_ONLY
+    atol: Argument[Mapping[str, float]] = argument(mapping_of(as_real), default=None)
+    max_step: Argument[float | None] = argument(optional(as_positive), default=None)
+    max_steps: Argument[float] = argument(as_positive, default=1e10)
+    shortcuts: Argument[bool] = argument(as_flag, default=True)
 
-    def __init__(
-        self,
-        rtol: float = 1e-7,
-        *,
-        atol: Mapping[str, float] | None = None,
-        max_step: float | None = None,
-        max_steps: float = 1e10,
-        shortcuts: bool = True,
-    ) -> None:
-        self._set(
-            rtol=as_real(rtol, "rtol"),
-            atol=as_mapping(atol, "atol", as_real),
-            max_step=None if max_step is None else as_positive(max_step, "max_step"),
-            max_steps=as_positive(max_steps, "max_steps"),
-            shortcuts=as_flag(shortcuts, "shortcuts"),
-        )
+    def __post_init__(self) -> None:
         _core.check_method(self._compile(list(self.atol)))
 
     def _compile(self, names: Sequence[str]) -> _core.Adaptive:
@@ -59,20 +48,23 @@ class Adaptive(Value):
     def _pools_with(self, other: object) -> bool:
         """Whether both are the default method, or what a run has made of that by tightening its tolerance."""
         return all(
-            isinstance(one, Adaptive) and one.rtol <= Adaptive().rtol and one == Adaptive(one.rtol)
+            isinstance(one, Adaptive) and one.rtol <= _DEFAULT.rtol and one == Adaptive(one.rtol)
             for one in (self, other)
         )
 
     def __repr__(self) -> str:
-        defaults = Adaptive()._fields()
         changed = [
             f"{name}={dict(value) if name == 'atol' else value!r}"
             for name, value in self._fields().items()
-            if name == "rtol" or value != defaults[name]
+            if name == "rtol" or value != getattr(_DEFAULT, name)
         ]
         return f"Adaptive({', '.join(changed)})"
 
 
+_DEFAULT = Adaptive()
+
+
+@declarative
 class Euler(Value):
     """The first-order rule of arXiv:2011.06009, Appendix B.
 
@@ -87,19 +79,13 @@ class Euler(Value):
         array([1.  , 2.25])
     """
 
-    dt: float
-
-    def __init__(self, dt: float) -> None:
-        self._set(dt=as_positive(dt, "dt"))
+    dt: Argument[float] = argument(as_positive)
 
     def _compile(self, names: Sequence[str]) -> _core.Euler:
         return _core.Euler(self.dt)
 
 
-#: The `between` of a Splitting that asks for no inner solver.
-_FUSED = Adaptive()
-
-
+@declarative
 class Splitting(Value):
     """Strang splitting, of weak order two, for models with monitors or noise.
 
@@ -124,42 +110,24 @@ class Splitting(Value):
         (0.001, True)
     """
 
-    dt: float | None
-    between: Adaptive
-    rtol: float | None
-    halvings: int
-    precision: str | None
+    dt: Argument[float | None] = argument(optional(as_positive), default=None)
+    _: KW_ONLY
+    between: Argument[Adaptive | None] = argument(optional(instance_of(Adaptive)), default=None)
+    rtol: Argument[float | None] = argument(optional(as_real), default=None)
+    halvings: Argument[int] = argument(partial(as_count, most=2**16), default=0)
+    precision: Argument[str | None] = argument(optional(one_of("single", "double")), default=None)
 
-    def __init__(
-        self,
-        dt: float | None = None,
-        *,
-        between: Adaptive | None = None,
-        rtol: float | None = None,
-        halvings: int = 0,
-        precision: str | None = None,
-    ) -> None:
-        if dt is None and rtol is None:
-            rtol = _core.SPLITTING_TOLERANCE
-        if precision is None and rtol is None:
-            precision = "double"
-        self._set(
-            dt=None if dt is None else as_positive(dt, "dt"),
-            between=_FUSED if between is None else as_instance(between, Adaptive, "between"),
-            rtol=None if rtol is None else as_real(rtol, "rtol"),
-            halvings=as_count(halvings, "halvings", 0, 2**16),
-            precision=None if precision is None else choice(precision, ("single", "double"), "precision", "choice"),
-        )
-        _core.check_method(self._compile(list(self.between.atol)))
-
-    def _fields(self) -> dict[str, Any]:
-        return super()._fields() | {"between": None if self.between is _FUSED else self.between}
+    def __post_init__(self) -> None:
+        if self.dt is None and self.rtol is None:
+            self._set(rtol=_core.SPLITTING_TOLERANCE)
+        if self.precision is None and self.rtol is None:
+            self._set(precision="double")
+        _core.check_method(self._compile(list(self.between.atol if self.between else ())))
 
     def _compile(self, names: Sequence[str]) -> _core.Splitting:
-        between = self.between._compile(names)
+        between = (self.between or _DEFAULT)._compile(names)
         precision = getattr(_core.Precision, self.precision or "measured")
-        is_solved = self.between is not _FUSED
-        return _core.Splitting(self.dt or math.inf, between, self.rtol, is_solved, self.halvings, precision)
+        return _core.Splitting(self.dt or math.inf, between, self.rtol, bool(self.between), self.halvings, precision)
 
     def _with_dt(self, dt: float | None) -> "Splitting":
         return self._replace(dt=dt)
@@ -168,21 +136,21 @@ class Splitting(Value):
         """Whether the two differ at most as runs of one call can: in what a pilot measured, or in halvings."""
         return (
             isinstance(other, Splitting)
-            and (self.rtol, self._fields()["between"]) == (other.rtol, other._fields()["between"])
+            and (self.rtol, self.between) == (other.rtol, other.between)
             and (self.rtol is not None or self.dt == other.dt)
         )
 
     def __repr__(self) -> str:
-        parts = [f"dt={self.dt!r}"] * (self.dt is not None) + [f"rtol={self.rtol!r}"] * (self.rtol is not None)
-        parts += [f"halvings={self.halvings}"] * bool(self.halvings)
-        parts += [f"precision={self.precision!r}"] * (self.precision != ("double" if self.rtol is None else None))
-        return f"Splitting({', '.join(parts + [f'between={self.between!r}'] * (self.between is not _FUSED))})"
+        implied = {"precision": "double" if self.rtol is None else None, "halvings": 0}
+        values = {name: getattr(self, name) for name in ("dt", "rtol", "halvings", "precision", "between")}
+        given = (f"{name}={value!r}" for name, value in values.items() if value != implied.get(name))
+        return f"Splitting({', '.join(given)})"
 
 
 Method: TypeAlias = Adaptive | Euler | Splitting
 
 
-def as_method(value: object) -> Method:
+def as_method(value: object, label: str = "method") -> Method:
     if not isinstance(value, Method):
-        raise InputError(f"method must be Adaptive(), Euler(dt) or Splitting(dt), but is {shown(value)}")
+        raise InputError(f"{label} must be Adaptive(), Euler(dt) or Splitting(dt), but is {shown(value)}")
     return value

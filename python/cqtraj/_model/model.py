@@ -4,31 +4,30 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, field
 from functools import partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _core, _llvm
 from .._checks import as_count, as_instance, as_mapping, as_number, as_reals, as_sequence, choice, shown
 from .._errors import InputError, SimulationError
-from .channel_base import Channel, Components, ComponentsLike, Places, compile_components
+from .channel_base import Channel, Components, as_components, compile_components
 from .deadline import check_deadline
-from .expression import Expression, ExpressionLike, as_expression, as_name, compile_expression
+from .expression import Expression, as_expression, as_name, compile_expression
 from .gradient import as_parameters, describe, gap_of
-from .matrix import SUPEROPERATOR, Matrix, Restriction, is_superoperator, restriction_of, subsystems_of
+from .matrix import SUPEROPERATOR, Matrix, Restriction, as_dimension, is_superoperator, restriction_of, subsystems_of
 from .methods import Adaptive, Method, Splitting, as_method
-from .operator import Operator, OperatorLike, as_operator, compile_operator
+from .operator import Operator, OperatorLike, as_operator, as_operator_or_zero, compile_operator
 from .oscillators import FEWEST_LEVELS, Oscillator, check_state_fits, levels_at_cut, oscillators_in
 from .parser import Scope
 from .state import State
 from .table import Table
 from .tracing import Traced, bound
-from .value import T, Value, found_in
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+from .value import Argument, T, Value, argument, declarative, found_in, instance_of, list_of, mapping_of, optional
 
 #: A Qobj's restriction of its excitations is not stored with the matrix. So a model that is watched by default keeps
 #: the levels that it has recognised from one, as `truncated={_RECOGNISED: levels}`.
@@ -48,29 +47,23 @@ def _as_channel(value: object, label: str) -> Channel:
     return value
 
 
-def _as_levels(value: object) -> _Truncated:
-    if value is None:
-        return None
+def _as_levels(value: object, label: str) -> _Truncated:
     if isinstance(value, bool | np.bool_):
         return (-1,) if value else ()
-    if isinstance(value, Mapping) and value.keys() == {_RECOGNISED}:
-        return MappingProxyType({_RECOGNISED: _as_list_of_levels(value[_RECOGNISED])})
-    return _as_list_of_levels(value)
+    as_levels = list_of(partial(as_count, least=-_core.MAX_DIMENSION, most=_core.MAX_DIMENSION))
+    is_recognised = isinstance(value, Mapping) and value.keys() == {_RECOGNISED}
+    return as_mapping(value, label, as_levels) if is_recognised else as_levels(value, label)
 
 
-def _as_list_of_levels(value: object) -> tuple[int, ...]:
-    limit = _core.MAX_DIMENSION
-    return tuple(as_count(level, "truncated", -limit, limit) for level in as_sequence(value, "truncated"))
-
-
-def _as_dims(value: object) -> tuple[int, ...]:
-    sizes = as_sequence(() if value is None else value, "dims")
+def _as_dims(value: object, label: str) -> tuple[int, ...]:
+    sizes = as_sequence(value, label)
     # QuTiP gives the dimensions of the rows and of the columns.
     if len(sizes) == 2 and isinstance(sizes[0], list | tuple) and sizes[0] == sizes[1]:
         sizes = tuple(sizes[0])
-    return tuple(as_count(size, "dims", 1, _core.MAX_DIMENSION) for size in sizes)
+    return tuple(as_dimension(size, label) for size in sizes)
 
 
+@declarative
 class Model(Value):
     """∂ρ/∂t = −i[H, ρ] − ∂·(vρ) + the terms of its channels, for a hybrid state ρ(z, t) and ħ = 1.
 
@@ -109,75 +102,39 @@ class Model(Value):
         'path: diagonal'
     """
 
-    pairs: tuple[tuple[str, str], ...]
-    variables: tuple[str, ...]
-    params: Mapping[str, float | complex]
-    classical_hamiltonian: Expression
-    drift: Components
-    hamiltonian: Operator
-    channels: tuple[Channel, ...]
-    expectations: Mapping[str, Operator]
-    estimates: Mapping[str, Operator]
-    functions: Mapping[str, Table]
-    dim: int
-    dims: tuple[int, ...]
-    truncated: _Truncated
-    observables: Mapping[str, Operator]
+    _: KW_ONLY
+    pairs: Argument[tuple[tuple[str, str], ...]] = argument(list_of(_as_pair), default=())
+    variables: Argument[tuple[str, ...]] = argument(list_of(as_name), default=())
+    params: Argument[Mapping[str, float | complex]] = argument(mapping_of(as_number), default=None)
+    classical_hamiltonian: Argument[Expression] = argument(optional(as_expression, otherwise=0.0), default=0)
+    drift: Argument[Components] = argument(as_components, default=None)
+    hamiltonian: Argument[Operator] = argument(as_operator_or_zero, default=())
+    channels: Argument[tuple[Channel, ...]] = argument(list_of(_as_channel), default=())
+    expectations: Argument[Mapping[str, Operator]] = argument(mapping_of(as_operator), default=None)
+    estimates: Argument[Mapping[str, Operator]] = argument(mapping_of(as_operator), default=None)
+    functions: Argument[Mapping[str, Table]] = argument(mapping_of(instance_of(Table)), default=None)
+    dim: Argument[int] = argument(optional(as_dimension), default=None)
+    dims: Argument[tuple[int, ...]] = argument(optional(_as_dims, otherwise=()), default=())
+    truncated: Argument[_Truncated] = argument(optional(_as_levels), default=None)
+    observables: Argument[Mapping[str, Operator]] = argument(mapping_of(as_operator), default=None)
     #: Every classical variable: the pairs, and then the others.
-    names: tuple[str, ...]
-    _places: Places
-    _scope: Scope
-    _compiled: _core.Model
-    #: Those that were recognised, if `truncated` left that to the model.
-    _oscillators: tuple[Oscillator, ...]
-    #: As the core's builder takes them.
-    _top_levels: tuple[int, ...]
-    #: The parameters that are leaves of its expressions, in order. All others have been replaced by their values.
-    _open: tuple[str, ...] = ()
+    names: tuple[str, ...] = field(init=False)
+    _scope: Scope = field(init=False)
+    _compiled: _core.Model = field(init=False)
+    #: The truncated oscillators that were recognised. There are none if the caller gave `truncated`.
+    _oscillators: tuple[Oscillator, ...] = field(init=False)
+    #: The levels whose population is watched.
+    _top_levels: tuple[int, ...] = field(init=False)
+    #: The parameters that stay symbols in the compiled expressions, in order. All others are replaced by their values.
+    _open: tuple[str, ...] = field(init=False, default=())
     _incidental = ("dims", "truncated")
 
-    def __init__(
-        self,
-        *,
-        pairs: Sequence[Sequence[Any]] = (),
-        variables: Sequence[Any] = (),
-        params: Mapping[Any, complex] | None = None,
-        classical_hamiltonian: ExpressionLike = 0,
-        drift: ComponentsLike = None,
-        hamiltonian: OperatorLike = (),
-        channels: Sequence[Channel] = (),
-        expectations: Mapping[str, OperatorLike] | None = None,
-        estimates: Mapping[str, OperatorLike] | None = None,
-        functions: Mapping[str, Table] | None = None,
-        dim: int | None = None,
-        dims: Sequence[int] = (),
-        truncated: bool | Sequence[int] | None = None,
-        observables: Mapping[str, OperatorLike] | None = None,
-    ) -> None:
-        self._set(
-            pairs=tuple(_as_pair(pair, f"pairs[{i}]") for i, pair in enumerate(as_sequence(pairs, "pairs"))),
-            variables=tuple(as_name(name, "variables") for name in as_sequence(variables, "variables")),
-            params=as_mapping(params, "params", as_number),
-            classical_hamiltonian=as_expression(
-                0 if classical_hamiltonian is None else classical_hamiltonian, "classical_hamiltonian"
-            ),
-            drift=as_mapping(drift, "drift", as_expression),
-            hamiltonian=as_operator(() if hamiltonian is None else hamiltonian, "hamiltonian"),
-            channels=tuple(
-                _as_channel(item, f"channels[{i}]") for i, item in enumerate(as_sequence(channels, "channels"))
-            ),
-            functions=as_mapping(functions, "functions", lambda table, label: as_instance(table, Table, label)),
-            expectations=as_mapping(expectations, "expectations", as_operator),
-            estimates=as_mapping(estimates, "estimates", as_operator),
-            truncated=_as_levels(truncated),
-            observables=as_mapping(observables, "observables", as_operator),
-        )
+    def __post_init__(self) -> None:
         self._set(names=(*(name for pair in self.pairs for name in pair), *self.variables))
-        self._set(dim=None if dim is None else as_count(dim, "dim", 1, _core.MAX_DIMENSION), dims=_as_dims(dims))
         if any(found_in(self, Traced)):
             self._set(**self._bound(self._fields()))
             self._set(functions=self._tables_with_those_of(self))
-        self._set(_places={name: index for index, name in enumerate(self.names)}, _scope=self._declare())
+        self._set(_scope=self._declare())
         if restriction := restriction_of(self):
             self._set(dims=() if self.dims == restriction.dims else self.dims)
         self._set(dims=subsystems_of(self, self.dims))
@@ -235,6 +192,11 @@ class Model(Value):
         return f"<Model: {'; '.join([*parts, params] if params else parts)}>"
 
     @property
+    def _places(self) -> Mapping[str, int]:
+        """The index of each of `names`."""
+        return self._scope.places
+
+    @property
     def _stops_at_top(self) -> bool:
         """A caller who names the levels to watch has asked for a warning instead."""
         return not isinstance(self.truncated, tuple)
@@ -248,7 +210,7 @@ class Model(Value):
     def _compiled_with(self, **changes: object) -> Model:
         # The rest is in standard form already. Reading it again would be half the time, in a fit or a sweep.
         other = Model.__new__(Model)
-        other._set(**self._fields(), names=self.names, _places=self._places)
+        other._set(**self._fields(), names=self.names)
         other._set(_oscillators=self._oscillators, _top_levels=self._top_levels, **changes)
         other._set(_scope=other._declare())
         other._compile()
@@ -263,7 +225,7 @@ class Model(Value):
         if restriction and self.truncated is None:
             is_ladder = restriction.longest_ladder >= FEWEST_LEVELS
             is_cut = is_ladder and any(map(restriction.is_raised_by, acting))
-            self._set(truncated=_as_levels({_RECOGNISED: restriction.top if is_cut else ()}))
+            self._set(truncated=MappingProxyType({_RECOGNISED: restriction.top if is_cut else ()}))
         if self.truncated is None:
             oscillators = oscillators_in(acting)
             self._set(_oscillators=oscillators, _top_levels=levels_at_cut(oscillators, acting))
@@ -314,7 +276,8 @@ class Model(Value):
         values = {name: _core.Expr.variable(index) for index, name in enumerate(self.names)}
         values |= {name: _core.Expr(value) for name, value in self.params.items()}
         values |= {name: _core.Expr.parameter(index) for index, name in enumerate(self._open)}
-        return Scope({**values, "t": _core.Expr.time()}, {name: table._of for name, table in self.functions.items()})
+        tables = {name: table._of for name, table in self.functions.items()}
+        return Scope({**values, "t": _core.Expr.time()}, tables, {name: index for index, name in enumerate(self.names)})
 
     def _compile(self) -> None:
         try:
@@ -340,15 +303,15 @@ class Model(Value):
             for label, mean_of in (("estimates", builder.estimate), ("expectations", builder.expectation))
             for name, operator in getattr(self, label).items()
         }
-        self._set(_scope=Scope({**self._scope.values, **expected}, self._scope.tables))
+        self._set(_scope=self._scope._replace(values={**self._scope.values, **expected}))
         builder.classical_hamiltonian(
             compile_expression(self.classical_hamiltonian, self._scope, "classical_hamiltonian")
         )
-        builder.drift(compile_components(self.drift, self._places, self._scope, "drift"))
+        builder.drift(compile_components(self.drift, self._scope, "drift"))
         builder.hamiltonian(compile_operator(self.hamiltonian, self._scope, "hamiltonian"))
         for index, channel in enumerate(self.channels):
             try:
-                channel._add_to(builder, self._places, self._scope, f"channels[{index}]")
+                channel._add_to(builder, self._scope, f"channels[{index}]")
             except InputError as error:
                 error._channel = index
                 raise

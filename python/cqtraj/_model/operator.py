@@ -11,6 +11,7 @@ from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import Matrix, as_matrix, is_qobj, written_out
 from .parser import Scope
 from .tracing import product
+from .value import optional
 
 
 class Term(NamedTuple):
@@ -25,7 +26,6 @@ OperatorLike: TypeAlias = Any
 
 def rank(value: Any) -> int:
     """0 for an expression, 1 for a row, 2 for a matrix or for an operator that a model holds."""
-
     depth = 0
     while isinstance(value, list | tuple) and not _is_standard(value) and depth < 4:
         depth, value = depth + 1, value[0] if value else 0
@@ -105,6 +105,9 @@ def as_operator(value: OperatorLike, label: str) -> Operator:
             raise InputError(f"{label} must be a list of (expression, matrix) terms, but is {shown(value)}")
         return tuple(term for index, item in enumerate(value) for term in _term(item, f"{label}[{index}]"))
     return tuple(_term(value, label))
+
+
+as_operator_or_zero = optional(as_operator, otherwise=())
 
 
 def compile_operator(operator: Operator, scope: Scope, label: str) -> list[_core.Term]:

@@ -8,7 +8,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple, NoReturn, TypeAlias
 
@@ -83,12 +82,13 @@ _REWRITES = {
 _Blur: TypeAlias = Callable[[_core.Expr], _core.Expr] | None
 
 
-@dataclass(frozen=True)
-class Scope:
+class Scope(NamedTuple):
     """What the names in an expression mean."""
 
     values: Mapping[str, _core.Expr]
-    tables: Mapping[str, Callable[[_core.Expr], _core.Expr]] = field(default_factory=dict)
+    tables: Mapping[str, Callable[[_core.Expr], _core.Expr]] = {}
+    #: The index of each classical variable.
+    places: Mapping[str, int] = {}
 
 
 class _Token(NamedTuple):

@@ -1,18 +1,17 @@
 """Everything that `solve` or `steady_state` is asked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._checks import Reals, as_instance, as_mapping, as_positive, as_sequence, choice
+from .._checks import Reals, as_mapping, as_positive, as_sequence, choice
 from .._errors import InputError
 from .job import as_binned, as_times
 from .model import Model
-from .operator import Operator, OperatorLike, as_operator
+from .operator import Operator, as_operator
 from .requests import Binned, as_bins
 from .state import State
-from .value import Value
+from .value import Argument, Value, argument, declarative, instance_of, mapping_of, optional
 
 #: A difference quotient reaches three cells to either side.
 FEWEST_CELLS = 4
@@ -35,42 +34,23 @@ def _as_parameters(value: object, model: Model) -> tuple[str, ...]:
     return names
 
 
+@declarative
 class Problem(Value):
     """`times` is None for a steady state."""
 
-    model: Model
-    initial: State
-    times: Reals | None
-    grid: Mapping[str, Reals | int]
-    observables: Mapping[str, Operator]
-    densities: Mapping[str, Binned]
-    rtol: float | None
-    gradient: tuple[str, ...]
+    model: Argument[Model] = argument(instance_of(Model))
+    initial: Argument[State] = argument(instance_of(State))
+    times: Argument[Reals | None] = argument(optional(as_times))
+    grid: Argument[Mapping[str, Reals | int]] = argument(mapping_of(_as_cells), default=None)
+    observables: Argument[Mapping[str, Operator]] = argument(mapping_of(as_operator), default=None)
+    densities: Argument[Mapping[str, Binned]] = argument(mapping_of(as_binned), default=None)
+    rtol: Argument[float | None] = argument(optional(as_positive), default=None)
+    gradient: Argument[tuple[str, ...]] = argument(default=())
     _incidental = ("gradient",)
 
-    def __init__(
-        self,
-        model: Model,
-        initial: State,
-        times: ArrayLike | None,
-        grid: Mapping[str, ArrayLike | int] | None = None,
-        observables: Mapping[str, OperatorLike] | None = None,
-        densities: Mapping[str, Binned] | None = None,
-        rtol: float | None = None,
-        gradient: Sequence[str] = (),
-    ) -> None:
-        names = as_instance(model, Model, "model").names
-        given = as_mapping(grid, "grid", _as_cells)
-        self._set(
-            model=model,
-            initial=as_instance(initial, State, "initial"),
-            times=None if times is None else as_times(times),
-            grid=as_mapping({choice(name, names, "grid", "variable"): given[name] for name in given}, "grid", as_bins),
-            observables=as_mapping(observables, "observables", as_operator),
-            densities=as_mapping(densities, "densities", as_binned),
-            rtol=None if rtol is None else as_positive(rtol, "rtol"),
-            gradient=_as_parameters(gradient, model),
-        )
+    def __post_init__(self) -> None:
+        grid = {choice(name, self.model.names, "grid", "variable"): cells for name, cells in self.grid.items()}
+        self._set(grid=as_mapping(grid, "grid", as_bins), gradient=_as_parameters(self.gradient, self.model))
         # Below that, rounding in the generator is the larger error.
         if self.rtol is not None and not 1e-10 <= self.rtol < 1:
             raise InputError(f"rtol is {self.rtol:g}, but must be at least 1e-10 and below 1")

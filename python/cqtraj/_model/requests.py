@@ -4,17 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_count, as_flag, as_mapping, as_real, as_reals, choice
+from .._checks import Reals, as_count, as_flag, as_real, as_reals, choice
 from .._errors import InputError
-from .expression import Expression, ExpressionLike, as_expression, compile_expression
+from .expression import Expression, as_expression, compile_expression
 from .matrix import Matrix
 from .model import Model
-from .operator import Operator, OperatorLike, Term, as_operator, compile_operator
+from .operator import Operator, Term, as_operator, compile_operator
 from .oscillators import levels_at_cut, oscillators_in
-from .value import Value
+from .value import Argument, Value, argument, declarative, mapping_of, optional
 
 
 def as_bins(value: Any, label: str) -> Reals | int:
@@ -24,7 +23,7 @@ def as_bins(value: Any, label: str) -> Reals | int:
 class Binned(Value):
     """The base of what is summed in bins of the classical variables."""
 
-    bins: Mapping[str, Reals | int]
+    bins: Argument[Mapping[str, Reals | int]]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Binned) and list(self.bins) == list(other.bins) and super().__eq__(other)
@@ -49,6 +48,7 @@ class Binned(Value):
         raise NotImplementedError
 
 
+@declarative
 class Density(Binned):
     """∫ Tr[operator ρ(z)] dz over each bin, for `densities=`. `result.density[name]` is [time, *bins].
 
@@ -65,16 +65,15 @@ class Density(Binned):
         array([[0.3, 0.7]])
     """
 
-    operator: Operator
-
-    def __init__(self, operator: OperatorLike, bins: Mapping[Any, ArrayLike | int]) -> None:
-        self._set(operator=as_operator(operator, "operator"), bins=as_mapping(bins, "bins", as_bins))
+    operator: Argument[Operator] = argument(as_operator)
+    bins: Argument[Mapping[str, Reals | int]] = argument(mapping_of(as_bins))
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         operator = compile_operator(self.operator, model._scope, f"densities[{name!r}].operator")
         request.density(name, operator, self._axes(name, model))
 
 
+@declarative
 class HybridState(Binned):
     """∫ ρ(z) dz over each bin, for `densities=`. `result.density[name]` is [time, *bins, d, d].
 
@@ -90,13 +89,13 @@ class HybridState(Binned):
                [0. , 0. ]])
     """
 
-    def __init__(self, bins: Mapping[Any, ArrayLike | int]) -> None:
-        self._set(bins=as_mapping(bins, "bins", as_bins))
+    bins: Argument[Mapping[str, Reals | int]] = argument(mapping_of(as_bins))
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         request.hybrid_state(name, self._axes(name, model))
 
 
+@declarative
 class Conditional(Value):
     """The moments of a classical expression given a quantum condition, for `conditionals=`.
 
@@ -115,18 +114,13 @@ class Conditional(Value):
         -1.0
     """
 
-    value: Expression
-    level: int | None
-    on: Operator | None
+    value: Argument[Expression] = argument(as_expression)
+    level: Argument[int | None] = argument(optional(as_count), default=None, kw_only=True)
+    on: Argument[Operator | None] = argument(optional(as_operator), default=None, kw_only=True)
 
-    def __init__(self, value: ExpressionLike, *, level: int | None = None, on: OperatorLike = None) -> None:
-        if (level is None) == (on is None):
+    def __post_init__(self) -> None:
+        if (self.level is None) == (self.on is None):
             raise InputError("a Conditional needs either level or on")
-        self._set(
-            value=as_expression(value, "value"),
-            level=None if level is None else as_count(level, "level"),
-            on=None if on is None else as_operator(on, "on"),
-        )
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         label, on = f"conditionals[{name!r}]", self.on
@@ -148,6 +142,7 @@ def _cut_levels(model: Model, operator: Operator, left: Operator = ()) -> tuple[
     return levels_at_cut(sorted({*model._oscillators, *oscillators_in(matrices)}), matrices)
 
 
+@declarative
 class Correlation(Value):
     """⟨a(t) b(t₀)⟩ = ∫ Tr[a ρ_b(z, t)] dz, where ρ_b solves the master equation from b ρ(z, t₀).
 
@@ -170,14 +165,15 @@ class Correlation(Value):
         array([1. , 0.6])
     """
 
-    a: Operator
-    b: Operator
-    at: float | None
-    left: Operator | None
+    a: Argument[Operator] = argument(as_operator)
+    b: Argument[Operator] = argument(as_operator)
+    at: Argument[float | None] = argument(optional(as_real), default=None)
+    left: Argument[Operator | None] = argument(optional(as_operator), default=None)
 
-    def __init__(self, a: OperatorLike, b: OperatorLike, at: float | None = None, left: OperatorLike = None) -> None:
-        self._set(left=None if left is None else as_operator(left, "left") or as_operator(0, "left"))
-        self._set(a=as_operator(a, "a"), b=as_operator(b, "b"), at=None if at is None else as_real(at, "at"))
+    def __post_init__(self) -> None:
+        if self.left == ():
+            # The core takes an empty sum for no `left` at all.
+            self._set(left=as_operator(0, "left"))
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         a, b = (compile_operator(getattr(self, key), model._scope, f"correlations[{name!r}].{key}") for key in "ab")
@@ -185,6 +181,14 @@ class Correlation(Value):
         request.correlation(name, a, b, self.at, left, _cut_levels(model, self.b, self.left or ()))
 
 
+def _as_frequencies(value: object, label: str) -> Reals:
+    frequencies = as_reals([value] if np.isscalar(value) else value, label)
+    if not np.isfinite(frequencies).all():
+        raise InputError(f"{label} is not finite: it holds a NaN or an infinity")
+    return frequencies
+
+
+@declarative
 class Spectrum(Value):
     """The spectrum of a value's fluctuations about its mean, for `spectra=`. `result.spectrum[name]` is [frequency].
 
@@ -207,22 +211,10 @@ class Spectrum(Value):
         array([0.5, 0.2])
     """
 
-    value: Operator
-    frequencies: Reals
-    at: float | None
-    current: bool
-
-    def __init__(
-        self, value: OperatorLike, frequencies: ArrayLike, at: float | None = None, current: bool = False
-    ) -> None:
-        self._set(
-            value=as_operator(value, "value"),
-            frequencies=as_reals([frequencies] if np.isscalar(frequencies) else frequencies, "frequencies"),
-            at=None if at is None else as_real(at, "at"),
-            current=as_flag(current, "current"),
-        )
-        if not np.isfinite(self.frequencies).all():
-            raise InputError("frequencies is not finite: it holds a NaN or an infinity")
+    value: Argument[Operator] = argument(as_operator)
+    frequencies: Argument[Reals] = argument(_as_frequencies)
+    at: Argument[float | None] = argument(optional(as_real), default=None)
+    current: Argument[bool] = argument(as_flag, default=False)
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:
         value = compile_operator(self.value, model._scope, f"spectra[{name!r}].value")

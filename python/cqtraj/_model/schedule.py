@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._checks import Reals, as_positive, as_real
 from .._errors import InputError
-from .value import Value
+from .value import Argument, Value, argument, declarative, optional
 
 
+def _as_array(values: ArrayLike, label: str) -> Reals:
+    return np.array(values, dtype=float)
+
+
+@declarative
 class Schedule(Value):
     """Up to each of `ends`, no step is longer than that of `steps`, and a pulse takes at least `refinements` of them.
 
@@ -21,45 +26,21 @@ class Schedule(Value):
     Single precision is harmless while the variables are smaller than `single_limits`, if there are any.
     """
 
-    dt: float
-    order: float
-    ends: Reals
-    steps: Reals
-    refinements: Reals
-    region: Reals | None
-    measured_until: float | None
-    unwatched_steps: Reals
-    usual_rates: Reals
-    single_limits: Reals | None
+    dt: Argument[float] = argument(as_positive)
+    order: Argument[float] = argument(as_positive)
+    ends: Argument[Reals] = argument(_as_array)
+    steps: Argument[Reals] = argument(_as_array)
+    refinements: Argument[Reals] = argument(_as_array)
+    region: Argument[Reals | None] = argument(optional(_as_array), default=None)
+    measured_until: Argument[float | None] = argument(optional(as_real), default=None)
+    unwatched_steps: Argument[Reals] = argument(optional(_as_array), default=None)
+    usual_rates: Argument[Reals] = argument(optional(_as_array), default=None)
+    single_limits: Argument[Reals | None] = argument(optional(_as_array), default=None)
 
-    def __init__(
-        self,
-        dt: float,
-        order: float,
-        ends: ArrayLike,
-        steps: ArrayLike,
-        refinements: ArrayLike,
-        region: ArrayLike | None = None,
-        measured_until: float | None = None,
-        unwatched_steps: ArrayLike | None = None,
-        usual_rates: ArrayLike | None = None,
-        single_limits: ArrayLike | None = None,
-    ) -> None:
-        def column(values: ArrayLike | None, missing: float) -> Reals:
-            return np.full(np.shape(ends), missing) if values is None else np.array(values, dtype=float)
-
-        self._set(
-            dt=as_positive(dt, "dt"),
-            order=as_positive(order, "order"),
-            ends=np.array(ends, dtype=float),
-            steps=np.array(steps, dtype=float),
-            refinements=np.array(refinements, dtype=float),
-            region=None if region is None else np.array(region, dtype=float),
-            measured_until=None if measured_until is None else as_real(measured_until, "measured_until"),
-            unwatched_steps=column(unwatched_steps, 0.0),
-            usual_rates=column(usual_rates, math.inf),
-            single_limits=None if single_limits is None else np.array(single_limits, dtype=float).ravel(),
-        )
+    def __post_init__(self) -> None:
+        for name, if_missing in {"unwatched_steps": 0.0, "usual_rates": math.inf}.items():
+            if getattr(self, name) is None:
+                self._set(**{name: np.full(self.ends.shape, if_missing)})
         is_whole = self.ends.ndim == 1 and all(one.shape == self.ends.shape for one in self._columns())
         is_positive = (self.steps > 0).all() and (self.refinements >= 1).all() and (self.usual_rates > 0).all()
         if not (is_whole and is_positive and (np.diff(self.ends) > 0).all()):
@@ -88,7 +69,7 @@ class Schedule(Value):
         if self.region is not None:
             out.smooth_region = self.region.tolist()
         if self.single_limits is not None:
-            out.single_limits = self.single_limits.tolist()
+            out.single_limits = self.single_limits.ravel().tolist()
         if self.measured_until is not None:
             out.measured_until = self.measured_until
         return out

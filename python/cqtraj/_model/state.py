@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import Reals, as_mapping, as_real, as_reals, choice, frozen
+from .._checks import Reals, as_mapping, as_real, as_reals, choice, frozen, resolve
 from .._errors import InputError
 from .expression import Expression, as_expression, compile_expression, is_sympy
 from .matrix import Matrix, MatrixLike, as_matrix
-from .parser import Scope
-from .value import Value
+from .parser import NAME, Scope
+from .value import Argument, Value, argument, declarative
 
 _Compiled: TypeAlias = float | _core.Normal | _core.Uniform | _core.Samples | _core.Choice
 #: The arrays of all the Samples in use, by a hash of their contents. Results that were loaded from files, or sent by
@@ -33,10 +33,11 @@ class Distribution(Value):
     def _compile(self) -> _Compiled:
         raise NotImplementedError
 
-    def _check(self) -> None:
+    def __post_init__(self) -> None:
         _core.check_classical([self._compile()], ["a variable"])
 
 
+@declarative
 class Normal(Distribution):
     """A starting value with the density exp(−(x − mean)²/2std²), normalised.
 
@@ -48,17 +49,14 @@ class Normal(Distribution):
         array([3.])
     """
 
-    mean: float
-    std: float
-
-    def __init__(self, mean: float, std: float) -> None:
-        self._set(mean=as_real(mean, "Normal mean"), std=as_real(std, "Normal std"))
-        self._check()
+    mean: Argument[float] = argument(as_real)
+    std: Argument[float] = argument(as_real)
 
     def _compile(self) -> _Compiled:
         return _core.Normal(self.mean, self.std)
 
 
+@declarative
 class Uniform(Distribution):
     """A starting value with the density 1/(high − low) between two bounds, which are plain numbers.
 
@@ -68,12 +66,8 @@ class Uniform(Distribution):
         array([1.5])
     """
 
-    low: float
-    high: float
-
-    def __init__(self, low: float, high: float) -> None:
-        self._set(low=as_real(low, "Uniform low"), high=as_real(high, "Uniform high"))
-        self._check()
+    low: Argument[float] = argument(as_real)
+    high: Argument[float] = argument(as_real)
 
     def _compile(self) -> _Compiled:
         return _core.Uniform(self.low, self.high)
@@ -98,7 +92,7 @@ class Samples(Distribution):
         given = as_reals(values, "Samples")
         compiled = _SHARED_SAMPLES.setdefault(hashlib.sha256(given.data).digest(), _core.Samples(given))
         self._set(values=frozen(compiled.values), _compiled=compiled)
-        self._check()
+        self.__post_init__()
 
     def _compile(self) -> _Compiled:
         return self._compiled
@@ -127,7 +121,7 @@ class Choice(Distribution):
             weights=as_reals(np.ones_like(self.values) if weights is None else weights, "the weights of a Choice")
         )
         self._set(_compiled=_core.Choice(self.values, self.weights))
-        self._check()
+        self.__post_init__()
 
     def _compile(self) -> _Compiled:
         return self._compiled
@@ -189,6 +183,13 @@ class State(Value):
 
     def _amplitudes(self, scope: Scope) -> list[_core.Expr]:
         assert isinstance(self.quantum, tuple)
+        used = {resolve(name, scope.values) for entry in self.quantum for name in NAME.findall(str(entry))}
+        for name, value in scope.values.items():
+            if name in used and name not in (*scope.places, "t") and not value.is_fixed:
+                raise InputError(
+                    f"the quantum state uses {name!r}, which is an expectation value in that very state; "
+                    "a starting ket may depend only on the classical variables and the parameters"
+                )
         return [compile_expression(entry, scope, f"the quantum state[{i}]") for i, entry in enumerate(self.quantum)]
 
     def _quantum_in(self, scope: Scope) -> _core.QuantumState:

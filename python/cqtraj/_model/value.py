@@ -1,11 +1,40 @@
 """The base of every immutable description."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, ClassVar, Protocol, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
+from .._checks import Converter, as_instance, as_mapping, as_sequence, choice
+
 T = TypeVar("T")
+Standard = TypeVar("Standard", covariant=True)
+
+
+class Argument(Protocol[Standard]):
+    """Tells type checkers that a constructor takes anything here, and that the attribute then has the standard form."""
+
+    def __get__(self, instance: object, owner: object) -> Standard: ...
+    def __set__(self, instance: object, value: Any) -> None: ...
+
+
+def argument(
+    convert: Converter[Any] = lambda value, _: value, *, default: Any = MISSING, kw_only: Any = MISSING
+) -> Any:
+    """Declares an argument of a `declarative` class. `convert` checks it, and gives its standard form."""
+    return field(default=default, kw_only=kw_only, metadata={"convert": convert})
+
+
+@dataclass_transform(eq_default=False, field_specifiers=(argument, field))
+def declarative(kind: type[T]) -> type[T]:
+    """Gives a Value a constructor for the arguments that it declares. Any further checks go into `__post_init__`."""
+    made: Any = dataclass(eq=False, repr=False)(kind)
+    made._converters = {item.name: item.metadata["convert"] for item in fields(made) if item.init}
+    # The annotations describe the attributes, and would mislead in help().
+    made.__init__.__annotations__ = {}
+    made.__init_subclass__()
+    return kind
 
 
 def _plain(value: Any) -> Any:
@@ -24,19 +53,43 @@ def _equal(left: Any, right: Any) -> bool:
     return bool(left == right)
 
 
-class Value:
-    """Is wholly given by the arguments of its constructor, which it keeps in standard form under their own names.
+def optional(convert: Converter[Any], otherwise: object = None) -> Converter[Any]:
+    """A converter that turns None into `otherwise`."""
+    return lambda value, label: otherwise if value is None else convert(value, label)
 
-    That is all that comparing, pickling and storing it need.
+
+def instance_of(kind: type[T]) -> Converter[T]:
+    return lambda value, label: as_instance(value, kind, label)
+
+
+def one_of(*known: str) -> Converter[str]:
+    return lambda value, label: choice(value, known, label, "choice")
+
+
+def mapping_of(convert: Converter[T]) -> Converter[Mapping[str, T]]:
+    return lambda value, label: as_mapping(value, label, convert)
+
+
+def list_of(convert: Converter[T]) -> Converter[tuple[T, ...]]:
+    return lambda value, label: tuple(
+        convert(item, f"{label}[{i}]") for i, item in enumerate(as_sequence(value, label))
+    )
+
+
+class Value:
+    """An immutable description. It keeps its constructor's arguments in standard form, under their own names.
+
+    Comparing, pickling and storing it need nothing but those arguments.
     """
 
     _arguments: ClassVar[tuple[str, ...]]
-    #: The arguments that change no trajectory and no mean, and that comparisons therefore pass over.
+    _converters: ClassVar[Mapping[str, Converter[Any]]] = {}
+    #: The arguments that change no trajectory and no mean, and that comparisons therefore ignore.
     _incidental: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        code = cls.__init__.__code__ if "__init__" in vars(cls) else None
-        if code is not None:
+        if "__init__" in vars(cls):
+            code = cls.__init__.__code__
             cls._arguments = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
 
     def _set(self, **values: object) -> None:
@@ -52,7 +105,10 @@ class Value:
         return {name: value for name, value in self._fields().items() if name not in self._incidental}
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"a {type(self).__name__} cannot be changed; make a new one")
+        """Only the constructor assigns, and each argument only once."""
+        if name in self.__dict__ or name not in self._converters:
+            raise AttributeError(f"a {type(self).__name__} cannot be changed; make a new one")
+        self.__dict__[name] = self._converters[name](value, name)
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
@@ -81,7 +137,7 @@ class Value:
 
 
 def found_in(value: object, kind: type[T], path: str = "") -> Iterator[tuple[str, T]]:
-    """Each part of a description that is of this kind, with the path to it."""
+    """Each part of a description that is of this kind, with its path, such as ".channels[0]"."""
     if isinstance(value, kind):
         yield path, value
     elif isinstance(value, Value | Mapping):

@@ -210,7 +210,7 @@ def _setting(job: Job, factor: float, is_at_ticks: bool) -> str:
         # The pilot run chooses the precision again, which also mends a bias from rounding.
         finer = method._replace(dt=None, halvings=halvings, precision=None)
         return f"use {finer!r}" + ", or leave the method to the run" * (not job.is_method_open)
-    rtol = (method.between if isinstance(method, Splitting) else method).rtol
+    rtol = ((method.between or Adaptive()) if isinstance(method, Splitting) else method).rtol
     if rtol <= LEAST_RTOL:
         return (
             "no tolerance is tighter, so the motion amplifies rounding errors, as a chaotic one does. "
