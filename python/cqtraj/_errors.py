@@ -1,5 +1,7 @@
 """The package's errors and warnings."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -87,3 +89,12 @@ class AccuracyWarning(_Printable, UserWarning):
         Traceback (most recent call last):
         cqtraj._errors.AccuracyWarning: the variance of x at t = 4 has a bias of ...
     """
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Starts the message of any InputError with the place of the fault, such as a file or a key."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

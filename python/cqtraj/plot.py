@@ -320,7 +320,7 @@ def trajectory(
     """
     ax, job = axes_or_new(ax), as_instance(kept, Trajectory, "the trajectory")._job
     given = as_mapping(observables, "observables", as_operator)
-    known = {**(job.model.observables if job else {}), **(job.observables if job else {}), **given}
+    known = {**job.model.observables, **job.observables, **given}
     if names is None and not kept.z and not given:
         chosen = ["population"]
         plot_populations(ax, kept.times, np.asarray(abs(kept.psi) ** 2))

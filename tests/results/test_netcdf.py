@@ -72,14 +72,14 @@ def test_the_memory_limit_bounds_what_a_file_unpacks_to(path, monkeypatch):
     monkeypatch.setenv("CQTRAJ_MEMORY_LIMIT_GIB", str(2 * result.density["u"].nbytes / 2**30))
     assert cq.load(path).ntraj == 50
     compress(path, compression="gzip")
-    with pytest.raises(cq.InputError, match=r"would unpack to .*CQTRAJ_MEMORY_LIMIT_GIB"):
+    with pytest.raises(cq.InputError, match=r"once unpacked, would need .*CQTRAJ_MEMORY_LIMIT_GIB"):
         cq.load(path)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"shape": (2**20, 2**20), "dtype": "f8", "chunks": (64, 64)}, "would unpack to 8.19e\\+03 GiB"),
+        ({"shape": (2**20, 2**20), "dtype": "f8", "chunks": (64, 64)}, "once unpacked, would need 8.19e\\+03 GiB"),
         ({"shape": (1,), "dtype": h5py.string_dtype()}, "not stored as cqtraj stores it"),
         ({"shape": (9,), "dtype": "f8", "compression": 32015, "allow_unknown_filter": True}, "filter 32015"),
     ],

@@ -11,7 +11,6 @@ from .._checks import Complexes, Reals, as_count
 from .._errors import InputError
 from .._model.expression import compile_expression
 from .._model.matrix import Matrix
-from .._model.model import Model
 from .._model.operator import Operator
 from .._model.parser import Scope
 from .._results.trajectory import Trajectory
@@ -49,12 +48,12 @@ def _sum_of_terms(
 
 def expectation_along(kept: Trajectory, operator: Operator, label: str) -> NDArray[Any]:
     """⟨operator⟩ at each output time. It is real if its imaginary part is mere rounding."""
-    model = kept._job.model if kept._job else Model(variables=list(kept.z))
+    model = kept._job.model
     columns, values = list(kept.z.values()), dict(model._scope.values)
     terms = [compile_expression(coefficient, model._scope, label) for coefficient, _ in operator]
     estimated = _core.inputs_read([model._scope.values[name] for name in model.estimates], False)
     reads_estimates = {*_core.inputs_read(terms, False)} & {*estimated} - {*range(-1, len(columns))}
-    states = reconstruct(model, kept._job.initial, kept.record) if kept._job and reads_estimates else None
+    states = reconstruct(model, kept._job.initial, kept.record) if reads_estimates else None
     for name, expected in {**model.expectations, **model.estimates}.items():
         known = _sum_of_terms(kept, expected, model._scope, columns, label, states if name in model.estimates else None)
         real, imaginary = (_core.Expr.variable(len(columns) + k) for k in (0, 1))
@@ -67,7 +66,7 @@ def expectation_along(kept: Trajectory, operator: Operator, label: str) -> NDArr
 
 def bloch_vectors(kept: Trajectory, subsystem: int | None) -> Reals:
     """⟨σx⟩, ⟨σy⟩ and ⟨σz⟩ of one qubit, as [time, 3]."""
-    dims = kept._job.model.dims if kept._job else kept.psi.shape[1:]
+    dims = kept._job.model.dims
     if subsystem is None and dims.count(2) != 1:
         raise InputError(f"the Bloch sphere shows one qubit, but the model's dims are {dims}; give dims and subsystem")
     place = dims.index(2) if subsystem is None else as_count(subsystem, "subsystem", 0, len(dims) - 1)

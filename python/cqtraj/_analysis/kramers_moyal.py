@@ -11,7 +11,7 @@ from .._checks import Reals
 from .._errors import InputError
 from .._model.channel_base import Channel, Coefficients
 from .._model.channels import LAWS, CorrelatedJumps, Trigger
-from .._model.continuous import BackReaction, Diffusion, Heterodyne, MeanField, Noise
+from .._model.continuous import BackReaction, Diffusion, Heterodyne, MeanField, Monitor, Noise
 from .._model.expression import compile_expression
 from .._model.model import Model
 from .._solve.quadrature import gauss_rule, joint
@@ -83,19 +83,14 @@ def _of_channel(model: Model, source: int, channel: Channel, time: float, z: Rea
         return KramersMoyal(d0, embedding @ d1.reshape(-1, len(d0)), embedding @ d2 @ embedding.T)
     if isinstance(channel, Trigger | MeanField):
         return KramersMoyal(0.0, np.zeros(size), np.zeros((size, size)))
-    if isinstance(channel, BackReaction | Heterodyne):
+    if isinstance(channel, BackReaction | Heterodyne | Monitor | Noise):
         own = [monitor for monitor in model._compiled.monitors if monitor.source == source]
         label += ".noise" if isinstance(channel, BackReaction) else ".gain"
         gains = np.array([values_at(monitor.gain(size), time, z, label) for monitor in own]).reshape(len(own), size)
-        reads = np.array([np.sqrt(monitor.efficiency) * bool(monitor.operator) for monitor in own])
-        return KramersMoyal(np.diag(1.0 * (reads > 0)), gains.T * reads, gains.T @ gains / 2)
-    for monitor in model._compiled.monitors:
-        if monitor.source == source:
-            gain, measures = (
-                values_at(monitor.gain(len(z)), time, z, f"{label}.gain"),
-                float(not isinstance(channel, Noise) and bool(monitor.operator)),
-            )
-            return KramersMoyal(measures, measures * np.sqrt(monitor.efficiency) * gain, np.outer(gain, gain) / 2)
+        d0 = np.array([float(bool(monitor.operator) and not isinstance(channel, Noise)) for monitor in own])
+        d1, d2 = gains.T * d0 * np.sqrt([monitor.efficiency for monitor in own]), gains.T @ gains / 2
+        has_one_operator = isinstance(channel, Monitor | Noise)
+        return KramersMoyal(float(d0[0]), d1[:, 0], d2) if has_one_operator else KramersMoyal(np.diag(d0), d1, d2)
     modes = [jump for jump in model._compiled.jumps if jump.source == source]
     rate = (
         _matrix_at(model, channel.rates, time, z, label)

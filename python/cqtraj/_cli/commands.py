@@ -5,7 +5,7 @@ import importlib
 import io
 import re
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from importlib import resources
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import as_count, choice
-from .._errors import InputError, printable
+from .._errors import InputError, naming, printable
 from .._results.atomic import as_path, check_writable, write_atomically
 from .._results.file import holds_all_of, read_run
 from .._results.load import load
@@ -66,10 +66,8 @@ def _merged(names: list[str]) -> Result:
         sources += [(item, name) for item in part.ranges]
     sources.sort(key=lambda source: (key_of(source[0].seed), source[0].start))
     for (one, name), (other, other_name) in pairwise(sources):
-        try:
+        with naming(f"{other_name} cannot be merged with {name}"):
             union([one, other])
-        except InputError as error:
-            raise InputError(f"{other_name} cannot be merged with {name}: {error}") from None
     sums = with_origins(replace(total._sums, kept=tuple(kept)), origins, earliest.method)
     return merge([Result(earliest._job, sums, [item for item, _ in sources])])
 
@@ -113,6 +111,12 @@ def save_figure(figure: Any, path: Path) -> None:
     write_atomically(path, picture)
 
 
+def write_table(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    csv.writer(text := io.StringIO()).writerows(rows)
+    # Spreadsheets need the byte-order mark to read UTF-8.
+    write_atomically(path, text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
+
+
 def use_no_screen() -> None:
     import matplotlib
 
@@ -135,16 +139,14 @@ def _density_columns(result: Result | Solution | Stationary, wanted: str) -> dic
         edges, arrays = {name: result.grid[name]}, {"weight": marginals[name], "error": result.marginal_error[name]}
     else:
         errors = {"error": result.density_error} if isinstance(result, Solution) else {"stderr": result.density_stderr}
-        edges, arrays = (
-            result.edges[name],
-            {key: table[name] for key, table in {"weight": result.density, **errors}.items()},
-        )
+        edges = result.edges[name]
+        arrays = {key: table[name] for key, table in {"weight": result.density, **errors}.items()}
     bins = list(np.indices(arrays["weight"].shape).reshape(arrays["weight"].ndim, -1))
     times = None if isinstance(result, Stationary) else result.times
     columns: dict[str, Any] = {} if times is None else {"time": times[bins.pop(0)]}
     for (variable, values), index in zip(edges.items(), bins, strict=False):
         columns |= {f"from_{variable}": values[index], f"to_{variable}": values[index + 1]}
-    # Of a hybrid state.
+    # A hybrid state has two more axes.
     columns |= dict(zip(("row", "column"), bins[len(edges) :], strict=False))
     return columns | {key: values.ravel() for key, values in arrays.items()}
 
@@ -161,7 +163,7 @@ def _stationary_columns(result: Result | Solution) -> dict[str, Any]:
 
 
 def _heading(name: str) -> str:
-    """It starts with a word of ours, so it is no formula. Nor is any part of it, where a semicolon starts a cell."""
+    """A spreadsheet must not take it for a formula, even if it starts a new cell at each semicolon."""
     return re.sub(r""";(?=[\s"]*[^\w\s"])""", "%3B", stored_name(escaped(name)))
 
 
@@ -188,10 +190,7 @@ def export(options: Namespace) -> None:
     columns: dict[str, Any] = {}
     for name, values in zip(map(_heading, series), series.values(), strict=True):
         columns |= {f"re_{name}": values.real, f"im_{name}": values.imag} if np.iscomplexobj(values) else {name: values}
-    text = io.StringIO()
-    csv.writer(text).writerows([list(columns), *zip(*(values.tolist() for values in columns.values()), strict=True)])
-    # Spreadsheets need the byte-order mark to read UTF-8.
-    write_atomically(output, text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
+    write_table(output, [list(columns), *zip(*(values.tolist() for values in columns.values()), strict=True)])
 
 
 def figures(options: Namespace) -> None:

@@ -1,7 +1,5 @@
 """cqtraj fit, and the files of records that it reads. docs/fitting.md describes them."""
 
-import csv
-import io
 import re
 import zipfile
 from argparse import Namespace
@@ -12,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from .._checks import as_numeric_array, as_reals, shown
-from .._errors import InputError, printable
+from .._errors import InputError, naming, printable
 from .._model.channels import CorrelatedJumps, Coupling, Jump, Trigger
 from .._model.model import Model
-from .._results.atomic import as_path, check_writable, write_atomically
+from .._results.atomic import as_path, check_writable
 from .._results.trajectory import Record
 from .columns import SUFFIXES, Columns
-from .commands import derived_output, load_run, save_figure, use_no_screen
+from .commands import derived_output, load_run, save_figure, use_no_screen, write_table
 from .matrices import stored_array
 from .overwriting import is_unedited_picture
-from .run import naming, read_arguments
+from .run import read_arguments
 
 #: As this command writes it. A spreadsheet would save the numbers and the ends of the lines otherwise.
 _TABLE = re.compile(r"parameter,value,stderr(,cov_\w+)+\r\n(\w+(,-?([0-9]+(\.[0-9]+)?(e[+-][0-9]+)?|inf|nan))+\r\n)+")
@@ -148,11 +146,8 @@ def fit(options: Namespace) -> None:
         records += read(path, model, times) if read else _from_result(path, model)
     found = fit_records(model, arguments["initial"], records, bounds, atol=atol, threads=options.threads)
     print(found)
-    text = io.StringIO()
     rows = zip(found.params, found.params.values(), found.stderr.values(), *found.covariance.tolist(), strict=True)
-    csv.writer(text).writerows([["parameter", "value", "stderr", *(f"cov_{name}" for name in found.params)], *rows])
-    # Spreadsheets need the byte-order mark to read UTF-8.
-    write_atomically(output, text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
+    write_table(output, [["parameter", "value", "stderr", *(f"cov_{name}" for name in found.params)], *rows])
     print(f"Saved in {printable(str(output))}.")
     if picture:
         use_no_screen()

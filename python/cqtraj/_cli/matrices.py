@@ -3,7 +3,6 @@
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from operator import and_, matmul
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from .. import ops
 from .._checks import choice, shown
-from .._errors import InputError
+from .._errors import InputError, naming
 from .._model.matrix import Matrix, as_matrix
 from .._model.parser import Scope, parse
 
@@ -34,16 +33,8 @@ def _factor(text: str, label: str) -> ops.Op:
     numbers = [int(part) if part.isdecimal() else parse(part, Scope({}), label).constant for part in parts]
     if len(numbers) != (count := len(inspect.signature(build).parameters)):
         raise InputError(f"{label}: {name} takes {count} numbers, but has {len(numbers)}")
-    with _naming(f"{label}: {name}"):
+    with naming(f"{label}: {name}"):
         return ops.Op(build(*numbers))
-
-
-@contextmanager
-def _naming(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
 
 
 def named_matrix(text: str, label: str) -> Matrix:
@@ -53,7 +44,7 @@ def named_matrix(text: str, label: str) -> Matrix:
         """One at a time, so that the limit on the size stops a long list before it fills the memory."""
         total = next(factors)
         for factor in factors:
-            with _naming(label):
+            with naming(label):
                 total = operation(total, factor)
         return total
 

@@ -6,12 +6,11 @@ import signal
 import time
 import tomllib
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from .._checks import as_count, shown
-from .._errors import InputError, Interrupted, printable
+from .._errors import InputError, Interrupted, naming, printable
 from .._results.atomic import as_path
 from .._run.checkpoint import DifferentRun
 from .._run.launcher import Task, launched_task
@@ -53,14 +52,6 @@ def _cut_to_shard(arguments: dict[str, Any], shard: str) -> None:
         raise InputError(f"--shard cannot cut {ntraj} trajectories into {shards} shards")
     start, stop = (first + ntraj * bound // shards for bound in (index, index + 1))
     arguments.update(first=start, ntraj=stop - start, keep_from=first, whole_ntraj=ntraj)
-
-
-@contextlib.contextmanager
-def naming(path: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def read_arguments(options: Namespace, needs_times: bool = True) -> dict[str, Any]:

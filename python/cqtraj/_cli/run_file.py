@@ -3,14 +3,15 @@
 import inspect
 import re
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import models
-from .._checks import as_count, as_mapping, as_real, as_sequence, choice, nearest, resolve, shown, suggestion
-from .._errors import InputError
+from .._checks import as_count, as_real, as_sequence, choice, nearest, resolve, shown, suggestion
+from .._errors import InputError, naming
 from .._model.channels import CorrelatedJumps, Coupling, Jump, Trigger
 from .._model.continuous import BackReaction, Diffusion, Heterodyne, MeanField, Monitor, Noise
 from .._model.methods import Adaptive, Euler, Splitting
@@ -19,6 +20,8 @@ from .._model.parser import FUNCTIONS, NAME, Scope, parse
 from .._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
 from .._model.state import Choice, Normal, Samples, State, Uniform
 from .._model.table import Table
+from .._model.value import list_of, mapping_of
+from .._run.simulate import simulate
 from .columns import SUFFIXES, Columns
 from .matrices import NAMES, named_matrix, stored_array
 
@@ -26,51 +29,24 @@ _MOST_POINTS = 10**7
 
 Reader = Callable[[Any, str], Any]
 
-_BUILTINS = {name.replace("_", "-"): getattr(models, name) for name in models.__all__}
-_CHANNELS = {
-    "jump": Jump,
-    "coupling": Coupling,
-    "correlated-jumps": CorrelatedJumps,
-    "monitor": Monitor,
-    "heterodyne": Heterodyne,
-    "noise": Noise,
-    "diffusion": Diffusion,
-    "back-reaction": BackReaction,
-    "mean-field": MeanField,
-    "trigger": Trigger,
-}
-_METHODS = {"adaptive": Adaptive, "euler": Euler, "splitting": Splitting}
-_DISTRIBUTIONS = {"normal": Normal, "uniform": Uniform, "samples": Samples, "choice": Choice}
-_PLAIN_OPTIONS = (
-    "ntraj",
-    "seed",
-    "first",
-    "keep",
-    "store_rho",
-    "paths",
-    "events",
-    "gradient",
-    "target_stderr",
-    "timeout",
-    "threads",
-    "check",
-    "sampling",
-    "stationary",
-    "rtol",
+
+def _hyphenated(name: str) -> str:
+    """As run files write it: back-reaction for BackReaction, and spin-flip for spin_flip."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", "-", name).lower()
+
+
+def _by_kind(*constructors: Any) -> dict[str, Any]:
+    return {_hyphenated(item.__name__): item for item in constructors}
+
+
+_BUILTINS = _by_kind(*(getattr(models, name) for name in models.__all__))
+_CHANNELS = _by_kind(
+    Jump, Coupling, CorrelatedJumps, Monitor, Heterodyne, Noise, Diffusion, BackReaction, MeanField, Trigger
 )
-_SECTIONS = (
-    "model",
-    "initial",
-    "times",
-    "method",
-    "observables",
-    "model_observables",
-    "densities",
-    "conditionals",
-    "correlations",
-    "spectra",
-    "grid",
-)
+#: The arguments of `simulate` that a run file cannot give. The command line has options for most of them.
+_NOT_IN_FILES = ("progress", "checkpoint", "comm", "executor")
+_TOP_LEVEL = [name for name in inspect.signature(simulate).parameters if name not in _NOT_IN_FILES]
+_TOP_LEVEL += ["model_observables", "grid", "rtol"]
 
 
 def _table(value: object, label: str, known: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
@@ -78,32 +54,28 @@ def _table(value: object, label: str, known: Collection[str], required: Collecti
         raise InputError(f"{label} must be a table, but is {shown(value)}")
     for key in value:
         if key not in known:
-            misplaced = (
-                "; it belongs at the top of the file, before any [section]" if key in (*_PLAIN_OPTIONS, "times") else ""
-            )
+            misplaced = "; it belongs at the top of the file, before any [section]" * (key in _TOP_LEVEL)
             raise InputError(f"{label}: unknown key {shown(key)}{misplaced or suggestion(key, known)}")
     if missing := [key for key in required if key not in value]:
         raise InputError(f"{label}: the key {missing[0]!r} is missing")
     return value
 
 
-def _build(function: Callable[..., Any], value: object, label: str, /, **readers: Reader) -> Any:
-    """Calls a constructor with a table's keys as its arguments."""
+def _kind(value: object, label: str, kinds: Mapping[str, Any], key: str = "kind", default: str | None = None) -> Any:
+    """The constructor that a table names, and the rest of the table."""
+    if not isinstance(value, dict) or (name := value.get(key, default)) is None:
+        raise InputError(f"{label} must be a table with a {key!r}, one of {', '.join(kinds)}")
+    rest = {other: item for other, item in value.items() if other != key}
+    return kinds[choice(_hyphenated(name) if isinstance(name, str) else name, kinds, label, key)], rest
+
+
+def _build(function: Callable[..., Any], value: object, label: str, readers: Mapping[str, Reader]) -> Any:
+    """Calls a constructor with a table's keys as its arguments. A value without a reader is passed as it is."""
     parameters = inspect.signature(function).parameters
     table = _table(value, label, parameters, [name for name, item in parameters.items() if item.default is item.empty])
     arguments = {key: readers[key](item, f"{label}.{key}") if key in readers else item for key, item in table.items()}
-    try:
+    with naming(label):
         return function(**arguments)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
-
-
-def _kind(value: object, label: str, kinds: Mapping[str, Any], key: str = "kind") -> tuple[Any, dict[str, Any]]:
-    """The constructor that a table names, and the rest of the table."""
-    if not isinstance(value, dict) or key not in value:
-        raise InputError(f"{label} must be a table with a {key!r}, one of {', '.join(kinds)}")
-    name = re.sub(r"(?<=[a-z])(?=[A-Z])|_", "-", value[key]).lower() if isinstance(value[key], str) else value[key]
-    return kinds[choice(name, kinds, label, key)], {other: item for other, item in value.items() if other != key}
 
 
 def _numbers(value: Any, label: str) -> Any:
@@ -115,20 +87,43 @@ def _numbers(value: Any, label: str) -> Any:
     return parse(value, Scope({}), label).constant if isinstance(value, str) else value
 
 
-def _each(reader: Reader) -> Reader:
-    return lambda value, label: dict(as_mapping(value, label, reader))
-
-
-def _list_of(reader: Reader) -> Reader:
-    return lambda value, label: [
-        reader(item, f"{label}[{index}]") for index, item in enumerate(as_sequence(value, label))
-    ]
-
-
 class _RunFile:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        #: The model's names, which are never taken for those of matrices.
         self.declared: set[str] = {"t", "pi"}
+        #: How the value of each key is read. A key means the same in whichever table it stands.
+        self.readers: dict[str, Reader] = {
+            **dict.fromkeys(("ntraj", "stationary", "rtol", "dt", "at", "mean", "std", "low", "high"), _numbers),
+            **dict.fromkeys(("times", "x", "y", "values", "weights", "frequencies"), self.array),
+            **dict.fromkeys(
+                ("hamiltonian", "operator", "feedback", "h", "a", "b", "left", "on", "value"), self.operator
+            ),
+            **dict.fromkeys(("observables", "expectations", "estimates"), mapping_of(self.operator)),
+            **dict.fromkeys(("rates", "D0", "D1", "D2"), self.coefficients),
+            **dict.fromkeys(("bins", "grid"), mapping_of(self.array)),
+            "params": mapping_of(_numbers),
+            "functions": mapping_of(self.function),
+            "operators": list_of(self.operator),
+            "channels": list_of(partial(self.one_of, _CHANNELS)),
+            "jumps": self.jumps,
+            "initial": partial(self.build, State),
+            "quantum": self.quantum,
+            "classical": mapping_of(self.distribution),
+            "method": partial(self.one_of, _by_kind(Adaptive, Euler, Splitting)),
+            "between": partial(self.build, Adaptive),
+            "densities": mapping_of(partial(self.one_of, _by_kind(Density, HybridState), default="density")),
+            "conditionals": mapping_of(partial(self.build, Conditional)),
+            "correlations": mapping_of(partial(self.build, Correlation)),
+            "spectra": mapping_of(partial(self.build, Spectrum)),
+        }
+
+    def build(self, constructor: Any, value: object, label: str) -> Any:
+        return _build(constructor, value, label, self.readers)
+
+    def one_of(self, kinds: Mapping[str, Any], value: object, label: str, default: str | None = None) -> Any:
+        constructor, rest = _kind(value, label, kinds, default=default)
+        return self.build(constructor, rest, label)
 
     def path(self, name: object, label: str) -> Path:
         if not isinstance(name, str) or "\0" in name:
@@ -138,7 +133,7 @@ class _RunFile:
     def function(self, value: Any, label: str) -> Any:
         """With a `file`, x and y name its columns. A file of two columns needs neither."""
         if not isinstance(value, dict) or "file" not in value:
-            return _build(Table, value, label, x=self.array, y=self.array)
+            return self.build(Table, value, label)
         columns = Columns(self.path(value["file"], label), label)
         rest = {key: item for key, item in value.items() if key != "file"}
         if columns.width != 2 and not {"x", "y"} <= rest.keys():
@@ -148,18 +143,11 @@ class _RunFile:
         if columns.width == 2 and len({"x", "y"} & rest.keys()) == 1:
             raise InputError(f"{label}: give both x and y, or neither")
         x, y = columns.read([rest.get("x", 0), rest.get("y", 1)])
-        return _build(Table, rest | {"x": x, "y": y}, label)
+        return _build(Table, rest | {"x": x, "y": y}, label, {})
 
-    def jumps(self, value: Any, label: str) -> list[Any]:
-        def one(item: Any, name: str) -> Any:
-            return self.channel({"kind": "jump"} | item if isinstance(item, dict) else item, name)
-
-        return [one(value, label)] if isinstance(value, dict) else list(_list_of(one)(value, label))
-
-    def density(self, value: Any, label: str) -> Any:
-        given = {"kind": "density"} | value if isinstance(value, dict) else value
-        kind, rest = _kind(given, label, {"density": Density, "hybrid-state": HybridState})
-        return _build(kind, rest, label, operator=self.operator, bins=_each(self.array))
+    def jumps(self, value: Any, label: str) -> Any:
+        jump = partial(self.one_of, _CHANNELS, default="jump")
+        return jump(value, label) if isinstance(value, dict) else list_of(jump)(value, label)
 
     def array(self, value: Any, label: str, may_be_matrix: bool = False) -> Any:
         """A list, a file, or even points as {start, stop, count}."""
@@ -194,54 +182,28 @@ class _RunFile:
         )
         return named_matrix(value, label) if is_matrix else value
 
-    def channel(self, value: object, label: str) -> Any:
-        kind, rest = _kind(value, label, _CHANNELS)
-        coefficients = dict.fromkeys(
-            ("rates", "D0", "D1", "D2"),
-            lambda item, name: self.array(item, name, True) if isinstance(item, dict) else item,
-        )
-        operators = dict.fromkeys(("operator", "feedback", *["h"] * (kind is not Coupling)), self.operator)
-        return _build(
-            kind, rest, label, operators=_list_of(self.operator), jumps=self.jumps, **operators, **coefficients
-        )
+    def coefficients(self, value: object, label: str) -> Any:
+        return self.array(value, label, may_be_matrix=True) if isinstance(value, dict) else value
+
+    def declare(self, arguments: Mapping[str, Any]) -> None:
+        """Notes the names in the arguments of a Model, before those have been checked."""
+        self.declared.update(NAME.findall(str([arguments.get("pairs", ()), arguments.get("variables", ())])))
+        for table in map(arguments.get, ("params", "functions", "expectations", "estimates")):
+            self.declared.update(table if isinstance(table, Mapping) else ())
 
     def model(self, value: Any, changes: Mapping[str, Any]) -> Model:
         if isinstance(value, dict) and "builtin" in value:
             function, rest = _kind(value, "model", _BUILTINS, "builtin")
             keywords = inspect.signature(function).parameters
-            readers = {
-                name: _numbers
-                for name, item in keywords.items()
-                if item.annotation is not Any and name not in ("params", "truncated")
-            }
-            model: Model = _build(
-                function, rest | {name: item for name, item in changes.items() if name in keywords}, "model", **readers
-            )
+            # A keyword of the type Any takes an expression, which must stay text.
+            numeric = {name for name, item in keywords.items() if item.annotation is not Any} - {"params", "truncated"}
+            rest |= {name: item for name, item in changes.items() if name in keywords}
+            model: Model = _build(function, rest, "model", dict.fromkeys(numeric, _numbers))
             changes = {name: item for name, item in changes.items() if name not in keywords}
+            self.declare(model._fields())
         else:
-            table = _table(value, "model", (*Model._arguments, "builtin"))
-            self.declared |= set(
-                re.findall(r"[^\W\d][\w\u0300-\u036f]*", str([table.get("pairs"), table.get("variables")]))
-            )
-            self.declared |= {
-                name
-                for key in ("params", "functions", "expectations", "estimates")
-                if isinstance(table.get(key), dict)
-                for name in table[key]
-            }
-            model = _build(
-                Model,
-                table,
-                "model",
-                params=_each(_numbers),
-                hamiltonian=self.operator,
-                channels=_list_of(self.channel),
-                observables=_each(self.operator),
-                expectations=_each(self.operator),
-                estimates=_each(self.operator),
-                functions=_each(self.function),
-            )
-        self.declared |= {*model.names, *model.params, *model.functions, *model.expectations, *model.estimates}
+            self.declare(_table(value, "model", (*Model._arguments, "builtin")))
+            model = self.build(Model, value, "model")
         values = {
             choice(name, model.params, "--set", "parameter"): _numbers(item, f"--set {name}")
             for name, item in changes.items()
@@ -249,11 +211,8 @@ class _RunFile:
         return model.with_params(**values) if values else model
 
     def distribution(self, value: object, label: str) -> Any:
-        if not isinstance(value, dict):
-            return _numbers(value, label)
-        kind, rest = _kind(value, label, _DISTRIBUTIONS)
-        numbers = dict.fromkeys(("mean", "std", "low", "high"), _numbers)
-        return _build(kind, rest, label, values=self.array, weights=self.array, **numbers)
+        kinds = _by_kind(Normal, Uniform, Samples, Choice)
+        return self.one_of(kinds, value, label) if isinstance(value, dict) else _numbers(value, label)
 
     def quantum(self, value: object, label: str) -> Any:
         if isinstance(value, list) and any(
@@ -262,46 +221,13 @@ class _RunFile:
             return value
         return named_matrix(value, label) if isinstance(value, str) else self.array(value, label, may_be_matrix=True)
 
-    def method(self, value: object, label: str) -> Any:
-        kind, rest = _kind(value, label, _METHODS)
-        return _build(
-            kind, rest, label, dt=_numbers, rtol=_numbers, between=lambda item, name: _build(Adaptive, item, name)
-        )
-
-    def arguments(self, table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-        _table(table, "the top level", (*_SECTIONS, *_PLAIN_OPTIONS), ("model", "initial"))
-        model = self.model(table["model"], changes)
-        ready = [
-            choice(name, model.observables, "model_observables", "observable")
-            for name in as_sequence(table.get("model_observables", list(model.observables)), "model_observables")
-        ]
-        readers: dict[str, Reader] = {
-            "initial": lambda item, label: _build(
-                State, item, label, quantum=self.quantum, classical=_each(self.distribution)
-            ),
-            **dict.fromkeys(("ntraj", "stationary", "rtol"), _numbers),
-            "grid": _each(self.array),
-            "times": self.array,
-            "method": self.method,
-            "observables": _each(self.operator),
-            "densities": _each(self.density),
-            "correlations": _each(
-                lambda item, label: _build(
-                    Correlation, item, label, a=self.operator, b=self.operator, left=self.operator, at=_numbers
-                )
-            ),
-            "spectra": _each(
-                lambda item, label: _build(
-                    Spectrum, item, label, value=self.operator, frequencies=self.array, at=_numbers
-                )
-            ),
-            "conditionals": _each(lambda item, label: _build(Conditional, item, label, on=self.operator)),
-        }
-        arguments = {key: reader(table[key], key) for key, reader in readers.items() if key in table}
-        arguments["observables"] = {name: model.observables[name] for name in ready} | arguments.get("observables", {})
-        return {key: table[key] for key in _PLAIN_OPTIONS if key in table} | arguments | {"model": model}
-
 
 def simulate_arguments(table: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Files are found from `folder`. `changes` sets parameters, or the keywords of a built-in model."""
-    return _RunFile(folder).arguments(table, changes)
+    file, rest = _RunFile(folder), dict(_table(table, "the top level", _TOP_LEVEL, ("model", "initial")))
+    model = file.model(rest.pop("model"), changes)
+    wanted = as_sequence(rest.pop("model_observables", list(model.observables)), "model_observables")
+    names = [choice(name, model.observables, "model_observables", "observable") for name in wanted]
+    arguments = {key: file.readers[key](item, key) if key in file.readers else item for key, item in rest.items()}
+    observables = {**{name: model.observables[name] for name in names}, **arguments.get("observables", {})}
+    return arguments | {"model": model, "observables": observables}

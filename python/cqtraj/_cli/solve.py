@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import printable
+from .._errors import naming, printable
 from .._model.problem import Problem
 from .._model.requests import Binned
 from .._results.atomic import as_path, check_writable
 from .._results.file import stored_solution_of
 from .._results.solution import Solution
 from .overwriting import check_may_replace
-from .run import naming, read_arguments
+from .run import read_arguments
 
 #: An error is itself an estimate, so only one that grows by more than this factor counts as larger.
 _CLEARLY_LARGER = 2

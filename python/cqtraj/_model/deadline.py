@@ -33,14 +33,18 @@ def check_deadline() -> None:
         raise TimedOut("no trajectory finished before the timeout, which came during the pilot runs")
 
 
+def stop_and_wait(run: _core.Run) -> None:
+    run.stop()
+    while not run.wait(1):
+        pass
+
+
 def finish(run: _core.Run) -> _core.Result:
     """Waits for a pilot run, and stops it at the deadline or on Ctrl-C. Raises SimulationError if the run failed."""
     try:
         while not run.wait(0.02):
             check_deadline()
     finally:
-        run.stop()
-        while not run.wait(1):
-            pass
+        stop_and_wait(run)
     run.rethrow()
     return run.snapshot()

@@ -46,6 +46,15 @@ def memory_limit() -> float:
         raise InputError(f"{_MEMORY_VARIABLE} must be a positive number, but is {text!r}") from None
 
 
+def require_memory(size: float, what: str) -> None:
+    """Refuses a `size` in bytes that is above the limit."""
+    if size > (limit := memory_limit()):
+        raise InputError(
+            f"{what} would need {size / 2**30:.3g} GiB of memory, "
+            f"but the limit is {limit / 2**30:.3g} GiB (set by {_MEMORY_VARIABLE})"
+        )
+
+
 def as_times(times: ArrayLike, label: str = "times") -> Reals:
     checked = as_reals(times, label)
     _core.check_times(checked)

@@ -303,7 +303,8 @@ class Model(Value):
             for label, mean_of in (("estimates", builder.estimate), ("expectations", builder.expectation))
             for name, operator in getattr(self, label).items()
         }
-        self._set(_scope=self._scope._replace(values={**self._scope.values, **expected}))
+        if expected:
+            self._set(_scope=self._scope._replace(values={**self._scope.values, **expected}))
         builder.classical_hamiltonian(
             compile_expression(self.classical_hamiltonian, self._scope, "classical_hamiltonian")
         )

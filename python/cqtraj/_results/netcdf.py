@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .._model.job import memory_limit
+from .._model.job import require_memory
 from .._version import __version__
 from .atomic import write_atomically
 from .labelled import Labelled
@@ -184,11 +184,7 @@ def write_arrays(path: Path, contents: Mapping[str, Labelled], ntraj: int, conti
         write_atomically(path, view)
 
 
-class _Refused(Exception):
-    """The file is sound, but not one that this version reads."""
-
-
-def _check_storage(variables: Mapping[str, Any], file_size: int) -> None:
+def _check_storage(file: Path, variables: Mapping[str, Any], file_size: int) -> None:
     """A small file can stand for arrays of any size, by compression or by leaving them unwritten."""
     import h5py
 
@@ -200,12 +196,11 @@ def _check_storage(variables: Mapping[str, Any], file_size: int) -> None:
         settings = item.id.get_create_plist()
         for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
             if not h5py.h5z.filter_avail(code):
-                raise _Refused(f"is compressed with HDF5's filter {code}, which h5py lacks here; undo it with nccopy")
-    if size > file_size and size > (limit := memory_limit()):
-        raise _Refused(
-            f"would unpack to {size / 2**30:.3g} GiB of memory, "
-            f"but the limit is {limit / 2**30:.3g} GiB (set by CQTRAJ_MEMORY_LIMIT_GIB)"
-        )
+                raise InputError(
+                    f"{file} is compressed with HDF5's filter {code}, which h5py lacks; undo it with nccopy"
+                )
+    if size > file_size:
+        require_memory(size, f"{file}, once unpacked,")
 
 
 def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
@@ -217,15 +212,15 @@ def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
     try:
         with stream, h5py.File(stream, "r") as file:
             if np.bytes_(file.attrs.get("format", "")) != FORMAT.encode():
-                raise _Refused("is not a cqtraj result file")
+                raise InputError(f"{path} is not a cqtraj result file")
             version = int(np.ravel(file.attrs["format_version"])[0])
             if version > FORMAT_VERSION:
-                raise _Refused(
-                    f"has format version {version}, "
+                raise InputError(
+                    f"{path} has format version {version}, "
                     f"which is newer than the {FORMAT_VERSION} that this cqtraj reads; upgrade cqtraj"
                 )
             variables = {name: item for name, item in _items(file).items() if isinstance(item, h5py.Dataset)}
-            _check_storage(variables, os.fstat(stream.fileno()).st_size)
+            _check_storage(path, variables, os.fstat(stream.fileno()).st_size)
             arrays = {name: item[...] for name, item in variables.items()}
             if np.bytes_(file.attrs["sha256"]) != _digest(arrays).encode():
                 raise ValueError(
@@ -234,7 +229,5 @@ def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
             return arrays
     except (InputError, MemoryError):
         raise
-    except _Refused as refusal:
-        raise InputError(f"{path} {refusal}") from None
     except Exception as error:
         raise InputError(f"{path} is damaged, or is not a cqtraj result file: {' '.join(str(error).split())}") from None

@@ -263,11 +263,9 @@ class Result:
     def to_xarray(self) -> xarray.Dataset:
         """The statistics, under the names that files use: mean_q, var_q, stderr_q, path_q and so on."""
         attributes = {"ntraj": self.ntraj, "seed": str(self.seed), "method": repr(self.method)}
-        arrays = {
-            name: (array.axes, array.values.copy()) for name, array in variables_of(self._job, self._outputs).items()
-        }
+        arrays = {name: (axes, array.copy()) for name, (axes, array) in variables_of(self._job, self._outputs).items()}
         # These may fill most of the memory, and are read-only, so the dataset shares them.
-        arrays |= {name: (array.axes, array.values) for name, array in self._sums.records.variables().items()}
+        arrays |= {name: (axes, array) for name, (axes, array) in self._sums.records.variables().items()}
         return import_xarray().Dataset(arrays, attrs=attributes)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:

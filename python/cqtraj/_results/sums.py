@@ -90,21 +90,9 @@ def make_trajectory(
     """From arrays of any shape; `events` holds their times, channels, and z before and after."""
     names, length = job.model.names, len(job.times)
     times, channels, before, after = events
-    shape = (len(times), len(names))
-    columns = dict(zip(names, z.reshape(length, len(names)).T.copy(), strict=True))
-    return Trajectory(
-        seed,
-        index,
-        job.times,
-        columns,
-        psi.reshape(length, -1),
-        ByName(observables),
-        times,
-        channels,
-        before.reshape(shape),
-        after.reshape(shape),
-        job,
-    )
+    before, after = (points.reshape(len(times), len(names)) for points in (before, after))
+    columns, kets = dict(zip(names, z.reshape(length, len(names)).T.copy(), strict=True)), psi.reshape(length, -1)
+    return Trajectory(seed, index, job.times, columns, kets, ByName(observables), times, channels, before, after, job)
 
 
 def blank_sums(job: Job) -> Sums:

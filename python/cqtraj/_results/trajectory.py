@@ -132,18 +132,13 @@ class Trajectory:
     _event_channels: NDArray[np.int32]
     _before: Reals  #: [event, variable]
     _after: Reals
-    #: What it was run for, which gives its plots their observables.
-    _job: Job | None = None
+    #: The run that it belongs to, which gives its plots their observables.
+    _job: Job
 
     @cached_property
     def events(self) -> list[Event]:
         """Every jump, in order."""
-        columns = (
-            self._event_times.tolist(),
-            self._event_channels.tolist(),
-            self._before.tolist(),
-            self._after.tolist(),
-        )
+        columns = (array.tolist() for array in (self._event_times, self._event_channels, self._before, self._after))
         return [
             Event(time, channel, dict(zip(self.z, before, strict=True)), dict(zip(self.z, after, strict=True)))
             for time, channel, before, after in zip(*columns, strict=True)

@@ -36,9 +36,9 @@ class _Task:
         return future.done() and not future.cancelled() and future.exception() is None and future.result() is None
 
 
-def as_executor(value: Any) -> Any:
+def as_executor(value: Any, label: str) -> Any:
     if not callable(getattr(value, "submit", None)):
-        raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client, but is {shown(value)}")
+        raise InputError(f"{label} must be a concurrent.futures.Executor or a Dask client, but is {shown(value)}")
     return value
 
 

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 def as_communicator(value: Any) -> Any:
-    if not all(hasattr(value, name) for name in ("allgather", "bcast", "Dup", "Get_rank")):
+    if value is not None and not all(hasattr(value, name) for name in ("allgather", "bcast", "Dup", "Get_rank")):
         raise InputError(f"comm must be an mpi4py communicator, but is {shown(value)}")
     return value
 

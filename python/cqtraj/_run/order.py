@@ -5,10 +5,12 @@ import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from .. import _core
+from .._checks import as_count, as_flag, as_positive
 from .._defaults.doubts import doubts_about
 from .._defaults.refinement import fault_to_mend, refined, refuse_moving_spectra
 from .._defaults.target import meets
@@ -16,6 +18,7 @@ from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
 from .._model.deadline import pilots_limited_to
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
+from .._model.value import Argument, Value, argument, declarative, mapping_of, optional
 from .._results.accuracy import Finding, Verdict
 from .._results.atomic import as_path
 from .._results.outputs.truncation import held_at_top, judge_truncation, watched_in
@@ -23,8 +26,9 @@ from .._results.ranges import as_seed
 from .._results.result import Result
 from . import mpi
 from .checkpoint import Checkpoint
-from .local import run_here
+from .executor import ExecutorRunner, as_executor
 from .progress import Progress
+from .share import run_here
 from .signals import Signals
 from .threads import threads_alone
 from .tracker import Tracker
@@ -33,23 +37,30 @@ from .tracker import Tracker
 Runner = Callable[[Tracker, int], None]
 
 
-@dataclass(frozen=True)
-class Order:
-    job: Job
-    ntraj: int
-    seed: int | None
-    first: int
-    target_stderr: Mapping[str, float]
-    timeout: float | None
-    threads: int | None
-    progress: bool | None
-    checkpoint: Checkpoint | None
-    executor: Any
-    began: float  #: the time of the call, from which the timeout counts
-    whole_ntraj: int  #: of the run that this is a shard of
-    may_refine: bool
-    point: str = ""  #: the values of a sweep's parameters, for messages
-    mends: Finding | None = None  #: the fault for which the run has started again
+@declarative
+class Order(Value):
+    """A job, and the arguments of `simulate` that say which of its trajectories to run, and where."""
+
+    ntraj: Argument[int] = argument(partial(as_count, least=1))
+    seed: Argument[int | None] = argument(optional(lambda seed, _: as_seed(seed)), default=None)
+    first: Argument[int] = argument(as_count, default=0)
+    target_stderr: Argument[Mapping[str, float]] = argument(mapping_of(as_positive), default=None)
+    timeout: Argument[float | None] = argument(optional(as_positive), default=None)
+    threads: Argument[int | None] = argument(optional(partial(as_count, least=1, most=_core.MAX_THREADS)), default=None)
+    progress: Argument[bool | None] = argument(optional(as_flag), default=None)
+    checkpoint: Argument[Checkpoint | None] = argument(default=None)
+    executor: Argument[Any] = argument(optional(as_executor), default=None)
+    #: The size of the run that this one is a shard of, if it is one.
+    whole_ntraj: Argument[int | None] = argument(default=None)
+    may_refine: Argument[bool] = argument(default=True)
+    #: The time of the call, from which the timeout counts.
+    began: Argument[float] = argument(default=0)
+    #: It is None only while the pilot runs prepare it.
+    job: Argument[Job] = argument(default=None)
+    #: The values of a sweep's parameters, for messages.
+    point: Argument[str] = argument(default="")
+    #: The bias for which the run has started again with shorter steps.
+    mends: Argument[Finding | None] = argument(default=None)
 
     @property
     def seconds_left(self) -> float:
@@ -86,13 +97,8 @@ def _milestones(order: Order) -> Iterator[int]:
 
 def _open(order: Order, signals: Signals) -> Tracker:
     stored = order.checkpoint.resume(order.job, order.seed, order.first, order.ntraj) if order.checkpoint else None
-    tracker = Tracker(
-        order.job,
-        as_seed(stored.seed if stored else order.seed),
-        order.first,
-        signals,
-        stored._sums if stored else None,
-    )
+    seed, sums = (stored.seed, stored._sums) if stored else (order.seed, None)
+    tracker = Tracker(order.job, as_seed(seed), order.first, signals, sums)
     if order.timeout is not None:
         tracker.set_timeout(order.seconds_left)
     if order.checkpoint and tracker.sums.count < order.ntraj:
@@ -140,13 +146,9 @@ def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
 
     first = comm.bcast(order.job)
     mpi.on_every_rank(comm, partial(check_agreement, first))
-    if (first.method, first.schedule, first.tick_halvings) != (
-        order.job.method,
-        order.job.schedule,
-        order.job.tick_halvings,
-    ):
+    if any(getattr(first, name) != getattr(order.job, name) for name in ("method", "schedule", "tick_halvings")):
         # The pilot of another kind of processor has rounded differently.
-        order = replace(order, job=first)
+        order = order._replace(job=first)
     outcome = None
     with mpi.Rank(comm, order.job, mpi.threads_for_rank(comm, order.threads), signals) as rank:
         if comm.Get_rank() == 0:
@@ -161,8 +163,6 @@ def _run_on_ranks(order: Order, comm: Any, signals: Signals) -> _Outcome:
 def _runner(order: Order) -> Runner:
     if order.executor is None:
         return partial(run_here, threads=threads_alone(order.threads))
-    from .executor import ExecutorRunner
-
     return ExecutorRunner(order.executor, order.job, order.threads or 1)
 
 
@@ -183,13 +183,13 @@ def _finer_order(order: Order, outcome: _Outcome) -> Order | None:
     """The order to start again with, if the run's own check has found a bias that shorter steps would mend."""
     if not (order.may_refine and outcome.can_start_again and (result := outcome.result)):
         return None
-    is_shard = order.whole_ntraj > order.ntraj
+    is_shard = (order.whole_ntraj or 0) > order.ntraj
     verdict = Verdict(result._job, result._sums, result._outputs, order.whole_ntraj) if is_shard else result._verdict
     fault = fault_to_mend(result._job, verdict)
     if fault is None or (job := refined(result._job, fault, order.mends)) is None:
         return None
     checkpoint = order.checkpoint and Checkpoint(order.checkpoint.path, overwrite=True)
-    return replace(order, job=job, seed=result.seed, checkpoint=checkpoint, mends=fault)
+    return order._replace(job=job, seed=result.seed, checkpoint=checkpoint, mends=fault)
 
 
 def _run(order: Order, comm: Any, signals: Signals) -> _Outcome:
@@ -209,24 +209,17 @@ def carry_out(order: Order, comm: Any) -> Result:
     if outcome.signal == signal.SIGTERM and not isinstance(outcome.error, OSError):
         # All is saved, so let the signal do what it would have done.
         signal.raise_signal(signal.SIGTERM)
-    error = outcome.error
-    if error is None and outcome.result is not None and not outcome.signal:
-        try:
-            refuse_moving_spectra(outcome.result)
-        except InputError as refusal:
-            error = refusal
-    if outcome.signal and not isinstance(error, SimulationError | OSError):
-        error = Interrupted(
-            f"stopped after {outcome.result.ntraj if outcome.result else 0:,} of {order.ntraj:,} trajectories"
-        )
-    if error is not None:
+    try:
+        if outcome.signal and not isinstance(outcome.error, SimulationError | OSError):
+            done = outcome.result.ntraj if outcome.result else 0
+            raise Interrupted(f"stopped after {done:,} of {order.ntraj:,} trajectories")
+        if outcome.error is not None:
+            raise outcome.error
+        assert outcome.result is not None
+        refuse_moving_spectra(outcome.result)
+        _warn(order, outcome.result)
+    except BaseException as error:
         # Whatever went wrong, such as a full disk or a broken pool, the finished trajectories are not lost.
         error.result = outcome.result  # type: ignore[attr-defined]
-        raise error
-    assert outcome.result is not None
-    try:
-        _warn(order, outcome.result)
-    except SimulationError as overflow:
-        overflow.result = outcome.result
         raise
     return outcome.result

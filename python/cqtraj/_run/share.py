@@ -1,12 +1,15 @@
-"""One worker's part of a run, and what it sends back."""
+"""Runs a range of trajectories on this process's threads: a whole run, or one worker's share of it."""
 
 from __future__ import annotations
 
 import time
 from dataclasses import dataclass
 
-from .._results.sums import Sums
-from .local import run_here
+from .. import _core
+from .._errors import SimulationError
+from .._model.deadline import stop_and_wait
+from .._results.ranges import key_of
+from .._results.sums import Sums, read_sums
 from .tracker import Tracker
 
 #: Trajectories that fill the lanes of a thread. A smaller share would take no less time.
@@ -38,6 +41,29 @@ class Share:
         tracker.signals.received = tracker.signals.received or self.signal
         if self.error:
             raise self.error
+
+
+def run_here(tracker: Tracker, count: int, threads: int) -> None:
+    """Adds the next `count` trajectories to the tracker, or as many as come before a stop or a failure."""
+    run = _core.Run(tracker.job.simulation, key_of(tracker.seed), tracker.next_index, count, threads)
+
+    def read() -> Sums:
+        return read_sums(tracker.job, tracker.seed, run.snapshot())
+
+    try:
+        while not run.wait(0.02):
+            tracker.report(run.done(), read)
+            if tracker.should_stop():
+                break
+    finally:
+        stop_and_wait(run)
+        tracker.sums += read()
+    tracker.report()
+    try:
+        run.rethrow()
+    except SimulationError as error:
+        tracker.job.model._name_channel(error)
+        raise
 
 
 def run_share(tracker: Tracker, count: int, threads: int) -> Share:

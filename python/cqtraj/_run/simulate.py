@@ -10,8 +10,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
-from .. import _core
-from .._checks import as_count, as_flag, as_mapping, as_positive, choice
+from .._checks import as_count, choice
 from .._defaults.prepare import bare_job, complete
 from .._defaults.refinement import needs_pilot, with_enough_steps
 from .._defaults.resume import as_continuation
@@ -23,11 +22,9 @@ from .._model.model import Model
 from .._model.operator import OperatorLike
 from .._model.requests import Conditional, Correlation, Density, HybridState, Spectrum
 from .._model.state import State
-from .._results.ranges import as_seed
 from .._results.result import Result
 from .._results.sums import Sums
 from .._results.trajectory import Trajectory
-from .checkpoint import Checkpoint
 from .mpi import as_communicator, on_every_rank
 from .order import Order, carry_out, open_checkpoint
 from .threads import threads_alone
@@ -39,72 +36,41 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 
-def make_order(
-    model: Model,
-    initial: State,
-    times: ArrayLike,
-    *,
-    ntraj: object,
-    method: Method | None = None,
-    seed: object = None,
-    first: object = 0,
-    keep: object = 0,
-    keep_from: int | None = None,
-    target_stderr: object = None,
-    timeout: object = None,
-    threads: object = None,
-    progress: object = None,
-    checkpoint: Checkpoint | None = None,
-    executor: object = None,
-    whole_ntraj: int | None = None,
-    has_ranks: bool = False,
-    refines: bool = True,
-    **requests: Any,
-) -> Order:
-    """Checks everything, and runs the pilots.
+def make_order(keep: object = 0, keep_from: int | None = None, has_ranks: bool = False, **arguments: Any) -> Order:
+    """Checks the arguments of `simulate`, and runs the pilots.
 
     A shard of a larger run gives that run's `whole_ntraj`, and its first index as `keep_from`.
     """
-    began = time.monotonic()
-    count, start = as_count(ntraj, "ntraj", 1), as_count(first, "first")
-    keep_from = start if keep_from is None else keep_from
-    kept = max(0, min(keep_from + as_count(keep, "keep") - start, count))
-    targets = as_mapping(target_stderr, "target_stderr", as_positive)
-    if executor is not None:
-        from .executor import as_executor
-
-        executor = as_executor(executor)
-    settings: dict[str, Any] = {
-        "seed": None if seed is None else as_seed(seed),
-        "timeout": None if timeout is None else as_positive(timeout, "timeout"),
-        "threads": None if threads is None else as_count(threads, "threads", 1, _core.MAX_THREADS),
-        "progress": None if progress is None else as_flag(progress, "progress"),
-        "checkpoint": checkpoint,
-    }
-    job = bare_job(model, initial, times, method, keep=kept, keep_from=start, **requests)
+    order = Order(
+        **{name: arguments.pop(name) for name in Order._arguments if name in arguments}, began=time.monotonic()
+    )
+    if has_ranks and order.executor is not None:
+        raise InputError("give comm or executor, not both")
+    count, start, may_refine = order.ntraj, order.first, order.may_refine
+    kept = max(0, min((start if keep_from is None else keep_from) + as_count(keep, "keep") - start, count))
+    job = bare_job(method=arguments.pop("method", None), **arguments, keep=kept, keep_from=start)
     require_room_for_paths(job, count)
-    if checkpoint and checkpoint.stored:
-        stored, done = checkpoint.stored
-        job, refines = as_continuation(job, stored), refines and done < count
-    targets = {choice(name, job._reported, "target_stderr", "observable"): value for name, value in targets.items()}
-    total, seconds = whole_ntraj or count, settings["timeout"] or math.inf
+    if order.checkpoint and order.checkpoint.stored:
+        stored, done = order.checkpoint.stored
+        job, may_refine = as_continuation(job, stored), may_refine and done < count
+    targets = {
+        choice(name, job._reported, "target_stderr", "observable"): value for name, value in order.target_stderr.items()
+    }
+    total, seconds = order.whole_ntraj or count, order.timeout or math.inf
     try:
         # As for a run, the first trajectories get a little longer than the timeout.
         with pilots_limited_to(seconds + max(1, seconds)):
             job = complete(job)
             require_room_for_records(job, count)
-            if refines and needs_pilot(job, total, is_whole_run=start == 0 and total == count):
+            if may_refine and needs_pilot(job, total, is_whole_run=start == 0 and total == count):
                 # Ranks have yet to share out the CPUs.
-                pilot_threads = 1 if has_ranks else threads_alone(settings["threads"])
-                job, refines = with_enough_steps(job, total, targets, pilot_threads)
+                pilot_threads = 1 if has_ranks else threads_alone(order.threads)
+                job, may_refine = with_enough_steps(job, total, targets, pilot_threads)
     except (KeyboardInterrupt, TimedOut) as error:
         stop = error if isinstance(error, TimedOut) else Interrupted("stopped during the pilot runs")
         stop.result = Result(job, Sums(), ())
         raise stop from None
-    return Order(
-        job, count, first=start, target_stderr=targets, executor=executor, began=began, whole_ntraj=total,
-        may_refine=refines, **settings,
-    )  # fmt: skip
+    return order._replace(job=job, target_stderr=targets, may_refine=may_refine)
 
 
 def simulate(
@@ -188,24 +154,11 @@ def simulate(
         >>> result.mean["e"].round(2), result.stderr["e"].round(4)
         (array([1. , 0.3]), array([0.    , 0.0005]))
     """
-
-    comm = None if comm is None else as_communicator(comm)
-    opened = open_checkpoint(checkpoint, comm)
-
-    def checked() -> Order:
-        if comm is not None and executor is not None:
-            raise InputError("give comm or executor, not both")
-        return make_order(
-            model, initial, times, ntraj=ntraj, observables=observables, densities=densities, conditionals=conditionals,
-            store_rho=store_rho, keep=keep, method=method, check=check, seed=seed, first=first,
-            correlations=correlations, spectra=spectra, stationary=stationary, sampling=sampling,
-            paths=paths, events=events, gradient=gradient,
-            target_stderr=target_stderr, timeout=timeout, threads=threads, progress=progress, checkpoint=opened,
-            executor=executor, has_ranks=comm is not None,
-        )  # fmt: skip
-
+    arguments = {name: value for name, value in locals().items() if name != "comm"}
+    comm = as_communicator(comm)
+    arguments.update(checkpoint=open_checkpoint(checkpoint, comm), has_ranks=comm is not None)
     try:
-        order = on_every_rank(comm, checked)
+        order = on_every_rank(comm, lambda: make_order(**arguments))
     except TimedOut as error:
         warnings.warn(f"{error}, so the result is empty", RuntimeWarning, stacklevel=2)
         return error.result  # type: ignore[no-any-return]
@@ -239,9 +192,9 @@ def trajectory(
         raise InputError("seed is None; a replay needs the seed of the run, which result.seed records")
     start, is_certain = as_count(index, "index"), not bare_job(model, initial, times, method)._is_random
     order = make_order(
-        model,
-        initial,
-        times,
+        model=model,
+        initial=initial,
+        times=times,
         ntraj=1,
         observables=observables,
         keep=1,

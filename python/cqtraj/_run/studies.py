@@ -21,11 +21,6 @@ from .._results.significance import critical_ratio
 from .simulate import simulate
 
 
-def shared_seed(options: dict[str, Any]) -> int:
-    seed = as_seed(options.pop("seed", None))
-    return seed if options.get("comm") is None else int(options["comm"].bcast(seed))
-
-
 @dataclass(frozen=True, repr=False)
 class Convergence:
     """Independent runs whose steps halve from one to the next."""
@@ -75,13 +70,8 @@ def _halved(first: Result, halvings: int) -> Method:
     longest = min(method.dt, float(np.diff(first.times).max(initial=0)) or method.dt)
     if isinstance(method, Euler):
         return Euler(longest / 2**halvings)
-    # Steps go as the root of the tolerance.
-    return Splitting(
-        longest / 2**halvings,
-        between=method.between,
-        rtol=method.rtol and method.rtol / 4**halvings,
-        halvings=method.halvings,
-    )
+    # The length of a step goes as the square root of the tolerance.
+    return method._replace(dt=longest / 2**halvings, rtol=method.rtol and method.rtol / 4**halvings, precision=None)
 
 
 def convergence(
@@ -108,7 +98,12 @@ def convergence(
     chosen = choose_method(model, times, method)
     if not isinstance(chosen, Euler | Splitting):
         raise InputError("method must be Euler or Splitting; Adaptive has no step, so compare two values of rtol")
-    seed, first, count = shared_seed(options), as_count(options.pop("first", 0), "first"), as_count(ntraj, "ntraj", 2)
+    seed, first, count = (
+        as_seed(options.get("seed")),
+        as_count(options.pop("first", 0), "first"),
+        as_count(ntraj, "ntraj", 2),
+    )
+    options["seed"] = seed if options.get("comm") is None else options["comm"].bcast(seed)
     options.setdefault("check", False)
     # Noise shows in variances, whose errors only a conditional has.
     variances = {name: Conditional(name, on=1) for name in model.names}
@@ -117,17 +112,9 @@ def convergence(
     )
     results: list[Result] = []
     for level in range(as_count(halvings, "halvings", 1, 20) + 1):
+        steps = _halved(results[0], level) if level else chosen
         results.append(
-            simulate(
-                model,
-                initial,
-                times,
-                ntraj=count,
-                method=_halved(results[0], level) if level else chosen,
-                seed=seed,
-                first=first + level * count,
-                **options,
-            )
+            simulate(model, initial, times, ntraj=count, method=steps, first=first + level * count, **options)
         )
         if not _estimates(results[0]):
             raise InputError("there is nothing to compare: ask for an output, such as observables or store_rho=True")

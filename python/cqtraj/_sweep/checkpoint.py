@@ -14,7 +14,7 @@ from .._results.file import StoredSweep, read_file, write_sweep
 from .._results.labelled import Labelled
 from .._run.checkpoint import next_save
 from .grid import Grid
-from .table import Table, is_coordinate
+from .table import SweepTable, is_coordinate
 
 
 class SweepCheckpoint:
@@ -30,7 +30,7 @@ class SweepCheckpoint:
     def close(self) -> None:
         self._claim.release()
 
-    def resume(self, seed: int | None) -> Table | None:
+    def resume(self, seed: int | None) -> SweepTable | None:
         """What the file holds. With no seed given, the file's is taken."""
         if not self._path.is_file() or not self._path.stat().st_size:
             check_writable(self._path, 2**16)
@@ -44,7 +44,7 @@ class SweepCheckpoint:
             found.append(f"seed ({stored.seed} against {seed})")
         if found:
             raise InputError(f"{self._path} holds a different sweep: {describe_differences(found)}")
-        table, swept = Table(self._grid, stored.seed), len(self._grid.axes)
+        table, swept = SweepTable(self._grid, stored.seed), len(self._grid.axes)
         for name, array in stored.arrays.items():
             if is_coordinate(name, array):
                 table.variables |= {} if name in self._grid.axes else {name: array}
@@ -56,7 +56,7 @@ class SweepCheckpoint:
         self._saved = table.finished
         return table
 
-    def write(self, table: Table, if_due: bool = False) -> None:
+    def write(self, table: SweepTable, if_due: bool = False) -> None:
         began = time.monotonic()
         if table.finished == self._saved or (if_due and began < self._due):
             return

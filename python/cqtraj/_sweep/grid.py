@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import as_instance, as_mapping, as_number, as_real, as_sequence, choice, resolve
 from .._errors import InputError
-from .._model.job import memory_limit
+from .._model.job import require_memory
 from .._model.model import Model
 from .._model.state import State
 
@@ -41,8 +41,8 @@ class Grid:
         if not self.axes or not all(values and len(set(values)) == len(values) for values in self.axes.values()):
             raise InputError("params needs at least one parameter, each with one or more values that all differ")
         self.params = tuple(name for name in self.axes if name in model.params)
-        if (count := math.prod(map(len, self.axes.values()))) * _BYTES_PER_POINT > memory_limit():
-            raise InputError(f"params has {count:,} combinations, whose results would need more memory than the limit")
+        count = math.prod(map(len, self.axes.values()))
+        require_memory(count * _BYTES_PER_POINT, f"params has {count:,} combinations, whose results")
         self.points: list[Point] = list(itertools.product(*self.axes.values()))
         self.box: Box = tuple(tuple(sorted(axis, key=lambda x: (x.real, x.imag))) for axis in self.axes.values())
 

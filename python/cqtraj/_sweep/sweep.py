@@ -7,7 +7,6 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,7 +32,7 @@ from .._run.simulate import make_order, simulate
 from .checkpoint import SweepCheckpoint
 from .grid import Grid, Point
 from .jobs import tasks_of
-from .table import Part, Table, refuse_taken_names, side_by_side
+from .table import Part, SweepTable, refuse_taken_names, side_by_side
 from .together import Remark, run_together
 
 if TYPE_CHECKING:
@@ -43,8 +42,6 @@ if TYPE_CHECKING:
 _FEW = 16
 #: With any of these, each point is a run of its own.
 _OF_ONE_RUN = ("executor", "timeout", "target_stderr")
-#: The arguments of `simulate` that are no part of a job.
-_OF_THE_RUN = (*_OF_ONE_RUN, "ntraj", "first", "threads")
 
 
 def _checked_job(grid: Grid, times: ArrayLike, options: Mapping[str, Any]) -> Job:
@@ -56,7 +53,7 @@ def _checked_job(grid: Grid, times: ArrayLike, options: Mapping[str, Any]) -> Jo
         raise InputError("sweep needs ntraj, the number of trajectories at each point")
     if as_count(options.get("keep", 0), "keep"):
         raise InputError("keep: a sweep holds no trajectories; replay one with trajectory(), and the sweep's seed")
-    requests = {name: value for name, value in options.items() if name not in (*_OF_THE_RUN, "method")}
+    requests = {name: value for name, value in options.items() if name not in (*Order._arguments, "method")}
     job = bare_job(grid.model, grid.initial, times, options.get("method"), **requests)
     for name, density in job.densities.items():
         if any(isinstance(edges, int) for edges in density.bins.values()):
@@ -86,7 +83,7 @@ def _naming(grid: Grid, point: Point) -> Iterator[None]:
 
 
 def _run_points(
-    table: Table, times: ArrayLike, options: Mapping[str, Any], comm: Any, remark: Callable[[Remark], None]
+    table: SweepTable, times: ArrayLike, options: Mapping[str, Any], comm: Any, remark: Callable[[Remark], None]
 ) -> Generator[Part, None, None]:
     """Those that the table lacks."""
     grid = table.grid
@@ -94,13 +91,15 @@ def _run_points(
     def order_at(point: Point, refines: bool) -> Order:
         with _naming(grid, point):
             model, initial = grid.with_params_at(point, grid.model), grid.with_starts_at(point, grid.initial)
-            settings: dict[str, Any] = {
+            call = {
+                **options,
+                "model": model,
+                "initial": initial,
+                "times": times,
                 "seed": table.seed,
                 "progress": False,
-                "has_ranks": comm is not None,
-                "refines": refines,
             }
-            return replace(make_order(model, initial, times, **options, **settings), point=grid.describe(point))
+            return make_order(**call, has_ranks=comm is not None, may_refine=refines, point=grid.describe(point))
 
     # The points that run together rely on their own checks to find which of them need shorter steps.
     probe = functools.lru_cache(maxsize=256)(functools.partial(order_at, refines=False))
@@ -109,7 +108,7 @@ def _run_points(
     first = on_every_rank(comm, lambda: probe(tuple(axis[0] for axis in grid.box)))
     with np.errstate(all="ignore"):
         blank = blank_sums(first.job)
-        table.make_room(variables_of(first.job, blank.outputs(first.job)) | blank.records.variables())
+        table.check_fits(variables_of(first.job, blank.outputs(first.job)) | blank.records.variables())
     require_room_for_records(first.job, first.ntraj * len(grid.points))
     if (
         len(grid.points) > _FEW
@@ -156,30 +155,27 @@ def sweep(
     grid = Grid(model, initial, params)
     refuse_taken_names(grid, ("time", "row", "column", "rho", "ntraj"))
     path, seed, comm, shows = (options.pop(name, None) for name in ("checkpoint", "seed", "comm", "progress"))
-    comm = None if comm is None else as_communicator(comm)
-    if comm is not None and options.get("executor") is not None:
-        raise InputError("give comm or executor, not both")
+    comm = as_communicator(comm)
     job, checkpoint, remarks = _checked_job(grid, times, options), None, list[Remark]()
     with contextlib.ExitStack() as stack:
 
-        def open_table() -> Table:
+        def open_table() -> SweepTable:
             nonlocal checkpoint
             if path is None or (comm is not None and comm.Get_rank() > 0):
-                return Table(grid, as_seed(seed))
+                return SweepTable(grid, as_seed(seed))
             settings: dict[str, Any] = {name: as_count(options.get(name, 0), name) for name in ("ntraj", "first")}
             settings["target_stderr"] = dict(as_mapping(options.get("target_stderr"), "target_stderr", as_positive))
             checkpoint = SweepCheckpoint(as_path(path, "checkpoint"), with_functions_bound(job), grid, settings)
             stack.callback(checkpoint.close)
-            return checkpoint.resume(None if seed is None else as_seed(seed)) or Table(grid, as_seed(seed))
+            return checkpoint.resume(None if seed is None else as_seed(seed)) or SweepTable(grid, as_seed(seed))
 
         table = on_every_rank(comm, open_table)
         table = table if comm is None else comm.bcast(table)
         progress = Progress(shows, len(grid.points), table.finished, unit=" runs")
         stack.callback(progress.close)
         try:
-            for part in stack.enter_context(
-                contextlib.closing(_run_points(table, times, options, comm, remarks.append))
-            ):
+            parts = _run_points(table, times, options, comm, remarks.append)
+            for part in stack.enter_context(contextlib.closing(parts)):
                 table.add(part)
                 progress.show(table.finished)
                 if checkpoint:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .._model.job import memory_limit
+from .._model.job import require_memory
 from .._results.labelled import Labelled, import_xarray
 from .grid import Grid, Point
 
@@ -59,7 +59,7 @@ def refuse_taken_names(grid: Grid, taken: Sequence[str]) -> None:
         raise InputError(f"params: the dataset has its own {names[0]!r}; give the parameter another name")
 
 
-class Table:
+class SweepTable:
     """Its arrays are as in a `Part` of all the grid's points. What a point lacks is NaN there."""
 
     def __init__(self, grid: Grid, seed: int) -> None:
@@ -76,14 +76,10 @@ class Table:
     def has(self, point: Point) -> bool:
         return bool(self.ntraj[self._places[point]])
 
-    def make_room(self, variables: Mapping[str, Labelled]) -> None:
-        """For the statistics of one point. Refuses a dataset beyond the memory limit."""
+    def check_fits(self, variables: Mapping[str, Labelled]) -> None:
+        """Given the variables of one point, refuses a dataset that is too large, or in which names would collide."""
         size = len(self.ntraj) * sum(array.values.nbytes for array in variables.values())
-        if size > memory_limit():
-            raise InputError(
-                f"the dataset of {len(self.ntraj):,} points needs {size / 2**30:.3g} GiB of memory; the limit is "
-                f"{memory_limit() / 2**30:.3g} GiB (set by CQTRAJ_MEMORY_LIMIT_GIB)"
-            )
+        require_memory(size, f"the dataset of {len(self.ntraj):,} points")
         for name, array in variables.items():
             refuse_taken_names(self.grid, (name, *array.axes))
 

@@ -11,6 +11,7 @@ from .. import _core
 from .._checks import Reals
 from .._defaults.doubts import doubts_about
 from .._defaults.refinement import fault_to_mend, moving_spectra
+from .._model.deadline import stop_and_wait
 from .._model.job import Job, memory_limit
 from .._results.accuracy import Verdict
 from .._results.outputs import OWNERS
@@ -127,8 +128,6 @@ def run_together(
                         if part := _read([task for task, _ in alike], [sums for _, sums in alike], remark, ends):
                             yield part
         finally:
-            run.stop()
-            while not run.wait(1):
-                pass
+            stop_and_wait(run)
         if run.done() < len(chunk) * order.ntraj:
             return
