@@ -6,7 +6,11 @@
 #include "bindings.hpp"
 #include "cqtraj/engine/batch/diagnosis.hpp"
 #include "cqtraj/expr/readers.hpp"
+#include "cqtraj/model/conditioned_equation.hpp"
 #include "cqtraj/planner/interface.hpp"
+#include "cqtraj/structure/smooth_pieces.hpp"
+#include "cqtraj/structure/visibility.hpp"
+#include "cqtraj/structure/walls.hpp"
 #include "kernels.hpp"
 
 namespace cqtraj::bindings {
@@ -16,10 +20,55 @@ std::vector<ComplexExpr> as_complex(const std::vector<Expr>& expressions) {
   return {expressions.begin(), expressions.end()};
 }
 
-std::vector<std::pair<ComplexExpr, Matrix>> parts_of(const detail::OperatorSum& op) {
-  std::vector<std::pair<ComplexExpr, Matrix>> out;
+using Parts = std::vector<std::pair<ComplexExpr, Matrix>>;
+
+Parts parts_of(const detail::OperatorSum& op) {
+  Parts out;
   for (const detail::OperatorSum::Part& part : op.parts()) out.emplace_back(part.coefficient, part.matrix);
   return out;
+}
+
+/// A term of the master equation that an operator A gives, as a map of ρ row by row: "commutator" is −i[A, ρ], "gain"
+/// is AρA†, "loss" is −½{A†A, ρ}, and "signal" is Aρ + ρA†.
+Parts superoperator(const std::string& kind, const Parts& parts, int dim) {
+  detail::OperatorSum op(dim);
+  for (const auto& [coefficient, matrix] : parts) op.add(coefficient.re, matrix);
+  if (kind == "gain") return parts_of(detail::jump_map(op));
+  detail::OperatorSum half(dim);
+  if (kind == "commutator") half.add(Complex(0, -1), op);
+  if (kind == "loss") half.add(-0.5, op.adjoint_times(op));
+  if (kind == "signal") half = op;
+  return parts_of(detail::on_both_sides(half));
+}
+
+/// The walls at which a trigger only turns z back. Each is a function that changes its sign there, with the variables
+/// that the wall pushes.
+std::vector<std::pair<ComplexExpr, std::vector<int>>> mirrors(const Model& model, double start) {
+  const detail::Dynamics dynamics(model, model.velocity, model.monitors, start, 0);
+  std::vector<std::pair<ComplexExpr, std::vector<int>>> out;
+  for (const detail::TriggerChannel& trigger : model.triggers) {
+    const detail::TriggerShape shape(trigger, dynamics, detail::closed_shift, [](const Expr&) { return false; });
+    for (const detail::TriggerEdge& edge : shape.edges) {
+      if (!edge.wall || !edge.wall->is_bare) continue;
+      std::vector<int>& pushed = out.emplace_back(edge.surface.g, std::vector<int>()).second;
+      for (const auto& [variable, way] : edge.wall->push) {
+        if (!way.is(0)) pushed.push_back(variable);
+      }
+    }
+  }
+  return out;
+}
+
+/// The projector of `detail::shown_records` at one point, row by row.
+std::vector<double> shown_records(Model model, double time, const std::vector<double>& z) {
+  for (detail::MonitorChannel& monitor : model.monitors) {
+    for (auto& [variable, gain] : monitor.gain) gain = detail::evaluate({gain}, time, z)[0];
+    std::erase_if(monitor.gain, [](const auto& entry) { return entry.second.is(0); });
+  }
+  std::vector<Expr> entries;
+  for (const detail::SparseVector& row : detail::shown_records(model))
+    detail::append(entries, detail::dense(row, static_cast<int>(model.monitors.size())));
+  return detail::evaluate(entries, time, z);
 }
 
 void require_size(const Array<double>& array, py::ssize_t size) {
@@ -72,23 +121,12 @@ class Function {
     return along(Array<double>(1, &time), z).reshape({tape_.outputs()});
   }
 
-  /// Along the straight line between two points (t, z): how much of each expression's variation samples could miss.
-  [[nodiscard]] Array<double> unresolved(const Array<double>& from, const Array<double>& to) const {
-    using Bounds = detail::Enclosure<double>;
-    require_size(from, 1 + tape_.variables());
-    require_size(to, from.size());
-    std::vector<Bounds> inputs;
-    inputs.reserve(from.size());
-    for (py::ssize_t i = 0; i < from.size(); ++i) {
-      const double start = from.data()[i];
-      const double end = to.data()[i];
-      inputs.emplace_back(start, end - start, Bounds::Range::between(start, end), detail::Unresolved<double>{});
-    }
-    detail::Evaluator<Bounds> evaluator(tape_);
-    evaluator.run(inputs[0], inputs.data() + 1);
-    std::vector<double> sizes(tape_.outputs());
-    for (int i = 0; i < tape_.outputs(); ++i) sizes[i] = evaluator[i].unresolved.size;
-    return to_array(sizes);
+  /// The cuts and the edges of `detail::pieces_along`.
+  [[nodiscard]] auto pieces(const std::vector<double>& point, int place, double low, double high,
+                            const std::vector<double>& tolerance, int most) const {
+    const py::gil_scoped_release release;
+    const auto found = detail::pieces_along(tape_, point, place, low, high, tolerance, most);
+    return found ? std::optional(std::pair(found->cuts, found->edges)) : std::nullopt;
   }
 
  private:
@@ -180,7 +218,8 @@ void register_inspection(py::module_& module) {
       .def_property_readonly("velocity", [](const Model& model) { return as_complex(model.velocity); })
       .def_property_readonly("hamiltonian",
                              [](const Model& model) { return parts_of(detail::without_offsets(model.hamiltonian)); })
-      .def_property_readonly("decay", [](const Model& model) { return parts_of(model.decay); })
+      .def("mirrors", &mirrors)
+      .def("shown_records", &shown_records)
       .def("fault_at", [](const Model& model, double time, const Array<double>& z) {
         require_size(z, model.size());
         const auto fault = detail::find_fault(model, time, to_vector(z));
@@ -191,7 +230,8 @@ void register_inspection(py::module_& module) {
       .def(py::init<const std::vector<ComplexExpr>&, int>())
       .def("__call__", &Function::at)
       .def("along", &Function::along)
-      .def("unresolved", &Function::unresolved);
+      .def("pieces", &Function::pieces);
+  module.def("superoperator", &superoperator);
   module.def("inputs_read", &inputs_read);
   module.def("variables_read_directly", [](const std::vector<ComplexExpr>& expressions) {
     std::vector<Expr> roots;

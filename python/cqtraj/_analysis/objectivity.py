@@ -48,7 +48,7 @@ def _proportional(left: Any, right: Any) -> bool:
 
 
 def _overlap(one: ShiftLaw, other: ShiftLaw, tolerance: Reals) -> bool:
-    """Whether some shifts of one are about as likely from the other."""
+    """Whether `other` can make some of the shifts of `one`, with a probability or a density of the same kind."""
     ends = np.concatenate([one.samples.argmin(axis=0), one.samples.argmax(axis=0)])
     for shift in np.unique(np.vstack([one.samples[:16], one.samples[ends]]), axis=0):
         theirs = other.likelihood(shift, tolerance)
@@ -69,19 +69,13 @@ def _groups(pairs: Sequence[tuple[int, int]], channels: int) -> tuple[tuple[int,
 def _judge_jumps(
     model: Model, jumps: Sequence[_core.JumpChannel], time: float, z: Reals, is_firing_known: bool
 ) -> tuple[list[tuple[int, int]], set[int]]:
+    """The pairs of channels whose jumps move z alike but act differently, and the channels that can jump unseen."""
     able = []
     for jump in jumps:
         label, operator = f"channels[{jump.source}]", OperatorFunction(model, jump.operator)(time, z)
-        strength = values_at([jump.rate], time, z, label)[0] * abs(operator).max() ** 2
-        if strength > 0:
-            able.append(
-                (
-                    jump.source,
-                    strength,
-                    operator,
-                    ShiftLaw(_core.ShiftFunction(jump, len(z)), jump.draws, time, z, label),
-                )
-            )
+        if (strength := values_at([jump.rate], time, z, label)[0] * abs(operator).max() ** 2) > 0:
+            law = ShiftLaw(_core.ShiftFunction(jump, len(z)), jump.draws, time, z, label)
+            able.append((jump.source, strength, operator, law))
     # A rate matrix of lower rank leaves modes that are only rounding.
     able = [item for item in able if item[1] > 1e-9 * max(other[1] for other in able if other[0] == item[0])]
     sizes = np.max([abs(law.samples).max(axis=0) for *_, law in able], axis=0) if able else np.zeros(len(z))
@@ -109,13 +103,11 @@ def _largest_entry(weights: Reals, operators: Sequence[Any]) -> float:
 
 
 def _judge_monitors(model: Model, time: float, z: Reals) -> tuple[list[tuple[int, int]], set[int]]:
-    """z shows only those combinations of the noises that lie in the row space of the gains."""
+    """The pairs of monitors that z mixes up, and the monitors whose record is missing or incomplete."""
     monitors = model._compiled.monitors
-    gains = np.array(
-        [values_at(monitor.gain(len(z)), time, z, f"channels[{monitor.source}].gain") for monitor in monitors]
-    ).reshape(len(monitors), len(z))
-    scaled = gains / np.maximum(abs(gains).max(axis=0, initial=0), 1e-300)
-    hidden = np.eye(len(monitors)) - scaled @ np.linalg.pinv(scaled, 1e-10) if gains.size else np.eye(len(monitors))
+    gains = [values_at(monitor.gain(len(z)), time, z, f"channels[{monitor.source}].gain") for monitor in monitors]
+    # The projector on the combinations of the records that z does not show.
+    hidden = np.eye(len(monitors)) - np.reshape(model._compiled.shown_records(time, z), (len(monitors),) * 2)
     # What acts on the state is each operator less its multiple of the identity.
     operators = [sparse.csr_array(OperatorFunction(model, monitor.operator)(time, z)) for monitor in monitors]
     operators = [operator - operator.trace() / model.dim * sparse.eye_array(model.dim) for operator in operators]
@@ -147,7 +139,7 @@ def objectivity(model: Model, at: Mapping[str, float] | None = None) -> Objectiv
     time, z = as_point(model, at)
     jump_pairs, unseen_jumps = _judge_jumps(model, model._compiled.jumps, time, z, False)
     for trigger in model._compiled.triggers:
-        # That it fires shows in its condition, so only its outcomes can be mistaken for one another.
+        # The condition shows when a trigger fires, so only its outcomes can be mistaken for one another.
         jump_pairs += _judge_jumps(model, trigger.jumps, time, z, True)[0]
     monitor_pairs, unseen_monitors = _judge_monitors(model, time, z)
     return Objectivity(

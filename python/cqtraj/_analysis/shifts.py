@@ -1,4 +1,7 @@
-"""The law of the shift that one channel makes from one point."""
+"""The law of the shift that one channel makes from one point, found numerically.
+
+The core makes the shifts, and has formulas for the common laws in structure/visibility.hpp. This covers all the others.
+"""
 
 from collections.abc import Sequence
 from functools import cache, cached_property
@@ -14,6 +17,9 @@ from .._model.channels import LAWS
 
 _UNIFORM, _NORMAL, _EXPONENTIAL = (LAWS.index(name) for name in ("uniform", "normal", "exponential"))
 
+#: Of each law, without its singular ends and without tails that hold under 10⁻¹⁷ of the weight.
+_RANGES = {_UNIFORM: (1e-16, 1 - 1e-16), _NORMAL: (-9, 9), _EXPONENTIAL: (1e-16, 40)}
+
 
 @cache
 def even_draws(laws: tuple[int, ...], power: int) -> Reals:
@@ -26,7 +32,7 @@ def even_draws(laws: tuple[int, ...], power: int) -> Reals:
 
 
 class Likelihood(NamedTuple):
-    """How likely a shift is. Any likelihood on fewer dimensions outweighs every one on more."""
+    """How likely a shift is. A density on a set of fewer dimensions outweighs any density on a set of more."""
 
     dimensions: int  #: of the set that the channel's shifts fill near this one; 0 if this very shift has a probability
     value: float  #: that probability, or a density on the set; NaN if there are more draws than dimensions
@@ -61,11 +67,9 @@ class ShiftLaw:
         hits = self.samples[misses <= 1]
         if len(hits) == len(self.samples):
             return Likelihood(0, 1.0, 1.0)
-        if (
-            len(hits) > 1
-            and np.unique(hits, axis=0, return_counts=True)[1].max() > 1
-            and not self._slopes(self.draws[misses <= 1][:8], tolerance).any()
-        ):
+        # A shift has a probability of its own if a whole range of draws gives exactly that shift.
+        is_repeated = len(np.unique(hits, axis=0)) < len(hits)
+        if is_repeated and not self._slopes(self.draws[misses <= 1][:8], tolerance).any():
             return Likelihood(0, len(hits) / len(self.samples), len(hits) / len(self.samples))
         if not self.laws:
             return None
@@ -91,10 +95,7 @@ class ShiftLaw:
         return np.asarray(np.nan_to_num(np.stack(columns, axis=-1)))
 
     def _clipped(self, draws: Reals) -> Reals:
-        bounds = np.array(
-            [{_UNIFORM: (1e-16, 1 - 1e-16), _NORMAL: (-9, 9), _EXPONENTIAL: (1e-16, 40)}[law] for law in self.laws]
-        )
-        return np.asarray(np.clip(draws, *bounds.T))
+        return np.asarray(np.clip(draws, *np.transpose([_RANGES[law] for law in self.laws])))
 
     def _density(self, draws: Reals) -> Reals:
         laws = np.array(self.laws)

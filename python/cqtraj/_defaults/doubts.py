@@ -9,10 +9,10 @@ import numpy as np
 from .. import _core
 from .._checks import Reals
 from .._errors import InputError, SimulationError
+from .._model.trial_paths import sampled_paths
 from .._results.outputs.moments import MomentsOutput
 from .._results.result import Result
 from .mixing import unmixed_window
-from .pilot import sampled_paths
 
 #: The ranks from the top, as shares of a sample, between which the slope of its tail is measured.
 _RANKS = np.array([1 / 8, 1 / 32, 1 / 128])

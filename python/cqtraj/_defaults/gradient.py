@@ -30,8 +30,8 @@ from .._model.gradient import (
     with_tangents,
 )
 from .._model.job import Job
+from .._model.trial_paths import SEED
 from .._results.outputs.output import largest_entry
-from .pilot import SEED
 
 #: A baseline from so many trajectories adds under 1% to the variance.
 _TRAJECTORIES = 128

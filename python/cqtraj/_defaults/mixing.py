@@ -17,12 +17,12 @@ from .._model.counters import motion_expressions
 from .._model.deadline import finish
 from .._model.job import Job
 from .._model.methods import Adaptive, Splitting
+from .._model.trial_paths import SEED
 from .._model.wandering import wandering
 from .._results.outputs.output import largest_entry
 from .._results.outputs.stationary import StationaryOutput, marks_of
 from .._results.result import Result
 from .._results.sums import read_sums
-from .pilot import SEED
 from .steps import with_measured_steps
 
 #: The temperature is raised about so many times. Jumps get less, since each of them costs time.

@@ -15,9 +15,9 @@ from .._model.methods import Adaptive, Euler, Method, Splitting, as_method
 from .._model.model import Model
 from .._model.requests import Binned
 from .._model.state import State
+from .._model.trial_paths import sampled_paths
 from .bins import fit_edges
 from .gradient import with_gradient_planned
-from .pilot import sampled_paths
 from .steps import with_measured_steps
 
 _PILOT_TRAJECTORIES = 1000

@@ -16,12 +16,12 @@ from .._errors import InputError, SimulationError
 from .._model.deadline import finish
 from .._model.job import Job
 from .._model.methods import Adaptive, Euler, Splitting
+from .._model.trial_paths import SEED
 from .._results.accuracy import LEAST_RTOL, UNDECIDED, Finding, Verdict, worst
 from .._results.outputs.spectrum import SpectrumOutput
 from .._results.result import Result
 from .._results.sums import Sums, read_sums
 from .gradient import with_shorter_difference
-from .pilot import SEED
 
 #: A model that 256 times the steps do not settle never will be. Samples in time are cheaper than steps.
 _MOST_HALVINGS, _MOST_TICK_HALVINGS = 8, 14

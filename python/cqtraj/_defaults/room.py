@@ -9,7 +9,7 @@ from .. import _core
 from .._errors import InputError, SimulationError
 from .._model.deadline import finish
 from .._model.job import Job, memory_limit
-from .pilot import SEED
+from .._model.trial_paths import SEED
 
 #: The trajectory, the time and the channel of one event.
 _BYTES_PER_EVENT = 20

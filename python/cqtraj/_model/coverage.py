@@ -1,27 +1,26 @@
-"""Holds the Python functions of a job against their formulas, at points that cover its run."""
+"""Compares the Python functions of a job with the formulas that were traced from them, at points of its run."""
 
 from typing import Any
 
 import numpy as np
 
-from .. import _core
 from .._checks import Reals, resolve
 from .._errors import InputError, SimulationError
 from .comparison import scattered_points
-from .deadline import finish
 from .job import Job
 from .methods import Adaptive
 from .model import Model
 from .state import Choice, Normal, Samples, Uniform
 from .tracing import Source, Traced
+from .trial_paths import sampled_paths
 from .value import Value, found_in
 
-#: Of the output times, and as many again between them.
+#: The functions are compared at so many of the output times, and at as many random times between them.
 _TIMES = 24
-#: They advance together, so they take hardly longer than one.
+#: So many trial paths advance together, so they take hardly longer than one.
 _PILOTS = 4
-#: The most steps of those, times the numbers in a state: a few tenths of a second. A slower model is compared only
-#: where it starts.
+#: The most steps of the trial paths, times the numbers in a state: a few tenths of a second. A slower model is
+#: compared only at its start.
 _PILOT_WORK = 4e6
 
 
@@ -44,9 +43,8 @@ def _visited(job: Job, times: Reals) -> list[Reals]:
         method = method._replace(max_steps=min(method.max_steps, most_steps), max_step=None)
     elif (job.schedule.count_steps(times) if job.schedule else np.ptp(times) / (method.dt or np.inf)) > most_steps:
         return []
-    pilot = Job(model, job.initial, times, method, schedule=job.schedule, paths=model.names)
     try:
-        paths = finish(_core.Run(pilot.simulation, 0, 0, _PILOTS, 1)).paths()
+        paths = sampled_paths(job.replace(method=method), times, _PILOTS, model.names)
     except SimulationError:
         return []
     return list(np.stack(list(paths.values()), axis=-1))
@@ -68,7 +66,7 @@ def functions_in(description: Value) -> list[tuple[Traced, Source]]:
 
 
 def check_functions(job: Job) -> None:
-    """Of a job whose functions are bound."""
+    """Raises InputError where a function differs from its formula. The job comes from `with_functions_bound`."""
     model, functions = job.model, functions_in(job)
     if not functions:
         return
@@ -92,6 +90,6 @@ def compare_at(functions: list[tuple[Traced, Source]], model: Model, times: Real
             # Draws and expectation values have no place in a path.
             values = known.get(resolve(name, known) or "", np.nan)
             points[name] = np.where(np.isnan(values), np.resize(others, len(z)), values)
-        # One whose surroundings have changed since it was given, as in a loop, was compared then.
+        # A function whose closure has changed since it was given, as in a loop, was compared at that time.
         if (complaint := text.complaint_at(points)) and source.text_now(source.offered) == text:
             raise InputError(complaint)

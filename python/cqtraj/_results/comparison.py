@@ -44,19 +44,15 @@ class Solved(Protocol):
     @property
     def rho(self) -> Complexes: ...
     @property
-    def mean(self) -> dict[str, Any]: ...
-    @property
-    def cumulants(self) -> dict[str, Reals]: ...
-    @property
-    def density(self) -> dict[str, NDArray[Any]]: ...
-    @property
     def edges(self) -> dict[str, dict[str, Reals]]: ...
     @property
     def marginal(self) -> dict[str, Reals]: ...
-    @property
-    def grid(self) -> dict[str, Reals]: ...
-    @property
-    def points(self) -> dict[str, Reals]: ...
+
+    mean: dict[str, Any]
+    cumulants: dict[str, Any]
+    density: dict[str, Any]
+    grid: dict[str, Any]
+    points: dict[str, Any]
 
 
 def frames_of(solution: Solved, name: str, part: Part | None = None) -> Frames:
@@ -91,9 +87,8 @@ def _sampled_density(solution: Solved, run: Result, name: str) -> tuple[Frames, 
                 if solution.times is not None and not np.isclose(run.times[index], solution.times[-1], atol=0):
                     return None
                 pair = run.density[other][index], run.density_stderr[other][index]
-            return Frames(name, None, pair[0][None], run.edges[other]), Frames(
-                name, None, pair[1][None], run.edges[other]
-            )
+            values, errors = (Frames(name, None, array[None], run.edges[other]) for array in pair)
+            return values, errors
     return None
 
 

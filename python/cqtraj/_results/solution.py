@@ -26,7 +26,7 @@ from .outputs.hybrid_state import unpacked
 if TYPE_CHECKING:
     import xarray
 
-#: The prefix of the error of each kind of value. None starts another, or that of a value.
+#: The prefix of the error of each kind of value. No prefix is the beginning of another, or of a value's name.
 _ERRORS = {
     "mean": "error",
     "var": "varerr",
@@ -52,6 +52,13 @@ def _summed(values: Reals, places: NDArray[Any], count: int) -> Reals:
             f"this needs {size / 2**30:.3g} GiB of memory, above the limit (set by CQTRAJ_MEMORY_LIMIT_GIB)"
         )
     return np.reshape([np.bincount(places, row, count) for row in rows], (*values.shape[:-1], count))
+
+
+def _table(prefix: str, doc: str) -> cached_property[dict[str, Any]]:
+    """An attribute of a `Solution` that holds its arrays of one kind, by name."""
+    attribute = cached_property(lambda solution: solution._each(prefix))
+    attribute.__doc__ = doc
+    return attribute
 
 
 class Solution:
@@ -88,35 +95,17 @@ class Solution:
         """The target error, relative to each quantity's spread; see `solve`."""
         return self._problem.rtol
 
-    @cached_property
-    def mean(self) -> dict[str, Any]:
-        """The mean of each classical variable and observable. In a steady state, a counter has `cumulants` instead."""
-        return self._each("mean")
-
-    @cached_property
-    def var(self) -> dict[str, Any]:
-        """⟨O†O⟩ − |⟨O⟩|². For an operator, that is the quantum variance, and not the one between trajectories."""
-        return self._each("var")
-
-    @cached_property
-    def error(self) -> dict[str, Any]:
-        """The error in `mean`, from the grid's spacing and ends, quadrature over draws, time steps and rounding."""
-        return self._each(_ERRORS["mean"])
-
-    @cached_property
-    def var_error(self) -> dict[str, Any]:
-        """The error in `var`, from the same sources as `error`."""
-        return self._each(_ERRORS["var"])
-
-    @cached_property
-    def cumulants(self) -> dict[str, Reals]:
-        """In a steady state, the rates at which the first four cumulants of each counter grow."""
-        return self._each("cumulants")
-
-    @cached_property
-    def cumulants_error(self) -> dict[str, Reals]:
-        """The error in `cumulants`."""
-        return self._each(_ERRORS["cumulants"])
+    mean = _table("mean", "The mean of each variable and observable. In a steady state, a counter has `cumulants`.")
+    error = _table(_ERRORS["mean"], "The error in `mean`: from the grid, the sums over draws, time steps and rounding.")
+    var = _table("var", "⟨O†O⟩ − |⟨O⟩|². For an operator, that is the quantum variance, not that between trajectories.")
+    var_error = _table(_ERRORS["var"], "The error in `var`, from the same sources as `error`.")
+    cumulants = _table("cumulants", "In a steady state, the rates at which each counter's first four cumulants grow.")
+    cumulants_error = _table(_ERRORS["cumulants"], "The error in `cumulants`.")
+    density = _table("density", "The integral of each density over each bin, as in `Result.density`.")
+    density_error = _table(_ERRORS["density"], "The error in `density`.")
+    outside = _table("outside", "For each density, the weight that lies outside all its bins.")
+    grid = _table("grid", "The edges of the cells, for each variable that has a grid.")
+    points = _table("point", "For each cell of `grid`, the point at which the cell's probability is located.")
 
     @cached_property
     def gradient(self) -> dict[str, dict[str, Any]]:
@@ -133,21 +122,6 @@ class Solution:
         """For each density, the edges of each of its variables."""
         return ByName({name: density._edges() for name, density in self._problem.densities.items()})
 
-    @cached_property
-    def density(self) -> dict[str, NDArray[Any]]:
-        """The integral of each density over each bin, as in `Result.density`."""
-        return self._each("density")
-
-    @cached_property
-    def density_error(self) -> dict[str, Reals]:
-        """The error in `density`."""
-        return self._each(_ERRORS["density"])
-
-    @cached_property
-    def outside(self) -> dict[str, Any]:
-        """For each density, the weight that lies outside all its bins."""
-        return self._each("outside")
-
     @property
     def rho(self) -> Complexes:
         """The quantum state with z traced out, as [time, row, column]."""
@@ -157,16 +131,6 @@ class Solution:
     def rho_error(self) -> Reals:
         """The error in `rho`."""
         return self._arrays[_ERRORS["rho"]].values
-
-    @cached_property
-    def grid(self) -> dict[str, Reals]:
-        """The edges of the cells, for each variable that has a grid."""
-        return self._each("grid")
-
-    @cached_property
-    def points(self) -> dict[str, Reals]:
-        """For each cell of `grid`, the point at which the cell's probability is located."""
-        return self._each("point")
 
     @cached_property
     def marginal(self) -> dict[str, Reals]:
@@ -245,13 +209,8 @@ class Solution:
 
     def _each(self, prefix: str, parameter: str = "") -> dict[str, Any]:
         names = (name for name in (*self.model.names, *self._problem.observables, *self._problem.densities))
-        return ByName(
-            {
-                name: self._arrays[key].values[()]
-                for name in names
-                if (key := f"{prefix}_{parameter}{name}") in self._arrays
-            }
-        )
+        keys = {name: f"{prefix}_{parameter}{name}" for name in names}
+        return ByName({name: self._arrays[key].values[()] for name, key in keys.items() if key in self._arrays})
 
     def _by_element(self, values: Reals) -> Reals:
         """From [time, unknown] to the real elements of ρ in each cell."""

@@ -19,6 +19,7 @@ from .axis import REACH, Cells
 from .conserved import eliminated
 from .equation import Equation, Power
 from .evolve import Timeline, evolve, stepper_for, timeline_of
+from .functions import finite, with_column
 from .generator import Generator, reached_elements, require_room
 from .grid import Escape, Grid
 from .kick import Kick
@@ -312,10 +313,9 @@ class Solver:
         """Over a long time, far more weight would pass an end than lies at it, as it does over a barrier."""
         if self.problem.times is None:
             return 1
-        edges, points = grid.axes[index].edges[::side], self._probes.copy()
-        points[:, index] = edges[-1]
-        noise = (self.equation.gains[index](time, points) ** 2).sum(axis=1) / abs(edges[-1] - edges[0])
-        speed = np.nan_to_num(abs(self.equation.velocity(time, points)[:, index]) + noise, posinf=0).mean()
+        edges = grid.axes[index].edges[::side]
+        drift, diffusion = self.equation.motion(index, time, with_column(self._probes, index, edges[-1]))
+        speed = finite(abs(drift) + 2 * diffusion / abs(edges[-1] - edges[0])).mean()
         # The weight at an end already counts about a hundredfold, for its distance and as a margin.
         return float(max(1, speed * self.duration / abs(edges[-1] - edges[-3]) / 100))
 

@@ -1,7 +1,8 @@
 """A model's master equation as a sum of terms, each a function × a movement of z × a map of ρ."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._model.counters import jump_expressions, motion_expressions
 from .._model.model import Model
 from .functions import TIME, Field, product, reads
 from .kick import Kick
-from .liouville import Action, Liouville, Parts, Sparse, parts_of
+from .liouville import Liouville, MapKind, Parts, Sparse, parts_of
 
 #: A first derivative for a drift that goes up or down, one without a direction, or a second derivative.
 Difference: TypeAlias = Literal["up", "down", "first", "second"]
@@ -25,11 +26,7 @@ Movement: TypeAlias = tuple[tuple[int, Difference], ...] | Kick
 class Term(NamedTuple):
     coefficient: _core.Expr
     movement: Movement
-    map: Action
-
-    @property
-    def action(self) -> Sparse:
-        return self.map.matrix
+    action: Sparse  #: on ρ
 
 
 class Outcome(NamedTuple):
@@ -58,13 +55,14 @@ class Equation:
         #: The operators L of the jumps and monitors, with their rates, and those of the triggers' jumps.
         self.collapses = [*map(self._with_rate, core.jumps), *(self._parts(m.operator) for m in core.monitors)]
         self.gates = [self._with_rate(jump) for trigger in core.triggers for jump in trigger.jumps]
-        self.terms = [term for term in self._terms() if term.action.nnz and term.coefficient.constant != 0]
-        self.coefficients = self.field([term.coefficient for term in self.terms])
-        self.expressions = motion_expressions(model)
-        self.velocity = self.field(self.velocities)
-        gains = [self._free(monitor.gain(count)) for monitor in core.monitors]
-        self.gains = [self.field([gain[index] for gain in gains]) for index in range(count)]
-        self.noisy = {index for gain in gains for index in range(count) if gain[index].constant != 0}
+        self.velocity, self.expressions = self.field(self.velocities), motion_expressions(model)
+        self._by_monitor = [self._free(monitor.gain(count)) for monitor in core.monitors]
+        #: For each variable, the gains of the noises that move it.
+        self.gains = [[g[index] for g in self._by_monitor if g[index].constant != 0] for index in range(count)]
+        self._motions = [self.field([v, *gains]) for v, gains in zip(self.velocities, self.gains, strict=True)]
+        self._kicks = [Kick(jump, count, replaced) for jump in core.jumps]
+        self._set_terms(space.maps)
+        self.noisy = {index for index in range(count) if self.gains[index]}
         self.drifting = {index for index, velocity in enumerate(self.velocities) if velocity.constant != 0}
         triggers = [self._trigger(trigger) for trigger in core.triggers]
         self.timed = [trigger for trigger in triggers if trigger.when.reads <= {TIME}]
@@ -81,6 +79,12 @@ class Equation:
 
     def field(self, expressions: Sequence[_core.Expr]) -> Field:
         return Field(expressions, self.variables, self.replaced)
+
+    def exactly(self, is_jittered: bool) -> "Equation":
+        """The same equation, with the terms of `Liouville.exact_maps`."""
+        other = copy.copy(self)
+        other._set_terms(partial(self.space.exact_maps, is_jittered=is_jittered))
+        return other
 
     @cached_property
     def symmetries(self) -> Reals:
@@ -110,10 +114,10 @@ class Equation:
             and self.field([term.coefficient for term in own]).reads <= {index}
         )
 
-    def motion_along(self, index: int, places: Reals) -> tuple[Reals, Reals]:
-        """The drift and the diffusion of a variable that `is_scalar`."""
-        points = np.outer(places, np.arange(self.variables) == index)
-        return self.velocity(0, points)[:, index], (self.gains[index](0, points) ** 2).sum(axis=1) / 2
+    def motion(self, index: int, time: float, points: Reals) -> tuple[Reals, Reals]:
+        """The drift and the diffusion coefficient of one variable, at each point."""
+        values = self._motions[index](time, points)
+        return values[:, 0], (values[:, 1:] ** 2).sum(axis=1) / 2
 
     def functions(self, further: Sequence[_core.Expr] = ()) -> Field:
         """All of the model's, and some more. They take the points of `with_draws`."""
@@ -137,42 +141,41 @@ class Equation:
         entries = enumerate(_core.substituted(vector, self.replaced))
         return [_core.Expr(0) if index in self.replaced else entry for index, entry in entries]
 
-    def _terms(self) -> Iterator[Term]:
-        core, space = self.model._compiled, self.space
-        for coefficient, matrix in self.hamiltonian:
-            yield Term(coefficient, (), space.commutator(matrix))
-        for index, velocity in enumerate(self.velocities):
-            yield Term(_core.apply("max", [velocity, _core.Expr(0)]), ((index, "up"),), space.unchanged)
-            yield Term(_core.apply("min", [velocity, _core.Expr(0)]), ((index, "down"),), space.unchanged)
-        for jump in core.jumps:
-            kick = Kick(jump, self.variables, self.replaced)
-            for coefficient, gain, loss in space.dissipator(self._parts(jump.operator)):
-                yield Term(product(jump.rate, coefficient), kick if kick.moved else (), gain)
-                yield Term(product(jump.rate, coefficient), (), loss)
-        for monitor in core.monitors:
-            yield from self._monitor_terms(monitor)
+    def _set_terms(self, maps: Callable[[MapKind, Parts], Parts]) -> None:
+        self.terms = [term for term in self._terms(maps) if term.action.nnz and term.coefficient.constant != 0]
+        self.coefficients = self.field([term.coefficient for term in self.terms])
 
-    def _monitor_terms(self, monitor: _core.MonitorChannel) -> Iterator[Term]:
-        space, operator = self.space, self._parts(monitor.operator)
-        for coefficient, gain, loss in space.dissipator(operator):
-            yield Term(coefficient, (), gain)
-            yield Term(coefficient, (), loss)
-        gains = enumerate(self._free(monitor.gain(self.variables)))
-        driven = [(index, gain) for index, gain in gains if gain.constant != 0]
-        for place, (index, strength) in enumerate(driven):
-            for coefficient, matrix in operator:
-                signal = product(strength, coefficient, monitor.efficiency**0.5)
-                yield Term(signal, ((index, "first"),), Action(space.sandwich, matrix))
-            yield Term(product(strength, strength, 0.5), ((index, "second"),), space.unchanged)
-            for other, other_strength in driven[:place]:
-                yield Term(product(strength, other_strength), ((other, "first"), (index, "first")), space.unchanged)
+    def _terms(self, maps: Callable[[MapKind, Parts], Parts]) -> Iterator[Term]:
+        core, unchanged = self.model._compiled, self.space.identity
+
+        def terms(rate: _core.Expr | float, movement: Movement, parts: Parts) -> list[Term]:
+            return [Term(product(rate, factor), movement, action) for factor, action in parts]
+
+        yield from terms(1, (), maps("commutator", self.hamiltonian))
+        for index, velocity in enumerate(self.velocities):
+            yield Term(_core.apply("max", [velocity, _core.Expr(0)]), ((index, "up"),), unchanged)
+            yield Term(_core.apply("min", [velocity, _core.Expr(0)]), ((index, "down"),), unchanged)
+        for jump, kick in zip(core.jumps, self._kicks, strict=True):
+            operator = self._parts(jump.operator)
+            yield from terms(jump.rate, kick if kick.moved else (), maps("gain", operator))
+            yield from terms(jump.rate, (), maps("loss", operator))
+        for monitor, gains in zip(core.monitors, self._by_monitor, strict=True):
+            operator = self._parts(monitor.operator)
+            yield from terms(1, (), maps("gain", operator) + maps("loss", operator))
+            driven = [(index, gain) for index, gain in enumerate(gains) if gain.constant != 0]
+            signal = maps("signal", operator) if driven else []
+            for place, (index, gain) in enumerate(driven):
+                yield from terms(product(gain, monitor.efficiency**0.5), ((index, "first"),), signal)
+                yield Term(product(gain, gain, 0.5), ((index, "second"),), unchanged)
+                for other, other_gain in driven[:place]:
+                    yield Term(product(gain, other_gain), ((other, "first"), (index, "first")), unchanged)
 
     def _trigger(self, trigger: _core.TriggerChannel) -> Trigger:
         outcomes = []
         for jump in trigger.jumps:
             kick = Kick(jump, self.variables, self.replaced)
-            for coefficient, gain, _ in self.space.dissipator(self._parts(jump.operator)):
-                outcomes.append(Outcome(self.field([product(jump.rate, coefficient)]), kick, gain.matrix))
+            for coefficient, gain in self.space.maps("gain", self._parts(jump.operator)):
+                outcomes.append(Outcome(self.field([product(jump.rate, coefficient)]), kick, gain))
         name = self.model.channels[trigger.source].name
         label = f"the trigger channels[{trigger.source}]" + (f" ({name!r})" if name else "")
         return Trigger(label, self.field([trigger.when]), outcomes, trigger.stop)

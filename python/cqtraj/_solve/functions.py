@@ -1,10 +1,11 @@
 """Expressions as functions of many points, and the places where they change abruptly."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _core
 from .._checks import Reals
@@ -12,10 +13,10 @@ from .limits import CALL, budget, out_of_reach
 
 #: What `inputs_read` calls t.
 TIME = -1
-#: A variation below this share of an expression's size needs no samples of its own. That is along t, and along any
-#: other variable, where the refinement of the cells finds the rest.
-_SLIGHT = (1e-10, 1e-5)
-#: Along t, and along any other variable, where each needs a cell.
+#: A variation below this share of an expression's size needs no samples of its own: along t, and along a variable,
+#: where the refinement of the cells finds the rest.
+_NEGLIGIBLE_SHARE = (1e-10, 1e-5)
+#: Along t, and along a variable, where each piece needs a cell.
 _MOST_PIECES = (1_000_000, 5000)
 
 
@@ -26,6 +27,18 @@ def product(*factors: _core.Expr | complex) -> _core.Expr:
 
 def reads(expressions: Sequence[_core.Expr]) -> set[int]:
     return set(_core.inputs_read(expressions, False))
+
+
+def with_column(points: Reals, index: int, values: ArrayLike) -> Reals:
+    """The points once for each of the values, which the variable with this index takes."""
+    copies = np.tile(points, (np.size(values), 1))
+    copies[:, index] = np.repeat(values, len(points))
+    return copies
+
+
+def finite(values: Reals) -> Reals:
+    """With zero in place of NaN and of the infinities."""
+    return np.where(np.isfinite(values), values, 0)
 
 
 class Field:
@@ -63,76 +76,46 @@ def bisected(is_beyond: Callable[[float], bool], inside: float, beyond: float) -
     return inside, beyond
 
 
-def _step_between(value: Callable[[float], Reals], low: float, high: float) -> float:
-    """The first number whose value is nearer to that at `high`."""
-    below, above = value(low), value(high)
-    return bisected(lambda x: abs(value(x) - above).max() < abs(value(x) - below).max(), low, high)[1]
-
-
-def _march(
-    is_resolved: Callable[[float, float], bool], low: float, high: float, most: int
-) -> tuple[list[float], list[Reals]]:
-    """The ends of the longest resolved pieces, and the tiny intervals that no piece can cross."""
-    cuts, gaps, length = [low], [], high - low
-    while (start := cuts[-1]) < high:
-        budget().spend(3 * CALL, "looking for steps and pulses in the model's functions")
-        if len(cuts) > most:
-            raise out_of_reach(f"an expression changes more than {most:,} times between {low:g} and {high:g}")
-        tiny = max(1e-20 * (high - low), 1e-13 * abs(start))
-        while start + length < high and is_resolved(start, min(start + 2 * length, high)):
-            length *= 2
-        while length > tiny and not is_resolved(start, min(start + length, high)):
-            length /= 2
-        good, bad = min(start + length * (length > tiny), high), min(start + 2 * max(length, tiny), high)
-        while good < bad and not is_resolved(good, bad):
-            if bad - good <= max(tiny, 1e-13 * abs(good)):
-                gaps.append(np.array([good, bad]))
-                break
-            middle = good + (bad - good) / 2
-            good, bad = (middle, bad) if is_resolved(good, middle) else (good, middle)
-        cuts.append(bad)
-        length = max(length, tiny)
-    return cuts, gaps
-
-
 def pieces_along(field: Field, time: float, point: Reals, variable: int, low: float, high: float) -> Pieces:
     """On the line through a point on which one variable, or TIME, goes from low to high.
 
-    Interval bounds find a pulse or a step however narrow it is, where samples would pass over it.
+    The core's interval bounds find a pulse or a step however narrow it is, where samples would pass over it.
     """
     if variable not in field.reads or not low < high:
         return Pieces(np.array([low, high]), [], [], [])
+    origin, most = np.array([[time, *point]]), _MOST_PIECES[variable != TIME]
 
-    def at(x: float) -> Reals:
-        place = np.array([time, *point])
-        place[variable + 1] = x
-        return place
+    def values(xs: ArrayLike) -> Reals:
+        inputs = with_column(origin, variable + 1, xs)
+        return finite(field.function.along(inputs[:, 0], inputs[:, 1:]))
 
-    def value(x: float) -> Reals:
-        return np.nan_to_num(field.function(at(x)[0], at(x)[1:]), posinf=0, neginf=0)
+    # The first samples may miss all of a pulse. A second pass then knows its size from the cuts of the first.
+    cuts, tolerance = np.linspace(low, high, 38), 0 * values(low)[0]
+    for is_first in (True, False):
+        negligible = _NEGLIGIBLE_SHARE[variable != TIME] * abs(values(cuts[:: 1 + len(cuts) // 100])).max(axis=0)
+        if is_first or (len(cuts) >= 20 and (negligible > 10 * tolerance).any()):
+            tolerance = np.maximum(tolerance, negligible)
+            if not (found := field.function.pieces(origin[0], variable + 1, low, high, tolerance, 2 * most)):
+                raise out_of_reach(f"an expression changes more than {most:,} times between {low:g} and {high:g}")
+            # A cell or a step in time takes enough samples for two pieces.
+            cuts, edges = np.setdiff1d(found[0][::2], [end for _, end in found[1]]), found[1]
+            budget().spend(CALL * (len(cuts) + 20 * len(edges)), "looking for steps and pulses")
+    steps, spikes, poles, others, near = [], [], [], [], 1e-9 * (high - low)
+    for start, end in edges:
+        margin = max(end - start, 1e-13 * abs(end))
+        left, right = max(low, start - margin), min(high, end + margin)
+        # The number that a test of equality has is zero, or a short decimal.
+        spike = 0.0 if left <= 0 <= right else float(f"{start:.11g}")
+        below, above, at_spike, close, further = values([left, right, spike, end + near, end + 1e3 * near])
+        if (abs(above - below) > np.maximum(tolerance, 1e-9 * abs(above))).any():
+            steps.append(bisected(partial(_is_nearer, values, above, below), left, right)[1])
+        else:
+            others.append(end)
+            spikes += [spike] * bool((abs(at_spike - below) > tolerance).any())
+        if low + 1e3 * near < end < high - 1e3 * near and (abs(close) > 900 * abs(further)).any():
+            poles.append(end)
+    return Pieces(np.unique([low, *cuts, *steps, *others, high]), sorted(set(steps)), spikes, poles)
 
-    def is_resolved(start: float, end: float) -> bool:
-        return not (field.function.unresolved(at(start), at(end)) > slight).any()
 
-    def slight_among(places: Sequence[float]) -> Reals:
-        return np.asarray(_SLIGHT[variable != TIME] * np.max([abs(value(x)) for x in places], axis=0))
-
-    slight = slight_among(list(np.linspace(low, high, 38)))
-    cuts, gaps = _march(is_resolved, low, high, _MOST_PIECES[variable != TIME])
-    # If the samples have missed all of an expression, a second pass knows its size from the first.
-    if len(cuts) >= 20 and ((larger := slight_among(cuts[:: 1 + len(cuts) // 100])) > 10 * slight).any():
-        slight = np.maximum(slight, larger)
-        cuts, gaps = _march(is_resolved, low, high, _MOST_PIECES[variable != TIME])
-    steps, spikes = [], []
-    for good, bad in gaps:
-        left, right = max(low, 2 * good - bad), min(high, 2 * bad - good)
-        below, above = value(left), value(right)
-        if (abs(above - below) > np.maximum(slight, 1e-9 * abs(above))).any():
-            steps.append(_step_between(value, left, right))
-            cuts[cuts.index(bad)] = steps[-1]
-        elif (abs(value(spike := 0.0 if left <= 0 <= right else float(f"{good:.11g}")) - below) > slight).any():
-            spikes.append(spike)
-    near = 1e-9 * (high - low)
-    inner = [bad for _, bad in gaps if low + 1e3 * near < bad < high - 1e3 * near]
-    poles = [x for x in inner if (abs(value(x + near)) > 900 * abs(value(x + 1e3 * near))).any()]
-    return Pieces(np.unique([*cuts, high]), sorted(set(steps)), spikes, poles)
+def _is_nearer(values: Callable[[float], Reals], one: Reals, other: Reals, x: float) -> bool:
+    return bool(abs((found := values(x)) - one).max() < abs(found - other).max())

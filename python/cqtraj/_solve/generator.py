@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,14 +12,17 @@ from scipy.sparse import csgraph
 
 from .._checks import Reals
 from .axis import Cells
-from .equation import Equation, Movement, Power, Trigger
-from .functions import TIME
+from .equation import Equation, Movement, Power, Term, Trigger
+from .functions import TIME, finite, with_column
 from .grid import Block, Deposit, Escape, Grid, quotient
 from .kick import Kick
 from .limits import CALL, ENTRY, budget, require_memory
 from .liouville import BYTES_PER_ENTRY, Sparse, jittered
 from .start import Start
 from .transfer import Flags, Indices, Mover
+
+#: The rows and the columns of a sparse matrix, and two factors whose products are its entries.
+Entries: TypeAlias = tuple[Indices, Indices, Reals, Reals]
 
 #: For each entry of the generator, at the peak of its use.
 _BYTES_IN_USE = 72
@@ -57,15 +61,18 @@ class Generator:
     def __init__(self, equation: Equation, grid: Grid, mover: Mover, start: Start, centre: Reals, time: float) -> None:
         self.equation, self.grid, self._mover = equation, grid, mover
         terms = equation.terms
-        moved = {movement: grid.move(movement, mover, time) for movement in dict.fromkeys(t.movement for t in terms)}
-        self._deposits = [moved[term.movement] for term in terms]
-        self._rebuilt = [index for index, term in enumerate(terms) if self._changes(term.movement)]
-        others = [index for index in range(len(terms)) if index not in self._rebuilt]
-        scaled = [index for index in others if TIME in equation.field([terms[index].coefficient]).reads]
-        values = self._coefficients(time)
-        constant = [b for k in others if k not in scaled for b in self._blocks(k, self._deposits[k], values[:, k])]
-        varying = [self._blocks(index, self._deposits[index], np.ones(grid.size)) for index in scaled]
-        rest = [b for k in self._rebuilt for b in self._blocks(k, self._deposits[k], np.ones(grid.size))]
+        self._deposits = self._moved(terms, time)
+        # Terms are constant, or have a coefficient that depends on t, or a movement that has to be built for each t.
+        values, constant, scaled = self._coefficients(time), [], []
+        self._rebuilt = [term for term in terms if self._changes(term.movement)]
+        for term, own in zip(terms, values.T, strict=True):
+            if not self._changes(term.movement):
+                if TIME in equation.field([term.coefficient]).reads:
+                    scaled.append(term)
+                else:
+                    constant += self._blocks(term, self._deposits, own)
+        varying = [self._blocks(term, self._deposits, np.ones(grid.size)) for term in scaled]
+        rest = [block for term in self._rebuilt for block in self._blocks(term, self._deposits, np.ones(grid.size))]
         rest += [block for trigger in equation.timed for block in self._firing(trigger, time).blocks]
 
         resting = replace(mover.at_rest(start.sources, start.points - centre), weights=start.weights)
@@ -91,7 +98,7 @@ class Generator:
         self.by_power = self._assemble(constant)
         self.by_power.setdefault((), sparse.csr_array((self.size, self.size)))
         self._scaled = sparse.hstack([self._hierarchy(self._assemble(b)) for b in varying], "csr") if scaled else None
-        self._factors = equation.field([terms[index].coefficient for index in scaled])
+        self._factors = equation.field([term.coefficient for term in scaled])
         self.is_constant = not (scaled or self._rebuilt)
         #: Whether it is a sum of constant matrices times functions of t alone.
         self.is_separable = not self._rebuilt and self._factors.reads <= {TIME}
@@ -115,21 +122,18 @@ class Generator:
 
     def functions_at(self, times: Reals) -> Reals:
         """Those functions, as [time, function]."""
-        values = self._factors.function.along(times, np.zeros((len(times), self.equation.variables)))
-        return np.where(np.isfinite(values), values, 0)
+        return finite(self._factors.function.along(times, np.zeros((len(times), self.equation.variables))))
 
-    def exact_entries(self, is_jittered: bool) -> tuple[Indices, Indices, Reals, Reals]:
-        """Of a constant generator of the weights: rows, columns, and two factors. Entries in one place add up.
+    def exact_entries(self, is_jittered: bool) -> Entries:
+        """Of a constant generator of the weights. Entries in one place add up.
 
         No sum or product is rounded, so a slow rate survives beside a fast one. If `is_jittered`, the model's own
         numbers are changed by a few times their rounding, to show what that rounding does to an answer.
         """
-        values, found = self._coefficients(self._time), []
-        for index, (term, deposit) in enumerate(zip(self.equation.terms, self._deposits, strict=True)):
-            for part in (part for part in term.map.exactly(is_jittered) if part.nnz):
-                blocks = self._blocks(index, deposit, values[:, index], part)
-                found += [self._entries(block) for block in blocks if not block.power]
-                require_memory(100.0 * sum(len(rows) for rows, *_ in found), "the precise generator")
+        exact, found = self.equation.exactly(is_jittered), []
+        for term, values in zip(exact.terms, self._coefficients(self._time, exact).T, strict=True):
+            found += [self._entries(block) for block in self._blocks(term, self._deposits, values) if not block.power]
+            require_memory(100.0 * sum(len(rows) for rows, *_ in found), "the precise generator")
         rows, columns, left, right = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
         is_kept = (rows >= 0) & (left != 0)
         return rows[is_kept], columns[is_kept], (jittered(left) if is_jittered else left)[is_kept], right[is_kept]
@@ -185,13 +189,12 @@ class Generator:
         """What jumps take off the grid in so long a time, or else its share among all that move the variable."""
         values, flux = self._coefficients(time), defaultdict[Escape, float](float)
         traffic = np.zeros(self.equation.variables)
-        for index, (term, deposit) in enumerate(zip(self.equation.terms, self._deposits, strict=True)):
-            if index in self._rebuilt:
-                deposit = self.grid.move(term.movement, self._mover, time)
-            for key, shares, action in deposit.escapes:
-                flux[key] += self._flux(shares * values[:, index], action @ term.action, weights)
+        deposits = self._deposits | self._moved(self._rebuilt, time)
+        for term, rates in zip(self.equation.terms, values.T, strict=True):
+            for key, shares, action in deposits[term.movement].escapes:
+                flux[key] += self._flux(shares * rates, action @ term.action, weights)
             if isinstance(term.movement, Kick):
-                traffic[term.movement.moved] += self._flux(values[:, index], term.action, weights)
+                traffic[term.movement.moved] += self._flux(rates, term.action, weights)
         # Rounding leaves some traffic even where no jump can happen.
         waits = {key: 1 / traffic[key[0]] if key[1] and traffic[key[0]] * duration > 1e-6 else 0 for key in flux}
         return {key: abs(value) * max(duration, waits[key]) for key, value in flux.items()}
@@ -222,18 +225,22 @@ class Generator:
         by_triggers = self.equation.triggers_change and movement != ()
         return by_triggers or (isinstance(movement, Kick) and TIME in movement.field.reads)
 
-    def _coefficients(self, time: float) -> Reals:
-        """Weight stays where the model is not defined, and so shows if any gets there."""
-        live, values = self.grid.live, np.zeros((self.grid.size, len(self.equation.terms)))
-        sound = live[~self.equation.is_faulty(time, self.grid.points[live])]
-        values[sound] = self.equation.coefficients(time, self.grid.points[sound])
-        for index, axis in self.grid.axes.items():
+    def _coefficients(self, time: float, equation: Equation | None = None) -> Reals:
+        """As [node, term]. They are zero where the model is not defined, so weight that gets there stays, and shows."""
+        equation, grid = equation or self.equation, self.grid
+        values = np.zeros((grid.size, len(equation.terms)))
+        sound = grid.live[~self.equation.is_faulty(time, grid.points[grid.live])]
+        values[sound] = equation.coefficients(time, grid.points[sound])
+        for index, axis in grid.axes.items():
             if isinstance(axis, Cells) and axis.is_fitted:
-                fitted = axis.fitted_coefficients(partial(self.equation.motion_along, index))
-                for place, term in enumerate(self.equation.terms):
+                fitted = axis.fitted_coefficients(partial(self._motion_along, index))
+                for place, term in enumerate(equation.terms):
                     if not isinstance(term.movement, Kick) and (kind := dict(term.movement).get(index)):
-                        values[sound, place] = fitted[kind][self.grid.index_along(index)[sound]]
+                        values[sound, place] = fitted[kind][grid.index_along(index)[sound]]
         return values
+
+    def _motion_along(self, index: int, places: Reals) -> tuple[Reals, Reals]:
+        return self.equation.motion(index, 0, with_column(self.grid.points[:1], index, places))
 
     def _seeds(self, placed: Deposit) -> list[tuple[Power, Sparse]]:
         """Each is [node, element]."""
@@ -249,21 +256,23 @@ class Generator:
         return state
 
     def _factors_at(self, time: float) -> Reals:
-        values = self._factors(time, self.grid.points).T
-        return np.asarray(np.where(np.isfinite(values), values, 0)[:, self.node])
+        return np.asarray(finite(self._factors(time, self.grid.points)).T[:, self.node])
 
-    def _blocks(self, index: int, deposit: Deposit, values: Reals, action: Sparse = None) -> list[Block]:
-        own, scale = self.equation.terms[index].action if action is None else action, sparse.diags_array(values)
-        return [Block(power, sparse.csc_array(moves @ scale), after @ own) for power, moves, after in deposit.blocks]
+    def _moved(self, terms: Iterable[Term], time: float) -> dict[Movement, Deposit]:
+        return {key: self.grid.move(key, self._mover, time) for key in dict.fromkeys(term.movement for term in terms)}
+
+    @staticmethod
+    def _blocks(term: Term, deposits: Mapping[Movement, Deposit], coefficients: Reals) -> list[Block]:
+        scale, blocks = sparse.diags_array(coefficients), deposits[term.movement].blocks
+        return [Block(power, sparse.csc_array(moves @ scale), after @ term.action) for power, moves, after in blocks]
 
     def _rebuilt_blocks(self, time: float) -> list[Block]:
         budget().spend(50 * CALL * len(self._rebuilt), "following a jump that depends on t")
-        values, terms = self._coefficients(time), self.equation.terms
-        moved = {
-            key: self.grid.move(key, self._mover, time)
-            for key in dict.fromkeys(terms[k].movement for k in self._rebuilt)
-        }
-        return [block for k in self._rebuilt for block in self._blocks(k, moved[terms[k].movement], values[:, k])]
+        moved, pairs = (
+            self._moved(self._rebuilt, time),
+            zip(self.equation.terms, self._coefficients(time).T, strict=True),
+        )
+        return [block for term, own in pairs if term.movement in moved for block in self._blocks(term, moved, own)]
 
     def _firing(self, trigger: Trigger, time: float) -> Deposit:
         grid, mover = self.grid, self._mover
@@ -305,7 +314,7 @@ class Generator:
         inner = np.bincount(sparse.csr_array(block.action).indices, minlength=len(self._slot))
         return float(np.diff(block.moves.indptr)[self.node] @ inner[self.element].astype(float))
 
-    def _entries(self, block: Block) -> tuple[Indices, Indices, Reals, Reals]:
+    def _entries(self, block: Block) -> Entries:
         """Of moves ⊗ action, built column by column for the unknowns alone: rows, columns, and the two factors."""
         what = f"the generator for {self.size:,} unknowns"
         budget().spend(30 * CALL + require_room(self._count(block), what), what)

@@ -1,6 +1,7 @@
 """Where a jump takes z."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,9 +12,6 @@ from .._model.counters import kick_expressions
 from .functions import Field, pieces_along
 from .limits import CALL, ENTRY, budget
 from .quadrature import SINGULAR, rule, support
-
-#: Of the Runge–Kutta rule along a flow. A point that needs more is one where the flow blows up.
-_MOST_STEPS = 2048
 
 
 class Kick:
@@ -27,7 +25,9 @@ class Kick:
         stepped = set(_core.inputs_read(expressions, True))
         #: Whether the landing point may jump at a value of a draw that depends on z or t.
         self.has_moving_step = len(stepped) > 1 and max(stepped) >= variables
-        self._variables, self._is_flow = variables, jump.duration(variables) is not None
+        self._variables = variables
+        self._flow = None if jump.duration(variables) is None else _core.ShiftFunction(jump, variables)
+        self._whole_point = Field([_core.Expr.variable(index) for index in range(variables)], variables, replaced)
 
     def steps(self, time: float, typical: Reals) -> list[list[float]]:
         """For each draw, the values at which the landing point jumps, or has a kink."""
@@ -56,34 +56,16 @@ class Kick:
     def __call__(self, time: float, points: Reals, draws: Reals) -> Reals:
         """The point after the jump, for each row of points and draws. It is NaN where there is none."""
         budget().spend(CALL + 30 * ENTRY * len(points), "following the jumps")
-        start = np.hstack([points, draws])
-        values = self.field(time, start)
-        if not self._is_flow:
-            start[:, self.moved] += values
-            return start[:, : self._variables]
-        end, unsettled, steps = self._follow(time, start, values[:, -1:], 1), np.arange(len(start)), 2
-        while unsettled.size and steps <= _MOST_STEPS:
-            finer = self._follow(time, start[unsettled], values[unsettled, -1:], steps)
-            allowed = 1e-8 * abs(finer - start[unsettled]) + 1e-10 * abs(finer)
-            is_settled = (abs(finer - end[unsettled]) <= allowed).all(axis=1)
-            end[unsettled] = finer
-            unsettled, steps = unsettled[~is_settled], 2 * steps
-        end[unsettled] = np.nan
-        return end[:, : self._variables]
-
-    def _follow(self, time: float, start: Reals, duration: Reals, steps: int) -> Reals:
-        """SciPy's solvers would take all the points as one system, which fails if any of them does."""
-
-        def slope(at: Reals) -> Reals:
-            change = np.zeros_like(at)
-            change[:, self.moved] = self.field(time, at)[:, :-1] * duration / steps
-            return change
-
-        point = start
-        for _ in range(steps):
-            budget().spend(3 * CALL + 100 * ENTRY * len(point), "following the jumps")
-            first = slope(point)
-            second = slope(point + first / 2)
-            third = slope(point + second / 2)
-            point = point + (first + 2 * second + 2 * third + slope(point + third)) / 6
-        return point
+        after = points.copy()
+        if self._flow is None:
+            after[:, self.moved] += self.field(time, np.hstack([points, draws]))
+            return after
+        # The core follows a flow from one point for many draws at once, and equal points come in runs.
+        firsts, whole = (
+            np.flatnonzero(np.diff(points, axis=0, prepend=np.nan).any(axis=1)),
+            self._whole_point(time, points),
+        )
+        for first, stop in pairwise([*firsts, len(points)]):
+            budget().spend(CALL * (1 + (stop - first) / 16), "following the jumps")
+            after[first:stop] += self._flow(time, whole[first], draws[first:stop])
+        return after

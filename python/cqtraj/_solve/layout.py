@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._model.problem import FEWEST_CELLS, Problem
 from .axis import Axis, Cells, End, Lattice
 from .equation import Equation
-from .functions import TIME, pieces_along
+from .functions import TIME, pieces_along, with_column
 from .limits import CALL, budget, out_of_reach, require_memory, unresolved
 from .pilot import Pilot
 from .readout import Readout
@@ -118,8 +118,7 @@ class Layout:
         self.extents = {index: self._first_extent(index) for index in gridded}
         self._functions = equation.functions([*readout.expressions, *amplitudes_of(problem.model, problem.initial)])
         self._find_lattices()
-        self._poles = {index: self._poles_of_drift(index) for index in self.extents}
-        self._bounds = {index: self._silent_ends(index) for index in self.extents}
+        self._bounds = {index: self._impassable(index) for index in self.extents}
         self.check_count()
 
     @property
@@ -234,7 +233,7 @@ class Layout:
 
         def end_towards(limit: float) -> End:
             found = line.end_of_model(partial(self.is_outside, index), inside, limit) or End("open", limit)
-            if found.kind == "open" and line.repels(found.place, inside, self._poles[index]):
+            if found.kind == "open" and line.repels(found.place, inside):
                 return End("mirror", found.place)
             # An observable that is not defined beyond some place ends the grid only if no weight crosses there.
             closer = line.end_of_model(partial(self._readout.is_undefined, self.time), inside, found.place)
@@ -251,32 +250,26 @@ class Layout:
         low, high = (wall or end_towards(limit) for wall, limit in zip(walls, limits, strict=True))
         return low, high
 
-    def _poles_of_drift(self, index: int) -> tuple[float, float]:
-        """The nearest to either side of the start, for a diffusion such as that of a radius. It cannot pass them."""
-        equation, inside = self._equation, self._pilot.mean[0, index]
+    def _impassable(self, index: int) -> tuple[float, float]:
+        """The nearest places to either side of the start that a diffusion cannot pass.
+
+        Those are the poles of its drift. For a steady state they include the dead ends, since in the end the ripples
+        of the grid would carry all the weight across those.
+        """
+        equation, start, inside = self._equation, self._starts[index], float(self._pilot.mean[0, index])
         if index not in equation.noisy:
             return -math.inf, math.inf
-        reach, drift = 2 * abs(inside) + 10 * self.extents[index].width, equation.field([equation.velocities[index]])
-        poles = np.array(pieces_along(drift, self.time, self.probes(1)[0], index, inside - reach, inside + reach).poles)
-        return poles[poles < inside].max(initial=-math.inf), poles[poles > inside].min(initial=math.inf)
-
-    def _silent_ends(self, index: int) -> tuple[float, float]:
-        """The nearest places where a variable's noise vanishes and no drift leads on, as for a population at zero.
-
-        A steady state must have no cells beyond them, since in the end the ripples would carry all the weight across.
-        """
-        equation, start, found = self._equation, self._starts[index], list(self._poles[index])
-        is_moved = any(index in kick.moved for kick in equation.all_kicks)
-        if self._problem.times is None and index in equation.noisy and not is_moved and start is not None:
-            line, inside = Line(equation, index, self.time, self.probes(32)), float(start.mean())
-            gains = equation.gains[index](0, line.at([inside]))[0]
-            reach = 2 * abs(inside) + 10 * self.extents[index].width
-            for test in (lambda z: z[:, index] * inside < 0, lambda z: equation.gains[index](0, z) @ gains < 0):
-                for end, side in enumerate((-1, 1)):
-                    place = line.end_of_model(test, inside, inside + side * reach)
-                    if place and place.kind == "natural" and (side * (start - place.place) < 0).all():
-                        found[end] = side * min(side * place.place, side * found[end])
-        return found[0], found[1]
+        line, reach = (
+            Line(equation, index, self.time, self.probes(32)),
+            2 * abs(inside) + 10 * self.extents[index].width,
+        )
+        places = line.poles(inside - reach, inside + reach)
+        is_kicked = any(index in kick.moved for kick in equation.all_kicks)
+        if self._problem.times is None and not is_kicked and start is not None:
+            dead_ends = line.dead_ends(inside - reach, inside + reach, inside)
+            places += [place for place in dead_ends if not start.min() <= place <= start.max()]
+        low, high = (max((side * x for x in places if side * x < side * inside), default=-math.inf) for side in (1, -1))
+        return low, -high
 
     def is_outside(self, index: int, points: Reals) -> Flags:
         """Whether the model is not defined at each point, or this variable cannot get there."""
@@ -344,10 +337,10 @@ class Layout:
     def _turns(self, index: int, low: float, high: float, probes: Reals, sign: str) -> list[float]:
         """The places at which the drift turns positive, for ">", or negative, at some values of the lattices."""
         rises = self._equation.field([_core.apply(sign, [self._equation.velocities[index], _core.Expr(0)])])
-        found, is_own = [], np.arange(probes.shape[1]) == index
-        for point in np.unique(np.where(is_own, 0, probes), axis=0):
-            steps = pieces_along(rises, self.time, point, index, low, high).steps
-            found += [step for step in steps if rises(self.time, np.where(is_own, step, point)[None])[0, 0]]
+        found = []
+        for point in np.unique(with_column(probes, index, 0), axis=0):
+            steps = np.array(pieces_along(rises, self.time, point, index, low, high).steps)
+            found += list(steps[rises(self.time, with_column(point[None], index, steps))[:, 0] > 0])
         return sorted({step for step in found if low < step < high})
 
     @staticmethod
@@ -386,10 +379,10 @@ class Layout:
         # A jump that is shorter than half a cell would never get from the last point to a wall.
         mover = Mover(equation, 8, self.time, probes[0])
         for wall in (end.place for end in ends if end.kind not in ("open", "natural")):
-            at_wall = np.where(np.arange(equation.variables) == index, wall, probes)
-            diffusion = (equation.gains[index](self.time, at_wall) ** 2).sum() / 2
+            at_wall = with_column(probes, index, wall)
+            drift, diffusion = equation.motion(index, self.time, at_wall)
             # Drift and noise make a layer of this thickness at a wall.
-            if (layer := diffusion / abs(equation.velocity(self.time, at_wall)[:, index]).sum()) > 0:
+            if (layer := diffusion.sum() / abs(drift).sum()) > 0:
                 places.append(wall)
                 lengths.append(max(layer / 2, 1e-3 * self.extents[index].width))
             for kick in (kick for kick in equation.kicks if index in kick.moved):

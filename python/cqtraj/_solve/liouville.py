@@ -1,12 +1,10 @@
-"""Hermitian matrices as real vectors, and the maps between them as real sparse matrices.
+"""Hermitian matrices as real vectors, and the core's superoperators as real sparse matrices on those.
 
 Element d·i + j is Re ρ[i, j] on and above the diagonal, and Im ρ[i, j] below it.
 """
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +12,13 @@ from scipy import sparse
 from .. import _core
 from .._checks import Reals
 from .functions import product
-from .limits import CALL, ENTRY, budget, require_memory
+from .limits import CALL, ENTRY, budget, out_of_reach, require_memory
 
 Sparse: TypeAlias = Any
 #: Σ real function × matrix.
 Parts: TypeAlias = list[tuple[_core.Expr, Sparse]]
+#: For an operator A, the maps −i[A, ρ], AρA†, −½{A†A, ρ} and Aρ + ρA†.
+MapKind: TypeAlias = Literal["commutator", "gain", "loss", "signal"]
 
 #: Of an entry of a sparse matrix while that is being built: its complex value, its indices, and a copy.
 BYTES_PER_ENTRY = 48
@@ -27,48 +27,28 @@ BYTES_PER_ENTRY = 48
 _LARGEST_COMMUTANT = 16
 #: Of each slice of a matrix. Sums of up to 2¹¹ products of two such numbers are exact in double precision.
 _BITS = 21
+#: Variables that no model has. Each labels one slice, so that the core does not add up the slices' products.
+_SLICE_LABELS = (-2, -3, -4)
 
 
 def jittered(values: Reals) -> Reals:
-    """Changed by a few times their rounding. Like rounding, the change is the same for equal digits."""
+    """Changed by a few times their rounding error. Like rounding, the change is the same for equal digits."""
     digits = np.frexp(abs(values))[0].view(np.uint64)
     # Fibonacci hashing spreads the digits evenly over [0, 1).
     shares = (digits * np.uint64(0x9E3779B97F4A7C15) + np.uint64(2**62)) / 2.0**64
     return np.asarray(values * (1 + 2e-15 * (shares - 0.5)))
 
 
-def _slices(matrix: Sparse, is_jittered: bool) -> Iterator[Sparse]:
-    """Up to three matrices that add up to it. The entries of the first two are short multiples of a power of two."""
+def _slices(matrix: Sparse, is_jittered: bool) -> Iterator[tuple[int, Sparse]]:
+    """Labelled matrices that add up to this one. The entries of all but the last have few binary digits."""
     rest = np.array(matrix.data, dtype=complex).view(float)
     rest = jittered(rest) if is_jittered else rest
     unit = 2.0 ** np.frexp(abs(rest).max(initial=0))[1]
-    for count in (1, 2, 3):
+    for label in _SLICE_LABELS:
         unit /= 2**_BITS
-        part = rest if count == 3 else np.round(rest / unit) * unit
+        part = rest if label == _SLICE_LABELS[-1] else np.round(rest / unit) * unit
         rest = rest - part
-        if part.any():
-            yield sparse.csr_array((part.view(complex), matrix.indices, matrix.indptr), matrix.shape)
-
-
-class Action:
-    """A map of ρ that is real-linear in each of some operators."""
-
-    def __init__(self, function: Callable[..., Sparse], *operators: Sparse) -> None:
-        self._function, self._operators = function, operators
-
-    @cached_property
-    def matrix(self) -> Sparse:
-        return self._function(*self._operators)
-
-    def exactly(self, is_jittered: bool) -> tuple[Sparse, Sparse]:
-        """The matrix and its rounding error. Their sum has about 29 digits, enough to keep a dark state dark."""
-        high = low = 0 * self.matrix
-        for slices in itertools.product(*(list(_slices(operator, is_jittered)) for operator in self._operators)):
-            part = self._function(*slices)
-            # Knuth's error-free sum.
-            share = (total := high + part) - high
-            high, low = total, low + ((high - (total - share)) + (part - share))
-        return high, low
+        yield label, sparse.csr_array((part.view(complex), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def parts_of(operator: Sequence[tuple[_core.Expr, _core.Matrix]], dim: int) -> Parts:
@@ -82,47 +62,49 @@ class Liouville:
     def __init__(self, dim: int) -> None:
         self.dim = dim
         require_memory(4 * BYTES_PER_ENTRY * float(dim) ** 2, f"a density matrix of dimension {dim}")
-        self._one = sparse.eye_array(dim, format="csr")
+        if dim**2 > _core.MAX_DIMENSION:
+            raise out_of_reach(f"a density matrix of dimension {dim} has over {_core.MAX_DIMENSION:,} elements")
         self.identity = sparse.eye_array(dim**2, format="csr")
-        self.unchanged = Action(lambda: self.identity)
         row, column = np.divmod(np.arange(dim**2), dim)
         self.is_population = row == column
         transposed = self.identity[column * dim + row]
-        own = sparse.diags_array(np.where(row > column, 1j, 1))
+        own = sparse.diags_array(np.where(row > column, 1j, 1), format="csr")
         #: From the real elements to the entries of ρ, row by row.
         self.unpack = sparse.csr_array(own + transposed @ own.conj() @ sparse.diags_array(1.0 * (row != column)))
         #: And back, once the real part is taken.
         self.pack = own.conj()
 
-    def sandwich(self, left: Sparse, right: Sparse | None = None) -> Sparse:
-        """ρ → left ρ right† + its adjoint."""
-        right = self._one if right is None else right
-        require_memory(4.0 * BYTES_PER_ENTRY * left.nnz * right.nnz, f"the generator for dimension {self.dim}")
-        budget().spend(30 * CALL + 100 * ENTRY * left.nnz * right.nnz, f"the generator for dimension {self.dim}")
-        both = sparse.kron(left, right.conj(), "csr") + sparse.kron(right, left.conj(), "csr")
-        real = sparse.csr_array((self.pack @ both @ self.unpack).real, copy=True)
-        real.eliminate_zeros()
-        return real
+    def maps(self, kind: MapKind, operator: Parts) -> Parts:
+        """One term of the master equation, from the operator that it belongs to."""
+        count, what = sum(matrix.nnz for _, matrix in operator), f"the generator for dimension {self.dim}"
+        entries = float(count) * (count if kind == "gain" else self.dim)
+        require_memory(4 * BYTES_PER_ENTRY * entries, what)
+        budget().spend(30 * CALL * len(operator) + 100 * ENTRY * entries, what)
+        listed = ((factor, matrix.sorted_indices().tocoo()) for factor, matrix in operator)
+        given = [(factor, _core.Matrix(self.dim, self.dim, m.row, m.col, m.data)) for factor, m in listed]
+        found = parts_of(_core.superoperator(kind, given, self.dim), self.dim**2)
+        return [(factor, self.real(self.pack @ matrix @ self.unpack)) for factor, matrix in found]
 
-    def commutator(self, matrix: Sparse) -> Action:
-        """ρ → −i[H, ρ], for the Hermitian part H of a matrix."""
-        return Action(lambda part: self.sandwich(-0.5j * (part + part.conj().T)), matrix)
+    def exact_maps(self, kind: MapKind, operator: Parts, is_jittered: bool) -> Parts:
+        """The same in more parts, whose sum has about 29 digits. That is enough to keep a dark state dark."""
+        sliced = [
+            (product(factor, _core.Expr.variable(label)), piece)
+            for factor, matrix in operator
+            for label, piece in _slices(matrix, is_jittered)
+            if piece.data.any()
+        ]
+        ones = dict.fromkeys(_SLICE_LABELS, _core.Expr(1))
+        return [(_core.substituted([factor], ones)[0], matrix) for factor, matrix in self.maps(kind, sliced)]
 
-    def dissipator(self, operator: Parts) -> Iterator[tuple[_core.Expr, Action, Action]]:
-        """The parts of LρL† and of −½{L†L, ρ}, with the function that they share."""
+    def constant_map(self, kind: MapKind, matrix: Sparse) -> Sparse:
+        return sum((part for _, part in self.maps(kind, [(_core.Expr(1), matrix)])), 0 * self.identity)
 
-        def gain(share: float, left: Sparse, right: Sparse) -> Sparse:
-            return self.sandwich(share * left, right)
-
-        def loss(share: float, left: Sparse, right: Sparse) -> Sparse:
-            square = right.conj().T @ left
-            return self.sandwich(-0.5 * share * (square + square.conj().T))
-
-        for index, (first, left) in enumerate(operator):
-            for second, right in operator[: index + 1]:
-                share = 0.5 if left is right else 1.0
-                actions = (Action(partial(function, share), left, right) for function in (gain, loss))
-                yield product(first, second), next(actions), next(actions)
+    @staticmethod
+    def real(matrix: Sparse) -> Sparse:
+        """The real part, without stored zeros."""
+        part = sparse.csr_array(matrix.real, copy=True)
+        part.eliminate_zeros()
+        return part
 
     def commutant(self, operators: Sequence[Sparse]) -> Reals:
         """The rows that give the means of the Hermitian matrices which commute with all the operators.
@@ -132,8 +114,8 @@ class Liouville:
         sizes = [abs(operator.data[operator.data != 0]) for operator in operators]
         if not 1 < self.dim <= _LARGEST_COMMUTANT or any(x.size and x.min() < 1e-9 * x.max() for x in sizes):
             return np.array([self.is_population], dtype=float)
-        scaled = [operator / x.max() for operator, x in zip(operators, sizes, strict=True) if x.size]
-        maps = [self.commutator(unit * operator).matrix for operator in scaled for unit in (1, 1j)]
+        scaled = [unit * m / x.max() for m, x in zip(operators, sizes, strict=True) if x.size for unit in (0.5, 0.5j)]
+        maps = [self.constant_map("commutator", half + half.conj().T) for half in scaled]
         together = sparse.hstack([0 * self.identity, *maps], "csr")
         rows = np.linalg.eigh((together @ together.T).toarray())[1].T
         return np.vstack([self.is_population, rows[abs(rows @ together).max(axis=1) < 1e-13]])

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Reals
-from .._defaults.pilot import sampled_paths
 from .._defaults.prepare import prepare
 from .._errors import SimulationError
 from .._model.channels import Trigger
 from .._model.methods import Adaptive, Method, Splitting
 from .._model.model import Model
 from .._model.state import State
+from .._model.trial_paths import sampled_paths
 from .equation import Equation
 from .limits import budget
 

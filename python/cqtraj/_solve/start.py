@@ -98,6 +98,4 @@ def start_of(
             column = sparse.csr_array((values, (levels, [0] * len(ket))), (dim, 1))
             rho += quantum.weight(index) * (column @ column.conj().T)
         sources, entries = np.zeros(len(points), dtype=int), rho.reshape((1, dim**2))
-    states = sparse.csr_array((sparse.csr_array(entries) @ space.pack).real, copy=True)
-    states.eliminate_zeros()
-    return Start(points, weights, sources, states)
+    return Start(points, weights, sources, space.real(sparse.csr_array(entries) @ space.pack))

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .. import _core
 from .._checks import Reals
 from .equation import Power
 from .factor import Factors, Plan, Precise, PreciseFactors, fastest_rate, plan_for
@@ -266,8 +265,8 @@ class Steady:
         row[element] = conserved
         jumps = [m / abs(m).max() for parts in equation.collapses for factor, m in parts if factor.constant != 0]
         moments = [[(space.traces(x) @ rho)[0] for x in (jump, jump.conj().T @ jump)] for jump in jumps]
-        maps = [space.commutator(matrix).matrix for _, matrix in equation.hamiltonian]
-        maps += [gain.matrix + loss.matrix for m in jumps for _, gain, loss in space.dissipator([(_core.Expr(1), m)])]
+        maps = [space.constant_map("commutator", matrix) for _, matrix in equation.hamiltonian]
+        maps += [space.constant_map("gain", m) + space.constant_map("loss", m) for m in jumps]
         # The quick factors give these vectors to about six digits.
         is_dark = all(abs(square - abs(mean) ** 2) < 1e-5 * abs(square) + 1e-12 for mean, square in moments)
         return is_dark or all(abs(row @ x)[element].max() <= 1e-4 * abs(row).max() * abs(x).max() for x in maps)

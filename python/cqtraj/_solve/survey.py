@@ -8,6 +8,7 @@ from .._checks import Reals
 from .attempt import Answer, Solver
 from .axis import FITTED_FOLDS, Lattice
 from .fixed_points import fixed_points
+from .functions import with_column
 from .generator import Generator
 from .grid import Escape, Grid
 from .layout import Extent
@@ -165,8 +166,7 @@ class Survey:
 
     def _ended(self, index: int, places: Reals, others: Reals) -> tuple[Flags, Flags]:
         """Whether the model ends at each place, by a trigger or by not being defined, and whether it stops there."""
-        points = np.tile(others, (len(places), 1))
-        points[:, index] = np.repeat(places, len(others))
+        points = with_column(others, index, places)
         ends, stops = self._layout.is_outside(index, points), np.zeros(len(points), dtype=bool)
         for trigger in self._equation.triggers:
             holds = trigger.when(0, points)[:, 0] > 0
@@ -208,8 +208,7 @@ class Survey:
     def _profile(self, answer: Answer, index: int, places: Reals, others: Reals) -> Profile:
         equation, axes = self._equation, {**answer.grid.axes, index: Lattice(places)}
         others = others[np.unique(np.delete(others, index, axis=1), axis=0, return_index=True)[1]]
-        points = np.tile(others, (len(places), 1))
-        points[:, index] = np.repeat(places, len(others))
+        points = with_column(others, index, places)
         start = Start(points, np.ones(len(points)), np.zeros(len(points), dtype=int), self._solver.mixed_start)
         grid = Grid.holding(index, axes, equation.variables, equation.can_stop)
         return profile_of(Generator(equation, grid, self._solver.mover(0), start, 0 * points[0], 0), index)

@@ -1,4 +1,4 @@
-"""Small runs with a fixed seed. What is chosen from them is the same on every call and every shard."""
+"""A few trajectories with a fixed seed. What is chosen from them is the same on every call and every shard."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._checks import Reals
-from .._model.deadline import finish
-from .._model.job import Job
+from .deadline import finish
+from .job import Job
 
 SEED = 0x70696C6F74
 
