@@ -2,28 +2,32 @@
 
 import cmath
 import contextlib
-import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from functools import partial
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import as_count, choice, shown
-from .._errors import InputError
-from .ambiguities import ADVICE, check_first_rows, check_headerless, check_last_rows, decimal_mark
-from .rows import NUMBER, Row, cleaned, find_separator, first_rows, last_rows, lines_of, rows_of
+from .._checks import Reals, as_count, choice, shown
+from .._errors import InputError, naming
+from .rows import NUMBER, SPREADSHEET_ERROR, Row, cleaned, decimal_mark, find_separator, first_rows, lines_of, rows_of
 from .text import read_bytes, text_of
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 MAX_BYTES = 256 * 2**20
 
 _DECLARATION = re.compile(r'\s*"?sep=([^"\n])"?[ ,;]*$', re.IGNORECASE | re.MULTILINE)
+#: What programs and people write for a value that they lack.
+_MISSING = re.compile(rf"#{SPREADSHEET_ERROR}|[-–—?.*]*|NA|(?i:[+-]?(?:nan|inf)|n/a|null|none|missing|err|error)")
+_UNIT = re.compile(r"[(\[]\D*[)\]]|[fpnuµμmckMGT]?(?:s|Hz|V|A|m|K|T|W|J|eV|rad)")
+_STATISTICS = (np.sum, np.mean, np.median, np.min, np.max, np.std, partial(np.std, ddof=1))
 _AS_IN_PYTHON = str.maketrans(",dDiI", ".eejj", " ")
+_ADVICE = "if that line holds no data, start it with #"
 
 
 class Columns:
@@ -31,152 +35,173 @@ class Columns:
 
     def __init__(self, path: Path, label: str) -> None:
         self.label = f"{label}: {path}"
-        try:
+        with naming(self.label):
             self._raw = read_bytes(path, MAX_BYTES, "use a .npy file")
-        except (OSError, InputError) as error:
-            raise InputError(f"{label}: cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
-        text = text_of(self._raw).read()
-        self._declared = declared[1] if (declared := _DECLARATION.match(text)) else None
-        self._data = cleaned("\n" * declared[0].count("\n") + text[declared.end() :] if declared else text)
-        with self._naming():
+            text = text_of(self._raw).read()
+            self._declared = declared[1] if (declared := _DECLARATION.match(text)) else None
+            self._data = cleaned("\n" * declared[0].count("\n") + text[declared.end() :] if declared else text)
             self._find_layout(self._declared or find_separator(self._data))
 
-    @contextlib.contextmanager
-    def _naming(self) -> Iterator[None]:
-        try:
-            yield
-        except csv.Error as error:
-            raise InputError(f"{self.label}: {error}") from None
-
     def _find_layout(self, separator: str) -> None:
-        self._separator, self._rows = separator, list(first_rows(self._data, separator))
-        if not (rows := [row for row in self._rows if row.numbers]):
-            raise csv.Error("it has no row of numbers")
+        #: The first rows of the file. The header is one of them.
+        self._separator, self.head = separator, list(first_rows(self._data, separator))
+        if not (rows := [row for row in self.head if row.numbers]):
+            raise InputError("it has no row of numbers")
+        # NumPy writes its header as a comment.
+        comments = [line for line in islice(text_of(self._raw), rows[0].line - 1) if line.lstrip().startswith("#")]
+        with contextlib.suppress(InputError):
+            commented = rows_of(cleaned("".join(comments[-1:]).lstrip("# ")), separator)
+            self.head[:0] = [Row(-1, row.cells, []) for row in commented]
         # Of two shapes that are as common, the later one counts, since titles come first.
         self._cells, self._last = Counter((len(r.cells), r.numbers[-1]) for r in rows[::-1]).most_common(1)[0][0]
-        counts = Counter(place for row in rows for place in row.numbers)
+        counts = Counter(column for row in rows for column in row.numbers)
         #: The first column of numbers. Column 0 may have many names of settings above it, or of statistics below.
-        self._first = min(p for p, n in counts.items() if 2 * n >= len(rows) or (p == 0 and n > 1) or p == self._last)
+        self._first = min(c for c, n in counts.items() if 2 * n >= len(rows) or (c == 0 and n > 1) or c == self._last)
         #: The count of columns, without the notes at the end.
-        self.width = max((row.numbers[-1] for row in rows if self._is_data(row)), default=self._last) + 1
+        self.width = max((row.numbers[-1] for row in rows if self._fits(row)), default=self._last) + 1
 
-    def _is_data(self, row: Row) -> bool:
+    def _fits(self, row: Row) -> bool:
+        """Whether a row has the shape of data. Notes at its end may come and go."""
         return self._first in row.numbers and (len(row.cells) == self._cells or row.numbers[-1] == self._last)
-
-    def read(self, keys: Sequence[object]) -> NDArray[Any]:
-        """As [column, row]. Each is given by its name, or by its place counted from 0."""
-        with self._naming():
-            return self._values(keys)
 
     def array(self, key: object, may_be_matrix: bool) -> NDArray[Any]:
         """One column. Without a key, it is the only one, or else the whole table if that `may_be_matrix`."""
-        with self._naming():
-            if self._separator == "," and not self._declared and key != 1:
-                self._settle_lone_commas(key, may_be_matrix)
-            if key is not None or self.width == 1:
-                return np.ravel(self._values([key or 0]))
-            if not may_be_matrix:
-                raise InputError(f"{self.label} has {self.width} columns of numbers; name one with key")
-            return self._values(range(self._first, self.width), may_be_square=True).T
+        # Two columns of whole numbers look like one with decimal commas. The names, or a row without a comma, tell.
+        lines = {row.line: ",".join(row.cells) for row in self.head if row.numbers}
+        names = [row.cells for row in self.head if not row.numbers]
+        is_open = self._separator == "," and not self._declared and all(len(cells) != 2 for cells in names)
+        if is_open and all(map(NUMBER.fullmatch, lines.values())):
+            if [key] in names or (key is None and any("," not in line for line in lines.values())):
+                self._find_layout(";")
+            elif key == 0 or (key is None and not may_be_matrix):
+                raise InputError(
+                    f"{self.label}: from line {min(lines)} on, the commas could be decimal ones or separators; "
+                    "start the file with the line sep=; for one column, or with sep=, for two"
+                )
+        if key is not None or self.width == 1:
+            return np.ravel(self.read([key or 0]))
+        if not may_be_matrix:
+            raise InputError(f"{self.label} has {self.width} columns of numbers; name one with key")
+        return self.read(range(self._first, self.width), may_be_square=True).T
 
-    def leading_rows(self) -> list[Row]:
-        """The first rows of the file, after the comment above its first numbers. Any of them may be the header."""
-        return [*self._commented(next(row for row in self._rows if row.numbers)), *self._rows]
+    def read(self, keys: Sequence[object], may_be_square: bool = False) -> NDArray[Any]:
+        """As [key, row]. A key is the name of a column, or its number counted from 0."""
+        with naming(self.label):
+            above, rows, wanted = self._locate(keys)
+            # A summary has a label, or nothing, in the first column of numbers, so that column is always read.
+            columns, body = sorted({self._first, *wanted}), partial(rows_of, self._data, self._separator, rows[0].line)
+            try:
+                values = self._by_numpy(rows, columns)
+            except ValueError:
+                values = np.fromiter(self._row_by_row(body(), columns), complex).reshape(-1, len(columns)).T
+                decimal_mark(body(), wanted, self._separator)
+            if not (may_be_square and values.shape[1] == len(wanted)):
+                self._refuse_summary(values.real, rows[0].line)
+                if not above and len(rows) > 1:
+                    _refuse_hidden_header(rows)
+        values = values[[columns.index(column) for column in wanted]]
+        return values if values.imag.any() else values.real
 
-    def _settle_lone_commas(self, key: object, may_be_matrix: bool) -> None:
-        """Two columns of whole numbers look like one with decimal commas. Its name, or a row without a comma, tells."""
-        rows = [row for row in self._rows if row.numbers]
-        names = [row.cells for row in self.leading_rows() if not row.numbers]
-        if any(len(cells) == 2 for cells in names) or not all(NUMBER.fullmatch(",".join(row.cells)) for row in rows):
-            return
-        if [key] in names or (key is None and any(len(row.cells) == 1 for row in rows)):
-            self._find_layout(";")
-        elif key == 0 or (key is None and not may_be_matrix):
-            raise csv.Error(
-                f"from line {rows[0].line} on, the commas could be decimal ones or separators; "
-                "start the file with the line sep=; for one column, or with sep=, for two"
-            )
-
-    def _commented(self, first: Row) -> list[Row]:
-        """The last comment above a row, since NumPy writes its header as one."""
-        comments = [line for line in islice(text_of(self._raw), first.line - 1) if line.lstrip().startswith("#")]
-        with contextlib.suppress(csv.Error):
-            return list(rows_of(cleaned("".join(comments[-1:]).lstrip("# ")), self._separator))
-        return []
-
-    def _locate(self, keys: Sequence[object]) -> tuple[int, list[int]]:
-        """The index of the first row of data, and the place of each key."""
-        rows, names = self._rows, [key for key in keys if isinstance(key, str)]
-        data = [index for index, row in enumerate(rows) if self._is_data(row)] or [len(rows) - 1]
-        widths = {width for index in data for width in _widths(rows[index])}
+    def _locate(self, keys: Sequence[object]) -> tuple[list[Row], list[Row], list[int]]:
+        """The rows above the data, the first rows of data, and the column of each key."""
+        rows, names = self.head, [key for key in keys if isinstance(key, str)]
+        data = [index for index, row in enumerate(rows) if self._fits(row)] or [len(rows) - 1]
+        widths = {width for index in data for width in rows[index].widths}
         # Where rows start with labels, settings look like data. The row that has the names ends the settings.
         end = len(rows) - 1 if self._first and not any(map(NUMBER.fullmatch, names)) else data[0] + 1
-        candidates = [row for row in (*self._commented(rows[data[0]]), *rows[:end]) if _widths(row) & widths]
-        header = next((row for row in candidates if names and names[0] in row.cells), None)
+        as_wide = [row for row in rows[:end] if row.widths & widths]
+        header = next((row for row in as_wide if names and names[0] in row.cells), None)
         start = next((index for index in data if header not in rows[index:]), len(rows) - 1)
-        headers = [header] if header else [row for row in candidates if not self._is_data(row)]
-        check_first_rows(rows, start, header, self._first, self._cells)
-        if names and not headers:
-            raise csv.Error(f"it has no header as wide as its rows, so give {names[0]!r} by its number, counted from 0")
-        cells = headers[-1].cells if names else []
+        above = [row for row in rows[:start] if row.line > 0 or row is header]
+        self._refuse_gap(above, header, rows[start])
+        cells = header.cells if header else next((row.cells for row in as_wide[::-1] if not self._fits(row)), [])
+        if names and not cells:
+            raise InputError(f"it has no header as wide as its rows; give {names[0]!r} by its number, counted from 0")
         if header is None:
             # The header may be in another case altogether. Beside an exact name, T is not taken for t.
             cells = [next((name for name in names if name.casefold() == cell.casefold()), cell) for cell in cells]
         if twice := [name for name in names if cells.count(name) > 1]:
-            raise csv.Error(f"it has two columns named {twice[0]!r}; give one by its number, counted from 0")
-        return start, [
-            cells.index(choice(key, cells, self.label, "column"))
-            if isinstance(key, str)
-            else as_count(key, f"{self.label}: the column", 0, max(widths) - 1)
-            for key in keys
-        ]
+            raise InputError(f"it has two columns named {twice[0]!r}; give one by its number, counted from 0")
+        number = partial(as_count, label="the column", most=max(widths) - 1)
+        columns = [cells.index(choice(k, cells, "the header", "column")) if k in names else number(k) for k in keys]
+        return above, rows[start:], columns
 
-    def _values(self, keys: Sequence[object], may_be_square: bool = False) -> NDArray[Any]:
-        """As [key, row]."""
-        start, wanted = self._locate(keys)
-        # A summary has a label, or nothing, in the first column of numbers, so that column is always read.
-        places, rows = sorted({self._first, *wanted}), self._rows[start:]
-        try:
-            values = self._by_numpy(rows, places)
-        except (csv.Error, ValueError):
-            each = self._row_by_row(rows_of(self._data, self._separator, rows[0].line), places)
-            values = np.fromiter(each, complex).reshape(-1, len(places)).T
-            decimal_mark(rows_of(self._data, self._separator, rows[0].line), wanted, self._separator)
-        if not (may_be_square and values.shape[1] == len(wanted)):
-            check_last_rows(values.real, last_rows(self._data, self._separator, rows[0].line), self._first)
-            if not (start or any(isinstance(key, str) for key in keys)):
-                check_headerless(rows)
-        values = values[[places.index(place) for place in wanted]]
-        return values if values.imag.any() else values.real
+    def _refuse_gap(self, above: list[Row], header: Row | None, first: Row) -> None:
+        """The last row above the data has to hold names or units. Any other could be data with a missing value."""
+        above = [row for row in above if self._cells in (1, len(row.cells)) or 0 in row.numbers]
+        if not above or (row := above[-1]) is header:
+            return
+        own = [row.cell(column) for column in first.numbers]
+        # Dashes across several columns are a rule under the header, or stand for no unit.
+        is_missing = all(map(_MISSING.fullmatch, own)) and (self._cells == 1 or re.search(r"\w", "".join(own)))
+        # In a single column, any word right under the name may stand for a value.
+        names = [other.line for other in above if not _MISSING.fullmatch(other.cells[0])]
+        is_under_name = self._cells == 1 and (header or row.line - 1 in names)
+        if is_missing or any(map(NUMBER.fullmatch, own)) or (is_under_name and not _UNIT.fullmatch(own[0])):
+            text = shown(next((cell for cell in own if not NUMBER.fullmatch(cell)), own[0]))
+            cure = "if it is the header, give the name of a column as the key"
+            raise InputError(f"line {row.line}: {text} is not a finite number; {_ADVICE}, and {cure}")
 
-    def _by_numpy(self, rows: list[Row], places: list[int]) -> NDArray[Any]:
+    def _by_numpy(self, rows: list[Row], columns: list[int]) -> NDArray[Any]:
         """The quick way. It raises ValueError for all that `_row_by_row` has to judge."""
         separator, data, count = self._separator, self._data, self._cells
-        mark, between = decimal_mark(rows, places, separator), re.escape(separator.encode())
-        # A mark that the first rows have not shown to be the decimal one has to make the parser fail.
-        if separator != "," and (mark == "," or (separator == ";" and not mark)):
-            data = data.translate(bytes.maketrans(b".,", b"?." if mark else b"??"))
-        if any(len(row.cells) != count for row in rows):
-            data, count = re.sub(between + rb'[^0-9"\n]*\n', b"\n", data), self._last + 1
-        if b'"' in data and any(line.count('"') % 2 for line in lines_of(data, rows[0].line)):
+        mark, signs = decimal_mark(rows, columns, separator), np.frombuffer(data, np.uint8)
+        if b'"' in data and (in_quotes := np.logical_xor.accumulate(signs == ord('"')))[signs == ord("\n")].any():
             raise ValueError("NumPy would not notice a quote that is left open")
-        kind = complex if any("j" in rows[0].cell(place) for place in places) else float
-        fields = np.dtype([(str(place), kind if place in places else "U1") for place in range(count)])
+        # A mark that the first rows have not shown to be the decimal one has to make the parser fail.
+        if mark == "," or (separator == ";" and not mark):
+            data = data.translate(bytes.maketrans(b".,", b"?." if mark else b"??"))
+        if mark == separator:
+            data = np.where(in_quotes, np.frombuffer(data, np.uint8), signs).tobytes()
+        if any(len(row.cells) != count for row in rows):
+            data, count = re.sub(re.escape(separator.encode()) + rb'[^0-9"\n]*\n', b"\n", data), self._last + 1
+        kind = complex if any("j" in rows[0].cell(column) for column in columns) else float
+        fields = np.dtype([(str(column), kind if column in columns else "U1") for column in range(count)])
         filled = filter((separator * (count - 1) + "\n").__ne__, lines_of(data, rows[0].line))
         table = np.loadtxt(filled, fields, None, separator.strip(" ") or None, quotechar='"', ndmin=1)
-        return np.asarray_chkfinite([table[str(place)] for place in places])
+        return np.asarray_chkfinite([table[str(column)] for column in columns])
 
-    def _row_by_row(self, rows: Iterator[Row], places: list[int]) -> Iterator[complex]:
+    def _row_by_row(self, rows: Iterator[Row], columns: list[int]) -> Iterator[complex]:
         for row in rows:
-            # Notes at the end may come and go. Any other change of length would shift the columns.
             if len(row.cells) != self._cells and row.numbers[-1:] != [self._last]:
-                raise csv.Error(f"line {row.line} has {len(row.cells)} values, but most have {self._cells}")
-            for cell in map(row.cell, places):
+                raise InputError(f"line {row.line} has {len(row.cells)} values, but most have {self._cells}")
+            for cell in map(row.cell, columns):
                 if not (NUMBER.fullmatch(cell) and cmath.isfinite(value := complex(cell.translate(_AS_IN_PYTHON)))):
-                    raise csv.Error(f"line {row.line}: {shown(cell)} is not a finite number; mend or {ADVICE}")
+                    raise InputError(f"line {row.line}: {shown(cell)} is not a finite number; {_ADVICE}")
                 yield value
 
+    def _refuse_summary(self, values: Reals, first_line: int) -> None:
+        """One of the last rows may hold the sums of the `values` above it or, beside a new label, other statistics."""
+        rows, last_line = list[Row](), self._data.rstrip(b" \t\n,;|").count(b"\n") + 1
+        # The last twelve lines may start within a cell of several lines.
+        with contextlib.suppress(InputError):
+            rows = list(rows_of(self._data, self._separator, max(first_line, last_line - 11)))
+        labels = [" ".join(row.cells[: self._first]) for row in rows]
+        # Fewer than four values match by chance.
+        for back in range(1, min(1 + len(rows), values.shape[1] - max(1, 3 // len(values)))):
+            above, own, label = values[:, :-back], values[:, -back], labels[-back]
+            has_label = re.fullmatch(r"\D*[^\W\d]\D*", label) and label not in labels[:-back]
+            # So does the next point of an even grid, such as 0, 1, 2 and 3.
+            if np.isclose(own[0], 2 * above[0, -1] - above[0, -2], 1e-9, 0) and (above.shape[1] > 2 or not has_label):
+                break
+            # A spreadsheet may show a statistic with three digits. Without a label, only an exact sum is telling.
+            statistics, tolerance = (_STATISTICS, 2e-3) if has_label else (_STATISTICS[:1], 1e-9)
+            matches = [np.isclose(own, statistic(above, axis=1), tolerance, 0) for statistic in statistics]
+            if np.any(matches, axis=0).all() and own.any() and np.ptp(above, axis=1).any():
+                raise InputError(f"line {rows[-back].line} is the total of the rows above it, or a summary; {_ADVICE}")
+            if not has_label:
+                break
 
-def _widths(row: Row) -> set[int]:
-    """With and without the empty cells at its end."""
-    return {len(row.cells), max((place for place, cell in enumerate(row.cells, 1) if cell), default=0)}
+
+def _refuse_hidden_header(rows: Sequence[Row]) -> None:
+    """The first row of a table without names may be a setting, or the default header of pandas."""
+    first, labels = rows[0], [re.sub(r"[0-9]+", "0", row.cells[0]) for row in rows]
+    if first.numbers == [1] and labels[0] not in labels[1:]:
+        raise InputError(f"line {first.line} could be data, or a setting; put a row of names above the data")
+    if first.cells == [str(column) for column in range(len(first.cells))]:
+        # pandas writes a column as whole numbers, or else all with a point.
+        kinds = [{row.cell(column).lstrip("+-").isdecimal() for row in rows[1:]} for column in first.numbers]
+        counts_up = kinds[0] == {True} and all(int(a.cells[0]) < int(b.cells[0]) for a, b in pairwise(rows))
+        if {True, False} not in kinds and not counts_up:
+            cure = f"{_ADVICE}, and otherwise write its 0 as 0.0"
+            raise InputError(f"line {first.line} could be data, or the header that pandas writes; {cure}")

@@ -41,7 +41,7 @@ def _times(given: Any, path: Path) -> Any:
 
 def _from_table(path: Path, model: Model, times: Any) -> list[Record]:
     table = Columns(path, "the records")
-    headings = next((row.cells for row in table.leading_rows() if {*row.cells} & {*model.names}), [])
+    headings = next((row.cells for row in table.head if {*row.cells} & {*model.names}), [])
     time, names = _present(dict.fromkeys([*model.names, "record", "event"]), headings, path, model)
     keys = [time, *names] if time else names
     columns = {key: as_reals(values, f"{path}: {key}") for key, values in zip(keys, table.read(keys), strict=True)}

@@ -17,10 +17,13 @@ _WORD_PROCESSOR = {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "
 def read_bytes(path: Path, limit: int, advice: str) -> bytes:
     """In pieces, because one read up to the limit would reserve that much memory."""
     data = io.BytesIO()
-    with path.open("rb") as file:
-        while data.write(file.read(io.DEFAULT_BUFFER_SIZE)):
-            if data.tell() > limit:
-                raise InputError(f"it is larger than the limit of {limit // 2**20} MiB; {advice}")
+    try:
+        with path.open("rb") as file:
+            while data.write(file.read(io.DEFAULT_BUFFER_SIZE)):
+                if data.tell() > limit:
+                    raise InputError(f"it is larger than the limit of {limit // 2**20} MiB; {advice}")
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror or error}") from None
     return data.getvalue()
 
 
