@@ -113,12 +113,16 @@ class _Search:
         if not uses_hessian:
             return
         self.information = -np.diag([axis.curvature.sum() for axis in axes])
+        # One corner leaves an error of the first order in the step. That only matters for telling a ridge from a
+        # maximum, which with many records the scores do.
+        corners = 1 if self.has_many_records and likelihood.is_smooth else 2
         for (i, a), (j, b) in itertools.combinations(enumerate(axes), 2):
-            mixed = [
+            found = (
                 (corner - a.values[k] - b.values[k] + self.values).sum() / (a.offsets[k] * b.offsets[k])
                 for k in (0, 1)
                 if (corner := likelihood(self.point + a.offsets[k] * unit[i] + b.offsets[k] * unit[j])) is not None
-            ]
+            )
+            mixed = list(itertools.islice(found, corners))
             self.information[i, j] = self.information[j, i] = -sum(mixed) / max(len(mixed), 1)
 
     @property

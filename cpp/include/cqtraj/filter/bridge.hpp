@@ -6,16 +6,20 @@
 // Otherwise the wiggles about the path add the drift h Σ [G, [G, v]] / 12, and what is left is of order h² with the
 // mean zero.
 //
-// The density is that of the variables whose gains are independent. Without noise, a bridge is simply the flow.
+// The density is that of the variables whose gains are independent. The innovation ξ is their miss at the end of the
+// gap, whitened by Q. Where such a variable is not recorded, its component of ξ is an input instead.
 #pragma once
 
 #include <algorithm>
 #include <array>
+#include <numeric>
+#include <tuple>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/filter/equation.hpp"
 #include "cqtraj/filter/interface.hpp"
-#include "cqtraj/filter/small_matrices.hpp"
+#include "cqtraj/filter/quadrature.hpp"
 
 namespace cqtraj::detail {
 
@@ -37,6 +41,7 @@ struct Instant {
 
 /// A part of a gap within which all functions are smooth, or an instant. Its nodes are its start, middle and end.
 struct Piece {
+  static constexpr std::array<double, 3> kNodes = {0, 0.5, 1};
   static constexpr std::array<double, 3> kSimpson = {1. / 6, 2. / 3, 1. / 6};
 
   double start;
@@ -62,15 +67,16 @@ struct Bridge {
   Point from;
   Point to;  ///< NaN for the variables that are not recorded
   std::vector<Piece> pieces;
+  Numbers imputed;  ///< the last components of ξ, where `to` lacks their variables; zeros if this is empty
 
-  Point innovation;  ///< ξ, the miss at the end, in units of its own spread
-  double log_density = 0;
-  Point path;        ///< [node, variable]; at an instant, the first node is before its shift
-  Point covariance;  ///< of the noisy variables at the end, as `factorise` leaves it
-  Point coupling;    ///< [component of ξ, monitor] in the middle of the gap, where ξ = ∫ coupling dy
+  Numbers innovation;
+  double log_density = 0;  ///< of the variables that `to` has
+  Numbers path;            ///< [node, variable]; at an instant, the first node is before its shift
+  Numbers covariance;      ///< of the noisy variables at the end, as `factorise` leaves it
+  Numbers coupling;        ///< [component of ξ, monitor] in the middle of the gap, where ξ = ∫ coupling dy
   /// [half of a piece, ...]: the weights of the A_j, and then those of the S_j for each component of ξ. The product of
   /// the halves' exponentials is the commutator-free Magnus rule of order 4.
-  Point weights;
+  Numbers weights;
   /// For a qubit and a single piece: the map of the state, row after row, and then the logarithm of its scale.
   std::array<double, (kQubit * kQubit) + 1> map{};
   Errors map_errors;  ///< infinite if there is no such map
@@ -80,14 +86,16 @@ struct Bridge {
 
   [[nodiscard]] double start() const { return pieces.front().start; }
   [[nodiscard]] double end() const { return pieces.back().start + pieces.back().length; }
-  [[nodiscard]] const double* node(std::size_t index) const { return path.data() + (index * from.size()); }
-  [[nodiscard]] Point last_node() const { return {path.end() - std::ssize(from), path.end()}; }
+  [[nodiscard]] std::span<const double> node(std::size_t index) const {
+    return {&path[index * from.size()], from.size()};
+  }
+  [[nodiscard]] std::span<const double> last_node() const { return std::span(path).last(from.size()); }
 };
 
 [[noreturn]] inline void refuse_gap(double start, double end) {
   throw InputError(text("the model cannot be followed from t = ", start, " to ", end,
-                        ": it is not finite there, or far too ",
-                        "fast for so long a time. Are the record's times in the model's unit of time?"));
+                        ": it is not finite there, or far too fast for so long a time. Are the record's times in the "
+                        "model's unit of time?"));
 }
 
 inline std::vector<Expr> stratonovich_velocity(const Model& model) {
@@ -112,6 +120,7 @@ struct BridgePlan {
   std::vector<bool> is_noisy;   ///< whether noise reaches it
   std::vector<int> noisy;       ///< the named ones that it reaches. The density is that of the first `rank`
   int rank = 0;
+  int observed = 0;  ///< the first so many of those are recorded
   bool is_linear;
   bool feels_noise;          ///< whether an operator reads a variable that noise reaches
   std::vector<Expr> motion;  ///< the velocities and the gains
@@ -126,7 +135,7 @@ struct BridgePlan {
   /// and the sum of the squares of [G_m, G_n].
   Tape probes;
 
-  BridgePlan(const Model& model, const RealEquation& equation)
+  BridgePlan(const Model& model, const RealEquation& equation, const std::vector<bool>& is_recorded)
       : size(model.declared()), monitors(static_cast<int>(model.monitors.size())), is_driven(size) {
     const std::vector<Expr> drift = stratonovich_velocity(model);
     std::vector<Expr> driven = drift;
@@ -140,7 +149,7 @@ struct BridgePlan {
       }
     }
     append(motion = model.velocity, derivatives);
-    choose_variables(model, derivatives, driven);
+    choose_variables(model, derivatives, driven, is_recorded);
     std::vector<Expr> probed = equation.coefficients;
     append(probed, derivatives);
     const bool has_varying_gains = !variables_in(derivatives).empty();
@@ -173,6 +182,11 @@ struct BridgePlan {
     probes = Tape(probed, size, RealEquation::kInputs);
   }
 
+  /// The place of a variable among the noisy ones, or their number.
+  [[nodiscard]] int place_of(int variable) const {
+    return static_cast<int>(std::ranges::find(noisy, variable) - noisy.begin());
+  }
+
  private:
   static bool is_affine(const Expr& e) {
     const auto switches = [](const Expr& part) { return switch_of(part).uses(kUsesVariable); };
@@ -190,35 +204,52 @@ struct BridgePlan {
     return out;
   }
 
-  /// A variable is part of the density if it is the first that some noise drives, or if its gains are somewhere
-  /// independent of those of the earlier variables.
-  void choose_variables(const Model& model, const std::vector<Expr>& values, const std::vector<Expr>& driven) {
+  /// A variable has noise of its own if it is the first that some noise drives, or if its gains are somewhere
+  /// independent of those of the earlier variables. The recorded variables count as the earlier ones.
+  [[nodiscard]] std::vector<bool> with_own_noise(const Model& model, const std::vector<Expr>& gain_formulas,
+                                                 const std::vector<int>& order) const {
     const int named = model.named();
     std::vector<bool> is_own(size);
     for (const MonitorChannel& monitor : model.monitors) {
-      if (!monitor.gain.empty()) is_own[monitor.gain.begin()->first] = true;
+      const auto first = std::ranges::find_if(order, [&](int i) { return monitor.gain.contains(i); });
+      if (first != order.end()) is_own[*first] = true;
     }
-    std::vector<std::vector<double>> points;
-    for (int i = 0; i < named && points.empty(); ++i) {
-      if (is_driven[i] && !is_own[i]) points = probe_points(size);
-    }
-    for (const std::vector<double>& point : points) {
-      const Point found = evaluate(values, point[0], std::span(point).subspan(1));
-      Point squares(static_cast<std::size_t>(named) * named);
-      for (std::size_t k = 0; k < gains.size(); ++k) {
-        for (std::size_t l = k; l < gains.size() && gains[l].column == gains[k].column && gains[l].row < named; ++l)
-          squares[(gains[l].row * named) + gains[k].row] += found[k] * found[l];
+    if (std::ranges::all_of(order, [&](int i) { return is_own[i] || !is_driven[i]; })) return is_own;
+    for (const Numbers& point : probe_points(size)) {
+      const Numbers values = evaluate(gain_formulas, point[0], std::span(point).subspan(1));
+      Eigen::MatrixXd matrix = Eigen::MatrixXd::Zero(size, monitors);
+      for (std::size_t k = 0; k < gains.size(); ++k) matrix(gains[k].row, gains[k].column) = values[k];
+      Numbers covariance;
+      for (const int i : order) {
+        for (const int j : order) covariance.push_back(matrix.row(i).dot(matrix.row(j)));
       }
-      factorise(squares.data(), named, named);
-      for (int i = 0; i < named; ++i) is_own[i] = is_own[i] || squares[i * (named + 1)] > 0;
+      factorise(covariance.data(), named, named);
+      for (int k = 0; k < named; ++k) is_own[order[k]] = is_own[order[k]] || covariance[k * (named + 1)] > 0;
+    }
+    return is_own;
+  }
+
+  void choose_variables(const Model& model, const std::vector<Expr>& gain_formulas, const std::vector<Expr>& driven,
+                        const std::vector<bool>& is_recorded) {
+    std::vector<int> order(model.named());
+    std::iota(order.begin(), order.end(), 0);
+    std::ranges::sort(order, {}, [&](int i) { return std::pair(!is_recorded[i], i); });
+    std::vector<bool> in_density = with_own_noise(model, gain_formulas, order);
+    // Noise that no record shows directly makes a recorded variable random too, as a momentum does its position.
+    std::vector<bool> is_hidden(size);
+    std::vector<Expr> unrecorded = driven;
+    for (const int i : order)
+      is_hidden[i] = in_density[i] && !is_recorded[i], unrecorded[i] = is_recorded[i] ? 0 : driven[i];
+    is_hidden = downstream_of(is_hidden, unrecorded);
+    for (const int i : order) {
+      if (is_recorded[i] && std::ranges::any_of(variables_in({driven[i]}), [&](int j) { return is_hidden[j]; }))
+        in_density[i] = true;
+      rank += in_density[i] ? 1 : 0;
+      observed += in_density[i] && is_recorded[i] ? 1 : 0;
     }
     is_noisy = downstream_of(is_driven, driven);
-    for (const bool wants_own : {true, false}) {
-      for (int i = 0; i < named; ++i) {
-        if (is_noisy[i] && is_own[i] == wants_own) noisy.push_back(i);
-      }
-      if (wants_own) rank = static_cast<int>(noisy.size());
-    }
+    std::ranges::copy_if(order, std::back_inserter(noisy), [&](int i) { return is_noisy[i]; });
+    std::ranges::sort(noisy, {}, [&](int i) { return std::tuple(!in_density[i], !is_recorded[i], i); });
   }
 };
 

@@ -4,6 +4,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <vector>
 
 #include "cqtraj/filter/exponential.hpp"
@@ -11,6 +12,14 @@
 #include "cqtraj/structure/visibility.hpp"
 
 namespace cqtraj::detail {
+
+/// An evaluator that owns its tape.
+template <class T>
+class Formulas : std::unique_ptr<const Tape>, public Evaluator<T> {
+ public:
+  Formulas(const std::vector<Expr>& outputs, int variables, int extras = 0)
+      : unique_ptr(std::make_unique<Tape>(outputs, variables, extras)), Evaluator<T>(*get()) {}
+};
 
 /// The derivative of each expression along the noise of one monitor.
 inline std::vector<Expr> along_noise(const std::vector<Expr>& expressions, const MonitorChannel& monitor) {
@@ -30,6 +39,7 @@ struct RealEquation {
   int dim;
   bool is_ket;
   int size;                       ///< of x
+  OperatorSum generator;          ///< Σ a_j A_j, in complex coordinates
   std::vector<RealMatrix> parts;  ///< the A_j, and then the S_j
   std::vector<Expr> coefficients;
   int generators = 0;         ///< the number of A_j
@@ -40,8 +50,8 @@ struct RealEquation {
   RealEquation(const Model& model, std::span<const Expr> unseen, bool as_ket)
       : dim(model.dim), is_ket(as_ket), size(is_ket ? 2 * dim : dim * dim) {
     const ConditionedEquation equation(model, unseen, is_ket);
-    OperatorSum generator = equation.generator;
-    if (!variables_in(coefficients_of(equation)).empty()) add_path_terms(model, equation, generator);
+    generator = equation.generator;
+    add_path_terms(model, equation);
     add(generator, -1);
     generators = static_cast<int>(parts.size());
     for (int m = 0; m < std::ssize(equation.signals); ++m) add(equation.signals[m], m);
@@ -54,10 +64,10 @@ struct RealEquation {
     return parts[weight < generators ? weight : generators + ((weight - generators) % signals())];
   }
 
-  /// The power of x that is a probability.
+  /// A probability is of this degree in x.
   [[nodiscard]] double power() const { return is_ket ? 2 : 1; }
 
-  /// A matrix that acts on the ket, or on the entries of ρ.
+  /// The real form of a matrix that acts on the ket, or on the entries of ρ.
   [[nodiscard]] RealMatrix real_matrix(const Matrix& matrix, bool takes_out_shift) const {
     std::vector<Eigen::Triplet<Complex>> found;
     const auto note = [&](int row, int column, double value) { found.emplace_back(row, column, value); };
@@ -95,15 +105,9 @@ struct RealEquation {
   }
 
  private:
-  static std::vector<Expr> coefficients_of(const ConditionedEquation& equation) {
-    std::vector<Expr> out = equation.generator.varying_coefficients();
-    for (const OperatorSum& signal : equation.signals) append(out, signal.varying_coefficients());
-    return out;
-  }
-
   /// What the noise adds where an operator reads z. With ∂ along the noise of a monitor, Itô's rule adds -∂S/2, since
   /// it reads a signal before the noise has moved z. The wiggles of the bridge add h (∂²A + 2 [∂A, S]) / 12.
-  static void add_path_terms(const Model& model, const ConditionedEquation& equation, OperatorSum& generator) {
+  void add_path_terms(const Model& model, const ConditionedEquation& equation) {
     const std::vector<SparseVector> shown = shown_records(model);
     for (std::size_t m = 0; m < shown.size(); ++m) {
       const auto slope_of = [&](const Expr& e) { return along_noise({e}, model.monitors[m])[0]; };

@@ -1,10 +1,12 @@
-// Sparse real matrices, and the product of their exponential with a vector of numbers or of complex lanes.
+// Sparse real matrices, and the product of their exponential with a vector of numbers or of lanes.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
 #include <functional>
+#include <span>
 #include <type_traits>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/lanes/lanes.hpp"
@@ -12,7 +14,7 @@
 
 namespace cqtraj::detail {
 
-/// The matrix `entries` + `shift` × 1. A multiple of the identity costs an exponential nothing.
+/// The matrix `entries` + `shift` × 1. The multiple of the identity is kept apart, since its exponential is a number.
 struct RealMatrix {
   struct Entry {
     int row;
@@ -20,28 +22,30 @@ struct RealMatrix {
     double value;
   };
 
-  std::vector<Entry> entries;  ///< those at one place add up
+  std::vector<Entry> entries;  ///< entries at the same place add up
   double shift = 0;
-  double norm = 0;   ///< a bound on that of the entries
+  double norm = 0;   ///< a bound on the norm of `entries`
   double decay = 0;  ///< the largest difference between two diagonal entries
 
   RealMatrix() = default;
 
-  /// Of the real part of a matrix.
+  /// Takes the real part of `matrix`.
   RealMatrix(Matrix matrix, bool takes_out_shift) {
-    const std::vector<double> diagonal = real_diagonal(matrix);
-    const auto [lowest, highest] = std::ranges::minmax(diagonal);
+    const auto [lowest, highest] = std::ranges::minmax(real_diagonal(matrix));
     decay = highest - lowest;
     shift = takes_out_shift ? 0.5 * (lowest + highest) : 0;
     matrix = combine(1, matrix, -shift, identity(static_cast<int>(matrix.rows())));
     for_each_entry(matrix, [&](int row, int column, Complex value) { entries.push_back({row, column, value.real()}); });
+    // Along a diagonal, consecutive entries add to different rows, so the processor can overlap them.
+    std::ranges::sort(entries, {}, [](const Entry& entry) { return std::pair(entry.column - entry.row, entry.row); });
     norm = norm_bound(matrix);
   }
 
   /// y += weight × entries × x.
-  template <class T>
-  CQTRAJ_INLINE void add_product(double weight, const T* x, T* y) const {
-    if (weight == 0) return;
+  template <class Weight, class T>
+  CQTRAJ_INLINE void add_product(const Weight& given, const T* x, T* y) const {
+    // A copy stays in a register, where a reference would be read again after each store to y.
+    const Weight weight = given;  // NOLINT(performance-unnecessary-copy-initialization)
     for (const auto& [row, column, value] : entries) {
       if constexpr (std::is_same_v<T, double>) {
         y[row] += weight * value * x[column];
@@ -84,117 +88,132 @@ struct ScaledVector {
   }
 };
 
-/// Taylor's series, with a number of terms that follows from the matrix alone. A test on the size of the terms would
-/// neglect the levels that hold very little, from which the next event may come.
+/// The largest norm of the exponent of one series. The terms of a decay then cancel to e⁻⁶, which loses three digits.
+inline constexpr double kLargestExponent = 3;
+
+/// The series of exp(A) x, which is Taylor's for a constant A and Dyson's for one that varies in time.
+///
+/// The number of terms follows from the norm of A alone. A test on the size of the terms would neglect the levels that
+/// hold very little, from which the next event may come.
 template <class T>
-class TaylorExponential {
+class Series {
  public:
-  double precision = 1e-11;
-  bool is_steady = false;  ///< whether A / norm is the same in every call
+  /// `add_next(1 / n, last, next)` adds the n-th term to `next`, which is zero, given the term before it.
+  template <class AddNext>
+  CQTRAJ_INLINE void sum(std::span<T> x, double norm, double negligible, AddNext add_next) {
+    // Even in a very short time, a click needs the levels that are a few couplings away.
+    constexpr int kFewestTerms = 4;
+    last_.assign(x.begin(), x.end());
+    next_.resize(x.size());
+    double bound = norm;
+    for (int order = 1; bound > negligible || (bound > 0 && order <= kFewestTerms); ++order) {
+      bound *= norm / (order + 1);
+      add_next(1.0 / order, last_.data(), next_.data());
+      T* const last = last_.data();
+      T* const next = next_.data();
+      for (std::size_t i = 0; i < x.size(); ++i) {
+        x[i] = x[i] + (last[i] = next[i]);
+        next[i] = T{};
+      }
+    }
+  }
 
-  TaylorExponential(const T& one, const std::function<void()>& poll) : one_(one), poll_(poll) {}
+ private:
+  std::vector<T> last_;
+  std::vector<T> next_;
+};
 
-  /// Multiplies x by exp(A), where `add_product(x, y)` does y += A x in about `cost` operations. Returns the logarithm
-  /// of a factor that it has taken out, or NaN if the work would take minutes.
+/// exp(A) x for an A of any norm: as many short series, or by repeated squaring of a dense matrix if that is cheaper.
+template <class T>
+class MatrixExponential {
+ public:
+  double precision;
+
+  MatrixExponential(const T& one, double tolerance, const std::function<void()>& poll)
+      : precision(tolerance), one_(one), poll_(poll) {}
+
+  /// Multiplies x by exp(A), where `add_product(factor, x, y)` does y += factor A x in about `cost` operations. Returns
+  /// the logarithm of a factor that it has taken out, or NaN if the work would take minutes. `is_same_matrix` says that
+  /// A / norm is that of the last call.
   template <class AddProduct>
-  double apply(std::vector<T>& x, double norm, double cost, AddProduct add_product) {
-    if (norm <= kLargestStep) return sum_series(x, norm, 1, precision, add_product), 0;
-    if (!is_steady) powers_.clear(), spent_ = 0;
+  double apply(std::vector<T>& x, double norm, double cost, AddProduct add_product, bool is_same_matrix = false) {
+    constexpr double kTermsOfStep = 22;
+    // Multiplies by the exponential of the share of A that has the norm `length`.
+    const auto advance = [&](std::span<T> vector, double length, double negligible) {
+      series_.sum(vector, length, negligible,
+                  [&](double factor, const T* from, T* to) { add_product(factor * length / norm, from, to); });
+    };
+    if (!is_same_matrix) powers_.clear(), spent_ = 0;
+    if (norm <= kLargestExponent) return advance(x, norm, precision), 0;
     const auto size = static_cast<double>(x.size());
-    const double steps = std::floor(norm / kLargestStep);
-    // The highest power is applied repeatedly, so that no level falls out of the range of a double at once.
-    const double levels = 1 + std::max(std::min(std::floor(std::log2(steps)), 5.0), std::ceil(std::log2(steps / 256)));
-    const double missing = std::max(levels - static_cast<double>(powers_.size()), 0.0);
-    const double by_series = steps * kUsualTerms * cost;
-    const double by_powers = (powers_.empty() ? size * kUsualTerms * cost : 0) +
-                             (size * size * ((missing * size) + levels + (steps / std::exp2(levels - 1))));
+    const double steps = std::floor(norm / kLargestExponent);
+    // The highest power is applied up to 256 times, so that no level falls out of the range of a double at once.
+    const double powers = 1 + std::max(std::min(std::floor(std::log2(steps)), 5.0), std::ceil(std::log2(steps / 256)));
+    const double missing = std::max(powers - static_cast<double>(powers_.size()), 0.0);
+    const double by_series = steps * kTermsOfStep * cost;
+    const double by_powers = (powers_.empty() ? size * kTermsOfStep * cost : 0) +
+                             (size * size * ((missing * size) + powers + (steps / std::exp2(powers - 1))));
     // Beyond 10¹⁵ steps, rounding decides the phases.
     if (!(std::min(by_series, by_powers) < 1e11 && steps < 1e15)) return kNaN;
-    sum_series(x, norm, 1 - (steps * kLargestStep / norm), precision, add_product);
-    double scale = 0;
-    // The powers of a steady matrix are made once the series have cost as much as they will.
+    advance(x, norm - (steps * kLargestExponent), precision);
+    double log_scale = 0;
+    auto left = static_cast<std::int64_t>(steps);
+    // A matrix that keeps coming back gets its powers once its series have cost as much as the powers will.
     if (by_series + (missing > 0 ? spent_ : 0) < by_powers) {
-      spent_ += by_series;
-      for (auto left = static_cast<std::int64_t>(steps); left > 0; --left) {
-        sum_series(x, norm, kLargestStep / norm, precision, add_product);
-        scale += rescale(x);
+      for (spent_ += by_series; left > 0; --left) {
+        advance(x, kLargestExponent, precision);
+        log_scale += rescale(x);
         poll_();
       }
-      return scale;
+      return log_scale;
     }
-    for (std::size_t column = 0, count = powers_.empty() ? x.size() : 0; column < count; ++column) {
-      std::vector<T> image(count, T{});
-      image[column] = one_;
-      // Its error is multiplied by the number of steps.
-      sum_series(image, norm, kLargestStep / norm, kEpsilon, add_product);
-      std::vector<T>& map = (column == 0 ? powers_.emplace_back() : powers_[0]).map;
-      map.insert(map.end(), image.begin(), image.end());
+    if (powers_.empty()) {
+      std::vector<T>& map = powers_.emplace_back(Power{std::vector<T>(x.size() * x.size())}).map;
+      for (std::size_t column = 0; column < x.size(); ++column) {
+        map[column * (x.size() + 1)] = one_;
+        // To full precision, since the error is multiplied by the number of steps.
+        advance({&map[column * x.size()], x.size()}, kLargestExponent, kEpsilon);
+      }
     }
-    while (static_cast<double>(powers_.size()) < levels) {
+    while (static_cast<double>(powers_.size()) < powers) {
       Power next = powers_.back();
       next.log_scale += multiply(powers_.back(), x.size(), next.map);
       powers_.push_back(std::move(next));
     }
-    auto left = static_cast<std::int64_t>(steps);
-    for (int level = static_cast<int>(levels) - 1; level >= 0; --level) {
-      for (const std::int64_t power = std::int64_t{1} << level; left >= power; left -= power)
-        scale += multiply(powers_[level], x.size(), x);
+    for (int n = static_cast<int>(powers) - 1; n >= 0; --n) {
+      for (const std::int64_t power = std::int64_t{1} << n; left >= power; left -= power)
+        log_scale += multiply(powers_[n], x.size(), x);
     }
-    return scale;
+    return log_scale;
   }
 
  private:
-  /// The terms of a decay then cancel to e⁻⁶, which loses under three digits.
-  static constexpr double kLargestStep = 3;
-  static constexpr double kUsualTerms = 22;
-
   /// The dense exponential of 2ⁿ steps, column after column.
   struct Power {
     std::vector<T> map;
     double log_scale = 0;
   };
 
-  /// For the matrix `share` × A.
-  template <class AddProduct>
-  void sum_series(std::vector<T>& x, double norm, double share, double negligible, AddProduct add_product) {
-    // Even in a very short time, a click needs the levels that are a few couplings away.
-    constexpr int kFewestTerms = 4;
-    term_ = x;
-    image_.assign(x.size(), T{});
-    double bound = norm * share;
-    for (int order = 1; bound > negligible || (bound > 0 && order <= kFewestTerms); ++order) {
-      add_product(term_.data(), image_.data());
-      const double factor = share / order;
-      for (std::size_t i = 0; i < x.size(); ++i) {
-        term_[i] = factor * image_[i];
-        x[i] = x[i] + term_[i];
-        image_[i] = T{};
-      }
-      bound *= norm * share / (order + 1);
-    }
-  }
-
-  /// Multiplies the columns by a dense map, and rescales them.
+  /// Multiplies the columns by a power and rescales them. Returns the logarithm of the factor taken out.
   double multiply(const Power& power, std::size_t size, std::vector<T>& columns) {
-    image_.assign(columns.size(), T{});
+    std::vector<T> image(columns.size());
     for (std::size_t first = 0; first < columns.size(); first += size) {
       for (std::size_t j = 0; j < size; ++j) {
         const T& factor = columns[first + j];
         for (std::size_t i = 0; i < size; ++i)
-          image_[first + i] = image_[first + i] + (power.map[(j * size) + i] * factor);
+          image[first + i] = image[first + i] + (power.map[(j * size) + i] * factor);
       }
       if (size > 64) poll_();
     }
-    columns = image_;
+    columns.swap(image);
     return power.log_scale + rescale(columns);
   }
 
   T one_;
   const std::function<void()>& poll_;
+  Series<T> series_;
   std::vector<Power> powers_;
-  double spent_ = 0;  ///< on series in their place
-  std::vector<T> term_;
-  std::vector<T> image_;
+  double spent_ = 0;  ///< the cost of the series that have stood in for the powers
 };
 
 }  // namespace cqtraj::detail

@@ -14,17 +14,16 @@ class FlowWalk : public Walk {
   FlowWalk(FilterTools& tools, const Record& record, std::size_t most_layers)
       : Walk(tools, record, most_layers),
         span_(record.times.back() - record.times.front()),
-        step_(span_),
+        next_length_(span_),
         lowest_(z_),
-        highest_(z_),
-        scales_(size_) {
+        highest_(z_) {
     for (const std::span<const double> values : {record_.z, record_.before}) {
       for (std::size_t k = 0; k < values.size(); k += model_.named()) cover(values.subspan(k, model_.named()));
     }
-    bridge_.to.assign(size_, kNaN);
+    step_.scales.resize(size_);
   }
 
-  void walk() {
+  Filtered walk() {
     // A likelihood needs the samples only to keep a chaotic path on course, and reads so many between two events.
     constexpr std::size_t kMostSamples = 64;
     const std::span<const double> times = record_.times;
@@ -36,7 +35,7 @@ class FlowWalk : public Walk {
         stride = 0;
         continue;
       }
-      if (stride == 0) stride = is_reporting() ? 1 : 1 + ((due - reported_) / kMostSamples);
+      if (stride == 0) stride = tools_.is_reporting() ? 1 : 1 + ((due - reported_) / kMostSamples);
       const std::size_t sample = std::min(reported_ + stride, due) - 1;
       // A firing that was found late has passed it.
       const bool is_passed = time_ > times[sample];
@@ -44,13 +43,11 @@ class FlowWalk : public Walk {
       if (!is_passed) keep_to(row(record_.z, sample));
       report(times[sample]);
     }
-    finish();
+    return finish();
   }
 
  private:
-  /// Of one leg, in the entries of the state and relative to the range of each variable.
-  static constexpr double kTolerance = 1e-8;
-
+  /// Widens the range of each variable to hold a point.
   void cover(std::span<const double> z) {
     for (std::size_t i = 0; i < z.size(); ++i) {
       lowest_[i] = std::min(lowest_[i], z[i]);
@@ -62,7 +59,7 @@ class FlowWalk : public Walk {
   bool reach(double end) {
     while (tools_.triggers.due(time_, z_, armed_).empty()) {
       if (!(time_ < end)) return true;
-      try_leg(end);
+      try_step(end);
     }
     // An output at the very time of a firing comes first, on whichever side rounding has put it.
     report(time_ + (1e-12 * std::abs(time_)));
@@ -75,95 +72,77 @@ class FlowWalk : public Walk {
     return false;
   }
 
-  /// Moves on by a few pieces, unless they turn out too long or pass over a trigger.
-  void try_leg(double end) {
-    constexpr int kPieces = 8;
-    std::erase_if(stops_, [&](double stop) { return stop <= time_; });
+  /// Takes one step towards `end`, unless that turns out too long. It stops where a trigger turns true.
+  void try_step(double end) {
+    // Each round places a switch in z more closely, since less of the step lies beyond it.
+    constexpr int kMostRounds = 6;
     const double finest = (64 * kEpsilon * std::abs(time_)) + (1e-13 * span_);
-    end = std::min({end, stops_.empty() ? end : stops_.front(), time_ + std::max(kPieces * step_, finest)});
-    count_leg(end);
-    bridge_.from = z_;
-    bridge_.pieces.clear();
-    const double count = std::clamp(std::ceil((end - time_) / step_), 1.0, 1.0 * kPieces);
-    add_evenly({time_, end - time_}, static_cast<int>(count), bridge_.pieces);
+    count_step();
+    step_.from = z_;
     for (int i = 0; i < size_; ++i)
-      scales_[i] = (i < model_.named() ? 0.1 * (highest_[i] - lowest_[i]) : 1) + (1e-6 * std::abs(z_[i])) + 1e-300;
-    Bridge* const bridge = &bridge_;
-    if (!tools_.pieces.attempt({&bridge, 1}, scales_, kTolerance, 16 * kPieces)) bridge_.step_error = kInfinity;
-    const double excess = std::max(std::pow(bridge_.step_error / kTolerance, 0.2), excess_decay(end));
-    const double used = (end - time_) / count;
-    // A leg that was cut short says little about longer pieces.
-    step_ =
-        excess < 0.5 ? std::max(step_, used / std::max(2 * excess, 0.1)) : used * (excess < 10 ? 0.8 / excess : 0.08);
-    if (!(excess <= 1) && end - time_ > 2 * finest) return;
-    if (!pass_triggers(end, finest)) return;
-    Errors none;
-    for (Component& layer : mixture_) tools_.map.apply(bridge_, {}, {}, layer.state, none);
-    time_ = end;
-    const Point observed = z_ = bridge_.last_node();
-    if (!std::ranges::all_of(z_, [](double x) { return std::isfinite(x); }) || !settle())
-      refuse_gap(bridge_.start(), end);
-    // The estimates keep the values with which a trigger has been found.
-    z_ = observed;
+      step_.scales[i] = (i < model_.named() ? 0.1 * (highest_[i] - lowest_[i]) : 1) + (1e-6 * std::abs(z_[i])) + 1e-300;
+    solve_until(end = std::min(end, time_ + std::max(next_length_, finest)));
+    adapt_length();
+    for (int round = 0; round < kMostRounds && step_.excess < kInfinity; ++round) {
+      const double resolved = std::max(tools_.pieces.resolved_length(step_), finest);
+      if (resolved >= step_.piece.length) break;
+      solve_until(end = time_ + resolved);
+    }
+    if (step_.excess > 1 && step_.piece.length > 2 * finest) return adapt_length();
+    if (step_.excess == kInfinity) refuse_gap(time_, record_.times.back());
+    Point z = step_.to;
+    if (!armed_.empty()) {
+      const PolynomialPath path(step_);
+      if (const std::optional<double> offset = tools_.triggers.first_turn(path, armed_)) {
+        z = path.at(*offset);
+        solve_until(end = std::clamp(time_ + *offset, std::nextafter(time_, end), end));
+      }
+    }
+    for (Component& layer : mixture_) tools_.flow->propagate(layer.state);
+    const double start = std::exchange(time_, end);
+    z_ = z;
+    if (!settle()) refuse_gap(start, end);
+    // `settle` has set the estimates from the state. They keep the values with which a trigger has been found.
+    z_ = z;
     cover(z_);
   }
 
-  void count_leg(double end) {
-    constexpr std::uint64_t kLegsBetweenLooks = 100'000;
-    if (++legs_ % 64 == 0) tools_.poll();
-    if (legs_ % kLegsBetweenLooks != 0) return;
-    // At this pace, the record would take about half an hour.
-    const bool has_events = next_event_ != std::exchange(events_at_look_, next_event_);
-    if (end - std::exchange(last_look_, end) < 1e-3 * span_ && !has_events) refuse_gap(time_, record_.times.back());
-  }
-
-  /// By how much the leg is too long for `sort_into_layers` to catch a level before it underflows.
-  [[nodiscard]] double excess_decay(double end) const {
+  void solve_until(double end) {
+    // Within a step, no level may fall so far that it underflows before `sort_into_layers` sees it.
     constexpr double kMostDecay = 200;
-    double decay = 0;
-    for (std::size_t k = 0; most_layers_ > 1 && k < bridge_.weights.size(); ++k)
-      decay += std::abs(bridge_.weights[k]) * equation_.parts[k % equation_.generators].decay;
-    // That gives up levels that are less likely than exp(-2 · 10⁶).
-    return std::min(decay / kMostDecay, (end - time_) / (1e-4 * span_));
+    step_.piece = {time_, end - time_};
+    tools_.flow->solve(step_);
+    // The second bound limits the work, and gives up levels that are less likely than exp(-2 · 10⁶).
+    if (most_layers_ > 1)
+      step_.excess = std::max(step_.excess, std::min(step_.decay / kMostDecay, (end - time_) / (1e-4 * span_)));
   }
 
-  /// Returns whether the leg is to be taken. A parabola only places a trigger roughly, so the walk first stops just
-  /// short of it, and finds it again in a leg that is a thousand times shorter. That leg is cut off at the trigger.
-  bool pass_triggers(double& end, double finest) {
-    Armed armed = armed_;
-    for (std::size_t k = 0; k < bridge_.pieces.size() && !armed.empty(); ++k) {
-      const Parabola path(bridge_, k);
-      const std::optional<double> offset = tools_.triggers.first_turn(path, armed);
-      if (!offset) continue;
-      const double found = std::min(path.piece.start + *offset, end);
-      const double margin = 1e-3 * path.piece.length;
-      if (stops_.size() != 1 && margin > finest) {
-        stops_ = {found - margin, found + margin};
-        return false;
-      }
-      const Point z = path.at(*offset);
-      end = std::max(found, std::nextafter(time_, end));
-      bridge_.pieces = pieces_between(bridge_.pieces, time_, end);
-      Bridge* const bridge = &bridge_;
-      tools_.solver->solve({&bridge, 1});
-      std::ranges::copy(z, bridge_.path.end() - size_);
-      stops_.clear();
-      break;
-    }
-    armed_ = armed;
-    return true;
+  void adapt_length() {
+    const double factor = std::clamp(0.85 / step_.excess, 0.1, 10.0);
+    // A step that an event has cut short says little about longer ones.
+    next_length_ = std::max(factor * step_.piece.length, factor > 1 ? next_length_ : 0);
+  }
+
+  /// Refuses a record that would take about half an hour at the present pace.
+  void count_step() {
+    constexpr std::uint64_t kStepsBetweenChecks = 100'000;
+    if (++steps_ % 64 == 0 || equation_.size > 1000) tools_.poll();
+    if (steps_ % kStepsBetweenChecks != 0) return;
+    const bool has_events = next_event_ != std::exchange(events_at_check_, next_event_);
+    if (time_ - std::exchange(time_at_check_, time_) < 1e-3 * span_ && !has_events)
+      refuse_gap(time_, record_.times.back());
   }
 
   void take_event() {
-    keep_to(row(record_.before, next_event_));
+    keep_to(point_before_event());
     if (!reach(time_)) return;
-    const Instant event = read_event(tools_.jumps, z_);
+    const Instant event = read_event(model_.jumps, z_);
     if (moves(event) && awaits_trigger() && !reach(event.time + slack_)) return;
     if (moves(event)) act(event);
     ++next_event_;
   }
 
-  /// Whether one that could make the next event is about to fire.
+  /// Whether a trigger that could make the next event is about to fire.
   bool awaits_trigger() {
     if (model_.triggers.empty() || time_ >= next_event_time() + slack_) return false;
     const Point velocity = evaluate(model_.velocity, time_, z_);
@@ -173,7 +152,8 @@ class FlowWalk : public Walk {
       return tools_.triggers.holds(trigger, time_ + delay, z);
     };
     for (std::size_t k = 0; k < model_.triggers.size(); ++k) {
-      if (holds(k, slack_) && !holds(k, -slack_) && !read_event(tools_.outcomes[k], z_).causes.empty()) return true;
+      if (holds(k, slack_) && !holds(k, -slack_) && !read_event(model_.triggers[k].jumps, z_).causes.empty())
+        return true;
     }
     return false;
   }
@@ -198,15 +178,13 @@ class FlowWalk : public Walk {
   }
 
   double span_;
-  double step_;  ///< the length of the next pieces
-  Point stops_;  ///< on either side of a trigger that has been placed roughly
-  Point lowest_;
+  double next_length_;  ///< of a step
+  Point lowest_;        ///< of each variable so far, and in the record
   Point highest_;
-  Point scales_;
-  Bridge bridge_;
-  std::uint64_t legs_ = 0;
-  double last_look_ = time_;
-  std::size_t events_at_look_ = 0;
+  FlowStep step_;
+  std::uint64_t steps_ = 0;
+  double time_at_check_ = time_;
+  std::size_t events_at_check_ = 0;
 };
 
 }  // namespace cqtraj::detail

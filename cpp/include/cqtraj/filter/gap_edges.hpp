@@ -15,7 +15,7 @@
 #include <optional>
 #include <vector>
 
-#include "cqtraj/filter/bridge.hpp"
+#include "cqtraj/filter/events.hpp"
 #include "cqtraj/structure/crossings.hpp"
 
 namespace cqtraj::detail {
@@ -67,10 +67,9 @@ class GapEdge {
     const auto when = [&](bool is_below) {
       return with_replaced(shape.condition, edge.comparison.value_or(0), is_below != edge.is_reversed ? 1 : 0);
     };
-    tapes_ = {Tape({surface.g, edge.is_decisive ? 1 : when(true) - when(false), sqrt(surface.variance)}, size_),
-              Tape(details, size_)};
-    outline_.emplace(tapes_[0]);
-    details_.emplace(tapes_[1]);
+    const Expr side = edge.is_decisive ? 1 : when(true) - when(false);
+    outline_.emplace(std::vector{surface.g, side, sqrt(surface.variance)}, size_);
+    details_.emplace(details, size_);
   }
 
   View view(double time, const double* z) {
@@ -115,9 +114,8 @@ class GapEdge {
 
   int size_;
   int monitors_;
-  std::array<Tape, 2> tapes_;
-  std::optional<Evaluator<double>> outline_;
-  std::optional<Evaluator<double>> details_;
+  std::optional<Formulas<double>> outline_;  ///< g, the sign that makes g a distance, and the noise of g
+  std::optional<Formulas<double>> details_;  ///< each Detail, then the surface's normal, and then the shift
   double side_ = 1;
 };
 
@@ -162,11 +160,22 @@ struct GapEdges {
   }
 };
 
+/// How a leg of a gap ends: away from any edge, at a first passage, or on an edge where it has stopped at an unknown
+/// time.
+enum class Ending : std::uint8_t { kFree, kAtEdge, kStoppedSince };
+
+/// An instant, with its place in a gap.
+struct Mark {
+  Instant instant;
+  Point z;                        ///< before it, on the straight lines of marks.hpp
+  const GapEdge* edge = nullptr;  ///< that it lies on
+  Ending ending = Ending::kFree;
+  bool stops = false;
+};
+
 /// The factor of one edge on one stretch of a bridge.
 class EdgeFactor {
  public:
-  enum Ending : std::uint8_t { kFree, kAtEdge, kStoppedSince };
-
   double touched = 0;  ///< E
   double log_factor = 0;
   double error = 0;        ///< in that, as the bend of the edge and the change of the drift suggest
@@ -181,8 +190,8 @@ class EdgeFactor {
     constexpr double kFar = 20;
     const GapEdge::View early = edge.view(start, from);
     const GapEdge::View late = edge.view(start + length, to);
-    if (ending == kFree && (!early.is_live || !late.is_live || early.distance < 0 ||
-                            early.distance * late.distance > kFar * early.noise * late.noise * length)) {
+    if (ending == Ending::kFree && (!early.is_live || !late.is_live || early.distance < 0 ||
+                                    early.distance * late.distance > kFar * early.noise * late.noise * length)) {
       return;
     }
     const Eigen::Index size = plan.size;
@@ -195,7 +204,7 @@ class EdgeFactor {
     };
     const double a = scaled(start, from, early.distance);
     const Eigen::VectorXd first_normal = edge.normal();
-    const double b = ending == kFree ? scaled(start + length, to, late.distance) : 0;
+    const double b = ending == Ending::kFree ? scaled(start + length, to, late.distance) : 0;
     normal = edge.normal();
     const double drift_outside = edge.drift() * root / edge.noise();
     Eigen::VectorXd foot =
@@ -210,9 +219,10 @@ class EdgeFactor {
     }
     const double change = std::abs(drift_outside - drift);
     error = touched * ((0.3 * (normal - first_normal).norm()) + (change * (change + std::abs(drift))));
-    if (ending != kFree) {
+    if (ending != Ending::kFree) {
       const double across = edge.noise() / edge.steepness();
-      log_factor = std::log(across * (ending == kAtEdge ? a / root : root * (mills(a + drift) + mills(a - drift))));
+      log_factor =
+          std::log(across * (ending == Ending::kAtEdge ? a / root : root * (mills(a + drift) + mills(a - drift))));
     } else if (edge.is_wall) {
       reflect(edge, a + b, drift, length, bridge, plan);
     } else if (edge.leaves_mark()) {
@@ -261,14 +271,12 @@ struct EdgeFactors {
   double error = 0;
   double unseen_firings = 0;  ///< the expected number, of triggers that change the state
   double pushed = 0;          ///< the chance that a wall has been touched
-  Point centre;               ///< as in an EdgeFactor, or empty
-  Point spread;
+  Numbers centre;             ///< as in an EdgeFactor, or empty
+  Numbers spread;
 
-  EdgeFactors() = default;
-
-  /// `last` is the edge on which the bridge ends, in the way `ending`. It `ends_at_instant` also without one.
-  EdgeFactors(GapEdges& edges, const Bridge& bridge, const BridgePlan& plan, const GapEdge* last,
-              EdgeFactor::Ending ending, bool ends_at_instant) {
+  /// `ending` is the instant at which the bridge ends, or null at a sample.
+  EdgeFactors(GapEdges& edges, const Bridge& bridge, const BridgePlan& plan, const Mark* ending) {
+    if (edges.all.empty()) return;
     const std::vector<Piece>& pieces = bridge.pieces;
     for (std::size_t first = 0, end = 0; first < pieces.size(); first = ++end) {
       while (end < pieces.size() && pieces[end].instant == nullptr) ++end;
@@ -276,19 +284,19 @@ struct EdgeFactors {
       const bool is_last = end == pieces.size();
       const double length = pieces[end - 1].start + pieces[end - 1].length - pieces[first].start;
       // A sample on a wall must not end up inside it by rounding.
-      Point until(bridge.node((3 * end) - 1), bridge.node(3 * end));
-      for (int i = 0; is_last && i < plan.size; ++i) until[i] = std::isnan(bridge.to[i]) ? until[i] : bridge.to[i];
+      const Point until = completed(is_last ? bridge.to : Point(plan.size, kNaN), bridge.node((3 * end) - 1));
       std::vector<EdgeFactor> near;
       for (GapEdge& edge : edges.all) {
         if (!edge.is_noise_driven || edge.is_seam) continue;
-        const EdgeFactor::Ending how = is_last && last == &edge ? ending : EdgeFactor::kFree;
-        EdgeFactor factor(edge, pieces[first].start, length, bridge.node(3 * first), until.data(), bridge, plan, how);
+        const Ending how = is_last && ending != nullptr && ending->edge == &edge ? ending->ending : Ending::kFree;
+        EdgeFactor factor(edge, pieces[first].start, length, bridge.node(3 * first).data(), until.data(), bridge, plan,
+                          how);
         // The sample is on the edge of a trigger that stops, or an event has been seen there.
-        const bool is_on_edge = how == EdgeFactor::kFree && factor.touched == 1 && !edge.is_wall;
-        if (factor.touched == 0 || (is_on_edge && (ends_at_instant || !is_last))) continue;
+        const bool is_on_edge = how == Ending::kFree && factor.touched == 1 && !edge.is_wall;
+        if (factor.touched == 0 || (is_on_edge && (ending != nullptr || !is_last))) continue;
         add(edge, factor, near);
         // The other variables have had their noise for an unknown time.
-        if (how == EdgeFactor::kStoppedSince && plan.rank > 1) error += 0.5;
+        if (how == Ending::kStoppedSince && plan.rank > 1) error += 0.5;
         near.push_back(std::move(factor));
       }
     }

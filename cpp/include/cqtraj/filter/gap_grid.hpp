@@ -22,10 +22,11 @@ class GapGrid {
 
   GapGrid(const Model& model, const BridgePlan& plan, const RealEquation& equation, GapEdges& edges,
           const std::function<void()>& poll)
-      : equation_(equation), edges_(edges), exponential_(1, poll) {
-    if (equation.is_ket || std::ranges::count(plan.is_driven, true) != 1 || edges.has_shapeless) return;
+      : equation_(equation), edges_(edges), exponential_(1, 1e-8, poll) {
+    if (equation.is_ket || std::ranges::count(plan.is_driven, true) != 1 || plan.observed != plan.rank ||
+        edges.has_shapeless)
+      return;
     variable_ = plan.noisy[0];
-    exponential_.precision = 1e-8;
     std::vector<Expr> outputs = {model.velocity[variable_], 0};
     for (const MonitorChannel& monitor : model.monitors)
       outputs[1] += 0.5 * component(monitor.gain, variable_) * component(monitor.gain, variable_);
@@ -43,7 +44,7 @@ class GapGrid {
     }
     if (std::ranges::any_of(variables_in(read), [&](int i) { return i != variable_ && !model.velocity[i].is(0); }))
       return;
-    values_.emplace(tape_ = Tape(outputs, plan.size, RealEquation::kInputs));
+    values_.emplace(outputs, plan.size, RealEquation::kInputs);
   }
 
   /// Whether the model is of the kind, and the gap has no instants.
@@ -51,9 +52,11 @@ class GapGrid {
     return values_ && std::ranges::all_of(bridge.pieces, [](const Piece& piece) { return piece.instant == nullptr; });
   }
 
-  /// Each `level` has twice the cells of the last. `last` and `ending` are as for EdgeFactors. Returns whether it
-  /// could.
-  bool apply(const Bridge& bridge, const GapEdge* last, EdgeFactor::Ending ending, int level, ScaledVector& state) {
+  /// Each `level` has twice the cells of the last. `mark` is the instant at which the bridge ends, or null. Returns
+  /// false, and leaves the state alone, if the grid cannot cross this gap.
+  bool apply(const Bridge& bridge, const Mark* mark, int level, ScaledVector& state) {
+    const GapEdge* const last = mark != nullptr ? mark->edge : nullptr;
+    const Ending ending = mark != nullptr ? mark->ending : Ending::kFree;
     z_ = bridge.from;
     const double gap = bridge.end() - bridge.start();
     double width = 0;  // in units of the noise over the gap
@@ -64,7 +67,7 @@ class GapGrid {
     // Beyond this, the sample is so far out that the Gaussian law does as well.
     constexpr double kWidest = 50;
     const auto arrival = std::ranges::find(ends_, last, &End::edge) - ends_.begin();
-    if (!(width < kWidest && ends_[0].x < ends_[1].x) || (ending != EdgeFactor::kFree && arrival == 2)) return false;
+    if (!(width < kWidest && ends_[0].x < ends_[1].x) || (ending != Ending::kFree && arrival == 2)) return false;
     const int cells = std::max(8, 2 * static_cast<int>(std::ceil(width / 2))) << level;
     ScaledVector coarse = cross(bridge, cells, level, ending, arrival, state);
     ScaledVector fine = cross(bridge, 2 * cells, level + 1, ending, arrival, state);
@@ -153,11 +156,7 @@ class GapGrid {
     for (int digit = 2; digit < 45; ++digit) s += std::ldexp(place(s) < x ? 1 : -1, -digit);
     const double own = (s * cells) - 0.5;
     const int first = std::clamp(static_cast<int>(own) - 1, 0, cells - 4);
-    for (int j = first; j < first + 4; ++j) {
-      double weight = 1;
-      for (int k = first; k < first + 4; ++k) weight *= k == j ? 1 : (own - k) / (j - k);
-      visit(j, weight);
-    }
+    for (int j = 0; j < 4; ++j) visit(first + j, lagrange(std::array{0.0, 1.0, 2.0, 3.0}, j, own - first));
   }
 
   /// For the probabilities of the cells, and then for what has left through either end.
@@ -200,11 +199,11 @@ class GapGrid {
     return {from_triplets((cells + 2) * size, entries), true};
   }
 
-  ScaledVector cross(const Bridge& bridge, int cells, int level, EdgeFactor::Ending ending, std::ptrdiff_t arrival,
+  ScaledVector cross(const Bridge& bridge, int cells, int level, Ending ending, std::ptrdiff_t arrival,
                      const ScaledVector& start) {
     const std::size_t size = start.x.size();
-    Point x((cells + 2) * size);
-    ScaledVector out{Point(size), start.log_scale};
+    Numbers x((cells + 2) * size);
+    ScaledVector out{Numbers(size), start.log_scale};
     interpolate(bridge.from[variable_], cells, [&](int cell, double weight) {
       for (std::size_t i = 0; i < size; ++i) x[(cell * size) + i] = weight * start.x[i];
     });
@@ -217,22 +216,22 @@ class GapGrid {
       matrix = generator(cells, slice.start + (0.5 * slice.length));
       const auto entries = static_cast<double>(matrix.entries.size());
       out.log_scale += slice.length * matrix.shift;
-      out.log_scale += exponential_.apply(x, slice.length * matrix.norm, entries, [&](const double* from, double* to) {
-        matrix.add_product(slice.length, from, to);
-      });
+      out.log_scale += exponential_.apply(
+          x, slice.length * matrix.norm, entries,
+          [&](double share, const double* from, double* to) { matrix.add_product(share * slice.length, from, to); });
       work += 0.01 * entries * std::min(slice.length * matrix.norm, 10.0 * static_cast<double>(x.size()));
     }
-    if (ending == EdgeFactor::kFree) {
+    if (ending == Ending::kFree) {
       interpolate(bridge.to[variable_], cells, [&](int cell, double weight) {
         weight /= place((cell + 1.0) / cells) - place(static_cast<double>(cell) / cells);
         for (std::size_t i = 0; i < size; ++i) out.x[i] += weight * x[(cell * size) + i];
       });
       return out;
     }
-    if (ending == EdgeFactor::kAtEdge) {
+    if (ending == Ending::kAtEdge) {
       // A first passage has the density of the flux.
-      Point flux(x.size());
-      matrix.add_product(1, x.data(), flux.data());
+      Numbers flux(x.size());
+      matrix.add_product(1.0, x.data(), flux.data());
       for (std::size_t i = 0; i < x.size(); ++i) x[i] = flux[i] + (matrix.shift * x[i]);
     }
     std::copy_n(&x[(cells + arrival) * size], size, out.x.begin());
@@ -241,11 +240,10 @@ class GapGrid {
 
   const RealEquation& equation_;
   GapEdges& edges_;
-  TaylorExponential<double> exponential_;
+  MatrixExponential<double> exponential_;
   int variable_ = 0;
   bool is_steady_ = true;
-  Tape tape_;  ///< v, D, and the coefficient of each part; that of a signal includes its gain
-  std::optional<Evaluator<double>> values_;
+  std::optional<Formulas<double>> values_;  ///< v, D, and the coefficient of each part, times its gain for a signal
   std::array<End, 2> ends_;
   Point z_;
 };

@@ -12,28 +12,25 @@
 
 #include <algorithm>
 #include <map>
+#include <numeric>
 #include <utility>
 #include <vector>
 
 #include "cqtraj/filter/events.hpp"
-#include "cqtraj/filter/kernels.hpp"
 
 namespace cqtraj::detail {
 
 class GapMap {
  public:
-  GapMap(const RealEquation& equation, int rank, JumpMaps& jumps, StateKernels& kernels,
-         const std::function<void()>& poll)
+  GapMap(const RealEquation& equation, int rank, JumpMaps& jumps, const std::function<void()>& poll)
       : equation_(equation),
         rank_(rank),
         generators_(equation.generators),
         signals_(equation.signals()),
         stride_(generators_ + (rank * signals_)),
         jumps_(jumps),
-        kernels_(kernels),
-        exponential_(1, poll) {
-    exponential_.is_steady = signals_ == 0 && std::ranges::all_of(equation.coefficients, &Expr::is_constant);
-  }
+        fourier_(make_fourier_solver(equation, poll)),
+        exponential_(1, 1e-10, poll) {}
 
   /// A bound on the norm of X, for one component of ξ.
   [[nodiscard]] double strength(const Bridge& bridge, int component) const {
@@ -53,27 +50,27 @@ class GapMap {
   }
 
   /// Adds the error of the expansion to `errors`, if that is within the tolerance or cannot be avoided.
-  void apply(const Bridge& bridge, const Point& innovation, const Errors& tolerance, ScaledVector& state,
+  void apply(const Bridge& bridge, const Numbers& innovation, const Errors& tolerance, ScaledVector& state,
              Errors& errors) {
     // Up to this size, the exact sum takes microseconds, so only errors that are too small to see are worth it.
     constexpr int kSmall = 16;
     constexpr Errors kUnseen = {0, 1e-5, 1e-6};
     const bool has_own_noise = &innovation == &bridge.innovation;
     if (has_own_noise && bridge.map_errors.is_within(tolerance) && bridge.map_errors.is_within(kUnseen)) {
-      inner_.assign(kQubit, 0);
-      for (int k = 0; k < kQubit * kQubit; ++k) inner_[k / kQubit] += bridge.map[k] * state.x[k % kQubit];
-      state.x.swap(inner_);
+      const std::array<double, kQubit> x = {state.x[0], state.x[1], state.x[2], state.x[3]};
+      for (int i = 0; i < kQubit; ++i)
+        state.x[i] = std::inner_product(x.begin(), x.end(), &bridge.map[i * kQubit], 0.0);
       state.log_scale += bridge.map.back();
       return;
     }
-    if (signals_ == 0 || rank_ == 0) return expand(bridge, innovation, state);
+    if (signals_ == 0) return expand(bridge, innovation, state);
     const bool is_small = !equation_.is_ket && equation_.size <= kSmall && rank_ <= 2;
-    if (is_small && sum_waves(bridge, innovation, tolerance, state)) return;
+    if (is_small && apply_fourier_sum(bridge, innovation, tolerance, state)) return;
     ScaledVector start = state;
     expand(bridge, innovation, state);
     const Errors own = correct(bridge, innovation, state.x);
     if (!own.is_within(tolerance) && !is_small && !equation_.is_ket &&
-        sum_waves(bridge, innovation, tolerance, start)) {
+        apply_fourier_sum(bridge, innovation, tolerance, start)) {
       state = std::move(start);
       return;
     }
@@ -93,7 +90,9 @@ class GapMap {
   }
 
   void add_product(int first, int count, const double* weights, double factor, const double* x, double* y) const {
-    for (int j = 0; j < count; ++j) equation_.parts[first + j].add_product(factor * weights[j], x, y);
+    for (int j = 0; j < count; ++j) {
+      if (weights[j] != 0) equation_.parts[first + j].add_product(factor * weights[j], x, y);
+    }
   }
 
   /// Lists the factors of a gap. The two halves of a piece are one factor if they commute well enough.
@@ -118,16 +117,15 @@ class GapMap {
     }
   }
 
-  /// The weights of the signals in Σ strength(a) X_a, from weights as a Bridge has them.
-  template <class Strength>
-  [[nodiscard]] Point combined(const double* weights, Strength strength) const {
-    Point out(signals_);
-    for (int k = 0; k < rank_ * signals_; ++k) out[k % signals_] += strength(k / signals_) * weights[generators_ + k];
+  /// The weights of the signals in ξ · X, from weights as a Bridge has them.
+  [[nodiscard]] Numbers signal_weights(const double* weights, const Numbers& innovation) const {
+    Numbers out(signals_);
+    for (int k = 0; k < rank_ * signals_; ++k) out[k % signals_] += innovation[k / signals_] * weights[generators_ + k];
     return out;
   }
 
   /// The expansion without its commutators. Each factor has the share of X² that its length gives it.
-  void expand(const Bridge& bridge, const Point& innovation, ScaledVector& state) {
+  void expand(const Bridge& bridge, const Numbers& innovation, ScaledVector& state) {
     list_factors(bridge, exponential_.precision);
     whole_.assign(stride_, 0);
     for (std::size_t k = 0; k < bridge.weights.size(); ++k) whole_[k % stride_] += bridge.weights[k];
@@ -137,28 +135,29 @@ class GapMap {
         jumps_.apply(*factor.instant, bridge.node(3 * factor.piece), state);
         continue;
       }
-      const Point noise = combined(factor.weights, [&](int a) { return innovation[a]; });
+      const Numbers noise = signal_weights(factor.weights, innovation);
       const double square = -0.5 * factor.length / (bridge.end() - bridge.start());
       double norm = norm_of(0, generators_, factor.weights) + norm_of(generators_, signals_, noise.data());
       for (int a = 0; a < rank_; ++a) norm -= square * std::pow(norm_of(generators_, signals_, x_of(a)), 2);
       for (int j = 0; j < generators_; ++j) state.log_scale += factor.weights[j] * equation_.parts[j].shift;
-      state.log_scale += exponential_.apply(state.x, norm, equation_.entries, [&](const double* x, double* y) {
-        add_product(0, generators_, factor.weights, 1, x, y);
-        add_product(generators_, signals_, noise.data(), 1, x, y);
+      const auto by_exponent = [&](double share, const double* x, double* y) {
+        add_product(0, generators_, factor.weights, share, x, y);
+        add_product(generators_, signals_, noise.data(), share, x, y);
         for (int a = 0; a < rank_ && signals_ > 0; ++a) {
           inner_.assign(equation_.size, 0);
-          add_product(generators_, signals_, x_of(a), 1, x, inner_.data());
+          add_product(generators_, signals_, x_of(a), share, x, inner_.data());
           add_product(generators_, signals_, x_of(a), square, inner_.data(), y);
         }
-      });
+      };
+      state.log_scale += exponential_.apply(state.x, norm, equation_.entries, by_exponent, is_steady_);
     }
   }
 
-  /// Then adds the double commutator, at the end of the gap. Returns the error, as the commutators show it on the
-  /// state.
-  Errors correct(const Bridge& bridge, const Point& innovation, Point& state) const {
+  /// After `expand`: adds the double commutator at the end of the gap. Returns the error of the expansion, which it
+  /// measures by applying the commutators to the state.
+  Errors correct(const Bridge& bridge, const Numbers& innovation, Numbers& state) const {
     using Vector = Eigen::VectorXd;
-    const Point noise = combined(whole_.data(), [&](int a) { return innovation[a]; });
+    const Numbers noise = signal_weights(whole_.data(), innovation);
     const auto by_signal = [&](const double* weights, const Vector& x) {
       Vector y = Vector::Zero(x.size());
       add_product(generators_, signals_, weights, 1, x.data(), y.data());
@@ -211,7 +210,8 @@ class GapMap {
   }
 
   /// Returns false, and leaves the state alone, if the sum would take too long or cancels.
-  bool sum_waves(const Bridge& bridge, const Point& innovation, const Errors& tolerance, ScaledVector& state) {
+  bool apply_fourier_sum(const Bridge& bridge, const Numbers& innovation, const Errors& tolerance,
+                         ScaledVector& state) {
     // Beyond this strength, Gauss's rule needs more nodes than the trapezoids do.
     constexpr double kWeak = 2;
     // The square of this is the gap in measurement times. A longer one suggests times in the wrong unit.
@@ -252,9 +252,10 @@ class GapMap {
     sum_.rule = &rule;
     list_factors(bridge, 10 * precision);
     for (Factor& factor : sum_.factors) {
-      if (factor.instant != nullptr) factor.jump = jumps_.matrix_of(*factor.instant, bridge.node(3 * factor.piece));
+      if (factor.instant != nullptr)
+        factor.jump = jumps_.matrix_of(*factor.instant, factor.instant->causes, bridge.node(3 * factor.piece));
     }
-    return kernels_.apply(sum_, state);
+    return fourier_->apply(sum_, state);
   }
 
   const RealEquation& equation_;
@@ -263,14 +264,16 @@ class GapMap {
   int signals_;
   int stride_;  ///< of a bridge's weights
   JumpMaps& jumps_;
-  StateKernels& kernels_;
-  TaylorExponential<double> exponential_;
+  std::unique_ptr<FourierSolver> fourier_;
+  MatrixExponential<double> exponential_;
+  /// Whether every exponent is a multiple of the same matrix.
+  bool is_steady_ = signals_ == 0 && std::ranges::all_of(equation_.coefficients, &Expr::is_constant);
   std::map<std::vector<int>, Quadrature> rules_;  ///< by their codes
   std::vector<int> codes_;
   FourierSum sum_;
-  Point merged_;
-  Point whole_;  ///< the sum of the weights over the gap
-  Point inner_;
+  Numbers merged_;
+  Numbers whole_;  ///< the sum of the weights over the gap
+  Numbers inner_;
 };
 
 }  // namespace cqtraj::detail

@@ -1,47 +1,17 @@
-// Divides a gap into pieces, until no function can hide anything from their nodes and shorter ones change nothing.
-// It takes the bounds that the engine's steps take. The variables with noise are held still in those, since a gap
-// blurs all that is narrow in them.
+// Divides a gap into pieces, until no function can hide a pulse or a switch between their nodes, and shorter pieces
+// change nothing. Interval bounds find those features, as in the engine. The variables that noise drives are held still
+// in the bounds, since a gap blurs all that is narrow in them.
 #pragma once
 
 #include <algorithm>
 #include <optional>
 #include <vector>
 
-#include "cqtraj/expr/edge_search.hpp"
 #include "cqtraj/filter/kernels.hpp"
+#include "cqtraj/filter/path.hpp"
 #include "cqtraj/planner/resolution.hpp"
 
 namespace cqtraj::detail {
-
-using Bounds = Enclosure<double>;
-
-/// The path along a piece, through its three nodes.
-struct Parabola {
-  Piece piece;
-  const double* nodes;
-  std::size_t size;  ///< of z
-
-  Parabola(const Piece& own, const double* values, std::size_t variables)
-      : piece(own), nodes(values), size(variables) {}
-  Parabola(const Bridge& bridge, std::size_t k) : Parabola(bridge.pieces[k], bridge.node(3 * k), bridge.from.size()) {}
-
-  /// One variable, between two offsets from the start of the piece.
-  [[nodiscard]] Bounds over(std::size_t i, double from, double to) const {
-    const double bend = 2 * ((nodes[i] - nodes[size + i]) + (nodes[(2 * size) + i] - nodes[size + i]));
-    const double slope = nodes[(2 * size) + i] - nodes[i] - bend;
-    const double x = from / piece.length;
-    const double share = (to - from) / piece.length;
-    const double first = share * (slope + (2 * bend * x));
-    return Bounds::along(nodes[i] + (x * (slope + (bend * x))),
-                         Bounds::Range::between(first, first + (bend * share * share)));
-  }
-
-  [[nodiscard]] Point at(double offset) const {
-    Point z(nodes + (2 * size), nodes + (3 * size));
-    for (std::size_t i = 0; i < size && offset < piece.length; ++i) z[i] = over(i, offset, offset).start;
-    return z;
-  }
-};
 
 /// Adds so many pieces of equal length.
 inline void add_evenly(const Piece& whole, int count, std::vector<Piece>& pieces) {
@@ -66,7 +36,7 @@ class GapPieces {
  public:
   GapPieces(const Model& model, const BridgePlan& plan, const RealEquation& equation, BridgeSolver& solver,
             const std::function<void()>& poll)
-      : plan_(plan), solver_(solver), poll_(poll), ranges_(plan.size, Bounds(0.0)) {
+      : plan_(plan), solver_(solver), poll_(poll) {
     std::vector<Expr> functions;
     std::vector<Expr> hiding;
     const auto add = [&](const Expr& function, const Weight& weight) {
@@ -89,42 +59,40 @@ class GapPieces {
       add(equation.coefficients[j], {part.norm + std::abs(part.shift), -1, j >= equation.generators});
       ++j;
     }
-    tapes_ = {Tape(functions, plan.size), Tape(variables_in(hiding).empty() ? hiding : std::vector<Expr>(), 0)};
-    functions_.emplace(tapes_[0]);
-    of_time_.emplace(tapes_[1]);
+    functions_.emplace(functions, plan.is_driven, 0);
+    if (variables_in(hiding).empty()) of_time_.emplace(hiding, 0);
   }
 
-  /// Solves the bridges on pieces that hide nothing, and measures their errors. `scales` are sizes of the variables.
-  /// Returns false if the functions vary too fast for so many pieces.
-  bool attempt(std::span<Bridge* const> bridges, const Point& scales, double tolerance, int most_pieces) {
-    // Each round places a switch in z to the cube of the last one's error.
-    constexpr int kMostRounds = 6;
-    for (int round = 0, changed = 1; changed > 0; ++round) {
-      solver_.solve(bridges);
-      changed = 0;
-      for (std::size_t k = 0; k < bridges.size() && round < kMostRounds && !weights_.empty(); ++k) {
-        if (!divide(*bridges[k], scales, std::min(tolerance, 1e-7), most_pieces)) return false;
-        if (divided_.size() == bridges[k]->pieces.size()) continue;
-        bridges[k]->pieces = divided_;
-        ++changed;
-      }
-    }
-    solver_.measure(bridges, scales);
-    return true;
+  /// The length from the start of a step without noise, within which its nodes resolve every function.
+  double resolved_length(const FlowStep& step) {
+    // The bounds allow for three nodes to a stretch, and the step has enough for so many stretches.
+    constexpr double kStretches = 5;
+    if (is_clear(step.piece.start, step.piece.start + step.piece.length)) return step.piece.length;
+    double length = 0;
+    double shortest = kInfinity;
+    walk(PolynomialPath(step), step.scales, 1, FlowStep::kTolerance, [&](double from, double to) {
+      if (to < step.piece.length) shortest = std::min(shortest, to - from);
+      if (to > kStretches * shortest) return false;
+      length = to;
+      return true;
+    });
+    return length;
   }
 
-  /// Shortens the pieces of each bridge until its error is within the tolerance, or until that is hopeless.
-  void resolve(std::vector<Bridge*>& pending, const Point& scales, double tolerance) {
+  /// Solves the bridges, and shortens the pieces of each until its error is within the tolerance or that is hopeless.
+  /// There are no more bridges than lanes. `scales` are the sizes of the variables.
+  void resolve(std::span<Bridge> bridges, const Point& scales, double tolerance) {
     const bool is_smooth = plan_.is_linear && !plan_.feels_noise;
-    constexpr int kMostPieces = 100'000;
     // Each piece of a nonlinear law takes many rounds.
     const int most = plan_.is_linear ? kMostPieces : 2000;
-    expected_.assign(pending.size(), kInfinity);
-    while (!pending.empty()) {
-      if (!attempt(pending, scales, tolerance, kMostPieces)) refuse_gap(pending[0]->start(), pending.back()->end());
+    pending_.clear();
+    for (Bridge& bridge : bridges) pending_.push_back(&bridge);
+    expected_.assign(pending_.size(), kInfinity);
+    while (!pending_.empty()) {
+      solve_and_measure(pending_, scales, tolerance);
       std::size_t kept = 0;
-      for (std::size_t k = 0; k < pending.size(); ++k) {
-        Bridge& bridge = *pending[k];
+      for (std::size_t k = 0; k < pending_.size(); ++k) {
+        Bridge& bridge = *pending_[k];
         const double error = bridge.step_error;
         if (error <= tolerance) continue;
         // At a kink in a variable with noise the error falls slowly, and the law's own is larger.
@@ -133,14 +101,16 @@ class GapPieces {
         if (factor * std::ssize(bridge.pieces) > most) continue;
         for (const Piece& piece : std::exchange(bridge.pieces, {})) add_evenly(piece, factor, bridge.pieces);
         expected_[kept] = error / std::pow(factor, 2.3);
-        pending[kept++] = &bridge;
+        pending_[kept++] = &bridge;
         poll_();
       }
-      pending.resize(kept);
+      pending_.resize(kept);
     }
   }
 
  private:
+  static constexpr int kMostPieces = 100'000;
+
   /// What turns the integral of a function into an error: in a state's entries, or in units of a variable's scale.
   struct Weight {
     double factor;
@@ -148,68 +118,88 @@ class GapPieces {
     bool multiplies_noise;
   };
 
-  /// If only the time is read, the functions are bounded once for many gaps.
+  void solve_and_measure(std::span<Bridge* const> bridges, const Point& scales, double tolerance) {
+    // Each round places a switch in z to the cube of the last one's error.
+    constexpr int kMostRounds = 6;
+    for (int round = 0, changed = 1; changed > 0; ++round) {
+      solver_.solve(bridges);
+      changed = 0;
+      for (std::size_t k = 0; k < bridges.size() && round < kMostRounds; ++k)
+        changed += divide(*bridges[k], scales, std::min(tolerance, 1e-7)) ? 1 : 0;
+    }
+    solver_.measure(bridges, scales);
+  }
+
+  /// Whether nothing can hide between two times, on any path. Functions of t alone are bounded once for many gaps.
   bool is_clear(double start, double end) {
     constexpr double kGapsAhead = 32;
-    if (tapes_[1].outputs() == 0) return false;
+    if (weights_.empty() || !of_time_) return weights_.empty();
     if (start < looked_from_ || end > looked_until_) {
       looked_from_ = start;
       looked_until_ = end + (kGapsAhead * (end - start));
       of_time_->run(Bounds::along(start, looked_until_ - start), nullptr);
-      was_clear_ = std::all_of(of_time_->from(0), of_time_->from(tapes_[1].outputs()),
-                               [](const Bounds& bounds) { return bounds.unresolved.size < 1e-30; });
+      was_clear_ =
+          std::ranges::all_of(of_time_->outputs(), [](const Bounds& bounds) { return bounds.unresolved.size < 1e-30; });
     }
     return was_clear_;
   }
 
-  /// Fills `divided_`. Returns false if it would need more than so many pieces.
-  bool divide(const Bridge& bridge, const Point& scales, double negligible, int most) {
-    divided_ = bridge.pieces;
-    if (is_clear(bridge.start(), bridge.end())) return true;
+  /// Calls `take(from, to)` with the offsets of consecutive stretches that hide nothing, while that returns true.
+  /// `noise` is the size of a Wiener increment over the gap.
+  template <class Take>
+  void walk(const PolynomialPath& path, const Point& scales, double noise, double negligible, Take take) {
+    // `walk_edges` passes a stretch on which these bounds are a single number.
+    Bounds verdict(0.0);
+    const auto over = [&](double from, double to) -> const Bounds& {
+      functions_->run_over(path, from, to);
+      verdict.unresolved = {};
+      for (int j = 0; const auto& [factor, variable, multiplies_noise] : weights_) {
+        const double unit = (variable < 0 ? 1 : scales[variable]) * (multiplies_noise ? noise : 1);
+        const Unresolved<double> own = (*functions_)[j++].unresolved.times(factor * (to - from) / unit);
+        if (own.size > verdict.unresolved.size) verdict.unresolved = own;
+      }
+      verdict.range.high = verdict.unresolved.size > negligible ? 1 : 0;
+      return verdict;
+    };
+    const auto pass = [&](Mask /*lanes*/, Mask /*is_even*/, double from, double to) -> Mask {
+      return take(from, to) ? 0 : 1;
+    };
+    const Piece& piece = path.piece;
+    if (walk_edges<double>(1, piece.start, 0, piece.length, 100 * kMostPieces, over, pass) != 0)
+      refuse_gap(piece.start, piece.start + piece.length);
+  }
+
+  /// Divides the pieces that could hide something. Returns whether there were any.
+  bool divide(Bridge& bridge, const Point& scales, double negligible) {
+    if (is_clear(bridge.start(), bridge.end())) return false;
     divided_.clear();
-    const double root = std::sqrt(bridge.end() - bridge.start());
     for (std::size_t k = 0; k < bridge.pieces.size(); ++k) {
-      const Parabola path(bridge, k);
-      const Piece& piece = path.piece;
-      // The walk passes a stretch on which these bounds are a single number.
-      Bounds verdict(0.0);
-      const auto over = [&](double from, double to) -> const Bounds& {
-        for (int i = 0; i < plan_.size; ++i)
-          ranges_[i] = plan_.is_driven[i] ? Bounds(path.nodes[plan_.size + i]) : path.over(i, from, to);
-        functions_->run(Bounds::along(piece.start + from, to - from), ranges_.data());
-        verdict.unresolved = {};
-        for (int j = 0; const auto& [factor, variable, multiplies_noise] : weights_) {
-          const double unit = (variable < 0 ? 1 : scales[variable]) * (multiplies_noise ? root : 1);
-          const Unresolved<double> own = (*functions_)[j++].unresolved.times(factor * (to - from) / unit);
-          if (own.size > verdict.unresolved.size) verdict.unresolved = own;
-        }
-        verdict.range.high = verdict.unresolved.size > negligible ? 1 : 0;
-        return verdict;
-      };
-      const auto pass = [&](Mask /*lanes*/, Mask /*is_even*/, double from, double to) -> Mask {
+      const Piece& piece = bridge.pieces[k];
+      const auto take = [&](double from, double to) {
         divided_.push_back({piece.start + from, to - from});
-        return std::ssize(divided_) > most ? 1 : 0;
+        if (std::ssize(divided_) > kMostPieces) refuse_gap(bridge.start(), bridge.end());
+        return true;
       };
-      if (!(piece.length > 0)) {
+      if (piece.length > 0) {
+        walk(PolynomialPath(bridge, k), scales, std::sqrt(bridge.end() - bridge.start()), negligible, take);
+      } else {
         divided_.push_back(piece);
-      } else if (walk_edges<double>(1, piece.start, 0, piece.length, 100 * most, over, pass) != 0 ||
-                 std::ssize(divided_) > most) {
-        return false;
       }
     }
+    if (divided_.size() == bridge.pieces.size()) return false;
+    bridge.pieces = divided_;
     return true;
   }
 
   const BridgePlan& plan_;
   BridgeSolver& solver_;
   const std::function<void()>& poll_;
-  std::array<Tape, 2> tapes_;
-  std::optional<Evaluator<Bounds>> functions_;
-  std::optional<Evaluator<Bounds>> of_time_;  ///< their parts that can hide something, if those read only the time
-  std::vector<Weight> weights_;               ///< of each function
-  std::vector<Bounds> ranges_;
+  std::optional<PathBounds> functions_;
+  std::optional<Formulas<Bounds>> of_time_;  ///< their parts that can hide something, if those read only the time
+  std::vector<Weight> weights_;              ///< of each function
   std::vector<Piece> divided_;
-  Point expected_;  ///< the error above which each pending bridge converges too slowly
+  std::vector<Bridge*> pending_;
+  Numbers expected_;  ///< the error above which each pending bridge converges too slowly
   double looked_from_ = kInfinity;
   double looked_until_ = 0;
   bool was_clear_ = false;

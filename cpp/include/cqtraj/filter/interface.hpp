@@ -13,9 +13,11 @@
 
 namespace cqtraj::detail {
 
-using Point = std::vector<double>;
+using Numbers = std::vector<double>;
+/// One number for each classical variable.
+using Point = Numbers;
 
-/// NaN marks what the record does not say. The first z is complete.
+/// NaN marks what the record does not say. The first z is complete. A gap is the time between two samples.
 struct Record {
   const QuantumState* start;
   std::span<const double> times;

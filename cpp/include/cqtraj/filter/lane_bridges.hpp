@@ -28,6 +28,7 @@ class LaneBridges final : public BridgeSolver {
         probes_(plan.probes),
         from_(size_),
         change_(size_),
+        imputed_(rank_),
         point_(size_),
         innovation_(rank_),
         miss_(rank_) {}
@@ -38,7 +39,7 @@ class LaneBridges final : public BridgeSolver {
     constexpr int kMostRounds = 30;
     load(bridges);
     Mask settled = plan_.is_linear ? Real::kAll : 0;
-    if (rank_ > 0) improve();
+    improve();
     for (int round = 1; round < kMostRounds && (is_finite(log_density_) & ~settled) != 0; ++round) settled = improve();
     // At a kink, or for a sample that is far out, the law is the Gaussian about the flow without noise.
     unsettled_ = Real::kAll & ~settled;
@@ -49,7 +50,7 @@ class LaneBridges final : public BridgeSolver {
     if (plan_.is_linear || unsettled_ != 0) shoot();
     weigh();
     store(bridges);
-    if (equation_.size == kQubit && !equation_.is_ket && rank_ > 0 && steps_.size() == 1) store_maps(bridges);
+    if (equation_.size == kQubit && !equation_.is_ket && steps_.size() == 1) store_maps(bridges);
   }
 
   void measure(std::span<Bridge* const> bridges, const Point& scales) override {
@@ -59,7 +60,7 @@ class LaneBridges final : public BridgeSolver {
     for (int lane = 0; lane < std::ssize(bridges); ++lane) bridges[lane]->step_error = error[lane];
   }
 
-  Point end_under(const Point& innovation) override {
+  Point end_under(const Numbers& innovation) override {
     std::ranges::copy(innovation, miss_.begin());
     steer(miss_);
     shoot();
@@ -99,6 +100,8 @@ class LaneBridges final : public BridgeSolver {
         from_[i].set(own, bridge.from[i]);
         change_[i].set(own, bridge.to[i] - bridge.from[i]);
       }
+      for (int a = plan_.observed; a < rank_; ++a)
+        imputed_[a].set(own, bridge.imputed.empty() ? 0 : bridge.imputed[a - plan_.observed]);
       for (std::size_t k = 0; k < count; ++k) {
         const Piece piece = k < bridge.pieces.size() ? bridge.pieces[k] : Piece{bridge.end(), 0};
         steps_[k].start.set(own, piece.start);
@@ -117,7 +120,7 @@ class LaneBridges final : public BridgeSolver {
   void store(std::span<Bridge* const> bridges) const {
     for (int lane = 0; lane < std::ssize(bridges); ++lane) {
       Bridge& bridge = *bridges[lane];
-      const auto copy = [lane](const Real* values, std::size_t count, Point& out) {
+      const auto copy = [lane](const Real* values, std::size_t count, Numbers& out) {
         out.resize(count);
         for (std::size_t k = 0; k < count; ++k) out[k] = values[k][lane];
       };
@@ -253,9 +256,11 @@ class LaneBridges final : public BridgeSolver {
     log_density_ = 0;
     for (int a = 0; a < rank_; ++a) {
       const Real spread = covariance_[a * (noisy_ + 1)];
-      change += abs(miss_[a] - std::exchange(innovation_[a], miss_[a]));
+      const Mask is_given = a < plan_.observed ? Real::kAll : is_finite(change_[plan_.noisy[a]]);
+      const Real xi = select(is_given, miss_[a], imputed_[a]);
+      change += abs(xi - std::exchange(innovation_[a], xi));
       log_density_ -=
-          fma(0.5 * miss_[a], miss_[a], select(spread == 0, 0, log(std::sqrt(2 * std::numbers::pi) * spread)));
+          select(is_given & ~(spread == 0), fma(0.5 * xi, xi, log(std::sqrt(2 * std::numbers::pi) * spread)), 0);
     }
     steer(innovation_);
     return change < kSettled;
@@ -284,30 +289,33 @@ class LaneBridges final : public BridgeSolver {
   using Square = std::array<Real, kQubit * kQubit>;
 
   /// out += factor × a b.
-  [[gnu::noinline]] static void add_product(double factor, const Square& a, const Square& b, Square& out) {
-#pragma GCC unroll 1
-    for (int i = 0; i < kQubit; ++i) {
-      for (int j = 0; j < kQubit; ++j) {
-        Real sum = a[i * kQubit] * b[j];
-        for (int k = 1; k < kQubit; ++k) sum = fma(a[(i * kQubit) + k], b[(k * kQubit) + j], sum);
-        out[(i * kQubit) + j] = fma(factor, sum, out[(i * kQubit) + j]);
-      }
+  CQTRAJ_KERNEL static void add_product(double factor, const Real* a, const Real* b, Real* out) {
+    Square right;
+    std::copy_n(b, right.size(), right.begin());
+#pragma GCC unroll 16
+    for (int k = 0; k < kQubit * kQubit; ++k) {
+      const Real* const row = a + (k / kQubit * kQubit);
+      const Real* const column = &right[k % kQubit];
+      out[k] = fma(factor, fma(row[0], column[0], fma(row[1], column[4], fma(row[2], column[8], row[3] * column[12]))),
+                   out[k]);
     }
   }
 
   /// out += factor × [a, b]. Returns a bound on the norm of that commutator.
   [[gnu::noinline]] static Real add_commutator(double factor, const Square& a, const Square& b, Square& out) {
     Square own{};
-    add_product(1, a, b, own);
-    add_product(-1, b, a, own);
+    add_product(1, a.data(), b.data(), own.data());
+    add_product(-1, b.data(), a.data(), own.data());
     Real squares = 0;
     for (std::size_t k = 0; k < own.size(); ++k) out[k] = fma(factor, own[k], out[k]), squares += own[k] * own[k];
     return sqrt(squares);
   }
 
   /// The expansion of gap_map.hpp for a qubit, with the commutator of the two halves of the piece.
-  void store_maps(std::span<Bridge* const> bridges) const {
-    constexpr int kTerms = 7;
+  void store_maps(std::span<Bridge* const> bridges) {
+    // With a larger exponent the expansion is too rough to be used.
+    constexpr double kLargest = 0.7;
+    constexpr double kPrecision = 2e-6;  // at that size; a usual exponent is a third of it, and errs by 10⁻¹⁰
     const auto add = [&](int weight, const Real& factor, Square& out) {
       for (const auto& [i, j, value] : equation_.part_of(weight).entries) out[(i * kQubit) + j] += value * factor;
     };
@@ -335,23 +343,21 @@ class LaneBridges final : public BridgeSolver {
         add(j, weights_[j] + weights_[stride_ + j], signal);
         size += 0.5 * equation_.part_of(j).norm * abs(weights_[j] + weights_[stride_ + j]);
       }
-      add_product(-0.5, signal, signal, exponent);
+      add_product(-0.5, signal.data(), signal.data(), exponent.data());
       mixing += add_commutator(1, signal, sum, commutator);
       second += add_commutator(1. / 12, signal, commutator, exponent) * (1. / 12);
-      add_product(1. / 24, commutator, commutator, exponent);
+      add_product(1. / 24, commutator.data(), commutator.data(), exponent.data());
     }
-    // By Horner's rule, with the two halves as the room for it.
-    Real left_out = size;
-    for (int order = kTerms + 1; order > 0; --order) {
-      Square& next = halves[order % 2];
-      for (int k = 0; k < kQubit * kQubit; ++k) next[k] = k % (kQubit + 1) == 0 ? 1 : 0;
-      if (order <= kTerms)
-        add_product(1.0 / order, exponent, halves[1 - (order % 2)], next), left_out *= size * (1.0 / (order + 1));
-    }
+    Square map{};
+    for (int k = 0; k < kQubit; ++k) map[k * (kQubit + 1)] = 1;
+    // All the lanes take the terms for the largest exponent, so that a gap does not depend on its neighbours.
+    series_.sum(map, kLargest, kPrecision,
+                [&](double factor, const Real* last, Real* next) { add_product(factor, exponent.data(), last, next); });
     const Real random = size * size * fma(0.3, second, 0.1 * ordering);
-    const Real systematic = left_out + (0.1 * random) + ((rank_ > 1 ? 1. / 12 : 0) * mixing * mixing);
+    const Real systematic =
+        select(size < kLargest, fma(0.1, random, (rank_ > 1 ? 1. / 12 : 0) * mixing * mixing), kInfinity);
     for (int lane = 0; lane < std::ssize(bridges); ++lane) {
-      for (int k = 0; k < kQubit * kQubit; ++k) bridges[lane]->map[k] = halves[1][k][lane];
+      for (int k = 0; k < kQubit * kQubit; ++k) bridges[lane]->map[k] = map[k][lane];
       bridges[lane]->map.back() = shift[lane];
       bridges[lane]->map_errors = {0, random[lane], systematic[lane]};
     }
@@ -400,8 +406,7 @@ class LaneBridges final : public BridgeSolver {
         for (int node = 0; node < 6; ++node) control_[(((6 * k) + node) * monitors_) + m] = finer[node];
       }
     }
-    if (rank_ > 0) improve();
-    if (rank_ == 0) shoot();
+    improve();
     weigh();
     summarise(fine_);
     const auto difference = [&](int k) { return abs(fine_[k] - coarse_[k]); };
@@ -470,8 +475,7 @@ class LaneBridges final : public BridgeSolver {
     for (int a = 0; a < rank_; ++a)
       unit[a] = select(covariance_[a * (noisy_ + 1)] > 0, 1 / covariance_[a * (noisy_ + 1)], 0);
     const auto unit_of = [&](int variable) {
-      const auto place = std::ranges::find(plan_.noisy, variable) - plan_.noisy.begin();
-      return place < rank_ ? unit[place] : Real(0);
+      return plan_.place_of(variable) < rank_ ? unit[plan_.place_of(variable)] : Real(0);
     };
     Real classical = select(unsettled_, 0.3, Real(0));
     Real random = 0;
@@ -531,10 +535,13 @@ class LaneBridges final : public BridgeSolver {
   Evaluator<Real> coefficients_;
   Evaluator<Real> probes_;
 
+  Series<Real> series_;
+
   std::vector<Step> steps_;
   Real gap_ = 0;
   Reals from_;
-  Reals change_;   ///< from the first sample to the second
+  Reals change_;  ///< from the first sample to the second
+  Reals imputed_;
   Reals control_;  ///< u, as [node, monitor]
   Reals path_;     ///< [node, variable]
   Reals responses_;

@@ -1,4 +1,4 @@
-// The vector code that carries states across gaps: the Fourier sum of one gap, and tables for many records at once.
+// The vector code that carries states across gaps: the Fourier sum of one gap, and the tables of many.
 #pragma once
 
 #include <algorithm>
@@ -10,10 +10,10 @@
 namespace cqtraj::detail {
 
 template <Packs P>
-class LaneStates final : public StateKernels {
+class LaneFourier final : public FourierSolver {
  public:
-  LaneStates(const BridgePlan& plan, const RealEquation& equation, const std::function<void()>& poll)
-      : plan_(plan), equation_(equation), exponential_({1, 0}, poll) {}
+  LaneFourier(const RealEquation& equation, const std::function<void()>& poll)
+      : equation_(equation), exponential_({1, 0}, 0, poll) {}
 
   bool apply(const FourierSum& sum, ScaledVector& state) override {
     const Quadrature& rule = *sum.rule;
@@ -53,56 +53,15 @@ class LaneStates final : public StateKernels {
     return true;
   }
 
-  void advance(const GapTable* const* tables, std::size_t first, std::size_t last,
-               std::span<TableLane> lanes) override {
-    const int variables = plan_.size;
-    // Spare lanes repeat the last record.
-    const auto lane_of = [&](int lane) -> TableLane& { return lanes[std::min<std::size_t>(lane, lanes.size() - 1)]; };
-    samples_.resize((last - first) * variables);
-    z_.resize(variables);
-    state_.resize(equation_.size);
-    for (int lane = 0; lane < Real::kCount; ++lane) {
-      const double* const own = lane_of(lane).samples + ((first + 1) * variables);
-      for (std::size_t k = 0; k < samples_.size(); ++k) samples_[k][lane] = own[k];
-      log_scale_[lane] = lane_of(lane).state->log_scale;
-      for (int i = 0; i < variables; ++i) z_[i][lane] = (*lane_of(lane).z)[i];
-      for (int i = 0; i < equation_.size; ++i) state_[i][lane] = lane_of(lane).state->x[i];
-    }
-    Mask has_moved = Real::kAll;
-    bool has_small_entries = false;
-    std::size_t sample = first;
-    while (sample < last && has_moved == Real::kAll && !has_small_entries) {
-      Real* const next = &samples_[(sample++ - first) * variables];
-      has_moved =
-          equation_.size == kQubit ? take_gap<kQubit>(*tables[sample], next) : take_gap<0>(*tables[sample], next);
-      if (sample % kGapsUnscaled == 0) has_small_entries = rescale_lanes(has_moved);
-      for (int lane = 0; lanes[0].history != nullptr && lane < std::ssize(lanes); ++lane) {
-        for (const Real& entry : state_) lanes[lane].history->push_back(entry[lane]);
-        lanes[lane].history->push_back(log_scale_[lane]);
-      }
-    }
-    for (int lane = 0; lane < std::ssize(lanes); ++lane) {
-      lanes[lane].done = (has_moved & only(lane)) != 0 ? sample : sample - 1;
-      lanes[lane].state->log_scale = log_scale_[lane];
-      for (int i = 0; i < variables; ++i) (*lanes[lane].z)[i] = z_[i][lane];
-      for (int i = 0; i < equation_.size; ++i) lanes[lane].state->x[i] = state_[i][lane];
-    }
-  }
-
  private:
   using Real = Lanes<P>;
   using Amplitude = ComplexLanes<P>;
 
-  /// A table changes the trace by less than e³⁰, so the squares of the entries stay within the range of a double.
-  static constexpr std::size_t kGapsUnscaled = 8;
-  /// The polynomials of a table are accurate up to this ξ², which pure noise passes in one gap of 10⁸.
-  static constexpr double kLargestSquare = 36;
-
-  /// Returns the logarithm of a factor that it has taken out.
+  /// Applies one factor of the sum. Returns the logarithm of a scale that it has taken out.
   double multiply(const Factor& factor, const std::vector<int>& components) {
     image_.assign(x_.size(), Amplitude{});
     if (factor.instant != nullptr) {
-      factor.jump.add_product(1, x_.data(), image_.data());
+      factor.jump.add_product(1.0, x_.data(), image_.data());
       x_.swap(image_);
       return rescale(x_);
     }
@@ -124,117 +83,180 @@ class LaneStates final : public StateKernels {
       norms += signal * sqrt(norm(strengths_[a]));
     }
     for (int lane = 0; lane < Real::kCount; ++lane) own_norm = std::max(norms[lane], own_norm);
-    return shift + exponential_.apply(x_, own_norm, equation_.entries, [&](const Amplitude* x, Amplitude* y) {
-      for (int j = 0; j < generators; ++j) equation_.parts[j].add_product(factor.weights[j], x, y);
-      for (std::size_t a = 0; a < components.size(); ++a) {
-        for (std::size_t i = 0; i < image_.size(); ++i) image_[i] = strengths_[a] * x[i];
-        for (int j = 0; j < equation_.signals(); ++j)
-          equation_.parts[generators + j].add_product(signal_weights(a)[j], image_.data(), y);
-      }
-    });
+    return shift +
+           exponential_.apply(x_, own_norm, equation_.entries, [&](double share, const Amplitude* x, Amplitude* y) {
+             for (int j = 0; j < generators; ++j) equation_.parts[j].add_product(share * factor.weights[j], x, y);
+             for (std::size_t a = 0; a < components.size(); ++a) {
+               for (std::size_t i = 0; i < image_.size(); ++i) image_[i] = strengths_[a] * x[i];
+               for (int j = 0; j < equation_.signals(); ++j)
+                 equation_.parts[generators + j].add_product(share * signal_weights(a)[j], image_.data(), y);
+             }
+           });
   }
 
-  /// Finds ξ and moves z. Returns the lanes whose sample fits the table; the others stay as they are.
-  CQTRAJ_INLINE Mask move_z(const GapTable& table, Real* next) {
-    const int variables = plan_.size;
-    const double* entry = table.response.data();
-    const auto next_output = [&] {
-      Real out = *entry++;
-      for (int i = 0; i < variables; ++i) out = fma(*entry++, z_[i] - table.origin[i], out);
-      for (int a = 0; a < plan_.rank; ++a) out = fma(*entry++, next[plan_.noisy[a]] - z_[plan_.noisy[a]], out);
-      return out;
-    };
-    Real squares = 0;
-    for (Real& xi : innovation_) xi = next_output(), squares = fma(xi, xi, squares);
-    Mask fits = squares <= kLargestSquare;
-    for (int i = 0; i < variables && variables > plan_.rank; ++i) {
-      const Real change = next_output();
-      next[i] = select(is_finite(next[i]), next[i], z_[i] + change);
-      fits &= abs(next[i] - (z_[i] + change)) <= fma(kSlackOfChange, abs(change), table.allowance[i]);
-    }
-    for (int i = 0; i < variables; ++i) z_[i].set(fits, next[i]);
-    log_scale_.set(fits, log_scale_ + fma(-0.5, squares, table.log_constant));
-    return fits;
-  }
-
-  /// A `Size` of 0 stands for any.
-  template <int Size>
-  CQTRAJ_INLINE Mask take_gap(const GapTable& table, Real* next) {
-    const Mask fits = move_z(table, next);
-    const int size = Size > 0 ? Size : equation_.size;
-    const int count = static_cast<int>(table.components.size());
-    const int stride = table.degree + 1;
-    if (std::ssize(hermite_) < count * stride) hermite_.resize(count * stride);
-    for (int a = 0; a < count; ++a) {
-      const Real xi = innovation_[table.components[a]];
-      Real before = 0;
-      Real now = 1;
-      for (int n = 0; n < stride; ++n) {
-        hermite_[(a * stride) + n] = now;
-        before = std::exchange(now, fnma(n, before, xi * now));
-      }
-    }
-    std::array<Real, Size * Size> fixed;
-    Real* const map = Size > 0 ? fixed.data() : map_.data();
-#pragma GCC unroll 16
-    for (int k = 0; k < size * size; ++k) map[k] = table.blocks[k];
-    const int* order = table.orders.data() + count;
-    for (std::size_t first = size * size; first < table.blocks.size(); first += size * size) {
-      Real weight = hermite_[*order++];
-      for (int a = 1; a < count; ++a) weight *= hermite_[(a * stride) + *order++];
-#pragma GCC unroll 16
-      for (int k = 0; k < size * size; ++k) map[k] = fma(table.blocks[first + k], weight, map[k]);
-    }
-#pragma GCC unroll 4
-    for (int i = 0; i < size; ++i) {
-      map[i * size] *= state_[0];
-#pragma GCC unroll 4
-      for (int j = 1; j < size; ++j) map[i * size] = fma(map[(i * size) + j], state_[j], map[i * size]);
-    }
-#pragma GCC unroll 4
-    for (int i = 0; i < size; ++i) state_[i].set(fits, map[i * size]);
-    return fits;
-  }
-
-  /// Returns whether some entry needs a scale of its own.
-  bool rescale_lanes(Mask lanes) {
-    Real trace = 0;
-    for (int level = 0; level < equation_.dim; ++level) trace += state_[level * (equation_.dim + 1)];
-    trace = select(lanes, trace, 1);
-    log_scale_ += log(trace);
-    const Real factor = 1 / trace;
-    Mask is_small = 0;
-    for (Real& entry : state_) entry *= factor;
-    for (int level = 0; level < equation_.dim; ++level) {
-      const Real& population = state_[level * (equation_.dim + 1)];
-      is_small |= (population > 0) & (population < kLayer);
-    }
-    return is_small != 0;
-  }
-
-  const BridgePlan& plan_;
   const RealEquation& equation_;
-
-  TaylorExponential<Amplitude> exponential_;
+  MatrixExponential<Amplitude> exponential_;
   std::vector<Amplitude> strengths_;
   std::vector<Amplitude> x_;
   std::vector<Amplitude> image_;
   ScaledVector part_;
   ScaledVector total_;
-
-  std::vector<Real> samples_;  ///< of a run, as [time, variable]
-  std::vector<Real> z_;
-  std::vector<Real> innovation_ = std::vector<Real>(plan_.rank);
-  std::vector<Real> state_;
-  std::vector<Real> hermite_;
-  std::vector<Real> map_ = std::vector<Real>(equation_.size <= kLargestTable ? equation_.size * equation_.size : 0);
-  Real log_scale_ = 0;
 };
 
-// NOLINTNEXTLINE(misc-definitions-in-headers)
-CQTRAJ_LINKED std::unique_ptr<StateKernels> make_state_kernels(const BridgePlan& plan, const RealEquation& equation,
-                                                               const std::function<void()>& poll) {
-  return std::make_unique<LaneStates<kNarrow>>(plan, equation, poll);
+/// A `Size` of the state or a number of `Variables` that is not 0 lets the compiler unroll the loops.
+template <Packs P, int Size, int Variables>
+class LaneTables final : public TableSolver {
+ public:
+  LaneTables(const BridgePlan& plan, int dim) : plan_(plan), dim_(dim) {}
+
+  [[nodiscard]] std::size_t lanes() const override { return Real::kCount; }
+
+  std::size_t cross(std::span<const GapTable* const> tables, std::span<TableRun> runs) override {
+    // A table changes the trace by less than e³⁰, so the entries stay within the range of a double for so many gaps.
+    constexpr std::size_t kGapsUnscaled = 8;
+    samples_.resize(tables.size() * variables());
+    for (int lane = 0; lane < Real::kCount; ++lane) {
+      // Spare lanes repeat the first record.
+      const TableRun& run = runs[lane < std::ssize(runs) ? lane : 0];
+      for (std::size_t k = 0; k < samples_.size(); ++k) samples_[k][lane] = run.samples[k];
+      for (int i = 0; i < variables(); ++i) z_[i][lane] = run.z[i];
+      for (int i = 0; i < size(); ++i) x_[i][lane] = run.state->x[i];
+    }
+    log_scale_ = 0;
+    std::size_t done = 0;
+    while (done < tables.size() && move_z(*tables[done], &samples_[done * variables()])) {
+      move_state(*tables[done]);
+      if (++done % kGapsUnscaled == 0 && !keep_in_range()) break;
+    }
+    for (int lane = 0; lane < std::ssize(runs); ++lane) {
+      for (int i = 0; i < variables(); ++i) runs[lane].z[i] = z_[i][lane];
+      for (int i = 0; i < size(); ++i) runs[lane].state->x[i] = x_[i][lane];
+      runs[lane].state->log_scale += log_scale_[lane];
+    }
+    return done;
+  }
+
+ private:
+  using Real = Lanes<P>;
+  /// The compiler can tell arrays of a fixed length apart, and keep their entries in registers.
+  template <int Count>
+  using Reals = std::conditional_t<Count == 0, std::vector<Real>, std::array<Real, Count>>;
+
+  template <int Count>
+  static Reals<Count> zeros(int count) {
+    Reals<Count> out{};
+    if constexpr (Count == 0) out.resize(count);
+    return out;
+  }
+
+  [[nodiscard]] int size() const { return Size > 0 ? Size : dim_ * dim_; }
+  [[nodiscard]] int variables() const { return Variables > 0 ? Variables : plan_.size; }
+
+  /// Finds ξ. Returns false, and leaves z alone, if the sample of some lane does not fit the table.
+  CQTRAJ_INLINE bool move_z(const GapTable& table, Real* sample) {
+    // The polynomials of a table are accurate up to this ξ², which pure noise passes in one gap of 10⁸.
+    constexpr double kLargestSquare = 36;
+    const int rank = Variables == 1 ? 1 : plan_.rank;
+    const double* entry = table.response.data();
+    const auto next_row = [&] {
+      Real out = *entry++;
+      for (int i = 0; i < variables(); ++i) out = fma(*entry++, z_[i] - table.origin[i], out);
+      for (int a = 0; a < rank; ++a) {
+        const int i = Variables == 1 ? 0 : plan_.noisy[a];
+        out = fma(*entry++, sample[i] - z_[i], out);
+      }
+      return out;
+    };
+    Real squares = 0;
+    for (int a = 0; a < rank; ++a) innovation_[a] = next_row(), squares += innovation_[a] * innovation_[a];
+    Mask fits = squares <= kLargestSquare;
+    for (int i = 0; i < variables() && variables() > rank; ++i) {
+      const Real change = next_row();
+      sample[i] = select(is_finite(sample[i]), sample[i], z_[i] + change);
+      fits &= abs(sample[i] - (z_[i] + change)) <= fma(kSlackOfChange, abs(change), table.allowance[i]);
+    }
+    if (fits != Real::kAll) return false;
+    for (int i = 0; i < variables(); ++i) z_[i] = sample[i];
+    log_scale_ += fma(-0.5, squares, table.log_constant);
+    return true;
+  }
+
+  CQTRAJ_INLINE void move_state(const GapTable& table) {
+    constexpr int kTile = GapTable::kTile;
+    const int count = Variables == 1 ? 1 : static_cast<int>(table.components.size());
+    const int degree = table.degree;
+    for (int a = 0; a < count; ++a) {
+      const Real xi = innovation_[Variables == 1 ? 0 : table.components[a]];
+      Real before = 0;
+      Real now = 1;
+      for (int n = 1; n <= degree; ++n) {
+        before = std::exchange(now, fma(xi, now, (1.0 - n) * before));
+        hermite_[a][n] = now;
+      }
+      hermite_[a][0] = 1;
+    }
+    for (Real& entry : image_) entry = 0;
+    const Eigen::Index blocks = table.blocks.cols();
+    for (int first = 0; first < size() * size(); first += kTile) {
+      std::array<Real, kTile> map;
+      const double* own = &table.blocks(first, 0);
+#pragma GCC unroll 16
+      for (int k = 0; k < kTile; ++k) map[k] = own[k];
+      for (Eigen::Index block = 1; block < blocks; ++block) {
+        Real weight = hermite_[0][Variables == 1 ? block : table.orders[block * count]];
+        for (int a = 1; a < count; ++a) weight *= hermite_[a][table.orders[(block * count) + a]];
+        own += Size > 0 ? kTile : table.blocks.rows();
+#pragma GCC unroll 16
+        for (int k = 0; k < kTile; ++k) map[k] = fma(weight, own[k], map[k]);
+      }
+      int row = first % size();
+      int column = first / size();
+#pragma GCC unroll 16
+      for (int k = 0; k < kTile; ++k) {
+        if (column < size()) image_[row] = fma(map[k], x_[column], image_[row]);
+        if (++row == size()) row = 0, ++column;
+      }
+    }
+    for (int i = 0; i < size(); ++i) x_[i] = image_[i];
+  }
+
+  /// Returns false if some level needs a scale of its own.
+  CQTRAJ_INLINE bool keep_in_range() {
+    Real trace = 0;
+    for (int i = 0; i < size(); i += dim_ + 1) trace += x_[i];
+    Mask needs_layers = 0;
+    for (int i = 0; i < size(); i += dim_ + 1) needs_layers |= (x_[i] > 0) & (x_[i] < kLayer * trace);
+    // A logarithm costs as much as a gap, so a state is rescaled only when it has to be.
+    if (const Mask is_far = (trace < 1e-20) | (trace > 1e20)) {
+      for (Real& entry : x_) entry.set(is_far, entry / trace);
+      log_scale_ += select(is_far, log(trace), 0);
+    }
+    return needs_layers == 0;
+  }
+
+  const BridgePlan& plan_;
+  int dim_;
+  std::vector<Real> samples_;  ///< [gap, variable]
+  Reals<Variables> z_ = zeros<Variables>(plan_.size);
+  Reals<Variables> innovation_ = z_;
+  Reals<Size> x_ = zeros<Size>(size());
+  Reals<Size> image_ = x_;
+  Real log_scale_ = 0;
+  /// He_n(ξ), for each component of ξ that has a signal.
+  std::vector<std::array<Real, GapTable::kMostOrders>> hermite_{plan_.noisy.size()};
+};
+
+// NOLINTBEGIN(misc-definitions-in-headers)
+CQTRAJ_LINKED std::unique_ptr<TableSolver> make_table_solver(const BridgePlan& plan, int dim) {
+  if (dim * dim != kQubit) return std::make_unique<LaneTables<kNarrow, 0, 0>>(plan, dim);
+  if (plan.size > 1) return std::make_unique<LaneTables<kNarrow, kQubit, 0>>(plan, dim);
+  return std::make_unique<LaneTables<kNarrow, kQubit, 1>>(plan, dim);
 }
+
+CQTRAJ_LINKED std::unique_ptr<FourierSolver> make_fourier_solver(const RealEquation& equation,
+                                                                 const std::function<void()>& poll) {
+  return std::make_unique<LaneFourier<kNarrow>>(equation, poll);
+}
+// NOLINTEND(misc-definitions-in-headers)
 
 }  // namespace cqtraj::detail

@@ -1,22 +1,15 @@
-// Finds the instants within a gap of a noisy record. The triggers watch straight lines through the points that the
-// record gives. So the density is that of the samples and of the events' times, but for a first passage, whose place is
-// a sample too.
+// Finds the instants within a gap of a noisy record: its events, and the firings of triggers. The conditions of the
+// triggers are followed along straight lines through the points that the record gives. Those lines only place the
+// instants. The likelihood is a density of the samples and of the events' times, and for a first passage of its place.
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <vector>
 
 #include "cqtraj/filter/walk.hpp"
 
 namespace cqtraj::detail {
-
-struct Mark {
-  Instant instant;
-  Point z;                        ///< before it, on the lines
-  const GapEdge* edge = nullptr;  ///< that it lies on
-  EdgeFactor::Ending ending = EdgeFactor::kFree;
-  bool stops = false;
-};
 
 class MarkingWalk : public Walk {
  protected:
@@ -36,7 +29,7 @@ class MarkingWalk : public Walk {
       Mark aim{{has_event ? next_event_time() : end, {}, {}, {}}, here_};
       const double share = end > now_ ? (aim.instant.time - now_) / (end - now_) : 0;
       for (int i = 0; i < size_; ++i) aim.z[i] += share * (goal[i] - here_[i]);
-      if (has_event) aim.z = completed(row(record_.before, next_event_), aim.z);
+      if (has_event) aim.z = completed(point_before_event(), aim.z);
       aim_at_edge(aim, has_event);
       const std::size_t known = marks_.size();
       if (!follow_line(aim, has_event, last)) {
@@ -101,12 +94,11 @@ class MarkingWalk : public Walk {
       if (!is_near && (!has_event || !is_unplaced(edge))) continue;
       Point z = aim.z;
       edge.place(time, z.data(), 0);
-      if (has_event && read_event(tools_.outcomes[edge.trigger], z).causes.empty()) continue;
-      if (!is_near && !read_event(tools_.jumps, aim.z).causes.empty()) continue;
+      if (has_event && read_event(model_.triggers[edge.trigger].jumps, z).causes.empty()) continue;
+      if (!is_near && !read_event(model_.jumps, aim.z).causes.empty()) continue;
       aim.z = std::move(z);
       aim.edge = &edge;
-      if (edge.is_noise_driven && !edge.is_wall)
-        aim.ending = has_event ? EdgeFactor::kAtEdge : EdgeFactor::kStoppedSince;
+      if (edge.is_noise_driven && !edge.is_wall) aim.ending = has_event ? Ending::kAtEdge : Ending::kStoppedSince;
       // The samples show where a smooth motion has stopped, and its speed says when.
       if (!has_event && late.noise == 0 && edge.drift() < 0)
         aim.instant.time = std::min(time, now_ - (early.distance / edge.drift()));
@@ -122,13 +114,14 @@ class MarkingWalk : public Walk {
 
   /// Moves along the straight line to a point. Returns true, where it has got to, if a trigger turns on the way.
   bool advance(double time, const Point& z) {
-    Point nodes = here_;
-    for (int i = 0; i < size_; ++i) nodes.push_back(0.5 * (here_[i] + z[i]));
-    append(nodes, z);
-    const Parabola line({now_, time - now_}, nodes.data(), size_);
+    static constexpr std::array<double, 2> kEnds = {0, 1};
+    Numbers ends = here_;
+    append(ends, z);
+    const PolynomialPath line({now_, time - now_}, kEnds, ends);
     const std::optional<double> offset = tools_.triggers.first_turn(line, armed_);
-    here_ = offset ? line.at(*offset) : z;
-    now_ = offset && *offset < time - now_ ? now_ + *offset : time;
+    const bool is_inside = offset && *offset < time - now_;
+    here_ = is_inside ? line.at(*offset) : z;
+    now_ = is_inside ? now_ + *offset : time;
     return offset.has_value();
   }
 
@@ -147,7 +140,7 @@ class MarkingWalk : public Walk {
       with_walls = !has_turned && (aim.edge != nullptr || has_event);
       has_turned = has_turned || (with_walls && is_due());
     }
-    if (!has_turned && has_event && !armed_.empty() && read_event(tools_.jumps, aim.z).causes.empty()) {
+    if (!has_turned && has_event && !armed_.empty() && read_event(model_.jumps, aim.z).causes.empty()) {
       // The record may have rounded the time of a firing.
       with_walls = false;
       has_turned = advance(time + slack, Point(here_)) && is_due();
@@ -173,11 +166,12 @@ class MarkingWalk : public Walk {
 
   void take_event(Mark mark) {
     const bool is_missed_firing = mark.edge != nullptr && mark.edge->reads_estimate;
-    mark.instant = read_event(is_missed_firing ? tools_.outcomes[mark.edge->trigger] : tools_.jumps, mark.z);
+    mark.instant = read_event(is_missed_firing ? model_.triggers[mark.edge->trigger].jumps : model_.jumps, mark.z);
     for (const GapEdge& edge : tools_.edges.all) {
-      if (edge.is_seam && mark.instant.causes.empty()) mark.instant = read_event(tools_.outcomes[edge.trigger], mark.z);
+      if (edge.is_seam && mark.instant.causes.empty())
+        mark.instant = read_event(model_.triggers[edge.trigger].jumps, mark.z);
     }
-    mark.ending = EdgeFactor::kFree;
+    mark.ending = Ending::kFree;
     mark.stops = is_missed_firing && model_.triggers[mark.edge->trigger].stop;
     ++next_event_;
     require_steady_chances(now_, mark.z);
@@ -191,8 +185,8 @@ class MarkingWalk : public Walk {
     if (size_ > model_.named()) {
       // For the rest of this gap, the estimates take the change that the last sample's state would have had.
       ScaledVector after = state();
-      for (const Mark& earlier : marks_) tools_.jump_maps.apply(earlier.instant, earlier.z.data(), after);
-      tools_.jump_maps.apply(mark.instant, mark.z.data(), after);
+      for (const Mark& earlier : marks_) tools_.jump_maps.apply(earlier.instant, earlier.z, after);
+      tools_.jump_maps.apply(mark.instant, mark.z, after);
       Point z = here_;
       if (std::isfinite(after.log_scale)) set_observer(z, after.x);
       for (int i = model_.named(); i < size_; ++i) shift[i] = z[i] - here_[i];
@@ -204,7 +198,7 @@ class MarkingWalk : public Walk {
   double now_ = 0;
   Point here_;  ///< on the lines, at that time
   std::vector<Mark> marks_;
-  std::array<Point, 3> windings_;  ///< their times, the unknown points before them, and their shifts
+  std::array<Numbers, 3> windings_;  ///< their times, the unknown points before them, and their shifts
 };
 
 }  // namespace cqtraj::detail

@@ -1,6 +1,7 @@
 // The conditioned state as a sum of components, each of which follows the same linear equation. There are two reasons
-// to have more than one: levels whose weights differ by more than a double can hold, and variables that are not
-// recorded, with which the state becomes correlated.
+// to have more than one. Levels whose weights differ by more than a double can hold are put into layers, each with a
+// scale of its own. And the state becomes correlated with the latent variables, which are noisy and not recorded, so it
+// has a component at each of some values of those.
 #pragma once
 
 #include <algorithm>
@@ -13,9 +14,9 @@ namespace cqtraj::detail {
 
 struct Component {
   ScaledVector state;
-  Point latent = {};      ///< the value of each variable that is not recorded
-  Point covariance = {};  ///< that those have gathered within the present gap
-  double weight = 1;      ///< of a quadrature, which may be negative
+  Numbers latent = {};      ///< the value of each variable that is not recorded
+  Numbers covariance = {};  ///< that those have gathered within the present gap
+  double weight = 1;        ///< of a quadrature, which may be negative
 };
 
 using Mixture = std::vector<Component>;
@@ -38,8 +39,8 @@ inline void sort_into_layers(Mixture& layers, const RealEquation& equation, std:
   // Scales are relative to that of the largest layer, which keeps their digits.
   const double origin =
       std::ranges::max(layers, {}, [](const Component& c) { return c.state.log_scale; }).state.log_scale;
-  Point signs(equation.size);
-  Point logarithms(equation.size);
+  Numbers signs(equation.size);
+  Numbers logarithms(equation.size);
   for (int i = 0; i < equation.size; ++i) {
     ScaledVector entry{{0}, -kInfinity};
     for (const Component& layer : layers) {
@@ -58,7 +59,7 @@ inline void sort_into_layers(Mixture& layers, const RealEquation& equation, std:
   if (!has_populations()) return;
   for (layers.clear(); layers.size() < most && has_populations();) {
     const double top = std::ranges::max(logarithms);
-    ScaledVector& layer = layers.emplace_back(Component{{Point(equation.size), origin + top}}).state;
+    ScaledVector& layer = layers.emplace_back(Component{{Numbers(equation.size), origin + top}}).state;
     for (int i = 0; i < equation.size; ++i) {
       if (logarithms[i] > top + (std::log(kLayer) / equation.power()))
         layer.x[i] = signs[i] * std::exp(std::exchange(logarithms[i], -kInfinity) - top);
@@ -71,10 +72,10 @@ inline void sort_into_layers(Mixture& layers, const RealEquation& equation, std:
 inline Component merged(const Mixture& outcomes, const RealEquation& equation, double& impurity) {
   if (!equation.is_ket) return {sum_of(outcomes)};
   const ScaledVector& first = outcomes[0].state;
-  ScaledVector mean{Point(equation.size), first.log_scale};
+  ScaledVector mean{Numbers(equation.size), first.log_scale};
   double total = 0;
   for (const Component& outcome : outcomes) {
-    const Point& x = outcome.state.x;
+    const Numbers& x = outcome.state.x;
     const double chance = outcome.weight * std::exp(equation.log_trace(outcome.state) - (2 * first.log_scale));
     const Complex factor =
         chance / std::sqrt(equation.trace(x.data())) * std::polar(1.0, std::arg(equation.overlap(x, first.x)));
@@ -93,20 +94,20 @@ inline Component merged(const Mixture& outcomes, const RealEquation& equation, d
 /// Replaces components at scattered latent points by ones at the nodes of a rule, which are placed by their mean and
 /// covariance. Both have the same moments up to a degree. The moments are matrices, so the correlation is kept.
 /// Returns the mean.
-inline Point move_to_nodes(Mixture& mixture, const RealEquation& equation, const Quadrature& rule, int degree) {
+inline Numbers move_to_nodes(Mixture& mixture, const RealEquation& equation, const Quadrature& rule, int degree) {
   const auto count = static_cast<int>(mixture[0].latent.size());
   const double log_total = equation.log_trace(sum_of(mixture));
-  Point chances;
-  Point mean(count);
+  Numbers chances;
+  Numbers mean(count);
   for (const Component& c : mixture) {
     chances.push_back(c.weight * equation.trace(c.state.x.data()) * std::exp(c.state.log_scale - log_total));
     for (int a = 0; a < count; ++a) mean[a] += chances.back() * (c.latent[a] - mixture[0].latent[a]);
   }
   for (int a = 0; a < count; ++a) mean[a] += mixture[0].latent[a];
-  Point blur(static_cast<std::size_t>(count) * count);
-  Point spread = blur;
+  Numbers blur(static_cast<std::size_t>(count) * count);
+  Numbers spread = blur;
   for (std::size_t j = 0; j < mixture.size(); ++j) {
-    Point& y = mixture[j].latent;
+    Numbers& y = mixture[j].latent;
     for (int a = 0; a < count; ++a) y[a] -= mean[a];
     for (std::size_t k = 0; k < blur.size(); ++k) {
       blur[k] += chances[j] * mixture[j].covariance[k];
@@ -122,7 +123,7 @@ inline Point move_to_nodes(Mixture& mixture, const RealEquation& equation, const
   const HermitianEigensystem axes = hermitian_eigensystem(matrix);
   const auto axis = [&](int a, int b) { return axes.vectors(b, a).real(); };
 
-  std::vector<Point> polynomials;  // of each component and axis
+  std::vector<Numbers> polynomials;  // of each component and axis
   for (Component& c : mixture) {
     whiten(spread.data(), count, count, c.latent.data());
     for (int a = 0; a < count; ++a) {
@@ -132,10 +133,10 @@ inline Point move_to_nodes(Mixture& mixture, const RealEquation& equation, const
     }
   }
   Mixture out;
-  Point sums;
+  Numbers sums;
   for (const QuadratureNode& node : rule) {
-    Component& next = out.emplace_back(Component{{Point(equation.size), log_total}, mean});
-    std::vector<Point> own;
+    Component& next = out.emplace_back(Component{{Numbers(equation.size), log_total}, mean});
+    std::vector<Numbers> own;
     for (int a = 0; a < count; ++a) {
       own.push_back(hermite_values(node.point[a], degree));
       for (int b = 0; b < count; ++b) {

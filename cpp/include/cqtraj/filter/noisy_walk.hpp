@@ -11,35 +11,13 @@
 
 namespace cqtraj::detail {
 
-/// The mean size of each variable's changes from one sample to the next, or a guess where it has none.
-inline Point usual_changes(const Model& model, const Record& record) {
-  const std::size_t named = model.named();
-  const auto gaps = static_cast<double>(record.times.size());
-  Point out(model.declared());
-  for (std::size_t first = named; first < record.z.size(); first += named) {
-    for (std::size_t i = 0; i < named; ++i)
-      out[i] += std::abs(record.z[first + i] - record.z[first + i - named]) / gaps;
-  }
-  Point velocity;
-  for (std::size_t i = 0; i < out.size(); ++i) {
-    if (out[i] > 0) continue;
-    Point start(record.z.begin(), record.z.begin() + model.named());
-    start.resize(out.size());
-    if (velocity.empty()) velocity = evaluate(model.velocity, record.times[0], start);
-    out[i] = std::max(std::abs(start[i]), (record.times.back() - record.times[0]) / gaps * std::abs(velocity[i]));
-    if (!(out[i] > 0)) out[i] = 1;
-  }
-  return out;
-}
-
 class NoisyWalk : public MarkingWalk {
  public:
   /// Above this indicator, halving a stretch converges slowly, and two passes might agree by chance.
   static constexpr double kRough = 0.1;
 
-  std::size_t done = 0;  ///< the last sample that has been reached
-  Point history;         ///< the log likelihood up to each sample, unless tables have been used
-  double roughest = 0;   ///< the largest indicator of one stretch
+  Numbers history;      ///< the log likelihood up to each sample; NaN within a run of tables
+  double roughest = 0;  ///< the largest indicator of one stretch
 
   NoisyWalk(FilterTools& tools, const Record& record, std::size_t most_layers, int pass)
       : MarkingWalk(tools, record, most_layers),
@@ -53,18 +31,30 @@ class NoisyWalk : public MarkingWalk {
     const std::span<const double> last = record.z.last(model_.named());
     for (const int i : plan_.noisy) {
       if (!std::isnan(last[i])) continue;
-      if (plan_.is_driven[i]) {
-        throw InputError(text("the record needs '", model_.variables[i],
-                              "' at all of its times, since a monitor or noise drives it"));
+      if (plan_.place_of(i) < plan_.observed) {
+        throw InputError(text("some records have '", model_.variables[i],
+                              "' at all of their times and others do not; filter those apart"));
       }
-      if (std::ranges::binary_search(tools.read, i)) latent_.push_back(i);
+      if (std::ranges::binary_search(tools.observed.read, i)) latent_.push_back(i);
     }
     if (!latent_.empty() && equation_.is_ket) throw NeedsDensityMatrix();
-    std::ranges::sort(latent_);
-    can_look_ahead_ = model_.triggers.empty() && std::ranges::all_of(tools.read, [&](int i) {
-                        return i < model_.named() && !std::isnan(last[i]);
-                      });
+    can_look_ahead_ = model_.triggers.empty() && plan_.observed > 0 && size_ == model_.named() &&
+                      std::ranges::none_of(tools.observed.read, [&](int i) { return std::isnan(last[i]); });
+  }
+
+  Filtered walk() {
     report(time_);
+    for (std::size_t steps = 1; sample_ + 1 < record_.times.size(); ++steps) {
+      if (steps % 64 == 0 || equation_.size > 64 || !latent_.empty()) tools_.poll();
+      if (!take_tables()) ++sample_, take_gap();
+      history.resize(sample_, kNaN);
+      history.push_back(equation_.log_trace(state()));
+      report(record_.times[sample_]);
+    }
+    // Events at the very end have a gap of no length.
+    if (!armed_.empty() || next_event_time() < kInfinity) take_gap();
+    require_steady_chances(time_, z_);
+    return finish();
   }
 
   /// The sum of the indicators.
@@ -79,102 +69,93 @@ class NoisyWalk : public MarkingWalk {
   /// In units of about one bridge.
   [[nodiscard]] double work() const { return halves_.bridges + tools_.grid.work - grid_work_; }
 
-  /// Takes the gap up to the next sample.
-  void step() {
-    if (++done % 64 == 0 || equation_.size > 64) tools_.poll();
-    take_gap(done);
-    history.push_back(equation_.log_trace(state()));
-    report(record_.times[done]);
-  }
-
-  /// After the last sample.
-  void close() {
-    // Events at the very end have a gap of no length.
-    if (!armed_.empty() || next_event_time() < kInfinity) take_gap(done);
-    require_steady_chances(time_, z_);
-    finish();
-  }
-
-  /// The time up to which tables may carry it.
-  [[nodiscard]] double free_until() const {
-    return mixture_.size() == 1 && latent_.empty() ? next_event_time() : -kInfinity;
-  }
-
-  TableLane lane() {
-    reports_.clear();
-    return {record_.z.data(), &z_, &mixture_[0].state, is_reporting() ? &reports_ : nullptr};
-  }
-
-  /// After tables have carried it.
-  void resume(const TableLane& lane) {
-    for (const double* x = reports_.data(); !reports_.empty() && done < lane.done; x += equation_.size + 1)
-      report(record_.times[++done], x, x[equation_.size]);
-    done = lane.done;
-    reported_ = done + 1;
-    time_ = record_.times[done];
-    settle();
-  }
-
  private:
-  void take_gap(std::size_t sample) {
+  /// Crosses the next gaps that have tables and no events. Returns whether there were any.
+  bool take_tables() {
+    const std::vector<const GapTable*>& tables = tools_.tables.of_gaps;
+    if (mixture_.size() > 1 || !latent_.empty()) return false;
+    const std::size_t limit = std::min(tables.size(), sample_ + (tools_.is_reporting() ? 1 : TableSolver::kMostGaps));
+    const double event_time = next_event_time();
+    std::size_t end = sample_;
+    while (end < limit && tables[end] != nullptr && record_.times[end + 1] <= event_time) ++end;
+    if (end == sample_) return false;
+    TableRun run{&record_.z[(sample_ + 1) * size_], z_.data(), &mixture_[0].state};
+    const std::size_t crossed = tools_.table_solver->cross({&tables[sample_], end - sample_}, {&run, 1});
+    time_ = record_.times[sample_ += crossed];
+    return crossed > 0 && settle();
+  }
+
+  /// Crosses the gap that ends at `sample_`.
+  void take_gap() {
     if (is_stopped_) return;
     if (scales_.empty()) scales_ = usual_changes(model_, record_);
-    const double end = record_.times[sample];
-    if (armed_.empty() && next_event_time() >= end && end > time_) {
-      if (can_look_ahead_) return cross(look_ahead(sample), nullptr, end);
-      return cross_leg(end, row(record_.z, sample), {}, nullptr);
-    }
-    const Point to = row(record_.z, sample);
+    const double end = record_.times[sample_];
+    const bool is_plain = armed_.empty() && next_event_time() >= end && end > time_;
+    if (is_plain && can_look_ahead_) return cross(look_ahead(), nullptr, end);
+    const Point to = row(record_.z, sample_);
+    if (is_plain) return cross_leg(end, to, {}, nullptr);
     const std::vector<Mark> marks = gather(end, end_without_shifts(end, to));
-    // The gap is crossed in legs, which end at a first passage or a stop.
-    const double instant = 1e-9 * (end - time_);
+    // The gap is crossed in legs, which end at a first passage or a stop. Where no sample constrains the path, they
+    // may just as well end at every instant.
+    const double rounding = 1e-9 * (end - time_);
     for (std::span<const Mark> rest = marks;;) {
       bool has_stopped = false;
-      for (; !rest.empty() && rest[0].instant.time <= time_ + instant; rest = rest.subspan(1)) {
+      for (; !rest.empty() && rest[0].instant.time <= time_ + rounding; rest = rest.subspan(1)) {
         act(rest[0].instant);
         has_stopped |= rest[0].stops;
       }
       if (has_stopped || !(time_ < end)) return;
       auto last = std::ranges::find_if(rest, [&](const Mark& mark) {
-        return mark.ending != EdgeFactor::kFree || mark.stops || mark.instant.time >= end - instant;
+        return mark.ending != Ending::kFree || mark.stops || mark.instant.time >= end - rounding || plan_.observed == 0;
       });
       if (last == rest.end()) return cross_leg(end, to, rest, nullptr);
       const Mark& ending = *last;
-      while (last != rest.begin() && std::prev(last)->instant.time >= ending.instant.time - instant) --last;
+      while (last != rest.begin() && std::prev(last)->instant.time >= ending.instant.time - rounding) --last;
       cross_leg(ending.instant.time, end_of_leg(ending, {last, rest.end()}, to), {rest.begin(), last}, &ending);
       rest = {last, rest.end()};
     }
   }
 
-  void resolve(Bridge& bridge) {
-    pending_.assign(1, &bridge);
-    tools_.pieces.resolve(pending_, scales_, step_tolerance());
-  }
-
   [[nodiscard]] double step_tolerance() const { return std::clamp(0.1 * tools_.request.tolerance / gaps_, 1e-7, 1e-5); }
 
-  /// The bridge up to a sample. Where the samples alone fix the bridges, the next few are found along with it.
-  Bridge& look_ahead(std::size_t sample) {
-    if (sample >= first_ahead_ + ahead_.size()) {
-      first_ahead_ = sample;
-      const auto free = std::ranges::upper_bound(
-          record_.times.subspan(sample).first(std::min(tools_.solver->lanes(), record_.times.size() - sample)),
-          next_event_time());
-      ahead_.resize(std::to_address(free) - &record_.times[sample]);
-      pending_.clear();
-      for (std::size_t k = sample; Bridge& bridge : ahead_) {
-        const std::span<const double> ends = record_.z.subspan((k - 1) * size_, 2 * size_);
-        bridge.from.assign(ends.begin(), ends.begin() + size_);
-        bridge.to.assign(ends.begin() + size_, ends.end());
-        // A variable that nothing reads may be missing.
-        for (double& x : bridge.from) x = std::isnan(x) ? 0 : x;
+  /// The bridge from the present z and time, past the given instants.
+  const Bridge& bridge_to(double end, const Point& to, std::span<const Mark> inside = {}) {
+    bridge_.from = z_;
+    bridge_.to = to;
+    bridge_.pieces.clear();
+    double start = time_;
+    for (const Mark& mark : inside) {
+      if (mark.instant.time > start) bridge_.pieces.push_back({start, mark.instant.time - start});
+      start = std::max(start, mark.instant.time);
+      bridge_.pieces.push_back({start, 0, &mark.instant});
+    }
+    bridge_.pieces.push_back({start, end - start});
+    tools_.pieces.resolve({&bridge_, 1}, scales_, step_tolerance());
+    return bridge_;
+  }
+
+  /// The bridge of the present gap, where the samples alone fix it. The next few are found along with it, in lanes.
+  const Bridge& look_ahead() {
+    if (sample_ >= first_ahead_ + ahead_.size()) {
+      first_ahead_ = sample_;
+      const auto times =
+          record_.times.subspan(sample_, std::min(tools_.solver->lanes(), record_.times.size() - sample_));
+      ahead_.resize(std::ranges::upper_bound(times, next_event_time()) - times.begin());
+      for (std::size_t k = sample_; Bridge& bridge : ahead_) {
+        bridge.from.resize(size_);
+        bridge.to.resize(size_);
+        for (int i = 0; i < size_; ++i) {
+          // A variable that nothing reads may be missing.
+          const double from = record_.z[((k - 1) * size_) + i];
+          bridge.from[i] = std::isnan(from) ? z_[i] : from;
+          bridge.to[i] = record_.z[(k * size_) + i];
+        }
         bridge.pieces.assign(1, {record_.times[k - 1], record_.times[k] - record_.times[k - 1]});
-        pending_.push_back(&bridge);
         ++k;
       }
-      tools_.pieces.resolve(pending_, scales_, step_tolerance());
+      tools_.pieces.resolve(ahead_, scales_, step_tolerance());
     }
-    return ahead_[sample - first_ahead_];
+    return ahead_[sample_ - first_ahead_];
   }
 
   /// The sample, less the shifts of the events before it. The law fills in what the record leaves out.
@@ -184,11 +165,7 @@ class NoisyWalk : public MarkingWalk {
       for (int i = 0; i < model_.named(); ++i) out[i] -= record_.shifts[(k * model_.named()) + i];
     }
     if (std::ranges::none_of(out, [](double x) { return std::isnan(x); })) return out;
-    bridge_.from = z_;
-    bridge_.to = out;
-    bridge_.pieces = {{time_, end - time_}};
-    resolve(bridge_);
-    return completed(out, bridge_.last_node());
+    return completed(out, bridge_to(end, out).last_node());
   }
 
   /// `later` are the instants from its end on. After a stop, the sample stays where those have left it.
@@ -202,166 +179,167 @@ class NoisyWalk : public MarkingWalk {
     return z;
   }
 
-  void cross_leg(double end, Point to, std::span<const Mark> inside, const Mark* ending) {
-    bridge_.from = z_;
-    bridge_.to = std::move(to);
-    bridge_.pieces.clear();
-    double start = time_;
-    for (const Mark& mark : inside) {
-      if (mark.instant.time > start) bridge_.pieces.push_back({start, mark.instant.time - start});
-      start = std::max(start, mark.instant.time);
-      bridge_.pieces.push_back({start, 0, &mark.instant});
+  void cross_leg(double end, const Point& to, std::span<const Mark> inside, const Mark* ending) {
+    if (plan_.observed > 0) return cross(bridge_to(end, to, inside), ending, end);
+    // No sample constrains the noise, so the leg is cut into steps. Their indicators go as the cube of their length,
+    // which each pass therefore halves.
+    const double allowed = 3e-3 / std::pow(8, pass_);
+    const double shortest = 1e-6 * (record_.times.back() - record_.times.front());
+    while (time_ < end) {
+      const double stop = std::min(time_ + free_step_, end);
+      const Bridge& bridge = bridge_to(stop, Point(size_, kNaN));
+      const double size = bridge.errors.classical + bridge.errors.random + bridge.errors.systematic;
+      const double factor = std::clamp(0.8 * std::cbrt(allowed / size), 0.1, 2.0);
+      free_step_ = std::max({factor * (stop - time_), factor > 1 ? free_step_ : 0, shortest});
+      if (size <= allowed || free_step_ == shortest) cross(bridge, nullptr, stop);
+      tools_.poll();
     }
-    bridge_.pieces.push_back({start, end - start});
-    resolve(bridge_);
-    cross(bridge_, ending, end);
+    bridge_.to = to;
+    if (ending == nullptr) require_fit(bridge_);
   }
 
   /// Carries the whole mixture along a bridge from z.
   void cross(const Bridge& bridge, const Mark* ending, double end) {
-    const EdgeFactors edges =
-        tools_.edges.all.empty()
-            ? EdgeFactors()
-            : EdgeFactors(tools_.edges, bridge, plan_, ending != nullptr ? ending->edge : nullptr,
-                          ending != nullptr ? ending->ending : EdgeFactor::kFree, ending != nullptr);
-    if (ending == nullptr && edges.pushed == 0 && latent_.empty()) require_fit(bridge);
+    const EdgeFactors edges(tools_.edges, bridge, plan_, ending);
+    if (ending == nullptr && edges.pushed == 0) require_fit(bridge);
     time_ = end;
     if (latent_.empty()) {
       for (Component& layer : mixture_) carry(bridge, edges, ending, layer, &layer == mixture_.data());
     } else {
       carry_latent(bridge, edges, ending);
     }
-    for (int i = 0; i < size_; ++i) {
-      const double change = bridge.path[bridge.path.size() - size_ + i] - bridge.from[i];
-      z_[i] = std::isnan(bridge.to[i]) ? z_[i] + change : bridge.to[i];
+    for (int i = 0; i < size_; ++i)
+      z_[i] = std::isnan(bridge.to[i]) ? z_[i] + (bridge.last_node()[i] - bridge.from[i]) : bridge.to[i];
+    if (!settle()) {
+      if (latent_.empty())
+        throw ImpossibleRecord(text("the model gives the record no chance between t = ", bridge.start(), " and ", end));
+      throw InputError(text("'", model_.variables[latent_[0]], "' is too far from a Gaussian distribution at t = ", end,
+                            " to be averaged over; the record needs it at all of its times"));
     }
-    if (!settle())
-      throw ImpossibleRecord(text("the model gives the record no chance between t = ", bridge.start(), " and ", end));
     if (!latent_.empty()) place_latent();
     if (halves_.impurity > tools_.request.tolerance / 3) throw NeedsDensityMatrix();
   }
 
-  /// Each component has a bridge of its own, near that of their mean.
+  /// Gauss's rule of some order for normal variables. Too many of them get a sparse rule, of the order 3.
+  static Quadrature rule_for(int variables, int& order, double most_nodes) {
+    order = std::min(order, static_cast<int>(std::pow(most_nodes, 1.0 / std::max(variables, 1))));
+    return order >= 3 ? gauss_hermite(order, variables) : (order = 3, sparse_rule(variables, true));
+  }
+
+  /// Each component has a bridge of its own, near that of their mean, for each value of the noise that no sample shows.
   void carry_latent(const Bridge& mean, const EdgeFactors& edges, const Mark* ending) {
-    Bridge own = mean;
-    Bridge* const bridge = &own;
-    Mixture all = std::exchange(mixture_, {});
-    for (Component& component : all) {
-      own.from = point_of(component);
-      tools_.solver->solve({&bridge, 1});
-      own.errors = mean.errors;
-      // The noise within the gap also reaches the state later, through the latent variables.
-      own.errors.systematic *= gaps_ - static_cast<double>(done);
-      if (carry(own, edges, ending, component, &component == all.data())) mixture_.push_back(std::move(component));
+    if (int order = 3 + (2 * pass_); noise_nodes_.empty())
+      noise_nodes_ = rule_for(plan_.rank - plan_.observed, order, 50);
+    Errors errors = mean.errors;
+    // Noise that a latent variable integrates goes on dephasing the state in all later gaps.
+    if (std::ranges::any_of(latent_, [&](int i) { return !plan_.is_driven[i]; }))
+      errors.systematic *= gaps_ - static_cast<double>(sample_);
+    const Mixture all = std::exchange(mixture_, {});
+    const std::size_t nodes = noise_nodes_.size();
+    ahead_.resize(all.size() * nodes);
+    for (std::size_t k = 0; k < ahead_.size(); ++k) {
+      ahead_[k].from = point_of(all[k / nodes]);
+      ahead_[k].to = mean.to;
+      ahead_[k].pieces = mean.pieces;
+      ahead_[k].imputed = noise_nodes_[k % nodes].point;
+      ahead_[k].step_error = mean.step_error;
+    }
+    tools_.solver->solve_all(ahead_);
+    for (std::size_t k = 0; k < ahead_.size(); ++k) {
+      Component component = all[k / nodes];
+      component.weight *= noise_nodes_[k % nodes].weight;
+      ahead_[k].errors = errors;
+      if (carry(ahead_[k], edges, ending, component, k == 0)) mixture_.push_back(std::move(component));
     }
   }
 
   void place_latent() {
-    // The components of one gap are held to a few hundred.
-    constexpr double kMostNodes = 300;
     const auto count = static_cast<int>(latent_.size());
-    const int order = std::min((count == 1 ? 4 : 3) << pass_, static_cast<int>(std::pow(kMostNodes, 1.0 / count)));
-    if (nodes_.empty()) nodes_ = order >= 3 ? gauss_hermite(order, count) : sparse_rule(count, true);
-    const Point mean = move_to_nodes(mixture_, equation_, nodes_, std::max(order, 3) - 1);
+    if (latent_nodes_.empty()) latent_nodes_ = rule_for(count, latent_order_ = (count == 1 ? 4 : 3) << pass_, 300);
+    const Numbers mean = move_to_nodes(mixture_, equation_, latent_nodes_, latent_order_ - 1);
     for (int a = 0; a < count; ++a) z_[latent_[a]] = mean[a];
+  }
+
+  /// Whether errors in every gap would use a tenth of the tolerance, if they add up as a random walk and in line.
+  [[nodiscard]] bool matters(double random, double systematic = 0) const {
+    return (random * std::sqrt(gaps_)) + (systematic * gaps_) > 0.1 * tools_.request.tolerance;
   }
 
   /// Carries one component by the method that its indicators call for. Returns false if it has branched into several,
   /// which are then in the mixture. The errors are counted for the first component.
-  bool carry(const Bridge& bridge, const EdgeFactors& edges, const Mark* ending, Component& component, bool counts) {
+  bool carry(const Bridge& bridge, const EdgeFactors& edges, const Mark* ending, Component& component, bool is_first) {
     // Above this indicator, the Gaussian law is no use even for the first pass.
     constexpr double kUseless = 0.3;
     const bool can_use_grid = latent_.empty() && tools_.grid.serves(bridge);
-    Component start = pass_ > 0 || (can_use_grid && (bridge.errors.classical > 0 || !tools_.edges.all.empty()))
-                          ? component
-                          : Component();
+    if (pass_ > 0 || (can_use_grid && bridge.errors.classical + edges.error > 0)) start_ = component;
     Errors errors = bridge.errors;
     double edge_error = edges.error;
-    cross_with_edges(bridge, edges, component, errors, edge_error);
+    halves_.cross_with_edges(bridge, edges, component, errors, edge_error);
     for (const Piece& piece : bridge.pieces) {
       // The rate of an event is read at the likeliest point, where it should be averaged.
       if (piece.instant != nullptr && tools_.jump_maps.guesses(*piece.instant, plan_.is_noisy)) errors.random += 0.01;
     }
-    const double left_over = bridge.step_error <= step_tolerance() ? 0 : std::fmin(bridge.step_error, 1);
     // An error in the law of z reaches the state only through a signal.
     const double share = !tools_.wants_states ? 1 : equation_.signals() > 0 ? 0.1 : 0;
     const double random = errors.random + (share * errors.classical);
-    double lasting = (share * edge_error) + left_over;
+    // The error that halving the gap would not reduce.
+    double lasting =
+        (share * edge_error) + (bridge.step_error <= step_tolerance() ? 0 : std::fmin(bridge.step_error, 1));
     // The bridge has carried the state to the end of the gap, although it has stopped at some time before.
-    if (ending != nullptr && ending->ending == EdgeFactor::kStoppedSince)
+    if (ending != nullptr && ending->ending == Ending::kStoppedSince)
       lasting += std::min(tools_.map.extent(bridge), 0.5);
     const double size = random + errors.systematic + lasting;
-    const auto matters = [&](double walking, double adding) {
-      return (walking * std::sqrt(gaps_)) + (adding * gaps_) > 0.1 * tools_.request.tolerance;
-    };
 
     bool is_whole = true;
-    const bool wants_grid = pass_ > 0 ? matters(size, 0) && (size > (pass_ < 3 ? kRough : 0.01) || matters(lasting, 0))
-                                      : errors.classical + edge_error > kUseless;
-    if (can_use_grid && wants_grid && !start.state.x.empty() &&
-        tools_.grid.apply(bridge, ending != nullptr ? ending->edge : nullptr,
-                          ending != nullptr ? ending->ending : EdgeFactor::kFree, pass_, start.state)) {
-      component = std::move(start);
+    const bool wants_grid = pass_ > 0 ? matters(size) && (size > (pass_ < 3 ? kRough : 0.01) || matters(lasting))
+                                      : errors.classical + edges.error > kUseless;
+    if (can_use_grid && wants_grid && tools_.grid.apply(bridge, ending, pass_, start_.state)) {
+      std::swap(component, start_);
       lasting = 0;
-    } else if (pass_ > 0 && matters(random, errors.systematic)) {
+    } else if (pass_ > 0 && plan_.observed > 0 && matters(random, errors.systematic)) {
       // Latent variables keep the outcomes apart, and a third level would have thousands.
-      Mixture outcomes = halves_.cross(bridge, std::move(start), latent_.empty() ? pass_ : std::min(pass_, 2));
+      Mixture outcomes = halves_.cross(bridge, start_, latent_.empty() ? pass_ : std::min(pass_, 2));
       for (Component& outcome : outcomes) outcome.state.log_scale += edges.log_factor / equation_.power();
       const ScaledVector total = sum_of(outcomes);
-      const bool is_usable =
-          edges.centre.empty() && std::isfinite(latent_.empty() ? equation_.log_trace(total) : total.log_scale);
-      is_whole = !is_usable || latent_.empty();
-      if (!is_usable) lasting = size;
-      if (is_usable && is_whole) component = std::move(outcomes[0]);
-      if (!is_whole) mixture_.insert(mixture_.end(), outcomes.begin(), outcomes.end());
+      if (!edges.centre.empty() || !std::isfinite(latent_.empty() ? equation_.log_trace(total) : total.log_scale)) {
+        lasting = size;
+      } else if (latent_.empty()) {
+        component = std::move(outcomes[0]);
+      } else {
+        append(mixture_, outcomes);
+        is_whole = false;
+      }
     }
-    if (!counts) return is_whole;
-    // The first pass leaves to the grid what a later pass would give it.
+    if (!is_first) return is_whole;
+    // In the first pass, an error that the grid could remove asks for another pass.
     const double deferred = pass_ == 0 && can_use_grid ? size - random - errors.systematic : 0;
-    squares_ += std::pow(random + deferred, 2);
+    squares_ += (random + deferred) * (random + deferred);
     sum_ += errors.systematic;
-    lasting_squares_ +=
-        std::pow(deferred > 0 ? 0 : lasting, 2) + (tools_.wants_states ? 0 : std::pow(edges.unseen_firings, 2));
+    lasting_squares_ += (deferred > 0 ? 0 : lasting * lasting) +
+                        (tools_.wants_states ? 0 : edges.unseen_firings * edges.unseen_firings);
     unseen_firings_ += edges.unseen_firings;
-    if (size + edges.unseen_firings > roughest) roughest = size + edges.unseen_firings, result.worst_gap = done;
+    if (size + edges.unseen_firings > roughest) roughest = size + edges.unseen_firings, result_.worst_gap = sample_;
     return is_whole;
-  }
-
-  /// Along the bridge alone. The pushes of a wall are no part of the monitors' records, so they change ξ.
-  void cross_with_edges(const Bridge& bridge, const EdgeFactors& edges, Component& component, Errors& errors,
-                        double& edge_error) {
-    component.state.log_scale += edges.log_factor / equation_.power();
-    if (edges.centre.empty() || equation_.signals() == 0)
-      return halves_.cross_whole(bridge, bridge.innovation, component, errors);
-    Mixture both(2, component);
-    for (const int side : {0, 1}) {
-      Point innovation = bridge.innovation;
-      for (int a = 0; a < plan_.rank; ++a) innovation[a] += edges.centre[a] + (((2 * side) - 1) * edges.spread[a]);
-      both[side].weight = 0.5;
-      halves_.cross_whole(bridge, innovation, both[side], errors);
-    }
-    component = both[0];
-    component.weight = 1;
-    component.state = merged(both, equation_, halves_.impurity).state;
-    for (int a = 0; a < plan_.rank; ++a) edge_error += 0.1 * edges.pushed * std::pow(tools_.map.strength(bridge, a), 2);
   }
 
   /// Refuses a record in which a variable without noise of its own does not follow the others.
   void require_fit(const Bridge& bridge) const {
-    constexpr double kDeviations = 10;
     const auto noisy = static_cast<int>(plan_.noisy.size());
     if (!bridge.has_converged || bridge.errors.classical > 0.03 || bridge.step_error > 1e-3) return;
     for (int i = 0; i < model_.named(); ++i) {
-      const auto a = static_cast<int>(std::ranges::find(plan_.noisy, i) - plan_.noisy.begin());
-      if (a < plan_.rank && bridge.covariance[a * (noisy + 1)] > 0) continue;
+      const int a = plan_.place_of(i);
+      // With latent variables, a noisy variable is less certain than one bridge says.
+      if ((a < plan_.rank && bridge.covariance[a * (noisy + 1)] > 0) || (a < noisy && !latent_.empty())) continue;
       double explained = 0;
       for (int b = 0; a < noisy && b < std::min(a, plan_.rank); ++b)
         explained += std::pow(bridge.covariance[(a * noisy) + b], 2);
       const double spread = a < noisy ? std::sqrt(std::abs(bridge.covariance[a * (noisy + 1)])) : 0;
-      const double expected = bridge.path[bridge.path.size() - size_ + i];
-      const double allowed = (kDeviations * spread) + tools_.request.atol[i] + (1e-13 * std::abs(expected)) +
+      const double expected = bridge.last_node()[i];
+      // The scale of a variable that the record never changes is only a guess.
+      const double usual_change = record_.z[i] == record_.z.last(model_.named())[i] ? 0 : scales_[i];
+      const double allowed = (kMostDeviations * spread) + tools_.request.atol[i] + (1e-13 * std::abs(expected)) +
                              (kSlackOfChange * (std::abs(expected - bridge.from[i]) + std::sqrt(explained))) +
-                             (std::max(kSlackOfChange, kPathSlack * tools_.request.rtol * gaps_) * usual_change(i));
+                             (std::max(kSlackOfChange, kPathSlack * tools_.request.rtol * gaps_) * usual_change);
       if (!(std::abs(bridge.to[i] - expected) > allowed)) continue;
       throw ImpossibleRecord(text("the model cannot have produced this record: at t = ", bridge.end(), " it has ",
                                   model_.variables[i], " = ", std::setprecision(9), bridge.to[i],
@@ -371,24 +349,22 @@ class NoisyWalk : public MarkingWalk {
     }
   }
 
-  /// 0 for a variable that the record never changes, whose scale is only a guess.
-  [[nodiscard]] double usual_change(int i) const {
-    return record_.z[i] == record_.z.last(model_.named())[i] ? 0 : scales_[i];
-  }
-
   const BridgePlan& plan_;
   int pass_;
   double gaps_;
   GapHalves halves_;
   double grid_work_;  ///< before this pass
   bool can_look_ahead_;
+  std::size_t sample_ = 0;  ///< at the end of the gap that is being crossed
   Point scales_;
-  Quadrature nodes_;  ///< of the latent variables
   Bridge bridge_;
-  std::vector<Bridge> ahead_;
-  std::size_t first_ahead_ = 0;  ///< the sample at which the first of those ends
-  std::vector<Bridge*> pending_;
-  Point reports_;
+  Component start_;               ///< of the gap, kept in case it has to be crossed again
+  std::vector<Bridge> ahead_;     ///< of the next gaps, or of all the components in this one
+  std::size_t first_ahead_ = 0;   ///< the sample at which the first of those gaps ends
+  double free_step_ = kInfinity;  ///< the length of the next step, where no noisy variable is recorded
+  Quadrature latent_nodes_;
+  int latent_order_ = 0;    ///< of that rule
+  Quadrature noise_nodes_;  ///< of the components of ξ that no sample shows
 
   double squares_ = 0;  ///< of the indicators that add up as a random walk
   double sum_ = 0;      ///< of the others

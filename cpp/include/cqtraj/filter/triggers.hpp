@@ -2,11 +2,10 @@
 #pragma once
 
 #include <algorithm>
-#include <deque>
 #include <optional>
 #include <vector>
 
-#include "cqtraj/filter/gap_pieces.hpp"
+#include "cqtraj/filter/path.hpp"
 
 namespace cqtraj::detail {
 
@@ -16,8 +15,9 @@ using Armed = std::vector<bool>;
 class TriggerSearch {
  public:
   /// A condition may read one extra input, which says whether walls count.
-  TriggerSearch(const std::vector<Expr>& conditions, int variables) : ranges_(variables, Bounds(0.0)) {
-    for (const Expr& condition : conditions) conditions_.emplace_back(condition, variables);
+  TriggerSearch(const std::vector<Expr>& conditions, int variables) {
+    for (const Expr& e : conditions)
+      conditions_.push_back({{{e}, variables, 1}, {for_bounds({e}), std::vector<bool>(variables), 1}});
   }
 
   bool holds(std::size_t trigger, double time, const Point& z, bool with_walls = true) {
@@ -56,24 +56,24 @@ class TriggerSearch {
   }
 
   /// The offset within a piece at which a condition first turns true. It arms the triggers up to there.
-  std::optional<double> first_turn(const Parabola& path, Armed& armed) {
+  std::optional<double> first_turn(const PolynomialPath& path, Armed& armed) {
     constexpr int kMostRounds = 100'000;
     const Piece& piece = path.piece;
+    // One threshold may be written in ways that round differently. Within this time, those count as the same.
+    const double rounding = 256 * kEpsilon * (std::abs(piece.start) + piece.length);
     double first = kInfinity;
     armed_at_.assign(armed.size(), kInfinity);
     for (std::size_t k = 0; k < conditions_.size(); ++k) {
-      Evaluator<Bounds>& bounds = conditions_[k].bounds;
+      PathBounds& bounds = conditions_[k].bounds;
       const auto over = [&](double from, double to) -> const Bounds& {
-        for (std::size_t i = 0; i < ranges_.size(); ++i) ranges_[i] = path.over(i, from, to);
-        bounds.run(Bounds::along(piece.start + from, to - from), ranges_.data());
-        return bounds[0];
+        return bounds.run_over(path, from, to), bounds[0];
       };
       const auto pass = [&](Mask /*lanes*/, Mask is_even, double from, double to) -> Mask {
         if (!(is_even != 0 ? bounds[0].range.low > 0 : holds(k, piece.start + to, path.at(to), false))) {
           armed_at_[k] = std::min(armed_at_[k], to);
           return 0;
         }
-        if (!armed[k] && armed_at_[k] == kInfinity) return 0;
+        if (!armed[k] && to <= armed_at_[k] + rounding) return 0;
         first = std::min(first, is_even != 0 ? from : to);
         return 1;
       };
@@ -82,24 +82,17 @@ class TriggerSearch {
     }
     for (std::size_t k = 0; k < armed.size(); ++k) armed[k] = armed[k] || armed_at_[k] <= std::min(first, piece.length);
     if (first == kInfinity) return std::nullopt;
-    // One threshold may be written in ways that round differently, and all of those are to hold.
-    return std::min(first + (256 * kEpsilon * (std::abs(piece.start) + piece.length)), piece.length);
+    return std::min(first + rounding, piece.length);
   }
 
  private:
   struct Condition {
-    Tape plain;
-    Tape marked;
-    Evaluator<double> value;
-    Evaluator<Bounds> bounds;
-
-    Condition(const Expr& e, int variables)
-        : plain({e}, variables, 1), marked(for_bounds({e}), variables, 1), value(plain), bounds(marked) {}
+    Formulas<double> value;
+    PathBounds bounds;
   };
 
-  std::deque<Condition> conditions_;
-  std::vector<Bounds> ranges_;
-  Point armed_at_;
+  std::vector<Condition> conditions_;
+  Numbers armed_at_;  ///< the offset at which each condition is first false
 };
 
 }  // namespace cqtraj::detail
