@@ -106,8 +106,15 @@ def as_real(value: object, label: str) -> float:
     return number
 
 
+def as_quantity(value: object, label: str) -> float:
+    """A time, a step or a tolerance. True is a mistake there, and must not be read as 1."""
+    if isinstance(unwrapped(value), bool | np.bool_):
+        raise InputError(f"{label} must be a number, but is {value}")
+    return as_real(value, label)
+
+
 def as_positive(value: object, label: str) -> float:
-    number = as_real(value, label)
+    number = as_quantity(value, label)
     if number <= 0:
         raise InputError(f"{label} must be positive, but is {number}")
     return number

@@ -217,3 +217,25 @@ def test_a_starting_ket_cannot_use_an_expectation_value(kind, entry):
     model = cq.Model(variables=["x"], channels=[monitor], **{kind: {"sz": cq.ops.sigma_z}})
     with pytest.raises(cq.InputError, match="uses 'sz', which is an expectation value in that very state"):
         cq.simulate(model, cq.State([entry, 1], {"x": 0}), [0, 1], ntraj=2, seed=1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: cq.Spectrum("q", [1], at=True),
+        lambda: cq.Correlation("q", "q", at=np.True_),
+        lambda: cq.Euler(True),
+        lambda: cq.Adaptive(max_step=True),
+        lambda: cq.simulate(cq.Model(), cq.State([1]), [0], ntraj=1, timeout=True),
+    ],
+)
+def test_true_is_no_time(make):
+    with pytest.raises(cq.InputError, match="must be a number, but is True"):
+        make()
+
+
+def test_a_state_says_where_it_takes_no_expression():
+    with pytest.raises(cq.InputError, match="only if it is a ket"):
+        cq.State([["a", 0], [0, 1]])
+    with pytest.raises(cq.InputError, match="must be a plain number or a distribution"):
+        cq.State([1], {"q": "a"})

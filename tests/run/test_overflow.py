@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cqtraj as cq
+from cqtraj._cli.main import main
 from support import annihilation
 
 A = annihilation(8)
@@ -45,10 +46,23 @@ def test_a_product_that_the_cut_spoils_is_refused_where_nothing_watches_the_top(
     run(MODEL.with_params(drive=0.35), START, TIMES, observables={"o": A @ A.T})
 
 
-def test_a_finished_checkpoint_that_overflowed_is_refused_again(tmp_path):
+def test_a_finished_checkpoint_that_overflowed_is_refused_again(tmp_path, capsys):
     for _ in range(2):
         with pytest.raises(cq.SimulationError, match="top levels"):
             cq.simulate(MODEL, START, TIMES, ntraj=2, seed=1, checkpoint=tmp_path / "run.h5")
+    with pytest.raises(cq.SimulationError, match="top levels"):
+        cq.merge([cq.load(tmp_path / "run.h5")])
+    assert main(["export", str(tmp_path / "run.h5"), "-o", str(tmp_path / "table.csv")]) == 1
+    assert "top levels" in capsys.readouterr().err
+    assert not (tmp_path / "table.csv").exists()
+
+
+def test_a_sweep_does_not_store_a_point_that_overflowed(tmp_path):
+    drives = {"drive": [*np.linspace(0.1, 0.3, 19), 1.5]}
+    for _ in range(2):
+        with pytest.raises(cq.SimulationError, match=r"top levels.* at drive = 1\.5") as failure:
+            cq.sweep(MODEL, START, TIMES, drives, ntraj=2, seed=1, checkpoint=tmp_path / "sweep.h5")
+        assert failure.value.result["ntraj"].values.tolist() == [2] * 19 + [0]
 
 
 @pytest.mark.parametrize(

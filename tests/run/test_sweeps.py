@@ -193,3 +193,11 @@ def test_a_removable_singularity_takes_its_limit(velocity, exact, values):
 def test_a_singularity_without_a_limit_is_refused(velocity):
     with pytest.raises(cq.InputError, match="is not finite"):
         cq.Model(variables=["x"], params={"k": 0, "c": 0}, drift={"x": velocity})
+
+
+def test_points_that_had_a_timeout_do_not_stand_in_for_whole_ones(tmp_path):
+    call = atom(), cq.State([1, 0], ORIGIN), TIMES, {"g": [1, 2]}
+    first = cq.sweep(*call, ntraj=10, timeout=60, checkpoint=tmp_path / "sweep.h5")
+    assert cq.sweep(*call, ntraj=10, timeout=60, checkpoint=tmp_path / "sweep.h5").identical(first)
+    with pytest.raises(cq.InputError, match=r"different sweep.*timeout"):
+        cq.sweep(*call, ntraj=10, checkpoint=tmp_path / "sweep.h5")

@@ -21,6 +21,7 @@ from .._results.atomic import as_path, check_writable, write_atomically
 from .._results.file import holds_all_of, read_run
 from .._results.load import load
 from .._results.netcdf import escaped, stored_name
+from .._results.outputs.truncation import refuse_overflow
 from .._results.ranges import Origin, Range, key_of, union
 from .._results.result import Result, Unmergeable, merge, own_origins, pool, with_origins
 from .._results.solution import Solution
@@ -170,6 +171,8 @@ def _heading(name: str) -> str:
 def export(options: Namespace) -> None:
     result, output = load(options.file), derived_output(options.output, options.force, is_exported_table, "table")
     is_run = isinstance(result, Result)
+    if isinstance(result, Result):
+        refuse_overflow(result.model, result._sums.arrays)
     if options.stationary and (result.stationary is None if is_run else result.times is not None):
         raise InputError(f"--stationary: {options.file} has no stationary values")
     if options.density is not None:

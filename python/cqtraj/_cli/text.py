@@ -23,7 +23,7 @@ def read_bytes(path: Path, limit: int, advice: str) -> bytes:
                 if data.tell() > limit:
                     raise InputError(f"it is larger than the limit of {limit // 2**20} MiB; {advice}")
     except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror or error}") from None
+        raise InputError(error.strerror or str(error)) from None
     return data.getvalue()
 
 

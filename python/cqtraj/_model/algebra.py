@@ -114,12 +114,12 @@ class Op:
     __rmul__ = __mul__
 
     def __truediv__(self, other: complex) -> Op:
-        return self * (1 / other)
+        return self * (1 / as_number(other, "the divisor of a matrix"))
 
     def __matmul__(self, other: Any) -> Op:
         right = Op(other)
         if self.shape[1] != right.shape[0]:
-            raise InputError(f"it multiplies matrices of shapes {self.shape} and {right.shape}")
+            raise InputError(f"cannot multiply matrices of shapes {self.shape} and {right.shape}")
         product = _product(self._data, right._data)
         return Op(product, self._shared_factors(right) if max(product.shape) == self.shape[1] else ())
 
@@ -129,7 +129,7 @@ class Op:
     def __pow__(self, exponent: int) -> Op:
         if not isinstance(exponent, numbers.Integral) or exponent < 0 or self.shape[0] != self.shape[1]:
             raise InputError(
-                f"only a square matrix has powers, and only whole ones from 0 on, but this is {exponent!r}"
+                f"a power needs a square matrix and a whole exponent from 0 on, but has {self.shape} and {exponent!r}"
             )
         power = sparse.eye_array(self.shape[0], format="csr")
         for bit in f"{exponent:b}":
@@ -142,7 +142,8 @@ class Op:
         dim = self.shape[0] * right.shape[0]
         if dim > _core.MAX_DIMENSION or self._data.nnz * right._data.nnz > MAX_ENTRIES:
             raise InputError(
-                f"it has dimension {dim} or more; the limit is {_core.MAX_DIMENSION}, with {MAX_ENTRIES} entries"
+                f"the tensor product has dimension {dim} or more, and is too large; "
+                f"the limit is {_core.MAX_DIMENSION}, with {MAX_ENTRIES} entries"
             )
         return Op(sparse.kron(self._data, right._data, format="coo"), (*self.dims, *right.dims))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._checks import Reals, as_count, as_flag, as_real, as_reals, choice
+from .._checks import Reals, as_count, as_flag, as_quantity, as_reals, choice
 from .._errors import InputError
 from .expression import Expression, as_expression, compile_expression
 from .matrix import Matrix
@@ -167,7 +167,7 @@ class Correlation(Value):
 
     a: Argument[Operator] = argument(as_operator)
     b: Argument[Operator] = argument(as_operator)
-    at: Argument[float | None] = argument(optional(as_real), default=None)
+    at: Argument[float | None] = argument(optional(as_quantity), default=None)
     left: Argument[Operator | None] = argument(optional(as_operator), default=None)
 
     def __post_init__(self) -> None:
@@ -213,7 +213,7 @@ class Spectrum(Value):
 
     value: Argument[Operator] = argument(as_operator)
     frequencies: Argument[Reals] = argument(_as_frequencies)
-    at: Argument[float | None] = argument(optional(as_real), default=None)
+    at: Argument[float | None] = argument(optional(as_quantity), default=None)
     current: Argument[bool] = argument(as_flag, default=False)
 
     def _add_to(self, request: _core.Request, name: str, model: Model) -> None:

@@ -130,6 +130,10 @@ class Choice(Distribution):
 def _as_distribution(value: object, label: str) -> float | Distribution:
     if isinstance(value, Distribution):
         return value
+    if isinstance(value, str):
+        raise InputError(
+            f"{label} is the text {value!r}, but a starting value must be a plain number or a distribution"
+        )
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         raise InputError(
             f"{label} must be a number or a distribution; for a list of values, write Samples(values) or Choice(values)"
@@ -149,6 +153,9 @@ def _as_quantum(value: Any) -> Matrix | tuple[Expression, ...]:
         if is_sympy(value) and value.shape[1] > 1 and re.search(r"\bI\b|conjugate", str(value)):
             raise InputError(_ROW)
         return tuple(as_expression(entry, f"the quantum state[{i}]") for i, entry in enumerate(entries))
+    rows = [row for row in entries if isinstance(row, list | tuple)] if isinstance(entries, list | tuple) else []
+    if any(isinstance(entry, str) for row in rows for entry in row):
+        raise InputError("the quantum state may hold expressions only if it is a ket, given as a flat list")
     matrix = as_matrix(value, "the quantum state")
     if matrix.shape[0] == 1 < matrix.shape[1] and matrix.values.imag.any():
         raise InputError(_ROW)

@@ -33,7 +33,7 @@ from .outputs.moments import MomentsOutput
 from .outputs.output import Output
 from .outputs.rho import RhoOutput
 from .outputs.spectrum import SpectrumOutput
-from .outputs.truncation import TruncationOutput
+from .outputs.truncation import TruncationOutput, refuse_overflow
 from .pairs import Bias
 from .ranges import Origin, Range, union, without
 from .records import Events
@@ -393,6 +393,7 @@ def merge(results: Iterable[Result]) -> Result:
     """Pools runs of the same job that share no trajectory, as if they had been one run.
 
     The error bars shrink and the bias does not, so there is an `AccuracyWarning` if the bias now exceeds them.
+    If a truncated oscillator has overflowed, it raises `SimulationError`, as that one run would have.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0})
@@ -401,6 +402,7 @@ def merge(results: Iterable[Result]) -> Result:
         (Range(seed=1, start=0, stop=1000),)
     """
     total = pool(results)
+    refuse_overflow(total.model, total._sums.arrays)
     for words in bias_complaints(total._job, total._outputs, total._verdict):
         warnings.warn(words, AccuracyWarning, stacklevel=2)
     return total

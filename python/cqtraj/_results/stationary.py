@@ -33,7 +33,7 @@ class Stationary:
     #: Of each observable, and each variable that is not a counter.
     mean: dict[str, Any]
     stderr: dict[str, float]
-    #: Over all trajectories and the whole window.
+    #: Over all trajectories and the whole window. For an operator A it is the variance of ⟨A⟩, and not ⟨A²⟩ − ⟨A⟩².
     var: dict[str, float]
     var_stderr: dict[str, float]
     #: The rates at which the first four cumulants of each counter grow.

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_count, as_mapping, as_positive, choice
+from .._checks import as_count, as_flag, as_mapping, as_positive, choice
 from .._defaults.prepare import bare_job
 from .._defaults.room import require_room_for_records
 from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
@@ -141,7 +141,8 @@ def sweep(
 
     It returns a dataset like that of `Result.to_xarray`, with a dimension for each key. All points use the same
     seed, so curves are smooth, and the errors of neighbouring points are correlated. Where the points differ in
-    their number of events or of paths, the shorter arrays are padded with NaN.
+    their number of events or of paths, the shorter arrays are padded with NaN. `timeout` and `target_stderr` apply to
+    each point separately.
 
     `checkpoint` is a file that stores the finished points; repeat the call to resume. After Ctrl-C or a failure, the
     exception has the dataset so far as its `result`, with NaN and `ntraj` = 0 at the points that did not finish.
@@ -165,13 +166,18 @@ def sweep(
                 return SweepTable(grid, as_seed(seed))
             settings: dict[str, Any] = {name: as_count(options.get(name, 0), name) for name in ("ntraj", "first")}
             settings["target_stderr"] = dict(as_mapping(options.get("target_stderr"), "target_stderr", as_positive))
+            if options.get("timeout") is not None:
+                # A point that ran out of time is stored as finished, so it must not stand in for a longer run.
+                settings["timeout"] = as_positive(options["timeout"], "timeout")
             checkpoint = SweepCheckpoint(as_path(path, "checkpoint"), with_functions_bound(job), grid, settings)
             stack.callback(checkpoint.close)
             return checkpoint.resume(None if seed is None else as_seed(seed)) or SweepTable(grid, as_seed(seed))
 
         table = on_every_rank(comm, open_table)
         table = table if comm is None else comm.bcast(table)
-        progress = Progress(shows, len(grid.points), table.finished, unit=" runs")
+        progress = Progress(
+            None if shows is None else as_flag(shows, "progress"), len(grid.points), table.finished, unit=" runs"
+        )
         stack.callback(progress.close)
         try:
             parts = _run_points(table, times, options, comm, remarks.append)

@@ -16,7 +16,7 @@ from .._model.job import Job, memory_limit
 from .._results.accuracy import Verdict
 from .._results.outputs import OWNERS
 from .._results.outputs.check import FailuresOutput
-from .._results.outputs.truncation import held_at_top, watched_in
+from .._results.outputs.truncation import held_at_top, overflows, watched_in
 from .._results.ranges import key_of
 from .._results.result import Result
 from .._results.sums import Sums, blank_sums, read_sums, variables_of
@@ -61,7 +61,10 @@ def _read(
     for place, (task, one, is_suspect) in enumerate(zip(tasks, sums, suspects, strict=True)):
         result, said = Result(task.job, one, ()), []
         own = [] if one.arrays.keys() == stacked.arrays.keys() else [o for o in result._outputs if not o.takes_points]
-        if task.job._undersampling > 1 or ((is_suspect or own) and _needs_its_own_run(result)):
+        at_top = max(watched_in(one.arrays).values(), key=held_at_top, default=np.zeros(1))
+        # A point that has overflowed must not be stored as finished. Its own run raises the error.
+        is_unsound = task.job._undersampling > 1 or overflows(task.job.model, at_top)
+        if is_unsound or ((is_suspect or own) and _needs_its_own_run(result)):
             continue
         if is_suspect or own:
             said = result._complaints
@@ -69,7 +72,6 @@ def _read(
             said = doubts_about(result)
         kept.append(place)
         others.append(variables_of(task.job, own) | one.records.variables())
-        at_top = max(watched_in(one.arrays).values(), key=held_at_top, default=np.zeros(1))
         remark(Remark(task.point, task.job.simulation.warnings, said, at_top))
     if not kept:
         return None

@@ -178,17 +178,14 @@ class StationaryOutput(_Grouped):
         return {f"stat_{key}_{self.name}": Labelled((), np.asarray(value)) for key, value in self.statistics.items()}
 
     def estimates(self) -> dict[str, tuple[NDArray[Any], Reals]]:
-        return {
-            f"stationary mean of {self.name}": (
-                np.array([self.statistics["mean"]]),
-                np.array([self.statistics["stderr"]]),
-            )
-        }
+        mean, stderr, *_ = map(np.atleast_1d, self.statistics.values())
+        return {f"stationary mean of {self.name}": (mean, stderr)}
 
     def summary(self) -> str:
-        return "stationary {name} = {mean:.6g} ± {stderr:.2g}  (variance {var:.6g})".format(
-            name=self.name, **self.statistics
-        )
+        # The variance of an operator's mean could be taken for its quantum variance.
+        between = " between trajectories and times" * (self.name in self.job.observables)
+        mean, stderr, var, _ = self.statistics.values()
+        return f"stationary {self.name} = {mean:.6g} ± {stderr:.2g}  (variance {var:.6g}{between})"
 
 
 class CumulantsOutput(_Grouped):

@@ -77,12 +77,23 @@ def stop_if_overflowing(model: Model, sums: Reals, count: int) -> None:
             raise _overflow(model, held, "result")
 
 
+def overflows(model: Model, sums: Reals) -> bool:
+    return model._stops_at_top and held_at_top(sums) > MOST_AT_TOP
+
+
+def refuse_overflow(model: Model, arrays: Mapping[tuple[str, str], Reals]) -> None:
+    """For stored sums. The checkpoint of a run that overflowed stays on disk, and must not pass for a sound result."""
+    for what, sums in watched_in(arrays).items():
+        if overflows(model, sums):
+            raise _overflow(model, held_at_top(sums), what)
+
+
 def judge_truncation(model: Model, sums: Reals, what: str, stacklevel: int) -> None:
     """For a finished run: raises SimulationError or warns. A solution gives its one population as `sums`.
 
     `stacklevel` is as the caller would give it.
     """
-    if model._stops_at_top and held_at_top(sums) > MOST_AT_TOP:
+    if overflows(model, sums):
         raise _overflow(model, held_at_top(sums), what)
     peak, limit = (held_at_top(sums), _WARNED_BY_DEFAULT) if model._stops_at_top else (sums[0], _WARNED_IF_ASKED)
     if peak > limit:
