@@ -78,7 +78,7 @@ def name_lines(ax: Axes, names: Sequence[str], quantity: str) -> None:
 def band(
     x: ArrayLike, mean: ArrayLike, stderr: ArrayLike, *, ax: Axes | None = None, sigmas: float = 2, **line: Any
 ) -> Axes:
-    """A line, with a band of so many standard errors on either side. Other keywords go to `ax.plot`.
+    """A line, with a band of `sigmas` standard errors on either side. Other keywords go to `ax.plot`.
 
     Example:
         >>> ax = cq.plot.band([0, 1, 2], mean=[1, 3, 2], stderr=[0.1, 0.2, 0.1])
@@ -92,7 +92,7 @@ def band(
 
 
 def parts_of(values: NDArray[Any]) -> list[tuple[str, Reals]]:
-    """With what goes before the name of each."""
+    """The real and imaginary parts, or the real values alone, each with the prefix of its label."""
     return [("Re ", values.real), ("Im ", values.imag)] if np.iscomplexobj(values) else [("", values)]
 
 
@@ -115,7 +115,7 @@ def plot_points(ax: Axes, x: Reals, y: Reals, stderr: Reals, sigmas: float = 2, 
 
 
 def plot_cumulants(ax: Axes, name: str, rates: Reals, stderr: Reals | None, sigmas: float = 2) -> None:
-    """Solved ones, which have no standard errors, as bars, and sampled ones as points."""
+    """Solved cumulants, which have no standard errors, are bars. Sampled cumulants are points."""
     orders, shown = np.arange(1.0, 1 + len(rates)), np.where(np.isfinite(rates), rates, np.nan)
     if stderr is None:
         ax.bar(orders, shown, 0.6, color="C0", alpha=0.6, label="solved")
@@ -144,7 +144,7 @@ class Frames:
             weights = np.trace(weights, axis1=-2, axis2=-1).real
         self.times, self.edges = times, dict(list(edges.items())[:2])
         if not all(np.isfinite(values).all() for values in self.edges.values()):
-            raise InputError(f"the density {name!r} has a bin without end, which cannot be drawn")
+            raise InputError(f"the density {name!r} has a bin of infinite width, which cannot be drawn")
         weights = weights.sum(axis=tuple(range(3, weights.ndim)))
         chosen = choice(part or ("abs" if np.iscomplexobj(weights) else "real"), _PARTS, "part", "part")
         sizes = np.prod(np.meshgrid(*map(np.diff, self.edges.values()), indexing="ij"), axis=0)
@@ -184,14 +184,14 @@ class Frames:
 
 
 def plot_populations(ax: Axes, times: Reals, populations: Reals) -> None:
-    """Of the six levels that get the fullest."""
+    """Draws the six levels with the largest peak populations."""
     for level in np.sort(np.argsort(-populations.max(axis=0))[:6]):
         ax.plot(times, populations[:, level], label=f"level {level}")
 
 
 def plot_paths(ax: Axes, times: Reals, name: str, values: NDArray[Any], count: int = 20) -> None:
     """The first rows of [trajectory, time], over the range that holds the middle 90% of them all."""
-    # That range is known well enough from so many.
+    # Ten thousand paths fix the quantiles well enough.
     sample = values[:10_000]
     for index, (prefix, part) in enumerate(parts_of(sample)):
         low, high = np.quantile(part, [0.05, 0.95], axis=0)

@@ -1,6 +1,7 @@
 """Exact results for the models in `cqtraj.models`, from arXiv:2011.06009 with its misprints corrected.
 
-Parameters have the names and defaults of the models. Every start is at the origin of phase space.
+The keywords have the names and the defaults of the models' keywords, and are plain numbers, not expressions. Where
+`omega` is a single number, it is the frequency of one level. Every run starts at q = p = 0, at the time t = 0.
 """
 
 import math
@@ -38,12 +39,12 @@ __all__ = [
 _TAIL = 1e-13
 #: As in `models.oscillator`.
 _LEVELS = 256
-#: The tail beyond the top is up to a hundred levels wide, so with this population there it holds about 10⁻⁴.
+#: The tail that is cut off is up to a hundred levels wide. With this population in the top level, it holds about 10⁻⁴.
 _MOST_AT_TOP = 1e-6
 
 
 class Lattice(NamedTuple):
-    """A distribution on points: `weight[i, j]` lies at `(q[i], p[j])`.
+    """A discrete distribution in phase space: `weight[i, j]` is the probability of `(q[i], p[j])`.
 
     Example:
         >>> lattice = cq.analytic.stern_gerlach_lattice(0.02, tau0=0.01)
@@ -64,7 +65,7 @@ def _times(t: ArrayLike) -> Reals:
 
 
 def _poisson(t: float, tau: float) -> Reals:
-    """The chances of 0, 1, 2, ... jumps."""
+    """The probabilities of 0, 1, 2, ... jumps."""
     mean = float(_times(t)) / as_positive(tau, "tau")
     return np.asarray(stats.poisson.pmf(np.arange(stats.poisson.isf(_TAIL, mean) + 2 if mean else 1), mean))
 
@@ -72,9 +73,10 @@ def _poisson(t: float, tau: float) -> Reals:
 def stern_gerlach(
     t: ArrayLike, *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01, tau0: float = 0
 ) -> dict[str, Reals]:
-    """Moments in the level with frequency `omega`: q, p, var_q, var_p, H_C, H_I and energy.
+    """The moments of `models.stern_gerlach`, for a spin that starts in the level of frequency `omega`.
 
-    With F = Bω, ⟨p⟩ = −Ft and Var p = F²τt. Each has the shape of t.
+    The keys are q, p, var_q, var_p, H_C, H_I and energy, and each value has the shape of t. For example, ⟨p⟩ = −Ft and
+    Var p = F²τt, with the force F = Bω.
 
     Example:
         >>> cq.analytic.stern_gerlach([1, 2])["var_p"]
@@ -94,9 +96,10 @@ def stern_gerlach(
 def stern_gerlach_rates(
     *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01, friction: float = 0
 ) -> dict[str, float]:
-    """The rate of `decoherence`, the coefficient of ∂²ρ/∂p² (`diffusion`), and the stationary m/Var p (`beta`).
+    """Three constants of `models.stern_gerlach`, in the level of frequency `omega` and with the force F = Bω.
 
-    With F = Bω, they are 1/τ, F²τ/2 and 2 friction/(F²τ).
+    "decoherence" is the rate 1/τ, and "diffusion" is the coefficient F²τ/2 of ∂²ρ/∂p². "beta" is the inverse
+    temperature m/Var p = 2 friction/(F²τ) of the stationary state.
 
     Example:
         >>> cq.analytic.stern_gerlach_rates(friction=1)
@@ -107,9 +110,9 @@ def stern_gerlach_rates(
 
 
 def stern_gerlach_momentum(t: float, *, B: float = 1, omega: float = 1, tau: float = 0.01) -> tuple[Reals, Reals]:
-    """The momenta after 0, 1, 2, ... jumps in one level, and their Poisson weights.
+    """The momenta after 0, 1, 2, ... jumps in one level of `models.stern_gerlach`, and their probabilities.
 
-    After n jumps p = −Bωτn, and n has the mean t/τ.
+    After n jumps p = −Bωτn, and n has a Poisson distribution of mean t/τ. t is a single time.
 
     Example:
         >>> p, weights = cq.analytic.stern_gerlach_momentum(0.05)
@@ -131,9 +134,9 @@ def stern_gerlach_coherence(
     m: float = 1,
     tau: float = 0.01,
 ) -> NDArray[np.complex128]:
-    """c(q, p, t) = ⟨0|ρ|1⟩, from `initial(q, p)` at t = 0. It holds for the spin-flip model too.
+    """The coherence ⟨0|ρ(q, p, t)|1⟩ of `stern_gerlach` and `spin_flip`, given its value `initial(q, p)` at t = 0.
 
-    It is initial(q − pt/m, p) exp(−iB(ω₀ − ω₁)(q − pt/2m)t − t/τ), and q, p and t broadcast.
+    It is initial(q − pt/m, p) exp(−iB(ω₀ − ω₁)(q − pt/2m)t − t/τ). q, p and t may be arrays that broadcast together.
 
     Example:
         >>> print(f"{abs(cq.analytic.stern_gerlach_coherence(0, 0, 0.01, lambda q, p: 1)):.4f}")
@@ -147,9 +150,9 @@ def stern_gerlach_coherence(
 def euler_stern_gerlach(
     steps: ArrayLike, dt: float, *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
 ) -> dict[str, Reals]:
-    """What `Euler(dt)` gives in one level after so many steps, with its bias: q, p and var_p.
+    """The moments q, p and var_p that `Euler(dt)` gives after some `steps`, in one level of `stern_gerlach`.
 
-    For example, Var p = (Bω)²τt (1 − dt/τ).
+    They include the error of the time step. For example, Var p = (Bω)²τt (1 − dt/τ).
 
     Example:
         >>> cq.analytic.euler_stern_gerlach([200], dt=0.005)["var_p"]  # half of the true value
@@ -164,7 +167,10 @@ def euler_stern_gerlach(
 
 
 def stochastic_flow(t: float, tau0: float) -> tuple[Reals, Reals]:
-    """With finite τ₀ and no coupling, the state mixes the smooth flow's at these times, with these weights.
+    """The times and the weights that describe a classical flow which comes in jumps, a mean time τ₀ apart.
+
+    After n jumps, z is where the smooth flow would be at the time nτ₀. So the state at the time t is a mixture of the
+    smooth flow's states at these times, with Poisson weights.
 
     Example:
         >>> times, weights = cq.analytic.stochastic_flow(1, tau0=0.1)
@@ -176,7 +182,7 @@ def stochastic_flow(t: float, tau0: float) -> tuple[Reals, Reals]:
 
 
 def _poisson_sum(t: float, tau: float, tau0: float, speed_after: Callable[[NDArray[Any]], NDArray[Any]]) -> Reals:
-    """The weights of [position in units, number of kicks], summed over every order of drifts and kicks."""
+    """The probabilities of [lattice site, number of kicks], summed over every order of drifts and kicks."""
     kicks, drifts = len(_poisson(t, tau)), len(_poisson(t, as_positive(tau0, "tau0")))
     speeds, kick_share = speed_after(np.arange(kicks)), tau0 / (tau + tau0)
     shape, jumps = (int(speeds.max()) * drifts + 1, kicks), _poisson(t, tau * kick_share)
@@ -198,7 +204,7 @@ def _poisson_sum(t: float, tau: float, tau0: float, speed_after: Callable[[NDArr
 def stern_gerlach_lattice(
     t: float, *, tau0: float, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
 ) -> Lattice:
-    """The whole phase-space distribution in one level, for finite τ₀.
+    """The phase-space distribution of `models.stern_gerlach` at one time t, in one level and for τ₀ above 0.
 
     Example:
         >>> lattice = cq.analytic.stern_gerlach_lattice(0.02, tau0=0.01)
@@ -216,7 +222,9 @@ def stern_gerlach_lattice(
 def spin_flip_lattice(
     t: float, *, tau0: float, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01
 ) -> Lattice:
-    """The whole distribution from level 0, for finite τ₀ and frequencies (ω, −ω). Column i is level i.
+    """The phase-space distribution of `models.spin_flip` at one time t, for τ₀ above 0 and the frequencies (ω, −ω).
+
+    The spin starts in level 0. The level then fixes the momentum, so `weight[:, i]` is the distribution of level i.
 
     Example:
         >>> cq.analytic.spin_flip_lattice(0.1, tau0=0.01).weight.sum(axis=0).round(4)
@@ -228,11 +236,12 @@ def spin_flip_lattice(
 
 
 def spin_flip(t: ArrayLike, *, B: float = 1, omega: float = 1, m: float = 1, tau: float = 0.01) -> dict[str, Reals]:
-    """Moments from level 0, for frequencies (ω, −ω): u0, u1, q, p, var_q, var_p, H_C, H_I and energy.
+    """The moments of `models.spin_flip`, for a spin that starts in level 0 and for the frequencies (ω, −ω).
 
-    q0, q1, var_q0 and var_q1 are conditioned on the level; at t = 0 they are their limits, 0.
+    The keys are the populations u0 and u1, and q, p, var_q, var_p, H_C, H_I and energy. The keys q0, q1, var_q0 and
+    var_q1 have the mean and the variance of q conditioned on each level, which are 0 at t = 0.
 
-    For example, u1 = (1 − exp(−2t/τ))/2 and ⟨p⟩ = −Bωτ u1. Each has the shape of t.
+    For example, u1 = (1 − exp(−2t/τ))/2 and ⟨p⟩ = −Bωτ u1. Each value has the shape of t.
 
     Example:
         >>> cq.analytic.spin_flip([0, 1])["u1"]
@@ -265,7 +274,7 @@ def spin_flip(t: ArrayLike, *, B: float = 1, omega: float = 1, m: float = 1, tau
 
 
 def oscillator_occupation(t: ArrayLike, n: float, *, tau: float = 0.1, up: float = 1, down: float = 1) -> Reals:
-    """⟨n⟩, from a mean occupation n: the solution of d⟨n⟩/dt = [up (⟨n⟩ + 1) − down ⟨n⟩]/τ.
+    """⟨n⟩ of `models.oscillator`, which starts at n and obeys d⟨n⟩/dt = [up (⟨n⟩ + 1) − down ⟨n⟩]/τ.
 
     Example:
         >>> cq.analytic.oscillator_occupation([0, 1], n=5)
@@ -286,11 +295,13 @@ def oscillator_diagonal(
     down: float = 1,
     phase: float = 0,
 ) -> NDArray[Any]:
-    """What |n1⟩⟨n2| becomes, with z traced out: `out[..., n]` is u[n, n + n2 − n1], and 0 where there is none.
+    """The density matrix u of `models.oscillator` that evolves from |n1⟩⟨n2|, with q and p traced out.
 
-    This is the exponential of the tridiagonal system along one diagonal. With `phase` = Bτx it is the Fourier
-    transform in p, ∫ e^{ipx} u dp. It is exact for `dim` levels. Without `dim` it takes the model's 256, and refuses
-    times at which the oscillator has outgrown them.
+    Only one diagonal of u is nonzero. The result has the shape [*t, dim], and its entry n is u[n, n + n2 − n1], or 0 if
+    that lies outside the matrix. With `phase` = Bτx, the result is the Fourier transform in p, ∫ e^{ipx} u dp.
+
+    The result is exact for a space of `dim` levels. The default is the model's 256 levels, and then a time at which the
+    oscillator has outgrown them raises `InputError`.
 
     Example:
         >>> cq.analytic.oscillator_diagonal(0.1, 0, 0, dim=64)[:3]
@@ -326,7 +337,9 @@ def oscillator_momentum(
     up: float = 1,
     down: float = 1,
 ) -> tuple[Reals, Reals]:
-    """`oscillator_diagonal` resolved in p: the momentum Bτ(n − n1) at which all of element n lies, and the elements.
+    """The momentum of each entry of `oscillator_diagonal`, and those entries.
+
+    Every jump changes n and p together, so entry n lies entirely at p = Bτ(n − n1).
 
     Example:
         >>> p, weights = cq.analytic.oscillator_momentum(0.1, 0, 0, dim=64)
@@ -338,7 +351,9 @@ def oscillator_momentum(
 
 
 def oscillator_toeplitz(t: ArrayLike, n1: int, n2: int, *, k: int = 0, N: int = 10, tau: float = 0.1) -> Reals:
-    """The paper's approximation, for large n, to the element u[n1 + k, n2 + k] of what |n1⟩⟨n2| becomes.
+    """The paper's approximation to the element u[n1 + k, n2 + k] of `oscillator_diagonal`, for large n1 and n2.
+
+    It takes the rates to be constant across the N levels around the start, which makes the generator a Toeplitz matrix.
 
     Example:
         >>> print(f"{cq.analytic.oscillator_toeplitz(0.025, 15, 30, tau=0.25):.4f}")
@@ -353,7 +368,7 @@ def oscillator_toeplitz(t: ArrayLike, n1: int, n2: int, *, k: int = 0, N: int = 
 
 
 def coupled_occupation(t: ArrayLike, n: float, *, tau: float = 0.2, up: float = 0.5, down: float = 1) -> Reals:
-    """⟨n⟩ of the coupled oscillators, for κ = 1 and constant rates. It settles at up/(down − up).
+    """⟨n⟩ of `models.coupled_oscillators` from the start n, for κ = 1 and constant rates. It tends to up/(down − up).
 
     Example:
         >>> cq.analytic.coupled_occupation([0, 100], n=5)
@@ -363,9 +378,9 @@ def coupled_occupation(t: ArrayLike, n: float, *, tau: float = 0.2, up: float = 
 
 
 def coupled_force(n: ArrayLike, *, omega: float = 1, slope: float = 0.6) -> Reals:
-    """The mean force of the jumps at occupation n, for κ = 1, B′ = `slope` and no friction.
+    """The mean force −ωB′(n + ½) on the classical oscillator of `models.coupled_oscillators`, at the occupation n.
 
-    It is −ωB′(n + ½).
+    It holds for κ = 1 and no friction. `slope` is B′ = dB/dq.
 
     Example:
         >>> cq.analytic.coupled_force([0, 1])
@@ -385,9 +400,10 @@ def coupled_temperature(
     friction: float = 0,
     hybrid_friction: float = 0,
 ) -> float:
-    """An estimate of the classical oscillator's temperature, ω_c Var p: diffusion over friction at a frozen n.
+    """An estimate of the temperature ω_c Var p of the classical oscillator in `models.coupled_oscillators`.
 
-    It is first order in τ, and leaves out the force's fluctuations with n, which also heat.
+    It is the ratio of diffusion to friction at a fixed occupation n, to first order in τ. Fluctuations of n also heat
+    the oscillator, so the true temperature can be several times higher.
 
     Example:
         >>> print(f"{cq.analytic.coupled_temperature(1, friction=0.5):.3f}")

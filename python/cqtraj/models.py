@@ -1,6 +1,10 @@
 """The models of arXiv:2011.06009, each an ordinary `Model`.
 
-Each has its energy terms in `model.observables`, and its numbers in `model.params`.
+Each has a classical position q and momentum p, and the terms of its energy in `model.observables`: H_C is the classical
+energy, H_I that of the interaction, and "energy" the total.
+
+The keywords are plain numbers, except where a docstring allows expressions. Each number but `dim` becomes a parameter
+in `model.params`, so `with_params`, `sweep`, `fit` and `gradient=` can vary it.
 """
 
 from collections.abc import Sequence
@@ -31,7 +35,7 @@ _RAISE = np.array([[0, 0], [1, 0]])
 
 
 def _qubit_in_field(B: float, omega: Sequence[float], m: float, tau: float, friction: float) -> dict[str, Any]:
-    """What the qubit models share."""
+    """The arguments of `Model` that the qubit models share."""
     if len(as_sequence(omega, "omega")) != 2:
         raise InputError(f"omega must be two frequencies, one for each level, but is {omega!r}")
     interaction = [("B*omega0*q", _LEVEL_0), ("B*omega1*q", _LEVEL_1)]
@@ -75,12 +79,18 @@ def stern_gerlach(
     tau0: float = 0,
     friction: float = 0,
 ) -> Model:
-    """A free particle whose spin is projected at the rate 1/τ. Level i kicks p by −B ω_i τ.
+    """A free particle whose spin is measured at the rate 1/τ. The outcome i shifts p by −B ω_i τ.
 
-    With `tau0` above 0, the free motion comes in jumps too. Friction is ṗ = −friction p/m.
-    Observables: u0, u1, H_C, H_I and energy. The frequencies are the parameters omega0 and omega1.
+    The model has H_C = p²/2m, and for each level a `Coupling` with L = |i⟩⟨i| and h = B ω_i q. Its observables are
+    the populations u0 and u1, and H_C, H_I and energy.
 
-    It has H_C = p²/2m, and for each level a `Coupling` with L = |i⟩⟨i| and h = B ω_i q.
+    Args:
+        B: The gradient of the field.
+        omega: The frequencies (ω₀, ω₁) of the two levels. They become the parameters omega0 and omega1.
+        m: The mass.
+        tau: τ, the mean time between two measurements of the spin.
+        tau0: If above 0, the free motion also comes in jumps, a mean time τ₀ apart. Only then is it a parameter.
+        friction: Adds −friction p/m to dp/dt.
 
     Example:
         >>> model, start = cq.models.stern_gerlach(B=2), cq.State([1, 0], {"q": 0, "p": 0})
@@ -100,7 +110,9 @@ def spin_flip(
     tau0: float = 0,
     friction: float = 0,
 ) -> Model:
-    """As `stern_gerlach`, but each jump flips the spin. Leaving level i kicks p by −B ω_i τ.
+    """A free particle whose spin flips at the rate 1/τ. Leaving level i shifts p by −B ω_i τ.
+
+    The keywords and the observables are those of `stern_gerlach`.
 
     Example:
         >>> path = cq.trajectory(cq.models.spin_flip(), cq.State([1, 0], {"q": 0, "p": 0}), [0, 1], seed=1)
@@ -119,10 +131,11 @@ def continuous_stern_gerlach(
     friction: float = 0,
     efficiency: float = 1,
 ) -> Model:
-    """`stern_gerlach` in the continuous class: p is the record of a weak measurement of the spin.
+    """`stern_gerlach` with diffusion in place of jumps: the record of a weak measurement of the spin drives p.
 
     The mean force on level i is −B ω_i, and coherence decays at the rate 1/τ, as in the jump model.
-    Var p grows by (B (ω₀ − ω₁))² τ / (8 η) in unit time, at efficiency η = 1 the least that the trade-off allows.
+    Var p grows at the rate (B (ω₀ − ω₁))² τ / (8 η), for the detection `efficiency` η. At η = 1, that is the least
+    diffusion which the decoherence-diffusion trade-off allows. The other keywords are those of `stern_gerlach`.
 
     Example:
         >>> cq.models.continuous_stern_gerlach(efficiency=0.5).channels[0].efficiency
@@ -158,9 +171,10 @@ def oscillator(
     down: float = 1,
     truncated: _Truncated = None,
 ) -> Model:
-    """A free particle that carries an oscillator: a† fires at up/τ and kicks p by +Bτ, and a at down/τ by −Bτ.
+    """A free particle of mass m that carries a quantum oscillator of `dim` levels.
 
-    The master equation has no commutator. Observables: n, H_C, H_I = Bq (down a†a − up aa†), and energy.
+    The jump a† has the rate up/τ and shifts p by +Bτ. The jump a has the rate down/τ and shifts p by −Bτ. There is no
+    quantum Hamiltonian. The observables are n = a†a, H_C, H_I = Bq (down a†a − up aa†), and energy.
     `truncated` is as for `Model`.
 
     Example:
@@ -202,12 +216,14 @@ def coupled_oscillators(
 ) -> Model:
     """A classical oscillator coupled to a quantum one, which the paper proposes in its Discussion.
 
-    H_C = ω_c (p² + q²)/2, and H = ω_q a†a + (ω/2) B (Q² + κP²). a† and a fire at h/τ, with h = `up` and `down`.
-    Each moves p along dp/ds = −(ω B′/(2h) + hybrid_friction ∂H_C/∂p) for a time τ. Between jumps there is
-    the classical friction ṗ = −friction ∂H_C/∂p.
+    The Hamiltonians are H_C = ω_c (p² + q²)/2 and H = ω_q a†a + (ω/2) B(q) (Q² + κP²), where Q and P are the
+    quadratures of the quantum oscillator, which has `dim` levels. The jumps a† and a have the rate h/τ, with h = `up`
+    and h = `down`. A jump moves p along dp/ds = −(ω B′/(2h) + hybrid_friction ∂H_C/∂p) for a time τ, where B′ = dB/dq.
+    Between jumps, the classical friction adds −friction ∂H_C/∂p to dp/dt.
 
-    B, up, down and the two frictions are expressions in q and in any further `params`.
-    Observables: n, H_C, H_Q, H_I and energy. `truncated` is as for `Model`.
+    `B`, `up`, `down`, `friction` and `hybrid_friction` may be expressions in q and the parameters. `params` declares
+    any further parameters that they use. The observables are n = a†a, H_C, H_Q = ω_q a†a, H_I and energy.
+    `truncated` is as for `Model`.
 
     Example:
         >>> model = cq.models.coupled_oscillators(dim=20, B="G*sin(q)", params={"G": 0.4})
@@ -218,7 +234,7 @@ def coupled_oscillators(
     given = {"B": B, "up": up, "down": down, "friction": friction, "hybrid_friction": hybrid_friction}
     further = as_mapping(params, "params", as_number)
     if taken := sorted((values.keys() | given.keys()) & further.keys()):
-        raise InputError(f"params has {taken[0]!r}, which is an argument of its own")
+        raise InputError(f"params has {taken[0]!r}, which is a keyword of this model; give it as that keyword")
     # A number becomes a parameter, so that with_params can change it.
     formulas = {name: as_expression(value, name) for name, value in given.items()}
     values |= {name: as_number(value, name) for name, value in formulas.items() if not isinstance(value, str)}  # type: ignore[misc]

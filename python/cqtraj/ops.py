@@ -1,6 +1,10 @@
 """Common operators and states, as sparse matrices that know their subsystems.
 
-Levels count from 0. For a spin, level 0 points up.
+Levels count from 0. For a spin, level 0 points up, so `sigma_minus` takes level 0 to level 1, whereas `destroy(2)`
+takes level 1 to level 0.
+
+All arguments are plain numbers, and none may be an expression or a parameter of a model. To let an operator depend on a
+parameter, give it a coefficient, as in `hamiltonian=[("g", sigma_x)]`.
 """
 
 from bisect import bisect
@@ -51,9 +55,9 @@ sigma_x = Op([[0, 1], [1, 0]])
 sigma_y = Op([[0, -1j], [1j, 0]])
 #: σz = |0⟩⟨0| − |1⟩⟨1|.
 sigma_z = Op([[1, 0], [0, -1]])
-#: |0⟩⟨1|.
+#: σ₊ = |0⟩⟨1|, which raises the spin.
 sigma_plus = Op([[0, 1], [0, 0]])
-#: |1⟩⟨0|.
+#: σ₋ = |1⟩⟨0|, which lowers the spin.
 sigma_minus = sigma_plus.T
 
 
@@ -77,7 +81,7 @@ def identity(n: int) -> Op:
 
 
 def destroy(n: int) -> Op:
-    """a, with a|k⟩ = √k |k − 1⟩, on n levels.
+    """The annihilation operator a, with a|k⟩ = √k |k − 1⟩, on n levels.
 
     Example:
         >>> np.diag(cq.ops.destroy(4), 1).real ** 2
@@ -87,7 +91,7 @@ def destroy(n: int) -> Op:
 
 
 def create(n: int) -> Op:
-    """a†, on n levels.
+    """The creation operator a†, on n levels. It gives zero on the top level.
 
     Example:
         >>> np.asarray(cq.ops.create(3) @ cq.ops.basis(3, 0)).real.T
@@ -97,7 +101,7 @@ def create(n: int) -> Op:
 
 
 def number(n: int) -> Op:
-    """a†a, on n levels.
+    """The number operator a†a, on n levels.
 
     Example:
         >>> np.diag(cq.ops.number(3)).real
@@ -107,7 +111,7 @@ def number(n: int) -> Op:
 
 
 def position(n: int) -> Op:
-    """(a + a†)/√2, on n levels.
+    """The position quadrature (a + a†)/√2, on n levels.
 
     Example:
         >>> np.diag(cq.ops.position(4) ** 2).real[:3]
@@ -117,11 +121,11 @@ def position(n: int) -> Op:
 
 
 def momentum(n: int) -> Op:
-    """i (a† − a)/√2, on n levels.
+    """The momentum quadrature i (a† − a)/√2, on n levels.
 
     Example:
         >>> x, p = cq.ops.position(4), cq.ops.momentum(4)
-        >>> np.diag(x @ p - p @ x).imag  # the cut shows at the top
+        >>> np.diag(x @ p - p @ x).imag  # [x, p] = i fails in the top level of a truncated space
         array([ 1.,  1.,  1., -3.])
     """
     return 1j * (create(n) - destroy(n)) / sqrt(2)
@@ -138,7 +142,7 @@ def basis(n: int, i: int) -> Op:
 
 
 def transition(n: int, i: int, j: int) -> Op:
-    """|i⟩⟨j|, on n levels.
+    """The operator |i⟩⟨j|, which takes level j to level i, on n levels.
 
     Example:
         >>> np.array_equal(cq.ops.transition(2, 0, 1), cq.ops.sigma_plus)
@@ -148,7 +152,7 @@ def transition(n: int, i: int, j: int) -> Op:
 
 
 def projector(n: int, i: int) -> Op:
-    """|i⟩⟨i|, on n levels.
+    """The projector |i⟩⟨i|, on n levels.
 
     Example:
         >>> np.diag(cq.ops.projector(3, 1)).real
@@ -165,7 +169,7 @@ def _projections(j: float) -> Reals:
 
 
 def spin_z(j: float) -> Op:
-    """J_z = diag(j, j − 1, ..., −j).
+    """J_z = diag(j, j − 1, ..., −j), for a spin j = 0, 1/2, 1, ... and ħ = 1.
 
     Example:
         >>> np.diag(cq.ops.spin_z(1)).real
@@ -175,7 +179,7 @@ def spin_z(j: float) -> Op:
 
 
 def spin_plus(j: float) -> Op:
-    """J₊, with J₊|m⟩ = √(j(j + 1) − m(m + 1)) |m + 1⟩, on 2j + 1 levels.
+    """The raising operator J₊, with J₊|m⟩ = √(j(j + 1) − m(m + 1)) |m + 1⟩, on 2j + 1 levels.
 
     Example:
         >>> np.diag(cq.ops.spin_plus(1), 1).real ** 2
@@ -186,7 +190,7 @@ def spin_plus(j: float) -> Op:
 
 
 def spin_minus(j: float) -> Op:
-    """J₋, the adjoint of J₊.
+    """The lowering operator J₋, the adjoint of J₊.
 
     Example:
         >>> np.array_equal(cq.ops.spin_minus(1 / 2), cq.ops.sigma_minus)
@@ -196,7 +200,7 @@ def spin_minus(j: float) -> Op:
 
 
 def spin_x(j: float) -> Op:
-    """(J₊ + J₋)/2.
+    """J_x = (J₊ + J₋)/2, on 2j + 1 levels.
 
     Example:
         >>> np.array_equal(2 * cq.ops.spin_x(1 / 2), cq.ops.sigma_x)
@@ -206,7 +210,7 @@ def spin_x(j: float) -> Op:
 
 
 def spin_y(j: float) -> Op:
-    """(J₊ − J₋)/2i.
+    """J_y = (J₊ − J₋)/2i, on 2j + 1 levels.
 
     Example:
         >>> np.array_equal(2 * cq.ops.spin_y(1 / 2), cq.ops.sigma_y)
@@ -216,7 +220,7 @@ def spin_y(j: float) -> Op:
 
 
 def _check_fits(what: str, n: int, beyond: Callable[[int], float]) -> None:
-    """`beyond` gives the weight that lies beyond so many levels."""
+    """`beyond(size)` is the probability that the untruncated state has outside the first `size` levels."""
     # Without a thousandth of its weight, a state's mean occupation is already up to 1% too small.
     if (lost := beyond(n)) > 1e-3:
         enough = bisect(range(2**62), False, key=lambda size: beyond(size) < 1e-6, lo=n)
@@ -224,7 +228,9 @@ def _check_fits(what: str, n: int, beyond: Callable[[int], float]) -> None:
 
 
 def coherent(n: int, alpha: complex) -> Op:
-    """The ket Σ αᵏ/√k! |k⟩ on n levels, normalised there. It is refused if over 0.1% lies beyond them.
+    """The coherent state Σ αᵏ/√k! |k⟩, as a normalised ket of shape (n, 1).
+
+    It raises `InputError` if the truncation to n levels would cut off more than 0.1% of the probability.
 
     Example:
         >>> ket = cq.ops.coherent(30, 2)
@@ -240,9 +246,9 @@ def coherent(n: int, alpha: complex) -> Op:
 
 
 def thermal(n: int, mean: float) -> Op:
-    """The density matrix Σ [n̄/(n̄ + 1)]ᵏ |k⟩⟨k| on n levels, normalised there, for the mean occupation n̄.
+    """The thermal state Σ [n̄/(n̄ + 1)]ᵏ |k⟩⟨k| of mean occupation n̄, as a normalised n × n density matrix.
 
-    It is refused if over 0.1% lies beyond those levels.
+    It raises `InputError` if the truncation to n levels would cut off more than 0.1% of the probability.
 
     Example:
         >>> np.diag(cq.ops.thermal(40, 1)).real[:3]
@@ -257,7 +263,7 @@ def thermal(n: int, mean: float) -> Op:
 
 
 def tensor(*factors: MatrixLike) -> Op:
-    """The tensor product of some operators or kets, or of a list of them. The last one's level changes fastest.
+    """The tensor product of some operators or kets, or of a list of them, in the order of `np.kron`.
 
     Example:
         >>> cq.ops.tensor(cq.ops.destroy(5), cq.ops.sigma_z).dims
@@ -270,9 +276,12 @@ def tensor(*factors: MatrixLike) -> Op:
 
 
 def on_site(operator: MatrixLike, site: int, sites: int | Sequence[int]) -> Op:
-    """An operator on one site, and the identity on all others.
+    """The tensor product of an operator on one site with the identity on all the other sites.
 
-    `sites` is the dimension of each, or their number if all are like this one.
+    Args:
+        operator: A square matrix.
+        site: The index of its site, counted from 0.
+        sites: A list with the dimension of each site, or the number of sites if all have the operator's dimension.
 
     Example:
         >>> cq.ops.on_site(cq.ops.sigma_z, 0, 3).shape

@@ -1,4 +1,8 @@
-"""Pictures of results. Each function draws on the Matplotlib axes it is given, or on new ones."""
+"""Plots of results. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns the axes.
+
+`sigmas` is the half-width of an error band or bar, in standard errors. A `name` is the key under which the run was
+asked for an output. No argument is an expression or a parameter, except for the `observables` of `trajectory`.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -90,7 +94,9 @@ def moments(
 
 def _times_of(result: Result | Solution) -> Reals:
     if result.times is None:
-        raise InputError("a steady state has no times to draw over; use its own plot(), cq.plot.density or cumulants")
+        raise InputError(
+            "a steady state has no times to plot; use solution.plot(), cq.plot.density or cq.plot.cumulants"
+        )
     return result.times
 
 
@@ -114,11 +120,15 @@ def density(
     colorbar: bool = True,
     **options: Any,
 ) -> Axes:
-    """A density at the output time nearest to `time`, or at the last. One variable gives steps, and two a map.
+    """A density, as a histogram of one variable or a colour map of two. Any further variables are summed over.
 
-    Weights are divided by their bins' sizes, and a complex one shows its modulus unless `part` says otherwise.
-    Other keywords go to `ax.stairs` or `ax.pcolormesh`. It also takes `result.stationary`, and a `Solution`, for which
-    a variable's name gives its marginal as a curve.
+    Each bin's weight is divided by the size of the bin. Other keywords go to `ax.stairs` or `ax.pcolormesh`.
+
+    Args:
+        result: A `Result`, its `stationary`, or a `Solution`.
+        name: The name of a density. For a `Solution`, the name of a variable gives its marginal distribution.
+        time: The plot shows the output time nearest to this, and by default the last.
+        part: "real", "imag" or "abs". A complex density shows its modulus by default.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
@@ -142,7 +152,7 @@ def density(
 
 
 def cumulants(result: Result | Solution | Stationary, name: str, *, ax: Axes | None = None, sigmas: float = 2) -> Axes:
-    """The rates of a counter's cumulants: those of a steady state as bars, and sampled ones as points with errors.
+    """The growth rates of a counter's first four cumulants: bars for a steady state, and points for a run.
 
     Example:
         >>> model, start = cq.Model(variables=["n"], channels=[cq.Jump(1, 3, {"n": 1})]), cq.State([1], {"n": 0})
@@ -167,7 +177,9 @@ def animate(
     fps: float = 10,
     **options: Any,
 ) -> FuncAnimation:
-    """A film of a density, scaled anew at each time. Save it with `.save("film.gif")`, or show `.to_jshtml()`.
+    """An animation of `density` over the output times, at `fps` frames a second. Each frame has its own scale.
+
+    Save the animation with `.save("film.gif")`, or show it in a notebook with `.to_jshtml()`.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
@@ -244,7 +256,7 @@ def entropy(result: Result, name: str, *, ax: Axes | None = None) -> Axes:
 
 
 def paths(result: Result, name: str | None = None, *, count: int = 20, ax: Axes | None = None) -> Axes:
-    """The first `count` of `result.paths[name]`, over a band with the middle 90% of the paths.
+    """The first `count` of `result.paths[name]`, over a band that holds the middle 90% of all paths.
 
     The name may be left out if the result has only one.
 
@@ -279,9 +291,13 @@ def events(result: Result, *, count: int = 20, ax: Axes | None = None) -> Axes:
 def fit(found: Fit, name: str | None = None, *, rate: bool = True, bins: int = 40, ax: Axes | None = None) -> Axes:
     """The mean of the records as points, over the mean that the fitted model predicts.
 
-    About 95% of the points should lie in the band. It draws how fast a variable changes, such as a photocurrent or a
-    count rate, in about so many `bins` of time. With `rate=False`, it draws the variable itself. The default `name`
-    is that of the first variable that the records show changing.
+    If the model fits, about 95% of the points lie in the band.
+
+    Args:
+        found: What `cq.fit` returned.
+        name: A recorded variable, by default the first one that changes in the records.
+        rate: Draw the variable's rate of change, such as a photocurrent or a count rate. False draws the variable.
+        bins: The approximate number of intervals of time, each of which gives one point.
 
     Example:
         >>> atom = cq.Model(variables=["n"], params={"g": 1}, channels=[cq.Jump(cq.ops.sigma_minus, "g", {"n": 1})])
@@ -311,8 +327,11 @@ def trajectory(
 ) -> Axes:
     """One trajectory over time, with a tick for each jump.
 
-    A name may be that of a classical variable, or of an observable of its run or its model. `observables` gives further
-    ones. With neither, it draws every variable, or else the levels' populations.
+    Args:
+        kept: A `Trajectory`.
+        names: Classical variables, or observables of the run or of the model. By default the plot shows every
+            variable, or the populations of the levels if the model has no variable.
+        observables: `{name: operator}`, further quantities to draw. They may depend on z, t and the parameters.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})
@@ -351,8 +370,8 @@ def bloch(kept: Trajectory, names: Sequence[str] | None = None, *, subsystem: in
     Args:
         kept: A `Trajectory`.
         names: The two variables of the plane, by default the first two. A single one is drawn against time.
-        subsystem: Which of the model's `dims` is the qubit, if it has several. Its path then lies inside the sphere.
-        ax: Three-dimensional axes for the sphere alone, or a pair of axes. It returns what it drew on.
+        subsystem: The qubit's index in the model's `dims`. An entangled qubit lies inside the sphere.
+        ax: Three-dimensional axes for the sphere alone, or a pair of axes for the sphere and the plane.
 
     Example:
         >>> model, start = cq.models.spin_flip(), cq.State([1, 1], {"q": 0, "p": 0})

@@ -38,7 +38,9 @@ def _warn_of_gaps(state: HybridStateOutput, what: str, counts: Reals) -> None:
     _warn_where(
         state, what, lone, "{:.0%} of the trajectories are alone in their bins; use more of them, or wider bins"
     )
-    _warn_where(state, what, counts[:, -1] / state.count, "{:.0%} of the trajectories are outside the bins")
+    _warn_where(
+        state, what, counts[:, -1] / state.count, "{:.0%} of the trajectories are outside the bins; widen their range"
+    )
 
 
 def _von_neumann(matrices: Complexes) -> Reals:
@@ -50,8 +52,9 @@ def entropy(result: Result, name: str) -> Reals:
     """−∫ Tr ρ ln ρ dz of a HybridState over time, in nats (arXiv:2504.10587).
 
     ρ is taken as uniform within each bin. The result is the differential entropy of the binned variables, plus the mean
-    von Neumann entropy of the state given them. The first has Grassberger's correction for small counts, and the second
-    is extrapolated from the even and the odd trajectories. It gives an AccuracyWarning where those cannot be trusted.
+    von Neumann entropy of the quantum state in a bin. Few trajectories in a bin bias both terms. The first term gets
+    Grassberger's correction, and the second is extrapolated from the even and the odd trajectories. There is an
+    AccuracyWarning if the bins hold too few trajectories for that, or if over 2% lie outside the bins.
 
     Example:
         >>> start, state = cq.State([1], {"x": cq.Uniform(0, 2)}), cq.HybridState({"x": np.linspace(0, 2, 9)})
@@ -62,7 +65,7 @@ def entropy(result: Result, name: str) -> Reals:
     state = _state(result, name)
     sizes = np.prod(np.meshgrid(*map(np.diff, state.edges.values()), indexing="ij"), axis=0).ravel()
     if not np.isfinite(sizes).all():
-        raise InputError(f"the hybrid state {name!r} has a bin without end, whose entropy is infinite")
+        raise InputError(f"the hybrid state {name!r} has a bin of infinite width, whose entropy is infinite")
     every = _counts(state, state.matrices)
     _warn_of_gaps(state, "entropy", every)
     counts = np.maximum(every[:, :-1], 1)
@@ -84,7 +87,7 @@ def entropy(result: Result, name: str) -> Reals:
 
 
 def purity(result: Result, name: str) -> Reals:
-    """∫ Tr ρ² / Tr ρ dz of a HybridState over time. It is 1 where the bin fixes ψ.
+    """∫ Tr ρ² / Tr ρ dz of a HybridState over time. It is 1 if all trajectories in a bin have the same ψ.
 
     It is the mean of |⟨ψ|ψ′⟩|² over different trajectories in one bin, which has no bias. A bin with only one
     trajectory gives no estimate, and there is an AccuracyWarning if there are many such bins.

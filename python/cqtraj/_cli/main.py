@@ -60,8 +60,8 @@ def _parser() -> argparse.ArgumentParser:
     running = command("run", run, "run a TOML file; the output is also the checkpoint", "OUT.h5")
     running.add_argument("--ntraj", type=_count, metavar="N", help="the number of trajectories, such as 1e6")
     running.add_argument("--seed", type=_count, metavar="S")
-    running.add_argument("--threads", type=_count, metavar="T", help="in each process")
-    running.add_argument("--timeout", type=float, metavar="SECONDS", help="save and stop after about so long")
+    running.add_argument("--threads", type=_count, metavar="T", help="the number of threads in each process")
+    running.add_argument("--timeout", type=float, metavar="SECONDS", help="save and stop after about this time")
     running.add_argument("--shard", metavar="I/N", help="run part I of N, counted from 0")
     cluster = running.add_mutually_exclusive_group()
     cluster.add_argument("--mpi", action="store_true", help="share the run among the ranks of mpiexec")
@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     running.add_argument("--force", action="store_true", help="start again, and overwrite the output whatever it holds")
 
     solving = command("solve", solve, "solve a TOML file's master equation on a grid", "OUT.h5")
-    settling = command("steady-state", solve, "find its steady state, and the cumulants of its counters", "OUT.h5")
+    settling = command("steady-state", solve, "find a TOML file's steady state, and its counting statistics", "OUT.h5")
     fitting = command("fit", fit, "fit a TOML file's parameters to measured records", "TABLE.csv")
     for added in (running, solving, settling, fitting):
         added.add_argument("file", metavar="FILE.toml")
@@ -78,17 +78,23 @@ def _parser() -> argparse.ArgumentParser:
         )
     for added in (solving, settling):
         added.set_defaults(is_steady=added is settling)
-        added.add_argument("--rtol", type=float, metavar="R", help="the error that is wanted, over each spread")
         added.add_argument(
-            "--timeout", type=float, default=60, metavar="SECONDS", help="refine no further than fits into so long"
+            "--rtol", type=float, metavar="R", help="the error to aim for, relative to each standard deviation"
+        )
+        added.add_argument(
+            "--timeout", type=float, default=60, metavar="SECONDS", help="stop refining the grid after about this time"
         )
 
     fitting.add_argument("records", nargs="+", metavar="RECORDS", help="CSV, NumPy or result files")
     fitting.add_argument(
-        "--params", nargs="+", required=True, metavar="NAME[=LOW:HIGH]", help="those to fit, with bounds if wanted"
+        "--params",
+        nargs="+",
+        required=True,
+        metavar="NAME[=LOW:HIGH]",
+        help="the parameters to fit, with optional bounds",
     )
     fitting.add_argument(
-        "--atol", action="append", default=[], metavar="NAME=ERROR", help="by how much a recorded variable may be off"
+        "--atol", action="append", default=[], metavar="NAME=ERROR", help="the rounding error of a recorded variable"
     )
     fitting.add_argument("--plot", metavar="PICTURE", help="draw the fitted model over the records")
     fitting.add_argument("--threads", type=_count, metavar="T")
@@ -101,7 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     plotting = command("plot", commands.plot, "draw the means and densities of a result file", "PICTURE")
     plotting.add_argument("file", metavar="OUT.h5")
     plotting.add_argument("--names", nargs="+", metavar="NAME", help="draw only these")
-    plotting.add_argument("--sampled", metavar="RUN.h5", help="lay this run over a solution")
+    plotting.add_argument("--sampled", metavar="RUN.h5", help="draw this run on top of a solution")
 
     exporting = command("export", commands.export, "write the statistics over time as CSV", "TABLE.csv")
     exporting.add_argument("file", metavar="OUT.h5")
@@ -112,7 +118,9 @@ def _parser() -> argparse.ArgumentParser:
 
     drawing = command("figures", commands.figures, "draw the figures of arXiv:2011.06009, and three more")
     drawing.add_argument("folder", metavar="FOLDER")
-    drawing.add_argument("--ntraj", type=_count, metavar="N", help="for each run, in place of each figure's own number")
+    drawing.add_argument(
+        "--ntraj", type=_count, metavar="N", help="the trajectories of each run, in place of the figure's default"
+    )
     for added in (solving, settling, fitting, merging, plotting, exporting, drawing):
         added.add_argument("--force", action="store_true", help="overwrite the output whatever it holds")
     return parser

@@ -51,7 +51,7 @@ class Gap(enum.Enum):
     RARE_JUMPS = "it changes the rate of jumps that are rare or absent"
     NONLINEAR = "the model has expectations or estimates"
     VARYING_DURATION = "it changes the duration of a kick, which is zero or depends on what the kick moves"
-    NEEDS_NUMBER = "the model needs its value, as it does for an efficiency"
+    NEEDS_NUMBER = "the model needs its value as a fixed number, as it does for an efficiency"
     ROUNDING = "its tangents would be lost in the rounding of much larger numbers"
     FAILED = "its tangents failed in a pilot run"
 
@@ -86,7 +86,9 @@ def as_parameters(value: object, model: Model) -> tuple[str, ...]:
     given = as_sequence(() if value is None else value, "gradient")
     wanted = {choice(as_text(name, "gradient"), model.params, "gradient", "parameter") for name in given}
     if complex_ones := sorted(name for name in wanted if model.params[name].imag):
-        raise InputError(f"gradient: {complex_ones[0]!r} is complex; declare its real and imaginary parts apart")
+        raise InputError(
+            f"gradient: {complex_ones[0]!r} is complex; declare its real and imaginary parts as two parameters"
+        )
     return tuple(name for name in model.params if name in wanted)
 
 

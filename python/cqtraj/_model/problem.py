@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._checks import Reals, as_mapping, as_positive, as_sequence, choice
+from .._checks import Reals, as_mapping, as_positive, choice
 from .._errors import InputError
+from .gradient import as_parameters
 from .job import as_binned, as_times
 from .model import Model
 from .operator import Operator, as_operator
@@ -26,14 +27,6 @@ def _as_cells(value: object, label: str) -> Reals | int:
     return cells
 
 
-def _as_parameters(value: object, model: Model) -> tuple[str, ...]:
-    given = [value] if isinstance(value, str) else as_sequence(() if value is None else value, "gradient")
-    names = tuple(dict.fromkeys(choice(name, model.params, "gradient", "parameter") for name in given))
-    for name in (name for name in names if model.params[name].imag):
-        raise InputError(f"gradient: {name!r} is complex; write it with two real parameters")
-    return names
-
-
 @declarative
 class Problem(Value):
     """`times` is None for a steady state."""
@@ -50,7 +43,8 @@ class Problem(Value):
 
     def __post_init__(self) -> None:
         grid = {choice(name, self.model.names, "grid", "variable"): cells for name, cells in self.grid.items()}
-        self._set(grid=as_mapping(grid, "grid", as_bins), gradient=_as_parameters(self.gradient, self.model))
+        names = [self.gradient] if isinstance(self.gradient, str) else self.gradient
+        self._set(grid=as_mapping(grid, "grid", as_bins), gradient=as_parameters(names, self.model))
         # Below that, rounding in the generator is the larger error.
         if self.rtol is not None and not 1e-10 <= self.rtol < 1:
             raise InputError(f"rtol is {self.rtol:g}, but must be at least 1e-10 and below 1")

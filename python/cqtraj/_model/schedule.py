@@ -44,7 +44,7 @@ class Schedule(Value):
         is_whole = self.ends.ndim == 1 and all(one.shape == self.ends.shape for one in self._columns())
         is_positive = (self.steps > 0).all() and (self.refinements >= 1).all() and (self.usual_rates > 0).all()
         if not (is_whole and is_positive and (np.diff(self.ends) > 0).all()):
-            raise InputError("the schedule of steps is not one that a pilot run gives")
+            raise InputError("the stored time steps are not valid")
 
     def _columns(self) -> tuple[Reals, ...]:
         """In the order of the core's stretches."""

@@ -48,7 +48,7 @@ def _symbol(value: Any) -> Symbol:
     if isinstance(value, Symbol):
         return value
     if np.ndim(value) or hasattr(value, "dims"):
-        raise _Untraceable("makes a matrix; it has to give a number, as in hamiltonian=[(function, matrix)]")
+        raise _Untraceable("returns a matrix; it has to return a number, as in hamiltonian=[(function, matrix)]")
     number = as_number(value, "a number in it")
     # Adding 0j makes a root complex.
     number = complex(number) if np.iscomplexobj(value) else number

@@ -162,7 +162,9 @@ def _given(traced: Traced, params: tuple[str, ...], others: Collection[str]) -> 
         )
     text = source.trace(source.notes)
     if source.text_now((*params, *others)) not in (text, None):
-        raise InputError(f"{old.what} looks for more than parameters among its keywords; give the rest as arguments")
+        raise InputError(
+            f"{old.what} looks in its keywords for a name that is no parameter; make that a named argument"
+        )
     return _checked(text, source, traced.defaults)
 
 

@@ -249,8 +249,8 @@ def bias_complaints(job: Job, outputs: Sequence[Output], verdict: Verdict) -> It
         )
     if any(isinstance(output, FailuresOutput) and output.sums[0] for output in outputs):
         yield (
-            "some trajectories failed when they ran again with finer steps, so the steps may have passed over a fault; "
-            "run with a smaller rtol or dt to see it"
+            "some trajectories failed when they ran again with finer steps, so the steps may have skipped a failure; "
+            "run with a smaller rtol or dt to see its cause"
         )
 
 

@@ -253,7 +253,7 @@ def read_file(path: Path) -> StoredRun | StoredSolution | StoredSweep:
 def read_run(path: Path) -> StoredRun:
     if not isinstance(stored := read_file(path), StoredRun):
         held = "a solution of the master equation" if isinstance(stored, StoredSolution) else "the points of a sweep"
-        raise InputError(f"{path} holds {held}, and no trajectories")
+        raise InputError(f"{path} holds {held}, and not a run of trajectories")
     return stored
 
 

@@ -224,7 +224,7 @@ def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
             arrays = {name: item[...] for name, item in variables.items()}
             if np.bytes_(file.attrs["sha256"]) != _digest(arrays).encode():
                 raise ValueError(
-                    "its contents do not match their checksum (variables of your own belong in a group of your own)"
+                    "its contents do not match their checksum (move any variables of yours to a group of your own)"
                 )
             return arrays
     except (InputError, MemoryError):

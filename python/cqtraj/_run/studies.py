@@ -94,7 +94,7 @@ def convergence(
         False
     """
     if options.get("checkpoint") is not None:
-        raise InputError("checkpoint holds a single run; call simulate for each, with a file of its own")
+        raise InputError("a checkpoint holds a single run, so convergence takes none; call simulate for each step size")
     chosen = choose_method(model, times, method)
     if not isinstance(chosen, Euler | Splitting):
         raise InputError("method must be Euler or Splitting; Adaptive has no step, so compare two values of rtol")

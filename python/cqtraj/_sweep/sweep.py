@@ -52,13 +52,13 @@ def _checked_job(grid: Grid, times: ArrayLike, options: Mapping[str, Any]) -> Jo
     if "ntraj" not in options:
         raise InputError("sweep needs ntraj, the number of trajectories at each point")
     if as_count(options.get("keep", 0), "keep"):
-        raise InputError("keep: a sweep holds no trajectories; replay one with trajectory(), and the sweep's seed")
+        raise InputError("keep: a sweep holds no trajectories; to get one, call trajectory() with the sweep's seed")
     requests = {name: value for name, value in options.items() if name not in (*Order._arguments, "method")}
     job = bare_job(grid.model, grid.initial, times, options.get("method"), **requests)
     for name, density in job.densities.items():
         if any(isinstance(edges, int) for edges in density.bins.values()):
             raise InputError(
-                f"densities[{name!r}] needs explicit edges, which all points of a sweep share; fit_bins gives some"
+                f"densities[{name!r}] needs explicit edges, which all points of a sweep share; see cq.fit_bins"
             )
     return job
 

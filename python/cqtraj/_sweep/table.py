@@ -56,7 +56,7 @@ def side_by_side(points: Sequence[Mapping[str, Labelled]]) -> dict[str, Labelled
 
 def refuse_taken_names(grid: Grid, taken: Sequence[str]) -> None:
     if names := [name for name in grid.axes if name in taken]:
-        raise InputError(f"params: the dataset has its own {names[0]!r}; give the parameter another name")
+        raise InputError(f"params: the dataset already uses the name {names[0]!r}; give the parameter another name")
 
 
 class SweepTable:

@@ -90,7 +90,7 @@ class _Grouped(Output):
 
     def cause_of_change(self, what: str, change: complex) -> str | None:
         """The end of a warning, or None if the change is no fault of the window."""
-        return "the start is not forgotten, so start the window later"
+        return "the start is not forgotten yet, so give a later time as stationary="
 
     def complaint(self) -> str | None:
         groups = np.count_nonzero(self.powers(self.centres)[1])
