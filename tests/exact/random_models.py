@@ -334,6 +334,36 @@ def weakly_coupled_spin(random):
     return call, {("mean", "o"): np.trace(o @ precise_steady_state(hamiltonian, jumps)[0])}
 
 
+def slow_rates_in_a_mixed_basis(random):
+    """A fast qubit biases a slow system. The exact answer is found in the basis of products, where no digit is lost."""
+    dim, slow = int(random.integers(2, 4)), spread(random, 1e-24, 1e-6)
+    one, coupling = np.eye(dim), np.diag(random.normal(size=dim)) * random.choice([0, 1])
+    hamiltonian = spread(random, 0.3, 5) * np.kron(SX, one) + np.kron(SZ, coupling)
+    jumps = [(1, np.kron(hop(2, 1, 0), one))]
+    for k in range(dim):
+        rate = slow * spread(random, 0.1, 10)
+        jumps.append((rate, np.kron(np.diag(random.uniform(0.3, 1, 2)), hop(dim, k, k - 1))))
+    o, turn = random.normal(size=(2 * dim,) * 2), stats.unitary_group.rvs(2 * dim, random_state=random)
+
+    def turned(matrix):
+        return turn @ matrix @ turn.conj().T
+
+    model = cq.Model(hamiltonian=turned(hamiltonian), channels=[cq.Jump(turned(jump), rate) for rate, jump in jumps])
+    call = partial(cq.steady_state, model, cq.State(random.normal(size=2 * dim)), observables={"o": turned(o)})
+    return call, {("mean", "o"): np.trace(o @ precise_steady_state(hamiltonian, jumps)[0])}
+
+
+def epidemic(random):
+    """The final size of Kermack and McKendrick, which lies on a line of fixed points."""
+    total, ratio, rate = spread(random, 1, 1e8), spread(random, 0.5, 8), spread(random, 1e-6, 1e3)
+    infected, infections = spread(random, 1e-6, 0.3), f"{ratio * rate / total}*s*i"
+    drift = {"s": f"-{infections}", "i": f"{infections} - {rate}*i", "r": f"{rate}*i"}
+    start = point(s=total * (1 - infected), i=total * infected, r=0)
+    left = -special.lambertw(-ratio * (1 - infected) * math.exp(-ratio)).real / ratio
+    call = partial(cq.steady_state, cq.Model(variables=list(drift), drift=drift), start, observables={"o": "r"})
+    return call, {("mean", "s"): total * left, ("mean", "o"): total * (1 - left)}
+
+
 def slopes_of_levels(random):
     """The derivatives of a matrix exponential by a drive and by a rate."""
     dim, t = int(random.integers(2, 6)), np.linspace(0, spread(random, 0.3, 30), 4)
@@ -393,6 +423,8 @@ KINDS = [
     weakly_coupled_spin,
     slopes_of_levels,
     slopes_between_mirrors,
+    slow_rates_in_a_mixed_basis,
+    epidemic,
 ]
 
 

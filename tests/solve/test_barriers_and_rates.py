@@ -124,6 +124,42 @@ def test_a_cat_that_tunnels_below_the_rounding_is_refused_and_one_without_loss_s
     assert_covered(steady.mean["a"], steady.error["a"], 2, 1e-6)
 
 
+def lossless_cat(levels, has_spectator=False):
+    """A Kerr cat beside a driven qubit if it `has_spectator`. The coherent state with ⟨a⟩ = 2 is dark."""
+    a, start = annihilation(levels), stats.poisson.pmf(np.arange(levels), 4) ** 0.5
+    if not has_spectator:
+        return cq.Model(channels=[cq.Jump(a @ a - 4 * np.eye(levels))]), cq.State(start), a
+    a, one = np.kron(a, ONE), np.eye(levels)
+    pair = a @ a - 4 * np.eye(2 * levels)
+    hamiltonian = pair.T @ pair + 2j * (pair.T - pair) + np.kron(one, SX)
+    channels = [cq.Jump(a @ a), cq.Jump(np.kron(one, LOWER))]
+    return cq.Model(hamiltonian=hamiltonian, channels=channels), cq.State(np.kron(start, [1, 0])), a
+
+
+@pytest.mark.parametrize(("levels", "has_spectator"), [(14, False), (24, False), (40, False), (18, True)])
+def test_a_leak_through_the_top_of_an_oscillator_is_no_relaxation(levels, has_spectator):
+    with pytest.raises(cq.InputError, match=f"leak through it decides.*more than {levels} levels"):
+        cq.steady_state(*lossless_cat(levels, has_spectator)[:2])
+
+
+def test_such_a_leak_matters_only_after_a_long_time_and_if_the_start_feels_it():
+    model, start, a = lossless_cat(24)
+    assert cq.solve(model, start, [0, 100], observables={"a": a}).mean["a"][-1] == pytest.approx(2, abs=1e-6)
+    with pytest.warns(cq.AccuracyWarning, match="leak through it changes ρ"):
+        cq.solve(model, start, [0, 1e6])
+    with pytest.raises(cq.InputError, match="leak through it decides"):
+        cq.solve(model, start, [0, 1e12])
+    even = cq.steady_state(model, cq.State(np.eye(24)[0]), observables={"n": a.T @ a})
+    assert even.mean["n"] == pytest.approx(4 * np.tanh(4), abs=1e-6)
+
+
+def test_a_jump_that_only_lowers_can_fill_the_top_of_an_oscillator():
+    """The term a†² in L†L raises. A small start does not show that the space is too small."""
+    a = annihilation(8)
+    with pytest.raises(cq.SimulationError, match="top levels of a truncated oscillator"):
+        cq.solve(cq.Model(channels=[cq.Jump(a @ a - 6 * np.eye(8))]), cq.State(np.eye(8)[0]), [0, 1])
+
+
 def test_a_symmetry_of_many_levels_keeps_its_sectors():
     """Five spins decay together. Of one excitation, only the symmetric fifth can."""
     lower = sum(np.kron(np.kron(np.eye(2**k), LOWER), np.eye(2 ** (4 - k))) for k in range(5))
@@ -148,6 +184,29 @@ def test_a_weakly_damped_particle_ends_in_the_well_that_its_path_leads_to(start)
     path = integrate.solve_ivp(lambda _, y: [y[1], y[0] - y[0] ** 3 - y[1] / 20], [0, 150], [start, 0], rtol=1e-9)
     steady = cq.steady_state(model, point(q=start, p=0))
     assert_covered(steady.mean["q"], steady.error["q"], np.sign(path.y[0, -1]), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("drift", "start", "exact"),
+    [
+        ({"x": "-2*x*y", "y": "2*x*y - y"}, [0.99, 0.01], -special.lambertw(-1.98 * np.exp(-2)).real / 2),
+        ({"x": "y", "y": "-y - y**3"}, [0, 1], np.pi / 4),
+        ({"x": "(1 - x*x - y*y)*(x - y)", "y": "(1 - x*x - y*y)*(x + y)"}, [0.3, 0], np.cos(np.log(0.3))),
+        ({"x": "p**2/10", "q": "p", "p": "-q - p/10"}, [0, 0, 1], 0.5),
+        ({"x": "u", "y": "v", "u": "y - x + v - u", "v": "x - y + u - v"}, [1, -1, 1, -1], 0),
+    ],
+    ids=["an epidemic", "drag", "a ring of fixed points", "heat", "two bodies"],
+)
+def test_a_flow_ends_on_a_line_of_fixed_points(drift, start, exact):
+    model = cq.Model(variables=list(drift), drift=drift)
+    steady = cq.steady_state(model, point(**dict(zip(drift, start, strict=True))), observables={"end": "x"})
+    assert_covered(steady.mean["end"], steady.error["end"], exact, 1e-7)
+
+
+def test_a_very_slow_drift_is_not_taken_for_a_line_of_fixed_points():
+    model = cq.Model(variables=["x", "y"], drift={"x": "-1e-20*x - x*y", "y": "-y"})
+    with pytest.raises(cq.InputError, match="solve at finite times"):
+        cq.steady_state(model, point(x=1, y=1))
 
 
 def test_a_force_with_a_step_is_not_taken_for_a_linear_one():
@@ -194,16 +253,13 @@ def beside_a_fast_qubit(ket, flips=0, precession=0, turn=None):
     return cq.steady_state(model, cq.State(turn @ np.kron([1, 0], ket)), observables=observables)
 
 
-@pytest.mark.parametrize(("flips", "turn"), [(1e-22, None), (1e-7, TURN), (0, None), (0, TURN)])
+@pytest.mark.parametrize(
+    ("flips", "turn"), [(1e-22, None), (1e-7, TURN), (1e-12, TURN), (1e-25, TURN), (0, None), (0, TURN)]
+)
 def test_a_slow_rate_counts_and_a_conserved_quantity_stays(flips, turn):
     steady = beside_a_fast_qubit([1, 1], flips, turn=turn)
     for name, exact in {"z": -0.5, "x": 0}.items() if flips else {"z": 0, "x": 1}.items():
         assert_covered(steady.mean[name], steady.error[name], exact, 1e-6)
-
-
-def test_a_rate_that_the_basis_loses_to_rounding_is_refused():
-    with pytest.raises(cq.InputError, match=r"rounding.*solve at finite times"):
-        beside_a_fast_qubit([1, 1], 1e-18, turn=TURN)
 
 
 @pytest.mark.parametrize("jumps", [[SZ], [LOWER], [LOWER, RAISE]])

@@ -22,7 +22,7 @@ from .gradient import as_parameters, describe, gap_of
 from .matrix import SUPEROPERATOR, Matrix, Restriction, as_dimension, is_superoperator, restriction_of, subsystems_of
 from .methods import Adaptive, Method, Splitting, as_method
 from .operator import Operator, OperatorLike, as_operator, as_operator_or_zero, compile_operator
-from .oscillators import FEWEST_LEVELS, Oscillator, check_state_fits, levels_at_cut, oscillators_in
+from .oscillators import FEWEST_LEVELS, Oscillator, check_state_fits, levels_at_cut_of_motion, oscillators_in
 from .parser import Scope
 from .state import State
 from .table import Table
@@ -228,13 +228,13 @@ class Model(Value):
             self._set(truncated=MappingProxyType({_RECOGNISED: restriction.top if is_cut else ()}))
         if self.truncated is None:
             oscillators = oscillators_in(acting)
-            self._set(_oscillators=oscillators, _top_levels=levels_at_cut(oscillators, acting))
+            self._set(_oscillators=oscillators, _top_levels=levels_at_cut_of_motion(oscillators, acting))
         else:
             levels = self.truncated if isinstance(self.truncated, tuple) else self.truncated[_RECOGNISED]
             if levels == (-1,) and len(self.dims) <= 1:
                 # The top of the whole space would be only a corner of that of an oscillator from np.kron.
                 factors = [mode for mode in oscillators_in(acting) if mode.size < acting[0].shape[0]]
-                levels += levels_at_cut(factors, acting)
+                levels += levels_at_cut_of_motion(factors, acting)
             self._set(_oscillators=(), _top_levels=levels)
 
     def _note_superoperator(self, error: InputError, may_be_hermitian: bool = False) -> None:

@@ -185,6 +185,20 @@ def levels_at_cut(oscillators: Sequence[Oscillator], operators: Iterable[Matrix]
     return tuple(np.unique(np.concatenate(found)).tolist())
 
 
+def levels_at_cut_of_motion(oscillators: Sequence[Oscillator], operators: Sequence[Matrix]) -> tuple[int, ...]:
+    """The same for the operators of a model. A channel L acts through L†L too, which may raise where L does not.
+
+    The jump a² − α² is such a case. L†L leads out of the space from the levels that L takes to those at the cut of L†.
+    """
+    found: set[int] = set()
+    for matrix in operators if oscillators else ():
+        if not (levels := levels_at_cut(oscillators, [matrix])):
+            adjoint = Matrix(matrix.shape, matrix.columns, matrix.rows, matrix.values)
+            levels = tuple(matrix.columns[np.isin(matrix.rows, levels_at_cut(oscillators, [adjoint]))].tolist())
+        found.update(levels)
+    return tuple(sorted(found))
+
+
 def advice(sizes: Iterable[int]) -> str:
     """How to enlarge a space whose truncated subsystems have these sizes."""
     return (

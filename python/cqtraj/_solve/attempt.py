@@ -1,20 +1,18 @@
-"""The answer on one grid."""
+"""Solves a problem on one grid."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse, special
 
 from .. import _core
 from .._checks import Reals
 from .._errors import InputError
 from .._model.problem import Problem
+from .answer import Answer, Values
 from .axis import REACH, Cells
 from .conserved import eliminated
 from .equation import Equation, Power
@@ -29,13 +27,11 @@ from .liouville import Liouville
 from .oscillation import lasting_frequency
 from .pilot import Pilot, pilot_over
 from .readout import Cloud, Readout
-from .rest import check_comes_to_rest, resting_point
+from .rest import Rest, check_comes_to_rest, resting_point
 from .start import Start, distributions_of, start_of, values_of
 from .steady import ORDERS, Limit, Steady
 from .transfer import Flags, Mover
-
-#: By kind and name. Each has time as its first axis, of length 1 for a steady state.
-Values: TypeAlias = dict[tuple[str, str], NDArray[Any]]
+from .truncation import check_truncation
 
 #: Points in the rule for a draw on the first grid, by the number of continuous variables.
 _DRAWS = (96, 32, 8)
@@ -57,48 +53,15 @@ class PathMatters(Exception):
     """The limit of the quantum state depends on the way by which z has come to rest."""
 
 
-@dataclass
-class Answer:
-    grid: Grid
-    cloud: Cloud
-    trace: Reals  #: 1 for each unknown that is a population
-    values: Values = field(default_factory=dict)
-    slack: float = 0  #: the weight that the solving of the equations may have misplaced
-    is_bounded: bool = False  #: whether that is a bound, which needs no second solution to confirm it
-    rounding: Values = field(default_factory=dict)  #: the measured effect of rounding on a steady state
-    magnitudes: dict[str, float] = field(default_factory=dict)  #: of the terms that each mean is the sum of
-    initial: Values = field(default_factory=dict)  #: the values at the start
-    activities: dict[str, Reals] = field(
-        default_factory=dict
-    )  #: the cumulants of each counter if no move undid another
-    gradient_scales: dict[str, float] = field(default_factory=dict)  #: what rtol is relative to, for each derivative
-    first_cells: Reals | None = None  #: the weights at the first time, each wholly in its cell
-    is_start_exact: bool = False  #: whether those have no error
-    #: The most weight that was at each end of the grid or passed it, or where the model is not defined.
-    escapes: dict[Escape, float] = field(default_factory=lambda: defaultdict(float))
-    outermost: float = 0  #: the largest of those at any one time, without what would pass over a long time
-    flat_ends: set[Escape] = field(default_factory=set)  #: of lattices, towards which the weights do not fall off
-    tail: str | None = None  #: an end of the grid at which the terms of an observable's mean have not fallen off
-    #: In a steady state, the open ends that any weight can get to, and those that it keeps returning to.
-    reached_ends: set[Escape] = field(default_factory=set)
-    recurring_ends: set[Escape] = field(default_factory=set)
-    fault: str = "a jump has no end, or lands where a trigger's condition holds"
-
-    @cached_property
-    def in_cells(self) -> Reals:
-        """[time, unknown]"""
-        weights = self.cloud.moments[()]
-        return weights if self.first_cells is None else np.vstack([self.first_cells, weights[1:]])
-
-
 class Solver:
     """What all the grids of one problem share. If it is the neighbour of a `leader`, it takes that one's pilot.
 
-    If it `may_rest`, a motion without noise is replaced by the point at which it ends.
+    In a steady state, a motion without noise is replaced by the point at which it ends, unless `rest` gives another.
     """
 
-    def __init__(self, problem: Problem, leader: "Solver | None" = None, may_rest: bool = True) -> None:
+    def __init__(self, problem: Problem, leader: "Solver | None" = None, rest: Rest | None = None) -> None:
         self._leader = leader
+        self.complaints: list[str] = []
         #: The last steady state, whose factors may serve for those of the neighbours.
         self._last: Steady | None = None
         model, times, self.problem = problem.model, problem.times, problem
@@ -114,13 +77,14 @@ class Solver:
         replaced = eliminated(model, single, [model._places[name] for name in self.readout.binned])
         equation = Equation(model, space, replaced)
         moving = [index for index in gridded if index not in replaced]
-        rest = resting_point(equation, problem.initial, moving) if times is None and may_rest else {}
-        self._is_at_rest: bool = bool(rest)
-        if rest:
+        if rest is None:
+            rest = resting_point(equation, problem.initial, moving) if times is None else Rest({})
+        self._rest = rest
+        if rest.values:
             classical = dict(zip(model.names, distributions_of(model, problem.initial), strict=True))
-            classical |= {model.names[index]: value for index, value in rest.items()}
+            classical |= {model.names[index]: value for index, value in rest.values.items()}
             problem = self.problem = problem.replace(initial=problem.initial._replace(classical=classical))
-            equation = Equation(model, space, {index: _core.Expr(value) for index, value in rest.items()})
+            equation = Equation(model, space, {index: _core.Expr(value) for index, value in rest.values.items()})
         self.equation = equation
         flowing = [index for index in gridded if index in equation.noisy | equation.drifting]
         check_count(problem, flowing)
@@ -154,7 +118,7 @@ class Solver:
     def beside(self, parameter: str, value: float) -> "Solver":
         """For another value of a parameter, with the ranges and the cells that this solver has at present."""
         model = self.problem.model.with_params(**{parameter: value})
-        other = Solver(self.problem.replace(model=model), self, self._is_at_rest)
+        other = Solver(self.problem.replace(model=model), self, None if self._rest.values else self._rest)
         other.has_barrier = self.has_barrier
         other.layout.follow(self.layout)
         return other
@@ -196,12 +160,24 @@ class Solver:
             cuts[index] = np.union1d(cuts[index], axis.steps if isinstance(axis, Cells) else [])
         start = start_of(problem.model, problem.initial, equation.space, layout.time, cuts, 32 + 16 * level)
         generator = Generator(equation, grid, self.mover(level), start, self._centre, layout.time)
-        if problem.times is None:
-            answer = self._steady(generator, level, rtol)
-        else:
+
+        def solved(generator: Generator, times: Reals | None) -> Answer:
+            if times is None:
+                return self._steady(generator, level, rtol)
             # The integration tightens with the grids, so that their difference shows its error too.
-            answer = self._evolved(generator, problem.times, max(1e-3 * rtol / 3**level, 1e-13), level % 2 == 1, show)
+            return self._evolved(generator, times, max(1e-3 * rtol / 3**level, 1e-13), level % 2 == 1, show)
+
+        answer = solved(generator, problem.times)
+        if level == 0 and problem.model._compiled.top_levels and not self._leader:
+            self.complaints = check_truncation(generator, answer, solved)
         answer.magnitudes, answer.initial = self.readout.magnitudes(answer.cloud), self._values_at(start)
+        if self._rest.neighbour:
+            other = Solver(problem, self, Rest(self._rest.neighbour)).attempt(level, False, rtol, show)
+            for (kind, name), value in answer.values.items():
+                answer.rounding[kind, name] += (change := abs(value - other.values[kind, name]))
+                if kind == "mean":
+                    # Its spread, a hundredth of its distance from this, is then its change over the whole path.
+                    answer.initial[kind, name] = value + 100 * change / self._rest.distance
         if problem.times is not None:
             # The start itself is known without a grid, however sharp it is.
             for key, value in answer.initial.items():
@@ -221,7 +197,7 @@ class Solver:
         self._last, near = None, self._leader._last if self._leader else None
         steady = Steady(generator, counters, 1e-3 * rtol, self.is_flow, self.has_barrier, near)
         self._last = steady if self.problem.gradient else None
-        if level == 0 and self._is_at_rest and not self._forgets_its_start(generator, rtol):
+        if level == 0 and self._rest.values and not self._forgets_its_start(generator, rtol):
             raise PathMatters
         frequency = lasting_frequency(generator, steady) if level == 0 else None
         # The search for frequencies cannot see damping that is of second order in a weak coupling.
@@ -237,7 +213,9 @@ class Solver:
 
         (cloud, values), twin, state = read(steady.limit), read(steady.twin)[1], steady.limit.state
         answer = Answer(grid, cloud, generator.trace, values)
-        answer.slack = steady.unsettled + _ROUNDING_MARGIN * float(abs(state - steady.twin.state).sum())
+        answer.slack = steady.unsettled + _ROUNDING_MARGIN * steady.rounding
+        if level == 0 and self.problem.model._compiled.top_levels:
+            answer.relaxation = steady.relaxation()
         answer.rounding = {key: _ROUNDING_MARGIN * abs(value - twin[key]) for key, value in values.items()}
         for index in counters:
             terms = [generator.by_power.get((index,) * order) for order in range(1, ORDERS + 1)]
@@ -255,9 +233,8 @@ class Solver:
         space = self.equation.space
         # Every element of this state is filled. Whether it is positive does not matter.
         full = sparse.csr_array(np.where(space.is_population, 1.0, 0.1)[None] / space.dim)
-        start = generator.origin._replace(sources=0 * generator.origin.sources, states=full)
         try:
-            whole = Generator(self.equation, generator.grid, self.mover(0), start, self._centre, 0)
+            whole = generator.varied(generator.origin._replace(sources=0 * generator.origin.sources, states=full))
             return Steady(whole, (), 1e-3 * rtol, self.is_flow, self.has_barrier, None).is_unique
         except InputError:
             return False

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._checks import Reals
-from .attempt import Answer
+from .answer import Answer
 from .axis import Cells
 from .transfer import Indices
 

@@ -1,11 +1,12 @@
 """A model's master equation as a sum of terms, each a function × a movement of z × a map of ρ."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from .. import _core
 from .._checks import Reals
@@ -44,6 +45,15 @@ class Trigger(NamedTuple):
     stop: bool
 
 
+class Variation(NamedTuple):
+    """A change of the equation, whose effect on an answer shows how far that answer can be trusted."""
+
+    is_exact: bool = False  #: whether the maps of ρ are those of `Liouville.exact_maps`
+    is_perturbed: bool = False  #: whether the entries of their operators are changed by about their rounding
+    top_factor: float = 1  #: multiplies the operators' rows and columns at the top of a truncated oscillator
+    speedups: Mapping[int, float] = {}  #: multiplies the dissipators of some of `Equation.collapses`, by index
+
+
 class Equation:
     """The variables that are `replaced`, by constants or by functions of the others, do not move by themselves."""
 
@@ -61,7 +71,7 @@ class Equation:
         self.gains = [[g[index] for g in self._by_monitor if g[index].constant != 0] for index in range(count)]
         self._motions = [self.field([v, *gains]) for v, gains in zip(self.velocities, self.gains, strict=True)]
         self._kicks = [Kick(jump, count, replaced) for jump in core.jumps]
-        self._set_terms(space.maps)
+        self._set_terms(Variation())
         self.noisy = {index for index in range(count) if self.gains[index]}
         self.drifting = {index for index, velocity in enumerate(self.velocities) if velocity.constant != 0}
         triggers = [self._trigger(trigger) for trigger in core.triggers]
@@ -80,10 +90,10 @@ class Equation:
     def field(self, expressions: Sequence[_core.Expr]) -> Field:
         return Field(expressions, self.variables, self.replaced)
 
-    def exactly(self, is_jittered: bool) -> "Equation":
-        """The same equation, with the terms of `Liouville.exact_maps`."""
+    def varied(self, **changes: Any) -> "Equation":
+        """With other values for some fields of its `Variation`."""
         other = copy.copy(self)
-        other._set_terms(partial(self.space.exact_maps, is_jittered=is_jittered))
+        other._set_terms(self.variation._replace(**changes))
         return other
 
     @cached_property
@@ -141,12 +151,22 @@ class Equation:
         entries = enumerate(_core.substituted(vector, self.replaced))
         return [_core.Expr(0) if index in self.replaced else entry for index, entry in entries]
 
-    def _set_terms(self, maps: Callable[[MapKind, Parts], Parts]) -> None:
-        self.terms = [term for term in self._terms(maps) if term.action.nnz and term.coefficient.constant != 0]
+    def _set_terms(self, variation: Variation) -> None:
+        self.variation = variation
+        self.terms = [term for term in self._terms() if term.action.nnz and term.coefficient.constant != 0]
         self.coefficients = self.field([term.coefficient for term in self.terms])
 
-    def _terms(self, maps: Callable[[MapKind, Parts], Parts]) -> Iterator[Term]:
-        core, unchanged = self.model._compiled, self.space.identity
+    def _maps(self, kind: MapKind, operator: Parts) -> Parts:
+        is_exact, is_perturbed, top_factor, _ = self.variation
+        if top_factor != 1:
+            is_top = np.isin(np.arange(self.model.dim), self.model._compiled.top_levels)
+            scale = sparse.diags_array(np.where(is_top, top_factor, 1), format="csr")
+            operator = [(factor, scale @ matrix @ scale) for factor, matrix in operator]
+        return self.space.exact_maps(kind, operator, is_perturbed) if is_exact else self.space.maps(kind, operator)
+
+    def _terms(self) -> Iterator[Term]:
+        core, unchanged, maps = self.model._compiled, self.space.identity, self._maps
+        speedups = (self.variation.speedups.get(index, 1) for index in range(len(self.collapses)))
 
         def terms(rate: _core.Expr | float, movement: Movement, parts: Parts) -> list[Term]:
             return [Term(product(rate, factor), movement, action) for factor, action in parts]
@@ -156,12 +176,12 @@ class Equation:
             yield Term(_core.apply("max", [velocity, _core.Expr(0)]), ((index, "up"),), unchanged)
             yield Term(_core.apply("min", [velocity, _core.Expr(0)]), ((index, "down"),), unchanged)
         for jump, kick in zip(core.jumps, self._kicks, strict=True):
-            operator = self._parts(jump.operator)
-            yield from terms(jump.rate, kick if kick.moved else (), maps("gain", operator))
-            yield from terms(jump.rate, (), maps("loss", operator))
+            operator, rate = self._parts(jump.operator), product(jump.rate, next(speedups))
+            yield from terms(rate, kick if kick.moved else (), maps("gain", operator))
+            yield from terms(rate, (), maps("loss", operator))
         for monitor, gains in zip(core.monitors, self._by_monitor, strict=True):
             operator = self._parts(monitor.operator)
-            yield from terms(1, (), maps("gain", operator) + maps("loss", operator))
+            yield from terms(next(speedups), (), maps("gain", operator) + maps("loss", operator))
             driven = [(index, gain) for index, gain in enumerate(gains) if gain.constant != 0]
             signal = maps("signal", operator) if driven else []
             for place, (index, gain) in enumerate(driven):

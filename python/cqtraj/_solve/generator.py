@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -77,7 +77,7 @@ class Generator:
 
         resting = replace(mover.at_rest(start.sources, start.points - centre), weights=start.weights)
         # A condition that holds at the start has turned true.
-        self.origin, self._time = start, time
+        self.origin, self._centre, self._time = start, centre, time
         self._arrivals = list(mover.landed(replace(resting, armed=np.ones_like(resting.armed)), time))
         placed = grid.deposit(self._arrivals, start.states.shape[0])
         seeds = self._seeds(placed)
@@ -102,6 +102,19 @@ class Generator:
         self.is_constant = not (scaled or self._rebuilt)
         #: Whether it is a sum of constant matrices times functions of t alone.
         self.is_separable = not self._rebuilt and self._factors.reads <= {TIME}
+
+    def varied(self, start: Start | None = None, **changes: Any) -> "Generator":
+        """On the same grid, for another start or for another `Variation` of the equation."""
+        equation = self.equation.varied(**changes) if changes else self.equation
+        return Generator(equation, self.grid, self._mover, start or self.origin, self._centre, self._time)
+
+    def channel_rates(self) -> Reals:
+        """About the largest rate of each of `Equation.collapses` on the grid."""
+        equation, points, rates = self.equation, self.grid.points[np.unique(self.node)], []
+        for parts in equation.collapses:
+            factors = finite(equation.field([factor for factor, _ in parts])(self._time, points))
+            rates.append((abs(factors) @ [abs(matrix).max() for _, matrix in parts]).max() ** 2)
+        return np.array(rates)
 
     @cached_property
     def _constant(self) -> Sparse:
@@ -130,7 +143,7 @@ class Generator:
         No sum or product is rounded, so a slow rate survives beside a fast one. If `is_jittered`, the model's own
         numbers are changed by a few times their rounding, to show what that rounding does to an answer.
         """
-        exact, found = self.equation.exactly(is_jittered), []
+        exact, found = self.equation.varied(is_exact=True, is_perturbed=is_jittered), []
         for term, values in zip(exact.terms, self._coefficients(self._time, exact).T, strict=True):
             found += [self._entries(block) for block in self._blocks(term, self._deposits, values) if not block.power]
             require_memory(100.0 * sum(len(rows) for rows, *_ in found), "the precise generator")

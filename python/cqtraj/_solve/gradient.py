@@ -14,7 +14,8 @@ import numpy as np
 
 from .._checks import Reals
 from .._errors import InputError, MemoryLimitError, SimulationError
-from .attempt import Answer, Solver, Values
+from .answer import Answer, Values
+from .attempt import Solver
 from .judge import ROUNDING
 from .limits import TimeLimitError, budget
 

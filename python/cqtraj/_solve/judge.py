@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from .._checks import Reals
 from .._errors import InputError
-from .attempt import Answer, Solver, Values
+from .answer import Answer, Values
+from .attempt import Solver
 from .grid import Escape
 from .layout import CORE, RATIO
 from .limits import unresolved

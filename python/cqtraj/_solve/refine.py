@@ -11,7 +11,8 @@ from scipy import sparse
 from .. import _core
 from .._errors import MemoryLimitError
 from .._run.progress import Progress
-from .attempt import Answer, OffLattice, Solver, Values
+from .answer import Answer, Values
+from .attempt import OffLattice, Solver
 from .cells import CellErrors, cell_errors
 from .functions import pieces_along, reads
 from .gradient import Gradient, wanted_change
@@ -133,7 +134,7 @@ class Ladder:
             finer, limit = self._attempt(len(history) - 1, checking=True), "on the grid that was given"
             errors = self._judge.with_check(errors, answer, finer)
             others.append((finer, 2.5))
-        complaints = self._judge.complaints(answer, errors, limit)
+        complaints = [*self._solver.complaints, *self._judge.complaints(answer, errors, limit)]
         slack = answer.slack + sum(answer.escapes.values()) + ROUNDING
         return Refined(answer, errors, cell_errors(answer, others, slack), self._judge.rtol, complaints)
 

@@ -1,24 +1,39 @@
 """The end of a motion that nothing random acts on. A grid would damp it, and so cannot be trusted with that."""
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _core
+from .._checks import Reals
 from .._errors import SimulationError
 from .._model.methods import Adaptive
 from .._model.state import State
 from .equation import Equation
+from .functions import Field, finite
 from .limits import no_steady_state
 from .pilot import LATE, Pilot, paths_of, pilot_over
 from .start import distributions_of, values_of
 
-#: The lengths of the parts of the path, over the inverse of the fastest rate. The last takes about a second.
-_LENGTHS = 2.0 ** np.arange(20)
+#: The path is followed for these times in turn, over the inverse of the fastest rate. The last takes about a second.
+_LENGTHS = 4.0 ** np.arange(11)
 #: A path is taken to end at a stable point once it is this close, over the range that it has covered.
 _CLOSE = 1e-4
+#: On a line of fixed points, the path alone decides where it ends.
+_CLOSE_TO_A_LINE = 1e-9
+#: A rate below this share of the fastest cannot be told from zero.
+_NEUTRAL = 1e-13
 #: The path is followed with both tolerances. Once the two are so far apart, either may end in the wrong well.
 _TOLERANCES, _APART = (1e-9, 1e-11), 0.01
+
+
+class Rest(NamedTuple):
+    values: Mapping[int, float]  #: by the index of the variable
+    #: On a line of fixed points, a point that is as far away as the error of the path,
+    neighbour: Mapping[int, float] = {}
+    distance: float = 0  #: and that distance, over the range that the variables have covered
 
 
 def _is_sharp(equation: Equation, initial: State, indices: list[int]) -> bool:
@@ -26,47 +41,75 @@ def _is_sharp(equation: Equation, initial: State, indices: list[int]) -> bool:
     return all(values is not None and len(values) == 1 for values in (values_of(given[index]) for index in indices))
 
 
-def resting_point(equation: Equation, initial: State, moving: list[int]) -> dict[int, float]:
-    """The stable point at which two or more `moving` variables end. It is empty if a grid has to decide."""
+def _fixed_point_near(
+    velocity: Field, jacobian: Field, moving: list[int], end: Reals, size: Reals
+) -> tuple[Reals, int]:
+    """A stable one by Newton's method, or else NaN, with the rank of the Jacobian. `size` has the variables' units.
+
+    It may lie on a whole line or surface of fixed points, as the end of an epidemic does. The steps then leave out the
+    directions along that surface, in which the Jacobian vanishes.
+    """
+    point, count = end[None].copy(), len(moving)
+    for _ in range(8):
+        slopes = finite(jacobian(0, point).reshape(count, count) * size / size[:, None])
+        speeds = velocity(0, point)[0, moving] / size
+        step, _, rank, _ = np.linalg.lstsq(slopes, finite(speeds), rcond=_NEUTRAL)
+        point[0, moving] -= size * step
+    point[0, moving] *= abs(point[0, moving]) > 1e-20 * size
+    # A very slow motion has a neutral direction too, but its speed is more than the rounding of its own terms.
+    is_still = abs(speeds) <= 1e-13 * abs(slopes) @ (abs(point[0, moving]) / size + (1 if rank == count else 1e-30))
+    # The path may only pass by a saddle.
+    rates = np.linalg.eigvals(slopes)
+    is_stable = np.count_nonzero(rates.real < -_NEUTRAL * abs(rates).max()) == rank
+    return point[0] * (1 if is_still.all() and is_stable and abs(step).max() <= 1e-10 else np.nan), int(rank)
+
+
+def resting_point(equation: Equation, initial: State, moving: list[int]) -> Rest:
+    """Where two or more `moving` variables end, with those that follow from them. Empty if a grid has to decide."""
     model, count = equation.model, len(moving)
     is_flow = count > 1 and equation.deterministic(equation.kicks) >= {*moving}
-    if not is_flow or equation.replaced or model._compiled.triggers or equation.depends_on_time:
-        return {}
+    if not is_flow or model._compiled.triggers or equation.depends_on_time:
+        return Rest({})
     velocities = [equation.velocities[index] for index in moving]
     jacobian = equation.field([velocity.derivative(index) for velocity in velocities for index in moving])
-    is_linear = not (jacobian.reads or _core.inputs_read(velocities, True))
-    # Unless the flow is linear, the tail of a spread start could end in another well.
-    if not (is_linear or _is_sharp(equation, initial, moving)):
-        return {}
     flow = model._replace(channels=(), hamiltonian=(), truncated=False)
-    ends = [paths_of(flow, initial, np.zeros(1), Adaptive(), 1)[0, 0]] * len(_TOLERANCES)
-    rate = abs(np.linalg.eigvals(np.nan_to_num(jacobian(0, ends[0][None])).reshape(count, count))).max() or 1
-    size = np.zeros(count)
+    start = paths_of(flow, initial, np.zeros(1), Adaptive(), 1)[0]
+    rates = abs(np.linalg.eigvals(finite(jacobian(0, start)).reshape(count, count)))
+    # A linear flow with one fixed point takes every start there. In any other, a spread start may end in many places.
+    is_global = not (jacobian.reads or _core.inputs_read(velocities, True)) and rates.min() > _NEUTRAL * rates.max()
+    if not (is_global or _is_sharp(equation, initial, moving)):
+        return Rest({})
+    size, rate, indices = np.zeros(count), rates.max() or 1, [*moving, *equation.replaced]
+
+    def values_at(point: Reals) -> dict[int, float]:
+        values = equation.field([_core.Expr.variable(index) for index in indices])(0, point[None])[0]
+        return dict(zip(indices, values.tolist(), strict=True))
+
     for length in _LENGTHS / rate:
         try:
-            starts = (initial._replace(classical=dict(zip(model.names, end.tolist(), strict=True))) for end in ends)
-            times = np.linspace(0, length, 8)
-            paths = [
-                paths_of(flow, x, times, Adaptive(rtol), 1)[0] for x, rtol in zip(starts, _TOLERANCES, strict=True)
-            ]
-            ends, point = [path[-1] for path in paths], paths[-1][-1:].copy()
-            # From close by, Newton's method converges in a few steps.
-            for _ in range(6):
-                slopes = jacobian(0, point).reshape(count, count)
-                point[0, moving] -= (step := np.linalg.solve(slopes, equation.velocity(0, point)[0, moving]))
-            rates = np.linalg.eigvals(slopes)
-        except (SimulationError, np.linalg.LinAlgError):
+            paths = [paths_of(flow, initial, np.linspace(0, length, 8), Adaptive(rtol), 1)[0] for rtol in _TOLERANCES]
+        except SimulationError:
             break
+        ends, slopes = [path[-1] for path in paths], finite(jacobian(0, paths[-1][-1:])).reshape(count, count)
         # A variable that ends at zero shares the rounding of the others.
-        least = 1e-4 * (abs(point[0, moving]) + abs(slopes) @ abs(point[0, moving]) / rate)
+        least = 1e-4 * (abs(ends[-1][moving]) + abs(slopes) @ abs(ends[-1][moving]) / rate) + 1e-100
         size = np.maximum.reduce([size, np.ptp(paths[-1], axis=0)[moving], least])
-        is_close = is_linear or (abs(point - ends)[:, moving] <= _CLOSE * size).all()
-        # The path may only pass by a saddle.
-        if is_close and (abs(step) <= 1e-10 * size).all() and rates.real.max() < -1e-13 * abs(rates).max():
-            return dict(zip(moving, point[0, moving].tolist(), strict=True))
-        if is_linear or (np.ptp(ends, axis=0)[moving] > _APART * size).any():
+        point, rank = _fixed_point_near(equation.velocity, jacobian, moving, ends[-1], size)
+        distance, apart = ((abs(x - ends[-1])[moving] / size).max() for x in (point, ends[0]))
+        is_apart = apart > _APART and not is_global
+        if distance <= (math.inf if is_global else _CLOSE if rank == count else _CLOSE_TO_A_LINE) and not is_apart:
+            # Newton's method removes the error of the path, except along a line of fixed points.
+            if rank == count:
+                return Rest(values_at(point))
+            moved, error = point.copy(), apart + _CLOSE_TO_A_LINE
+            # Towards the start, where the model is known to be defined.
+            moved[moving] += np.copysign(error * size, (start[0] - point)[moving]) * np.random.default_rng(0).uniform(
+                1, 3, count
+            )
+            return Rest(values_at(point), values_at(moved), error)
+        if is_global or is_apart:
             break
-    return {}
+    return Rest({})
 
 
 def check_comes_to_rest(equation: Equation, initial: State, pilot: Pilot, watched: list[int]) -> None:

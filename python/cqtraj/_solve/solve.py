@@ -27,6 +27,7 @@ from .attempt import PathMatters, Solver
 from .limits import within
 from .refine import Ladder
 from .report import solution_of
+from .rest import Rest
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -56,8 +57,8 @@ def _checked(problem: Problem) -> tuple[Problem, set[tuple[str, str]]]:
     return problem.replace(densities=named), real
 
 
-def _solved(problem: Problem, real: set[tuple[str, str]], progress: bool | None, may_rest: bool = True) -> Solution:
-    solver, densities = Solver(problem, may_rest=may_rest), dict(problem.densities)
+def _solved(problem: Problem, real: set[tuple[str, str]], progress: bool | None, rest: Rest | None = None) -> Solution:
+    solver, densities = Solver(problem, rest=rest), dict(problem.densities)
     for name, item in densities.items():
         if counts := {key: bins for key, bins in item.bins.items() if isinstance(bins, int)}:
             times = np.linspace(0, solver.duration, 33) if problem.times is None else problem.times
@@ -66,7 +67,7 @@ def _solved(problem: Problem, real: set[tuple[str, str]], progress: bool | None,
     try:
         refined = Ladder(solver, progress).climb()
     except PathMatters:
-        return _solved(problem, real, progress, may_rest=False)
+        return _solved(problem, real, progress, Rest({}))
     return solution_of(problem.replace(densities=densities), solver.equation, refined, real)
 
 

@@ -14,6 +14,7 @@ from .factor import Factors, Plan, Precise, PreciseFactors, fastest_rate, plan_f
 from .generator import Generator
 from .limits import budget, unresolved
 from .liouville import Sparse, jittered
+from .protection import protection_of
 from .transfer import Indices
 
 ORDERS = 4
@@ -116,13 +117,14 @@ class Steady:
         self.unsettled = 0.0
         #: Whether a mode that is too slow for the quick factors has changed the answer.
         self.has_crept = False
+        self._precise_matrix: Precise | None = None
         self.limit, self.twin = (self._quick(is_jittered) for is_jittered in (False, True))
         if is_flow:
             # Nothing shows how slowly the last of the weight moves, so it may have far to go.
             self.unsettled *= 1e3
             return
         has_slow_modes = self._has_slow_modes(_SHIFT * self.fastest)
-        if not has_slow_modes and abs(self.limit.state - self.twin.state).sum() + self.unsettled < tolerance:
+        if not has_slow_modes and self.rounding + self.unsettled < tolerance:
             is_one_class = np.ptp(self._classes[self.is_recurrent]) == 0
             self._is_quick = True
             self.is_unique = is_one_class and np.linalg.matrix_rank(generator.equation.symmetries) == 1
@@ -132,7 +134,11 @@ class Steady:
         seconds = len(copies) * (1 + bool(counters)) * self.plan.precise_seconds
         if seconds < (budget().left if has_slow_modes else budget().timeout / 10):
             early = self.limit.state
-            self._precise([Precise(generator, self.plan, is_jittered) for is_jittered in copies])
+            is_resolved = self._precise([Precise(generator, self.plan, is_jittered) for is_jittered in copies])
+            if not is_resolved or self.rounding > 100 * tolerance:
+                is_resolved |= self._extrapolate(tolerance, is_resolved)
+            if not is_resolved:
+                raise unresolved("its slowest rate cannot be told from the rounding of its fastest")
             self.has_crept = bool(abs(self.limit.state - early).sum() > 1e-4)
         elif has_slow_modes:
             needs = "more time than the timeout leaves" if seconds < math.inf else "too much memory"
@@ -140,6 +146,17 @@ class Steady:
                 f"it has a mode that is over {1 / _SHIFT:.0e} times slower than its fastest, and resolving that among "
                 f"{generator.size:,} unknowns needs {needs}"
             )
+
+    @property
+    def rounding(self) -> float:
+        """The probability that the perturbation of the entries moves."""
+        return float(abs(self.limit.state - self.twin.state).sum())
+
+    def relaxation(self) -> Reals | None:
+        """The integral over all time of the state less its limit. Its size is about the time that relaxing takes."""
+        state, exact = self.limit.state, self._precise_matrix
+        inverse = self._pinned_inverse(exact, state) if exact else self._quick_inverse(self._matrix, state)
+        return inverse(self._generator.start[0] - state, math.inf) if inverse else None
 
     def _has_unknowns_of(self, other: "Steady") -> bool:
         own, theirs = ((x._generator.node, x._generator.element, x.is_recurrent) for x in (self, other))
@@ -221,20 +238,58 @@ class Steady:
                 break
         return True
 
-    def _precise(self, matrices: Sequence[Precise]) -> None:
+    def _precise(self, matrices: Sequence[Precise]) -> bool:
+        """Returns whether that has resolved the slow modes."""
         factors = [PreciseFactors(matrix, None) for matrix in matrices]
         self.unsettled, limits = 0.0, []
         # An eigenvalue that is only rounding differs wholly between the twins.
         if factors[0].differs_by(factors[-1]) > 1e-4:
             factors.clear()
-            self._degenerate(matrices)
-            return
-        self.is_unique = factors[0].null_modes == 1
+            return self._degenerate(matrices)
+        self.is_unique, self._precise_matrix = factors[0].null_modes == 1, matrices[0]
         for is_jittered, matrix in enumerate(matrices):
             state = factors.pop(0).solve(self._generator.start[0])
             inverse = self._pinned_inverse(matrix, state) if self._counters else None
             limits.append(self._limit(state, self._terms(bool(is_jittered)), inverse))
         self.limit, self.twin = limits[0], limits[-1]
+        return True
+
+    def _extrapolate(self, tolerance: float, has_cumulants: bool) -> bool:
+        """For channels that the rounding of far faster ones drowns, as it does in a basis that mixes the two.
+
+        The limit is then nearly linear in a common factor of the slow rates. It is found with those rates raised well
+        above the rounding, and extrapolated back. Returns whether that gave a better limit.
+        """
+        generator, rates = self._generator, self._generator.channel_rates()
+        scales = np.unique([*rates[rates > 0], self.fastest])
+        # Tunnelling and barriers make slow rates that no factor would raise.
+        if len(scales) < 2 or self._has_barrier or generator.equation.model.dim > _FEW_LEVELS:
+            return False
+        slow, fast = scales[np.diff(np.log(scales)).argmax() :][:2]
+        # This balances the rounding, which falls as 1/rate, against the error of the line, which grows as rate².
+        factor = (1e-16 * self.fastest * fast**2) ** (1 / 3) / slow
+        if factor < 10:
+            return False
+        speedups, raised = generator.equation.variation.speedups, []
+        for multiple in (1, 2, 4):
+            further = {k: speedups.get(k, 1) * multiple * factor for k, rate in enumerate(rates) if rate <= slow}
+            varied = generator.varied(speedups={**speedups, **further})
+            raised.append(Steady(varied, (), tolerance, False, False, None))
+        first, second, third = raised
+        states = [
+            first.limit.state + (first.limit.state - second.limit.state) * (1 - 1 / factor),
+            second.twin.state + (second.twin.state - third.twin.state) * (1 - 0.5 / factor),
+        ]
+        if abs(states[0] - states[1]).sum() > (self.rounding if has_cumulants else 1e-3):
+            return False
+        limits = [self._limit(state, self._terms(bool(k)), None) for k, state in enumerate(states)]
+        # The higher cumulants depend on the slow rates themselves.
+        for new, old in zip(limits, (self.limit, self.twin), strict=True) if has_cumulants else ():
+            for counter in self._counters:
+                new.cumulants[counter][1:] = old.cumulants[counter][1:]
+        self.limit, self.twin = limits
+        self.unsettled, self.is_unique = 3 * max(each.unsettled for each in raised), first.is_unique
+        return True
 
     def _pinned_inverse(self, matrix: Precise, state: Reals) -> Inverse | None:
         """A leak at the fullest population of each closed class makes the generator regular, and takes no weight."""
@@ -251,27 +306,7 @@ class Steady:
 
         return None if factors.is_singular else inverse
 
-    def _is_protected(self) -> bool:
-        """Whether the modes without a rate have a reason to be conserved exactly.
-
-        Either every channel acts as a number on all the steady states, or every channel keeps what is conserved.
-        """
-        equation, element, random = self._generator.equation, self._generator.element, np.random.default_rng(0)
-        state, conserved, space = self._trace * random.random(len(element)), random.random(len(element)), equation.space
-        for _ in range(4):
-            state = self._factors.solve(state) * _SHIFT * self.fastest
-            conserved = self._factors.solve(conserved, transposed=True) * _SHIFT * self.fastest
-        rho, row = np.bincount(element, state / (self._trace @ state), space.dim**2), np.zeros(space.dim**2)
-        row[element] = conserved
-        jumps = [m / abs(m).max() for parts in equation.collapses for factor, m in parts if factor.constant != 0]
-        moments = [[(space.traces(x) @ rho)[0] for x in (jump, jump.conj().T @ jump)] for jump in jumps]
-        maps = [space.constant_map("commutator", matrix) for _, matrix in equation.hamiltonian]
-        maps += [space.constant_map("gain", m) + space.constant_map("loss", m) for m in jumps]
-        # The quick factors give these vectors to about six digits.
-        is_dark = all(abs(square - abs(mean) ** 2) < 1e-5 * abs(square) + 1e-12 for mean, square in moments)
-        return is_dark or all(abs(row @ x)[element].max() <= 1e-4 * abs(row).max() * abs(x).max() for x in maps)
-
-    def _degenerate(self, matrices: Sequence[Precise]) -> None:
+    def _degenerate(self, matrices: Sequence[Precise]) -> bool:
         """Some modes have no rate beyond rounding, though the graph does not show why. They count as conserved.
 
         That happens with a symmetry that the basis hides. The shift has to lie above the rounding, and below all rates.
@@ -291,8 +326,9 @@ class Steady:
             if change <= 10 * abs(changes[0] - changes[-1]).sum() + shared:
                 break
         else:
-            raise unresolved("its slowest rate cannot be told from the rounding of its fastest")
-        if self._generator.equation.model.dim > _FEW_LEVELS and not self._is_protected():
+            return False
+        is_large = self._generator.equation.model.dim > _FEW_LEVELS
+        if is_large and not protection_of(self._generator, self.plan, _SHIFT * self.fastest).is_certain:
             raise unresolved(
                 "one of its modes has no rate beyond rounding, though it is neither dark nor kept by a symmetry. "
                 "It may tunnel between two wells too slowly to resolve"
@@ -303,3 +339,4 @@ class Steady:
             self._limit(state, terms, self._quick_inverse(terms[()], state) if is_quick else None)
             for state, terms in ((states[0], self._terms(False)), (states[-1], self._terms(True)))
         )
+        return True

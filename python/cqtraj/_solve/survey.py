@@ -5,7 +5,8 @@ import copy
 import numpy as np
 
 from .._checks import Reals
-from .attempt import Answer, Solver
+from .answer import Answer
+from .attempt import Solver
 from .axis import FITTED_FOLDS, Lattice
 from .fixed_points import fixed_points
 from .functions import with_column
