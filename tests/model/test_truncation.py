@@ -116,6 +116,23 @@ def test_a_random_hamiltonian_is_no_operator_of_the_oscillator_that_it_fills():
     assert result.rho[1, -1, -1].real > 0.01
 
 
+def test_a_large_displacement_is_watched():
+    def displaced(size):
+        channels = [cq.Trigger("t >= 0.5", cq.Jump(qutip.displace(size, 3))), cq.Jump(annihilation(size), 1e-9)]
+        start, observables = cq.State(np.eye(size)[0]), {"n": qutip.num(size)}
+        return cq.simulate(cq.Model(channels=channels), start, [0, 1], ntraj=8, observables=observables, seed=1)
+
+    assert displaced(30).mean["n"][-1] == pytest.approx(9, abs=1e-5)
+    with pytest.raises(cq.SimulationError, match="top levels of a truncated oscillator"):
+        displaced(10)
+
+
+def test_an_observable_shows_that_a_state_does_not_fit():
+    model, start = cq.Model(hamiltonian=qutip.num(10) ** 2), cq.State(qutip.coherent(10, 3))
+    with pytest.raises(cq.InputError, match="does not fit its truncated oscillator"):
+        cq.simulate(model, start, [0, 1], ntraj=1, observables={"a": qutip.destroy(10)})
+
+
 def test_a_dicke_ladder_is_not_watched():
     assert watched(hamiltonian=ops.spin_x(10), channels=[cq.Jump(ops.spin_minus(10)), cq.Jump(ops.spin_plus(10))]) == []
 

@@ -203,10 +203,21 @@ def test_a_flow_ends_on_a_line_of_fixed_points(drift, start, exact):
     assert_covered(steady.mean["end"], steady.error["end"], exact, 1e-7)
 
 
-def test_a_very_slow_drift_is_not_taken_for_a_line_of_fixed_points():
-    model = cq.Model(variables=["x", "y"], drift={"x": "-1e-20*x - x*y", "y": "-y"})
+@pytest.mark.parametrize("channels", [[], [cq.Trigger("x > 5", stop=True)]])
+@pytest.mark.parametrize("drift", [{"x": "-1e-20*x - x*y", "y": "-y"}, {"x": "1e-14*(1.02 - x**3)", "y": "x/2 - y"}])
+def test_a_very_slow_drift_is_not_taken_for_rest(drift, channels):
+    model = cq.Model(variables=["x", "y"], drift=drift, channels=channels)
     with pytest.raises(cq.InputError, match="solve at finite times"):
-        cq.steady_state(model, point(x=1, y=1))
+        cq.steady_state(model, point(x=1, y=1), timeout=3)
+
+
+@pytest.mark.parametrize(("stop", "exact"), [(True, 1), (False, -1)])
+def test_a_trigger_on_the_way_to_rest(stop, exact):
+    """The particle cannot reach the stop, but it does reach the trigger that puts it into the other well."""
+    trigger = cq.Trigger("q > 5", stop=True) if stop else cq.Trigger("q > 0.8", cq.Jump(1, shift={"q": -1.8}))
+    model = cq.Model(variables=["q", "p"], drift={"q": "p", "p": "q - q**3 - 2*p"}, channels=[trigger])
+    steady = cq.steady_state(model, point(q=0.5, p=0))
+    assert_covered(steady.mean["q"], steady.error["q"], exact, 1e-9)
 
 
 def test_a_force_with_a_step_is_not_taken_for_a_linear_one():
@@ -262,6 +273,19 @@ def test_a_slow_rate_counts_and_a_conserved_quantity_stays(flips, turn):
         assert_covered(steady.mean[name], steady.error[name], exact, 1e-6)
 
 
+def test_three_time_scales_in_a_mixed_basis():
+    turn = stats.unitary_group.rvs(8, random_state=0)
+    x, lower, z = (
+        [turn @ np.asarray(cq.ops.on_site(op, k, 3)) @ turn.conj().T for k in range(3)] for op in (SX, LOWER, SZ)
+    )
+    channels = [cq.Jump(op, rate) for op, rate in zip(lower, (1, 1e-12, 1e-24), strict=True)]
+    model = cq.Model(hamiltonian=x[0], channels=[*channels, cq.Jump(x[1], 1e-12), cq.Jump(x[2], 2e-24)])
+    steady = cq.steady_state(model, cq.State(np.eye(8)[0]), observables={"second": z[1], "third": z[2]})
+    sign = (LOWER @ SZ @ RAISE).trace()
+    for name, exact in {"second": -sign / 3, "third": -sign / 5}.items():
+        assert_covered(steady.mean[name], steady.error[name], exact, 1e-6)
+
+
 @pytest.mark.parametrize("jumps", [[SZ], [LOWER], [LOWER, RAISE]])
 def test_a_narrow_line_is_damped(jumps):
     model = cq.Model(hamiltonian=2e15 * SZ, channels=[cq.Jump(jump, 1e-4) for jump in jumps])
@@ -299,6 +323,7 @@ CAVITY = np.kron(annihilation(30), ONE)
         (along_x(cq.Jump(SX, 1, {"x": "-2*x"}), hamiltonian=[("x", SZ)]), [1, 1], "oscillates"),
         (along_x(cq.Jump(LOWER), WRAP, drift=1), [1, 0], "keeps moving"),
         (along_x(cq.Jump(LOWER, 1, {"x": 0.1}), WRAP, drift=1), [1, 1], "keeps moving"),
+        (along_x(drift="exp(-x)"), [1], "drifts away"),
         (along_x(noise(0.1), drift="x**2/10 - x"), [1], "spreads"),
         (along_x(noise(0.2), drift="-sin(x)"), [1], "spreads"),
         (along_x(noise(1), drift="-60*x*exp(-x**2/4)"), [1], "spreads"),

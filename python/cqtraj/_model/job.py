@@ -28,7 +28,7 @@ from .matrix import Matrix, subsystems_of
 from .methods import Euler, Method, Splitting, as_method
 from .model import Model
 from .operator import Operator, as_operator, compile_operator
-from .oscillators import check_products_fit
+from .oscillators import check_products_fit, check_state_fits, oscillators_in
 from .requests import Binned, Conditional, Correlation, Spectrum
 from .schedule import Schedule
 from .state import Distribution, State
@@ -193,6 +193,10 @@ class Job(Value):
 
     def _check_products(self) -> None:
         model, state = self.model, self.initial.quantum
+        if model.truncated is None and isinstance(state, Matrix) and state.shape[0] == model.dim:
+            # An oscillator whose own operators are diagonal shows only in an observable such as a.
+            observed = [matrix for _, matrix in found_in(self.observables, Matrix) if matrix.shape == (model.dim,) * 2]
+            check_state_fits(oscillators_in(observed), state)
         if model._oscillators and isinstance(state, Matrix) and state.shape[0] == model.dim:
             acting = [matrix for _, matrix in found_in((model.hamiltonian, model.channels), Matrix)]
             for _, matrix in found_in((model.hamiltonian, self.observables, self.densities), Matrix):

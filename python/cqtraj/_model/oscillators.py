@@ -151,14 +151,10 @@ def oscillators_in(matrices: Iterable[Matrix]) -> tuple[Oscillator, ...]:
     return tuple(nested)
 
 
-def _scrambles(matrix: Matrix, mode: Oscillator) -> bool:
-    """Whether it joins far levels as strongly as near ones, by no law of an oscillator, as a random matrix does.
-
-    Such an operator has no continuation beyond the top, so nothing of it has been cut off.
-    """
+def _joins_far_levels(matrix: Matrix, mode: Oscillator) -> bool:
+    """As strongly as near ones, as a random matrix or a large displacement does."""
     apart, strength = abs(mode.level_of(matrix.rows) - mode.level_of(matrix.columns)), abs(matrix.values)
-    is_spread = strength[2 * apart > mode.size].max(initial=0) > 0.5 * strength[apart > 0].max(initial=0)
-    return bool(is_spread) and mode not in oscillators_in([matrix])
+    return bool(strength[2 * apart > mode.size].max(initial=0) > 0.5 * strength[apart > 0].max(initial=0))
 
 
 def levels_at_cut(oscillators: Sequence[Oscillator], operators: Iterable[Matrix]) -> tuple[int, ...]:
@@ -166,10 +162,19 @@ def levels_at_cut(oscillators: Sequence[Oscillator], operators: Iterable[Matrix]
 
     Population at the top does no harm where nothing can raise it, as in a cavity that only decays.
     """
-    found = [np.zeros(0, dtype=np.int32)]
+    found: list[NDArray[Any]] = [np.zeros(0, dtype=int)]
     for matrix in operators if oscillators else ():
         tops_reached = np.zeros(len(matrix.values), dtype=np.int8)
-        for mode in (one for one in oscillators if not _scrambles(matrix, one)):
+        for mode in oscillators:
+            if _joins_far_levels(matrix, mode):
+                # A unitary gate folds back from the top what it would have taken beyond.
+                norms = np.bincount(matrix.columns, abs(matrix.values) ** 2, matrix.shape[0]).astype(float)
+                if _is_constant(norms, _TIGHT):
+                    found.append(np.flatnonzero(mode.level_of(np.arange(matrix.shape[0])) >= mode.size - 2))
+                    continue
+                # A matrix that follows no law of an oscillator has no continuation beyond the top to be cut off.
+                if mode not in oscillators_in([matrix]):
+                    continue
             rise = np.where(
                 mode.level_of(matrix.rows) == mode.size - 1, mode.size - 1 - mode.level_of(matrix.columns), 0
             )

@@ -22,7 +22,7 @@ from .generator import Generator, reached_elements, require_room
 from .grid import Escape, Grid
 from .kick import Kick
 from .layout import CORE_CELLS, RATIO, Layout, check_count
-from .limits import CALL, ENTRY, budget, no_steady_state, out_of_reach, require_memory
+from .limits import CALL, ENTRY, budget, no_steady_state, out_of_reach, require_memory, unresolved
 from .liouville import Liouville
 from .oscillation import lasting_frequency
 from .pilot import Pilot, pilot_over
@@ -225,6 +225,8 @@ class Solver:
         self._watch(answer, generator, 0, state)
         if level and self.equation.is_random:
             self._check_at_rest(generator, answer, steady.is_recurrent)
+        if self.is_flow:
+            self._check_has_arrived(generator, state)
         answer.recurring_ends = generator.open_ends(1.0 * steady.is_recurrent)
         return answer
 
@@ -250,6 +252,19 @@ class Solver:
             cell = np.interp(answer.values["mean", name][0].real, axis.nodes, np.diff(axis.edges))
             if weights @ squares > abs(weights) @ squares / 2 and answer.values["var", name][0] > (3 * cell) ** 2:
                 raise no_steady_state(f"{name!r} keeps moving, and in the end nothing random acts on it")
+
+    def _check_has_arrived(self, generator: Generator, state: Reals) -> None:
+        """`Steady` does not wait for the slow modes of a flow, so a slow drift would pass for none."""
+        grid, weights = generator.grid, state * generator.trace
+        # The mean velocity of a steady state is zero, unless the end of an axis holds some weight against its drift.
+        is_held = ~np.isin(generator.node, grid.live)
+        for index in self.layout.continuous:
+            cells, live = grid.index_along(index)[generator.node], grid.axes[index].live
+            is_held |= (cells < live.start + REACH) | (cells >= live.stop - REACH)
+        for index in self.layout.continuous:
+            speeds = finite(self.equation.velocity(0, grid.points)[generator.node, index])
+            if abs(weights @ speeds) > 2 * abs(weights * speeds) @ is_held + 1e-6 * abs(speeds).max():
+                raise unresolved(f"{self.problem.model.names[index]!r} is too slow to come to rest on a grid")
 
     @cached_property
     def _timeline(self) -> Timeline:

@@ -74,7 +74,7 @@ class Equation:
         self._set_terms(Variation())
         self.noisy = {index for index in range(count) if self.gains[index]}
         self.drifting = {index for index, velocity in enumerate(self.velocities) if velocity.constant != 0}
-        triggers = [self._trigger(trigger) for trigger in core.triggers]
+        triggers = [self._trigger(x) for x in core.triggers if _core.substituted([x.when], replaced)[0].constant != 0]
         self.timed = [trigger for trigger in triggers if trigger.when.reads <= {TIME}]
         self.triggers = [trigger for trigger in triggers if not trigger.when.reads <= {TIME}]
         self.can_stop = any(trigger.stop for trigger in triggers)

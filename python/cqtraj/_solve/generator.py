@@ -111,9 +111,10 @@ class Generator:
     def channel_rates(self) -> Reals:
         """About the largest rate of each of `Equation.collapses` on the grid."""
         equation, points, rates = self.equation, self.grid.points[np.unique(self.node)], []
-        for parts in equation.collapses:
+        for index, parts in enumerate(equation.collapses):
             factors = finite(equation.field([factor for factor, _ in parts])(self._time, points))
-            rates.append((abs(factors) @ [abs(matrix).max() for _, matrix in parts]).max() ** 2)
+            amplitude = (abs(factors) @ [abs(matrix).max() for _, matrix in parts]).max()
+            rates.append(amplitude**2 * equation.variation.speedups.get(index, 1))
         return np.array(rates)
 
     @cached_property

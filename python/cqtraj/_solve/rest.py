@@ -9,6 +9,7 @@ import numpy as np
 from .. import _core
 from .._checks import Reals
 from .._errors import SimulationError
+from .._model.channels import Trigger
 from .._model.methods import Adaptive
 from .._model.state import State
 from .equation import Equation
@@ -68,15 +69,18 @@ def resting_point(equation: Equation, initial: State, moving: list[int]) -> Rest
     """Where two or more `moving` variables end, with those that follow from them. Empty if a grid has to decide."""
     model, count = equation.model, len(moving)
     is_flow = count > 1 and equation.deterministic(equation.kicks) >= {*moving}
-    if not is_flow or model._compiled.triggers or equation.depends_on_time:
+    if not is_flow or equation.depends_on_time:
         return Rest({})
     velocities = [equation.velocities[index] for index in moving]
     jacobian = equation.field([velocity.derivative(index) for velocity in velocities for index in moving])
-    flow = model._replace(channels=(), hamiltonian=(), truncated=False)
+    triggers = [channel for channel in model.channels if isinstance(channel, Trigger)]
+    flow = model._replace(channels=triggers, hamiltonian=(), truncated=False)
     start = paths_of(flow, initial, np.zeros(1), Adaptive(), 1)[0]
     rates = abs(np.linalg.eigvals(finite(jacobian(0, start)).reshape(count, count)))
     # A linear flow with one fixed point takes every start there. In any other, a spread start may end in many places.
-    is_global = not (jacobian.reads or _core.inputs_read(velocities, True)) and rates.min() > _NEUTRAL * rates.max()
+    is_global = (
+        not (triggers or jacobian.reads or _core.inputs_read(velocities, True)) and rates.min() > _NEUTRAL * rates.max()
+    )
     if not (is_global or _is_sharp(equation, initial, moving)):
         return Rest({})
     size, rate, indices = np.zeros(count), rates.max() or 1, [*moving, *equation.replaced]
@@ -98,6 +102,11 @@ def resting_point(equation: Equation, initial: State, moving: list[int]) -> Rest
         distance, apart = ((abs(x - ends[-1])[moving] / size).max() for x in (point, ends[0]))
         is_apart = apart > _APART and not is_global
         if distance <= (math.inf if is_global else _CLOSE if rank == count else _CLOSE_TO_A_LINE) and not is_apart:
+            # A trigger close by may have stopped the path, or may yet fire.
+            nearby = np.tile(point, (64, 1))
+            nearby[:, moving] += 100 * _CLOSE * size * np.random.default_rng(0).uniform(-1, 1, (64, count))
+            if any(trigger.when(0, nearby).any() for trigger in equation.triggers):
+                break
             # Newton's method removes the error of the path, except along a line of fixed points.
             if rank == count:
                 return Rest(values_at(point))

@@ -100,7 +100,7 @@ class Steady:
         near: "Steady | None",
     ) -> None:
         self._generator, self._counters, self._has_barrier = generator, counters, has_barrier
-        self._matrix, self._trace = generator.by_power[()], generator.trace
+        self._matrix, self._trace, self._is_flow = generator.by_power[()], generator.trace, is_flow
         self._classes = closed_classes(self._matrix, self._trace)
         self.is_recurrent = (self._classes >= 0) & (self._trace > 0)
         is_shared = near is not None and near.is_unique and near._is_quick and near._has_unknowns_of(self)
@@ -190,8 +190,10 @@ class Steady:
         # What is left of the start has to fall below the smallest weights too, since a current may depend on those.
         for _ in range(2 * step if change < 1e-13 else 0):
             state = improved(state)
-        self.unsettled = max(self.unsettled, 3 * change)
-        state[(self._trace > 0) & ~self.is_recurrent] = 0
+        # In a flow, the ripples of the grid make a well look transient.
+        is_transient = (self._trace > 0) & ~self.is_recurrent & (not self._is_flow)
+        self.unsettled = max(self.unsettled, 3 * change, float(abs(state[is_transient]).sum()))
+        state[is_transient] = 0
         return self._limit(state, terms, self._quick_inverse(terms[()], state))
 
     def _quick_inverse(self, matrix: Sparse, state: Reals) -> Inverse:

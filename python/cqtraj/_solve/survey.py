@@ -107,6 +107,8 @@ class Survey:
                 absorbs = any(end.kind == "absorbing" for end in ends)
                 if absorbs or (stops and part.can_move[1].all()) or (part.drift[1, -1:] > 0).any():
                     extent.include(limit)
+            elif is_trusted and is_steady and part.underflows():
+                raise no_steady_state(f"{self._names[index]!r} drifts away without bound, if ever more slowly")
             elif is_trusted:
                 self._tails[index, side] = part.tail()
             if side not in limits and rising.size and rising[-1] > part.places[-1] / 1e3:

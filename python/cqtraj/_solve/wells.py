@@ -58,6 +58,11 @@ class Profile(NamedTuple):
         widening = np.nan_to_num(np.diff(np.log(far.diffusion[[0, -1]])) / np.diff(np.log(far.places[[0, -1]])))
         return bool(pull.max() - max(widening[0], 0) > -1), bool(pull.min() > 1)
 
+    def underflows(self) -> bool:
+        """Of an outward part: whether an outward drift such as exp(−x) ends only because it gets too small to hold."""
+        moving = self.drift[0, : self.can_move[1].argmin()]
+        return bool(moving.size and moving.min() > 0 and moving[-1] < 1e-100 * moving.max())
+
     def is_hollow(self) -> Flags:
         """Of an outward part: where the noise fades so much that weight gathers there, against an inward drift."""
         pull = np.nan_to_num(self.drift[1] / self.diffusion, posinf=0, neginf=0)
