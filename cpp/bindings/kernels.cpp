@@ -30,8 +30,9 @@ std::vector<double> shifts_from(const detail::KickPlan& plan, double time, std::
         kicker.draw(i)[lane] = draws[(std::min(first + lane, rows - 1) * plan.draws.size()) + i];
       }
     }
-    std::vector<Real> after(z.begin(), z.end());
-    const detail::Mask failed = kicker.kick(Real::kAll, time, after.data());
+    const std::vector<Real> before(z.begin(), z.end());
+    std::vector<Real> after = before;
+    const detail::Mask failed = kicker.kick(Real::kAll, time, before.data(), after.data());
     for (int lane = 0; lane < Real::kCount && first + lane < rows; ++lane) {
       for (std::size_t i = 0; i < z.size(); ++i) {
         out.push_back((failed & detail::only(lane)) != 0 ? detail::kNaN : after[i][lane] - z[i]);

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import cqtraj as cq
 from cqtraj import _core, _llvm
 from exact.noisy_models import KINKED, SMOOTH, NoisyModel
-from support import CLOUD, ORIGIN, QP, SX, SZ, TRAP, kicked_qubit, point, python
+from support import CLOUD, ORIGIN, QP, SX, SZ, TRAP, kicked_qubit, move, point, python
 
 pytestmark = pytest.mark.engine
 PRECISIONS = pytest.mark.parametrize("precision", ["single", "double"])
@@ -74,6 +74,57 @@ def test_taylor_steps_have_the_same_bits():
 
     def run():
         return cq.simulate(model, start, [0, 20], ntraj=4096, method=cq.Adaptive(), paths=["p"], seed=1).paths["p"]
+
+    np.testing.assert_array_equal(*without_and_with_machine_code(run))
+
+
+def at_random(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+def random_jumps(seed):
+    """A diagonal H_eff or not, on a ket that is held whole or as its few occupied levels."""
+    rng = np.random.default_rng(seed)
+    levels = at_random(rng, 2, 3, 40)
+    lower, number = np.diag(np.sqrt(np.arange(1, levels) / levels), 1), np.diag(np.arange(levels) / levels)
+    mixing = [0.7 * (lower + lower.T)] if levels < 40 and rng.random() < 0.4 else []
+    shifts = [{"p": 0.1, "n": 0.1}, {"p": "-p/2"}, {"p": "0.2*sin(q) + 0.1*u"}]
+    channels = [
+        cq.Jump(op, at_random(rng, 4, "3 + cos(q)", "3 + p**2"), at_random(rng, *shifts), draws={"u": "normal"})
+        for op in (lower, lower.T, number)
+    ]
+    reset = [cq.Trigger("n >= 0.3", move(n="-n"))] if rng.random() < 0.5 else []
+    model = cq.Model(
+        pairs=QP,
+        variables=["n"],
+        classical_hamiltonian=at_random(rng, "p**2/2", TRAP, "p**2/2 + q**4/4"),
+        hamiltonian=[("q", number), *mixing],
+        channels=channels + reset,
+        truncated=False,
+    )
+    return model, cq.State(np.isin(np.arange(levels), (0, levels // 2)), {"q": 0.3, "p": 0, "n": 0})
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 2**32))
+def test_random_jumps_and_closed_forms_have_the_same_bits(seed):
+    model, start = random_jumps(seed)
+    assert "jump: compiled" in model.explain(start)
+
+    def run():
+        result = cq.simulate(model, start, [0, 4], ntraj=8192, method=cq.Adaptive(1e-5), paths=["p", "n"], seed=1)
+        return np.stack([result.paths["p"], result.paths["n"]])
+
+    np.testing.assert_array_equal(*without_and_with_machine_code(run))
+
+
+@pytest.mark.parametrize("force", ["1/x - x", "3*exp(-400*(x - 1.5)**2) - x", "tanh(50*(1.2 - x)) + sin(9*x)"])
+def test_the_bounds_of_narrow_features_have_the_same_bits(force):
+    model = cq.Model(variables=["x"], drift={"x": force}, channels=[cq.Noise({"x": 0.5})])
+
+    def run():
+        method = cq.Splitting(0.05, precision="double")
+        return cq.simulate(model, point(x=1), [0, 1], ntraj=4096, method=method, paths=["x"], seed=1).paths["x"]
 
     np.testing.assert_array_equal(*without_and_with_machine_code(run))
 

@@ -15,6 +15,18 @@
 
 namespace cqtraj::detail {
 
+template <Packs P, class Visit>
+void for_each_number(Lanes<P>& x, Visit visit) {
+  visit(x);
+}
+
+template <class T, class Visit>
+void for_each_number(Enclosure<T>& x, Visit visit) {
+  auto& [size, from, to] = x.unresolved;
+  for (T* const number : {&x.start, &x.slope.low, &x.slope.high, &x.range.low, &x.range.high, &size, &from, &to})
+    visit(*number);
+}
+
 /// A straight-line program that computes shared subexpressions once.
 /// Its first registers hold the outputs, in order, so that a kernel can index them where they are.
 /// A part that reads only numbers and parameters takes no instruction: it is an entry of the table of constants.
@@ -65,7 +77,6 @@ class Tape {
       code_.push_back(instruction);
     }
     note_singular_outputs(outputs, order, values);
-    if (code_.size() >= kShortestCompiled) routine_ = std::make_shared<const LazyRoutine>();
   }
 
   [[nodiscard]] int variables() const { return variables_; }
@@ -77,7 +88,7 @@ class Tape {
   template <class T>
   friend class Evaluator;
 
-  /// Calling machine code costs as much as interpreting so many instructions.
+  /// Calling machine code costs as much as interpreting so many instructions, or as one on enclosures.
   static constexpr std::size_t kShortestCompiled = 12;
 
   /// The registers, as the slots of a routine.
@@ -87,12 +98,14 @@ class Tape {
 
     template <class Visit>
     void for_each_slot(Visit visit) {
-      for (T* const place : places) visit(*place, Slot::kExact);
+      for (T* const place : places) for_each_number(*place, [&](auto& number) { visit(number, Slot::kExact); });
     }
   };
 
   /// Defined in engine/integrators/compile.hpp.
-  [[nodiscard]] CQTRAJ_LINKED Routine write_routine(const Target& target) const;
+  [[nodiscard]] CQTRAJ_LINKED Routine write_routine(const Target& target, bool is_for_bounds) const;
+  template <class T>
+  [[nodiscard]] Routine write_routine() const;
 
   struct Value {
     int location = -1;
@@ -192,10 +205,10 @@ class Tape {
   std::vector<Copy> repeats_;  ///< to the outputs that equal an earlier one
   std::vector<Singular> singular_;
   std::vector<std::shared_ptr<const Table>> tables_;
-  std::shared_ptr<const LazyRoutine> routine_;  ///< null for a short tape
+  std::array<LazyRoutine, 2> routines_;  ///< for values, and for their bounds
 };
 
-/// What runs the routine of a tape on values of the type T. Only real lanes have one.
+/// What runs the routine of a tape on values of the type T. Only real lanes and their enclosures have one.
 template <class T>
 struct TapeRunner {
   static constexpr bool kExists = false;
@@ -205,7 +218,14 @@ template <Packs P>
   requires(P != kSymbolic)
 struct TapeRunner<Lanes<P>> : RoutineRunner<P> {
   static constexpr bool kExists = true;
+  static constexpr bool kIsForBounds = false;
   using RoutineRunner<P>::RoutineRunner;
+};
+
+template <class T>
+struct TapeRunner<Enclosure<T>> : TapeRunner<T> {
+  static constexpr bool kIsForBounds = true;
+  using TapeRunner<T>::TapeRunner;
 };
 
 /// Registers for one tape, of doubles, lanes or enclosures. The tape must outlive it.
@@ -239,12 +259,13 @@ class Evaluator {
     for (const auto& [op, out, in, table] : tape.code_)
       code_.push_back({op, r + out, at[in[0]], at[in[1]], at[in[2]], table});
     if constexpr (TapeRunner<T>::kExists) {
-      if (!tape.routine_) return;
+      constexpr bool kIsForBounds = TapeRunner<T>::kIsForBounds;
+      if (code_.size() < (kIsForBounds ? 1 : Tape::kShortestCompiled)) return;
       Tape::Registers<T> slots;
       // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the routine writes only the outputs, which are our own
       for (const T* const place : at) slots.places.push_back(const_cast<T*>(place));
-      runner_ =
-          std::make_unique<TapeRunner<T>>(tape.routine_.get(), [&tape] { return tape.write_routine(kTarget); }, slots);
+      const auto write = [&tape] { return tape.write_routine(kTarget, kIsForBounds); };
+      runner_ = std::make_unique<TapeRunner<T>>(tape.routines_[kIsForBounds ? 1 : 0], write, slots);
     }
   }
   Evaluator(const Evaluator&) = delete;
@@ -256,11 +277,12 @@ class Evaluator {
   /// Set these before `run`; they keep their values.
   T& extra(int index) { return registers_[tape_->extras_[index]]; }
 
-  CQTRAJ_INLINE void run(const T& time, const T* variables) {
+  /// The outputs may mean nothing outside the `wanted` lanes.
+  CQTRAJ_INLINE void run(const T& time, const T* variables, Mask wanted = ~Mask{0}) {
     T* const r = registers_.data();
     if (tape_->time_ >= 0) r[tape_->time_] = time;
     for (const Tape::Copy& load : loads_) r[load.to] = variables[load.from];
-    if (!code_.empty()) interpret();
+    if (!code_.empty()) interpret(wanted);
     for (const Tape::Copy& repeat : tape_->repeats_) r[repeat.to] = r[repeat.from];
   }
 
@@ -282,9 +304,10 @@ class Evaluator {
     const Table* table;
   };
 
-  [[gnu::noinline]] void interpret() {
+  [[gnu::noinline]] void interpret([[maybe_unused]] Mask wanted) {
     bool is_done = false;
-    if constexpr (TapeRunner<T>::kExists) is_done = runner_ && runner_->run(T::kAll, 0, [] {}) == 0;
+    if constexpr (TapeRunner<T>::kExists)
+      is_done = runner_ && runner_->run(wanted & TapeRunner<T>::Real::kAll, 0, [] {}) == 0;
     if (!is_done) {
       for (const Bound& step : code_) compute(step.op, *step.out, *step.a, *step.b, *step.c, step.table);
     }

@@ -6,6 +6,7 @@
 #include <array>
 #include <cstdint>
 #include <optional>
+#include <span>
 
 #include "cqtraj/lanes/math.hpp"
 #include "cqtraj/lanes/sobol.hpp"
@@ -45,6 +46,10 @@ enum Stream : std::uint16_t {
   kBridgeStream = 0xFFFE,      ///< where a trajectory divides a step; it counts events of its own
   kNoiseStream = 0xFFFF        ///< the monitors' noise, likewise
 };
+
+/// The most events whose noise is drawn in one call. So many keep the processor busy, and waste few at the end of a
+/// run.
+inline constexpr int kMostEvents = 4;
 
 /// The generator of one thread, with a trajectory in each lane.
 template <Packs P>
@@ -93,27 +98,32 @@ class Generator {
     return points_ ? normal_quantile(unit.first) : to_normal(unit).first;
   }
 
-  /// Two normal and two uniform numbers of 32 bits each, which is plenty for the steps of a weak scheme.
-  CQTRAJ_KERNEL void noise(const Lanes<P>& event, Stream stream, RandomPair<P>& normals,
-                           RandomPair<P>& uniforms) const {
-    std::array<Bits, 4> words[P];
-    generate_words(event, stream, words);
-    CQTRAJ_EACH_PACK(i) {
-      normals.first.packs[i] = to_unit_interval(words[i][0]);
-      normals.second.packs[i] = to_unit_interval(words[i][1]);
-      uniforms.first.packs[i] = to_unit_interval(words[i][2]);
-      uniforms.second.packs[i] = to_unit_interval(words[i][3]);
+  /// For each of some consecutive events, two normal and two uniform numbers of 32 bits, which is plenty for the steps
+  /// of a weak scheme.
+  CQTRAJ_KERNEL void noise(const Lanes<P>& first_event, Stream stream, std::span<RandomPair<P>> normals,
+                           RandomPair<P>* uniforms) const {
+    for (int k = 0; k < std::ssize(normals); ++k) {
+      std::array<Bits, 4> words[P];
+      generate_words(first_event + k, stream, words);
+      to_unit_intervals(words, normals[k], uniforms[k]);
     }
     to_normal_for_steps(normals);
   }
 
-  /// The same for the trajectory in lane 0, with one event after the other in the lanes.
-  void noise_of_first_lane(double first_event, Stream stream, RandomPair<P>& normals, RandomPair<P>& uniforms) const {
+  /// As `noise`, for a trajectory that runs alone in the first lane. Its events can then be drawn side by side.
+  [[gnu::noinline]] void noise_of_first_lane(double first_event, Stream stream, std::span<RandomPair<P>> normals,
+                                             RandomPair<P>* uniforms) const {
     Generator alone(seed_, nullptr, is_single_);
     alone.trajectory_.fill(trajectory_[0]);
     Lanes<P> events;
     for (int lane = 0; lane < Lanes<P>::kCount; ++lane) events[lane] = first_event + lane;
-    alone.noise(events, stream, normals, uniforms);
+    RandomPair<P> normal;
+    RandomPair<P> uniform;
+    alone.noise(events, stream, {&normal, 1}, &uniform);
+    for (int k = 0; k < std::ssize(normals); ++k) {
+      normals[k] = {normal.first[k], normal.second[k]};
+      uniforms[k] = {uniform.first[k], uniform.second[k]};
+    }
   }
 
   /// Four uniform numbers of 32 bits that belong to a moment of each trajectory, whichever steps lead there.
@@ -130,57 +140,71 @@ class Generator {
     }
     philox<P>(words, seed_ + ((purpose + 1) * 0x9E3779B97F4A7C15));
     std::array<RandomPair<P>, 2> out;
-    CQTRAJ_EACH_PACK(i) {
-      out[0].first.packs[i] = to_unit_interval(words[i][0]);
-      out[0].second.packs[i] = to_unit_interval(words[i][1]);
-      out[1].first.packs[i] = to_unit_interval(words[i][2]);
-      out[1].second.packs[i] = to_unit_interval(words[i][3]);
-    }
+    to_unit_intervals(words, out[0], out[1]);
     return out;
   }
 
   /// Box and Muller's method.
-  [[gnu::noinline]] static RandomPair<P> to_normal(const RandomPair<P>& unit) {
-    RandomPair<P> out = unit;
-    CQTRAJ_EACH_PACK(i) box_muller(out.first.packs[i], out.second.packs[i]);
-    return out;
+  [[gnu::noinline]] static RandomPair<P> to_normal(RandomPair<P> pair) {
+    box_muller(pair.first.packs, pair.second.packs, P);
+    return pair;
   }
 
   /// The same in place, and in the precision of the steps.
-  [[gnu::noinline]] void to_normal_for_steps(RandomPair<P>& pair) const {
+  [[gnu::noinline]] void to_normal_for_steps(std::span<RandomPair<P>> pairs) const {
     if (!is_single_) {
-      pair = to_normal(pair);
+      for (RandomPair<P>& pair : pairs) pair = to_normal(pair);
       return;
     }
-#pragma GCC unroll 2
-    for (int low = 0; low < P; low += 2) {
-      const int high = std::min(low + 1, P - 1);
-      Singles first = pack::to_singles(pair.first.packs[low], pair.first.packs[high]);
-      Singles second = pack::to_singles(pair.second.packs[low], pair.second.packs[high]);
-      box_muller(first, second);
-      pair.first.packs[high] = pack::from_singles(first, true);
-      pair.second.packs[high] = pack::from_singles(second, true);
-      pair.first.packs[low] = pack::from_singles(first, false);
-      pair.second.packs[low] = pack::from_singles(second, false);
+    // Two packs go into each register. A narrow batch has only one, which then fills both halves.
+    constexpr int kHalves = (P + 1) / 2;
+    constexpr int kOther = P / 2;
+    Singles first[kMostEvents * kHalves];
+    Singles second[kMostEvents * kHalves];
+    const int count = static_cast<int>(pairs.size()) * kHalves;
+    for (int k = 0; k < count; ++k) {
+      const auto& [one, other] = pairs[k / kHalves];
+      first[k] = pack::to_singles(one.packs[k % kHalves], one.packs[(k % kHalves) + kOther]);
+      second[k] = pack::to_singles(other.packs[k % kHalves], other.packs[(k % kHalves) + kOther]);
+    }
+    box_muller(first, second, count);
+    for (int k = 0; k < count; ++k) {
+      auto& [one, other] = pairs[k / kHalves];
+      for (const bool is_high : {true, false}) {
+        one.packs[(k % kHalves) + (is_high ? kOther : 0)] = pack::from_singles(first[k], is_high);
+        other.packs[(k % kHalves) + (is_high ? kOther : 0)] = pack::from_singles(second[k], is_high);
+      }
     }
   }
 
  private:
+  /// In short loops, of which the processor can overlap many rounds.
   template <class V>
-  CQTRAJ_INLINE static void box_muller(V& first, V& second) {
-    const V square = -2 * pack::log_of_usual(first);
-    V radius;
-    if constexpr (std::is_same_v<V, Pack>) {
-      radius = square * pack::inverse_sqrt(square);
-    } else {
-      // The uniform number may have been rounded to 1, and the square is then zero.
-      radius = pack::sqrt(square);
+  CQTRAJ_INLINE static void box_muller(V* first, V* second, int count) {
+    for (int k = 0; k < count; ++k) first[k] = -2 * pack::log_of_usual(first[k]);
+    for (int k = 0; k < count; ++k) {
+      V radius;
+      if constexpr (std::is_same_v<V, Pack> && kTarget.has_guesses) {
+        radius = first[k] * pack::inverse_sqrt(first[k]);
+      } else {
+        radius = pack::sqrt(first[k]);
+      }
+      V sine;
+      V cosine;
+      pack::sincos_of_usual(pack::broadcast<V>(2 * std::numbers::pi) * second[k], sine, cosine);
+      first[k] = radius * cosine;
+      second[k] = radius * sine;
     }
-    V sine;
-    V cosine;
-    pack::sincos_of_usual(pack::broadcast<V>(2 * std::numbers::pi) * second, sine, cosine);
-    first = radius * cosine;
-    second = radius * sine;
+  }
+
+  CQTRAJ_INLINE static void to_unit_intervals(const std::array<Bits, 4> (&words)[P], RandomPair<P>& one,
+                                              RandomPair<P>& other) {
+    CQTRAJ_EACH_PACK(i) {
+      one.first.packs[i] = to_unit_interval(words[i][0]);
+      one.second.packs[i] = to_unit_interval(words[i][1]);
+      other.first.packs[i] = to_unit_interval(words[i][2]);
+      other.second.packs[i] = to_unit_interval(words[i][3]);
+    }
   }
 
   CQTRAJ_INLINE void generate_words(const Lanes<P>& event, int stream, std::array<Bits, 4> (&words)[P]) const {

@@ -32,6 +32,7 @@ struct JumpPlan {
   Tape tape;
   std::vector<Channel> channels;
   bool is_certain = false;  ///< whether the rates are probabilities, as those of a trigger are
+  LazyRoutine routine;
 };
 
 }  // namespace cqtraj::detail

@@ -1,6 +1,7 @@
 // The recurrences that give the Taylor series of a smooth motion, compiled to a list of sums of products.
 #pragma once
 
+#include <compare>
 #include <cstdint>
 #include <vector>
 
@@ -20,6 +21,8 @@ struct TaylorPlan {
 
     Kind kind;
     int index;
+
+    auto operator<=>(const Place&) const = default;
   };
 
   struct Product {
@@ -28,9 +31,10 @@ struct TaylorPlan {
     double weight;
   };
 
-  /// out = factor × the sum of the next so many products.
+  /// out = scale × factor × the sum of the next so many products.
   struct Sum {
     Place out;
+    double scale;
     Place factor;
     int products;
   };

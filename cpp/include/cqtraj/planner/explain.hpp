@@ -76,19 +76,30 @@ inline std::string describe_noise(const Plan& plan) {
   return out;
 }
 
-inline std::string describe_compilation(const Plan& plan) {
-  Routine routine;
-  routine.obstacle = "only steps under noise and Taylor steps are. Its longer formulas are compiled by themselves";
-  if (plan.taylor) routine = write_taylor_series(plan);
-  if (plan.has_noise()) routine = write_split_step(plan, plan.compiled.is_single);
+inline std::string describe(const char* part, const Routine& routine, const char* precision = "double precision") {
   if (!routine.obstacle.empty())
-    return "step: in double precision, and not compiled, because " + routine.obstacle + ".\n";
-  const auto* method = std::get_if<Splitting>(&plan.method);
-  const bool is_open = plan.has_noise() && method->precision == Splitting::Precision::kMeasured &&
-                       method->is_measured() && plan.schedule.stretches.empty();
-  const char* const precision = routine.is_single ? "single precision" : "double precision";
-  return text("step: compiled, with ", routine.main.code->instructions.size(), " instructions, in ",
-              is_open ? "the precision that a pilot run chooses" : precision, ".\n");
+    return text(part, ": in double precision, and not compiled, because ", routine.obstacle, ".\n");
+  return text(part, ": compiled, with ", routine.main.code->instructions.size(), " instructions, in ", precision,
+              ".\n");
+}
+
+inline std::string describe_compilation(const Plan& plan) {
+  std::string out;
+  if (plan.has_noise()) {
+    const auto& method = std::get<Splitting>(plan.method);
+    const bool is_open =
+        method.precision == Splitting::Precision::kMeasured && method.is_measured() && plan.schedule.stretches.empty();
+    const char* const chosen = plan.compiled.is_single ? "single precision" : "double precision";
+    out = describe("step", write_split_step(plan, plan.compiled.is_single),
+                   is_open ? "the precision that a pilot run chooses" : chosen);
+  } else if (plan.taylor || plan.path == Path::kDiagonal) {
+    out = describe("step", plan.taylor ? write_taylor_series(plan) : write_diagonal_step(plan));
+  } else {
+    out =
+        "step: in double precision, and not compiled, because only steps under noise, Taylor steps and closed forms "
+        "are. Its longer formulas are compiled by themselves.\n";
+  }
+  return plan.jumps.channels.empty() ? out : out + describe("jump", write_jump(plan, plan.jumps));
 }
 
 /// Which path runs, with which shortcuts, and what stands in the way of a faster one.

@@ -228,6 +228,8 @@ inline void err_by_rounding(Plan& plan) {
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Plan refine(Plan plan) {
   plan.step_parts = 2;
+  // So that the bias which the check measures includes the rounding of the run itself.
+  plan.compiled.is_single = false;
   // Where one run of a pair samples dy by the Cornish-Fisher expansion, the other does too, so that they stay
   // correlated.
   for (NoisePlan& noise : plan.monitors.noises) noise.weak_threshold *= 1 - kFirstPart;
@@ -273,6 +275,7 @@ CQTRAJ_LINKED bool keeps_shortcuts(const Plan& general, const Plan& special) {
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Plan coarsen(Plan plan) {
   plan.timeline.is_merged = true;
+  plan.compiled.is_single = false;
   plan.splitting.features.least_refinement = 1;
   plan.ticks = plan_ticks(plan);
   for (auto& second : plan.second_runs) second = std::make_shared<const Plan>(coarsen(*second));

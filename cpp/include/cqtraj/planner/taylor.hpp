@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <map>
 #include <numeric>
 #include <optional>
 #include <utility>
@@ -38,8 +39,9 @@ class TaylorPlanner {
   using Products = std::vector<TaylorPlan::Product>;
 
   TaylorPlanner(const Equations& equations, double rtol) : rates_(equations.rates()) {
-    // One order for each e-fold of accuracy keeps a step at two or three radians.
-    plan_.order = std::clamp(static_cast<int>(std::lround(-std::log(rtol))), 8, 24);
+    // A step costs as the square of the order. This one is measured to be about the cheapest, at some two radians a
+    // step.
+    plan_.order = std::clamp(static_cast<int>(std::lround(-0.8 * std::log(rtol))), 8, 24);
     plan_.has_hazard = !equations.generator || !equations.integrands.empty();
     if (!plan_.has_hazard) rates_.emplace_back(0);
     plan_.degrees.resize(rates_.size());
@@ -72,8 +74,8 @@ class TaylorPlanner {
       for (std::size_t j = 0; j < rates_.size(); ++j) {
         if (n >= plan_.degrees[j] || rates_[j].is(0)) continue;
         Products products;
-        expand(rates_[j], n, 1.0 / (n + 1), products);
-        emit({Place::kTerm, first_terms_[j] + n}, {Place::kWork, 0}, products);
+        expand(rates_[j], n, 1, products);
+        emit({Place::kTerm, first_terms_[j] + n}, 1.0 / (n + 1), {Place::kWork, 0}, products);
       }
     }
     for (const Expr& coefficient : coefficients_) {
@@ -116,6 +118,7 @@ class TaylorPlanner {
 
   Place compute(const Expr& e, int n) {
     Products products;
+    double scale = 1;
     if (is_polynomial(e)) {
       expand(e, n, 1, products);
     } else if (e.op() == Op::kDiv) {
@@ -123,12 +126,13 @@ class TaylorPlanner {
       convolve(e[1], e, n, 1, [](int /*k*/) { return -1.0; }, products);
     } else {
       // f' = Σ ∂f/∂a a', over its arguments a.
+      scale = 1.0 / n;
       for (int i = 0; i < e.arity(); ++i) {
-        if (degree(e[i]) > 0) convolve(e[i], partial(e, i), n, 1, [n](int k) { return 1.0 * k / n; }, products);
+        if (degree(e[i]) > 0) convolve(e[i], partial(e, i), n, 1, [](int k) { return k; }, products);
       }
     }
     const Place factor = e.op() == Op::kDiv ? term(1 / e[1], 0) : one_;
-    return emit({Place::kWork, plan_.work++}, factor, products);
+    return emit({Place::kWork, plan_.work++}, scale, factor, products);
   }
 
   static bool is_polynomial(const Expr& e) { return e.op() == Op::kAdd || e.op() == Op::kSub || e.op() == Op::kMul; }
@@ -178,9 +182,14 @@ class TaylorPlanner {
     }
   }
 
-  Place emit(Place out, Place factor, const Products& products) {
+  /// No weight depends on the order of the sum, so a compiled step multiplies each term by its weight only once.
+  Place emit(Place out, double scale, Place factor, Products products) {
+    // The newest terms come last, so that the rest of the sum need not wait for them.
+    std::ranges::stable_sort(products, {},
+                             [&](const auto& one) { return std::max(sums_before_[one.a], sums_before_[one.b]); });
     append(plan_.products, products);
-    plan_.sums.push_back({out, factor, static_cast<int>(products.size())});
+    plan_.sums.push_back({out, scale, factor, static_cast<int>(products.size())});
+    sums_before_[out] = plan_.sums.size();
     return out;
   }
 
@@ -190,6 +199,7 @@ class TaylorPlanner {
   std::vector<int> first_terms_;
   std::vector<Expr> values_;
   Place one_{};
+  std::map<Place, std::size_t> sums_before_;  ///< how many have to be done before each place can be read
   ByFingerprint<int> degrees_;
   ByFingerprint<int> readers_;
   ByFingerprint<std::vector<Place>> terms_;

@@ -26,8 +26,8 @@ class RoutineAssembler {
       own.routine_.outputs.push_back(slot);
     }
     for (const Instruction& one : own.main_.code) {
-      if (one.code == Code::kLoad && std::ranges::binary_search(own.routine_.outputs, one.number))
-        own.routine_.is_pure = false;
+      const bool reads_output = one.code == Code::kLoad && std::ranges::binary_search(own.routine_.outputs, one.number);
+      own.routine_.is_pure &= !reads_output && one.code != Code::kLoop;
     }
     own.routine_.setup = finished(own.setup_);
     own.routine_.main = finished(own.main_);

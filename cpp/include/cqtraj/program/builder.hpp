@@ -130,8 +130,11 @@ class ProgramBuilder {
   /// All reasons to leave that this scope has had so far, as one condition.
   Symbol exits() {
     Scope& scope = scopes_.back();
-    // A sum is finite only if its terms are.
-    for (const Symbol& total : folded_by_kind(Code::kAdd, unimplied(std::exchange(scope.finite, {})))) {
+    Operands terms = unimplied(std::exchange(scope.finite, {}));
+    // A sum is finite only if its terms are. An unbounded interval ends at the largest double, so those are scaled
+    // down.
+    for (Symbol& x : terms) x = is_single(x) ? x : apply(Code::kMul, Symbol::kNumber, {x, Symbol::number(0x1p-20)});
+    for (const Symbol& total : folded_by_kind(Code::kAdd, terms)) {
       const Symbol size = apply(Code::kAbs, Symbol::kNumber, {total});
       scope.exits.push_back(negated(apply(Code::kLess, Symbol::kCondition, {size, Symbol::number(HUGE_VAL)})));
     }

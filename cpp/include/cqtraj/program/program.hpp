@@ -106,18 +106,23 @@ struct Routine {
   int workspace = 0;
   std::vector<int> steady;   ///< the slots that seldom change
   std::vector<int> outputs;  ///< those that `main` writes
-  bool is_pure = true;       ///< whether `main` reads none of those
+  bool is_pure = true;       ///< whether `main` reads none of those, and has no loop
   bool is_single = false;    ///< whether any part is in single precision. If none is, it gives the real code's bits
 };
 
 using RoutineWriter = std::function<Routine()>;
 
 /// Holds a routine once it has been wanted. Most runs are too short to want one.
+/// A copy starts empty, so a copy of a plan can be changed, and never runs the routines of the original.
 class LazyRoutine {
  public:
   LazyRoutine() = default;
-  LazyRoutine(const LazyRoutine&) = delete;
-  LazyRoutine& operator=(const LazyRoutine&) = delete;
+  LazyRoutine(const LazyRoutine& /*other*/) {}
+  LazyRoutine& operator=(const LazyRoutine& /*other*/) {  // NOLINT(bugprone-unhandled-self-assignment)
+    const std::unique_ptr<const Routine> owned(written_.exchange(nullptr));
+    calls_ = 0;
+    return *this;
+  }
   ~LazyRoutine() { const std::unique_ptr<const Routine> owned(written_); }
 
   /// Threads that come at once each write it. A lock could be inherited by a forked process, and never be released.

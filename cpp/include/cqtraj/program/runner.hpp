@@ -40,9 +40,11 @@ class ProgramCaller {
   CQTRAJ_INLINE Mask call(ProgramEntry entry, void* const* slots, Mask active) {
     if (entry == nullptr) return interpret(slots, active);
     const std::uint64_t* const constants = program_.constants.data();
-    Mask left = entry(slots, constants, active, 0);
-    for (int first = lanes_; first < Lanes<P>::kCount; first += lanes_)
-      left |= entry(slots, constants, active >> first, first * std::int64_t{sizeof(double)}) << first;
+    Mask left = 0;
+    for (int first = 0; first < Lanes<P>::kCount; first += lanes_) {
+      const Mask own = (active >> first) & (Lanes<P>::kAll >> (Lanes<P>::kCount - lanes_));
+      if (own != 0) left |= entry(slots, constants, own, first * std::int64_t{sizeof(double)}) << first;
+    }
     return left;
   }
 
@@ -65,13 +67,12 @@ class RoutineRunner {
  public:
   using Real = Lanes<P>;
 
-  /// `part` is the object whose code the routine stands for. If `source` is null, that code always runs.
+  /// `part` is the object whose code the routine stands for.
   template <class Owner>
-  RoutineRunner(const LazyRoutine* source, RoutineWriter write, Owner& part, bool is_single = false)
-      : source_(source), write_(std::move(write)) {
-    if (source == nullptr) return;
+  RoutineRunner(const LazyRoutine& source, RoutineWriter write, Owner& part, bool is_single = false)
+      : source_(&source), write_(std::move(write)) {
     part.for_each_slot([this](Real& x, Slot /*use*/) { slots_.push_back(&x); });
-    if (is_single || source->is_due_after(0)) bind();
+    if (is_single || source.is_due_after(0)) bind();
   }
 
   /// `code()` takes the lanes of `exact` in any case. Returns those that the routine has not taken.
@@ -110,7 +111,8 @@ class RoutineRunner {
     if (is_single_) saved_.resize(outputs_.size(), Real(0));
     if (routine.workspace > 0) setup_.emplace(routine.setup, Real::kCount);
     // One pack at a time keeps more values in registers. But the packs before one that leaves have been written by
-    // then, which is harmless only if they are not inputs too.
+    // then, which is harmless only if they are not inputs too. And the rounds of a loop need all packs to hide their
+    // latency.
     main_.emplace(routine.main, routine.is_pure && !is_single_ ? kWidth : Real::kCount);
   }
 

@@ -91,9 +91,7 @@ struct DerivativePlan : DerivativeRecipe {
     for (PathTerm& term : check.terms) {
       for (std::size_t time = 0; time < times; ++time)
         check.factors[time] += richardson_factor(*term.plan, steps, time) / static_cast<double>(terms.size());
-      const auto other = std::make_shared<Plan>(steps == Steps::kFiner ? refine(*term.plan) : coarsen(*term.plan));
-      other->compiled = compile_step(*other, false);
-      term.plan = other;
+      term.plan = std::make_shared<const Plan>(steps == Steps::kFiner ? refine(*term.plan) : coarsen(*term.plan));
     }
     return check;
   }

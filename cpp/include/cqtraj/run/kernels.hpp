@@ -64,14 +64,9 @@ inline bool wants_single_precision(const Method& method, const StepSchedule& sch
   return schedule.single_limits && std::ldexp(std::max(schedule.dt / own->dt, 1.0), own->halvings) <= kMostShortening;
 }
 
-/// Only a routine in single precision is written at once, since the plan's trajectories depend on there being one.
-inline CompiledStep compile_step(const Plan& plan, bool is_single) {
-  CompiledStep out{std::make_shared<const LazyRoutine>(), std::make_shared<const LazyRoutine>()};
-  out.is_single =
-      is_single && plan.has_noise() && out.step->get([&] { return write_split_step(plan, true); }).is_single;
-  // One that was asked for in vain must not take the place of that in double precision.
-  if (is_single && !out.is_single) out.step = std::make_shared<const LazyRoutine>();
-  return out;
+/// Only a step that can be compiled has single precision.
+inline void use_single_precision(Plan& plan) {
+  plan.compiled = {.is_single = plan.has_noise() && write_split_step(plan, true).is_single};
 }
 
 /// Those for the instruction set that the caller is compiled for. Defined in worker.hpp.

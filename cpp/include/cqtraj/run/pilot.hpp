@@ -39,10 +39,7 @@ class Pilot {
         readout_(make_pilot_readout(plan_, probes_)),
         starts_(std::move(starts)),
         squared_flow_rate_({largest_of(squared_flow_rates(plan.model))}, plan.model.size()),
-        step_cost_(cost_of_step(plan)) {
-    plan_.compiled = compile_step(plan_, false);
-    finer_.compiled = compile_step(finer_, false);
-  }
+        step_cost_(cost_of_step(plan)) {}
 
   StepSchedule measure() {
     const double widest_gap = plan_.widest_gap();
@@ -469,7 +466,7 @@ class Pilot {
     for (const Timeline::Piece& piece : plan_.timeline.pieces) steps += piece.count;
     if (is_too_long(steps)) return {};
     static_cast<BarePlan&>(finer_) = plan_;
-    plan_.compiled = compile_step(plan_, true);
+    use_single_precision(plan_);
     if (!plan_.compiled.is_single) return {};
     const Trial trial = run_trial({}, kFewPairs);
     if (trial.survey.uncompiled_steps > kMostLeft * std::max(trial.survey.steps, steps * kFewPairs)) return {};

@@ -73,12 +73,11 @@ class Simulation {
       plan.second_runs.push_back(std::make_shared<const detail::Plan>(detail::second_run_of(plan, regression, steps)));
     }
     check_ticks(plan);
-    const bool is_single = detail::wants_single_precision(plan.method, plan.schedule);
-    plan_ = compiled(std::move(plan), is_single);
+    if (detail::wants_single_precision(plan.method, plan.schedule)) detail::use_single_precision(plan);
+    plan_ = std::make_shared<const detail::Plan>(std::move(plan));
     if (!readout_->has_check()) return;
-    // In double precision, so that the bias which the check measures includes the rounding of the run itself.
-    finer_ = compiled(detail::refine(*plan_), false);
-    if (plan_->timeline.has_longer_steps()) longer_ = compiled(detail::coarsen(*plan_), false);
+    finer_ = std::make_shared<const detail::Plan>(detail::refine(*plan_));
+    if (plan_->timeline.has_longer_steps()) longer_ = std::make_shared<const detail::Plan>(detail::coarsen(*plan_));
   }
 
   /// The longest step of a run under noise, as it was given or as the pilot run measured it.
@@ -116,12 +115,6 @@ class Simulation {
 
  private:
   friend class detail::Runner;
-
-  static std::shared_ptr<const detail::Plan> compiled(detail::Plan plan, bool is_single) {
-    plan.compiled = detail::compile_step(plan, is_single);
-    for (auto& second : plan.second_runs) second = compiled(*second, false);
-    return std::make_shared<const detail::Plan>(std::move(plan));
-  }
 
   void check_ticks(detail::Plan& plan) {
     // A finer run has twice as many.

@@ -84,7 +84,7 @@ CQTRAJ_KERNEL Lanes<P> normalise(ComplexLanes<P>* ket, int slots) {
 
 /// Sets the given lanes of `to` to `from`, normalised. The two may be the same.
 template <Packs P>
-CQTRAJ_KERNEL void assign_normalised(Mask lanes, const ComplexLanes<P>* from, ComplexLanes<P>* to, int slots) {
+CQTRAJ_KERNEL void assign_normalised(MaskOf<P> lanes, const ComplexLanes<P>* from, ComplexLanes<P>* to, int slots) {
   const Lanes<P> scale = inverse_sqrt(squared_norm(from, slots));
   for (int slot = 0; slot < slots; ++slot) to[slot].set(lanes, scale * from[slot]);
 }

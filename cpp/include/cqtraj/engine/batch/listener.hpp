@@ -1,7 +1,7 @@
 // What a batch tells those who watch it.
 #pragma once
 
-#include <vector>
+#include <span>
 
 #include "cqtraj/engine/batch/batch.hpp"
 #include "cqtraj/engine/batch/sample.hpp"
@@ -12,8 +12,8 @@ namespace cqtraj::detail {
 template <Packs P>
 struct Jumps {
   Mask lanes = 0;
-  Lanes<P> source = 0;           ///< the channel of each
-  std::vector<Lanes<P>> before;  ///< z before them
+  Lanes<P> source = 0;               ///< the channel of each
+  std::span<const Lanes<P>> before;  ///< z before them
 };
 
 /// The outputs that a step of each lane passes: from `first`, and up to `stop`.

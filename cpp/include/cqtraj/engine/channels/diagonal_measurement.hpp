@@ -45,13 +45,13 @@ class DiagonalMeasurement final : public Measurement<P> {
   CQTRAJ_INLINE static Real cornish_fisher(const Real& h, const Real& w, const Real& second, const Real& third,
                                            const Real& fourth) {
     const Real variance = fma(4 * h, second, 1);
-    const Real root = inverse_sqrt(variance);
-    const Real share = (2.0 / 3) * h * (root * root);
-    const Real skew = 2 * share * third;
-    const Real square = skew * skew;
-    const Real tail = root * fnma(2, square, share * fourth);
+    // It is written as a polynomial in this, whose coefficients the processor works out while it divides.
+    const Real inverse = reciprocal(variance);
+    const Real skew = ((4.0 / 3) * h) * third;
     const Real excess = fma(w, w, -h);
-    return fma(skew, excess, w * fma(tail, fnma(2, h, excess), root * fnma(h, square, variance)));
+    const Real hermite = fnma(2, h, excess);  // w times this is the third Hermite polynomial
+    const Real tail = fnma(inverse, (skew * skew) * fma(2, hermite, h), (((2.0 / 3) * h) * fourth) * hermite);
+    return fma(w * sqrt(variance), fma(inverse * inverse, tail, 1), (skew * excess) * inverse);
   }
 
   /// The same as `measure`, for two levels, where only the ratio of their two factors matters.

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <atomic>
 #include <memory>
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -20,38 +21,44 @@ class Kicker {
   using Real = Lanes<P>;
 
   Kicker(const KickPlan& plan, double rtol, const std::atomic<bool>& cancelled)
-      : plan_(plan), cancelled_(cancelled), tape_(plan.tape), point_(plan.flow ? plan.shifted.size() : 0, Real(0)) {
+      : plan_(plan),
+        cancelled_(cancelled),
+        tape_(plan.tape),
+        lattices_(plan.shifted.size()),
+        point_(plan.flow ? plan.shifted.size() : 0, Real(0)) {
     if (!plan.flow) return;
     // A kick is part of the model and not a step of the method, so its tolerance is far tighter than the method's.
     const Adaptive accuracy{.rtol = std::clamp(rtol * 1e-3, 1e-13, 1e-9), .atol = std::vector<double>(point_.size())};
-    flow_ = make_runge_kutta<P>(*plan.flow, point_.data(), accuracy, Extent{1, 1, 0});
+    if constexpr (P != kSymbolic) flow_ = make_runge_kutta<P>(*plan.flow, point_.data(), accuracy, Extent{1, 1, 0});
   }
 
   /// Keeps rounding errors from adding up over the shifts of the marked variables. See `round_to_lattice`.
   void keep_on_lattice(const std::vector<bool>& is_member) {
-    for (int k = 0; k < std::ssize(plan_.shifted) && !flow_ && plan_.draws.empty(); ++k) {
-      if (std::cmp_less(plan_.shifted[k], is_member.size()) && is_member[plan_.shifted[k]])
-        lattice_shifts_.push_back({k});
+    for (int k = 0; k < std::ssize(plan_.shifted) && !plan_.flow && plan_.draws.empty(); ++k) {
+      if (std::cmp_less(plan_.shifted[k], is_member.size()) && is_member[plan_.shifted[k]]) lattices_[k].emplace();
     }
   }
 
   /// The kick's random numbers, which the caller sets before `kick`.
   Real& draw(int index) { return tape_.extra(index); }
 
-  /// Moves z in the given lanes. Returns the lanes that failed, whose z is unchanged.
-  Mask kick(Mask lanes, const Real& time, Real* z) {
+  /// Sets the given lanes of z, which hold the same as those of `before`. Returns the lanes that failed, whose z is
+  /// unchanged. As it reads `before`, one channel's kick need not wait for that of another.
+  Mask kick(const MaskOf<P>& lanes, const Real& time, const Real* before, Real* z) {
     if (plan_.tape.outputs() == 0) return 0;
-    tape_.run(time, z);
-    if (flow_) return follow_flow(lanes, time, z);
-    const int count = static_cast<int>(plan_.shifted.size());
-    Mask sound = lanes;
-    for (int k = 0; k < count; ++k) sound &= abs(z[plan_.shifted[k]] + tape_[k]) < kLargestValue;
-    // A branch, so that the stores need not wait for the comparisons.
-    if (sound != lanes) [[unlikely]] {
-      shift(sound, z);
-      return lanes & ~sound;
+    tape_.run(time, before);
+    if constexpr (P != kSymbolic) {
+      if (flow_) return follow_flow(lanes, time, z);
     }
-    shift(lanes, z);
+    MaskOf<P> sound = lanes;
+    for (int k = 0; k < std::ssize(plan_.shifted); ++k)
+      sound &= abs(before[plan_.shifted[k]] + tape_[k]) < kLargestValue;
+    // A branch, so that the stores need not wait for the comparisons.
+    if (const Mask failed = lanes & ~sound) [[unlikely]] {
+      shift(sound, before, z);
+      return failed;
+    }
+    shift(lanes, before, z);
     return 0;
   }
 
@@ -67,34 +74,37 @@ class Kicker {
  private:
   static constexpr int kMostSteps = 1 << 20;
 
-  /// The shift of a variable that only jumps move.
-  struct LatticeShift {
-    int place;          ///< the index of the shift among the tape's outputs
-    Real step = 0;      ///< the last value of the shift
+  /// Of a variable that only jumps move.
+  struct Lattice {
+    Real shift = kNaN;  ///< the last one
     Real per_unit = 0;  ///< the lattice points per unit length, for that shift
   };
 
-  CQTRAJ_INLINE void shift(Mask lanes, Real* z) {
-    for (int k = 0; k < std::ssize(plan_.shifted); ++k) z[plan_.shifted[k]].set(lanes, z[plan_.shifted[k]] + tape_[k]);
-    for (LatticeShift& sum : lattice_shifts_) round_to_lattice(lanes, sum, z[plan_.shifted[sum.place]]);
+  CQTRAJ_INLINE void shift(const MaskOf<P>& lanes, const Real* before, Real* z) {
+    for (int k = 0; k < std::ssize(plan_.shifted); ++k) {
+      Real value = before[plan_.shifted[k]] + tape_[k];
+      if (std::optional<Lattice>& lattice = lattices_[k]) round_to_lattice(lanes, tape_[k], *lattice, value);
+      z[plan_.shifted[k]].set(lanes, value);
+    }
   }
 
   /// Rounds the variable to a multiple of a small fraction of its shift, if it is within rounding error of one. So ten
   /// shifts of 0.1 make exactly 1, and ten shifts back make exactly 0.
-  CQTRAJ_INLINE void round_to_lattice(Mask lanes, LatticeShift& sum, Real& value) {
+  CQTRAJ_INLINE static void round_to_lattice(MaskOf<P> lanes, const Real& shift, Lattice& lattice, Real& value) {
     // With 2⁴·3²·5³·7 points per shift, the start and the shifts of other channels usually lie on the lattice too.
     constexpr double kPoints = 126'000;
     const auto whole = [](const Real& x) { return (x + pack::kRounder) - pack::kRounder; };
     lanes &= ~(whole(value) == value);
-    if (lanes == 0) return;
-    if ((lanes & ~(tape_[sum.place] == sum.step)) != 0) {
-      sum.step = tape_[sum.place];
-      const Real points = kPoints / abs(sum.step);
-      // Dividing two whole numbers gives exactly the same double as the decimal that the user wrote.
-      sum.per_unit = select(abs(whole(points) - points) <= (4 * kEpsilon) * points, whole(points), points);
-    }
-    const Real nearest = whole(value * sum.per_unit) / sum.per_unit;
-    value.set(lanes & (abs(nearest - value) <= (4 * kEpsilon) * (abs(value) + abs(sum.step))), nearest);
+    const auto round = [&] {
+      if (differs(shift, lattice.shift)) {
+        const Real points = kPoints / abs(shift);
+        // Dividing two whole numbers gives exactly the same double as the decimal that the user wrote.
+        lattice = {shift, select(abs(whole(points) - points) <= (4 * kEpsilon) * points, whole(points), points)};
+      }
+      const Real nearest = whole(value * lattice.per_unit) / lattice.per_unit;
+      value.set(lanes & (abs(nearest - value) <= (4 * kEpsilon) * (abs(value) + abs(shift))), nearest);
+    };
+    if_any(lanes, round, value);
   }
 
   Mask follow_flow(Mask lanes, const Real& time, Real* z) {
@@ -123,7 +133,7 @@ class Kicker {
   const KickPlan& plan_;
   const std::atomic<bool>& cancelled_;
   Evaluator<Real> tape_;
-  std::vector<LatticeShift> lattice_shifts_;
+  std::vector<std::optional<Lattice>> lattices_;  ///< for each shift
   std::vector<Real> point_;
   std::unique_ptr<Flow<P>> flow_;
 };

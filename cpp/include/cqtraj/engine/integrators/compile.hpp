@@ -2,11 +2,14 @@
 #pragma once
 
 #include <atomic>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <span>
 
+#include "cqtraj/engine/channels/jump_action.hpp"
 #include "cqtraj/engine/integrators/split_step.hpp"
+#include "cqtraj/engine/propagators/diagonal_ket.hpp"
 #include "cqtraj/engine/propagators/taylor_series.hpp"
 #include "cqtraj/linked.hpp"
 #include "cqtraj/program/symbolic.hpp"
@@ -23,6 +26,11 @@ template <>
 inline Symbolic Operation<Op::kTable>::value(const Symbolic& x, const Table& table) {
   const auto look_up = [](const void* context, double at) { return (*static_cast<const Table*>(context))(at); };
   return Symbolic(ProgramBuilder::current().call(look_up, &table, x.symbol));
+}
+
+template <>
+inline Enclosure<Symbolic> Operation<Op::kTable>::enclose(const Enclosure<Symbolic>& /*x*/, const Table& /*table*/) {
+  throw NotCompiled("it bounds a table");
 }
 
 /// What a step in single precision does beyond the step itself, so that no lane goes on with a value it cannot hold.
@@ -68,8 +76,6 @@ inline void guard_single_precision(Batch<kSymbolic>& batch, const SplitStep<kSym
 inline Routine split_step_of(Batch<kSymbolic>& batch) {
   const Plan& plan = batch.plan;
   if (plan.path != Path::kSplitting) throw NotCompiled("`between` asks for error control between the monitors");
-  if (plan.layout.slots > Plan::kLargestWideKet)
-    throw NotCompiled(text("the ket has more than ", Plan::kLargestWideKet, " levels"));
   if (std::ranges::any_of(plan.triggers.edges,
                           [](const EdgePlan& edge) { return edge.is_wall() && !edge.is_one_sided; }))
     throw NotCompiled("a wall is only a part of its trigger's condition");
@@ -92,6 +98,40 @@ inline Routine taylor_series_of(Batch<kSymbolic>& batch) {
   return write_routine(series, [&] { series.expand(); });
 }
 
+inline Routine diagonal_step_of(Batch<kSymbolic>& batch) {
+  const Plan& plan = batch.plan;
+  // Runge-Kutta steps have a quartic for each component.
+  const std::vector<int> quartics(plan.field.layout.moving(), 4);
+  Segment<kSymbolic> segment(batch.y.data(), plan.polynomial ? plan.polynomial->degrees
+                                             : plan.taylor   ? plan.taylor->degrees
+                                                             : quartics);
+  DiagonalKet<kSymbolic> ket(batch, segment);
+  return write_routine(ket, [&] { ket.follow(Symbolic::kAll, true); });
+}
+
+inline Routine jump_of(Batch<kSymbolic>& batch, const JumpPlan& jumps) {
+  if (std::ranges::any_of(jumps.channels, [](const auto& channel) { return channel.kick.flow.has_value(); }))
+    throw NotCompiled("a kick has no closed form");
+  JumpAction<kSymbolic> action(batch, jumps);
+  return write_routine(action, [&] { action.act(); });
+}
+
+template <class T>
+Routine Tape::write_routine() const {
+  std::vector<T> slots(registers_);
+  Registers<T> part;
+  for (T& slot : slots) part.places.push_back(&slot);
+  return detail::write_routine(part, [&] {
+    // The temporaries and the constants need not be stored.
+    std::vector<T> r = slots;
+    for (const auto& [location, value] : constants_) r[location] = value;
+    for (const auto& [op, out, in, table] : code_) compute(op, r[out], r[in[0]], r[in[1]], r[in[2]], table);
+    for (const Instruction& instruction : code_) {
+      if (instruction.out < outputs_) slots[instruction.out] = r[instruction.out];
+    }
+  });
+}
+
 /// Calls `write()` while there is a builder.
 template <class Write>
 Routine written_for(const Target& target, bool is_single, Write write) try {
@@ -103,8 +143,11 @@ Routine written_for(const Target& target, bool is_single, Write write) try {
   return none;
 }
 
-inline Routine written_on_batch(const Plan& plan, bool is_single, Routine (*write)(Batch<kSymbolic>&)) {
+inline Routine written_on_batch(const Plan& plan, bool is_single,
+                                const std::function<Routine(Batch<kSymbolic>&)>& write) {
   return written_for(plan.target, is_single, [&] {
+    if (plan.layout.slots > Plan::kLargestWideKet)
+      throw NotCompiled(text("the ket has more than ", Plan::kLargestWideKet, " levels"));
     const std::atomic<bool> cancelled = false;
     Batch<kSymbolic> batch(plan, 0, cancelled);
     batch.active = Symbolic::kAll;
@@ -119,21 +162,15 @@ CQTRAJ_LINKED Routine write_split_step(const Plan& plan, bool is_single) {
 
 CQTRAJ_LINKED Routine write_taylor_series(const Plan& plan) { return written_on_batch(plan, false, taylor_series_of); }
 
-CQTRAJ_LINKED Routine Tape::write_routine(const Target& target) const {
-  return written_for(target, false, [this] {
-    std::vector<Symbolic> slots(registers_);
-    Registers<Symbolic> part;
-    for (Symbolic& slot : slots) part.places.push_back(&slot);
-    return detail::write_routine(part, [&] {
-      // The temporaries and the constants need not be stored.
-      std::vector<Symbolic> r = slots;
-      for (const auto& [location, value] : constants_) r[location] = value;
-      for (const auto& [op, out, in, table] : code_) compute(op, r[out], r[in[0]], r[in[1]], r[in[2]], table);
-      for (const Instruction& instruction : code_) {
-        if (instruction.out < outputs_) slots[instruction.out] = r[instruction.out];
-      }
-    });
-  });
+CQTRAJ_LINKED Routine write_diagonal_step(const Plan& plan) { return written_on_batch(plan, false, diagonal_step_of); }
+
+CQTRAJ_LINKED Routine write_jump(const Plan& plan, const JumpPlan& jumps) {
+  return written_on_batch(plan, false, [&](Batch<kSymbolic>& batch) { return jump_of(batch, jumps); });
+}
+
+CQTRAJ_LINKED Routine Tape::write_routine(const Target& target, bool is_for_bounds) const {
+  return written_for(target, false,
+                     [&] { return is_for_bounds ? write_routine<Enclosure<Symbolic>>() : write_routine<Symbolic>(); });
 }
 // NOLINTEND(misc-definitions-in-headers)
 

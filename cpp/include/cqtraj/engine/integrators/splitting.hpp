@@ -33,7 +33,7 @@ class SplittingStepper final : public Stepper<P> {
         edges_(plan_.triggers.edges.empty() ? nullptr : std::make_unique<EdgeWatch<P>>(batch, path_)),
         step_(batch, path_, edges_.get(), solver_.get()),
         routine_(
-            plan_.compiled.step.get(), [this] { return write_split_step(plan_, false); }, step_,
+            plan_.compiled.split_step, [this] { return write_split_step(plan_, plan_.compiled.is_single); }, step_,
             plan_.compiled.is_single),
         limits_(batch, path_),
         continuity_(plan_.splitting.continuity, batch.z()),

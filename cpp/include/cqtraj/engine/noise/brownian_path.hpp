@@ -18,7 +18,7 @@ class BrownianPath {
       : batch_(batch),
         substeps_(batch.plan.monitors.substeps),
         planned_(batch),
-        bridges_(batch, kBridgeStream),
+        bridges_(batch, kBridgeStream, 1),
         row_(StepRow::increment(static_cast<int>(substeps_.size())), Real(0.5)),
         other_(row_),
         rest_(row_.size()) {}

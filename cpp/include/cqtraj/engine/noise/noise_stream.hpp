@@ -1,7 +1,13 @@
 // Normal and uniform numbers that each trajectory takes one after the other.
+//
+// They are drawn some rows ahead, since the processor then works on several independent numbers at once. Each lane has
+// its own place among the rows, so the numbers of a trajectory do not depend on what the other lanes take.
 #pragma once
 
-#include <cstdint>
+#include <algorithm>
+#include <array>
+#include <span>
+#include <utility>
 
 #include "cqtraj/engine/batch/batch.hpp"
 
@@ -12,73 +18,77 @@ class NoiseStream {
  public:
   using Real = Lanes<P>;
 
-  NoiseStream(Batch<P>& batch, Stream stream) : batch_(batch), stream_(stream) {}
-
-  void restart(Mask lanes) {
-    count_.set(lanes, 0);
-    has_spare_ &= ~lanes;
+  /// One event of the generator fills two rows.
+  NoiseStream(Batch<P>& batch, Stream stream, int events) : batch_(batch), stream_(stream), rows_(2 * events) {
+    normals_.fill({0, 0});
+    uniforms_.fill({0.5, 0.5});
   }
 
-  /// They come two at a time, and each lane keeps its spare. The outputs mean nothing in the other lanes.
+  void restart(Mask lanes) {
+    first_event_.set(lanes, -0.5 * rows_);
+    for (Mask& waiting : at_row_) waiting &= ~lanes;
+    at_row_[rows_] |= lanes;
+  }
+
+  /// The outputs mean nothing in the other lanes.
   CQTRAJ_INLINE void next(Mask lanes, Real& normal, Real& uniform) {
-    const Mask fresh = lanes & ~has_spare_;
-    has_spare_ ^= lanes;
-    if (fresh == 0) {
-      normal = normals_.second;
-      uniform = uniforms_.second;
-    } else if (fresh == batch_.active) {
-      if (P == kNarrow && fresh == 1) {
-        take_from_ahead();
-      } else {
-        batch_.random.noise(count_, stream_, normals_, uniforms_);
-      }
-      count_ += 1;
-      normal = normals_.first;
-      uniform = uniforms_.first;
-    } else {
-      generate_for_some(fresh, normal, uniform);
-    }
+    if ((lanes & at_row_[rows_]) != 0) refill();
+    if (lanes == 0 || (lanes & ~at_row_[row_]) != 0) return next_from_several_rows(lanes, normal, uniform);
+    normal = row_of(normals_, row_);
+    uniform = row_of(uniforms_, row_);
+    move_on(lanes, row_);
   }
 
  private:
-  /// A trajectory that runs alone has the other lanes make its later numbers.
-  CQTRAJ_INLINE void take_from_ahead() {
-    const double place = count_[0] - ahead_.first;
-    if (!(place >= 0 && place < Real::kCount) || ahead_.trajectory != batch_.random.trajectory(0)) generate_ahead();
-    const auto lane = static_cast<int>(count_[0] - ahead_.first);
-    normals_ = {ahead_.normals.first[lane], ahead_.normals.second[lane]};
-    uniforms_ = {ahead_.uniforms.first[lane], ahead_.uniforms.second[lane]};
+  using Rows = std::array<RandomPair<P>, kMostEvents>;
+
+  CQTRAJ_INLINE static const Real& row_of(const Rows& rows, int row) {
+    return row % 2 == 0 ? rows[row / 2].first : rows[row / 2].second;
   }
 
-  [[gnu::noinline]] void generate_ahead() {
-    ahead_.trajectory = batch_.random.trajectory(0);
-    ahead_.first = count_[0];
-    batch_.random.noise_of_first_lane(ahead_.first, stream_, ahead_.normals, ahead_.uniforms);
+  CQTRAJ_INLINE void move_on(Mask lanes, int row) {
+    at_row_[row] &= ~lanes;
+    at_row_[row + 1] |= lanes;
+    row_ = row + 1;
   }
 
-  [[gnu::noinline]] void generate_for_some(Mask fresh, Real& normal, Real& uniform) {
-    RandomPair<P> normals;
-    RandomPair<P> uniforms;
-    batch_.random.noise(count_, stream_, normals, uniforms);
-    count_.set(fresh, count_ + 1);
-    normal = select(fresh, normals.first, normals_.second);
-    uniform = select(fresh, uniforms.first, uniforms_.second);
-    normals_.second.set(fresh, normals.second);
-    uniforms_.second.set(fresh, uniforms.second);
+  [[gnu::noinline]] void next_from_several_rows(Mask lanes, Real& normal, Real& uniform) {
+    normal = 0;
+    uniform = 0.5;
+    for (int row = rows_ - 1; row >= 0; --row) {
+      const Mask alike = lanes & at_row_[row];
+      if (alike == 0) continue;
+      normal.set(alike, row_of(normals_, row));
+      uniform.set(alike, row_of(uniforms_, row));
+      move_on(alike, row);
+    }
+  }
+
+  /// Every lane starts again in the first two rows, from the event that it has come to.
+  [[gnu::noinline]] void refill() {
+    for (int row = 2; row <= rows_; ++row) {
+      const Mask alike = std::exchange(at_row_[row], 0);
+      if (alike != 0) first_event_.set(alike, first_event_ + (row >> 1));
+      at_row_[row % 2] |= alike;
+    }
+    row_ = 0;
+    const std::span normals(normals_.data(), rows_ / 2);
+    if constexpr (P == kNarrow && kWidth >= kMostEvents) {
+      if (batch_.active == 1)
+        return batch_.random.noise_of_first_lane(first_event_[0], stream_, normals, uniforms_.data());
+    }
+    batch_.random.noise(first_event_, stream_, normals, uniforms_.data());
   }
 
   Batch<P>& batch_;
   Stream stream_;
-  Mask has_spare_ = 0;
-  Real count_ = 0;
-  RandomPair<P> normals_{0, 0};
-  RandomPair<P> uniforms_{0.5, 0.5};
-  struct {
-    std::uint64_t trajectory = 0;
-    double first = kNaN;  ///< the event in lane 0
-    RandomPair<P> normals{0, 0};
-    RandomPair<P> uniforms{0, 0};
-  } ahead_;
+  int rows_;
+  int row_ = 0;  ///< where the lanes are likely to be
+  /// The lanes whose next number is in each row. Those that have used up all rows come last.
+  std::array<Mask, (2 * kMostEvents) + 1> at_row_{};
+  Real first_event_ = 0;
+  Rows normals_;
+  Rows uniforms_;
 };
 
 }  // namespace cqtraj::detail

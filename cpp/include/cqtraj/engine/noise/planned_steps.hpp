@@ -35,7 +35,7 @@ class PlannedSteps {
         plan_(batch.plan.monitors),
         pieces_(batch.plan.timeline.pieces),
         substeps_(static_cast<int>(plan_.substeps.size())),
-        stream_(batch, kNoiseStream),
+        stream_(batch, kNoiseStream, kMostEvents),
         normals_(substeps_, Real(0)),
         later_(normals_),
         numbers_(substeps_),
@@ -148,7 +148,7 @@ class PlannedSteps {
       for (int k = 0; k < substeps_; ++k) {
         if (split % 4 == 0) numbers_[k] = batch_.random.at_moment(interval, position, purpose(k, 0, split / 4));
         RandomPair<P>& pair = numbers_[k][(split / 2) % 2];
-        if (split % 2 == 0) batch_.random.to_normal_for_steps(pair);
+        if (split % 2 == 0) batch_.random.to_normal_for_steps({&pair, 1});
         const Real& difference = split % 2 == 0 ? pair.first : pair.second;
         later_[k] = (normals_[k] - difference) * kRootHalf;
         normals_[k].set(lanes, (normals_[k] + difference) * kRootHalf);

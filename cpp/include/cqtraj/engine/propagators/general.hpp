@@ -46,10 +46,12 @@ class GeneralPropagator : public Propagator<P> {
     const int hazard = this->plan().layout.integral(0);
     // The guess is where an even rate would reach `hazard_left`.
     const Real guess = step.length * hazard_left * reciprocal(segment.value(hazard, step.length * segment.scale));
-    this->spend(step, hazard_left, guess, [&](const Real& s) {
+    const auto hazard_at = [&](const Real& s) {
       const Real x = s * segment.scale;
       return Hazard<P>{segment.value(hazard, x), segment.slope(hazard, x)};
-    });
+    };
+    const Mask lanes = step.accepted & ~step.by_norm;
+    this->spend(step, hazard_left, find_crossing(lanes, step.length, hazard_left, guess, this->tolerance(), hazard_at));
   }
 
   /// The loss of norm stands in for the hazard, which spares a logarithm in each round.

@@ -41,7 +41,8 @@ class KetSeries {
       for (const Coefficient& coefficient : coefficients_) {
         std::ptrdiff_t part = coefficient.first;
         // As many at once as the registers hold, since each term of the coefficient is then loaded less often.
-        for (; kWidth == 8 && part + 4 <= coefficient.end; part += 4) convolve<4>(coefficient, n, part, products);
+        for (; (kWidth == 8 || P == kSymbolic) && part + 4 <= coefficient.end; part += 4)
+          convolve<4>(coefficient, n, part, products);
         for (; part < coefficient.end; part += 2) convolve<2>(coefficient, n, part, products);
         products += parts_;
       }

@@ -18,7 +18,7 @@ class Propagator : public Sampler<P> {
   using Real = Lanes<P>;
 
   explicit Propagator(Batch<P>& batch)
-      : batch_(batch), flow_(make_flow(batch)), tolerance_(0.1 * std::sqrt(batch.plan.accuracy.rtol)) {}
+      : batch_(batch), flow_(make_flow(batch)), tolerance_(crossing_tolerance(batch.plan.accuracy.rtol)) {}
 
   void restart(Mask lanes) {
     flow_->restart(lanes);
@@ -62,11 +62,8 @@ class Propagator : public Sampler<P> {
   [[nodiscard]] const Plan& plan() const { return batch_.plan; }
   Flow<P>& flow() { return *flow_; }
 
-  /// Ends at their jumps the steps whose hazard reaches `hazard_left`, and reduces it in the others.
-  template <class HazardAt>
-  void spend(Step<P>& step, Real& hazard_left, const Real& guess, HazardAt hazard_at) const {
-    const Crossing<P> crossing =
-        find_crossing(step.accepted & ~step.by_norm, step.length, hazard_left, guess, tolerance(), hazard_at);
+  /// Ends the steps that have a crossing at their jumps, and reduces `hazard_left` in the others.
+  static void spend(Step<P>& step, Real& hazard_left, const Crossing<P>& crossing) {
     step.length = crossing.time;
     step.jumps = crossing.lanes;
     step.stalled |= step.accepted & ~is_finite(crossing.hazard);

@@ -28,7 +28,7 @@ class TaylorFlow final : public Flow<P> {
         least_horizon_(extent.least_horizon),
         series_(whole.field, plan, state, this->writable_segment()),
         routine_(
-            whole.compiled.series.get(), [&whole] { return write_taylor_series(whole); }, series_),
+            whole.compiled.taylor_series, [&whole] { return write_taylor_series(whole); }, series_),
         field_(whole.field),
         end_(layout_.moving(), Real(0)),
         slope_(end_),

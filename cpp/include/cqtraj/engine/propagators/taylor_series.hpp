@@ -27,9 +27,9 @@ class TaylorSeries {
     products_.reserve(plan.products.size());
     for (const auto& [a, b, weight] : plan.products) products_.push_back({at(a), at(b), weight});
     const Product* end = products_.data();
-    for (const auto& [out, factor, count] : plan.sums) {
+    for (const auto& [out, scale, factor, count] : plan.sums) {
       end += count;
-      sums_.push_back({writable(out), at(factor), end});
+      sums_.push_back({writable(out), scale, at(factor), end});
     }
     for (const std::vector<Place>& places : plan.coefficients) {
       std::vector<const Real*> terms;
@@ -71,6 +71,7 @@ class TaylorSeries {
 
   struct Sum {
     Real* out;
+    double scale;
     const Real* factor;
     const Product* end;
   };
@@ -87,7 +88,7 @@ class TaylorSeries {
     for (const Sum& sum : sums_) {
       Real total = 0;
       for (; product != sum.end; ++product) total = fma(product->weight * *product->a, *product->b, total);
-      *sum.out = total * *sum.factor;
+      *sum.out = total * (sum.scale * *sum.factor);
     }
   }
 

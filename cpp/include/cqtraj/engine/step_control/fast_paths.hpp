@@ -14,29 +14,34 @@ class FastPaths {
   explicit FastPaths(Batch<P>& batch) : batch_(batch), squared_rate_(batch.plan.splitting.squared_rate, batch.z()) {}
 
   /// After anything but a step has changed the state.
-  void disturb(Mask lanes) { unseen_steps_.set(lanes, kStepsBetweenLooks); }
+  void disturb(Mask lanes) { set_due(lanes); }
 
   /// Returns the lanes whose step has a limit, and writes that limit to `longest`.
   CQTRAJ_INLINE Mask limit(Mask lanes, const BrownianPath<P>& path, Real& longest) {
-    unseen_steps_ += select(lanes, Real(1), 0);
-    lanes &= unseen_steps_ >= kStepsBetweenLooks;
-    return lanes == 0 ? 0 : look(lanes, path, longest);
+    const Mask due = lanes & odd_ & late_;
+    late_ ^= lanes & odd_;
+    odd_ ^= lanes;
+    return due == 0 ? 0 : look(due, path, longest);
   }
 
  private:
-  /// A rate changes little in one step, so it need not be evaluated at every step.
-  static constexpr double kStepsBetweenLooks = 4;
   /// The tails of the common paths stay below this multiple of the usual rate, so that their lanes keep together.
   static constexpr double kMargin = 3;
   /// A trajectory that rests on a singularity must still come to an end.
   static constexpr double kMostParts = 1 << 14;
 
+  /// Makes the lanes due at their next step.
+  void set_due(Mask lanes) {
+    odd_ |= lanes;
+    late_ |= lanes;
+  }
+
   [[gnu::noinline]] Mask look(Mask lanes, const BrownianPath<P>& path, Real& longest) {
     squared_rate_.run(batch_.time);
     const Real allowed = kMargin * path.usual_rate();
     const Mask fast = lanes & (squared_rate_[0] > allowed * allowed);
-    unseen_steps_.set(lanes & ~fast, 0);
     if (fast == 0) return 0;
+    set_due(fast);
     // At the rate r, a scheme of order two errs by r³h² in unit time.
     const Real ratio = sqrt(squared_rate_[0]) / path.usual_rate();
     longest = path.planned_length() / min(ratio * sqrt(ratio), kMostParts);
@@ -45,7 +50,9 @@ class FastPaths {
 
   Batch<P>& batch_;
   Evaluator<Real> squared_rate_;
-  Real unseen_steps_ = 0;
+  // A rate changes little in one step, so each lane looks at it in every fourth. These are the two bits of its count.
+  Mask odd_ = 0;
+  Mask late_ = 0;
 };
 
 }  // namespace cqtraj::detail

@@ -109,7 +109,7 @@ class NarrowFeatures {
       ranges_[plan_.variables[k]] = Bounds::along(centre_[k], Range(-radius_[k], radius_[k]));
     values_.extra(0) = now + batch_.time_rounding();
     bounds_.extra(0) = Bounds::along(values_.extra(0), 0.0);
-    bounds_.run(Bounds::along(now, Range(times.low - now, times.high - now)), ranges_.data());
+    bounds_.run(Bounds::along(now, Range(times.low - now, times.high - now)), ranges_.data(), lanes);
     Mask unresolved = 0;
     for (int k = 0; k < std::ssize(plan_.terms); ++k) unresolved |= bounds_[k].unresolved.size > 0;
     if ((lanes & unresolved) == 0) return 0;
