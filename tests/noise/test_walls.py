@@ -151,6 +151,38 @@ def test_the_local_time_on_a_round_wall(when):
     assert_end([*PLANE, wall], {"x": 0, "y": 0, "L": 0}, 2, "L", 1.75, 20_000)
 
 
+def ball(names):
+    radius = f"sqrt({' + '.join(f'{name}**2' for name in names)})"
+    shift = {name: f"2*{name}*(1/{radius} - 1)" for name in names}
+    return [*(cq.Noise({name: 1}) for name in names), cq.Trigger(f"{radius} > 1", move(**shift, L=f"2*({radius} - 1)"))]
+
+
+@pytest.mark.parametrize("names", ["xy", "xyz"])
+def test_a_round_wall_keeps_to_the_tolerance(names):
+    # In d dimensions, r² ends up with the mean d / (d + 2), and r² + 2L - d t is a martingale.
+    size, rtol, end = len(names), 4e-3, 2
+    model = cq.Model(variables=[*names, "L"], channels=ball(names))
+    observables, start = {"square": " + ".join(f"{name}**2" for name in names)}, point(**dict.fromkeys(model.names, 0))
+    options = {"ntraj": 300_000, "method": cq.Splitting(rtol=rtol), "observables": observables, "check": False}
+    result = cq.simulate(model, start, [0, end], seed=1, **options)
+    square = size / (size + 2)
+    for name, exact in {"square": square, "L": (size * end - square) / 2}.items():
+        allowed = 2 * rtol * np.sqrt(result.var[name][-1]) + 3 * result.stderr[name][-1]
+        assert abs(result.mean[name][-1] - exact) < allowed
+
+
+def test_a_push_that_turns_along_a_flat_wall_is_right_at_long_steps():
+    # The wall adds y dL to s, for its local time L. So <s y> is the integral of t d<L>.
+    channels = [*PLANE, cq.Trigger("x < 0", move(x="-x", s="-x*y"))]
+    model, options = cq.Model(variables=["x", "y", "s"], channels=channels), {"method": cq.Splitting(1 / 8), "seed": 1}
+    result = cq.simulate(
+        model, point(x=0, y=0, s=0), [0, 1], ntraj=200_000, observables={"sy": "s*y"}, check=False, **options
+    )
+    exact = np.sqrt(2 / np.pi) / 3
+    # At these steps the trapezoid rule is 2.6% above that, and the direction at a step's end would give 21%.
+    assert abs(result.mean["sy"][-1] - exact) < 0.03 * exact + 3 * result.stderr["sy"][-1]
+
+
 def test_a_wall_under_a_noise_that_varies():
     # log x is a mirrored Brownian motion.
     channels = [cq.Noise({"x": "x"}), cq.Trigger("x < 1", move(x="2*(1 - x)"))]

@@ -37,6 +37,7 @@ struct EdgePlan {
   /// Gives dz/dg for each of `pushed`, just inside the wall. Its extra inputs are the depth to undo, and g halfway
   /// through the push.
   Tape push;
+  bool push_turns = false;  ///< whether noise moves z along the wall, to where the push is different
 
   /// Whether noise carries z across the edge.
   [[nodiscard]] bool is_noise_driven() const { return !substeps.empty(); }
@@ -80,6 +81,7 @@ struct TriggersPlan {
   std::vector<EdgePlan> edges;
   std::vector<Corner> corners;
   Tape distances;
+  std::vector<Expr> curved_walls;  ///< the g of those that noise drives z against, for the pilot to compare
   bool can_stop = false;
   bool is_plain = true;             ///< whether a watched condition can change only at an edge that a step locates
   std::vector<bool> is_on_lattice;  ///< for each variable: whether its jumps must add up exactly, to meet a threshold

@@ -117,6 +117,7 @@ class EdgePlanner {
       plan_.monitors.noises[plan_.monitors.substeps[edge.substeps.front()].noise].moves_edge = true;
       plan_.splitting.is_smooth = false;
       const bool is_exact = edge.has_constant_variance && edge.has_slope && edge.push.size() == 0 && curved_.empty();
+      if (edge.push_turns && !surface.is_flat()) plan_.triggers.curved_walls.push_back(surface.g);
       if (!is_exact) plan_.splitting.least_order = 1;
       if (edge.is_located && edge.pushing_wall < 0) examine_firings(surface, noise_driven, edge);
     }
@@ -210,6 +211,12 @@ class EdgePlanner {
       ways[k] = finite_or_zero(kOvershoot * condition * factor * ways[k]);
     }
     edge.push = Tape(ways, model_.size(), 2);
+    // A single noise moves z only along the normal.
+    const auto changes_push = [&](const auto& gain) {
+      return !std::ranges::all_of(derivatives_along(values_of(push), gain, 0), [](const Expr& e) { return e.is(0); });
+    };
+    edge.push_turns = found.is_decisive && found.surface.is_noise_driven() && dynamics_.gains.size() > 1 &&
+                      std::ranges::any_of(dynamics_.gains, changes_push);
   }
 
   /// Whether a wall moves z towards or away from another edge just as the noise does.

@@ -34,8 +34,10 @@ class ReadoutCompiler {
   static Readout compile_for_pilot(const Plan& plan, const std::vector<Matrix>& matrices) {
     ReadoutCompiler compiler(plan, kInfinity, true);
     std::vector<Expr> values;
-    values.reserve(plan.model.declared() + matrices.size() + 1);
+    values.reserve(plan.model.declared());
     for (int i = 0; i < plan.model.declared(); ++i) values.push_back(Expr::variable(i));
+    // The bias is largest in the distance from a curved wall, and the variables' own means and variances understate it.
+    append(values, plan.triggers.curved_walls);
     for (const Matrix& matrix : matrices) values.push_back(extra_input(compiler.form_of(matrix)));
     if (plan.splitting.squared_rate.outputs() > 0) values.push_back(sqrt(squared_local_rate(plan.model).value_or(0)));
     std::vector<Quantity> quantities;

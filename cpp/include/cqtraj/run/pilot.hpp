@@ -163,10 +163,12 @@ class Pilot {
   }
 
   [[noreturn]] void fail(std::size_t quantity, double time) const {
-    const bool is_variable = std::cmp_less(quantity, plan_.model.declared());
-    throw SimulationError(
-        text("no step can follow ", is_variable ? "the variable " + plan_.model.name_of(quantity) : "the ket",
-             " at t = ", time, ": it blows up, is too stiff, or does not settle as the steps are halved"));
+    const std::size_t variables = plan_.model.declared();
+    const std::string culprit = quantity < variables ? "the variable " + plan_.model.name_of(quantity)
+                                : quantity < variables + plan_.triggers.curved_walls.size() ? "the distance from a wall"
+                                                                                            : "the ket";
+    throw SimulationError(text("no step can follow ", culprit, " at t = ", time,
+                               ": it blows up, is too stiff, or does not settle as the steps are halved"));
   }
 
   /// The result of trying one window with one step length.
@@ -289,6 +291,7 @@ class Pilot {
     Trial start = run_trial(starts_, pairs_for(1, kWork, kPairs));
     std::vector<double> least(plan_.model.declared());
     for (std::size_t i = 0; i < least.size(); ++i) least[i] = plan_.accuracy.atol[i] / rtol_;
+    least.resize(least.size() + plan_.triggers.curved_walls.size());
     scales_.emplace(start, std::move(least), probes_.size());
     return all_stop_at_once(start.states) ? std::vector<Continuation>() : std::move(start.states);
   } catch (const SimulationError&) {
@@ -389,7 +392,7 @@ class Pilot {
     const bool is_smooth = plan_.splitting.is_smooth;
     const std::uint64_t most = pairs_for(total, (is_smooth ? 4 : 16) * kWork, is_smooth ? 2048 : 16384);
     ++seed_;
-    for (Trial trial(readout_, plan_.times);; count = std::min(4 * count, most)) {
+    for (Trial trial(readout_, plan_.times);; count = std::min(2 * count, most)) {
       add_pairs(trial, starts_, count);
       Scales scales = scales_.value();
       std::vector<std::vector<double>> at(trial.rows());
@@ -450,6 +453,8 @@ class Pilot {
     constexpr double kShareOfTolerance = 0.1;
     // If more than this share of the steps fall back to double precision, most batches run in both precisions.
     constexpr double kMostLeft = 0.01;
+    // Beyond that share, so many steps may land a trajectory on its stop, since the lanes wait to take those together.
+    const double landing_steps = plan_.triggers.can_stop ? 5 : 0;
     // A variable that is this many times larger than any in the trial has lost one more digit to rounding.
     constexpr double kMargin = 16;
     const auto is_too_long = [&](double steps) { return steps * step_cost_ * slowness_ * kFewPairs > 4 * kWork; };
@@ -469,7 +474,8 @@ class Pilot {
     use_single_precision(plan_);
     if (!plan_.compiled.is_single) return {};
     const Trial trial = run_trial({}, kFewPairs);
-    if (trial.survey.uncompiled_steps > kMostLeft * std::max(trial.survey.steps, steps * kFewPairs)) return {};
+    const double left = trial.survey.uncompiled_steps - (landing_steps * kFewPairs);
+    if (left > kMostLeft * std::max(trial.survey.steps, steps * kFewPairs)) return {};
     std::vector<double> limits(plan_.model.declared());
     for (std::size_t row = 0; row < trial.rows(); ++row) {
       const std::vector<double> scales = scales_.value().at(trial, row, outputs_.front(), true);

@@ -73,8 +73,8 @@ class Trial {
 /// The scale of each quantity, in units of which its bias is judged. It is usually the spread.
 class Scales {
  public:
-  /// The first quantities are the variables, and `least` has the smallest scale of each. They are followed by
-  /// `operators` expectation values, of operators with the norm 1.
+  /// The first quantities are the variables and the distances from curved walls, and `least` has the smallest scale of
+  /// each. They are followed by `operators` expectation values, of operators with the norm 1.
   Scales(const Trial& start, std::vector<double> least, std::size_t operators)
       : variables_(least.size()), least_(std::move(least)), excursion_(variables_ + operators) {
     for (std::size_t k = 0; k < excursion_.size(); ++k) initial_mean_.push_back(start.at(0, k).mean);

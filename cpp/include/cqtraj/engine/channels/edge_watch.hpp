@@ -10,6 +10,7 @@
 // on an edge would touch it again at once, so that path is exempt: it spends the whole step on the side where it ends.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "cqtraj/engine/channels/edge.hpp"
@@ -45,6 +46,7 @@ class EdgeWatch {
     for (const EdgePlan& edge : plan_.edges) {
       watched_.push_back({edge, Edge<P>(batch, edge), Evaluator<Real>(edge.push, batch.z())});
       has_walls_ |= edge.is_wall();
+      if (edge.push_turns) before_noise_.resize(batch.plan.layout.variables, Real(0));
       repeats_steps_ |= edge.is_located;
       limits_steps_ |= edge.is_located && !edge.is_noise_driven();
     }
@@ -122,6 +124,9 @@ class EdgeWatch {
     }
   }
 
+  /// It is called just before the monitors.
+  void note_point() { std::copy_n(batch_.z(), before_noise_.size(), before_noise_.begin()); }
+
   /// Lets the walls push z back. It is called after the monitors, so that the second half step sees the pushed z.
   void reflect() {
     if (!has_walls_) return;
@@ -133,7 +138,7 @@ class EdgeWatch {
     for (Watched& edge : watched_) {
       if (!edge.plan.is_wall()) continue;
       if (!edge.plan.shelters.empty()) edge.depth.set(sheltered(edge), 0);
-      push(edge, edge.depth);
+      edge.plan.push_turns ? push_by_trapezoid_rule(edge) : push(edge, edge.depth);
     }
   }
 
@@ -361,6 +366,18 @@ class EdgeWatch {
       Real& value = batch_.z()[edge.plan.pushed[j]];
       value = fma(depth, edge.push[j], value);
     }
+  }
+
+  /// The noise also moves z along the wall, so the direction of the push changes within the step. Its mean over both
+  /// ends of that move leaves an error of the order h^3/2. The direction at one end alone would leave the order h.
+  [[gnu::noinline]] void push_by_trapezoid_rule(Watched& edge) {
+    const auto lanes = batch_.active & (edge.depth > 0);
+    if (!may_have_any(lanes)) return;
+    push(edge, 0.5 * edge.depth);
+    std::swap_ranges(before_noise_.begin(), before_noise_.end(), batch_.z());
+    look_at_wall(lanes, edge, edge.depth);
+    std::swap_ranges(before_noise_.begin(), before_noise_.end(), batch_.z());
+    push(edge, 0.5 * edge.depth);
   }
 
   /// Pushes z out again if the second half of the flow has carried it a little further than `find_depth` foresaw.
@@ -662,6 +679,7 @@ class EdgeWatch {
   Mask has_side_ = 0;  ///< lanes that have already changed sides in this step
   Real noise_before_landing_ = 0;
   std::vector<Real> saved_;
+  std::vector<Real> before_noise_;  ///< z before the monitors; empty unless the push of a wall turns
   Real lead_ = 0.5;
   Real landing_tolerance_ = 0;
   Real tries_ = 0;

@@ -51,6 +51,7 @@ class SplitStep {
       half_steps_.take_first(path_.length());
     }
     if (plan_.splitting.validity.outputs() > 0) check_requirements();
+    if (edges_ != nullptr) edges_->note_point();
     monitors_.act();
     if (!plan_.model.observer.start.empty()) confine_observer(batch_);
     if (edges_ != nullptr) edges_->reflect();
