@@ -5,22 +5,26 @@ from collections import deque
 
 from .._model.job import Job
 from .._model.methods import Splitting
+from .._model.model import Model
 from .._model.schedule import Schedule
+from .._model.state import State
 
-#: The latest first. Each job has nothing but what its steps depend on.
-_known: deque[tuple[Job, Schedule]] = deque(maxlen=16)
+#: All that the steps of a job depend on. The model is the slowest to compare, and so comes last.
+_Key = tuple[Splitting, bytes, State, Model]
+#: The latest first.
+_known: deque[tuple[_Key, Schedule]] = deque(maxlen=16)
 _lock = threading.Lock()
 
 
-def _essence(job: Job, method: Splitting) -> Job:
-    return Job(job.model, job.initial, job.times, method._replace(halvings=0, precision=None))
+def _key_of(job: Job, method: Splitting) -> _Key:
+    return method._replace(halvings=0, precision=None), job.times.tobytes(), job.initial, job.model
 
 
 def remember(job: Job) -> None:
     """For the calls that have this very method, such as one that resumes the job."""
     if job.schedule is not None and isinstance(job.method, Splitting):
         with _lock:
-            _known.appendleft((_essence(job, job.method), job.schedule))
+            _known.appendleft((_key_of(job, job.method), job.schedule))
 
 
 def with_measured_steps(job: Job) -> Job:
@@ -28,10 +32,11 @@ def with_measured_steps(job: Job) -> Job:
     method = job.method
     if not isinstance(method, Splitting) or method.rtol is None or not job.model._compiled.monitors:
         return job
-    exact, general = _essence(job, method), _essence(job, method._with_dt(None))
+    general = _key_of(job, method._with_dt(None))
+    keys = [general] if method.dt is None else [_key_of(job, method), general]
     with _lock:
         known = list(_known)
-    schedule = next((found for key in (exact, general) for other, found in known if other == key), None)
+    schedule = next((found for key in keys for other, found in known if other == key), None)
     simulation = None
     if schedule is None:
         simulation = job.simulation
