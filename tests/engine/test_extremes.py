@@ -141,3 +141,12 @@ def test_a_motion_that_comes_to_rest_away_from_the_origin_does_not_chase_its_rou
     path = cq.trajectory(model, cq.State([1], {"q": rest + 0.3, "p": 0}), [0, 5000], method=method, seed=1)
     assert abs(path.z["q"][-1] / rest - 1) < 1e-6
     assert abs(path.z["p"][-1]) < 1e-6
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+@pytest.mark.parametrize("push", [0, 1e-125, 1e-15, 1e-12])
+def test_a_motion_that_starts_within_rounding_of_a_fixed_point_stays_there(push, shortcuts):
+    model = cq.Model(pairs=[("q", "p")], classical_hamiltonian="p**2/2 + cos(q)", drift={"p": "-2*p"})
+    method = cq.Adaptive(max_steps=1e4, shortcuts=shortcuts)
+    path = cq.trajectory(model, cq.State([1], {"q": np.pi, "p": push}), [0, 100], method=method, seed=1)
+    assert (path.z["q"][-1], path.z["p"][-1]) == pytest.approx((np.pi, 0), rel=0, abs=1e-13)

@@ -187,7 +187,7 @@ def levels_at_cut(oscillators: Sequence[Oscillator], operators: Iterable[Matrix]
             tops_reached += raises
         # Where two modes are raised together, as in two-mode squeezing, no entry is left at the top of both.
         found.append(matrix.rows[tops_reached > 1])
-    return tuple(np.unique(np.concatenate(found)).tolist())
+    return tuple(sorted(set(np.concatenate(found).tolist())))
 
 
 def levels_at_cut_of_motion(oscillators: Sequence[Oscillator], operators: Sequence[Matrix]) -> tuple[int, ...]:

@@ -39,8 +39,7 @@ class TaylorPlanner {
   using Products = std::vector<TaylorPlan::Product>;
 
   TaylorPlanner(const Equations& equations, double rtol) : rates_(equations.rates()) {
-    // A step costs as the square of the order. This one is measured to be about the cheapest, at some two radians a
-    // step.
+    // A step's cost grows as the square of the order. This order measures about the cheapest for a whole run.
     plan_.order = std::clamp(static_cast<int>(std::lround(-0.8 * std::log(rtol))), 8, 24);
     plan_.has_hazard = !equations.generator || !equations.integrands.empty();
     if (!plan_.has_hazard) rates_.emplace_back(0);

@@ -56,6 +56,7 @@ class Tolerance {
   /// Notes a step that was accepted, from z and its rates at the start. The memory of a size fades by a factor.
   void remember(Mask lanes, const Real& time, const Real& h, const Real* z, const Real* rates, double fading = 0.9) {
     Mask faded = 0;
+    Mask rounded = 0;  // the lanes in which a variable moves so little that its rounding exceeds its tolerance
     for (std::size_t i = 0; i < history_.size(); ++i) {
       History& past = history_[i];
       const Mask has_rested = past.is_at_rest(z[i]) & (past.age < kInfinity);
@@ -63,8 +64,10 @@ class Tolerance {
       past.excursion.set(lanes, max(past.excursion, abs(z[i] - past.origin)));
       past.magnitude.set(lanes, max(fading * past.magnitude, abs(z[i])));
       faded |= past.has_faded();
+      const Real moved = fma(h, abs(rates[i]), past.excursion);
+      rounded |= (moved > 0) & (rtol_ * moved < kEpsilon * abs(z[i]));
     }
-    if (((faded | noisy_) & lanes) != 0) note_noise(lanes, time, h, z);
+    if (((faded | rounded | noisy_) & lanes) != 0) note_noise(lanes, rounded, time, h, z);
     if (!separations_.empty()) follow_differences(lanes, z);
   }
 
@@ -73,15 +76,16 @@ class Tolerance {
   /// motions stay below that, and take the steps that their sizes allow.
   static constexpr double kDetails = 30;
 
-  /// A motion that comes to rest away from the origin ends with velocities that are all rounding. No step resolves
-  /// that.
-  [[gnu::noinline]] void note_noise(Mask lanes, const Real& time, const Real& h, const Real* z) {
+  /// Near a fixed point away from the origin, the velocities are all rounding, which no step resolves. A motion may
+  /// come to rest there, or start there.
+  [[gnu::noinline]] void note_noise(Mask lanes, Mask rounded, const Real& time, const Real& h, const Real* z) {
     noisy_ &= ~lanes;
     sensitivities_.run(time, z);
     for (int i = 0; i < readers_.sensitivities.outputs(); ++i) {
       History& past = history_[i];
-      past.noise.set(lanes, select(past.has_faded(), (16 * kEpsilon) * h * sensitivities_[i], 0));
-      noisy_ |= lanes & past.has_faded();
+      const Mask matters = lanes & (rounded | past.has_faded());
+      past.noise.set(lanes, select(matters, (16 * kEpsilon) * h * sensitivities_[i], 0));
+      noisy_ |= matters;
     }
   }
 
@@ -106,7 +110,7 @@ class Tolerance {
     Real magnitude = 0;       ///< its recent size
     Real detail = kInfinity;  ///< the limit on its scale, from its distances to other variables
     Real age = 0;             ///< the time since it set off from rest; infinite if it was moving at the start
-    Real noise = 0;           ///< what the rounding of its velocity adds up to in a step, once it has faded
+    Real noise = 0;           ///< what the rounding of its velocity adds up to in a step, where that matters
 
     /// So far that rounding may begin to matter beside the tolerance.
     [[nodiscard]] CQTRAJ_INLINE Mask has_faded() const { return magnitude < 1e-4 * excursion; }
