@@ -27,7 +27,7 @@ struct RunContext {
   std::atomic<std::uint64_t>& event_bytes;  ///< that all threads have used for events
   std::uint64_t ntraj;
   bool is_pilot = false;                             ///< if so, every trajectory is checked
-  std::span<const Continuation> continuations = {};  ///< if there are any, trajectory i goes on from the i-th
+  std::span<const Continuation> continuations = {};  ///< as in a Batch
   Survey* survey = nullptr;
 };
 

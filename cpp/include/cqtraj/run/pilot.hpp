@@ -86,7 +86,7 @@ class Pilot {
   /// The largest distance, in spreads, between the two runs of a pair after one step. Uncorrelated runs are √2 apart.
   /// Without this test, a step that aliases a fast motion could pass, since it leaves the spread unchanged.
   static constexpr double kLargestMiss = 0.85;
-  static constexpr double kPairs = 256;
+  static constexpr double kPairs = FinalStatesOutput::kMost;
   /// The budget of one trial, in the processor cycles of `cost_of_step`. A long or costly run gets fewer pairs.
   static constexpr double kWork = 4e7;
   /// The most numbers in the states of one trial, which bounds its memory.
@@ -144,12 +144,9 @@ class Pilot {
   void add_pairs(Trial& trial, const std::vector<Continuation>& starts, std::uint64_t count, bool may_give_up = true) {
     finer_.times = plan_.times;
     finer_.timeline = plan_.timeline;
-    std::vector<Continuation> repeated;
-    for (std::uint64_t k = 0; k < count && !starts.empty(); ++k)
-      repeated.emplace_back(starts[k % starts.size()]).trajectory = k;
     std::atomic<std::uint64_t> event_bytes = 0;
     const std::unique_ptr<Worker> worker =
-        kernels_.make_worker({plan_, &finer_, nullptr, readout_, seed_, cancelled_, event_bytes, count, true, repeated,
+        kernels_.make_worker({plan_, &finer_, nullptr, readout_, seed_, cancelled_, event_bytes, count, true, starts,
                               may_give_up ? &trial.survey : nullptr});
     const std::uint64_t block = std::max<std::uint64_t>(1, readout_.largest_block(plan_, true) / 32) * 32;
     for (auto first = static_cast<std::uint64_t>(trial.pairs()); first < count; first += block)

@@ -42,7 +42,7 @@ struct Batch {
   Mask active = 0;
   Mask has_choice = 0;  ///< the lanes whose next jump has its random numbers ready
   RandomPair<P> choice{0, 0};
-  /// If there are any, the trajectories that it is asked for are places among these.
+  /// If there are any, trajectory i goes on from the i-th. Further ones use them again, with other random numbers.
   std::span<const Continuation> continuations;
   IndexLanes<P> place{};
   std::span<const GivenStart> given_starts;

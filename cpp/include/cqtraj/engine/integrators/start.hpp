@@ -101,8 +101,9 @@ Mask start_trajectories(Batch<P>& batch, std::uint64_t& next, std::uint64_t end,
   Mask lanes = 0;
   for (const int lane : LanesOf(~batch.active & Lanes<P>::kAll)) {
     if (next == end) break;
-    batch.place[lane] = static_cast<std::uint32_t>(next);
-    batch.random.assign(lane, is_new ? next : batch.continuations[next].trajectory);
+    const std::uint64_t place = is_new ? next : next % batch.continuations.size();
+    batch.place[lane] = static_cast<std::uint32_t>(place);
+    batch.random.assign(lane, is_new ? next : batch.continuations[place].trajectory + (next - place));
     if (looks_ahead) ahead->take(next, lane, unit);
     next += stride;
     lanes |= only(lane);
