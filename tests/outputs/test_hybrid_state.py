@@ -69,3 +69,17 @@ def test_what_cannot_be_corrected_is_said(edges, message):
             function(result, "s")
         with pytest.raises(cq.InputError, match="is a Density"):
             function(result, "d")
+
+
+def test_bins_that_miss_the_tails_give_no_silent_error():
+    # The bins end at 8, 2.5 and 1 standard deviations. At 2.5, the entropy of what is inside is too small by 0.06.
+    model = cq.Model(variables=["x"], drift={"x": "x"})
+    start, densities = cq.State([1], {"x": cq.Normal(0, 1)}), {"s": cq.HybridState({"x": np.linspace(-8, 8, 81)})}
+    narrow, wide = (
+        cq.simulate(model, start, np.log([1, spread]), ntraj=20_000, densities=densities, seed=1) for spread in (3.2, 8)
+    )
+    with pytest.warns(cq.AccuracyWarning, match="outside the bins; widen"):
+        assert np.isfinite(cq.entropy(narrow, "s")).all()
+    for function, exact in ((cq.entropy, np.log(2 * np.pi * np.e) / 2), (cq.purity, 1)):
+        with pytest.warns(cq.AccuracyWarning, match="is NaN wherever"):
+            np.testing.assert_allclose(function(wide, "s"), [exact, np.nan], atol=0.025)
