@@ -60,7 +60,7 @@ def test_a_finished_checkpoint_that_overflowed_is_refused_again(tmp_path, capsys
 def test_a_sweep_does_not_store_a_point_that_overflowed(tmp_path):
     drives = {"drive": [*np.linspace(0.1, 0.3, 19), 1.5]}
     for _ in range(2):
-        with pytest.raises(cq.SimulationError, match=r"top levels.* at drive = 1\.5") as failure:
+        with pytest.raises(cq.SimulationError, match=r"at drive = 1\.5: the top levels") as failure:
             cq.sweep(MODEL, START, TIMES, drives, ntraj=2, seed=1, checkpoint=tmp_path / "sweep.h5")
         assert failure.value.result["ntraj"].values.tolist() == [2] * 19 + [0]
 

@@ -201,3 +201,39 @@ def test_points_that_had_a_timeout_do_not_stand_in_for_whole_ones(tmp_path):
     assert cq.sweep(*call, ntraj=10, timeout=60, checkpoint=tmp_path / "sweep.h5").identical(first)
     with pytest.raises(cq.InputError, match=r"different sweep.*timeout"):
         cq.sweep(*call, ntraj=10, checkpoint=tmp_path / "sweep.h5")
+
+
+@pytest.mark.parametrize("count", [3, 18], ids=["single runs", "together"])
+def test_a_resumed_sweep_repeats_the_warnings_of_its_stored_points(tmp_path, count):
+    model = cq.Model(
+        variables=["x"],
+        params={"k": 1},
+        drift={"x": "where(k == 2, -x, 0)"},
+        hamiltonian=[("0.3 + k/100", annihilation(4) + annihilation(4).T)],
+        truncated=True,
+    )
+    options = {"ntraj": 50, "seed": 1, "method": cq.Euler(0.1), "check": True, "checkpoint": tmp_path / "sweep.h5"}
+    issued = []
+    for _ in range(2):
+        with pytest.warns((cq.AccuracyWarning, cq.TruncationWarning)) as caught:
+            cq.sweep(model, cq.State([1, 0, 0, 0], {"x": 1}), TIMES, {"k": range(count)}, **options)
+        issued.append([(one.category, str(one.message), one.filename) for one in caught])
+    assert issued[0] == issued[1]
+    (_, truncation, filename), (_, bias, _) = issued[1]
+    assert f"at k = {count - 1} " in truncation
+    assert bias.startswith("at k = 2: the mean of x")
+    assert filename == __file__
+
+
+def test_the_points_before_a_failure_keep_their_warnings():
+    model = cq.Model(variables=["x"], params={"k": 1}, drift={"x": "-x*sqrt(k - t)"})
+    with pytest.warns(cq.AccuracyWarning, match="at k = 2"), pytest.raises(cq.SimulationError, match=r"at k = 0\.5"):
+        cq.sweep(model, cq.State([1], {"x": 1}), TIMES, {"k": [2, 0.5]}, ntraj=5, method=cq.Euler(0.1), check=True)
+
+
+def test_points_that_share_a_plan_are_examined_for_metastable_wells():
+    model = cq.Model(variables=["x"], params={"s": 1}, drift={"x": "x - x**3"}, channels=[cq.Noise({"x": "s"})])
+    start, times = cq.State([1], {"x": 1}), np.linspace(0, 30, 7)
+    with pytest.warns(cq.AccuracyWarning, match="do not mix") as caught:
+        cq.sweep(model, start, times, {"s": np.linspace(0.1, 0.14, 18)}, ntraj=200, stationary=10, seed=1)
+    assert str(caught[0].message).startswith("at s = 0.1:")

@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._model.encoding import decode, encode
 from .._model.job import Job
 from .._model.problem import Problem
+from .caveats import Caveat
 from .labelled import Labelled
 from .migration import migrate
 from .netcdf import escaped, read_arrays, write_arrays
@@ -42,6 +43,7 @@ class StoredSweep(NamedTuple):
     seed: int
     methods: Sequence[str]  #: of each point
     arrays: dict[str, Labelled]
+    caveats: Sequence[Caveat]
 
 
 def _split_complex(array: Labelled) -> Labelled:
@@ -149,6 +151,7 @@ def write_solution(solution: StoredSolution, path: Path) -> None:
 
 def write_sweep(sweep: StoredSweep, path: Path) -> None:
     facts = {"sweep": sweep.job, "settings": sweep.settings, "seed": sweep.seed, "methods": sweep.methods}
+    facts["warnings"] = [list(caveat) for caveat in sweep.caveats]
     _write_labelled(path, sweep.arrays, facts, lambda: True)
 
 
@@ -219,7 +222,8 @@ def _assemble(arrays: dict[str, NDArray[Any]]) -> StoredRun | StoredSolution | S
             as_instance(decode(facts["sweep"], described), Job, "the sweep"),
             decode(facts["settings"], described),
         )
-        return StoredSweep(job, settings, facts["seed"], facts["methods"], _read_labelled(facts, arrays))
+        caveats = [Caveat(str(message), float(population)) for message, population in facts.get("warnings", ())]
+        return StoredSweep(job, settings, facts["seed"], facts["methods"], _read_labelled(facts, arrays), caveats)
     job = as_instance(decode(facts["job"], described), Job, "the run")
     ranges = tuple(Range(*item) for item in facts["ranges"])
     job = migrate(job, facts, arrays)

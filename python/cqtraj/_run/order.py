@@ -4,7 +4,7 @@ import math
 import signal
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,14 +14,15 @@ from .._checks import as_count, as_flag, as_positive
 from .._defaults.doubts import doubts_about
 from .._defaults.refinement import fault_to_mend, refined, refuse_moving_spectra
 from .._defaults.target import meets
-from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
+from .._errors import InputError, Interrupted, SimulationError
 from .._model.deadline import pilots_limited_to
 from .._model.encoding import describe_differences, differences
 from .._model.job import Job
 from .._model.value import Argument, Value, argument, declarative, mapping_of, optional
 from .._results.accuracy import Finding, Verdict
 from .._results.atomic import as_path
-from .._results.outputs.truncation import held_at_top, judge_truncation, watched_in
+from .._results.caveats import Caveat, warn_of
+from .._results.outputs.truncation import held_at_top, refuse_overflow, truncation_caveats, watched_in
 from .._results.ranges import as_seed
 from .._results.result import Result
 from . import mpi
@@ -166,17 +167,16 @@ def _runner(order: Order) -> Runner:
     return ExecutorRunner(order.executor, order.job, order.threads or 1)
 
 
-def _warn(order: Order, result: Result) -> None:
-    at = order.point and f"at {order.point}"
+def caveats_of(result: Result, complaints: Iterable[str], point: str) -> list[Caveat]:
+    """The warnings of a finished run: of its truncation, its plan and the complaints. `point` is that of a sweep."""
+    at = point and f"at {point}"
+    found = []
     if watched := watched_in(result._sums.arrays):
         what = max(watched, key=lambda name: held_at_top(watched[name]))
-        judge_truncation(result.model, watched[what], f"{what} {at}".strip(), stacklevel=4)
-    with pilots_limited_to(max(1, order.seconds_left)):
-        doubts = [] if result._complaints else doubts_about(result)
-    for words in (*order.job.simulation.warnings, *result._complaints, *doubts):
-        warnings.warn(f"{at}: {words}" if at else words, AccuracyWarning, stacklevel=4)
-    if not result.ntraj:
-        warnings.warn("no trajectory finished before the timeout, so the result is empty", RuntimeWarning, stacklevel=4)
+        found += truncation_caveats(result.model, watched[what], f"{what} {at}".strip())
+    # The plan's warnings are about the model, and a sweep issues each of them once for all its points.
+    found += map(Caveat, result._job.simulation.warnings)
+    return found + [Caveat(f"{at}: {words}" if at else words) for words in complaints]
 
 
 def _finer_order(order: Order, outcome: _Outcome) -> Order | None:
@@ -199,7 +199,8 @@ def _run(order: Order, comm: Any, signals: Signals) -> _Outcome:
         return _run_on_ranks(order, channel, signals)
 
 
-def carry_out(order: Order, comm: Any) -> Result:
+def carry_out(order: Order, comm: Any, caveats: list[Caveat] | None = None) -> Result:
+    """Runs the order. Warnings about accuracy are appended to `caveats` if that is given, and are issued otherwise."""
     with Signals(catch_termination=order.checkpoint is not None) as signals:
         outcome = _run(order, comm, signals)
         while finer := _finer_order(order, outcome):
@@ -215,11 +216,20 @@ def carry_out(order: Order, comm: Any) -> Result:
             raise Interrupted(f"stopped after {done:,} of {order.ntraj:,} trajectories")
         if outcome.error is not None:
             raise outcome.error
-        assert outcome.result is not None
-        refuse_moving_spectra(outcome.result)
-        _warn(order, outcome.result)
+        result = outcome.result
+        assert result is not None
+        refuse_moving_spectra(result)
+        refuse_overflow(result.model, result._sums.arrays)
+        with pilots_limited_to(max(1, order.seconds_left)):
+            found = caveats_of(result, result._complaints or doubts_about(result), order.point)
+        if caveats is None:
+            warn_of(found, stacklevel=3)
+        else:
+            caveats += found
+        if not result.ntraj:
+            warnings.warn("no trajectory finished before the timeout, so the result is empty", RuntimeWarning, 3)
     except BaseException as error:
         # Whatever went wrong, such as a full disk or a broken pool, the finished trajectories are not lost.
         error.result = outcome.result  # type: ignore[attr-defined]
         raise
-    return outcome.result
+    return result

@@ -21,6 +21,8 @@ class Task(NamedTuple):
     starts: Sequence[tuple[int, float]] = ()
     #: Of the parameters that are leaves in the job's model.
     values: Sequence[float] = ()
+    #: At the corners and the middle of the grid, the job that `simulate` would prepare for the point.
+    own_job: Job | None = None
 
     @property
     def is_shared(self) -> bool:
@@ -64,7 +66,7 @@ def tasks_of(grid: Grid, asked: Method | None, prepared: Callable[[Point], Job])
 
     for point in grid.points:
         if is_measured and point not in schedules:
-            yield Task(point, prepared(point))
+            yield Task(point, prepared(point), own_job=probes.get(point))
             continue
         general, named = job_with(schedules.get(point)), grid.named(point)
         values = [named[name].real for name in grid.params]
@@ -72,7 +74,7 @@ def tasks_of(grid: Grid, asked: Method | None, prepared: Callable[[Point], Job])
         is_special = (has_noise and not all(values)) or any(e.with_parameters(values).constant == 0 for e in divisors)
         if shared and not is_special:
             starts = [(job.model._places[name], value.real) for name, value in named.items() if name not in grid.params]
-            yield Task(point, general, starts, values)
+            yield Task(point, general, starts, values, probes.get(point))
         else:
             model, initial = grid.with_params_at(point, job.model), grid.with_starts_at(point, job.initial)
-            yield Task(point, general.replace(model=model, initial=initial))
+            yield Task(point, general.replace(model=model, initial=initial), own_job=probes.get(point))

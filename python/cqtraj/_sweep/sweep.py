@@ -5,8 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
-import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,14 +14,14 @@ from numpy.typing import ArrayLike
 from .._checks import as_count, as_flag, as_mapping, as_positive, choice
 from .._defaults.prepare import bare_job
 from .._defaults.room import require_room_for_records
-from .._errors import AccuracyWarning, InputError, Interrupted, SimulationError
+from .._errors import InputError, Interrupted, SimulationError
 from .._model.coverage import with_functions_bound
 from .._model.job import Job
 from .._model.model import Model
 from .._model.state import State
 from .._results.atomic import as_path
+from .._results.caveats import Caveat, warn_of
 from .._results.labelled import import_xarray
-from .._results.outputs.truncation import held_at_top, judge_truncation
 from .._results.ranges import as_seed
 from .._results.sums import blank_sums, variables_of
 from .._run.mpi import as_communicator, on_every_rank
@@ -33,7 +32,7 @@ from .checkpoint import SweepCheckpoint
 from .grid import Grid, Point
 from .jobs import tasks_of
 from .table import Part, SweepTable, refuse_taken_names, side_by_side
-from .together import Remark, run_together
+from .together import run_together
 
 if TYPE_CHECKING:
     import xarray
@@ -63,15 +62,6 @@ def _checked_job(grid: Grid, times: ArrayLike, options: Mapping[str, Any]) -> Jo
     return job
 
 
-def _warn(grid: Grid, remarks: Sequence[Remark]) -> None:
-    known = dict.fromkeys(words for remark in remarks for words in remark.warnings)
-    found = [f"at {grid.describe(remark.point)}: {words}" for remark in remarks for words in remark.complaints]
-    for words in (*known, *found):
-        warnings.warn(words, AccuracyWarning, stacklevel=3)
-    if worst := max(remarks, key=lambda remark: held_at_top(remark.truncation), default=None):
-        judge_truncation(grid.model, worst.truncation, f"result at {grid.describe(worst.point)}", stacklevel=3)
-
-
 @contextlib.contextmanager
 def _naming(grid: Grid, point: Point) -> Iterator[None]:
     try:
@@ -83,7 +73,7 @@ def _naming(grid: Grid, point: Point) -> Iterator[None]:
 
 
 def _run_points(
-    table: SweepTable, times: ArrayLike, options: Mapping[str, Any], comm: Any, remark: Callable[[Remark], None]
+    table: SweepTable, times: ArrayLike, options: Mapping[str, Any], comm: Any
 ) -> Generator[Part, None, None]:
     """Those that the table lacks."""
     grid = table.grid
@@ -123,13 +113,14 @@ def _run_points(
         )
         # A point that cannot be compiled, like one that fails, is left to a run of its own, which names it.
         with contextlib.suppress(InputError):
-            yield from run_together(tasks, first, table.seed, remark, [grid.points[0], grid.points[-1]])
+            yield from run_together(grid, tasks, first, table.seed)
     for point in grid.points:
         if not table.has(point):
             order = on_every_rank(comm, functools.partial(order_at, point, refines=True))
+            caveats: list[Caveat] = []
             with _naming(grid, point):
-                result = carry_out(order, comm)
-            yield Part([point], result.ntraj, side_by_side([result._variables()]), repr(result.method))
+                result = carry_out(order, comm, caveats)
+            yield Part([point], result.ntraj, side_by_side([result._variables()]), repr(result.method), caveats)
 
 
 def sweep(
@@ -157,7 +148,7 @@ def sweep(
     refuse_taken_names(grid, ("time", "row", "column", "rho", "ntraj"))
     path, seed, comm, shows = (options.pop(name, None) for name in ("checkpoint", "seed", "comm", "progress"))
     comm = as_communicator(comm)
-    job, checkpoint, remarks = _checked_job(grid, times, options), None, list[Remark]()
+    job, checkpoint = _checked_job(grid, times, options), None
     with contextlib.ExitStack() as stack:
 
         def open_table() -> SweepTable:
@@ -180,17 +171,21 @@ def sweep(
         )
         stack.callback(progress.close)
         try:
-            parts = _run_points(table, times, options, comm, remarks.append)
+            parts = _run_points(table, times, options, comm)
             for part in stack.enter_context(contextlib.closing(parts)):
                 table.add(part)
                 progress.show(table.finished)
                 if checkpoint:
                     checkpoint.write(table, if_due=True)
-            _warn(grid, remarks)
+            warn_of(table.caveats, stacklevel=2)
         except (KeyboardInterrupt, Exception) as error:
             stopped = Interrupted(f"stopped after {table.finished:,} of the {len(grid.points):,} points of the sweep")
             reported = stopped if isinstance(error, KeyboardInterrupt) else error
             reported.result = table.to_xarray()  # type: ignore[union-attr]
+            if not isinstance(error, Warning):
+                # The finished points keep their warnings, but one that is set to raise must not hide this error.
+                with contextlib.suppress(Warning):
+                    warn_of(table.caveats, stacklevel=2)
             raise reported from None if reported is stopped else error.__cause__
         finally:
             if checkpoint:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._errors import InputError
 from .._model.job import require_memory
+from .._results.caveats import Caveat
 from .._results.labelled import Labelled, import_xarray
 from .grid import Grid, Point
 
@@ -24,6 +25,7 @@ class Part(NamedTuple):
     ntraj: int
     variables: dict[str, Labelled]
     method: str
+    caveats: Sequence[Caveat]
 
 
 def is_coordinate(name: str, array: Labelled) -> bool:
@@ -67,6 +69,7 @@ class SweepTable:
         self.variables: dict[str, Labelled] = {}
         self.ntraj = np.zeros(len(grid.points), dtype=np.int64)
         self.methods = [""] * len(grid.points)
+        self.caveats: list[Caveat] = []
         self._places = {point: place for place, point in enumerate(grid.points)}
 
     @property
@@ -98,6 +101,7 @@ class SweepTable:
             self.variables[name] = Labelled(array.axes, whole)
         for place in places:
             self.methods[place] = part.method
+        self.caveats = list(dict.fromkeys([*self.caveats, *part.caveats]))
         # Last, so that a point does not count as finished if Ctrl-C comes in between.
         self.ntraj[places] = part.ntraj
 

@@ -2,13 +2,12 @@
 
 import itertools
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from .. import _core
-from .._checks import Reals
 from .._defaults.doubts import doubts_about
 from .._defaults.refinement import fault_to_mend, moving_spectra
 from .._model.deadline import stop_and_wait
@@ -16,25 +15,18 @@ from .._model.job import Job, memory_limit
 from .._results.accuracy import Verdict
 from .._results.outputs import OWNERS
 from .._results.outputs.check import FailuresOutput
-from .._results.outputs.truncation import held_at_top, overflows, watched_in
+from .._results.outputs.truncation import overflows, watched_in
 from .._results.ranges import key_of
 from .._results.result import Result
 from .._results.sums import Sums, blank_sums, read_sums, variables_of
-from .._run.order import Order
+from .._run.order import Order, caveats_of
 from .._run.threads import threads_alone
-from .grid import Point
+from .grid import Grid
 from .jobs import Task
 from .table import Part, side_by_side
 
 #: So many points are read at a time, which stay in cache.
 _READ_AT_ONCE = 50
-
-
-class Remark(NamedTuple):
-    point: Point
-    warnings: Sequence[str]
-    complaints: list[str]
-    truncation: Reals
 
 
 def _stacked(sums: Sequence[Sums]) -> Sums:
@@ -49,39 +41,35 @@ def _needs_its_own_run(result: Result) -> bool:
     return bool(fault or moving_spectra(result))
 
 
-def _read(
-    tasks: Sequence[Task], sums: Sequence[Sums], remark: Callable[[Remark], None], ends: Sequence[Point]
-) -> Part | None:
-    """Of the points that need no run of their own. The costly doubts are raised only at `ends`."""
+def _read(grid: Grid, tasks: Sequence[Task], sums: Sequence[Sums]) -> Part | None:
+    """The statistics of those points that need no run of their own."""
     job, stacked = tasks[0].job, _stacked(sums)
-    outputs, others, kept = stacked.outputs(job), [], []
+    outputs, others, kept, caveats = stacked.outputs(job), [], [], []
     suspects = np.broadcast_to(Verdict(job, stacked, outputs).largest_bound() > 1, len(tasks))
     for failures in (output for output in outputs if isinstance(output, FailuresOutput)):
         suspects = suspects | (failures.sums[..., 0] > 0)
     for place, (task, one, is_suspect) in enumerate(zip(tasks, sums, suspects, strict=True)):
-        result, said = Result(task.job, one, ()), []
+        result = Result(task.job, one, ())
         own = [] if one.arrays.keys() == stacked.arrays.keys() else [o for o in result._outputs if not o.takes_points]
-        at_top = max(watched_in(one.arrays).values(), key=held_at_top, default=np.zeros(1))
         # A point that has overflowed must not be stored as finished. Its own run raises the error.
-        is_unsound = task.job._undersampling > 1 or overflows(task.job.model, at_top)
-        if is_unsound or ((is_suspect or own) and _needs_its_own_run(result)):
+        has_overflowed = any(overflows(task.job.model, at_top) for at_top in watched_in(one.arrays).values())
+        if has_overflowed or task.job._undersampling > 1 or ((is_suspect or own) and _needs_its_own_run(result)):
             continue
-        if is_suspect or own:
-            said = result._complaints
-        if task.point in ends and not (said or task.is_shared):
-            said = doubts_about(result)
+        complaints = result._complaints if is_suspect or own else []
+        # Heavy tails and slow mixing take a pilot run to find, so only the corners and the middle are examined.
+        if task.own_job and not complaints:
+            complaints = doubts_about(Result(task.own_job, one, ()))
         kept.append(place)
         others.append(variables_of(task.job, own) | one.records.variables())
-        remark(Remark(task.point, task.job.simulation.warnings, said, at_top))
+        caveats += caveats_of(result, complaints, grid.describe(task.point))
     if not kept:
         return None
     variables = {
         name: array if name == "time" else array._replace(values=array.values[kept])
         for name, array in variables_of(job, outputs).items()
     }
-    return Part(
-        [tasks[place].point for place in kept], stacked.count, variables | side_by_side(others), repr(job.method)
-    )
+    points = [tasks[place].point for place in kept]
+    return Part(points, stacked.count, variables | side_by_side(others), repr(job.method), caveats)
 
 
 def _layout(pair: tuple[Task, Sums]) -> Any:
@@ -113,9 +101,7 @@ def _finished(run: _core.Run, ntraj: int) -> Iterator[range]:
     yield range(given, run.done() // ntraj)
 
 
-def run_together(
-    tasks: Iterator[Task], order: Order, seed: int, remark: Callable[[Remark], None], ends: Sequence[Point]
-) -> Iterator[Part]:
+def run_together(grid: Grid, tasks: Iterator[Task], order: Order, seed: int) -> Iterator[Part]:
     """It leaves out each point that needs a run of its own, and ends before a point at which a trajectory fails."""
     most_points, most_jobs = _most_at_once(order.job, order.ntraj)
     for first in tasks:
@@ -127,7 +113,7 @@ def run_together(
                 pairs = ((chunk[k], read_sums(chunk[k].job, seed, run.snapshot(k))) for k in places)
                 for _, group in itertools.groupby(pairs, _layout):
                     while alike := list(itertools.islice(group, _READ_AT_ONCE)):
-                        if part := _read([task for task, _ in alike], [sums for _, sums in alike], remark, ends):
+                        if part := _read(grid, [task for task, _ in alike], [sums for _, sums in alike]):
                             yield part
         finally:
             stop_and_wait(run)

@@ -1,15 +1,15 @@
 """How much reached the top of a truncated space, and what follows from that."""
 
 import math
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
 from ..._checks import Reals
-from ..._errors import SimulationError, TruncationWarning
+from ..._errors import SimulationError
 from ..._model.model import Model
 from ..._model.oscillators import MOST_AT_TOP, advice
+from ..caveats import Caveat, warn_of
 from .output import Output, Reader
 
 #: As in the core's accumulator.
@@ -88,17 +88,20 @@ def refuse_overflow(model: Model, arrays: Mapping[tuple[str, str], Reals]) -> No
             raise _overflow(model, held_at_top(sums), what)
 
 
-def judge_truncation(model: Model, sums: Reals, what: str, stacklevel: int) -> None:
-    """For a finished run: raises SimulationError or warns. A solution gives its one population as `sums`.
-
-    `stacklevel` is as the caller would give it.
-    """
+def truncation_caveats(model: Model, sums: Reals, what: str) -> list[Caveat]:
+    """For a finished run. Raises SimulationError after an overflow. A solution gives its one population as `sums`."""
     if overflows(model, sums):
         raise _overflow(model, held_at_top(sums), what)
     peak, limit = (held_at_top(sums), _WARNED_BY_DEFAULT) if model._stops_at_top else (sums[0], _WARNED_IF_ASKED)
-    if peak > limit:
-        message = (
-            f"population reached the top level of the truncated space ({peak:.2g} at its peak), "
-            f"so the {what} may be wrong; use more than {' × '.join(map(str, _sizes(model)))} levels"
-        )
-        warnings.warn(message, TruncationWarning, stacklevel=stacklevel + 1)
+    if not peak > limit:
+        return []
+    message = (
+        f"population reached the top level of the truncated space ({peak:.2g} at its peak), "
+        f"so the {what} may be wrong; use more than {' × '.join(map(str, _sizes(model)))} levels"
+    )
+    return [Caveat(message, float(peak))]
+
+
+def judge_truncation(model: Model, sums: Reals, what: str, stacklevel: int) -> None:
+    """Raises or warns at once. `stacklevel` counts from the caller."""
+    warn_of(truncation_caveats(model, sums, what), stacklevel + 1)
