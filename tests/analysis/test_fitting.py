@@ -61,6 +61,24 @@ def test_many_records_give_what_each_gives_alone(parts, times):
         np.testing.assert_allclose(states[k], cq.reconstruct(model, UP, singles[k]), atol=allowed)
 
 
+@pytest.mark.parametrize("levels", [1, 2, 3])
+def test_many_records_of_two_signals_and_a_position(levels):
+    """Together they take tables in lanes. With times that differ slightly, each takes the law of every single gap."""
+    ladder = np.eye(levels, k=1)
+    model = cq.Model(
+        variables=["x", "y", "q"],
+        drift={"x": "-x - q", "q": "x"},
+        hamiltonian=ladder + ladder.T,
+        channels=[cq.Monitor(0.5 * ladder, {"x": 1}), cq.Monitor(np.diag(0.3 * np.arange(levels)), {"y": 1}, 0.5)],
+    )
+    start, times = cq.State(np.ones(levels), {"x": 0, "y": 0, "q": 1}), np.linspace(0, 3, 301)
+    paths = cq.simulate(model, start, times, ntraj=35, paths=["x", "y", "q"], seed=1).paths
+    together, jitter = cq.log_likelihood(model, start, cq.Record(times, paths), threads=1), 1e-9 * times**2
+    for k in (0, 13, 34):
+        alone = cq.Record(times + jitter, {name: values[k] for name, values in paths.items()})
+        assert together[k] == pytest.approx(cq.log_likelihood(model, start, alone), abs=1e-3)
+
+
 def test_each_record_may_have_its_own_state_and_times():
     atom = cq.Model(variables=["n"], channels=[cq.Jump(LOWER, 2, {"n": 1})])
     states = [cq.State(ket, {"n": 0}) for ket in ([0, 1], [1, 1], [1, 0], np.eye(2))]

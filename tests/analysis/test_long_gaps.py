@@ -193,10 +193,12 @@ def test_feedback_of_the_record_on_a_monitored_qubit():
 
 
 def test_a_record_that_is_too_coarse_names_its_gap():
+    """Paths are sampled only with a density matrix, and this ket is too large to become one."""
     corner = [cq.Trigger(when, stop=True) for when in ("x > 1", "x + 0.3*y < -1")]
-    model = cq.Model(variables=["x", "y"], channels=[cq.Noise({"x": 1}), cq.Noise({"y": 1}), *corner])
+    channels = [cq.Noise({"x": 1}), cq.Noise({"y": 1}), *corner]
+    model = cq.Model(variables=["x", "y"], hamiltonian=np.diag(np.arange(40) % 2), channels=channels)
     with pytest.warns(cq.AccuracyWarning, match=r"too coarse.*from t = 0.02 to 9"):
-        likelihood(model, [0, 0.02, 9, 9.02], x=[0, 0.1, 0, 0.1], y=[0, 0, 0.1, 0])
+        likelihood(model, [0, 0.02, 9, 9.02], ket=np.ones(40), x=[0, 0.1, 0, 0.1], y=[0, 0, 0.1, 0])
 
 
 @pytest.mark.parametrize("count", [20, 500])

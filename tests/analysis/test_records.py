@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import cqtraj as cq
 from support import LOWER, ORIGIN, P0, P1, QP, SX, SZ, TRAP, annihilation, assert_within_errors, fidelity
@@ -94,6 +94,23 @@ def test_triggers_are_followed(seed):
     start = cq.State([1, 2], {"q": 1, "p": 0, "m": 0})
     true = cq.trajectory(model, start, np.linspace(0, 5, 21), seed=seed)
     np.testing.assert_allclose(fidelity(true.psi, cq.reconstruct(model, start, true.record)), 1, atol=1e-8)
+
+
+def test_clicks_from_a_driven_cavity_in_the_laboratory_frame():
+    """The state stays coherent, so the clicks are a Poisson process with the rate |α(t)|²."""
+    a, clicks = annihilation(40), np.array([0.9, 1.3, 2.2, 2.25, 4.1])
+    hamiltonian = [20 * a.T @ a, ("2*cos(20*t)", a + a.T)]
+    model = cq.Model(variables=["n"], hamiltonian=hamiltonian, channels=[cq.Jump(a, 1, {"n": 1})])
+
+    def amplitude(t):
+        return sum(-1j * (np.exp(1j * w * t) - np.exp(-(0.5 + 20j) * t)) / (0.5 + 20j + 1j * w) for w in (20, -20))
+
+    exact = (
+        np.log(abs(amplitude(clicks)) ** 2).sum() - integrate.quad(lambda t: abs(amplitude(t)) ** 2, 0, 5, limit=200)[0]
+    )
+    arguments = model, cq.State(np.eye(40)[0], {"n": 0}), cq.Record([0, 5], {}, [(t, {"n": 1}) for t in clicks])
+    assert cq.log_likelihood(*arguments) == pytest.approx(exact, abs=1e-6)
+    assert np.trace(cq.reconstruct(*arguments)[-1] @ a) == pytest.approx(amplitude(5), abs=1e-6)
 
 
 def test_triggers_that_are_due_together_all_fire():

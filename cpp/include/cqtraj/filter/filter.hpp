@@ -98,8 +98,6 @@ class RecordFilter {
 
   [[nodiscard]] Filtered refined(FilterTools& own, const Record& record, std::size_t layers) const {
     constexpr int kMostPasses = 5;
-    // In bridges, which is about a minute.
-    constexpr double kMostWork = 3e7;
     // Beyond this dimension, a density matrix would take too long.
     constexpr int kLargestToRetry = 32;
     const std::span<Complex> states(record.states,
@@ -115,9 +113,9 @@ class RecordFilter {
         change = std::max(change, std::abs(states[k] - last_states[k]));
       // A pass leaves between a quarter and a half of the last one's error, so the rest is a geometric series.
       const double ratio = pass < 2 ? 0.5 : std::clamp(change / (last_change + 1e-300), 0.25, 0.5);
-      const double error = change * ratio / (1 - ratio);
+      const double error = std::hypot(change * ratio / (1 - ratio), walk.edge_error());
       const bool is_good = error <= request_.tolerance / 2 && (pass != 1 || walk.roughest < NoisyWalk::kRough);
-      if (is_good || pass + 1 == kMostPasses || walk.work() * (4 + (4 * own.plan.rank)) > kMostWork) {
+      if (is_good || pass + 1 == kMostPasses || walk.work() * (4 + (4 * own.plan.rank)) > NoisyWalk::kMostWork) {
         result.error = std::min(error, 1e300) + walk.lasting_error();
         // Only a density matrix has the Fourier sum and the grid.
         if (own.equation.is_ket && model_.dim <= kLargestToRetry && result.error > request_.tolerance)

@@ -59,11 +59,24 @@ class GapGrid {
     const Ending ending = mark != nullptr ? mark->ending : Ending::kFree;
     z_ = bridge.from;
     const double gap = bridge.end() - bridge.start();
+    for (GapEdge& edge : edges_.all) {
+      const bool switches =
+          edge.view(bridge.start(), z_.data()).side != edge.view(bridge.end(), bridge.last_node().data()).side;
+      if (edge.bounds_path() && (switches || edge.gate(bridge.start(), gap, z_.data()) != 0)) return false;
+    }
     double width = 0;  // in units of the noise over the gap
     for (const int side : {0, 1}) width += find_end(bridge, side);
     const double middle = diffusion(0.5 * (ends_[0].x + ends_[1].x), bridge.start() + (0.5 * gap));
     width = std::max(width, (ends_[1].x - ends_[0].x) / std::sqrt(2 * middle * gap));
-    for (End& end : ends_) end.is_squeezed = !(diffusion(end.x, bridge.start() + (0.5 * gap)) > 0.1 * middle);
+    for (End& end : ends_) {
+      const double time = bridge.start() + (0.5 * gap);
+      const double own = diffusion(end.x, time);
+      end.is_squeezed = !(own > 0.1 * middle);
+      const double way = 1e-4 * (ends_[0].x + ends_[1].x - (2 * end.x));
+      const double power = way * at(end.x + way, time)[0] / (*values_)[1];
+      // A higher power is smooth enough as it is.
+      if (!end.absorbs && own < 1e-6 * middle && power > 0.01 && power < 2) end.power = power;
+    }
     // Beyond this, the sample is so far out that the Gaussian law does as well.
     constexpr double kWidest = 50;
     const auto arrival = std::ranges::find(ends_, last, &End::edge) - ends_.begin();
@@ -88,6 +101,8 @@ class GapGrid {
     bool absorbs = true;
     const GapEdge* edge = nullptr;
     bool is_squeezed = false;  ///< whether the cells shrink towards it, as the noise does
+    /// Where D vanishes linearly, the chance to be within a distance of the end goes as this power, v / D', of that.
+    double power = 1;
   };
 
   const Evaluator<double>& at(double x, double time) {
@@ -110,7 +125,7 @@ class GapGrid {
     End limit{sign * kInfinity};
     for (GapEdge& edge : edges_.all) {
       Point z = bridge.from;
-      if (!edge.is_noise_driven || edge.is_seam || !edge.view(time, z.data()).is_live) continue;
+      if (!edge.is_noise_driven || edge.is_seam || !edge.view(time, z.data()).is_live()) continue;
       if (edge.view(time, z.data()).distance < 0 && !edge.is_wall) continue;
       Point outside = z;
       edge.place(time, outside.data(), 1e-3 * edge.view(time, z.data()).noise * std::sqrt(gap));
@@ -120,8 +135,10 @@ class GapGrid {
         limit = {z[variable_], !edge.is_wall, &edge};
     }
     double x = sign * std::max(sign * bridge.from[variable_], sign * bridge.to[variable_]);
-    for (std::size_t k = 0; bridge.has_converged && k < 3 * bridge.pieces.size(); ++k)
-      x = sign * std::max(sign * x, sign * bridge.node(k)[variable_]);
+    for (std::size_t k = 0; bridge.has_converged && k < 3 * bridge.pieces.size(); ++k) {
+      // The likeliest path can stray to where there is no noise, which no real path does.
+      if (const double node = bridge.node(k)[variable_]; sign * node > sign * x && diffusion(node, time) > 0) x = node;
+    }
     double reach = 0;
     double barrier = 0;
     for (int round = 0; round < 1000 && reach < kFarthest && barrier < kHighest && sign * x < sign * limit.x; ++round) {
@@ -130,7 +147,7 @@ class GapGrid {
       double step = std::min(0.1 * spread, slope > 0 ? 0.5 / slope : kInfinity);
       // Where the noise vanishes, the steps shrink until the barrier is reached or x stands still.
       while (step > 0 && !(diffusion(x + (sign * step), time) > 0)) step *= 0.5;
-      if (!(step > 1e-9 * spread)) break;
+      if (!(step > 1e-12 * spread)) break;
       x += sign * step;
       reach += step / spread;
       barrier = std::max(barrier + (slope * step), 0.0);
@@ -147,6 +164,16 @@ class GapGrid {
     const double share =
         first == last ? s : (wave(first) - wave(first + (s * (last - first)))) / (wave(first) - wave(last));
     return ends_[0].x + (share * (ends_[1].x - ends_[0].x));
+  }
+
+  /// The end whose power law shapes the density near x.
+  [[nodiscard]] const End& end_near(double x) const { return ends_[2 * x < ends_[0].x + ends_[1].x ? 0 : 1]; }
+
+  /// The probability of a cell over the density at x. It is the width of the cell, unless the density is singular.
+  [[nodiscard]] double width_of(int cell, int cells, double x) const {
+    const End& end = end_near(x);
+    const auto chance = [&](double s) { return std::pow(std::abs(place(s / cells) - end.x), end.power); };
+    return std::abs(chance(cell + 1) - chance(cell)) * std::pow(std::abs(x - end.x), 1 - end.power) / end.power;
   }
 
   /// Calls `visit(cell, weight)` with the weights of the cubic through the four cells that are nearest to x.
@@ -171,11 +198,16 @@ class GapGrid {
     };
     RealMatrix one;
     one.shift = 1;
-    const auto slope = [&](double x) { return at(x, time)[0] / (*values_)[1]; };
     for (int cell = 0; cell < cells; ++cell) {
       const double centre = place((cell + 0.5) / cells);
-      const double width = place((cell + 1.0) / cells) - place(static_cast<double>(cell) / cells);
+      const double width = width_of(cell, cells, centre);
       const double own = diffusion(centre, time);
+      // The pole of v / D at a singular end is integrated exactly, and the rest by Simpson's rule.
+      const End& end = end_near(centre);
+      const double pole = end.power == 1 ? 0 : end.power;
+      const auto slope = [&](double x) {
+        return (at(x, time)[0] / (*values_)[1]) - (pole == 0 ? 0 : pole / (x - end.x));
+      };
       for (int j = 0; j < equation_.generators; ++j) add_part(cell, cell, equation_.parts[j], (*values_)[2 + j]);
       for (const int side : {0, 1}) {
         const int sign = (2 * side) - 1;
@@ -184,7 +216,8 @@ class GapGrid {
         const int other = is_end ? cells + side : cell + sign;
         const double face = place(static_cast<double>(cell + side) / cells);
         const double way = (is_end ? face : place((other + 0.5) / cells)) - centre;
-        const double fall = way * (slope(centre) + (4 * slope(centre + (0.5 * way))) + slope(centre + way)) / 6;
+        const double fall = (way * (slope(centre) + (4 * slope(centre + (0.5 * way))) + slope(centre + way)) / 6) +
+                            (pole == 0 ? 0 : pole * std::log1p(way / (centre - end.x)));
         const auto move = [&](const RealMatrix& part, double rate) {
           add_part(other, cell, part, rate / width);
           add_part(cell, cell, part, -rate / width);
@@ -223,7 +256,7 @@ class GapGrid {
     }
     if (ending == Ending::kFree) {
       interpolate(bridge.to[variable_], cells, [&](int cell, double weight) {
-        weight /= place((cell + 1.0) / cells) - place(static_cast<double>(cell) / cells);
+        weight /= width_of(cell, cells, bridge.to[variable_]);
         for (std::size_t i = 0; i < size; ++i) out.x[i] += weight * x[(cell * size) + i];
       });
       return out;

@@ -100,8 +100,8 @@ class LaneBridges final : public BridgeSolver {
         from_[i].set(own, bridge.from[i]);
         change_[i].set(own, bridge.to[i] - bridge.from[i]);
       }
-      for (int a = plan_.observed; a < rank_; ++a)
-        imputed_[a].set(own, bridge.imputed.empty() ? 0 : bridge.imputed[a - plan_.observed]);
+      const auto given = rank_ - static_cast<int>(bridge.imputed.size());
+      for (int a = 0; a < rank_; ++a) imputed_[a].set(own, a < given ? 0 : bridge.imputed[a - given]);
       for (std::size_t k = 0; k < count; ++k) {
         const Piece piece = k < bridge.pieces.size() ? bridge.pieces[k] : Piece{bridge.end(), 0};
         steps_[k].start.set(own, piece.start);
@@ -256,7 +256,7 @@ class LaneBridges final : public BridgeSolver {
     log_density_ = 0;
     for (int a = 0; a < rank_; ++a) {
       const Real spread = covariance_[a * (noisy_ + 1)];
-      const Mask is_given = a < plan_.observed ? Real::kAll : is_finite(change_[plan_.noisy[a]]);
+      const Mask is_given = is_finite(change_[plan_.noisy[a]]);
       const Real xi = select(is_given, miss_[a], imputed_[a]);
       change += abs(xi - std::exchange(innovation_[a], xi));
       log_density_ -=

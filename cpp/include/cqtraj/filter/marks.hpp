@@ -87,7 +87,7 @@ class MarkingWalk : public Walk {
       if (!(length > 0) || edge.is_seam || !(has_event || model_.triggers[edge.trigger].stop)) continue;
       const GapEdge::View early = edge.view(now_, here_.data());
       const GapEdge::View late = edge.view(time, aim.z.data());
-      if (!late.is_live || (early.is_live && early.distance < 0)) continue;
+      if (!late.is_live() || (early.is_live() && early.distance < 0)) continue;
       // A run finds an edge to well within this share of the way to it.
       const double way = (late.noise * std::sqrt(length)) + std::abs(early.distance - late.distance);
       const bool is_near = late.distance <= (has_event ? 0.02 : 1e-9) * way;

@@ -6,7 +6,7 @@
 #include <iomanip>
 #include <vector>
 
-#include "cqtraj/filter/gap_halves.hpp"
+#include "cqtraj/filter/gap_paths.hpp"
 #include "cqtraj/filter/marks.hpp"
 
 namespace cqtraj::detail {
@@ -15,6 +15,8 @@ class NoisyWalk : public MarkingWalk {
  public:
   /// Above this indicator, halving a stretch converges slowly, and two passes might agree by chance.
   static constexpr double kRough = 0.1;
+  /// Of one pass, in bridges. That is about a minute.
+  static constexpr double kMostWork = 3e7;
 
   Numbers history;      ///< the log likelihood up to each sample; NaN within a run of tables
   double roughest = 0;  ///< the largest indicator of one stretch
@@ -59,6 +61,9 @@ class NoisyWalk : public MarkingWalk {
 
   /// The sum of the indicators.
   [[nodiscard]] double indicated_error() const { return latent_.empty() ? std::sqrt(squares_) + sum_ : kInfinity; }
+
+  /// The error that the edges leave. Two passes may share it, although a later one would reduce it.
+  [[nodiscard]] double edge_error() const { return std::sqrt(edge_squares_) + edge_bias_; }
 
   /// The error that no later pass would reduce.
   [[nodiscard]] double lasting_error() const {
@@ -271,7 +276,7 @@ class NoisyWalk : public MarkingWalk {
     // Above this indicator, the Gaussian law is no use even for the first pass.
     constexpr double kUseless = 0.3;
     const bool can_use_grid = latent_.empty() && tools_.grid.serves(bridge);
-    if (pass_ > 0 || (can_use_grid && bridge.errors.classical + edges.error > 0)) start_ = component;
+    if (pass_ > 0 || (can_use_grid && bridge.errors.classical + edges.error + edges.bias > 0)) start_ = component;
     Errors errors = bridge.errors;
     double edge_error = edges.error;
     halves_.cross_with_edges(bridge, edges, component, errors, edge_error);
@@ -282,26 +287,34 @@ class NoisyWalk : public MarkingWalk {
     // An error in the law of z reaches the state only through a signal.
     const double share = !tools_.wants_states ? 1 : equation_.signals() > 0 ? 0.1 : 0;
     const double random = errors.random + (share * errors.classical);
-    // The error that halving the gap would not reduce.
-    double lasting =
-        (share * edge_error) + (bridge.step_error <= step_tolerance() ? 0 : std::fmin(bridge.step_error, 1));
+    // The error that halving the gap would not reduce: of the edges' factors, and of what the edges do to the path.
+    double at_edges = (share * edge_error) + (edges.touched * (random + errors.systematic));
     // The bridge has carried the state to the end of the gap, although it has stopped at some time before.
     if (ending != nullptr && ending->ending == Ending::kStoppedSince)
-      lasting += std::min(tools_.map.extent(bridge), 0.5);
-    const double size = random + errors.systematic + lasting;
+      at_edges += std::min(tools_.map.extent(bridge), 0.5);
+    double lasting = bridge.step_error <= step_tolerance() ? 0 : std::fmin(bridge.step_error, 1);
+    double bias = share * edges.bias;
+    const double size = random + errors.systematic + lasting + at_edges + bias;
 
     bool is_whole = true;
-    const bool wants_grid = pass_ > 0 ? matters(size) && (size > (pass_ < 3 ? kRough : 0.01) || matters(lasting))
-                                      : errors.classical + edges.error > kUseless;
+    const bool wants_grid =
+        pass_ > 0 ? matters(size, bias) && (size > (pass_ < 3 ? kRough : 0.01) || matters(lasting + at_edges, bias))
+                  : errors.classical + edges.error + edges.bias > kUseless;
     if (can_use_grid && wants_grid && tools_.grid.apply(bridge, ending, pass_, start_.state)) {
       std::swap(component, start_);
-      lasting = 0;
+      lasting = at_edges = bias = 0;
+    } else if (const std::optional<double> error = sample_paths(bridge, ending, at_edges + bias)) {
+      std::swap(component, start_);
+      at_edges = *error;
+      bias = 0;
     } else if (pass_ > 0 && plan_.observed > 0 && matters(random, errors.systematic)) {
       // Latent variables keep the outcomes apart, and a third level would have thousands.
       Mixture outcomes = halves_.cross(bridge, start_, latent_.empty() ? pass_ : std::min(pass_, 2));
       for (Component& outcome : outcomes) outcome.state.log_scale += edges.log_factor / equation_.power();
       const ScaledVector total = sum_of(outcomes);
-      if (!edges.centre.empty() || !std::isfinite(latent_.empty() ? equation_.log_trace(total) : total.log_scale)) {
+      if (!edges.centre.empty()) {
+        at_edges = size;
+      } else if (!std::isfinite(latent_.empty() ? equation_.log_trace(total) : total.log_scale)) {
         lasting = size;
       } else if (latent_.empty()) {
         component = std::move(outcomes[0]);
@@ -312,14 +325,27 @@ class NoisyWalk : public MarkingWalk {
     }
     if (!is_first) return is_whole;
     // In the first pass, an error that the grid could remove asks for another pass.
-    const double deferred = pass_ == 0 && can_use_grid ? size - random - errors.systematic : 0;
-    squares_ += (random + deferred) * (random + deferred);
+    if (pass_ == 0 && can_use_grid) at_edges += std::exchange(lasting, 0);
+    squares_ += random * random;
     sum_ += errors.systematic;
-    lasting_squares_ += (deferred > 0 ? 0 : lasting * lasting) +
-                        (tools_.wants_states ? 0 : edges.unseen_firings * edges.unseen_firings);
+    edge_squares_ += at_edges * at_edges;
+    edge_bias_ += bias;
+    lasting_squares_ += (lasting * lasting) + (tools_.wants_states ? 0 : edges.unseen_firings * edges.unseen_firings);
     unseen_firings_ += edges.unseen_firings;
     if (size + edges.unseen_firings > roughest) roughest = size + edges.unseen_firings, result_.worst_gap = sample_;
     return is_whole;
+  }
+
+  /// Carries `start_` across by sampled paths, if the error at the edges calls for that. Returns their standard error.
+  std::optional<double> sample_paths(const Bridge& bridge, const Mark* ending, double at_edges) {
+    const double allowed = std::ldexp(tools_.request.tolerance, -2 - pass_);
+    if (pass_ == 0 || !can_sample_paths() || !(at_edges > 2 * allowed) || work() > kMostWork) return std::nullopt;
+    const double error = GapPaths(halves_, bridge, ending, 4 << pass_).cross(start_.state, allowed);
+    return std::isfinite(error) ? std::optional(error) : std::nullopt;
+  }
+
+  [[nodiscard]] bool can_sample_paths() const {
+    return !equation_.is_ket && plan_.observed == plan_.rank && latent_.empty();
   }
 
   /// Refuses a record in which a variable without noise of its own does not follow the others.
@@ -368,6 +394,8 @@ class NoisyWalk : public MarkingWalk {
 
   double squares_ = 0;  ///< of the indicators that add up as a random walk
   double sum_ = 0;      ///< of the others
+  double edge_squares_ = 0;
+  double edge_bias_ = 0;
   double lasting_squares_ = 0;
   double unseen_firings_ = 0;  ///< the expected number, of triggers that change the state
 };
