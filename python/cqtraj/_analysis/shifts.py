@@ -8,17 +8,12 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .. import _core
 from .._checks import Reals
 from .._errors import InputError
 from .._model.channels import LAWS
-
-_UNIFORM, _NORMAL, _EXPONENTIAL = (LAWS.index(name) for name in ("uniform", "normal", "exponential"))
-
-#: Of each law, without its singular ends and without tails that hold under 10⁻¹⁷ of the weight.
-_RANGES = {_UNIFORM: (1e-16, 1 - 1e-16), _NORMAL: (-9, 9), _EXPONENTIAL: (1e-16, 40)}
+from .._solve.quadrature import QUANTILES, density, support
 
 
 @cache
@@ -27,8 +22,7 @@ def even_draws(laws: tuple[int, ...], power: int) -> Reals:
     from scipy.stats import qmc
 
     unit = qmc.Sobol(len(laws), scramble=False).random_base2(power) + 0.5 ** (power + 1)
-    quantiles = {_UNIFORM: lambda u: u, _NORMAL: special.ndtri, _EXPONENTIAL: lambda u: -np.log1p(-u)}
-    return np.column_stack([quantiles[law](column) for law, column in zip(laws, unit.T, strict=True)])
+    return np.column_stack([QUANTILES[LAWS[law]](column) for law, column in zip(laws, unit.T, strict=True)])
 
 
 class Likelihood(NamedTuple):
@@ -81,7 +75,8 @@ class ShiftLaw:
         if ranks.min() < len(self.laws):
             return Likelihood(int(ranks.min()), np.nan, np.nan)
         plain = np.linalg.svd(self._slopes(roots, np.ones_like(tolerance)), compute_uv=False)
-        scaled, unscaled = (float((self._density(roots) / sizes.prod(axis=1)).sum()) for sizes in (singular, plain))
+        weights = np.prod([density(LAWS[law], column) for law, column in zip(self.laws, roots.T, strict=True)], axis=0)
+        scaled, unscaled = (float((weights / sizes.prod(axis=1)).sum()) for sizes in (singular, plain))
         return Likelihood(len(self.laws), scaled, unscaled)
 
     def _slopes(self, draws: Reals, tolerance: Reals) -> Reals:
@@ -89,20 +84,14 @@ class ShiftLaw:
         columns = []
         for step in 1e-5 * np.eye(len(self.laws)):
             ahead, behind = self._clipped(draws + step), self._clipped(draws - step)
-            columns.append(
-                (self.shifts(ahead) - self.shifts(behind)) / tolerance / (ahead - behind).sum(axis=1, keepdims=True)
-            )
+            width = (ahead - behind).sum(axis=1, keepdims=True)
+            columns.append((self.shifts(ahead) - self.shifts(behind)) / tolerance / width)
         return np.asarray(np.nan_to_num(np.stack(columns, axis=-1)))
 
     def _clipped(self, draws: Reals) -> Reals:
-        return np.asarray(np.clip(draws, *np.transpose([_RANGES[law] for law in self.laws])))
-
-    def _density(self, draws: Reals) -> Reals:
-        laws = np.array(self.laws)
-        logarithm = np.where(
-            laws == _NORMAL, -(draws**2 + np.log(2 * np.pi)) / 2, np.where(laws == _EXPONENTIAL, -draws, 0)
-        )
-        return np.asarray(np.exp(logarithm.sum(axis=1)))
+        """Within the support of each law, and off its ends, where a shift may be singular."""
+        low, high = np.transpose([support(LAWS[law]) for law in self.laws])
+        return np.asarray(np.clip(draws, low + 1e-16, high - 1e-16))
 
     def _solve(self, draws: Reals, shift: Reals, tolerance: Reals) -> Reals:
         """The distinct draws that give the shift, by the Gauss-Newton method from many starts."""

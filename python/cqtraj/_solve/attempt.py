@@ -28,7 +28,7 @@ from .oscillation import lasting_frequency
 from .pilot import Pilot, pilot_over
 from .readout import Cloud, Readout
 from .rest import Rest, check_comes_to_rest, resting_point
-from .start import Start, distributions_of, start_of, values_of
+from .start import Start, distributions_of, single_values, start_of, starting_at, values_of
 from .steady import ORDERS, Limit, Steady
 from .transfer import Flags, Mover
 from .truncation import check_truncation
@@ -54,7 +54,7 @@ class PathMatters(Exception):
 
 
 class Solver:
-    """What all the grids of one problem share. If it is the neighbour of a `leader`, it takes that one's pilot.
+    """What all the grids of one problem share. A solver for a nearby model takes the pilot of its `leader`.
 
     In a steady state, a motion without noise is replaced by the point at which it ends, unless `rest` gives another.
     """
@@ -72,8 +72,7 @@ class Solver:
         space = Liouville(model.dim)
         self.readout = Readout(problem, space)
         gridded = [index for index in range(len(model.names)) if index not in self.readout.counters]
-        starts = list(map(values_of, distributions_of(model, problem.initial)))
-        single = {i: float(values[0]) for i in gridded if (values := starts[i]) is not None and np.ptp(values) == 0}
+        single = {index: value for index, value in single_values(model, problem.initial).items() if index in gridded}
         replaced = eliminated(model, single, [model._places[name] for name in self.readout.binned])
         equation = Equation(model, space, replaced)
         moving = [index for index in gridded if index not in replaced]
@@ -81,9 +80,7 @@ class Solver:
             rest = resting_point(equation, problem.initial, moving) if times is None else Rest({})
         self._rest = rest
         if rest.values:
-            classical = dict(zip(model.names, distributions_of(model, problem.initial), strict=True))
-            classical |= {model.names[index]: value for index, value in rest.values.items()}
-            problem = self.problem = problem.replace(initial=problem.initial._replace(classical=classical))
+            problem = self.problem = problem.replace(initial=starting_at(model, problem.initial, rest.values))
             equation = Equation(model, space, {index: _core.Expr(value) for index, value in rest.values.items()})
         self.equation = equation
         flowing = [index for index in gridded if index in equation.noisy | equation.drifting]
@@ -112,11 +109,11 @@ class Solver:
         self._centre = self.pilot.mean[0] * np.isin(np.arange(equation.variables), self.readout.counters)
         #: The scale on which each counter is followed.
         self.units = self.pilot.spread.max(axis=0) + 1e-3 * np.ptp(self.pilot.mean, axis=0)
-        #: What is known of the wells of a steady state. They are as in `Steady`.
+        #: What is known of the wells of a steady state. `Steady` explains both.
         self.is_flow, self.has_barrier = not equation.is_random and len(flowing) > 1, False
 
     def beside(self, parameter: str, value: float) -> "Solver":
-        """For another value of a parameter, with the ranges and the cells that this solver has at present."""
+        """A solver for another value of a parameter, with the ranges and the cells that this solver has at present."""
         model = self.problem.model.with_params(**{parameter: value})
         other = Solver(self.problem.replace(model=model), self, None if self._rest.values else self._rest)
         other.has_barrier = self.has_barrier
@@ -124,7 +121,7 @@ class Solver:
         return other
 
     def _check_size(self, flowing: list[int]) -> None:
-        """Before any work: the second grid is always needed, and has at least so many entries."""
+        """Refuses before any work if a lower bound on the second grid, which is always needed, does not fit."""
         equation, count = self.equation, len(flowing)
         given = [self.problem.grid.get(self.problem.model.names[index]) for index in flowing]
         own = [len(x) if isinstance(x, np.ndarray) else x or 1.5 * CORE_CELLS[count] * RATIO[count] for x in given]
@@ -145,19 +142,11 @@ class Solver:
 
     def attempt(self, level: int, checking: bool, rtol: float, show: Callable[[float], None]) -> Answer:
         problem, layout, equation = self.problem, self.layout, self.equation
-        grid = Grid(
-            layout.axes(level, checking), equation.variables, equation.can_stop, self._powers, problem.times is not None
-        )
-        level += checking
-        cuts = {
-            index: np.union1d(axis.nodes, axis.edges[[axis.live.start, axis.live.stop]])
-            for index, axis in grid.axes.items()
-        }
-        for item in problem.densities.values():
-            for name, edges in item._edges().items():
-                cuts[problem.model._places[name]] = np.union1d(cuts[problem.model._places[name]], edges)
-        for index, axis in grid.axes.items():
-            cuts[index] = np.union1d(cuts[index], axis.steps if isinstance(axis, Cells) else [])
+        axes, level = layout.axes(level, checking), level + checking
+        grid = Grid(axes, equation.variables, equation.can_stop, self._powers, leaks=problem.times is not None)
+        cuts = {index: axis.breakpoints() for index, axis in axes.items()}
+        for name, edges in (entry for item in problem.densities.values() for entry in item._edges().items()):
+            cuts[problem.model._places[name]] = np.union1d(cuts[problem.model._places[name]], edges)
         start = start_of(problem.model, problem.initial, equation.space, layout.time, cuts, 32 + 16 * level)
         generator = Generator(equation, grid, self.mover(level), start, self._centre, layout.time)
 
@@ -202,21 +191,19 @@ class Solver:
         frequency = lasting_frequency(generator, steady) if level == 0 else None
         # The search for frequencies cannot see damping that is of second order in a weak coupling.
         if frequency and not self._forgets_its_start(generator, rtol):
-            raise no_steady_state(
-                f"a part of ρ is not damped, and oscillates for ever at the frequency {frequency:.3g}"
-            )
+            raise no_steady_state(f"an undamped part of ρ oscillates for ever at the frequency {frequency:.3g}")
 
         def read(limit: Limit) -> tuple[Cloud, Values]:
             cloud = Cloud(grid.points, generator.node, generator.element, {(): limit.state[None]}, np.zeros(1))
             cumulants = {("cumulants", names[index]): rates[None] for index, rates in limit.cumulants.items()}
             return cloud, self.readout.moments(cloud) | self.readout.densities(cloud, grid) | cumulants
 
-        (cloud, values), twin, state = read(steady.limit), read(steady.twin)[1], steady.limit.state
+        (cloud, values), perturbed, state = read(steady.limit), read(steady.perturbed)[1], steady.limit.state
         answer = Answer(grid, cloud, generator.trace, values)
         answer.slack = steady.unsettled + _ROUNDING_MARGIN * steady.rounding
         if level == 0 and self.problem.model._compiled.top_levels:
             answer.relaxation = steady.relaxation()
-        answer.rounding = {key: _ROUNDING_MARGIN * abs(value - twin[key]) for key, value in values.items()}
+        answer.rounding = {key: _ROUNDING_MARGIN * abs(value - perturbed[key]) for key, value in values.items()}
         for index in counters:
             terms = [generator.by_power.get((index,) * order) for order in range(1, ORDERS + 1)]
             sums = [0 if term is None else abs(generator.trace @ term) @ abs(state) for term in terms]
@@ -272,7 +259,7 @@ class Solver:
         return timeline_of(self.equation, self.problem.times[0], self.problem.times[-1], self._probes)
 
     def _evolved(
-        self, generator: Generator, times: Reals, tolerance: float, is_jittered: bool, show: Callable[[float], None]
+        self, generator: Generator, times: Reals, tolerance: float, is_perturbed: bool, show: Callable[[float], None]
     ) -> Answer:
         grid, powers, what = generator.grid, self._powers, f"the solution at {len(times)} times"
         # The last grid's weights, their errors and some copies are in memory beside these.
@@ -283,13 +270,12 @@ class Solver:
         stops = np.unique(np.concatenate([times, *between]))
         states = np.empty((len(powers), len(times), generator.size))
         states[:, 0] = generator.start
-        cloud = Cloud(
-            grid.points + self._centre, generator.node, generator.element, dict(zip(powers, states, strict=True)), times
-        )
+        moments = dict(zip(powers, states, strict=True))
+        cloud = Cloud(grid.points + self._centre, generator.node, generator.element, moments, times)
         answer = Answer(grid, cloud, generator.trace, first_cells=generator.start_in_cells())
         self._watch(answer, generator, times[0], generator.start[0])
         units = np.array([math.prod(self.units[index] or 1 for index in power) for power in powers], dtype=float)
-        stepper, watched = stepper_for(generator, self._timeline, stops, tolerance, units, is_jittered), times[0]
+        stepper, watched = stepper_for(generator, self._timeline, stops, tolerance, units, is_perturbed), times[0]
         course = evolve(stepper, self._timeline, stops, lambda t: show((t - times[0]) / self.duration))
         for time, place, state in zip(stops[1:], np.searchsorted(times, stops[1:]), course, strict=True):
             # An output time overwrites what the times before it have left in its place.
@@ -302,7 +288,7 @@ class Solver:
         return answer
 
     def _visits(self, grid: Grid, index: int, side: int, time: float) -> float:
-        """Over a long time, far more weight would pass an end than lies at it, as it does over a barrier."""
+        """How many times more weight would pass an end over the run than lies at it, as it does over a barrier."""
         if self.problem.times is None:
             return 1
         edges = grid.axes[index].edges[::side]
@@ -312,13 +298,14 @@ class Solver:
         return float(max(1, speed * self.duration / abs(edges[-1] - edges[-3]) / 100))
 
     def _is_flat(self, marginal: Reals) -> bool:
-        """At its upper end. However little weight is there, it may belong much further out, as in a rare burst."""
+        """Whether a marginal fails to fall towards its upper end. Its weight may then belong far out, as in a burst."""
         count = max(len(marginal) // 10, 2)
         outer, inner = marginal[-count:].sum(), marginal[-2 * count : -count].sum()
         # Below these weights, a flat tail may be the error of the solving.
         return bool(outer > max(inner / 2, 1e-20 if self.problem.times is None else 1e-13))
 
     def _watch(self, answer: Answer, generator: Generator, time: float, weights: Reals) -> None:
+        """Notes in the answer how much weight is at the ends of the grid, or where the model is not defined."""
         grid, found = generator.grid, defaultdict(float, generator.escapes(time, weights, self.duration))
         at_nodes = np.bincount(generator.node, weights * generator.trace, grid.size).astype(float)
         for key, weight in generator.misplaced.items():
@@ -329,7 +316,7 @@ class Solver:
             for side, last in ((-1, 0), (1, len(axis.nodes) - 1)) if self.readout.expressions else ():
                 is_open = axis.ends[side > 0].kind == "open" if isinstance(axis, Cells) else found[index, side]
                 outermost = (grid.index_along(index) == place for place in (last, last - side))
-                if is_open and self.readout.leans_on(time, answer.cloud.points, abs(at_nodes), *outermost):
+                if is_open and self.readout.lives_in_tail(time, answer.cloud.points, abs(at_nodes), *outermost):
                     answer.tail = f"{self.problem.model.names[index]} = {axis.nodes[last]:.3g}"
             if isinstance(axis, Cells):
                 for side, end in zip((-1, 1), axis.ends, strict=True):
@@ -349,9 +336,8 @@ class Solver:
         if (stranded := abs(at_nodes) * is_faulty).sum() > max(found[-1, 0], answer.escapes[-1, 0]):
             point, model = grid.points[stranded.argmax()], self.problem.model
             where = "".join(f", {model.names[index]} = {point[index]:g}" for index in grid.axes)
-            answer.fault = (
-                f"{model._compiled.fault_at(time, point) or 'an observable is not finite'} at t = {time:g}{where}"
-            )
+            cause = model._compiled.fault_at(time, point) or "an observable is not finite"
+            answer.fault = f"{cause} at t = {time:g}{where}"
         found[-1, 0] += stranded.sum()
         for key, weight in found.items():
             answer.escapes[key] = max(answer.escapes[key], weight * visits.get(key, 1))

@@ -27,7 +27,7 @@ EndKind: TypeAlias = Literal["open", "natural", "absorbing", "mirror", "wrap", "
 
 #: How many points to either side a difference or an interpolation uses.
 REACH = 3
-#: A drift leans one point its own way, which damps the ripples that the grid cannot carry.
+#: The stencil of a drift is upwind by one point, which damps the ripples that the grid cannot carry.
 _OFFSETS = {"up": range(1 - REACH, REACH + 1), "down": range(-REACH, REACH)}
 _FITTED_OFFSETS = {"up": range(2), "down": range(-1, 1)}
 #: The most e-folds across a fitted cell. The rate against them must not underflow.
@@ -41,12 +41,15 @@ class End(NamedTuple):
     place: float  #: for a wall, the first number at which its trigger fires
 
 
+Ends: TypeAlias = tuple[End, End]
+
+
 class Placed(NamedTuple):
-    """Each is [point, neighbour], or [point]."""
+    """How an axis shares some points among its nodes. Each array is [point, neighbour], or [point]."""
 
     indices: Indices
     weights: Reals
-    is_lost: Flags  #: whether the axis has no place for it
+    is_lost: Flags  #: whether the axis has no place for the point
 
 
 def _lagrange(nodes: Reals, x: Reals, first: Indices, count: Indices) -> tuple[Indices, Reals]:
@@ -83,6 +86,9 @@ class Lattice:
     def shown_edges(self) -> Reals:
         return self.edges
 
+    def breakpoints(self) -> Reals:
+        return np.union1d(self.nodes, self.edges[[0, -1]])
+
     def place(self, x: Reals, stopped: bool) -> Placed:
         indices = _nearest(self.nodes, x)
         is_lost = abs(self.nodes[indices] - np.clip(x, self.nodes[0], self.nodes[-1])) > self._rounding
@@ -103,13 +109,7 @@ class Cells:
     """
 
     def __init__(
-        self,
-        edges: Reals,
-        ends: tuple[End, End],
-        steps: list[float],
-        is_noisy: bool,
-        is_fitted: bool,
-        divides: list[float],
+        self, edges: Reals, ends: Ends, steps: list[float], is_noisy: bool, is_fitted: bool, divides: list[float]
     ) -> None:
         self.is_fitted, self._divides = is_fitted, divides
         self.edges, self.nodes, self.ends = edges, (edges[1:] + edges[:-1]) / 2, ends
@@ -122,17 +122,21 @@ class Cells:
         self.span = (edges[0] if low else -math.inf, edges[-1] if high else math.inf)
 
     def shown_edges(self) -> Reals:
-        """Those of the cells that have a width. In `below`, what lies on a wall falls into the cell beyond it."""
+        """The edges of the cells with a width. In `below`, what lies on a wall falls into the cell beyond it."""
         edges = np.unique(self.edges)
         return np.where((edges == self.ends[0].place) & (self.live.start > 1), edges + 2 * self._rounding, edges)
 
+    def breakpoints(self) -> Reals:
+        """The places at which an interpolated function is not smooth."""
+        return np.unique([*self.nodes, *self.edges[[self.live.start, self.live.stop]], *self.steps])
+
     def whole(self, x: Reals, placed: Placed) -> Placed:
-        """With all of the weight in the one cell that holds x."""
+        """Like `placed`, but with all of the weight in the one cell that holds x."""
         own = np.clip(np.searchsorted(self.edges, x, "right") - 1, placed.indices.min(1), placed.indices.max(1))
         return Placed(own[:, None], np.ones((len(x), 1)), placed.is_lost)
 
     def fitted_coefficients(self, motion: Callable[[Reals], tuple[Reals, Reals]]) -> dict[Difference, Reals]:
-        """Of the differences, for the fluxes of Scharfetter and Gummel. `motion` gives the drift and the diffusion.
+        """The factors of the differences in the fluxes of Scharfetter and Gummel. `motion` gives drift and diffusion.
 
         Neighbouring weights then have the ratio that they have without a current, however steep the density is.
         """
@@ -159,7 +163,7 @@ class Cells:
         if ((abs(self.nodes[nearest] - x) <= self._rounding) & (is_live | stopped)).all():
             return Placed(nearest[:, None], np.ones((len(x), 1)), nowhere)
         first, stop = np.full(len(x), self.live.start), np.full(len(x), self.live.stop)
-        # Towards a wall or a step the stencil keeps four points and leans. Towards an open end it shrinks.
+        # Towards a wall or a step the stencil keeps four points, off centre. Towards an open end it shrinks.
         fewest, is_lost = np.full(len(x), 2), nowhere
         for side, (kind, place) in zip((-1, 1), self.ends, strict=True):
             beyond, atom = side * (x - place), self.live.start - 1 if side < 0 else self.live.stop
@@ -179,10 +183,8 @@ class Cells:
             first[on & (x >= step)], stop[on & (x < step)], fewest[on] = cut, cut, 4
         for divide in self._divides:
             cut = np.searchsorted(self.nodes, divide)
-            first, stop = (
-                np.where(x >= divide, first.clip(min=cut), first),
-                np.where(x < divide, stop.clip(max=cut), stop),
-            )
+            first = np.where(x >= divide, first.clip(min=cut), first)
+            stop = np.where(x < divide, stop.clip(max=cut), stop)
         x = np.clip(x, self.edges[0], self.edges[-1])
         above = np.searchsorted(self.nodes, x)
         count = np.clip(2 * np.minimum(above - first, stop - above), fewest, 2 * REACH).clip(max=stop - first)
@@ -211,7 +213,7 @@ class Cells:
         return sparse.csr_array(stencils @ fold), np.concatenate([low_places, nodes, high_places])
 
     def below(self, weights: Reals, x: Reals) -> Reals:
-        """As for a lattice."""
+        """The weight below each x, by interpolating the cumulative sum. The first axis of `weights` is this one."""
         total = np.zeros((len(x), *weights.shape[1:]), dtype=weights.dtype)
         breaks = np.unique([0, self.live.start - 1, self.live.start, self.live.stop, self.live.stop + 1, len(weights)])
         breaks = breaks[(breaks >= 0) & (breaks <= len(weights))]
@@ -231,7 +233,7 @@ class Cells:
 
     @staticmethod
     def _close(weights: Reals, powers: Reals, unit: Reals, side: int, kind: Difference) -> None:
-        """Towards an open end a drift's stencil shrinks, and keeps its lean. A mirror image there would be unstable."""
+        """Towards an open end a drift's stencil shrinks, and stays upwind. A mirror image there would be unstable."""
         for distance in range(REACH):
             row, reach = -1 - distance if side else distance, distance + (kind == ("down" if side else "up"))
             used = slice(REACH - reach, REACH + reach)

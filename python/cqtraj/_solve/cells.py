@@ -10,6 +10,7 @@ from scipy import ndimage
 from .._checks import Reals
 from .answer import Answer
 from .axis import Cells
+from .functions import summing
 from .transfer import Indices
 
 #: So many numbers are compared at once.
@@ -19,24 +20,21 @@ _FLOOR = 0.02
 
 
 class CellErrors(NamedTuple):
-    unknowns: Reals  #: [time, unknown]: that of the unknown's element of ρ, in its cell
+    unknowns: Reals  #: [time, unknown]: the error in the unknown's element of ρ, in its cell
     marginals: dict[int, Reals]  #: [time, cell]
 
 
 def cell_along(answer: Answer, index: int) -> Indices:
-    """Of each unknown. What lies on a wall is shown in the cell beyond it, if there is one."""
+    """The cell of each unknown. What lies on a wall is shown in the cell beyond it, if there is one."""
     axis, own = answer.grid.axes[index], answer.grid.index_along(index)[answer.cloud.node]
     is_wide = np.diff(axis.edges) > 0
-    return np.asarray(np.cumsum(is_wide)[own] - 1 + (~is_wide[own] & (own >= axis.live.stop))).clip(
-        0, is_wide.sum() - 1
-    )
+    cells = np.cumsum(is_wide)[own] - 1 + (~is_wide[own] & (own >= axis.live.stop))
+    return np.asarray(cells.clip(0, is_wide.sum() - 1))
 
 
 def _dense(weights: Reals, places: Sequence[Indices], shape: Sequence[int]) -> Reals:
     """As [time, *shape], from [time, unknown]."""
-    size = math.prod(shape)
-    flat = np.ravel_multi_index(places, shape) + size * np.arange(len(weights))[:, None]
-    return np.bincount(flat.ravel(), weights.ravel(), len(weights) * size).astype(float).reshape(-1, *shape)
+    return np.reshape(weights @ summing(np.ravel_multi_index(places, shape), math.prod(shape)), (-1, *shape))
 
 
 def _integrated(source: Answer, target: Answer, elements: Indices, when: slice) -> Reals:
@@ -64,17 +62,14 @@ def cell_errors(answer: Answer, others: Sequence[tuple[Answer, float]], slack: f
     shape = (*(len(axis.shown_edges()) - 1 for axis in axes.values()), len(elements))
     is_population = np.isin(elements, cloud.element[answer.trace > 0])
     is_continuous = [isinstance(axis, Cells) for axis in axes.values()]
-    found = CellErrors(
-        np.empty(weights.shape), {i: np.empty((len(weights), n)) for i, n in zip(axes, shape, strict=False)}
-    )
+    marginals = {index: np.empty((len(weights), size)) for index, size in zip(axes, shape, strict=False)}
+    found = CellErrors(np.empty(weights.shape), marginals)
     cells, count = np.ravel_multi_index(places, shape), 1 + _CHUNK // math.prod(shape)
     for when in (slice(first, first + count) for first in range(0, len(weights), count)):
         shown, own = _dense(weights[when], places, shape), _integrated(answer, answer, elements, when)
         # The weight at a point differs a little from the integral over its cell.
-        changes = [
-            shown - own,
-            *(factor * (own - _integrated(other, answer, elements, when)) for other, factor in others),
-        ]
+        changes = [shown - own]
+        changes += [factor * (own - _integrated(other, answer, elements, when)) for other, factor in others]
         if when.start == 0 and answer.is_start_exact:
             for change in changes:
                 change[0] = 0

@@ -9,7 +9,7 @@ from .._checks import Reals
 from .._model.model import Model
 from .functions import Field, product, reads
 
-#: Of the random points at which an identity is tested.
+#: The number of random points at which an identity is tested.
 _POINTS = 24
 
 
@@ -60,7 +60,7 @@ def _affine(terms: Sequence[tuple[int, float]], offset: float, is_on_lattice: bo
 
 
 def eliminated(model: Model, starts: Mapping[int, float], needed: Collection[int]) -> dict[int, _core.Expr]:
-    """Each such variable, as a constant or as a function of the others.
+    """Each variable that needs no grid, as a constant or as a function of the others.
 
     `starts` has the variables that start at one value. Those that are `needed` never become functions.
     """

@@ -18,7 +18,7 @@ from .liouville import Liouville, MapKind, Parts, Sparse, parts_of
 
 #: A first derivative for a drift that goes up or down, one without a direction, or a second derivative.
 Difference: TypeAlias = Literal["up", "down", "first", "second"]
-#: A product of counters, as their indices in order.
+#: A product of counters, as their sorted indices. The empty product stands for the weights themselves.
 Power: TypeAlias = tuple[int, ...]
 #: Derivatives, as (variable, kind), or a jump. They act on functions of z, and their transposes on weights.
 Movement: TypeAlias = tuple[tuple[int, Difference], ...] | Kick
@@ -31,7 +31,7 @@ class Term(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A part of one of a trigger's jumps."""
+    """One term of one of a trigger's jumps: its probability, its shift of z and its map of ρ."""
 
     weight: Field
     kick: Kick
@@ -55,7 +55,7 @@ class Variation(NamedTuple):
 
 
 class Equation:
-    """The variables that are `replaced`, by constants or by functions of the others, do not move by themselves."""
+    """The terms and triggers of a model. `replaced` gives some variables as constants or as functions of the others."""
 
     def __init__(self, model: Model, space: Liouville, replaced: Mapping[int, _core.Expr]) -> None:
         core, count = model._compiled, len(model.names)
@@ -130,14 +130,14 @@ class Equation:
         return values[:, 0], (values[:, 1:] ** 2).sum(axis=1) / 2
 
     def functions(self, further: Sequence[_core.Expr] = ()) -> Field:
-        """All of the model's, and some more. They take the points of `with_draws`."""
+        """All the model's functions of z, and the `further` ones. They take the points of `with_draws`."""
         return Field([*self.expressions, *further], self.variables + self._draws, self.replaced)
 
     def with_draws(self, points: Reals) -> Reals:
         return np.hstack([points, np.random.default_rng(0).random((len(points), self._draws))])
 
     def is_faulty(self, time: float, points: Reals) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
-        """Where a trajectory would fail."""
+        """Whether a trajectory would fail at each point, as it does where a rate is negative or not finite."""
         is_sound = np.isfinite(self.coefficients(time, points)).all(axis=1)
         return np.asarray(~(is_sound & (self._margins(time, points) >= 0).all(axis=1)))
 

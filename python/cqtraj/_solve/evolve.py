@@ -18,7 +18,7 @@ from .limits import CALL, ENTRY, Unstable, budget
 from .liouville import Sparse
 from .steppers import EPSILON, KRYLOV_SIZE, Exponential, Krylov, RungeKutta, Step, Stepper, Taylor
 
-#: About what Radau's method takes for a relaxation, however stiff that is.
+#: About the number of steps that Radau's method takes for a relaxation, however stiff.
 _IMPLICIT_STEPS = 120
 #: A Krylov step is at most so many times longer than the last. A longer one could pass over an oscillation unseen.
 _GROWTH = 8
@@ -48,13 +48,13 @@ def timeline_of(equation: Equation, start: float, end: float, probes: Reals) -> 
 
 
 class _Constant(Stepper):
-    """For a constant generator. Its entries do not show whether its fast modes decay or oscillate, so this finds out.
+    """Chooses among the steppers for a constant generator, whose entries do not show if fast modes decay or oscillate.
 
     Taylor steps come first. Krylov steps take over where they can be long enough to pay. The dense exponential takes
     over once the two have cost as much as it would.
     """
 
-    def __init__(self, generator: Generator, tolerance: float, units: Reals, stops: Reals, is_jittered: bool) -> None:
+    def __init__(self, generator: Generator, tolerance: float, units: Reals, stops: Reals, is_perturbed: bool) -> None:
         super().__init__(generator, tolerance, units)
         fastest, duration = fastest_rate(generator.by_power[()]), stops[-1] - stops[0]
         self._stops, self._began, size = stops, budget().spent, generator.start.size
@@ -68,7 +68,7 @@ class _Constant(Stepper):
         cost = plan_for(generator.by_power[()])
         one = cost.seconds + KRYLOV_SIZE * (15 * CALL + len(units) * cost.solving + 40 * ENTRY * size)
         if 32 * cost.entries + 16 * KRYLOV_SIZE * size < memory_limit() and 4 * one < least:
-            self._krylov = Krylov(generator, tolerance, units, cost, is_jittered)
+            self._krylov = Krylov(generator, tolerance, units, cost, is_perturbed)
             self._shortest = one / self._taylor.pace
             self._length, self._taylor_until = _GROWTH * self._shortest, stops[0] + self._shortest
             least = one * (2 + math.log(duration / self._shortest, _GROWTH))
@@ -122,7 +122,7 @@ class _Trial(Stepper):
 
 
 def _stiff_part(generator: Generator, matrix: Sparse, duration: float) -> Sparse:
-    """Without the weak links between distant cells, which jumps make, and which would fill its factors."""
+    """The matrix without the weak links that jumps make between distant cells, which would fill its factors."""
     entries, is_near = matrix.tocoo(), np.ones(matrix.nnz, dtype=bool)
     for index, axis in generator.grid.axes.items():
         if isinstance(axis, Cells):
@@ -133,7 +133,7 @@ def _stiff_part(generator: Generator, matrix: Sparse, duration: float) -> Sparse
 
 
 def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Reals) -> Stepper:
-    """For a generator that depends on t. Newton's iteration in Radau's method needs only its stiff part to be right."""
+    """The stepper for a generator that depends on t. The Jacobian in Radau's method needs only the stiff part."""
     middles, duration, own = (cuts[1:] + cuts[:-1]) / 2, cuts[-1] - cuts[0], slice(generator.size)
     began = budget().spent
     matrices = [generator.matrix(time) for time in middles[:: 1 + len(middles) // 5]]
@@ -142,12 +142,8 @@ def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Re
     fastest = float(np.median([fastest_rate(matrix[own, own]) for matrix in matrices]))
     product = generator.product_seconds()
     # An explicit method needs about two products with the matrix for each unit of its fastest rate × time.
-    options: list[tuple[float, Stepper]] = [
-        (
-            (2 * fastest * duration + 12 * len(middles)) * (product + rebuilding),
-            RungeKutta(generator, tolerance, units, product, None),
-        )
-    ]
+    seconds = (2 * fastest * duration + 12 * len(middles)) * (product + rebuilding)
+    options: list[tuple[float, Stepper]] = [(seconds, RungeKutta(generator, tolerance, units, product, None))]
     if generator.is_separable:
         taylor = Taylor(generator, tolerance, units, fastest, duration)
         options = [(taylor.pace * duration, taylor)]
@@ -175,13 +171,13 @@ def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Re
 
 
 def stepper_for(
-    generator: Generator, timeline: Timeline, times: Reals, tolerance: float, units: Reals, is_jittered: bool
+    generator: Generator, timeline: Timeline, times: Reals, tolerance: float, units: Reals, is_perturbed: bool
 ) -> Stepper:
-    """`units` has the size of each moment of the counters. `is_jittered` is as in `Generator.exact_entries`."""
+    """`units` has the size of each moment of the counters. `is_perturbed` is as in `Generator.exact_entries`."""
     if len(times) < 2:
         return Stepper(generator, tolerance, units)
     if generator.is_constant:
-        return _Constant(generator, tolerance, units, np.union1d(times, timeline.cuts), is_jittered)
+        return _Constant(generator, tolerance, units, np.union1d(times, timeline.cuts), is_perturbed)
     return _for_changing(generator, tolerance, units, timeline.cuts)
 
 

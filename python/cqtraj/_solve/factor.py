@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """Nominal ones, for the quick factorisation."""
+        """The nominal seconds for the quick factorisation."""
         return 20 * CALL + 20 * ENTRY * self.entries + 4 * OPERATION * self.operations
 
     @property
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
     @property
     def precise_seconds(self) -> float:
-        """They are infinite if two sets of precise factors would not fit into memory."""
+        """The nominal seconds for the precise factorisation, or ∞ if two sets of factors would not fit into memory."""
         if 2 * _PRECISE_BYTES * self.entries > memory_limit():
             return math.inf
         return _PRECISE_OPERATION * (self.operations + 10 * self.entries)
@@ -61,7 +61,7 @@ def fastest_rate(matrix: Sparse) -> float:
 
 
 class Factors:
-    """Of diag(leaks) − matrix, by SuperLU. Rounding changes each rate by about 10⁻¹⁶ of the fastest."""
+    """The LU factors of diag(leaks) − matrix, by SuperLU. Rounding changes each rate by about 10⁻¹⁶ of the fastest."""
 
     def __init__(self, matrix: Sparse, leaks: complex | Reals, plan: Plan) -> None:
         size, self._plan, self._order = matrix.shape[0], plan, np.argsort(plan.places)
@@ -82,10 +82,10 @@ class Factors:
 
 
 class Precise:
-    """A generator whose entries have about 30 digits. `is_jittered` is as in `Generator.exact_entries`."""
+    """A generator whose entries have about 30 digits. `is_perturbed` is as in `Generator.exact_entries`."""
 
-    def __init__(self, generator: Generator, plan: Plan, is_jittered: bool) -> None:
-        rows, columns, left, right = generator.exact_entries(is_jittered)
+    def __init__(self, generator: Generator, plan: Plan, is_perturbed: bool) -> None:
+        rows, columns, left, right = generator.exact_entries(is_perturbed)
         by_column = np.argsort(columns := plan.places[columns], kind="stable")
         starts = np.searchsorted(columns[by_column], np.arange(generator.size + 1))
         self.plan, self.order = plan, np.argsort(plan.places)
@@ -94,7 +94,7 @@ class Precise:
 
 
 class PreciseFactors:
-    """Of diag(leaks) − generator, by an elimination that conserves probability exactly.
+    """The LU factors of diag(leaks) − generator, by an elimination that conserves probability exactly.
 
     With no `leaks`, `solve` gives the limit of s (s − generator)⁻¹ for s → 0, which takes a start to its steady state.
     """
@@ -119,7 +119,7 @@ class PreciseFactors:
 
     @property
     def null_modes(self) -> int:
-        """Of a generator with no leaks. Each leaves the vanishing leak as a factor of the determinant."""
+        """Their number, for a generator with no leaks. Each puts the vanishing leak into the determinant once."""
         return round(self._lu.determinant[1] / (256 * _VANISHING))
 
     def differs_by(self, other: "PreciseFactors") -> float:

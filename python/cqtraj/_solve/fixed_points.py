@@ -4,6 +4,7 @@ import numpy as np
 
 from .._checks import Reals
 from .equation import Equation
+from .functions import finite
 from .kick import Kick
 from .limits import CALL, OPERATION, budget
 from .transfer import Mover
@@ -14,7 +15,7 @@ _MOST_LEVELS = 4
 
 
 def _mean_drift(equation: Equation, mover: Mover, rho: Reals, points: Reals) -> Reals:
-    """As [point, variable]. `rho` has the real elements of a quantum state."""
+    """The mean velocity, jumps included, as [point, variable]. `rho` has the real elements of a quantum state."""
     values, count, size = np.nan_to_num(equation.coefficients(0, points)), len(points), len(rho)
     budget().spend(len(values.T) * (5 * CALL + 100 * OPERATION * count * min(size, 256) ** 2), "looking for wells")
     states = np.broadcast_to(rho, (count, size))
@@ -38,7 +39,7 @@ def _mean_drift(equation: Equation, mover: Mover, rho: Reals, points: Reals) -> 
 
 
 def fixed_points(equation: Equation, mover: Mover, rho: Reals, middle: Reals, widths: dict[int, float]) -> Reals:
-    """By Newton's method from scattered starts, for the variables that have `widths`. The others stay at the middle."""
+    """The zeros of the mean drift, by Newton's method from scattered starts. Variables without `widths` stay put."""
     free, units, random = list(widths), np.array(list(widths.values())), np.random.default_rng(0)
     shape = (_STARTS, len(free))
     # An amount that is large in one well is often nearly zero in another.
@@ -54,7 +55,7 @@ def fixed_points(equation: Equation, mover: Mover, rho: Reals, middle: Reals, wi
         drifts = _mean_drift(equation, mover, rho, trials.reshape(-1, len(middle))).reshape(trials.shape)[:, :, free]
         jacobians = np.moveaxis(drifts[1:] - drifts[0], 0, 2) / 1e-6
         scales = abs(jacobians).max(axis=2) + 1e-300
-        jacobians = np.nan_to_num(jacobians / scales[:, :, None], posinf=0, neginf=0)
+        jacobians = finite(jacobians / scales[:, :, None])
         is_regular = abs(np.linalg.det(jacobians)) > 1e-9
         steps = np.linalg.solve(jacobians[is_regular], (-drifts[0] / scales)[is_regular, :, None])[:, :, 0]
         points, lengths = points[is_regular], abs(steps).max(axis=1)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from .. import _core
 from .._checks import Reals
@@ -16,7 +17,7 @@ TIME = -1
 #: A variation below this share of an expression's size needs no samples of its own: along t, and along a variable,
 #: where the refinement of the cells finds the rest.
 _NEGLIGIBLE_SHARE = (1e-10, 1e-5)
-#: Along t, and along a variable, where each piece needs a cell.
+#: The most smooth pieces along t, and along a variable, where each piece needs a cell.
 _MOST_PIECES = (1_000_000, 5000)
 
 
@@ -39,6 +40,11 @@ def with_column(points: Reals, index: int, values: ArrayLike) -> Reals:
 def finite(values: Reals) -> Reals:
     """With zero in place of NaN and of the infinities."""
     return np.where(np.isfinite(values), values, 0)
+
+
+def summing(places: Any, count: int, weights: Any = 1.0) -> Any:
+    """The sparse matrix M for which `values @ M` adds up the weighted values at each of `count` places."""
+    return sparse.csr_array((weights * np.ones(len(places)), (np.arange(len(places)), places)), (len(places), count))
 
 
 class Field:
@@ -77,7 +83,7 @@ def bisected(is_beyond: Callable[[float], bool], inside: float, beyond: float) -
 
 
 def pieces_along(field: Field, time: float, point: Reals, variable: int, low: float, high: float) -> Pieces:
-    """On the line through a point on which one variable, or TIME, goes from low to high.
+    """The smooth pieces of the line through a point on which one variable, or TIME, goes from low to high.
 
     The core's interval bounds find a pulse or a step however narrow it is, where samples would pass over it.
     """
@@ -104,7 +110,7 @@ def pieces_along(field: Field, time: float, point: Reals, variable: int, low: fl
     for start, end in edges:
         margin = max(end - start, 1e-13 * abs(end))
         left, right = max(low, start - margin), min(high, end + margin)
-        # The number that a test of equality has is zero, or a short decimal.
+        # A test of equality compares with zero, or with a short decimal.
         spike = 0.0 if left <= 0 <= right else float(f"{start:.11g}")
         below, above, at_spike, close, further = values([left, right, spike, end + near, end + 1e3 * near])
         if (abs(above - below) > np.maximum(tolerance, 1e-9 * abs(above))).any():

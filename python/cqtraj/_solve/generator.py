@@ -13,23 +13,23 @@ from scipy.sparse import csgraph
 from .._checks import Reals
 from .axis import Cells
 from .equation import Equation, Movement, Power, Term, Trigger
-from .functions import TIME, finite, with_column
+from .functions import TIME, finite, summing, with_column
 from .grid import Block, Deposit, Escape, Grid, quotient
 from .kick import Kick
 from .limits import CALL, ENTRY, budget, require_memory
-from .liouville import BYTES_PER_ENTRY, Sparse, jittered
+from .liouville import BYTES_PER_ENTRY, Sparse, perturbed
 from .start import Start
 from .transfer import Flags, Indices, Mover
 
 #: The rows and the columns of a sparse matrix, and two factors whose products are its entries.
 Entries: TypeAlias = tuple[Indices, Indices, Reals, Reals]
 
-#: For each entry of the generator, at the peak of its use.
+#: The memory for each entry of the generator, at the peak of its use.
 _BYTES_IN_USE = 72
 
 
 def _reachable(links: Iterable[Sparse], seeds: Indices, size: int) -> Flags:
-    """Each link is [target, source]. A further vertex leads to all the seeds."""
+    """The vertices that the links, each [target, source], lead to. One extra vertex leads to all the seeds."""
     entries = [sparse.coo_array(link) for link in links]
     sources = np.concatenate([*(link.col[link.data != 0] for link in entries), np.full(len(seeds), size)])
     targets = np.concatenate([*(link.row[link.data != 0] for link in entries), seeds])
@@ -46,15 +46,16 @@ def reached_elements(equation: Equation, seeds: Indices) -> Indices:
 
 
 def require_room(entries: float, what: str) -> float:
-    """For a generator with so many entries, and the copies that solving makes. Returns the nominal time to build it."""
+    """Refuses a generator with so many entries if it would not fit. Returns the nominal seconds to build it."""
     require_memory(_BYTES_IN_USE * entries, what)
     budget().expect(seconds := 40 * ENTRY * entries, what)
     return seconds
 
 
 class Generator:
-    """A state is [power, unknown]: the moments ∫ (n − centre)^power / power! ρ dn over the counters n.
+    """The generator on one grid.
 
+    It acts on [power, unknown]: the moments ∫ (n − centre)^power / power! ρ dn over the counters n.
     `node` and `element` say what each unknown is.
     """
 
@@ -84,10 +85,8 @@ class Generator:
         blocks = [*constant, *(block for blocks in varying for block in blocks), *rest]
         self._select(blocks, [seed for _, seed in seeds])
         what = f"the generator for {self.size:,} unknowns"
-        copies = sum(quotient(power, block.power) is not None for power in grid.powers for block in blocks) / max(
-            len(blocks), 1
-        )
-        require_room(sum(map(self._count, blocks)) * max(copies, 1), what)
+        copies = [sum(quotient(power, block.power) is not None for power in grid.powers) for block in blocks]
+        require_room(sum(self._count(block) * count for block, count in zip(blocks, copies, strict=True)), what)
         self.start = self._placed(seeds)
         #: The weight that the start and the triggers on t have put where the grid has no place for it.
         self.misplaced: dict[Escape, float] = defaultdict(float)
@@ -123,45 +122,42 @@ class Generator:
 
     def start_in_cells(self) -> Reals:
         """The start with each weight in its own cell. Unlike `start`, that has no negative weights."""
-        return np.asarray(
-            self._placed(self._seeds(self.grid.deposit(self._arrivals, self.origin.states.shape[0], whole=True)))[0]
-        )
+        placed = self.grid.deposit(self._arrivals, self.origin.states.shape[0], whole=True)
+        return np.asarray(self._placed(self._seeds(placed))[0])
 
     def side_by_side(self, weights: Reals) -> tuple[Sparse, Reals]:
-        """Of a separable generator: the constant matrix and that of each function of t, with the latter's norms."""
+        """A separable generator's constant matrix beside those of its functions of t, and the norms of the latter."""
         if self._scaled is None:
             return self._constant, np.zeros(0)
         sizes = (weights @ abs(self._scaled)).reshape(-1, len(weights))
         return sparse.hstack([self._constant, self._scaled], "csr"), (sizes / weights).max(axis=1)
 
     def functions_at(self, times: Reals) -> Reals:
-        """Those functions, as [time, function]."""
+        """The functions of t in a separable generator, as [time, function]."""
         return finite(self._factors.function.along(times, np.zeros((len(times), self.equation.variables))))
 
-    def exact_entries(self, is_jittered: bool) -> Entries:
-        """Of a constant generator of the weights. Entries in one place add up.
+    def exact_entries(self, is_perturbed: bool) -> Entries:
+        """The entries of a constant generator of the weights. Entries in one place add up.
 
-        No sum or product is rounded, so a slow rate survives beside a fast one. If `is_jittered`, the model's own
+        No sum or product is rounded, so a slow rate survives beside a fast one. If `is_perturbed`, the model's own
         numbers are changed by a few times their rounding, to show what that rounding does to an answer.
         """
-        exact, found = self.equation.varied(is_exact=True, is_perturbed=is_jittered), []
+        exact, found = self.equation.varied(is_exact=True, is_perturbed=is_perturbed), []
         for term, values in zip(exact.terms, self._coefficients(self._time, exact).T, strict=True):
             found += [self._entries(block) for block in self._blocks(term, self._deposits, values) if not block.power]
             require_memory(100.0 * sum(len(rows) for rows, *_ in found), "the precise generator")
         rows, columns, left, right = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
         is_kept = (rows >= 0) & (left != 0)
-        return rows[is_kept], columns[is_kept], (jittered(left) if is_jittered else left)[is_kept], right[is_kept]
+        return rows[is_kept], columns[is_kept], (perturbed(left) if is_perturbed else left)[is_kept], right[is_kept]
 
     def weakest_rate(self) -> float:
-        """Of all the terms, each at the place where it is largest."""
-        sizes = abs(self._coefficients(self._time)[self.node]).max(axis=0)
-        pairs = zip(sizes, self.equation.terms, strict=True)
-        return min(
-            (size * abs(term.action).max() for size, term in pairs if size and term.movement == ()), default=np.inf
-        )
+        """The smallest among the terms that do not move z, each taken where it is largest."""
+        sizes = zip(abs(self._coefficients(self._time)[self.node]).max(axis=0), self.equation.terms, strict=True)
+        rates = (size * abs(term.action).max() for size, term in sizes if size and term.movement == ())
+        return min(rates, default=np.inf)
 
     def matrix(self, time: float) -> Sparse:
-        """That acts on a flattened state."""
+        """The generator at one time, as a matrix that acts on a flattened state."""
         total = self._constant
         if self._rebuilt:
             total = total + self._hierarchy(self._assemble(self._rebuilt_blocks(time)))
@@ -171,7 +167,7 @@ class Generator:
         return total + self._scaled @ sparse.vstack([sparse.diags_array(row) for row in factors])
 
     def product_seconds(self) -> float:
-        """Nominal ones, for `rate` and a stepper's own sums, without what has to be built again."""
+        """The nominal seconds for `rate` and a stepper's own sums, without the terms that are built again."""
         matrices = [self._constant] if self._scaled is None else [self._constant, self._scaled]
         return 2 * CALL + ENTRY * sum(1.5 * matrix.nnz + 6 * matrix.shape[1] for matrix in matrices)
 
@@ -200,7 +196,7 @@ class Generator:
         return np.asarray(self._hierarchy(self._assemble(deposit.blocks)) @ state + stopped.ravel())
 
     def escapes(self, time: float, weights: Reals, duration: float) -> dict[Escape, float]:
-        """What jumps take off the grid in so long a time, or else its share among all that move the variable."""
+        """The weight that jumps take off the grid over the duration, or in one jump of the variable if that is more."""
         values, flux = self._coefficients(time), defaultdict[Escape, float](float)
         traffic = np.zeros(self.equation.variables)
         deposits = self._deposits | self._moved(self._rebuilt, time)
@@ -220,7 +216,7 @@ class Generator:
         return [kick for kick, flux in jumps if flux and isinstance(kick, Kick)]
 
     def open_ends(self, weights: Reals) -> set[Escape]:
-        """Those of the grid's own ends that some of the weights lie at or can jump beyond."""
+        """The open ends of the grid that some of the weights lie at or can jump beyond."""
         found = {key for key, flux in self.escapes(self._time, weights, 1).items() if key[1] and flux}
         for index, axis in self.grid.axes.items():
             if isinstance(axis, Cells):
@@ -257,10 +253,9 @@ class Generator:
         return self.equation.motion(index, 0, with_column(self.grid.points[:1], index, places))
 
     def _seeds(self, placed: Deposit) -> list[tuple[Power, Sparse]]:
-        """Each is [node, element]."""
-        return [
-            (power, sparse.coo_array(moves @ (self.origin.states @ after.T))) for power, moves, after in placed.blocks
-        ]
+        """The start's part in each moment, as [node, element]."""
+        states = self.origin.states
+        return [(power, sparse.coo_array(moves @ (states @ after.T))) for power, moves, after in placed.blocks]
 
     def _placed(self, seeds: Iterable[tuple[Power, Sparse]]) -> Reals:
         state = np.zeros((len(self.grid.powers), self.size))
@@ -282,10 +277,8 @@ class Generator:
 
     def _rebuilt_blocks(self, time: float) -> list[Block]:
         budget().spend(50 * CALL * len(self._rebuilt), "following a jump that depends on t")
-        moved, pairs = (
-            self._moved(self._rebuilt, time),
-            zip(self.equation.terms, self._coefficients(time).T, strict=True),
-        )
+        moved = self._moved(self._rebuilt, time)
+        pairs = zip(self.equation.terms, self._coefficients(time).T, strict=True)
         return [block for term, own in pairs if term.movement in moved for block in self._blocks(term, moved, own)]
 
     def _firing(self, trigger: Trigger, time: float) -> Deposit:
@@ -294,7 +287,7 @@ class Generator:
         return grid.deposit((part for transfer in fired for part in mover.landed(transfer, time)), grid.size)
 
     def _select(self, blocks: Sequence[Block], seeds: Sequence[Sparse]) -> None:
-        """Conservation laws often leave few unknowns, as when a momentum counts the quanta of an oscillator."""
+        """Chooses the unknowns that the start can reach. Conservation laws often leave few of them."""
         grid, equation = self.grid, self.equation
         nodes, elements = (np.concatenate([getattr(seed, name) for seed in seeds]) for name in ("row", "col"))
         kept = self._kept = reached_elements(equation, elements)
@@ -303,33 +296,29 @@ class Generator:
         require_memory(16.0 * grid.size * len(kept), f"{len(kept):,} elements of ρ at each of {grid.size:,} points")
         is_active = np.ones((grid.size, len(kept)), dtype=bool)
         # Where a movement changes with time, the blocks of one time do not show all that it reaches.
-        if (
-            not any(TIME in kick.field.reads for kick in equation.all_kicks)
-            and not equation.triggers_change
-            and not equation.timed
-        ):
+        is_changing = equation.triggers_change or any(TIME in kick.field.reads for kick in equation.all_kicks)
+        if not is_changing and not equation.timed:
             sites = grid.sites()
-            gather = sparse.csr_array((np.ones(grid.size), (sites, np.arange(grid.size))))
+            gather = summing(sites, sites.max() + 1).T
             pairs = [(gather @ abs(moves) @ gather.T, action[kept][:, kept]) for _, moves, action in blocks]
             require_memory(BYTES_PER_ENTRY * (count := sum(float(a.nnz) * b.nnz for a, b in pairs)), "the generator")
             budget().spend(30 * CALL * len(pairs) + 30 * ENTRY * count, "the generator")
             links = (sparse.kron(between, action, "coo") for between, action in pairs)
             found = _reachable(links, sites[nodes] * len(kept) + self._slot[elements], gather.shape[0] * len(kept))
-            is_active = (
-                found.reshape(-1, len(kept))[sites] & _reachable((b.moves for b in blocks), nodes, grid.size)[:, None]
-            )
+            is_active = found.reshape(-1, len(kept))[sites]
+            is_active &= _reachable((block.moves for block in blocks), nodes, grid.size)[:, None]
         self.node, slots = np.nonzero(is_active)
         self.element, self.size = kept[slots], len(slots)
         self._index = np.full(is_active.shape, -1, dtype=np.int32)
         self._index[self.node, slots] = np.arange(self.size)
 
     def _count(self, block: Block) -> float:
-        """Of the entries that it has among the unknowns."""
+        """The number of entries that a block has among the unknowns."""
         inner = np.bincount(sparse.csr_array(block.action).indices, minlength=len(self._slot))
         return float(np.diff(block.moves.indptr)[self.node] @ inner[self.element].astype(float))
 
     def _entries(self, block: Block) -> Entries:
-        """Of moves ⊗ action, built column by column for the unknowns alone: rows, columns, and the two factors."""
+        """The entries of moves ⊗ action, built column by column for the unknowns alone."""
         what = f"the generator for {self.size:,} unknowns"
         budget().spend(30 * CALL + require_room(self._count(block), what), what)
         inner, slots = sparse.csc_array(block.action[self._kept][:, self._kept]), self._slot[self.element]
@@ -348,12 +337,10 @@ class Generator:
         return matrices
 
     def _hierarchy(self, matrices: Mapping[Power, Sparse]) -> Sparse:
-        """Each moment is fed by the lower ones."""
+        """The block matrix for all the moments, in which each moment is fed by the lower ones."""
         powers, own = self.grid.powers, matrices.get((), sparse.csr_array((self.size, self.size)))
         if len(powers) == 1:
             return own
         require_memory(BYTES_PER_ENTRY * float(len(powers)) * own.nnz, f"the generator for {len(powers)} moments")
         known: dict[Power | None, Sparse] = {power: matrices.get(power) for power in powers} | {(): own, None: None}
-        return sparse.csr_array(
-            sparse.block_array([[known[quotient(row, column)] for column in powers] for row in powers])
-        )
+        return sparse.block_array([[known[quotient(row, column)] for column in powers] for row in powers], format="csr")

@@ -16,7 +16,7 @@ from .._checks import Reals
 from .._errors import InputError, MemoryLimitError, SimulationError
 from .answer import Answer, Values
 from .attempt import Solver
-from .judge import ROUNDING
+from .errors import ROUNDING
 from .limits import TimeLimitError, budget
 
 #: The weight of the model at each multiple of the step. The one-sided rules serve at a bound, such as a rate of zero.
@@ -38,7 +38,7 @@ class _Difference(NamedTuple):
 
 
 def wanted_change(rtol: float) -> float:
-    """Of the values in one step, over their scales. The error of the difference is about the square of that."""
+    """The change of the values in one step, over their scales. The error of the difference is about its square."""
     return 0.1 * math.sqrt(rtol)
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._checks import Reals
 from .axis import REACH, Axis, Cells
 from .equation import Difference, Movement, Power
+from .functions import finite
 from .kick import Kick
 from .limits import CALL, ENTRY, budget, require_memory
 from .liouville import BYTES_PER_ENTRY, Sparse
@@ -36,6 +37,7 @@ class Deposit(NamedTuple):
 
 
 def quotient(power: Power, divisor: Power) -> Power | None:
+    """One product of counters over another, or None if that is no product."""
     rest = Counter(power)
     rest.subtract(divisor)
     return None if min(rest.values(), default=0) < 0 else tuple(sorted(rest.elements()))
@@ -47,7 +49,7 @@ class Grid:
     def __init__(
         self, axes: Mapping[int, Axis], variables: int, can_stop: bool, powers: Sequence[Power], leaks: bool
     ) -> None:
-        """If it `leaks`, what jumps off a lattice is gone. Keeping it at the end would break conservation laws."""
+        """If the grid `leaks`, weight that jumps off a lattice is gone. Keeping it would break conservation laws."""
         self.axes, self.powers, self._leaks = axes, powers, leaks
         self.shape = (1 + can_stop, *(len(axis.nodes) for axis in axes.values()))
         self.size = math.prod(self.shape)
@@ -76,7 +78,7 @@ class Grid:
         return np.asarray(np.ravel_multi_index(self.indices[kept], [self.shape[place] for place in kept]))
 
     def move(self, movement: Movement, mover: Mover, time: float) -> Deposit:
-        """From every live node."""
+        """The matrices of a movement, from every node that has not stopped."""
         transfer, power = mover.at_rest(self.live, self.points[self.live]), []
         if isinstance(movement, Kick):
             transfer = mover.kicked(transfer, movement, time)
@@ -109,7 +111,7 @@ class Grid:
                 # The start has not moved a variable that is held.
                 if (gained := quotient(power, factor)) is None or transfer.points.shape[1] in gained:
                     continue
-                weights = np.nan_to_num(transfer.weights * transfer.points[:, gained].prod(axis=1), posinf=0, neginf=0)
+                weights = finite(transfer.weights * transfer.points[:, gained].prod(axis=1))
                 if weights.any():
                     weights /= math.prod(map(math.factorial, Counter(gained).values()))
                     moves = sparse.csc_array(((shares * weights[:, None]).ravel(), places), (self.size, sources))

@@ -15,6 +15,8 @@ from .quadrature import SINGULAR, rule, support
 
 
 class Kick:
+    """The shift of one jump, as a function of t, z and the jump's random draws."""
+
     def __init__(self, jump: _core.JumpChannel, variables: int, replaced: Mapping[int, _core.Expr]) -> None:
         self.laws = [LAWS[law] for law in jump.draws]
         self.moved = list(jump.change(variables))
@@ -38,7 +40,7 @@ class Kick:
         return [pieces_along(self._with_slopes, time, point, *stretch).steps for stretch in ranges]
 
     def rules(self, time: float, typical: Reals, steps: list[list[float]]) -> list[str]:
-        """The law by which each draw is summed. For a uniform one, that is the way that converges faster."""
+        """The law by which each draw is summed. A uniform draw counts as SINGULAR if that converges faster."""
 
         def mean_square(place: int, law: str, size: int) -> Reals:
             values, shares = rule(law, size, steps[place])
@@ -61,10 +63,8 @@ class Kick:
             after[:, self.moved] += self.field(time, np.hstack([points, draws]))
             return after
         # The core follows a flow from one point for many draws at once, and equal points come in runs.
-        firsts, whole = (
-            np.flatnonzero(np.diff(points, axis=0, prepend=np.nan).any(axis=1)),
-            self._whole_point(time, points),
-        )
+        firsts = np.flatnonzero(np.diff(points, axis=0, prepend=np.nan).any(axis=1))
+        whole = self._whole_point(time, points)
         for first, stop in pairwise([*firsts, len(points)]):
             budget().spend(CALL * (1 + (stop - first) / 16), "following the jumps")
             after[first:stop] += self._flow(time, whole[first], draws[first:stop])

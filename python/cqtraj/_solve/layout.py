@@ -18,6 +18,7 @@ from .equation import Equation
 from .functions import TIME, pieces_along, with_column
 from .limits import CALL, budget, out_of_reach, require_memory, unresolved
 from .pilot import Pilot
+from .quadrature import QUANTILES
 from .readout import Readout
 from .start import amplitudes_of, distributions_of, values_of
 from .transfer import Flags, Mover
@@ -39,12 +40,12 @@ class Extent:
 
     core: Reals
     range: Reals
-    values: Reals | None = None  #: all that it can take, or else one of them if there is a `spacing`
+    values: Reals | None = None  #: of a lattice: all its points, or one of them if there is a `spacing`
     spacing: float | None = None
     wells: Reals | None = None  #: the stretch between the outermost wells of a steady state, which the core has to hold
     cell: float = math.inf  #: the longest cell that resolves the barriers there
-    is_fitted: bool = False
-    well_width: float = math.inf  #: that of the narrowest well, on a fitted axis
+    is_fitted: bool = False  #: whether the fluxes are exponentially fitted, as Scharfetter and Gummel's are
+    well_width: float = math.inf  #: the width of the narrowest well, on a fitted axis
     is_divided: bool = False  #: whether there are places that the variable cannot pass in some direction
 
     def __post_init__(self) -> None:
@@ -55,14 +56,14 @@ class Extent:
         return float(self.core[1] - self.core[0])
 
     def snapped(self, places: Reals) -> Reals:
-        """To the nearest points of the lattice, if there is one."""
+        """The places, moved to the nearest points of the lattice if there is one."""
         if self.values is None or self.spacing is None:
             return places
         nodes = self.values[0] + self.spacing * np.round((places - self.values[0]) / self.spacing)
         return np.where(abs(nodes) < 1e-9 * self.spacing, 0, nodes)
 
     def differs_from(self, other: "Extent") -> bool:
-        """By enough to solve again."""
+        """Whether the difference is large enough to solve again."""
         is_finer = self.cell < other.cell / 2 or self.is_divided != other.is_divided
         return is_finer or bool((self.range != other.range).any())
 
@@ -88,7 +89,7 @@ class Extent:
             self.include(place)
 
     def widen(self, side: int, factor: float) -> None:
-        """`side` is -1 or 1."""
+        """Moves the lower end of the range outwards if `side` is -1, and the upper end if it is 1."""
         end, middle = (side + 1) // 2, self.core.mean()
         self.range[end] = middle + factor * (self.range[end] - middle) + side * (self.spacing or 0)
 
@@ -98,7 +99,7 @@ def around(mean: Reals, spread: Reals, deviations: float) -> Reals:
 
 
 def _graded(low: float, high: float, size: Callable[[float], float]) -> tuple[Reals, Reals]:
-    """Some places, and the number of cells up to each."""
+    """Some places from low to high, and how many cells of the local `size` lie below each."""
     places = [low]
     while places[-1] < high:
         places.append(places[-1] + size(places[-1] + size(places[-1]) / 8) / 4)
@@ -108,6 +109,8 @@ def _graded(low: float, high: float, size: Callable[[float], float]) -> tuple[Re
 
 
 class Layout:
+    """The extents of all the variables that need a grid, and the axes that follow from those."""
+
     def __init__(self, problem: Problem, equation: Equation, readout: Readout, pilot: Pilot) -> None:
         self._problem, self._equation, self._readout, self._pilot = problem, equation, readout, pilot
         self.time = 0.0 if problem.times is None else float(problem.times[0])
@@ -119,14 +122,11 @@ class Layout:
         self._functions = equation.functions([*readout.expressions, *amplitudes_of(problem.model, problem.initial)])
         self._find_lattices()
         self._bounds = {index: self._impassable(index) for index in self.extents}
-        self.check_count()
+        check_count(problem, self.continuous)
 
     @property
     def continuous(self) -> list[int]:
         return [index for index, extent in self.extents.items() if extent.values is None]
-
-    def check_count(self) -> None:
-        check_count(self._problem, self.continuous)
 
     def follow(self, leader: "Layout") -> None:
         """Takes the ranges and the cells of a neighbouring model. The points of a lattice stay its own."""
@@ -152,7 +152,7 @@ class Layout:
         return points
 
     def axes(self, level: int, checking: bool) -> dict[int, Axis]:
-        """An axis that the user gave is the same at each level. For `checking` it is finer and longer."""
+        """The axes at a level of refinement. One that the user gave changes only for `checking`, to a finer one."""
         found: dict[int, Axis] = {}
         for index, extent in self.extents.items():
             given, limits = self.given.get(index), extent.range
@@ -186,18 +186,14 @@ class Layout:
         flowing = equation.noisy | equation.drifting
         known = {i: np.unique(v) for i in self.extents if i not in flowing and (v := self._starts[i]) is not None}
         points, counts = self.probes(256), {}
-        laws: dict[str, Callable[[int], Reals]] = {
-            "uniform": random.random,
-            "normal": random.standard_normal,
-            "exponential": random.standard_exponential,
-        }
         for _ in range(8 * bool(known)):
             counts = {index: len(values) for index, values in known.items()}
             for index, values in known.items():
                 points[:, index] = random.choice(values, len(points))
             for kick in equation.all_kicks:
-                draws = np.array([laws[law](len(points)) for law in kick.laws]).reshape(-1, len(points)).T
-                after = kick(self.time + self._pilot.duration * random.random(), points, draws)
+                draws = [QUANTILES[law](random.random(len(points))) for law in kick.laws]
+                time = self.time + self._pilot.duration * random.random()
+                after = kick(time, points, np.reshape(draws, (-1, len(points))).T)
                 for index in (known.keys() & kick.moved) - equation.replaced.keys():
                     values = np.union1d(known[index], after[np.isfinite(after[:, index]), index])
                     known[index] = values[np.append(True, np.diff(values) > 1e-9 * self.extents[index].width)]
@@ -259,10 +255,8 @@ class Layout:
         equation, start, inside = self._equation, self._starts[index], float(self._pilot.mean[0, index])
         if index not in equation.noisy:
             return -math.inf, math.inf
-        line, reach = (
-            Line(equation, index, self.time, self.probes(32)),
-            2 * abs(inside) + 10 * self.extents[index].width,
-        )
+        line = Line(equation, index, self.time, self.probes(32))
+        reach = 2 * abs(inside) + 10 * self.extents[index].width
         places = line.poles(inside - reach, inside + reach)
         is_kicked = any(index in kick.moved for kick in equation.all_kicks)
         if self._problem.times is None and not is_kicked and start is not None:
@@ -285,9 +279,7 @@ class Layout:
         core = np.clip(extent.core, low, high)
         core = core if np.ptp(core) > 0.01 * min(extent.width, high - low) else np.array([low, high])
         usual = min(float(np.ptp(core)) / CORE_CELLS[len(self.continuous)], extent.cell)
-        budget().expect(
-            20 * CALL * refinement * np.ptp(core) / usual, f"an axis that resolves the barriers of {name!r}"
-        )
+        budget().expect(20 * CALL * refinement * np.ptp(core) / usual, f"resolving the barriers of {name!r}")
         steps, places, lengths = self._features(index, ends, probes)
         lengths = np.maximum(lengths, 1e-5 * usual)
         divides = self._turns(index, low, high, probes, ">") if extent.is_divided else []
@@ -315,17 +307,13 @@ class Layout:
         breaks = np.unique([first, low, *steps, high, last])
         marks = np.interp(breaks, xs, counts)
         is_whole = (breaks[:-1] == low) & (breaks[1:] == high)
-        cells = np.ceil(
-            refinement * np.maximum(np.where(is_whole | (given is None), FEWEST_CELLS, 2), np.diff(marks).round())
-        )
+        fewest = np.where(is_whole | (given is None), FEWEST_CELLS, 2)
+        cells = np.ceil(refinement * np.maximum(fewest, np.diff(marks).round()))
         # The spacing has to change smoothly, also at a step: the weights would ring at a jump in it.
         numbers = np.append(0, cells.cumsum()).astype(int)
         each = np.arange(numbers[-1] + 1)
-        spread = (
-            np.interp(each, numbers, marks)
-            if isinstance(given, np.ndarray)
-            else PchipInterpolator(numbers, marks)(each)
-        )
+        is_given = isinstance(given, np.ndarray)
+        spread = np.interp(each, numbers, marks) if is_given else PchipInterpolator(numbers, marks)(each)
         edges = PchipInterpolator(counts, xs)(spread)
         edges[numbers] = breaks
         if given is not None and extent.wells is not None and self._problem.times is None:
@@ -345,7 +333,7 @@ class Layout:
 
     @staticmethod
     def _check_given(name: str, edges: Reals, wells: Reals, cell: float) -> None:
-        """A finer and longer grid would not show these faults, since it could give all the weight to the same well."""
+        """Refuses given edges that miss a well or a barrier. A finer grid could give all weight to the same well."""
         margin, is_between = 0.05 * np.ptp(wells), (edges[1:] > wells[0]) & (edges[:-1] < wells[1])
         if edges[0] > wells[0] + margin or edges[-1] < wells[1] - margin or np.diff(edges)[is_between].max() > 4 * cell:
             needs = f"cover the wells from {wells[0]:.3g} to {wells[1]:.3g}"

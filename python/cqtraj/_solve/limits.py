@@ -22,7 +22,7 @@ T = TypeVar("T")
 CALL, ENTRY, OPERATION = 2e-5, 2e-9, 4e-11
 #: The grids that an answer cannot do without may pass the timeout by so many seconds.
 _GRACE = 2.0
-#: They are tried unless their nominal seconds are over so many times that, since most machines are quicker.
+#: Those grids are tried unless their nominal seconds exceed the timeout so many times, since most machines are quicker.
 _MARGIN = 2.5
 
 
@@ -83,8 +83,8 @@ _current: ContextVar[Budget] = ContextVar("budget")
 def within(timeout: float, call: Callable[[], T]) -> T:
     """Runs a call under a new budget, in a thread of its own.
 
-    SciPy's factorisations cannot be interrupted, so this thread only waits, and stays free for Ctrl-C. The other one
-    then ends when it next spends anything.
+    SciPy's factorisations cannot be interrupted, so the calling thread only waits, and stays free for Ctrl-C. After an
+    interruption, the working thread ends when it next spends from the budget.
     """
     own, outcome = Budget(timeout), Future[T]()
 
@@ -109,7 +109,7 @@ def within(timeout: float, call: Callable[[], T]) -> T:
 
 
 def budget() -> Budget:
-    """That of the call that `within` is running."""
+    """The budget of the call that `within` is running."""
     return _current.get()
 
 

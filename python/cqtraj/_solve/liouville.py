@@ -20,29 +20,29 @@ Parts: TypeAlias = list[tuple[_core.Expr, Sparse]]
 #: For an operator A, the maps −i[A, ρ], AρA†, −½{A†A, ρ} and Aρ + ρA†.
 MapKind: TypeAlias = Literal["commutator", "gain", "loss", "signal"]
 
-#: Of an entry of a sparse matrix while that is being built: its complex value, its indices, and a copy.
+#: For an entry of a sparse matrix under construction: its complex value, its indices, and a copy.
 BYTES_PER_ENTRY = 48
 
 #: The most levels for which symmetries are looked for, with dense algebra on their d² elements.
 _LARGEST_COMMUTANT = 16
-#: Of each slice of a matrix. Sums of up to 2¹¹ products of two such numbers are exact in double precision.
+#: The digits of a slice of a matrix. Sums of up to 2¹¹ products of two such numbers are exact in double precision.
 _BITS = 21
 #: Variables that no model has. Each labels one slice, so that the core does not add up the slices' products.
 _SLICE_LABELS = (-2, -3, -4)
 
 
-def jittered(values: Reals) -> Reals:
-    """Changed by a few times their rounding error. Like rounding, the change is the same for equal digits."""
+def perturbed(values: Reals) -> Reals:
+    """The values, changed by a few rounding errors. Like rounding, the change is the same for equal digits."""
     digits = np.frexp(abs(values))[0].view(np.uint64)
     # Fibonacci hashing spreads the digits evenly over [0, 1).
     shares = (digits * np.uint64(0x9E3779B97F4A7C15) + np.uint64(2**62)) / 2.0**64
     return np.asarray(values * (1 + 2e-15 * (shares - 0.5)))
 
 
-def _slices(matrix: Sparse, is_jittered: bool) -> Iterator[tuple[int, Sparse]]:
+def _slices(matrix: Sparse, is_perturbed: bool) -> Iterator[tuple[int, Sparse]]:
     """Labelled matrices that add up to this one. The entries of all but the last have few binary digits."""
     rest = np.array(matrix.data, dtype=complex).view(float)
-    rest = jittered(rest) if is_jittered else rest
+    rest = perturbed(rest) if is_perturbed else rest
     unit = 2.0 ** np.frexp(abs(rest).max(initial=0))[1]
     for label in _SLICE_LABELS:
         unit /= 2**_BITS
@@ -52,13 +52,18 @@ def _slices(matrix: Sparse, is_jittered: bool) -> Iterator[tuple[int, Sparse]]:
 
 
 def parts_of(operator: Sequence[tuple[_core.Expr, _core.Matrix]], dim: int) -> Parts:
-    entries = ((coefficient, *matrix.entries()) for coefficient, matrix in operator)
-    return [
-        (factor, sparse.csr_array((values, (rows, columns)), (dim, dim))) for factor, rows, columns, values in entries
-    ]
+    entries = ((factor, *matrix.entries()) for factor, matrix in operator)
+    return [(f, sparse.csr_array((values, (rows, columns)), (dim, dim))) for f, rows, columns, values in entries]
+
+
+def adjoint_times(operator: Parts) -> Parts:
+    """A†A, for an operator A whose functions may be complex."""
+    return [(product(_core.apply("conj", [f]), g), a.conj().T @ b) for f, a in operator for g, b in operator]
 
 
 class Liouville:
+    """The space of the density matrices of one dimension."""
+
     def __init__(self, dim: int) -> None:
         self.dim = dim
         require_memory(4 * BYTES_PER_ENTRY * float(dim) ** 2, f"a density matrix of dimension {dim}")
@@ -85,12 +90,12 @@ class Liouville:
         found = parts_of(_core.superoperator(kind, given, self.dim), self.dim**2)
         return [(factor, self.real(self.pack @ matrix @ self.unpack)) for factor, matrix in found]
 
-    def exact_maps(self, kind: MapKind, operator: Parts, is_jittered: bool) -> Parts:
-        """The same in more parts, whose sum has about 29 digits. That is enough to keep a dark state dark."""
+    def exact_maps(self, kind: MapKind, operator: Parts, is_perturbed: bool) -> Parts:
+        """Like `maps`, but in more parts, whose sum has about 29 digits. That is enough to keep a dark state dark."""
         sliced = [
             (product(factor, _core.Expr.variable(label)), piece)
             for factor, matrix in operator
-            for label, piece in _slices(matrix, is_jittered)
+            for label, piece in _slices(matrix, is_perturbed)
             if piece.data.any()
         ]
         ones = dict.fromkeys(_SLICE_LABELS, _core.Expr(1))

@@ -17,14 +17,14 @@ from scipy.sparse import csgraph
 from .._checks import Reals
 from .axis import Cells
 from .factor import Factors
-from .functions import product
+from .functions import finite
 from .generator import Generator
 from .limits import CALL, OPERATION, budget
-from .liouville import Parts
+from .liouville import Parts, adjoint_times
 from .steady import Steady
 from .transfer import Flags, Indices
 
-#: Of the random combination's eigenvalues, over its norm.
+#: The error in the eigenvalues of the random combination, over its norm.
 _ROUNDING = 1e-13
 #: A frequency below this share of the fastest rate is lost to rounding beside it.
 _SLOW = 1e-12
@@ -69,25 +69,25 @@ def _combinations(generator: Generator, points: Reals, random: np.random.Generat
     If H has entries that this would lose to rounding, a second one has those alone, with all else among the multiples.
     """
     equation, dim = generator.equation, generator.equation.model.dim
-    shares = random.standard_normal((len(points), 2)) @ [1, 1j] + 1
+
+    def gaussians() -> Any:
+        return random.standard_normal((len(points), 2)) @ [1, 1j]
 
     def mixed(parts: Parts, weights: Any) -> Any:
-        values = weights @ np.nan_to_num(equation.field([factor for factor, _ in parts])(0, points), posinf=0, neginf=0)
+        values = weights @ finite(equation.field([factor for factor, _ in parts])(0, points))
         total = sum((x * m for x, (_, m) in zip(values, parts, strict=True)), sparse.csr_array((dim, dim))).toarray()
         return total - np.eye(dim) * total[0, 0]
 
     def scaled(matrix: Any) -> Any:
         return matrix * np.exp(2j * np.pi * random.random()) / (np.linalg.norm(matrix, 1) or 1)
 
+    shares = gaussians() + 1
     hamiltonian = mixed(equation.hamiltonian, shares / shares.sum())
     total, first, second = -1j * hamiltonian, np.zeros((dim, dim)), np.zeros((dim, dim))
     for parts in equation.collapses:
-        squares = [(product(a, b), left.conj().T @ right) for a, left in parts for b, right in parts]
-        total -= mixed(squares, shares / shares.sum()) / 2
+        total -= mixed(adjoint_times(parts), shares / shares.sum()) / 2
     for parts in (*equation.collapses, *equation.gates):
-        first, second = (
-            x + scaled(mixed(parts, random.standard_normal((len(points), 2)) @ [1, 1j])) for x in (first, second)
-        )
+        first, second = (x + scaled(mixed(parts, gaussians())) for x in (first, second))
     jumps, norm = (first + first @ second / 4) / 4, np.linalg.norm(total, 1)
     yield total + norm * jumps
     if (slow := hamiltonian * (abs(hamiltonian) < _SLOW * norm)).any():
@@ -95,7 +95,7 @@ def _combinations(generator: Generator, points: Reals, random: np.random.Generat
 
 
 def _frequencies(generator: Generator, matrix: NDArray[Any], state: Reals) -> list[float]:
-    """Those at which something could oscillate about a state, with the likeliest first."""
+    """The frequencies at which something could oscillate about a state, with the likeliest first."""
     space = generator.equation.space
     budget().spend(20 * CALL + 400 * OPERATION * space.dim**3, _WHAT)
     values, vectors = linalg.eig(matrix, left=True, right=False)
@@ -127,7 +127,7 @@ def _frequencies_of_lattice(generator: Generator, steady: Steady) -> list[float]
 
 def _is_excited(generator: Generator, steady: Steady, frequency: float) -> bool:
     if frequency < 100 * _SLOW * steady.fastest:
-        return steady.has_crept
+        return steady.has_slow_tail
     # Each solve keeps what lies within the width of the frequency, and damps all else.
     width, part = 1e-4 * frequency, (generator.start[0] - steady.limit.state).astype(complex)
     factors = Factors(generator.by_power[()], width + 1j * frequency, steady.plan)
@@ -137,7 +137,7 @@ def _is_excited(generator: Generator, steady: Steady, frequency: float) -> bool:
 
 
 def lasting_frequency(generator: Generator, steady: Steady) -> float | None:
-    """One at which the start keeps oscillating about the steady state, which is then only its average over time."""
+    """A frequency at which the start keeps oscillating about the steady state, which is then only a time average."""
     state, random, tried = steady.limit.state, np.random.default_rng(0), list[float]()
     if generator.trace.all() or abs(generator.start[0] - state).sum() < 1e-12:
         return None

@@ -15,6 +15,7 @@ from .._model.model import Model
 from .._model.state import State
 from .._model.trial_paths import sampled_paths
 from .equation import Equation
+from .functions import finite
 from .limits import budget
 
 _TRAJECTORIES = 256
@@ -22,7 +23,7 @@ _TRAJECTORIES = 256
 _SECONDS = 1.0
 #: Nominal seconds for one trajectory over 1/(its fastest rate), and the further ones for each entry of an operator.
 _STEP, _ENTRY = 3e-7, 4e-9
-#: Uneven, so that no oscillation is always seen at one phase, and closer together at the start.
+#: The output times, as shares of the run. They are uneven, so that no oscillation is always seen at one phase.
 _TIMES = np.linspace(0, 1, 48) ** 1.5
 #: The later part of a run, in which the variables should have settled, starts at this index.
 LATE = int(np.searchsorted(_TIMES, 0.4))
@@ -32,11 +33,11 @@ class Pilot(NamedTuple):
     mean: Reals  #: [time, variable]
     spread: Reals
     duration: float
-    rate: float = 0  #: about the fastest that the model has where the trajectories went
+    rate: float = 0  #: about the fastest rate of the model where the trajectories went
 
 
 def paths_of(model: Model, initial: State, times: Reals, method: Method, count: int) -> Reals:
-    """As [trajectory, time, variable]."""
+    """The classical variables on `count` trial paths, as [trajectory, time, variable]."""
     budget().spend(0, "the pilot run")
     job = prepare(model, initial, times, method, check=False)
     paths = sampled_paths(job, times, count, model.names)
@@ -73,16 +74,13 @@ def _fastest_rate(equation: Equation, times: Reals, mean: Reals, spread: Reals) 
     """A guess, from the rates of the jumps and of ρ and from the slopes of the drift, around some points."""
     count, points = equation.variables, np.vstack([mean - 2 * spread, mean, mean + 2 * spread]).reshape(-1, len(mean.T))
     # A rate that is zero at the start may be large after one jump.
-    points = np.vstack(
-        [points, *(k(times[0], points, np.full((len(points), len(k.laws)), 0.6)) for k in equation.kicks)]
-    )
+    landings = [kick(times[0], points, np.full((len(points), len(kick.laws)), 0.6)) for kick in equation.kicks]
+    points = np.vstack([points, *landings])
     slopes = equation.field([v.derivative(index) for v in equation.velocities for index in range(count)])
     sizes = np.array([abs(term.action).max() * (term.movement == ()) for term in equation.terms])
     rates = [0.0]
     for time in times if equation.depends_on_time else times[:1]:
-        values, jacobians = (
-            np.nan_to_num(f(time, points), posinf=0, neginf=0) for f in (equation.coefficients, slopes)
-        )
+        values, jacobians = finite(equation.coefficients(time, points)), finite(slopes(time, points))
         rates += [(abs(values) @ sizes).max(), abs(np.linalg.eigvals(jacobians.reshape(-1, count, count))).max()]
     return float(max(rates))
 

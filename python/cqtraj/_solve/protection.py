@@ -25,7 +25,7 @@ class Protection(NamedTuple):
 
 
 def protection_of(generator: Generator, plan: Plan, rate: float) -> Protection:
-    """Of the modes that are slower than `rate`."""
+    """The protection of the modes that are slower than `rate`."""
     equation, element, random = generator.equation, generator.element, np.random.default_rng(0)
     space, factors = equation.space, Factors(generator.by_power[()], rate, plan)
     # Inverse iteration leaves a random mixture of the slow states, and one of the slowly changing quantities.

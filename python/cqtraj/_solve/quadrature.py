@@ -1,7 +1,7 @@
 """Sums that stand for averages over a random number."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,14 +17,27 @@ _POINTS_PER_PANEL = 4
 SINGULAR = "singular uniform"
 
 
+#: Of each law of a draw: the value below which a given share of the draws lies.
+QUANTILES: dict[str, Callable[[Reals], Reals]] = {
+    "uniform": lambda share: share,
+    "normal": special.ndtri,
+    "exponential": lambda share: -np.log1p(-share),
+}
+
+
+def density(law: str, x: Reals) -> Reals:
+    """The probability density, within the law's support."""
+    return np.exp({"uniform": 0 * x, "normal": -(x**2 + math.log(2 * math.pi)) / 2, "exponential": -x}[law])
+
+
 def support(law: str, size: int = 1) -> tuple[float, float]:
-    """It leaves out under 10⁻¹⁶ of the weight, and less for a larger rule, so that two rules show what a tail adds."""
+    """The range of a draw, less tails of under 10⁻¹⁶. It grows with a rule's size, so that two rules show the tails."""
     folds = 36 + 2 * math.log2(size)
     return {"normal": (-((2 * folds) ** 0.5), (2 * folds) ** 0.5), "exponential": (0.0, folds)}.get(law, (0.0, 1.0))
 
 
 def panels(law: str, size: int, cuts: ArrayLike = ()) -> Reals:
-    """Their edges. They have equal weight under a law that is a few times wider, so that the tails get their share."""
+    """The edges of a composite rule. Its panels are equally likely under a wider law, so the tails get their share."""
     low, high = support(law, size)
     even = np.linspace(0, 1, max(size, _LONGEST_GAUSS) // _POINTS_PER_PANEL + 1)
     if law == SINGULAR:
@@ -43,8 +56,7 @@ def on_panels(law: str, starts: Reals, ends: Reals) -> tuple[Reals, Reals]:
         return special.ndtr(points), weights
     offsets, shares = special.roots_sh_legendre(_POINTS_PER_PANEL)
     points = starts[:, None] + np.outer(ends - starts, offsets)
-    density = np.exp({"uniform": 0 * points, "normal": -(points**2) / 2, "exponential": -points}[law])
-    return points, np.outer(ends - starts, shares) * density
+    return points, np.outer(ends - starts, shares) * density(law, points)
 
 
 def gauss_rule(law: str, size: int) -> tuple[Reals, Reals]:
@@ -64,7 +76,7 @@ def rule(law: str, size: int, cuts: ArrayLike = ()) -> tuple[Reals, Reals]:
 
 
 def joint(rules: Sequence[tuple[Reals, Reals]]) -> tuple[Reals, Reals]:
-    """Of independent numbers, as [point, number]. A rule may itself have several columns."""
+    """The product rule for independent numbers, as [point, number]. A rule may itself have several columns."""
     points, weights = np.empty((1, 0)), np.ones(1)
     for values, shares in rules:
         columns = values.reshape(len(shares), -1)

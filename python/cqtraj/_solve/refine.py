@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .. import _core
 from .._errors import MemoryLimitError
@@ -14,16 +13,16 @@ from .._run.progress import Progress
 from .answer import Answer, Values
 from .attempt import OffLattice, Solver
 from .cells import CellErrors, cell_errors
-from .functions import pieces_along, reads
+from .errors import ROUNDING, ErrorEstimator, peak
+from .functions import pieces_along, reads, summing
 from .gradient import Gradient, wanted_change
-from .judge import ROUNDING, Judge, peak
-from .layout import CORE, RATIO, around
+from .layout import CORE, RATIO, around, check_count
 from .limits import TimeLimitError, Unstable, budget, no_steady_state, out_of_reach
 from .survey import Survey
 
-#: By the number of continuous variables.
+#: The finest level of refinement, by the number of continuous variables.
 _LAST_LEVEL = (5, 8, 6)
-#: Of the range, before the first grid counts.
+#: The most changes of the ranges before the first grid counts.
 _MOST_ADJUSTMENTS = 20
 #: A steady state that has grown with its grid so many times in a row, each time threefold, is taken to be none.
 _MOST_RUNAWAYS = 4
@@ -43,42 +42,41 @@ class Refined(NamedTuple):
     complaints: list[str]
 
 
-class Ladder:
+class Refinement:
+    """Finds the ranges on a coarse grid, and then refines that grid until the errors are small or the time is up."""
+
     def __init__(self, solver: Solver, progress: bool | None) -> None:
         self._solver, self._layout, self._problem = solver, solver.layout, solver.problem
         self._progress, self._grids, self._survey = progress, 0, Survey(solver)
-        self._judge = Judge(solver)
+        self._accuracy = ErrorEstimator(solver)
         #: The level of the first grid that counts.
         self._base = 0
         self._gradient: Gradient | None = None
 
-    def climb(self) -> Refined:
+    def run(self) -> Refined:
         while True:
             try:
-                return self._climb()
+                return self._refined()
             except OffLattice as found:
                 extent = self._layout.extents[found.args[0]]
                 extent.values = extent.spacing = None
-                self._layout.check_count()
+                check_count(self._problem, self._layout.continuous)
 
-    def _climb(self) -> Refined:
+    def _refined(self) -> Refined:
         self._gradient = None
         layout, answer = self._layout, self._first()
         self._check_poles(answer)
         if self._problem.gradient:
-            self._gradient = Gradient(self._solver, self._judge.rtol)
+            self._gradient = Gradient(self._solver, self._accuracy.rtol)
             answer = self._attempt(0)
         history, others, limit = [answer.values], [], "on the finest grid that is tried"
-        errors, ratio = self._judge.errors(history, answer), RATIO[len(layout.continuous)]
+        errors, ratio = self._accuracy.errors(history, answer), RATIO[len(layout.continuous)]
         is_free = not layout.given or any(index not in layout.given for index in layout.extents)
-        if (
-            not self._problem.model.names
-            and self._problem.times is not None
-            and not (self._gradient or reads(self._solver.readout.expressions))
-        ):
+        is_purely_quantum = not self._problem.model.names and not reads(self._solver.readout.expressions)
+        if is_purely_quantum and self._problem.times is not None and not self._gradient:
             # Only the steps in time have an error, and their own bound on it may already be small enough.
             bounded = {key: errors[key] + bound for key, bound in self._solver.readout.bounds(answer.slack).items()}
-            if answer.is_bounded and self._judge.worst(bounded, answer)[0] <= self._judge.rtol:
+            if answer.is_bounded and self._accuracy.worst(bounded, answer)[0] <= self._accuracy.rtol:
                 errors, is_free = bounded, False
         if self._problem.times is None and not layout.extents:
             # Only rounding has an error, which is measured, and the sums over any draws.
@@ -99,28 +97,30 @@ class Ladder:
                 limit = f"because a finer grid would pass {limit}"
                 break
             # Ripples shrink with the cells, and true weight does not.
-            if (
-                _SHARE_OF_AN_END * self._judge.rtol < answer.escapes[-1, 0]
-                and 0.7 < before.escapes[-1, 0] / answer.escapes[-1, 0] < 1.4
-            ):
+            lost = answer.escapes[-1, 0]
+            if lost > _SHARE_OF_AN_END * self._accuracy.rtol and 0.7 < before.escapes[-1, 0] / lost < 1.4:
                 raise out_of_reach(f"weight gets to where the grid cannot follow it: {answer.fault}")
-            if not layout.continuous and len(history) > 1 and answer.slack > max(self._judge.rtol, 0.7 * before.slack):
+            if (
+                not layout.continuous
+                and len(history) > 1
+                and answer.slack > max(self._accuracy.rtol, 0.7 * before.slack)
+            ):
                 answer, limit = before, "because of rounding"
                 break
-            if len(history) > 2 and answer.slack > max(self._judge.rtol, 2 * before.slack):
+            if len(history) > 2 and answer.slack > max(self._accuracy.rtol, 2 * before.slack):
                 answer, limit = before, "because rounding grows on finer grids, as the model settles so slowly"
                 break
             history.append(answer.values)
-            errors, others = self._judge.errors(history, answer), [(before, 2.5 / (ratio - 1))]
+            errors, others = self._accuracy.errors(history, answer), [(before, 2.5 / (ratio - 1))]
             # Two coarse grids can agree by chance, but hardly so well. Over a barrier they can even agree exactly.
             is_steep = any(extent.cell < math.inf for extent in layout.extents.values())
             wanted = 1 if len(history) > 2 or not layout.continuous else -1 if is_steep else 0.25
             # The steps shrink with the cells, so the work grows by up to the square of the size.
             cost = budget().spent - began
             following = cost * (len(answer.cloud.node) / len(before.cloud.node)) ** 1.5
-            if self._judge.worst(errors, answer)[0] <= self._judge.rtol * wanted:
+            if self._accuracy.worst(errors, answer)[0] <= self._accuracy.rtol * wanted:
                 spare = min(spare - cost, _FOR_MARGINALS)
-                if not self._rings(answer) or following > spare:
+                if not self._has_ripples(answer) or following > spare:
                     break
             elif following > self._share():
                 limit = "because a finer grid would pass the timeout"
@@ -132,14 +132,14 @@ class Ladder:
                 for side in (-1, 1) * (index in layout.given):
                     extent.widen(side, 1.3)
             finer, limit = self._attempt(len(history) - 1, checking=True), "on the grid that was given"
-            errors = self._judge.with_check(errors, answer, finer)
+            errors = self._accuracy.with_check(errors, answer, finer)
             others.append((finer, 2.5))
-        complaints = [*self._solver.complaints, *self._judge.complaints(answer, errors, limit)]
+        complaints = [*self._solver.complaints, *self._accuracy.complaints(answer, errors, limit)]
         slack = answer.slack + sum(answer.escapes.values()) + ROUNDING
-        return Refined(answer, errors, cell_errors(answer, others, slack), self._judge.rtol, complaints)
+        return Refined(answer, errors, cell_errors(answer, others, slack), self._accuracy.rtol, complaints)
 
     def _check_poles(self, answer: Answer) -> None:
-        """No point of the grid lies on a pole of an observable, so each grid would give it some mean."""
+        """Refuses an observable with a pole. No point of a grid lies on the pole, so each grid would give some mean."""
         equation, layout = self._solver.equation, self._layout
         field = equation.field([_core.apply("abs", [factor]) for factor in self._solver.readout.expressions])
         for index in equation.noisy & field.reads & answer.grid.axes.keys():
@@ -148,7 +148,7 @@ class Ladder:
             for pole in poles:
                 # The cells shrink towards a pole, so its weight is taken over a part of the core.
                 is_near = abs(answer.cloud.points[answer.cloud.node, index] - pole) < layout.extents[index].width / 20
-                if (answer.in_cells @ (answer.trace * is_near)).max() > _SHARE_OF_AN_END * self._judge.rtol:
+                if (answer.in_cells @ (answer.trace * is_near)).max() > _SHARE_OF_AN_END * self._accuracy.rtol:
                     name = self._problem.model.names[index]
                     raise out_of_reach(f"an observable has no mean, because it has a pole at {name} = {pole:.3g}")
 
@@ -156,12 +156,12 @@ class Ladder:
         """The nominal seconds that one further grid may take."""
         return (budget().timeout - budget().spent) / (8 if self._layout.given else 1)
 
-    def _rings(self, answer: Answer) -> bool:
+    def _has_ripples(self, answer: Answer) -> bool:
         """Whether a marginal that noise makes smooth has negative weights, which finer cells would remove."""
         for index in self._solver.equation.noisy & answer.grid.axes.keys():
             cells, count = answer.grid.index_along(index)[answer.cloud.node], len(answer.grid.axes[index].nodes)
-            gather = sparse.csr_array((answer.trace, (np.arange(len(cells)), cells)), (len(cells), count))
-            if np.minimum(answer.in_cells @ gather, 0).sum(axis=1).min() < -self._judge.rtol:
+            marginal = answer.in_cells @ summing(cells, count, answer.trace)
+            if np.minimum(marginal, 0).sum(axis=1).min() < -self._accuracy.rtol:
                 return True
         return False
 
@@ -169,7 +169,7 @@ class Ladder:
         self._grids += 1
         progress = Progress(self._progress, 100, unit=f"% of grid {self._grids}")
         # A difference between neighbouring models magnifies the errors of the steps in time.
-        rtol = self._judge.rtol * (10 * wanted_change(self._judge.rtol) if self._gradient else 1)
+        rtol = self._accuracy.rtol * (10 * wanted_change(self._accuracy.rtol) if self._gradient else 1)
 
         def attempt(solver: Solver) -> Answer:
             return solver.attempt(self._base + level, checking, rtol, lambda share: progress.show(int(100 * share)))
@@ -180,7 +180,7 @@ class Ladder:
                 answer = attempt(self._solver)
                 if self._gradient:
                     shrinking = RATIO[len(self._layout.continuous)] ** ((level + checking) / 2)
-                    self._gradient.add_to(answer, attempt, partial(self._judge.scale, answer), shrinking)
+                    self._gradient.add_to(answer, attempt, partial(self._accuracy.scale, answer), shrinking)
             progress.show(100)
         finally:
             progress.close()
@@ -190,7 +190,7 @@ class Ladder:
         return answer
 
     def _first(self) -> Answer:
-        """On the coarsest grid, once that has the right range."""
+        """The answer on the coarsest grid, once that grid has the right ranges."""
         answer = self._stable()
         if self._problem.times is not None:
             answer = self._ranged(answer)
@@ -241,19 +241,15 @@ class Ladder:
                     "or has tails too heavy for a variance"
                 )
             # What widening does not lessen is ripples, which finer cells will.
-            now, then = (max(self._judge.at_ends(item).values(), default=0) for item in (answer, before))
-            if (
-                not growing
-                and not answer.flat_ends
-                and all(extents[i].width == extent.width for i, extent in layout.extents.items())
-                and now > then / 2
-                and max(answer.escapes.values(), default=0) < 1e-3
-            ):
+            now, then = (max(self._accuracy.at_ends(item).values(), default=0) for item in (answer, before))
+            is_same = all(extents[i].width == extent.width for i, extent in layout.extents.items())
+            is_slight = max(answer.escapes.values(), default=0) < 1e-3 and not answer.flat_ends
+            if is_same and is_slight and not growing and now > then / 2:
                 break
         return answer
 
     def _stable(self) -> Answer:
-        """On the coarsest grid on which the differences are stable."""
+        """The answer on the coarsest grid on which the differences are stable."""
         while True:
             try:
                 return self._attempt(0)
@@ -265,41 +261,31 @@ class Ladder:
     def _reach(self, answer: Answer, index: int) -> float:
         """How far a variable gets from its start."""
         name = self._problem.model.names[index]
-        return peak(answer.values["mean", name] - self._solver.pilot.mean[0, index]) + math.sqrt(
-            peak(answer.values["var", name])
-        )
-
-    def _is_fixed(self, index: int) -> bool:
-        return isinstance(self._layout.given.get(index), np.ndarray)
+        distance = peak(answer.values["mean", name] - self._solver.pilot.mean[0, index])
+        return distance + math.sqrt(peak(answer.values["var", name]))
 
     def _adjust(self, answer: Answer, least: float, usual: float = 1.5) -> bool:
         """Widens the ranges, and moves the cores to where the weight is. Returns whether that was needed."""
-        at_ends, was_needed = self._judge.at_ends(answer), False
+        at_ends, was_needed = self._accuracy.at_ends(answer), False
         for index, extent in self._layout.extents.items():
-            if self._is_fixed(index) or (least > 1 and index in self._layout.given):
+            if isinstance(self._layout.given.get(index), np.ndarray) or (least > 1 and index in self._layout.given):
                 continue
             name = self._problem.model.names[index]
             core = around(answer.values["mean", name].real, np.sqrt(abs(answer.values["var", name])), CORE)
-            # It shrinks by steps, since a grid that is far too coarse shows no true spread.
+            # The core shrinks by steps, since a grid that is far too coarse shows no true spread.
             width = max(np.ptp(core), extent.width / 8, 1e-4 * extent.first_width)
-            if (
-                self._problem.times is None
-                and index not in self._solver.equation.noisy
-                and np.ptp(core) < extent.width / 100
-            ):
+            can_rest = self._problem.times is None and index not in self._solver.equation.noisy
+            if can_rest and np.ptp(core) < extent.width / 100:
                 # What has come to rest at a point gains nothing from finer cells around it.
                 width = max(width, extent.first_width / 2)
             core = extent.covering(core.mean() + width * np.array([-0.5, 0.5]))
-            if (
-                least == 1
-                and extent.values is None
-                and (np.ptp([*core, *extent.core]) > 1.5 * extent.width or np.ptp(core) < extent.width / 4)
-            ):
+            has_moved = np.ptp([*core, *extent.core]) > 1.5 * extent.width or np.ptp(core) < extent.width / 4
+            if least == 1 and extent.values is None and has_moved:
                 extent.recentre(core)
                 was_needed = True
             for side in (-1, 1):
                 is_flat = (index, side) in answer.flat_ends
-                is_short = is_flat or at_ends.get((index, side), 0) > _SHARE_OF_AN_END * self._judge.rtol
+                is_short = is_flat or at_ends.get((index, side), 0) > _SHARE_OF_AN_END * self._accuracy.rtol
                 is_far_too_short = is_flat or answer.escapes[index, side] > 0.01
                 extent.widen(side, 3 if is_far_too_short else usual if is_short else least)
                 was_needed |= is_short

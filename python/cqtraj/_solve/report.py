@@ -1,6 +1,9 @@
 """Turns the answer on the last grid into a Solution."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Reals
 from .._model.problem import Problem
@@ -36,12 +39,13 @@ def _shown(
     return values[firsts], Lattice(values[firsts]).edges, own, error
 
 
+def _over_time(problem: Problem, axes: tuple[str, ...], values: NDArray[Any]) -> Labelled:
+    """A steady state loses its axis of time."""
+    return Labelled(axes, np.asarray(values[0])) if problem.times is None else Labelled(("time", *axes), values)
+
+
 def _cells(problem: Problem, equation: Equation, refined: Refined) -> dict[str, Labelled]:
     """ρ in each cell, with what has stopped added to the rest."""
-
-    def over_time(axis: str, values: Reals) -> Labelled:
-        return Labelled((axis,), values[0]) if problem.times is None else Labelled(("time", axis), values)
-
     arrays, cloud = {}, refined.answer.cloud
     cells = np.zeros(len(cloud.node), dtype=np.int64)
     for index, name in enumerate(problem.model.names):
@@ -49,13 +53,13 @@ def _cells(problem: Problem, equation: Equation, refined: Refined) -> dict[str, 
             points, edges, own, error = shown
             arrays[f"point_{name}"] = Labelled((f"point_{name}",), points)
             arrays[f"grid_{name}"] = Labelled((f"grid_{name}",), edges)
-            arrays[variable_name("marginal", name, is_error=True)] = over_time(f"point_{name}", error)
+            arrays[variable_name("marginal", name, is_error=True)] = _over_time(problem, (f"point_{name}",), error)
             cells = cells * len(points) + own
     return arrays | {
         "sums/cell": Labelled(("unknown",), cells),
         "sums/element": Labelled(("unknown",), cloud.element.astype(np.int64)),
-        "sums/weight": over_time("unknown", refined.answer.in_cells),
-        "sums/error": over_time("unknown", refined.cell_errors.unknowns),
+        "sums/weight": _over_time(problem, ("unknown",), refined.answer.in_cells),
+        "sums/error": _over_time(problem, ("unknown",), refined.cell_errors.unknowns),
     }
 
 
@@ -75,8 +79,5 @@ def solution_of(problem: Problem, equation: Equation, refined: Refined, real: se
         source = {"outside": ("density", name), "gradient": ("mean", name.partition(".")[2])}.get(kind, (kind, name))
         is_real = source in real
         for is_error, array in enumerate([values.real.copy() if is_real else values, refined.errors[kind, name]]):
-            labelled = (
-                Labelled(axes, np.asarray(array[0])) if problem.times is None else Labelled(("time", *axes), array)
-            )
-            arrays[variable_name(kind, name, bool(is_error))] = labelled
+            arrays[variable_name(kind, name, bool(is_error))] = _over_time(problem, axes, array)
     return Solution(problem.replace(rtol=refined.rtol), arrays | _cells(problem, equation, refined), refined.complaints)

@@ -1,4 +1,4 @@
-"""The end of a motion that nothing random acts on. A grid would damp it, and so cannot be trusted with that."""
+"""Where a motion without noise comes to rest. A grid adds damping of its own, so one path is followed instead."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from .equation import Equation
 from .functions import Field, finite
 from .limits import no_steady_state
 from .pilot import LATE, Pilot, paths_of, pilot_over
-from .start import distributions_of, values_of
+from .start import single_values, starting_at
 
 #: The path is followed for these times in turn, over the inverse of the fastest rate. The last takes about a second.
 _LENGTHS = 4.0 ** np.arange(11)
@@ -37,17 +37,12 @@ class Rest(NamedTuple):
     distance: float = 0  #: and that distance, over the range that the variables have covered
 
 
-def _is_sharp(equation: Equation, initial: State, indices: list[int]) -> bool:
-    given = distributions_of(equation.model, initial)
-    return all(values is not None and len(values) == 1 for values in (values_of(given[index]) for index in indices))
-
-
 def _fixed_point_near(
     velocity: Field, jacobian: Field, moving: list[int], end: Reals, size: Reals
 ) -> tuple[Reals, int]:
-    """A stable one by Newton's method, or else NaN, with the rank of the Jacobian. `size` has the variables' units.
+    """A stable fixed point by Newton's method, or else NaN, and the rank of the Jacobian. `size` has the units.
 
-    It may lie on a whole line or surface of fixed points, as the end of an epidemic does. The steps then leave out the
+    The point may lie on a line or surface of fixed points, as the end of an epidemic does. The steps then leave out the
     directions along that surface, in which the Jacobian vanishes.
     """
     point, count = end[None].copy(), len(moving)
@@ -81,7 +76,7 @@ def resting_point(equation: Equation, initial: State, moving: list[int]) -> Rest
     is_global = (
         not (triggers or jacobian.reads or _core.inputs_read(velocities, True)) and rates.min() > _NEUTRAL * rates.max()
     )
-    if not (is_global or _is_sharp(equation, initial, moving)):
+    if not (is_global or single_values(model, initial).keys() >= {*moving}):
         return Rest({})
     size, rate, indices = np.zeros(count), rates.max() or 1, [*moving, *equation.replaced]
 
@@ -122,14 +117,13 @@ def resting_point(equation: Equation, initial: State, moving: list[int]) -> Rest
 
 
 def check_comes_to_rest(equation: Equation, initial: State, pilot: Pilot, watched: list[int]) -> None:
-    """Variables that nothing random acts on have to. The grid would damp their oscillation, and give its average."""
+    """Refuses a lasting oscillation of variables without noise. The grid would damp it, and give its average."""
     if not (certain := [index for index in watched if index in equation.deterministic(equation.kicks)]):
         return
-    if not _is_sharp(equation, initial, certain):
+    if {*certain} - single_values(equation.model, initial).keys():
         # The mean over a spread start can be still while every path keeps moving.
-        sharp = {equation.model.names[i]: float(pilot.mean[0, i] + 0.7 * pilot.spread[0, i]) for i in certain}
-        whole = dict(zip(equation.model.names, distributions_of(equation.model, initial), strict=True)) | sharp
-        pilot = pilot_over(equation, initial._replace(classical=whole), 0, math.inf, certain)
+        sharp = {index: float(pilot.mean[0, index] + 0.7 * pilot.spread[0, index]) for index in certain}
+        pilot = pilot_over(equation, starting_at(equation.model, initial, sharp), 0, math.inf, certain)
     # By Bendixson's criterion, a flow in a plane has no cycle where it shrinks all areas.
     box = np.random.default_rng(0).uniform(pilot.mean.min(axis=0), pilot.mean.max(axis=0), (1000, equation.variables))
     slopes = equation.field([equation.velocities[index].derivative(index) for index in certain])(0, box)

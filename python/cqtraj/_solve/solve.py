@@ -25,7 +25,7 @@ from .._results.outputs.truncation import judge_truncation
 from .._results.solution import Solution
 from .attempt import PathMatters, Solver
 from .limits import within
-from .refine import Ladder
+from .refine import Refinement
 from .report import solution_of
 from .rest import Rest
 
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 
 def _checked(problem: Problem) -> tuple[Problem, set[tuple[str, str]]]:
-    """Passes it through the checks of `simulate`. Also returns the means and densities that are real."""
+    """The problem after the checks of `simulate`, and the names of those means and densities that are real."""
     model, times = problem.model, [0.0, 1.0] if problem.times is None else problem.times
     named = {
         name: item._with_bins(
@@ -65,7 +65,7 @@ def _solved(problem: Problem, real: set[tuple[str, str]], progress: bool | None,
             densities[name] = item._with_bins({**item.bins, **fit_bins(problem.model, problem.initial, times, counts)})
     solver.problem = solver.readout.problem = solver.problem.replace(densities=densities)
     try:
-        refined = Ladder(solver, progress).climb()
+        refined = Refinement(solver, progress).run()
     except PathMatters:
         return _solved(problem, real, progress, Rest({}))
     return solution_of(problem.replace(densities=densities), solver.equation, refined, real)

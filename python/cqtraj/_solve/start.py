@@ -31,8 +31,20 @@ def distributions_of(model: Model, initial: State) -> list[float | Distribution]
     return [given[name] for name in model.names]
 
 
+def starting_at(model: Model, initial: State, values: Mapping[int, float]) -> State:
+    """The initial state with other values for some variables, by index."""
+    given = enumerate(distributions_of(model, initial))
+    return initial._replace(classical={model.names[index]: values.get(index, item) for index, item in given})
+
+
+def single_values(model: Model, initial: State) -> dict[int, float]:
+    """The variables that start at one value, by index."""
+    starts = enumerate(map(values_of, distributions_of(model, initial)))
+    return {index: float(values[0]) for index, values in starts if values is not None and np.ptp(values) == 0}
+
+
 def values_of(distribution: float | Distribution) -> Reals | None:
-    """Those that it can take, unless it has a density."""
+    """The values that a distribution can take, or None if it has a density."""
     if isinstance(distribution, Normal):
         return None if distribution.std else np.array([distribution.mean])
     if isinstance(distribution, Uniform):
@@ -79,7 +91,7 @@ def _classical(
 def start_of(
     model: Model, initial: State, space: Liouville, time: float, cuts: Mapping[int, Reals], size: int
 ) -> Start:
-    """`cuts` has the places on each axis where a function on the grid is not smooth. `size` is that of a rule."""
+    """`cuts` has the places on each axis where a function on the grid is not smooth. `size` counts a rule's points."""
     amplitudes, dim = amplitudes_of(model, initial), model.dim
     # Five points give every moment of a counter that is ever needed.
     sizes = [size if index in {*cuts, *reads(amplitudes)} else 5 for index in range(len(model.names))]

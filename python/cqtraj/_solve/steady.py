@@ -13,7 +13,7 @@ from .equation import Power
 from .factor import Factors, Plan, Precise, PreciseFactors, fastest_rate, plan_for
 from .generator import Generator
 from .limits import budget, unresolved
-from .liouville import Sparse, jittered
+from .liouville import Sparse, perturbed
 from .protection import protection_of
 from .transfer import Indices
 
@@ -28,7 +28,8 @@ _STEPS = 40
 #: Tunnelling across so few levels cannot be as slow as the rounding, unless the model has such a small number itself.
 _FEW_LEVELS = 16
 
-#: Solves generator × y = −source for a traceless y. Gives None if the source feeds a conserved quantity.
+#: Solves generator × y = −source for a traceless y. Gives None if the source feeds a conserved quantity by more than
+#: the rounding of its second argument.
 Inverse = Callable[[Reals, float], Reals | None]
 
 
@@ -51,7 +52,7 @@ def closed_classes(matrix: Sparse, trace: Reals) -> Indices:
 
 
 def _cumulants(terms: Sequence[Sparse], trace: Reals, state: Reals, inverse: Inverse | None) -> Reals:
-    """By perturbation theory in the counting field χ, for the eigenvalue that starts from zero.
+    """The rates of the cumulants, by perturbation theory in the counting field χ for the leading eigenvalue.
 
     terms[k] is the coefficient of χ^(k + 1) in the generator. Without an `inverse`, only the current is known.
     """
@@ -78,16 +79,16 @@ def _cumulants(terms: Sequence[Sparse], trace: Reals, state: Reals, inverse: Inv
     return found
 
 
-def _jittered(matrix: Sparse) -> Sparse:
-    return sparse.csr_array((jittered(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+def _perturbed(matrix: Sparse) -> Sparse:
+    return sparse.csr_array((perturbed(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
 class Steady:
-    """`limit` is the answer. `twin` is the answer for entries that differ by rounding, which measures its effect.
+    """`limit` is the steady state. `perturbed` is that for entries changed in their last digit, to measure rounding.
 
     `is_flow` says that nothing random joins the model's wells, and `has_barrier` that the way between them is too
-    slow for double precision. The quick factors are used alone only if they reach `tolerance`. Those of a steady
-    state `near` this one serve again if both are unique, since the iteration corrects for the difference.
+    slow for double precision. The quick factors are used alone only if they reach `tolerance`. The factors of a
+    steady state `near` this one serve again if both are unique, since the iteration corrects for the difference.
     """
 
     def __init__(
@@ -116,9 +117,9 @@ class Steady:
         #: A bound on the weight that was still on its way when the iteration ended.
         self.unsettled = 0.0
         #: Whether a mode that is too slow for the quick factors has changed the answer.
-        self.has_crept = False
+        self.has_slow_tail = False
         self._precise_matrix: Precise | None = None
-        self.limit, self.twin = (self._quick(is_jittered) for is_jittered in (False, True))
+        self.limit, self.perturbed = (self._quick(is_perturbed) for is_perturbed in (False, True))
         if is_flow:
             # Nothing shows how slowly the last of the weight moves, so it may have far to go.
             self.unsettled *= 1e3
@@ -134,12 +135,12 @@ class Steady:
         seconds = len(copies) * (1 + bool(counters)) * self.plan.precise_seconds
         if seconds < (budget().left if has_slow_modes else budget().timeout / 10):
             early = self.limit.state
-            is_resolved = self._precise([Precise(generator, self.plan, is_jittered) for is_jittered in copies])
+            is_resolved = self._precise([Precise(generator, self.plan, is_perturbed) for is_perturbed in copies])
             if not is_resolved or self.rounding > 100 * tolerance:
                 is_resolved |= self._extrapolate(tolerance, is_resolved)
             if not is_resolved:
                 raise unresolved("its slowest rate cannot be told from the rounding of its fastest")
-            self.has_crept = bool(abs(self.limit.state - early).sum() > 1e-4)
+            self.has_slow_tail = bool(abs(self.limit.state - early).sum() > 1e-4)
         elif has_slow_modes:
             needs = "more time than the timeout leaves" if seconds < math.inf else "too much memory"
             raise unresolved(
@@ -150,7 +151,7 @@ class Steady:
     @property
     def rounding(self) -> float:
         """The probability that the perturbation of the entries moves."""
-        return float(abs(self.limit.state - self.twin.state).sum())
+        return float(abs(self.limit.state - self.perturbed.state).sum())
 
     def relaxation(self) -> Reals | None:
         """The integral over all time of the state less its limit. Its size is about the time that relaxing takes."""
@@ -169,13 +170,13 @@ class Steady:
             found[counter] = _cumulants(own, self._trace, state, inverse)
         return Limit(state, found)
 
-    def _terms(self, is_jittered: bool) -> Mapping[Power, Sparse]:
+    def _terms(self, is_perturbed: bool) -> Mapping[Power, Sparse]:
         terms = self._generator.by_power
-        return {power: _jittered(term) for power, term in terms.items()} if is_jittered else terms
+        return {power: _perturbed(term) for power, term in terms.items()} if is_perturbed else terms
 
-    def _quick(self, is_jittered: bool) -> Limit:
-        """By inverse iteration. It keeps all that is conserved, so the start picks the state if there are several."""
-        terms, state, change = self._terms(is_jittered), self._generator.start[0], math.inf
+    def _quick(self, is_perturbed: bool) -> Limit:
+        """The limit by inverse iteration, which keeps what is conserved. So the start picks among several states."""
+        terms, state, change = self._terms(is_perturbed), self._generator.start[0], math.inf
 
         def improved(state: Reals) -> Reals:
             state = state + self._factors.solve(terms[()] @ state)
@@ -241,19 +242,19 @@ class Steady:
         return True
 
     def _precise(self, matrices: Sequence[Precise]) -> bool:
-        """Returns whether that has resolved the slow modes."""
+        """Finds the limit with the precise factors. Returns whether they have resolved the slow modes."""
         factors = [PreciseFactors(matrix, None) for matrix in matrices]
         self.unsettled, limits = 0.0, []
-        # An eigenvalue that is only rounding differs wholly between the twins.
+        # An eigenvalue that is only rounding differs wholly after the perturbation.
         if factors[0].differs_by(factors[-1]) > 1e-4:
             factors.clear()
             return self._degenerate(matrices)
         self.is_unique, self._precise_matrix = factors[0].null_modes == 1, matrices[0]
-        for is_jittered, matrix in enumerate(matrices):
+        for is_perturbed, matrix in enumerate(matrices):
             state = factors.pop(0).solve(self._generator.start[0])
             inverse = self._pinned_inverse(matrix, state) if self._counters else None
-            limits.append(self._limit(state, self._terms(bool(is_jittered)), inverse))
-        self.limit, self.twin = limits[0], limits[-1]
+            limits.append(self._limit(state, self._terms(bool(is_perturbed)), inverse))
+        self.limit, self.perturbed = limits[0], limits[-1]
         return True
 
     def _extrapolate(self, tolerance: float, has_cumulants: bool) -> bool:
@@ -280,16 +281,16 @@ class Steady:
         first, second, third = raised
         states = [
             first.limit.state + (first.limit.state - second.limit.state) * (1 - 1 / factor),
-            second.twin.state + (second.twin.state - third.twin.state) * (1 - 0.5 / factor),
+            second.perturbed.state + (second.perturbed.state - third.perturbed.state) * (1 - 0.5 / factor),
         ]
         if abs(states[0] - states[1]).sum() > (self.rounding if has_cumulants else 1e-3):
             return False
         limits = [self._limit(state, self._terms(bool(k)), None) for k, state in enumerate(states)]
         # The higher cumulants depend on the slow rates themselves.
-        for new, old in zip(limits, (self.limit, self.twin), strict=True) if has_cumulants else ():
+        for new, old in zip(limits, (self.limit, self.perturbed), strict=True) if has_cumulants else ():
             for counter in self._counters:
                 new.cumulants[counter][1:] = old.cumulants[counter][1:]
-        self.limit, self.twin = limits
+        self.limit, self.perturbed = limits
         self.unsettled, self.is_unique = 3 * max(each.unsettled for each in raised), first.is_unique
         return True
 
@@ -322,7 +323,7 @@ class Steady:
         for _ in range(0 if could_hide_a_rate or any(each.is_singular for each in factors) else _STEPS):
             before, states = states, np.array([shift * f.solve(x) for f, x in zip(factors, states, strict=True)])
             changes = states - before
-            # The twins may share the rounding of the result, and that of the elimination.
+            # The two copies may share the rounding of the result, and that of the elimination.
             change, shared = float(abs(changes[0]).sum()), (1e-15 + 1e-31 / share) * float(abs(states[0]).sum())
             self.unsettled = change + shared
             if change <= 10 * abs(changes[0] - changes[-1]).sum() + shared:
@@ -337,7 +338,7 @@ class Steady:
             )
         # The quick factors serve for the cumulants, unless they have missed a slow mode.
         is_quick = abs(states[0] - self.limit.state).sum() < 1e-4
-        self.limit, self.twin = (
+        self.limit, self.perturbed = (
             self._limit(state, terms, self._quick_inverse(terms[()], state) if is_quick else None)
             for state, terms in ((states[0], self._terms(False)), (states[-1], self._terms(True)))
         )

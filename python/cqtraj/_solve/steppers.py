@@ -25,12 +25,8 @@ _ORDER = 30
 #: In each step, a function of t is interpolated at these shares of the step.
 _SHARES = (1 + chebyshev.chebpts2(16)) / 2
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _SHARES - 1, len(_SHARES) - 1))
-_TO_POWERS = np.array(
-    [
-        np.pad(Chebyshev.basis(order, [0, 1]).convert(kind=Polynomial).coef, (0, len(_SHARES) - 1 - order))
-        for order in range(len(_SHARES))
-    ]
-)
+_POLYNOMIALS = [Chebyshev.basis(order, [0, 1]).convert(kind=Polynomial).coef for order in range(len(_SHARES))]
+_TO_POWERS = np.array([np.pad(powers, (0, len(_SHARES) - len(powers))) for powers in _POLYNOMIALS])
 #: The most vectors in a Krylov space.
 KRYLOV_SIZE = 36
 
@@ -50,12 +46,12 @@ class Stepper:
         self.generator, self.tolerance, self.units, self.error = generator, tolerance, units, 0.0
 
     def weights(self, state: Reals) -> Reals:
-        """They make the entries of all moments comparable."""
+        """The factors that make the entries of all moments comparable."""
         sizes = np.maximum(self.units, abs(state).reshape(len(self.units), -1).sum(axis=1))
         return np.repeat(1 / sizes, self.generator.size)
 
     def step(self, time: float, state: Reals, end: float) -> Step:
-        """Towards `end`, before which the generator is smooth."""
+        """One step towards `end`, before which the generator is smooth."""
         raise NotImplementedError
 
 
@@ -126,7 +122,7 @@ class Exponential(Stepper):
 
     @staticmethod
     def seconds(size: int, turns: float) -> float:
-        """For one propagator, over so many times 1/fastest."""
+        """The nominal seconds for one propagator, over so many times the inverse of the fastest rate."""
         return (8 + math.log2(1 + turns)) * (CALL + 2 * OPERATION * size**3)
 
     def _computed(self, gap: float) -> Any:
@@ -152,9 +148,9 @@ class Krylov(Stepper):
     The state is followed in the span of (s − generator)⁻ᵏ state, where s is ten times the inverse of the step.
     """
 
-    def __init__(self, generator: Generator, tolerance: float, units: Reals, plan: Plan, is_jittered: bool) -> None:
+    def __init__(self, generator: Generator, tolerance: float, units: Reals, plan: Plan, is_perturbed: bool) -> None:
         super().__init__(generator, tolerance, units)
-        self._matrix, self._plan, self._is_jittered = generator.by_power[()], plan, is_jittered
+        self._matrix, self._plan, self._is_jittered = generator.by_power[()], plan, is_perturbed
         self._fastest, self._length = fastest_rate(self._matrix), math.nan
         self._factors: Factors | PreciseFactors | None = None
         self._precise: Precise | None = None
@@ -181,7 +177,7 @@ class Krylov(Stepper):
 
     @staticmethod
     def _propagator(hessenberg: Reals) -> tuple[Callable[[float], Any], float]:
-        """In the Krylov space, over a share of the step, and the share of the state that rounding leaves in doubt."""
+        """The propagator in the Krylov space over a share of the step, and its relative error from rounding."""
         # For a triangular matrix, expm keeps the slow eigenvalues exact beside very fast ones.
         triangle, basis = linalg.schur(hessenberg, "complex")
         if not triangle.diagonal().all():
@@ -189,8 +185,8 @@ class Krylov(Stepper):
         rates = np.triu(10 * (np.eye(len(triangle)) - np.linalg.inv(triangle)))
         own = rates.diagonal()
         # Inverting magnifies the rounding of a fast rate. That is harmless if it decays, but not if it oscillates.
-        blur = 10 * EPSILON / abs(triangle.diagonal()) ** 2
-        doubt = float(abs(basis[0]) @ (np.minimum(blur, 1) * np.exp(np.minimum(own.real + blur, 0) / 16)))
+        rounding = 10 * EPSILON / abs(triangle.diagonal()) ** 2
+        error = float(abs(basis[0]) @ (np.minimum(rounding, 1) * np.exp(np.minimum(own.real + rounding, 0) / 16)))
         # Rounding decides the sign of a very fast rate.
         np.fill_diagonal(rates, np.where(own.real > 1e6, -own.conj(), own))
 
@@ -198,7 +194,7 @@ class Krylov(Stepper):
             budget().spend(20 * CALL, _WHAT)
             return (basis @ linalg.expm(share * rates) @ basis.conj().T).real
 
-        return propagator, doubt
+        return propagator, error
 
     def attempt(self, time: float, state: Reals, end: float, length: float) -> Step | None:
         """A step of this length, unless that is too long, or passes the end."""
@@ -220,11 +216,11 @@ class Krylov(Stepper):
             if size % 3 and not is_complete:
                 continue
             # Three times within the step have to agree with what the smaller space gave.
-            (propagator, doubt), now = self._propagator(hessenberg[:size, :size]), np.zeros(before.shape)
+            (propagator, error), now = self._propagator(hessenberg[:size, :size]), np.zeros(before.shape)
             short = propagator(share / 16)
             now[:, :size] = [np.linalg.matrix_power(short, power)[:, 0] for power in (1, 4, 16)]
             change = 0 * now.sum() if is_complete else norm * abs((now - before)[:, :size] @ basis[:size]).sum(1).max()
-            if (change := change + doubt) < max(self.tolerance, 1e3 * EPSILON):
+            if (change := change + error) < max(self.tolerance, 1e3 * EPSILON):
                 self.error += change + EPSILON * (size + self._fastest * length * share * (self._precise is None))
                 return Step(
                     end if share < 1 else min(time + length, end),
@@ -260,7 +256,7 @@ class RungeKutta(Stepper):
             return integrate.DOP853(*arguments, rtol=self.tolerance, atol=atol)
         fixed = self._jacobian[0]
         jacobian = fixed if fixed is not None else lambda t, _: sparse.csc_array(generator.matrix(min(t, last)))
-        # Its estimate of the error is of third order, and far above the error of its fifth-order steps.
+        # Radau's estimate of the error is of third order, and far above the error of its fifth-order steps.
         return integrate.Radau(*arguments, rtol=100 * self.tolerance, atol=100 * atol, jac=jacobian)
 
     def step(self, time: float, state: Reals, end: float) -> Step:

@@ -1,4 +1,4 @@
-"""Fits the grid of a steady state to all of the model's wells, and refuses one that has no bounds."""
+"""Fits the grid of a steady state to all of the model's wells, and refuses a variable that spreads without bound."""
 
 import copy
 
@@ -29,6 +29,8 @@ _NEVER = 60
 
 
 class Survey:
+    """Widens and refines a solver's layout from the profiles of `wells.py`."""
+
     def __init__(self, solver: Solver) -> None:
         self._solver, self._layout, self._equation = solver, solver.layout, solver.equation
         self._names = solver.problem.model.names
@@ -41,14 +43,12 @@ class Survey:
         return bool(known) and not any(spreads for spreads, _ in known)
 
     def check(self, answer: Answer) -> None:
-        """However high the barrier before it, an open end takes all the weight, unless something else absorbs that."""
+        """Refuses an escape to infinity. However high its barrier, it takes all weight that nothing else absorbs."""
         for (index, side), (spreads, is_lost) in self._tails.items():
-            if (spreads and (index, side) in answer.recurring_ends) or (
-                is_lost and (index, side) in answer.reached_ends
-            ):
-                raise no_steady_state(
-                    f"{self._names[index]!r} spreads without bound towards {'+' if side > 0 else '-'}∞, if only slowly"
-                )
+            is_reached, is_recurring = ((index, side) in ends for ends in (answer.reached_ends, answer.recurring_ends))
+            if (spreads and is_recurring) or (is_lost and is_reached):
+                towards = "+∞" if side > 0 else "-∞"
+                raise no_steady_state(f"{self._names[index]!r} spreads without bound towards {towards}, if only slowly")
 
     def extend(self, answer: Answer) -> bool:
         """Looks along each variable, with the others on the answer's grid. Returns whether the layout has changed.
@@ -72,15 +72,10 @@ class Survey:
         equation, extents, cloud = self._equation, self._layout.extents, answer.cloud
         rho = np.bincount(cloud.element, cloud.moments[()][0], equation.model.dim**2).astype(float)
         middle = (cloud.moments[()][0] * answer.trace) @ cloud.points[cloud.node]
-        widths = {
-            i: max(x.width, x.spacing or 0)
-            for i, x in extents.items()
-            if x.values is None or x.values.size > 1 or x.spacing
-        }
+        free = {i: x for i, x in extents.items() if x.values is None or x.values.size > 1 or x.spacing}
+        widths = {index: max(extent.width, extent.spacing or 0) for index, extent in free.items()}
         for point in fixed_points(equation, self._solver.mover(0), rho, middle, widths):
-            beyond = {
-                (i, 1 if point[i] > extents[i].range[1] else -1) for i in widths if not extents[i].holds(point[i])
-            }
+            beyond = {(i, 1 if point[i] > x.range[1] else -1) for i, x in free.items() if not x.holds(point[i])}
             if beyond <= answer.reached_ends:
                 for index, _ in beyond:
                     extents[index].include(point[index] + 0.1 * (point[index] - middle[index]))
@@ -100,7 +95,7 @@ class Survey:
             extent.is_divided = not profile.can_move.all()
         for side in sides:
             part = profile.outwards(side, middle)
-            rising = part.places[(part.drift[1] > 0) | (part.is_hollow() & (index in self._equation.noisy))]
+            rising = part.places[(part.drift[1] > 0) | (part.has_noise_well() & (index in self._equation.noisy))]
             if side in limits:
                 limit, stops = limits[side]
                 ends = self._layout.ends(index, np.sort([middle, limit])) if extent.values is None else ()
@@ -162,8 +157,7 @@ class Survey:
 
     def _others(self, answer: Answer) -> Reals:
         """Some of the points that weight can reach, with the outermost ones."""
-        points = answer.grid.points[np.intersect1d(answer.cloud.node, answer.grid.live)]
-        points = points if len(points) else self._layout.probes(1)
+        points = answer.live_points if len(answer.live_points) else self._layout.probes(1)
         some = np.random.default_rng(0).integers(len(points), size=8)
         return np.asarray(points[np.unique([*some, *points.argmin(axis=0), *points.argmax(axis=0)])])
 
@@ -181,9 +175,7 @@ class Survey:
         self, answer: Answer, index: int, extent: Extent, sides: list[int], others: Reals
     ) -> tuple[Reals, dict[int, tuple[float, bool]]]:
         """Where to hold the variable. Also, by side, a place just past the model's end, and whether it stops there."""
-        own = np.unique(
-            [others[0, index], *answer.grid.points[np.intersect1d(answer.cloud.node, answer.grid.live), index]]
-        )
+        own = np.union1d(others[0, index], answer.live_points[:, index])
         count = int(np.clip(_UNKNOWNS * len(own) / len(answer.cloud.node), _FEWEST_PLACES, _MOST_PLACES))
         middle, limits = extent.core.mean(), {}
         found = [own[:: 1 + len(own) // count]]

@@ -26,7 +26,7 @@ _MOST_FIRINGS = 100
 
 @dataclass(frozen=True)
 class Transfer:
-    """A counter's column of `points` holds what it has gained."""
+    """Weights that have moved from `sources` to `points`. A counter's column of `points` holds what it has gained."""
 
     sources: Indices
     points: Reals
@@ -41,7 +41,7 @@ class Transfer:
 
 
 class Mover:
-    """`draws` is the number of points in the rule for a draw, and `typical` a point that the weight comes by."""
+    """Applies jumps and triggers. `draws` counts the points of a draw's rule, and the weight visits `typical`."""
 
     def __init__(self, equation: Equation, draws: float, time: float, typical: Reals) -> None:
         self._equation = equation
@@ -67,13 +67,11 @@ class Mover:
     def kicked(self, transfer: Transfer, kick: Kick, time: float) -> Transfer:
         (draws, shares), count = self._rules[kick], len(transfer.sources)
         require_memory(64.0 * count * len(shares) * (2 + self._equation.variables), "summing over the draws")
-        rows, draws, shares = (
-            np.repeat(np.arange(count), len(shares)),
-            np.tile(draws, (count, 1)),
-            np.tile(shares, count),
-        )
         if kick in self._panels:
             rows, draws, shares = self._cut_at_steps(transfer.points, kick, time)
+        else:
+            rows, places = np.divmod(np.arange(count * len(shares)), len(shares))
+            draws, shares = draws[places], shares[places]
         each = transfer.take(rows)
         return replace(each, points=kick(time, each.points, draws), weights=each.weights * shares)
 
@@ -109,7 +107,7 @@ class Mover:
             yield self.kicked(chosen.take(weights != 0), kick, time)
 
     def landed(self, transfer: Transfer, time: float, firings: int = 0) -> Iterator[Transfer]:
-        """After every trigger whose condition has turned true. What would fire without end comes out as NaN."""
+        """The transfer after every trigger whose condition has turned true. Endless firing leads to the point NaN."""
         holds = self.conditions(transfer.points)
         due = holds & transfer.armed
         if transfer.stopped or not due.any():

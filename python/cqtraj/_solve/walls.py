@@ -52,7 +52,7 @@ class Line:
         ]
 
     def poles(self, low: float, high: float) -> list[float]:
-        """Of the drift, as r = 0 is for a radius."""
+        """The poles of the drift, such as r = 0 for a radius."""
         return self._pieces([self._equation.velocities[self._variable]], low, high).poles
 
     def dead_ends(self, low: float, high: float, inside: float) -> list[float]:
@@ -108,7 +108,7 @@ class Line:
         return bool((np.sign(equation.field(own)(self._time, beside)).prod(axis=0) < 0).any())
 
     def _kind(self, places: list[float], side: int, rounding: float) -> EndKind:
-        """It follows from where the triggers take the weight that arrives at one of the two places."""
+        """The kind of the wall at `places[side]`, from where the triggers take the weight that arrives there."""
         equation, variable, wall, outward = self._equation, self._variable, places[side], 2 * side - 1
         mover, points = Mover(equation, 4, self._time, self._probes[0]), with_column(self._probes, variable, wall)
         parts = [mover.at_rest(np.arange(len(points)), points)]

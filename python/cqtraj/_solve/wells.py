@@ -11,6 +11,7 @@ from scipy import integrate, ndimage
 
 from .._checks import Reals
 from .factor import Factors, Precise, PreciseFactors, plan_for
+from .functions import finite
 from .generator import Generator
 from .steady import closed_classes
 from .transfer import Flags
@@ -22,12 +23,12 @@ _PRECISE_SECONDS = 0.2
 
 
 def distances(count: int) -> Reals:
-    """About so many, in units of the width that the pilot saw. They lie closest where wells are likeliest."""
+    """About `count` distances, in units of the width that the pilot saw. They lie closest where wells are likeliest."""
     return np.union1d(np.geomspace(0.05, 1e3, 3 * count // 4), np.geomspace(1e3, 1e12, max(count // 4, 8)))
 
 
 class Profile(NamedTuple):
-    """The first axis of `drift` and `can_move` is the side, down and then up."""
+    """How a variable would move from each of some places. `drift` and `can_move` are [down or up, place]."""
 
     places: Reals
     #: The lowest and the highest drift among the steady states of the rest. A conservation law gives several.
@@ -41,15 +42,11 @@ class Profile(NamedTuple):
     def outwards(self, side: int, middle: float) -> "Profile":
         """The part on one side, -1 or 1, with distances for places, and with the outward direction last."""
         part, order = self.take(side * (self.places - middle) > 0), slice(None, None, side)
-        return Profile(
-            side * (part.places[order] - middle),
-            side * part.drift[order, order],
-            part.diffusion[order],
-            part.can_move[order, order],
-        )
+        places, drift = side * (part.places[order] - middle), side * part.drift[order, order]
+        return Profile(places, drift, part.diffusion[order], part.can_move[order, order])
 
     def tail(self) -> tuple[bool, bool]:
-        """Of an outward part: whether weight spreads without end, and whether it may even never return."""
+        """For the result of `outwards`: whether weight spreads without end, and whether it may even never return."""
         far = self.take(self.places > self.places[-1] / 1e3)
         if not self.can_move[1].all() or len(far.places) < 2:
             return False, False
@@ -59,13 +56,13 @@ class Profile(NamedTuple):
         return bool(pull.max() - max(widening[0], 0) > -1), bool(pull.min() > 1)
 
     def underflows(self) -> bool:
-        """Of an outward part: whether an outward drift such as exp(−x) ends only because it gets too small to hold."""
+        """For the result of `outwards`: whether an outward drift such as exp(−x) ends only because it underflows."""
         moving = self.drift[0, : self.can_move[1].argmin()]
         return bool(moving.size and moving.min() > 0 and moving[-1] < 1e-100 * moving.max())
 
-    def is_hollow(self) -> Flags:
-        """Of an outward part: where the noise fades so much that weight gathers there, against an inward drift."""
-        pull = np.nan_to_num(self.drift[1] / self.diffusion, posinf=0, neginf=0)
+    def has_noise_well(self) -> Flags:
+        """For the result of `outwards`: where the noise fades so much that weight gathers against an inward drift."""
+        pull = finite(self.drift[1] / self.diffusion)
         levels = integrate.cumulative_trapezoid(pull, self.places, initial=0) if len(pull) else pull
         levels = levels - np.log(self.diffusion)
         # It takes a clear rise, to a density that is not negligible.
@@ -92,7 +89,7 @@ class Profile(NamedTuple):
 
 
 def profile_of(generator: Generator, index: int) -> Profile:
-    """The generator's grid holds the variable with this index, and counts how it would move."""
+    """The profile of a variable, from a generator on `Grid.holding`, which counts how the variable would move."""
     grid, matrix, trace = generator.grid, generator.by_power[()], generator.trace
     places, place = grid.axes[index].nodes, grid.index_along(index)[generator.node]
     first, second = (generator.by_power.get(power, 0 * matrix) for power in grid.powers[1:])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from .._checks import Reals
 from .._errors import InputError
@@ -15,7 +16,7 @@ from .grid import Escape
 from .layout import CORE, RATIO
 from .limits import unresolved
 
-#: The default, by the number of continuous variables.
+#: The default rtol, by the number of continuous variables.
 _RTOL = (1e-6, 1e-4, 1e-3)
 #: A few roundings, over the sum of the moduli of the terms.
 ROUNDING = 1e-14
@@ -29,7 +30,12 @@ def _difference(left: NDArray[Any], right: NDArray[Any]) -> Reals:
     return np.asarray(np.nan_to_num(abs(left - right), posinf=0))
 
 
-class Judge:
+def _envelope(difference: Reals) -> Reals:
+    """The largest among neighbouring times, since a difference that changes its sign is small there by chance."""
+    return np.asarray(np.maximum(ndimage.maximum_filter1d(difference, 3, axis=0), 0.1 * difference.max(axis=0)))
+
+
+class ErrorEstimator:
     def __init__(self, solver: Solver) -> None:
         self._solver, self._layout, self._problem = solver, solver.layout, solver.problem
 
@@ -51,7 +57,7 @@ class Judge:
         return found
 
     def _spread(self, answer: Answer, name: str) -> float:
-        """Or the change of the mean over time, if that is larger, as it is for a deterministic motion."""
+        """The standard deviation, or the change of the mean if that is larger, as it is for a motion without noise."""
         mean, start = answer.values["mean", name], answer.initial["mean", name]
         change = peak(mean - start) * (0.01 if self._problem.times is None else 1)
         # The square root of the rounding of the variance is the least spread that can be told from none.
@@ -74,21 +80,12 @@ class Judge:
                 # A motion that comes to rest has no spread.
                 spread = max(spread, 0.01 * float(np.ptp(self._solver.pilot.mean[:, index])))
             return spread if kind == "mean" else 2 * spread**2
-        return (
-            0.5
-            if kind == "rho"
-            else math.sqrt(max(peak(answer.values["density", name]), peak(answer.values["outside", name])))
-        )
-
-    def _envelope(self, difference: Reals) -> Reals:
-        """A difference that changes its sign between two times is small there by chance."""
-        padded = np.concatenate([difference[:1], difference, difference[-1:]])
-        return np.asarray(
-            np.maximum.reduce([padded[:-2], difference, padded[2:], 0 * difference + 0.1 * difference.max(axis=0)])
-        )
+        if kind == "rho":
+            return 0.5
+        return math.sqrt(max(peak(answer.values["density", name]), peak(answer.values["outside", name])))
 
     def errors(self, history: Sequence[Values], answer: Answer) -> Values:
-        """The last change bounds all later ones together, if they shrink at least as the cells do."""
+        """The error of each value. The last change bounds all later ones, if they shrink as cells do."""
         ratio, errors = RATIO[len(self._layout.continuous)], {}
         slack = answer.slack + sum(self.at_ends(answer).values())
         for key, value in answer.values.items():
@@ -115,13 +112,13 @@ class Judge:
             # An observable that vanishes all over the grid, such as x > 9, may not vanish beyond its ends.
             rounding += sum(answer.escapes.values()) if key[0] == "mean" and not size else 0
             rounding += np.nan_to_num(answer.rounding.get(key, 0), posinf=0)
-            errors[key] = factor * self._envelope(change) + slack * self.scale(answer, *key) + rounding
+            errors[key] = factor * _envelope(change) + slack * self.scale(answer, *key) + rounding
         return errors
 
     def with_check(self, errors: Values, answer: Answer, finer: Answer) -> Values:
-        """For a grid that was given. Cells of at most half the size remove at least half of the error."""
+        """The errors on a grid that the user gave. Cells of half the size remove at least half of the error."""
         changes = {key: _difference(answer.values[key], finer.values[key]) for key in errors}
-        return {key: error + 2.5 * self._envelope(changes[key]) for key, error in errors.items()}
+        return {key: error + 2.5 * _envelope(changes[key]) for key, error in errors.items()}
 
     def worst(self, errors: Values, answer: Answer) -> tuple[float, str]:
         """The largest error over its scale, and what has it. The variance of an observable need not converge."""
@@ -134,7 +131,7 @@ class Judge:
         )
 
     def complaints(self, answer: Answer, errors: Values, limit: str) -> list[str]:
-        """Raises instead if an error exceeds its spread."""
+        """The warnings that the errors call for. Raises InputError if an error exceeds its spread."""
         if answer.tail:
             raise InputError(
                 f"an observable grows so quickly that much of its mean lies beyond the grid's end at {answer.tail}, "
@@ -144,10 +141,8 @@ class Judge:
         worst, what = self.worst(errors, answer)
         if worst <= self.rtol:
             return found
-        at_ends, advice = (
-            self.at_ends(answer),
-            "a density with sharp edges converges slowly, and simulate may do better",
-        )
+        at_ends = self.at_ends(answer)
+        advice = "a density with sharp edges converges slowly, and simulate may do better"
         if max(at_ends.values(), default=0) > min(worst / 10, self.rtol):
             index, side = max(at_ends, key=at_ends.__getitem__)
             share = f"{min(answer.escapes[index, side], 1):.1g} of the weight"
