@@ -103,6 +103,14 @@ def test_a_stiff_ramp_reaches_its_last_time(end):
     assert abs(solution.mean["x"][-1] - exact) < solution.error["x"][-1] + solution.mean["out"][-1] < 0.05
 
 
+def test_a_slow_sweep_over_a_barrier_reaches_its_tolerance():
+    """In the end the left well is gone, and the density follows the tilt but for a lag of about 2·10⁻⁵."""
+    model = cq.Model(variables=["x"], drift={"x": "x - x**3 + 1e-4*t - 0.5"}, channels=[cq.Noise({"x": 0.3})])
+    solution, x = cq.solve(model, point(x=-1), [0, 1e4]), np.linspace(-3, 3, 6001)
+    exact = special.softmax((x**2 / 2 - x**4 / 4 + x / 2) / 0.045) @ x
+    assert_covered(solution.mean["x"][-1], solution.error["x"][-1] + 2e-5, exact, 3e-4)
+
+
 def test_a_fast_oscillation_is_not_damped_by_long_steps():
     """The phase turns by 10⁷ radians, while the line decays at its own slow rate."""
     times, model = np.linspace(0, 2, 3), cq.Model(hamiltonian=2.5e6 * SZ, channels=[cq.Jump(SZ, 0.5)])

@@ -5,21 +5,18 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._checks import Reals
 from .._model.job import memory_limit
-from .axis import REACH, Cells
 from .equation import Equation, Trigger
 from .factor import fastest_rate, plan_for
 from .functions import TIME, pieces_along
 from .generator import Generator
 from .limits import CALL, ENTRY, Unstable, budget
-from .liouville import Sparse
 from .steppers import EPSILON, KRYLOV_SIZE, Exponential, Krylov, RungeKutta, Step, Stepper, Taylor
 
 #: About the number of steps that Radau's method takes for a relaxation, however stiff.
-_IMPLICIT_STEPS = 120
+_IMPLICIT_STEPS = 200
 #: A Krylov step is at most so many times longer than the last. A longer one could pass over an oscillation unseen.
 _GROWTH = 8
 #: Below so many nominal seconds, looking for a better method costs more than it can save.
@@ -121,19 +118,8 @@ class _Trial(Stepper):
         return found
 
 
-def _stiff_part(generator: Generator, matrix: Sparse, duration: float) -> Sparse:
-    """The matrix without the weak links that jumps make between distant cells, which would fill its factors."""
-    entries, is_near = matrix.tocoo(), np.ones(matrix.nnz, dtype=bool)
-    for index, axis in generator.grid.axes.items():
-        if isinstance(axis, Cells):
-            cell = np.tile(generator.grid.index_along(index)[generator.node], len(generator.grid.powers))
-            is_near &= abs(cell[entries.row] - cell[entries.col]) <= REACH
-    kept = is_near | (abs(entries.data) * duration > _IMPLICIT_STEPS / 10)
-    return sparse.csc_array((entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
-
-
 def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Reals) -> Stepper:
-    """The stepper for a generator that depends on t. The Jacobian in Radau's method needs only the stiff part."""
+    """The stepper for a generator that depends on t."""
     middles, duration, own = (cuts[1:] + cuts[:-1]) / 2, cuts[-1] - cuts[0], slice(generator.size)
     began = budget().spent
     matrices = [generator.matrix(time) for time in middles[:: 1 + len(middles) // 5]]
@@ -143,31 +129,25 @@ def _for_changing(generator: Generator, tolerance: float, units: Reals, cuts: Re
     product = generator.product_seconds()
     # An explicit method needs about two products with the matrix for each unit of its fastest rate × time.
     seconds = (2 * fastest * duration + 12 * len(middles)) * (product + rebuilding)
-    options: list[tuple[float, Stepper]] = [(seconds, RungeKutta(generator, tolerance, units, product, None))]
+    explicit: Stepper = RungeKutta(generator, tolerance, units, product, None)
     if generator.is_separable:
-        taylor = Taylor(generator, tolerance, units, fastest, duration)
-        options = [(taylor.pace * duration, taylor)]
-
-    def add_implicit(jacobian: Sparse | None, steps: float) -> None:
+        explicit = taylor = Taylor(generator, tolerance, units, fastest, duration)
+        seconds = taylor.pace * duration
+    if seconds > _NEGLIGIBLE and fastest * duration > _STIFF:
         # SciPy's order of elimination fills the factors several times as much as ours, and half of them are complex.
-        cost = plan_for(matrices[0] if jacobian is None else jacobian)
+        cost = plan_for(matrices[0])
         cost = cost._replace(entries=2 * cost.entries, operations=4 * cost.operations)
         step = 30 * CALL + 10 * (product + rebuilding + cost.solving) + cost.seconds
-        if 60 * cost.entries < memory_limit():
+        implicit_seconds = (_IMPLICIT_STEPS + 30 * len(middles)) * step
+        if implicit_seconds < seconds and 60 * cost.entries < memory_limit():
+            # The number of steps is only a guess, above all that of implicit ones.
+            budget().expect(implicit_seconds / 6, "following the solution in time")
             # Asking for less than the rounding of the fastest rate adds up to would only shorten the steps.
             reachable = float(np.clip(EPSILON * fastest * duration / 100, tolerance, 100 * tolerance))
-            stepper = RungeKutta(generator, reachable, units, product, (jacobian, cost))
-            options.append(((steps + 30 * len(middles)) * step, stepper))
-
-    if options[0][0] > _NEGLIGIBLE and fastest * duration > _STIFF:
-        stiff = _stiff_part(generator, matrices[0], duration)
-        rest = duration * max(fastest_rate((matrix - stiff)[own, own]) for matrix in matrices)
-        add_implicit(stiff, _IMPLICIT_STEPS + rest)
-        add_implicit(None, 3 * _IMPLICIT_STEPS)
-    (slowest, explicit), (seconds, stepper) = options[0], min(options, key=lambda option: option[0])
-    # The number of steps is only a guess, above all that of implicit ones.
-    budget().expect(seconds / (2 if stepper is explicit else 6), "following the solution in time")
-    return explicit if stepper is explicit else _Trial(stepper, seconds / 2, explicit, slowest / duration, cuts[0])
+            implicit = RungeKutta(generator, reachable, units, product, cost)
+            return _Trial(implicit, implicit_seconds / 2, explicit, seconds / duration, cuts[0])
+    budget().expect(seconds / 2, "following the solution in time")
+    return explicit
 
 
 def stepper_for(

@@ -111,6 +111,8 @@ class Steady:
         budget().expect(self.plan.seconds + _STEPS * (1 + len(counters)) * self.plan.solving, what)
         shift = self.fastest * (_SHIFT_OF_A_FLOW if is_flow else _SHIFT)
         self._factors: Factors = near._factors if near and is_shared else Factors(self._matrix, shift, self.plan)
+        #: Borrowed factors magnify rounding along their own steady state, so each step removes that part.
+        self._borrowed: Reals | None = near.limit.state if near and is_shared else None
         #: Whether it is shown that no start among these unknowns has another limit, and if by the quick factors.
         self.is_unique: bool = False
         self._is_quick: bool = False
@@ -119,6 +121,7 @@ class Steady:
         #: Whether a mode that is too slow for the quick factors has changed the answer.
         self.has_slow_tail = False
         self._precise_matrix: Precise | None = None
+        self.limit: Limit
         self.limit, self.perturbed = (self._quick(is_perturbed) for is_perturbed in (False, True))
         if is_flow:
             # Nothing shows how slowly the last of the weight moves, so it may have far to go.
@@ -179,7 +182,8 @@ class Steady:
         terms, state, change = self._terms(is_perturbed), self._generator.start[0], math.inf
 
         def improved(state: Reals) -> Reals:
-            state = state + self._factors.solve(terms[()] @ state)
+            step = self._factors.solve(terms[()] @ state)
+            state = state + (step if self._borrowed is None else step - self._borrowed * (self._trace @ step))
             return np.asarray(state / (self._trace @ state))
 
         for step in range(_STEPS):
@@ -202,7 +206,7 @@ class Steady:
             found, change = np.zeros(len(state)), math.inf
             for _ in range(_STEPS):
                 step, last = self._factors.solve(source + matrix @ found), change
-                step -= state * (self._trace @ step)
+                step -= (state if self._borrowed is None else self._borrowed) * (self._trace @ step)
                 found, change = found + step, abs(step).sum()
                 if change > 0.8 * last or change <= 1e-15 * abs(found).sum():
                     break

@@ -233,13 +233,11 @@ class Krylov(Stepper):
 
 
 class RungeKutta(Stepper):
-    """SciPy's DOP853 for any generator, or its Radau method if a `jacobian` is given, with the cost of its factors."""
+    """SciPy's DOP853 for any generator, or its Radau method if a `plan` gives the cost of its factors."""
 
-    def __init__(
-        self, generator: Generator, tolerance: float, units: Reals, product: float, jacobian: tuple[Any, Plan] | None
-    ) -> None:
+    def __init__(self, generator: Generator, tolerance: float, units: Reals, product: float, plan: Plan | None) -> None:
         super().__init__(generator, tolerance, units)
-        self._product, self._jacobian, self.error = product, jacobian, 10 * tolerance
+        self._product, self._plan, self.error = product, plan, 10 * tolerance
         self._solver: Any = None
         self._rates = np.zeros(0)
         self._release: Callable[[], object] = lambda: None
@@ -247,15 +245,17 @@ class RungeKutta(Stepper):
     def _start(self, time: float, state: Reals, end: float) -> Any:
         # SciPy bounds the mean square of the errors, and this makes that about a bound on their sum.
         atol = np.repeat(self.tolerance * self.units / self.generator.size, self.generator.size)
-        if self._jacobian and not self._rates.size:
+        if self._plan and not self._rates.size:
             self._rates = abs(self.generator.matrix(time).diagonal()[: self.generator.size])
         # A step in a function belongs to the piece that it starts.
         last, generator = np.nextafter(end, time), self.generator
         arguments = (lambda t, y: generator.rate(min(t, last), y), time, state, end)
-        if self._jacobian is None:
+        if self._plan is None:
             return integrate.DOP853(*arguments, rtol=self.tolerance, atol=atol)
-        fixed = self._jacobian[0]
-        jacobian = fixed if fixed is not None else lambda t, _: sparse.csc_array(generator.matrix(min(t, last)))
+
+        def jacobian(at: float, _: Reals) -> Any:
+            return sparse.csc_array(generator.matrix(min(at, last)))
+
         # Radau's estimate of the error is of third order, and far above the error of its fifth-order steps.
         return integrate.Radau(*arguments, rtol=100 * self.tolerance, atol=100 * atol, jac=jacobian)
 
@@ -265,7 +265,7 @@ class RungeKutta(Stepper):
             # SciPy's solver refers to itself. Its factors must not wait for a collection in another thread.
             self._release()
             self._release = weakref.finalize(self, vars(self._solver).clear)
-        solver, cost = self._solver, self._jacobian[1] if self._jacobian else Plan(np.zeros(0, dtype=int), 0, 0)
+        solver, cost = self._solver, self._plan or Plan(np.zeros(0, dtype=int), 0, 0)
         products, factorisations = solver.nfev, solver.nlu
         solver.step()
         products, factorisations = solver.nfev - products, solver.nlu - factorisations
