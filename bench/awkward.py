@@ -21,6 +21,7 @@ from loops import OUTPUTS, add, compiled, precessed
 from workloads import SIGMA_X, SIGMA_Z, Workload, until
 
 FLUCTUATORS = 40
+WITHOUT_NOISE = ("telegraph", "molasses")
 
 
 class Awkward(NamedTuple):
@@ -172,7 +173,109 @@ def telegraph() -> Awkward:
     )
 
 
-ALL = {make.__name__: make for make in (believed, eigenvalues, bond, obstacle, telegraph)}
+# For J = 1 → 2, the squared Clebsch-Gordan coefficients by polarisation and ground level. Ground level g of the first
+# three couples to the excited level 3 + g + k under the polarisation k.
+COUPLINGS = np.sqrt([[1, 1 / 2, 1 / 6], [1 / 2, 2 / 3, 1 / 2], [1 / 6, 1 / 2, 1]])
+DETUNING, RECOIL = 2.0, 0.05
+
+
+@compiled
+def light_field(q: np.ndarray, p: np.ndarray, time: float, out: np.ndarray) -> None:
+    for k in range(3):
+        out[k] = complex(math.cos(q[k] + p[k] * time), math.sin(q[k - 1] + p[k - 1] * time))
+
+
+@compiled
+def atom_rate(ket: np.ndarray, field: np.ndarray, out: np.ndarray) -> None:
+    for level in range(8):
+        out[level] = 0 if level < 3 else complex(-0.5, -DETUNING) * ket[level]
+    for k in range(3):
+        for g in range(3):
+            out[3 + g + k] -= 1j * COUPLINGS[k, g] * field[k] * ket[g]
+            out[g] -= 1j * COUPLINGS[k, g] * field[k].conjugate() * ket[3 + g + k]
+
+
+@compiled
+def atom_step(ket: np.ndarray, q: np.ndarray, p: np.ndarray, h: float, work: np.ndarray) -> float:
+    """A Runge-Kutta step into work[0]. Returns the squared norm there."""
+    end, trial, rate, field = work[0], work[1], work[2], work[3]
+    end[:], trial[:] = ket, ket
+    for stage, (weight, ahead) in enumerate(((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))):
+        if stage != 2:
+            light_field(q, p, h * min(stage, 2) / 2, field)
+        atom_rate(trial, field, rate)
+        for level in range(8):
+            end[level] += weight * h * rate[level]
+            trial[level] = ket[level] + ahead * h * rate[level]
+    return population(end, 0)
+
+
+@compiled
+def population(ket: np.ndarray, first: int) -> float:
+    total = 0.0
+    for level in range(first, 8):
+        total += ket[level].real ** 2 + ket[level].imag ** 2
+    return total
+
+
+@compiled
+def emit(ket: np.ndarray, p: np.ndarray) -> None:
+    left = np.random.random() * population(ket, 3)
+    for k in range(3):
+        for g in range(3):
+            ket[g] = COUPLINGS[k, g] * ket[3 + g + k]
+        weight = population(ket, 0) - population(ket, 3)
+        left -= weight
+        if left < 0:
+            break
+    for k in range(3):
+        ket[k] /= math.sqrt(weight)
+        p[k] += RECOIL * np.random.standard_normal()
+    ket[3:] = 0
+
+
+@compiled
+def molasses_loop(ntraj: int, steps: int, dt: float) -> np.ndarray:
+    """The time of a jump comes from the norms at the two ends of its step."""
+    sums, work = np.zeros((2, 1, OUTPUTS)), np.zeros((4, 8), np.complex128)
+    for _ in range(ntraj):
+        ket, q, p = np.zeros(8, np.complex128), np.zeros(3), np.array([0.3, 0.2, 0.1])
+        ket[0], before, threshold = 1, 1.0, np.random.random()
+        for output in range(OUTPUTS):
+            for _ in range(steps):
+                left = dt
+                while left > 0:
+                    h, after = left, atom_step(ket, q, p, left, work)
+                    if after < threshold:
+                        h *= (before - threshold) / (before - after)
+                        atom_step(ket, q, p, h, work)
+                    ket[:], before, left = work[0], after, left - h
+                    for k in range(3):
+                        q[k] += p[k] * h
+                    if after < threshold:
+                        emit(ket, p)
+                        before, threshold = 1.0, np.random.random()
+            add(sums, output, (population(ket, 3) / before,))
+    return sums
+
+
+def molasses() -> Awkward:
+    """An atom of eight levels in six standing waves, with the recoil of each photon."""
+    excited, channels = np.diag([0.0] * 3 + [1.0] * 5), []
+    hamiltonian = [(DETUNING, excited)]
+    for k, axis in enumerate("xyz"):
+        lower = np.zeros((8, 8))
+        lower[range(3), range(3 + k, 6 + k)] = COUPLINGS[k]
+        hamiltonian += [(f"cos({axis})", lower + lower.T), (f"sin({'xyz'[k - 1]})", 1j * (lower.T - lower))]
+        shift = {f"p{one}": f"{RECOIL}*u{one}" for one in "xyz"}
+        channels.append(cq.Jump(lower, shift=shift, draws={f"u{one}": "normal" for one in "xyz"}))
+    pairs, energy = [(axis, f"p{axis}") for axis in "xyz"], "(px**2 + py**2 + pz**2)/2"
+    model = cq.Model(pairs=pairs, classical_hamiltonian=energy, hamiltonian=hamiltonian, channels=channels)
+    start = cq.State(np.eye(8)[0], {"x": 0, "y": 0, "z": 0, "px": 0.3, "py": 0.2, "pz": 0.1})
+    return Awkward(until(40, model, start, excited=excited), molasses_loop, 6, 4)
+
+
+ALL = {make.__name__: make for make in (believed, eigenvalues, bond, obstacle, telegraph, molasses)}
 
 
 def fair_steps(case: Awkward, seconds: float = 3) -> tuple[int, float, float]:
@@ -196,7 +299,7 @@ def main(names: list[str]) -> None:
         case = ALL[name]()
         steps, bias, error = fair_steps(case)
         dt = case.workload.times[1] / steps
-        ours = case.workload.using(cq.Splitting() if case.order < math.inf else None)
+        ours = case.workload.using(cq.Splitting() if name not in WITHOUT_NOISE else None)
         runs = {"cqtraj": ours.run, "loop": lambda ntraj, c=case, n=steps, h=dt: c.loop(ntraj, n, h)}
         speeds = timing.take_turns(runs, 3)
         ratio = timing.ratio(speeds["cqtraj"], speeds["loop"])
