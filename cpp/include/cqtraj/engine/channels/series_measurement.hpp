@@ -3,9 +3,7 @@
 //   ψ → exp(-c†c h/4) exp(c y - c² h/2) exp(-c†c h/4) ψ.
 #pragma once
 
-#include <span>
 #include <utility>
-#include <vector>
 
 #include "cqtraj/engine/channels/measurement.hpp"
 #include "cqtraj/engine/propagators/exponential.hpp"
@@ -25,7 +23,7 @@ class SeriesMeasurement final : public Measurement<P> {
         coefficients_(tape.from(noise.first_coefficient())),
         levels_(batch.plan.layout.slots),
         loss_(batch, noise.loss),
-        powers_(2 * static_cast<std::size_t>(levels_), {0, 0}) {}
+        series_(batch, noise.op) {}
 
   Real take(const Real& h, const Real& w, const Real& /*uniform*/) override {
     const Real y = record(h, w);
@@ -73,38 +71,18 @@ class SeriesMeasurement final : public Measurement<P> {
     Amplitude before{0, 0};
     Amplitude factor{1, 0};
     Real largest = 1;
-    const std::span ket(batch_.ket(), levels_);
-    std::span power(powers_.data(), levels_);
-    std::span next(powers_.data() + levels_, levels_);
     MaskOf<P> open = batch_.active;
-    Counter<P> order = 1;
-    const auto add_next = [&](const Amplitude* last) {
+    const auto power_of = [mean = mean_](const Amplitude& product, const Amplitude& last) {
+      return product - (mean * last);
+    };
+    const auto take_order = [&](const Counter<P>& order, auto add) {
       before = std::exchange(factor, select(open, 1.0 / order, Real(0)) * fma(-h, before, argument * factor));
       factor.set(~open, {0, 0});
       largest *= size * (1.0 / order);
-      const Real square = largest * add_term(factor, last, next.data());
+      const Real square = largest * add(power_of, [factor](const Amplitude& power) { return factor * power; });
       open &= (square > tolerance) | ((fewest >= order) & (square > 0));
-      std::swap(power, next);
-      order += 1;
     };
-    add_next(ket.data());
-    while_any(open, [&] { add_next(power.data()); }, ket, power, order, before, factor, largest);
-  }
-
-  /// Computes the next power δ^k ψ, adds it to the ket with its factor, and returns its squared norm.
-  CQTRAJ_KERNEL Real add_term(const Amplitude& factor, const Amplitude* last, Amplitude* next) {
-    Amplitude* const ket = batch_.ket();
-    const bool is_first = last == ket;
-    const Amplitude mean = mean_;
-    Real square = 0;
-    for_each_row(noise_.op, coefficients_, last, [&](int row, const Amplitude& value) {
-      const Amplitude power = value - (mean * last[row]);
-      next[row] = power;
-      square += norm(power);
-      if (!is_first) ket[row] = ket[row] + (factor * power);
-    });
-    for (int level = 0; is_first && level < levels_; ++level) ket[level] = ket[level] + (factor * next[level]);
-    return square;
+    series_.sum(coefficients_, open, take_order, before, factor, largest);
   }
 
   Batch<P>& batch_;
@@ -115,8 +93,8 @@ class SeriesMeasurement final : public Measurement<P> {
   Exponential<P> loss_;
   Real length_ = 0;
   Amplitude mean_{0, 0};
-  Real variance_ = 1;              ///< the variance of y, divided by h
-  std::vector<Amplitude> powers_;  ///< the last two δ^k ψ
+  Real variance_ = 1;  ///< the variance of y, divided by h
+  PowerSeries<P> series_;
 };
 
 }  // namespace cqtraj::detail

@@ -8,6 +8,7 @@
 
 #include "cqtraj/engine/batch/batch.hpp"
 #include "cqtraj/engine/batch/diagnosis.hpp"
+#include "cqtraj/engine/batch/power_series.hpp"
 
 namespace cqtraj::detail {
 
@@ -24,7 +25,8 @@ class Exponential {
         slots_(batch.plan.layout.slots),
         blended_(plan.tape.outputs(), Real(0)),
         coefficients_(tape_.from(0)),
-        factors_(plan.kind == ExponentialPlan::kSeries ? 2 * slots_ : slots_, {0, 0}) {}
+        factors_(slots_, {0, 0}),
+        series_(batch, plan.generator) {}
 
   /// Reads A at the batch's state.
   void load() {
@@ -155,32 +157,11 @@ class Exponential {
 
   void sum_terms(MaskOf<P> open, const Real& length) {
     const double tolerance = batch_.plan.accuracy.rtol;
-    const std::span ket(batch_.ket(), slots_);
-    std::span term(factors_.data(), slots_);
-    std::span next(factors_.data() + slots_, slots_);
-    Counter<P> order = 1;
-    const auto add_next = [&](const Amplitude* last) {
-      open &= add_term(select(open, length * (1.0 / order), 0), last, next.data()) > tolerance * tolerance;
-      std::swap(term, next);
-      order += 1;
-    };
-    add_next(ket.data());
-    while_any(open, [&] { add_next(term.data()); }, ket, term, order);
-  }
-
-  /// Returns its squared norm.
-  CQTRAJ_KERNEL Real add_term(const Real& factor, const Amplitude* last, Amplitude* next) {
-    Amplitude* const ket = batch_.ket();
-    const bool is_first = last == ket;
-    Real square = 0;
-    for_each_row(plan_.generator, coefficients_, last, [&](int row, const Amplitude& value) {
-      const Amplitude term = factor * value;
-      next[row] = term;
-      square += norm(term);
-      if (!is_first) ket[row] = ket[row] + term;
+    series_.sum(coefficients_, open, [&](const Counter<P>& order, auto add) {
+      const Real factor = select(open, length * (1.0 / order), 0);
+      const auto power_of = [factor](const Amplitude& product, const Amplitude& /*last*/) { return factor * product; };
+      open &= add(power_of, [](const Amplitude& power) { return power; }) > tolerance * tolerance;
     });
-    for (int slot = 0; is_first && slot < slots_; ++slot) ket[slot] = ket[slot] + next[slot];
-    return square;
   }
 
   Batch<P>& batch_;
@@ -191,7 +172,8 @@ class Exponential {
   const Real* coefficients_;
   Real length_ = 0;
   bool is_ready_ = false;
-  std::vector<Amplitude> factors_;  ///< of each level, or a rotation's two entries, or the last two terms of a series
+  std::vector<Amplitude> factors_;  ///< of each level, or a rotation's two entries, or a stored propagator's change
+  PowerSeries<P> series_;
 };
 
 }  // namespace cqtraj::detail
