@@ -66,9 +66,10 @@ def test_a_high_barrier_between_two_continuous_variables_is_refused():
         (along_x(noise("0.2*sqrt(x)"), drift="x*(1 - x)"), 0),
         (along_x(noise("0.3*x"), drift="x*(1 - x)"), 1 - 0.3**2 / 2),
         (along_x(noise("sqrt(x*(4 - x))"), drift="x*(4 - x)/2"), 4 * np.expm1(-1) / np.expm1(-4)),
+        (along_x(noise("sqrt(x*(4 - x))"), cq.Trigger("x > 4.1", stop=True), drift="2 - x"), 2),
         (along_x(noise(1), cq.Trigger("x >= 25", stop=True), drift="-x"), 25),
     ],
-    ids=["extinction", "extinction by noise", "no extinction", "fixation", "a far stop"],
+    ids=["extinction", "extinction by noise", "no extinction", "fixation", "a stop beyond the end", "a far stop"],
 )
 def test_what_absorbs_takes_all_the_weight_in_the_end(model, exact):
     steady = cq.steady_state(model, point(x=1))
@@ -82,6 +83,20 @@ def test_a_bounded_force_crosses_only_a_barrier_that_it_can_climb(push, is_trapp
     )
     steady = cq.steady_state(model, point(x=1, s=1), observables={"right": "x > 0"})
     assert_covered(steady.mean["right"], steady.error["right"], 1 if is_trapped else 0.5, 1e-4)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-6])
+@pytest.mark.parametrize("flips", [0, 1])
+def test_a_stop_just_beyond_the_reach_of_a_drift_takes_nothing(gap, flips):
+    channels = [cq.Jump(1, flips, {"s": "-2*s"}), cq.Trigger(f"x > {1 + gap}", stop=True)]
+    model = cq.Model(variables=["x", "s"], drift={"x": "s - x"}, channels=channels)
+    steady = cq.steady_state(model, point(x=0, s=1))
+    assert_covered(steady.mean["x"], steady.error["x"], 0 if flips else 1, 1e-4)
+
+
+def test_two_ends_share_the_weight_to_all_digits():
+    steady = cq.steady_state(along_x(cq.Jump(LOWER, 1, {"x": 1})), cq.State([1, 1], {"x": 0}), observables={"o": "x"})
+    assert_covered(steady.mean["o"], steady.error["o"], 0.5, 1e-12)
 
 
 def test_weight_gathers_where_the_noise_fades():

@@ -96,6 +96,12 @@ def test_a_current_from_one_factorisation_for_each_grid(monkeypatch):
     assert "∂(current of n)/∂fill" in repr(steady)
 
 
+def test_the_end_of_a_path_on_a_line_of_fixed_points():
+    model = cq.Model(variables=["q", "p"], params={"g": 1}, drift={"q": "p", "p": "-p - g*p**3"})
+    steady = cq.steady_state(model, point(q=0, p=1), observables={"end": "q"}, gradient=["g"], rtol=1e-4)
+    assert_slopes(steady, "end", "atan(sqrt(g))/sqrt(g)", 1e-3)
+
+
 def test_the_choice_among_several_steady_states():
     ends = [cq.Trigger("n >= top", stop=True), cq.Trigger("n <= 0", stop=True)]
     channels = [cq.Jump(1, 1, {"n": 1}), cq.Jump(1, "q", {"n": -1}), *ends]

@@ -60,7 +60,7 @@ class Solver:
     """
 
     def __init__(self, problem: Problem, leader: "Solver | None" = None, rest: Rest | None = None) -> None:
-        self._leader = leader
+        self._leader, self._initial = leader, problem.initial
         self.complaints: list[str] = []
         #: The last steady state, whose factors may serve for those of the neighbours.
         self._last: Steady | None = None
@@ -115,7 +115,9 @@ class Solver:
     def beside(self, parameter: str, value: float) -> "Solver":
         """A solver for another value of a parameter, with the ranges and the cells that this solver has at present."""
         model = self.problem.model.with_params(**{parameter: value})
-        other = Solver(self.problem.replace(model=model), self, None if self._rest.values else self._rest)
+        # On a line of fixed points, the parameter changes the way from the true start.
+        problem = self.problem.replace(model=model, initial=self._initial)
+        other = Solver(problem, self, None if self._rest.values else self._rest)
         other.has_barrier = self.has_barrier
         other.layout.follow(self.layout)
         return other

@@ -142,7 +142,10 @@ class ErrorEstimator:
         if worst <= self.rtol:
             return found
         at_ends = self.at_ends(answer)
-        advice = "a density with sharp edges converges slowly, and simulate may do better"
+        advice = (
+            "a density with sharp edges converges slowly, and " * bool(self._layout.continuous)
+            + "simulate may do better"
+        )
         if max(at_ends.values(), default=0) > min(worst / 10, self.rtol):
             index, side = max(at_ends, key=at_ends.__getitem__)
             share = f"{min(answer.escapes[index, side], 1):.1g} of the weight"

@@ -13,7 +13,7 @@ from .._checks import Reals
 from .._defaults.bins import _lattice_spacing
 from .._errors import InputError
 from .._model.problem import FEWEST_CELLS, Problem
-from .axis import Axis, Cells, End, Lattice
+from .axis import REACH, Axis, Cells, End, Lattice
 from .equation import Equation
 from .functions import TIME, pieces_along, with_column
 from .limits import CALL, budget, out_of_reach, require_memory, unresolved
@@ -243,7 +243,14 @@ class Layout:
                 )
             return End("absorbing", found.place)
 
-        low, high = (wall or end_towards(limit) for wall, limit in zip(walls, limits, strict=True))
+        def first_end(wall: End | None, limit: float) -> End:
+            if wall and wall.kind == "exit":
+                # The model may end before the weight gets to the wall.
+                closer = end_towards(wall.place - 1e-9 * (wall.place - inside))
+                return closer if closer.kind in ("natural", "absorbing") else wall
+            return wall or end_towards(limit)
+
+        low, high = map(first_end, walls, limits)
         return low, high
 
     def _impassable(self, index: int) -> tuple[float, float]:
@@ -287,6 +294,13 @@ class Layout:
         for well in self._turns(index, low, high, probes, "<") if extent.is_fitted else ():
             places = np.append(places, well + extent.well_width * np.arange(-3, 4))
             lengths = np.append(lengths, np.full(7, extent.well_width / 2))
+        exits = [end.place for end in ends if end.kind == "exit" and self._problem.times is None]
+        is_alone = not equation.field([equation.velocities[index]]).reads & {*self.continuous} - {index}
+        # Without noise, weight stays short of an exit at a stable point. No stencil may reach across that gap.
+        can_rest = exits and is_alone and index not in equation.noisy
+        for sink in self._turns(index, low, high, probes, "<") if can_rest else ():
+            places = np.append(places, exits)
+            lengths = np.append(lengths, abs(np.subtract(exits, sink)) / (4 * REACH))
 
         def size(x: float) -> float:
             stretch = 1 + _GROWTH * max(core[0] - x, x - core[1], 0) / usual

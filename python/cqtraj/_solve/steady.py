@@ -128,10 +128,11 @@ class Steady:
             self.unsettled *= 1e3
             return
         has_slow_modes = self._has_slow_modes(_SHIFT * self.fastest)
-        if not has_slow_modes and self.rounding + self.unsettled < tolerance:
-            is_one_class = np.ptp(self._classes[self.is_recurrent]) == 0
+        # Both copies share the rounding of the factors, which decides how several classes share the weight.
+        is_one_class = np.ptp(self._classes[self.is_recurrent]) == 0
+        if is_one_class and not has_slow_modes and self.rounding + self.unsettled < tolerance:
             self._is_quick = True
-            self.is_unique = is_one_class and np.linalg.matrix_rank(generator.equation.symmetries) == 1
+            self.is_unique = np.linalg.matrix_rank(generator.equation.symmetries) == 1
             return
         # With one level, only the trace is conserved, and the elimination keeps that exactly.
         copies = (False, True) if generator.equation.model.dim > 1 or counters else (False,)
