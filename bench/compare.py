@@ -14,6 +14,9 @@ from typing import NamedTuple
 
 # Before any library has counted the CPUs.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+if os.environ.get("CQTRAJ_ISA") == "avx2":
+    # As on a processor without AVX-512, for QuTiP's dense algebra and for the peers that run on JAX.
+    os.environ.update(OPENBLAS_CORETYPE="Haswell", XLA_FLAGS="--xla_cpu_max_isa=AVX2")
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 

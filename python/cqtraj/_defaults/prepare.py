@@ -121,6 +121,7 @@ def complete(job: Job) -> Job:
     job = _with_frequencies_resolved(with_measured_steps(job))
     if isinstance(job.method, Splitting) and job.method.precision != "double" and not job.simulation.is_single:
         # Only a compiled step has single precision.
-        job = job.replace(method=job.method._replace(precision="double"))
+        planned, job = job.simulation, job.replace(method=job.method._replace(precision="double"))
+        job._set(simulation=planned)
     check_functions(job)
     return with_gradient_planned(job)

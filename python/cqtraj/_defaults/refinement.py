@@ -102,6 +102,7 @@ def _size_that_meets(pilot: Result, ntraj: int, targets: Mapping[str, float]) ->
 def _pilot(job: Job, ntraj: int, targets: Mapping[str, float], threads: int) -> Finding | None:
     """Runs more and more pairs, until they show a fault, rule one out, or have cost enough."""
     checked = job if job.check else job.replace(check=True)
+    # Beyond these sizes, a trajectory costs ten times that of a qubit or more.
     is_large = job.model.dim > 12 or len(job.model.names) > 16
     fewest = 1 if not job._is_random else min(ntraj, _FEWEST_SOBOL_PAIRS) if job.sampling == "sobol" else 32
     sums, size = Sums(), min(ntraj, 1000) if targets else ntraj
