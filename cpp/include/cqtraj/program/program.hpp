@@ -6,11 +6,11 @@
 #include <atomic>
 #include <bit>
 #include <cmath>
-#include <compare>
 #include <cstdint>
 #include <functional>
 #include <memory>
 #include <string>
+#include <tuple>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -69,7 +69,10 @@ struct Instruction {
   std::array<int, 3> in = {-1, -1, -1};  ///< the indices of the instructions that give its operands
   int number = 0;
 
-  auto operator<=>(const Instruction&) const = default;
+  // Written out, since libc++ before version 17 has no <=> for arrays.
+  bool operator<(const Instruction& other) const {
+    return std::tie(code, is_single, in, number) < std::tie(other.code, other.is_single, other.in, other.number);
+  }
 };
 
 /// Each slot is the address of one number for each lane, and the first lane is `offset` bytes after it. The return
