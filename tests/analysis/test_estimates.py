@@ -30,6 +30,13 @@ def test_the_sign_of_an_estimate_predicts_a_measurement(efficiency):
         assert_within_errors(result.mean[name][2], result.stderr[name][2], special.erf(efficiency**0.5))
 
 
+@pytest.mark.parametrize("shift", [None, {"x": "-x"}], ids=["no shift", "a reset of what is already at zero"])
+def test_a_classical_jump_that_leaves_z_alone_tells_the_observer_nothing(shift):
+    model = cq.Model(variables=["x"], estimates={"e": P1}, channels=[cq.Jump(LOWER), cq.Jump(1, 3, shift)])
+    result = cq.simulate(model, cq.State([0, 1], {"x": 0}), [0, 1], ntraj=100, observables={"known": "e"}, seed=1)
+    np.testing.assert_allclose(result.mean["known"], np.exp(-result.times), atol=1e-5)
+
+
 def test_feedback_on_an_oscillator_against_the_kalman_filter():
     k, efficiency, friction, ops, times = 0.2, 0.4, 0.8, cq.ops, np.linspace(0, 3, 4)
     x, p = ops.position(9), ops.momentum(9)

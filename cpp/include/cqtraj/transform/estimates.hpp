@@ -1,4 +1,4 @@
-// Lets a trajectory carry the state that is conditioned on its record, for the estimates that a model reads.
+// Lets a trajectory carry the state that is conditioned on its record (the quantum filter), which estimates read.
 //
 // The real coordinates of that state become further classical variables, which the record drives as it does any other:
 //
@@ -18,6 +18,7 @@
 
 namespace cqtraj::detail {
 
+/// Adds the observer, which is the set of those variables, to a model.
 class ObserverPlanner {
  public:
   explicit ObserverPlanner(Model& model) : model_(model), dim_(model.dim), named_(model.declared()) {}
@@ -25,9 +26,10 @@ class ObserverPlanner {
   void add_variables(const QuantumState& start) {
     std::vector<Expr> unseen;
     for (const JumpChannel& jump : model_.jumps) {
-      const std::optional<Expr> share = jump.op.all_of(is_uniform) ? 0 : unseen_share(jump.move);
-      if (!share) refuse(jump, "whose draws decide whether z moves; write its seen and unseen jumps as two channels");
-      unseen.push_back(*share);
+      const std::optional<Expr> share = unseen_share(jump.move);
+      if (!share && !jump.op.all_of(is_uniform))
+        refuse(jump, "whose draws decide whether z moves; write its seen and unseen jumps as two channels");
+      unseen.push_back(share.value_or(0));
     }
     const ConditionedEquation equation(model_, unseen, false);
     const std::vector<SparseVector> shown = shown_records(model_);
@@ -57,7 +59,7 @@ class ObserverPlanner {
     throw std::move(error);
   }
 
-  /// Only those that the estimates and the trace depend on, which may be no more than the populations.
+  /// Finds the coordinates of ρ that the estimates and the trace depend on. These may be no more than the populations.
   void find_coordinates(const ConditionedEquation& equation) {
     std::vector<OperatorSum> maps = equation.signals;
     maps.push_back(equation.generator);
@@ -81,11 +83,12 @@ class ObserverPlanner {
       throw InputError(text("the estimates need ", places_.size(), " entries of a mixed state, which count among the ",
                             kMaxVariables, " classical variables that a model may have; use fewer levels"));
     }
-    // Beyond the model's own inputs, until `install` gives all their final places.
+    // The coordinates get provisional indices after the model's own inputs. `install` assigns the final ones.
     int next = model_.inputs();
     for (auto& [coordinate, place] : places_) place = next++;
   }
 
+  /// A superoperator applied to ρ, as expressions in the coordinates of ρ.
   [[nodiscard]] SparseVector image(const OperatorSum& map) const {
     SparseVector out;
     for (const auto& [coefficient, matrix] : map.parts()) {
@@ -112,7 +115,7 @@ class ObserverPlanner {
     return sum(populations);
   }
 
-  /// (A - <A>) ρ. The first term is multiplied by the trace, or else an error in that could grow.
+  /// (A - <A>) ρ, written as Tr ρ A ρ - Tr(A ρ) ρ. That conserves the trace even where rounding has moved it from 1.
   [[nodiscard]] SparseVector centred(const OperatorSum& map) const {
     SparseVector out = image(map);
     if (keeps_trace(map)) return out;
@@ -135,7 +138,8 @@ class ObserverPlanner {
     });
   }
 
-  /// ρ → Σ W p(Δ) L ρ L†, over the channels that could have made the shift of this one.
+  /// Gives a jump its Bayesian update ρ → Σ W p(Δ) L ρ L†, summed over the `rivals` that could have made the same shift
+  /// Δ. Where `unseen` is 1, the jump leaves z as it is, so the observer cannot notice it.
   void add_update(JumpChannel& made, const std::vector<JumpChannel>& rivals, const Expr& unseen) const {
     if (unseen.is(1)) return;
     std::vector<std::pair<const JumpChannel*, std::optional<Expr>>> fits;
@@ -159,6 +163,7 @@ class ObserverPlanner {
       made.move.update[variable] = where(unseen, 0, (component(after, variable) / trace) - Expr::variable(variable));
   }
 
+  /// Gives the observer's variables their final indices, and replaces each estimate by its formula in them.
   void install(const SparseVector& velocity, const QuantumState& start) {
     const int inputs = model_.inputs();
     const auto placed = [&](const SparseVector& vector) {
@@ -187,10 +192,7 @@ class ObserverPlanner {
     model_.velocity.resize(model_.declared());
     for (const auto& [variable, value] : placed(velocity)) model_.velocity[variable] = value;
     for (const auto& [m, gains] : gains_) model_.monitors[m].gain.merge(placed(gains));
-    for (JumpChannel& jump : model_.jumps) jump.move.update = placed(jump.move.update);
-    for (TriggerChannel& trigger : model_.triggers) {
-      for (JumpChannel& jump : trigger.jumps) jump.move.update = placed(jump.move.update);
-    }
+    for (JumpChannel* jump : model_.all_jumps()) jump->move.update = placed(jump->move.update);
     model_.rewrite([&](const std::vector<Expr>& roots) { return substituted(roots, renamed); });
   }
 
@@ -222,15 +224,15 @@ class ObserverPlanner {
   Model& model_;
   int dim_;
   int named_;
-  std::map<int, int> places_;                  ///< the variable of each coordinate
-  std::map<std::size_t, SparseVector> gains_;  ///< by monitor
+  std::map<int, int> places_;                  ///< the index of the variable that holds each coordinate
+  std::map<std::size_t, SparseVector> gains_;  ///< how each monitor's record drives the coordinates
 };
 
 inline std::optional<std::string> why_ket_is_hidden(const Model& model, const QuantumState& start, bool strict) {
   return start.kets().size() > 1 ? "the start is mixed" : HiddenSearch(model, strict).anywhere();
 }
 
-/// Where the record fixes the ket, the estimates are its expectations.
+/// The model without estimates. If the record fixes the ket they become expectations, and otherwise an observer.
 // NOLINTNEXTLINE(misc-definitions-in-headers)
 CQTRAJ_LINKED Model with_observer(Model model, const QuantumState& start, bool shortcuts) {
   if (model.estimates.empty()) return model;
@@ -249,7 +251,7 @@ CQTRAJ_LINKED Model with_observer(Model model, const QuantumState& start, bool s
   return model;
 }
 
-/// A controller that reads a ket which nobody knows does better than any experiment could.
+/// Warns of feedback on the expectations of a ket that the record does not fix. No experiment could do as well.
 inline void warn_of_unknown_ket(const Model& model, const QuantumState& start, std::vector<std::string>& warnings) {
   const auto is_named = [&](int variable) {
     return variable >= model.first_expectation() && variable < model.first_expectation() + model.named_expectations;
