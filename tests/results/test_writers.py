@@ -27,7 +27,7 @@ PULSE = 0.1
 ENDLESS = f"""
 import fcntl, multiprocessing, socket, sys, cqtraj as cq
 from concurrent.futures import ProcessPoolExecutor
-cq._results.claim._PULSE = {PULSE}
+cq._results.claim._HEARTBEAT = {PULSE}
 if "elsewhere" in sys.argv:
     socket.gethostname, fcntl.flock = lambda: "node17", lambda *_: None
 pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork")) if "pool" in sys.argv else None
@@ -48,7 +48,7 @@ def extend(path):
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(claim, "_PULSE", PULSE)
+    monkeypatch.setattr(claim, "_HEARTBEAT", PULSE)
     # Enough for a busy machine.
     monkeypatch.setattr(claim, "_MISSED", 20)
     return tmp_path / "run.h5"

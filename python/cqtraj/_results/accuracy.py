@@ -21,8 +21,9 @@ from .sums import Sums
 
 #: The least tolerance that Adaptive takes. Below it, rounding outweighs the error of a step.
 LEAST_RTOL = 1e-15
-#: A bias that may be so many standard errors is worth saying that the check cannot decide.
+#: If the bias could be so many standard errors, the user is told that the check cannot decide.
 UNDECIDED = 5
+#: The number of Sobol scrambles, as in the core.
 _SCRAMBLES = 32
 
 
@@ -31,16 +32,16 @@ class Finding(NamedTuple):
     bias: complex
     bias_stderr: float
     stderr: float
-    excess: float  #: the bias over what would pass
+    excess: float  #: the bias divided by the largest bias that is allowed
     is_certain: bool
     is_at_ticks: bool
-    parameter: str  #: if the bias comes from the step of a difference quotient in it
+    parameter: str  #: the parameter, if the bias comes from the step of a difference quotient
 
 
 class _Comparison(NamedTuple):
     output: Output
     bias: Bias
-    estimates: list[Bias]  #: from each kind of steps
+    estimates: list[Bias]  #: the bias as the finer steps show it, and as the longer ones do
     checked: Checked
     stderr: NDArray[Any]  #: of the statistic, in a run of the size that is judged
     spread: NDArray[Any]  #: between trajectories
@@ -51,7 +52,7 @@ class _Comparison(NamedTuple):
         return np.asarray(np.maximum(self.stderr, self.checked.floor))
 
     def finding(self, excess: NDArray[Any], is_certain: bool) -> Finding | None:
-        """At the place of the largest excess, if there is any."""
+        """The finding at the entry with the largest excess, or None if no entry has any."""
         excess = np.nan_to_num(excess)
         place = np.unravel_index(excess.argmax(), excess.shape)
         if not excess[place]:
@@ -65,8 +66,8 @@ class _Comparison(NamedTuple):
 
 
 def _projected(stderr: NDArray[Any], random: NDArray[Any], count: int, ntraj: int) -> NDArray[Any]:
-    """The error of `ntraj` trajectories, from that of `count` and from what random sampling would give those."""
-    # What Sobol points gain over chance grows as a power of the points in each scramble, up to an error of 3σ/N.
+    """The error of `ntraj` trajectories, from the `stderr` of `count` and their error under `random` sampling."""
+    # The gain of Sobol points over random ones grows as a power of the points per scramble, until the error is 3σ/N.
     power = math.log(ntraj / _SCRAMBLES) / math.log(count / _SCRAMBLES) if _SCRAMBLES < count <= ntraj else 1
     gain = np.minimum(np.fmax(random / stderr, 1) ** power, max(1, math.sqrt(ntraj) / 3))
     return np.asarray(random * math.sqrt(count / ntraj) / gain)
@@ -110,26 +111,27 @@ class Verdict:
                     )
 
     def _error(self, bias: Bias) -> NDArray[Any]:
-        """One pair shows the whole bias of a motion without chance."""
+        """The standard error of a bias. For deterministic dynamics, a single pair shows the bias exactly."""
         return np.asarray(bias.stderr if self._job._is_random else np.where(bias.pairs, 0, np.inf))
 
     def _bound(self, one: _Comparison) -> NDArray[Any]:
-        """The largest bias that the pairs leave possible, over what would pass. It is 0 where they say nothing."""
+        """The largest bias that the pairs leave possible, over the allowed bias. It is 0 where they say nothing."""
         bound = np.fmin.reduce([abs(bias.value) + 2 * self._error(bias) for bias in one.estimates]) / one.allowed
         return np.asarray(np.where(np.isfinite(bound), bound, 0))
 
     def _is_blind(self, one: _Comparison, order: float) -> NDArray[np.bool_]:
-        """Where the pairs tell much less than even unrelated runs with longer steps would, as when those blow up."""
+        """Where the pairs are three times noisier than even uncorrelated runs, as when longer steps blow up."""
         finer, longer = one.estimates[0], one.estimates[-1]
-        # Where no longer steps fit between the outputs, the finer pairs are blind once they are half unrelated.
+        # The gain is the inverse of the Richardson factor. Without longer steps, a gain of 4 makes the finer pairs
+        # count as blind once they are about half decorrelated.
         gain = 4**order - 1 if len(one.estimates) > 1 else 4
         unrelated = math.sqrt(2) / gain * one.spread / math.sqrt(max(longer.pairs.max(), finer.pairs.max(), 1))
-        # The times that longer steps pass over lie between others that they do compare.
+        # A time that the longer steps pass over can be skipped, since it lies between times that they do compare.
         is_compared = longer.pairs > 0 if longer.pairs.any() else True
         return np.asarray(is_compared & (np.fmin(finer.stderr, longer.stderr) > 3 * unrelated))
 
     def certain(self, sigmas: float = 2) -> list[Finding]:
-        """The biases that are significant, and that exceed what passes by so many of their own standard errors."""
+        """The biases that are significant, and exceed the allowed bias by `sigmas` of their own standard errors."""
         found = []
         with np.errstate(all="ignore"):
             for one in self._comparisons:
@@ -140,7 +142,7 @@ class Verdict:
         return [finding for finding in found if finding]
 
     def possible(self, limit: float, has_own_steps: bool = True) -> list[Finding]:
-        """The biases that may be more than `limit` times what passes, where shorter steps would tell.
+        """The biases that may be over `limit` times the allowed bias, and that shorter steps would settle.
 
         Under noise, that is so if the error bars are far below the tolerance of the steps, as with Sobol points, or if
         the steps are too long for the pairs to measure an output that the pilot of the steps has not. Without noise,
@@ -158,7 +160,7 @@ class Verdict:
                     # The pilot of the steps has aimed at a bias of about rtol times the spread.
                     aim = (job.method.rtol or math.inf) * 2.0 ** (-order * job.method.halvings) * one.spread
                     is_measured = has_own_steps and isinstance(output, MomentsOutput) and output.is_plain
-                    # Pairs on either side of a bin's edge differ by all there is, however short the steps.
+                    # A pair on either side of a bin's edge differs by its whole weight, however short the steps are.
                     may_be_blind = job.is_method_open and not (
                         is_measured or output.is_binned or job.samples_at_outputs
                     )
@@ -170,7 +172,7 @@ class Verdict:
         return [finding for finding in found if finding]
 
     def largest_bound(self) -> NDArray[Any]:
-        """Over all that is checked, for each point of a sweep. At 1 or below, there can be no finding."""
+        """The largest `_bound` of any statistic, for each point of a sweep. At 1 or below there can be no finding."""
         with np.errstate(all="ignore"):
             bounds = [(one, self._bound(one)) for one in self._comparisons]
         found = [bound.max(axis=-1 if one.output.takes_points else None, initial=0) for one, bound in bounds]
@@ -178,7 +180,7 @@ class Verdict:
 
 
 def worst(findings: Sequence[Finding]) -> Finding | None:
-    """A bias of the trajectories themselves comes before that of an integral over them, which it may cause."""
+    """The finding to act on. A bias of the trajectories comes before that of a time integral, which it may cause."""
     return max(findings, key=lambda one: (one.is_certain, not one.is_at_ticks, one.excess), default=None)
 
 
@@ -195,7 +197,7 @@ def _is_undecided(outputs: Sequence[Output]) -> bool:
 
 
 def _setting(job: Job, factor: float, is_at_ticks: bool) -> str:
-    """The one that would shrink a bias by the factor."""
+    """Advice on the setting that would multiply a bias by `factor`."""
     method, is_noisy = job.method, bool(job.model._compiled.monitors)
     if is_at_ticks and job.samples_at_outputs:
         return "the stored run samples it at the output times alone, so start a new run"
@@ -220,7 +222,7 @@ def _setting(job: Job, factor: float, is_at_ticks: bool) -> str:
 
 
 def _advice(job: Job, excess: float, is_at_ticks: bool = False) -> str:
-    """What would bring the bias to a half of what passes."""
+    """Advice on bringing the bias down to half of the allowed bias."""
     advice = _setting(job, 0.5 / min(excess, 1e6), is_at_ticks)
     phase = largest_entry(job.model.hamiltonian) * float(job.times[-1] - job.times[0])
     if phase * np.finfo(float).eps > NEGLIGIBLE / 100:
@@ -255,6 +257,6 @@ def bias_complaints(job: Job, outputs: Sequence[Output], verdict: Verdict) -> It
 
 
 def complaints(job: Job, outputs: Sequence[Output], verdict: Verdict) -> list[str]:
-    """What a user has to be told. A bias comes alone, since the drift that it causes looks like a fault of a window."""
+    """The warnings of a result. A bias hides all others, since it can cause a drift that looks like a short window."""
     others = islice(filter(None, (output.complaint() for output in outputs)), 1)
     return [*bias_complaints(job, outputs, verdict)] or [*others]

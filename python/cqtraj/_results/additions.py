@@ -20,7 +20,7 @@ def link_names(group: h5py.Group) -> list[str]:
 
 
 def _has_pointers(item: Any) -> bool:
-    """Whether it is a variable of references, or of strings or lists of any length. Those are addresses in a file."""
+    """Whether a variable holds references, or strings or lists of variable length. All those are file addresses."""
     return isinstance(item, h5py.Dataset) and item.dtype.hasobject
 
 

@@ -40,7 +40,7 @@ def _beside(target: Path, ending: str) -> Path:
 
 @contextlib.contextmanager
 def _writing(path: Path) -> Iterator[Path]:
-    """The file that `path` leads to. Errors name it, and not a hidden file beside it."""
+    """Yields the file that `path` leads to. An OSError then names that file, and not a hidden one beside it."""
     target = path.resolve()
     try:
         if target.exists() and not target.is_file():
@@ -58,7 +58,7 @@ def _machine_tag() -> str:
 
 
 def _may_be_in_use(temporary: Path, process: str | None, tag: str | None) -> bool:
-    """Whether its writer may be alive. On another machine, only the file's age can tell."""
+    """Whether a temporary file's writer may be alive. For one on another machine, only the file's age can tell."""
     if process is None or tag != _machine_tag():
         return time.time() - temporary.stat().st_mtime < _ABANDONED_AFTER
     try:
@@ -96,7 +96,7 @@ def _written_beside(target: Path, data: bytes | memoryview) -> Iterator[Path]:
     """A temporary file with the data safely on disk."""
     _clear_leftovers(target)
     temporary = _beside(target, f"partial-{secrets.token_hex(4)}-{os.getpid()}-{_machine_tag()}")
-    # What was private stays so, even where the mode cannot be changed afterwards.
+    # A private file stays private, even on a file system where the mode cannot be changed afterwards.
     mode = target.stat().st_mode & 0o666 | 0o600 if target.exists() else 0o666
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:

@@ -19,14 +19,14 @@ from pathlib import Path
 
 from .._errors import InputError
 
-#: Seconds between the owner's signs of life: rare enough for a thousand shards on one file server.
-_PULSE = 2.0
-#: So many missed signs mean that the owner is dead, and not just slow.
+#: Seconds between the owner's heartbeats: rare enough for a thousand shards on one file server.
+_HEARTBEAT = 2.0
+#: So many missed heartbeats mean that the owner is dead, and not just slow.
 _MISSED = 5
 
 
 def _contents(marker: Path, descriptor: int) -> bytes:
-    """Opened anew each time, which is when a network file system looks for changes."""
+    """Reads the marker. It is opened anew each time, because only then does a network file system look for changes."""
     try:
         return marker.read_bytes()
     except FileNotFoundError:
@@ -42,17 +42,17 @@ def machine() -> bytes:
     return os.fsencode(socket.gethostname())
 
 
-def _keep_off(target: Path, marker: Path, descriptor: int, mode: int) -> None:
-    """Takes the lock if there are locks here. Raises InputError if the marker's owner lives."""
+def _lock_or_refuse(target: Path, marker: Path, descriptor: int, mode: int) -> None:
+    """Takes the lock if the file system has locks. Raises InputError if the marker's owner is alive."""
     before, alive, has_locks = _contents(marker, descriptor), False, True
     try:
         fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
     except OSError as error:
         alive = has_locks = error.errno in (errno.EAGAIN, errno.EACCES)
     if not alive and before and not (has_locks and before.split()[:1] == [machine()]):
-        deadline = time.monotonic() + _MISSED * _PULSE
+        deadline = time.monotonic() + _MISSED * _HEARTBEAT
         while (now := _contents(marker, descriptor)) == before and time.monotonic() < deadline:
-            time.sleep(_PULSE / 10)
+            time.sleep(_HEARTBEAT / 10)
         alive = now not in (before, b"")
     if alive:
         words = _contents(marker, descriptor).decode(errors="replace").split()
@@ -80,15 +80,15 @@ class Claim:
     def _hold(self) -> None:
         _held.append(self)
         self._released = threading.Event()
-        self._pulse = threading.Thread(target=self._show_life, daemon=True)
-        self._pulse.start()
+        self._heartbeat = threading.Thread(target=self._send_heartbeats, daemon=True)
+        self._heartbeat.start()
 
     def _take(self, target: Path) -> bool:
-        """False if the last owner removed the marker meanwhile, since a lock on that keeps nobody out."""
+        """Locks the marker. Returns False if the last owner removed it meanwhile, since that lock keeps nobody out."""
         with contextlib.ExitStack() as undo:
             self._descriptor = os.open(self._marker, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
             undo.callback(os.close, self._descriptor)
-            _keep_off(target, self._marker, self._descriptor, fcntl.LOCK_EX)
+            _lock_or_refuse(target, self._marker, self._descriptor, fcntl.LOCK_EX)
             if not _is_open_as(self._marker, self._descriptor):
                 return False
             undo.callback(self._marker.unlink)
@@ -104,15 +104,15 @@ class Claim:
         os.pwrite(self._descriptor, data, offset)
         os.fsync(self._descriptor)
 
-    def _show_life(self) -> None:
+    def _send_heartbeats(self) -> None:
         for count in itertools.count():
-            if self._released.wait(_PULSE):
+            if self._released.wait(_HEARTBEAT):
                 return
             with contextlib.suppress(OSError):
-                if self._stands():
+                if self._is_still_ours():
                     self._write(b"%d\n" % count, len(self._owner))
 
-    def _stands(self) -> bool:
+    def _is_still_ours(self) -> bool:
         return _contents(self._marker, self._descriptor).startswith(self._owner)
 
     def fork(self) -> int:
@@ -131,10 +131,10 @@ class Claim:
 
     def release(self) -> None:
         self._released.set()
-        self._pulse.join()
+        self._heartbeat.join()
         _held.remove(self)
         with contextlib.suppress(OSError):
-            if self._stands():
+            if self._is_still_ours():
                 self._marker.unlink()
         with contextlib.suppress(OSError):
             os.close(self._descriptor)
@@ -147,11 +147,11 @@ def check_may_write(target: Path, marker: Path) -> None:
     """Raises InputError if another run holds `target`, and OSError if this one did and has lost it."""
     for claim in tuple(_held):
         if (claim._marker, claim._thread) == (marker, threading.get_ident()):
-            if not claim._stands():
+            if not claim._is_still_ours():
                 raise OSError(errno.EBUSY, f"another run has taken it over, or {marker.name} was removed")
             return
     with contextlib.suppress(FileNotFoundError), marker.open("rb") as file:
-        _keep_off(target, marker, file.fileno(), fcntl.LOCK_SH)
+        _lock_or_refuse(target, marker, file.fileno(), fcntl.LOCK_SH)
 
 
 def _forget_claims() -> None:

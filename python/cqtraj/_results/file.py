@@ -41,7 +41,7 @@ class StoredSweep(NamedTuple):
     job: Job  #: with the model's own parameters, and before any pilot
     settings: dict[str, Any]  #: the other arguments of the call
     seed: int
-    methods: Sequence[str]  #: of each point
+    methods: Sequence[str]  #: the method of each point
     arrays: dict[str, Labelled]
     caveats: Sequence[Caveat]
 
@@ -82,7 +82,7 @@ def _trajectory_arrays(kept: tuple[Trajectory, ...]) -> dict[str, Labelled]:
 
 
 def _further_path(kind: str, name: str) -> str:
-    """Of an array that goes with an output's own, such as the sums of its check."""
+    """The path of an array that accompanies an output's own, such as the sums of its check."""
     return "sums/" + escaped(f"{kind}:{name}")
 
 
@@ -180,7 +180,7 @@ def _contents(run: StoredRun) -> dict[str, Labelled]:
 
 
 def size_of(run: StoredRun) -> int:
-    """A little more than the bytes of its file, without the cost of building that."""
+    """An upper estimate of the file's size, which allows 8 KiB for its header and 1 KiB for each variable's."""
     return 2**13 + sum(array.values.nbytes + 2**10 for array in _contents(run).values())
 
 

@@ -11,7 +11,7 @@ class Labelled(NamedTuple):
 
 
 def join_parts(parts: NDArray[Any]) -> NDArray[Any]:
-    """The last axis holds a real value, or a real and an imaginary part."""
+    """Real or complex values, from a last axis that holds a real value, or a real and an imaginary part."""
     return parts[..., 0].copy() if parts.shape[-1] == 1 else parts[..., 0] + 1j * parts[..., 1]
 
 

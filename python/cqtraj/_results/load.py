@@ -1,4 +1,4 @@
-"""Opens a file of either kind."""
+"""Opens the file of a run or of a solution."""
 
 from os import PathLike
 from typing import Any

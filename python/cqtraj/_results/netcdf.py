@@ -25,7 +25,7 @@ from .labelled import Labelled
 FORMAT = "cqtraj-result"
 FORMAT_VERSION = 4
 
-#: The checksum covers these and the root. Any other group is the user's.
+#: The checksum covers these groups and the root. Any other group is the user's.
 _GROUPS = ("run", "sums", "scrambles", "trajectories")
 #: In bytes. netCDF allows 256, but its own tools leave no room for the zero that ends so long a name.
 _LONGEST_NAME = 255
@@ -93,7 +93,7 @@ def _in_memory(contents: Mapping[str, Labelled], ntraj: int) -> io.BytesIO:
 
 
 def _add_copies(buffer: io.BytesIO, variables: list[tuple[str, NDArray[Any], str]]) -> None:
-    """Adds each as (path, values, a variable with the same dimensions).
+    """Adds variables, each given as (path, values, the path of an existing variable with the same dimensions).
 
     A lattice has thousands, and h5netcdf takes 10 ms for each, most of it to list it with its dimensions.
     """
@@ -185,7 +185,7 @@ def write_arrays(path: Path, contents: Mapping[str, Labelled], ntraj: int, conti
 
 
 def _check_storage(file: Path, variables: Mapping[str, Any], file_size: int) -> None:
-    """A small file can stand for arrays of any size, by compression or by leaving them unwritten."""
+    """Refuses arrays that would not fit in memory. A small file can hold huge ones, compressed or left unwritten."""
     import h5py
 
     size = 0

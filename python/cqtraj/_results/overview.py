@@ -16,6 +16,7 @@ from .outputs.rho import RhoOutput
 from .sums import Sums
 from .trajectory import Trajectory
 
+#: Six by six panels are about as many as one figure can show legibly.
 _MOST_PANELS = 36
 #: More paths than this hide one another.
 _MOST_PATHS = 7

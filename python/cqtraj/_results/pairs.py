@@ -22,16 +22,16 @@ class Bias(NamedTuple):
         return Bias(*map(rearrange, self))
 
     def joined(self) -> "Bias":
-        """Of a value whose real and imaginary parts lie along the last axis."""
+        """The bias of a value whose real and imaginary parts lie along the last axis."""
         return Bias(join_parts(self.value), np.hypot.reduce(self.stderr, axis=-1), self.pairs[..., 0])
 
     def summed(self, factors: Any = 1) -> "Bias":
-        """Of a linear combination along the last axis. The errors add up, since their correlations are not known."""
+        """The bias of a linear combination along the last axis. The errors add, as their correlations are unknown."""
         stderr = (abs(factors) * np.where(factors, self.stderr, 0)).sum(axis=-1)
         return Bias((factors * self.value).sum(axis=-1), stderr, self.pairs[..., 0])
 
     def at_all_times(self, times: int, first: int = 0, axis: int = 0) -> "Bias":
-        """Of very many times, only every second, fourth or so is checked, counted back from the last."""
+        """Spreads the rows over all times. Of very many, only every 2ᵏ-th is checked, counted back from the last."""
         rows, stride = self.value.shape[axis], 1
         if rows == times:
             return self
@@ -54,7 +54,7 @@ class MomentBiases(NamedTuple):
 
 
 def of_moments(sums: Reals) -> MomentBiases:
-    """From [..., column, weighted by the bias or by 1, as a conditional's sums]."""
+    """The biases of means and variances, from [..., column, weighted by the bias or by 1, weighted sums]."""
     found = {name: values.reshape(sums.shape[:-2]) for name, values in _core.bias_statistics(sums).items()}
     return MomentBiases(
         Bias(found["mean"], found["mean_stderr"], found["pairs"]),
@@ -64,7 +64,7 @@ def of_moments(sums: Reals) -> MomentBiases:
 
 
 def of_means(sums: Reals, count: int) -> Bias:
-    """From [row, column and then the number of pairs, bias or its square], divided by the run's `count`."""
+    """The biases of means, from [row, column and then the number of pairs, bias or its square] / `count`."""
     pairs = np.round(sums[:, -1:, 0] * count)
     with np.errstate(all="ignore"):
         mean, square = (sums[:, :-1, power] * (count / pairs) for power in (0, 1))
@@ -73,7 +73,7 @@ def of_means(sums: Reals, count: int) -> Bias:
 
 
 def of_weighted_moments(sums: Reals) -> tuple[Bias, Bias, Bias]:
-    """Of a weighted mean, a weighted variance and the mean weight, by the delta method.
+    """The biases of a weighted mean, a weighted variance and the mean weight, by the delta method.
 
     The sums are [time, 4, as a conditional's]. They are of a pair's midpoint x, with the weights w δx, w, 1 and δw,
     where δ is the pair's estimate of a bias.
@@ -82,7 +82,7 @@ def of_weighted_moments(sums: Reals) -> tuple[Bias, Bias, Bias]:
     pairs = plain[:, 1]
 
     def total(moments: Reals, coefficients: tuple[Any, Any, Any], centre: Reals) -> tuple[Reals, Reals]:
-        """Of weight × a polynomial in x − centre, and its standard error."""
+        """The sum of weight × a quadratic in x − centre, and its standard error."""
         shift, (a, b, c) = moments[:, 0] - centre, coefficients
         a, b = a + b * shift + c * shift**2, b + 2 * c * shift
         terms = a * moments[:, 1] + b * moments[:, 2] + c * moments[:, 3]
@@ -105,7 +105,7 @@ def of_weighted_moments(sums: Reals) -> tuple[Bias, Bias, Bias]:
 
 
 def best_of(finer: Bias, longer: Bias) -> Bias:
-    """From the longer steps where those tell more, and the finer ones bear out their extrapolation."""
+    """The estimate from longer steps where it is the sharper and the finer steps confirm it, and else the finer."""
     takes_longer = _core.prefers_longer(np.nan_to_num(abs(longer.value - finer.value)), longer.stderr, finer.stderr)
     takes_longer |= (finer.pairs == 0) & (longer.pairs > 0)
     return Bias(*(np.where(takes_longer, *both) for both in zip(longer, finer, strict=True)))

@@ -21,7 +21,7 @@ class Range(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """A range of trajectories that ran otherwise than the result's method would now run them."""
+    """A range of trajectories that ran with other settings than the result's method now has."""
 
     seed: int
     start: int
@@ -29,7 +29,7 @@ class Origin(NamedTuple):
     #: "trajectory" for a release in which each chose its own steps under noise, and "pilot" for a later one.
     steps: str
     dt: float | None
-    #: What the run had made of the default method by refining it: the halvings of Splitting, or the rtol of Adaptive.
+    #: How far the run had refined the default method: the halvings of Splitting, or the rtol of Adaptive.
     halvings: int = 0
     rtol: float | None = None
     is_single: bool = False
@@ -66,7 +66,7 @@ def key_of(seed: int) -> int:
 
 
 def union(ranges: Iterable[Range]) -> tuple[Range, ...]:
-    """Sorted, with neighbours joined. Ranges that share a trajectory are refused."""
+    """The ranges in order, with neighbours joined. Ranges that share a trajectory are refused."""
     joined: list[Range] = []
     for item in sorted((item for item in ranges if item.stop > item.start), key=lambda r: (key_of(r.seed), r.start)):
         last = joined[-1] if joined and key_of(joined[-1].seed) == key_of(item.seed) else None

@@ -52,7 +52,7 @@ class _Piece(NamedTuple):
 
 
 class Records:
-    """They are held in the pieces in which they were run, and are joined once, when they are first read."""
+    """Paths and events. They are held in the pieces in which they ran, and are joined when first read."""
 
     def __init__(self, pieces: Iterable[_Piece] = ()) -> None:
         self._pieces = list(pieces)
@@ -84,12 +84,12 @@ class Records:
 
     @staticmethod
     def stored_names(paths: Iterable[str], has_events: bool) -> list[str]:
-        """Those that `restore` needs."""
+        """The names of the arrays that `restore` needs."""
         return [*(f"path_{name}" for name in paths), *(("event_count", *_BY_EVENT) if has_events else ())]
 
     @cached_property
     def _whole(self) -> Mapping[str, NDArray[Any]]:
-        """In the order of the result's ranges. Each piece is freed as soon as it is copied, and becomes a view."""
+        """The joined arrays, in the order of the ranges. To save memory, each piece becomes a view once copied."""
         pieces = self._pieces
         if len(pieces) < 2:
             return {name: frozen(values) for piece in pieces for name, values in piece.arrays.items()}

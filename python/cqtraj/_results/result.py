@@ -360,12 +360,12 @@ class Unmergeable(InputError):
 
 
 def own_origins(run: Result) -> list[Origin]:
-    """Of the trajectories that took the step of the run's own method."""
+    """The origins of those trajectories that ran with the result's own method."""
     return [Origin.of(item, run.method) for item in without(run.ranges, run._sums.origins)]
 
 
 def with_origins(sums: Sums, origins: Iterable[Origin], method: Method) -> Sums:
-    """With a note of each step that is not the method's, so that those trajectories can still be replayed."""
+    """The sums with a note of each origin that differs from the method, so that its trajectories can be replayed."""
     others = [origin for origin in origins if origin != Origin.of(Range(*origin[:3]), method)]
     return replace(sums, origins=(*sums.origins, *others))
 

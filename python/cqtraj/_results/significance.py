@@ -12,17 +12,17 @@ NEGLIGIBLE = 1e-5
 
 
 def critical_ratio(samples: ArrayLike, tests: int) -> NDArray[np.float64]:
-    """In standard errors: by Student's t, since a small run has few samples, and with Bonferroni's correction."""
+    """The least significant difference in standard errors, by Student's t and with Bonferroni's correction."""
     from scipy.special import stdtrit
 
     return np.asarray(-stdtrit(np.maximum(np.asarray(samples) - 1, 1), _FALSE_ALARMS / 2 / max(tests, 1)))
 
 
 def is_significant(difference: ArrayLike, error: ArrayLike, samples: ArrayLike, tests: int) -> NDArray[np.bool_]:
-    """Whether it exceeds the critical ratio."""
+    """Whether a difference, in units of its error, exceeds the critical ratio."""
     with np.errstate(all="ignore"):
         ratio = np.abs(difference) / error
-    # The normal law has the lighter tails, and rules out nearly all runs without the time that SciPy takes to load.
+    # The normal distribution has lighter tails, so this settles nearly all runs without the time to import SciPy.
     if not np.any(ratio > -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(tests, 1))):
         return np.zeros(np.shape(ratio), dtype=bool)
     counts, places = np.unique(samples, return_inverse=True)

@@ -27,7 +27,7 @@ class Sums:
     #: By the kind and the name of each output.
     arrays: dict[tuple[str, str], Reals] = field(default_factory=dict)
     kept: tuple[Trajectory, ...] = ()
-    #: Under Sobol sampling, the share of each scramble in the arrays that error bars come of.
+    #: Under Sobol sampling, each scramble's own sums, for the arrays that error bars are computed from.
     scrambles: tuple[Sums, ...] = ()
     origins: tuple[Origin, ...] = ()
     records: Records = field(default_factory=Records)
@@ -49,7 +49,7 @@ class Sums:
         )
 
     def outputs(self, job: Job) -> list[Output]:
-        """There are none without trajectories."""
+        """The output for each array. There are none without trajectories."""
         return [
             kind(job, name, self.arrays[key, name], self.count, self._by_scramble(key, name), self.arrays)
             for key, kind in KINDS.items()
@@ -62,7 +62,7 @@ class Sums:
 
 
 def _added_scrambles(mine: tuple[Sums, ...], theirs: tuple[Sums, ...]) -> tuple[Sums, ...]:
-    """They keep only the arrays that all of them have. Those of a run from before format 4 lack ρ."""
+    """Adds scramble by scramble, and keeps only the arrays that all have. A run from before format 4 lacks ρ."""
     filled = [part.arrays for part in (*mine, *theirs) if part.count]
     return tuple(
         replace(part, arrays={key: sums for key, sums in part.arrays.items() if all(key in one for one in filled)})

@@ -18,7 +18,7 @@ from .._results.ranges import Range
 from .._results.result import Result, own_origins, with_origins
 from .._results.sums import blank_sums
 
-#: Open MPI allows a second after SIGTERM, which also has to do for stopping the ranks and adding up their parts.
+#: In seconds. Open MPI allows one second after SIGTERM, in which the ranks also have to stop and add up their parts.
 _QUICK_SAVE = 0.25
 
 
@@ -72,7 +72,7 @@ class Checkpoint:
             self._claim = None
 
     def _version(self) -> tuple[int, ...]:
-        """Another run may have replaced the file between `look` and the claim."""
+        """Identifies the file's contents, since another run may replace the file between `look` and the claim."""
         status = self.path.stat()
         return status.st_ino, status.st_size, status.st_mtime_ns
 
@@ -84,7 +84,7 @@ class Checkpoint:
             stored = Result(*(known.get(self._version()) or read_run(self.path)))
         except InputError as error:
             raise DifferentRun(str(error)) from None
-        # `keep` may change as long as the file has just those trajectories that it now asks for.
+        # `keep` may change, as long as the file has exactly the trajectories that the new value asks for.
         comparable = stored._job
         if len(stored.trajectories) == max(0, min(job.keep_from + job.keep - first, stored.ntraj)):
             comparable = comparable.replace(keep=job.keep, keep_from=job.keep_from)

@@ -13,13 +13,14 @@ from .share import LEAST_PER_THREAD, Share, run_share
 from .signals import Signals
 from .tracker import Tracker
 
+#: Long beside an executor's overhead, and short enough for a stop to lose little.
 _SECONDS_PER_TASK = 1.0
-#: From one task to the next. The time of a small task says little about that of a large one.
+#: The most that a task grows over the one before. The time of a small task says little about that of a large one.
 _GROWTH = 32
 
 
 def _task(sent: Parcel | Job, seed: int, first: int, count: int, threads: int) -> Share | None:
-    """None if this worker has yet to get the job."""
+    """Runs on a worker. Returns None if that worker has not received the job yet."""
     if (job := unpack(sent)) is None:
         return None
     with Signals(catch_termination=False) as signals:
@@ -79,7 +80,7 @@ class ExecutorRunner:
     def _take(self, share: Share, tracker: Tracker) -> None:
         growth = _SECONDS_PER_TASK / max(share.seconds[0], 1e-6)
         self._task_size = max(self._least, int(share.wanted * min(_GROWTH, growth)))
-        # A long queue waits until tasks have their full size, or it would fill up with tiny ones.
+        # The queue is lengthened only once tasks have their full size, or it would fill up with tiny ones.
         if growth <= _GROWTH:
             self._tasks_per_worker = self._pool.tasks_per_worker(max(share.seconds[0], _SECONDS_PER_TASK))
         share.deliver(tracker)

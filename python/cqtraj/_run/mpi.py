@@ -63,7 +63,7 @@ def own_channel(comm: Any) -> Iterator[Any]:
 
 
 def threads_for_rank(comm: Any, threads: int | None = None) -> int:
-    """As given, or else this rank's fair share of its machine. Rank 0 warns if a launcher has left CPUs idle."""
+    """`threads` if given, or else this rank's fair share of its machine. Rank 0 warns if CPUs are left idle."""
     from mpi4py import MPI
 
     neighbours, mine = comm.Split_type(MPI.COMM_TYPE_SHARED), allowance()
@@ -92,12 +92,12 @@ def _add_up(comm: Any, share: Share) -> Share:
 
 class _Round(NamedTuple):
     seed: int
-    bounds: list[int]  #: of the ranks' parts
+    bounds: list[int]  #: the first index of each rank's part, and the end of the last
     timeout: float
 
 
 class Rank:
-    """Runs its parts one after another on a thread of their own, while the calling thread talks to the other ranks.
+    """One rank. Its parts run one after another in a thread, while the calling thread talks to the other ranks.
 
     Rank 0 calls `lead`, as often as it likes, and then `dismiss`. The others call `follow`.
     """
@@ -107,7 +107,7 @@ class Rank:
         self._rounds = Rounds(comm.allgather(threads), time.monotonic())
         self._runner, self._dismissed = ThreadPoolExecutor(1), threading.Event()
         self._parts: deque[Future[Share]] = deque()
-        #: On rank 0, the total that a kill after a signal would take with it.
+        #: On rank 0, the tracker whose sums would be lost if the launcher killed the process right after a signal.
         self._at_risk: Tracker | None = None
 
     def __enter__(self) -> Self:
@@ -125,6 +125,7 @@ class Rank:
             while following < end and len(self._rounds.under_way) < 2:
                 left = tracker.seconds_left(strict=bool(self._rounds.under_way))
                 bounds = [following + bound for bound in self._rounds.cut(end - following, time.monotonic(), left)]
+                # Half a second of grace lets a round that was sized to end at the timeout finish.
                 fresh.append(_Round(tracker.seed, bounds, max(left, 0) + 0.5))
                 following = bounds[-1]
             self._broadcast(fresh)
@@ -180,4 +181,5 @@ class Rank:
         self._rescue()
         while not request.Test():
             self._rescue()
+            # Sleeping a tenth of the wait so far, and at most 5 ms, delays the ranks by little.
             time.sleep(min(0.1 * (time.monotonic() - began), 0.005))

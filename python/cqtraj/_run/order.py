@@ -34,7 +34,7 @@ from .signals import Signals
 from .threads import threads_alone
 from .tracker import Tracker
 
-#: Adds so many more trajectories to a tracker, unless it is stopped.
+#: Runs so many more trajectories and adds them to a tracker, unless the run is stopped.
 Runner = Callable[[Tracker, int], None]
 
 
@@ -56,7 +56,7 @@ class Order(Value):
     may_refine: Argument[bool] = argument(default=True)
     #: The time of the call, from which the timeout counts.
     began: Argument[float] = argument(default=0)
-    #: It is None only while the pilot runs prepare it.
+    #: None only while the pilot runs prepare the job.
     job: Argument[Job] = argument(default=None)
     #: The values of a sweep's parameters, for messages.
     point: Argument[str] = argument(default="")
@@ -78,7 +78,7 @@ class _Outcome:
 
 
 def open_checkpoint(path: object, comm: Any, overwrite: bool = False) -> Checkpoint | None:
-    """It has been looked at, but not yet claimed."""
+    """The checkpoint at the path, or None without one. The file has been read, but not yet claimed."""
     checkpoint = mpi.on_every_rank(
         comm, lambda: None if path is None else Checkpoint(as_path(path, "checkpoint"), overwrite)
     )
@@ -89,6 +89,7 @@ def open_checkpoint(path: object, comm: Any, overwrite: bool = False) -> Checkpo
 
 def _milestones(order: Order) -> Iterator[int]:
     """The counts at which the target is tested. They are fixed, so every way of running stops at the same one."""
+    # Fewer trajectories give an unreliable error bar. Growing by a fifth overshoots the target by at most that much.
     count = 1000
     while order.target_stderr and count < order.ntraj:
         yield count

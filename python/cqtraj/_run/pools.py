@@ -14,7 +14,7 @@ from .threads import usable_cpus
 
 T = TypeVar("T")
 
-#: One that runs, one that waits, and one that has finished out of turn.
+#: One task that runs, one that waits, and one that has finished out of turn.
 TASKS_PER_WORKER = 3
 #: A job of up to so many bytes goes with every task, since that costs less than one wasted task.
 _SMALL = 2**16
@@ -31,7 +31,7 @@ _unpacked: dict[str, Job] = {}
 
 
 def unpack(sent: Parcel | Job) -> Job | None:
-    """Runs on a worker, and gives None if that has not had the job. The bytes come from the calling process."""
+    """Runs on a worker, and gives None if the job has not reached it. The pickle comes from the calling process."""
     if not isinstance(sent, Parcel):
         return sent
     job = _unpacked.get(sent.key)
@@ -43,7 +43,7 @@ def unpack(sent: Parcel | Job) -> Job | None:
 
 
 class Pool:
-    """Any executor. It cannot be told which worker takes a task, so one that lacks the job has to say so."""
+    """Any executor. A task cannot be sent to a chosen worker, so a worker that lacks the job has to say so."""
 
     def __init__(self, executor: Any, job: Job) -> None:
         self._executor, self._key, self._packed = executor, secrets.token_hex(16), pickle.dumps(job)
@@ -69,7 +69,7 @@ class Pool:
 
 
 class DaskPool(Pool):
-    """Of a Dask client. The job is the result of a task, which Dask copies from worker to worker.
+    """The pool of a Dask client. The job is the result of a task, which Dask copies from worker to worker.
 
     Scattered data would not do: it needs a worker to exist already, and is lost with that worker.
     """
@@ -91,7 +91,7 @@ class DaskPool(Pool):
         return max(1, sum(self._client.nthreads().values()))
 
     def tasks_per_worker(self, seconds_per_task: float) -> int:
-        """An adaptive cluster asks for the workers that clear its queue in a set time. Twice that much doubles them."""
+        """An adaptive cluster grows until it clears its queue in a set time, so twice that much work doubles it."""
         import dask
 
         target = dask.utils.parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))

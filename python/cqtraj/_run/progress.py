@@ -10,7 +10,7 @@ def _someone_is_watching() -> bool:
 
 
 class Progress:
-    """Unless it is asked for, it appears only once a run has lasted a moment, and only on a screen."""
+    """A bar that, unless it is asked for, appears only on a screen and once a run has lasted 0.3 seconds."""
 
     def __init__(self, wanted: bool | None, total: int, done: int = 0, unit: str = " trajectories") -> None:
         self._shown = _someone_is_watching() if wanted is None else wanted

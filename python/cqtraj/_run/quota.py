@@ -18,7 +18,7 @@ def _unescaped(field: str) -> str:
 
 
 def _folders(process: Path) -> Iterator[Path]:
-    """Of the process's group and of all above it, in either version of control groups."""
+    """The folders of the process's control group and of all groups above it, in either version of cgroups."""
     groups = {}
     for line in _lines(process / "cgroup"):
         _, controllers, group = line.split(":", 2)
@@ -35,7 +35,7 @@ def _folders(process: Path) -> Iterator[Path]:
 
 
 def cpu_quotas(process: Path = Path("/proc/self")) -> dict[int, float]:
-    """The CPUs' worth of time that each limiting group allows, by a number that tells the groups of a machine apart."""
+    """The number of CPUs that each limiting group allows, by the inode of the group's folder."""
     quotas = {}
     for folder in _folders(process):
         lines = _lines(folder / "cpu.max") or _lines(folder / "cpu.cfs_quota_us") + _lines(folder / "cpu.cfs_period_us")

@@ -8,6 +8,7 @@ import numpy as np
 from .._checks import Reals
 from .share import LEAST_PER_THREAD
 
+#: The most that a round grows over the one before. The time of a small round says little about that of a large one.
 _GROWTH = 32
 
 
@@ -30,13 +31,15 @@ class Rounds:
         for sent, counts in self.under_way:
             free = np.maximum(free, sent) + counts / self._speeds
         busy, rate = np.maximum(free - now, 0), float(self._speeds.sum())
-        # A stop loses the rounds under way, so they are as short as their overhead allows.
+        # A stop loses the rounds under way, so a round lasts a twentieth of the run so far, from 1 to 10 seconds. It
+        # lasts longer only to keep the overhead of adding up below a thirtieth.
         usual = max(1, min((now - self._began) / 20, 10), 30 * self._overhead)
-        # The last ones are shorter, because only they can leave a rank idle.
+        # The last rounds are shorter, because only they can leave a rank idle.
         closing = max(remaining / rate / 2, 0.1, 10 * self._overhead)
         length = min(usual, closing, seconds_left - float(busy.max()))
         total = min(remaining, self._most, max(self._least, int(rate * length)))
         end = (total + self._speeds @ busy) / rate
+        # Even a rank that is far behind gets a tenth of its usual part, so that its speed is still measured.
         shares = np.cumsum(self._speeds * np.maximum(end - busy, 0.1 * total / rate))
         bounds = [0, *(round(total * share / shares[-1]) for share in shares[:-1]), total]
         self.under_way.append((now, np.diff(bounds).astype(float)))

@@ -12,7 +12,7 @@ from .._results.ranges import key_of
 from .._results.sums import Sums, read_sums
 from .tracker import Tracker
 
-#: Trajectories that fill the lanes of a thread. A smaller share would take no less time.
+#: So many trajectories fill the widest batch of a thread. A smaller share would take no less time.
 LEAST_PER_THREAD = 32
 
 
@@ -22,7 +22,7 @@ class Share:
 
     wanted: int
     sums: Sums
-    seconds: tuple[float, ...]  #: that each worker took
+    seconds: tuple[float, ...]  #: the time that each worker took
     error: Exception | None = None
     signal: int | None = None
 

@@ -56,6 +56,7 @@ def _estimates(result: Result) -> dict[str, tuple[Any, Any]]:
 def _compare(results: list[Result]) -> Convergence:
     coarse, fine, deviation = _estimates(results[0]), _estimates(results[-1]), {}
     for name, (values, errors) in coarse.items():
+        # Where all trajectories agree, a difference of a millionth of the largest value is let pass.
         allowed = np.hypot(errors, fine[name][1]) + 1e-6 * np.nanmax(abs(values), initial=0) + 1e-300
         deviation[name] = float(np.nanmax(abs(values - fine[name][0]) / allowed, initial=0))
     compared = sum(values.size for values, _ in coarse.values())

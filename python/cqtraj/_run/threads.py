@@ -45,7 +45,7 @@ def requested_threads() -> int | None:
 
 
 def binding_complaint(threads: int | None, machine: Sequence[Allowance]) -> str | None:
-    """Says so if the launcher has bound a machine's processes to fewer CPUs than they could and would use."""
+    """A message if the launcher has bound a machine's processes to fewer CPUs than they could and would use."""
     held = len(set().union(*(other.cpus for other in machine)))
     wanted = (threads or requested_threads() or math.inf) * len(machine)
     offered = cpus_of_launcher()

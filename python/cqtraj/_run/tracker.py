@@ -1,4 +1,4 @@
-"""The running total of one call of `simulate`, and all that watches it."""
+"""The running total of one call of `simulate`, with its progress bar, its checkpoint and its reasons to stop."""
 
 import math
 import threading

@@ -18,7 +18,7 @@ from .table import SweepTable, is_coordinate
 
 
 class SweepCheckpoint:
-    """It claims the file until `close`. `settings` are the arguments of the call that are not part of its job."""
+    """Holds a claim on the file until `close`. `settings` are the call's arguments that are not part of its job."""
 
     def __init__(self, path: Path, job: Job, grid: Grid, settings: dict[str, Any]) -> None:
         self._path, self._job, self._grid = path, job, grid
@@ -31,8 +31,9 @@ class SweepCheckpoint:
         self._claim.release()
 
     def resume(self, seed: int | None) -> SweepTable | None:
-        """What the file holds. With no seed given, the file's is taken."""
+        """The stored points, or None without a file. If no seed is given, the file's seed is taken."""
         if not self._path.is_file() or not self._path.stat().st_size:
+            # About the size of the smallest such file. A folder that cannot be written shows before any point runs.
             check_writable(self._path, 2**16)
             return None
         if not isinstance(stored := read_file(self._path), StoredSweep):

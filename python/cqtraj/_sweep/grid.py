@@ -15,14 +15,14 @@ from .._model.state import State
 
 #: A value for each axis.
 Point: TypeAlias = tuple[complex, ...]
-#: Some of the values of each axis, in increasing order.
+#: A part of the grid: some of the values of each axis, in increasing order.
 Box: TypeAlias = tuple[tuple[complex, ...], ...]
-#: The least that a point takes, with its values and its statistics.
+#: The least memory that a point takes, with its values and its statistics.
 _BYTES_PER_POINT = 200
 
 
-def probes_of(box: Box) -> list[Point]:
-    """Its corners and its middle."""
+def corners_and_middle(box: Box) -> list[Point]:
+    """The points that stand for a box in the pilot runs and the checks."""
     corners = itertools.product(*(dict.fromkeys((axis[0], axis[-1])) for axis in box))
     return list(dict.fromkeys([*corners, tuple(axis[len(axis) // 2] for axis in box)]))
 

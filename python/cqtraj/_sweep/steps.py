@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 from .._checks import Reals
 from .._model.job import Job
 from .._model.schedule import Schedule
-from .grid import Box, Point, probes_of
+from .grid import Box, Point, corners_and_middle
 
-#: Shared steps may be so many more than a point's own.
+#: Points share their steps only if that at most doubles the number of steps of any of them.
 _MOST_WASTE = 2
 
 
 def _places(schedule: Schedule, ends: Reals) -> NDArray[np.intp]:
-    """Of the stretches that end there or later. The last one goes on for ever."""
+    """The index of the schedule's stretch that holds each of the times `ends`. The last stretch goes on for ever."""
     return np.searchsorted(schedule.ends[:-1], ends)
 
 
 def _finest(schedules: Sequence[Schedule], times: Reals) -> Schedule | None:
-    """The shortest of their steps at each time, or None if that is wasteful."""
+    """The schedule with the shortest of the schedules' steps at each time, or None if that is wasteful."""
     ends = np.unique(np.concatenate([times[-1:], *(one.ends[:-1] for one in schedules)]))
     steps = np.array([np.minimum(one.steps[_places(one, ends)], one.dt) for one in schedules])
     widths, shortest = np.diff(ends, prepend=times[0]), steps.min(axis=0)
@@ -32,7 +32,7 @@ def _finest(schedules: Sequence[Schedule], times: Reals) -> Schedule | None:
     rates = np.max([one.usual_rates[_places(one, ends)] for one in schedules], axis=0)
     limits = [one.single_limits for one in schedules if one.single_limits is not None]
     single_limits = np.max(limits, axis=0) if len(limits) == len(schedules) else None
-    # It has no smooth region, since a function may be narrow at a point between the probes.
+    # The schedule declares no region smooth, since a function may be narrow at a point that had no pilot.
     return Schedule(
         shortest.max(),
         min(one.order for one in schedules),
@@ -45,15 +45,15 @@ def _finest(schedules: Sequence[Schedule], times: Reals) -> Schedule | None:
 
 
 def shared_schedules(box: Box, measured: Callable[[Point], Job]) -> dict[Point, Schedule]:
-    """A box is halved until its probes need like steps. The points that are left out need their own pilot."""
-    probes = probes_of(box)
-    if math.prod(map(len, box)) <= len(probes):
+    """Halves a box until its corners and middle need similar steps. A point that is left out needs its own pilot."""
+    piloted = corners_and_middle(box)
+    if math.prod(map(len, box)) <= len(piloted):
         return {}
-    jobs = [measured(point) for point in probes]
+    jobs = [measured(point) for point in piloted]
     schedules = [job.schedule for job in jobs if job.schedule is not None and job.schedule.measured_until is None]
     if len(schedules) == len(jobs) and (shared := _finest(schedules, jobs[0].times)):
         return dict.fromkeys(itertools.product(*box), shared)
-    # The halves share their middle, and so half of their probes.
+    # The halves overlap in the middle, and so share half of their corners.
     k = max(range(len(box)), key=lambda k: len(box[k]))
     middle = len(box[k]) // 2
     if len(box[k]) < 3:

@@ -37,14 +37,14 @@ from .together import run_together
 if TYPE_CHECKING:
     import xarray
 
-#: Up to so many points, what they could share is not worth finding out.
+#: Up to so many points, the pilots that find what they could share would cost more than they save.
 _FEW = 16
 #: With any of these, each point is a run of its own.
 _OF_ONE_RUN = ("executor", "timeout", "target_stderr")
 
 
 def _checked_job(grid: Grid, times: ArrayLike, options: Mapping[str, Any]) -> Job:
-    """What the points have in common."""
+    """Checks the keywords, and returns the job that the points have in common."""
     known = list(inspect.signature(simulate).parameters)[3:]
     for name in options:
         choice(name, known, "sweep", "argument")
@@ -75,7 +75,7 @@ def _naming(grid: Grid, point: Point) -> Iterator[None]:
 def _run_points(
     table: SweepTable, times: ArrayLike, options: Mapping[str, Any], comm: Any
 ) -> Generator[Part, None, None]:
-    """Those that the table lacks."""
+    """Runs the points that the table lacks, and yields them as they finish."""
     grid = table.grid
 
     def order_at(point: Point, refines: bool) -> Order:
@@ -92,10 +92,10 @@ def _run_points(
             return make_order(**call, has_ranks=comm is not None, may_refine=refines, point=grid.describe(point))
 
     # The points that run together rely on their own checks to find which of them need shorter steps.
-    probe = functools.lru_cache(maxsize=256)(functools.partial(order_at, refines=False))
+    unrefined_order = functools.lru_cache(maxsize=256)(functools.partial(order_at, refines=False))
     if table.finished == len(grid.points):
         return
-    first = on_every_rank(comm, lambda: probe(tuple(axis[0] for axis in grid.box)))
+    first = on_every_rank(comm, lambda: unrefined_order(tuple(axis[0] for axis in grid.box)))
     with np.errstate(all="ignore"):
         blank = blank_sums(first.job)
         table.check_fits(variables_of(first.job, blank.outputs(first.job)) | blank.records.variables())
@@ -108,7 +108,7 @@ def _run_points(
     ):
         tasks = (
             task
-            for task in tasks_of(grid, options.get("method"), lambda point: probe(point).job)
+            for task in tasks_of(grid, options.get("method"), lambda point: unrefined_order(point).job)
             if not table.has(task.point)
         )
         # A point that cannot be compiled, like one that fails, is left to a run of its own, which names it.

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Part(NamedTuple):
-    """Finished points. Each array but a coordinate has a first axis for them, which is not among its `axes`."""
+    """Some finished points. Each array but a coordinate has a first axis for the points, which `axes` leaves out."""
 
     points: Sequence[Point]
     ntraj: int
@@ -33,7 +33,7 @@ def is_coordinate(name: str, array: Labelled) -> bool:
 
 
 def _padded(values: NDArray[Any], lengths: Sequence[int]) -> NDArray[Any]:
-    """With NaN, up to these lengths of its last axes. Points may differ in their number of events or of paths."""
+    """Pads the last axes with NaN to these lengths. Points may differ in their number of events or of paths."""
     shape = (*values.shape[: values.ndim - len(lengths)], *lengths)
     if shape == values.shape:
         return values
@@ -62,7 +62,7 @@ def refuse_taken_names(grid: Grid, taken: Sequence[str]) -> None:
 
 
 class SweepTable:
-    """Its arrays are as in a `Part` of all the grid's points. What a point lacks is NaN there."""
+    """The results so far. The arrays are as in a `Part` of all the grid's points, with NaN at unfinished points."""
 
     def __init__(self, grid: Grid, seed: int) -> None:
         self.grid, self.seed = grid, seed
@@ -106,7 +106,7 @@ class SweepTable:
         self.ntraj[places] = part.ntraj
 
     def arrays(self) -> dict[str, Labelled]:
-        """With an axis for each parameter, and with the counts of trajectories."""
+        """The variables with an axis for each parameter, and with the counts of trajectories as one more."""
         dims, shape = tuple(self.grid.axes), tuple(map(len, self.grid.axes.values()))
         return {
             name: array

@@ -25,18 +25,18 @@ from .grid import Grid
 from .jobs import Task
 from .table import Part, side_by_side
 
-#: So many points are read at a time, which stay in cache.
+#: So many points are read at a time: enough to share NumPy's overhead, and few enough to stay in cache.
 _READ_AT_ONCE = 50
 
 
 def _stacked(sums: Sequence[Sums]) -> Sums:
-    """Of the kinds that can have a first axis for the points."""
+    """The points' sums along a new first axis, for the kinds of output that allow one."""
     arrays = {key: np.stack([one.arrays[key] for one in sums]) for key in sums[0].arrays if OWNERS[key[0]].takes_points}
     return Sums(sums[0].count, arrays, (), tuple(map(_stacked, zip(*(one.scrambles for one in sums), strict=True))))
 
 
 def _needs_its_own_run(result: Result) -> bool:
-    """That has pilots of its own, and refines itself or says what is wrong."""
+    """Whether a point has a fault that a `simulate` call would mend by shorter steps, or else report."""
     fault = fault_to_mend(result._job, result._verdict, is_pilot=True, has_own_steps=False)
     return bool(fault or moving_spectra(result))
 
@@ -77,7 +77,7 @@ def _layout(pair: tuple[Task, Sums]) -> Any:
 
 
 def _most_at_once(job: Job, ntraj: int) -> tuple[int, int]:
-    """Points, and compiled jobs among them, that leave most of the memory free."""
+    """How many points, and how many separately compiled jobs, fit into a sixteenth of the memory limit."""
     blank = blank_sums(job)
     size = sum(array.nbytes for one in (blank, *blank.scrambles) for array in one.arrays.values())
     size += int(ntraj * job.simulation.path_bytes)
@@ -87,7 +87,7 @@ def _most_at_once(job: Job, ntraj: int) -> tuple[int, int]:
 
 
 def _finished(run: _core.Run, ntraj: int) -> Iterator[range]:
-    """The places of the points, as they finish. Those that have finished when Ctrl-C comes are still given."""
+    """Yields the indices of the points as they finish, at least every half second, and once more after Ctrl-C."""
     given, due = 0, time.monotonic() + 0.5
     try:
         while not run.wait(0.05):
@@ -102,7 +102,7 @@ def _finished(run: _core.Run, ntraj: int) -> Iterator[range]:
 
 
 def run_together(grid: Grid, tasks: Iterator[Task], order: Order, seed: int) -> Iterator[Part]:
-    """It leaves out each point that needs a run of its own, and ends before a point at which a trajectory fails."""
+    """Leaves out each point that needs a run of its own, and ends before a point at which a trajectory fails."""
     most_points, most_jobs = _most_at_once(order.job, order.ntraj)
     for first in tasks:
         chunk = [first, *itertools.islice(tasks, min(most_points, most_points if first.is_shared else most_jobs) - 1)]

@@ -1,4 +1,4 @@
-// Arithmetic on real expressions. Constants fold and move to the front, so that equal terms look equal.
+// Arithmetic on real expressions. Constants are folded and moved to the front, so that equal terms get equal graphs.
 #pragma once
 
 #include <cmath>
@@ -26,7 +26,8 @@ inline Expr scale(double factor, const Expr& rest) {
   return factor == 1 ? rest : Expr::make(Op::kMul, {factor, rest});
 }
 
-inline Expr commuted(Op op, const Expr& a, const Expr& b) {
+/// A commutative operation with its arguments in a canonical order, so that a + b and b + a are one node.
+inline Expr in_canonical_order(Op op, const Expr& a, const Expr& b) {
   return b.fingerprint() < a.fingerprint() ? Expr::make(op, {b, a}) : Expr::make(op, {a, b});
 }
 
@@ -38,23 +39,23 @@ inline Expr commuted(Op op, const Expr& a, const Expr& b) {
   const double factor = left_factor * right_factor;
   if (left.is_constant()) return detail::scale(factor, right);
   if (right.is_constant()) return detail::scale(factor, left);
-  if (!std::isnormal(factor)) return detail::commuted(detail::Op::kMul, a, b);
-  return detail::scale(factor, detail::commuted(detail::Op::kMul, left, right));
+  if (!std::isnormal(factor)) return detail::in_canonical_order(detail::Op::kMul, a, b);
+  return detail::scale(factor, detail::in_canonical_order(detail::Op::kMul, left, right));
 }
 
 inline Expr operator-(const Expr& a) { return -1 * a; }
 
 namespace detail {
 
-/// f(x) - 1 for a function with f(0) = 1, in a form that keeps its digits near zero, as a divisor needs.
-inline std::optional<Expr> less_one(const Expr& f) {
+/// f - 1 where f is an exp, a cos or a cosh, in a form that does not cancel near zero. Nothing for any other f.
+inline std::optional<Expr> minus_one(const Expr& f) {
   if (f.op() == Op::kExp) return Expr::make(Op::kExpm1, {f[0]});
   if (f.op() != Op::kCos && f.op() != Op::kCosh) return std::nullopt;
   const Expr half = Expr::make(f.op() == Op::kCos ? Op::kSin : Op::kSinh, {0.5 * f[0]});
   return (f.op() == Op::kCos ? -2 : 2) * (half * half);
 }
 
-/// The same quantity, if it is such a difference or a product with one among its factors.
+/// Rewrites c (f - 1), or a product with such a factor, by means of `minus_one`. Nothing if e has no such form.
 inline std::optional<Expr> without_cancellation(const Expr& e) {
   if (e.op() == Op::kMul) {
     const std::optional<Expr> left = without_cancellation(e[0]);
@@ -64,7 +65,7 @@ inline std::optional<Expr> without_cancellation(const Expr& e) {
   for (int i = 0; i < 2 && (e.op() == Op::kAdd || e.op() == Op::kSub); ++i) {
     const auto [factor, function] = split_factor(e[i]);
     if (!e[1 - i].is(e.op() == Op::kSub ? factor : -factor)) continue;
-    if (const auto rest = less_one(function)) return (e.op() == Op::kSub && i == 1 ? -factor : factor) * *rest;
+    if (const auto rest = minus_one(function)) return (e.op() == Op::kSub && i == 1 ? -factor : factor) * *rest;
   }
   return std::nullopt;
 }
@@ -79,7 +80,7 @@ inline std::optional<Expr> without_cancellation(const Expr& e) {
   if (left.same_as(right)) return detail::scale(left_factor + right_factor, left);
   if (right_factor == -1 && !b.is_constant()) return Expr::make(detail::Op::kSub, {a, right});
   if (left_factor == -1 && !a.is_constant()) return Expr::make(detail::Op::kSub, {b, left});
-  return detail::commuted(detail::Op::kAdd, a, b);
+  return detail::in_canonical_order(detail::Op::kAdd, a, b);
 }
 
 inline Expr operator-(const Expr& a, const Expr& b) { return a + -b; }
@@ -90,7 +91,7 @@ inline Expr operator-(const Expr& a, const Expr& b) { return a + -b; }
   if (const std::optional<Expr> exact = detail::without_cancellation(b)) {
     return a / *exact;
   }
-  // A division stays unless the reciprocal is exact: n / 49 == 1 has to hold at n = 49.
+  // A division becomes a product only if the reciprocal is exact, since n / 49 == 1 has to hold at n = 49.
   int exponent = 0;
   if (b.is_constant() && std::abs(std::frexp(b.value(), &exponent)) == 0.5) return (1 / b.value()) * a;
   const auto [factor, rest] = detail::split_factor(a);

@@ -1,4 +1,4 @@
-// How a quantity behaves as s falls to zero along a ray from a point: a few terms c s^p, with any real powers p.
+// A Puiseux-like series Σ c s^p with any real powers p: how a quantity behaves as s → 0 along a ray from a point.
 #pragma once
 
 #include <algorithm>
@@ -26,7 +26,7 @@ class Asymptotic {
   [[nodiscard]] bool is_undefined() const { return order_ == -kInfinity; }
   /// The power of the leading term, or a lower bound on it if no term is known.
   [[nodiscard]] double lead() const { return terms_.empty() ? order_ : terms_.begin()->first; }
-  /// The factor of the leading term. It is 0 if all terms that were followed vanish, and NaN if too few were.
+  /// The coefficient of the leading term. With no known term it is 0 if the remainder vanishes at s = 0, and else NaN.
   [[nodiscard]] double factor() const { return !terms_.empty() ? terms_.begin()->second : order_ > 0 ? 0 : kNaN; }
   [[nodiscard]] double limit() const { return lead() > 0 ? 0 : lead() == 0 ? factor() : factor() * kInfinity; }
 
@@ -58,7 +58,7 @@ class Asymptotic {
     return out;
   }
 
-  /// By the binomial series.
+  /// The series raised to a real power, by the binomial series.
   [[nodiscard]] Asymptotic power(double exponent) const {
     if (terms_.empty()) return exponent > 0 && order_ > 0 ? term(0, 0, order_ * exponent) : undefined();
     double binomial = 1;
@@ -66,7 +66,7 @@ class Asymptotic {
            relative_rest().taylor_series([&](int k) { return binomial *= k == 0 ? 1 : (exponent + 1 - k) / k; });
   }
 
-  /// log s is held as minus a power of s so slight that any true power outweighs it.
+  /// log s is represented as -s^(-2⁻¹⁶), which diverges, and yet so slowly that any true power of s outweighs it.
   [[nodiscard]] Asymptotic logarithm() const {
     if (!(factor() > 0)) return undefined();
     if (lead() != 0) return term(-lead(), -0x1p-16, 0);
@@ -75,7 +75,7 @@ class Asymptotic {
   }
 
  private:
-  /// Terms that cancel up to rounding cancel exactly, and powers that differ only by rounding are one.
+  /// Terms that cancel to within 64 roundings cancel exactly, and powers within 1e-12 of each other count as equal.
   void add_term(double power, double factor) {
     if (!std::isfinite(factor)) *this = undefined();
     if (factor == 0 || power >= order_) return;
@@ -92,11 +92,11 @@ class Asymptotic {
     return *this;
   }
 
-  /// The quantity over its leading term, less 1.
+  /// The series divided by its leading term, minus 1.
   [[nodiscard]] Asymptotic relative_rest() const { return (*this * term(1 / factor(), -lead())) + -1.0; }
 
-  std::map<double, double> terms_;  ///< the factor of each power
-  double order_ = kInfinity;        ///< nothing is known from this power on
+  std::map<double, double> terms_;  ///< the coefficient of each power
+  double order_ = kInfinity;        ///< the order of the remainder: terms from this power on are unknown
 };
 
 }  // namespace cqtraj::detail

@@ -5,7 +5,7 @@
 
 namespace cqtraj::detail {
 
-/// They hold at every time and every classical point.
+/// Bounds that hold at every time and at every classical point.
 inline Interval<double> global_bounds(const Expr& root) {
   using Bounds = Enclosure<double>;
   ByFingerprint<Bounds> known;
@@ -14,12 +14,19 @@ inline Interval<double> global_bounds(const Expr& root) {
     if (e.arity() > 0) {
       const auto of = [&](int i) -> const Bounds& { return known.at(e[std::min(i, e.arity() - 1)].fingerprint()); };
       compute(e.op(), out, of(0), of(1), of(2), e.table().get());
-      // An enclosure also covers the quotient at its start, which is unknown here.
+      // The enclosure of a quotient is widened to hold its starting value, which is unknown here, so divide the ranges.
       if (e.op() == Op::kDiv) out = Bounds::within(of(0).range / of(1).range);
     }
     known.emplace(e.fingerprint(), out);
   }
   return known.at(root.fingerprint()).range;
+}
+
+/// The most that an expression can be in magnitude, or 1 if it has no bound that could be meant as its scale.
+inline double bound_or_one(const Expr& e) {
+  // A function of an unbounded argument, such as a root, has a huge but finite bound.
+  const double bound = global_bounds(e).magnitude();
+  return bound < 1e100 ? bound : 1;
 }
 
 }  // namespace cqtraj::detail

@@ -15,10 +15,10 @@ void append(std::vector<T>& to, const std::vector<T>& more) {
   to.insert(to.end(), more.begin(), more.end());
 }
 
-/// A further input of a tape, which its user sets. A jump's draws are inputs of this kind.
+/// An input of a tape other than z and t, which the tape's caller sets. A jump's draws are inputs of this kind.
 inline Expr extra_input(int index) { return Expr::draw(index); }
 
-/// An expression for some of the variables, by their indices. It is 0 for the others, and holds no zeros.
+/// A vector of expressions, indexed by variable. Components that are 0 are not stored.
 using SparseVector = std::map<int, Expr>;
 
 inline SparseVector sparse(const std::vector<Expr>& dense) {
@@ -58,7 +58,8 @@ inline Expr sum(std::span<const Expr> terms) {
   return sum(terms.first(terms.size() / 2)) + sum(terms.subspan(terms.size() / 2));
 }
 
-/// Adds from the left, and in pairs only where that would be too deep.
+/// Adds from left to right, as a user would write the sum. A sum of very many terms would nest too deeply that way, and
+/// is added in pairs.
 inline Expr sum_in_order(std::span<const Expr> terms) {
   constexpr std::size_t kLongest = 64;
   if (terms.size() > kLongest) return sum(terms);
@@ -67,12 +68,13 @@ inline Expr sum_in_order(std::span<const Expr> terms) {
   return total;
 }
 
-/// A margin whose sources the steps have to resolve, since its bounds never rule out that it is negative.
+/// The margin of a requirement, with bounds that follow its `sources` and never rule out a negative value. The steps
+/// must then resolve every feature of the sources, even where the margin itself cancels down to rounding.
 inline Expr margin_from(const Expr& margin, const std::vector<Expr>& sources) {
   if (margin.is_constant() || sources.empty()) return margin;
   std::vector<Expr> terms;
   terms.reserve(sources.size());
-  // The weights differ, so that nothing cancels, and outweigh any tolerance that is added to the margin.
+  // The weights differ so that no terms cancel, and are huge so as to outweigh any tolerance added to the margin.
   for (const Expr& source : sources)
     terms.push_back(-1e28 * static_cast<double>(101 + terms.size()) * (source * source));
   return Expr::make(Op::kStandIn, {margin, sum(terms)});
@@ -100,7 +102,7 @@ inline std::vector<Expr> substituted(const std::vector<Expr>& roots, const std::
   });
 }
 
-/// The root, with another expression in place of one of its parts. A branch that this decides drops out.
+/// The root with `other` in place of `part`. A `where` whose condition thereby becomes constant is simplified.
 inline Expr with_replaced(const Expr& root, const Expr& part, const Expr& other) {
   return rewritten({root}, [&](const Expr& e, const std::vector<Expr>& of) {
     if (e.same_as(part)) return other;
@@ -124,7 +126,7 @@ inline std::vector<Expr> derivatives_along(const std::vector<Expr>& roots, const
 
 inline Expr derivative(const Expr& e, int variable) { return derivatives_along({e}, {{variable, 1}}, 0)[0]; }
 
-/// All the derivatives at once. A node visits only the variables that it reads, so a lattice's sum costs n log n.
+/// The derivatives by all variables. A node visits only those that it reads, so a sum over n sites costs n log n.
 inline SparseVector gradient(const Expr& root) {
   ByFingerprint<SparseVector> known;
   const Expr zero;

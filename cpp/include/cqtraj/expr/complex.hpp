@@ -32,7 +32,7 @@ struct ComplexExpr {
     return x.re;
   }
 
-  // A friend, so that where(condition, 1, 0) means the real one.
+  // This is a hidden friend, so that where(condition, 1, 0) still picks the overload for real expressions.
   friend ComplexExpr where(const Expr& condition, const ComplexExpr& yes, const ComplexExpr& no) {
     return {where(condition, yes.re, no.re), where(condition, yes.im, no.im)};
   }
@@ -68,10 +68,11 @@ inline ComplexExpr tanh(const ComplexExpr& a) { return a.is_real() ? tanh(a.re) 
 
 namespace detail {
 
-/// A real variable keeps its real roots and logarithms, which fail below zero. A negative constant does not.
+/// Whether a root or logarithm of `a` is the real function, which is NaN below zero. A negative constant, like any
+/// complex argument, takes the principal complex branch instead.
 inline bool takes_real_branch(const ComplexExpr& a) { return a.is_real() && (!a.is_constant() || !(a.re.value() < 0)); }
 
-/// Whether every value is a whole number, by the way that it is built.
+/// Whether the form of an expression proves that its value is always an integer.
 inline bool is_whole(const Expr& root) {
   return rewritten({root},
                    [](const Expr& e, const std::vector<Expr>& of) -> Expr {
@@ -85,10 +86,10 @@ inline bool is_whole(const Expr& root) {
       .is(1);
 }
 
-/// Marks the condition under which a value is real, where only a run can tell whether it holds.
+/// Marks a condition under which a value is real, such as x >= 0 for a root. Only a run can tell whether it holds.
 inline Expr real_domain(const Expr& condition) { return Expr::make(Op::kStandIn, {condition, condition}); }
 
-/// The expression where every such condition holds.
+/// The expression with every condition that `real_domain` has marked taken as true.
 inline Expr on_real_domain(const Expr& root) {
   return rewritten({root}, [](const Expr& e, const std::vector<Expr>& of) {
     if (e.op() == Op::kStandIn && e[0].same_as(e[1])) return Expr(1);

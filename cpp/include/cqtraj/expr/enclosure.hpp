@@ -1,6 +1,6 @@
-// What a quantity does along one step, as far as can be proved without sampling it.
+// Rigorous bounds on a quantity and on its slope along one step, found without sampling the quantity.
 //
-// It is interval slope arithmetic (Krawczyk and Neumaier, 1985): at the fraction x of the step, the quantity lies in
+// This is interval slope arithmetic (Krawczyk and Neumaier, 1985): at the fraction x of the step, the quantity lies in
 // start + slope x. Terms that cancel do so to first order, so it matters little how a function is written.
 #pragma once
 
@@ -9,12 +9,13 @@
 namespace cqtraj::detail {
 
 /// The part of a quantity's variation that samples along the step could miss. It arises where the argument of an
-/// operation leaves the window in which that operation is smooth, and is passed on as an error would be.
+/// operation leaves that operation's window, the range over which samples show its shape (see operations/entry.hpp).
+/// Further operations propagate it as they would an error.
 template <class T>
 struct Unresolved {
   T size = 0.0;
   T from = 1.0;  ///< the fraction of the step up to which the argument is surely in its window
-  T to = 1.0;    ///< and that by which it has surely left it, which is 1 or more if that is not known
+  T to = 1.0;    ///< the fraction by which it has surely left the window; 1 or more if that is not known
 
   [[nodiscard]] CQTRAJ_INLINE Unresolved times(const T& factor) const {
     return {min(size * factor, T(kHuge)), from, to};
@@ -25,7 +26,7 @@ struct Unresolved {
     return {select(test, yes.size, no.size), select(test, yes.from, no.from), select(test, yes.to, no.to)};
   }
 
-  /// The sum is placed where the earlier one is, unless that is so much the smaller that it may not matter.
+  /// The sizes add. The location is that of the earlier part, unless that part is 10⁴ times smaller than the other.
   [[gnu::noinline]] friend Unresolved operator+(const Unresolved& a, const Unresolved& b) {
     constexpr double kSlight = 1e-4;
     const auto first = (b.size <= kSlight * a.size) | ((a.from <= b.from) & (a.size > kSlight * b.size));
@@ -45,7 +46,7 @@ struct Enclosure {
   Enclosure() = default;
   Enclosure(double value) : start(value), slope(0.0), range(value) {}
 
-  /// Each of the slope and the range may know more than the other.
+  /// The range is narrowed to what the slopes allow, since either may be the tighter bound.
   [[gnu::noinline]] Enclosure(const T& first, const Range& slopes, const Range& bounds, const Unresolved<T>& rest)
       : start(first),
         slope(slopes),
@@ -53,14 +54,14 @@ struct Enclosure {
               min(anchor(first) + max(slopes.high, T(0.0)), bounds.high)),
         unresolved{min(rest.size, range.width()), rest.from, rest.to} {}
 
-  /// NaN for a start so large that slopes, which stop at kHuge, say nothing.
+  /// The start, or NaN if it is so large that slopes, which are capped at kHuge, no longer bound the range.
   CQTRAJ_INLINE static T anchor(const T& first) { return select(abs(first) < 1e300, first, T(kNaN)); }
 
   static Enclosure along(const T& first, const Range& slopes) { return {first, slopes, Range::everything(), {}}; }
-  /// Of a quantity of which only the range is known.
+  /// The enclosure of a quantity of which only the range is known.
   static Enclosure within(const Range& bounds) { return {T(kNaN), Range::everything(), bounds, {}}; }
 
-  /// Where it leaves a window about its start, as `Unresolved` of the given size, or of size 0 if it does not.
+  /// Where in the step the quantity leaves a window about its start. The size is the given one, or 0 if it stays in.
   [[nodiscard, gnu::noinline]] Unresolved<T> leaving(const Range& window, const T& size) const {
     const T above = window.high - start;
     const T below = window.low - start;
@@ -71,7 +72,7 @@ struct Enclosure {
             select(abs(start) < 1e300, max(fraction(slope.low, slope.high), T(0.0)), T(kHuge))};
   }
 
-  /// Where it reaches zero, in the lanes of `test`.
+  /// Where in the step the quantity reaches zero. The size is the given one in the lanes of `test`, and 0 elsewhere.
   template <class Test>
   [[nodiscard]] Unresolved<T> switching(Test test, const T& size) const {
     Unresolved<T> out = leaving(side_of(start), size);

@@ -9,7 +9,7 @@
 
 namespace cqtraj::detail {
 
-// The functions of lanes, for plain numbers, so that one template serves both.
+// Overloads for plain numbers of the functions that lanes have, so that one template serves both.
 using std::abs, std::asinh, std::atan, std::cos, std::cosh, std::erf, std::erfc, std::exp, std::expm1, std::floor,
     std::log, std::log1p, std::pow, std::sin, std::sinh, std::sqrt, std::tan, std::tanh;
 inline double select(bool test, double yes, double no) { return test ? yes : no; }
@@ -43,7 +43,7 @@ struct Interval {
     return (low < other.low) | (high > other.high);
   }
 
-  /// Whether it holds any of first + k period.
+  /// Whether the interval contains first + k period for some integer k.
   [[nodiscard]] auto has_one_of(double first, double period) const {
     const T turns = (((0.5 * low) + (0.5 * high)) - first) * (1 / period);
     const T nearest = (turns + pack::kRounder) - pack::kRounder;
@@ -69,7 +69,7 @@ struct Interval {
     return {a.low - b.high, a.high - b.low};
   }
   [[gnu::noinline]] friend Interval operator*(const Interval& a, const Interval& b) {
-    // One quantity on both sides is a square.
+    // An interval times itself is a square, which cannot be negative.
     const Interval left = &a == &b ? a.absolute() : a;
     const Interval right = &a == &b ? left : b;
     const T ends[] = {left.low * right.low, left.low * right.high, left.high * right.low, left.high * right.high};

@@ -1,4 +1,4 @@
-// The seam between a tape and the search for limits, which limits.hpp defines.
+// The interface through which a tape asks for limits. limits.hpp implements it.
 #pragma once
 
 #include <memory>
@@ -18,7 +18,7 @@ class LimitFinder {
   LimitFinder& operator=(const LimitFinder&) = delete;
   virtual ~LimitFinder() = default;
 
-  /// `inputs` has a value for each of `inputs_of` the expression. The result is NaN if there is no finite limit.
+  /// `inputs` has a value for each leaf in `inputs_of` the expression. The result is NaN without a finite limit.
   virtual double at(std::span<const double> inputs) = 0;
 };
 

@@ -1,4 +1,4 @@
-// Limits of expressions, from their asymptotic series along several rays. All rays on which one exists must agree.
+// Limits of expressions, from their asymptotic series along four rays. All rays that have a limit must agree on it.
 #pragma once
 
 #include <algorithm>
@@ -31,7 +31,8 @@ class SeriesLimitFinder final : public LimitFinder {
     }
   }
 
-  /// Each part is mended where it first has a limit, and keeps that for as long as its own inputs stay.
+  /// Evaluates from the leaves up. A subexpression that comes out as NaN takes its limit, if it has one. Each value is
+  /// cached for as long as that subexpression's own inputs stay the same.
   double at(std::span<const double> inputs) override {
     for (Part& part : parts_) {
       if (part.e.arity() == 0) {
@@ -52,7 +53,7 @@ class SeriesLimitFinder final : public LimitFinder {
       if (!part.is_new) continue;
       part.value = fold(part.e.op(), values, part.e.table().get());
       if (std::isnan(part.value) && part.is_singular) part.value = limit_of(part);
-      // No table of V(r) has a slope of exactly zero at r = 0. The force there is zero all the same, by symmetry.
+      // A tabulated V(r) never has a slope of exactly zero at r = 0, and yet the force there vanishes by symmetry.
       if (std::isnan(part.value) && part.is_singular && part.has_table && is_odd(part)) part.value = 0;
     }
     return parts_.back().value;
@@ -66,8 +67,8 @@ class SeriesLimitFinder final : public LimitFinder {
     double value = kNaN;
     bool is_new = true;
     bool has_table = false;
-    bool is_singular = false;            ///< whether it holds a division by zero, or a logarithm or power of zero
-    std::vector<Expr> derivatives = {};  ///< of its operation, as far as they have been needed
+    bool is_singular = false;            ///< whether it contains a division by zero, or a logarithm or power of zero
+    std::vector<Expr> derivatives = {};  ///< the derivatives of its operation, as far as they have been needed
   };
 
   double limit_of(Part& part) {
@@ -77,13 +78,14 @@ class SeriesLimitFinder final : public LimitFinder {
       const Asymptotic series = along(ray, part, known);
       if (series.is_undefined()) continue;
       const double limit = series.limit();
+      // Limits that agree to nine digits differ only by the rounding of their series.
       if (!std::isfinite(limit) || std::abs(limit - found) > 1e-9 * std::abs(limit)) return kNaN;
       found = limit;
     }
     return found;
   }
 
-  /// Whether its limits along opposite rays are finite and opposite.
+  /// Whether the part's limits along opposite rays are finite, and opposite in sign.
   bool is_odd(Part& part) {
     const auto limit = [&](int ray) {
       ByFingerprint<Asymptotic> known;
@@ -96,7 +98,7 @@ class SeriesLimitFinder final : public LimitFinder {
   Asymptotic along(int ray, Part& part, ByFingerprint<Asymptotic>& known) {
     if (part.e.is_constant()) return part.value;
     if (part.input >= 0) {
-      // Two directions that no symmetry relates, and their opposites.
+      // Two directions and their opposites. Irrational slopes keep them off every axis of symmetry.
       const double slope = ray < 2 ? 1 + std::fmod(0.618034 * part.input, 1) : std::cos(2.0 * part.input);
       return part.value + Asymptotic::term(ray % 2 == 0 ? slope : -slope, 1);
     }
@@ -133,7 +135,7 @@ class SeriesLimitFinder final : public LimitFinder {
     return smooth(Expr::make(op, {Expr::variable(0)}, part.e.table()), part.derivatives, x[0]);
   }
 
-  /// A function of the variable 0, by its Taylor series about the limit of x.
+  /// function(x), by the Taylor series about the limit of x. `function` is written in terms of the variable 0.
   static Asymptotic smooth(const Expr& function, std::vector<Expr>& derivatives, const Asymptotic& x) {
     const double centre = x.limit();
     const auto derivative_at = [&](int k, double point) {
@@ -147,7 +149,8 @@ class SeriesLimitFinder final : public LimitFinder {
           .value();
     };
     if (std::isinf(centre)) {
-      // What has settled by 1000, as an exponential has, settles faster than any power.
+      // A function whose slope has underflowed by 1000, as that of tanh has, approaches its limit faster than any
+      // power, which the order 100 stands for. Of any other function, only the limit itself is known.
       const bool is_flat = x.lead() < -0.01 && derivative_at(1, std::copysign(1e3, centre)) == 0;
       return Asymptotic::term(derivative_at(0, centre), 0, is_flat ? 100 : std::min(-x.lead(), 1e-5));
     }
@@ -164,7 +167,8 @@ CQTRAJ_LINKED std::unique_ptr<LimitFinder> make_limit_finder(const Expr& root) {
 
 inline bool is_rational(Op op) { return op == Op::kAdd || op == Op::kSub || op == Op::kMul || op == Op::kDiv; }
 
-/// The part e, on arguments whose parameters have become numbers. It is simplified as if those had been written there.
+/// The node e on the arguments `of`, whose parameters have become numbers. The result is simplified just as if the user
+/// had written those numbers.
 inline Expr with_numbers(const Expr& e, const std::vector<Expr>& of, std::span<const double> values) {
   if (!e.uses(kUsesParameter)) return e;
   if (e.op() == Op::kParameter) {
@@ -178,7 +182,7 @@ inline Expr with_numbers(const Expr& e, const std::vector<Expr>& of, std::span<c
   return e.op() == Op::kMul ? of[0] * of[1] : of[0] / of[1];
 }
 
-/// A numerator and a denominator, in which the outermost sums and products have no division by a parameter.
+/// e as a numerator and a denominator, whose outermost sums and products no longer divide by a parameter.
 inline std::pair<Expr, Expr> as_fraction(const Expr& e) {
   if (!is_rational(e.op()) || !e.uses(kUsesParameter)) return {e, 1};
   const auto [a, b] = as_fraction(e[0]);
@@ -190,6 +194,7 @@ inline std::pair<Expr, Expr> as_fraction(const Expr& e) {
 
 /// The limit of e as its parameters approach the values, as a function of its other inputs, or NaN if none is found.
 inline Expr limit_in_parameters(const Expr& e, std::span<const double> values) {
+  // The other inputs take irregular values from 0.7 to 0.9, at which no usual formula is singular.
   const auto at_some_point = [&](const Expr& function) {
     std::vector<double> inputs;
     for (const Expr& leaf : inputs_of(function))
@@ -207,7 +212,7 @@ inline Expr limit_in_parameters(const Expr& e, std::span<const double> values) {
   for (int order = 0; order < kHighestOrder; ++order, pair = derivatives_along(pair, {}, 0, direction)) {
     const auto at = rewritten(pair, [&](const Expr& part, const auto& of) { return with_numbers(part, of, values); });
     if (at[1].is(0)) continue;
-    // The rule is wrong at a kink, and where the limit depends on the direction.
+    // L'Hôpital's rule fails at a kink and where the limit depends on the direction, so hold it against the series.
     return std::abs(at_some_point(at[0] / at[1]) - known) <= 1e-9 * std::abs(known) ? at[0] / at[1] : kNaN;
   }
   return kNaN;

@@ -19,8 +19,8 @@ struct NamedOperation {
 template <Op Which, std::size_t... Index>
 ComplexExpr apply_entry(std::span<const ComplexExpr> x, std::index_sequence<Index...> /*unused*/) {
   using Entry = Operation<Which>;
-  if constexpr (requires { Entry::complex(x[Index]...); }) {
-    return Entry::complex(x[Index]...);
+  if constexpr (requires { Entry::kTakesComplex; }) {
+    return Entry::value(x[Index]...);
   } else if constexpr (requires { Entry::of(x[Index].re...); }) {
     return Entry::of(real_argument(x[Index])...);
   } else {
@@ -40,7 +40,7 @@ NamedOperation of_two_reals() {
           }};
 }
 
-/// For an argument that was written as a complex number, such as x + 0j: whether it is real, and may be negative.
+/// Whether an argument that was written as complex, such as x + 0j, may lie on the branch cut along x < 0.
 inline bool may_be_on_cut(const ComplexExpr& a) {
   return a.is_real() && !a.is_constant() && !(global_bounds(a.re).low >= 0);
 }
@@ -56,7 +56,7 @@ inline ComplexExpr principal_power(const ComplexExpr& a, const ComplexExpr& expo
   return pow(abs(a), exponent) * where(real_domain(a.re >= 0), ComplexExpr(1.0), turn);
 }
 
-/// Those of the table, and those that are written in terms of them.
+/// The operations that have an entry in operations/, and those that are composed of them.
 inline const std::map<std::string_view, NamedOperation>& named_operations() {
   using X = std::span<const ComplexExpr>;
   static const auto kNamed = []<int... Index>(std::integer_sequence<int, Index...>) {
@@ -65,6 +65,7 @@ inline const std::map<std::string_view, NamedOperation>& named_operations() {
         {"real", {1, [](X x) { return ComplexExpr(x[0].re); }}},
         {"imag", {1, [](X x) { return ComplexExpr(x[0].im); }}},
         {"arg", {1, [](X x) { return ComplexExpr(cqtraj::atan2(x[0].im, x[0].re)); }}},
+        {"where", {3, [](X x) { return where(real_argument(x[0]), x[1], x[2]); }}},
         {"principal log", {1, [](X x) { return principal_log(x[0]); }}},
         {"principal **", {2, [](X x) { return principal_power(x[0], x[1]); }}},
         {">", of_two_reals<cqtraj::operator> >()},

@@ -18,11 +18,12 @@
 namespace cqtraj {
 namespace detail {
 
-/// The passes over a graph recurse, and this keeps them within a thread's stack.
+/// The deepest graph that is allowed. The functions that walk a graph recurse, and must stay within a thread's stack.
 inline constexpr int kMaxDepth = 2000;
 
 /// A 128-bit hash of an expression's structure. Equal fingerprints stand for equal expressions.
 struct Fingerprint {
+  // The starting values are digits of π.
   std::uint64_t low = 0x243F6A8885A308D3;
   std::uint64_t high = 0x13198A2E03707344;
 
@@ -43,12 +44,12 @@ using ByFingerprint = std::unordered_map<Fingerprint, Value, Fingerprint::Hash>;
 
 using Fingerprints = std::unordered_set<Fingerprint, Fingerprint::Hash>;
 
-/// What occurs somewhere in an expression.
+/// Flags for the kinds of leaf that occur anywhere in an expression.
 enum Uses : std::uint8_t { kUsesTime = 1, kUsesVariable = 2, kUsesExtra = 4, kUsesNonFinite = 8, kUsesParameter = 16 };
 
 struct Node {
   Op op = Op::kConstant;
-  double value = 0;  ///< of a constant, or the index of a variable, a parameter or an extra input
+  double value = 0;  ///< a constant's value, or the index of a variable, a parameter or an extra input
   std::array<std::shared_ptr<const Node>, 3> arguments;
   std::shared_ptr<const Table> table;
   Fingerprint fingerprint;
@@ -57,7 +58,7 @@ struct Node {
   unsigned uses = 0;
 };
 
-/// The value of an operation on constants. Defined with the table, in operations.hpp.
+/// The value of an operation on constants. Defined in operations.hpp.
 inline double fold(Op op, const std::array<double, 3>& arguments, const Table* table);
 
 }  // namespace detail
@@ -75,7 +76,7 @@ class Expr {
   /// The index-th random number of a jump.
   static Expr draw(int index) { return {Op::kExtra, static_cast<double>(index)}; }
 
-  /// An operation as it stands, or its value if every argument is constant.
+  /// A node for an operation, without any simplification except that constant arguments are folded.
   [[gnu::noinline]] static Expr make(Op op, const std::vector<Expr>& arguments,
                                      std::shared_ptr<const Table> table = {}) {
     detail::Node node;
@@ -120,7 +121,7 @@ class Expr {
   [[nodiscard]] const detail::Fingerprint& fingerprint() const { return node_->fingerprint; }
   [[nodiscard]] bool uses(unsigned what) const { return (node_->uses & what) != 0; }
   [[nodiscard]] bool is_constant() const { return op() == Op::kConstant; }
-  /// Whether it reads only numbers and parameters, and so is the same all through a run.
+  /// Whether the expression reads only numbers and parameters, and so is the same all through a run.
   [[nodiscard]] bool is_fixed() const { return !uses(detail::kUsesTime | detail::kUsesVariable | detail::kUsesExtra); }
   [[nodiscard]] bool is(double number) const { return is_constant() && value() == number; }
   [[nodiscard]] bool same_as(const Expr& other) const { return fingerprint() == other.fingerprint(); }
@@ -170,8 +171,8 @@ inline std::vector<int> variables_in(const std::vector<Expr>& roots) {
   return found;
 }
 
-/// The roots, built again from the leaves up. `replace(e, arguments)` gives what stands for e, whose arguments have
-/// been replaced already.
+/// Rebuilds the roots from the leaves up. `replace(e, arguments)` returns the replacement of the node e, given the
+/// replacements of its arguments.
 template <class Replace>
 std::vector<Expr> rewritten(const std::vector<Expr>& roots, Replace replace) {
   ByFingerprint<Expr> known;

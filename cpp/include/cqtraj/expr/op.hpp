@@ -9,7 +9,8 @@
 
 namespace cqtraj::detail {
 
-/// New ones go at the end: the numbers order the terms of a sum, and so decide how it rounds.
+/// Add new operations just before kEnd. These numbers enter the fingerprints, which order the terms of a sum, and so
+/// decide how it rounds.
 enum class Op : std::uint8_t {
   // Leaves, which have no entry.
   kConstant,

@@ -1,4 +1,4 @@
-// The table of operations: checks that every entry is whole, and looks up its parts.
+// Gathers the entries in operations/, and dispatches to their parts by the operation's number.
 #pragma once
 
 #include <concepts>
@@ -10,7 +10,7 @@
 
 namespace cqtraj::detail {
 
-/// `call` with as many of the arguments as an entry takes.
+/// Calls `call` with as many of the arguments as the entry takes.
 template <class Entry, class Call, class T>
 CQTRAJ_INLINE T with_operands(Call call, const T& a, const T& b, const T& c, const Table* table) {
   if constexpr (std::same_as<Entry, Operation<Op::kTable>>) {
@@ -47,7 +47,7 @@ inline double fold(Op op, const std::array<double, 3>& arguments, const Table* t
   return out;
 }
 
-/// The change of e, from the changes of its arguments.
+/// The differential of the node e, from the differentials of its arguments.
 [[gnu::noinline]] inline Expr chain_rule(const Expr& e, const Changes& change) {
   Expr out;
   if (change[0].is(0) && change[1].is(0) && change[2].is(0)) return out;
@@ -64,7 +64,7 @@ inline double fold(Op op, const std::array<double, 3>& arguments, const Table* t
 
 inline bool is_comparison(const Expr& e) { return e.op() == Op::kLess || e.op() == Op::kLessEqual; }
 
-/// The values of an operation that is constant on either side of its switch: below, at and above zero.
+/// For a comparison or a sign: its three values where its switch is negative, zero and positive. Otherwise null.
 inline const std::array<double, 3>* sides_of(Op op) {
   const std::array<double, 3>* out = nullptr;
   visit(op, [&]<class Entry>(Entry) {
@@ -73,7 +73,7 @@ inline const std::array<double, 3>* sides_of(Op op) {
   return out;
 }
 
-/// Whether the operation can make an infinity of a zero, from which 0/0 and the like come.
+/// Whether the operation can turn a zero into an infinity, which is how forms such as 0/0 arise.
 inline bool can_be_singular(const Expr& e) {
   return (e.op() == Op::kDiv && !e[1].is_constant()) || e.op() == Op::kLog || e.op() == Op::kPow;
 }
@@ -84,7 +84,7 @@ inline bool can_jump(const Expr& e) {
   return sides_of(e.op()) != nullptr || e.op() == Op::kWhere || e.op() == Op::kFloor;
 }
 
-/// Whether an entry is a function of one argument that is resolved wherever that stays in a window.
+/// Whether an entry has a `window`: it is then a smooth function of one argument. See operations/entry.hpp.
 template <class Entry>
 concept HasWindow = requires { Entry::window(0.0); };
 
@@ -94,7 +94,7 @@ concept IsNamed = requires {
   { Entry::kArity } -> std::convertible_to<int>;
 };
 
-// The functions above use each other part of every entry, so a missing one does not compile.
+// The functions above use all the other parts of every entry, so an entry that lacks any part does not compile.
 static_assert([]<int... Index>(std::integer_sequence<int, Index...>) {
   return (IsNamed<Operation<static_cast<Op>(kFirstOperation + Index)>> && ...);
 }(AllOperations()));

@@ -10,10 +10,10 @@
 
 namespace cqtraj::detail {
 
-/// While one of these lives, each Evaluator that its thread constructs reads these values.
+/// A scope in which the parameters have values: each Evaluator that this thread constructs meanwhile reads them.
 ///
-/// A plan is made without any. A planner that looks at a parameter's value then fails, and so a plan that does get made
-/// is right for every value.
+/// Planning happens outside any such scope. A planner that looks at a parameter's value therefore fails, and so a plan
+/// that does get made is right for every value.
 class ParameterValues {
  public:
   explicit ParameterValues(std::span<const double> values) : outer_(std::exchange(of_thread(), values)) {}

@@ -1,4 +1,4 @@
-// A piecewise cubic, with bounds over any stretch of it in logarithmic time.
+// A piecewise cubic, whose bounds over any interval take logarithmic time to find.
 #pragma once
 
 #include <algorithm>
@@ -12,25 +12,26 @@
 
 namespace cqtraj::detail {
 
-/// What a piecewise function does between two arguments.
+/// Bounds on a piecewise function and on its slope, over an interval of its argument.
 template <class T>
-struct Stretch {
+struct PieceBounds {
   T low;
   T high;
   T least_slope;
   T most_slope;
-  T window_low;  ///< the arguments about the start within which it is as good as one polynomial
+  T window_low;  ///< the window: arguments near the start, over which it is nearly one polynomial
   T window_high;
-  T detail;      ///< the most by which it differs from one cubic
+  T detail;      ///< the most by which the function differs from a single cubic
   T has_corner;  ///< 1 if the window ends at a kink or a jump
 };
 
 class Pieces {
  public:
-  using Cubic = std::array<double, 4>;  ///< powers of the distance from a piece's left knot
+  using Cubic = std::array<double, 4>;  ///< the coefficients, in powers of the distance from a piece's left knot
 
-  /// `beyond` has the values to the left and right of the knots. `smoothness` is the number of derivatives that are
-  /// continuous at them, or -1 if the function jumps. A last piece beyond the number of gaps holds at the last knot.
+  /// `beyond` has the values to the left and to the right of all knots. `smoothness` is the number of derivatives that
+  /// are continuous at the knots, or -1 if the function jumps. There is a cubic for each pair of neighbouring knots,
+  /// and there may be one more, which holds only at the last knot.
   Pieces(Grid knots, std::vector<Cubic> cubics, std::array<double, 2> beyond, int smoothness)
       : knots_(std::move(knots)), cubics_(std::move(cubics)), beyond_(beyond), smoothness_(smoothness) {
     const std::size_t count = cubics_.size();
@@ -40,8 +41,8 @@ class Pieces {
     change_in_slack_ = 2 * slack() * std::max(-tree_[1].low[1], tree_[1].high[1]);
   }
 
-  /// It is zero where it changes its sign within the rounding of x. So a particle rests at the bottom of a symmetric
-  /// well, where it would otherwise be driven by rounding, which no step resolves.
+  /// The value at x. It is exactly zero if the function changes sign within the rounding of x. A particle then rests at
+  /// the bottom of a symmetric well, where rounding would otherwise drive it in a way that no step resolves.
   [[nodiscard]] double operator()(double x) const {
     if (x < first()) return beyond_[0];
     if (x > last()) return beyond_[1];
@@ -68,8 +69,8 @@ class Pieces {
   [[nodiscard]] double first() const { return knots_.front() - slack(); }
   [[nodiscard]] double last() const { return knots_.back() + slack(); }
 
-  /// Over the arguments from `low` to `high`, for a step that begins at `start`.
-  [[nodiscard]] Stretch<double> survey(double start, double low, double high) const {
+  /// The bounds over the arguments from `low` to `high`, for a step that begins at `start`.
+  [[nodiscard]] PieceBounds<double> bounds_over(double start, double low, double high) const {
     Extremes found;
     if (low <= last() && high >= first()) found = extremes(std::max(low, first()), std::min(high, last()));
     int smoothness = piece_at(low) == piece_at(high) ? 2 : smoothness_;
@@ -79,27 +80,27 @@ class Pieces {
       found.include(1, 0);
       if (right ? low <= last() : high >= first()) smoothness = -1;
     }
-    // The best polynomial of degree k misses by at most half the range of the k-th derivative, times this.
+    // The best polynomial of degree k errs by at most half the range of the k-th derivative, times factors[k].
     const double length = high - low;
     const std::array<double, 4> factors = {1, length / 2, length * length / 8, length * length * length / 48};
     double detail = found.width(0);
     for (int k = 1; k <= smoothness + 1; ++k) detail = std::fmin(detail, factors.at(k) * found.width(k));
     const bool jumps = smoothness < 0 && found.width(0) > 0;
-    Stretch<double> out{found.low[0],
-                        found.high[0],
-                        jumps ? -kInfinity : found.low[1],
-                        jumps ? kInfinity : found.high[1],
-                        0,
-                        0,
-                        detail,
-                        smoothness < 1 ? 1.0 : 0.0};
+    PieceBounds<double> out{found.low[0],
+                            found.high[0],
+                            jumps ? -kInfinity : found.low[1],
+                            jumps ? kInfinity : found.high[1],
+                            0,
+                            0,
+                            detail,
+                            smoothness < 1 ? 1.0 : 0.0};
     if (!(out.low <= out.high)) out.low = out.high = kNaN;
     std::tie(out.window_low, out.window_high) = window(start);
     return out;
   }
 
  private:
-  /// Of the function and its three derivatives.
+  /// The least and greatest values of the function and of its three derivatives.
   struct Extremes {
     std::array<double, 4> low = {kInfinity, kInfinity, kInfinity, kInfinity};
     std::array<double, 4> high = {-kInfinity, -kInfinity, -kInfinity, -kInfinity};
@@ -122,6 +123,7 @@ class Pieces {
   static double horner(const Cubic& c, double x) { return c[0] + (x * (c[1] + (x * (c[2] + (x * c[3]))))); }
   static Cubic differentiated(const Cubic& c) { return {c[1], 2 * c[2], 3 * c[3], 0}; }
 
+  /// The rounding that an argument may carry. It allows for thousands of operations on numbers of the table's span.
   [[nodiscard]] double slack() const { return 1e-12 * (knots_.back() - knots_.front()); }
   [[nodiscard]] double end_of(std::size_t piece) const {
     return knots_[std::min(piece + 1, knots_.points().size() - 1)];
@@ -133,7 +135,7 @@ class Pieces {
   }
 
   [[nodiscard, gnu::noinline]] bool changes_sign_at(double x, std::size_t piece) const {
-    // On a logarithmic grid, a piece may be shorter than the slack.
+    // On a logarithmic grid a piece may be shorter than the slack, and the test must stay a tiny part of the piece.
     const double reach = std::min(slack(), 1e-6 * (end_of(piece) - knots_[piece]));
     const auto at = [&](double point) { return horner(cubics_[piece_at(point)], point - knots_[piece_at(point)]); };
     return std::min(at(x - reach), at(x + reach)) < 0 && std::max(at(x - reach), at(x + reach)) > 0;
@@ -154,7 +156,8 @@ class Pieces {
     from -= knots_[piece];
     to -= knots_[piece];
     Cubic c = cubics_[piece];
-    // The zeros of the first derivative, in the form that does not cancel, and that of the second.
+    // The candidates for extremes: the zeros of the first derivative, in a form that does not cancel, and of the
+    // second.
     const double q = -(c[2] + std::copysign(std::sqrt((c[2] * c[2]) - (3 * c[3] * c[1])), c[2]));
     const std::array<double, 5> places = {from, to, q / (3 * c[3]), c[1] / q, -c[2] / (3 * c[3])};
     for (int order = 0; order < 4; ++order, c = differentiated(c)) {
@@ -183,8 +186,8 @@ class Pieces {
   std::array<double, 2> beyond_;
   int smoothness_;
   bool is_slope_of_kinks_ = false;
-  double change_in_slack_ = 0;  ///< at most, away from jumps
-  std::vector<Extremes> tree_;  ///< the second half has the pieces, and entry i joins 2i and 2i + 1
+  double change_in_slack_ = 0;  ///< the most that the function changes over the slack, away from jumps
+  std::vector<Extremes> tree_;  ///< a segment tree: entry i joins 2i and 2i + 1, and the pieces fill the second half
 };
 
 }  // namespace cqtraj::detail

@@ -1,4 +1,4 @@
-// The places where expressions read a variable only through a phase, or only through its distance from another.
+// Finds where expressions depend on a variable only through a phase, or through its distance from another variable.
 #pragma once
 
 #include <algorithm>
@@ -17,9 +17,9 @@ inline SparseVector slopes_of_phase(const Expr& e) {
   return std::ranges::all_of(values_of(slopes), &Expr::is_constant) ? slopes : SparseVector();
 }
 
-/// The two variables of a multiple of x - y, with or without a constant.
+/// The variables x and y, if e has the form k (x - y) + c.
 inline std::optional<std::pair<int, int>> as_difference(const Expr& e) {
-  // (k x + c) - k y is as deep as one gets, and a lattice's long sums need no derivatives.
+  // (k x + c) - k y is the deepest such form. The limit spares the long sums of a lattice their derivatives.
   constexpr int kDeepest = 3;
   if ((e.op() != Op::kAdd && e.op() != Op::kSub) || e.depth() > kDeepest) return std::nullopt;
   const SparseVector slopes = gradient(e);
@@ -29,7 +29,8 @@ inline std::optional<std::pair<int, int>> as_difference(const Expr& e) {
   return slope.is_constant() && other.is(-slope.value()) ? std::optional(std::pair(first, second)) : std::nullopt;
 }
 
-/// The variables that the roots read in any other way. The rest can wander off without changing anything.
+/// The variables that the roots read other than through phases and differences. The others can drift without bound and
+/// still leave the roots bounded.
 inline std::vector<int> variables_read_directly(const std::vector<Expr>& roots) {
   return variables_in(rewritten(roots, [](const Expr& e, const std::vector<Expr>& arguments) {
     return !slopes_of_phase(e).empty() || as_difference(e) ? extra_input(0) : with_arguments(e, arguments);

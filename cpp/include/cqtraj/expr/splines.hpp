@@ -7,7 +7,7 @@
 
 namespace cqtraj::detail {
 
-/// Of the not-a-knot cubic spline.
+/// The slopes of the not-a-knot cubic spline.
 inline std::vector<double> spline_slopes(const std::vector<double>& x, const std::vector<double>& y) {
   const std::size_t last = y.size() - 1;
   const auto width = [&](std::size_t i) { return x[i + 1] - x[i]; };
@@ -48,8 +48,8 @@ inline std::vector<double> spline_slopes(const std::vector<double>& x, const std
   return slopes;
 }
 
-/// Of the cubic that rises and falls only where the points do: a weighted harmonic mean of the neighbouring chords
-/// (Fritsch and Butland, 1984), and at each end the slope of a parabola, cut back where it would overshoot.
+/// The slopes of the monotone cubic interpolant: a weighted harmonic mean of the neighbouring chords (Fritsch and
+/// Butland, 1984), and at each end the slope of a parabola, limited so that it does not overshoot.
 inline std::vector<double> monotone_slopes(const std::vector<double>& x, const std::vector<double>& y) {
   const std::size_t last = y.size() - 1;
   const auto width = [&](std::size_t i) { return x[i + 1] - x[i]; };
@@ -73,7 +73,7 @@ inline std::vector<double> monotone_slopes(const std::vector<double>& x, const s
   return slopes;
 }
 
-/// The furthest that the cubic with these slopes at its ends strays beyond the values 0 and `rise` at 0 and 1.
+/// How far a cubic on [0, 1] with the given end slopes leaves the range between its end values, 0 and `rise`.
 inline double overshoot(double rise, double first_slope, double last_slope) {
   const double cubic = first_slope + last_slope - (2 * rise);
   const double quadratic = rise - first_slope - cubic;
@@ -88,12 +88,12 @@ inline double overshoot(double rise, double first_slope, double last_slope) {
   return most;
 }
 
-/// Whether the spline swings beyond the points by more than a smooth function would. `range` is that of the values.
+/// Whether the spline rings: it overshoots the points by more than a smooth function would. `range` is that of y.
 inline bool spline_rings(const std::vector<double>& x, const std::vector<double>& y, double range) {
-  // A peak may lie between two points. That of a sine with four points in a period exceeds them by 21% of their range.
+  // A peak may lie between two points. A sine with four points per period exceeds them by 21% of their range.
   constexpr double kAtPeak = 0.25;
-  // Where the points only rise or only fall, the spline of a step overshoots by 11%, and that of a Gaussian or a tanh
-  // by more than this only if it is sampled so coarsely that monotone cubics are as accurate.
+  // Where the points are monotone, the spline of a step overshoots by 11%. The spline of a Gaussian or a tanh exceeds
+  // this limit only if it is sampled so coarsely that monotone cubics are just as accurate.
   constexpr double kElsewhere = 0.01;
   const std::vector<double> slopes = spline_slopes(x, y);
   const std::size_t last = y.size() - 1;

@@ -31,10 +31,10 @@ enum class Interpolation : std::uint8_t {
   kStep  ///< y[i] holds from x[i] on
 };
 
-/// A function through some points, or one of its derivatives. Copies share their numbers.
+/// An interpolated function, or one of its derivatives. Copies share their data.
 class Table {
  public:
-  /// Without a kind, it takes `suitable_kind`.
+  /// Without a `kind`, the table takes `suitable_kind`.
   Table(const std::vector<double>& x, const std::vector<double>& y, Outside outside = Outside::kError,
         std::optional<Interpolation> kind = std::nullopt)
       : Table(joined(x, y, outside, kind ? *kind : suitable_kind(x, y))) {}
@@ -63,16 +63,8 @@ class Table {
 
   /// The least and greatest value between two arguments.
   [[nodiscard]] std::pair<double, double> range(double from, double to) const {
-    const detail::Stretch<double> found = pieces_->survey(from, from, to);
+    const detail::PieceBounds<double> found = pieces_->bounds_over(from, from, to);
     return {found.low, found.high};
-  }
-
-  /// The shortest distance over which the function could cross its whole range.
-  [[nodiscard]] double feature_width() const {
-    const auto [from, to] = domain();
-    const detail::Stretch<double> found = pieces_->survey(from, from, to);
-    if (!(found.high > found.low)) return to - from;
-    return std::min(to - from, (found.high - found.low) / std::max(-found.least_slope, found.most_slope));
   }
 
   /// Every number that defines the function.

@@ -215,7 +215,7 @@ struct BridgePlan {
       if (first != order.end()) is_own[*first] = true;
     }
     if (std::ranges::all_of(order, [&](int i) { return is_own[i] || !is_driven[i]; })) return is_own;
-    for (const Numbers& point : probe_points(size)) {
+    for (const Numbers& point : spot_check_points(size)) {
       const Numbers values = evaluate(gain_formulas, point[0], std::span(point).subspan(1));
       Eigen::MatrixXd matrix = Eigen::MatrixXd::Zero(size, monitors);
       for (std::size_t k = 0; k < gains.size(); ++k) matrix(gains[k].row, gains[k].column) = values[k];

@@ -1,4 +1,4 @@
-// What sparse.hpp and dense.hpp declare. Eigen's templates for it take long to compile.
+// The definitions of what sparse.hpp and dense.hpp declare. They stand apart because Eigen is slow to compile.
 #pragma once
 
 #include <Eigen/Eigenvalues>
@@ -53,15 +53,15 @@ CQTRAJ_LINKED Matrix multiply(const Matrix& left, const Matrix& right) {
   return left * right;
 }
 
-CQTRAJ_LINKED Eigen::MatrixXcd doubled(const Eigen::MatrixXcd& change) {
+CQTRAJ_LINKED Eigen::MatrixXcd with_exponent_doubled(const Eigen::MatrixXcd& change) {
   Eigen::MatrixXcd out = change * change;
   out += change + change;
   return out;
 }
 
 CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix) {
-  // Padé's approximant of exp is (even + odd) / (even - odd), so that of exp - 1 is 2 odd / (even - odd), which loses
-  // no slow rate. Of degree 7, it is exact to rounding up to this norm (Higham, 2005).
+  // The Padé approximant of exp is (even + odd) / (even - odd), so that of exp - 1 is 2 odd / (even - odd), which loses
+  // no slow rate to cancellation. At degree 7 it is exact to rounding up to this norm (Higham, 2005).
   constexpr int kDegree = 7;
   constexpr double kLargestNorm = 0.95;
   int halvings = 0;
@@ -82,7 +82,7 @@ CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix) {
   even -= odd;
   odd += odd;
   Eigen::MatrixXcd out = even.partialPivLu().solve(odd);
-  for (int i = 0; i < halvings; ++i) out = doubled(out);
+  for (int i = 0; i < halvings; ++i) out = with_exponent_doubled(out);
   return out;
 }
 
@@ -93,13 +93,14 @@ CQTRAJ_LINKED HermitianEigensystem hermitian_eigensystem(const Eigen::MatrixXcd&
 
 CQTRAJ_LINKED Eigensystem eigensystem(const Eigen::MatrixXcd& matrix) {
   const Eigen::Index size = matrix.rows();
+  // The floor keeps a zero matrix from being divided by zero.
   const double scale = std::max(matrix.cwiseAbs().maxCoeff(), 1e-300);
   const Eigen::ComplexSchur<Eigen::MatrixXcd> schur(Eigen::MatrixXcd(matrix / scale));
   const Eigen::MatrixXcd& upper = schur.matrixT();
   Eigensystem out{scale * upper.diagonal(), {}, {}, Eigen::MatrixXcd::Zero(size, size)};
   Eigen::MatrixXcd& triangle = out.triangle;
   for (Eigen::Index k = 0; k < size; ++k) {
-    // Back substitution. Between equal eigenvalues, a coupling that is only rounding is none.
+    // Back substitution. A coupling of a few roundings counts as zero, or equal eigenvalues would look defective.
     triangle.col(k).head(k) = upper.col(k).head(k);
     triangle(k, k) = 1;
     for (Eigen::Index i = k - 1; i >= 0; --i) {
@@ -118,6 +119,7 @@ CQTRAJ_LINKED Eigensystem eigensystem(const Eigen::MatrixXcd& matrix) {
 }
 
 CQTRAJ_LINKED std::vector<std::vector<int>> connected_levels(const Matrix& matrix) {
+  // Union-find, with path halving.
   std::vector<int> parent(matrix.rows());
   std::iota(parent.begin(), parent.end(), 0);
   const auto root = [&](int level) {
@@ -149,7 +151,7 @@ CQTRAJ_LINKED Eigen::MatrixXcd to_dense(const Matrix& matrix, double factor) {
   return Eigen::MatrixXcd(matrix) * factor;
 }
 CQTRAJ_LINKED Matrix to_sparse(const Eigen::MatrixXcd& matrix) {
-  // Eigen's own view squares the entries, and so loses the smallest.
+  // Eigen's sparseView() compares squared entries with zero, and so would drop those whose squares underflow.
   Matrix out(matrix.rows(), matrix.cols());
   for (Eigen::Index row = 0; row < matrix.rows(); ++row) {
     out.startVec(row);

@@ -14,7 +14,7 @@ struct HermitianEigensystem {
   Eigen::MatrixXcd vectors;  ///< as columns
 };
 
-/// It reads the lower triangle alone.
+/// Only the lower triangle of the matrix is read.
 CQTRAJ_LINKED HermitianEigensystem hermitian_eigensystem(const Eigen::MatrixXcd& matrix);
 
 /// A = V diag(values) V⁻¹, with columns of length 1.
@@ -29,15 +29,15 @@ struct Eigensystem {
 CQTRAJ_LINKED Eigensystem eigensystem(const Eigen::MatrixXcd& matrix);
 
 CQTRAJ_LINKED Eigen::MatrixXcd to_dense(const Matrix& matrix, double factor = 1);
-/// The block on one of the sets of `connected_levels`.
+/// The dense block of a matrix on one of the sets that `connected_levels` returns.
 CQTRAJ_LINKED Eigen::MatrixXcd block_of(const Matrix& matrix, const std::vector<int>& levels);
 CQTRAJ_LINKED Matrix to_sparse(const Eigen::MatrixXcd& matrix);
 
-// Exponentials are held as e^A - 1, which keeps slow rates beside fast ones.
+// Exponentials are held as e^A - 1, so that a slow rate is not rounded away beside the 1.
 
 /// e^A - 1, by Padé approximation and squaring. It needs no eigenvectors, so A may be defective.
 CQTRAJ_LINKED Eigen::MatrixXcd exp_minus_one(const Eigen::MatrixXcd& matrix);
 /// e^{2A} - 1, from e^A - 1.
-CQTRAJ_LINKED Eigen::MatrixXcd doubled(const Eigen::MatrixXcd& change);
+CQTRAJ_LINKED Eigen::MatrixXcd with_exponent_doubled(const Eigen::MatrixXcd& change);
 
 }  // namespace cqtraj::detail

@@ -11,12 +11,12 @@
 
 namespace cqtraj::detail {
 
-/// The most entries that a product of two operators may have.
+/// The most entries that a product of two operators may have. So many take about 4 GB.
 inline constexpr double kMaxProductEntries = 2e8;
 
 // Defined in definitions.hpp.
 CQTRAJ_LINKED Matrix identity(int dim);
-/// Entries at one place add up.
+/// Entries with the same row and column add up.
 CQTRAJ_LINKED Matrix from_triplets(int dim, const std::vector<Eigen::Triplet<Complex>>& entries);
 CQTRAJ_LINKED Matrix adjoint(const Matrix& matrix);
 /// a * left + b * right, without stored zeros.
@@ -24,7 +24,7 @@ CQTRAJ_LINKED Matrix combine(Complex a, const Matrix& left, Complex b, const Mat
 CQTRAJ_LINKED Matrix scaled(Complex factor, const Matrix& matrix);
 CQTRAJ_LINKED Matrix multiply(const Matrix& left, const Matrix& right);
 
-/// The sets of levels that the matrix connects, each in order.
+/// The connected components of the matrix's graph, each as a sorted list of levels.
 CQTRAJ_LINKED std::vector<std::vector<int>> connected_levels(const Matrix& matrix);
 
 template <class Visitor>
@@ -54,7 +54,8 @@ inline double norm_bound(const Matrix& matrix) {
          std::sqrt(*std::max_element(columns.begin(), columns.end()));
 }
 
-/// By power iteration. A bound from the entries can be ten times too high for a dense matrix.
+/// An estimate of the spectral radius, by power iteration. `norm_bound` can be ten times too high for a dense matrix.
+/// The estimate only steers choices of cost, so a dozen iterations are enough.
 inline double largest_rate(const Matrix& matrix) {
   std::vector<Complex> vector(matrix.rows());
   for (std::size_t i = 0; i < vector.size(); ++i) vector[i] = std::polar(1.0, static_cast<double>(i * i));

@@ -93,7 +93,7 @@ class Assembly {
     return static_cast<int>(found);
   }
 
-  /// Marks all that comes of the channel, errors too, with its index.
+  /// Reduces one channel. Everything that this adds to the model, and any error, is marked with the channel's index.
   void add_channel(const Channel& channel) {
     const std::size_t written = model_.written.size();
     const std::size_t requirements = model_.requirements.size();
@@ -137,7 +137,8 @@ class Assembly {
     model_.top_levels = std::move(levels);
   }
 
-  /// What moves continuously would pass any one value unseen, and is other than zero at nearly all times.
+  /// Refuses a trigger that tests a continuously moving quantity for equality, which it would pass between two steps,
+  /// or for being nonzero, which it is at almost all times.
   void refuse_exact_hits(const TriggerChannel& trigger) const {
     const auto moves = [&](const Expr& e) {
       const auto along = [&](const SparseVector& velocity, double time_rate) {

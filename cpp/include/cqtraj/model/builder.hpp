@@ -41,7 +41,7 @@ CQTRAJ_LINKED ComplexExpr expectation_of(const Operator& op, Description& descri
 /// Collects the parts of a model. `build` checks them, and throws InputError.
 class ModelBuilder {
  public:
-  /// Declares a classical variable that has no partner.
+  /// Declares a classical variable that is not one of a canonical pair.
   Expr variable(const std::string& name) {
     std::vector<std::string>& names = description_.variables;
     if (!declared_.insert(name).second) {

@@ -6,7 +6,7 @@
 
 #include "cqtraj/model/description.hpp"
 #include "cqtraj/model/model.hpp"
-#include "cqtraj/model/probe.hpp"
+#include "cqtraj/model/spot_check.hpp"
 
 namespace cqtraj::detail {
 
@@ -14,7 +14,8 @@ inline std::string quote(const std::string& label, const ComplexExpr& e) {
   return e.source.empty() ? label : text(label, " '", e.source, "'");
 }
 
-/// Checks pieces against a model's variables and dimension, and notes the expressions that it has seen.
+/// Checks parts of a description against a model's variables and dimension. It appends each expression to `written`, so
+/// that a run can name the expression if its value is not finite.
 class Checker {
  public:
   Checker(const Model& model, std::vector<Labelled>& written, int draws = 0)
@@ -36,6 +37,8 @@ class Checker {
     return e;
   }
 
+  /// The real part of an expression that has to be real. An imaginary part passes if rounding explains it: if it is
+  /// below 1e-13 of the real part, or about 1e-9 of its own terms. Where only a run can tell, the run checks it.
   Expr real(const ComplexExpr& e, const std::string& label) {
     complex(e, label);
     const Scaled imaginary = split_factor(e.im);
@@ -43,7 +46,7 @@ class Checker {
     if (e.is_real() || (imaginary.rest.same_as(real.rest) && std::abs(imaginary.factor / real.factor) < 1e-13))
       return e.re;
     const Residual residual{e.im, magnitude(e.im) + (1e-4 * abs(e.re))};
-    if (probe({on_real_domain(e.im), residual.scale}, model_.inputs(), draws_) != Verdict::kVanishes) {
+    if (spot_check({on_real_domain(e.im), residual.scale}, model_.inputs(), draws_) != SpotCheck::kVanishes) {
       throw InputError(text(quote(label, e), " must be real, but has an imaginary part"));
     }
     written_.push_back({quote(label, e) + " has an imaginary part here, so its real value",

@@ -1,10 +1,10 @@
-// Whether an energy has a step, whose force its derivative would miss.
+// Finds discontinuities in a classical Hamiltonian. The force there is infinite, and the derivative would miss it.
 #pragma once
 
 #include <cmath>
 #include <vector>
 
-#include "cqtraj/model/probe.hpp"
+#include "cqtraj/model/spot_check.hpp"
 
 namespace cqtraj::detail {
 
@@ -27,7 +27,8 @@ inline Expr part_that_can_jump(const Expr& energy, const std::vector<bool>& move
   })[0];
 }
 
-/// Negative where a function changes by more than its slope explains, from z - offset to z + offset.
+/// Negative where a function changes by more than its slope explains, from z - offset to z + offset. The slopes at the
+/// two ends are given four times their due, and the change is allowed a rounding of 1e-9 of the function's terms.
 inline Expr continuity_margin(const Expr& function, const SparseVector& offset) {
   const Expr allowed = (4 * abs(derivatives_along({function}, offset, 0)[0])) + (1e-9 * magnitude(function));
   const auto moved = [&](double side) {
@@ -40,23 +41,23 @@ inline Expr continuity_margin(const Expr& function, const SparseVector& offset) 
   return (ahead[1] + behind[1]) - abs(ahead[0] - behind[0]);
 }
 
-/// Follows a few rays from the origin to the edges of one switch, and looks for a step at each.
-class StepSearch {
+/// Follows four rays from the origin to where a switch changes sign, and tests the function for a discontinuity there.
+class DiscontinuitySearch {
  public:
-  StepSearch(const Expr& function, const std::vector<bool>& moves)
+  DiscontinuitySearch(const Expr& function, const std::vector<bool>& moves)
       : moves_(moves), tape_({function, magnitude(function)}, static_cast<int>(moves.size())), function_(tape_) {
-    const std::vector<std::vector<double>> points = probe_points(static_cast<int>(moves.size()));
+    const std::vector<std::vector<double>> points = spot_check_points(static_cast<int>(moves.size()));
     for (std::size_t k = 0; k < points.size(); k += points.size() / 4) bases_.push_back(points[k]);
   }
 
-  bool finds_step_at(const Expr& edge) {
+  bool finds_discontinuity_at(const Expr& edge) {
     const Tape tape({edge}, static_cast<int>(moves_.size()));
     Evaluator<double> side(tape);
     ray_ = variables_in({edge});
     std::erase_if(ray_, [&](int variable) { return !moves_[variable]; });
     for (const std::vector<double>& base : bases_) {
       base_ = point_ = base;
-      // From -2^90 through zero to 2^90, by factors of two.
+      // From -2^90 through zero to 2^90 by factors of two, which covers any system of units.
       double last = -0x1p90;
       bool was_below = run_at(side, last) < 0;
       for (int k = -360; k <= 361; k += 2) {
@@ -78,7 +79,8 @@ class StepSearch {
     return evaluator[0];
   }
 
-  /// A step stays as high when the gap across it shrinks a thousandfold.
+  /// Bisects down to the edge. Across a discontinuity, unlike across a steep slope, the function changes by just as
+  /// much when the distance shrinks a thousandfold.
   bool jumps_between(Evaluator<double>& side, double below, double above) {
     const double length = above - below;
     for (int i = 0; i < 50; ++i) (run_at(side, (below + above) / 2) < 0 ? below : above) = (below + above) / 2;
@@ -94,17 +96,17 @@ class StepSearch {
   Tape tape_;
   Evaluator<double> function_;
   std::vector<std::vector<double>> bases_;
-  std::vector<int> ray_;  ///< the variables that it scales
+  std::vector<int> ray_;  ///< the variables that change along the ray
   std::vector<double> base_;
   std::vector<double> point_;
 };
 
-inline bool shows_step(const Expr& function, const std::vector<bool>& moves) {
-  StepSearch search(function, moves);
+inline bool shows_discontinuity(const Expr& function, const std::vector<bool>& moves) {
+  DiscontinuitySearch search(function, moves);
   const std::vector<Expr> parts = subexpressions({function});
   return std::any_of(parts.begin(), parts.end(), [&](const Expr& e) {
     return sides_of(e.op()) != nullptr && e.op() != Op::kEqual && e.uses(kUsesVariable) &&
-           search.finds_step_at(switch_of(e));
+           search.finds_discontinuity_at(switch_of(e));
   });
 }
 

@@ -47,7 +47,7 @@ class ContinuousReduction {
     const std::vector<RateMode> modes = draft_.positive_modes(block, complaint, rounding);
     const std::vector<Labelled> written(model_.written.begin() + earlier, model_.written.end());
     for (std::size_t k = 0; k < modes.size(); ++k) {
-      // A trade-off that is just met leaves only rounding for the last modes.
+      // If the trade-off is saturated, the last modes have rates that are only rounding, and need no monitor.
       if (modes[k].rate.is_constant() && modes[k].rate.value() <= 1e-10 * block[k][k].re.value()) continue;
       const Expr root = sqrt(max(modes[k].rate, 0));
       MonitorChannel channel{source_, OperatorSum(model_.dim), {}, 1, written};

@@ -35,7 +35,7 @@ struct Kick {
   Components shift = {};
   Components flow = {};
   std::optional<ComplexExpr> duration = {};
-  std::vector<Draw> draws = {};  ///< Expr::draw(i) has the law draws[i]
+  std::vector<Draw> draws = {};  ///< Expr::draw(i) has the distribution draws[i]
 };
 
 /// Fires at rate * <L†L>, applies L, and kicks.
@@ -75,15 +75,14 @@ struct Heterodyne {
   ComplexExpr efficiency = 1;
 };
 
-/// Adds h to the Hamiltonian, and its force to the classical variables, with the noise and collapse that must come with
-/// it.
+/// Adds h to the Hamiltonian and its force to the classical variables, with the noise and collapse that this requires.
 struct BackReaction {
   Operator op;
   Components noise = {};  ///< σ in dz = <F> dt + σ dW
   ComplexExpr efficiency = 1;
 };
 
-/// Adds h to the Hamiltonian, and the expectation of its force to the drift. That is not linear in the state.
+/// Adds h to the Hamiltonian, and the expectation of its force to the drift. The dynamics are then nonlinear in ρ.
 struct MeanField {
   Operator op;
 };
@@ -91,7 +90,7 @@ struct MeanField {
 /// Whenever the condition turns true, and at the start if it is true then, one of the jumps fires.
 struct Trigger {
   ComplexExpr when;
-  std::vector<Jump> jumps = {};  ///< their W L†L add up to 1
+  std::vector<Jump> jumps = {};  ///< the sum of their rate × L†L must be the identity
   bool stop = false;             ///< whether z and the ket then stay as they are
 };
 

@@ -1,4 +1,4 @@
-// A model while it is put together, with the checks that its parts share.
+// A model under construction, with the checks that the reductions of its channels share.
 #pragma once
 
 #include <algorithm>
@@ -28,10 +28,11 @@ class Draft {
     is_paired_[q] = is_paired_[p] = true;
   }
 
-  /// A margin that may cancel down to rounding comes with the `sources` that it is computed from.
+  /// Requires margin >= 0. If bounds cannot prove that, every trajectory checks it. `weight` is as in Requirement. For
+  /// a margin that may cancel down to rounding, `sources` are the expressions that it is computed from.
   void require(const Expr& margin, const std::string& complaint, double weight = 0,
                const std::vector<Expr>& sources = {}) {
-    // Whether so small a rate matters depends on the length of the run, so it is judged there.
+    // Whether a negative rate of under 1e-12 matters depends on the length of the run, so the planner judges it.
     const double undecided = weight > 0 ? 1e-12 / weight : 0;
     if (margin.is_constant() && margin.value() < -undecided) throw InputError(complaint);
     if (global_bounds(margin).low >= 0) return;
@@ -51,7 +52,7 @@ class Draft {
   void require_zero(const Residual& residual, const std::string& complaint) {
     if (residual.value.is(0)) return;
     const Residual certain{on_real_domain(residual.value), residual.scale, residual.rounding};
-    if (probe(certain, model_.inputs()) == Verdict::kDiffers) throw InputError(complaint);
+    if (spot_check(certain, model_.inputs()) == SpotCheck::kDiffers) throw InputError(complaint);
     require(residual.margin(), complaint, 0, {residual.value});
   }
 
@@ -65,6 +66,7 @@ class Draft {
     return op;
   }
 
+  /// The velocities that Hamilton's equations give for an energy.
   SparseVector hamiltonian_flow(const ComplexExpr& energy, const std::string& label, std::vector<Labelled>& written) {
     const Expr h = Checker(model_, written).real(energy, label);
     is_paired_.resize(model_.inputs());
@@ -76,13 +78,13 @@ class Draft {
     }
     const std::string name = text("a derivative of ", quote(label, energy));
     for (const auto& [variable, value] : velocity) written.push_back({name, value});
-    if (const Expr edged = part_that_can_jump(h, is_paired_); !edged.is(0)) {
+    if (const Expr may_jump = part_that_can_jump(h, is_paired_); !may_jump.is(0)) {
       const std::string complaint = quote(label, energy) + " has a step, where its force would be infinite; " +
                                     "smooth it, for example with tanh";
-      if (shows_step(edged, is_paired_)) throw InputError(complaint);
-      std::vector<int> canonical = variables_in({edged});
+      if (shows_discontinuity(may_jump, is_paired_)) throw InputError(complaint);
+      std::vector<int> canonical = variables_in({may_jump});
       std::erase_if(canonical, [this](int variable) { return !is_paired_[variable]; });
-      model_.continuities.push_back({complaint, edged, canonical});
+      model_.continuities.push_back({complaint, may_jump, canonical});
     }
     return velocity;
   }
@@ -121,6 +123,8 @@ class Draft {
     for (std::size_t a = 0; a < size; ++a) {
       for (std::size_t b = 0; b <= a; ++b) {
         const ComplexExpr difference = matrix[a][b] - conj(matrix[b][a]);
+        // An entry that should vanish may hold the rounding of the diagonal entries in its row and column. The factor
+        // undoes the 1e-9 by which a Residual multiplies its scale.
         const Expr scale = magnitude(matrix[a][b].re) + magnitude(matrix[a][b].im) +
                            (std::min(1.0, 1e9 * rounding) * sqrt(abs(matrix[a][a].re * matrix[b][b].re)));
         for (const Expr& part : {difference.re, difference.im}) {
@@ -132,6 +136,7 @@ class Draft {
     return constant;
   }
 
+  /// The modes of a rate matrix that may vary, with the requirement that it is positive semidefinite.
   std::vector<RateMode> positive_modes(const RateMatrix& matrix, const std::string& complaint, double rounding,
                                        double weight = 0) {
     std::vector<Expr> margins;
@@ -147,7 +152,7 @@ class Draft {
  private:
   Model& model_;
   Checker check_{model_, model_.written};
-  /// For each variable of a pair: the one that a slope in it drives, and the sign in Hamilton's equation.
+  /// For each variable of a pair: its partner, and the sign with which ∂H/∂variable enters the partner's velocity.
   std::map<int, std::pair<int, int>> partners_;
   std::vector<bool> is_paired_;
 };

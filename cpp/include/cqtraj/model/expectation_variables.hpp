@@ -9,7 +9,8 @@
 
 namespace cqtraj::detail {
 
-/// That of a Hermitian matrix. M and -M share one.
+/// The variable that holds the expectation of a Hermitian matrix, which is added to `known` if it is new. `declared` is
+/// the index of the first such variable. M and -M share one variable.
 inline Expr expectation_among(std::vector<Matrix>& known, int declared, const Matrix& hermitian) {
   if (hermitian.nonZeros() == 0) return 0;
   if (is_uniform(hermitian)) return hermitian.coeff(0, 0).real();
@@ -26,7 +27,7 @@ inline Expr expectation_among(std::vector<Matrix>& known, int declared, const Ma
   return sign * Expr::variable(declared + static_cast<int>(place));
 }
 
-/// The indices of those that some expressions read.
+/// The indices of the expectation variables that the roots read.
 inline std::vector<int> expectations_in(const std::vector<Expr>& roots, const Model& model) {
   std::vector<int> found = variables_in(roots);
   std::erase_if(found, [&](int variable) { return variable < model.declared(); });

@@ -27,7 +27,7 @@ CQTRAJ_LINKED ComplexExpr expectation_of(const Operator& op, Description& descri
   return total;
 }
 
-/// Those that the motion reads.
+/// The expectation variables that the dynamics depend on.
 inline std::vector<int> acting_expectations(const Model& model) {
   std::vector<Expr> read = model.velocity;
   append(read, model.hamiltonian.varying_coefficients());

@@ -6,7 +6,7 @@
 #include "cqtraj/expr/bounds.hpp"
 #include "cqtraj/model/operator_sum.hpp"
 #include "cqtraj/model/precision.hpp"
-#include "cqtraj/model/probe.hpp"
+#include "cqtraj/model/spot_check.hpp"
 
 namespace cqtraj::detail {
 
@@ -16,7 +16,7 @@ inline Matrix hermitian_part(const Matrix& matrix) { return combine(0.5, matrix,
 /// (M - M†) / 2i.
 inline Matrix skew_part(const Matrix& matrix) { return combine({0, -0.5}, matrix, {0, 0.5}, adjoint(matrix)); }
 
-/// The same, without the entries that rounding explains, or printing to ten digits.
+/// The skew part without the entries that come from rounding, or from a matrix that was printed to ten digits.
 inline Matrix significant_skew_part(const Matrix& matrix, double rounding) {
   Matrix out = skew_part(matrix);
   const double floor = rounding * largest_entry(matrix);
@@ -26,14 +26,13 @@ inline Matrix significant_skew_part(const Matrix& matrix, double rounding) {
   return out;
 }
 
-/// The size of what that leaves out, as far as the coefficients have bounds.
+/// The size of the entries that `significant_skew_part` leaves out of an operator.
 inline double neglected_skew(const OperatorSum& op, double rounding) {
   double total = 0;
   for (const OperatorSum::Part& part : op.parts()) {
     const double size =
         largest_entry(combine(1, skew_part(part.matrix), -1, significant_skew_part(part.matrix, rounding)));
-    const double bound = size > 0 ? global_bounds(part.coefficient).magnitude() : 0;
-    total += size * (bound < 1e100 ? bound : 1);
+    if (size > 0) total += size * bound_or_one(part.coefficient);
   }
   return total;
 }
@@ -47,6 +46,7 @@ inline std::vector<Residual> hermiticity_residuals(const OperatorSum& op, double
         a, [&](int row, int column, Complex value) { total += (std::conj(value) * b.coeff(row, column)).real(); });
     return total;
   };
+  // Gram-Schmidt. A coordinate or a remainder that rounding or ten printed digits explain counts as zero.
   std::vector<Matrix> basis;
   std::vector<Residual> residuals;
   for (const OperatorSum::Part& part : op.parts()) {

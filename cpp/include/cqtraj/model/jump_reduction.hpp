@@ -19,6 +19,7 @@ class JumpReduction {
     const OperatorSum op = check_.op(jump.op, label + ".operator");
     const Expr rate = check_.real(jump.rate, label + ".rate");
     const OperatorSum square = op.adjoint_times(op);
+    // A rate such as 1 - cos² - sin² may fall below zero by a few roundings of its terms.
     draft_.require(rate + (16 * kEpsilon * rounding_scale(rate)),
                    text(quote(label + ".rate", jump.rate), " is negative"), weight_of(square));
     model_.decay.add(rate, square);
@@ -74,6 +75,7 @@ class JumpReduction {
     channel.when = is_comparison(when) ? when : where(when, 1, 0);
     OperatorSum excess(model_.dim);
     excess.add(-1, identity(model_.dim));
+    // This allows for matrices that were printed to ten digits.
     double rounding = 1e-9;
     for (const Jump& jump : trigger.jumps.empty() ? std::vector{Jump{{ComplexExpr(1)}}} : trigger.jumps) {
       const std::string name = text(label, ".jumps[", channel.jumps.size(), "]");
@@ -84,7 +86,7 @@ class JumpReduction {
       rounding = std::max(rounding, rounding_of(jump.op));
       channel.jumps.push_back({source_, op, rate, move_of(jump.kick, name)});
     }
-    // What varies is checked at each firing.
+    // A sum that varies is checked at each firing instead.
     if (excess.varying_coefficients().empty() && !excess.empty() &&
         largest_entry(excess.parts()[0].matrix) > rounding) {
       throw InputError(text(label,
@@ -118,12 +120,9 @@ class JumpReduction {
   }
 
   /// A bound on the norm of L†L, or 1 if its coefficients have none.
-  static double weight_of(const OperatorSum& square) {
-    const double bound = global_bounds(square.norm_bound()).high;
-    return bound < 1e100 ? bound : 1;
-  }
+  static double weight_of(const OperatorSum& square) { return bound_or_one(square.norm_bound()); }
 
-  /// Zero for a rate that cannot be negative, so that nothing is checked as it runs.
+  /// The size of a rate's terms. It is 0 if the rate cannot be negative, so that a run has nothing to check.
   static Expr rounding_scale(const Expr& rate) { return global_bounds(rate).low < 0 ? magnitude(rate) : 0; }
 
   Draft& draft_;

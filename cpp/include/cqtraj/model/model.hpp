@@ -24,7 +24,8 @@ struct Labelled {
 struct Requirement {
   Fault complaint;
   Expr margin;  ///< negative where it fails
-  /// If the margin is a rate: the norm of what it multiplies. It may then fall below zero by too little to matter.
+  /// For a margin that is a rate, the norm of the L†L that it multiplies, and otherwise 0. Such a margin may be
+  /// negative by so little that it makes no difference over the run.
   double weight = 0;
 };
 
@@ -32,10 +33,10 @@ struct Requirement {
 struct Continuity {
   Fault complaint;
   Expr energy;
-  std::vector<int> variables;  ///< the canonical ones that it reads
+  std::vector<int> variables;  ///< the canonical variables that the energy reads
 };
 
-/// A rate or a frequency that was taken for rounding, and left out. A run says so if it is long enough to feel it.
+/// A rate or a frequency that was taken for rounding, and left out. A run that is long enough to feel it is refused.
 struct Neglected {
   std::string what;
   double size;
@@ -58,7 +59,7 @@ struct Move {
 };
 
 struct JumpChannel {
-  int source = 0;  ///< its place among the channels as they were added
+  int source = 0;  ///< the index of the channel that the user wrote
   OperatorSum op;
   Expr rate;
   Move move;
@@ -83,9 +84,9 @@ struct TriggerChannel {
 
 /// The state that is conditioned on the record, as further classical variables after the named ones.
 struct Observer {
-  std::vector<int> coordinates;  ///< of the density matrix, that they hold
-  std::vector<Expr> start;       ///< of each, in terms of the others
-  std::map<int, Expr> inputs;    ///< what has become of the estimates and expectations that an expression may read
+  std::vector<int> coordinates;  ///< the real coordinates of the density matrix that these variables hold
+  std::vector<Expr> start;       ///< the starting value of each, as a function of the named variables
+  std::map<int, Expr> inputs;    ///< the replacement of each estimate and expectation that an expression may read
 };
 
 }  // namespace detail
@@ -93,9 +94,9 @@ struct Observer {
 /// Made by ModelBuilder. Its fields are for the engine, and are no part of the stable interface.
 struct Model {
   std::vector<std::string> variables;
-  std::vector<double> parameters;  ///< the values at which it was checked, of the parameters that are leaves
+  std::vector<double> parameters;  ///< for the parameters that are leaves, the values at which the model was checked
   int dim = 1;
-  bool compares_copies = false;  ///< whether its outputs are small differences between copies of the ket
+  bool compares_copies = false;  ///< whether the outputs are small differences between copies of the ket
   std::vector<Expr> velocity;    ///< of each variable between jumps
   detail::OperatorSum hamiltonian;
   detail::OperatorSum decay;  ///< the sum of W L†L over the jump channels
@@ -103,38 +104,40 @@ struct Model {
   std::vector<detail::MonitorChannel> monitors;
   std::vector<detail::TriggerChannel> triggers;
   /// Hermitian matrices. In an expression, the mean of each in the conditioned state is a further variable after the
-  /// declared ones. A plan has none: it turns them into an observer, or into expectations.
+  /// declared ones. The model of a plan has none left: `with_observer` turns them into an observer or into
+  /// expectations.
   std::vector<Matrix> estimates;
-  /// Likewise after those, for the mean in the trajectory's own ket.
+  /// Hermitian matrices whose means in the trajectory's own ket are the variables after the estimates.
   std::vector<Matrix> expectations;
-  int named_expectations = 0;  ///< the first so many were asked for, and the others come of a MeanField
+  int named_expectations = 0;  ///< how many of them the user asked for; the later ones come from a MeanField
   detail::Observer observer;
-  std::vector<int> acting;      ///< the variables among those means that act on the motion, which is then not linear
+  std::vector<int> acting;      ///< the estimates and expectations that the dynamics depend on, as variables
   std::vector<int> top_levels;  ///< where a truncated space is cut off
   std::vector<detail::Requirement> requirements;
   std::vector<detail::Continuity> continuities;
   std::vector<detail::Neglected> neglected;
-  std::vector<detail::Labelled> written;  ///< all that acts between jumps
+  std::vector<detail::Labelled> written;  ///< the user's expressions that act between jumps
 
+  /// The number of variables that the user declared.
   [[nodiscard]] int named() const { return static_cast<int>(variables.size()); }
-  /// The classical variables, with those of the observer.
+  /// The number of classical variables, including those of the observer.
   [[nodiscard]] int declared() const { return named() + static_cast<int>(observer.start.size()); }
   [[nodiscard]] std::string name_of(std::size_t variable) const {
     return variable < variables.size() ? variables[variable] : "behind the estimates";
   }
   [[nodiscard]] int first_expectation() const { return declared() + static_cast<int>(estimates.size()); }
-  /// The variables that an expression may read.
+  /// The number of variables that an expression may read.
   [[nodiscard]] int inputs() const { return first_expectation() + static_cast<int>(expectations.size()); }
-  /// Those that a trajectory carries.
+  /// The number of variables that a trajectory carries.
   [[nodiscard]] int size() const { return acting.empty() ? declared() : inputs(); }
 
-  /// With those of the triggers.
+  /// The jump channels, followed by the jumps of the triggers.
   [[nodiscard]] std::vector<const detail::JumpChannel*> all_jumps() const {
     return jumps_of<const detail::JumpChannel>(*this);
   }
   [[nodiscard]] std::vector<detail::JumpChannel*> all_jumps() { return jumps_of<detail::JumpChannel>(*this); }
 
-  /// Replaces every expression. `change` maps a list of them to a list.
+  /// Replaces every expression of the model. `change` maps the list of all expressions to their replacements.
   template <class Change>
   void rewrite(Change change) {
     std::vector<Expr> all;

@@ -100,7 +100,7 @@ class OperatorSum {
  private:
   int dim_;
   std::vector<Part> parts_;
-  ByFingerprint<std::size_t> places_;  ///< of each coefficient among the parts
+  ByFingerprint<std::size_t> places_;  ///< the index in `parts_` of each coefficient
 };
 
 }  // namespace cqtraj::detail

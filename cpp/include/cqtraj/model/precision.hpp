@@ -1,4 +1,4 @@
-// The precision that numbers came in, which decides how much of an asymmetry rounding can explain.
+// Whether input came in single or double precision, which decides how much asymmetry in it rounding can explain.
 #pragma once
 
 #include <cmath>
@@ -9,8 +9,9 @@
 
 namespace cqtraj::detail {
 
-/// Reads it off the numbers themselves, since they have often been converted on the way.
-class Precision {
+/// Infers the precision from the digits of the numbers, since their type has often been converted on the way. They
+/// count as single precision if all fit into a float's 24 bits, and some need more than 20.
+class InputPrecision {
  public:
   void add(Complex number) {
     for (const double part : {number.real(), number.imag()}) {
@@ -18,7 +19,7 @@ class Precision {
       const double fraction = std::frexp(std::abs(part), &exponent);
       fits_single_ &= std::fmod(fraction, 0x1p-24) == 0;
       if (!fits_single_ || std::fmod(fraction, 0x1p-20) == 0) continue;
-      // A round number such as 1e10 may need all the digits of a float by chance.
+      // A round number such as 1e10 may need all the bits of a float by chance, so it takes three integers to decide.
       if (long_numbers_.size() < 3) long_numbers_.insert(fraction);
       has_long_fraction_ |= part != std::floor(part);
     }
@@ -37,11 +38,11 @@ class Precision {
   std::set<double> long_numbers_;
 };
 
-/// That of the coarsest matrix among the terms.
+/// The relative rounding of the least precise matrix among the terms.
 inline double rounding_of(const Operator& terms) {
-  double worst = Precision::kOfDoubles;
+  double worst = InputPrecision::kOfDoubles;
   for (const Term& term : terms) {
-    Precision precision;
+    InputPrecision precision;
     for_each_entry(term.matrix, [&](int, int, Complex value) { precision.add(value); });
     worst = std::max(worst, precision.rounding());
   }
@@ -49,7 +50,7 @@ inline double rounding_of(const Operator& terms) {
 }
 
 inline double rounding_of(const std::vector<std::vector<ComplexExpr>>& matrix) {
-  Precision precision;
+  InputPrecision precision;
   for (const std::vector<ComplexExpr>& row : matrix) {
     for (const ComplexExpr& entry : row) {
       if (entry.is_constant()) precision.add({entry.re.value(), entry.im.value()});

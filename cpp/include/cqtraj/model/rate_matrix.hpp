@@ -18,7 +18,7 @@ struct RateMode {
   std::vector<ComplexExpr> mix;  ///< the weight of each operator
 };
 
-/// The eigenvectors of a constant matrix. `neglected` gets the size of a negative eigenvalue that rounding explains.
+/// The eigenmodes of a constant matrix. `neglected` gets the size of any negative eigenvalue that rounding explains.
 inline std::vector<RateMode> constant_modes(const RateMatrix& rates, const std::string& label, double& neglected) {
   const int size = static_cast<int>(rates.size());
   Eigen::MatrixXcd matrix(size, size);
@@ -41,11 +41,12 @@ inline std::vector<RateMode> constant_modes(const RateMatrix& rates, const std::
   return modes;
 }
 
-/// The columns of W = C D C†, for a matrix that varies. Any such split gives the same master equation.
+/// The columns of the Cholesky factorisation W = C D C†, for a matrix that varies. Any such split gives the same master
+/// equation.
 /// `margins` gets quantities that are all non-negative exactly where W is positive semidefinite.
 inline std::vector<RateMode> varying_modes(RateMatrix rest, std::vector<Expr>& margins, double rounding = 0) {
   const std::size_t size = rest.size();
-  // Raising the diagonal a little keeps the factorisation stable where W is singular.
+  // Raising the diagonal by far more than its rounding keeps the factorisation stable where W is singular.
   for (std::size_t a = 0; a < size; ++a) rest[a][a] = (1 + std::max(1e-11, rounding)) * rest[a][a].re;
   std::vector<RateMode> modes;
   for (std::size_t k = 0; k < size; ++k) {
@@ -76,6 +77,7 @@ inline double least_factor(const RateMatrix& matrix, std::size_t leading) {
     varying_modes(scaled, margins);
     return std::all_of(margins.begin(), margins.end(), [](const Expr& margin) { return margin.value() >= 0; });
   };
+  // Bisection of the logarithm, to more digits than a message prints.
   double low = 1;
   double high = 1e100;
   if (!suffices(high)) return kInfinity;

@@ -17,7 +17,7 @@
 
 namespace cqtraj {
 
-/// A density matrix that is not diagonal may span at most so many levels.
+/// The most levels among which a density matrix may have coherences. They are diagonalised as one dense block.
 inline constexpr int kMaxMixedLevels = 4096;
 
 /// A ket, or a density matrix as a mixture of its eigenvectors. Either is normalised.
@@ -69,7 +69,7 @@ class QuantumState {
     if (formulas_.empty()) throw InputError("the quantum state is zero, and cannot be normalised");
   }
 
-  /// For such a ket, the real and imaginary part at each occupied level. Otherwise it is empty.
+  /// For a ket that depends on z: the real and the imaginary part at each occupied level. Empty for any other state.
   [[nodiscard]] const std::vector<Expr>& formulas() const { return formulas_; }
   [[nodiscard]] int dim() const { return dim_; }
   [[nodiscard]] const std::vector<Ket>& kets() const { return kets_; }
@@ -85,7 +85,7 @@ class QuantumState {
   /// The probability of each ket and all before it.
   [[nodiscard]] const std::vector<double>& cumulative() const { return cumulative_; }
 
-  /// The same state on so many copies of the space, with equal amplitudes in all. It is for a state without formulas.
+  /// The state repeated on several copies of the space, with equal amplitudes in all. It must have no formulas.
   [[nodiscard]] QuantumState on_copies(int copies) const {
     QuantumState out = *this;
     out.dim_ *= copies;
@@ -106,7 +106,7 @@ class QuantumState {
   }
 
  private:
-  /// What an ODE solver at its usual tolerance, or single precision, leaves wrong in a density matrix, over its trace.
+  /// The error, relative to the trace, that an ODE solver's usual tolerance or single precision leaves in a matrix.
   static constexpr double kTolerance = 3e-5;
 
   void add(double weight, Ket ket) {
@@ -160,7 +160,7 @@ class QuantumState {
   }
 
   int dim_;
-  double negative_ = 0;  ///< the size of all negative eigenvalues together
+  double negative_ = 0;  ///< the sum of the magnitudes of the negative eigenvalues
   std::vector<Ket> kets_;
   std::vector<double> cumulative_;  ///< the probability of each ket and all before it
   std::vector<Expr> formulas_;

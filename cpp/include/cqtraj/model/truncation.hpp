@@ -9,8 +9,9 @@
 
 namespace cqtraj::detail {
 
-/// How many of a subsystem's last levels an operator would raise out of the space, had it not been cut off.
-/// Under a symmetry, such as the parity that a² keeps, those may be full while the very last is empty.
+/// How many of a subsystem's last levels to watch: those from which an operator would lead out of the space, had it not
+/// been truncated. Under a symmetry, such as the parity that a² conserves, they may be full while the very last level
+/// is empty.
 inline int depth_of_top(const std::vector<const OperatorSum*>& operators, int size, int stride) {
   int depth = 1;
   int period = 0;
@@ -31,7 +32,7 @@ inline int depth_of_top(const std::vector<const OperatorSum*>& operators, int si
   return std::max(depth, period < size - 1 ? period : 1);
 }
 
-/// The top of each subsystem that is larger than a qubit, or the last level if none is.
+/// The levels in which any subsystem larger than a qubit is at its top, and always the very last level.
 inline std::vector<int> top_of_subsystems(const Model& model, const std::vector<int>& dims) {
   std::vector<const OperatorSum*> operators = {&model.hamiltonian};
   for (const JumpChannel& jump : model.jumps) operators.push_back(&jump.op);

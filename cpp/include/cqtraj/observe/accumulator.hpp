@@ -6,9 +6,10 @@
 //   plan(request, compiler)   the outputs of its kind that a request asks for; see planner/readout.hpp
 //   Accumulator<P>            made from the struct and an OutputContext
 //
-// For the run's check, `plan` also asks for a table, and the output notes in it what each checked trajectory
-// contributes. One that needs only the sample at hand has a method `note(sample, checked lanes, context)`. One that
-// needs whole trajectories does it in its accumulator, and says so with `kPasses`.
+// For the run's check of its own bias (check_plan.hpp), `plan` also asks for a table, in which the output notes what
+// each checked trajectory contributes. An output that needs only the current sample for this has a method `note(sample,
+// checked lanes, context)`. An output that needs whole trajectories takes the notes in its accumulator, and declares
+// `kPasses`, so that the check's other runs get that accumulator too.
 #pragma once
 
 #include <atomic>
@@ -30,17 +31,17 @@ struct Quantity {
   int parts;
 };
 
-/// How the moments are added up, quickest first. Each way can tell afterwards whether it was enough.
+/// How the moments are summed, quickest first. If one way proves inadequate for a block, the next is used.
 enum class Summation : std::uint8_t {
-  kPiecewise,  ///< from polynomials, if the columns are such
+  kPiecewise,  ///< from the coefficients, if the values are polynomials in time between jumps
   kSampled,    ///< from the values at the output times
-  kChecked     ///< and with each value checked, to find the one that spoilt the sums
+  kValidated   ///< the same, testing each value, to find the trajectory that made the sums overflow or NaN
 };
 
-/// The runs of a trajectory in which an output has an accumulator. Without `kPasses`, it is only the run's own.
+/// In which runs of a trajectory an output has an accumulator. Without `kPasses`, it has one only in the main run.
 enum class Passes : std::uint8_t { kAll, kFinerOnly };
 
-/// The trajectories that are about to run: so many of one group, from the first on.
+/// The trajectories that are about to run: `count` members of one group, starting with the index `first`.
 struct BlockStart {
   std::uint64_t first;
   std::uint64_t count;
@@ -53,18 +54,18 @@ template <Packs P>
 struct OutputContext {
   const Plan& plan;
   const std::vector<Form>& forms;
-  const std::vector<std::string>& labels;  ///< of each value, for messages
-  const Lanes<P>* values;                  ///< of the readout's tape, at the current sample
+  const std::vector<std::string>& labels;  ///< the name of each value, for messages
+  const Lanes<P>* values;                  ///< the outputs of the readout's tape, at the current sample
   LaneKet& ket;                            ///< scratch
   Steps steps;
   Notebook& notebook;
-  std::atomic<std::uint64_t>& event_bytes;  ///< that all threads have used for events
+  std::atomic<std::uint64_t>& event_bytes;  ///< the memory that all threads have used for events
 
   [[nodiscard]] Complex value_of(const Quantity& quantity, int lane) const {
     return {values[quantity.output][lane], quantity.parts == 2 ? values[quantity.output + 1][lane] : 0};
   }
 
-  /// Fails the trajectory of the first of these lanes, for its value with the given index.
+  /// Throws the error for the trajectory in the first of these lanes. `value` is the index of the offending value.
   [[noreturn, gnu::cold]] void fail(const Batch<P>& batch, const Sample<P>& sample, Mask lanes, int value,
                                     const char* complaint) const {
     const int lane = first_lane(lanes);
@@ -82,9 +83,9 @@ class Accumulator {
   Accumulator& operator=(const Accumulator&) = delete;
   virtual ~Accumulator() = default;
 
-  /// Returns whether it takes samples and jumps in this block.
+  /// Returns whether the accumulator wants samples and jumps in this block.
   virtual bool begin(const BlockStart& /*block*/) { return true; }
-  /// As for a Listener. Only one that takes samples may ask for them.
+  /// Returns the lanes whose samples are wanted, as a Listener does. It must return none if `begin` returned false.
   virtual Mask on_steps(Batch<P>& /*batch*/, Mask lanes, const Passed<P>& /*passed*/) { return lanes; }
   virtual void on_output(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) {}
   virtual void on_tick(Batch<P>& /*batch*/, const Sample<P>& /*sample*/) {}
@@ -92,9 +93,9 @@ class Accumulator {
   virtual void on_progress(const Sample<P>& /*sample*/) {}
   virtual void on_jumps(Batch<P>& /*batch*/, const Jumps<P>& /*jumps*/) {}
   virtual void on_finish(Batch<P>& /*batch*/, Mask /*lanes*/) {}
-  /// Deals with the finished trajectories that it still holds.
+  /// Processes the finished trajectories that the accumulator still holds.
   virtual void flush() {}
-  /// Hands over its sums, and forgets them. Returns false if the block has to be run again in a surer way.
+  /// Hands over the sums, and resets them. Returns false if the block has to run again with the next Summation.
   virtual bool end(BlockSums& sums) = 0;
 };
 

@@ -18,7 +18,7 @@ struct Axis {
 
   [[nodiscard]] std::size_t bins() const { return edges.points().size() - 1; }
 
-  /// The bins of values between the outer edges.
+  /// The index of each value's bin. The values must lie between the outer edges.
   template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Lanes<P>& x) const {
     return min(edges.count_up_to(x), size) - 1;
@@ -32,7 +32,7 @@ struct Binning {
   /// One bin, which holds everything.
   Binning() = default;
 
-  /// It reserves the memory for so many numbers in each bin.
+  /// Checks the edges, and reserves the memory for `numbers` doubles in each bin.
   template <class Compiler>
   Binning(const std::vector<std::pair<Expr, std::vector<double>>>& given, double numbers, const std::string& label,
           Compiler& compiler) {
@@ -48,7 +48,7 @@ struct Binning {
     bins = static_cast<std::size_t>(count);
   }
 
-  /// The last variable counts fastest, and one further bin stands for all that is outside.
+  /// The flat index of each lane's bin. The last variable varies fastest, and the index `bins` means outside.
   template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Lanes<P> find(const Sample<P>& sample) const {
     Mask inside = Lanes<P>::kAll;

@@ -17,7 +17,7 @@ class BlockListener : public Listener<P> {
   virtual void begin(const BlockStart& block) = 0;
   /// After the trajectories have run, and before their notes are read.
   virtual void flush() = 0;
-  /// Returns false if the block has to be run again in a surer way.
+  /// Returns false if the block has to run again with the next Summation.
   virtual bool end(BlockSums& sums) = 0;
 };
 

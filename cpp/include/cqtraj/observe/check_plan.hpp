@@ -33,11 +33,11 @@ struct ForCheckSteps : std::array<T, kCheckSteps.size()> {
 
 /// The numbers that one output notes of each checked trajectory.
 struct CheckedTable {
-  /// With the midpoint m of a pair's two values, and its estimate b of the bias, each cell of the result has:
-  enum Form : std::uint8_t {
+  /// What is summed for each cell, in terms of the midpoint m of a pair's two values and its estimate b of the bias.
+  enum Summary : std::uint8_t {
     kMoments,  ///< two WeightedMoments of m, with the weights b and 1
-    /// Four, for values that come with weights. Those are the two above with both weights times the pair's mean
-    /// weight w, and then two with the weights 1 and the bias of w. A row has the weight, and then the value.
+    /// Four WeightedMoments of m, for values that come with weights. With the pair's mean weight w, their weights are
+    /// w b, w, 1 and the bias of w. A row of notes has the weight and then the value.
     kWeightedMoments,
     kMeans,       ///< the sums of b and of b². A further cell in each row counts the pairs
     kSparseMeans  ///< the same, for a table in which a trajectory touches few cells
@@ -51,10 +51,10 @@ struct CheckedTable {
   };
 
   std::string_view kind;  ///< of the output
-  Form form;
+  Summary summary;
   std::vector<Piece> pieces;
   std::optional<std::size_t> first_time = {};  ///< the rows are output times from this one on; or there is one row
-  std::optional<std::size_t> second_run = {};  ///< whose steps count, if the run's own do not
+  std::optional<std::size_t> second_run = {};  ///< the regression whose steps cause the bias, if not the main run's
 
   [[nodiscard]] std::size_t columns() const {
     std::size_t total = 0;
@@ -62,7 +62,7 @@ struct CheckedTable {
     return total;
   }
 
-  /// Between the output times that are checked, counted back from the last.
+  /// Every stride-th output time is checked, counted back from the last.
   [[nodiscard]] std::size_t stride(std::size_t times) const {
     // This keeps what a checked trajectory notes in one table to about a megabyte.
     constexpr std::size_t kMostCells = 1 << 17;
@@ -73,9 +73,9 @@ struct CheckedTable {
 
   [[nodiscard]] std::size_t rows(std::size_t times) const { return rows_with(stride(times), times); }
 
-  /// The numbers that each checked trajectory holds for it, whatever it touches.
+  /// The numbers that this table takes on each page of the notebook. A sparse table is stored apart.
   [[nodiscard]] std::size_t dense_size(std::size_t times) const {
-    return form == kSparseMeans ? 0 : rows(times) * columns() * (form == kWeightedMoments ? 2 : 1);
+    return summary == kSparseMeans ? 0 : rows(times) * columns() * (summary == kWeightedMoments ? 2 : 1);
   }
 
  private:
@@ -89,7 +89,7 @@ struct CheckPlan {
   static constexpr std::string_view kFailuresKind = "failures";
 
   std::vector<CheckedTable> tables;
-  ForCheckSteps<int> failures = {};  ///< the array of the trajectories whose other run failed, and of all that had one
+  ForCheckSteps<int> failures = {};  ///< the array that counts the failed other runs, and all other runs
 
   /// The kind of the arrays in which the pairs of an output are summed.
   static std::string kind_of(Steps steps, std::string_view output) {
@@ -97,56 +97,63 @@ struct CheckPlan {
   }
 };
 
-/// The trajectories that are checked come in runs that fill the widest batch. All are of the first groups.
-/// Finer steps take one in 128, or one in 512 under error control alone, whose pairs differ so little that few show a
-/// bias. Longer steps take one in 16. Steps that the user chose may be far too long, so then twice as many are checked
-/// with longer ones, and where those do not fit between the outputs, one in 16 of the first 32,768 with finer ones.
-/// A pilot checks all with the steps that tell most, and one in 4 with the others.
-/// Whatever has a finer run also has a longer one, if the plan allows those.
+/// Chooses the trajectories that are checked. They come in ranges that fill the widest batch, from the first groups.
+///
+/// Finer steps take one trajectory in 128. Under error control alone they take one in 512, because the pairs differ so
+/// little there that a few are enough to show a bias. Longer steps cost less, and take one in 16.
+///
+/// Steps that the user chose may be far too long. Twice as many trajectories then get longer steps, and if those do not
+/// fit between the outputs, one in 16 of the first 32,768 gets finer steps.
+///
+/// A pilot checks all trajectories with longer steps and one in 4 with finer ones, or all with finer ones if the plan
+/// has no longer steps. A trajectory that has a finer run also has a longer one, if the plan allows it.
 class CheckedShare {
  public:
-  using Runs = std::vector<std::pair<std::uint64_t, std::uint64_t>>;  ///< (first, count)
+  using Ranges = std::vector<std::pair<std::uint64_t, std::uint64_t>>;  ///< (first, count)
 
-  CheckedShare(const Plan& plan, Steps steps, bool is_pilot) : groups_(plan.groups()), run_(plan.is_wide() ? 32 : 8) {
+  CheckedShare(const Plan& plan, Steps steps, bool is_pilot)
+      : groups_(plan.groups()), range_length_(plan.is_wide() ? 32 : 8) {
     const bool is_finer = steps == Steps::kFiner;
     const bool is_chosen = plan.dt != 0 && plan.schedule.stretches.empty();
     std::uint64_t one_in = !is_finer ? (is_chosen ? 8 : 16) : plan.dt == 0 ? 512 : 128;
     if (is_pilot) one_in = is_finer && plan.timeline.has_longer_steps() ? 4 : 1;
     leading_ = std::max<std::uint64_t>(1, groups_ / one_in);
-    period_ = early_period_ = one_in * run_ * leading_ / groups_;
+    period_ = early_period_ = one_in * range_length_ * leading_ / groups_;
     if (is_pilot || !is_finer || plan.sobol) return;
     const std::vector<double>& ratios = plan.timeline.squared_ratios;
+    // Whether longer steps fit before every output, and are nearly three times as long or more.
     const bool is_covered = ratios.size() > 1 && *std::min_element(ratios.begin() + 1, ratios.end()) > 8;
-    if (is_chosen && !is_covered) early_period_ = 16 * run_;
-    // One pair decides nothing, and would cost a single long trajectory twice its own time.
+    if (is_chosen && !is_covered) early_period_ = 16 * range_length_;
+    // Trajectory 0 gets no finer run: one pair decides nothing, and would triple the cost of a single long trajectory.
     spares_first_ = is_covered;
   }
 
-  /// All that have any other run.
+  /// The trajectories that have any other run at all.
   static CheckedShare widest(const Plan& plan, bool is_pilot) {
     return {plan, plan.timeline.has_longer_steps() ? Steps::kLonger : Steps::kFiner, is_pilot};
   }
 
-  [[nodiscard]] std::uint64_t run() const { return run_; }
-  /// At its densest.
-  [[nodiscard]] std::uint64_t one_in() const { return early_period_ * groups_ / (run_ * leading_); }
+  /// One trajectory in so many is checked, where the checked ones are densest.
+  [[nodiscard]] std::uint64_t one_in() const { return early_period_ * groups_ / (range_length_ * leading_); }
 
   template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Mask lanes_of(const Batch<P>& batch) const {
-    const auto other_bits = [this](std::uint64_t period) { return ((period - run_) * groups_) + (groups_ - leading_); };
+    const auto other_bits = [this](std::uint64_t period) {
+      return ((period - range_length_) * groups_) + (groups_ - leading_);
+    };
     Mask lanes = batch.random.lanes_without(other_bits(period_));
     if (early_period_ != period_) lanes |= batch.random.lanes_without(other_bits(early_period_) | ~(kEarly - 1));
     return lanes != 0 && spares_first_ ? lanes & ~batch.random.lanes_without(~std::uint64_t{0}) : lanes;
   }
 
-  /// Among the given trajectories of one group.
-  [[nodiscard]] Runs within(std::uint64_t first, std::uint64_t count) const {
-    Runs found;
+  /// The checked ones among `count` trajectories of one group.
+  [[nodiscard]] Ranges within(std::uint64_t first, std::uint64_t count) const {
+    Ranges found;
     for (std::uint64_t done = spares_first_ && first == 0 ? 1 : 0; done < count && first % groups_ < leading_;) {
       const std::uint64_t index = first + (done * groups_);
       const std::uint64_t period = index < kEarly ? early_period_ : period_;
       const std::uint64_t place = index / groups_ % period;
-      if (place < run_) found.emplace_back(index, std::min(run_ - place, count - done));
+      if (place < range_length_) found.emplace_back(index, std::min(range_length_ - place, count - done));
       done += period - place;
     }
     return found;
@@ -156,9 +163,9 @@ class CheckedShare {
   static constexpr std::uint64_t kEarly = 1 << 15;
 
   std::uint64_t groups_;
-  std::uint64_t run_;
-  std::uint64_t leading_;  ///< the groups that are checked
-  std::uint64_t period_;   ///< from the start of one run to the next, in trajectories of a group
+  std::uint64_t range_length_;
+  std::uint64_t leading_;  ///< the number of groups that are checked
+  std::uint64_t period_;   ///< from the start of one range to the next, in trajectories of a group
   std::uint64_t early_period_;
   bool spares_first_ = false;
 };

@@ -10,11 +10,11 @@
 
 namespace cqtraj::detail {
 
-/// The lanes of its vectors are consecutive output times.
+/// Sums about a centre, as in a Moment. The lanes of each vector here are consecutive output times.
 template <Packs P>
 class ColumnSums {
  public:
-  /// `values` is where each sample's columns will be.
+  /// `values` points to where the columns of each sample will be.
   ColumnSums(std::size_t times, int columns, const Lanes<P>* values)
       : times_(times),
         columns_(columns),
@@ -46,8 +46,7 @@ class ColumnSums {
       for (int column = 0; column < columns_; ++column) {
         const Cell& cell = cells_[((time / kWidth) * columns_) + column];
         const std::size_t i = time % kWidth;
-        const double offset = cell.sum[i] / count;
-        out.push_back({cell.centre[i], offset, std::max(cell.squares[i] - (offset * cell.sum[i]), 0.0)});
+        out.push_back(CentredSums{cell.centre[i], cell.sum[i], cell.squares[i]}.moment(count));
       }
     }
     return out;

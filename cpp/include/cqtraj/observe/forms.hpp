@@ -19,9 +19,9 @@ struct Form {
 
   Matrix matrix;
   std::vector<double> diagonal;
-  std::vector<int> on_diagonal;  ///< the levels where it is not zero
+  std::vector<int> on_diagonal;  ///< the levels at which the diagonal is not zero
   std::vector<Entry> above;
-  RowOperator upper;  ///< twice the same entries, if they are dense
+  RowOperator upper;  ///< twice the entries above the diagonal, for a dense matrix only
 
   explicit Form(const Matrix& hermitian) : matrix(hermitian), diagonal(real_diagonal(hermitian)) {
     for_each_entry(matrix, [&](int row, int column, Complex value) {
@@ -58,8 +58,8 @@ class LaneKet {
   [[nodiscard]] const Eigen::VectorXcd& vector() const { return ket_; }
   [[nodiscard]] const std::vector<int>& occupied() const { return occupied_; }
 
-  /// Calls `take(place, value)` for the entries of |ψ><ψ| as one real matrix by rows, which has the real parts from the
-  /// diagonal up and the imaginary parts below it.
+  /// Calls `take(place, value)` for the packed entries of |ψ><ψ|. These form one real matrix, row after row, with the
+  /// real parts on and above the diagonal and the imaginary parts below it.
   template <class Take>
   void for_each_packed_entry(Take take) const {
     for (const int row : occupied_) {

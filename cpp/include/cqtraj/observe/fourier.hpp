@@ -21,13 +21,13 @@ inline std::vector<double> trapezoid_weights(std::span<const double> times) {
   return weights;
 }
 
-/// Σ weight x(τ) cos ωτ and the same with the sine, for each frequency. They are padded to whole packs.
+/// Σ weight x(τ) cos ωτ and Σ weight x(τ) sin ωτ, for each frequency. Both are padded to whole packs.
 struct FourierSums {
   std::vector<double> cosine;
   std::vector<double> sine;
 };
 
-/// A rule for the integral over a part of some times, with τ counted from the first of them all.
+/// A quadrature rule for a Fourier integral over part of a list of times. τ counts from the first time of the list.
 class FourierRule {
  public:
   enum Window : std::uint8_t {
@@ -36,11 +36,11 @@ class FourierRule {
     kHannOfIncrements  ///< the same for a rate of change, from a series of the increments over each gap
   };
 
-  /// Over the times from one share of their span up to another.
+  /// The part runs from the fraction `from_share` of the times' span to the fraction `to_share`.
   FourierRule(std::span<const double> times, Window window, double from_share, double to_share) {
     const double from = std::lerp(times.front(), times.back(), from_share);
     const double to = std::lerp(times.front(), times.back(), to_share);
-    // A flat window ends on one of the times, so that two of them add up to the whole.
+    // A flat window ends on one of the times, so that the integrals over two halves add up to the whole.
     const auto place = [&](double time) { return std::ranges::lower_bound(times, time) - times.begin(); };
     first_ = window == kFlat ? place(from) : std::max<std::ptrdiff_t>(place(from) - 1, 0);
     const std::span<const double> part = times.subspan(first_, place(to) + 1 - first_);
@@ -56,7 +56,7 @@ class FourierRule {
       const double share = std::clamp((delays_[t] - (from - times.front())) / (to - from), 0.0, 1.0);
       const double height = std::pow(std::sin(std::numbers::pi * share), 2);
       power += weights_[t] * height * height;
-      // An increment has the length of its gap in it already.
+      // An increment already contains the length of its gap.
       weights_[t] = is_of_gaps ? height : weights_[t] * height;
     }
     for (double& weight : weights_) weight = power > 0 ? weight / std::sqrt(power) : 0;
@@ -84,10 +84,10 @@ class FourierRule {
   }
 
  private:
-  /// The phases of so many times stay in the first cache for all the series. A table of them all could outgrow memory.
+  /// The phases of so many times stay in the L1 cache while all series use them. A full table could outgrow memory.
   static constexpr std::size_t kChunk = 128;
 
-  /// The first kWidth series are summed at once, in twice as many registers.
+  /// Sums the first kWidth series at once, in 2 kWidth registers.
   CQTRAJ_KERNEL static void add_chunk(std::span<const double* const> series, std::size_t start,
                                       const std::vector<ComplexLanes<kNarrow>>& phases, FourierSums* sums,
                                       std::size_t f) {
@@ -110,7 +110,7 @@ class FourierRule {
     }
   }
 
-  std::size_t first_ = 0;  ///< the time of the first weight
+  std::size_t first_ = 0;  ///< the index of the time that has the first weight
   std::vector<double> weights_;
   std::vector<double> delays_;  ///< τ, for each weight
 };

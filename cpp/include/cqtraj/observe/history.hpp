@@ -1,5 +1,6 @@
-// What an output of two times needs of each trajectory: a value at every output time or tick from t₀ on, and its
-// product with another at t₀. It holds a few trajectories at a time, so memory does not grow with their number.
+// What correlations and spectra need of each trajectory: its history, which is a value at every output time or tick
+// from t₀ on, and the product of that with another value at t₀. Only a few trajectories are held at a time, so memory
+// does not grow with their number.
 #pragma once
 
 #include <algorithm>
@@ -20,12 +21,12 @@ struct HistoryPlan {
   bool is_at_ticks = false;
   std::optional<Quantity> followed = {};
   bool is_differenced = false;  ///< if so, a finished history has the increment from each tick to the next
-  /// The product is with these values at t₀, or else it comes from the regression, if there is one.
+  /// The values at t₀ that multiply the history. For operators, the product comes from the regression instead.
   std::vector<Quantity> factors = {};
   std::optional<RegressionPlan> regression = {};
-  std::optional<std::size_t> table = {};  ///< of the check
-  /// The array that watches the regression in a truncated space. It has the weighted sums of a TopLevelWatch, the sum
-  /// of the weights that those are measured against, and the population of `cut_levels` at t₀.
+  std::optional<std::size_t> table = {};  ///< the index of the check's table
+  /// The array that watches the regression's truncation. It has the weighted sums of a TopLevelWatch, then the total
+  /// weight that they are measured against, and then the population of `cut_levels` at t₀.
   std::optional<int> top_array = {};
   std::vector<int> cut_levels = {};
 
@@ -48,7 +49,7 @@ struct HistoryPlan {
   static constexpr std::size_t kTopSums = kTopWindows + 3;
 };
 
-/// The base of such an accumulator.
+/// The base of the accumulators that need histories.
 template <Packs P>
 class HistoryAccumulator : public Accumulator<P> {
  public:
@@ -60,7 +61,7 @@ class HistoryAccumulator : public Accumulator<P> {
         product_times_(second_ != nullptr ? sample_times(*second_) : times_),
         skipped_((plan.is_at_ticks ? context.plan.ticks : context.plan.times).size() - times_.size()),
         running_(Lanes<P>::kCount, blank()) {
-    // Enough to keep the lanes of a second run busy, or to share the cost of a transform's phases, within about 32 MB.
+    // Enough trajectories to fill the lanes of a second run, or to share the phases of a Fourier sum, within 32 MB.
     const std::size_t bytes = 16 * (times_.size() + product_times_.size() + (2 * context.plan.model.dim));
     finished_.resize(std::clamp<std::size_t>((32 << 20) / bytes, 8, plan.regression ? 512 : 128), blank());
   }
@@ -120,7 +121,8 @@ class HistoryAccumulator : public Accumulator<P> {
     std::optional<std::size_t> page = {};  ///< in the notebook, if the trajectory is checked
   };
 
-  /// The products are there if the plan has any. Those of a spectrum lack the product of the trajectory's own means.
+  /// `products` is empty unless the plan has factors or a regression. For a spectrum, each lacks the product of the
+  /// trajectory's own means.
   virtual void add(std::span<const History> histories, std::span<const TimeSeries> products) = 0;
 
   /// To be called at the end of each block.
@@ -130,9 +132,9 @@ class HistoryAccumulator : public Accumulator<P> {
   }
 
   [[nodiscard]] const OutputContext<P>& context() const { return context_; }
-  /// Of the followed values, from t₀ on.
+  /// The times of the followed values, from t₀ on.
   [[nodiscard]] std::span<const double> times() const { return times_; }
-  /// A second run has ticks of its own.
+  /// The times of the products. They differ from `times()` if a second run has ticks of its own.
   [[nodiscard]] std::span<const double> product_times() const { return product_times_; }
 
  private:
@@ -165,7 +167,7 @@ class HistoryAccumulator : public Accumulator<P> {
       top_sums_[kTopWindows + 1] += history.weights.gross;
       top_sums_[kTopWindows + 2] += history.at_cut;
     }
-    // Any number may be taken off b†, and the trajectory's own mean at about that time leaves the least noise.
+    // Subtracting any number from b† adds no bias. The trajectory's own mean at about that time leaves the least noise.
     for (std::size_t k = 0; is_centred() && k < products.size(); ++k) {
       for (std::size_t t = 0, own = 0; t < product_times_.size(); ++t) {
         while (own + 1 < times_.size() && times_[own + 1] <= product_times_[t]) ++own;
@@ -204,10 +206,10 @@ class HistoryAccumulator : public Accumulator<P> {
   const Plan* second_;
   std::span<const double> times_;
   std::span<const double> product_times_;
-  std::size_t skipped_;           ///< the output times or ticks before t₀
+  std::size_t skipped_;           ///< the number of output times or ticks before t₀
   std::vector<History> running_;  ///< in each lane
   std::vector<History> finished_;
-  std::size_t count_ = 0;  ///< of those in use
+  std::size_t count_ = 0;  ///< how many of `finished_` are in use
   std::unique_ptr<Regression> regression_;
   std::vector<double> top_sums_ = std::vector<double>(HistoryPlan::kTopSums);
 };

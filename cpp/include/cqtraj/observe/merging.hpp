@@ -37,12 +37,12 @@ CQTRAJ_LINKED void merge(Merge rule, std::span<double> total, double count, std:
 }
 
 CQTRAJ_LINKED void Increments::add_to(Merge rule, std::vector<double>& total, double count, double own_count) const {
-  if (!is_paged) merge(rule, total, count, values, own_count);
-  for (std::size_t i = 0; i < pages.size(); ++i) {
-    const std::size_t start = pages[i] * kPage;
+  if (!is_chunked) merge(rule, total, count, values, own_count);
+  for (std::size_t i = 0; i < chunks.size(); ++i) {
+    const std::size_t start = chunks[i] * kChunk;
     double* const to = &total[start];
-    const double* const from = &values[i * kPage];
-    for (std::size_t k = 0, size = std::min(kPage, total.size() - start); k < size; ++k) to[k] += from[k];
+    const double* const from = &values[i * kChunk];
+    for (std::size_t k = 0, size = std::min(kChunk, total.size() - start); k < size; ++k) to[k] += from[k];
   }
 }
 // NOLINTEND(misc-definitions-in-headers)

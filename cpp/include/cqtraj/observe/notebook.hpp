@@ -1,4 +1,4 @@
-// What the outputs have noted of each checked trajectory, in one of its runs.
+// What the outputs have noted of the checked trajectories in one of their runs. Each trajectory has a page.
 #pragma once
 
 #include <algorithm>
@@ -15,15 +15,15 @@ namespace cqtraj::detail {
 
 class Notebook {
  public:
-  using Entries = std::vector<std::pair<std::size_t, double>>;  ///< of a sparse table: (cell, value)
+  using Entries = std::vector<std::pair<std::size_t, double>>;  ///< the (cell, value) pairs of a sparse table
 
-  /// Where a table lies among the numbers of one trajectory.
+  /// Where a table lies on a page.
   struct Shape {
     std::size_t stride;
     std::size_t rows;
     std::size_t columns;
     std::size_t offset;
-    std::size_t row_size;  ///< with the weights
+    std::size_t row_size;  ///< the numbers in a row, including any weights
   };
 
   Notebook(const Plan& plan, const CheckPlan& check, bool is_pilot)
@@ -39,28 +39,28 @@ class Notebook {
 
   /// Makes blank pages for those of the given trajectories that are checked.
   void open(std::uint64_t first, std::uint64_t count) {
-    runs_ = share_.within(first, shapes_.empty() ? 0 : count);
+    ranges_ = share_.within(first, shapes_.empty() ? 0 : count);
     pages_.clear();
     std::size_t pages = 0;
-    for (const auto& [from, length] : runs_) pages_.push_back(std::exchange(pages, pages + length));
+    for (const auto& [from, length] : ranges_) pages_.push_back(std::exchange(pages, pages + length));
     dense_.assign(pages * size_, 0);
     sparse_.assign(pages * shapes_.size(), {});
   }
 
-  [[nodiscard]] bool is_empty() const { return runs_.empty(); }
+  [[nodiscard]] bool is_empty() const { return ranges_.empty(); }
   [[nodiscard]] const Shape& shape(std::size_t table) const { return shapes_[table]; }
 
   template <Packs P>
   [[nodiscard]] CQTRAJ_INLINE Mask lanes_of(const Batch<P>& batch) const {
-    return runs_.empty() ? 0 : share_.lanes_of(batch);
+    return ranges_.empty() ? 0 : share_.lanes_of(batch);
   }
 
-  /// Nothing, for a trajectory that is not checked.
+  /// The page of a trajectory, or nothing if that trajectory is not checked.
   [[nodiscard]] std::optional<std::size_t> page_of(std::uint64_t trajectory) const {
-    const auto later = std::ranges::upper_bound(runs_, trajectory, {}, &CheckedShare::Runs::value_type::first);
-    if (later == runs_.begin()) return std::nullopt;
+    const auto later = std::ranges::upper_bound(ranges_, trajectory, {}, &CheckedShare::Ranges::value_type::first);
+    if (later == ranges_.begin()) return std::nullopt;
     const std::uint64_t place = (trajectory - (later - 1)->first) >> std::countr_zero(groups_);
-    return place < (later - 1)->second ? std::optional(pages_[later - 1 - runs_.begin()] + place) : std::nullopt;
+    return place < (later - 1)->second ? std::optional(pages_[later - 1 - ranges_.begin()] + place) : std::nullopt;
   }
 
   /// The row of an output time, if that time is checked.
@@ -75,17 +75,17 @@ class Notebook {
     return last_time_ - ((shapes_[table].rows - 1 - row) * shapes_[table].stride);
   }
 
-  /// Of a dense table. The later rows follow it, and then padding up to a whole pack.
+  /// A row of a dense table. The later rows follow it, and then padding up to a whole pack.
   double* row(std::size_t page, std::size_t table, std::size_t row = 0) {
     return dense_.data() + (page * size_) + shapes_[table].offset + (row * shapes_[table].row_size);
   }
 
   Entries& entries(std::size_t page, std::size_t table) { return sparse_[(page * shapes_.size()) + table]; }
 
-  /// To a cell of a sparse table.
+  /// Adds a value to a cell of a sparse table.
   void add(std::size_t page, std::size_t table, std::size_t row, std::size_t column, double value) {
     Entries& own = entries(page, table);
-    // An average over time returns to the same cells for ever.
+    // An average over time visits the same cells again and again, so a long list is compacted before it grows further.
     if (own.size() == own.capacity() && own.size() >= 1024) gather(own);
     own.emplace_back((row * shapes_[table].columns) + column, value);
   }
@@ -107,9 +107,9 @@ class Notebook {
   std::uint64_t groups_;
   std::size_t last_time_;
   std::vector<Shape> shapes_;
-  std::size_t size_ = 0;  ///< of a page's dense tables
-  CheckedShare::Runs runs_;
-  std::vector<std::size_t> pages_;  ///< the first of each run
+  std::size_t size_ = 0;  ///< the numbers in the dense tables of one page
+  CheckedShare::Ranges ranges_;
+  std::vector<std::size_t> pages_;  ///< the first page of each range
   std::vector<double> dense_;
   std::vector<Entries> sparse_;
 };
@@ -121,7 +121,7 @@ struct CheckedLanes {
   Mask lanes;
   std::array<std::size_t, Lanes<P>::kCount> pages;
 
-  /// Calls `note(lane, page, row)` for each whose output time is checked in the table.
+  /// Calls `note(lane, page, row)` for each lane whose output time is checked in the table.
   template <class Note>
   void for_each(std::size_t table, const std::uint32_t* times, Note note) const {
     for (const int lane : LanesOf(lanes)) {

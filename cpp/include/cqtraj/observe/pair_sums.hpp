@@ -11,12 +11,12 @@
 
 namespace cqtraj::detail::inline CQTRAJ_ISA {
 
-/// What turns a difference between the two runs of a pair into the bias of the first, at one output time.
-/// It is NaN where longer steps pass over that time.
+/// The factor that turns the difference between a pair's two runs into the bias of the main run, at one output time. It
+/// is NaN where the longer steps pass over that time.
 inline double richardson_factor(const Plan& plan, Steps steps, std::size_t time) {
   const double order = plan.schedule.order;
   if (steps == Steps::kFiner) {
-    // Euler's error is halved, and a tolerance is divided by 32.
+    // The finer run halves Euler's error. Under error control, it divides the tolerance by 32.
     return 1 / (1 - (plan.has_noise() ? bias_left_by_cutting(order) : plan.path == Path::kEuler ? 0.5 : 1.0 / 32));
   }
   if (!plan.timeline.has_longer_steps()) return kNaN;
@@ -24,7 +24,7 @@ inline double richardson_factor(const Plan& plan, Steps steps, std::size_t time)
   return square == 0 ? kNaN : 1 / (1 - std::pow(square, order / 2));
 }
 
-/// Of one table.
+/// The sums over the pairs, for one table.
 class PairSums {
  public:
   PairSums(const Plan& plan, const CheckPlan& check, std::size_t index, Steps steps, const Notebook& notebook)
@@ -33,9 +33,9 @@ class PairSums {
         steps_(steps),
         shape_(notebook.shape(index)),
         cells_(shape_.rows * shape_.columns),
-        moments_(table_.form == CheckedTable::kMoments           ? 2
-                 : table_.form == CheckedTable::kWeightedMoments ? 4
-                                                                 : 0),
+        moments_(table_.summary == CheckedTable::kMoments           ? 2
+                 : table_.summary == CheckedTable::kWeightedMoments ? 4
+                                                                    : 0),
         tally_(moments_.empty() ? 2 * (cells_ + shape_.rows) : 0) {
     const Plan& stepping = table_.second_run ? *plan.second_runs[*table_.second_run] : plan;
     const std::size_t earlier = plan.times.size() - stepping.times.size();
@@ -47,17 +47,17 @@ class PairSums {
     for (std::size_t cell = 0; cell < cells_; ++cell) factors_[cell] = row_factors_[cell / shape_.columns];
   }
 
-  /// So many pairs, from the given page of each notebook on.
+  /// Adds `count` pairs. They start at `own_page` in the main run's notebook, and at page 0 in the other.
   void add(Notebook& own, std::size_t own_page, Notebook& other, std::size_t count) {
     for (std::size_t k = 0; k < count; ++k) {
       const double* const a = own.row(own_page + k, index_);
       const double* const b = other.row(k, index_);
-      if (table_.form == CheckedTable::kMoments) add_moments(a, b);
-      if (table_.form == CheckedTable::kWeightedMoments) add_weighted_moments(a, b);
-      if (table_.form == CheckedTable::kMeans) {
+      if (table_.summary == CheckedTable::kMoments) add_moments(a, b);
+      if (table_.summary == CheckedTable::kWeightedMoments) add_weighted_moments(a, b);
+      if (table_.summary == CheckedTable::kMeans) {
         for (std::size_t cell = 0; cell < cells_; ++cell) add_difference(cell, a[cell] - b[cell]);
       }
-      if (table_.form == CheckedTable::kSparseMeans) {
+      if (table_.summary == CheckedTable::kSparseMeans) {
         Notebook::Entries& differences = other.entries(k, index_);
         for (const auto& [cell, value] : own.entries(own_page + k, index_)) differences.emplace_back(cell, -value);
         Notebook::gather(differences);
@@ -70,7 +70,7 @@ class PairSums {
     }
   }
 
-  /// Hands over the sums, and forgets them.
+  /// Hands over the sums, and resets them.
   void end(BlockSums& sums) {
     if (moments_.empty()) {
       sums.arrays[table_.pieces.front().arrays(steps_)] = tally_.take();
@@ -91,7 +91,7 @@ class PairSums {
   }
 
  private:
-  /// Beyond this, its fourth power would overflow. Such a pair is left out, as is one whose factor is NaN.
+  /// The fourth power of a larger bias would overflow. Such a pair is left out, as is one whose factor is NaN.
   static constexpr double kLargestBias = 1e75;
 
   CQTRAJ_INLINE void add_moments(const double* own, const double* other) {
@@ -105,7 +105,7 @@ class PairSums {
     }
   }
 
-  /// There is one column.
+  /// A table of weighted values has only one column.
   void add_weighted_moments(const double* own, const double* other) {
     for (std::size_t row = 0; row < shape_.rows; ++row, own += 2, other += 2) {
       // A value without weight means nothing.
@@ -136,7 +136,7 @@ class PairSums {
   Notebook::Shape shape_;
   std::size_t cells_;
   std::vector<double> row_factors_;
-  std::vector<double> factors_;  ///< of each cell, for the forms with moments
+  std::vector<double> factors_;  ///< the Richardson factor of each cell, for tables with moments
   std::vector<WeightedSums> moments_;
   Tally tally_;
 };

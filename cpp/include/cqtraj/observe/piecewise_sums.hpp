@@ -34,7 +34,8 @@ class PiecewiseSums {
     is_centred_ = false;
   }
 
-  /// Takes the steps that start at the batch's state, in the lanes that have an output, which is `output` or later.
+  /// Adds the polynomials that start at the batch's state. Each lane's polynomial holds from its output time `output`
+  /// on.
   CQTRAJ_KERNEL void add(Batch<P>& batch, Mask lanes, const IndexLanes<P>& output, LaneKet& scratch) {
     polynomials_.expand(batch, scratch);
     Update update{lanes, times_.front() - batch.time};
@@ -47,7 +48,7 @@ class PiecewiseSums {
 
   void finish(Mask lanes) { fresh_ |= lanes; }
 
-  /// Nothing, if the terms of a variance cancel so far that it would lose digits.
+  /// The moments as [time, column], or nothing if the terms of a variance cancel so far that it would lose digits.
   [[nodiscard]] std::optional<std::vector<Moment>> moments(double count) const {
     std::vector<Moment> out;
     std::vector<double> sums(width_);
@@ -77,17 +78,17 @@ class PiecewiseSums {
   }
 
  private:
-  /// It leaves a variance ten digits, less what the rounding of a block's sums takes.
+  /// This much cancellation leaves a variance ten digits, apart from the rounding of a block's sums.
   static constexpr double kMostCancellation = 1e5;
 
   struct Update {
     Mask lanes;
-    Real back;      ///< from the batch's time to the start of the run
-    int first = 0;  ///< the next column's constant, on the tape
-    int place = 0;  ///< and among the sums
+    Real back;      ///< the first time of the run minus the batch's time
+    int first = 0;  ///< the index of the next column's constant term on the tape
+    int place = 0;  ///< the index of that term among the sums
   };
 
-  /// With its degree known, a polynomial stays in registers.
+  /// Turns the degree into a template argument, so that the polynomial stays in registers.
   template <int Degree>
   CQTRAJ_INLINE void replace_of_degree(int degree, Update& update) {
     if (degree == Degree) {
@@ -99,7 +100,8 @@ class PiecewiseSums {
     }
   }
 
-  /// One pack of one column, in powers of the time since the start of the run, and less the block's first polynomial.
+  /// Sets pack i of a column's polynomial and of its square, in powers of the time since the start of the run. The
+  /// block's first polynomial is subtracted as the centre.
   template <int Degree>
   CQTRAJ_INLINE void replace(int i, const Update& update) {
     Pack c[Degree + 1];
@@ -130,6 +132,7 @@ class PiecewiseSums {
     }
   }
 
+  /// Re-expands a polynomial about the start of the run, by Horner's scheme.
   template <int Degree>
   CQTRAJ_INLINE void shift(int i, const Update& update, Pack (&c)[Degree + 1]) const {
 #pragma GCC unroll 7
@@ -141,7 +144,7 @@ class PiecewiseSums {
     }
   }
 
-  /// Transposed, so that a lane adds a whole pack of its coefficients at a time. The idle ones add zeros.
+  /// Transposes the coefficients, so that each lane adds a whole pack of its own at a time. Idle lanes add zeros.
   CQTRAJ_INLINE void add_changes(const IndexLanes<P>& output, Mask continuing) {
     const std::size_t packs = packs_;
     Pack* const changes = changes_.data();
@@ -172,8 +175,8 @@ class PiecewiseSums {
   std::vector<double> centres_;
   bool is_centred_ = false;
   Mask fresh_ = Real::kAll;  ///< lanes whose trajectory has added nothing yet
-  int width_ = 0;            ///< the coefficients of every column and its square
-  int packs_ = 0;            ///< that hold so many
+  int width_ = 0;            ///< the number of coefficients of all columns and their squares
+  int packs_ = 0;            ///< the packs that hold `width_` numbers
   std::vector<Real> current_;
   std::vector<Real> previous_;
   std::vector<Pack> changes_;  ///< [time, coefficient], and a spare row for the lanes that are past the last

@@ -16,7 +16,7 @@ namespace cqtraj::detail {
 struct PiecewisePlan {
   Tape tape;
   std::vector<int> degrees;
-  std::vector<int> forms;  ///< those that it reads
+  std::vector<int> forms;  ///< the forms that the tape reads
 };
 
 template <Packs P>
@@ -27,7 +27,7 @@ class Polynomials {
     times_.resize(times_.size() + kWidth, times_.back());
   }
 
-  /// In powers of the time since the batch's.
+  /// Computes the coefficients, in powers of the time since the batch's current time.
   CQTRAJ_INLINE void expand(Batch<P>& batch, LaneKet& scratch) {
     for (int slot = 0; slot < std::ssize(start_.population); ++slot) start_.population[slot] = norm(batch.ket()[slot]);
     std::copy(batch.level.begin(), batch.level.end(), start_.level.begin());
@@ -42,12 +42,12 @@ class Polynomials {
     return shape_.degrees[0] > 0 ? Lanes<P>::kAll : ~(tape_[0] == 0);
   }
 
-  /// The times since a lane's own, for a pack of outputs from `first` on.
+  /// The output times from index `first` on, as one pack, minus the lane's current time.
   [[nodiscard]] CQTRAJ_INLINE Pack delays(const Batch<P>& batch, int lane, std::uint32_t first) const {
     return pack::load(&times_[first]) - batch.time[lane];
   }
 
-  /// In one lane, the polynomial whose constant is the given coefficient.
+  /// One lane's polynomial at a pack of delays. `constant` is the index of its constant term on the tape.
   [[nodiscard]] CQTRAJ_INLINE Lanes<kNarrow> value(int constant, int degree, int lane, Pack delay) const {
     const Lanes<P>* const coefficients = tape_.from(constant);
     Lanes<kNarrow> out = coefficients[degree][lane];

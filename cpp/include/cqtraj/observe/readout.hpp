@@ -31,15 +31,15 @@ using Output = std::variant<MomentsOutput, DensityOutput, HybridStateOutput, Con
 struct Readout {
   Tape tape;
   std::vector<Form> forms;          ///< the tape's extra inputs
-  std::vector<std::string> labels;  ///< of each of its values, for messages
+  std::vector<std::string> labels;  ///< the name of each of the tape's values, for messages
   Detail detail = Detail::kNothing;
   bool needs_kets = false;  ///< whether an output reads the amplitudes themselves
   std::vector<Output> outputs;
   std::vector<ArrayPlan> arrays;
-  CheckPlan check;  ///< it has no tables if the run does not check itself
+  CheckPlan check;  ///< without tables if the run does not check itself
   TickRequest ticks;
   double highest_frequency = 0;             ///< of any spectrum
-  std::vector<RegressionPlan> second_runs;  ///< behind the correlations and spectra of operators
+  std::vector<RegressionPlan> second_runs;  ///< for the correlations and spectra of operators
   double memory_limit = kInfinity;          ///< in bytes
   double bytes_per_tick = 0;                ///< in each thread
   std::size_t scrambles = 0;                ///< 0 for random sampling
@@ -49,7 +49,7 @@ struct Readout {
   [[nodiscard]] bool has_check() const { return !check.tables.empty(); }
   [[nodiscard]] const MomentsOutput& moments() const { return std::get<MomentsOutput>(outputs.front()); }
 
-  /// It has no quantities if the request has no paths.
+  /// The output for paths, which has no quantities if the request asks for none.
   [[nodiscard]] PathsOutput paths() const {
     for (const Output& output : outputs) {
       if (const auto* const found = std::get_if<PathsOutput>(&output)) return *found;
@@ -57,13 +57,13 @@ struct Readout {
     return {};
   }
 
-  /// Of one trajectory.
+  /// The memory that the paths of one trajectory take.
   [[nodiscard]] double bytes_of_paths() const {
     const std::vector<std::size_t> sizes = paths().row_sizes;
     return sizeof(double) * std::accumulate(sizes.begin(), sizes.end(), 0.0);
   }
 
-  /// Of one copy of all the arrays.
+  /// The memory that one copy of all the arrays takes.
   [[nodiscard]] double bytes_of_sums() const {
     double bytes = 0;
     for (const ArrayPlan& array : arrays) bytes += static_cast<double>(array.size() * sizeof(double));

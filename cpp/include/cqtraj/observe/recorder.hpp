@@ -21,7 +21,7 @@ class Recorder final : public BlockListener<P> {
  public:
   using Real = Lanes<P>;
 
-  /// With other steps than the run's own, it only fills the notebook.
+  /// With other steps than those of the main run, a recorder only fills the notebook.
   Recorder(const Plan& plan, const Readout& readout, Steps steps, Notebook& notebook,
            std::atomic<std::uint64_t>& event_bytes)
       : readout_(readout),
@@ -32,9 +32,10 @@ class Recorder final : public BlockListener<P> {
   }
 
   void begin(const BlockStart& block) override {
-    // The columns are many, and a value that is not finite shows in their sums.
-    const bool has_sums = context_.steps == Steps::kOwn && block.summation != Summation::kChecked;
-    first_checked_ = has_sums ? readout_.moments().columns : 0;
+    // The columns of the moments are many, and need no test of their own: a value that is not finite shows in their
+    // sums.
+    const bool has_sums = context_.steps == Steps::kOwn && block.summation != Summation::kValidated;
+    first_validated_ = has_sums ? readout_.moments().columns : 0;
     sampling_.clear();
     for (const auto& accumulator : accumulators_) {
       if (accumulator->begin(block)) sampling_.push_back(accumulator.get());
@@ -61,13 +62,13 @@ class Recorder final : public BlockListener<P> {
   }
 
   void on_output(Batch<P>& batch, const Sample<P>& sample) override {
-    evaluate_and_check(batch, sample, first_checked_);
+    evaluate_and_validate(batch, sample, first_validated_);
     for (Accumulator<P>* const accumulator : sampling_) accumulator->on_output(batch, sample);
     if (const Mask checked = context_.notebook.lanes_of(batch)) note(batch, sample, checked);
   }
 
   void on_tick(Batch<P>& batch, const Sample<P>& sample) override {
-    evaluate_and_check(batch, sample, 0);
+    evaluate_and_validate(batch, sample, 0);
     for (Accumulator<P>* const accumulator : sampling_) accumulator->on_tick(batch, sample);
   }
 
@@ -114,9 +115,9 @@ class Recorder final : public BlockListener<P> {
     for (const Output& output : readout_.outputs) std::visit(note_in, output);
   }
 
-  CQTRAJ_INLINE void evaluate_and_check(Batch<P>& batch, const Sample<P>& sample, int first_checked) {
+  CQTRAJ_INLINE void evaluate_and_validate(Batch<P>& batch, const Sample<P>& sample, int first_validated) {
     evaluate(sample);
-    for (int value = first_checked; value < readout_.tape.outputs(); ++value) {
+    for (int value = first_validated; value < readout_.tape.outputs(); ++value) {
       if (const Mask broken = sample.valid & ~(abs(tape_[value]) < kLargestValue)) {
         context_.fail(batch, sample, broken, value, " blows up or is not finite");
       }
@@ -141,10 +142,10 @@ class Recorder final : public BlockListener<P> {
   LaneKet ket_;
   OutputContext<P> context_;
   std::vector<std::unique_ptr<Accumulator<P>>> accumulators_;
-  std::vector<Accumulator<P>*> summing_;   ///< those whose sums go into the result
-  std::vector<Accumulator<P>*> sampling_;  ///< those that take samples and jumps in this block
+  std::vector<Accumulator<P>*> summing_;   ///< the accumulators whose sums go into the result
+  std::vector<Accumulator<P>*> sampling_;  ///< the accumulators that want samples and jumps in this block
   bool follows_progress_ = false;
-  int first_checked_ = 0;
+  int first_validated_ = 0;
 };
 
 template <Packs P>

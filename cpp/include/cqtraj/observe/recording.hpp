@@ -10,7 +10,7 @@ namespace cqtraj {
 
 /// The jumps and the firings of triggers in some trajectories, ordered by trajectory and then by time.
 struct Events {
-  std::vector<std::int64_t> counts;  ///< of each trajectory
+  std::vector<std::int64_t> counts;  ///< the number of events in each trajectory
   std::vector<double> times;
   std::vector<int> channels;
 };

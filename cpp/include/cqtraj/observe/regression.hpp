@@ -2,8 +2,8 @@
 // Petruccione, 1997).
 //
 // From the time t₀ on, a second run follows the pair (ψ, bψ) as one ket, with every operator acting on both halves.
-// Then <a(t) b(t₀)> is the mean of <first|a|second>. Both halves have the same weight, so steps resolve both, and the
-// estimate is bounded. The run that it branches from is left as it is. For <c(t₀) a(t) b(t₀)>, the pair is (c†ψ, bψ).
+// Then <a(t) b(t₀)> is the mean of <first|a|second>. The halves are scaled to equal norms, so the steps resolve both,
+// and the estimate is bounded. The main run is left as it is. For <c(t₀) a(t) b(t₀)>, the pair is (c†ψ, bψ).
 #pragma once
 
 #include <algorithm>
@@ -20,18 +20,18 @@
 namespace cqtraj::detail {
 
 struct RegressionPlan {
-  std::size_t index;                    ///< among the second runs of a plan
+  std::size_t index;                    ///< the position among a plan's second runs
   std::size_t first;                    ///< the index of t₀
-  std::shared_ptr<const Plan> doubled;  ///< without its steps
+  std::shared_ptr<const Plan> doubled;  ///< the plan of the doubled model, before its steps are set
   std::vector<Matrix> parts_of_a;
   RowOperator a;
   Tape coefficients;  ///< of a
   std::vector<Matrix> b;
   std::vector<Matrix> left_adjoint;  ///< none, if the first half is ψ itself
-  int first_of_b;  ///< the place among the readout's values of the coefficients of b, which those of c† follow
-  /// A spectrum samples at the ticks, and has a = b†. Both are taken less their means in the trajectory's own ket. The
-  /// halves then start orthogonal and stay so on average, so no bias comes of it. The product of the means is added
-  /// back, without the second run's noise.
+  int first_of_b;  ///< the index of b's first coefficient among the readout's values; those of c† follow
+  /// A spectrum samples at the ticks, and has a = b†. The means of a and b in the trajectory's own ket are subtracted
+  /// from them. The halves then start orthogonal and stay so on average, so this causes no bias. The product of the
+  /// means is added back afterwards, free of the second run's noise.
   bool is_spectrum = false;
 
   [[nodiscard]] std::size_t coefficients_at_start() const { return b.size() + left_adjoint.size(); }
@@ -40,8 +40,8 @@ struct RegressionPlan {
 /// One half of a doubled ket, before it is normalised.
 struct HalfKet {
   std::vector<Complex> amplitudes;
-  double square = 0;  ///< of its norm
-  /// The same if no terms cancelled. Where they do, as in (a - α)|α>, what is left may be nothing but truncation error.
+  double square = 0;  ///< the squared norm
+  /// The squared norm if no terms cancelled. Where they do, as in (a - α)|α>, the rest may be only truncation error.
   double gross_square = 0;
 
   /// (op - mean) ψ, where op is the sum of the matrices times their coefficients.
@@ -62,7 +62,7 @@ struct HalfKet {
   }
 };
 
-/// The products of the squared norms of the two halves, as HalfKet has them.
+/// The product of the two halves' `square`, and the product of their `gross_square`.
 struct DoubledWeights {
   double net = 0;
   double gross = 0;
@@ -94,7 +94,7 @@ class Regression {
   Regression& operator=(const Regression&) = delete;
   virtual ~Regression() = default;
 
-  /// Writes <first|a - m|second> at every output time or tick, for each of the states. `out` comes with the numbers m.
+  /// Runs the states, and writes <first|a - m|second> at every output time or tick. On entry, `out` holds the m.
   /// Returns the sums of a TopLevelWatch, in which each state counts with its weight.
   virtual std::vector<double> run(std::span<const Continuation> states, std::span<const double> weights,
                                   std::span<TimeSeries> out) = 0;
@@ -165,7 +165,8 @@ class LaneRegression final : public Regression, private Listener<P> {
 template <class = void>
 std::unique_ptr<Regression> make_regression(const RegressionPlan& plan, const Plan& doubled, std::uint64_t seed,
                                             const std::atomic<bool>& cancelled) {
-  // Its random numbers are independent of those that led to its start.
+  // Flipping a fixed, irregular set of the seed's bits makes the second run's random numbers independent of the
+  // first's.
   const std::uint64_t other = seed ^ 0x5851F42D4C957F2D;
   if (doubled.is_wide()) return std::make_unique<LaneRegression<kWide>>(plan, doubled, other, cancelled);
   return std::make_unique<LaneRegression<kNarrow>>(plan, doubled, other, cancelled);

@@ -43,7 +43,7 @@ struct Correlation {
   Operator a;
   Operator b;
   std::optional<double> at = {};
-  Operator left = {};  ///< without terms, it is the identity
+  Operator left = {};  ///< left empty for the identity
   /// The levels from which b, or the adjoint of `left`, would lead out of a truncated space.
   std::vector<int> cut_levels = {};
 };
@@ -80,8 +80,8 @@ struct Request {
   std::vector<Density> densities = {};
   std::vector<Conditional> conditionals = {};
   bool store_rho = false;
-  std::uint64_t keep_from = 0;  ///< the trajectories from this index,
-  std::uint64_t keep = 0;       ///< and so many of them, are kept whole
+  std::uint64_t keep_from = 0;  ///< the index of the first trajectory that is kept whole
+  std::uint64_t keep = 0;       ///< how many trajectories are kept whole
   /// In bytes: for the result, for all the threads' copies of its sums, and for the working arrays of each thread.
   double memory_limit = 4.0 * (1 << 30);
   /// Whether the run measures its own bias. It does unless the method is Euler, which is meant to have one.

@@ -30,7 +30,7 @@ class Result {
 
   [[nodiscard]] std::uint64_t ntraj() const { return count_; }
 
-  /// Of a classical variable or an observable, at the output time with the given index.
+  /// The mean of a classical variable or an observable, at the output time with the given index.
   [[nodiscard]] Complex mean(const std::string& name, std::size_t time) const {
     const std::span<const double> parts = row(named<detail::MomentsOutput>(name), time);
     return {detail::item_at<Moment>(parts, 0).mean(),
@@ -117,13 +117,13 @@ class Result {
     return out;
   }
 
-  /// That with the given name, so many output times after its own `at`.
+  /// The Correlation with the given name, `delay` output times after its own `at`.
   [[nodiscard]] Complex correlation(const std::string& name, std::size_t delay) const {
     const std::span<const double> parts = row(named<detail::CorrelationOutput>(name), delay);
     return {detail::item_at<Moment>(parts, 0).mean(), detail::item_at<Moment>(parts, 1).mean()};
   }
 
-  /// That with the given name, at the frequency with the given index.
+  /// The Spectrum with the given name, at the frequency with the given index.
   [[nodiscard]] double spectrum(const std::string& name, std::size_t frequency) const {
     for (std::size_t array = 0; array < arrays_.size(); ++array) {
       if (readout_->arrays[array].kind != detail::SpectrumOutput::kOperatorKind || readout_->arrays[array].name != name)
@@ -143,7 +143,7 @@ class Result {
     return Eigen::Map<const Trajectory::ByTime<Complex>>(first, dim, dim) / count();
   }
 
-  /// The mean over trajectories of the most that the top levels of a truncated space held.
+  /// Each trajectory's peak population in the top levels of a truncated space, averaged over the trajectories.
   [[nodiscard]] double truncation() const {
     const std::vector<std::size_t> arrays = of_kind<detail::TruncationOutput>();
     return arrays.empty() ? 0 : arrays_[arrays[0]][0] / count();
@@ -162,7 +162,7 @@ class Result {
     return {recording_->array(index), count_ * paths.row_sizes[index]};
   }
 
-  /// There are none without Request::events.
+  /// The events of all trajectories, or nothing without Request::events.
   [[nodiscard]] std::optional<Events> events() const {
     const auto is_events = [](const auto& output) { return std::holds_alternative<detail::EventsOutput>(output); };
     if (!recording_ || std::ranges::none_of(readout_->outputs, is_events)) return std::nullopt;
@@ -195,15 +195,15 @@ class Result {
   // The rest is for the engine and its bindings.
 
   [[nodiscard]] const detail::Readout& readout() const { return *readout_; }
-  /// A pilot has none.
+  /// Null for a pilot.
   [[nodiscard]] const std::shared_ptr<const detail::Recording>& recording() const { return recording_; }
   [[nodiscard]] const std::vector<detail::ArrayPlan>& array_plans() const { return readout_->arrays; }
   [[nodiscard]] const std::vector<double>& array(std::size_t index) const { return arrays_[index]; }
 
-  /// Each has only the arrays that error bars come of.
+  /// The result of each Sobol scramble. These have only the arrays that error bars are computed from.
   [[nodiscard]] const std::vector<Result>& scrambles() const { return scrambles_; }
 
-  /// The groups of the next block.
+  /// Merges the sums of the next block, which has one entry for each group.
   void add(std::vector<detail::BlockSums> groups) {
     const auto earlier = std::ssize(kept_);
     for (detail::BlockSums& group : groups) {

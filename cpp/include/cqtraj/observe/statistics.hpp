@@ -24,14 +24,14 @@ inline double standard_error_of(double variance, double count) {
   return count < 2 ? kInfinity : std::sqrt(variance / count);
 }
 
-/// From the means of a value's parts, followed by the mean of its squared modulus.
+/// The standard error of a mean. `cell` has the means of the value's parts, and then the mean of its squared modulus.
 inline double standard_error_of_cell(std::span<const double> cell, double count) {
   double square = 0;
   for (const double part : cell.first(cell.size() - 1)) square += part * part;
   return standard_error_of(std::max(cell.back() - square, 0.0) * count / std::max(1.0, count - 1), count);
 }
 
-/// The standard error of a weighted mean of independent estimates, from their spread. Those of weight 0 do not count.
+/// The standard error of a weighted mean of independent estimates, from their spread. A weight of 0 leaves one out.
 inline double error_between(std::span<const double> estimates, std::span<const double> weights) {
   double groups = 0;
   double total = 0;
@@ -49,8 +49,9 @@ inline double error_between(std::span<const double> estimates, std::span<const d
   return groups == 0 ? kNaN : groups == 1 ? kInfinity : std::sqrt(squares * groups / (groups - 1));
 }
 
-/// The scrambles may all count the same by accident, and then be off by a trajectory or two. So an error bar also has
-/// that much: three times the spread between trajectories, over their number. `random` is the error of random sampling.
+/// The error under Sobol sampling, from the error `between` the scrambles and the error that `random` sampling would
+/// have. All scrambles may count the same number of events by accident, and yet be off by a trajectory or two. So the
+/// error also includes three times the spread between trajectories, divided by their number.
 inline double sobol_error(double between, double random, double count) {
   return std::hypot(between, 3 * random / std::sqrt(count));
 }
@@ -72,7 +73,8 @@ inline WeightedStatistics statistics_of(const WeightedMoment& sums, double count
   const double variance = spread < 0 ? 0 : spread;
   const double second = s[2] - (2 * m * s[1]) + (m * m * s[0]);
   const double fourth = s[4] - (4 * m * s[3]) + (6 * m * m * s[2]) - (4 * m * m * m * s[1]) + (m * m * m * m * s[0]);
-  // Bessel's correction, for the effective number of trajectories. One alone has an infinite error.
+  // Bessel's correction, for the effective number of trajectories. With only one, up to rounding, the error is
+  // infinite.
   const double freedom = (w[0] * w[0]) - s[0];
   const auto error = [&](double squares) {
     if (freedom > 1e-12 * sums.second[0]) return std::sqrt(std::max(squares, 0.0) / freedom);
@@ -87,10 +89,10 @@ struct Estimate {
   double error;
 };
 
-/// Of a Fourier sum, along four angles.
+/// The moments of a complex Fourier sum's projections along four angles.
 using Projections = std::array<WeightedMoment, 4>;
 
-/// The fourth power of a size is two thirds of the sum of those of its four projections.
+/// The variance of the Fourier sum Y. Its error needs |Y|⁴, which is 2/3 of the sum of the projections' fourth powers.
 inline Estimate classical_spectrum_of(const Projections& sums, double count) {
   double square = 0;
   double fourth = 0;
@@ -106,11 +108,11 @@ inline Estimate classical_spectrum_of(const Projections& sums, double count) {
 /// One of the five values that SpectrumOutput describes.
 struct SpectralValue {
   double mean;
-  std::array<double, 5> products;  ///< the mean of its product with each
+  std::array<double, 5> products;  ///< the mean of its product with each of the five
 };
 using SpectralValues = std::array<SpectralValue, 5>;
 
-/// By the delta method.
+/// The spectrum is a function of the five means, so its error follows by the delta method.
 inline Estimate operator_spectrum_of(const SpectralValues& values, double count) {
   const auto mean = [&](std::size_t i) { return values.at(i).mean; };
   const std::array<double, 5> slopes = {1, -2 * mean(3), 2 * mean(4), -2 * mean(1), 2 * mean(2)};
@@ -123,13 +125,13 @@ inline Estimate operator_spectrum_of(const SpectralValues& values, double count)
           standard_error_of(std::max(variance, 0.0), count)};
 }
 
-/// Of the means of the check's pairs.
+/// The moments of the midpoints of the check's pairs.
 struct PairedSums {
-  WeightedMoment weighted;  ///< by each pair's estimate of the bias
+  WeightedMoment weighted;  ///< weighted by each pair's estimate of the bias
   WeightedMoment plain;
 };
 
-/// Of one real quantity at one time.
+/// What the pairs show of one real quantity at one time.
 struct BiasStatistics {
   double pairs;
   double bias;
@@ -164,7 +166,8 @@ inline BiasStatistics bias_of(const PairedSums& sums) {
           of_means.variance};
 }
 
-/// Whether the estimate from longer steps is the sharper one, and that from finer steps bears out its extrapolation.
+/// Whether the estimate from longer steps has the smaller error, and the estimate from finer steps agrees with it
+/// within three standard errors.
 inline bool prefers_longer(double difference, double longer_error, double finer_error) {
   return longer_error < finer_error && difference <= 3 * std::hypot(longer_error, finer_error);
 }

@@ -27,11 +27,11 @@ enum class Merge : std::uint8_t {
 
 /// One array of a result.
 struct ArrayPlan {
-  std::string kind;  ///< of the output that fills it
+  std::string kind;  ///< the kind of the output that fills the array
   std::string name;
   Merge merge;
   std::vector<std::size_t> shape;
-  bool has_errors;  ///< whether error bars come of it, for which Sobol sampling keeps each scramble apart
+  bool has_errors;  ///< whether error bars are computed from it; Sobol sampling then keeps each scramble apart
 
   ArrayPlan(std::string_view of_kind, std::string called, Merge rule, std::vector<std::size_t> lengths,
             bool errors = false)
@@ -44,11 +44,11 @@ struct ArrayPlan {
   }
 };
 
-/// The numbers in a record, which has only doubles.
+/// The number of doubles in a struct that holds nothing else.
 template <class Item>
 inline constexpr std::size_t kNumbersIn = sizeof(Item) / sizeof(double);
 
-/// The item with the given index, in an array of such records.
+/// The item with the given index, in an array of such structs.
 template <class Item>
 Item item_at(std::span<const double> array, std::size_t index) {
   Item item;
@@ -66,12 +66,13 @@ inline void merge_means(std::span<double> mean, double count, std::span<const do
   for (std::size_t i = 0; i < other.size(); ++i) mean[i] += share * (other[i] - mean[i]);
 }
 
-/// What a block of trajectories adds to an array: the whole of it, nothing, or some pages of sums.
+/// What a block of trajectories adds to an array: values for all of it, for none of it, or for some of its chunks.
 struct Increments {
-  static constexpr std::size_t kPage = 8;
+  /// The doubles in a chunk, which make one cache line.
+  static constexpr std::size_t kChunk = 8;
 
-  bool is_paged = false;
-  std::vector<std::size_t> pages = {};
+  bool is_chunked = false;
+  std::vector<std::size_t> chunks = {};
   std::vector<double> values = {};
 
   template <class Item>
@@ -79,6 +80,13 @@ struct Increments {
     Increments out{.values = std::vector<double>(items.size() * kNumbersIn<Item>)};
     if (!items.empty()) std::memcpy(out.values.data(), items.data(), items.size() * sizeof(Item));
     return out;
+  }
+
+  /// The Moments of so many samples each.
+  static Increments of(std::span<const CentredSums> sums, double count) {
+    std::vector<Moment> moments(sums.size());
+    std::ranges::transform(sums, moments.begin(), [count](const CentredSums& one) { return one.moment(count); });
+    return of(moments);
   }
 
   /// Defined in merging.hpp.

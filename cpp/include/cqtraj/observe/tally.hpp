@@ -12,51 +12,51 @@
 
 namespace cqtraj::detail {
 
-/// Marks the pages that were touched, so that emptying it reads one byte for each of the others.
+/// Marks each chunk that is touched, so that `take` reads only one byte for an untouched chunk.
 class Tally {
  public:
-  explicit Tally(std::size_t size) : touched_((size + kPage - 1) / kPage), sums_(touched_.size() * kPage) {}
+  explicit Tally(std::size_t size) : touched_((size + kChunk - 1) / kChunk), sums_(touched_.size() * kChunk) {}
 
   /// `count` consecutive sums, to add to.
   double* at(std::size_t first, std::size_t count) {
-    for (std::size_t page = first / kPage; page * kPage < first + count; ++page) touched_[page] = 1;
+    for (std::size_t chunk = first / kChunk; chunk * kChunk < first + count; ++chunk) touched_[chunk] = 1;
     return sums_.data() + first;
   }
 
-  /// Adds each value to the sum 2 index, and its square to the next.
+  /// Adds each value to the sum at 2 × its index, and its square to the sum after that.
   CQTRAJ_INLINE void add_with_squares(const std::uint64_t* indices, const double* values, int count) {
-    static_assert(kPage % 2 == 0);
+    static_assert(kChunk % 2 == 0);
     double* const sums = sums_.data();
     std::uint8_t* const touched = touched_.data();
     for (int k = 0; k < count; ++k) {
       const std::uint64_t first = 2 * indices[k];
       const double value = values[k];
       Eigen::Map<Eigen::Array2d>(sums + first) += Eigen::Array2d(value, value * value);
-      touched[first / kPage] = 1;
+      touched[first / kChunk] = 1;
     }
   }
 
   void prefetch(std::size_t index) const { __builtin_prefetch(sums_.data() + index, 1); }
 
   Increments take() {
-    Increments out{.is_paged = true};
+    Increments out{.is_chunked = true};
     const std::uint8_t* const end = touched_.data() + touched_.size();
     for (std::uint8_t* mark = touched_.data(); mark != end;) {
       mark = static_cast<std::uint8_t*>(std::memchr(mark, 1, end - mark));
       if (mark == nullptr) break;
-      for (; mark != end && *mark != 0; *mark++ = 0) out.pages.push_back(mark - touched_.data());
+      for (; mark != end && *mark != 0; *mark++ = 0) out.chunks.push_back(mark - touched_.data());
     }
-    out.values.reserve(out.pages.size() * kPage);
-    for (const std::size_t page : out.pages) {
-      double* const start = sums_.data() + (page * kPage);
-      out.values.insert(out.values.end(), start, start + kPage);
-      std::fill_n(start, kPage, 0.0);
+    out.values.reserve(out.chunks.size() * kChunk);
+    for (const std::size_t chunk : out.chunks) {
+      double* const start = sums_.data() + (chunk * kChunk);
+      out.values.insert(out.values.end(), start, start + kChunk);
+      std::fill_n(start, kChunk, 0.0);
     }
     return out;
   }
 
  private:
-  static constexpr std::size_t kPage = Increments::kPage;
+  static constexpr std::size_t kChunk = Increments::kChunk;
 
   std::vector<std::uint8_t> touched_;
   std::vector<double> sums_;

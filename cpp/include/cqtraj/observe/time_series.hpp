@@ -7,7 +7,7 @@
 
 namespace cqtraj::detail {
 
-/// It is padded with zeros to whole packs.
+/// The series is padded with zeros to a multiple of eight, which is the widest pack.
 struct TimeSeries {
   std::vector<double> re;
   std::vector<double> im;

@@ -1,5 +1,4 @@
-// Watches the population of the top levels of a truncated space: each trajectory's peak, over the run and over parts of
-// it.
+// Watches the top levels of a truncated space: each trajectory's peak population there, over the run and parts of it.
 #pragma once
 
 #include <algorithm>
@@ -16,7 +15,7 @@ namespace cqtraj::detail {
 /// within one of so many equal windows of time is a much closer upper bound on the ensemble's population.
 inline constexpr int kTopWindows = 256;
 
-/// A listener passes on to it what the batch does.
+/// The listener that owns a watch forwards the batch's steps, jumps and endings to it.
 template <Packs P>
 class TopLevelWatch {
  public:
@@ -33,14 +32,14 @@ class TopLevelWatch {
   }
 
   void on_steps(Batch<P>& batch, Mask lanes) {
-    // The spectral propagator looks ahead to the next jump, so there only a jump can end an interval.
-    if (!plan_.modes) end_interval(batch, lanes);
+    // The spectral propagator's peak already covers the time up to the next jump, so there only a jump ends a period.
+    if (!plan_.modes) end_period(batch, lanes);
   }
 
-  void on_jumps(Batch<P>& batch, Mask lanes) { end_interval(batch, lanes); }
+  void on_jumps(Batch<P>& batch, Mask lanes) { end_period(batch, lanes); }
 
   void on_finish(Batch<P>& batch, Mask lanes) {
-    end_interval(batch, lanes, /*is_last=*/true);
+    end_period(batch, lanes, /*is_last=*/true);
     for (const int lane : LanesOf(lanes)) sums_[0] += weight_of(batch, lane) * peak_[lane];
     restart(lanes);
   }
@@ -49,7 +48,7 @@ class TopLevelWatch {
   std::vector<double> end() { return std::exchange(sums_, {}); }
 
  private:
-  /// A hundredth of the least population that Python warns of. Below it, the windows cost nothing.
+  /// A hundredth of the population that Python warns of by default. Smaller peaks skip the windows, and cost nothing.
   static constexpr double kNegligible = 1e-6;
 
   /// The last window that a trajectory has added to, and how much it has added.
@@ -60,7 +59,7 @@ class TopLevelWatch {
 
   void restart(Mask lanes) {
     peak_.set(lanes, 0);
-    interval_start_.set(lanes, plan_.times.front());
+    period_start_.set(lanes, plan_.times.front());
     for (const int lane : LanesOf(lanes)) latest_[lane] = {};
   }
 
@@ -72,13 +71,13 @@ class TopLevelWatch {
     return std::clamp(static_cast<int>((time - plan_.times.front()) * windows_per_time_), 0, kTopWindows - 1);
   }
 
-  /// Counts the batch's peak since the last call in every window that this interval touches, and resets that peak.
-  void end_interval(Batch<P>& batch, Mask lanes, bool is_last = false) {
+  /// Counts the batch's peak since the last call in every window that this period touches, and resets that peak.
+  void end_period(Batch<P>& batch, Mask lanes, bool is_last = false) {
     Real& most = batch[Scalar::kTopPopulation];
     for (const int lane : LanesOf(lanes & (most > kNegligible))) {
       // A trajectory that a trigger has stopped keeps its state to the end.
       const int last = is_last ? kTopWindows - 1 : window_of(batch.time[lane]);
-      for (int window = window_of(interval_start_[lane]); window <= last; ++window) {
+      for (int window = window_of(period_start_[lane]); window <= last; ++window) {
         const double added = window == latest_[lane].window ? latest_[lane].peak : 0;
         latest_[lane] = {window, std::max(added, most[lane])};
         sums_[1 + window] += weight_of(batch, lane) * (latest_[lane].peak - added);
@@ -86,7 +85,7 @@ class TopLevelWatch {
     }
     peak_.set(lanes, max(peak_, most));
     most.set(lanes, 0);
-    interval_start_.set(lanes, batch.time);
+    period_start_.set(lanes, batch.time);
   }
 
   const Plan& plan_;
@@ -94,7 +93,7 @@ class TopLevelWatch {
   std::span<const double> weights_;
   std::vector<double> sums_;
   Real peak_ = 0;
-  Real interval_start_ = 0;
+  Real period_start_ = 0;
   std::array<Entry, Real::kCount> latest_{};
 };
 

@@ -15,7 +15,7 @@ class WeightedSums {
 
   void clear() { std::fill(cells_.begin(), cells_.end(), Cell{}); }
 
-  /// To the moments from kWidth * index on.
+  /// Adds one sample to each of the moments from kWidth * index on, in the given lanes.
   CQTRAJ_INLINE void add(std::size_t index, Mask lanes, Pack weight, Pack value) {
     Pack* const sums = cells_[index].numbers;
     sums[0] = pack::select(lanes & pack::equal(pack::abs(sums[1]) + sums[4], Pack{}), value, sums[0]);
@@ -40,6 +40,7 @@ class WeightedSums {
 
  private:
   struct Cell {
+    /// In the order of a WeightedMoment: the centre, three sums with w, and five with w².
     Pack numbers[9];
   };
 

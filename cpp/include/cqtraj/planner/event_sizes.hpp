@@ -1,4 +1,4 @@
-// How much one rare event could change each reported quantity. An error bar knows nothing of those not yet seen.
+// How much one rare event could change each reported quantity. An error bar cannot include events not yet sampled.
 #pragma once
 
 #include <algorithm>
@@ -10,7 +10,8 @@
 
 namespace cqtraj::detail {
 
-/// The width of each expression's bounds, or 0 where it has none.
+/// The width of each expression's bounds, or with `from_zero` their magnitude. It is 0 for an unbounded expression,
+/// which includes any whose square could overflow.
 inline std::vector<double> widths_over(const std::vector<Expr>& expressions, const std::vector<Enclosure<double>>& z,
                                        const std::vector<Interval<double>>& extras, bool from_zero) {
   const Tape tape(expressions, static_cast<int>(z.size()), static_cast<int>(extras.size()));
@@ -25,7 +26,7 @@ inline std::vector<double> widths_over(const std::vector<Expr>& expressions, con
   return out;
 }
 
-/// The whole range of a bounded quantity, and otherwise what the largest kicks would make of it from the origin.
+/// For a bounded quantity, its whole range. For any other, how far the largest kicks could move it from z = 0.
 inline std::vector<double> event_sizes(const Model& model, const std::vector<Quantity>& quantities,
                                        const std::vector<Expr>& values, const std::vector<Form>& forms) {
   using Bounds = Enclosure<double>;
@@ -35,7 +36,7 @@ inline std::vector<double> event_sizes(const Model& model, const std::vector<Qua
   for (const JumpChannel* jump : model.all_jumps()) {
     std::vector<Expr> shifts = values_of(jump->move.change);
     for (Expr& shift : shifts) shift = shift * jump->move.duration.value_or(1);
-    // A draw of any law is mostly below 2 in size.
+    // A draw from any of the distributions is mostly below 2 in magnitude.
     const std::vector<double> sizes =
         widths_over(shifts, anywhere, std::vector(jump->move.draws.size(), Interval<double>(-2, 2)), true);
     auto size = sizes.begin();

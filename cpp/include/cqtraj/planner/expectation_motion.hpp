@@ -10,13 +10,14 @@
 
 namespace cqtraj::detail {
 
-/// Writes that motion in terms of further expectations, which the model gains.
+/// Expresses those velocities and gains by further expectations, which it adds to the model.
 class ExpectationFollower {
  public:
   explicit ExpectationFollower(Model& model)
       : model_(model), generator_(generator_of(model.hamiltonian, model.decay)) {}
 
-  /// Gives gains to those that a trigger reads, and a velocity to those that a motion could slide along.
+  /// An expectation that a trigger reads gets its gains. One that is read by a switch, on which the motion could slide,
+  /// gets its velocity.
   void follow() {
     std::vector<Expr> read;
     for (const TriggerChannel& trigger : model_.triggers) {
@@ -52,7 +53,7 @@ class ExpectationFollower {
     return sum(terms);
   }
 
-  /// Its real part.
+  /// Re Cov(M, op), for the matrix M of an expectation variable.
   Expr covariance(int variable, const OperatorSum& op) {
     const Expr product = real_mean(operator_of(variable).adjoint_times(op));
     return product - (Expr::variable(variable) * real_mean(op));

@@ -12,7 +12,7 @@
 
 namespace cqtraj::detail {
 
-/// The three components of H, for A = -iH of a qubit.
+/// The Pauli components of a qubit's H, from its generator A = -iH.
 inline std::vector<Expr> components_of(const OperatorSum& generator) {
   std::vector<Expr> components(3);
   for (const auto& [coefficient, matrix] : generator.parts()) {
@@ -47,7 +47,7 @@ inline ExponentialPlan plan_exponential(const OperatorSum& generator, const Plan
     plan.generator = std::move(series.generator);
     outputs.push_back(generator.norm_bound());
     for (SeriesPlan::Stored& stored : series.stored) {
-      // A series takes about three terms for each radian of the fastest level.
+      // A series takes about three terms for each radian that the fastest level turns, so keep only what is cheaper.
       if (stored.change.cost() < 3 * stored.length * outputs.back().value() * plan.generator.cost())
         plan.stored.push_back(std::move(stored));
     }
@@ -56,8 +56,9 @@ inline ExponentialPlan plan_exponential(const OperatorSum& generator, const Plan
   return plan;
 }
 
-/// A series has to follow the fastest level, so a diagonal part that far outweighs the rest is taken apart, exactly.
-/// A small and constant generator has stored propagators for that.
+/// The factors into which a step splits the exponential. A series has to follow the fastest level, so a diagonal part
+/// that is eight times the rest or more becomes a factor of its own, which is exact. A small constant generator needs
+/// no such split, because it has stored propagators.
 inline std::vector<OperatorSum> factors_of(const OperatorSum& generator) {
   constexpr int kLargestStored = 64;
   if (generator.empty()) return {};
@@ -65,13 +66,9 @@ inline std::vector<OperatorSum> factors_of(const OperatorSum& generator) {
   const OperatorSum diagonal = generator.transformed(diagonal_part);
   OperatorSum rest = generator;
   rest.add(-1.0, diagonal);
-  // A coefficient that has no bound counts as 1.
   const auto size = [](const OperatorSum& op) {
     double total = 0;
-    for (const auto& [coefficient, matrix] : op.parts()) {
-      const double bound = global_bounds(coefficient).magnitude();
-      total += (bound < 1e100 ? bound : 1) * norm_bound(matrix);
-    }
+    for (const auto& [coefficient, matrix] : op.parts()) total += bound_or_one(coefficient) * norm_bound(matrix);
     return total;
   };
   if (rest.empty() || size(diagonal) < 8 * size(rest)) return {generator};

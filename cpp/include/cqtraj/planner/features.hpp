@@ -47,7 +47,8 @@ class FeaturePlanner {
     return true;
   }
 
-  /// Adds the outermost operations that could hide a feature, have no branch, and are periodic or read no noise.
+  /// Adds the operations whose flanks warn of a peak ahead: the outermost that could hide a feature, have no branch,
+  /// and are periodic or read no noise.
   void add_flanks(const Expr& part) {
     for (const Expr& e : outermost_hiding({part})) {
       const auto is_branch = [](const Expr& inner) {
@@ -58,14 +59,14 @@ class FeaturePlanner {
       if (std::ranges::any_of(subexpressions({e}), is_branch)) {
         for (int i = 0; i < e.arity(); ++i) add_flanks(e[i]);
       } else if (is_periodic || !reads(e, changes_midstep_)) {
-        // A share of 1e-5 of its height is negligible. An unbounded function, such as an exponential, has the scale 1.
-        const double height = global_bounds(e).magnitude();
-        out_.terms.push_back({FeaturePlan::kFlank, 1e-5 * (height < 1e100 ? height : 1)});
+        // A flank below 1e-5 of the function's height is negligible beside the error bars of any run.
+        out_.terms.push_back({FeaturePlan::kFlank, 1e-5 * bound_or_one(e)});
         outputs_.push_back(e);
       }
     }
   }
 
+  /// Lets the switches with known times read an extra input in place of t, so that they stay fixed within a step.
   [[nodiscard]] std::vector<Expr> with_switches_held(const std::vector<Expr>& functions) const {
     return rewritten(functions, [&](const Expr& e, const std::vector<Expr>& arguments) {
       if (!timed_.contains(e.fingerprint())) return with_arguments(e, arguments);

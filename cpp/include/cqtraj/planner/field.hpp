@@ -17,7 +17,7 @@ namespace cqtraj::detail {
 struct Equations {
   std::vector<Expr> velocity;
   std::vector<Expr> integrands = {};
-  std::vector<Expr> margins = {};  ///< of the requirements
+  std::vector<Expr> margins = {};  ///< the margins of the requirements
   /// dψ/dt = generator ψ. If there is one, the hazard is the only integral, and follows from the ket
   /// unless it is given as an integrand.
   std::optional<OperatorSum> generator = {};
@@ -71,6 +71,7 @@ inline Readers readers_in(const std::vector<Expr>& expressions, int variables) {
   return readers;
 }
 
+/// Σ |z ∂v/∂z| for each velocity v: how much a relative error in z, such as its rounding, changes that velocity.
 inline Tape sensitivities_of(const std::vector<Expr>& velocity) {
   std::vector<Expr> outputs;
   for (const Expr& own : velocity) {
@@ -83,7 +84,7 @@ inline Tape sensitivities_of(const std::vector<Expr>& velocity) {
   return {outputs, static_cast<int>(velocity.size())};
 }
 
-/// `has_control` says whether steps with error control will solve them.
+/// `has_control` says whether steps with error control will solve the equations.
 inline FieldPlan plan_field(const Equations& equations, bool has_control) {
   FieldPlan plan;
   plan.integrands = static_cast<int>(equations.integrands.size());

@@ -1,4 +1,5 @@
-// Looks for a fast part of the generator that is diagonal or constant, so that steps need only follow the rest.
+// Looks for an interaction picture: a fast part of the generator that is diagonal or constant, and can be solved
+// exactly, so that the steps need only follow the rest.
 #pragma once
 
 #include <optional>
@@ -15,12 +16,12 @@ class FramePlanner {
  public:
   explicit FramePlanner(const Plan& plan) : plan_(plan), dim_(plan.model.dim) {}
 
-  /// If a frame saves time, it takes its part out of the equations.
+  /// Returns a frame if one saves time, and then takes the frame's part out of the equations.
   std::optional<FramePlan> plan(Equations& equations) const {
     const OperatorSum whole = equations.generator.value_or(OperatorSum());
     const Split as_given = split(whole);
     // A frame also costs exponentials at every output and jump, so it has to win clearly.
-    // Against Taylor steps it has further to go, since those are about four times as quick as plain ones.
+    // Against Taylor steps the margin is larger, since those are about four times as quick as Runge-Kutta steps.
     const double margin = plan_.taylor ? 6 : 1.5;
     double least = (std::max(as_given.fast, 2 * as_given.frequency) + as_given.slow) * step_cost(whole) / margin;
     std::optional<FramePlan> frame;
@@ -47,17 +48,17 @@ class FramePlanner {
   }
 
  private:
-  /// A generator's diagonal and the rest, with their typical sizes.
+  /// A generator split into its diagonal and the rest. `fast` and `slow` are the typical rates of the two.
   struct Split {
     OperatorSum diagonal;
     OperatorSum rest;
     double fast = 0;
     double slow = 0;
     double constant = 0;   ///< the part of `slow` that does not vary
-    double frequency = 0;  ///< at which the diagonal turns the rest's entries, as a root mean square
+    double frequency = 0;  ///< the root mean square frequency of the rest's entries in the frame
   };
 
-  /// At a few times, near where the trajectories start. A poor guess costs time, but no accuracy.
+  /// The largest magnitude of each coefficient at 16 times and starting points. A poor guess costs time, not accuracy.
   [[nodiscard]] std::vector<double> typical_sizes(const OperatorSum& op) const {
     std::vector<Expr> coefficients;
     for (const OperatorSum::Part& part : op.parts()) coefficients.push_back(part.coefficient);
@@ -110,27 +111,31 @@ class FramePlanner {
       });
       out.frequency = std::max(out.frequency, std::sqrt(square / weight));
     }
-    // A coupling that starts at zero will not stay there, and z needs steps too.
+    // These floors allow for a coupling that starts at zero and grows, and for the ten or more steps that z needs
+    // anyway.
     out.slow = std::max({out.slow, 0.01 * out.frequency, 10 / plan_.span()});
     return out;
   }
 
-  /// In cycles for one pack: seven products, and the sums of the stages.
+  /// The cycles of a Runge-Kutta step for one pack: seven products with the operator, and the sums of the stages.
   [[nodiscard]] double step_cost(const OperatorSum& op) const {
     return (7 * RowOperator(op, RowOperator::Rows::kAll).cost()) + (100.0 * (dim_ + plan_.model.size()));
   }
 
-  /// Steps in the frame follow the rest, and its turning to the extent that an error of fifth order in it matters.
+  /// The steps per unit time in the frame. They follow the rest's rate, and its oscillation as far as a fifth-order
+  /// error of that size matters.
   static double step_rate_of(const Split& parts) {
     return parts.slow + (parts.frequency * std::pow(parts.slow / (parts.slow + parts.frequency), 0.2));
   }
 
+  /// The cycles per unit time in the frame. Its phase factors add about 120 cycles per level to a step.
   [[nodiscard]] double cost_of(const Split& parts) const {
     return step_rate_of(parts) * (step_cost(parts.rest) + (120.0 * dim_));
   }
 
-  /// That of the constant Hamiltonian, if it is mostly what keeps the steps short.
+  /// The eigenbasis of the constant Hamiltonian, if that makes up 80% or more of the rate that limits the steps.
   [[nodiscard]] std::optional<Matrix> eigenbasis(const OperatorSum& generator, const Split& as_given) const {
+    // The change of basis is dense, and takes the cube of the dimension to find.
     constexpr int kLargestDimension = 512;
     if (dim_ > kLargestDimension || as_given.constant < 0.8 * as_given.slow) return std::nullopt;
     const auto constant = std::find_if(generator.parts().begin(), generator.parts().end(),

@@ -24,8 +24,8 @@ CQTRAJ_LINKED Plan coarsen(Plan plan);
 CQTRAJ_LINKED Plan refine(Plan plan);
 /// transform/estimates.hpp: the model with its estimates turned into variables, or into expectations.
 CQTRAJ_LINKED Model with_observer(Model model, const QuantumState& start, bool shortcuts);
-/// planner.hpp: whether a plan that has some parameters as leaves takes the same steps as one that has their values,
-/// and is about as quick.
+/// planner.hpp: whether the `general` plan, which has some parameters as leaves, takes the same steps as the `special`
+/// one, which has their values, and is about as quick.
 CQTRAJ_LINKED bool keeps_shortcuts(const Plan& general, const Plan& special);
 /// jumps.hpp
 CQTRAJ_LINKED KickPlan plan_kick(const Move& move, int variables, bool shortcuts);

@@ -1,7 +1,7 @@
 // Compiles the jump channels.
 #pragma once
 
-#include <algorithm>
+#include <map>
 #include <vector>
 
 #include "cqtraj/plan/jump_plan.hpp"
@@ -10,21 +10,19 @@
 
 namespace cqtraj::detail {
 
-/// A flow is compiled for the few variables that it touches, however many the model has.
+/// Compiles a kick's flow for only the variables that it reads or moves, however many the model has.
 inline void plan_kick_flow(const SparseVector& velocity, KickPlan& plan) {
   std::vector<Expr> touched = values_of(velocity);
   for (const auto& [variable, value] : velocity) touched.push_back(Expr::variable(variable));
   plan.shifted = variables_in(touched);
-  std::vector<Expr> local;
-  local.reserve(plan.shifted.size());
-  for (const int variable : plan.shifted) local.push_back(component(velocity, variable));
-  local = rewritten(local, [&](const Expr& e, const std::vector<Expr>& arguments) {
-    if (e.op() != Op::kVariable) return with_arguments(e, arguments);
-    const auto place = std::lower_bound(plan.shifted.begin(), plan.shifted.end(), e.index());
-    return Expr::variable(static_cast<int>(place - plan.shifted.begin()));
-  });
+  std::vector<Expr> rates;
+  std::map<int, Expr> renumbered;
+  for (const int variable : plan.shifted) {
+    renumbered[variable] = Expr::variable(static_cast<int>(rates.size()));
+    rates.push_back(component(velocity, variable));
+  }
   const int draws = static_cast<int>(plan.draws.size());
-  Equations equations{.velocity = local, .extras = draws + 1, .time_rate = 0};
+  Equations equations{.velocity = substituted(rates, renumbered), .extras = draws + 1, .time_rate = 0};
   for (Expr& rate : equations.velocity) rate = rate * extra_input(draws);
   plan.flow = plan_field(equations, true);
 }

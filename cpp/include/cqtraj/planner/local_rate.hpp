@@ -1,4 +1,4 @@
-// The fastest rate at which a trajectory changes at its own point, as far as that depends on the point.
+// The fastest rate at which a trajectory changes at its current point, among those rates that depend on the point.
 #pragma once
 
 #include <algorithm>
@@ -23,13 +23,14 @@ inline std::vector<Expr> squared_flow_rates(const Model& model) {
   return squares;
 }
 
-/// In pairs, so that the expression stays shallow.
+/// The maximum of the terms, taken in pairs so that the expression stays shallow.
 inline Expr largest_of(std::vector<Expr> terms) {
   for (std::size_t k = 0; k + 1 < terms.size(); k += 2) terms.push_back(max(terms[k], terms[k + 1]));
   return terms.empty() ? Expr() : finite_or_zero(terms.back());
 }
 
-/// Its square. It is a rate of the flow, a frequency of the Hamiltonian, or the strength of a monitor or a gain.
+/// The square of that local rate, which is a rate of the flow, a frequency of the Hamiltonian, or the strength of a
+/// monitor or a gain. Nothing if no rate depends on z.
 inline std::optional<Expr> squared_local_rate(const Model& model) {
   std::vector<Expr> terms;
   const auto add = [&](const Expr& square) {

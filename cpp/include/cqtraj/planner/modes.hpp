@@ -16,6 +16,7 @@ inline Modes diagonalise(const Matrix& generator, std::vector<std::vector<int>> 
   Modes out;
   for (std::vector<int>& levels : sets) {
     const Eigensystem system = eigensystem(block_of(generator, levels));
+    // The block is defective, or so nearly that its eigenvectors would leave only four digits.
     if (!(system.condition < 1e12)) return {{}, {}, kInfinity};
     out.condition = std::max(out.condition, system.condition);
     out.blocks.push_back({std::move(levels), static_cast<int>(out.values.size()),
@@ -29,7 +30,7 @@ inline Modes diagonalise(const Matrix& generator, std::vector<std::vector<int>> 
   return out;
 }
 
-/// The last few are kept, since a program often runs one model again and again.
+/// Caches the last few diagonalisations, since a program often runs one model again and again.
 inline std::shared_ptr<const Modes> modes_of(const Matrix& generator, std::vector<std::vector<int>> sets) {
   constexpr std::size_t kKept = 4;
   static std::mutex mutex;
@@ -49,7 +50,7 @@ inline std::shared_ptr<const Modes> modes_of(const Matrix& generator, std::vecto
 
 /// Null if the series would be quicker, or if rounding would show.
 inline std::shared_ptr<const Modes> plan_modes(const OperatorSum& generator, Plan& plan) {
-  // Without jumps to end it, a decay could leave nothing of the ket but rounding.
+  // Without jumps to renormalise the ket, a decay could leave nothing of it but rounding.
   const bool decays_for_ever = plan.jumps.channels.empty() && !plan.model.decay.empty();
   if (!generator.varying_coefficients().empty() || decays_for_ever) return nullptr;
   const Matrix& matrix = generator.parts().front().matrix;
@@ -59,9 +60,11 @@ inline std::shared_ptr<const Modes> plan_modes(const OperatorSum& generator, Pla
   const Workload work(plan, matrix);
   if (work.by_modes(sets) >= work.by_series(RowOperator(generator, RowOperator::Rows::kAll).cost())) return nullptr;
   std::shared_ptr<const Modes> modes = modes_of(matrix, std::move(sets));
-  // The factors give A to within its condition times the rounding of its size, and that error acts all through the run.
+  // The eigensystem reproduces A to within its condition number times the rounding of |A|, and that error acts all
+  // through the run. The 10 stands for the rounding of the changes of basis themselves.
   const double error = modes->condition * kEpsilon * (10 + (modes->radius * plan.span()));
-  // Each copy of a ket is diagonalised by itself, so their errors do not cancel in a difference.
+  // Each copy of a ket is diagonalised by itself, so the copies' errors do not cancel in a difference. An error of
+  // 1e-11 is always accepted, because a series would round by about as much.
   if (error <= std::max(plan.model.compares_copies ? 0 : plan.accuracy.rtol, 1e-11)) return modes;
   plan.obstacles.push_back({Obstacle::kIllConditioned});
   return nullptr;

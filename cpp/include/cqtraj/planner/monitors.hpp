@@ -29,6 +29,7 @@ inline std::optional<Matrix> common_eigenbasis(const OperatorSum& op) {
   if (!basis) return std::nullopt;
   for (const OperatorSum::Part& part : op.parts()) {
     const Matrix turned = multiply(adjoint(*basis), multiply(part.matrix, *basis));
+    // 1e-12 allows for the rounding of the eigenvectors and of the two products.
     if (largest_entry(combine(1, turned, -1, diagonal_part(turned))) > 1e-12 * largest_entry(turned))
       return std::nullopt;
   }
@@ -79,7 +80,7 @@ inline NoisePlan plan_noise(const MonitorChannel& part, const Plan& plan, const 
   if (!is_steady || feels_ket) noise.kind = NoisePlan::kPlaten;
   const Expr bound = part.op.adjoint_times(part.op).norm_bound();
   outputs.push_back(bound);
-  // A gap is at most 2|c|. The extra 0.01 covers the different rounding in the step itself.
+  // Two eigenvalues of c differ by at most 2|c|. The extra 0.01 covers the different rounding in the step itself.
   if (bound.is_constant()) noise.most_squared_gap = 4.01 * bound.value();
   if (noise.is_quantum) {
     const std::array targets = {&noise.op, &noise.square, &noise.commutator_term};

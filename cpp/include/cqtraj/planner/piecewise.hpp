@@ -9,9 +9,10 @@
 
 namespace cqtraj::detail {
 
-/// The columns' extra inputs are the forms.
+/// The columns read the forms as their extra inputs.
 inline std::optional<PiecewisePlan> plan_piecewise(const Plan& plan, const std::vector<Expr>& columns,
                                                    const std::vector<Form>& forms) {
+  // With fewer output times, visiting them is cheaper than summing polynomials.
   constexpr std::size_t kFewestTimes = 8;
   const bool has_exact_steps =
       plan.accuracy.shortcuts && plan.path == Path::kDiagonal && plan.polynomial && !plan.has_noise();
@@ -20,7 +21,7 @@ inline std::optional<PiecewisePlan> plan_piecewise(const Plan& plan, const std::
   PiecewisePlan shape;
   for (const Expr& e : subexpressions(columns)) {
     if (e.op() != Op::kExtra) continue;
-    // Only populations hold still, and only if all levels decay alike.
+    // Only populations are constant between jumps, and only if all levels decay alike.
     if (!plan.diagonal.uniform_decay || !forms[e.index()].above.empty()) return std::nullopt;
     shape.forms.push_back(e.index());
   }

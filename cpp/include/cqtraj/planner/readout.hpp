@@ -87,7 +87,7 @@ class ReadoutCompiler {
     const double rounding = rounding_of(terms);
     const std::vector<Residual> residuals = hermiticity_residuals(op, rounding);
     const bool is_real = std::all_of(residuals.begin(), residuals.end(), [&](const Residual& residual) {
-      return probe(residual, model().inputs()) == Verdict::kVanishes;
+      return spot_check(residual, model().inputs()) == SpotCheck::kVanishes;
     });
     const Quantity quantity{name, value(hermitian_expectation(op.transformed(hermitian_part)), label), is_real ? 1 : 2};
     if (!is_real) {
@@ -152,8 +152,9 @@ class ReadoutCompiler {
     const std::size_t rows = table.rows(times());
     for (const Steps steps : check_steps()) {
       for (CheckedTable::Piece& piece : table.pieces) {
-        const std::size_t moments = table.form == CheckedTable::kMoments ? 2 : 4;
-        const bool has_moments = table.form == CheckedTable::kMoments || table.form == CheckedTable::kWeightedMoments;
+        const std::size_t moments = table.summary == CheckedTable::kMoments ? 2 : 4;
+        const bool has_moments =
+            table.summary == CheckedTable::kMoments || table.summary == CheckedTable::kWeightedMoments;
         piece.arrays(steps) =
             array({CheckPlan::kind_of(steps, table.kind), piece.name, has_moments ? Merge::kWeighted : Merge::kSum,
                    has_moments ? std::vector{rows, piece.columns, moments, kNumbersIn<WeightedMoment>}

@@ -9,13 +9,13 @@
 
 namespace cqtraj::detail {
 
-/// It has no steps yet.
+/// The plan of the model on two copies of its space, without a schedule of steps.
 inline Plan plan_doubled(const Plan& plan, std::vector<double> times) {
   Model model = on_copies(plan.model, 2);
-  // It stands for the kets that the run will hand over, which may occupy any level.
+  // This start stands for the kets that the main run will hand over, which may occupy any level.
   const State start{QuantumState(std::vector<ComplexExpr>(model.dim, 1)), plan.start.classical};
   Plan doubled = make_plan(std::move(model), start, std::move(times), plan.method, plan.target);
-  // A condition that holds at its start has fired before.
+  // A trigger whose condition holds at t₀ has fired in the main run already, and must not fire again.
   if (doubled.triggers.watched == plan.triggers.watched) doubled.triggers.firings = plan.triggers.firings;
   return doubled;
 }

@@ -9,7 +9,7 @@
 
 namespace cqtraj::detail {
 
-/// Turns them into requirements, which hold wherever a trajectory goes, or refuses the run.
+/// Refuses the run, or turns the checks into requirements that every trajectory tests as it goes.
 inline void plan_requirements(Model& model, BarePlan& plan) {
   // A negative rate is taken for a rounded zero if the whole run of it adds up to less than this chance of a jump.
   constexpr double kNegligibleChance = 1e-7;
@@ -24,7 +24,8 @@ inline void plan_requirements(Model& model, BarePlan& plan) {
   }
   std::erase_if(model.requirements, [](const Requirement& requirement) { return requirement.margin.is_constant(); });
 
-  // Far shorter than anything smooth, and yet long enough for a step to land within it.
+  // The time over which a change of the energy counts as a discontinuity. It is far shorter than anything smooth, and
+  // yet a thousand roundings of t or more, so that a step can land within it.
   const Expr elapsed = Expr::time() - plan.times.front();
   const Expr instant =
       plan.triggers.can_stop

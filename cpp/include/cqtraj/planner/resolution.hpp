@@ -10,14 +10,14 @@
 
 namespace cqtraj::detail {
 
-/// Whether the operation itself can hide something between samples, as opposed to its arguments.
+/// Whether the operation itself, as opposed to its arguments, can have a narrow feature that samples would miss.
 inline bool can_hide(const Expr& e) {
   if (e.arity() == 0 || !e.uses(kUsesTime | kUsesVariable)) return false;
   if (e.op() == Op::kDiv) return e[1].uses(kUsesTime | kUsesVariable);
   return e.op() != Op::kAdd && e.op() != Op::kSub && e.op() != Op::kMul;
 }
 
-/// The operations that can hide something, and that lie within no other such.
+/// The operations that can hide a feature, and that are not inside the argument of another such operation.
 inline std::vector<Expr> outermost_hiding(const std::vector<Expr>& roots) {
   std::vector<Expr> found;
   Fingerprints seen;

@@ -1,8 +1,8 @@
-// Rounds off a switch in the Hamiltonian that noise carries z across.
+// Smooths a switch in the Hamiltonian that noise carries z across.
 //
-// The steps sample the time that a path spends on each side. Its mean is right, but its variance is too large by a term
-// in h^3/2, which dephases the ket. A switch that turns over within the spread of one step has less variance, and one
-// that overshoots by the right amount on each side keeps the mean.
+// The steps sample the time that a path spends on each side of the switch. The mean of that time is right, but its
+// variance is too large by a term in h^3/2, which dephases the ket. A switch that turns over within the standard
+// deviation of one step has less variance, and keeps the mean if it overshoots by the right amount on each side.
 #pragma once
 
 #include <optional>
@@ -12,16 +12,17 @@
 
 namespace cqtraj::detail {
 
-/// A function with one switch, and what it is on either side of that.
+/// A function with one switch: its smoothed form, and the function on either side of the switch.
 struct RoundedSwitch {
   Expr rounded;  ///< its extra input is 1/√h
   Expr below;
   Expr above;
 };
 
-/// The density of z has to be continuous at the switch, which a wall or a gain that varies may prevent.
+/// Nothing unless the density of z is continuous at the switch, which a wall or a varying gain may prevent.
 inline std::optional<RoundedSwitch> round_switch(const Expr& function, const EdgePlanner& edges) {
-  // In spreads of a step. It is the root of ∫ (K(k)² coth(k²/4) - 4/k²) dk / k², for the transform K of the slope.
+  // In standard deviations of one step. This width is the root of ∫ (K(k)² coth(k²/4) - 4/k²) dk / k², where K is the
+  // Fourier transform of the smoothed switch's slope.
   constexpr double kHalfWidth = 1.331;
   std::vector<Expr> switches = subexpressions({function});
   std::erase_if(switches, [](const Expr& e) { return !is_switch(e) || !e.uses(kUsesVariable); });

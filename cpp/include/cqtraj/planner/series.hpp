@@ -16,7 +16,8 @@ inline RowOperator by_rows(const Matrix& matrix) {
   return {stored, RowOperator::Rows::kAll};
 }
 
-/// By scaling and squaring, where that costs less than the series would.
+/// Stores propagators for lengths that double, by scaling and squaring, if they cost less than the series would. Below
+/// 32 radians in a step, the series is cheap anyway.
 inline void store_propagators(SeriesPlan& plan, const OperatorSum& op, double norm, double longest) {
   constexpr int kLargestDimension = 512;  // stored propagators are dense
   const double reach = norm * longest;
@@ -28,22 +29,22 @@ inline void store_propagators(SeriesPlan& plan, const OperatorSum& op, double no
   Eigen::MatrixXcd change = exp_minus_one(to_dense(op.parts().front().matrix, 1 / norm));
   for (int k = 0; k < doublings; ++k) {
     plan.stored.insert(plan.stored.begin(), {std::ldexp(1 / norm, k), by_rows(to_sparse(change))});
-    change = doubled(change);
+    change = with_exponent_doubled(change);
   }
 }
 
-/// The norm times the step up to which so many terms suffice for any ket.
+/// The largest norm × step for which a Taylor series with so many terms meets the tolerance for any ket.
 inline double reach_of(const SeriesPlan& plan, int terms) {
   return std::pow(plan.tolerance * std::tgamma(terms + 1.0), 1.0 / terms);
 }
 
 inline void set_tolerance(SeriesPlan& plan, double rtol) {
-  // The norm doubles as the clock of the jumps, and its error must stay far below the slowest rate.
+  // The ket's norm also times the jumps, so its error must stay far below the slowest rate. 1e-15 is about rounding.
   plan.tolerance = std::max(rtol / 10, 1e-15);
   plan.safe_reach = reach_of(plan, plan.order);
 }
 
-/// `longest_step` bounds the steps. `widest_gap` is that between outputs, or 0 to rule out stored propagators.
+/// `longest_step` bounds the steps. `widest_gap` is the longest time between outputs, or 0 for no stored propagators.
 inline SeriesPlan plan_series(const OperatorSum& op, int variables, double rtol, double longest_step,
                               double widest_gap) {
   SeriesPlan plan;

@@ -10,9 +10,10 @@
 
 namespace cqtraj::detail {
 
+/// Later coordinates of a Sobol sequence are hardly more even than random numbers, so any further draws are random.
 inline constexpr int kMostCoordinates = 128;
 
-/// By Sobol's recurrence, for the first so many dimensions.
+/// The direction numbers of the first dimensions by Sobol's recurrence, as look-up tables for each byte of an index.
 inline std::vector<SobolPlan::ByBytes> sobol_digits(int dimensions) {
   std::vector<SobolPlan::ByBytes> tables(dimensions);
   const std::uint16_t* data = kDirectionNumbers;
@@ -33,7 +34,7 @@ inline std::vector<SobolPlan::ByBytes> sobol_digits(int dimensions) {
   return tables;
 }
 
-/// Whole intervals, in stretches of about equal length.
+/// Groups whole intervals into stretches of about equal length. A Sobol coordinate steers each noise in each stretch.
 inline void cut_into_stretches(const Plan& plan, SobolPlan& out) {
   constexpr int kMostStretches = 16;
   int last = -1;
@@ -70,6 +71,7 @@ inline SobolPlan plan_sobol(const Plan& plan) {
     coordinates[event] = out.coordinates++;
   };
   if (plan.start.kets.size() > 1) assign(kChoiceStream, false, 0);
+  // The start takes at most half of the coordinates, and the noises a quarter in each round, so that jumps get some.
   for (int i = 0; i < plan.model.named() && out.coordinates < kMostCoordinates / 2; ++i) {
     const Distribution& law = plan.start.classical[i];
     if (std::holds_alternative<Samples>(law) && !out.of_stream.contains(2 * kRowStream)) assign(kRowStream, false, 0);

@@ -121,8 +121,7 @@ class SplittingPlanner {
       if (!velocity->empty()) out_.groups.push_back(plan_group(*velocity, velocity == &quiet));
     }
     if (outer.empty() || rest.empty()) return;
-    // A whole leapfrog step in each half step costs one more force evaluation, and leaves a quarter of the
-    // error.
+    // A whole leapfrog step in each half step costs one more force evaluation, and leaves a quarter of the error.
     FlowGroup& positions = out_.groups[out_.groups.size() - 2];
     positions.share = 0.5;
     out_.groups.push_back(positions);

@@ -18,7 +18,7 @@ namespace cqtraj::detail {
 CQTRAJ_LINKED OperatorSum without_offsets(const OperatorSum& hamiltonian) {
   OperatorSum out(hamiltonian.dim());
   for (const auto& [coefficient, matrix] : hamiltonian.parts()) {
-    // What rounding leaves of such a term would rule out the faster paths, unless it is constant.
+    // Subtracting the offset could leave rounding, and that would rule out the faster paths unless it is constant.
     if (!coefficient.is_constant() && is_uniform(matrix)) continue;
     const std::vector<double> diagonal = real_diagonal(matrix);
     const auto [lowest, highest] = std::minmax_element(diagonal.begin(), diagonal.end());
@@ -38,9 +38,9 @@ inline OperatorSum generator_of(const OperatorSum& hamiltonian, const OperatorSu
 struct Structure {
   Path path = Path::kGeneral;
   OperatorSum hamiltonian;
-  Equations
-      equations;  ///< for the diagonal path, the integrands are the decay's coefficients and then the Hamiltonian's
-  std::optional<std::vector<std::vector<Expr>>> polynomial;  ///< the solution of the equations, if they have one
+  /// On the diagonal path, the integrands are the decay's coefficients and then the Hamiltonian's.
+  Equations equations;
+  std::optional<std::vector<std::vector<Expr>>> polynomial;  ///< the equations' solution, if it is a polynomial in time
   bool few_levels = false;
   std::vector<Obstacle> obstacles;
 
@@ -58,7 +58,7 @@ struct Structure {
     }
   }
 
-  /// For the paths on which the ket is among the equations.
+  /// Adds the ket to the equations, for the paths that integrate it numerically.
   void add_ket(const Model& model, bool shortcuts) {
     equations.generator = generator_of(hamiltonian, model.decay);
     if (shortcuts && model.decay.all_of(is_uniform)) {
@@ -114,6 +114,7 @@ struct Structure {
     return "";
   }
 
+  /// Whether a ket can be stored by its occupied levels alone. That pays only if at most half of them are occupied.
   bool levels_stay_few(const Model& model, const QuantumState& start) {
     if (2 * start.occupied() > model.dim) {
       if (model.dim > 4) obstacles.push_back({Obstacle::kManyLevelsOccupied});

@@ -1,8 +1,8 @@
 // The ticks: the times at which a run samples the outputs that integrate over time, such as spectra.
 //
-// They do not depend on how far apart the output times are. Under noise they are the ends of the planned steps, so they
-// change no trajectory. Otherwise they are evenly spaced between the outputs, and are read off the steps as outputs
-// are.
+// Ticks do not depend on how far apart the output times are. Under noise they are the ends of the planned steps, so
+// they change no trajectory. Otherwise they are evenly spaced between the outputs, and are read off the steps in the
+// same way as outputs.
 #pragma once
 
 #include <algorithm>
@@ -13,7 +13,7 @@
 
 namespace cqtraj::detail {
 
-/// As many as output times. Each thread holds a few numbers for each tick.
+/// The same limit as for output times. Each thread holds a few numbers for each tick.
 inline constexpr double kMaxTicks = 1e8;
 
 inline void check_tick_count(double count) {
@@ -28,7 +28,7 @@ inline std::vector<double> ends_of_steps(const Timeline& timeline, double from) 
   for (const Timeline::Piece& piece : timeline.pieces) total += piece.end > from ? piece.count : 0;
   check_tick_count(total);
   std::vector<double> ends = {from};
-  double unmerged = 0;  // planned steps that are left of a merged one
+  double unmerged = 0;  // the planned steps that remain of the current longer step
   for (const Timeline::Piece& piece : timeline.pieces) {
     for (double taken = 0; piece.end > from && taken < piece.count;) {
       const double left = piece.count - taken + piece.beyond;
@@ -60,7 +60,7 @@ inline std::vector<double> plan_ticks(const Plan& plan) {
   return even_ticks(plan.times, *request.first, spacing, request.halvings);
 }
 
-/// With a further tick in each gap, where a finer run cuts its step.
+/// The ticks with one more in each gap, at the point where a finer run cuts its step.
 inline std::vector<double> finer_ticks(const std::vector<double>& ticks) {
   std::vector<double> finer;
   finer.reserve(2 * ticks.size());

@@ -12,6 +12,7 @@
 
 namespace cqtraj::detail {
 
+/// Beyond these limits, a run would exhaust the memory or never end, so the input is most likely a mistake.
 inline constexpr std::size_t kMaxTimes = 100'000'000;
 inline constexpr double kMaxSplittingSteps = 2e7;
 inline constexpr double kMaxEulerSteps = 1e12;
@@ -42,7 +43,7 @@ class TimelinePlanner {
  public:
   TimelinePlanner(const std::vector<double>& times, double dt, std::vector<StepSchedule::Stretch> stretches)
       : stretches_(std::move(stretches)) {
-    // A fixed step takes so many across a pulse.
+    // A step that the user fixed is refined to four steps across a pulse.
     if (stretches_.empty()) stretches_.push_back({kInfinity, kInfinity, {.refinement = 4}});
     stretches_.back().end = kInfinity;
     for (std::size_t i = 1; i < times.size(); ++i) {
@@ -62,11 +63,12 @@ class TimelinePlanner {
   std::vector<Timeline::Piece> take() { return std::move(pieces_); }
 
  private:
+  /// Positions that differ by this share of an interval count as equal, since the times carry rounding.
   static constexpr double kSlack = 1e-9;
   /// Halving can go on only while the position within an interval stays exact.
   static constexpr double kLeastFraction = 0x1p-50;
 
-  /// In intervals from the start of the gap.
+  /// The position of a time, in intervals from the start of the gap.
   [[nodiscard]] double place_of(double time) const { return (time - start_) / length_; }
 
   [[nodiscard]] const StepSchedule::Stretch& stretch_at(double place, double size = 1) const {
@@ -74,7 +76,8 @@ class TimelinePlanner {
         stretches_, [&](const auto& stretch) { return place_of(stretch.end) <= place + (kSlack * size); });
   }
 
-  /// `size` intervals, from a position within the given one.
+  /// Adds the steps for `size` intervals, from a position within the given interval. A part that spans several
+  /// stretches of the schedule is halved until each half has steps that suit it.
   void add(double interval, double position, double size) {
     const double from = interval + position;
     const StepSchedule::Stretch* shortest = &stretch_at(from, std::min(size, 1.0));
@@ -101,13 +104,13 @@ class TimelinePlanner {
 
   std::vector<StepSchedule::Stretch> stretches_;
   std::vector<Timeline::Piece> pieces_;
-  // Of the gap that is being cut.
+  // These describe the gap that is being cut.
   double first_interval_ = 0;
   double start_ = 0;
   double length_ = 0;
 };
 
-/// Each part of a step then takes its noise by a Brownian bridge, so the path stays the same.
+/// Halves every step so many times. The parts take their noise from a Brownian bridge, so the path stays the same.
 inline void halve_steps(Timeline& timeline, int halvings, double least_refinement) {
   if (halvings == 0) return;
   const double parts = std::exp2(halvings);
@@ -119,8 +122,8 @@ inline void halve_steps(Timeline& timeline, int halvings, double least_refinemen
   }
 }
 
-/// Picks the outputs at which a run with longer steps is compared, back from the last, and finds how much longer those
-/// are. The switches in time end the steps of both runs.
+/// Picks the outputs at which a run with longer steps is compared, back from the last, and finds how much longer its
+/// steps are in the mean square. The switches in time end the steps of both runs.
 inline void plan_comparisons(const std::vector<double>& times, const std::vector<double>& cuts,
                              const std::vector<std::size_t>& anchors, Timeline& timeline) {
   std::vector<std::array<double, 2>> cubes(times.size());  // the sums of h³ in both runs, since the last such output
@@ -145,7 +148,7 @@ inline void plan_comparisons(const std::vector<double>& times, const std::vector
   std::array<double, 2> total = {0, 0};
   for (std::size_t output = 1; output < times.size(); ++output) {
     total = {total[0] + cubes[output][0], total[1] + cubes[output][1]};
-    // Steps that are less than twice as long show too little.
+    // Steps that are less than about twice as long, a squared ratio of 4, show too little.
     if (cubes[output][0] > 0 && total[1] >= 3.9 * total[0]) timeline.squared_ratios[output] = total[1] / total[0];
   }
 }

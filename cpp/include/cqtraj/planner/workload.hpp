@@ -12,16 +12,16 @@ namespace cqtraj::detail {
 
 /// What one pack of trajectories is expected to do. Every cost is in cycles, as measured with AVX-512.
 struct Workload {
-  /// A set-up counts as shared by a thousand trajectories. The choice may not depend on their true number.
+  /// A set-up counts as shared by a thousand trajectories, in packs of eight. The true number must not affect the path.
   static constexpr double kPacks = 125;
-  /// A larger one would take over a minute to diagonalise.
+  /// A larger block would take over a minute to diagonalise.
   static constexpr std::size_t kLargestBlock = 1024;
 
   double levels;
   double outputs;
   double jumps;
-  double stops;    ///< for monitors
-  double radians;  ///< that the fastest level turns through
+  double stops;    ///< how often the propagation stops for a monitor
+  double radians;  ///< the phase through which the fastest level turns in the whole run
 
   Workload(const Plan& plan, const Matrix& generator)
       : levels(static_cast<double>(generator.rows())),
@@ -41,11 +41,11 @@ struct Workload {
   }
 
   [[nodiscard]] double by_series(double product) const {
-    // Between monitor steps it needs about a quarter of its terms.
+    // A step of the highest order covers about four radians. Between monitor steps, a quarter of its terms suffice.
     return by_series(product, SeriesPlan::kHighestOrder, (radians / 4) + jumps + (stops / 4) + 1);
   }
 
-  /// A higher order takes fewer products in all, but makes each jump and each output dearer.
+  /// A higher order takes fewer products in all, but makes each jump and each output more expensive.
   [[nodiscard]] int cheapest_order(const SeriesPlan& series) const {
     const auto cost = [&](int order) {
       // The ket seldom fills the fastest levels, so steps are about twice as long as is safe for any.

@@ -23,8 +23,9 @@ struct Block {
   std::uint64_t count;
 };
 
-/// Blocks start small, so that a run that stops early has something to show, and grow to where idle lanes
-/// at their ends no longer matter. They shrink again at the end, so that many threads finish together.
+/// The block that starts at `offset`. Blocks start small, so that a run that stops early has something to show, and
+/// grow until the idle lanes at their ends no longer matter. They shrink again at the end, so that many threads finish
+/// together. The sizes fix the order of summation, and so the last bits of a result.
 inline Block block_at(std::uint64_t offset, std::uint64_t total, std::uint64_t lanes, std::uint64_t groups = 1) {
   constexpr std::uint64_t kLargest = 4096;
   // Each group ends with idle lanes of its own, so blocks of several groups grow and shrink more quickly.
@@ -35,8 +36,8 @@ inline Block block_at(std::uint64_t offset, std::uint64_t total, std::uint64_t l
   return {offset, std::min(total - offset, unit * std::max<std::uint64_t>(1, wanted / unit))};
 }
 
-/// The state that the threads of a run share. The run takes so many trajectories at each of its points, one point after
-/// the other, and the results always hold a whole prefix of it.
+/// The state that the threads of a run share. A run takes `each` trajectories at each point of a sweep, one point after
+/// the other. The results always hold the trajectories up to some offset, without a gap.
 class Ledger {
  public:
   struct Limits {
@@ -86,7 +87,7 @@ class Ledger {
     room_.notify_all();
   }
 
-  /// Gives up everything from `offset` on. Earlier blocks go on, so the error that stands is always the first.
+  /// Cancels the blocks from `offset` on. Earlier blocks go on, so the error that is kept is always the earliest.
   void stop_at(std::uint64_t offset, std::exception_ptr error) {
     const std::scoped_lock lock(mutex_);
     if (offset < wanted_ && error) error_ = std::move(error);
@@ -125,10 +126,10 @@ class Ledger {
   }
 
  private:
-  /// A cache line each: the flag is read at every step.
+  /// Each has its own cache line, because the flag is read at every step.
   struct alignas(64) Thread {
     std::atomic<bool> cancelled = false;
-    std::uint64_t offset = 0;  ///< of its block
+    std::uint64_t offset = 0;  ///< the offset of the thread's current block
   };
 
   std::uint64_t each_;

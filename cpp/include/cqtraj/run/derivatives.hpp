@@ -1,11 +1,13 @@
-// Adds derivatives to a run. In each trajectory, a derivative is a weighted sum of the paths of other simulations,
-// which run with the same seed and index: of one that has tangents, or of a few at other values of a parameter.
+// Adds derivatives to a run. In each trajectory, a derivative is a weighted sum of paths from companion simulations,
+// which run with the same seed and index. These are one simulation with tangents, or a few at other values of a
+// parameter.
 #pragma once
 
 #include <algorithm>
 #include <array>
 #include <memory>
 #include <numeric>
+#include <span>
 #include <string>
 #include <utility>
 #include <vector>
@@ -16,7 +18,7 @@
 
 namespace cqtraj::detail {
 
-/// The simulations record the same list of paths.
+/// One companion simulation, with its weight. All the terms of a recipe record the same list of paths.
 struct PathTerm {
   std::shared_ptr<const Plan> plan;
   std::shared_ptr<const Readout> readout;
@@ -27,9 +29,9 @@ struct PathTerm {
 struct DerivativeRecipe {
   std::vector<std::string> names;
   std::vector<PathTerm> terms;
-  std::vector<PathTerm> wider;  ///< of a difference quotient: the same with four times the step
-  /// Of tangents: about the mean of each quantity, over time. The last paths are then the score of each parameter,
-  /// whose mean is zero. Taking off the score times the baseline lowers the variance, and adds no bias.
+  std::vector<PathTerm> wider;  ///< for a difference quotient: the terms with four times the step
+  /// For tangents: a rough mean of each quantity over time. The last paths are then each parameter's score, whose mean
+  /// is zero. Subtracting the score times the baseline is a control variate: it lowers the variance, and adds no bias.
   std::vector<std::vector<Complex>> baselines;
 };
 
@@ -37,17 +39,17 @@ struct DerivativePlan : DerivativeRecipe {
   /// Another estimate of the same derivatives, for some of the trajectories. The difference shows a bias.
   struct Check {
     std::vector<PathTerm> terms;
-    std::vector<double> factors;          ///< turn the difference at each time into the bias, or are NaN
-    std::array<std::uint64_t, 2> one_in;  ///< of the trajectories of a run, and of those of a pilot
+    std::vector<double> factors;          ///< the Richardson factor at each time, or NaN
+    std::array<std::uint64_t, 2> one_in;  ///< one trajectory in so many is checked: in a run, and in a pilot
     std::size_t first_array;
   };
 
   std::vector<Check> checks;
-  std::vector<std::size_t> parts;  ///< of each derivative: 1 if it is real, and 2 if it is complex
+  std::vector<std::size_t> parts;  ///< for each derivative: 1 if it is real, and 2 if it is complex
   std::size_t times;
-  std::size_t first_array;  ///< each derivative has one, of [time, part, Moment]
+  std::size_t first_array;  ///< each derivative has an array of [time, part, Moment], from this index on
 
-  /// Adds its arrays to the run's readout.
+  /// Also adds the derivatives' arrays to the run's readout.
   DerivativePlan(DerivativeRecipe recipe, bool has_check, Readout& readout)
       : DerivativeRecipe(std::move(recipe)),
         parts(names.size(), 1),
@@ -71,12 +73,12 @@ struct DerivativePlan : DerivativeRecipe {
         readout.arrays.emplace_back(kind, names[k], Merge::kSum, std::vector<std::size_t>{times, parts[k] + 1, 2});
     };
     if (!has_check) return;
-    // The shares are those of the run's own check.
+    // The same shares of the trajectories are checked as in the main run; see CheckedShare.
     const bool has_longer =
         std::ranges::all_of(terms, [](const auto& one) { return one.plan->timeline.has_longer_steps(); });
     add_check("finer gradient", with_other_steps(Steps::kFiner, {128, has_longer ? 4U : 1U}));
     if (has_longer) add_check("longer gradient", with_other_steps(Steps::kLonger, {16, 1}));
-    // The error of each quotient is of second order in its step.
+    // The error of a quotient is of second order in its step, so the wider one errs 16 times as much.
     if (!wider.empty()) add_check("wider gradient", {wider, std::vector(times, 1.0 / (1 - 16)), {32, 1}, 0});
   }
 
@@ -103,7 +105,7 @@ class PathSum {
   PathSum(const DerivativePlan& plan, const std::vector<PathTerm>& terms, const Kernels& kernels, const RunContext& run)
       : plan_(plan), terms_(terms), kernels_(kernels), run_(run), workers_(terms.size()) {}
 
-  /// As [trajectory, cell].
+  /// The derivatives in `count` trajectories from the index `first` on, as [trajectory, cell].
   const std::vector<double>& of(std::uint64_t first, std::uint64_t count) {
     const std::size_t cells = plan_.cells();
     values_.assign(count * cells, 0);
@@ -164,7 +166,7 @@ class DerivativeWorker {
     // Under Sobol sampling each group runs by itself, so a check fills one pack of lanes for each.
     if (run.plan.groups() > 1) {
       run.ntraj = 1;
-      run_length_ = 8 * run.plan.groups();
+      range_length_ = 8 * run.plan.groups();
     }
     for (const DerivativePlan::Check& check : plan.checks) others_.emplace_back(plan, check.terms, kernels, run);
   }
@@ -174,15 +176,17 @@ class DerivativeWorker {
     // So many trajectories keep the lanes full, and their paths within a few megabytes.
     const std::uint64_t most =
         std::clamp<std::uint64_t>((1 << 18) / cells_, kWidestBatch, 2048) / kWidestBatch * kWidestBatch;
-    std::vector<std::vector<Moment>> moments(groups.size(), std::vector<Moment>(cells_));
+    std::vector<std::vector<CentredSums>> sums(groups.size(), std::vector<CentredSums>(cells_));
     for (std::uint64_t done = 0; done < count; done += most) {
       const std::uint64_t size = std::min(most, count - done);
       const std::vector<double>& values = estimates(first + done, size);
-      for (std::uint64_t row = 0; row < size; ++row)
-        add_sample(&values[row * cells_], done + row < groups.size(), moments[(done + row) % groups.size()]);
+      const double* value = values.data();
+      for (std::uint64_t row = done; row < done + size; ++row) {
+        for (CentredSums& cell : sums[row % groups.size()]) cell.add(*value++, row < groups.size());
+      }
       for (std::size_t k = 0; k < others_.size(); ++k) check(k, values, first + done, size, groups.front());
     }
-    for (std::size_t k = 0; k < groups.size(); ++k) hand_over(moments[k], groups[k]);
+    for (std::size_t k = 0; k < groups.size(); ++k) hand_over(sums[k], groups[k]);
   }
 
  private:
@@ -199,37 +203,22 @@ class DerivativeWorker {
     }
   }
 
-  /// Until `hand_over`, the moments hold plain sums about the first sample.
-  static void add_sample(const double* values, bool is_first, std::vector<Moment>& moments) {
-    for (Moment& moment : moments) {
-      if (is_first) moment.centre = *values;
-      const double distance = *values++ - moment.centre;
-      moment.offset += distance;
-      moment.squares += distance * distance;
-    }
-  }
-
-  void hand_over(std::vector<Moment>& moments, BlockSums& sums) const {
-    const auto count = static_cast<double>(sums.count);
-    for (Moment& moment : moments) {
-      moment.offset /= count;
-      moment.squares = std::max(moment.squares - (count * moment.offset * moment.offset), 0.0);
-    }
-    auto next = moments.begin();
+  void hand_over(std::span<const CentredSums> cells, BlockSums& sums) const {
     for (std::size_t k = 0; k < plan_.parts.size(); ++k) {
-      const auto begin = std::exchange(next, next + static_cast<std::ptrdiff_t>(plan_.times * plan_.parts[k]));
-      sums.arrays[plan_.first_array + k] = Increments::of(std::vector(begin, next));
+      const std::size_t size = plan_.times * plan_.parts[k];
+      sums.arrays[plan_.first_array + k] = Increments::of(cells.first(size), static_cast<double>(sums.count));
+      cells = cells.subspan(size);
     }
   }
 
   void check(std::size_t index, const std::vector<double>& own, std::uint64_t first, std::uint64_t count,
              BlockSums& sums) {
     const DerivativePlan::Check& check = plan_.checks[index];
-    const std::uint64_t period = run_length_ * check.one_in.at(is_pilot_ ? 1 : 0);
+    const std::uint64_t period = range_length_ * check.one_in.at(is_pilot_ ? 1 : 0);
     for (std::uint64_t row = 0; row < count; row += period - ((first + row) % period)) {
       const std::uint64_t place = (first + row) % period;
-      if (place >= run_length_) continue;
-      const std::uint64_t size = std::min(run_length_ - place, count - row);
+      if (place >= range_length_) continue;
+      const std::uint64_t size = std::min(range_length_ - place, count - row);
       try {
         const std::vector<double>& other = others_[index].of(first + row, size);
         for (std::uint64_t k = 0; k < size; ++k) add_pair(check, &own[(row + k) * cells_], &other[k * cells_], sums);
@@ -260,7 +249,7 @@ class DerivativeWorker {
   const DerivativePlan& plan_;
   std::size_t cells_;
   bool is_pilot_;
-  std::uint64_t run_length_ = kWidestBatch;  ///< the checked trajectories come in runs of so many
+  std::uint64_t range_length_ = kWidestBatch;  ///< the checked trajectories come in ranges of this length
   PathSum own_;
   std::vector<PathSum> others_;  ///< for each check
 };

@@ -13,6 +13,7 @@ namespace cqtraj::detail {
 /// number, the coherence of neighbouring levels, the projector on the initial ket, the model's own operators, and the
 /// commutators [H, c] with the monitors. The Hermitian and anti-Hermitian parts of `wanted` come first.
 inline std::vector<Matrix> probes_of(const Plan& plan, const std::vector<Matrix>& wanted) {
+  // These limits keep the probes cheap beside the pilot's steps. A projector on n levels has n² entries.
   constexpr std::size_t kMostProbes = 24;
   constexpr std::size_t kWidestKet = 32;
   const Model& model = plan.model;
@@ -49,7 +50,7 @@ inline std::vector<Matrix> probes_of(const Plan& plan, const std::vector<Matrix>
       if (forms.size() == kMostProbes) break;
       add(c);
       add(multiply(adjoint(c), c));
-      // The product of two dense matrices could cost more than the run.
+      // Only for a c with up to eight entries per row: the product of two dense matrices could cost more than the run.
       for (const auto& [unused, h] : model.hamiltonian.parts()) {
         if (c.nonZeros() <= 8L * model.dim) add(combine(1, multiply(h, c), -1, multiply(c, h)));
       }

@@ -40,7 +40,7 @@ struct Ensemble {
   std::uint64_t ntraj;
   std::uint64_t seed = 0;
   std::uint64_t first = 0;
-  int threads = 0;  ///< 0 for OpenMP's default, or else one for each CPU
+  int threads = 0;  ///< 0 for OpenMP's default, or without OpenMP for one thread on each CPU
 };
 
 namespace detail {
@@ -59,7 +59,7 @@ class Simulation {
   Simulation(detail::Plan plan, const Request& request, const detail::Kernels& kernels,
              std::optional<detail::StepSchedule> schedule, const std::atomic<bool>& cancelled)
       : kernels_(kernels) {
-    // What is wrong with the request shows before a pilot runs.
+    // The readout comes first, so that a faulty request is refused before any pilot runs.
     readout_ = std::make_shared<const detail::Readout>(detail::make_readout(plan, request));
     const bool is_measured = plan.has_noise() && std::get<Splitting>(plan.method).is_measured();
     if (!schedule && is_measured) schedule = detail::measure_steps(plan, kernels, cancelled);
@@ -97,7 +97,7 @@ class Simulation {
   [[nodiscard]] double nyquist_ratio() const { return nyquist_ratio_; }
   [[nodiscard]] const detail::Plan& plan() const { return *plan_; }
   [[nodiscard]] const std::shared_ptr<const detail::Readout>& readout() const { return readout_; }
-  /// The paths that it records, as a term of a derivative.
+  /// This simulation's recorded paths, as a term of a derivative.
   [[nodiscard]] detail::PathTerm weighted(double weight) const { return {plan_, readout_, weight}; }
 
   /// The same simulation, whose results also have these derivatives.
@@ -106,7 +106,7 @@ class Simulation {
     const auto readout = std::make_shared<detail::Readout>(*readout_);
     out.derivatives_.push_back(std::make_shared<const detail::DerivativePlan>(std::move(recipe), has_check, *readout));
     readout->require_memory(readout->bytes_of_sums(), "the result with its gradient");
-    // A thread holds the paths of a batch of trajectories, for an estimate and for a check.
+    // A thread holds four copies of the paths of 32 trajectories: recorded and summed, for an estimate and for a check.
     readout->require_memory(4.0 * 32 * sizeof(double) * static_cast<double>(out.derivatives_.back()->cells()),
                             "each thread, for the gradient,");
     out.readout_ = readout;
@@ -117,11 +117,12 @@ class Simulation {
   friend class detail::Runner;
 
   void check_ticks(detail::Plan& plan) {
-    // A finer run has twice as many.
+    // A thread holds the ticks of the main run, and twice as many for the finer run.
     readout_->require_memory(3 * readout_->bytes_per_tick * static_cast<double>(plan.ticks.size()),
                              detail::text("each thread, for ", plan.ticks.size(), " samples in time,"));
     for (std::size_t k = 1; k < plan.ticks.size(); ++k) {
       const double radians = readout_->highest_frequency * (plan.ticks[k] - plan.ticks[k - 1]);
+      // A frequency exactly at the Nyquist limit must not fail by rounding.
       nyquist_ratio_ = std::max(nyquist_ratio_, radians / std::numbers::pi / (1 + 1e-9));
     }
     if (nyquist_ratio_ <= 1) return;
@@ -144,11 +145,11 @@ namespace detail {
 /// Runs one simulation, or the points of a sweep, in the background.
 class Runner {
  public:
-  /// Points may share one simulation. The variables that are given must not be random in that.
+  /// Points may share one simulation. The variables in `starts` must have fixed starting values in that simulation.
   struct Point {
     Simulation simulation;
     std::vector<GivenStart> starts = {};
-    std::vector<double> parameters = {};  ///< the values of those that are leaves in its model
+    std::vector<double> parameters = {};  ///< the values of the parameters that are leaves in the model
   };
 
   /// The same trajectories at each point, of which there is at least one. They must all sample in the same way.
@@ -169,16 +170,16 @@ class Runner {
     join();
   }
 
-  /// Meanwhile, this thread compiles the programs that the run spends its time in.
+  /// Whether the run has ended, after waiting at most so long. Meanwhile, this thread compiles the busiest programs.
   bool wait(double seconds) {
-    // Short beside the time that compiling takes.
-    constexpr double kBetweenLooks = 0.01;
+    // In seconds. This is short beside the time that compiling a program takes.
+    constexpr double kPollingPeriod = 0.01;
     bool has_ended = false;
     do {
-      CodeCache::instance().compile_what_pays(looks_to_come());
-      has_ended = ledger_.wait(std::min(seconds, kBetweenLooks));
-    } while (!has_ended && (seconds -= kBetweenLooks) > 0);
-    // At once: a process that is forked later has no such thread, and would abort on joining it.
+      CodeCache::instance().compile_what_pays(polls_to_come());
+      has_ended = ledger_.wait(std::min(seconds, kPollingPeriod));
+    } while (!has_ended && (seconds -= kPollingPeriod) > 0);
+    // Join at once: a process that is forked later has no such thread, and would abort on joining it.
     if (has_ended) join();
     return has_ended;
   }
@@ -187,24 +188,25 @@ class Runner {
 
   [[nodiscard]] std::uint64_t done() { return ledger_.done(); }
 
-  /// Of those among the first `done()` trajectories that belong to this point.
+  /// The result of this point's trajectories among the first `done()`.
   [[nodiscard]] Result snapshot(std::size_t point) { return ledger_.snapshot(point); }
 
   void rethrow() { ledger_.rethrow(); }
 
  private:
-  /// At the run's pace so far. Until blocks finish, it is as if the first ones just had.
-  double looks_to_come() {
+  /// How many more polls the run will last, at its pace so far. Before any block ends, the first count as just
+  /// finished.
+  double polls_to_come() {
     const double finished = std::max(static_cast<double>(done()), static_cast<double>(lanes() * ensemble_.threads));
     const double share = finished / (static_cast<double>(ensemble_.ntraj) * static_cast<double>(points_.size()));
-    return share < 1 ? static_cast<double>(looks_++) * ((1 / share) - 1) : 0;
+    return share < 1 ? static_cast<double>(polls_++) * ((1 / share) - 1) : 0;
   }
 
   void join() {
     std::call_once(joined_, [this] { leader_.join(); });
   }
 
-  /// Of the result's sums, that fit within the memory limit beside the result.
+  /// How many copies of the result's sums fit within the memory limit.
   [[nodiscard]] double copies_in_memory() const {
     const Readout& readout = *points_.at(0).simulation.readout();
     return readout.memory_limit / readout.bytes_of_sums();
@@ -213,6 +215,7 @@ class Runner {
   [[nodiscard]] Ledger::Limits limits() const {
     const Simulation& simulation = points_.at(0).simulation;
     const double threads = ensemble_.threads;
+    // Up to four finished blocks per thread may wait, in the memory that the threads' own two copies each leave.
     return {ensemble_.threads, lanes(), simulation.readout()->largest_block(simulation.plan(), is_pilot_),
             static_cast<std::size_t>(std::clamp(copies_in_memory() - (2 * threads), 1.0, 4 * threads))};
   }
@@ -311,7 +314,7 @@ class Runner {
   Ensemble ensemble_;
   Ledger ledger_;
   std::atomic<std::uint64_t> event_bytes_ = 0;
-  std::atomic<std::uint64_t> looks_ = 0;
+  std::atomic<std::uint64_t> polls_ = 0;
   std::once_flag joined_;
   std::thread leader_;
 };

@@ -26,7 +26,7 @@ class LaneWorker final : public Worker {
     const std::uint64_t groups = context_.plan.groups();
     std::vector<BlockSums> sums;
     for (std::uint64_t k = 0; k < std::min(groups, count); ++k) {
-      const BlockStart block{first + k, ((count - k - 1) / groups) + 1, Summation::kChecked, recording};
+      const BlockStart block{first + k, ((count - k - 1) / groups) + 1, Summation::kValidated, recording};
       sums.push_back(run_group(block));
       sums.back().group = block.first % groups;
       if (own_.notebook.is_empty()) continue;
@@ -62,7 +62,7 @@ class LaneWorker final : public Worker {
   };
 
   BlockSums run_group(BlockStart block) {
-    for (const Summation summation : {Summation::kPiecewise, Summation::kSampled, Summation::kChecked}) {
+    for (const Summation summation : {Summation::kPiecewise, Summation::kSampled, Summation::kValidated}) {
       block.summation = summation;
       own_.recorder->begin(block);
       own_.run(block.first, block.count);
@@ -74,7 +74,7 @@ class LaneWorker final : public Worker {
 
   /// A failure here is a finding of the check, and does not end the run.
   void check(const Plan& plan, Steps steps, const BlockStart& block, BlockSums& sums) {
-    const CheckedShare::Runs runs =
+    const CheckedShare::Ranges runs =
         CheckedShare(context_.plan, steps, context_.is_pilot).within(block.first, block.count);
     if (runs.empty()) return;
     const CheckPlan& tables = context_.readout.check;

@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "cqtraj/model/model.hpp"
-#include "cqtraj/model/probe.hpp"
+#include "cqtraj/model/spot_check.hpp"
 
 namespace cqtraj::detail {
 
@@ -125,7 +125,7 @@ struct Surface {
   /// A few points on it, of many scales.
   [[nodiscard]] std::vector<EdgePoint> points(const Dynamics& dynamics) const {
     std::vector<EdgePoint> seeds;
-    for (const std::vector<double>& given : probe_points(static_cast<int>(dynamics.moves.size())))
+    for (const std::vector<double>& given : spot_check_points(static_cast<int>(dynamics.moves.size())))
       seeds.push_back({dynamics.start + std::min(given[0], dynamics.span), {given.begin() + 1, given.end()}, 0});
     return points_near(std::move(seeds));
   }

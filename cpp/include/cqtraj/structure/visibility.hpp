@@ -8,7 +8,7 @@
 #include <vector>
 
 #include "cqtraj/expr/bounds.hpp"
-#include "cqtraj/model/probe.hpp"
+#include "cqtraj/model/spot_check.hpp"
 #include "cqtraj/structure/closed_form.hpp"
 
 namespace cqtraj::detail {
@@ -111,7 +111,7 @@ inline std::vector<SparseVector> shown_records(const Model& model) {
     for (const auto& [m, gain] : rest) square += gain * gain;
     const Expr is_new = square > 1e-20 * whole;
     const bool varies = branches_on(values_of(rest), kUsesTime | kUsesVariable);
-    if (!varies && probe({is_new, 0}, model.inputs()) != Verdict::kDiffers) continue;
+    if (!varies && spot_check({is_new, 0}, model.inputs()) != SpotCheck::kDiffers) continue;
     const Expr inverse = varies ? where(is_new, 1 / square, 0) : 1 / square;
     for (const auto& [m, left] : rest) {
       for (const auto& [n, right] : rest) add_to(projector[m], n, left * right * inverse);
@@ -176,7 +176,7 @@ class HiddenSearch {
 
   [[nodiscard]] bool can_be_positive(const Expr& e) const {
     if (e.is_constant() || is_strict_ || e.uses(kUsesExtra)) return !e.is(0);
-    const std::vector<std::vector<double>> points = probe_points(model_.inputs());
+    const std::vector<std::vector<double>> points = spot_check_points(model_.inputs());
     const auto holds = [&](const std::vector<double>& at) {
       return evaluate({e}, at[0], std::span(at).subspan(1))[0] > 0;
     };

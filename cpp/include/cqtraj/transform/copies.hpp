@@ -34,7 +34,8 @@ inline std::vector<OperatorSum*> operators_in(Model& model) {
   return found;
 }
 
-/// Each operator acts on every copy alike. The model itself has been run, so its energies are not checked for steps.
+/// The model with each operator acting on every copy alike. The run of the original model already checks its energies
+/// for discontinuities, so this one does not.
 inline Model on_copies(Model model, int copies) {
   for (OperatorSum* op : operators_in(model)) *op = in_blocks(*op, std::vector(copies, 1.0));
   const std::vector<int> top_levels = model.top_levels;

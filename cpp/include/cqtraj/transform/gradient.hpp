@@ -4,10 +4,11 @@
 //
 //     ∂<O> = E[ ∂(<ψ|O|ψ>) / <ψ|ψ> ].
 //
-// The norm is the probability of the record, so this includes how θ changes the chances of jumps. The new model has the
-// tangents of z as further variables, and one more copy of the ket for each parameter. On that copy, every operator A
-// is A + ε ∂A. The engine normalises all copies together, so they keep their relative norms, and the copy less the
-// first one is ε times the tangent of the ket. The copies do not mix, so what was diagonal or constant stays so.
+// The squared norm is the probability of the record, so this includes how θ changes the chances of jumps. The new model
+// has the tangents of z as further variables, and one more copy of the ket for each parameter. On that copy, every
+// operator A is A + ε ∂A. The engine normalises all copies together, so they keep their relative norms, and the
+// difference between a copy and the first one is ε times the tangent of the ket. The copies do not mix, so an operator
+// that was diagonal or constant stays so.
 #pragma once
 
 #include <algorithm>
@@ -23,7 +24,7 @@
 
 namespace cqtraj::detail {
 
-/// The variables that it has gained start at zero.
+/// A rewritten model with its start and its observables. The variables that the model has gained start at zero.
 struct Rewritten {
   Model model;
   QuantumState start;
@@ -49,16 +50,17 @@ class GradientRewriter {
   GradientRewriter& operator=(const GradientRewriter&) = delete;
   ~GradientRewriter() = default;
 
-  /// The rewritings below need a model in which no parameter has a gap.
+  /// Why tangents would miss part of a derivative, if they would. The rewritings below need kNone for every parameter.
   [[nodiscard]] TangentGap gap(int parameter) const { return tangents_.at(parameter).gap_in(roots_); }
 
-  /// Whether every expression has a real value there. The root of a negative number is complex only to the builder.
+  /// Whether every expression is real and finite at these values of the parameters. The root of a negative parameter is
+  /// NaN here, although a model that was built with that number would take the complex root.
   [[nodiscard]] bool is_defined_at(const std::vector<double>& values) const {
     return std::ranges::none_of(with_parameters(roots_, values), [](const Expr& e) { return e.uses(kUsesNonFinite); });
   }
 
-  /// A model that shows how small each ε has to be, for a run over these times. Its observables are the quantities, and
-  /// then for each parameter about the largest that the squared norm of the ket's tangent can be.
+  /// A model whose run from `first` to `last` shows how small each ε has to be. Its observables are the quantities, and
+  /// then for each parameter a rough bound on the squared norm of the ket's tangent.
   [[nodiscard]] Rewritten survey(double first, double last) {
     Rewritten out{classical_, start_with({}), {}};
     for (Operator quantity : quantities_) {
@@ -70,12 +72,13 @@ class GradientRewriter {
       const std::vector<OperatorSum> changes = changes_of_operators(tangent);
       auto change = changes.begin();
       Expr& growth = out.model.velocity[square.index()];
+      // The Hamiltonian and the decay come first. By Cauchy and Schwarz, (∫ |∂A| dt)² <= T ∫ |∂A|² dt.
       for (int k = 0; k < 2; ++k) growth += (last - first) * squared_size(*change++);
       for (const MonitorChannel& monitor : out.model.monitors)
         growth += squared_size(*change++) * (1 + ((last - first) * squared_size(monitor.op)));
       for (JumpChannel* jump : out.model.all_jumps()) {
         const Expr size = squared_size(jump->op);
-        // A flow would multiply a velocity by its duration. An update is added once.
+        // This goes into the update, which is added once. In `change`, a flow would multiply it by its duration.
         add_to(jump->move.update, square.index(), where(size > 0, squared_size(*change++) / size, 0));
       }
       const Expr at_start = sum_of_squares(tangent.of_all(amplitudes_));
@@ -89,7 +92,7 @@ class GradientRewriter {
   [[nodiscard]] Rewritten differentiated(const std::vector<double>& steps) {
     std::vector<std::vector<OperatorSum>> changes;
     std::vector<std::pair<const Tangent*, double>> copies;
-    std::vector<std::size_t> blocks;  // of each parameter, or 0 for one that leaves the ket alone
+    std::vector<std::size_t> blocks;  // each parameter's copy, or 0 if the parameter leaves the ket alone
     for (const Tangent& tangent : tangents_) {
       changes.push_back(changes_of_operators(tangent));
       const bool is_classical =
@@ -100,7 +103,7 @@ class GradientRewriter {
     const std::size_t count = 1 + copies.size();
     Rewritten out{on_copies(classical_, static_cast<int>(count)), start_with(copies), {}};
     out.model.compares_copies = !copies.empty();
-    // The run itself watches those.
+    // The main run already watches the truncation.
     out.model.top_levels.clear();
     const std::vector<OperatorSum*> operators = operators_in(out.model);
     std::vector<Operator> scores;
@@ -125,7 +128,7 @@ class GradientRewriter {
     return sum(values);
   }
 
-  /// About the squared norm. Unlike a bound from absolute values, it has no kinks to slow the steps.
+  /// Roughly the operator's squared norm. Unlike `norm_bound`, it has no kinks from abs that would shorten the steps.
   static Expr squared_size(const OperatorSum& op) {
     std::vector<Expr> sizes;
     for (const auto& [coefficient, matrix] : op.parts()) sizes.push_back(norm_bound(matrix) * coefficient);
@@ -143,11 +146,11 @@ class GradientRewriter {
     return {parts[0], parts[1]};
   }
 
-  /// The norm of a ket that depends on a parameter is no part of any probability.
+  /// Normalises a starting ket that has formulas. Its norm may depend on θ, and must not count as a probability.
   void normalise_start() {
     amplitudes_ = start_.formulas();
     const Expr square = sum_of_squares(amplitudes_);
-    // It is zero only where the run itself fails. With a bound above zero, its root does not count as a gap.
+    // The norm is zero only where the main run fails. The floor keeps the root from counting as an infinite slope.
     const Expr norm = sqrt(max(square, std::numeric_limits<double>::min()));
     for (Expr& part : amplitudes_) part = part / norm;
   }
@@ -164,7 +167,7 @@ class GradientRewriter {
       jumps[k++]->move.change.merge(tangent.of(jump->move.change, jump->move.duration.value_or(1)));
   }
 
-  /// In the order of `operators_in`.
+  /// The derivative ∂A of each operator, in the order of `operators_in`.
   [[nodiscard]] std::vector<OperatorSum> changes_of_operators(const Tangent& tangent) {
     // A multiple of the identity only turns the phase of a copy.
     const auto without_phase = [&](const Matrix& one) { return is_uniform(one) ? Matrix(open_.dim, open_.dim) : one; };
@@ -174,7 +177,7 @@ class GradientRewriter {
     return out;
   }
 
-  /// On the first copy, and on one more for each tangent with its ε.
+  /// The starting ket on the first copy, and ψ + ε ∂ψ on a further copy for each of the (tangent, ε).
   [[nodiscard]] QuantumState start_with(const std::vector<std::pair<const Tangent*, double>>& copies) const {
     if (amplitudes_.empty()) return start_.on_copies(static_cast<int>(1 + copies.size()));
     const std::vector<Expr> own = with_parameters(amplitudes_, open_.parameters);
@@ -191,7 +194,8 @@ class GradientRewriter {
     return QuantumState(ket);
   }
 
-  /// `weights` turn the copies of the ket into its tangent.
+  /// The observable whose mean is the derivative of the quantity's. `weights` combine the copies into the ket's
+  /// tangent.
   [[nodiscard]] Operator derivative(const Operator& quantity, const Tangent& tangent,
                                     const std::vector<double>& weights) const {
     Operator out;
@@ -204,12 +208,13 @@ class GradientRewriter {
     return out;
   }
 
+  /// With the parameters as leaves.
   Model open_;
   QuantumState start_;
   std::vector<Operator> quantities_;
-  Model classical_;               ///< with numbers for its parameters, and with the tangents of z
+  Model classical_;               ///< with numbers for the parameters, and with the tangents of z
   std::vector<Expr> amplitudes_;  ///< the real and imaginary parts of a starting ket that has formulas, normalised
-  std::vector<Expr> roots_;       ///< every expression, with its leaves
+  std::vector<Expr> roots_;       ///< every expression, with the parameters as leaves
   std::vector<Tangent> tangents_;
 };
 

@@ -1,7 +1,8 @@
 // How the parts of a model change with one parameter, while a trajectory's record is held fixed.
 //
 // The record is the times, channels and draws of the jumps, and the dy of the monitors. Given the record, z is a
-// function of the parameter. Its derivative is the tangent of z, which has a further variable for each that moves.
+// function of the parameter. Its derivative is the tangent of z, which takes one further variable for each variable
+// that the parameter affects.
 #pragma once
 
 #include <algorithm>
@@ -10,7 +11,7 @@
 
 #include "cqtraj/expr/bounds.hpp"
 #include "cqtraj/model/model.hpp"
-#include "cqtraj/model/probe.hpp"
+#include "cqtraj/model/spot_check.hpp"
 
 namespace cqtraj::detail {
 
@@ -35,7 +36,7 @@ class Tangent {
     note(sparse(model.velocity), 0);
     for (const MonitorChannel& monitor : model.monitors) note(monitor.gain, 0);
     for (const JumpChannel* jump : model.all_jumps()) note(jump->move.change, jump->move.duration.value_or(0));
-    // The sums only gather what moves each variable. Their terms are absolute values, so that none cancels.
+    // These sums serve only to list what moves each variable. Their terms are absolute values, so that none cancels.
     std::vector<Expr> sources;
     std::vector<bool> is_direct;
     const auto is_own = [&](const Expr& e) { return e.same_as(Expr::parameter(parameter)); };
@@ -64,7 +65,7 @@ class Tangent {
     return out;
   }
 
-  /// A jump applies √W L to the unnormalised ket. This is the derivative of that, over √W.
+  /// A jump applies √W L to the unnormalised ket. This returns ∂(√W L) / √W.
   [[nodiscard]] OperatorSum of(const JumpChannel& jump) const {
     OperatorSum out = of(jump.op);
     const Expr rate = value_of(jump.rate);
@@ -73,7 +74,8 @@ class Tangent {
     return out;
   }
 
-  /// What a shift, a gain or a flow does to the tangents. A longer flow is a quicker one of the same duration.
+  /// The shift, gain or flow of the tangents, from that of z. A change in a flow's duration is treated as a change in
+  /// its speed.
   [[nodiscard]] SparseVector of(const SparseVector& change, const Expr& duration = 1) const {
     const Expr stretch = of(duration).is(0) ? 0 : of(duration) / value_of(duration);
     SparseVector out;
@@ -109,18 +111,19 @@ class Tangent {
   }
 
  private:
-  /// Whether it is a comparison between parameters that are not equal.
+  /// Whether e compares only parameters and numbers, and is not at its switch, so that a small change leaves it as it
+  /// is.
   [[nodiscard]] bool is_decided(const Expr& e) const {
     return e.is_fixed() && sides_of(e.op()) != nullptr && !value_of(switch_of(e)).is(0);
   }
 
-  /// Whether the rate is zero at some point at which it changes. Where this search fails, a pilot run finds out.
+  /// Whether a spot check finds a point where the rate is zero but its derivative is not. A pilot run catches the rest.
   [[nodiscard]] bool leaves_zero(const Expr& rate) const {
     if (of(rate).is(0)) return false;
     const int size = variables_.empty() ? model_.named() : variables_.rbegin()->second.index() + 1;
     const Tape tape({value_of(rate), of(rate)}, size);
     Evaluator<double> at(tape);
-    for (std::vector<double> point : probe_points(size)) {
+    for (std::vector<double> point : spot_check_points(size)) {
       for (const int zeros : {0, model_.named()}) {
         std::fill_n(point.begin() + 1, zeros, 0);
         at.run(point[0], point.data() + 1);
@@ -130,7 +133,8 @@ class Tangent {
     return false;
   }
 
-  /// A duration is that of the point before the jump, but the velocity of a flow can only read the present point.
+  /// Whether a flow's duration is nonzero and stays the same along the flow, if its derivative is needed. The duration
+  /// is evaluated before the jump, but the tangents' velocities can read only the current point.
   [[nodiscard]] bool is_steady_along_flow(const Move& move) const {
     if (!move.duration || of(*move.duration).is(0)) return true;
     const auto is_moved = [&](int variable) { return move.change.contains(variable); };

@@ -5,7 +5,7 @@ from .output import Output
 
 
 class FailuresOutput(Output):
-    """Its sums are the share of all trajectories whose finer run ended in an error, and of those that had one."""
+    """Its two sums are the share of the trajectories whose finer run failed, and the share that had a finer run."""
 
     kind, is_optional, takes_points = "finer failures", True, True
     companions = {"longer failures": _core.SUM, "reach": _core.SUM}  # noqa: RUF012

@@ -22,7 +22,7 @@ class CorrelationOutput(Output):
 
     @cached_property
     def value(self) -> NDArray[Any]:
-        """It is real where all its factors are real expressions."""
+        """The correlation over time. It is real if all its factors are real expressions."""
         item, mean = self.job.correlations[self.name], self._moments.mean
         is_classical = all(matrix is None for _, matrix in (*item.a, *item.b, *(item.left or ())))
         return self._at_all_times(mean.real if is_classical and not mean.imag.any() else mean)

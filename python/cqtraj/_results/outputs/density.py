@@ -17,7 +17,7 @@ class DensityOutput(Output):
     """Its sums are [time, bin and then outside, parts and then the squared modulus]."""
 
     kind, pairs_rule, is_binned = "density", _core.SUM, True
-    #: What follows the bins.
+    #: The axes that follow those of the bins.
     matrix_axes: ClassVar[tuple[str, ...]] = ()
 
     @staticmethod

@@ -44,7 +44,8 @@ class GradientOutput(Output):
         assert self.job.gradient_plan is not None
         estimator = self.job.gradient_plan.estimators[self.parameter]
         mean = MomentsOutput(self.job, self.quantity, self._arrays["moments", self.quantity], self.count)
-        # A derivative that vanishes is held against the size of its mean, over the range in which that changes.
+        # The bias of a vanishing derivative is judged against the mean's size, over the parameter range that changes
+        # it.
         change = KET_CHANGE if estimator.scheme == "tangent" else CHANGE_WITHOUT_CHANCE
         size = mean.size + largest_entry(self.job.observables.get(self.quantity, ()))
         floor = NEGLIGIBLE * np.maximum(self.moments.size, size * change / estimator.step / 2**estimator.halvings)

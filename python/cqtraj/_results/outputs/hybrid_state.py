@@ -19,7 +19,7 @@ def unpacked(packed: Reals) -> Complexes:
 
 
 def unpacked_bias(packed: Bias, dim: int) -> Bias:
-    """Of Hermitian matrices, from that of their packed entries along the last axis."""
+    """The bias of Hermitian matrices, from the bias of their packed entries along the last axis."""
     value, stderr, pairs = packed.map(lambda values: values.reshape(*values.shape[:-1], dim, dim))
     both = np.hypot(stderr, stderr.swapaxes(-1, -2))
     return Bias(unpacked(value), np.where(np.eye(dim, dtype=bool), stderr, both), pairs)

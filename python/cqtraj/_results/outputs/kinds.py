@@ -9,9 +9,9 @@ from ..._model.requests import Density, HybridState
 
 class Kind(NamedTuple):
     names: Callable[[Job], Iterable[str]]
-    #: In the file's group `sums`, with {} for the name. It is None where the statistics are the sums.
+    #: The path in the file's group `sums`, with {} for the name. It is None where the statistics are the sums.
     path: str | None
-    #: With {k} for the length of axis k, since axes of one name must have one length.
+    #: The names of the axes, with {k} for the length of axis k, since axes of one name must have one length.
     axes: tuple[str, ...] = ()
 
 

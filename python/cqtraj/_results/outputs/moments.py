@@ -46,7 +46,7 @@ class MomentsOutput(Output):
         """The standard error of the variance times the root of the count, as the checked trajectories show it."""
         _, var, spreads = of_moments(list(self.paired.values())[-1])
         found = var._replace(stderr=spreads).joined().at_all_times(len(self.job.times), axis=-1).stderr
-        # It is at least about that of a Gaussian, which few pairs may understate.
+        # The value for a Gaussian serves as a floor, because few pairs may understate the spread.
         return np.asarray(np.fmax(np.where(np.isfinite(found), found, 0), math.sqrt(2) * self.var))
 
     @cached_property
@@ -60,13 +60,14 @@ class MomentsOutput(Output):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is a variable or the mean of a constant operator."""
+        """Whether the quantity is a variable or the mean of a constant operator."""
         return not any(isinstance(coefficient, str) for coefficient, _ in self.job.observables.get(self.name, ()))
 
     def checked(self) -> dict[str, Checked]:
         floor = np.maximum(NEGLIGIBLE * self.size[..., None], rounding_of(self.job.observables.get(self.name, ())))
         if getattr(self.job.method, "precision", None) == "single" and self.name in self.job.model.names:
-            # Beside a large offset, single precision may round away a whole spread, and still stay below the floor.
+            # Beside a large offset, single precision may round away a whole spread and still stay below the floor. So
+            # the floor is lowered to a thousandth of the spread, unless that spread is itself only rounding.
             spread = np.sqrt(self.var)
             floor = np.where(spread > 1e-9 * self.size[..., None], np.minimum(floor, 1e-3 * spread), floor)
         var_stderr, var_floor = self.var_spread / math.sqrt(self.count), floor * (2 * np.sqrt(self.var) + floor)

@@ -1,4 +1,4 @@
-"""What every kind of output knows about itself."""
+"""The base class of the outputs."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ CHECK_STEPS = ("finer", "longer")
 
 
 class Checked(NamedTuple):
-    """What the bias of one statistic is held against."""
+    """What the bias of one statistic is compared with."""
 
     what: str  #: its name in a message
     stderr: NDArray[Any]
@@ -43,26 +43,26 @@ def floor_of(values: Any, least: float = 0) -> float:
 
 
 def rounding_of(operator: Operator) -> float:
-    """A bias that is let pass in a mean of the operator that ought to vanish."""
+    """The bias that is allowed in a mean of the operator that ought to vanish."""
     return NEGLIGIBLE / 100 * largest_entry(operator)
 
 
 def largest_entry(operator: Operator) -> float:
-    """Among the terms with a matrix and a constant coefficient."""
+    """The largest entry among the terms that have a matrix and a constant coefficient."""
     sizes = (abs(c) * abs(m.values).max(initial=0) for c, m in operator if m is not None and not isinstance(c, str))
     return float(max(sizes, default=0))
 
 
 class Output:
-    """One array of sums from the core, and the statistics, file variables, words and picture that come of it."""
+    """One array of sums from the core, with the statistics, file variables, summary and plot that follow from it."""
 
-    #: As the core's accumulator names it.
+    #: The name that the core's accumulator gives this kind.
     kind: ClassVar[str]
     #: How two of its arrays merge. Plain sums are held divided by their count.
     rule: ClassVar[int] = _core.SUM
-    #: The same for the arrays of its check, if it has one.
+    #: How the arrays of its check merge, if it has a check.
     pairs_rule: ClassVar[int | None] = None
-    #: The kinds of its further arrays, which a run may lack, with their rules.
+    #: The kinds of its further arrays, which a run may lack, each with its rule for merging.
     companions: ClassVar[Mapping[str, int]] = {}
     #: Whether it integrates over time, so that its bias may come from how often it is sampled.
     is_at_ticks: ClassVar[bool] = False
@@ -90,12 +90,12 @@ class Output:
 
     @classmethod
     def further_kinds(cls) -> dict[str, int]:
-        """Of the arrays that go with its own, with their rules."""
+        """The kinds of the arrays that accompany this output's own, each with its rule for merging."""
         pairs = {} if cls.pairs_rule is None else {f"{steps} {cls.kind}": cls.pairs_rule for steps in CHECK_STEPS}
         return pairs | dict(cls.companions)
 
     def array(self, kind: str) -> Reals | None:
-        """That of another kind, with the same name."""
+        """The run's array of another kind that has this output's name."""
         return self._arrays.get((kind, self.name))
 
     @cached_property
@@ -105,21 +105,21 @@ class Output:
 
     @cached_property
     def biases_by_steps(self) -> list[dict[str, Bias]]:
-        """For each of `paired`, by the prefix that each statistic has in a file."""
+        """The biases from each of `paired`, keyed by the prefix that each statistic has in a file."""
         return [self.measure_biases(sums) for sums in self.paired.values()]
 
     @cached_property
     def biases(self) -> dict[str, Bias]:
-        """The best estimates. There are none for a run without the check."""
+        """The best estimate of each statistic's bias. There are none for a run without the check."""
         found = self.biases_by_steps
         return {key: reduce(best_of, (one[key] for one in found)) for key in (found[0] if found else ())}
 
     def measure_biases(self, pairs: Reals) -> dict[str, Bias]:
-        """From the sums over one kind of pairs."""
+        """The bias of each statistic, from the sums over one kind of pairs."""
         raise NotImplementedError
 
     def checked(self) -> dict[str, Checked]:
-        """For each of `biases`."""
+        """What each of `biases` is compared with."""
         raise NotImplementedError
 
     def over_time(self) -> tuple[str, Reals]:
@@ -133,7 +133,7 @@ class Output:
     def error_between_scrambles(
         self, random: Reals, estimates: Sequence[NDArray[Any]], weights: Sequence[Reals] | None = None
     ) -> Reals:
-        """Of the weighted mean of one estimate from each. The weights are their counts, unless others are given.
+        """The error of the weighted mean of one estimate from each scramble. The weights default to their counts.
 
         `random` is the error that random sampling would have.
         """
@@ -148,7 +148,7 @@ class Output:
 
     @classmethod
     def names(cls, job: Job) -> Iterable[str]:
-        """Of the outputs of this kind that a job has."""
+        """The names of the outputs of this kind that a job has."""
         return TABLE[cls.kind].names(job)
 
     @staticmethod
@@ -163,11 +163,11 @@ class Output:
         return read(f"sums/{path.format(name)}" if path else cls.kind)
 
     def variables(self) -> dict[str, Labelled]:
-        """Its statistics. No prefix of any kind starts another, so names cannot collide."""
+        """The statistics, by their names in a file. No kind's prefix starts another's, so names cannot collide."""
         return {}
 
     def bias_variables(self) -> dict[str, Labelled]:
-        """Beside each statistic that is a curve or a number. Those of bins and matrices would double a file."""
+        """The bias of each statistic that is a curve or a number. Those of bins and matrices would double a file."""
         found, statistics = {}, self.variables() if self.paired and not self.is_binned else {}
         for key in self.biases if statistics else ():
             if statistic := statistics.get(f"{key}_{self.name}"):
@@ -176,7 +176,7 @@ class Output:
         return found
 
     def stored(self) -> dict[str, Labelled]:
-        """What merging needs besides, for the file's group `sums`."""
+        """The sums that merging needs beyond the statistics, for the file's group `sums`."""
         _, path, axes = TABLE[self.kind]
         # A density has one axis more, whose other entries are among its statistics.
         sums = self.sums if self.sums.ndim == len(axes) else self.sums[..., -1]
@@ -191,5 +191,5 @@ class Output:
         return None
 
     def complaint(self) -> str | None:
-        """What a user has to be told of it."""
+        """The text of a warning about this output, if it needs one."""
         return None

@@ -31,7 +31,7 @@ def _beyond_noise(difference: Reals, stderr: Reals) -> Reals:
 
 
 class SpectrumOutput(Output):
-    """Of an expression. Its sums are [frequency, 4 projections of the Fourier sum, as a conditional's]."""
+    """The spectrum of an expression. Its sums are [frequency, 4 projections of the Fourier sum, weighted sums]."""
 
     # The core says which of the two kinds each spectrum is.
     kind, rule, pairs_rule, is_optional, is_at_ticks = "spectrum", _core.WEIGHTED, _core.WEIGHTED, True, True
@@ -58,7 +58,7 @@ class SpectrumOutput(Output):
 
     @cached_property
     def window_error(self) -> Reals:
-        """From the spectrum of windows that are half as long. They broaden a line twice as much."""
+        """The error from the window's length, judged by windows half as long, which broaden a line twice as much."""
         if (halves := self.array("spectrum halves")) is None:
             return np.zeros_like(self.value)
         (first, first_error), (second, second_error) = map(self._estimate, halves)
@@ -146,7 +146,7 @@ class OperatorSpectrumOutput(SpectrumOutput):
 
     @cached_property
     def window_error(self) -> Reals:
-        """The window's second half adds more than all that lies beyond it, unless the correlation hardly decays."""
+        """The contribution of the window's second half. Unless correlations hardly decay, later times add less."""
         if (tail := self.array("operator spectrum tail")) is None:
             return np.zeros_like(self.value)
         real, imaginary = map(self._estimate, tail)

@@ -56,7 +56,7 @@ class _Grouped(Output):
     """Its sums are [group, slot, real or imaginary part, as a conditional's]."""
 
     rule, pairs_rule = _core.WEIGHTED, _core.WEIGHTED
-    #: Where those have the sums of the powers of a distance.
+    #: Which entries of the last axis hold the sums of the powers of the distance from the centre.
     _powers: ClassVar[slice]
 
     def powers(self, centre: Reals) -> tuple[Reals, Reals]:
@@ -78,12 +78,12 @@ class _Grouped(Output):
         return np.asarray(self.sums[self.sums[:, 0, 0, 1].argmax(), ..., 0])
 
     def changes(self) -> Iterator[tuple[str, complex, float, float]]:
-        """From the first half to the second: of what, by how much, the standard error, and the size of what changes."""
+        """Each change between the window's halves, as (statistic, change, standard error, size of the statistic)."""
         raise NotImplementedError
 
     @cached_property
     def moments(self) -> MomentsOutput:
-        """Of the same quantity, at the output times."""
+        """The moments of the same quantity at the output times."""
         return MomentsOutput(
             self.job, self.name, self._arrays[MomentsOutput.kind, self.name], self.count, (), self._arrays
         )
@@ -107,7 +107,7 @@ class _Grouped(Output):
 
 
 class StationaryOutput(_Grouped):
-    """The slots are the halves of the window."""
+    """The mean and variance over time of one quantity. The slots are the halves of the window."""
 
     kind, is_at_ticks, _powers = "stationary", True, slice(1, 4)
 
@@ -189,19 +189,19 @@ class StationaryOutput(_Grouped):
 
 
 class CumulantsOutput(_Grouped):
-    """Of a counter. The slots are the first, the middle and the last time of the window."""
+    """The cumulants of a counter. The slots are the first, the middle and the last time of the window."""
 
     kind, _powers = "stationary counter", slice(4, None)
 
     def _rates(self, sums: Reals, first: int, last: int) -> Reals:
-        """The difference between two times removes the constant that the start leaves."""
+        """The cumulants' growth between two slots. Taking a difference removes the constant that the start leaves."""
         times, found = marks_of(self.job.times[self.job._first_stationary :]), _cumulants(sums[:, :, 0])
         found[..., 0] += self.centres[:, 0]
         return np.asarray((found[:, last] - found[:, first]) / (times[last] - times[first]))
 
     @cached_property
     def rates(self) -> tuple[Reals, Reals]:
-        """And their standard errors."""
+        """The rates at which the first four cumulants grow, and their standard errors."""
         return jackknife(lambda sums: self._rates(sums, 0, 2), *self.powers(self.centres))
 
     def changes(self) -> Iterator[tuple[str, complex, float, float]]:

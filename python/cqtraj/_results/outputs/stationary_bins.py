@@ -33,7 +33,7 @@ class StationaryDensityOutput(Output):
 
     @cached_property
     def weights(self) -> tuple[NDArray[Any], Reals]:
-        """And their standard errors."""
+        """The weight in each bin, and its standard error."""
         found = jackknife(lambda sums: self._cells(sums[:, :-2] / sums[:, -1:, :1]), self.sums, self.sums[:, -1, 0])
         return self._in_bins(found[0]), self._in_bins(found[1])
 
@@ -69,7 +69,7 @@ class StationaryDensityOutput(Output):
 
 
 class StationaryStateOutput(StationaryDensityOutput):
-    """Of a hybrid state. The parts are the packed entries of a matrix."""
+    """The average over time of a hybrid state. The parts are the packed entries of a matrix."""
 
     kind, matrix_axes = "stationary state", ("row", "column")
 

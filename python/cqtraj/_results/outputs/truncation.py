@@ -12,11 +12,11 @@ from ..._model.oscillators import MOST_AT_TOP, advice
 from ..caveats import Caveat, warn_of
 from .output import Output, Reader
 
-#: As in the core's accumulator.
+#: The number of windows of time, as in the core's TopLevelWatch.
 _WINDOWS = 256
-#: A model that asks to be watched warns of a peak above this.
+#: With `truncated=` given, a model warns of a peak population above this.
 _WARNED_IF_ASKED = 1e-6
-#: One that is watched by default warns only of a population that can show beside the error bars of a large run.
+#: A model that is watched by default warns only of a population that can show beside the error bars of a large run.
 _WARNED_BY_DEFAULT = 1e-4
 #: A run stops before its end once the chance that it would have passed after all is below exp(−this).
 _CERTAINTY = 30

@@ -10,7 +10,7 @@
 namespace cqtraj {
 namespace detail {
 
-/// Whole powers up to this one become products.
+/// Integer powers up to this one become products. Repeated squaring takes at most ten, which is quicker than pow.
 inline constexpr int kLargestUnrolledPower = 64;
 
 inline bool is_small_multiple(const Expr& exponent, double unit) {
@@ -39,7 +39,7 @@ inline Expr pow(const Expr& base, const Expr& exponent) {
 
 namespace detail {
 
-/// An operation whose `value` works on enclosures as it stands.
+/// The base of an entry whose `value` also works on enclosures, and so serves as its `enclose`.
 template <Op Which, int Arity>
 struct Polynomial : Unbranched<Arity> {
   template <class... Enclosures>
@@ -51,41 +51,33 @@ struct Polynomial : Unbranched<Arity> {
 template <>
 struct Operation<Op::kAdd> : Polynomial<Op::kAdd, 2> {
   static constexpr std::string_view kName = "+";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& a, const T& b) {
     return a + b;
   }
-  static Expr of(const Expr& a, const Expr& b) { return a + b; }
   static Expr change(const Expr& /*e*/, const Changes& d) { return d[0] + d[1]; }
-  template <class C>
-  static C complex(const C& a, const C& b) {
-    return a + b;
-  }
 };
 
 template <>
 struct Operation<Op::kSub> : Polynomial<Op::kSub, 2> {
   static constexpr std::string_view kName = "-";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& a, const T& b) {
     return a - b;
   }
-  static Expr of(const Expr& a, const Expr& b) { return a - b; }
   static Expr change(const Expr& /*e*/, const Changes& d) { return d[0] - d[1]; }
-  template <class C>
-  static C complex(const C& a, const C& b) {
-    return a - b;
-  }
 };
 
 template <>
 struct Operation<Op::kMul> : Polynomial<Op::kMul, 2> {
   static constexpr std::string_view kName = "*";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& a, const T& b) {
     return a * b;
   }
-  static Expr of(const Expr& a, const Expr& b) { return a * b; }
   static Expr change(const Expr& e, const Changes& d) {
     // x^(3/2) is held as x sqrt(x), and its derivative exists at 0.
     for (const int root : {1, 0}) {
@@ -93,13 +85,9 @@ struct Operation<Op::kMul> : Polynomial<Op::kMul, 2> {
     }
     return (d[0] * e[1]) + (e[0] * d[1]);
   }
-  template <class C>
-  static C complex(const C& a, const C& b) {
-    return a * b;
-  }
 };
 
-/// a b + c, which only tapes have. Lanes round it once.
+/// a b + c, which occurs only in tapes. On lanes it is a fused multiply-add.
 template <>
 struct Operation<Op::kMulAdd> : Polynomial<Op::kMulAdd, 3> {
   static constexpr std::string_view kName = "";
@@ -114,7 +102,7 @@ struct Operation<Op::kMulAdd> : Polynomial<Op::kMulAdd, 3> {
   static Expr change(const Expr& e, const Changes& d) { return (d[0] * e[1]) + (e[0] * d[1]) + d[2]; }
 };
 
-/// The part of a quotient that is not a polynomial.
+/// 1 / x, from which the enclosure of a quotient is built.
 template <>
 struct Operation<Op::kReciprocal> : Function<Op::kReciprocal, Parity::kOdd> {
   static constexpr std::string_view kName = "";
@@ -137,7 +125,7 @@ struct Operation<Op::kReciprocal> : Function<Op::kReciprocal, Parity::kOdd> {
   template <class T>
   static Enclosure<T> enclose(const Enclosure<T>& x) {
     Enclosure<T> out = Function::enclose(x);
-    // Across its pole it falls everywhere, and yet ends higher.
+    // The derivative is negative on both sides of the pole, so slopes would wrongly bound a step across it.
     const auto has_pole = x.range.has_zero() & (x.range.low < x.range.high);
     out.slope = Interval<T>::choose(has_pole, Interval<T>::everything(), out.slope);
     out.range = Interval<T>::choose(has_pole, inverse(x.range), out.range);
@@ -156,38 +144,35 @@ inline bool grows_exponentially(const Expr& e) {
 template <>
 struct Operation<Op::kDiv> : Unbranched<2> {
   static constexpr std::string_view kName = "/";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& a, const T& b) {
     return a / b;
   }
-  static Expr of(const Expr& a, const Expr& b) { return a / b; }
   static Expr change(const Expr& e, const Changes& d) {
     if (e[1].is_constant()) return (1 / e[1]) * d[0];
     const Expr quotient = (d[0] - (e * d[1])) / e[1];
-    // Far out in the tail of 1 / cosh(x), the divisor's change overflows, and 0 * infinity would be NaN.
+    // Far out in the tail of 1 / cosh(x), the divisor's derivative overflows, and 0 × ∞ would be NaN. The cut at 1e250
+    // leaves room for the factors of that derivative.
     return grows_exponentially(e[1]) ? where(abs(e[1]) > 1e250, 0, quotient) : quotient;
   }
   template <class T>
   static Enclosure<T> enclose(const Enclosure<T>& a, const Enclosure<T>& b) {
     const Enclosure<T> product = a * Operation<Op::kReciprocal>::enclose(b);
-    // The start rounds as the quotient does, since a comparison may test it.
+    // The start must round exactly as the quotient itself does, since a comparison may test it.
     return {a.start / b.start, product.slope, hull(product.range, {a.start / b.start, a.start / b.start}),
             product.unresolved};
-  }
-  template <class C>
-  static C complex(const C& a, const C& b) {
-    return a / b;
   }
 };
 
 template <>
 struct Operation<Op::kPow> : Unbranched<2> {
   static constexpr std::string_view kName = "**";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   static T value(const T& a, const T& b) {
     return pow(a, b);
   }
-  static Expr of(const Expr& a, const Expr& b) { return pow(a, b); }
   static Expr change(const Expr& e, const Changes& d) {
     return (e[1] * pow(e[0], e[1] - 1) * d[0]) + (d[1].is(0) ? 0 : e * log(e[0]) * d[1]);
   }
@@ -202,14 +187,10 @@ struct Operation<Op::kPow> : Unbranched<2> {
                    size.unresolved + b.unresolved.times(2.0 * size.range.magnitude()));
     return E::choose((a.range.low < 0.0) & (b.range.low < b.range.high), either, E::choose(sign < 0.0, odd, size));
   }
-  template <class C>
-  static C complex(const C& a, const C& b) {
-    return pow(a, b);
-  }
 };
 
-/// Its argument, marked as a product of many factors. Such a product has peaks as narrow as an exponential's,
-/// as cos(x)^64 does, although each factor varies slowly.
+/// The identity, which marks its argument as a product of many factors. Such a product has peaks as narrow as an
+/// exponential's, as cos(x)^64 does, although each factor varies slowly.
 template <>
 struct Operation<Op::kHighPower> : Function<Op::kHighPower> {
   static constexpr std::string_view kName = "";
@@ -225,15 +206,16 @@ struct Operation<Op::kHighPower> : Function<Op::kHighPower> {
   static Interval<T> bounds(const Interval<T>& x) {
     return x;
   }
-  /// A peak can only hide where the product grows. The factor is that of an exponential across its whole window.
+  /// A peak can hide only where the product grows. 50 is about e⁴, the growth of an exponential across its window.
   template <class T>
   static Interval<T> window(const T& x) {
     return Interval<T>::around(T(0.0), 50.0 * abs(x));
   }
 };
 
-/// The value of its first argument, with the change and the bounds of its second. It is for a test of something that
-/// cancels down to rounding. Bounds could follow that only in tiny steps, so they follow what it is computed from.
+/// Has the value of its first argument, but the derivative and the bounds of its second. It serves tests of a quantity
+/// that cancels down to rounding: bounds could follow such a quantity only in tiny steps, so they follow the terms that
+/// it is computed from.
 template <>
 struct Operation<Op::kStandIn> : Unbranched<2> {
   static constexpr std::string_view kName = "";

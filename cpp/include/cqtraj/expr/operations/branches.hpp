@@ -1,4 +1,4 @@
-// The entries of the operations that branch. None that a user can write hides a NaN in what it tests.
+// The entries of the operations that branch. All those that a user can write return NaN if what they test is NaN.
 #pragma once
 
 #include "cqtraj/expr/operations/entry.hpp"
@@ -28,6 +28,7 @@ inline Expr abs(const Expr& x) { return detail::Function<detail::Op::kAbs, detai
 
 namespace detail {
 
+/// `less`, `equal` or `greater`, as `left` compares with `right`. It is NaN if they are unordered.
 template <class T>
 CQTRAJ_INLINE T by_order(const T& left, const T& right, const T& less, const T& equal, const T& greater) {
   if constexpr (requires { left.packs; }) {
@@ -36,12 +37,12 @@ CQTRAJ_INLINE T by_order(const T& left, const T& right, const T& less, const T& 
       out.packs[i] = by_order(left.packs[i], right.packs[i], less.packs[i], equal.packs[i], greater.packs[i]);
     return out;
   } else {
-    // Alike for doubles and for packs, which then need no Mask.
+    // This line serves doubles and vector registers alike, and needs no Mask.
     return left < right ? less : left > right ? greater : left == right ? equal : kNaN - T{};
   }
 }
 
-/// A function that has one value below zero, one at it and one above.
+/// The enclosure of a step function of x, which has one value below zero, one at zero and one above.
 template <class T>
 [[gnu::noinline]] Enclosure<T> enclose_step(const Enclosure<T>& x, double below, double at, double above) {
   using Range = Interval<T>;
@@ -71,12 +72,12 @@ Enclosure<T> negated(const Enclosure<T>& x) {
 template <>
 struct Operation<Op::kAbs> {
   static constexpr std::string_view kName = "abs";
+  static constexpr bool kTakesComplex = true;
   static constexpr int kArity = 1;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return abs(x);
   }
-  static Expr of(const Expr& x) { return abs(x); }
   static Expr change(const Expr& e, const Changes& d) { return sign(e[0]) * d[0]; }
   template <class T>
   static Enclosure<T> enclose(const Enclosure<T>& x) {
@@ -85,17 +86,13 @@ struct Operation<Op::kAbs> {
     return out;
   }
   static Expr switch_of(const Expr& e) { return e[0]; }
-  template <class C>
-  static C complex(const C& x) {
-    return abs(x);
-  }
 };
 
 template <>
 struct Operation<Op::kSign> {
   static constexpr std::string_view kName = "sign";
   static constexpr int kArity = 1;
-  /// Its values where the switch is negative, zero and positive.
+  /// The values where the switch is negative, zero and positive.
   static constexpr std::array<double, 3> kSides = {-1, 0, 1};
   template <class T>
   static T value(const T& x) {
@@ -128,11 +125,11 @@ struct Operation<Op::kFloor> {
     own.size = range.width();
     return {start, Range::choose(range.low < range.high, Range::everything(), 0.0), range, own};
   }
-  /// It changes its branch at every whole number.
+  /// Unlike the other switches, this one changes the branch at every integer.
   static Expr switch_of(const Expr& e) { return e[0]; }
 };
 
-/// Branches on which of its two arguments is the larger.
+/// The base of an entry that branches on which of its two arguments is the larger.
 struct Ordering {
   static constexpr int kArity = 2;
   static Expr switch_of(const Expr& e) { return e[0] - e[1]; }
@@ -176,7 +173,7 @@ struct Comparison : Ordering {
   static Expr change(const Expr& /*e*/, const Changes& /*d*/) { return 0; }
   template <class T>
   static Enclosure<T> enclose(const Enclosure<T>& a, const Enclosure<T>& b) {
-    // Both sides may be one quantity, as abs(x) and x are, whose slopes would not cancel.
+    // The two sides may be the same quantity, as abs(x) and x are for x > 0. Intervals of slopes would not cancel then.
     const auto is_same = (a.start == b.start) & (a.slope.low == b.slope.low) & (a.slope.high == b.slope.high) &
                          (a.slope.width() < kHuge);
     return enclose_step(Enclosure<T>::choose(is_same, 0.0, a - b), kSides[0], kSides[1], kSides[2]);
@@ -200,20 +197,19 @@ struct Operation<Op::kEqual> : Comparison<0, 1> {
 
 template <>
 struct Operation<Op::kWhere> {
-  static constexpr std::string_view kName = "where";
+  static constexpr std::string_view kName = "";  // names.hpp has "where", which takes real and complex arguments
   static constexpr int kArity = 3;
   template <class T>
   static T value(const T& test, const T& yes, const T& no) {
     return by_order<T>(test, 0.0, yes, no, yes);
   }
-  static Expr of(const Expr& test, const Expr& yes, const Expr& no) { return where(test, yes, no); }
   static Expr change(const Expr& e, const Changes& d) { return where(e[0], d[1], d[2]); }
   template <class T>
   [[gnu::noinline]] static Enclosure<T> enclose(const Enclosure<T>& test, const Enclosure<T>& yes,
                                                 const Enclosure<T>& no) {
     using E = Enclosure<T>;
     const Interval<T> range = hull(yes.range, no.range);
-    // A condition that is itself a comparison knows best where it switches.
+    // If the condition is a comparison, its own enclosure already says where it switches.
     Unresolved<T> own = Unresolved<T>::choose(test.unresolved.size > 0.0, test.unresolved,
                                               test.switching(test.range.has_zero(), T(1.0)));
     own.size = range.width();
@@ -221,13 +217,10 @@ struct Operation<Op::kWhere> {
     return E::choose(test.range.magnitude() == 0.0, no, E::choose(test.range.has_zero(), either, yes));
   }
   static Expr switch_of(const Expr& e) { return e[0]; }
-  template <class C>
-  static C complex(const C& test, const C& yes, const C& no) {
-    return where(real_argument(test), yes, no);
-  }
 };
 
-/// For the engine's own estimates, which may be undefined over a whole region where the model is not.
+/// x where that is finite, and 0 elsewhere. The engine's own heuristics use it, because they may be undefined over a
+/// region in which the model is not.
 template <>
 struct Operation<Op::kFiniteOrZero> : Unbranched<1> {
   static constexpr std::string_view kName = "";

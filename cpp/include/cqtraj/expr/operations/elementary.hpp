@@ -9,10 +9,11 @@ namespace cqtraj {
 namespace detail {
 
 inline constexpr double kPi = std::numbers::pi;
-/// A step may then cross three widths of a Gaussian, and has a sample within one width of its peak.
+/// How far the argument of an exponential may move in one step. A step may then cross three widths of a Gaussian, and
+/// has a sample within one width of its peak.
 inline constexpr double kExponentialReach = 2;
 
-/// Sine or cosine, given its values at the ends and the place of one maximum.
+/// The range of a sine or a cosine over x, from its values at the ends of x and the position of one maximum.
 template <class T>
 Interval<T> wave(const Interval<T>& x, const T& first, const T& last, double peak) {
   return {select(x.has_one_of(peak + kPi, 2 * kPi), T(-1.0), min(first, last)),
@@ -22,6 +23,7 @@ Interval<T> wave(const Interval<T>& x, const T& first, const T& last, double pea
 template <>
 struct Operation<Op::kSqrt> : Function<Op::kSqrt> {
   static constexpr std::string_view kName = "sqrt";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return sqrt(x);
@@ -38,15 +40,12 @@ struct Operation<Op::kSqrt> : Function<Op::kSqrt> {
   static Interval<T> window(const T& x) {
     return away_from_zero(x);
   }
-  template <class C>
-  static C complex(const C& x) {
-    return sqrt(x);
-  }
 };
 
 template <>
-struct Operation<Op::kExp> : Function<Op::kExp> {
+struct Operation<Op::kExp> : Increasing<Op::kExp> {
   static constexpr std::string_view kName = "exp";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return exp(x);
@@ -56,21 +55,13 @@ struct Operation<Op::kExp> : Function<Op::kExp> {
     return value;
   }
   template <class T>
-  static Interval<T> bounds(const Interval<T>& x) {
-    return rising(x);
-  }
-  template <class T>
   static Interval<T> window(const T& x) {
     return Interval<T>::around(x, kExponentialReach);
-  }
-  template <class C>
-  static C complex(const C& x) {
-    return exp(x);
   }
 };
 
 template <>
-struct Operation<Op::kExpm1> : Function<Op::kExpm1> {
+struct Operation<Op::kExpm1> : Increasing<Op::kExpm1> {
   static constexpr std::string_view kName = "expm1";
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
@@ -81,10 +72,6 @@ struct Operation<Op::kExpm1> : Function<Op::kExpm1> {
     return exp(x);
   }
   template <class T>
-  static Interval<T> bounds(const Interval<T>& x) {
-    return rising(x);
-  }
-  template <class T>
   static Interval<T> window(const T& x) {
     return Interval<T>::around(x, kExponentialReach);
   }
@@ -93,6 +80,7 @@ struct Operation<Op::kExpm1> : Function<Op::kExpm1> {
 template <>
 struct Operation<Op::kLog> : Function<Op::kLog> {
   static constexpr std::string_view kName = "log";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return log(x);
@@ -109,15 +97,12 @@ struct Operation<Op::kLog> : Function<Op::kLog> {
   static Interval<T> window(const T& x) {
     return away_from_zero(x);
   }
-  template <class C>
-  static C complex(const C& x) {
-    return log(x);
-  }
 };
 
 template <>
 struct Operation<Op::kSin> : Function<Op::kSin, Parity::kOdd> {
   static constexpr std::string_view kName = "sin";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return sin(x);
@@ -134,15 +119,12 @@ struct Operation<Op::kSin> : Function<Op::kSin, Parity::kOdd> {
   static Interval<T> window(const T& x) {
     return Interval<T>::around(x, kPi / 2);
   }
-  template <class C>
-  static C complex(const C& x) {
-    return sin(x);
-  }
 };
 
 template <>
 struct Operation<Op::kCos> : Function<Op::kCos, Parity::kEven> {
   static constexpr std::string_view kName = "cos";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return cos(x);
@@ -159,15 +141,12 @@ struct Operation<Op::kCos> : Function<Op::kCos, Parity::kEven> {
   static Interval<T> window(const T& x) {
     return Interval<T>::around(x, kPi / 2);
   }
-  template <class C>
-  static C complex(const C& x) {
-    return cos(x);
-  }
 };
 
 template <>
 struct Operation<Op::kTan> : Function<Op::kTan, Parity::kOdd> {
   static constexpr std::string_view kName = "tan";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return tan(x);
@@ -182,26 +161,24 @@ struct Operation<Op::kTan> : Function<Op::kTan, Parity::kOdd> {
   }
   template <class T>
   static Interval<T> window(const T& x) {
+    // |cos x| is at most the distance to the nearest pole, so the window stays well clear of that.
     return Interval<T>::around(x, 0.6 * abs(cos(x)));
   }
   template <class T>
   static Enclosure<T> enclose(const Enclosure<T>& x) {
-    // Across a pole it rises everywhere, and yet may end lower.
+    // The derivative is positive on both sides of a pole, so slopes would wrongly bound a step across it.
     Enclosure<T> pole = Enclosure<T>::within(Interval<T>::everything());
     const Enclosure<T> out = Function::enclose(x);
     pole.start = out.start;
     pole.unresolved = {T(kHuge), out.unresolved.from, out.unresolved.to};
     return Enclosure<T>::choose(x.range.has_one_of(kPi / 2, kPi), pole, out);
   }
-  template <class C>
-  static C complex(const C& x) {
-    return tan(x);
-  }
 };
 
 template <>
-struct Operation<Op::kSinh> : Function<Op::kSinh, Parity::kOdd> {
+struct Operation<Op::kSinh> : Increasing<Op::kSinh, Parity::kOdd> {
   static constexpr std::string_view kName = "sinh";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return sinh(x);
@@ -211,22 +188,15 @@ struct Operation<Op::kSinh> : Function<Op::kSinh, Parity::kOdd> {
     return cosh(x);
   }
   template <class T>
-  static Interval<T> bounds(const Interval<T>& x) {
-    return rising(x);
-  }
-  template <class T>
   static Interval<T> window(const T& x) {
     return Interval<T>::around(x, kExponentialReach);
-  }
-  template <class C>
-  static C complex(const C& x) {
-    return sinh(x);
   }
 };
 
 template <>
 struct Operation<Op::kCosh> : Function<Op::kCosh, Parity::kEven> {
   static constexpr std::string_view kName = "cosh";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return cosh(x);
@@ -243,15 +213,12 @@ struct Operation<Op::kCosh> : Function<Op::kCosh, Parity::kEven> {
   static Interval<T> window(const T& x) {
     return Interval<T>::around(x, kExponentialReach);
   }
-  template <class C>
-  static C complex(const C& x) {
-    return cosh(x);
-  }
 };
 
 template <>
-struct Operation<Op::kTanh> : Function<Op::kTanh, Parity::kOdd> {
+struct Operation<Op::kTanh> : Increasing<Op::kTanh, Parity::kOdd> {
   static constexpr std::string_view kName = "tanh";
+  static constexpr bool kTakesComplex = true;
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
     return tanh(x);
@@ -261,21 +228,13 @@ struct Operation<Op::kTanh> : Function<Op::kTanh, Parity::kOdd> {
     return 1 - (value * value);
   }
   template <class T>
-  static Interval<T> bounds(const Interval<T>& x) {
-    return rising(x);
-  }
-  template <class T>
   static Interval<T> window(const T& x) {
     return Interval<T>::around(x, kExponentialReach / 2);
-  }
-  template <class C>
-  static C complex(const C& x) {
-    return tanh(x);
   }
 };
 
 template <>
-struct Operation<Op::kAtan> : Function<Op::kAtan, Parity::kOdd> {
+struct Operation<Op::kAtan> : Increasing<Op::kAtan, Parity::kOdd> {
   static constexpr std::string_view kName = "atan";
   template <class T>
   CQTRAJ_INLINE static T value(const T& x) {
@@ -286,11 +245,8 @@ struct Operation<Op::kAtan> : Function<Op::kAtan, Parity::kOdd> {
     return 1 / (1 + (x * x));
   }
   template <class T>
-  static Interval<T> bounds(const Interval<T>& x) {
-    return rising(x);
-  }
-  template <class T>
   static Interval<T> window(const T& x) {
+    // The singularities at ±i are at least max(|x|, 1) away, and the window stays well clear of them.
     return Interval<T>::around(x, 0.6 * max(abs(x), T(1.0)));
   }
 };

@@ -7,7 +7,7 @@
 //   enclose     its bounds along a step, and what samples could miss of it
 //   switch_of   the quantity whose sign picks its branch, or 0 if it has none
 //
-// An entry with `complex` takes complex arguments too, and the others need real ones.
+// The `value` of an entry with `kTakesComplex` also works on complex expressions. The others need real arguments.
 #pragma once
 
 #include <array>
@@ -28,13 +28,13 @@ struct Unbranched {
 
 enum class Parity : std::int8_t { kOdd = -1, kNone = 0, kEven = 1 };
 
-/// Gives a continuous function of one argument its `change` and `enclose`, from these:
+/// The base of the entry of a continuous function of one argument. It derives `change` and `enclose` from these parts:
 ///
 ///   derivative(x, value)   for expressions and intervals alike
 ///   bounds(interval)
 ///   window(x)              the arguments that a step from x may cover, so that its samples show the function's shape
 ///
-/// The windows reach about one unit of the function's own scale. Error control then sees all that happens in them.
+/// A window extends over about one unit of the function's own scale, so error control sees all that happens in it.
 template <Op Which, Parity Symmetry = Parity::kNone>
 struct Function : Unbranched<1> {
   using Entry = Operation<Which>;
@@ -52,13 +52,13 @@ struct Function : Unbranched<1> {
     const Interval<T> range = Entry::bounds(x.range);
     const Interval<T> gain = Entry::derivative(x.range, range);
     Unresolved<T> own = x.leaving(Entry::window(x.start), range.width());
-    // The end of a window is no place to aim at, as an edge is.
+    // Unlike an edge, the end of a window is no feature that a step should aim at.
     own.to = kHuge;
     return {Entry::value(x.start), gain * x.slope, range, x.unresolved.times(gain.magnitude()) + own};
   }
 
  protected:
-  /// The bounds where the function never decreases.
+  /// The range over an interval on which the function never decreases.
   template <class T>
   static Interval<T> rising(const Interval<T>& x) {
     return {Entry::value(x.low), Entry::value(x.high)};
@@ -70,16 +70,25 @@ struct Function : Unbranched<1> {
     return rising(Interval<T>(max(x.low, T(0.0)), max(x.high, T(0.0))));
   }
 
-  /// The window of a function that is singular at zero, and has no other scale.
+  /// The window of a function that is singular at zero and has no other scale: a factor of three either way.
   template <class T>
   static Interval<T> away_from_zero(const T& x) {
     return Interval<T>::between(x * (1.0 / 3), 3.0 * x);
   }
 };
 
+/// The base of the entry of a function that increases everywhere, and so has its bounds at the ends of an interval.
+template <Op Which, Parity Symmetry = Parity::kNone>
+struct Increasing : Function<Which, Symmetry> {
+  template <class T>
+  static Interval<T> bounds(const Interval<T>& x) {
+    return Increasing::rising(x);
+  }
+};
+
 }  // namespace cqtraj::detail
 
-/// Declares the function of an entry, for expressions and for intervals. It goes in namespace cqtraj.
+/// Declares an entry's function for expressions and for intervals. Use this macro in namespace cqtraj.
 #define CQTRAJ_FUNCTION(name, op)                                                      \
   inline Expr name(const Expr& x) { return detail::Operation<detail::Op::op>::of(x); } \
   namespace detail {                                                                   \

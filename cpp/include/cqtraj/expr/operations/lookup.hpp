@@ -34,7 +34,7 @@ struct Operation<Op::kTable> : Unbranched<1> {
   template <class T>
   [[gnu::noinline]] static Enclosure<T> enclose(const Enclosure<T>& x, const Table& table) {
     using Range = Interval<T>;
-    const Stretch<T> found = survey(table, x.start, x.range.low, x.range.high);
+    const PieceBounds<T> found = bounds_over(table, x.start, x.range.low, x.range.high);
     const Range range(found.low, found.high);
     const Range gain(found.least_slope, found.most_slope);
     Unresolved<T> own = x.leaving(Range(found.window_low, found.window_high), found.detail);
@@ -43,19 +43,19 @@ struct Operation<Op::kTable> : Unbranched<1> {
   }
 
  private:
-  static Stretch<double> survey(const Table& table, double start, double low, double high) {
-    return table.pieces().survey(start, low, high);
+  static PieceBounds<double> bounds_over(const Table& table, double start, double low, double high) {
+    return table.pieces().bounds_over(start, low, high);
   }
 
   template <Packs P>
-  static Stretch<Lanes<P>> survey(const Table& table, const Lanes<P>& start, const Lanes<P>& low,
-                                  const Lanes<P>& high) {
-    Stretch<Lanes<P>> out{};
-    Stretch<double> one{};
+  static PieceBounds<Lanes<P>> bounds_over(const Table& table, const Lanes<P>& start, const Lanes<P>& low,
+                                           const Lanes<P>& high) {
+    PieceBounds<Lanes<P>> out{};
+    PieceBounds<double> one{};
     for (int lane = 0; lane < Lanes<P>::kCount; ++lane) {
       const bool is_new =
           lane == 0 || start[lane] != start[lane - 1] || low[lane] != low[lane - 1] || high[lane] != high[lane - 1];
-      if (is_new) one = survey(table, start[lane], low[lane], high[lane]);
+      if (is_new) one = bounds_over(table, start[lane], low[lane], high[lane]);
       out.low[lane] = one.low;
       out.high[lane] = one.high;
       out.least_slope[lane] = one.least_slope;

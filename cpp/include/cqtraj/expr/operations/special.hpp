@@ -10,7 +10,7 @@ namespace cqtraj {
 namespace detail {
 
 template <>
-struct Operation<Op::kErf> : Function<Op::kErf, Parity::kOdd> {
+struct Operation<Op::kErf> : Increasing<Op::kErf, Parity::kOdd> {
   static constexpr std::string_view kName = "erf";
   template <class T>
   static T value(const T& x) {
@@ -19,10 +19,6 @@ struct Operation<Op::kErf> : Function<Op::kErf, Parity::kOdd> {
   template <class E>
   static E derivative(const E& x, const E& /*value*/) {
     return (2 * std::numbers::inv_sqrtpi) * exp(-(x * x));
-  }
-  template <class T>
-  static Interval<T> bounds(const Interval<T>& x) {
-    return rising(x);
   }
   template <class T>
   static Interval<T> window(const T& x) {
@@ -73,7 +69,7 @@ struct Operation<Op::kLog1p> : Function<Op::kLog1p> {
 };
 
 template <>
-struct Operation<Op::kAsinh> : Function<Op::kAsinh, Parity::kOdd> {
+struct Operation<Op::kAsinh> : Increasing<Op::kAsinh, Parity::kOdd> {
   static constexpr std::string_view kName = "asinh";
   template <class T>
   static T value(const T& x) {
@@ -82,10 +78,6 @@ struct Operation<Op::kAsinh> : Function<Op::kAsinh, Parity::kOdd> {
   template <class E>
   static E derivative(const E& x, const E& /*value*/) {
     return 1 / sqrt(1 + (x * x));
-  }
-  template <class T>
-  static Interval<T> bounds(const Interval<T>& x) {
-    return rising(x);
   }
   template <class T>
   static Interval<T> window(const T& x) {
@@ -118,7 +110,7 @@ inline Expr atan2(const Expr& y, const Expr& x) {
 }
 
 inline Expr ceil(const Expr& x) { return -floor(-x); }
-/// It has the sign of the divisor, as in Python.
+/// The remainder has the sign of the divisor, as in Python.
 inline Expr mod(const Expr& x, const Expr& divisor) { return x - (divisor * floor(x / divisor)); }
 inline Expr heaviside(const Expr& x, const Expr& at_zero = 0.5) {
   return at_zero.is(1) ? x >= 0 : (x > 0) + (at_zero * equal(x, 0));

@@ -15,10 +15,10 @@ namespace cqtraj::detail {
 struct ConditionalOutput {
   static constexpr std::string_view kKind = "conditional";
 
-  int weight;  ///< its place on the tape; the value follows it
-  int array;   ///< of [time, WeightedMoment]
+  int weight;  ///< the weight's index among the tape's outputs; the value comes next
+  int array;   ///< the index of the sums, which are [time, WeightedMoment]
   std::optional<PiecewisePlan> piecewise;
-  std::optional<std::size_t> table;  ///< of the check
+  std::optional<std::size_t> table;  ///< the index of the check's table
 
   template <class Compiler>
   static std::vector<ConditionalOutput> plan(const Request& request, Compiler& compiler) {
@@ -61,7 +61,7 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
 
   bool begin(const BlockStart& block) override {
     sums_.clear();
-    unsound_ = 0;
+    bad_lanes_ = 0;
     is_piecewise_ = polynomials_ && block.summation == Summation::kPiecewise;
     return !is_piecewise_;
   }
@@ -74,7 +74,7 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
                               [&](std::size_t index, Mask valid, auto next) {
                                 const Lanes<kNarrow> weight = next();
                                 const Lanes<kNarrow> value = next();
-                                unsound_ |= valid & (is_negative(weight) | is_huge(weight, value));
+                                bad_lanes_ |= valid & (is_negative(weight) | is_huge(weight, value));
                                 sums_.add(index, valid & (weight > 0), weight.packs[0], value.packs[0]);
                               });
     return 0;
@@ -107,15 +107,17 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
   bool end(BlockSums& sums) override {
     for (std::size_t time = 0; time < context_.plan.times.size(); ++time)
       sums_.read(time, sums.arrays[output_.array].values);
-    return unsound_ == 0;
+    return bad_lanes_ == 0;
   }
 
  private:
+  /// The mean of a projector may fall below zero by rounding.
   template <Packs Q>
   CQTRAJ_INLINE static Mask is_negative(const Lanes<Q>& weight) {
     return weight < -1e-9;
   }
 
+  /// Beyond these limits, the sums of weight² × value⁴ could overflow.
   template <Packs Q>
   CQTRAJ_INLINE static Mask is_huge(const Lanes<Q>& weight, const Lanes<Q>& value) {
     return ~((abs(value) <= 1e60) & (weight <= 1e20));
@@ -126,7 +128,7 @@ class ConditionalOutput::Accumulator final : public detail::Accumulator<P> {
   WeightedSums sums_;
   std::optional<Polynomials<P>> polynomials_;
   bool is_piecewise_ = false;
-  Mask unsound_ = 0;  ///< if not 0, samples have to find the trajectory at fault
+  Mask bad_lanes_ = 0;  ///< if not 0, the block runs again with samples, to find the trajectory at fault
 };
 
 }  // namespace cqtraj::detail

@@ -15,7 +15,7 @@ struct CorrelationOutput {
   static constexpr Passes kPasses = Passes::kAll;
 
   HistoryPlan history;
-  int array = 0;  ///< of [time from t₀ on, real or imaginary part, Moment]
+  int array = 0;  ///< the index of the sums, which are [time from t₀ on, real or imaginary part, Moment]
 
   template <class Compiler>
   static std::vector<CorrelationOutput> plan(const Request& request, Compiler& compiler) {
@@ -54,23 +54,18 @@ class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
       : HistoryAccumulator<P>(output.history, context), output_(output) {}
 
   bool begin(const BlockStart& /*block*/) override {
-    moments_.assign(2 * this->times().size(), Moment());
+    sums_.assign(2 * this->times().size(), {});
     count_ = 0;
     return true;
   }
 
   bool end(BlockSums& sums) override {
-    for (Moment& moment : moments_) {
-      moment.squares = std::max(moment.squares - (moment.offset * moment.offset / count_), 0.0);
-      moment.offset /= count_;
-    }
-    sums.arrays[output_.array] = Increments::of(moments_);
+    sums.arrays[output_.array] = Increments::of(sums_, count_);
     this->hand_over_top_sums(sums);
     return true;
   }
 
  private:
-  /// Until the end, a Moment holds the plain sums of the distances from its centre.
   void add(std::span<const typename HistoryAccumulator<P>::History> histories,
            std::span<const TimeSeries> products) override {
     Notebook& notebook = this->context().notebook;
@@ -80,13 +75,8 @@ class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
     }
     if (this->context().steps != Steps::kOwn) return;
     for (const TimeSeries& product : products) {
-      for (std::size_t k = 0; k < moments_.size(); ++k) {
-        const double value = (k % 2 == 0 ? product.re : product.im)[k / 2];
-        Moment& moment = moments_[k];
-        if (count_ == 0) moment.centre = value;
-        moment.offset += value - moment.centre;
-        moment.squares += (value - moment.centre) * (value - moment.centre);
-      }
+      for (std::size_t k = 0; k < sums_.size(); ++k)
+        sums_[k].add((k % 2 == 0 ? product.re : product.im)[k / 2], count_ == 0);
       ++count_;
     }
   }
@@ -100,7 +90,7 @@ class CorrelationOutput::Accumulator final : public HistoryAccumulator<P> {
   }
 
   const CorrelationOutput& output_;
-  std::vector<Moment> moments_;
+  std::vector<CentredSums> sums_;
   double count_ = 0;
 };
 

@@ -15,15 +15,15 @@
 
 namespace cqtraj::detail {
 
-/// Time runs fastest in its sums, since a trajectory stays in one bin for many output times.
+/// Time is the fastest axis of the sums, since a trajectory stays in one bin for many output times.
 struct DensityOutput {
   static constexpr std::string_view kKind = "density";
 
   Quantity weight;
   Binning binning;
-  std::optional<PiecewisePlan> piecewise = {};  ///< of the weight, and then each axis
-  int array = 0;                                ///< of [bin or outside, time, parts and then the squared modulus]
-  std::optional<std::size_t> table = {};        ///< of the check, whose columns are [bin or outside, part]
+  std::optional<PiecewisePlan> piecewise = {};  ///< the polynomials of the weight, and then of each axis
+  int array = 0;                                ///< sums: [bin or outside, time, parts and then the squared modulus]
+  std::optional<std::size_t> table = {};        ///< the check's table, whose columns are [bin or outside, part]
 
   [[nodiscard]] std::size_t cell_size() const { return weight.parts + 1; }
   [[nodiscard]] std::size_t size_per_time() const { return (binning.bins + 1) * cell_size(); }
@@ -86,7 +86,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   }
 
   bool begin(const BlockStart& block) override {
-    unsound_ = 0;
+    bad_lanes_ = 0;
     is_piecewise_ = polynomials_ && block.summation == Summation::kPiecewise;
     return !is_piecewise_;
   }
@@ -103,7 +103,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     for (int i = 0; i < kWidth; ++i) ascending[i] = i;
     int queued = 0;
     IndexLanes<P> next = passed.first;
-    // In rounds of one pack for each lane, since the end of a loop for each lane would be mispredicted.
+    // Each round takes one pack of output times from every lane. A loop for each lane would have its end mispredicted.
     for (Mask open = lanes & polynomials.have_weight(); open != 0;) {
       for (const int lane : LanesOf(std::exchange(open, 0))) {
         const std::uint32_t first = next[lane];
@@ -145,11 +145,11 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
 
   bool end(BlockSums& sums) override {
     sums.arrays[output_.array] = tally_.take();
-    return unsound_ == 0;
+    return bad_lanes_ == 0;
   }
 
  private:
-  /// Values are found first, then their bins, and then the sums, so that no loop waits for another's branches.
+  /// Values are queued, then binned, and then summed, so that no loop waits for the branches of another.
   static constexpr int kQueue = 2 * Real::kCount * kWidth;
   using Queue = std::array<double, kQueue>;
 
@@ -161,7 +161,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
     double stride;
     Queue values{};
 
-    /// The bin so far, with this axis counted in. It is `outside` or more once any value is.
+    /// The flat index of the bin, with this axis added in. It is `outside` or more once any value lies outside.
     [[nodiscard]] CQTRAJ_INLINE Real added(const Real& bin, const Real& x, double outside) const {
       return select((x >= axis->edges.front()) & (x <= axis->edges.back()), fma(axis->find(x), stride, bin), outside);
     }
@@ -190,7 +190,7 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
       }
       // The sums outgrow the cache, and each pack of times starts in another place.
       CQTRAJ_EACH_PACK(i) tally_.prefetch(2 * cells_[first + (i * kWidth)]);
-      unsound_ |=
+      bad_lanes_ |=
           ~(abs(load(weights_, first)) < kLargestValue) & (Real::kAll >> std::max(0, first + Real::kCount - count));
     }
     tally_.add_with_squares(cells_.data(), weights_.data(), count);
@@ -201,12 +201,12 @@ class DensityOutput::Accumulator final : public detail::Accumulator<P> {
   Tally tally_;
   std::optional<Polynomials<P>> polynomials_;
   int weight_degree_ = 0;
-  std::vector<Coordinate> still_;  ///< between jumps, and so binned once for a whole step
+  std::vector<Coordinate> still_;  ///< the axes that do not move between jumps, and are binned once for a step
   std::vector<Coordinate> moving_;
   bool is_piecewise_ = false;
-  Mask unsound_ = 0;  ///< if not 0, samples have to find the trajectory at fault
+  Mask bad_lanes_ = 0;  ///< if not 0, the block runs again with samples, to find the trajectory at fault
   Queue weights_{};
-  Queue still_cells_{};  ///< from the time and the still axes
+  Queue still_cells_{};  ///< the part of each cell's index that comes from the time and the still axes
   std::array<std::uint64_t, kQueue> cells_{};
 };
 

@@ -15,7 +15,7 @@ namespace cqtraj::detail {
 
 struct EventsOutput {
   static constexpr std::string_view kKind = "events";
-  /// An event counts as its trajectory's index, its time and its channel, which is how Python holds it.
+  /// The memory of an event in Python: its trajectory's index, its time and its channel.
   static constexpr std::uint64_t kBytesPerEvent = sizeof(std::int64_t) + sizeof(double) + sizeof(int);
 
   double memory_limit;
@@ -36,7 +36,7 @@ class EventsOutput::Accumulator final : public detail::Accumulator<P> {
   Accumulator(const EventsOutput& output, const OutputContext<P>& context) : output_(output), context_(context) {}
 
   bool begin(const BlockStart& block) override {
-    // A block that runs again in a surer way replaces the events of its last attempt.
+    // A block that runs again with another Summation replaces the events of its last attempt.
     if (block.summation != Summation::kPiecewise) context_.event_bytes -= counted_ * kBytesPerEvent;
     counted_ = 0;
     block_ = block;
@@ -77,7 +77,7 @@ class EventsOutput::Accumulator final : public detail::Accumulator<P> {
  private:
   struct Event {
     double time;
-    std::uint32_t place;  ///< of its trajectory in the block
+    std::uint32_t place;  ///< the position of its trajectory in the block
     int channel;
   };
 
@@ -94,8 +94,8 @@ class EventsOutput::Accumulator final : public detail::Accumulator<P> {
   const EventsOutput& output_;
   const OutputContext<P>& context_;
   BlockStart block_{};
-  std::vector<Event> unordered_;  ///< as the lanes met them
-  std::size_t counted_ = 0;       ///< of those, in the memory that all threads have used
+  std::vector<Event> unordered_;  ///< in the order in which the lanes met them
+  std::size_t counted_ = 0;       ///< how many of them are already counted in `event_bytes`
 };
 
 }  // namespace cqtraj::detail

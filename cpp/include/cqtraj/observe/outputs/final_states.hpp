@@ -16,7 +16,7 @@ struct FinalStatesOutput {
   /// The most states that a pilot carries from one window to the next. Later trajectories leave none.
   static constexpr std::uint64_t kMost = 256;
 
-  /// No request asks for them.
+  /// No request asks for final states. `make_pilot_readout` adds this output itself.
   template <class Compiler>
   static std::vector<FinalStatesOutput> plan(const Request& /*request*/, Compiler& /*compiler*/) {
     return {};

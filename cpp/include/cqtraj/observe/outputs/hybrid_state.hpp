@@ -15,12 +15,12 @@ struct HybridStateOutput {
   static constexpr std::string_view kKind = "hybrid state";
 
   Binning binning;
-  /// Of [time, bin or outside, 3, row, column]. The first two matrices are the sums over the even and the odd
-  /// trajectories, which show the bias of an entropy. Each has real parts from the diagonal up, and imaginary parts
-  /// below. The third sums the squared moduli.
+  /// The index of the sums, which are [time, bin or outside, 3, row, column]. The first two matrices sum the even and
+  /// the odd trajectories apart, which shows the bias of an entropy. Both have packed entries, as in LaneKet. The third
+  /// matrix sums the squared moduli.
   int array = 0;
   std::string name;
-  std::optional<std::size_t> table;  ///< of the check, whose columns are [bin or outside, row, column]
+  std::optional<std::size_t> table;  ///< the check's table, whose columns are [bin or outside, row, column]
 
   template <class Compiler>
   static std::vector<HybridStateOutput> plan(const Request& request, Compiler& compiler) {

@@ -14,15 +14,15 @@
 
 namespace cqtraj::detail {
 
-/// Its values are the first of the readout's tape, and are called the columns.
+/// This output's values come first on the readout's tape, and are called the columns.
 struct MomentsOutput {
   static constexpr std::string_view kKind = "moments";
 
   std::vector<Quantity> quantities;
   int columns = 0;
-  int first_array = 0;  ///< each quantity has one, of [time, part, Moment]
+  int first_array = 0;  ///< each quantity has an array of [time, part, Moment], from this index on
   std::optional<PiecewisePlan> piecewise;
-  std::optional<std::size_t> table;  ///< of the check
+  std::optional<std::size_t> table;  ///< the index of the check's table
 
   template <class Compiler>
   static std::vector<MomentsOutput> plan(const Request& request, Compiler& compiler) {
@@ -43,7 +43,7 @@ struct MomentsOutput {
     return {of(std::move(quantities), compiler)};
   }
 
-  /// Of all the values that the compiler has so far.
+  /// The quantities must be all the values that the compiler has so far.
   template <class Compiler>
   static MomentsOutput of(std::vector<Quantity> quantities, Compiler& compiler) {
     MomentsOutput out;
@@ -116,7 +116,7 @@ class MomentsOutput::Accumulator final : public detail::Accumulator<P> {
     const auto is_sound = [](const Moment& moment) {
       return std::abs(moment.mean()) + std::sqrt(moment.squares) < kLargestValue;
     };
-    if (!moments || (summation_ != Summation::kChecked && !std::all_of(moments->begin(), moments->end(), is_sound)))
+    if (!moments || (summation_ != Summation::kValidated && !std::all_of(moments->begin(), moments->end(), is_sound)))
       return false;
     int array = output_.first_array;
     std::vector<Moment> own;

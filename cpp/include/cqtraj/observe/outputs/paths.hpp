@@ -11,7 +11,7 @@
 
 namespace cqtraj::detail {
 
-/// It has no sums: it fills the arrays of the run's Recording, one for each of its quantities.
+/// This output has no sums. It fills the arrays of the run's Recording, one for each quantity.
 struct PathsOutput {
   static constexpr std::string_view kKind = "paths";
 

@@ -15,7 +15,7 @@ struct ReachOutput {
   static constexpr Passes kPasses = Passes::kFinerOnly;
 
   std::vector<Quantity> quantities;
-  int array;  ///< of the sum over those runs for each quantity, and then their number
+  int array;  ///< the index of the sums: each quantity's peak summed over those runs, and then the number of runs
 
   template <class Compiler>
   static std::vector<ReachOutput> plan(const Request& /*request*/, Compiler& compiler) {

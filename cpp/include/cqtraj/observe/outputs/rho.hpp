@@ -16,9 +16,9 @@ struct RhoOutput {
   /// larger error bars of random sampling.
   static constexpr std::size_t kLargestWithScrambles = 1 << 22;
 
-  int array;                         ///< of [time, row, column, real or imaginary]
-  int squares_array;                 ///< of [time, row, column]
-  std::optional<std::size_t> table;  ///< of the check, whose columns are the packed entries
+  int array;                         ///< the index of the sums, which are [time, row, column, real or imaginary]
+  int squares_array;                 ///< the index of the squared moduli, which are [time, row, column]
+  std::optional<std::size_t> table;  ///< the check's table, whose columns are the packed entries
 
   template <class Compiler>
   static std::vector<RhoOutput> plan(const Request& request, Compiler& compiler) {
@@ -122,7 +122,7 @@ class RhoOutput::Accumulator final : public detail::Accumulator<P> {
   std::size_t dim_;
   Tally tally_;
   Tally squares_;
-  std::vector<Lanes<P>> products_;  ///< the parts of each entry; empty unless the kets are small and whole
+  std::vector<Lanes<P>> products_;  ///< scratch for |ψ><ψ|; empty unless the kets are small and hold all levels
 };
 
 }  // namespace cqtraj::detail

@@ -32,8 +32,9 @@ struct SpectrumOutput {
   static constexpr std::string_view kTailKind = "operator spectrum tail";
   static constexpr std::string_view kEndsKind = "operator spectrum ends";
   static constexpr Passes kPasses = Passes::kAll;
-  /// Of an operator: 2 Re F[...], and the parts of Y and of <b(t₀)>. They are also the columns of its check, for each
-  /// frequency. Those of an expression are the parts of Y.
+  /// An operator's spectrum takes five values from each trajectory at each frequency: 2 Re F[...], and the real and
+  /// imaginary parts of Y and of <b(t₀)>. These are also the columns of its check. An expression's check has only the
+  /// two parts of Y.
   static constexpr std::size_t kValues = 5;
   /// An increment averages a current over a gap Δ, which lowers all but the shot noise by (ωΔ)²/12: here by 0.3%. With
   /// fewer ticks, the shot noise would also hide that bias from the check.
@@ -41,15 +42,16 @@ struct SpectrumOutput {
 
   HistoryPlan history;
   std::vector<double> frequencies;
-  /// For an expression: [frequency, 4, WeightedMoment], of Y along the angles 0°, 45°, 90° and 135°, which together
-  /// give the fourth moment of its size. For an operator: [frequency, 5, 6], with each of the values times 1 and times
-  /// each of them.
+  /// The index of the sums. For an expression they are [frequency, 4, WeightedMoment], for the projections of Y along
+  /// 0°, 45°, 90° and 135°, which together give the fourth moment of |Y|. For an operator they are [frequency, 5, 6]:
+  /// each of the five values, followed by its products with all five.
   int array = 0;
-  /// The same with a first axis of two. An expression has each half of the window there. An operator has the second
-  /// half alone, for the real and then the imaginary part of F. Runs from before format 4 have none.
+  /// The same sums over parts of the window, along a first axis of length two. An expression has the two halves there.
+  /// An operator has only the second half, for the real and then the imaginary part of F. Runs from before format 4
+  /// have no such array.
   std::optional<int> parts_array = {};
-  /// For an operator: <b†b>, and the array of its WeightedMoments at t₀ and at the end, which differ if the state
-  /// moves.
+  /// For an operator: <b†b>, and the array of its WeightedMoments at t₀ and at the last time. The two differ if the
+  /// state is not stationary.
   std::optional<Quantity> intensity = {};
   int ends_array = 0;
 
@@ -106,7 +108,8 @@ struct SpectrumOutput {
   class Accumulator;
 
  private:
-  /// The start is forgotten in about the time in which correlations decay, and the window has to be longer than that.
+  /// The index of t₀. The initial state is forgotten in about the correlation time, and the window has to be longer
+  /// than that, so by default the first third of the run is left out.
   template <class Compiler>
   static std::size_t start_of(const Spectrum& spectrum, const Request& request, const std::string& label,
                               Compiler& compiler) {
@@ -122,7 +125,8 @@ struct SpectrumOutput {
     return compiler.start_at(start, label);
   }
 
-  /// What all the diagonal entries share. It changes no spectrum, and would cost the sums of products their digits.
+  /// The multiple of the identity that all diagonal entries share. It changes no spectrum, and is subtracted because it
+  /// would cost the sums of products their digits.
   static Complex offset_of(const OperatorSum& op) {
     for (const auto& [coefficient, matrix] : op.parts()) {
       if (!coefficient.is_constant()) continue;
@@ -285,7 +289,7 @@ class SpectrumOutput::Accumulator final : public HistoryAccumulator<P> {
   }
 
   const SpectrumOutput& output_;
-  std::size_t count_;  ///< of frequencies
+  std::size_t count_;  ///< the number of frequencies
   bool has_sums_;
   std::vector<FourierRule> rules_;          ///< for the followed value
   std::vector<FourierRule> product_rules_;  ///< for the second run

@@ -25,13 +25,13 @@ struct StationaryOutput {
   static constexpr std::string_view kStateKind = "stationary state";
   static constexpr std::string_view kRhoKind = "stationary rho";
   static constexpr Passes kPasses = Passes::kAll;
-  /// So many make an error bar good to 6%. Both counts are multiples of the scrambles, so no group mixes two.
+  /// The spread of 128 groups is accurate to 6%. Both counts are multiples of the 32 scrambles, so no group mixes two.
   static constexpr std::size_t kGroups = 128;
-  /// Fewer, because each has a copy of all the bins.
+  /// Densities have fewer groups, because each group has a copy of all the bins.
   static constexpr std::size_t kDensityGroups = 32;
 
-  /// Its array is [group, slot, part, WeightedMoment]. The slots of an average are the halves of the window, and only
-  /// the sums of its weights' first powers are filled. Those of a counter are the first, middle and last time.
+  /// A quantity whose array is [group, slot, part, WeightedMoment]. For an average, the slots are the two halves of the
+  /// window, and only `WeightedMoment::first` is filled. For a counter, they are the first, middle and last time.
   struct Summed {
     Quantity quantity;
     int array;
@@ -43,7 +43,7 @@ struct StationaryOutput {
     Binning binning;
     std::size_t parts;
     std::size_t groups;
-    int array = 0;  ///< of [group, bin and then outside and then the weight of all samples, part]
+    int array = 0;  ///< sums: [group, bin and then outside and then the weight of all samples, part]
     std::optional<std::size_t> table = {};
 
     [[nodiscard]] std::size_t size_per_group() const { return (binning.bins + 2) * parts; }
@@ -53,8 +53,8 @@ struct StationaryOutput {
   std::vector<Summed> averages = {};
   std::vector<Summed> counters = {};
   std::vector<Binned> binned = {};
-  /// Of the check. Each part of an average has its mean over time and its variance over time. Each counter has its
-  /// first value, its last, and their difference.
+  /// The check's tables. Each part of an average has its mean over time and its variance over time there. Each counter
+  /// has its first value, its last, and their difference.
   std::optional<std::size_t> averages_table = {};
   std::optional<std::size_t> counters_table = {};
 
@@ -90,7 +90,7 @@ struct StationaryOutput {
       const auto parts = static_cast<std::size_t>(density.weight.parts);
       add(kDensityKind, density.weight.name, {density.weight, density.binning, parts, kDensityGroups});
     }
-    // Their averages over the output times need no sums of their own.
+    // A run from before format 4 averages states over the output times, for which the ordinary sums suffice.
     if (request.package.ticks_are_outputs) return {out};
     const auto dim = static_cast<std::size_t>(compiler.model().dim);
     for (const HybridStateOutput& state : compiler.template planned<HybridStateOutput>())
@@ -213,7 +213,7 @@ class StationaryOutput::Accumulator final : public detail::Accumulator<P> {
     return page && table ? context_.notebook.row(*page, *table) : nullptr;
   }
 
-  /// The lanes of the sample are those of the batch.
+  /// For a sample at one tick, whose lanes are those of the batch.
   CQTRAJ_INLINE void add_in_place(Mask lanes, std::size_t tick) {
     const std::size_t half = tick < middle_ ? 0 : 1;
     const double weight = weights_[tick - first_];
@@ -280,7 +280,7 @@ class StationaryOutput::Accumulator final : public detail::Accumulator<P> {
   std::size_t first_ = 0;  ///< the ticks at which the window and its second half begin
   std::size_t middle_ = 0;
   std::vector<double> weights_;
-  std::array<double, 2> halves_{};  ///< the weight of each
+  std::array<double, 2> halves_{};  ///< the total weight of each half of the window
   std::vector<Column> columns_;
   std::vector<WeightedMoment> averages_;               ///< [column, group, half]
   std::vector<std::vector<WeightedMoment>> counters_;  ///< each [group, mark]

@@ -12,7 +12,7 @@ namespace cqtraj::detail {
 struct TruncationOutput {
   static constexpr std::string_view kKind = "truncation";
 
-  int array;  ///< of the sums of a TopLevelWatch
+  int array;  ///< the index of the sums of a TopLevelWatch
 
   template <class Compiler>
   static std::vector<TruncationOutput> plan(const Request& /*request*/, Compiler& compiler) {
