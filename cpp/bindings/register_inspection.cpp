@@ -37,7 +37,7 @@ Parts superoperator(const std::string& kind, const Parts& parts, int dim) {
   detail::OperatorSum half(dim);
   if (kind == "commutator") half.add(Complex(0, -1), op);
   if (kind == "loss") half.add(-0.5, op.adjoint_times(op));
-  if (kind == "signal") half = op;
+  if (kind == "signal") half = std::move(op);
   return parts_of(detail::on_both_sides(half));
 }
 

@@ -193,11 +193,13 @@ class Job(Value):
 
     def _check_products(self) -> None:
         model, state = self.model, self.initial.quantum
-        if model.truncated is None and isinstance(state, Matrix) and state.shape[0] == model.dim:
+        if not isinstance(state, Matrix) or state.shape[0] != model.dim:
+            return
+        if model.truncated is None and not model._oscillators and len(state.values) > 1:
             # An oscillator whose own operators are diagonal shows only in an observable such as a.
             observed = [matrix for _, matrix in found_in(self.observables, Matrix) if matrix.shape == (model.dim,) * 2]
             check_state_fits(oscillators_in(observed), state)
-        if model._oscillators and isinstance(state, Matrix) and state.shape[0] == model.dim:
+        if model._oscillators:
             acting = [matrix for _, matrix in found_in((model.hamiltonian, model.channels), Matrix)]
             for _, matrix in found_in((model.hamiltonian, self.observables, self.densities), Matrix):
                 # The core refuses a matrix of another shape.
