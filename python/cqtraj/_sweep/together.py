@@ -52,7 +52,8 @@ def _read(grid: Grid, tasks: Sequence[Task], sums: Sequence[Sums]) -> Part | Non
         result = Result(task.job, one, ())
         own = [] if one.arrays.keys() == stacked.arrays.keys() else [o for o in result._outputs if not o.takes_points]
         # A point that has overflowed must not be stored as finished. Its own run raises the error.
-        has_overflowed = any(overflows(task.job.model, at_top) for at_top in watched_in(one.arrays).values())
+        watched = watched_in(one.arrays)
+        has_overflowed = any(overflows(task.job.model, at_top) for at_top in watched.values())
         if has_overflowed or task.job._undersampling > 1 or ((is_suspect or own) and _needs_its_own_run(result)):
             continue
         complaints = result._complaints if is_suspect or own else []
@@ -61,7 +62,9 @@ def _read(grid: Grid, tasks: Sequence[Task], sums: Sequence[Sums]) -> Part | Non
             complaints = doubts_about(Result(task.own_job, one, ()))
         kept.append(place)
         others.append(variables_of(task.job, own) | one.records.variables())
-        caveats += caveats_of(result, complaints, grid.describe(task.point))
+        # Most points have nothing to report, and naming each of them would slow a sweep of cheap points.
+        if complaints or watched or task.job.simulation.warnings:
+            caveats += caveats_of(result, complaints, grid.describe(task.point))
     if not kept:
         return None
     variables = {
