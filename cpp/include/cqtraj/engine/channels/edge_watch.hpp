@@ -264,19 +264,22 @@ class EdgeWatch {
   }
 
   /// The lanes whose path may have touched edge k. A Brownian bridge does so with the probability exp(-2ab / s).
-  CQTRAJ_INLINE Mask may_touch(std::size_t k) {
+  CQTRAJ_INLINE Mask may_touch(std::size_t k, const Real& s) {
     const Watched& edge = watched_[k];
     const Real& b = at(k, TriggersPlan::kDistance);
-    const Real s = variance(k);
     const Real product = 2 * edge.distance * b;
     // As -ln u < (1 - u) / √u, most steps need no logarithm.
     const Real u = uniform(edge);
     const Real bound = fnma(s, u, s);
     Mask lanes = candidates(edge) & (product * abs(product) * u < bound * bound);
     if ((lanes & ~waiting_ & (product > 0)) != 0) lanes &= product < s * -log(u);
-    // Where the drift is ten times the noise, the edge counts as smooth.
-    const Real change = edge.distance - b;
-    return lanes | (candidates(edge) & (change * change >= 100 * s));
+    return lanes;
+  }
+
+  /// The lanes in which a step's noise, of variance s, matters beside its `change` of g. Where the change is ten times
+  /// the noise, the edge counts as smooth.
+  [[nodiscard]] CQTRAJ_INLINE static Mask is_noisy(const Real& change, const Real& s) {
+    return 100 * s > change * change;
   }
 
   /// The longest step that is unlikely to touch both edges of a corner.
@@ -454,9 +457,10 @@ class EdgeWatch {
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       const Watched& edge = watched_[k];
       if (!edge.plan.is_located) continue;
-      if (!edge.plan.is_noise_driven() || edge.plan.is_wall() || !edge.plan.has_constant_variance)
-        return examine(start);
-      (edge.plan.stops ? stopping : others) |= may_touch(k);
+      if (!edge.plan.is_noise_driven() || edge.plan.is_wall()) return examine(start);
+      const Real s = variance(k);
+      if ((candidates(edge) & ~is_noisy(edge.distance - at(k, TriggersPlan::kDistance), s)) != 0) return examine(start);
+      (edge.plan.stops ? stopping : others) |= may_touch(k, s);
     }
     landed_ = 0;
     const Mask running = batch_.active & ~(stopping | others);
@@ -467,8 +471,6 @@ class EdgeWatch {
                                     : stopping != 0 && batch_.any_early(running) && has_waited(stopping, 2, 16);
     waiting_ = stopping | others;
     if (!is_due && running != 0 && landing_ == 0) return {.again = waiting_};
-    waiting_ = 0;
-    waited_ = 0;
     return examine(start);
   }
 
@@ -476,6 +478,8 @@ class EdgeWatch {
   [[gnu::noinline]] Outcome examine(const Real& start) {
     Outcome out;
     drawn_ = 0;
+    waiting_ = 0;
+    waited_ = 0;
     for (std::size_t k = 0; k < watched_.size(); ++k) {
       Watched& edge = watched_[k];
       if (!edge.plan.is_located) continue;
@@ -486,8 +490,7 @@ class EdgeWatch {
       edge.share = 2;
       if (edge.plan.is_noise_driven()) {
         const Real s = variance(k);
-        // Where the drift is ten times the noise, the time of the crossing is found as for a smooth edge.
-        edge.noisy = 100 * s > (a - b) * (a - b);
+        edge.noisy = is_noisy(a - b, s);
         edge.hit = lanes & edge.noisy & (edge.plan.is_wall() ? edge.depth > 0 : 2 * a * b < s * exponential(edge));
         if (edge.hit != 0) edge.hit &= ~(sheltered(edge) & (b > 0));
         if (edge.hit != 0) {
