@@ -122,3 +122,33 @@ def test_square_root_noise_that_reaches_zero(freedom, walls):
     channels = [cq.Noise({"x": "sqrt(max(x, 0))"}), *walls]
     model = cq.Model(variables=["x"], drift={"x": f"{freedom}/4 - x"}, channels=channels)
     assert likelihood(model, 0.1 * np.arange(51), x=x) == pytest.approx(exact, abs=0.05)
+
+
+def seams(name):
+    return [cq.Trigger(f"{sign}*{name} > pi", cq.Jump(1, shift={name: f"{sign}*-2*pi"})) for sign in (1, -1)]
+
+
+def wrapped(angles, drift, gap):
+    """The density of each step, summed over the ways round."""
+    return stats.norm.pdf(np.diff(angles) + 2 * np.pi * np.arange(-9, 10)[:, None], drift * gap, gap**0.5).sum(axis=0)
+
+
+@pytest.mark.parametrize(("drift", "gap"), [(2, 0.2), (40, 0.2), (0.5, 3)], ids=["slow", "fast", "coarse"])
+def test_two_angles_without_their_crossings(drift, gap):
+    steps = np.random.default_rng(1).normal([drift * gap, -drift * gap], gap**0.5, (30, 2))
+    x, y = np.angle(np.exp(1j * steps.cumsum(axis=0))).T
+    model = plane(*seams("x"), *seams("y"), drift={"x": drift, "y": -drift})
+    exact = np.log(wrapped(x, drift, gap) * wrapped(y, -drift, gap)).sum()
+    assert along(model, gap, x + 1j * y) == pytest.approx(exact, abs=0.01)
+
+
+def test_a_measured_angle_with_clicks_and_without_its_crossings():
+    """Each level has a drift and a rate of its own."""
+    channels = [cq.Monitor(0.2 * SZ, {"x": 1}), cq.Jump(np.diag([1, 2]), 0.1, {"n": 1}), *seams("x")]
+    x, clicks = np.random.default_rng(1).uniform(-3, 3, 11), [1.5, 7.2, 7.7, 19]
+    weights = [
+        wrapped(x, drift, 2).prod() * rate**4 * np.exp(-20 * rate) / 2 for drift, rate in ((0.4, 0.1), (-0.4, 0.4))
+    ]
+    events, model = [(time, {"n": 1}) for time in clicks], cq.Model(variables=["x", "n"], channels=channels)
+    found = likelihood(model, 2 * np.arange(11), events, [1, 1], x=x, n=0)
+    assert found == pytest.approx(np.log(sum(weights)), abs=0.01)

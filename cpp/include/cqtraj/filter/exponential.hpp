@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <functional>
 #include <span>
@@ -138,6 +139,8 @@ class MatrixExponential {
   template <class AddProduct>
   double apply(std::vector<T>& x, double norm, double cost, AddProduct add_product, bool is_same_matrix = false) {
     constexpr double kTermsOfStep = 22;
+    // Of one entry of a dense matrix, beside one of a sparse matrix. Plain numbers fill vector registers there.
+    constexpr double kDenseCost = std::is_same_v<T, double> ? 0.15 : 1;
     // Multiplies by the exponential of the share of A that has the norm `length`.
     const auto advance = [&](std::span<T> vector, double length, double negligible) {
       series_.sum(vector, length, negligible,
@@ -152,7 +155,7 @@ class MatrixExponential {
     const double missing = std::max(powers - static_cast<double>(powers_.size()), 0.0);
     const double by_series = steps * kTermsOfStep * cost;
     const double by_powers = (powers_.empty() ? size * kTermsOfStep * cost : 0) +
-                             (size * size * ((missing * size) + powers + (steps / std::exp2(powers - 1))));
+                             (kDenseCost * size * size * ((missing * size) + powers + (steps / std::exp2(powers - 1))));
     // Beyond 10¹⁵ steps, rounding decides the phases.
     if (!(std::min(by_series, by_powers) < 1e11 && steps < 1e15)) return kNaN;
     advance(x, norm - (steps * kLargestExponent), precision);
@@ -195,17 +198,25 @@ class MatrixExponential {
   };
 
   /// Multiplies the columns by a power and rescales them. Returns the logarithm of the factor taken out.
-  double multiply(const Power& power, std::size_t size, std::vector<T>& columns) {
-    std::vector<T> image(columns.size());
+  CQTRAJ_INLINE double multiply(const Power& power, std::size_t size, std::vector<T>& columns) {
+    image_.assign(columns.size(), T{});
     for (std::size_t first = 0; first < columns.size(); first += size) {
-      for (std::size_t j = 0; j < size; ++j) {
-        const T& factor = columns[first + j];
-        for (std::size_t i = 0; i < size; ++i)
-          image[first + i] = image[first + i] + (power.map[(j * size) + i] * factor);
-      }
-      if (size > 64) poll_();
+      // So many rows at a time are summed in vector registers.
+      constexpr std::size_t kRows = 8;
+      const auto sum_rows = [&]<std::size_t Count>(std::size_t row, std::array<T, Count> sums) {
+        for (std::size_t j = 0; j < size; ++j) {
+#pragma GCC unroll 8
+          for (std::size_t i = 0; i < Count; ++i)
+            sums[i] = sums[i] + (power.map[(j * size) + row + i] * columns[first + j]);
+        }
+        std::ranges::copy(sums, &image_[first + row]);
+      };
+      std::size_t row = 0;
+      for (; row + kRows <= size; row += kRows) sum_rows(row, std::array<T, kRows>{});
+      for (; row < size; ++row) sum_rows(row, std::array<T, 1>{});
+      if (size > 256) poll_();
     }
-    columns.swap(image);
+    columns.swap(image_);
     return power.log_scale + rescale(columns);
   }
 
@@ -213,6 +224,7 @@ class MatrixExponential {
   const std::function<void()>& poll_;
   Series<T> series_;
   std::vector<Power> powers_;
+  std::vector<T> image_;
   double spent_ = 0;  ///< the cost of the series that have stood in for the powers
 };
 

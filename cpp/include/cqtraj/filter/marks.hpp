@@ -13,9 +13,7 @@ namespace cqtraj::detail {
 
 class MarkingWalk : public Walk {
  protected:
-  MarkingWalk(FilterTools& tools, const Record& record, std::size_t most_layers) : Walk(tools, record, most_layers) {
-    if (record.event_times.empty() && std::ranges::any_of(tools.edges.all, &GapEdge::is_seam)) add_windings();
-  }
+  using Walk::Walk;
 
   /// The instants from now up to the sample at `end`. One at its very time belongs to the next gap. `goal` is where z
   /// would end without their shifts.
@@ -43,42 +41,7 @@ class MarkingWalk : public Walk {
     return std::move(marks_);
   }
 
-  /// The squares of the errors in the log likelihood that come of going round a ring by the shorter way.
-  double winding_squares_ = 0;
-
  private:
-  /// A record of a ring that has no events is taken to have crossed the seam wherever that is the shorter way.
-  void add_windings() {
-    const int named = model_.named();
-    for (std::size_t k = 1; k < record_.times.size(); ++k) {
-      const double start = record_.times[k - 1];
-      const double gap = record_.times[k] - start;
-      const Point from = completed(row(record_.z, k - 1), z_);
-      const Point to = completed(row(record_.z, k), z_);
-      for (GapEdge& edge : tools_.edges.all) {
-        if (!edge.is_seam) continue;
-        const GapEdge::View early = edge.view(start, from.data());
-        Point moved = from;
-        edge.place(start, moved.data(), 0);
-        for (int i = 0; i < size_; ++i) moved[i] = to[i] - edge.shift(i);
-        // The distances from the edge, if the path has stayed on this side and if it has crossed.
-        const double stayed = edge.view(start, to.data()).distance;
-        const double crossed = edge.view(start, moved.data()).distance;
-        const double odds = (std::pow(stayed - early.distance, 2) - std::pow(crossed - early.distance, 2)) /
-                            (2 * early.noise * early.noise * gap);
-        if (crossed != stayed) winding_squares_ += std::exp(-2 * std::abs(odds));
-        if (!(odds > 0 && crossed <= 0 && early.distance >= 0)) continue;
-        windings_[0].push_back(start + (0.999 * gap * early.distance / (early.distance - crossed)));
-        windings_[1].insert(windings_[1].end(), named, kNaN);
-        for (int i = 0; i < named; ++i) windings_[2].push_back(edge.shift(i));
-        break;
-      }
-    }
-    record_.event_times = windings_[0];
-    record_.before = windings_[1];
-    record_.shifts = windings_[2];
-  }
-
   /// Puts the aim just beyond the edge of a trigger that makes the next event, or that has stopped the path.
   void aim_at_edge(Mark& aim, bool has_event) {
     const double time = aim.instant.time;
@@ -198,7 +161,6 @@ class MarkingWalk : public Walk {
   double now_ = 0;
   Point here_;  ///< on the lines, at that time
   std::vector<Mark> marks_;
-  std::array<Numbers, 3> windings_;  ///< their times, the unknown points before them, and their shifts
 };
 
 }  // namespace cqtraj::detail

@@ -4,10 +4,13 @@
 
 #include <algorithm>
 #include <iomanip>
+#include <tuple>
+#include <utility>
 #include <vector>
 
 #include "cqtraj/filter/gap_paths.hpp"
 #include "cqtraj/filter/marks.hpp"
+#include "cqtraj/filter/windings.hpp"
 
 namespace cqtraj::detail {
 
@@ -48,7 +51,7 @@ class NoisyWalk : public MarkingWalk {
     report(time_);
     for (std::size_t steps = 1; sample_ + 1 < record_.times.size(); ++steps) {
       if (steps % 64 == 0 || equation_.size > 64 || !latent_.empty()) tools_.poll();
-      if (!take_tables()) ++sample_, take_gap();
+      if (!take_tables()) ++sample_, sums_windings_ ? take_windings() : take_gap();
       history.resize(sample_, kNaN);
       history.push_back(equation_.log_trace(state()));
       report(record_.times[sample_]);
@@ -60,15 +63,17 @@ class NoisyWalk : public MarkingWalk {
   }
 
   /// The sum of the indicators.
-  [[nodiscard]] double indicated_error() const { return latent_.empty() ? std::sqrt(squares_) + sum_ : kInfinity; }
+  [[nodiscard]] double indicated_error() const {
+    return latent_.empty() ? std::sqrt(tally_.squares) + tally_.sum : kInfinity;
+  }
 
   /// The error that the edges leave. Two passes may share it, although a later one would reduce it.
-  [[nodiscard]] double edge_error() const { return std::sqrt(edge_squares_) + edge_bias_; }
+  [[nodiscard]] double edge_error() const { return std::sqrt(tally_.edge_squares) + tally_.edge_sum; }
 
   /// The error that no later pass would reduce.
   [[nodiscard]] double lasting_error() const {
-    if (tools_.wants_states) return unseen_firings_ + std::sqrt(lasting_squares_);
-    return std::sqrt(lasting_squares_ + winding_squares_ + (tools_.edges.has_shapeless ? 1 : 0));
+    if (tools_.wants_states) return tally_.unseen_firings + std::sqrt(tally_.lasting_squares);
+    return std::sqrt(tally_.lasting_squares + (tools_.edges.has_shapeless ? 1 : 0));
   }
 
   /// In units of about one bridge.
@@ -93,7 +98,6 @@ class NoisyWalk : public MarkingWalk {
   /// Crosses the gap that ends at `sample_`.
   void take_gap() {
     if (is_stopped_) return;
-    if (scales_.empty()) scales_ = usual_changes(model_, record_);
     const double end = record_.times[sample_];
     const bool is_plain = armed_.empty() && next_event_time() >= end && end > time_;
     if (is_plain && can_look_ahead_) return cross(look_ahead(), nullptr, end);
@@ -121,7 +125,62 @@ class NoisyWalk : public MarkingWalk {
     }
   }
 
+  /// Crosses the gap once for each way round the rings, and adds up the states.
+  void take_windings() {
+    if (is_stopped_) return;
+    const double end = record_.times[sample_];
+    const Point to = end_without_shifts(end, row(record_.z, sample_));
+    const std::vector<Winding> windings = windings_of(tools_.edges, bridge_to(end, Point(size_, kNaN)), to);
+    if (windings.size() == 1 && windings[0].crossings.empty()) return take_gap();
+    const auto start = std::tuple(record_, next_event_, time_, z_, mixture_, armed_, is_stopped_, tally_);
+    Mixture outcomes;
+    double left_out = 0;
+    for (const Winding& winding : windings) {
+      // The errors, and the values of the variables that are not recorded, are those of the likeliest winding.
+      std::tie(record_, next_event_, time_, z_, mixture_, armed_, is_stopped_, tally_) = start;
+      const bool is_likeliest = &winding == &windings.back();
+      if (!is_likeliest && !latent_.empty()) {
+        left_out += std::exp(winding.log_odds - windings.back().log_odds);
+        continue;
+      }
+      try {
+        take_gap_with(winding.crossings);
+        outcomes.push_back({state()});
+      } catch (const ImpossibleRecord&) {
+        if (is_likeliest) throw;
+      }
+    }
+    tally_.lasting_squares += left_out * left_out;
+    if (outcomes.size() > 1) mixture_ = {merged(outcomes, equation_, halves_.impurity)}, settle();
+  }
+
+  /// Crosses the gap as if the record had some further events in it.
+  void take_gap_with(std::vector<Instant> events) {
+    for (; next_event_time() < record_.times[sample_]; ++next_event_)
+      events.push_back({next_event_time(), row(record_.before, next_event_), row(record_.shifts, next_event_), {}});
+    std::ranges::sort(events, {}, &Instant::time);
+    Numbers times;
+    Numbers before;
+    Numbers shifts;
+    for (const Instant& event : events) {
+      times.push_back(event.time);
+      before.insert(before.end(), event.before.begin(), event.before.begin() + model_.named());
+      shifts.insert(shifts.end(), event.shift.begin(), event.shift.begin() + model_.named());
+    }
+    const auto own = std::pair(record_, std::exchange(next_event_, 0));
+    record_.event_times = times;
+    record_.before = before;
+    record_.shifts = shifts;
+    take_gap();
+    std::tie(record_, next_event_) = own;
+  }
+
   [[nodiscard]] double step_tolerance() const { return std::clamp(0.1 * tools_.request.tolerance / gaps_, 1e-7, 1e-5); }
+
+  void resolve(std::span<Bridge> bridges) {
+    if (scales_.empty()) scales_ = usual_changes(model_, record_);
+    tools_.pieces.resolve(bridges, scales_, step_tolerance());
+  }
 
   /// The bridge from the present z and time, past the given instants.
   const Bridge& bridge_to(double end, const Point& to, std::span<const Mark> inside = {}) {
@@ -135,7 +194,7 @@ class NoisyWalk : public MarkingWalk {
       bridge_.pieces.push_back({start, 0, &mark.instant});
     }
     bridge_.pieces.push_back({start, end - start});
-    tools_.pieces.resolve({&bridge_, 1}, scales_, step_tolerance());
+    resolve({&bridge_, 1});
     return bridge_;
   }
 
@@ -158,7 +217,7 @@ class NoisyWalk : public MarkingWalk {
         bridge.pieces.assign(1, {record_.times[k - 1], record_.times[k] - record_.times[k - 1]});
         ++k;
       }
-      tools_.pieces.resolve(ahead_, scales_, step_tolerance());
+      resolve(ahead_);
     }
     return ahead_[sample_ - first_ahead_];
   }
@@ -326,12 +385,13 @@ class NoisyWalk : public MarkingWalk {
     if (!is_first) return is_whole;
     // In the first pass, an error that the grid could remove asks for another pass.
     if (pass_ == 0 && can_use_grid) at_edges += std::exchange(lasting, 0);
-    squares_ += random * random;
-    sum_ += errors.systematic;
-    edge_squares_ += at_edges * at_edges;
-    edge_bias_ += bias;
-    lasting_squares_ += (lasting * lasting) + (tools_.wants_states ? 0 : edges.unseen_firings * edges.unseen_firings);
-    unseen_firings_ += edges.unseen_firings;
+    tally_.squares += random * random;
+    tally_.sum += errors.systematic;
+    tally_.edge_squares += at_edges * at_edges;
+    tally_.edge_sum += bias;
+    tally_.lasting_squares +=
+        (lasting * lasting) + (tools_.wants_states ? 0 : edges.unseen_firings * edges.unseen_firings);
+    tally_.unseen_firings += edges.unseen_firings;
     if (size + edges.unseen_firings > roughest) roughest = size + edges.unseen_firings, result_.worst_gap = sample_;
     return is_whole;
   }
@@ -381,8 +441,9 @@ class NoisyWalk : public MarkingWalk {
   GapHalves halves_;
   double grid_work_;  ///< before this pass
   bool can_look_ahead_;
+  bool sums_windings_ = lacks_windings(tools_.edges, record_, z_, model_.named());
   std::size_t sample_ = 0;  ///< at the end of the gap that is being crossed
-  Point scales_;
+  Point scales_;            ///< of the variables; found when the first bridge needs them
   Bridge bridge_;
   Component start_;               ///< of the gap, kept in case it has to be crossed again
   std::vector<Bridge> ahead_;     ///< of the next gaps, or of all the components in this one
@@ -392,12 +453,16 @@ class NoisyWalk : public MarkingWalk {
   int latent_order_ = 0;    ///< of that rule
   Quadrature noise_nodes_;  ///< of the components of ξ that no sample shows
 
-  double squares_ = 0;  ///< of the indicators that add up as a random walk
-  double sum_ = 0;      ///< of the others
-  double edge_squares_ = 0;
-  double edge_bias_ = 0;
-  double lasting_squares_ = 0;
-  double unseen_firings_ = 0;  ///< the expected number, of triggers that change the state
+  /// The error indicators of the gaps so far.
+  struct Tally {
+    double squares = 0;  ///< of those that add up as a random walk
+    double sum = 0;      ///< of the others
+    double edge_squares = 0;
+    double edge_sum = 0;
+    double lasting_squares = 0;
+    double unseen_firings = 0;  ///< the expected number, of triggers that change the state
+  };
+  Tally tally_;
 };
 
 }  // namespace cqtraj::detail

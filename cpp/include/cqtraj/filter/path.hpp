@@ -23,6 +23,7 @@ class PolynomialPath {
         fractions_(fractions),
         size_(values.size() / fractions.size()),
         newton_(values.begin(), values.end()) {
+    if (std::ranges::all_of(values, [](double x) { return x == 0; })) return;
     for (std::size_t order = 1; order < fractions.size(); ++order) {
       for (std::size_t k = fractions.size() - 1; k >= order; --k) {
         const double inverse = 1 / (fractions[k] - fractions[k - order]);

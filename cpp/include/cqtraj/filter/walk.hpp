@@ -116,10 +116,7 @@ struct FilterTools {
 };
 
 class Walk {
- protected:
-  /// The path between jumps is held to this many times the shifts' tolerance, since a run has integrated it.
-  static constexpr double kPathSlack = 100;
-
+ public:
   Walk(FilterTools& tools, const Record& record, std::size_t most_layers)
       : tools_(tools),
         model_(tools.model),
@@ -134,6 +131,10 @@ class Walk {
         armed_(model_.triggers.size(), true) {
     set_observer(z_, mixture_[0].state.x);
   }
+
+ protected:
+  /// The path between jumps is held to this many times the shifts' tolerance, since a run has integrated it.
+  static constexpr double kPathSlack = 100;
 
   /// One point of the record, with NaN for the variables of the observer.
   [[nodiscard]] Point row(std::span<const double> table, std::size_t index) const {
@@ -203,6 +204,7 @@ class Walk {
     }
     if (latent_.empty()) sort_into_layers(mixture_, equation_, most_layers_);
     const ScaledVector& whole = state();
+    if (!(whole.log_scale < kInfinity) && !latent_.empty()) return false;
     if (!(whole.log_scale < kInfinity)) refuse_gap(record_.times[std::max<std::size_t>(reported_, 1) - 1], time_);
     set_observer(z_, whole.x);
     const double trace = equation_.trace(whole.x.data());
