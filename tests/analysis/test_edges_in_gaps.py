@@ -1,8 +1,8 @@
-"""Thresholds and walls that a path may have met between two samples, where no straight edge gives the law."""
+"""Thresholds, walls, seams and barriers that a path may have met between two samples."""
 
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 from test_gaps import MIRROR, likelihood
 
 import cqtraj as cq
@@ -152,3 +152,26 @@ def test_a_measured_angle_with_clicks_and_without_its_crossings():
     events, model = [(time, {"n": 1}) for time in clicks], cq.Model(variables=["x", "n"], channels=channels)
     found = likelihood(model, 2 * np.arange(11), events, [1, 1], x=x, n=0)
     assert found == pytest.approx(np.log(sum(weights)), abs=0.01)
+
+
+def washboard(start, end, gap, turns):
+    """The density of dx = (1 - 1.5 sin x) dt + dW on a ring of so many turns, from its Fourier modes."""
+    k = np.arange(-30 * turns, 30 * turns + 1) / turns
+    sine = (np.eye(len(k), k=-turns) - np.eye(len(k), k=turns)) / 2j
+    step = linalg.expm(gap * (np.diag(-k * k / 2 - 1j * k) + 1.5j * k[:, None] * sine))
+    waves = [np.exp(1j * np.outer(x, k)) for x in (end, np.negative(start))]
+    return np.einsum("tk,kl,tl->t", waves[0], step, waves[1]).real / (2 * np.pi * turns)
+
+
+@pytest.mark.parametrize("gap", [3, 10])
+def test_an_angle_that_slips_between_two_samples(gap):
+    model = cq.Model(variables=["x"], drift={"x": "1 - 1.5*sin(x)"}, channels=[NOISES[0], *seams("x")])
+    x = np.array([0, 0.4, -3.1, -0.9, 2.1, -1.1, 0.8, 1])
+    exact = np.log(washboard(x[:-1], x[1:], gap, 1)).sum()
+    assert likelihood(model, gap * np.arange(8), x=x) == pytest.approx(exact, abs=0.1)
+
+
+def test_a_gap_without_one_likeliest_path_beside_another_noise():
+    """It starts on top of a barrier."""
+    exact = np.log(washboard([2.4], [5], 3, 4)[0] * stats.norm.pdf(0.3, 0, 3**0.5))
+    assert along(plane(drift={"x": "1 - 1.5*sin(x)"}), 3, [2.4, 5 + 0.3j]) == pytest.approx(exact, abs=0.1)

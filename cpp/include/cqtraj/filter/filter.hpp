@@ -1,5 +1,18 @@
 // Filters many records on threads. A noisy record whose error indicators are too large is filtered again, more finely,
 // until two passes agree.
+//
+// A gap is the time between two samples, and a pass is one walk along a whole record. To read this folder, start here:
+//
+//   observed_model, equation     which variables the records show, and the linear equation of the conditioned state
+//   walk, events, triggers       what every walk does: apply events, find the firings of triggers, and report states
+//   flow_walk, flow              a record without noise
+//   noisy_walk, marks, windings  a record with noise: the events within each gap, and the choice of a method for it
+//   bridge, gap_pieces           the likeliest path of z across a gap, with the Gaussian law about it
+//   gap_map, gap_tables          what the gap does to the state, once and for gaps that repeat
+//   gap_edges, edge_factors      thresholds and walls that the path may have touched
+//   gap_halves, _grid, _paths    three ways to cross a gap for which that law is too rough
+//   mixture                      states with very unlikely levels, or with variables that were not recorded
+//   kernels, lane_*              the vector code
 #pragma once
 
 #include <algorithm>
@@ -113,7 +126,7 @@ class RecordFilter {
         change = std::max(change, std::abs(states[k] - last_states[k]));
       // A pass leaves between a quarter and a half of the last one's error, so the rest is a geometric series.
       const double ratio = pass < 2 ? 0.5 : std::clamp(change / (last_change + 1e-300), 0.25, 0.5);
-      const double error = std::hypot(change * ratio / (1 - ratio), walk.edge_error());
+      const double error = std::hypot(change * ratio / (1 - ratio), walk.stubborn_error());
       const bool is_good = error <= request_.tolerance / 2 && (pass != 1 || walk.roughest < NoisyWalk::kRough);
       if (is_good || pass + 1 == kMostPasses || walk.work() * (4 + (4 * own.plan.rank)) > NoisyWalk::kMostWork) {
         result.error = std::min(error, 1e300) + walk.lasting_error();

@@ -44,12 +44,20 @@ class GapGrid {
     }
     if (std::ranges::any_of(variables_in(read), [&](int i) { return i != variable_ && !model.velocity[i].is(0); }))
       return;
+    for (const GapEdge& edge : edges.all) {
+      if (edge.is_seam && !edge.changes_state && std::ranges::none_of(edges.all, &GapEdge::bounds_path))
+        seams_.push_back(model.triggers[edge.trigger].jumps.data());
+    }
     values_.emplace(outputs, plan.size, RealEquation::kInputs);
   }
 
-  /// Whether the model is of the kind, and the gap has no instants.
+  /// Whether the model is of the kind, and the gap has no instants but the crossings of a seam.
   [[nodiscard]] bool serves(const Bridge& bridge) const {
-    return values_ && std::ranges::all_of(bridge.pieces, [](const Piece& piece) { return piece.instant == nullptr; });
+    return values_ && std::ranges::all_of(bridge.pieces, [&](const Piece& piece) {
+             return piece.instant == nullptr ||
+                    (std::ranges::count(seams_, piece.instant->causes[0].jump) > 0 &&
+                     std::ranges::count(piece.instant->shift, 0.0) + 1 == std::ssize(bridge.from));
+           });
   }
 
   /// Each `level` has twice the cells of the last. `mark` is the instant at which the bridge ends, or null. Returns
@@ -59,7 +67,11 @@ class GapGrid {
     const Ending ending = mark != nullptr ? mark->ending : Ending::kFree;
     z_ = bridge.from;
     const double gap = bridge.end() - bridge.start();
+    target_ = bridge.to[variable_];
+    for (const Piece& piece : bridge.pieces) target_ -= piece.instant != nullptr ? piece.instant->shift[variable_] : 0;
     for (GapEdge& edge : edges_.all) {
+      if (Point z = z_; edge.is_seam)
+        edge.place(bridge.start(), z.data(), 0), seam_ = z[variable_], period_ = edge.shift(variable_);
       const bool switches =
           edge.view(bridge.start(), z_.data()).side != edge.view(bridge.end(), bridge.last_node().data()).side;
       if (edge.bounds_path() && (switches || edge.gate(bridge.start(), gap, z_.data()) != 0)) return false;
@@ -106,7 +118,8 @@ class GapGrid {
   };
 
   const Evaluator<double>& at(double x, double time) {
-    z_[variable_] = x;
+    // The grid of a ring is unrolled.
+    z_[variable_] = period_ == 0 ? x : x - (period_ * std::floor((x - seam_) / period_));
     values_->run(time, z_.data());
     return *values_;
   }
@@ -134,7 +147,7 @@ class GapGrid {
       if (faces_path && (edge.is_wall || edge.leaves_mark()) && sign * z[variable_] < sign * limit.x)
         limit = {z[variable_], !edge.is_wall, &edge};
     }
-    double x = sign * std::max(sign * bridge.from[variable_], sign * bridge.to[variable_]);
+    double x = sign * std::max(sign * bridge.from[variable_], sign * target_);
     for (std::size_t k = 0; bridge.has_converged && k < 3 * bridge.pieces.size(); ++k) {
       // The likeliest path can stray to where there is no noise, which no real path does.
       if (const double node = bridge.node(k)[variable_]; sign * node > sign * x && diffusion(node, time) > 0) x = node;
@@ -255,8 +268,8 @@ class GapGrid {
       work += 0.01 * entries * std::min(slice.length * matrix.norm, 10.0 * static_cast<double>(x.size()));
     }
     if (ending == Ending::kFree) {
-      interpolate(bridge.to[variable_], cells, [&](int cell, double weight) {
-        weight /= width_of(cell, cells, bridge.to[variable_]);
+      interpolate(target_, cells, [&](int cell, double weight) {
+        weight /= width_of(cell, cells, target_);
         for (std::size_t i = 0; i < size; ++i) out.x[i] += weight * x[(cell * size) + i];
       });
       return out;
@@ -279,6 +292,10 @@ class GapGrid {
   std::optional<Formulas<double>> values_;  ///< v, D, and the coefficient of each part, times its gain for a signal
   std::array<End, 2> ends_;
   Point z_;
+  double target_ = 0;  ///< x at the end of the gap, without the shifts of a seam
+  std::vector<const JumpChannel*> seams_;
+  double seam_ = 0;    ///< x at one of them
+  double period_ = 0;  ///< its shift, or 0 if there is no ring
 };
 
 }  // namespace cqtraj::detail

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "cqtraj/filter/edge_factors.hpp"
 #include "cqtraj/filter/walk.hpp"
 
 namespace cqtraj::detail {
@@ -14,7 +15,9 @@ struct GapHalves {
   const std::vector<int>& latent;
   Errors tolerance;     ///< of a GapMap
   double impurity = 0;  ///< that the means of kets have lost
-  double bridges = 0;   ///< that have been crossed
+  /// Whether all the bridges that have been halved had a likeliest path, by which their middle points are placed.
+  bool is_reliable = true;
+  double bridges = 0;  ///< that have been crossed
 
   /// Along one bridge, with the noise at the strength ξ.
   void cross_whole(const Bridge& bridge, const Numbers& innovation, Component& component, Errors& errors) {
@@ -68,6 +71,7 @@ struct GapHalves {
       component.state.log_scale += bridge.log_density - sampled.log_density;
       return cross(sampled, std::move(component), depth);
     }
+    is_reliable &= bridge.has_converged;
     const Quadrature rule = sparse_rule(tools.plan.rank, false);
     std::vector<Bridge> halves;
     const Numbers log_weights = place_halves(bridge, rule, halves);

@@ -1,9 +1,9 @@
-// Crosses a gap near edges by sampling paths between its two samples. That serves any number of noisy variables and
-// edges of any shape, but is slower than the grid.
+// Crosses a gap by sampling paths between its two samples, near edges or where there is no single likeliest path. That
+// serves any number of noisy variables and edges of any shape, but is slower than the grid.
 //
-// It is an auxiliary particle filter. Each path takes short steps, along which the factors of gap_edges.hpp are good.
-// The bridge from a path's present point to the end of the gap guides its next step, and the likelihood of that bridge
-// decides which paths are continued. Neither choice changes the mean, since the paths' weights make up for both.
+// It is an auxiliary particle filter. Each path takes short steps, along which the factors of edge_factors.hpp are
+// good. The bridge from a path's present point to the end of the gap guides its next step, and the likelihood of that
+// bridge decides which paths are continued. Neither choice changes the mean, since the paths' weights make up for both.
 #pragma once
 
 #include <algorithm>

@@ -67,8 +67,9 @@ class NoisyWalk : public MarkingWalk {
     return latent_.empty() ? std::sqrt(tally_.squares) + tally_.sum : kInfinity;
   }
 
-  /// The error that the edges leave. Two passes may share it, although a later one would reduce it.
-  [[nodiscard]] double edge_error() const { return std::sqrt(tally_.edge_squares) + tally_.edge_sum; }
+  /// The error that halving has not reduced, as at edges. Two passes may share it, although a later one would reduce
+  /// it.
+  [[nodiscard]] double stubborn_error() const { return std::sqrt(tally_.stubborn_squares) + tally_.stubborn_sum; }
 
   /// The error that no later pass would reduce.
   [[nodiscard]] double lasting_error() const {
@@ -80,6 +81,9 @@ class NoisyWalk : public MarkingWalk {
   [[nodiscard]] double work() const { return halves_.bridges + tools_.grid.work - grid_work_; }
 
  private:
+  /// Above this indicator, the Gaussian law is no use even for the first pass.
+  static constexpr double kFarFromGaussian = 0.3;
+
   /// Crosses the next gaps that have tables and no events. Returns whether there were any.
   bool take_tables() {
     const std::vector<const GapTable*>& tables = tools_.tables.of_gaps;
@@ -134,24 +138,34 @@ class NoisyWalk : public MarkingWalk {
     if (windings.size() == 1 && windings[0].crossings.empty()) return take_gap();
     const auto start = std::tuple(record_, next_event_, time_, z_, mixture_, armed_, is_stopped_, tally_);
     Mixture outcomes;
+    std::vector<Tally> tallies;
+    // If the farthest windings that are kept still count, so do some that are not.
+    ScaledVector fringe{Numbers(equation_.size), -kInfinity};
     double left_out = 0;
     for (const Winding& winding : windings) {
-      // The errors, and the values of the variables that are not recorded, are those of the likeliest winding.
       std::tie(record_, next_event_, time_, z_, mixture_, armed_, is_stopped_, tally_) = start;
-      const bool is_likeliest = &winding == &windings.back();
-      if (!is_likeliest && !latent_.empty()) {
-        left_out += std::exp(winding.log_odds - windings.back().log_odds);
+      const double log_odds = winding.log_odds - windings.back().log_odds;
+      if (&winding != &windings.back() && !latent_.empty()) {
+        left_out += std::exp(log_odds);
         continue;
       }
       try {
         take_gap_with(winding.crossings);
-        outcomes.push_back({state()});
       } catch (const ImpossibleRecord&) {
-        if (is_likeliest) throw;
+        if (&winding == &windings.back()) throw;
+        continue;
       }
+      outcomes.push_back({state()});
+      tallies.push_back(tally_);
+      if (log_odds < -0.6 * Winding::kNegligible && winding.crossings.size() > 2) fringe.add(state(), 2);
     }
-    tally_.lasting_squares += left_out * left_out;
+    // The errors are those of the largest term, and the variables that are not recorded are those of the last.
+    const auto log_trace = [&](const Component& outcome) { return equation_.log_trace(outcome.state); };
+    tally_ = tallies[std::ranges::max_element(outcomes, {}, log_trace) - outcomes.begin()];
     if (outcomes.size() > 1) mixture_ = {merged(outcomes, equation_, halves_.impurity)}, settle();
+    tally_.lasting_squares +=
+        std::pow(left_out + std::exp(equation_.log_trace(fringe) - equation_.log_trace(state())), 2);
+    if (halves_.impurity > tools_.request.tolerance / 3) throw NeedsDensityMatrix();
   }
 
   /// Crosses the gap as if the record had some further events in it.
@@ -329,13 +343,22 @@ class NoisyWalk : public MarkingWalk {
     return (random * std::sqrt(gaps_)) + (systematic * gaps_) > 0.1 * tools_.request.tolerance;
   }
 
-  /// Carries one component by the method that its indicators call for. Returns false if it has branched into several,
-  /// which are then in the mixture. The errors are counted for the first component.
-  bool carry(const Bridge& bridge, const EdgeFactors& edges, const Mark* ending, Component& component, bool is_first) {
-    // Above this indicator, the Gaussian law is no use even for the first pass.
-    constexpr double kUseless = 0.3;
-    const bool can_use_grid = latent_.empty() && tools_.grid.serves(bridge);
-    if (pass_ > 0 || (can_use_grid && bridge.errors.classical + edges.error + edges.bias > 0)) start_ = component;
+  /// The errors of one gap, in what the tolerance applies to.
+  struct GapErrors {
+    double random;      ///< with the mean zero. Halving the gap reduces it
+    double systematic;  ///< likewise, with the same sign in every gap
+    double stubborn;    ///< that only the grid or sampled paths reduce, such as that of an edge's factor
+    double bias;        ///< likewise, with the same sign in every gap
+    double lasting;     ///< of pieces that could not be made short enough
+
+    [[nodiscard]] double size() const { return random + systematic + stubborn + bias + lasting; }
+  };
+
+  /// The share of an error in the law of z that counts. It reaches the state only through a signal.
+  [[nodiscard]] double classical_share() const { return !tools_.wants_states ? 1 : equation_.signals() > 0 ? 0.1 : 0; }
+
+  /// Carries a component by the law of the whole gap.
+  GapErrors carry_whole(const Bridge& bridge, const EdgeFactors& edges, const Mark* ending, Component& component) {
     Errors errors = bridge.errors;
     double edge_error = edges.error;
     halves_.cross_with_edges(bridge, edges, component, errors, edge_error);
@@ -343,69 +366,81 @@ class NoisyWalk : public MarkingWalk {
       // The rate of an event is read at the likeliest point, where it should be averaged.
       if (piece.instant != nullptr && tools_.jump_maps.guesses(*piece.instant, plan_.is_noisy)) errors.random += 0.01;
     }
-    // An error in the law of z reaches the state only through a signal.
-    const double share = !tools_.wants_states ? 1 : equation_.signals() > 0 ? 0.1 : 0;
+    const double share = classical_share();
     const double random = errors.random + (share * errors.classical);
-    // The error that halving the gap would not reduce: of the edges' factors, and of what the edges do to the path.
-    double at_edges = (share * edge_error) + (edges.touched * (random + errors.systematic));
+    // Halves do not know how an edge changes the path between the samples.
+    double stubborn = (share * edge_error) + (edges.touched * (random + errors.systematic));
     // The bridge has carried the state to the end of the gap, although it has stopped at some time before.
     if (ending != nullptr && ending->ending == Ending::kStoppedSince)
-      at_edges += std::min(tools_.map.extent(bridge), 0.5);
-    double lasting = bridge.step_error <= step_tolerance() ? 0 : std::fmin(bridge.step_error, 1);
-    double bias = share * edges.bias;
-    const double size = random + errors.systematic + lasting + at_edges + bias;
+      stubborn += std::min(tools_.map.extent(bridge), 0.5);
+    const double lasting = bridge.step_error <= step_tolerance() ? 0 : std::fmin(bridge.step_error, 1);
+    return {random, errors.systematic, stubborn, share * edges.bias, lasting};
+  }
 
+  /// Crosses the gap again in halves, from `start_`. Returns false if the component has branched into several.
+  bool carry_in_halves(const Bridge& bridge, const EdgeFactors& edges, Component& component, GapErrors& errors) {
+    halves_.is_reliable = true;
+    // Latent variables keep the outcomes apart, and a third level would have thousands.
+    Mixture outcomes = halves_.cross(bridge, start_, latent_.empty() ? pass_ : std::min(pass_, 2));
+    for (Component& outcome : outcomes) outcome.state.log_scale += edges.log_factor / equation_.power();
+    const ScaledVector total = sum_of(outcomes);
+    const double log_total = latent_.empty() ? equation_.log_trace(total) : total.log_scale;
+    if (!edges.centre.empty() || !halves_.is_reliable || !std::isfinite(log_total)) {
+      errors.stubborn = errors.size();
+      return true;
+    }
+    if (!latent_.empty()) return append(mixture_, outcomes), false;
+    // Where the law is far from a Gaussian, the few middle points of the halves may err by a part of what they change.
+    const double change = std::abs(log_total - equation_.log_trace(component.state));
+    if (bridge.errors.classical > kFarFromGaussian) errors.stubborn += classical_share() * std::fmin(0.5 * change, 1);
+    component = std::move(outcomes[0]);
+    return true;
+  }
+
+  /// Carries one component by the method that its indicators call for. Returns false if it has branched into several,
+  /// which are then in the mixture. The errors are counted for the first component.
+  bool carry(const Bridge& bridge, const EdgeFactors& edges, const Mark* ending, Component& component, bool is_first) {
+    const bool can_use_grid = latent_.empty() && tools_.grid.serves(bridge);
+    const bool needs_grid = can_use_grid && bridge.errors.classical + edges.error + edges.bias > kFarFromGaussian;
+    if (pass_ > 0 || needs_grid) start_ = component;
+    GapErrors errors = carry_whole(bridge, edges, ending, component);
+    const double size = errors.size();
+    const bool is_worth_grid = matters(size, errors.bias) && (size > (pass_ < 3 ? kRough : 0.01) ||
+                                                              matters(errors.lasting + errors.stubborn, errors.bias));
+    const bool wants_halves = pass_ > 0 && plan_.observed > 0 && matters(errors.random, errors.systematic);
     bool is_whole = true;
-    const bool wants_grid =
-        pass_ > 0 ? matters(size, bias) && (size > (pass_ < 3 ? kRough : 0.01) || matters(lasting + at_edges, bias))
-                  : errors.classical + edges.error + edges.bias > kUseless;
-    if (can_use_grid && wants_grid && tools_.grid.apply(bridge, ending, pass_, start_.state)) {
+    if ((pass_ == 0 ? needs_grid : can_use_grid && is_worth_grid) &&
+        tools_.grid.apply(bridge, ending, pass_, start_.state)) {
       std::swap(component, start_);
-      lasting = at_edges = bias = 0;
-    } else if (const std::optional<double> error = sample_paths(bridge, ending, at_edges + bias)) {
-      std::swap(component, start_);
-      at_edges = *error;
-      bias = 0;
-    } else if (pass_ > 0 && plan_.observed > 0 && matters(random, errors.systematic)) {
-      // Latent variables keep the outcomes apart, and a third level would have thousands.
-      Mixture outcomes = halves_.cross(bridge, start_, latent_.empty() ? pass_ : std::min(pass_, 2));
-      for (Component& outcome : outcomes) outcome.state.log_scale += edges.log_factor / equation_.power();
-      const ScaledVector total = sum_of(outcomes);
-      if (!edges.centre.empty()) {
-        at_edges = size;
-      } else if (!std::isfinite(latent_.empty() ? equation_.log_trace(total) : total.log_scale)) {
-        lasting = size;
-      } else if (latent_.empty()) {
-        component = std::move(outcomes[0]);
-      } else {
-        append(mixture_, outcomes);
-        is_whole = false;
-      }
+      errors.lasting = errors.stubborn = errors.bias = 0;
+    } else if (wants_halves && !wants_paths(errors)) {
+      is_whole = carry_in_halves(bridge, edges, component, errors);
+    }
+    if (wants_paths(errors)) {
+      const double error = GapPaths(halves_, bridge, ending, 4 << pass_).cross(start_.state, allowed_for_paths());
+      if (std::isfinite(error)) std::swap(component, start_), errors.stubborn = error, errors.bias = 0;
     }
     if (!is_first) return is_whole;
     // In the first pass, an error that the grid could remove asks for another pass.
-    if (pass_ == 0 && can_use_grid) at_edges += std::exchange(lasting, 0);
-    tally_.squares += random * random;
+    if (pass_ == 0 && can_use_grid) errors.stubborn += std::exchange(errors.lasting, 0);
+    tally_.squares += errors.random * errors.random;
     tally_.sum += errors.systematic;
-    tally_.edge_squares += at_edges * at_edges;
-    tally_.edge_sum += bias;
+    tally_.stubborn_squares += errors.stubborn * errors.stubborn;
+    tally_.stubborn_sum += errors.bias;
     tally_.lasting_squares +=
-        (lasting * lasting) + (tools_.wants_states ? 0 : edges.unseen_firings * edges.unseen_firings);
+        (errors.lasting * errors.lasting) + (tools_.wants_states ? 0 : edges.unseen_firings * edges.unseen_firings);
     tally_.unseen_firings += edges.unseen_firings;
     if (size + edges.unseen_firings > roughest) roughest = size + edges.unseen_firings, result_.worst_gap = sample_;
     return is_whole;
   }
 
-  /// Carries `start_` across by sampled paths, if the error at the edges calls for that. Returns their standard error.
-  std::optional<double> sample_paths(const Bridge& bridge, const Mark* ending, double at_edges) {
-    const double allowed = std::ldexp(tools_.request.tolerance, -2 - pass_);
-    if (pass_ == 0 || !can_sample_paths() || !(at_edges > 2 * allowed) || work() > kMostWork) return std::nullopt;
-    const double error = GapPaths(halves_, bridge, ending, 4 << pass_).cross(start_.state, allowed);
-    return std::isfinite(error) ? std::optional(error) : std::nullopt;
-  }
+  /// The standard error to which paths are sampled.
+  [[nodiscard]] double allowed_for_paths() const { return std::ldexp(tools_.request.tolerance, -2 - pass_); }
 
-  [[nodiscard]] bool can_sample_paths() const {
-    return !equation_.is_ket && plan_.observed == plan_.rank && latent_.empty();
+  /// Whether sampled paths can cross a gap, and would leave much smaller errors.
+  [[nodiscard]] bool wants_paths(const GapErrors& errors) const {
+    return pass_ > 0 && !equation_.is_ket && plan_.observed == plan_.rank && latent_.empty() &&
+           errors.stubborn + errors.bias > 2 * allowed_for_paths() && work() < kMostWork;
   }
 
   /// Refuses a record in which a variable without noise of its own does not follow the others.
@@ -457,8 +492,8 @@ class NoisyWalk : public MarkingWalk {
   struct Tally {
     double squares = 0;  ///< of those that add up as a random walk
     double sum = 0;      ///< of the others
-    double edge_squares = 0;
-    double edge_sum = 0;
+    double stubborn_squares = 0;
+    double stubborn_sum = 0;
     double lasting_squares = 0;
     double unseen_firings = 0;  ///< the expected number, of triggers that change the state
   };

@@ -10,6 +10,9 @@
 namespace cqtraj::detail {
 
 struct Winding {
+  /// A winding is left out if its odds are so many e-folds below the best.
+  static constexpr double kNegligible = 10;
+
   std::vector<Instant> crossings;  ///< of which only the times and the shifts are known
   double log_odds = 0;             ///< against no crossing, under a Gaussian law about the flow
 };
@@ -38,7 +41,6 @@ inline bool lacks_windings(GapEdges& edges, const Record& record, const Point& z
 /// Those that are not negligible, with the likeliest last. `flow` has no noise, and starts at the first sample. It is
 /// not wrapped. `to` is the second sample.
 inline std::vector<Winding> windings_of(GapEdges& edges, const Bridge& flow, const Point& to) {
-  constexpr double kNegligible = 10;
   constexpr double kMostTurns = 1000;
   const double start = flow.start();
   const double gap = flow.end() - start;
@@ -53,7 +55,8 @@ inline std::vector<Winding> windings_of(GapEdges& edges, const Bridge& flow, con
     const double period = late - edge.view(flow.end(), unwrapped.data()).distance;
     const double miss = late - edge.view(flow.end(), flow.last_node().data()).distance;
     const double variance = early.noise * early.noise * gap;
-    const double most_turns = (miss + std::sqrt((0.25 * period * period) + (2 * kNegligible * variance))) / period;
+    const double most_turns =
+        (miss + std::sqrt((0.25 * period * period) + (2 * Winding::kNegligible * variance))) / period;
     if (!(period > 0 && early.distance >= 0 && late <= period)) continue;
     if (!(most_turns < kMostTurns)) refuse_gap(start, flow.end());
     for (std::size_t k = 0, known = all.size(); k < known; ++k) {
@@ -66,15 +69,17 @@ inline std::vector<Winding> windings_of(GapEdges& edges, const Bridge& flow, con
         winding.log_odds += ((miss * miss) - std::pow(miss - (turns * period), 2)) / (2 * variance);
         // The times are those of a straight line, and lie strictly within the gap.
         const double way = early.distance + (turns * period) - late + 1e-300;
-        for (int n = 0; n < turns; ++n)
-          winding.crossings.push_back(
-              {start + (0.999 * gap * (early.distance + (n * period)) / way), Point(to.size(), kNaN), shift, {}});
+        for (int n = 0; n < turns; ++n) {
+          const double time = start + (0.999 * gap * (early.distance + (n * period)) / way);
+          winding.crossings.push_back({time, Point(to.size(), kNaN), shift, {}});
+        }
         all.push_back(std::move(winding));
       }
     }
   }
   std::ranges::sort(all, {}, &Winding::log_odds);
-  std::erase_if(all, [best = all.back().log_odds](const Winding& one) { return one.log_odds < best - kNegligible; });
+  std::erase_if(
+      all, [best = all.back().log_odds](const Winding& one) { return one.log_odds < best - Winding::kNegligible; });
   return all;
 }
 
