@@ -30,7 +30,7 @@ def reconstruct(
         model: The model that the record is taken to come from.
         initial: One State, or a list with one for each record.
         record: A Record. For a list of Records, or a Record of arrays [record, time], the result is
-            [record, time, d, d]. A record needs every variable that noise drives at all of its times.
+            [record, time, d, d]. A variable that noise drives is given at all the times, or else it is averaged over.
         rtol: A recorded shift matches a channel if the two agree to within this fraction of the shift's size.
         atol: `{variable: error}`, by which recorded values and shifts may be off as well, for example by rounding.
         threads: The number of threads that share the records. The default is every CPU.
