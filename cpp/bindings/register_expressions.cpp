@@ -34,11 +34,6 @@ void register_expressions(py::module_& module) {
            [](const ComplexExpr& e, int variable) {
              return ComplexExpr(detail::derivative(e.re, variable), detail::derivative(e.im, variable));
            })
-      .def("by_parameter",
-           [](const ComplexExpr& e, int index) {
-             const std::vector<Expr> parts = detail::derivatives_along({e.re, e.im}, {}, 0, {{index, 1}});
-             return ComplexExpr(parts[0], parts[1]);
-           })
       .def("with_parameters",
            [](const ComplexExpr& e, const std::vector<double>& values) {
              const std::vector<Expr> parts = detail::with_parameters({e.re, e.im}, values);

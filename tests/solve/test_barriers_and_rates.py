@@ -376,3 +376,8 @@ def test_an_escape_over_the_time_of_kramers(gain, ramp):
     exact = -np.expm1(-2 * kramers_rate(gain) * times) / 2
     # The formula neglects the time within a well, which is 10⁻⁶ of the whole.
     assert_covered(solution.mean["left"], solution.error["left"] + 1e-6, exact, 1e-4)
+
+
+def test_a_limit_at_a_double_root_of_the_drift_is_not_said_to_be_absent():
+    with pytest.raises(cq.InputError, match=r"cannot be found.*no stable point"):
+        cq.steady_state(along_x(drift="x**2"), cq.State([1], {"x": -1}))

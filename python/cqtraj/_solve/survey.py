@@ -14,6 +14,7 @@ from .generator import Generator
 from .grid import Escape, Grid
 from .layout import Extent
 from .limits import Unstable, no_steady_state, unresolved
+from .pilot import LATE
 from .start import Start
 from .transfer import Flags
 from .wells import Profile, distances, profile_of
@@ -47,6 +48,11 @@ class Survey:
         for (index, side), (spreads, is_lost) in self._tails.items():
             is_reached, is_recurring = ((index, side) in ends for ends in (answer.reached_ends, answer.recurring_ends))
             if (spreads and is_recurring) or (is_lost and is_reached):
+                path = self._solver.pilot.mean[:, index]
+                is_slowing = np.ptp(path[LATE:]) < 0.1 * np.ptp(path)
+                if is_slowing and index in self._equation.deterministic(self._equation.kicks):
+                    # The grid carries weight past a point at which the drift vanishes without changing its sign.
+                    raise unresolved(f"{self._names[index]!r} slows down, but has no stable point to end at")
                 towards = "+∞" if side > 0 else "-∞"
                 raise no_steady_state(f"{self._names[index]!r} spreads without bound towards {towards}, if only slowly")
 
