@@ -175,3 +175,17 @@ def test_a_gap_without_one_likeliest_path_beside_another_noise():
     """It starts on top of a barrier."""
     exact = np.log(washboard([2.4], [5], 3, 4)[0] * stats.norm.pdf(0.3, 0, 3**0.5))
     assert along(plane(drift={"x": "1 - 1.5*sin(x)"}), 3, [2.4, 5 + 0.3j]) == pytest.approx(exact, abs=0.1)
+
+
+def test_the_score_of_a_gap_that_is_crossed_by_sampled_paths():
+    """Their noise must not be taken for the slope. The reference sums the images in two thresholds."""
+    noises = [cq.Noise({"x": "s"}), cq.Noise({"y": "s"})]
+    model = cq.Model(variables=["x", "y"], params={"s": 1}, channels=[*noises, cq.Trigger("abs(x) > 1", stop=True)])
+    record, images = cq.Record([0, 2], {"x": [0.2, -0.5], "y": [0, 1]}), 4 * np.arange(-5, 6)
+
+    def exact(s):
+        normal = stats.norm(0, s * 2**0.5)
+        return np.log((normal.pdf(images - 0.7) - normal.pdf(images + 1.7)).sum() * normal.pdf(1))
+
+    found = cq.score(model, cq.State([1], {"x": 0.2, "y": 0}), record, ["s"])["s"]
+    assert found == pytest.approx((exact(1.001) - exact(0.999)) / 0.002, rel=0.1)

@@ -46,6 +46,7 @@ class Likelihood:
         self.steps = 1e-3 * np.where(self.start == 0, 1, abs(self.start))
         self.progress, self._calls = Progress(None, 0, unit=" likelihoods"), 0
         self._tolerance = max(LIKELIHOOD_TOLERANCE / math.sqrt(records.count), _FINEST_TOLERANCE)
+        self._error = 0.0  #: of the last sum of log likelihoods that was possible
         self.at_start = self._filter(model)
         records.require_possible(self.found)
 
@@ -57,6 +58,8 @@ class Likelihood:
     def _filter(self, model: Model) -> Reals:
         self.found = self.records.filter(model, self._tolerance, "history" if self._over_time else None, False)
         self._calls += 1
+        if not self.found.impossible:
+            self._error = float(np.linalg.norm(self.found.error))
         self.progress.show(self._calls)
         values = self.found.series if self._over_time else self.found.log_likelihood
         return np.reshape(values, (self.records.count, -1))
@@ -106,9 +109,12 @@ class Likelihood:
                 self.steps[index] /= 30
                 continue
             best = axis
-            size = step * max(np.linalg.norm(axis.slope[:, -1]), math.sqrt(abs(axis.curvature[:, -1].sum())))
+            first, second = step * np.linalg.norm(axis.slope[:, -1]), step**2 * abs(axis.curvature[:, -1].sum())
+            size = max(first, math.sqrt(second))
             # Below this, the differences are too close to rounding.
             is_faint = size < 1e-7
+            # A difference that the filter's error could explain says only that the step is far too short.
+            size = max(first - self._error, math.sqrt(max(second - 4 * self._error, 0)), min(size, reach) / 20)
             wanted = step * min(reach / max(size, 1e-300), 1e3)
             self.steps[index] = wanted if is_faint or step > 10 * longest else min(wanted, longest)
             if 0.1 < self.steps[index] / step < 10:
@@ -122,11 +128,13 @@ class Likelihood:
 
     def scores(self) -> Reals:
         """At the start, as [record, time, parameter]."""
-        reach = (1e-3 if self.is_smooth else 0.03) * math.sqrt(self.records.count)
+        root = math.sqrt(self.records.count)
+        # The filter's error can change abruptly with a parameter, so a difference has to be well above that error. At a
+        # quarter of one record's standard error, a central difference is still right to about 1%.
+        above_errors = min(10 * self._error, 0.25 * root)
+        reach = max(min((1e-3 if self.is_smooth else 0.03) * root, 0.04), above_errors)
         try:
-            return np.stack(
-                [self.along(self.start, self.at_start, k, min(reach, 0.04)).slope for k in range(len(self.names))], -1
-            )
+            return np.stack([self.along(self.start, self.at_start, k, reach).slope for k in range(len(self.names))], -1)
         finally:
             self.progress.close()
 
