@@ -7,6 +7,7 @@
 #include <map>
 #include <numeric>
 #include <optional>
+#include <tuple>
 #include <utility>
 #include <vector>
 
@@ -184,8 +185,9 @@ class TaylorPlanner {
   /// No weight depends on the order of the sum, so a compiled step multiplies each term by its weight only once.
   Place emit(Place out, double scale, Place factor, Products products) {
     // The newest terms come last, so that the rest of the sum need not wait for them.
-    std::ranges::stable_sort(products, {},
-                             [&](const auto& one) { return std::max(sums_before_[one.a], sums_before_[one.b]); });
+    std::ranges::sort(products, {}, [&](const auto& one) {
+      return std::tuple(std::max(sums_before_[one.a], sums_before_[one.b]), one.a, one.b, one.weight);
+    });
     append(plan_.products, products);
     plan_.sums.push_back({out, scale, factor, static_cast<int>(products.size())});
     sums_before_[out] = plan_.sums.size();

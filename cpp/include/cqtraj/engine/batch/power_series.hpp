@@ -27,7 +27,7 @@ class PowerSeries {
     std::span next(powers_.data() + slots_, slots_);
     Counter<P> order = 1;
     const auto go_on_from = [&](const Amplitude* last) {
-      take_order(order, [&](auto power_of, auto term_of) {
+      take_order(order, [&](const auto& power_of, const auto& term_of) {
         return add_term(coefficients, last, next.data(), power_of, term_of);
       });
       std::swap(power, next);
