@@ -187,5 +187,5 @@ def monitored() -> dict[str, Peer]:
     )
     return {
         "QuTiP": lambda ntraj: {"z": solver.run(qutip.basis(2, 0), times, ntraj, e_ops=[qutip.sigmaz()]).expect[0][-1]},
-        "Dynamiqs": dynamiqs_peer(partial(solve, method=dq.method.EulerMaruyama(dt=0.01)), "z", 4096),
+        "Dynamiqs": dynamiqs_peer(partial(solve, method=dq.method.Rouchon1(dt=0.01)), "z", 4096),
     }
