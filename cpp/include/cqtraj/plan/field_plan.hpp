@@ -68,6 +68,12 @@ struct FieldPlan {
   /// For each surface that the motion can slide along, the time in which it would get there.
   /// The flags that say so are the last extra inputs.
   Tape surfaces;
+
+  /// The degree of each component's interpolant over a Runge-Kutta step, which is a quartic.
+  [[nodiscard]] std::vector<int> interpolant_degrees() const {
+    std::vector<int> degrees(layout.moving(), 4);
+    return degrees;
+  }
 };
 
 /// A flow that is a polynomial in time. The tape gives each component's coefficients of s, s^2, ..., and then the

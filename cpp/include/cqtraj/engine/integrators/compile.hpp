@@ -100,11 +100,9 @@ inline Routine taylor_series_of(Batch<kSymbolic>& batch) {
 
 inline Routine diagonal_step_of(Batch<kSymbolic>& batch) {
   const Plan& plan = batch.plan;
-  // Runge-Kutta steps have a quartic for each component.
-  const std::vector<int> quartics(plan.field.layout.moving(), 4);
   Segment<kSymbolic> segment(batch.y.data(), plan.polynomial ? plan.polynomial->degrees
                                              : plan.taylor   ? plan.taylor->degrees
-                                                             : quartics);
+                                                             : plan.field.interpolant_degrees());
   DiagonalKet<kSymbolic> ket(batch, segment);
   return write_routine(ket, [&] { ket.follow(Symbolic::kAll, true); });
 }

@@ -20,7 +20,7 @@ class RungeKutta final : public Flow<P> {
   using Real = Lanes<P>;
 
   RungeKutta(const FieldPlan& plan, const Real* state, const Adaptive& accuracy, Extent extent)
-      : Flow<P>(state, std::vector<int>(plan.layout.moving(), 4)),
+      : Flow<P>(state, plan.interpolant_degrees()),
         plan_(plan),
         field_(plan),
         surfaces_(plan.surfaces),
