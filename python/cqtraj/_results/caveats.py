@@ -1,7 +1,7 @@
 """Warnings about accuracy as plain data, so that a sweep can store them with its points and issue them later."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 from .._errors import AccuracyWarning, TruncationWarning
@@ -13,7 +13,7 @@ class Caveat(NamedTuple):
     top_population: float = 0
 
 
-def warn_of(caveats: Sequence[Caveat], stacklevel: int) -> None:
+def warn_of(caveats: Collection[Caveat], stacklevel: int) -> None:
     """Issues each message once, and of several truncations only the worst. `stacklevel` counts from the caller."""
     if truncations := [caveat for caveat in caveats if caveat.top_population]:
         worst = max(truncations, key=lambda caveat: caveat.top_population)

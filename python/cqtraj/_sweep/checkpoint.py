@@ -54,7 +54,7 @@ class SweepCheckpoint:
                     array.axes[swept:], array.values.reshape(len(table.ntraj), *array.values.shape[swept:])
                 )
         table.ntraj, table.methods = table.variables.pop("ntraj").values, list(stored.methods)
-        table.caveats = list(stored.caveats)
+        table.caveats = dict.fromkeys(stored.caveats)
         self._saved = table.finished
         return table
 
@@ -66,7 +66,7 @@ class SweepCheckpoint:
         real_axes = {name: axis for name, axis in axes.items() if not np.iscomplexobj(axis.values)}
         arrays = real_axes | table.arrays()
         write_sweep(
-            StoredSweep(self._job, self._settings, table.seed, table.methods, arrays, table.caveats), self._path
+            StoredSweep(self._job, self._settings, table.seed, table.methods, arrays, list(table.caveats)), self._path
         )
         self._saved = table.finished
         self._due = next_save(self._started, began)

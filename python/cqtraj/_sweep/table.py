@@ -69,7 +69,7 @@ class SweepTable:
         self.variables: dict[str, Labelled] = {}
         self.ntraj = np.zeros(len(grid.points), dtype=np.int64)
         self.methods = [""] * len(grid.points)
-        self.caveats: list[Caveat] = []
+        self.caveats: dict[Caveat, None] = {}  #: each once, in the order in which they came
         self._places = {point: place for place, point in enumerate(grid.points)}
 
     @property
@@ -101,7 +101,7 @@ class SweepTable:
             self.variables[name] = Labelled(array.axes, whole)
         for place in places:
             self.methods[place] = part.method
-        self.caveats = list(dict.fromkeys([*self.caveats, *part.caveats]))
+        self.caveats |= dict.fromkeys(part.caveats)
         # Last, so that a point does not count as finished if Ctrl-C comes in between.
         self.ntraj[places] = part.ntraj
 
