@@ -10,6 +10,7 @@ from .. import _core
 from .._checks import Reals, as_instance, as_mapping, as_real, choice
 from .._errors import InputError
 from .._model.model import Model
+from .._solve.liouville import parts_of
 
 #: Operators up to this dimension are dense here, where SciPy's sparse products would cost more than the arithmetic.
 _LARGEST_DENSE = 32
@@ -21,10 +22,8 @@ class OperatorFunction:
     def __init__(self, model: Model, parts: Sequence[tuple[_core.Expr, _core.Matrix]]) -> None:
         self.expressions = [coefficient for coefficient, _ in parts]
         self.coefficients = _core.Function(self.expressions, len(model.names))
-        shape = (model.dim, model.dim)
-        entries = [matrix.entries() for _, matrix in parts]
-        self.matrices = [sparse.csr_array((values, (rows, columns)), shape) for rows, columns, values in entries]
-        self._zero = sparse.csr_array(shape, dtype=complex)
+        self.matrices = [matrix for _, matrix in parts_of(parts, model.dim)]
+        self._zero = sparse.csr_array((model.dim, model.dim), dtype=complex)
         if model.dim <= _LARGEST_DENSE:
             self.matrices, self._zero = [matrix.toarray() for matrix in self.matrices], self._zero.toarray()
 

@@ -66,6 +66,9 @@ class Matrix(Value):
     def __repr__(self) -> str:
         return f"<{self.shape[0]}x{self.shape[1]} matrix with {len(self.values)} entries>"
 
+    def _transposed(self) -> "Matrix":
+        return Matrix(self.shape[::-1], self.columns, self.rows, self.values)
+
     def _compile(self) -> _core.Matrix:
         return _core.Matrix(*self.shape, self.rows, self.columns, self.values)
 

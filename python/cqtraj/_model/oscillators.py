@@ -198,8 +198,8 @@ def levels_at_cut_of_motion(oscillators: Sequence[Oscillator], operators: Sequen
     found: set[int] = set()
     for matrix in operators if oscillators else ():
         if not (levels := levels_at_cut(oscillators, [matrix])):
-            adjoint = Matrix(matrix.shape, matrix.columns, matrix.rows, matrix.values)
-            levels = tuple(matrix.columns[np.isin(matrix.rows, levels_at_cut(oscillators, [adjoint]))].tolist())
+            at_cut_of_adjoint = levels_at_cut(oscillators, [matrix._transposed()])
+            levels = tuple(matrix.columns[np.isin(matrix.rows, at_cut_of_adjoint)].tolist())
         found.update(levels)
     return tuple(sorted(found))
 

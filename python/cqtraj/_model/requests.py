@@ -136,7 +136,7 @@ def _cut_levels(model: Model, operator: Operator, left: Operator = ()) -> tuple[
     if model.truncated is not None:
         return ()
     matrices = [matrix for _, matrix in operator if matrix is not None]
-    matrices += [Matrix(one.shape, one.columns, one.rows, one.values) for _, one in left if one is not None]
+    matrices += [one._transposed() for _, one in left if one is not None]
     # The core refuses a matrix of another shape.
     matrices = [matrix for matrix in matrices if matrix.shape == (model.dim, model.dim)]
     return levels_at_cut(sorted({*model._oscillators, *oscillators_in(matrices)}), matrices)

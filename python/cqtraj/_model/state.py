@@ -159,7 +159,7 @@ def _as_quantum(value: Any) -> Matrix | tuple[Expression, ...]:
     matrix = as_matrix(value, "the quantum state")
     if matrix.shape[0] == 1 < matrix.shape[1] and matrix.values.imag.any():
         raise InputError(_ROW)
-    return Matrix(matrix.shape[::-1], matrix.columns, matrix.rows, matrix.values) if matrix.shape[0] == 1 else matrix
+    return matrix._transposed() if matrix.shape[0] == 1 else matrix
 
 
 class State(Value):

@@ -150,7 +150,7 @@ class Krylov(Stepper):
 
     def __init__(self, generator: Generator, tolerance: float, units: Reals, plan: Plan, is_perturbed: bool) -> None:
         super().__init__(generator, tolerance, units)
-        self._matrix, self._plan, self._is_jittered = generator.by_power[()], plan, is_perturbed
+        self._matrix, self._plan, self._is_perturbed = generator.by_power[()], plan, is_perturbed
         self._fastest, self._length = fastest_rate(self._matrix), math.nan
         self._factors: Factors | PreciseFactors | None = None
         self._precise: Precise | None = None
@@ -160,7 +160,7 @@ class Krylov(Stepper):
         self._length, self._factors = length, None
         is_rough = EPSILON * self._fastest * length > 10 * self.tolerance
         if self._precise is None and is_rough and self._plan.precise_seconds < budget().timeout / 100:
-            self._precise = Precise(self.generator, self._plan, self._is_jittered)
+            self._precise = Precise(self.generator, self._plan, self._is_perturbed)
         if self._precise is None:
             self._factors = Factors(self._matrix, 10 / length, self._plan)
         else:
